@@ -1,0 +1,1 @@
+"""The built-in PyMC models. One builder serves both analysts, on different patients."""

@@ -1,0 +1,95 @@
+"""Prior scales, and the normal prior that they define."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+
+from cutbayes.arguments import Array, flag, number, positive
+
+SCALES = ("baseline", "effect", "covariates", "distortion", "spread", "noise")
+# How far a log hazard may depart from its cell's level in one period, relative to the level's sd.
+PERIOD_SHARE = 0.3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Priors:
+    """Scales of the priors, on the link scale.
+
+    The unit is the trial's outcome sd for a continuous outcome, and 1 otherwise. Baselines are
+    centred on the trial's mean and the rest on 0. External data never affect a prior.
+
+    Parameters
+    ----------
+    baseline, effect : float
+        The sd of each subgroup's control level and treatment effect.
+    covariates : float
+        The sd of a coefficient, per trial sd of a numeric covariate or per category.
+    distortion : float
+        The sd of a source's shift, under "shared_shift" or "commensurate" borrowing.
+    spread : float
+        The half-normal scale of a learned spread: of the effects under `shrinkage`, and of the
+        distortions under "commensurate" borrowing.
+    noise : float
+        The sd of the logarithm of a residual sd, or of a count's overdispersion.
+    correlation : float
+        The prior correlation between subgroups' baselines, and between their effects. It keeps the
+        prior wide on what they share, so that many small subgroups do not pull the overall effect
+        toward 0. With the defaults, a subgroup departs from the shared part with sd 2.5.
+    raw_units : bool
+        Ignore the trial's mean and sd: every prior is centred on 0, in the data's own units.
+
+    Examples
+    --------
+    >>> Priors(effect=1.0).scaled(2).effect
+    2.0
+    """
+
+    baseline: float = 8.0
+    effect: float = 8.0
+    covariates: float = 2.5
+    distortion: float = 8.0
+    spread: float = 0.5
+    noise: float = 1.5
+    correlation: float = 0.9
+    raw_units: bool = False
+
+    def __post_init__(self) -> None:
+        for name in SCALES:
+            object.__setattr__(self, name, positive(f"Priors' {name}", getattr(self, name)))
+        correlation = number("Priors' correlation", self.correlation, 0, 0.999)
+        object.__setattr__(self, "correlation", correlation)
+        object.__setattr__(self, "raw_units", flag("raw_units", self.raw_units))
+
+    @classmethod
+    def vague(cls) -> Self:
+        """Independent and nearly flat on the trial's scale."""
+        return cls(
+            baseline=30, effect=30, covariates=30, distortion=30, spread=2, noise=5, correlation=0
+        )
+
+    @classmethod
+    def paper(cls) -> Self:
+        """The paper's independent normal priors, with variance 1e4 in raw units."""
+        scales = dict.fromkeys(SCALES, 100.0) | {"spread": 2.0}
+        return cls(**scales, correlation=0, raw_units=True)
+
+    def scaled(self, factor: float) -> Self:
+        """Every scale multiplied by `factor`."""
+        changes = {f.name: factor * getattr(self, f.name) for f in fields(self) if f.name in SCALES}
+        return replace(self, **changes)
+
+
+def subgroup_factor(size: int, correlation: float) -> Array:
+    """F with ``FF' = (1 − ρ) I + ρ 11'``."""
+    own, shared = np.sqrt(1 - correlation), np.sqrt(1 + (size - 1) * correlation)
+    return own * np.eye(size) + (shared - own) / size
+
+
+def period_factor(periods: int, scale: float) -> Array:
+    """F for a level shared by all periods plus a departure in each, which stays weakly informative."""
+    if periods == 1:
+        return np.full((1, 1), scale)
+    departure = PERIOD_SHARE * min(scale, Priors().effect)
+    variance = scale**2 + departure**2
+    return np.sqrt(variance) * subgroup_factor(periods, scale**2 / variance)

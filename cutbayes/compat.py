@@ -1,0 +1,30 @@
+"""The differences between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# `arviz.InferenceData` in ArviZ 0.23, and `xarray.DataTree` in ArviZ 1.
+InferenceData = Any
+
+
+def inference_data(groups: Mapping[str, "xr.Dataset"]) -> InferenceData:
+    """The installed ArviZ's own container."""
+    import arviz
+    import xarray as xr
+
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(dict(groups))
+
+
+def is_inference_data(value: object) -> bool:
+    return hasattr(value, "groups") and hasattr(value, "to_netcdf")
+
+
+def groups_of(data: InferenceData) -> dict[str, "xr.Dataset"]:
+    if callable(data.groups):
+        return {name: data[name] for name in data.groups()}
+    return {name: node.to_dataset() for name, node in data.children.items()}

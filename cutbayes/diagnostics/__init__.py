@@ -1,0 +1,1 @@
+"""The checks that every result carries. docs/checks.md explains each threshold."""

@@ -1,0 +1,40 @@
+"""The verdict of one check."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import pandas as pd
+
+from cutbayes.errors import warn
+
+SEVERITY = ("not_run", "ok", "warn", "fail")
+
+
+class Check(NamedTuple):
+    name: str
+    value: float
+    status: str
+    message: str
+
+
+def not_run(name: str, reason: str) -> Check:
+    return Check(name, math.nan, "not_run", reason)
+
+
+def grade(warns: bool, fails: bool = False) -> str:
+    return "fail" if fails else "warn" if warns else "ok"
+
+
+def worst(checks: Iterable[Check]) -> Check:
+    return max(checks, key=lambda check: (SEVERITY.index(check.status), check.value))
+
+
+def as_table(checks: Iterable[Check]) -> pd.DataFrame:
+    table = pd.DataFrame(list(checks), columns=["check", "value", "status", "message"])
+    return table.astype({"value": float}).set_index("check")
+
+
+def raise_warnings(table: pd.DataFrame) -> None:
+    for name, row in table[table["status"].isin(["warn", "fail"])].iterrows():
+        warn(f"The {name} check {row['status']}s. {row['message']}")

@@ -1,0 +1,38 @@
+"""A check on an estimate's interval, for the kinds that can go wrong unseen."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cutbayes.diagnostics.check import Check, grade
+from cutbayes.estimators.analysis import Analysis
+from cutbayes.estimators.intervals import Estimates, linearized
+from cutbayes.estimators.method import Method, Primary
+
+# An interval this much too narrow covers 92% in place of 95%.
+NARROWEST = 0.89
+
+
+def interval_checks(
+    analysis: Analysis, method: Method, result: Estimates, built_in: bool
+) -> list[Check]:
+    if result.replicates is not None:
+        failed = float((~np.isfinite(result.replicates).all(axis=(1, 2))).mean())
+        message = f"{failed:.1%} of the bootstrap replicates failed and are not in the interval."
+        advice = " It may be too narrow: merge small subgroups or use fewer covariates." * (
+            failed > 0.01
+        )
+        return [Check("interval", failed, grade(failed > 0.01, failed > 0.1), message + advice)]
+    if method.interval != "cut" or not built_in:
+        return []
+    primary = "stratified" if isinstance(method.primary, Primary) else method.primary
+    ratios = [
+        linearized(analysis, "harmonized", replace(method, primary=primary, interval=kind)).se[0]
+        for kind in ("cut", "analytic")
+    ]
+    ratio = float((ratios[0] / ratios[1]).min())
+    message = f"The cut interval's se is at least {ratio:.2f} times the estimator's own."
+    advice = " It belongs to direction='variance'; otherwise use interval='sandwich'." * (
+        ratio < NARROWEST
+    )
+    return [Check("interval", ratio, grade(ratio < NARROWEST), message + advice)]

@@ -1,0 +1,135 @@
+"""Checks on the draws: convergence, conditioning and the closed form."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from cutbayes.arguments import Array
+from cutbayes.cut.matching import gap
+from cutbayes.cut.precision import cut_mean_error, effective_size, mean_error, rhat
+from cutbayes.diagnostics.check import Check, grade
+from cutbayes.harmonization import cut_covariance, harmonizing_step, shift
+from cutbayes.sampling.run import Run
+
+# Of a user's other variables, at most this many elements each are checked.
+ELEMENTS_CHECKED = 25
+
+
+def _series(values: Array, most: int | None = None) -> Iterator[Array]:
+    """The (chain, draw) series of each element that varies."""
+    flat = values.reshape(*values.shape[:2], -1)
+    stride = 1 if most is None else max(1, flat.shape[-1] // most)
+    for series in np.moveaxis(flat, -1, 0)[::stride]:
+        if np.isfinite(series).all() and np.ptp(series) > 0:
+            yield series
+
+
+def convergence(runs: Mapping[str, tuple[Run, str]]) -> Check:
+    """`runs` maps a description to the run and the name of its reported variable."""
+    largest, smallest, problems, failed = 1.0, np.inf, [], False
+    for label, (run, name) in runs.items():
+        reported = list(_series(run.posterior[name].to_numpy()))
+        others = (run.posterior[other].to_numpy() for other in run.monitored if other != name)
+        mixing = max(map(rhat, reported), default=1.0)
+        elsewhere = max(
+            (rhat(s) for v in others for s in _series(v, ELEMENTS_CHECKED)), default=1.0
+        )
+        size = min(map(effective_size, reported), default=np.inf)
+        stuck = any((np.ptp(series, axis=1) == 0).any() for series in reported)
+        diverging = run.sample_stats.get("diverging")
+        divergences, total = (0, 1) if diverging is None else (int(diverging.sum()), diverging.size)
+        findings = {
+            "a chain that never moved": stuck,
+            f"R-hat {mixing:.3g}": mixing > 1.01,
+            f"R-hat {elsewhere:.3g} in another variable": elsewhere > 1.05,
+            f"only {size:.0f} effective draws": size < 400,
+            f"{divergences} divergences": divergences > 0,
+        }
+        if found := [finding for finding, present in findings.items() if present]:
+            problems.append(f"{label} has {', '.join(found)}.")
+        failed |= stuck or mixing > 1.05 or size < 100 or divergences > total / 100
+        largest, smallest = max(largest, mixing), min(smallest, size)
+    if problems:
+        advice = "Raise draws and tune, and for divergences raise target_accept, to 0.95 say."
+        return Check("convergence", largest, grade(True, failed), " ".join([*problems, advice]))
+    message = f"R-hat is at most {largest:.3f}, with {smallest:.0f} or more effective draws and no divergences."
+    return Check("convergence", largest, "ok", message)
+
+
+def _conflict(untilted: Array, target: Array) -> str:
+    distance = abs(target.mean() - untilted.mean()) / untilted.std()
+    return f"Analyst 1's mean lies {distance:.1f} of Analyst 2's sds from Analyst 2's."
+
+
+def conditioning(tilted: Array, untilted: Array, target: Array) -> Check:
+    distance = gap(tilted, target)
+    status = grade(distance > max(0.2, 5 / np.sqrt(tilted.size)), distance > 0.5)
+    message = f"{_conflict(untilted, target)} After tilting, draws moved {distance:.2f} of Analyst 1's sd."
+    if status != "ok":
+        message += (
+            " A move this large is an extrapolation, so subgroup intervals may be wrong. Raise "
+            "draws and tune, and check that Analyst 2 can reach the values that Analyst 1 takes."
+        )
+    return Check("conditioning", distance, status, message)
+
+
+def linear_conditioning(untilted: Array, target: Array) -> Check:
+    distance = gap(untilted, target) * target.std() / untilted.std()
+    status = grade(distance > 1.25, distance > 5)
+    message = (
+        f"{_conflict(untilted, target)} Draws were shifted by {distance:.2f} of Analyst 2's sd."
+    )
+    if status != "ok":
+        message += (
+            " This extrapolates beyond Analyst 2's draws, and is right only if that posterior is "
+            "normal. If the model is in PyMC, use cut_models, which samples there instead."
+        )
+    return Check("conditioning", distance, status, message)
+
+
+def closed_form_moments(analyst1: Array, analyst2: Array, prevalence: Array) -> tuple[Array, Array]:
+    """The VD harmonized mean and V_cut, from the analysts' own moments."""
+    flat = analyst2.reshape(-1, len(prevalence))
+    cov = np.atleast_2d(np.cov(flat.T))
+    step = harmonizing_step(cov @ prevalence, prevalence)
+    mean = shift(flat.mean(axis=0), analyst1.mean(), prevalence, step)
+    return mean, cut_covariance(cov, analyst1.var(ddof=1), prevalence)
+
+
+def closed_form(
+    cut: Array, analyst1: Array, analyst2: Array, prevalence: Array, conjugate: bool
+) -> Check:
+    mean, cov = closed_form_moments(analyst1, analyst2, prevalence)
+    sd = np.sqrt(np.maximum(np.diag(cov), 0))
+    varies = sd > 1e-9 * sd.max()
+    differences = np.abs([cut.mean(axis=(0, 1)) - mean, cut.std(axis=(0, 1), ddof=1) - sd])
+    value = float((differences[:, varies] / sd[varies]).max())
+    message = f"Means and sds differ from the normal closed form by at most {value:.2f} sds."
+    if not conjugate:
+        note = "Beyond Monte Carlo error this measures non-normality, and is no cause for alarm."
+        return Check("closed_form", value, "ok", f"{message} {note}")
+    errors = np.array([_errors(cut, analyst1, analyst2, prevalence, k) for k in range(len(sd))]).T
+    if (differences > 5 * errors + 1e-6 * sd).any():
+        advice = (
+            "This model is conjugate, so they should agree. Use the closed form, and report a bug."
+        )
+        return Check("closed_form", value, "fail", f"{message} {advice}")
+    return Check("closed_form", value, "ok", f"{message} That is within Monte Carlo error.")
+
+
+def _errors(cut: Array, analyst1: Array, analyst2: Array, prevalence: Array, k: int) -> Array:
+    """Monte Carlo errors of subgroup k's differences in mean and in sd, by the delta method."""
+    average = analyst2 @ prevalence
+    centred, own = average - average.mean(), analyst2[..., k] - analyst2[..., k].mean()
+    slope = (own * centred).mean() / centred.var()
+    rest = own - slope * centred
+    of_slope = rest * centred / centred.var()
+    theirs = (
+        rest + of_slope * (analyst1.mean() - average.mean()),
+        rest**2 + 2 * slope * analyst1.var() * of_slope,
+    )
+    ours = cut[..., k], (cut[..., k] - cut[..., k].mean()) ** 2
+    errors = np.hypot(
+        [*map(mean_error, theirs)], [cut_mean_error(s, cut @ prevalence, analyst1) for s in ours]
+    )
+    return errors / np.array([1, 2 * cut[..., k].std()])

@@ -1,0 +1,1 @@
+"""Estimates without sampling, on arrays with a leading batch of studies."""

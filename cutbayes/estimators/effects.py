@@ -1,0 +1,68 @@
+"""Standardized effects of a fitted model, and how the data move them."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from cutbayes.arguments import Array
+from cutbayes.estimators.glm import Fit, over_periods, solve
+
+
+class Effects:
+    """θ_k: treated minus control expected outcome, averaged over subgroup k's trial patients."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit = fit
+        trial, size = fit.patients.trial, fit.patients.n_subgroups
+        members = replace(trial, stratum=trial.stratum % size)
+        total = members.by_stratum(trial.weight)
+        share = trial.weight / members.by_patient(np.where(total > 0, total, 1))
+        strata = fit.model.on_strata(fit.coefficients) + fit.model.offset
+        linear = fit.coefficients[:, None, fit.model.n_cells :] @ trial.covariates
+        means, gradients = [], []
+        for arm in (0, 1):
+            cells = slice(arm * size, (arm + 1) * size)
+            eta = members.by_patient(strata[..., cells]) + linear
+            value, slope = trial.family.expected(eta, trial.readout[:, arm])
+            slope = slope * share[:, None]
+            by_cell = members.by_stratum(slope)[..., :size]
+            by_term = members.by_stratum(over_periods(slope)[:, None] * trial.covariates)[
+                ..., :size
+            ]
+            on_cells = np.einsum("bjk,kjc->bkc", by_cell, fit.model.design[cells])
+            means.append(members.by_stratum(value * share)[:, :size])
+            gradients.append(np.concatenate([on_cells, by_term.mT], axis=-1))
+        both_arms = (trial.by_stratum(trial.weight) > 0).reshape(-1, 2, size).all(axis=(1, 2))
+        usable = (fit.converged & both_arms)[:, None]
+        self.estimate: Array = np.where(usable, means[1] - means[0], np.nan)
+        self.gradient: Array = gradients[1] - gradients[0]
+        self.control_gradient: Array = gradients[0]
+
+    @cached_property
+    def loadings(self) -> Array:
+        """G (M'WM)⁻¹, (batch, subgroup, coefficient)."""
+        return solve(self.fit.information, self.gradient.mT).mT
+
+    @property
+    def fisher_covariance(self) -> Array:
+        """G (M'WM)⁻¹ G'."""
+        return self.loadings @ self.gradient.mT
+
+    @property
+    def influence(self) -> Array:
+        """The derivative of each effect in each row's response: (batch, subgroup, period, patient)."""
+        rows = self.fit.model.on_rows(self.loadings)
+        rows *= self.fit.score_weight[:, None]
+        return rows
+
+    @property
+    def bias_matrix(self) -> Array:
+        """``B = G (M'WM)⁻¹ M'W M₂``, where M₂ marks the external patients of each subgroup."""
+        fit, patients = self.fit, self.fit.patients
+        weight = fit.row_information
+        by_cell = fit.model.on_strata(self.loadings) * patients.by_stratum(weight)[:, None]
+        terms = patients.by_stratum(over_periods(weight)[:, None] * patients.covariates)
+        by_stratum = by_cell.sum(axis=2) + self.loadings[..., fit.model.n_cells :] @ terms
+        size = patients.n_subgroups
+        return by_stratum.reshape(len(by_stratum), size, -1, size)[:, :, 2:].sum(axis=2)

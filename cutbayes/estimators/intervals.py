@@ -1,0 +1,152 @@
+"""Standard errors from each patient's influence: sandwich, analytic and cut.
+
+The pooled and the overall estimate are both linear in the same patients' errors, to first order.
+Harmonizing those error terms gives P S P' without forming S, and counts shared patients once.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from cutbayes.arguments import Array
+from cutbayes.estimators.analysis import Analysis
+from cutbayes.estimators.effects import Effects
+from cutbayes.estimators.glm import over_periods
+from cutbayes.estimators.method import Method, Primary
+from cutbayes.estimators.noise import Noise, NoiseSd, Residuals, estimate_noise, residuals
+from cutbayes.harmonization import cut_covariance
+from cutbayes.study.patients import Patients
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Subgroup effects and their average, each (batch, subgroup + 1)."""
+
+    estimate: Array
+    se: Array
+    degrees: Array | float = np.inf
+    replicates: Array | None = None  # (replicate, batch, subgroup + 1)
+
+    def half_width(self, ci_prob: float) -> Array:
+        """A t interval's, or half the distance between the bootstrap's quantiles."""
+        if self.replicates is None:
+            return stdtrit(self.degrees, (1 + ci_prob) / 2) * self.se
+        lower, upper = np.nanquantile(
+            self.replicates, [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=0
+        )
+        return (upper - lower) / 2
+
+
+def trial_noise(analysis: Analysis, primary: str, noise_sd: NoiseSd) -> Noise:
+    """From the trial's own model, unless the user declared one variance for everybody."""
+    if noise_sd == "common" and primary == "stratified":
+        return Noise(*(part[:, :1] for part in analysis.distortions(noise_sd).noise))
+    return estimate_noise(analysis.steady_primary(primary).fit, noise_sd)
+
+
+def _trial_residuals(analysis: Analysis, primary: str, noise_sd: NoiseSd) -> Residuals:
+    def make() -> Residuals:
+        fit, observed = analysis.steady_primary(primary).fit, analysis.primary(primary).fit.patients
+        return residuals(fit, trial_noise(analysis, primary, noise_sd), observed)
+
+    return analysis.once(("residuals", primary, noise_sd), make)
+
+
+def _all_residuals(analysis: Analysis, noise_sd: NoiseSd) -> Residuals:
+    """External residuals are around their own stratum's mean: a distortion is bias, not noise."""
+
+    def make() -> Residuals:
+        distortions, n_trial = analysis.distortions(noise_sd), analysis.patients.n_trial
+        everyone = residuals(distortions.saturated, distortions.noise, analysis.patients)
+        parts = zip(_trial_residuals(analysis, "stratified", noise_sd), everyone, strict=True)
+        return Residuals(*(np.concatenate([own, rest[..., n_trial:]], -1) for own, rest in parts))
+
+    return analysis.once(("residuals", noise_sd), make)
+
+
+def _errors(effects: Effects, rows: Residuals, method: Method) -> Array:
+    """Independent error terms of each effect, (batch, effect, period or 1, patient)."""
+    errors = effects.influence
+    errors *= (rows.corrected if method.interval == "sandwich" else rows.sd)[:, None]
+    return over_periods(errors)[:, :, None] if method.interval == "sandwich" else errors
+
+
+def _primary_errors(analysis: Analysis, primary: str, method: Method) -> Array:
+    def make() -> Array:
+        rows = _trial_residuals(analysis, primary, method.noise_sd)
+        return _errors(analysis.primary(primary), rows, method)
+
+    return analysis.once(("errors", primary, method.interval, method.noise_sd), make)
+
+
+def _borrowing_errors(analysis: Analysis, effects: Effects, method: Method) -> Array:
+    def make() -> Array:
+        errors = _errors(effects, _all_residuals(analysis, method.noise_sd), method)
+        if method.interval != "sandwich" or effects is analysis.pooled:
+            return errors
+        # Stack the propensity model: log weights are linear in its coefficients.
+        stacked, n_trial = errors.copy(), analysis.patients.n_trial
+        for rows, fit in analysis.weighting.memberships:
+            slope = fit.model.project(errors[..., rows] * (rows >= n_trial))
+            surprise = (fit.patients.response - fit.moments.mean)[:, None]
+            stacked[..., rows] += fit.model.on_rows(slope @ fit.covariance) * surprise
+        return stacked
+
+    return analysis.once(("errors", effects, method.interval, method.noise_sd), make)
+
+
+def _average(errors: Array, prevalence: Array) -> Array:
+    flat = prevalence[:, None] @ errors.reshape(*errors.shape[:2], -1)
+    return flat.reshape(len(flat), 1, *errors.shape[2:])
+
+
+def _overall_errors(analysis: Analysis, primary: str, method: Method) -> Array:
+    prevalence = analysis.primary(primary).fit.patients.prevalence
+    return _average(_primary_errors(analysis, primary, method), prevalence)
+
+
+def linearized(analysis: Analysis, name: str, method: Method) -> Estimates:
+    """One analysis with "sandwich", "analytic" or "cut" standard errors."""
+    point, patients = analysis.point(name, method), analysis.patients
+    prevalence = patients.prevalence
+    if name == "trial_only":
+        errors, patients = _primary_errors(analysis, "stratified", method), analysis.trial
+    elif name != "harmonized":
+        errors = _borrowing_errors(analysis, analysis.component(name), method)
+    else:
+        errors = _borrowing_errors(analysis, analysis.initial(method), method)
+        if method.interval == "cut":
+            flat = errors.reshape(*errors.shape[:2], -1)
+            return cut_interval(
+                point, flat @ flat.mT, overall_variance(analysis, method), prevalence
+            )
+        gap = -_average(errors, prevalence)
+        gap[..., : patients.n_trial] += _overall_errors(analysis, str(method.primary), method)
+        errors = errors + analysis.step(method)[..., None, None] * gap
+    parts = [_spread(part, patients) for part in (errors, _average(errors, prevalence))]
+    se, degrees = (np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
+    return Estimates(point, se, degrees if method.interval == "sandwich" else np.inf)
+
+
+def _spread(errors: Array, patients: Patients) -> tuple[Array, Array]:
+    """Standard errors, and Welch-Satterthwaite degrees of freedom over the strata."""
+    variances = patients.by_stratum(over_periods(errors**2))
+    total = variances.sum(axis=-1)
+    share = variances / np.where(total > 0, total, 1)[..., None]
+    room = np.maximum(patients.by_stratum(np.ones((1, errors.shape[-1]))) - 1, 1)[:, None]
+    return np.sqrt(total), 1 / np.maximum((share**2 / room).sum(axis=-1), 1e-12)
+
+
+def overall_variance(analysis: Analysis, method: Method) -> Array:
+    if isinstance(method.primary, Primary):
+        return np.array([method.primary.se**2])
+    return (_overall_errors(analysis, method.primary, method) ** 2).sum(axis=(1, 2, 3))
+
+
+def cut_interval(point: Array, cov: Array, overall: Array, prevalence: Array) -> Estimates:
+    """The paper's cut interval: V_cut around the harmonized estimate."""
+    variances = np.diagonal(cut_covariance(cov, overall, prevalence), 0, 1, 2)
+    return Estimates(
+        point, np.sqrt(np.column_stack([variances, np.broadcast_to(overall, len(cov))]))
+    )

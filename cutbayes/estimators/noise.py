@@ -1,0 +1,131 @@
+"""How much each row varies around a fitted model."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cutbayes.arguments import Array, choice, positive
+from cutbayes.errors import InputError
+from cutbayes.estimators.glm import Fit
+from cutbayes.families import Family
+from cutbayes.study.patients import Patients
+
+NoiseSd = str | float
+# A source with fewer residual degrees of freedom takes the rest from the common estimate.
+FEWEST_DEGREES = 3.0
+
+
+def check_noise_sd(noise_sd: NoiseSd, family: Family) -> NoiseSd:
+    if isinstance(noise_sd, str):
+        choice("noise_sd", noise_sd, ("by_source", "common"))
+    else:
+        noise_sd = positive("noise_sd", noise_sd)
+    if noise_sd != "by_source" and family.noise_name != "noise_sd":
+        raise InputError(f"noise_sd applies to continuous outcomes, not to {family.name} ones.")
+    return noise_sd
+
+
+class Noise(NamedTuple):
+    """The family's noise parameter and its degrees of freedom, each (batch, source), trial first."""
+
+    value: Array
+    degrees: Array
+
+    def by_patient(self, patients: Patients) -> Array:
+        return np.repeat(self.value, patients.source_sizes, axis=1)[:, None]
+
+
+def estimate_noise(fit: Fit, noise_sd: NoiseSd) -> Noise:
+    """Moment estimates, for a model with a free mean in every stratum. Weights are frequencies."""
+    patients = fit.patients
+    shape = (len(fit.coefficients), 1 + patients.n_sources)
+    if patients.family.noise_name is None or not isinstance(noise_sd, str):
+        known = 0.0 if isinstance(noise_sd, str) else noise_sd**2
+        return Noise(np.full(shape, known), np.full(shape, np.inf))
+
+    def by_source(strata: Array) -> Array:
+        groups = strata.reshape(len(strata), -1, patients.n_subgroups).sum(axis=-1)
+        return np.broadcast_to(np.column_stack([groups[:, :2].sum(axis=1), groups[:, 2:]]), shape)
+
+    terms = patients.family.noise_terms(patients.response, patients.size, fit.moments.mean)
+    squares, base, slope = (
+        by_source(patients.by_stratum(patients.weight * term.reshape(len(term), -1)))
+        for term in terms
+    )
+    counts = patients.by_stratum(patients.weight)
+    size, slopes = by_source(counts), (patients.covariates != 0).any(axis=-1).sum(axis=-1)[:, None]
+    degrees = np.maximum(
+        size - by_source(counts > 0) - slopes * size / size.sum(1, keepdims=True), 0
+    )
+    left = degrees / np.maximum(size, 1e-300)
+    excess, scale = squares - base * left, slope * left
+    common = excess.sum(1, keepdims=True) / np.maximum(scale.sum(1, keepdims=True), 1e-300)
+    if noise_sd == "common":
+        excess, scale, degrees = (
+            np.broadcast_to(a.sum(1, keepdims=True), shape) for a in (excess, scale, degrees)
+        )
+    own = np.minimum(degrees / FEWEST_DEGREES, 1)
+    value = own * excess / np.maximum(scale, 1e-300) + (1 - own) * common
+    return Noise(np.maximum(value, 1e-12 * np.maximum(common, 1e-200)), degrees)
+
+
+def precision_weighted(fit: Fit, noise: Noise) -> Patients:
+    """The patients, with sizes that make the likelihood's variance the true one."""
+    patients = fit.patients
+    if patients.family.noise_name is None:
+        return patients
+    factor = patients.family.inflation(noise.by_patient(patients), fit.moments.mean, patients.size)
+    return replace(patients, size=patients.size / factor)
+
+
+def extreme_strata(patients: Patients) -> tuple[Array, Array]:
+    """Strata with no events, and strata with nothing but events, each (batch, stratum)."""
+    events, total = _event_totals(patients)
+    low, high = patients.family.mean_range
+    occupied, mean = total > 0, events / np.where(total > 0, total, 1)
+    return occupied & (mean <= low), occupied & (mean >= high)
+
+
+def _event_totals(patients: Patients) -> tuple[Array, Array]:
+    events, total = (
+        patients.by_stratum(values).sum(axis=1)
+        for values in (patients.mass * patients.response, patients.mass)
+    )
+    return events, np.broadcast_to(total, events.shape)
+
+
+def stabilised(patients: Patients) -> Patients:
+    """Give extreme strata half an event, or half a non-event, at the trial's typical rate.
+
+    Variances and the bias direction use this copy: at a fitted mean of exactly 0 they would vanish.
+    """
+    if patients.family.linear:
+        return patients
+    none, every = extreme_strata(patients)
+    if not (none | every).any():
+        return patients
+    events, total = _event_totals(patients)
+    own = slice(2 * patients.n_subgroups)
+    typical = (events[:, own].sum(axis=1) / total[:, own].sum(axis=1))[:, None]
+    rare = np.maximum(np.where(every, 1 - typical, typical), 1e-9)
+    nudge = (none * 0.5 - every * 0.5) / (total + 0.5 / rare)
+    return replace(patients, response=patients.response + patients.by_patient(nudge)[:, None])
+
+
+class Residuals(NamedTuple):
+    """Each row's model-based sd, and its residual corrected for leverage (HC2)."""
+
+    sd: Array
+    corrected: Array
+
+
+def residuals(fit: Fit, noise: Noise, observed: Patients) -> Residuals:
+    """`fit` is to stabilised patients. Rows that it fits by construction get the model's sd."""
+    mean, size = fit.moments.mean, observed.size
+    factor = observed.family.inflation(noise.by_patient(observed), mean, size)
+    variance = fit.moments.variance * factor / np.where(size > 0, size, np.inf)
+    sd, room = np.broadcast_to(np.sqrt(variance), mean.shape), 1 - fit.leverage
+    uninformative = (room < 0.01) | (fit.patients.response != observed.response)
+    corrected = (observed.response - mean) / np.sqrt(np.maximum(room, 0.01))
+    return Residuals(sd, np.where(uninformative, sd, corrected))

@@ -1,0 +1,139 @@
+"""Weights for the external patients: propensity odds, matching, or the user's own."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cutbayes.arguments import Array
+from cutbayes.errors import InputError
+from cutbayes.estimators.glm import Fit, Glm, strata_design
+from cutbayes.families import Binary
+from cutbayes.study.model import Study
+from cutbayes.study.patients import Patients
+from cutbayes.study.values import missing_values, numbers
+
+ESTIMATED = ("propensity", "matching")
+# Matches may differ by this many standard deviations of the propensity score's logit.
+CALIPER = 0.2
+
+WeightRule = str | Array | None
+
+
+class Membership(NamedTuple):
+    """Logistic regression of being in the trial, against one source, on subgroup and covariates."""
+
+    rows: Array  # positions of the trial's patients, then the source's
+    fit: Fit
+
+
+class Weighting(NamedTuple):
+    """Each patient's weight, (batch, patient), and the models whose estimation it depends on."""
+
+    values: Array
+    memberships: tuple[Membership, ...] = ()
+
+
+def weight_rule(study: Study, weights: str | None) -> WeightRule:
+    """A rule's name, or the values of the user's column, 1 for trial patients."""
+    if weights is not None and not isinstance(weights, str):
+        raise InputError(
+            "weights must be 'propensity', 'matching' or the name of an external column."
+        )
+    if weights == "matching" and not study.covariates:
+        raise InputError(
+            "weights='matching' needs covariates to match on. Pass them to load_study."
+        )
+    if weights is None or weights in ESTIMATED:
+        return weights
+    values = np.ones(len(study.records.group))
+    for code, name in enumerate(study.sources, 2):
+        if name not in study.tables:
+            raise InputError(f"This study has no columns to read weights={weights!r} from.")
+        column = study.tables[name].column(weights, "weights, unless 'propensity' or 'matching'")
+        if (absent := missing_values(column, words=True)).any():
+            raise InputError(f"{column.where(absent)}: the weight is missing.")
+        own = numbers(column)
+        if (own < 0).any():
+            raise InputError(f"{column.where(own < 0)}: a weight cannot be negative.")
+        members = study.records.group == code
+        values[members] = own[study.records.position[members]]
+    if not values[study.records.group >= 2].any():
+        raise InputError(f"Every external patient has weight 0 in the column {weights!r}.")
+    return values
+
+
+def membership(patients: Patients, source: int) -> Membership:
+    """`source` counts from 1, since 0 is the trial."""
+    own = patients.source_slices[source]
+    rows = np.r_[: patients.n_trial, own]
+    pair = patients.rows(rows, [len(rows)])
+    pair = replace(
+        pair,
+        family=Binary(),
+        stratum=pair.stratum % patients.n_subgroups,
+        response=(rows < patients.n_trial).astype(float)[None, None],
+        size=np.ones((1, 1, len(rows))),
+    )
+    return Membership(rows, Glm(pair, strata_design(pair)[..., : patients.n_subgroups]).fit())
+
+
+def weighting(patients: Patients, rule: WeightRule) -> Weighting:
+    """The patients' own `weight` is taken as a frequency, as in a bootstrap replicate."""
+    if not isinstance(rule, str):
+        return Weighting(np.ones((1, patients.weight.shape[1])) if rule is None else rule[None])
+    models = tuple(membership(patients, source + 1) for source in range(patients.n_sources))
+    parts = [np.ones((patients.batch, patients.n_trial))]
+    for model in models:
+        weigh = _propensity_odds if rule == "propensity" else _matched
+        parts.append(weigh(model.fit, patients.n_trial))
+    return Weighting(np.hstack(parts), models if rule == "propensity" else ())
+
+
+def _propensity_odds(fit: Fit, n_trial: int) -> Array:
+    """``ζ ρ/(1 − ρ)``, with ζ such that the largest weight in the source is 1."""
+    log_odds = np.where(fit.patients.weight[:, n_trial:] > 0, fit.eta[:, 0, n_trial:], -np.inf)
+    return np.exp(log_odds - log_odds.max(axis=1, keepdims=True))
+
+
+def _matched(fit: Fit, n_trial: int) -> Array:
+    """Optimal one-to-one matching to all trial patients, within subgroups and a caliper."""
+    studies = np.broadcast_arrays(fit.eta[:, 0], fit.patients.stratum, fit.patients.weight)
+    matched = np.zeros(studies[0].shape)
+    in_trial = np.arange(matched.shape[1]) < n_trial
+    for result, score, subgroup, frequency in zip(matched, *studies, strict=True):
+        copies = np.rint(frequency).astype(int)
+        shared = np.isin(subgroup, subgroup[~in_trial])
+        caliper = CALIPER * np.repeat(score, copies * (in_trial & shared)).std()
+        for k in np.unique(subgroup[~in_trial]):
+            pool = np.flatnonzero((subgroup == k) & ~in_trial & (copies > 0))
+            targets = np.repeat(score, copies * ((subgroup == k) & in_trial))
+            result[pool] = _match_scores(targets, score[pool], copies[pool], caliper)
+    return matched[:, n_trial:]
+
+
+def _match_scores(targets: Array, scores: Array, copies: Array, caliper: float) -> Array:
+    """Patients with equal scores share their matches, so the order of rows cannot matter."""
+    from scipy.optimize import linear_sum_assignment
+
+    values, index = np.unique(scores.round(9), return_inverse=True)
+    available = np.bincount(index, copies, len(values)).astype(int)
+    candidates = np.repeat(np.arange(len(values)), np.minimum(available, len(targets)))
+    distance = np.abs(np.sort(targets)[:, None] - values[candidates])
+    limit = caliper + 1e-8
+    rows, columns = linear_sum_assignment(np.minimum(distance / limit, 2) ** 2)
+    chosen = candidates[columns[distance[rows, columns] <= limit]]
+    return (np.bincount(chosen, minlength=len(values)) / np.maximum(available, 1))[index]
+
+
+def effective_size(patients: Patients, weights: Array) -> Array:
+    """Kish's ``(Σw)²/Σw²`` in each stratum."""
+    squares = patients.by_stratum(weights**2)
+    return patients.by_stratum(weights) ** 2 / np.where(squares > 0, squares, 1)
+
+
+def as_frequencies(patients: Patients, weights: Array) -> Patients:
+    """Rescale weights to sum to each stratum's effective size, so that tests keep their level."""
+    total = patients.by_stratum(weights)
+    factor = effective_size(patients, weights) / np.where(total > 0, total, 1)
+    return replace(patients, weight=weights * patients.by_patient(factor))

@@ -1,0 +1,56 @@
+"""Yes-or-no outcomes: a risk difference from logistic regression."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logit
+
+from cutbayes.arguments import Array
+from cutbayes.families.base import BOUNDARY, Family, Moments, Tensor
+
+
+@dataclass(frozen=True)
+class Binary(Family):
+    name = "binary"
+    link_scale = "log-odds"
+    likelihood_name = "logistic regression"
+    outcome_kind = "event"
+    mean_range = (0.0, 1.0)
+
+    @property
+    def effect_name(self) -> str:
+        return "risk_difference"
+
+    def link(self, mean: Array) -> Array:
+        return logit(np.clip(mean, BOUNDARY, 1 - BOUNDARY))
+
+    def moments(self, eta: Array) -> Moments:
+        odds = np.exp(np.clip(eta, -300, 300))
+        complement = 1 / (1 + odds)
+        mean = odds * complement
+        return Moments(mean, mean * complement)
+
+    def log_kernel(self, eta: Array, response: Array) -> Array:
+        return response * eta - np.maximum(eta, 0) - np.log1p(np.exp(-np.abs(eta)))
+
+    def draw(self, mean: Array, size: Array, noise: Array, rng: np.random.Generator) -> Array:
+        return self.quantile(mean, size, noise, rng.random(mean.shape))
+
+    def quantile(self, mean: Array, time: Array, noise: Array, uniform: Array) -> Array:
+        return (uniform < mean).astype(float)
+
+    def log_likelihood(
+        self, strata: Tensor, linear: Tensor, log_noise: Tensor, data: Mapping[str, Tensor]
+    ) -> Tensor:
+        import pytensor.tensor as pt
+
+        eta = strata[data["stratum"]] + linear
+        return pt.sum(data["weight"] * (data["response"] * eta - pt.softplus(eta)))
+
+    def expected_tensor(
+        self, cells: Tensor, cell: Tensor, linear: Tensor, readout: Tensor
+    ) -> Tensor:
+        import pytensor.tensor as pt
+
+        return pt.sigmoid(cells[cell] + linear)

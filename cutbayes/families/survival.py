@@ -1,0 +1,217 @@
+"""Censored times: a difference in survival, or in restricted mean survival time, at a horizon.
+
+Follow-up to the horizon is cut into periods. Each subgroup and arm has its own hazard in each
+period, so the treatment effect may change over time. Covariates and distortions multiply the
+hazard. The likelihood records only the period of an event, which makes tied and zero times
+harmless. Without subgroups or covariates, its maximum is the Kaplan-Meier estimate.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from cutbayes.arguments import Array, choice, positive
+from cutbayes.families.base import BOUNDARY, Family, Moments, Rows, Tensor
+
+
+@dataclass(frozen=True)
+class Survival(Family):
+    horizon: float
+    estimand: str = "survival"
+
+    name = "survival"
+    link_scale = "log-hazard"
+    likelihood_name = "piecewise hazard regression"
+    outcome_kind = "event"
+    time_argument = "time"
+    mean_range = (0.0, 1.0)
+    periods = 8
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "horizon", positive("horizon", self.horizon))
+        choice("estimand", self.estimand, ("survival", "rmst"))
+
+    @property
+    def effect_name(self) -> str:
+        return f"{self.estimand}_difference"
+
+    @property
+    def effect_label(self) -> str:
+        if self.estimand == "rmst":
+            return f"difference in restricted mean survival time to {self.horizon:g}"
+        return f"difference in survival probability at time {self.horizon:g}"
+
+    @property
+    def largest_effect(self) -> float:
+        return self.horizon if self.estimand == "rmst" else 1.0
+
+    def trial_problem(self, outcome: Array, time: Array, treated: Array) -> str | None:
+        for arm, members in (("control", ~treated), ("treated", treated)):
+            last = time[members].max()
+            all_had_events = outcome[members & (time == last)].all()
+            if last < self.horizon and not (all_had_events and time.max() >= self.horizon):
+                return (
+                    f"horizon={self.horizon:g} is past the follow-up of the {arm} arm, which ends "
+                    f"at {last:g}. Choose an earlier horizon, in the units of the time column"
+                )
+        if not outcome[time <= self.horizon].any():
+            return f"no event occurs by horizon={self.horizon:g}. Check event= and the time unit"
+        return None
+
+    def edges(self, outcome: Array, time: Array, group: Array) -> Array:
+        """Period limits, from the trial alone: halfway between equal lengths and equal events."""
+        times, counts = np.unique(
+            time[(group < 2) & (outcome > 0) & (time > 0) & (time < self.horizon)],
+            return_counts=True,
+        )
+        progress = (np.cumsum(counts) / (counts.sum() + 1) + times / self.horizon) / 2
+        steps = np.linspace(0, 1, self.periods + 1)
+        return np.interp(steps, [0, *progress, 1], [0, *times, self.horizon])
+
+    def rows(self, outcome: Array, time: Array, group: Array) -> Rows:
+        studies = zip(*np.broadcast_arrays(outcome, time, group), strict=True)
+        return Rows(*map(np.stack, zip(*(self._rows(*study) for study in studies), strict=True)))
+
+    def _rows(self, outcome: Array, time: Array, group: Array) -> Rows:
+        edges = self.edges(outcome, time, group)
+        event = (outcome > 0) & (time <= self.horizon)
+        time = np.minimum(time, self.horizon)
+        last = np.searchsorted(edges[1:-1], time)
+        credit, timing = np.ones(len(time)), np.full((2, self.periods), 0.5)
+        for code in np.unique(group):
+            members = group == code
+            credit[members], position = _within_period(time[members], event[members], edges)
+            if code < 2:
+                timing[code] = position
+        period = np.arange(self.periods)[:, None]
+        size = (period < last) + (period == last) * np.where(event, 1.0, credit)
+        return Rows(((period == last) & event).astype(float), size, self._readout(edges, timing))
+
+    def _readout(self, edges: Array, timing: Array) -> Array:
+        """Coefficients, per arm, of the survival curve at the edges."""
+        readout = np.zeros((2, self.periods + 1))
+        if self.estimand == "survival":
+            readout[:, -1] = 1
+        else:
+            readout[:, :-1] += np.diff(edges) * timing
+            readout[:, 1:] += np.diff(edges) * (1 - timing)
+        return readout
+
+    def link(self, mean: Array) -> Array:
+        return np.log(-np.log1p(-np.clip(mean, BOUNDARY, 1 - BOUNDARY)))
+
+    def moments(self, eta: Array) -> Moments:
+        hazard = _hazard(eta)
+        mean = -np.expm1(-hazard)
+        return Moments(mean, mean * np.exp(-hazard), hazard / mean)
+
+    def log_kernel(self, eta: Array, response: Array) -> Array:
+        hazard = _hazard(eta)
+        return response * np.log(-np.expm1(-hazard)) - (1 - response) * hazard
+
+    def curvature(self, eta: Array, response: Array, moments: Moments) -> Array:
+        with_event = moments.gain * (1 - moments.mean) * np.maximum(moments.gain - 1, 0)
+        return response * with_event + (1 - response) * moments.gain * moments.mean
+
+    def expected(self, eta: Array, readout: Array) -> tuple[Array, Array]:
+        hazard = _hazard(eta)
+        terms = readout[..., 1:, None] * np.exp(-np.cumsum(hazard, axis=-2))
+        later = np.flip(np.cumsum(np.flip(terms, -2), axis=-2), -2)
+        return readout[..., :1] + later[..., 0, :], -hazard * later
+
+    def draw(self, mean: Array, size: Array, noise: Array, rng: np.random.Generator) -> Array:
+        # The risk sets stay as observed.
+        return (rng.random(mean.shape) < mean).astype(float)
+
+    def redraw(
+        self, eta: Array, noise: Array, outcome: Array, time: Array, group: Array, uniform: Array
+    ) -> tuple[Array, Array]:
+        edges, hazard, target = self.edges(outcome, time, group), _hazard(eta), -np.log(uniform)
+        before = np.cumsum(hazard, axis=0) - hazard
+        event_time = np.diff(edges) @ np.clip((target - before) / hazard, 0, 1)
+        censored = np.minimum(np.where(outcome > 0, np.inf, time), self.horizon)
+        event = (target < hazard.sum(axis=0)) & (event_time <= censored)
+        return event.astype(float), np.where(event, event_time, censored)
+
+    def for_compilation(self) -> Family:
+        return Survival(1.0, self.estimand)
+
+    def model_data(self, stratum: Array, response: Array, size: Array) -> dict[str, Array]:
+        last = np.maximum((size > 0).sum(axis=0) - 1, 0)
+        event = response.any(axis=0)
+        survived = np.where(event, 0.0, size[last, np.arange(len(last))])
+        return {
+            "last_cell": stratum * self.periods + last,
+            "survived": survived,
+            "event_row": np.flatnonzero(event),
+        }
+
+    def log_likelihood(
+        self, strata: Tensor, linear: Tensor, log_noise: Tensor, data: Mapping[str, Tensor]
+    ) -> Tensor:
+        import pytensor.tensor as pt
+
+        hazard, cell, events = pt.exp(strata), data["last_cell"], data["event_row"]
+        before = self._cumulative(hazard).ravel() - hazard
+        risk = pt.exp(linear)
+        last = hazard[cell] * risk
+        at_risk = pt.sum(data["weight"] * (before[cell] * risk + data["survived"] * last))
+        return pt.sum(data["weight"][events] * pt.log1mexp(-last[events])) - at_risk
+
+    def _cumulative(self, hazard: Tensor) -> Tensor:
+        return hazard.reshape((-1, self.periods)) @ np.triu(np.ones((self.periods, self.periods)))
+
+    def expected_tensor(
+        self, cells: Tensor, cell: Tensor, linear: Tensor, readout: Tensor
+    ) -> Tensor:
+        import pytensor.tensor as pt
+
+        cumulative = self._cumulative(pt.exp(cells))
+        if self.estimand == "survival":
+            return pt.exp(-cumulative[:, -1][cell] * pt.exp(linear))
+        return readout[0] + pt.exp(-cumulative[cell] * pt.exp(linear)[..., None]) @ readout[1:]
+
+    def true_mean(self, eta: Array, shape: Array | float) -> Array:
+        """Under the Weibull curve ``S(t) = exp(−e^η h (t/h)^shape)``, h the horizon."""
+        from scipy.special import gamma, gammainc
+
+        total = _hazard(eta) * self.horizon
+        if self.estimand == "survival":
+            return np.exp(-total)
+        return (
+            self.horizon * gamma(1 + 1 / shape) * gammainc(1 / shape, total) / total ** (1 / shape)
+        )
+
+    def simulate(
+        self, eta: Array, time: Array, noise: Array, shape: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        scaled = rng.standard_exponential(eta.shape) / (_hazard(eta) * self.horizon)
+        event_time = self.horizon * scaled ** (1 / shape)
+        return (event_time <= time).astype(float), np.minimum(event_time, time)
+
+
+def _hazard(eta: Array) -> Array:
+    return np.exp(np.clip(eta, -100, 100))
+
+
+def _within_period(time: Array, event: Array, edges: Array) -> tuple[Array, Array]:
+    """What one group's Kaplan-Meier curve S says about the inside of each period (a, b].
+
+    A patient censored at c counts as ``(1/S(c) − 1/S(a)) / (1/S(b) − 1/S(a))`` of a survivor, the
+    share that makes the life table equal S. Also returns the mean position of each period's events.
+    """
+    times, counts = np.unique(time[event], return_counts=True)
+    at_risk = len(time) - np.searchsorted(np.sort(time), times)
+    curve = np.concatenate([[1.0], np.cumprod(1 - counts / at_risk)])
+    inverse = 1 / np.maximum(curve, BOUNDARY)
+    at_edge = inverse[np.concatenate([[0], np.searchsorted(times, edges[1:], side="right")])]
+    width, last = np.diff(edges), np.searchsorted(edges[1:-1], time)
+    gained = inverse[np.searchsorted(times, time, side="right")] - at_edge[last]
+    span = np.diff(at_edge)[last]
+    credit = np.divide(gained, span, out=(time - edges[last]) / width[last], where=span > 0)
+
+    period, drop = np.searchsorted(edges[1:-1], times), -np.diff(curve)
+    total = np.bincount(period, drop, len(width))
+    moment = np.bincount(period, drop * (times - edges[period]) / width[period], len(width))
+    return credit, np.divide(moment, total, out=np.full(len(width), 0.5), where=total > 0)

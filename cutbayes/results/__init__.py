@@ -1,0 +1,1 @@
+"""Immutable results. Plots, reports and sensitivity analyses are functions of them."""

@@ -1,0 +1,125 @@
+"""What a fit and an estimate have in common."""
+
+import platform
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import pandas as pd
+
+from cutbayes import __version__
+from cutbayes.arguments import OVERALL
+from cutbayes.errors import CutBayesError, InputError
+from cutbayes.study.model import Study
+
+
+@cache
+def _versions(*packages: str) -> dict[str, str]:
+    own = {"cutbayes": __version__, "python": platform.python_version()}
+    return own | {name: version(name) for name in ("numpy", "scipy", "pandas", *packages)}
+
+
+def software_versions(*packages: str) -> dict[str, str]:
+    return dict(_versions(*packages))
+
+
+def describe(study: Study) -> dict[str, Any]:
+    """What a report says about a study, as plain data with no patient's values."""
+    family = study.outcome_family
+    return {
+        "family": family.name,
+        "estimand": study.estimand,
+        "effect_label": family.effect_label,
+        "link_scale": family.link_scale,
+        "likelihood": family.likelihood_name,
+        "outcome": study.outcome,
+        "arms": list(study.arms),
+        "higher_is_better": study.higher_is_better,
+        "covariates": list(study.covariates),
+        "sources": list(study.sources),
+        "notes": list(study.notes),
+        "left_out": [[part.source, part.reason, len(part.rows)] for part in study.removed],
+        "fingerprints": dict(study.fingerprints),
+    }
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    subgroups: tuple[str, ...]
+    settings: Mapping[str, Any]
+    versions: Mapping[str, str]
+    study: Study | None
+    about: Mapping[str, Any] | None  # from `describe`
+    _prevalence: tuple[float, ...]
+    _tables: Mapping[str, pd.DataFrame]
+
+    @property
+    def prevalence(self) -> pd.Series:
+        return pd.Series(self._prevalence, self._rows[:-1], name="prevalence")
+
+    @property
+    def _rows(self) -> pd.Index:
+        return pd.Index([*self.subgroups, OVERALL], name="subgroup")
+
+    @property
+    def analyses(self) -> tuple[str, ...]:
+        """The names that `summary` takes. The first is the main analysis."""
+        raise NotImplementedError
+
+    def summary(self, analysis: str = "", *, ci_prob: float = 0.95) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def checks(self) -> pd.DataFrame:
+        """Each check's `value`, `status` ("ok", "warn", "fail" or "not_run") and `message`."""
+        return self._table("checks")
+
+    def counts(self) -> pd.DataFrame:
+        """Patients by subgroup, in each arm and source."""
+        return self._table("counts")
+
+    def distortions(self) -> pd.DataFrame:
+        """External minus trial controls on the link scale, by source and subgroup, with 95% limits."""
+        return self._table("distortions")
+
+    def residual_bias(self) -> pd.DataFrame:
+        """The bias that the estimated common distortion leaves in each subgroup."""
+        return self._table("residual_bias")
+
+    def borrowed(self) -> pd.DataFrame:
+        """External patients per subgroup.
+
+        `external` counts them, `weighted` sums their weights, and `effective` is Kish's effective
+        number. `borrowed` is how many extra trial controls would give the same precision for the
+        subgroup's control mean, before harmonization.
+        """
+        return self._table("borrowed")
+
+    def balance(self) -> pd.DataFrame:
+        """Standardized mean differences, external minus trial, before and after weighting."""
+        return self._table("balance")
+
+    def overlap(self) -> pd.DataFrame:
+        """Shares of patients in bins of the covariates' propensity score, per source."""
+        return self._table("overlap")
+
+    def _table(self, name: str) -> pd.DataFrame:
+        if name not in self._tables:
+            raise CutBayesError(
+                f"{name}() needs the patients. Pass study= when making this result."
+            )
+        return self._tables[name].copy()
+
+    def __repr__(self) -> str:
+        checks = self._tables["checks"]
+        flagged = checks[checks["status"].isin(["warn", "fail"])]["status"]
+        verdict = ", ".join(f"{name} ({status})" for name, status in flagged.items())
+        table = self.summary(self.analyses[0]).iloc[:, :4].to_string(float_format="{:.4g}".format)
+        return f"{type(self).__name__}, with 95% intervals\n{table}\nChecks needing attention: {verdict or 'none'}"
+
+
+def require_result(result: object) -> Result:
+    if not isinstance(result, Result):
+        raise InputError(f"Expected the result of fit or estimate, not a {type(result).__name__}.")
+    return result

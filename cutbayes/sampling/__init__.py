@@ -1,0 +1,1 @@
+"""Compile and run any PyMC model, optionally tilted along one weighted average."""

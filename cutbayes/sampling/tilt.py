@@ -1,0 +1,56 @@
+"""A potential f(t) on the weighted average t = π'θ, whose shape is data.
+
+Whatever f is, the distribution of θ given t is unchanged. Its coefficients can be replaced without
+compiling again, and zeros leave the model as it was.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cutbayes.arguments import Array
+
+KNOTS = 21
+
+
+def basis(position: Array) -> Array:
+    """``u, u², (u − 0)₊², …, (u − 20)₊²``: quadratic splines with a knot at each whole number."""
+    position = position[..., None]
+    bends = np.maximum(position - np.arange(KNOTS), 0) ** 2
+    return np.concatenate([position, position**2, bends], axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Tilt:
+    """``f(t) = coefficients · basis((t − origin)/spacing)``."""
+
+    origin: float
+    spacing: float
+    coefficients: Array
+
+    @classmethod
+    def none(cls) -> "Tilt":
+        return cls(0.0, 1.0, np.zeros(KNOTS + 2))
+
+    @classmethod
+    def window(cls, centre: float, width: float, slope: float) -> "Tilt":
+        """``f(t) = slope · (t − centre) − (t − centre)²/(2 width²)``."""
+        return cls(centre, width, np.concatenate([[slope * width, -0.5], np.zeros(KNOTS)]))
+
+    def __call__(self, average: Array) -> Array:
+        return basis((average - self.origin) / self.spacing) @ self.coefficients
+
+    def as_data(self, prevalence: Array) -> Array:
+        return np.concatenate(
+            [self.coefficients, [self.origin / self.spacing], prevalence / self.spacing]
+        )
+
+
+def potential(effects: Any, data: Any) -> Any:
+    """f(π'θ) as a tensor, from `Tilt.as_data`."""
+    import pytensor.tensor as pt
+
+    position = pt.sum(data[KNOTS + 3 :] * effects) - data[KNOTS + 2]
+    bends = pt.maximum(position - np.arange(KNOTS, dtype=float), 0) ** 2
+    return position * (data[0] + data[1] * position) + pt.sum(data[2 : KNOTS + 2] * bends)

@@ -1,0 +1,183 @@
+"""The `Study`: clean patients, trial first, and the facts needed to describe them."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cutbayes.arguments import Array
+from cutbayes.errors import listing
+from cutbayes.families import Family
+from cutbayes.study.source import LeftOut
+from cutbayes.study.table import Table
+
+TRIAL = "trial"
+RESERVED_SOURCE_NAMES = (TRIAL, "control", "treated", "prevalence")
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    """Numbers, or positions in `levels`."""
+
+    name: str
+    values: Array
+    levels: tuple[str, ...] | None = None
+
+    def __post_init__(self) -> None:
+        self.values.flags.writeable = False
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """One entry per patient. `group` is 0 for control, 1 for treated, and 2 onward for sources."""
+
+    group: Array
+    subgroup: Array
+    outcome: Array
+    time: Array
+    position: Array  # row in the source's table, where a column of weights may be read later
+    covariates: tuple[Covariate, ...] = ()
+
+    def __post_init__(self) -> None:
+        for values in (self.group, self.subgroup, self.outcome, self.time, self.position):
+            values.flags.writeable = False
+
+    def take(self, index: Array) -> "Records":
+        arrays = (self.group, self.subgroup, self.outcome, self.time, self.position)
+        group, subgroup, outcome, time, position = (values[index] for values in arrays)
+        covariates = tuple(replace(c, values=c.values[index]) for c in self.covariates)
+        return Records(group, subgroup, outcome, time, position, covariates)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """A trial and its external controls. Immutable; `load_study` makes one.
+
+    Attributes
+    ----------
+    family, estimand : str
+    subgroups, sources, covariates : tuple of str
+    prevalence : Series
+    counts, left_out : DataFrame
+    data, trial, external : DataFrame
+        Copies of the cleaned patients, with the columns ``source``, ``arm``, ``subgroup``,
+        ``outcome``, ``time`` or ``exposure`` if the family has one, and the covariates.
+    """
+
+    outcome_family: Family
+    subgroups: tuple[str, ...]
+    sources: tuple[str, ...]
+    records: Records
+    outcome: str = "outcome"
+    arms: tuple[str, str] = ("control", "treated")
+    higher_is_better: bool | None = None
+    target_prevalence: tuple[float, ...] | None = None
+    removed: tuple[LeftOut, ...] = ()
+    notes: tuple[str, ...] = ()
+    tables: Mapping[str, Table] = field(default_factory=dict)
+
+    @property
+    def family(self) -> str:
+        return self.outcome_family.name
+
+    @property
+    def estimand(self) -> str:
+        return self.outcome_family.effect_name
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return tuple(covariate.name for covariate in self.records.covariates)
+
+    @cached_property
+    def _sizes(self) -> Array:
+        shape = (2 + len(self.sources), len(self.subgroups))
+        stratum = self.records.group * shape[1] + self.records.subgroup
+        return np.bincount(stratum, minlength=shape[0] * shape[1]).reshape(shape)
+
+    @property
+    def counts(self) -> pd.DataFrame:
+        index = pd.Index(self.subgroups, name="subgroup")
+        return pd.DataFrame(self._sizes.T.copy(), index, ["control", "treated", *self.sources])
+
+    @property
+    def prevalence(self) -> pd.Series:
+        shares = self.target_prevalence or self._sizes[:2].sum(axis=0) / self._sizes[:2].sum()
+        return pd.Series(shares, pd.Index(self.subgroups, name="subgroup"), name="prevalence")
+
+    @property
+    def left_out(self) -> pd.DataFrame:
+        rows = [(part.source, part.reason, len(part.rows), part.rows) for part in self.removed]
+        return pd.DataFrame(rows, columns=["source", "reason", "n", "rows"])
+
+    @property
+    def data(self) -> pd.DataFrame:
+        records, labelled = self.records, pd.Categorical.from_codes
+        columns: dict[str, Any] = {
+            "source": labelled(np.maximum(records.group - 1, 0), [TRIAL, *self.sources]),
+            "arm": labelled((records.group == 1).astype(int), ["control", "treated"]),
+            "subgroup": labelled(records.subgroup, list(self.subgroups)),
+            "outcome": records.outcome,
+        }
+        if self.outcome_family.time_argument:
+            columns[self.outcome_family.time_argument] = records.time
+        for covariate in records.covariates:
+            name = f"{covariate.name}_covariate" if covariate.name in columns else covariate.name
+            levels = covariate.levels
+            columns[name] = labelled(covariate.values, list(levels)) if levels else covariate.values
+        return pd.DataFrame(columns, copy=True)
+
+    @property
+    def trial(self) -> pd.DataFrame:
+        return self.data[self.records.group < 2]
+
+    @property
+    def external(self) -> pd.DataFrame:
+        return self.data[self.records.group >= 2]
+
+    @cached_property
+    def fingerprints(self) -> dict[str, str]:
+        """SHA-256 of each source's cleaned values, whatever file format they came from."""
+        records, prints = self.records, {}
+        source = np.maximum(records.group - 1, 0)
+        arrays = [records.group == 1, records.subgroup, records.outcome, records.time]
+        arrays += [covariate.values for covariate in records.covariates]
+        for code, name in enumerate((TRIAL, *self.sources)):
+            start, stop = np.searchsorted(source, [code, code + 1])
+            digest = hashlib.sha256()
+            for values in arrays:
+                digest.update((values[start:stop].astype("<f8") + 0.0).tobytes())
+            prints[name] = digest.hexdigest()
+        return prints
+
+    def __str__(self) -> str:
+        table = self.counts.assign(prevalence=self.prevalence.round(3))
+        lines = [
+            f"Study of {self.outcome} ({self.family}): {self.outcome_family.effect_label}, "
+            f"{self.arms[1]} minus {self.arms[0]}",
+            f"Covariates: {', '.join(self.covariates) or 'none'}",
+            *self.notes,
+            "",
+            table.to_string(),
+            "",
+            "Left out:" if self.removed else "No rows were left out.",
+        ]
+        for source, reason, rows in self.removed:
+            lines.append(f"  {source}: {len(rows)}, {reason}; rows {listing(rows)}")
+        return "\n".join(lines)
+
+    __repr__ = __str__
+
+
+def without_source(study: Study, name: str) -> Study:
+    code = 2 + study.sources.index(name)
+    records = study.records.take(np.flatnonzero(study.records.group != code))
+    return replace(
+        study,
+        sources=tuple(source for source in study.sources if source != name),
+        records=replace(records, group=records.group - (records.group > code)),
+        removed=tuple(part for part in study.removed if part.source != name),
+    )

@@ -1,0 +1,176 @@
+"""A study, or a batch of studies, as the arrays that the models read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cutbayes.arguments import Array
+from cutbayes.families import Family
+from cutbayes.study.model import Covariate, Study
+
+BATCHED = ("stratum", "covariates", "response", "size", "weight", "readout", "prevalence")
+
+
+@dataclass(frozen=True, eq=False)
+class Patients:
+    """Patients in order of source, trial first. A batch axis of length 1 is shared by all.
+
+    A stratum is a subgroup within the control arm, the treated arm or a source, numbered
+    ``group · K + subgroup``.
+    """
+
+    family: Family
+    n_subgroups: int
+    source_sizes: tuple[int, ...]  # the trial's, then each external source's
+    stratum: Array  # (batch, patient)
+    covariates: Array  # (batch, term, patient)
+    response: Array  # (batch, period, patient)
+    size: Array  # (batch, period, patient)
+    weight: Array  # (batch, patient)
+    readout: Array  # (batch, arm, any)
+    prevalence: Array  # (batch, subgroup)
+    distortion: Array | float = 0.0  # (subgroup,), a known offset of the external controls
+
+    @property
+    def n_trial(self) -> int:
+        return self.source_sizes[0]
+
+    @property
+    def n_sources(self) -> int:
+        return len(self.source_sizes) - 1
+
+    @property
+    def n_strata(self) -> int:
+        return (2 + self.n_sources) * self.n_subgroups
+
+    @property
+    def n_terms(self) -> int:
+        return self.covariates.shape[1]
+
+    @property
+    def batch(self) -> int:
+        return max(len(getattr(self, name)) for name in BATCHED)
+
+    @property
+    def source_slices(self) -> list[slice]:
+        ends = np.cumsum(self.source_sizes).tolist()
+        return [slice(end - size, end) for end, size in zip(ends, self.source_sizes, strict=True)]
+
+    @property
+    def offset(self) -> Array:
+        """The known part of each stratum's linear predictor."""
+        offset = np.zeros((2 + self.n_sources, self.n_subgroups))
+        offset[2:] = self.distortion
+        return offset.ravel()
+
+    @cached_property
+    def mass(self) -> Array:
+        """Weight times size, (batch, period, patient)."""
+        return self.weight[:, None, :] * self.size
+
+    @cached_property
+    def _indicator(self) -> Array:
+        return (self.stratum[0][:, None] == np.arange(self.n_strata)).astype(float)
+
+    def by_stratum(self, values: Array) -> Array:
+        """Sum (batch, ..., patient) to (batch, ..., stratum)."""
+        strata, shape = self.n_strata, (max(len(values), len(self.stratum)), *values.shape[1:])
+        if len(self.stratum) == 1 and shape[0] > 1:
+            return (values.reshape(-1, shape[-1]) @ self._indicator).reshape(*shape[:-1], strata)
+        index = (self.stratum + strata * np.arange(shape[0])[:, None]).ravel()
+        layers = np.broadcast_to(values, shape).reshape(shape[0], -1, shape[-1])
+        sums = np.empty((shape[0], layers.shape[1], strata))
+        for layer in range(layers.shape[1]):
+            totals = np.bincount(index, layers[:, layer].ravel(), shape[0] * strata)
+            sums[:, layer] = totals.reshape(-1, strata)
+        return sums.reshape(*shape[:-1], strata)
+
+    def by_patient(self, values: Array) -> Array:
+        """Look up (batch, ..., stratum) for every patient."""
+        if len(self.stratum) == 1:
+            return np.take(values, self.stratum[0], axis=-1)
+        index = self.stratum.reshape(len(self.stratum), *[1] * (values.ndim - 2), -1)
+        return np.take_along_axis(values, index, axis=-1)
+
+    def select(self, members: Array) -> "Patients":
+        """Some of the batch."""
+        arrays = {name: getattr(self, name) for name in BATCHED}
+        return replace(self, **{k: v[members] for k, v in arrays.items() if len(v) > 1})
+
+    def rows(self, index: Array | slice, source_sizes: Sequence[int]) -> "Patients":
+        """Some of the patients."""
+        arrays = {name: getattr(self, name)[..., index] for name in BATCHED[:5]}
+        return replace(self, source_sizes=tuple(source_sizes), **arrays)
+
+    @cached_property
+    def trial(self) -> "Patients":
+        return self.rows(slice(self.n_trial), self.source_sizes[:1])
+
+    def for_primary(self, primary: str) -> "Patients":
+        """The trial as a "stratified", "adjusted" or "unadjusted" primary analysis sees it."""
+        trial = self.trial
+        if primary == "stratified":
+            return trial
+        return replace(
+            trial,
+            n_subgroups=1,
+            stratum=trial.stratum // self.n_subgroups,
+            covariates=trial.covariates[:, : self.n_terms if primary == "adjusted" else 0],
+            prevalence=np.ones((1, 1)),
+            distortion=0.0,
+        )
+
+
+class Terms(NamedTuple):
+    """Covariates as model terms, centred on the trial. A category is one indicator per level."""
+
+    names: tuple[str, ...]
+    values: Array  # (term, patient)
+    centre: Array
+    scale: Array  # the trial's sd, or 1 for an indicator
+
+
+def covariate_terms(covariates: Sequence[Covariate], n_trial: int, n_patients: int) -> Terms:
+    names, columns, scales = [], [], []
+    for covariate in covariates:
+        values = covariate.values[:n_patients]
+        if covariate.levels is None:
+            names.append(covariate.name)
+            columns.append(values)
+            scales.append(values[:n_trial].std() or 1.0)
+            continue
+        for level in np.flatnonzero(np.bincount(values))[1:]:
+            names.append(f"{covariate.name} = {covariate.levels[level]}")
+            columns.append(values == level)
+            scales.append(1.0)
+    matrix = np.array(columns, dtype=float).reshape(len(columns), n_patients)
+    centre = np.array([row[:n_trial].mean() for row in matrix])
+    return Terms(tuple(names), matrix - centre[:, None], centre, np.array(scales))
+
+
+def patients_of(study: Study, *, external: bool = True) -> tuple[Patients, Terms]:
+    """With ``external=False`` nothing about the external data can reach the result."""
+    records, size = study.records, len(study.subgroups)
+    sizes = np.bincount(np.maximum(records.group - 1, 0)).tolist()[: None if external else 1]
+    total = sum(sizes)
+    terms = covariate_terms(records.covariates, sizes[0], total)
+    group, subgroup = records.group[None, :total], records.subgroup[None, :total]
+    rows = study.outcome_family.rows(
+        records.outcome[None, :total], records.time[None, :total], group
+    )
+    patients = Patients(
+        family=study.outcome_family,
+        n_subgroups=size,
+        source_sizes=tuple(sizes),
+        stratum=group * size + subgroup,
+        covariates=terms.values[None],
+        response=rows.response,
+        size=rows.size,
+        weight=np.ones((1, total)),
+        readout=rows.readout,
+        prevalence=study.prevalence.to_numpy()[None],
+    )
+    return patients, terms

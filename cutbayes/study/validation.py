@@ -1,0 +1,131 @@
+"""Checks on a study as a whole, however it was built."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cutbayes.arguments import Array, as_labelled, by_subgroup, label_of, shares
+from cutbayes.errors import InputError, listing, warn
+from cutbayes.study.factors import check_identifiable
+from cutbayes.study.limits import MAX_SOURCES
+from cutbayes.study.model import RESERVED_SOURCE_NAMES, Records, Study
+from cutbayes.study.patients import covariate_terms
+from cutbayes.study.table import key_of
+
+
+def require_study(study: object) -> Study:
+    if not isinstance(study, Study):
+        raise InputError(f"Expected a Study from load_study, not a {type(study).__name__}.")
+    return study
+
+
+def source_names(names: Iterable[Any]) -> tuple[str, ...]:
+    labels = tuple(label_of(name).strip() for name in names)
+    if not 1 <= len(labels) <= MAX_SOURCES:
+        raise InputError(f"A study needs 1 to {MAX_SOURCES} external sources, not {len(labels)}.")
+    keys = [key_of(label) for label in labels]
+    for label, key in zip(labels, keys, strict=True):
+        if not key or key in RESERVED_SOURCE_NAMES or keys.count(key) > 1:
+            raise InputError(
+                f"An external source cannot be called {label!r}: the name is empty, repeated, or "
+                f"one of {listing(RESERVED_SOURCE_NAMES)}. Give it another."
+            )
+    return labels
+
+
+def target_prevalence(
+    prevalence: Any, labels: tuple[str, ...], records: Records
+) -> tuple[float, ...] | None:
+    """The user's prevalences, or None if they are the trial's own."""
+    if prevalence is None:
+        return None
+    if as_labelled(prevalence) is None:
+        raise InputError(f"prevalence must map each subgroup to its share: {listing(labels)}.")
+    wanted = shares(by_subgroup("prevalence", prevalence, labels))
+    counts = np.bincount(records.subgroup[records.group < 2])
+    return None if np.allclose(wanted, counts / counts.sum(), 0, 1e-9) else tuple(wanted.tolist())
+
+
+def validate(study: Study) -> Study:
+    counts = study.counts
+    for arm, label in zip(("control", "treated"), study.arms, strict=True):
+        if lacking := list(counts.index[counts[arm] == 0]):
+            raise InputError(
+                f"The trial has no {arm} patient (arm {label!r}) in subgroup {listing(lacking)}. "
+                "Every subgroup needs both arms: merge it with another, or leave it out."
+            )
+    records, n_trial = study.records, int(counts[["control", "treated"]].to_numpy().sum())
+    trial = records.take(np.arange(n_trial))
+    if problem := study.outcome_family.trial_problem(trial.outcome, trial.time, trial.group == 1):
+        raise InputError(f"The trial's outcome {study.outcome!r} cannot be analysed: {problem}.")
+    for covariate in trial.covariates:
+        if np.ptp(covariate.values) == 0:
+            raise InputError(
+                f"The covariate {covariate.name!r} has the same value for every trial patient. "
+                "Remove it, and keep the matching external patients with Source(..., where=)."
+            )
+    terms = covariate_terms(trial.covariates, n_trial, n_trial)
+    stratum = trial.group * len(study.subgroups) + trial.subgroup
+    check_identifiable(terms.values, terms.names, stratum)
+    for code, name in enumerate(study.sources, 2):
+        _compare_with_trial(study, name, trial, records.group == code)
+    return study
+
+
+def _compare_with_trial(study: Study, name: str, trial: Records, members: Array) -> None:
+    """Warn of differences too large to be distortion."""
+    family, outcome, time = study.outcome_family, study.records.outcome, study.records.time
+    control = study.records.group == 0
+    if min(members.sum(), control.sum()) < 10:
+        return
+    if family.time_argument and _apart(time[members].mean(), trial.time.mean(), 5):
+        warn(
+            f"Mean {family.time_argument} is {time[members].mean():.3g} in {name!r} and "
+            f"{trial.time.mean():.3g} in the trial. If the time units differ, convert with "
+            "Source(..., time_scale=)."
+        )
+    theirs, ours = outcome[members], outcome[control]
+    if family.outcome_kind == "event":
+        odds = [(part.sum() + 2) / (len(part) - part.sum() + 2) for part in (theirs, ours)]
+        if _apart(odds[0], odds[1], 8):
+            warn(
+                f"{theirs.mean():.0%} of {name!r} had an event, against {ours.mean():.0%} of the "
+                "trial's controls. Check that event= is not reversed for either, and that the "
+                "endpoint and the length of follow-up are the same."
+            )
+    elif family.outcome_kind == "count":
+        rates = [(outcome[part].sum() + 2) / time[part].sum() for part in (members, control)]
+        if _apart(rates[0], rates[1], 5):
+            warn(
+                f"The event rate in {name!r} is {rates[0] / rates[1]:.3g} times that of the "
+                "trial's controls. Check the exposure's units (time_scale=) and what is counted."
+            )
+    elif _apart(theirs.std(), trial.outcome.std(), 8):
+        warn(
+            f"The outcome's sd is {theirs.std():.3g} in {name!r} and {trial.outcome.std():.3g} in "
+            "the trial. Check the units, and look for codes such as 999 that mean missing."
+        )
+
+
+def _apart(first: float, second: float, factor: float) -> bool:
+    return first > factor * second or second > factor * first
+
+
+def check_shared_patients(ids: Mapping[str, pd.Index], signatures: Mapping[str, Array]) -> None:
+    """Refuse a patient who is in two sources. Two plainly separate numberings only warn."""
+    names = list(ids)
+    for position, first in enumerate(names):
+        for second in names[position + 1 :]:
+            found = ids[first].get_indexer(ids[second])
+            if not (shared := found >= 0).any():
+                continue
+            same = (signatures[first][found[shared]] == signatures[second][shared]).all(axis=1)
+            problem = f"The identifier {listing(ids[second][shared], 3)} is in both {first!r} and {second!r}."
+            if shared.sum() < 10 or same.mean() > 0.9:
+                raise InputError(
+                    f"{problem} A repeated patient would count twice. Remove them from one source, "
+                    "or make the identifiers distinct if they are different people."
+                )
+            warn(f"{problem} Their records differ, so they are taken to be different people.")

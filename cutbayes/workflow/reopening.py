@@ -1,0 +1,69 @@
+"""`load_fit`: open a saved fit."""
+
+import hashlib
+from dataclasses import replace
+
+import numpy as np
+
+from cutbayes.errors import InputError, listing
+from cutbayes.estimators.weights import weight_rule
+from cutbayes.files import PathLike
+from cutbayes.results.base import describe
+from cutbayes.results.posterior import CutFit
+from cutbayes.results.saving import stored_fields
+from cutbayes.study.model import Study
+from cutbayes.study.validation import require_study
+
+
+def load_fit(path: PathLike, *, study: Study | None = None) -> CutFit:
+    """Open a file written by `CutFit.save`.
+
+    Parameters
+    ----------
+    path : path
+    study : Study, optional
+        The study that was fitted. The file holds no patients, so analyses that refit need it. It
+        is refused unless its fingerprints match.
+    """
+    fit = CutFit(study=None, **stored_fields(path))
+    if study is None:
+        return fit
+    if fit.about is None:
+        raise InputError(
+            f"{path} was made without a study, so there is nothing to compare study= with."
+        )
+    now, then = describe(require_study(study)), fit.about
+    prints = now["fingerprints"], then["fingerprints"]
+    differences = [
+        f"the data of {name}"
+        for name in prints[0] | prints[1]
+        if prints[0].get(name) != prints[1].get(name)
+    ]
+    differences += [
+        f"the {key}"
+        for key in ("family", "effect_label", "covariates", "sources")
+        if now[key] != then[key]
+    ]
+    if set(study.subgroups) != set(fit.subgroups):
+        differences.append("the subgroups")
+    elif not np.allclose(study.prevalence[list(fit.subgroups)], fit.prevalence, rtol=0, atol=1e-6):
+        differences.append("the prevalence")
+    stored = fit.settings.get("weights_fingerprint")
+    if stored and stored != weights_fingerprint(study, fit.settings["weights"]):
+        differences.append("the weights")
+    if differences:
+        raise InputError(
+            f"This is not the study that {path} was fitted to: its fingerprint differs in "
+            f"{listing(differences)}. Load the same files with the same arguments."
+        )
+    return replace(fit, study=study)
+
+
+def weights_fingerprint(study: Study, weights: str | None) -> str | None:
+    """Of a user's column of weights, which the study's own fingerprints do not cover."""
+    rule = weight_rule(study, weights)
+    return (
+        hashlib.sha256(rule.astype("<f8").tobytes()).hexdigest()
+        if isinstance(rule, np.ndarray)
+        else None
+    )
