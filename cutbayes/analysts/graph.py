@@ -1,95 +1,58 @@
-"""The PyMC model of either analyst."""
+"""The PyMC model of either analyst: a regression with a baseline and an effect per subgroup."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from cutbayes.analysts.inputs import Structure
-from cutbayes.arguments import Array
-from cutbayes.families.base import Tensor
+from cutbayes.analysts.inputs import Inputs
+from cutbayes.families.base import Family, Tensor
 
 
-def dimensions(structure: Structure) -> dict[str, range]:
-    sizes = {
-        "subgroup": structure.n_subgroups,
-        "period": structure.family.periods if structure.family.periods > 1 else 0,
-        "covariate": structure.n_terms,
-        "noise_source": structure.n_noise,
-        "source": structure.n_shifts,
-    }
-    return {name: range(size) for name, size in sizes.items() if size}
-
-
-def build(
-    structure: Structure,
-    arrays: Mapping[str, Array],
-    coords: Mapping[str, Any],
-    *,
-    effects_var: str = "theta",
-) -> pm.Model:
-    """A regression with a baseline and an effect per subgroup, and standardized effects θ."""
-    family, size = structure.family, structure.n_subgroups
-    cells = size * family.periods
-    with pm.Model(coords=coords, check_bounds=False, model=None) as model:
-        data = {name: pm.Data(name, values) for name, values in arrays.items()}
-        parameters = _parameters(structure, data)
-        ends = np.cumsum([structure.n_terms, structure.n_noise, structure.n_shifts]).tolist()
-        beta, log_noise = parameters[: ends[0]], parameters[ends[0] : ends[1]]
-        strata = parameters[ends[2] :]
-        control, treated = strata[:cells], strata[cells : 2 * cells]
-
-        for name, values in (("baseline", control), ("effect", treated - control)):
-            if family.periods == 1:
-                pm.Deterministic(name, values, dims="subgroup")
-            else:
-                pm.Deterministic(
-                    name, values.reshape((size, family.periods)), dims=("subgroup", "period")
-                )
-        if structure.n_terms:
-            pm.Deterministic("beta", beta, dims="covariate")
-        if structure.n_noise:
-            pm.Deterministic(family.noise_name, pt.exp(log_noise), dims="noise_source")
-        if structure.n_shifts:
-            pm.Deterministic("distortion", parameters[ends[1] : ends[2]], dims="source")
-
-        def linear(name: str) -> Tensor:
-            return beta @ data[name] if structure.n_terms else pt.constant(0.0, dtype="float64")
-
-        log_noise = data.get("known_log_noise", log_noise)
-        pm.Potential(
-            "likelihood", family.log_likelihood(strata, linear("covariates"), log_noise, data)
-        )
-
-        effects = treated - control
-        if not family.linear:
-            profile = (data["profile_subgroup"], linear("profile_covariates"))
-            readout = data.get("readout", (None, None))
-            without = family.expected_tensor(control, *profile, readout[0])
-            effects = data["profile_share"] @ (
-                family.expected_tensor(treated, *profile, readout[1]) - without
-            )
-        pm.Deterministic(effects_var, effects, dims="subgroup")
-    return model
-
-
-def _parameters(structure: Structure, data: Mapping[str, Tensor]) -> Tensor:
-    """The priors, in the coordinates of `decorrelation`."""
-    parameters, prior_mean = data["centre"], data["z_prior"][0]
-    for name, size in structure.learned:
+def add_priors(data: Mapping[str, Tensor], size: int, blocks: Mapping[str, int]) -> Tensor:
+    """The parameters, in the coordinates of `decorrelation`. `blocks` sizes the learned spreads."""
+    parameters, z_mean = data["centre"], data["z_mean"]
+    for index, (name, length) in enumerate(blocks.items()):
         spread = pm.HalfNormal(f"{name}_scaled", 1.0)
-        pm.Deterministic(name, spread * data["spread_unit"])
-        # Centred where the data are strong, non-centred where they are weak, for any spread.
-        precision, pull = data[f"{name}_sketch"][0], data[f"{name}_sketch"][1]
-        widening = pt.sqrt(1 + precision * spread**2)
-        offset = pull * spread / widening
-        standard = pm.Normal(f"{name}_z", -offset, widening, shape=size)
-        moved = data[f"{name}_loading"] @ (spread * (standard + offset) / widening)
-        prior_mean, parameters = (
-            prior_mean + moved[: structure.n_free],
-            parameters + moved[structure.n_free :],
-        )
-    z = pm.Normal("z", prior_mean, data["z_prior"][1], shape=structure.n_free)
-    return parameters + data["basis"] @ z
+        # Centred where the data are strong and non-centred where they are weak, for any spread.
+        widening = pt.sqrt(1 + data[f"precision_{index}"] * spread**2)
+        offset = data[f"pull_{index}"] * spread / widening
+        standard = pm.Normal(f"{name}_z", -offset, widening, shape=length)
+        coefficients = spread * (standard + offset) / widening
+        z_mean = z_mean + data[f"drift_{index}"] @ coefficients
+        parameters = parameters + data[f"loading_{index}"] @ coefficients
+    return parameters + data["basis"] @ pm.Normal("z", z_mean, data["z_sd"], shape=size)
+
+
+def add_likelihood(
+    family: Family, parameters: Tensor, ends: Sequence[Any], data: Mapping[str, Tensor]
+) -> Tensor:
+    """Add the likelihood, and return the effects standardized over the trial's patients."""
+    beta, log_noise = parameters[: ends[0]], parameters[ends[0] : ends[1]]
+    control, treated = parameters[ends[2] : ends[3]], parameters[ends[3] : ends[4]]
+    strata, linear = parameters[ends[2] :], beta @ data["covariates"]
+    pm.Potential("likelihood", family.log_likelihood(strata, linear, log_noise, data))
+    if family.linear:
+        return data["profile_share"] @ (treated - control)
+    profile = (data["profile_subgroup"], beta @ data["profile_covariates"])
+    readout = data.get("readout", (None, None))
+    without = family.expected_tensor(control, *profile, readout[0])
+    return data["profile_share"] @ (family.expected_tensor(treated, *profile, readout[1]) - without)
+
+
+def readable_model(inputs: Inputs, coords: Mapping[str, Any], effects_var: str) -> pm.Model:
+    """The model with one `pm.Data` per array, and every readable variable."""
+    spec, arrays = inputs.spec, inputs.arrays
+    with pm.Model(model=None) as model:
+        data = {name: pm.Data(name, values) for name, values in arrays.items()}
+        blocks = {name: len(arrays[f"pull_{i}"]) for i, name in enumerate(inputs.spreads)}
+        parameters = add_priors(data, len(arrays["z_mean"]), blocks)
+        effects = add_likelihood(spec.patients.family, parameters, inputs.ends, data)
+        variables = inputs.named(parameters, pt.exp) | {effects_var: (effects, ("subgroup",))}
+        for name in inputs.spreads:
+            variables[name] = (model[f"{name}_scaled"] * spec.spread_unit, ())
+        for name, (values, dims) in variables.items():
+            model.add_coords({dim: list(coords[dim]) for dim in dims})
+            pm.Deterministic(name, values, dims=dims or None)
+    return model

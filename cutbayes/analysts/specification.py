@@ -56,6 +56,10 @@ class Specification:
         return 0 if self.options.borrowing == "pooled" else self.patients.n_sources
 
     @property
+    def spread_unit(self) -> float:
+        return self.options.priors.spread * self.unit
+
+    @property
     def centred_patients(self) -> Patients:
         return replace(
             self.patients, covariates=self.patients.covariates - self.term_centre[:, None]

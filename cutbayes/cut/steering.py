@@ -11,7 +11,7 @@ from cutbayes.cut.density import Span, log_density
 from cutbayes.cut.matching import gap
 from cutbayes.progress import Progress
 from cutbayes.sampling.run import Run
-from cutbayes.sampling.sampler import Sampler
+from cutbayes.sampling.sampler import Tiltable
 from cutbayes.sampling.settings import Settings
 from cutbayes.sampling.tilt import Tilt
 
@@ -48,7 +48,7 @@ class _Search:
 
 
 def steer(
-    sampler: Sampler,
+    sampler: Tiltable,
     average_of: Callable[[Run], Array],
     prevalence: Array,
     target: Array,

@@ -151,3 +151,9 @@ def protocol_result(analysis: Analysis, primary: Primary) -> Check:
     if status != "ok":
         message += " Check its sign (treated minus control), its units and its population."
     return Check("primary", float(distance), status, message)
+
+
+def distortion_slopes(study: Study, bias_matrix: Array, step: Array) -> pd.DataFrame:
+    """How each subgroup's effect moves with its own `distortion=`: minus the diagonal of (I − uπ')B."""
+    slope = step * (study.prevalence.to_numpy() @ bias_matrix) - np.diag(bias_matrix)
+    return pd.DataFrame({"slope": slope}, pd.Index(study.subgroups, name="subgroup"))

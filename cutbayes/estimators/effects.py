@@ -12,7 +12,8 @@ from cutbayes.estimators.glm import Fit, over_periods, solve
 class Effects:
     """θ_k: treated minus control expected outcome, averaged over subgroup k's trial patients."""
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, control_weight: float = 1.0) -> None:
+        """With a `control_weight` of 0, these are the treated arm's means."""
         self.fit = fit
         trial, size = fit.patients.trial, fit.patients.n_subgroups
         members = replace(trial, stratum=trial.stratum % size)
@@ -35,8 +36,8 @@ class Effects:
             gradients.append(np.concatenate([on_cells, by_term.mT], axis=-1))
         both_arms = (trial.by_stratum(trial.weight) > 0).reshape(-1, 2, size).all(axis=(1, 2))
         usable = (fit.converged & both_arms)[:, None]
-        self.estimate: Array = np.where(usable, means[1] - means[0], np.nan)
-        self.gradient: Array = gradients[1] - gradients[0]
+        self.estimate: Array = np.where(usable, means[1] - control_weight * means[0], np.nan)
+        self.gradient: Array = gradients[1] - control_weight * gradients[0]
         self.control_gradient: Array = gradients[0]
 
     @cached_property

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from cutbayes.arguments import Array
-from cutbayes.estimators.analysis import Analysis
+from cutbayes.estimators.analysis import Analysis, with_average
 from cutbayes.estimators.effects import Effects
 from cutbayes.estimators.glm import over_periods
 from cutbayes.estimators.method import Method, Primary
@@ -124,7 +124,20 @@ def linearized(analysis: Analysis, name: str, method: Method) -> Estimates:
         gap = -_average(errors, prevalence)
         gap[..., : patients.n_trial] += _overall_errors(analysis, str(method.primary), method)
         errors = errors + analysis.step(method)[..., None, None] * gap
-    parts = [_spread(part, patients) for part in (errors, _average(errors, prevalence))]
+    return _with_errors(point, errors, patients, method)
+
+
+def treated_means(analysis: Analysis) -> Estimates:
+    """The treated arm's standardized means: all that an oracle has left to estimate."""
+    means, method = Effects(analysis.primary("stratified").fit, control_weight=0), Method()
+    errors = _errors(means, _trial_residuals(analysis, "stratified", method.noise_sd), method)
+    return _with_errors(
+        with_average(means.estimate, analysis.trial.prevalence), errors, analysis.trial, method
+    )
+
+
+def _with_errors(point: Array, errors: Array, patients: Patients, method: Method) -> Estimates:
+    parts = [_spread(part, patients) for part in (errors, _average(errors, patients.prevalence))]
     se, degrees = (np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
     return Estimates(point, se, degrees if method.interval == "sandwich" else np.inf)
 

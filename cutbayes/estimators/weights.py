@@ -83,7 +83,7 @@ def weighting(patients: Patients, rule: WeightRule) -> Weighting:
     if not isinstance(rule, str):
         return Weighting(np.ones((1, patients.weight.shape[1])) if rule is None else rule[None])
     models = tuple(membership(patients, source + 1) for source in range(patients.n_sources))
-    parts = [np.ones((patients.batch, patients.n_trial))]
+    parts = [np.ones((len(models[0].fit.coefficients), patients.n_trial))]
     for model in models:
         weigh = _propensity_odds if rule == "propensity" else _matched
         parts.append(weigh(model.fit, patients.n_trial))

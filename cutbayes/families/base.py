@@ -157,3 +157,20 @@ class Family(ABC):
     ) -> tuple[Array, Array]:
         """(outcome, time), where `time` arrives as the exposure or the censoring time."""
         return self.draw(self.moments(eta).mean, time, noise, rng) * time, time
+
+    def spike_size(self, outcome: Array, time: Array, effect: float) -> tuple[float, float]:
+        """What `spike` needs to add `effect` to these patients, and the effect that it achieves.
+
+        Both are NaN if the effect is out of reach.
+        """
+        return effect, effect
+
+    def spike(
+        self, outcome: Array, time: Array, size: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Real (outcome, time) with a treatment effect added."""
+        return outcome + size, time
+
+    def observed_mean(self, outcome: Array, time: Array) -> float:
+        """The expected outcome in the population that these patients make up."""
+        return float(outcome.sum() / time.sum())

@@ -54,3 +54,13 @@ class Binary(Family):
         import pytensor.tensor as pt
 
         return pt.sigmoid(cells[cell] + linear)
+
+    def spike_size(self, outcome: Array, time: Array, effect: float) -> tuple[float, float]:
+        """The share of non-events to turn into events, or if negative, the reverse."""
+        room = 1 - outcome.mean() if effect > 0 else outcome.mean()
+        return (effect / max(room, BOUNDARY), effect) if abs(effect) <= room else (np.nan, np.nan)
+
+    def spike(
+        self, outcome: Array, time: Array, size: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        return np.where(rng.random(outcome.shape) < np.abs(size), size > 0, outcome), time

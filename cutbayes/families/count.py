@@ -96,3 +96,16 @@ class Count(Family):
         import pytensor.tensor as pt
 
         return pt.exp(cells[cell] + linear)
+
+    def spike_size(self, outcome: Array, time: Array, effect: float) -> tuple[float, float]:
+        """The rate to add, or if negative, the share of events to remove."""
+        rate = self.observed_mean(outcome, time)
+        if effect < -rate:
+            return np.nan, np.nan
+        return effect if effect >= 0 else effect / rate, effect
+
+    def spike(
+        self, outcome: Array, time: Array, size: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        kept = rng.binomial(outcome.astype(int), 1 + np.minimum(size, 0))
+        return (kept + rng.poisson(np.maximum(size, 0) * time)).astype(float), time

@@ -190,6 +190,37 @@ class Survival(Family):
         event_time = self.horizon * scaled ** (1 / shape)
         return (event_time <= time).astype(float), np.minimum(event_time, time)
 
+    def spike_size(self, outcome: Array, time: Array, effect: float) -> tuple[float, float]:
+        """The factor on all times that comes nearest the effect. The curve has steps."""
+        longest = time.max() / self.horizon
+        factors = np.geomspace(min(1 / longest, 1), 50, 400)
+        gains = [
+            self.observed_mean(outcome, time * f) - self.observed_mean(outcome, time)
+            for f in factors
+        ]
+        best = int(np.abs(np.array(gains) - effect).argmin())
+        if not min(gains) <= effect <= max(gains):
+            return np.nan, np.nan
+        return (float(factors[best]), gains[best]) if effect else (1.0, 0.0)
+
+    def spike(
+        self, outcome: Array, time: Array, size: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        return outcome, time * size
+
+    def observed_mean(self, outcome: Array, time: Array) -> float:
+        times, curve = kaplan_meier(time, (outcome > 0) & (time <= self.horizon))
+        return float(
+            curve[-1] if self.estimand == "survival" else curve @ np.diff([0, *times, self.horizon])
+        )
+
+
+def kaplan_meier(time: Array, event: Array) -> tuple[Array, Array]:
+    """The distinct event times, and the curve before the first and after each."""
+    times, counts = np.unique(time[event], return_counts=True)
+    at_risk = len(time) - np.searchsorted(np.sort(time), times)
+    return times, np.concatenate([[1.0], np.cumprod(1 - counts / at_risk)])
+
 
 def _hazard(eta: Array) -> Array:
     return np.exp(np.clip(eta, -100, 100))
@@ -201,9 +232,7 @@ def _within_period(time: Array, event: Array, edges: Array) -> tuple[Array, Arra
     A patient censored at c counts as ``(1/S(c) − 1/S(a)) / (1/S(b) − 1/S(a))`` of a survivor, the
     share that makes the life table equal S. Also returns the mean position of each period's events.
     """
-    times, counts = np.unique(time[event], return_counts=True)
-    at_risk = len(time) - np.searchsorted(np.sort(time), times)
-    curve = np.concatenate([[1.0], np.cumprod(1 - counts / at_risk)])
+    times, curve = kaplan_meier(time, event)
     inverse = 1 / np.maximum(curve, BOUNDARY)
     at_edge = inverse[np.concatenate([[0], np.searchsorted(times, edges[1:], side="right")])]
     width, last = np.diff(edges), np.searchsorted(edges[1:-1], time)

@@ -34,6 +34,7 @@ def describe(study: Study) -> dict[str, Any]:
         "effect_label": family.effect_label,
         "link_scale": family.link_scale,
         "likelihood": family.likelihood_name,
+        "noise": family.noise_name,
         "outcome": study.outcome,
         "arms": list(study.arms),
         "higher_is_better": study.higher_is_better,
@@ -111,15 +112,26 @@ class Result:
             )
         return self._tables[name].copy()
 
+    @property
+    def _flagged(self) -> str:
+        status = self._tables["checks"]["status"]
+        return ", ".join(
+            f"{name} ({word})" for name, word in status.items() if word in ("warn", "fail")
+        )
+
     def __repr__(self) -> str:
-        checks = self._tables["checks"]
-        flagged = checks[checks["status"].isin(["warn", "fail"])]["status"]
-        verdict = ", ".join(f"{name} ({status})" for name, status in flagged.items())
         table = self.summary(self.analyses[0]).iloc[:, :4].to_string(float_format="{:.4g}".format)
-        return f"{type(self).__name__}, with 95% intervals\n{table}\nChecks needing attention: {verdict or 'none'}"
+        title = f"{type(self).__name__}, with 95% intervals"
+        return f"{title}\n{table}\nChecks needing attention: {self._flagged or 'none'}"
 
 
 def require_result(result: object) -> Result:
     if not isinstance(result, Result):
         raise InputError(f"Expected the result of fit or estimate, not a {type(result).__name__}.")
     return result
+
+
+def interval_table(result: Result, analysis: str | None, ci_prob: float) -> pd.DataFrame:
+    """`estimate`, `lower` and `upper` from a fit or an estimate; by default its main analysis."""
+    table = result.summary(analysis or result.analyses[0], ci_prob=ci_prob)
+    return table.rename(columns={"mean": "estimate"})[["estimate", "lower", "upper"]]

@@ -4,8 +4,8 @@ import os
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 import nutpie
@@ -32,22 +32,28 @@ _STATISTICS = {
 }
 
 
+class Tiltable(Protocol):
+    """What the cut needs of Analyst 2."""
+
+    def tilted(self, tilt: Tilt, prevalence: Array) -> "Tiltable": ...
+
+    def run(self, settings: Settings, seed: int, progress: Progress) -> Run: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Sampler:
     compiled: Any
     dims: Mapping[str, tuple[str | None, ...]]
     free: tuple[str, ...]
-    coords: Mapping[str, Any] = field(default_factory=dict)
+    coords: Mapping[str, Any]
 
-    def with_data(
-        self, data: Mapping[str, Array], coords: Mapping[str, Any] | None = None
-    ) -> "Sampler":
+    def with_data(self, data: Mapping[str, Array]) -> "Sampler":
         """nutpie checks no bounds, so the data must fit the shapes the model was compiled for."""
         compiled = self.compiled
         for name, values in data.items():
             with suppress(KeyError):  # data that no density or output depends on
                 compiled = compiled.with_data(**{name: values})
-        return replace(self, compiled=compiled, coords=self.coords if coords is None else coords)
+        return replace(self, compiled=compiled)
 
     def tilted(self, tilt: Tilt, prevalence: Array) -> "Sampler":
         return replace(self, compiled=self.compiled.with_data(**{TILT: tilt.as_data(prevalence)}))

@@ -8,8 +8,8 @@ import pymc as pm
 from scipy.special import ndtri
 
 from cutbayes.analysts.compilation import sampler_for
-from cutbayes.analysts.graph import build, dimensions
-from cutbayes.analysts.inputs import structure_and_data
+from cutbayes.analysts.graph import readable_model
+from cutbayes.analysts.inputs import inputs_of
 from cutbayes.analysts.priors import Priors
 from cutbayes.analysts.specification import Specification, specify
 from cutbayes.arguments import child_seed
@@ -108,9 +108,7 @@ class Analysts:
         )
 
     def model(self, spec: Specification, effects_var: str) -> pm.Model:
-        structure, data = structure_and_data(spec)
-        coords = {name: list(self.coords(spec)[name]) for name in dimensions(structure)}
-        return build(structure, data, coords, effects_var=effects_var)
+        return readable_model(inputs_of(spec), self.coords(spec), effects_var)
 
 
 def build_models(

@@ -15,6 +15,7 @@ from cutbayes.estimators.analysis import Analysis
 from cutbayes.estimators.bootstrap import estimates_for
 from cutbayes.estimators.custom import Estimator, harmonize_estimator
 from cutbayes.estimators.distortion import shift_estimates
+from cutbayes.estimators.effects import Effects
 from cutbayes.estimators.imputation import combine, imputed_study
 from cutbayes.estimators.intervals import Estimates
 from cutbayes.estimators.method import Method, Primary, check_method
@@ -154,6 +155,11 @@ def _estimate(study: Study, method: Method, **arguments: Any) -> Estimate:
     )
     model = analysis.at_trial_fit(analysis.initial(method).fit.model)
     tables["borrowed"] = support.borrowed(study, analysis.patients, prepared.weights, model)
+    if arguments["estimator"] is None:
+        slopes = assumptions.distortion_slopes(
+            study, Effects(model).bias_matrix[0], analysis.step(method)[0]
+        )
+        tables["distortion_slopes"] = slopes
     arguments |= vars(method)
     return Estimate(
         subgroups=study.subgroups,

@@ -7,7 +7,8 @@ from cutbayes.analysts.priors import Priors
 from cutbayes.arguments import Seed, child_seed
 from cutbayes.diagnostics import assumptions, support
 from cutbayes.diagnostics.check import raise_warnings, worst
-from cutbayes.errors import InputError
+from cutbayes.estimators.effects import Effects
+from cutbayes.harmonization import harmonizing_step
 from cutbayes.estimators.imputation import imputed_study
 from cutbayes.estimators.method import Primary
 from cutbayes.estimators.noise import NoiseSd
@@ -15,6 +16,7 @@ from cutbayes.progress import Progress
 from cutbayes.results.posterior import CutFit
 from cutbayes.sampling.run import Run
 from cutbayes.study.model import Study
+from cutbayes.study.validation import require_study
 from cutbayes.threads import one_blas_thread
 from cutbayes.workflow.analysts import Analysts
 from cutbayes.workflow.cutting import IMPUTATION, Cut, as_fit
@@ -109,11 +111,7 @@ def refit(previous: CutFit, study: Study | None = None, **changes: Any) -> CutFi
 
     The trial's own draws are reused unless something that they depend on has changed.
     """
-    if "borrowing" not in previous.settings or "priors" not in previous.settings:
-        raise InputError("This needs a result of fit. For your own models, use sensitivity.sweep.")
-    if previous.study is None:
-        raise InputError("This refits, so it needs the patients: use load_fit(path, study=study).")
-    study = study or previous.study
+    study = require_study(study or previous.study)
     request = Request.checked(study, **arguments_of(previous.settings) | changes)
     same_trial = set(changes) <= {"power_prior", "distortion", "borrowing", "weights"}
     if (
@@ -156,10 +154,17 @@ def _findings(analysts: Analysts, cut: Cut) -> tuple[list[Any], dict[str, Any]]:
         borrows=request.power_prior > 0,
     )
     posterior = cut.analyst2.posterior
-    spreads = {b.spread: float(posterior[f"{b.spread}_scaled"].mean()) for b in spec.blocks[1:]}
+    spreads = {
+        b.spread: float(posterior[b.spread].mean()) / spec.spread_unit for b in spec.blocks[1:]
+    }
     mode = spec.mode_given(spreads)
     first = None if analysts.first is None else analysts.first.mode
     checks.append(support.prior_influence(first, mode, spec.fixed, prepared.study.subgroups))
+    effects, prevalence = Effects(mode), spec.patients.prevalence[0]
+    step = harmonizing_step(effects.fisher_covariance[0] @ prevalence, prevalence)
+    tables["distortion_slopes"] = assumptions.distortion_slopes(
+        prepared.study, effects.bias_matrix[0], step
+    )
     weights = prepared.weights * request.power_prior
     return checks, tables | {
         "borrowed": support.borrowed(prepared.study, prepared.analysis.patients, weights, mode)

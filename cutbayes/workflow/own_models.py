@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cutbayes.arguments import Array, Seed, child_seed, resolve_seed
+from cutbayes.compat import InferenceData
 from cutbayes.diagnostics.check import raise_warnings
 from cutbayes.errors import InputError, listing, suggestion
 from cutbayes.progress import Progress
@@ -105,8 +106,11 @@ class ModelPair:
     study: Study | None
     borrowing: str
 
-    def cut(self, progress: Progress, analyst1: Run | None = None) -> CutFit:
-        if analyst1 is None:
+    def cut(self, progress: Progress, earlier: InferenceData = None) -> CutFit:
+        """`earlier` is Analyst 1's draws, if its model has not changed."""
+        if earlier is not None:
+            analyst1 = Run.of_arviz(earlier)
+        else:
             progress.step("sampling Analyst 1")
             analyst1 = self.samplers[0].run(
                 self.settings, child_seed(self.seed, ANALYST1), progress

@@ -1,0 +1,62 @@
+"""The `cutbayes` command. Results go to standard output, and all else to standard error."""
+
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from cutbayes.cli.parser import build_parser
+from cutbayes.errors import CutBayesError, CutBayesWarning
+
+REFUSED, INTERRUPTED = 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = vars(build_parser().parse_args(argv))
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        warnings.simplefilter("always", CutBayesWarning)
+        warnings.showwarning = _show_warning
+        try:
+            with _exit_at_once_on_interrupt():
+                from cutbayes.cli import commands
+
+                folder = commands.output_folder(options)
+                result = commands.analyse(options)
+            commands.deliver(result, folder)
+        except CutBayesError as error:
+            print(f"cutbayes: error: {error}", file=sys.stderr)
+            return REFUSED
+        except KeyboardInterrupt:
+            print("\ncutbayes: interrupted", file=sys.stderr)
+            return INTERRUPTED
+    return 0
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"cutbayes: warning: {message}", file=sys.stderr)
+
+
+@contextmanager
+def _exit_at_once_on_interrupt() -> Iterator[None]:
+    """The compiler's callbacks swallow KeyboardInterrupt. No result is half written meanwhile."""
+
+    def leave(*_: Any) -> None:
+        with suppress(OSError):
+            os.write(2, b"\ncutbayes: interrupted\n")
+        os._exit(INTERRUPTED)
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGINT, leave)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)

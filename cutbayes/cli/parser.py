@@ -1,0 +1,174 @@
+"""The command line's flags. One that is left out takes the Python function's default."""
+
+import argparse
+from typing import Any
+
+from cutbayes import __version__
+
+_EXAMPLE = """example:
+  cutbayes {0} trial.csv registry.csv --outcome response --family binary \\
+      --arm arm --control Placebo --subgroup mgmt kps --covariates age sex --out results"""
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="cutbayes",
+        description="Subgroup effects that borrow external controls and keep the trial's own overall effect.",
+        epilog="Exit status: 0 with a result, even if a check warns or fails; 2 for bad input; 130 on Ctrl-C.",
+    )
+    parser.add_argument("--version", action="version", version=f"cutbayes {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, epilog: str | None) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog=epilog,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,
+        )
+
+    fit = command(
+        "fit", "Sample the cut posterior of the subgroup effects.", _EXAMPLE.format("fit")
+    )
+    estimate = command(
+        "estimate", "Harmonized estimates at once, without sampling.", _EXAMPLE.format("estimate")
+    )
+    demo = command("demo", "Fit the built-in synthetic glioblastoma trial.", None)
+    for own in (fit, estimate):
+        _data_flags(own)
+        _shared_flags(own.add_argument_group("analysis"))
+    _estimate_flags(estimate.add_argument_group("harmonization"))
+    for own in (fit, demo):
+        _model_flags(own.add_argument_group("model"))
+        _sampler_flags(own.add_argument_group("sampler"))
+    for own, default in (
+        (fit, "a new cutbayes-results"),
+        (estimate, "write nothing"),
+        (demo, "a new cutbayes-demo"),
+    ):
+        add = own.add_argument_group("output").add_argument
+        add("--random-seed", "--seed", type=int, metavar="N", help="makes the run repeatable")
+        add(
+            "--out",
+            metavar="DIR",
+            help=f"folder for the summary, plot and report (default: {default})",
+        )
+        add("--overwrite", action="store_true", help="replace earlier results in that folder")
+    return parser
+
+
+def _data_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "trial", metavar="TRIAL", help="CSV, TSV, Excel, Parquet, SAS, Stata or SPSS file"
+    )
+    parser.add_argument(
+        "external", metavar="EXTERNAL", nargs="+", help="file of external controls, or NAME=FILE"
+    )
+    add = parser.add_argument_group("data").add_argument
+    many: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add("--outcome", required=True, metavar="COLUMN", help="for survival, the status column")
+    add("--family", required=True, help="continuous, binary, count or survival")
+    add("--arm", required=True, metavar="COLUMN", help="the column of treatment arms")
+    add("--control", required=True, metavar="LABEL", help="the control arm; it is never guessed")
+    add("--treated", metavar="LABEL", help="the arm to compare, if there are more than two")
+    add(
+        "--subgroup",
+        required=True,
+        metavar="COLUMN",
+        help="one column, or several to cross",
+        **many,
+    )
+    add("--covariates", metavar="COLUMN", help="baseline columns to adjust for", **many)
+    add(
+        "--categorical",
+        metavar="COLUMN",
+        help="covariates whose numbers are category codes",
+        **many,
+    )
+    add("--event", metavar="VALUE", help="what means an event; CDISC's CNSR uses 0", **many)
+    add("--time", metavar="COLUMN", help="survival: follow-up time")
+    add("--horizon", type=float, metavar="TIME", help="survival: when the arms are compared")
+    add("--estimand", help="survival: 'survival' (default) or 'rmst'")
+    add("--exposure", metavar="COLUMN", help="count: person-time")
+    add(
+        "--higher-is-better",
+        action=argparse.BooleanOptionalAction,
+        help="labels the plot and the report",
+    )
+    add(
+        "--prevalence",
+        metavar="LABEL=SHARE",
+        help="default: each subgroup's share of the trial",
+        **many,
+    )
+    add("--id", metavar="COLUMN", help="patient identifier; a repeated one is refused")
+    add("--missing", help="'error' (default), or 'drop' incomplete patients")
+    add(
+        "--sources",
+        metavar="FILE",
+        help="TOML with a table of Source options for 'trial' or a source's name",
+    )
+
+
+def _shared_flags(group: Any) -> None:
+    add = group.add_argument
+    add("--weights", help="'propensity', 'matching', or a column of the external data")
+    add("--primary", help="the overall analysis: stratified (default), adjusted or unadjusted")
+    add(
+        "--primary-result",
+        nargs=3,
+        metavar=("ESTIMATE", "SE", "ESTIMAND"),
+        help="the protocol's own overall result instead",
+    )
+    add("--noise-sd", help="continuous: by_source (default), common, or a known number")
+    add(
+        "--distortion",
+        nargs="+",
+        action="extend",
+        metavar="LABEL=VALUE",
+        help="a known link-scale offset of the external controls",
+    )
+    add(
+        "--censoring",
+        help="survival: 'model' the hazard (default), or 'impute' the outcome at the horizon",
+    )
+    add("--imputations", type=int, metavar="N", help="default: 20")
+
+
+def _estimate_flags(group: Any) -> None:
+    add = group.add_argument
+    add("--direction", help="bias (default), variance or identity")
+    add("--lam", type=float, help="strength of harmonization (default: inf)")
+    add("--fraction", type=float, help="the same on a scale from 0 to 1")
+    add("--interval", help="sandwich (default), analytic, cut, parametric_bootstrap or bootstrap")
+    add("--n-bootstrap", type=int, metavar="N", help="default: 1000")
+
+
+def _model_flags(group: Any) -> None:
+    add = group.add_argument
+    add("--borrowing", help="pooled (default), shared_shift or commensurate")
+    add(
+        "--power-prior",
+        type=float,
+        metavar="A",
+        help="exponent on the external likelihood, 0 to 1 (default: 1)",
+    )
+    add("--shrinkage", action="store_true", help="a hierarchical prior across subgroup effects")
+    add(
+        "--priors",
+        nargs="+",
+        action="extend",
+        metavar="SPEC",
+        help="default, vague or paper, and any NAME=SCALE such as effect=2",
+    )
+
+
+def _sampler_flags(group: Any) -> None:
+    add = group.add_argument
+    for name, default in (("draws", 1000), ("tune", 500), ("chains", 4), ("cores", "all")):
+        add(f"--{name}", type=int, metavar="N", help=f"default: {default}")
+    add("--target-accept", type=float, metavar="P", help="default: 0.8")
+    add("--progressbar", action=argparse.BooleanOptionalAction, help="show progress (default)")

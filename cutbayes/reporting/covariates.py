@@ -1,0 +1,73 @@
+"""Plots of how the external patients' covariates compare with the trial's."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cutbayes.errors import InputError
+from cutbayes.reporting import drawing
+from cutbayes.results.base import Result, require_result
+
+CONVENTIONAL_IMBALANCE = 0.1
+
+
+def plot_balance(result: Result, *, figure: Figure | None = None) -> Any:
+    """Standardized mean differences, before and after any weighting. Returns the axes."""
+    table = require_result(result).balance()
+    if table.empty:
+        raise InputError("This study has no covariates, so there is no balance to plot.")
+    several = table.index.get_level_values("source").nunique() > 1
+    labels = [
+        drawing.wrapped(f"{name} ({source})" if several else name, 40)
+        for source, name in table.index
+    ]
+    ax = drawing.new_figure(
+        figure, 7.5, 1.2 + drawing.row_height(labels, 0.25) * len(labels)
+    ).subplots()
+    drawing.label_rows(ax, labels)
+    ax.axvspan(-CONVENTIONAL_IMBALANCE, CONVENTIONAL_IMBALANCE, color="0.93", zorder=0)
+    ax.axvline(0, color="0.3", linewidth=0.8, linestyle=":")
+    ax.plot(
+        table["unweighted"], range(len(table)), linestyle="", label="Unweighted", **drawing.style(2)
+    )
+    if result.settings.get("weights"):
+        ax.plot(
+            table["weighted"], range(len(table)), linestyle="", label="Weighted", **drawing.style(0)
+        )
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize=9)
+    ax.set_xlabel("Standardized mean difference, external minus trial (±0.1 shaded)", fontsize=9)
+    drawing.keep_text_literal(ax)
+    return ax
+
+
+def plot_overlap(result: Result, *, figure: Figure | None = None) -> list[Any]:
+    """Histograms of the covariates' propensity score, one panel per source. Returns the axes."""
+    table = require_result(result).overlap()
+    if table.empty:
+        raise InputError("This study has no covariates, so there is no overlap to plot.")
+    sources = table.groupby("source", sort=False)
+    axes = drawing.panels(figure, sources.ngroups)
+    for ax, (name, bins) in zip(axes, sources, strict=True):
+        edges = np.append(bins["low"], bins["high"].iloc[-1])
+        ax.stairs(bins["trial"], edges, fill=True, color="0.8", label="Trial")
+        ax.stairs(
+            bins["external"], edges, color=drawing.COLOURS[2], linewidth=1.5, label="External"
+        )
+        if result.settings.get("weights"):
+            ax.stairs(
+                bins["weighted"],
+                edges,
+                color=drawing.COLOURS[0],
+                linestyle="--",
+                linewidth=1.5,
+                label="Weighted",
+            )
+        ax.set_title(drawing.wrapped(name), fontsize=10)
+    axes[0].legend(frameon=False, fontsize=9)
+    axes[0].set_ylabel("Share of patients", fontsize=9)
+    axes[0].figure.supxlabel(
+        "Propensity score's log-odds, in sds from the trial's mean", fontsize=9
+    )
+    drawing.keep_text_literal(axes[0].figure)
+    return axes

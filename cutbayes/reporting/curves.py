@@ -1,0 +1,183 @@
+"""Plots of sensitivity analyses and simulations."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from cutbayes.arguments import choice, label_of
+from cutbayes.errors import InputError
+from cutbayes.reporting import drawing
+from cutbayes.reporting.text import capitalized
+
+METRICS = ("bias", "sd", "rmse", "coverage", "width", "power")
+_AXIS_LABELS = {
+    "fraction": "Fraction harmonized (0 is pooled)",
+    "power_prior": "Power prior (0 is the trial alone)",
+    "prior_scale": "Multiple of the prior scales",
+    "sample": "Sampled prevalence",
+    "left_out": "Source left out",
+}
+
+
+def plot_sensitivity(data: xr.Dataset, *, figure: Figure | None = None) -> list[Any]:
+    """Draw the result of any function in `cutbayes.sensitivity`. Returns the axes."""
+    if not isinstance(data, xr.Dataset) or "reading" not in data.attrs:
+        raise InputError("plot_sensitivity takes the result of a function in cutbayes.sensitivity.")
+    axes = [_tipping(data, figure)] if "tipping_point" in data else _paths(data, figure)
+    drawing.keep_text_literal(axes[0].figure)
+    return axes
+
+
+def _paths(data: xr.Dataset, figure: Figure | None) -> list[Any]:
+    dims = [str(dim) for dim in data["estimate"].dims if dim != "subgroup"]
+    flat = data[["estimate", "lower", "upper"]].stack(point=dims)
+    points = flat.indexes["point"].tolist()
+    is_curve = len(dims) == 1 and data[dims[0]].dtype.kind == "f"
+    x = data[dims[0]].to_numpy() if is_curve else np.arange(len(points))
+    order, labels = np.argsort(x), data["subgroup"].to_numpy()
+    axes = drawing.panels(figure, len(labels), 3 if len(labels) < 10 else 4, sharey=True)
+    for index, (ax, label) in enumerate(zip(axes, labels, strict=True)):
+        estimate, lower, upper = (
+            flat[name].to_numpy()[index] for name in ("estimate", "lower", "upper")
+        )
+        ax.axhline(data.attrs["threshold"], color="0.3", linewidth=0.8, linestyle=":")
+        ax.plot(
+            x[order],
+            estimate[order],
+            linestyle="-" if is_curve else "",
+            markersize=4,
+            **drawing.style(0),
+        )
+        if is_curve:
+            ax.fill_between(
+                x[order],
+                lower[order],
+                upper[order],
+                color=drawing.COLOURS[0],
+                alpha=0.2,
+                linewidth=0,
+            )
+        else:
+            ax.vlines(x, lower, upper, color=drawing.COLOURS[0])
+            ax.set_xticks(
+                x, [drawing.wrapped(label_of(point), 14) for point in points], parse_math=False
+            )
+            ax.margins(x=0.3 / len(x))
+        if dims == ["prior_scale"]:
+            ax.set_xscale("log")
+            ax.set_xticks(x, [f"{value:g}" for value in x])
+            ax.minorticks_off()
+        ax.set_title(drawing.wrapped(label, 34, 3), fontsize=9)
+    axes[0].figure.supxlabel(" / ".join(_AXIS_LABELS.get(dim, dim) for dim in dims), fontsize=9)
+    effect = (
+        f"{capitalized(data.attrs['effect_label'])}, with {data.attrs['ci_prob'] * 100:g}% interval"
+    )
+    axes[0].figure.supylabel(drawing.wrapped(effect, 45), fontsize=9)
+    return axes
+
+
+def _tipping(data: xr.Dataset, figure: Figure | None) -> Any:
+    labels = [drawing.wrapped(label) for label in data["subgroup"].to_numpy()]
+    ax = drawing.new_figure(
+        figure, 7.5, 1.4 + drawing.row_height(labels, 0.3) * len(labels)
+    ).subplots()
+    drawing.label_rows(ax, labels)
+    y = np.arange(len(labels))
+    ax.axvline(0, color="0.3", linewidth=0.8, linestyle=":")
+    ax.errorbar(
+        data["observed"],
+        y,
+        xerr=1.96 * data["observed_se"],
+        linestyle="",
+        label="Seen in the data, with 95% interval",
+        **drawing.style(1),
+    )
+    ax.plot(
+        data["tipping_point"],
+        y,
+        linestyle="",
+        markersize=8,
+        zorder=3,
+        label="Tipping point",
+        **drawing.style(2),
+    )
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize=9)
+    ax.set_xlabel(
+        f"Distortion beyond the other subgroups' ({data.attrs['link_scale']} scale)", fontsize=9
+    )
+    return ax
+
+
+def plot_simulation(
+    data: xr.Dataset,
+    *,
+    subgroup: Any = None,
+    metrics: Sequence[str] = ("bias", "rmse", "coverage"),
+    figure: Figure | None = None,
+) -> list[Any]:
+    """Draw the result of `simulate` or `resample_trials`, with ±2 Monte Carlo errors.
+
+    One scenario is shown across its subgroups. Several are shown for one `subgroup`, by default
+    the first. Returns the axes.
+    """
+    if not isinstance(data, xr.Dataset) or not {"scenario", "method", "subgroup"} <= set(data.dims):
+        raise InputError("plot_simulation takes the result of simulate or resample_trials.")
+    labels = data["subgroup"].to_numpy().tolist()
+    if data.sizes["scenario"] == 1 and subgroup is None:
+        data, along, title = data.isel(scenario=0), "subgroup", "Subgroup"
+    else:
+        label = labels[0] if subgroup is None else choice("subgroup", label_of(subgroup), labels)
+        data, along, title = (
+            data.sel(subgroup=label),
+            "scenario",
+            f"Scenario (results for subgroup {label})",
+        )
+    axes, names = drawing.panels(figure, len(metrics)), data[along].to_numpy()
+    is_curve, count = names.dtype.kind in "fi", data.sizes["method"]
+    for ax, metric in zip(axes, metrics, strict=True):
+        handles = []
+        for index in range(count):
+            part = data.isel(method=index)
+            x = names if is_curve else np.arange(len(names)) + 0.6 * ((index + 0.5) / count - 0.5)
+            values, errors = part[choice("metrics", metric, METRICS)], 2 * part[f"mcse_{metric}"]
+            handles.append(
+                ax.errorbar(
+                    x,
+                    values,
+                    errors,
+                    linestyle="-" if is_curve else "",
+                    markersize=4,
+                    **drawing.style(index),
+                )
+            )
+        if not is_curve:
+            ticks = [drawing.wrapped(name, 16) for name in names]
+            ax.set_xticks(
+                range(len(names)),
+                ticks,
+                parse_math=False,
+                rotation=90 * (sum(map(len, ticks)) > 32),
+            )
+        if metric in ("bias", "coverage"):
+            ax.axhline(
+                0 if metric == "bias" else data.attrs["ci_prob"],
+                color="0.3",
+                linewidth=0.8,
+                linestyle=":",
+            )
+        ax.set_title(metric, fontsize=10)
+    figure = axes[0].figure
+    figure.legend(
+        handles,
+        data["method"].to_numpy().tolist(),
+        loc="outside upper center",
+        ncols=min(count, 6),
+        frameon=False,
+        fontsize=9,
+    )
+    figure.supxlabel(title, fontsize=9)
+    drawing.keep_text_literal(figure)
+    return axes

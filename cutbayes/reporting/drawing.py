@@ -1,0 +1,90 @@
+"""What the plots share: colours, axes, and showing users' text as it is."""
+
+import textwrap
+import unicodedata
+from collections.abc import Iterable, Sequence
+from functools import cache
+from typing import Any
+
+from matplotlib import font_manager, rcParams
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+# Okabe and Ito's palette, with markers so that series also differ in black and white.
+COLOURS = ("#0072B2", "#555555", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+
+
+def style(index: int) -> dict[str, str]:
+    return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
+
+
+def new_figure(figure: Figure | None, width: float, height: float) -> Figure:
+    """A pyplot figure, which a notebook shows, unless the caller brings an empty one to size."""
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure()
+    figure.set_size_inches(width, height)
+    figure.set_layout_engine("constrained")
+    return figure
+
+
+def panels(figure: Figure | None, count: int, columns: int = 3, **shared: bool) -> list[Any]:
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = new_figure(figure, max(3.1 * columns + 0.4, 5.5), 2.4 * rows + 1.0)
+    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
+    for spare in axes[count:]:
+        spare.remove()
+    for ax in axes[:count]:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize=9, labelbottom=True)
+    return axes[:count]
+
+
+def wrapped(label: object, width: int = 30, lines: int = 4) -> str:
+    """Long labels lose their middle, since crossed subgroups differ at the end."""
+    text = str(label)
+    if any(unicodedata.east_asian_width(character) == "W" for character in text):
+        width = width * 3 // 5
+    parts = textwrap.wrap(text, width) or [""]
+    return "\n".join(parts if len(parts) <= lines else [*parts[: lines - 2], "…", parts[-1]])
+
+
+def label_rows(ax: Any, labels: Sequence[str]) -> None:
+    ax.set_yticks(range(len(labels)), labels, parse_math=False)
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+    ax.tick_params(axis="y", length=0, labelsize=9)
+    ax.spines[["top", "right", "left"]].set_visible(False)
+
+
+def row_height(labels: Iterable[str], least: float) -> float:
+    return max(least, 0.1 + 0.16 * max(label.count("\n") + 1 for label in labels))
+
+
+def keep_text_literal(figure: Any) -> None:
+    """Dollar signs do not start mathematics, and other scripts get a font that has them."""
+    for text in figure.findobj(Text):
+        if content := text.get_text():
+            if "\\mathdefault" not in content:
+                text.set_parse_math(False)
+                text.set_usetex(False)
+            if fallbacks := {font for letter in set(content) if (font := _font_for(letter))}:
+                text.set_fontfamily([*rcParams["font.family"], *sorted(fallbacks)])
+
+
+@cache
+def _font_for(letter: str) -> str | None:
+    if ord(letter) < 0x250 or _has(font_manager.findfont("DejaVu Sans"), letter):
+        return None
+    fonts = sorted(font_manager.fontManager.ttflist, key=lambda f: ("Sans" not in f.name, f.name))
+    usable = (font for font in fonts if "Last Resort" not in font.name)
+    return next((font.name for font in usable if _has(font.fname, letter)), None)
+
+
+def _has(path: Any, letter: str) -> bool:
+    try:
+        return font_manager.get_font(path).get_char_index(ord(letter)) != 0
+    except (OSError, RuntimeError):
+        return False

@@ -1,0 +1,184 @@
+"""The forest plot."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cutbayes.arguments import OVERALL
+from cutbayes.errors import InputError
+from cutbayes.reporting import drawing
+from cutbayes.reporting.text import (
+    ANALYSIS_NAMES,
+    capitalized,
+    compared_analyses,
+    formatter,
+    with_interval,
+)
+from cutbayes.results.base import Result, interval_table, require_result
+
+
+def plot_forest(
+    result: Result | pd.DataFrame,
+    *,
+    ci_prob: float = 0.95,
+    ax: Any = None,
+    figure: Figure | None = None,
+) -> Any:
+    """Each subgroup's interval, and the overall one, under each analysis.
+
+    Parameters
+    ----------
+    result : CutFit, Estimate, or a table from `compare`
+        A result is shown beside the trial alone and the uncorrected borrowing analysis, with its
+        patient counts and any check that needs attention.
+    ci_prob : float
+        A table from `compare` keeps its own.
+    ax, figure : optional
+        Matplotlib axes to draw on, or an empty figure to size and fill.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if isinstance(result, pd.DataFrame):
+        tables, ci_prob = _from_comparison(result), result.attrs.get("ci_prob", ci_prob)
+        about, counts = {"effect_label": result.attrs.get("effect_label", "effect")}, {}
+        flags = "; ".join(
+            f"{name}: {t['flagged'].iloc[0]}"
+            for name, t in tables.items()
+            if "flagged" in t and t["flagged"].iloc[0]
+        )
+    else:
+        names = compared_analyses(require_result(result))
+        tables = {ANALYSIS_NAMES[name]: interval_table(result, name, ci_prob) for name in names}
+        about, counts, flags = (
+            dict(result.about or {"effect_label": "effect"}),
+            _counts(result),
+            result._flagged,
+        )
+    rows = [
+        *dict.fromkeys(label for t in tables.values() for label in t.index if label != OVERALL),
+        OVERALL,
+    ]
+    labels = [drawing.wrapped(label) for label in rows]
+    if ax is None:
+        height = drawing.row_height(labels, 0.1 + 0.155 * len(tables))
+        ax = drawing.new_figure(figure, 9.5, 1.5 + height * len(rows)).subplots()
+    drawing.label_rows(ax, labels)
+    ax.get_yticklabels()[-1].set_fontweight("bold")
+    handles = _draw_intervals(ax, tables, rows)
+    _side_columns(ax, counts, rows, ci_prob)
+    label = _axis_label(about)
+    ax.set_xlabel(label, fontsize=9)
+    if flags:
+        note = drawing.wrapped(f"Checks needing attention: {flags}", 80)
+        ax.annotate(
+            note,
+            (0.5, 0),
+            (0, -4),
+            xycoords=ax.xaxis.label,
+            textcoords="offset points",
+            ha="center",
+            va="top",
+            color="#B00020",
+            fontsize=9,
+        )
+    titles = [drawing.wrapped(name, 26) for name in tables]
+    ax.legend(
+        handles,
+        titles,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=min(len(titles), 3),
+        frameon=False,
+        fontsize=9,
+        columnspacing=1,
+        handletextpad=0.1,
+    )
+    drawing.keep_text_literal(ax)
+    return ax
+
+
+def _from_comparison(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    if list(table.index.names) != ["analysis", "subgroup"] or not {
+        "estimate",
+        "lower",
+        "upper",
+    } <= set(table):
+        raise InputError("plot_forest takes a fit, an estimate, or a table from compare.")
+    return {
+        name: part.droplevel("analysis") for name, part in table.groupby("analysis", sort=False)
+    }
+
+
+def _counts(result: Result) -> dict[str, str]:
+    if result.about is None:
+        return {}
+    counts = result.counts()
+    table = counts[["treated", "control"]].assign(external=counts.iloc[:, 2:].sum(axis=1))
+    table.loc[OVERALL] = table.sum()
+    return {label: " / ".join(f"{n:,}" for n in row) for label, row in table.iterrows()}
+
+
+def _draw_intervals(ax: Any, tables: Mapping[str, pd.DataFrame], rows: list[str]) -> list[Any]:
+    number, handles = formatter(pd.concat(tables.values())), []
+    ax.axvline(0, color="0.3", linewidth=0.8, linestyle=":")
+    ax.axhline(len(rows) - 1.5, color="0.3", linewidth=0.8)
+    for row in range(0, len(rows) - 1, 2):
+        ax.axhspan(row - 0.5, row + 0.5, color="0.96", zorder=0, linewidth=0)
+    for index, table in enumerate(tables.values()):
+        style = drawing.style(index)
+        y = np.array([rows.index(label) for label in table.index]) + 0.8 * (
+            (index + 0.5) / len(tables) - 0.5
+        )
+        ax.hlines(
+            y, table["lower"], table["upper"], color=style["color"], linewidth=1.3 if index else 2.2
+        )
+        handles += ax.plot(
+            table["estimate"], y, linestyle="", markersize=5 if index else 6.5, **style
+        )
+        for position, (_, values) in zip(y, table.iterrows(), strict=True):
+            _beside(
+                ax,
+                with_interval(values, number),
+                position,
+                8,
+                color=style["color"],
+                fontweight="normal" if index else "bold",
+            )
+    return handles
+
+
+def _side_columns(ax: Any, counts: Mapping[str, str], rows: list[str], ci_prob: float) -> None:
+    offset = 20 + 5.2 * max(len(text.get_text()) for text in ax.texts)
+    _beside(ax, f"Estimate ({ci_prob * 100:g}% interval)", -0.5, 8, va="bottom")
+    if counts:
+        _beside(ax, "Treated / control /\nexternal", -0.5, max(offset, 130), va="bottom")
+        for position, label in enumerate(rows):
+            _beside(ax, counts[label], position, max(offset, 130))
+
+
+def _beside(ax: Any, text: str, y: float, offset: float, **options: Any) -> None:
+    options = {"va": "center", "fontsize": 8, "annotation_clip": False} | options
+    ax.annotate(
+        text,
+        (1, y),
+        (offset, 0),
+        xycoords=("axes fraction", "data"),
+        textcoords="offset points",
+        **options,
+    )
+
+
+def _axis_label(about: Mapping[str, Any]) -> str:
+    control, treated = about.get("arms", ("control", "treated"))
+    label = drawing.wrapped(f"{capitalized(about['effect_label'])}, {treated} minus {control}", 75)
+    if about.get("higher_is_better") is None:
+        return label
+    left, right = (
+        ("control", "treatment") if about["higher_is_better"] else ("treatment", "control")
+    )
+    return f"{label}\nBelow 0 favours {left}; above 0 favours {right}"

@@ -1,0 +1,100 @@
+"""Repeat an analysis with one thing changed, and collect the repeats."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cutbayes.errors import InputError, muted, warn
+from cutbayes.progress import Progress
+from cutbayes.results.base import Result, interval_table
+from cutbayes.results.comparison import reading_of
+from cutbayes.results.harmonized import Estimate
+from cutbayes.study.model import Study
+from cutbayes.workflow.estimation import estimate
+
+
+def repeat(result: Any, study: Study | None = None, **changes: Any) -> Result:
+    """With the same seed. PyMC is imported only for a fit."""
+    with muted():
+        if isinstance(result, Estimate):
+            assert result.study is not None
+            return estimate(study or result.study, **{**result._arguments, **changes})
+        from cutbayes.workflow.fitting import refit
+
+        return refit(result, study, **changes)
+
+
+def require_fit(result: Any, name: str) -> Study:
+    """The study of a result of `fit`."""
+    if not isinstance(result, Result) or "priors" not in result.settings:
+        raise InputError(
+            f"{name} needs a result of fit. For your own models, use sensitivity.sweep."
+        )
+    if result.study is None:
+        raise InputError(
+            f"{name} refits, so it needs the patients: use load_fit(path, study=study)."
+        )
+    return result.study
+
+
+def sampling_problems(results: Sequence[Result]) -> None:
+    count = sum("convergence" in r._flagged or "conditioning" in r._flagged for r in results)
+    if count:
+        warn(
+            f"{count} of {len(results)} refits warned on convergence or conditioning, so their "
+            "intervals may be off. Repeat the fit with more draws or a higher target_accept."
+        )
+
+
+def collect(
+    original: Result,
+    coords: Mapping[str, Sequence[Any]],
+    make: Callable[..., Result],
+    across: str,
+    ci_prob: float,
+    threshold: float,
+    progressbar: bool,
+) -> xr.Dataset:
+    """`make` at every combination of the coordinates."""
+    original.summary(original.analyses[0], ci_prob=ci_prob)
+    grid, results = pd.MultiIndex.from_product(list(coords.values())), []
+    with Progress(progressbar) as progress:
+        for number, point in enumerate(grid, 1):
+            progress.step(f"refitting, {number} of {len(grid)}")
+            results.append(make(*point))
+    sampling_problems(results)
+    tables = [interval_table(result, None, ci_prob) for result in results]
+    data = as_dataset(original, coords, tables, across, ci_prob, threshold)
+    flags = np.array([result._flagged for result in results]).reshape(
+        [len(v) for v in coords.values()]
+    )
+    return data.assign(flagged=(tuple(coords), flags))
+
+
+def as_dataset(
+    original: Result,
+    coords: Mapping[str, Sequence[Any]],
+    tables: Sequence[pd.DataFrame],
+    across: str,
+    ci_prob: float,
+    threshold: float,
+) -> xr.Dataset:
+    shape, dims = [*map(len, coords.values()), -1], (*coords, "subgroup")
+    stacked = pd.concat(dict(enumerate(tables)), names=["repeat", "subgroup"])
+    return xr.Dataset(
+        {
+            name: (dims, stacked[name].to_numpy().reshape(shape))
+            for name in ("estimate", "lower", "upper")
+        },
+        {name: list(values) for name, values in coords.items()}
+        | {"subgroup": list(tables[0].index)},
+        attributes(original, reading_of(stacked, across, threshold), ci_prob, threshold),
+    )
+
+
+def attributes(original: Result, reading: str, ci_prob: float, threshold: float) -> dict[str, Any]:
+    label = original.about["effect_label"] if original.about else "effect"
+    return {"reading": reading, "ci_prob": ci_prob, "threshold": threshold, "effect_label": label}

@@ -1,0 +1,178 @@
+"""How differently one subgroup's external controls must be distorted to change its conclusion."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cutbayes.arguments import choice, label_of, number
+from cutbayes.errors import InputError
+from cutbayes.families import FAMILIES
+from cutbayes.progress import Progress
+from cutbayes.results.base import Result, require_result
+from cutbayes.results.harmonized import Estimate
+from cutbayes.sensitivity.repeating import attributes, repeat, require_fit, sampling_problems
+from cutbayes.study.table import as_values
+
+# On a log scale the search stops here: odds or rates 150 times the others'.
+WIDEST_LOG_DISTORTION = 5.0
+
+
+def tipping_point(
+    result: Result,
+    *,
+    subgroups: Any = None,
+    threshold: float = 0,
+    ci_prob: float = 0.95,
+    refit: bool = True,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """The distortion, in one subgroup alone, at which its interval's nearer end is `threshold`.
+
+    Parameters
+    ----------
+    result : CutFit or Estimate
+    subgroups : label or list, optional
+        The default is all of them.
+    refit : bool
+        Search by refitting, which takes several fits a subgroup. Otherwise extrapolate along a
+        straight line, which is instant, and rough for a large distortion on a log scale.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over `subgroup`: the `tipping_point`, to pass as ``distortion={label: value}``, or NaN if
+        no distortion gets there; the `end` that moves; the departure from the other subgroups that
+        the data show, `observed`, with `observed_se`; and a sentence, `reading`.
+    """
+    if (
+        "distortion_slopes" not in require_result(result)._tables
+        or result.settings["censoring"] != "model"
+    ):
+        raise InputError(
+            "tipping_point varies distortion=, so it needs fit or estimate, with the built-in model "
+            "and censoring='model'. For your own models, use sensitivity.sweep."
+        )
+    if refit and not isinstance(result, Estimate):
+        require_fit(result, "tipping_point")
+    threshold = number("threshold", threshold)
+    wanted = (
+        result.subgroups
+        if subgroups is None
+        else [label_of(label) for label in as_values(subgroups)]
+    )
+    labels = [choice("subgroups", label, result.subgroups) for label in wanted]
+    assert result.about is not None
+    limit = math.inf if FAMILIES[result.about["family"]].linear else WIDEST_LOG_DISTORTION
+    table, refits = result.summary(result.analyses[0], ci_prob=ci_prob), list[Result]()
+    base = dict(
+        zip(result.subgroups, result.settings["distortion"] or [0.0] * len(table), strict=False)
+    )
+
+    def miss(label: str, end: str, extra: float) -> float:
+        refits.append(repeat(result, distortion=base | {label: base[label] + extra}))
+        return refits[-1].summary(result.analyses[0], ci_prob=ci_prob).loc[label, end] - threshold
+
+    rows = []
+    with Progress(progressbar and refit and not isinstance(result, Estimate)) as progress:
+        for label in labels:
+            progress.step(f"searching in {label}")
+            row = table.loc[label]
+            end = (
+                "lower"
+                if abs(row["lower"] - threshold) <= abs(row["upper"] - threshold)
+                else "upper"
+            )
+            slope, extra = result._tables["distortion_slopes"].loc[label, "slope"], math.nan
+            if result.borrowed().loc[label, "weighted"] > 0 and len(base) > 1 and abs(slope) > 1e-8:
+                extra = (threshold - row[end]) / slope
+                if refit:
+                    tolerance = row.get(f"mcse_{end}", 1e-7 * (row["upper"] - row["lower"]))
+                    extra = _root(
+                        partial(miss, label, end), row[end] - threshold, extra, limit, tolerance
+                    )
+            extra = extra if abs(extra) <= limit else math.nan
+            sentence = _sentence(label, extra, threshold, result.about["link_scale"], refit)
+            rows.append(
+                (base[label] + extra, end, *_observed(result, label, base[label]), sentence)
+            )
+    sampling_problems(refits)
+    columns = ["tipping_point", "end", "observed", "observed_se", "reading"]
+    data = xr.Dataset(
+        {n: ("subgroup", list(v)) for n, v in zip(columns, zip(*rows, strict=True), strict=True)},
+        {"subgroup": labels},
+    )
+    distances = np.abs(data["tipping_point"].to_numpy() - [base[label] for label in labels])
+    nearest = rows[int(np.nan_to_num(distances, nan=np.inf).argmin())][-1]
+    return data.assign_attrs(
+        attributes(result, nearest, ci_prob, threshold),
+        link_scale=result.about["link_scale"],
+        refit=int(refit),
+    )
+
+
+def _root(
+    miss: Callable[[float], float], at_zero: float, guess: float, limit: float, tolerance: float
+) -> float:
+    """Secant steps outward until the sign changes, then within the bracket. NaN if it never does."""
+    if abs(at_zero) <= tolerance:
+        return guess
+    inner, outer, trial = (0.0, at_zero), None, float(np.clip(guess, -limit, limit))
+    previous = inner
+    for _ in range(15):
+        point = (trial, miss(trial))
+        if abs(point[1]) <= tolerance:
+            return trial
+        if point[1] * at_zero < 0:
+            outer = point
+        elif outer is None and (
+            abs(trial) >= limit or abs(point[1]) > abs(inner[1]) + 3 * tolerance
+        ):
+            return math.nan
+        else:
+            inner = point
+        trial, previous = _secant(previous, point), point
+        if outer is None:
+            growth = trial / point[0] if trial / point[0] > 1 else 2.0
+            trial = float(np.clip(point[0] * min(growth, 3.0), -limit, limit))
+        elif not min(inner[0], outer[0]) < trial < max(inner[0], outer[0]):
+            trial = (inner[0] + outer[0]) / 2
+    return math.nan if outer is None else _secant(inner, outer)
+
+
+def _secant(first: Sequence[float], second: Sequence[float]) -> float:
+    rise = second[1] - first[1]
+    return second[0] - second[1] * (second[0] - first[0]) / rise if rise else math.nan
+
+
+def _observed(result: Result, label: str, known: float) -> tuple[float, float]:
+    """This subgroup's distortion minus the others', pooled over sources by precision."""
+    differences = []
+    for _, source in result.distortions().dropna().groupby("source"):
+        own = source.index.get_level_values("subgroup") == label
+        if own.any() and not own.all():
+            mine, others = _pooled(source[own]), _pooled(source[~own])
+            differences.append((mine[0] - others[0], math.hypot(mine[1], others[1])))
+    if not differences:
+        return math.nan, math.nan
+    estimate, se = _pooled(pd.DataFrame(differences, columns=["estimate", "se"]))
+    return known + estimate, se
+
+
+def _pooled(rows: pd.DataFrame) -> tuple[float, float]:
+    precision = rows["se"] ** -2
+    return rows["estimate"] @ precision / precision.sum(), precision.sum() ** -0.5
+
+
+def _sentence(label: str, extra: float, threshold: float, scale: str, exact: bool) -> str:
+    if math.isnan(extra):
+        return f"No plausible distortion of its external controls brings an end of the interval for {label} to {threshold:g}."
+    size = f"{'' if exact else 'about '}{float(f'{abs(extra):.2g}'):g} {'more' if extra > 0 else 'less'}"
+    return (
+        f"The interval for {label} ends at {threshold:g} if its external controls are distorted by "
+        f"{size} than the others', on the {scale} scale."
+    )

@@ -1,0 +1,1 @@
+"""Operating characteristics: how the methods behave over many trials like a planned or real one."""

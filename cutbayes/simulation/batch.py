@@ -1,0 +1,87 @@
+"""Many simulated trials of the same size, as arrays."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from cutbayes.arguments import Array
+from cutbayes.families import Family
+from cutbayes.study.model import Covariate, Records, Study
+from cutbayes.study.patients import Patients
+from cutbayes.study.validation import validate
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """Arrays over (trial, patient), trial patients first. A first axis of length 1 is shared."""
+
+    template: Study  # the labels, with no patients
+    source_sizes: tuple[int, ...]
+    group: Array
+    subgroup: Array
+    outcome: Array
+    time: Array
+    terms: Array  # (trial, term, patient)
+    term_names: tuple[str, ...]
+    truth: Array  # (trial, subgroup)
+    control_mean: Array  # (trial, subgroup), which the oracle knows
+    origin: tuple[Study, Array] | None = None  # the real study and rows, if these were resampled
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+    def patients(self) -> Patients:
+        family, size = self.template.outcome_family, len(self.template.subgroups)
+        n_trial = self.source_sizes[0]
+        rows = family.rows(self.outcome, self.time, self.group)
+        counts = (self.subgroup[:, :n_trial, None] == np.arange(size)).sum(axis=1)
+        target = self.template.target_prevalence
+        return Patients(
+            family=family,
+            n_subgroups=size,
+            source_sizes=self.source_sizes,
+            stratum=self.group * size + self.subgroup,
+            covariates=self.terms - self.terms[..., :n_trial].mean(axis=-1, keepdims=True),
+            response=rows.response,
+            size=rows.size,
+            weight=np.ones((1, sum(self.source_sizes))),
+            readout=rows.readout,
+            prevalence=counts / n_trial if target is None else np.array([target]),
+        )
+
+    def study(self, index: int) -> Study:
+        """One trial. Like a real one, it is refused if a subgroup lacks an arm."""
+        group, subgroup, outcome, time, terms = (
+            values[index % len(values)].copy()
+            for values in (self.group, self.subgroup, self.outcome, self.time, self.terms)
+        )
+        if self.origin is None:
+            covariates = tuple(map(Covariate, self.term_names, terms))
+            records = Records(group, subgroup, outcome, time, np.arange(len(group)), covariates)
+        else:
+            real = self.origin[0].records.take(self.origin[1][index])
+            records = replace(real, group=group, outcome=outcome, time=time)
+        return validate(replace(self.template, records=records))
+
+
+def empty_study(family: Family, subgroups: tuple[str, ...], sources: tuple[str, ...]) -> Study:
+    records = Records(*(np.zeros(0) for _ in range(5)))
+    return Study(family, subgroups, sources, records, notes=("These data are synthetic.",))
+
+
+class Generator(Protocol):
+    """A source of simulated trials."""
+
+    @property
+    def template(self) -> Study: ...
+
+    @property
+    def n_trial(self) -> int: ...
+
+    @property
+    def n_patients(self) -> int: ...
+
+    def trials(self, count: int, seed: int, index: int) -> Trials:
+        """Batch number `index` of the run with this seed."""
+        ...

@@ -1,0 +1,76 @@
+"""Run tasks here, on all cores, or on the user's executor or Dask client."""
+
+from collections.abc import Generator, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, wait
+from itertools import islice
+from time import perf_counter
+from typing import Any
+
+from cutbayes.errors import CutBayesError, InputError
+from cutbayes.simulation.tally import Tally, Task
+from cutbayes.threads import one_blas_thread
+
+# Starting worker processes costs a second or two, so shorter runs stay in this one.
+WORTH_PARALLEL_SECONDS = 4.0
+IN_FLIGHT = 512
+
+
+def check_executor(executor: Any) -> None:
+    if not (
+        executor is None or isinstance(executor, Executor) or hasattr(executor, "get_executor")
+    ):
+        raise InputError("executor must be a concurrent.futures executor or a Dask client.")
+
+
+def completed(
+    tasks: Mapping[int, Task], executor: Any, cores: int | None
+) -> Generator[tuple[int, Tally], None, None]:
+    """Each task's number and result, in any order."""
+    # Held throughout, since threads that each set and restore the limit would undo one another's.
+    with one_blas_thread():
+        if executor is None:
+            yield from _locally(tasks, cores)
+        else:
+            is_dask = not isinstance(executor, Executor)
+            yield from _submitted(tasks, executor.get_executor(pure=False) if is_dask else executor)
+
+
+def _numbered(index: int, task: Task) -> tuple[int, Tally]:
+    return index, task.run()
+
+
+def _locally(tasks: Mapping[int, Task], cores: int | None) -> Iterator[tuple[int, Tally]]:
+    import joblib
+
+    workers, waiting, start = cores or joblib.cpu_count(), dict(tasks), perf_counter()
+    for done, index in enumerate(tasks, 1):
+        yield _numbered(index, waiting.pop(index))
+        remaining = (perf_counter() - start) / done * len(waiting)
+        if workers > 1 and len(waiting) > 1 and remaining > WORTH_PARALLEL_SECONDS:
+            with joblib.parallel_config("loky", inner_max_num_threads=1):
+                pool = joblib.Parallel(
+                    workers, return_as="generator_unordered", batch_size=1, max_nbytes=None
+                )
+                yield from pool(joblib.delayed(_numbered)(*item) for item in waiting.items())
+            return
+
+
+def _submitted(tasks: Mapping[int, Task], executor: Executor) -> Iterator[tuple[int, Tally]]:
+    waiting, running = iter(tasks.items()), set[Any]()
+    try:
+        while True:
+            running |= {
+                executor.submit(_numbered, *item)
+                for item in islice(waiting, IN_FLIGHT - len(running))
+            }
+            if not running:
+                return
+            done, running = wait(running, return_when=FIRST_COMPLETED)
+            yield from (future.result() for future in done)
+    except BrokenExecutor as error:
+        raise CutBayesError(
+            "A worker died. With checkpoint=, the same call resumes the run."
+        ) from error
+    finally:
+        for future in running:
+            future.cancel()

@@ -1,0 +1,139 @@
+"""`resample_trials`: the paper's in-silico trials, drawn from real patients."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cutbayes.arguments import Array, Seed, by_subgroup, child_seed, whole
+from cutbayes.errors import InputError, listing
+from cutbayes.files import PathLike
+from cutbayes.simulation.batch import Trials
+from cutbayes.simulation.running import run
+from cutbayes.study.model import Study
+from cutbayes.study.patients import covariate_terms
+from cutbayes.study.validation import require_study
+
+
+def resample_trials(
+    study: Study,
+    *,
+    n_control: int | None = None,
+    n_treated: int | None = None,
+    n_external: int | Mapping[str, int] | None = None,
+    effect: Any = 0.0,
+    methods: Any = None,
+    n_sim: int = 1000,
+    random_seed: Seed = None,
+    executor: Any = None,
+    cores: int | None = None,
+    checkpoint: PathLike | None = None,
+    ci_prob: float = 0.95,
+    keep_estimates: bool = False,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """Draw both arms from the real control arm, and external controls from the real sources.
+
+    The true effects are then known, while covariates, outcomes and distortions are real. The
+    result and the remaining arguments are those of `simulate`.
+
+    Parameters
+    ----------
+    study : Study
+    n_control, n_treated, n_external : int, optional
+        Total patients, drawn with replacement; by default as many as the study has. `n_external`
+        is per source, and may be a dict by source.
+    effect : float, sequence or dict
+        Effects to add to the treated arm, on the outcome's scale. Survival times are stretched,
+        which reaches the effect only to within a step of the Kaplan-Meier curve; `truth` in the
+        result is what was achieved.
+    """
+    counts, family = require_study(study).counts.sum(), study.outcome_family
+    external = (
+        n_external if isinstance(n_external, Mapping) else dict.fromkeys(study.sources, n_external)
+    )
+    if unknown := [name for name in external if name not in study.sources]:
+        raise InputError(
+            f"n_external names {listing(unknown)}, but the sources are {listing(study.sources)}."
+        )
+    wanted = {"control": n_control, "treated": n_treated, **external}
+    sizes = [
+        int(n) if wanted.get(name) is None else whole(f"The size of {name}", wanted[name], 1)
+        for name, n in counts.items()
+    ]
+    records, effects = study.records, by_subgroup("effect", effect, study.subgroups, fill=0.0)
+    cells = [(records.group == 0) & (records.subgroup == k) for k in range(len(effects))]
+    real = [(records.outcome[cell], records.time[cell]) for cell in cells]
+    spikes, truth = np.array(
+        [family.spike_size(*cell, e) for cell, e in zip(real, effects, strict=True)]
+    ).T
+    if np.isnan(truth).any():
+        where = [
+            label for label, value in zip(study.subgroups, truth, strict=True) if np.isnan(value)
+        ]
+        raise InputError(
+            f"The control arm's outcomes leave no room for that effect in {listing(where)}."
+        )
+    means = np.array([family.observed_mean(*cell) for cell in real])
+    generators = {"resampled": Resampler(study, tuple(sizes), spikes, truth, means)}
+    return run(
+        generators,
+        methods,
+        n_sim,
+        random_seed,
+        executor,
+        cores,
+        checkpoint,
+        ci_prob,
+        keep_estimates,
+        progressbar,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler:
+    template: Study
+    sizes: tuple[int, ...]  # by group
+    spikes: Array
+    truth: Array
+    control_mean: Array
+
+    @property
+    def n_trial(self) -> int:
+        return sum(self.sizes[:2])
+
+    @property
+    def n_patients(self) -> int:
+        return sum(self.sizes)
+
+    def trials(self, count: int, seed: int, index: int) -> Trials:
+        records, rng = self.template.records, np.random.default_rng(child_seed(seed, 0, index))
+        pools = [
+            np.flatnonzero(records.group == (code != 1) * code) for code in range(len(self.sizes))
+        ]
+        rows = np.hstack(
+            [rng.choice(pool, (count, n)) for pool, n in zip(pools, self.sizes, strict=True)]
+        )
+        subgroup, outcome, time = records.subgroup[rows], records.outcome[rows], records.time[rows]
+        treated = np.s_[:, self.sizes[0] : self.n_trial]
+        outcome[treated], time[treated] = self.template.outcome_family.spike(
+            outcome[treated], time[treated], self.spikes[subgroup[treated]], rng
+        )
+        terms = covariate_terms(
+            records.covariates, int((records.group < 2).sum()), len(records.group)
+        )
+        return Trials(
+            template=replace(self.template, removed=(), notes=("Resampled from a real study.",)),
+            source_sizes=(self.n_trial, *self.sizes[2:]),
+            group=np.repeat(np.arange(len(self.sizes)), self.sizes)[None],
+            subgroup=subgroup,
+            outcome=outcome,
+            time=time,
+            terms=terms.values[:, rows].swapaxes(0, 1),
+            term_names=terms.names,
+            truth=self.truth[None],
+            control_mean=self.control_mean[None],
+            origin=(self.template, rows),
+        )

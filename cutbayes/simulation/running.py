@@ -1,0 +1,190 @@
+"""`simulate`: operating characteristics of the methods over many trials."""
+
+from collections.abc import Mapping
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cutbayes.arguments import Seed, label_of, probability, resolve_seed, whole
+from cutbayes.errors import InputError, listing, warn
+from cutbayes.files import PathLike
+from cutbayes.progress import Progress
+from cutbayes.simulation.batch import Generator
+from cutbayes.simulation.checkpoint import Checkpoint
+from cutbayes.simulation.executors import check_executor, completed
+from cutbayes.simulation.methods import ClosedForm, Resolved, resolve
+from cutbayes.simulation.scenario import Scenario, population_of
+from cutbayes.simulation.tally import Task, characteristics
+
+# Trial patients in one batch. External sizes do not enter, so that they cannot alter the trials.
+BATCH_TRIAL_ROWS = 25_000
+MOST_BATCH_ROWS = 600_000
+MOST_TASKS = 400
+
+
+def simulate(
+    scenarios: Scenario | Mapping[Any, Scenario],
+    *,
+    methods: Any = None,
+    n_sim: int = 2000,
+    random_seed: Seed = None,
+    executor: Any = None,
+    cores: int | None = None,
+    checkpoint: PathLike | None = None,
+    ci_prob: float = 0.95,
+    keep_estimates: bool = False,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """Simulate trials, and measure how each method does.
+
+    Parameters
+    ----------
+    scenarios : Scenario or dict of them
+        Scenarios that differ only in distortion share their trial data.
+    methods : list or dict, optional
+        The default is "trial_only", "pooled", "oracle", "bd" and "vd". Other names are "weighted",
+        and the full fits "fit", "shared_shift" and "commensurate". A dict of `estimate`'s arguments
+        runs batched. A function takes a study and returns a result, a summary table or K effects;
+        if it has a `random_seed` argument, it is given one per trial.
+    n_sim : int
+    random_seed : int, optional
+        One seed gives identical results on any number of workers.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Without one, long runs use `cores` local processes, by default all.
+    checkpoint : path, optional
+        A folder for finished work. The same call resumes from it.
+    ci_prob : float
+    keep_estimates : bool
+        Also return every trial's `estimate`, which takes memory in proportion to `n_sim`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `bias`, `sd`, `rmse`, `coverage`, `width` and `power` (the interval excludes 0), each with
+        an `mcse_`, and `truth` and `failed`, over (scenario, method, subgroup). Also each
+        scenario's `common_distortion_power`.
+    """
+    named = scenarios if isinstance(scenarios, Mapping) else {"scenario": scenarios}
+    if not named or not all(isinstance(scenario, Scenario) for scenario in named.values()):
+        raise InputError("scenarios must be a Scenario, or a dict of them by name.")
+    generators = {name: population_of(scenario) for name, scenario in named.items()}
+    return run(
+        generators,
+        methods,
+        n_sim,
+        random_seed,
+        executor,
+        cores,
+        checkpoint,
+        ci_prob,
+        keep_estimates,
+        progressbar,
+    )
+
+
+def run(
+    generators: Mapping[Any, Generator],
+    methods: Any,
+    n_sim: int,
+    random_seed: Seed,
+    executor: Any,
+    cores: int | None,
+    checkpoint: PathLike | None,
+    ci_prob: float,
+    keep_estimates: bool,
+    progressbar: bool,
+) -> xr.Dataset:
+    n_sim, ci_prob = whole("n_sim", n_sim, 2), probability("ci_prob", ci_prob)
+    cores, seed = None if cores is None else whole("cores", cores, 1), resolve_seed(random_seed)
+    check_executor(executor)
+    plans = [(generator, resolve(methods, generator.template)) for generator in generators.values()]
+    store = None
+    if checkpoint is not None:
+        store = Checkpoint(
+            checkpoint, [plans, n_sim, ci_prob, keep_estimates], seed, random_seed is not None
+        )
+        seed = store.seed
+    groups = [
+        _tasks(generator, resolved, n_sim, seed, ci_prob, keep_estimates)
+        for generator, resolved in plans
+    ]
+    tasks = dict(enumerate(task for group in groups for task in group))
+    done = {index: tally for index in tasks if store and (tally := store.load(index))}
+    waiting = {index: task for index, task in tasks.items() if index not in done}
+    with (
+        Progress(progressbar, n_sim * len(plans)) as progress,
+        closing(completed(waiting, executor, cores)) as results,
+    ):
+        progress.advance(sum(tasks[index].n_trials for index in done))
+        for index, tally in results:
+            done[index] = tally
+            if store:
+                store.save(index, tally)
+            progress.advance(tasks[index].n_trials)
+
+    # Adding in task order makes the sums the same whichever worker finished first.
+    ordered, datasets, example = (done[index] for index in tasks), [], ""
+    for (generator, resolved), group in zip(plans, groups, strict=True):
+        first, *rest = (next(ordered) for _ in group)
+        total = sum(rest, first)
+        example = example or total.error
+        datasets.append(characteristics(total, list(resolved), generator.template.subgroups, n_sim))
+    result = _combined(datasets, list(generators))
+    _report_failures(result, n_sim, example)
+    return result.assign_attrs(n_sim=n_sim, random_seed=seed, ci_prob=ci_prob)
+
+
+def _tasks(
+    generator: Generator,
+    methods: Mapping[str, Resolved],
+    n_sim: int,
+    seed: int,
+    ci_prob: float,
+    keep: bool,
+) -> list[Task]:
+    periods = generator.template.outcome_family.periods
+    size = (
+        min(BATCH_TRIAL_ROWS // generator.n_trial, MOST_BATCH_ROWS // generator.n_patients)
+        // periods
+    )
+    batched = all(
+        isinstance(m, ClosedForm) and "bootstrap" not in m.method.interval for m in methods.values()
+    )
+    size = max(size, 1) if batched else 1
+    batches = [
+        (index, min(size, n_sim - start)) for index, start in enumerate(range(0, n_sim, size))
+    ]
+    each = -(-len(batches) // MOST_TASKS)
+    return [
+        Task(generator, methods, batches[i : i + each], seed, ci_prob, keep)
+        for i in range(0, len(batches), each)
+    ]
+
+
+def _combined(datasets: list[xr.Dataset], names: list[Any]) -> xr.Dataset:
+    """Scenarios may have different subgroups. Those that a scenario lacks are NaN."""
+    labels = list(
+        dict.fromkeys(label for data in datasets for label in data["subgroup"].to_numpy()[:-1])
+    )
+    labels.append(datasets[0]["subgroup"].to_numpy()[-1])
+    aligned = [data.reindex(subgroup=labels, fill_value={"failed": 0}) for data in datasets]
+    is_number = all(isinstance(name, int | float | np.number) for name in names)
+    return xr.concat(aligned, "scenario").assign_coords(
+        scenario=names if is_number else [*map(label_of, names)]
+    )
+
+
+def _report_failures(result: xr.Dataset, n_sim: int, example: str) -> None:
+    failed = result["failed"].max("subgroup").to_series()
+    if failed.any():
+        cases = [
+            f"{count} of {method} in {scenario}"
+            for (scenario, method), count in failed[failed > 0].items()
+        ]
+        cause = f"One error was {example}" if example else "Usually a subgroup lacked an arm."
+        warn(
+            f"Of {n_sim} trials, these fits failed: {listing(cases)}. They are counted in 'failed', "
+            f"and the other figures describe the remaining trials. {cause}"
+        )

@@ -1,0 +1,92 @@
+"""`Scenario`: a data-generating model for a trial and its external controls."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from cutbayes.arguments import Seed, resolve_seed
+from cutbayes.errors import muted
+from cutbayes.simulation.generating import Population
+from cutbayes.study.model import Study
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scenario:
+    """A model from which to simulate studies.
+
+    Sizes, `effect`, `baseline` and `distortion` take one value per subgroup, or one for all. For
+    several sources, `n_external` is a dict by name, and `distortion`, `covariate_shift`, `noise_sd`
+    and `dispersion` may be too; the last two may also name "trial".
+
+    Parameters
+    ----------
+    family : {"continuous", "binary", "count", "survival"}
+    n_control, n_treated, n_external
+        Patients in each subgroup.
+    effect
+        The true effect, on the outcome's scale.
+    baseline, distortion
+        The trial controls' level, and what external controls add to it, on the link scale. For
+        survival the baseline is the log of the mean hazard up to the horizon.
+    n_subgroups : int, optional
+        Needed only if every other argument is one value for all.
+    subgroups : list of str, optional
+        Labels. The default is "1", "2", and so on.
+    covariate_effect : list of float
+        Link-scale slopes of independent covariates, standard normal in the trial.
+    covariate_shift : float or list
+        The covariates' means among external controls.
+    fixed_covariates : bool
+        Draw covariates once and keep them in all trials. `effect` is then exact for those patients.
+    randomization : {"stratified", "simple"}
+        Fixed cell counts, or fixed arm sizes with each patient's subgroup drawn at random.
+    noise_sd, dispersion
+        The residual sd (default 1), or φ in a count's variance m + φm² (default 0).
+    exposure : float or (low, high)
+        A count's person-time, fixed (default 1) or uniform.
+    horizon, estimand
+        As in `load_study`.
+    censoring_rate : float
+        The hazard of dropping out (default 0). Follow-up ends at 1.5 horizons.
+    hazard_shape : float or (control, treated)
+        Weibull shapes (default 1). Different ones make the hazards cross.
+
+    Examples
+    --------
+    >>> scenario = Scenario(family="binary", n_control=30, n_treated=30, n_external=[50, 200])
+    >>> scenario.draw(1).counts["external"].tolist()
+    [50, 200]
+    """
+
+    family: str
+    n_control: Any
+    n_treated: Any
+    n_external: Any
+    effect: Any = 0.0
+    baseline: Any = 0.0
+    distortion: Any = 0.0
+    n_subgroups: int | None = None
+    subgroups: Sequence[str] | None = None
+    covariate_effect: Any = ()
+    covariate_shift: Any = 0.0
+    fixed_covariates: bool = False
+    randomization: str = "stratified"
+    noise_sd: Any = None
+    dispersion: Any = None
+    exposure: Any = None
+    horizon: float | None = None
+    estimand: str | None = None
+    censoring_rate: float | None = None
+    hazard_shape: Any = None
+
+    def __post_init__(self) -> None:
+        population_of(self)
+
+    def draw(self, random_seed: Seed = None) -> Study:
+        """One synthetic study."""
+        with muted():
+            return population_of(self).trials(1, resolve_seed(random_seed), 0).study(0)
+
+
+def population_of(scenario: Scenario) -> Population:
+    return Population.checked(vars(scenario))

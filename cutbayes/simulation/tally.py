@@ -1,0 +1,112 @@
+"""Running sums over trials, from which operating characteristics follow in bounded memory."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from cutbayes.arguments import OVERALL, Array, child_seed
+from cutbayes.errors import muted
+from cutbayes.estimators.analysis import with_average
+from cutbayes.simulation.batch import Generator
+from cutbayes.simulation.methods import Evaluation, Resolved
+from cutbayes.threads import one_blas_thread
+
+_SUMS = ("n", "e1", "e2", "e3", "e4", "intervals", "covered", "excluded", "w1", "w2", "truth")
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    sums: Array  # (sum, method, subgroup + 1)
+    tests: Array  # common_distortion checks that ran, and that warned
+    estimates: Array  # (trial, method, subgroup + 1), empty unless they are kept
+    error: str  # one example of a failure
+
+    def __add__(self, other: "Tally") -> "Tally":
+        estimates = np.concatenate([self.estimates, other.estimates])
+        return Tally(
+            self.sums + other.sums, self.tests + other.tests, estimates, self.error or other.error
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Consecutive batches of one scenario. Its result depends on nothing else."""
+
+    generator: Generator
+    methods: Mapping[str, Resolved]
+    batches: Sequence[tuple[int, int]]  # index and number of trials
+    seed: int
+    ci_prob: float
+    keep_estimates: bool
+
+    @property
+    def n_trials(self) -> int:
+        return sum(count for _, count in self.batches)
+
+    def run(self) -> Tally:
+        with one_blas_thread(), muted(), np.errstate(all="ignore"):
+            first, *rest = (self._batch(index, count) for index, count in self.batches)
+        return sum(rest, first)
+
+    def _batch(self, index: int, count: int) -> Tally:
+        trials = self.generator.trials(count, self.seed, index)
+        evaluation = Evaluation(trials, self.ci_prob, child_seed(self.seed, 2, index))
+        prevalence = evaluation.patients.prevalence
+        truth = with_average(
+            np.broadcast_to(trials.truth, (count, prevalence.shape[1])), prevalence
+        )[:, None]
+        estimate, lower, upper = np.stack(
+            [evaluation.intervals(m) for m in self.methods.values()], axis=2
+        )
+        error, width = estimate - truth, upper - lower
+        usable = np.isfinite(error)
+        terms = [usable, error, error**2, error**3, error**4, np.isfinite(width)]
+        terms += [
+            (lower <= truth) & (truth <= upper),
+            (lower > 0) | (upper < 0),
+            width,
+            width**2,
+            truth * usable,
+        ]
+        p_value = evaluation.analysis(None).distortions("by_source").p_value
+        tests = np.array([np.isfinite(p_value).sum(), (p_value < 0.05).sum()])
+        kept = estimate if self.keep_estimates else estimate[:0].copy()
+        return Tally(np.nansum(terms, axis=1), tests, kept, next(iter(evaluation.errors), ""))
+
+
+def characteristics(
+    tally: Tally, methods: Sequence[str], subgroups: Sequence[str], n_sim: int
+) -> xr.Dataset:
+    """One scenario's results, each with its Monte Carlo error."""
+    sums = dict(zip(_SUMS, tally.sums, strict=True))
+    with np.errstate(all="ignore"):
+        n, intervals = sums["n"], sums["intervals"]
+        bias, second, third, fourth = (sums[f"e{power}"] / n for power in (1, 2, 3, 4))
+        variance = np.maximum(second - bias**2, 0)
+        central = fourth - 4 * bias * third + 6 * bias**2 * second - 3 * bias**4
+        sd, width = np.sqrt(variance * n / (n - 1)), sums["w1"] / intervals
+        values = {
+            "bias": (bias, sd / np.sqrt(n)),
+            "sd": (sd, np.sqrt(np.maximum(central - variance**2, 0) / n) / (2 * sd)),
+            "rmse": (np.sqrt(second), np.sqrt(np.maximum(fourth - second**2, 0) / n / second) / 2),
+            "coverage": _share(sums["covered"], intervals),
+            "width": (width, np.sqrt(np.maximum(sums["w2"] / intervals - width**2, 0) / intervals)),
+            "power": _share(sums["excluded"], intervals),
+        }
+        detection, truth = _share(tally.tests[1], tally.tests[0]), sums["truth"] / n
+    dims = ("method", "subgroup")
+    data = xr.Dataset(coords={"method": list(methods), "subgroup": [*subgroups, OVERALL]})
+    for name, (value, error) in values.items():
+        data[name], data[f"mcse_{name}"] = (dims, value), (dims, error)
+    data["truth"], data["failed"] = (dims, truth), (dims, (n_sim - n).astype(int))
+    data["common_distortion_power"], data["mcse_common_distortion_power"] = detection
+    return (
+        data.assign(estimate=(("trial", *dims), tally.estimates)) if len(tally.estimates) else data
+    )
+
+
+def _share(count: Array, total: Array) -> tuple[Array, Array]:
+    share = count / total
+    return share, np.sqrt(share * (1 - share) / total)
