@@ -35,13 +35,14 @@ def condition(effects: Array, target: Array, prevalence: Array) -> tuple[Array, 
 
 
 def plug_in(cut: Array, value: float, prevalence: Array) -> Array:
-    """Draws given π'θ = `value`: the nearest half of each chain, less their quadratic trend."""
+    """Draws given π'θ = `value`: the nearest half of each chain, less the trend in π'θ.
+
+    The trend is quadratic and is fitted to all the draws, so that it adds little error of its own.
+    """
     distance = cut @ prevalence - value
-    half = cut.shape[1] // 2
-    nearest = np.sort(np.argsort(np.abs(distance), axis=1, kind="stable")[:, :half], axis=1)
-    draws = np.take_along_axis(cut, nearest[..., None], axis=1)
-    offset = np.take_along_axis(distance, nearest, axis=1).ravel()
-    powers = np.vander(offset / (np.abs(offset).max() or 1.0), 3)
-    trend = np.linalg.lstsq(powers, draws.reshape(len(offset), -1))[0]
-    flat = draws - (powers[:, :2] @ trend[:2]).reshape(draws.shape)
-    return shift(flat, value, prevalence, np.ones(len(prevalence)))
+    powers = np.vander(distance.ravel() / distance.std(), 3)
+    trend = np.linalg.lstsq(powers, cut.reshape(len(powers), -1))[0]
+    flat = cut - (powers[:, :2] @ trend[:2]).reshape(cut.shape)
+    nearest = np.argsort(np.abs(distance), axis=1, kind="stable")[:, : cut.shape[1] // 2]
+    draws = np.take_along_axis(flat, np.sort(nearest, axis=1)[..., None], axis=1)
+    return shift(draws, value, prevalence, np.ones(len(prevalence)))

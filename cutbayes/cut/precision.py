@@ -51,6 +51,10 @@ def cut_mean_error(series: Array, averages: Array, analyst1: Array) -> float:
 
 
 def quantile_error(draws: Array, probability: float, share_error: float) -> float:
-    """Carry the error of the share of draws below a quantile over to the quantile itself."""
-    low, high = np.quantile(draws, np.clip(probability + np.array([-1, 1]) * share_error, 0, 1))
-    return float(high - low) / 2
+    """Carry the error of the share of draws below a quantile over to the quantile itself.
+
+    The density is read over ±3 errors: over ±1, too few draws make the result noisy.
+    """
+    shares = np.clip(probability + np.array([-3, 3]) * share_error, 0, 1)
+    low, high = np.quantile(draws, shares)
+    return float((high - low) / np.ptp(shares) * share_error) if share_error else 0.0

@@ -64,7 +64,8 @@ def simulate(
     xarray.Dataset
         `bias`, `sd`, `rmse`, `coverage`, `width` and `power` (the interval excludes 0), each with
         an `mcse_`, and `truth` and `failed`, over (scenario, method, subgroup). Also each
-        scenario's `common_distortion_power`.
+        scenario's `common_distortion_power`. Select a method with ``.sel({"method": "bd"})``:
+        xarray keeps the keyword ``method=`` for itself, and would silently ignore it.
     """
     named = scenarios if isinstance(scenarios, Mapping) else {"scenario": scenarios}
     if not named or not all(isinstance(scenario, Scenario) for scenario in named.values()):

@@ -8,10 +8,10 @@ from cutbayes.arguments import Seed, child_seed
 from cutbayes.diagnostics import assumptions, support
 from cutbayes.diagnostics.check import raise_warnings, worst
 from cutbayes.estimators.effects import Effects
-from cutbayes.harmonization import harmonizing_step
 from cutbayes.estimators.imputation import imputed_study
 from cutbayes.estimators.method import Primary
 from cutbayes.estimators.noise import NoiseSd
+from cutbayes.harmonization import harmonizing_step
 from cutbayes.progress import Progress
 from cutbayes.results.posterior import CutFit
 from cutbayes.sampling.run import Run

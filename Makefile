@@ -1,0 +1,46 @@
+# Every target sets up what it needs in $(VENV). PYTHON must be 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
+
+.PHONY: demo test test-slow test-examples lint bench bench-coverage notebooks
+
+demo: $(VENV)/.installed
+	$(BIN)/cutbayes demo
+
+test: $(VENV)/.developer
+	$(PYTEST)
+
+test-slow: $(VENV)/.developer
+	$(PYTEST) --dist load -m slow
+
+test-examples: $(VENV)/.developer
+	$(PYTEST) --dist load -m example
+
+lint: $(VENV)/.developer
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.developer
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.simulator
+
+bench-coverage: $(VENV)/.developer
+	$(BIN)/python -m benchmarks.coverage
+
+notebooks: $(VENV)/.developer
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/execute.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.developer: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
+	touch $@ $(VENV)/.installed

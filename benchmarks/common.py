@@ -1,0 +1,56 @@
+"""What the benchmarks share: timing, child processes and the table of results."""
+
+import json
+import platform
+import resource
+import statistics
+import subprocess
+import sys
+from collections.abc import Callable
+from importlib.metadata import version
+from os import cpu_count
+from time import perf_counter
+from typing import Any
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = perf_counter()
+    work()
+    return perf_counter() - start
+
+
+def medians(*works: Callable[[], object], repeats: int = 5) -> list[float]:
+    """Median times after one warm-up, taken in turns so that drift affects all alike."""
+    rounds = [[seconds(work) for work in works] for _ in range(repeats + 1)]
+    return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def in_new_process(module: str, function: str, *arguments: object) -> Any:
+    code = (
+        f"import json; from {module} import {function} as f; print(json.dumps(f(*{arguments!r})))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-W", "ignore", "-c", code], stdout=subprocess.PIPE, text=True, check=True
+    )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def peak_gib() -> float:
+    """This process's peak memory."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (
+        30 if sys.platform == "darwin" else 20
+    )
+
+
+def header() -> None:
+    print(f"\nPython {platform.python_version()}, PyMC {version('pymc')}, {cpu_count()} cores\n")
+    print("| work | measured | figure | target | verdict |\n|---|---|---|---|---|")
+
+
+def row(
+    work: str, measured: str, figure: float, *, at_most: float = 0, at_least: float = 0
+) -> None:
+    target = f"at most {at_most:g}" if at_most else f"at least {at_least:g}" if at_least else ""
+    met = figure <= at_most if at_most else figure >= at_least
+    verdict = ("met" if met else "MISSED") if target else ""
+    print(f"| {work} | {measured} | {figure:.3g} | {target} | {verdict} |", flush=True)

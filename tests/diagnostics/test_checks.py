@@ -1,0 +1,118 @@
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+
+import cutbayes as cb
+from cutbayes.diagnostics import sampling
+from tests import studies
+from tests.oracles import assert_within, design
+
+
+def test_nsw_with_four_subgroups_raises_the_alarm():
+    study = studies.nsw_four()
+    with pytest.warns(cb.CutBayesWarning, match="common_distortion check fails"):
+        assert cb.estimate(study).checks().loc["common_distortion", "value"] < 1e-5
+    result = cb.estimate(study, primary="adjusted", noise_sd="common")
+    assert stats.f.isf(
+        result.checks().loc["common_distortion", "value"], 3, 16422
+    ) == pytest.approx(10.57, abs=0.005)
+    assert result.summary().loc["0 / True", "estimate"] == pytest.approx(-3196, abs=0.5)
+
+
+def test_nsw_with_two_subgroups_passes_and_says_the_evidence_is_weak():
+    checks = cb.estimate(studies.nsw(), noise_sd="common").checks()
+    assert checks.loc["common_distortion", "status"] == "ok"
+    assert "weak evidence" in checks.loc["common_distortion", "message"]
+    assert "1686 (se 447" in checks.loc["conflict", "message"]
+
+
+def test_binary_distortions_agree_with_statsmodels():
+    study = studies.scenario("binary", covariate_effect=[0.5]).draw(0)
+    data = study.data
+    marks = design(data)[:, :3] * (data["source"] != "trial").to_numpy()[:, None]
+    full, common = (
+        sm.Logit(data["outcome"].to_numpy(), x).fit(disp=0)
+        for x in (np.hstack([design(data), marks]), design(data, True))
+    )
+    result = cb.estimate(study)
+    assert pytest.approx(
+        np.array([full.params[-3:], full.bse[-3:]])
+    ) == result.distortions()[["estimate", "se"]].to_numpy().T
+    assert result.checks().loc["common_distortion", "value"] == pytest.approx(
+        stats.chi2.sf(2 * (full.llf - common.llf), 2)
+    )
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        cb.Scenario(family="continuous", noise_sd={"a": 0.5, "b": 2}, **studies.THREE_SOURCES),
+        *(studies.scenario(family, n_control=60) for family in ("binary", "count", "survival")),
+    ],
+    ids=lambda scenario: scenario.family,
+)
+def test_common_distortion_keeps_its_level(scenario):
+    result = cb.simulate(
+        scenario, methods="oracle", n_sim=1000, random_seed=0, cores=1, progressbar=False
+    )
+    assert_within(result["common_distortion_power"], 0.05, np.sqrt(0.05 * 0.95 / 1000))
+
+
+def test_residual_bias_of_an_estimate_depends_on_its_direction():
+    study = studies.noise_free(studies.LOPSIDED)
+    assert cb.estimate(study).residual_bias()["bias"].to_numpy() == pytest.approx(
+        np.zeros(4), abs=1e-9
+    )
+    with pytest.warns(cb.CutBayesWarning, match="residual_bias"):
+        result = cb.estimate(study, direction="variance")
+    assert result.residual_bias()["bias"].to_numpy() == pytest.approx(
+        [0.891, -0.005, -0.404, -0.482], abs=5e-4
+    )
+
+
+def test_pooling_borrows_every_external_patient():
+    result = cb.estimate(studies.noise_free(studies.LOPSIDED))
+    assert result.borrowed()["borrowed"].to_numpy() == pytest.approx(studies.LOPSIDED["n_external"])
+
+
+@pytest.mark.parametrize(("shift", "status"), [(0.3, "ok"), (3, "warn"), (9, "fail")])
+def test_overlap(shift, status):
+    study = studies.scenario("continuous", covariate_effect=[0.2], covariate_shift=shift).draw(0)
+    assert cb.estimate(study).checks().loc["overlap", "status"] == status
+
+
+def test_one_dominant_weight_warns():
+    trial, external, arguments = studies.frames()
+    external.loc[0, "w"] = 500
+    with pytest.warns(cb.CutBayesWarning, match="effective patients"):
+        cb.estimate(cb.load_study(trial, external, **arguments), weights="w")
+
+
+def test_each_flagged_check_warns_once_every_time_at_the_callers_line():
+    study = studies.noise_free(studies.LOPSIDED)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")
+        results = [cb.estimate(study, direction="variance") for _ in range(2)]
+    assert (
+        len(caught)
+        == pd.concat([r.checks() for r in results])["status"].isin(["warn", "fail"]).sum()
+        == 2
+    )
+    assert {warning.filename for warning in caught} == {__file__}
+
+
+def test_checks_on_draws_can_fail():
+    rng, prevalence = np.random.default_rng(0), np.array([0.5, 0.5])
+    first, second = rng.normal(0, np.sqrt(0.5), (4, 1000)), rng.normal(size=(4, 1000, 2))
+    assert sampling.closed_form(second, first, second, prevalence, True).status == "ok"
+    assert (
+        sampling.closed_form(second + np.array([0.2, -0.2]), first, second, prevalence, True).status
+        == "fail"
+    )
+    assert (
+        sampling.conditioning(second @ prevalence + 1, second @ prevalence, first).status == "fail"
+    )

@@ -1,0 +1,179 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+
+import cutbayes as cb
+from tests import studies
+from tests.oracles import assert_within, conjugate_cut, design
+
+
+def load(family="continuous", **changes):
+    trial, external, arguments = studies.frames(family, **changes)
+    return cb.load_study(trial, external, **arguments)
+
+
+def assert_covers(scenario, method, n_sim=2000):
+    result = cb.simulate(
+        scenario, methods={"bd": method}, n_sim=n_sim, random_seed=0, progressbar=False
+    )
+    assert 0.93 <= result["coverage"].min() <= result["coverage"].max() <= 0.97
+
+
+def test_analytic_errors_are_the_papers_formula():
+    study = cb.Scenario(family="continuous", distortion=1, **studies.GLIOBLASTOMA).draw(0)
+    theory = cb.theory.stratified(
+        prevalence=study.prevalence,
+        n_control=100,
+        n_treated=200,
+        n_external=study.counts["external"],
+    )
+    result = cb.estimate(study, interval="analytic", noise_sd=1)
+    for name in ("harmonized", "pooled", "trial_only"):
+        assert result.summary(name)["se"].to_numpy()[:-1] == pytest.approx(
+            theory["sd"].sel(estimator=name).values
+        )
+
+
+def test_cut_errors_are_the_conjugate_posteriors():
+    study = load()
+    mean, cov, _ = conjugate_cut(study)
+    table = cb.estimate(study, direction="variance", interval="cut", noise_sd=1).summary()[:-1]
+    assert pytest.approx(
+        np.array([mean, np.sqrt(np.diag(cov))])
+    ) == table[["estimate", "se"]].to_numpy().T
+
+
+def test_trial_only_sandwich_is_hc2():
+    study = load()
+    expected = (
+        sm.OLS(study.trial["outcome"].to_numpy(), design(study.trial)).fit(cov_type="HC2").bse[3:6]
+    )
+    assert cb.estimate(study).summary("trial_only")["se"].to_numpy()[:-1] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("interval", ["sandwich", "analytic"])
+def test_coverage_under_a_common_distortion(interval):
+    assert_covers(
+        cb.Scenario(family="continuous", distortion=1, **studies.GLIOBLASTOMA),
+        {"interval": interval},
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("interval", ["bootstrap", "parametric_bootstrap"])
+def test_bootstrap_coverage_under_a_common_distortion(interval):
+    assert_covers(
+        cb.Scenario(family="continuous", distortion=1, **studies.GLIOBLASTOMA),
+        {"interval": interval},
+    )
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"baseline": [-1, 0, 1, 2], "randomization": "simple"},
+        {"noise_sd": {"external": 0.5}},
+        studies.THREE_SOURCES,
+        {
+            "family": "binary",
+            "effect": 0.1,
+            "distortion": 0.5,
+            "covariate_effect": [0.5],
+            "covariate_shift": 1,
+        },
+    ],
+    ids=["prognostic", "variances", "sources", "binary"],
+)
+def test_default_coverage_in_hard_designs(changes):
+    assert_covers(
+        cb.Scenario(**{"family": "continuous", "distortion": 1} | studies.GLIOBLASTOMA | changes),
+        "bd",
+    )
+
+
+@pytest.mark.parametrize(
+    ("family", "interval", "weights"),
+    [
+        ("continuous", "bootstrap", "propensity"),
+        ("continuous", "bootstrap", "w"),
+        ("binary", "bootstrap", None),
+        ("binary", "parametric_bootstrap", None),
+        ("count", "parametric_bootstrap", None),
+        ("survival", "bootstrap", None),
+    ],
+)
+def test_bootstraps_agree_with_the_linearization(family, interval, weights):
+    study = load(family, n_control=150, n_treated=150, n_external=[200, 300, 400])
+    twin = "sandwich" if interval == "bootstrap" else "analytic"
+    resampled, linear = (
+        cb.estimate(study, interval=i, weights=weights, n_bootstrap=400, random_seed=0)
+        for i in (interval, twin)
+    )
+    for name in ("harmonized", "weighted"):
+        assert_within(
+            resampled.summary(name)["se"] / linear.summary(name)["se"], 1, 1 / np.sqrt(2 * 400)
+        )
+
+
+def test_a_bootstrap_repeats_with_its_seed_and_refits_the_matching():
+    study = load()
+    first, again, other = (
+        cb.estimate(study, interval="bootstrap", weights="matching", n_bootstrap=60, random_seed=s)
+        for s in (1, 1, 2)
+    )
+    pd.testing.assert_frame_equal(first.summary(), again.summary())
+    assert not first.summary().equals(other.summary())
+
+
+def test_a_cut_interval_that_is_too_narrow_for_the_bias_direction_warns():
+    with pytest.warns(cb.CutBayesWarning, match="interval check"):
+        cb.estimate(
+            studies.noise_free(studies.LOPSIDED | {"n_external": [2000, 1, 1, 1]}), interval="cut"
+        )
+
+
+def difference_of_means(study):
+    data = study.data
+    means = data.groupby(["arm", "subgroup"], observed=True)["outcome"].mean()
+    return means["treated"] - means["control"]
+
+
+@pytest.mark.parametrize("direction", ["bias", "variance"])
+def test_a_users_estimator_matches_the_built_in_one(direction):
+    study = cb.Scenario(family="continuous", distortion=0.3, **studies.LOPSIDED).draw(0)
+    own = cb.estimate(
+        study, estimator=difference_of_means, direction=direction, n_bootstrap=600, random_seed=0
+    ).summary()
+    built_in = cb.estimate(study, direction=direction)
+    pooled = built_in.summary("pooled")
+    gap = abs(pooled.loc["Overall", "estimate"] - own.loc["Overall", "estimate"])
+    # The bootstrap's Σπ/(π'Σπ) errs by about sd_k/(sd of the average · √replicates).
+    error = (
+        1e-9
+        if direction == "bias"
+        else gap * pooled["se"] / pooled.loc["Overall", "se"] / np.sqrt(600)
+    )
+    assert_within(own["estimate"], built_in.summary()["estimate"], error)
+    if direction == "bias":
+        assert_within(own["se"] / built_in.summary()["se"], 1, 1 / np.sqrt(2 * 600))
+
+
+@pytest.mark.parametrize("family", ["binary", "count", "survival"])
+def test_a_users_bias_direction_removes_most_of_a_distortion(family):
+    study = studies.scenario(
+        family, n_control=400, n_treated=400, n_external=[100, 1000, 3000], distortion=0.5
+    ).draw(0)
+
+    def pooled(resampled):
+        from cutbayes.estimators.analysis import plain_effects
+        from cutbayes.study.patients import patients_of
+
+        return plain_effects(patients_of(resampled)[0]).estimate[0]
+
+    own, built_in = (
+        cb.estimate(study, estimator=pooled, n_bootstrap=100, random_seed=0),
+        cb.estimate(study),
+    )
+    correction = (built_in.summary() - built_in.summary("pooled"))["estimate"].abs().max()
+    assert (own.summary() - built_in.summary())["estimate"].abs().max() < 0.1 * correction

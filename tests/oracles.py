@@ -1,0 +1,110 @@
+"""Answers computed without cutbayes."""
+
+import numpy as np
+from scipy import stats
+from scipy.special import expit, logit
+
+Z95 = stats.norm.ppf(0.975)
+
+
+def assert_within(actual, expected, error, sigmas=4.5):
+    """At 4.5 standard errors, a thousand correct comparisons all pass 99% of the time."""
+    z = (np.asarray(actual, dtype=float) - expected) / error
+    assert np.all(np.abs(z) < sigmas), f"off by {np.round(np.asarray(z), 1)} Monte Carlo errors"
+
+
+def assert_normal(table, mean, variance):
+    """A summary's means and interval ends against a normal distribution's."""
+    half = Z95 * np.sqrt(variance)
+    for column, expected in (("mean", mean), ("lower", mean - half), ("upper", mean + half)):
+        assert_within(table[column], expected, table[f"mcse_{column}"].to_numpy())
+
+
+def design(data, shift=False):
+    """Control levels, effects, numeric covariates, and optionally one external shift."""
+    member = np.eye(data["subgroup"].nunique())[data["subgroup"].cat.codes]
+    covariates = data.drop(
+        columns=["source", "arm", "subgroup", "outcome", "time", "exposure"], errors="ignore"
+    )
+    columns = [
+        member,
+        member * (data["arm"] == "treated").to_numpy()[:, None],
+        covariates.to_numpy(float),
+    ]
+    return np.column_stack(columns + [(data["source"] != "trial").to_numpy(float)] * shift)
+
+
+def normal_posterior(data, noise_sd, shift=False, weights=None):
+    """The effects' mean and covariance under flat priors."""
+    x, size = design(data, shift), data["subgroup"].nunique()
+    weighted = x.T * (1 if weights is None else weights)
+    inverse = np.linalg.inv(weighted @ x)
+    effects = slice(size, 2 * size)
+    return (inverse @ weighted @ data["outcome"].to_numpy())[effects], noise_sd**2 * inverse[
+        effects, effects
+    ]
+
+
+def conjugate_cut(study, noise_sd=1.0, shift=False, weights=None):
+    """The mean, and the covariances of the cut and plug-in distributions, by conditioning."""
+    prevalence = study.prevalence.to_numpy()
+    own, own_cov = normal_posterior(study.trial, noise_sd)
+    mean, cov = normal_posterior(study.data, noise_sd, shift, weights)
+    slope = cov @ prevalence / (prevalence @ cov @ prevalence)
+    given = cov - np.outer(slope, prevalence @ cov)
+    spread = given + np.outer(slope, slope) * (prevalence @ own_cov @ prevalence)
+    return mean + slope * (prevalence @ (own - mean)), spread, given
+
+
+def logistic_cut_on_grid(events, n, prior_sd, step=0.0005):
+    """Mean, 2.5% and 97.5% of each risk difference, under independent normal priors on logits.
+
+    Rows are trial controls, treated and external. Analyst 1 is stratified, and Analyst 2 pools.
+    """
+    events, n = np.array(events), np.array(n)
+    prevalence = n[:2].sum(axis=0) / n[:2].sum()
+    centre, control = logit(events[:2].sum() / n[:2].sum()), np.linspace(-9, 9, 3001)
+
+    def density(k, rows):
+        half = int(prevalence[k] / step)
+        difference = np.arange(-half, half + 1)[:, None] * step / prevalence[k]
+        p0 = expit(control)
+        p1 = np.clip(p0 + difference, 1e-300, 1 - 1e-16)
+        log = stats.binom.logpmf(events[rows, k].sum(), n[rows, k].sum(), p0)
+        log = log + stats.binom.logpmf(events[1, k], n[1, k], p1) - np.log(p1 * (1 - p1))
+        log += stats.norm.logpdf(control, centre, prior_sd) + stats.norm.logpdf(
+            logit(p1) - control, 0, prior_sd
+        )
+        return (np.exp(log) * ((p0 + difference > 0) & (p0 + difference < 1))).sum(
+            axis=1
+        ), difference[:, 0]
+
+    def convolved(parts):
+        total = np.ones(1)
+        for part in parts:
+            total = np.convolve(total, part / part.sum())
+        return total
+
+    first = convolved(density(k, [0])[0] for k in range(n.shape[1]))
+    second, grids = zip(*(density(k, [0, 2]) for k in range(n.shape[1])), strict=True)
+    ratio = np.where(first > 1e-14, first / np.maximum(convolved(second), 1e-300), 0)
+    answers = []
+    for k, grid in enumerate(grids):
+        mass = second[k] * np.correlate(ratio, convolved(second[:k] + second[k + 1 :]), "valid")
+        mass /= mass.sum()
+        answers.append([mass @ grid, *np.interp([0.025, 0.975], np.cumsum(mass) - mass / 2, grid)])
+    return np.array(answers)
+
+
+def kaplan_meier(data, horizon):
+    """Survival at the horizon, its standard error, and the area under the curve, by statsmodels."""
+    from statsmodels.duration.survfunc import SurvfuncRight
+
+    curve = SurvfuncRight(data["time"], data["outcome"])
+    early = curve.surv_times <= horizon
+    levels = np.concatenate([[1], curve.surv_prob[early]])
+    return (
+        levels[-1],
+        curve.surv_prob_se[early][-1],
+        levels @ np.diff([0, *curve.surv_times[early], horizon]),
+    )

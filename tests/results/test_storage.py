@@ -1,0 +1,144 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import cutbayes as cb
+from cutbayes.compat import groups_of, inference_data
+from tests import studies
+
+STORED = Path(__file__).with_name("stored")
+TABLES = (
+    "checks",
+    "counts",
+    "distortions",
+    "residual_bias",
+    "borrowed",
+    "balance",
+    "overlap",
+    "contrasts",
+)
+
+
+@pytest.fixture(scope="module")
+def saved(example_fit, tmp_path_factory):
+    path = tmp_path_factory.mktemp("saved") / "fit.nc"
+    example_fit.save(path)
+    return path
+
+
+def test_a_loaded_fit_is_the_same(example_fit, saved):
+    loaded = cb.load_fit(saved)
+    for analysis in example_fit.analyses:
+        pd.testing.assert_frame_equal(
+            loaded.summary(analysis), example_fit.summary(analysis), check_exact=True
+        )
+    for table in TABLES:
+        pd.testing.assert_frame_equal(
+            getattr(loaded, table)(), getattr(example_fit, table)(), check_exact=True
+        )
+    for name in ("idata", "analyst1", "analyst2"):
+        assert type(getattr(loaded, name)) is type(getattr(example_fit, name))
+        for group, data in groups_of(getattr(example_fit, name)).items():
+            xr.testing.assert_equal(groups_of(getattr(loaded, name))[group], data)
+    assert (loaded.settings, loaded.about, loaded.versions) == (
+        example_fit.settings,
+        example_fit.about,
+        example_fit.versions,
+    )
+    pixels = [
+        cb.plot_forest(fit).figure.canvas.print_to_buffer()[0] for fit in (loaded, example_fit)
+    ]
+    assert pixels[0] == pixels[1]
+
+
+def test_format_version_1_still_opens(tmp_path):
+    fit, expected = (
+        cb.load_fit(STORED / "version-1.nc"),
+        json.loads((STORED / "version-1.json").read_text()),
+    )
+    assert fit.subgroups == tuple(expected["subgroups"])
+    assert fit.summary()[["mean", "sd", "lower", "upper"]].to_numpy() == pytest.approx(
+        np.array(expected["summary"])
+    )
+    assert fit.checks()["status"].to_dict() == expected["checks"]
+    cb.write_report(fit, tmp_path / "report.html")
+
+
+def test_the_file_holds_nothing_per_patient(example, saved):
+    with xr.open_datatree(saved, engine="h5netcdf") as tree:
+        assert (
+            max(size for node in tree.leaves for dim, size in node.sizes.items() if dim != "draw")
+            <= 4
+        )
+        assert len(tree.attrs["metadata"]) < 12_000
+
+
+def test_a_users_per_patient_variables_are_not_saved(tmp_path):
+    rng = np.random.default_rng(0)
+    posterior = xr.Dataset(
+        {
+            "theta": (("chain", "draw", "k"), rng.normal(size=(2, 500, 2))),
+            "mu": (("chain", "draw", "patient"), rng.normal(size=(2, 500, 9))),
+        },
+        {"patient": [f"secret-{n}" for n in range(9)]},
+    )
+    second = inference_data(
+        {"posterior": posterior, "observed_data": xr.Dataset({"y": ("patient", np.arange(9.0))})}
+    )
+    fit = cb.cut_draws(rng.normal(size=1000), second, [0.5, 0.5])
+    with pytest.warns(cb.CutBayesWarning, match="'mu', 'observed_data'"):
+        fit.save(tmp_path / "fit.nc")
+    assert b"secret" not in (tmp_path / "fit.nc").read_bytes()
+    assert cb.load_fit(tmp_path / "fit.nc").summary().equals(fit.summary())
+
+
+def test_refitting_needs_the_same_study(example, example_fit, saved):
+    with pytest.raises(cb.InputError, match="study=study"):
+        cb.sensitivity.borrowing_path(cb.load_fit(saved))
+    with pytest.raises(cb.InputError, match="fingerprint differs in 'the data of trial'"):
+        cb.load_fit(saved, study=cb.example_study(random_seed=1))
+    path = cb.sensitivity.borrowing_path(
+        cb.load_fit(saved, study=example), powers=[0.5], progressbar=False
+    )
+    assert np.array_equal(
+        path["estimate"][0], studies.quiet_fit(example, power_prior=0.5).summary()["mean"]
+    )
+
+
+def test_bad_files_are_explained(saved, tmp_path):
+    content, path = saved.read_bytes(), tmp_path / "bad.nc"
+    with pytest.raises(cb.InputError, match="no saved fit"):
+        cb.load_fit(path)
+    middle = len(content) // 2
+    for damaged in (
+        content[:middle],
+        b"subgroup,mean\n",
+        b"",
+        content[:middle] + bytes(50_000) + content[middle + 50_000 :],
+    ):
+        path.write_bytes(damaged)
+        with pytest.raises(cb.InputError, match="truncated, damaged"):
+            cb.load_fit(path)
+    for attributes, message in (
+        ({}, "not a saved cutbayes fit"),
+        ({"format": "cutbayes.fit", "format_version": 2}, "newer cutbayes"),
+    ):
+        xr.Dataset(attrs=attributes).to_netcdf(path, engine="h5netcdf")
+        with pytest.raises(cb.InputError, match=message):
+            cb.load_fit(path)
+
+
+def test_an_interrupted_write_leaves_the_earlier_file(example_fit, tmp_path, monkeypatch):
+    def interrupted(self, path, **options):
+        path.write_bytes(b"half")
+        raise KeyboardInterrupt
+
+    (tmp_path / "fit.nc").write_bytes(b"earlier")
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        example_fit.save(tmp_path / "fit.nc")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"earlier"]

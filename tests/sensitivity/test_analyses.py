@@ -1,0 +1,109 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import cutbayes as cb
+from tests import studies
+from tests.oracles import assert_within, conjugate_cut
+
+QUIET = {"progressbar": False}
+
+
+@pytest.fixture(scope="module")
+def fit():
+    study = cb.Scenario(
+        family="continuous", effect=[0, 0.2, 0.8, 0.6], **studies.THREE_SOURCES
+    ).draw(0)
+    return studies.quiet_fit(study, noise_sd=1.0, priors=cb.Priors.vague())
+
+
+@pytest.mark.parametrize("family", studies.FAMILY_OPTIONS)
+def test_an_estimates_tipping_point_puts_the_end_at_the_threshold(family):
+    study = studies.scenario(family).draw(0)
+    points = cb.sensitivity.tipping_point(cb.estimate(study, distortion={"1": 0.1}), threshold=0.02)
+    for label in study.subgroups:
+        point = points.sel(subgroup=label)
+        table = cb.estimate(
+            study, distortion={"1": 0.1, label: float(point["tipping_point"])}
+        ).summary()
+        assert table.loc[label, point["end"].item()] == pytest.approx(0.02, abs=1e-6)
+
+
+def test_a_fits_tipping_point_puts_the_end_at_the_threshold(example, example_fit):
+    label = example.subgroups[3]
+    point = cb.sensitivity.tipping_point(example_fit, subgroups=label, **QUIET)
+    row = (
+        studies.quiet_fit(example, distortion={label: point["tipping_point"].item()}, random_seed=2)
+        .summary()
+        .loc[label]
+    )
+    assert_within(row["lower"], 0, np.sqrt(2) * row["mcse_lower"])
+    assert f"interval for {label} ends at 0" in point.attrs["reading"]
+
+
+def test_the_straight_line_is_exact_for_a_linear_estimate():
+    result = cb.estimate(studies.scenario("continuous", n_external=[60, 0, 200]).draw(0))
+    exact, line = (
+        cb.sensitivity.tipping_point(result, refit=refit)["tipping_point"].values
+        for refit in (True, False)
+    )
+    assert line == pytest.approx(exact, nan_ok=True)
+    assert np.isnan(exact).tolist() == [False, True, False]
+
+
+def test_harmonization_path_runs_from_pooled_to_harmonized(example, example_fit):
+    for result, start in ((cb.estimate(example), "pooled"), (example_fit, "analyst2")):
+        path = cb.sensitivity.harmonization_path(result)
+        assert path["lower"].sel(fraction=0).values == pytest.approx(
+            result.summary(start)["lower"].values
+        )
+        assert path["upper"].sel(fraction=1).values == pytest.approx(
+            result.summary()["upper"].values
+        )
+
+
+def test_borrowing_path_reuses_analyst_1_and_the_compiled_model(fit, monkeypatch):
+    monkeypatch.setattr("cutbayes.analysts.compilation.compile_model", None)
+    monkeypatch.setattr("cutbayes.workflow.analysts.Analysts._trial_runs", None)
+    path = cb.sensitivity.borrowing_path(fit, powers=[0, 0.1], **QUIET)
+    for power in (0, 0.1):
+        mean, cov, _ = conjugate_cut(
+            fit.study, weights=np.where(fit.study.data["source"] == "trial", 1, power)
+        )
+        assert_within(
+            path["estimate"].sel(power_prior=power)[:-1], mean, np.sqrt(np.diag(cov) / 2000)
+        )
+
+
+def test_leaving_a_source_out(fit):
+    data = cb.sensitivity.leave_one_source_out(fit, **QUIET)
+    mean, cov, _ = conjugate_cut(
+        fit.study, weights=(fit.study.data["source"] != "a").to_numpy(float)
+    )
+    assert_within(data["estimate"].sel(left_out="a")[:-1], mean, np.sqrt(np.diag(cov) / 2000))
+    assert np.ptp(data["estimate"].sel(subgroup="Overall").values) == 0
+    assert len(cb.plot_sensitivity(data)) == 5
+
+
+def test_prior_path_moves_analyst_1_too(fit):
+    path = cb.sensitivity.prior_path(fit, factors=[0.0005, 1], **QUIET)
+    tight, wide = path["estimate"].sel(subgroup="Overall").values
+    assert abs(tight) < 0.1 * abs(wide)
+    assert "changes for" in path.attrs["reading"]
+
+
+def test_prevalence_uncertainty_averages_by_each_sampled_mix(fit):
+    data = cb.sensitivity.prevalence_uncertainty(fit, n_samples=3, **QUIET)
+    averages = (data["estimate"] * data["prevalence"])[:, :-1].sum("subgroup")
+    assert averages.values == pytest.approx(data["estimate"].sel(subgroup="Overall").values)
+    assert data["prevalence"][:, :-1].std("sample").min() > 0
+
+
+def test_compare(example, example_fit):
+    table = cb.compare({"cut": example_fit, "quick": cb.estimate(example)})
+    pd.testing.assert_series_equal(table.loc["cut", "lower"], example_fit.summary()["lower"])
+    assert table.attrs["reading"].startswith("Across the analyses")
+    assert [text.get_text() for text in cb.plot_forest(table).get_legend().get_texts()] == [
+        "cut",
+        "quick",
+    ]

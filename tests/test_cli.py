@@ -1,0 +1,149 @@
+import inspect
+import signal
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import cutbayes as cb
+from cutbayes.cli import main
+from tests import studies
+
+FLAGS = [
+    "--outcome",
+    "outcome",
+    "--family",
+    "binary",
+    "--arm",
+    "arm",
+    "--control",
+    "control",
+    "--subgroup",
+    "subgroup",
+    "--covariates",
+    "x1",
+]
+FILES = ["trial.csv", "registry.csv"]
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch):
+    trial, external, arguments = studies.frames("binary")
+    monkeypatch.chdir(tmp_path)
+    trial.to_csv(FILES[0])
+    external.to_csv(FILES[1])
+    return cb.load_study(trial, external, **arguments)
+
+
+def written(folder="out"):
+    return pd.read_csv(f"{folder}/summary.csv", index_col=0).to_numpy()
+
+
+def test_fit_prints_and_writes_what_python_gives(study, tmp_path, capsys):
+    options = [
+        "--borrowing",
+        "shared_shift",
+        "--priors",
+        "vague",
+        "effect=5",
+        "--distortion",
+        "2=-0.5",
+        "--draws",
+        "300",
+        "--random-seed",
+        "1",
+    ]
+    assert main(["fit", *FILES, *FLAGS, *options, "--out", "out"]) == 0
+    printed = capsys.readouterr()
+    assert "Overall" in printed.out and "common_distortion" in printed.out
+    assert "sampling Analyst 1" in printed.err and "sampling" not in printed.out
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
+        "fit.nc",
+        "forest.png",
+        "report.html",
+        "summary.csv",
+    ]
+    priors = cb.Priors(**vars(cb.Priors.vague()) | {"effect": 5})
+    expected = studies.quiet_fit(
+        study, borrowing="shared_shift", priors=priors, distortion={2: -0.5}, draws=300
+    )
+    assert written() == pytest.approx(expected.summary().to_numpy())
+
+
+def test_results_are_overwritten_only_on_request(study, capsys):
+    command = ["estimate", *FILES, *FLAGS, "--out", "out"]
+    assert main(command) == 0
+    assert main([*command, "--fraction", "0"]) == 2
+    assert "--overwrite" in capsys.readouterr().err
+    assert written() == pytest.approx(cb.estimate(study).summary().to_numpy())
+    assert main([*command, "--fraction", "0", "--overwrite"]) == 0
+    assert written() == pytest.approx(cb.estimate(study).summary("pooled").to_numpy())
+
+
+def test_the_demo_never_replaces_an_earlier_one(study, tmp_path):
+    (tmp_path / "cutbayes-demo").mkdir()
+    assert main(["demo", "--draws", "200", "--no-progressbar"]) == 0
+    assert (tmp_path / "cutbayes-demo-2" / "report.html").exists()
+
+
+def test_source_options_come_from_a_file(study, tmp_path, capsys):
+    (tmp_path / "sources.toml").write_text("[old]\nwhere = {subgroup = [1, 2]}\n")
+    assert main(["estimate", FILES[0], f"old={FILES[1]}", *FLAGS, "--sources", "sources.toml"]) == 0
+    assert "old: 200, subgroup is not '1', '2'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([*FILES, *FLAGS, "--outcome", "outcom"], "Did you mean 'outcome'?"),
+        (["trail.csv", FILES[1], *FLAGS], "Did you mean 'trial.csv'?"),
+        ([*FILES, *FLAGS, "--prevalence", "0.5"], "LABEL=VALUE"),
+        ([*FILES, *FLAGS, "--priors", "efect=1"], "Did you mean 'effect'?"),
+        ([*FILES, *FLAGS, "--out", "trial.csv/inside"], "not a writable folder"),
+    ],
+)
+def test_bad_input_exits_with_2(study, capsys, arguments, message):
+    assert main(["fit", *arguments]) == 2
+    printed = capsys.readouterr()
+    assert message in printed.err
+    assert printed.out == ""
+
+
+@pytest.mark.parametrize(
+    ("command", "function"), [("fit", "load_study"), ("fit", "fit"), ("estimate", "estimate")]
+)
+def test_every_argument_has_a_flag(capsys, command, function):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    text = capsys.readouterr().out
+    names = [
+        p.name
+        for p in inspect.signature(getattr(cb, function)).parameters.values()
+        if p.kind is p.KEYWORD_ONLY
+    ]
+    assert [name for name in names if f"--{name.replace('_', '-')}" not in text] in (
+        [],
+        ["estimator"],
+    )
+
+
+def test_version(capsys):
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert capsys.readouterr().out == f"cutbayes {cb.__version__}\n"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_is_clean(tmp_path):
+    with subprocess.Popen(
+        [sys.executable, "-m", "cutbayes", "demo"], cwd=tmp_path, stderr=subprocess.PIPE
+    ) as process:
+        seen = b""
+        while b"compiling" not in seen and process.poll() is None:
+            seen += process.stderr.read1()
+        process.send_signal(signal.SIGINT)
+        seen += process.stderr.read()
+    assert process.returncode == 130
+    assert b"Traceback" not in seen
+    assert not list(tmp_path.iterdir())
