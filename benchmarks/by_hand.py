@@ -22,7 +22,7 @@ def logistic(data: pd.DataFrame) -> Any:
     member = np.eye(k.max() + 1)[k[own]]
     with pm.Model() as model:
         baseline, effect = (
-            pm.Normal(name, 0, 2.5, shape=k.max() + 1) for name in ("baseline", "effect")
+            pm.Normal(name, 0, 2.5, shape=member.shape[1]) for name in ("baseline", "effect")
         )
         beta = pm.Normal("beta", 0, 2.5, shape=x.shape[1])
         pm.Bernoulli(

@@ -30,7 +30,7 @@ METHODS = ["trial_only", "pooled", "bd", "vd"]
 def with_statsmodels(
     outcomes: np.ndarray, group: np.ndarray, subgroup: np.ndarray, x: np.ndarray
 ) -> np.ndarray:
-    """The four point estimates of each trial. Unlike `simulate`, it makes no intervals or checks."""
+    """The four point estimates of each trial."""
     member, own = np.eye(5)[subgroup], group < 2
     design = np.column_stack([member, member * (group == 1)[:, None], x])
     arms = [np.column_stack([member, member * arm, x])[own] for arm in (0, 1)]
@@ -86,14 +86,22 @@ def against_statsmodels() -> None:
     # The two differ only where a trial cell is all events, for which cutbayes steadies B.
     assert np.quantile(np.abs(found - loop(trials.outcome[:100])), 0.75) < 1e-6
     with one_blas_thread():
-        ours, theirs = medians(
-            partial(simulate, n_sim=2000), partial(loop, trials.outcome), repeats=3
+        same, full, theirs = medians(
+            partial(simulate, n_sim=2000, ci_prob=None),
+            partial(simulate, n_sim=2000),
+            partial(loop, trials.outcome),
+            repeats=3,
         )
     row(
-        "2,000 logistic trials on one core",
-        f"{theirs:.1f} s by statsmodels against {ours:.2f} s",
-        theirs / ours,
+        "2,000 logistic trials, the same estimates",
+        f"{theirs:.1f} s against {same:.2f} s",
+        theirs / same,
         at_least=20,
+    )
+    row(
+        "the same loop, against estimates with intervals and checks",
+        f"{theirs:.1f} s against {full:.2f} s",
+        theirs / full,
     )
 
 

@@ -7,7 +7,7 @@ without sampling never imports PyMC.
 import importlib as _importlib
 import typing as _typing
 
-__version__ = "0.1.0"
+from cutbayes.version import __version__ as __version__
 
 if _typing.TYPE_CHECKING:
     from cutbayes import sensitivity, theory

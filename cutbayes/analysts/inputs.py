@@ -52,7 +52,7 @@ class Inputs:
 
 
 def inputs_of(spec: Specification) -> Inputs:
-    """A model without covariates gets one of zeros, and a known sd a fixed slot, to share a graph."""
+    """To share one graph, no covariates become one of zeros, and a known sd a fixed slot."""
     patients, coordinates = spec.patients, decorrelate(spec)
     family, stratum, terms = patients.family, patients.stratum[0], patients.n_terms
     known = [] if isinstance(spec.options.noise_sd, str) else [np.log(spec.options.noise_sd)]

@@ -87,7 +87,7 @@ def subgroup_factor(size: int, correlation: float) -> Array:
 
 
 def period_factor(periods: int, scale: float) -> Array:
-    """F for a level shared by all periods plus a departure in each, which stays weakly informative."""
+    """F for a level shared by all periods, plus a weakly informative departure in each."""
     if periods == 1:
         return np.full((1, 1), scale)
     departure = PERIOD_SHARE * min(scale, Priors().effect)

@@ -36,7 +36,8 @@ def output_folder(options: dict[str, Any]) -> Path | None:
         raise InputError(f"Cannot write to {folder}: {nearest} is not a writable folder.")
     if not overwrite and (earlier := [name for name in RESULT_FILES if (folder / name).exists()]):
         raise InputError(
-            f"{folder} already holds {', '.join(earlier)}. Choose another --out, or pass --overwrite."
+            f"{folder} already holds {', '.join(earlier)}. Choose another --out, or "
+            "pass --overwrite."
         )
     return folder
 
@@ -58,7 +59,7 @@ def analyse(options: dict[str, Any]) -> Result:
 
 
 def deliver(result: Result, folder: Path | None) -> None:
-    """Print first, so that a failure to write loses nothing. A closed pipe must not stop the files."""
+    """Print first, in case writing fails. A closed pipe must not stop the files either."""
     try:
         print(_as_text(result), flush=True)
     except BrokenPipeError:
@@ -81,7 +82,10 @@ def _as_text(result: Result) -> str:
     assert result.about is not None
     control, treated = result.about["arms"]
     lines = [
-        f"{result.analyses[0].capitalize()} {result.about['effect_label']}, {treated} minus {control}, with 95% intervals",
+        (
+            f"{result.analyses[0].capitalize()} {result.about['effect_label']}, {treated} minus "
+            f"{control}, with 95% intervals"
+        ),
         result.summary(result.analyses[0]).to_string(float_format="{:.5g}".format),
         "",
         "Checks",

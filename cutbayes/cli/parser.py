@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from cutbayes import __version__
+from cutbayes.version import __version__
 
 _EXAMPLE = """example:
   cutbayes {0} trial.csv registry.csv --outcome response --family binary \\
@@ -13,8 +13,14 @@ _EXAMPLE = """example:
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="cutbayes",
-        description="Subgroup effects that borrow external controls and keep the trial's own overall effect.",
-        epilog="Exit status: 0 with a result, even if a check warns or fails; 2 for bad input; 130 on Ctrl-C.",
+        description=(
+            "Subgroup effects that borrow external controls and keep the trial's own overall "
+            "effect."
+        ),
+        epilog=(
+            "Exit status: 0 with a result, even if a check warns or fails; 2 for bad input; 130 "
+            "on Ctrl-C."
+        ),
     )
     parser.add_argument("--version", action="version", version=f"cutbayes {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -78,7 +78,8 @@ def steer(
         if distance < PILOT_GAP:
             break
         if attempt == 0 and distance > ROUGHLY_RIGHT:
-            centres = np.linspace(*np.quantile(target, [0.001, 0.999]), WINDOWS)
+            low, high = np.quantile(target, [0.001, 0.999])
+            centres = np.linspace(low, high, WINDOWS)
             for centre in centres[np.argsort(np.abs(centres - search.runs[0][1].mean()))]:
                 window = search.window(centre)
                 search.learn(window, draw(window, _pilot(settings, 100))[1])

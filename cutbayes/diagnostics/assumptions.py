@@ -79,7 +79,7 @@ def common_distortion(distortions: Distortions, table: pd.DataFrame, assumed: bo
 
 
 def _noise_free(patients: Patients, distortions: Distortions) -> tuple[Patients, Array]:
-    """The patients with their expected outcomes under one shift per source, and the true effects."""
+    """The patients at their expected outcomes under one shift per source, and the true θ."""
     fit = distortions.by_source
     mean = replace(fit.model, patients=patients).at(fit.coefficients).moments.mean
     return replace(patients, response=mean), Effects(fit).estimate[0]
@@ -147,13 +147,16 @@ def protocol_result(analysis: Analysis, primary: Primary) -> Check:
     se = np.sqrt(overall_variance(analysis, Method())[0])
     distance, ratio = abs(primary.estimate - estimate) / se, primary.se / se
     status = grade(distance > 1.5 or not 0.5 < ratio < 2, distance > 3 or not 0.2 < ratio < 5)
-    message = f"The protocol's result is {primary.estimate:.4g} (se {primary.se:.3g}); the trial's data give {estimate:.4g} (se {se:.3g})."
+    message = (
+        f"The protocol's result is {primary.estimate:.4g} (se {primary.se:.3g}); the trial's data "
+        f"give {estimate:.4g} (se {se:.3g})."
+    )
     if status != "ok":
         message += " Check its sign (treated minus control), its units and its population."
     return Check("primary", float(distance), status, message)
 
 
 def distortion_slopes(study: Study, bias_matrix: Array, step: Array) -> pd.DataFrame:
-    """How each subgroup's effect moves with its own `distortion=`: minus the diagonal of (I − uπ')B."""
+    """How each effect moves with its own `distortion=`: minus the diagonal of (I − uπ')B."""
     slope = step * (study.prevalence.to_numpy() @ bias_matrix) - np.diag(bias_matrix)
     return pd.DataFrame({"slope": slope}, pd.Index(study.subgroups, name="subgroup"))

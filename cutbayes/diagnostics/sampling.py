@@ -52,7 +52,10 @@ def convergence(runs: Mapping[str, tuple[Run, str]]) -> Check:
     if problems:
         advice = "Raise draws and tune, and for divergences raise target_accept, to 0.95 say."
         return Check("convergence", largest, grade(True, failed), " ".join([*problems, advice]))
-    message = f"R-hat is at most {largest:.3f}, with {smallest:.0f} or more effective draws and no divergences."
+    message = (
+        f"R-hat is at most {largest:.3f}, with {smallest:.0f} or more effective draws and no "
+        "divergences."
+    )
     return Check("convergence", largest, "ok", message)
 
 
@@ -64,7 +67,10 @@ def _conflict(untilted: Array, target: Array) -> str:
 def conditioning(tilted: Array, untilted: Array, target: Array) -> Check:
     distance = gap(tilted, target)
     status = grade(distance > max(0.2, 5 / np.sqrt(tilted.size)), distance > 0.5)
-    message = f"{_conflict(untilted, target)} After tilting, draws moved {distance:.2f} of Analyst 1's sd."
+    message = (
+        f"{_conflict(untilted, target)} After tilting, draws moved {distance:.2f} of Analyst 1's "
+        "sd."
+    )
     if status != "ok":
         message += (
             " A move this large is an extrapolation, so subgroup intervals may be wrong. Raise "
@@ -74,7 +80,7 @@ def conditioning(tilted: Array, untilted: Array, target: Array) -> Check:
 
 
 def linear_conditioning(untilted: Array, target: Array) -> Check:
-    distance = gap(untilted, target) * target.std() / untilted.std()
+    distance = gap(untilted, target) * float(target.std() / untilted.std())
     status = grade(distance > 1.25, distance > 5)
     message = (
         f"{_conflict(untilted, target)} Draws were shifted by {distance:.2f} of Analyst 2's sd."

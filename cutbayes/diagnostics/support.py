@@ -53,7 +53,8 @@ def overlap(study: Study, analysis: Analysis) -> tuple[Check, pd.DataFrame]:
         shares += [unmatched, unlike]
         if max(unmatched, unlike) > 0.25:
             problems.append(
-                f"{max(unmatched, 0):.0%} of trial patients lie beyond the covariate range of {name!r}, "
+                f"{max(unmatched, 0):.0%} of trial patients lie beyond the covariate "
+                f"range of {name!r}, "
                 f"and {max(unlike, 0):.0%} of its weight lies beyond the trial's."
             )
         histograms.append(_histogram(name, ours, theirs, weight))
@@ -69,7 +70,8 @@ def overlap(study: Study, analysis: Analysis) -> tuple[Check, pd.DataFrame]:
             "overlap", value, "ok", "The covariates overlap, and no weight is extreme."
         ), table
     advice = (
-        "The result leans on the regression model or on a few patients. Keep only external patients "
+        "The result leans on the regression model or on a few patients. Keep only "
+        "external patients "
         "who were eligible for the trial, and compare with and without weights='propensity'."
     )
     return Check("overlap", value, grade(True, value > 0.9), " ".join([*problems, advice])), table

@@ -52,7 +52,7 @@ class Effects:
 
     @property
     def influence(self) -> Array:
-        """The derivative of each effect in each row's response: (batch, subgroup, period, patient)."""
+        """Each effect's derivative in each response: (batch, subgroup, period, patient)."""
         rows = self.fit.model.on_rows(self.loadings)
         rows *= self.fit.score_weight[:, None]
         return rows

@@ -27,7 +27,7 @@ def check_noise_sd(noise_sd: NoiseSd, family: Family) -> NoiseSd:
 
 
 class Noise(NamedTuple):
-    """The family's noise parameter and its degrees of freedom, each (batch, source), trial first."""
+    """The noise parameter and its degrees of freedom, each (batch, source), trial first."""
 
     value: Array
     degrees: Array

@@ -26,10 +26,11 @@ class Binary(Family):
         return logit(np.clip(mean, BOUNDARY, 1 - BOUNDARY))
 
     def moments(self, eta: Array) -> Moments:
-        odds = np.exp(np.clip(eta, -300, 300))
-        complement = 1 / (1 + odds)
-        mean = odds * complement
-        return Moments(mean, mean * complement)
+        # In place, since simulations spend much of their time here.
+        mean = np.clip(eta, -300.0, 300.0)
+        variance = np.exp(mean, out=mean) + 1
+        mean /= variance
+        return Moments(mean, np.divide(mean, variance, out=variance))
 
     def log_kernel(self, eta: Array, response: Array) -> Array:
         return response * eta - np.maximum(eta, 0) - np.log1p(np.exp(-np.abs(eta)))

@@ -15,7 +15,7 @@ COLOURS = ("#0072B2", "#555555", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#5
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 
 
-def style(index: int) -> dict[str, str]:
+def style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
 
 
@@ -30,11 +30,11 @@ def new_figure(figure: Figure | None, width: float, height: float) -> Figure:
     return figure
 
 
-def panels(figure: Figure | None, count: int, columns: int = 3, **shared: bool) -> list[Any]:
+def panels(figure: Figure | None, count: int, columns: int = 3, sharey: bool = False) -> list[Any]:
     columns = min(columns, count)
     rows = -(-count // columns)
     figure = new_figure(figure, max(3.1 * columns + 0.4, 5.5), 2.4 * rows + 1.0)
-    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
+    axes = list(figure.subplots(rows, columns, squeeze=False, sharey=sharey).flat)
     for spare in axes[count:]:
         spare.remove()
     for ax in axes[:count]:

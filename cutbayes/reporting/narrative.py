@@ -12,8 +12,14 @@ from cutbayes.results.harmonized import Estimate
 
 _BORROWING = {
     "pooled": "treated the external controls as if they were trial controls",
-    "shared_shift": "let each external source differ from the trial's controls by one shift, common to all subgroups",
-    "commensurate": "let each external source differ from the trial's controls by a shift that varies among subgroups, with a learned spread",
+    "shared_shift": (
+        "let each external source differ from the trial's controls by one shift, common to all "
+        "subgroups"
+    ),
+    "commensurate": (
+        "let each external source differ from the trial's controls by a shift that varies among "
+        "subgroups, with a learned spread"
+    ),
 }
 _PRIMARY = {
     "stratified": "a model with the subgroups and any covariates, averaged by prevalence",
@@ -21,8 +27,14 @@ _PRIMARY = {
     "unadjusted": "a comparison of the two arms with no subgroups or covariates",
 }
 _WEIGHTS = {
-    "propensity": "External patients were weighted by their propensity odds of being in the trial, scaled to a maximum of 1.",
-    "matching": "External patients were matched to trial patients on the propensity score, within subgroups.",
+    "propensity": (
+        "External patients were weighted by their propensity odds of being in the trial, scaled "
+        "to a maximum of 1."
+    ),
+    "matching": (
+        "External patients were matched to trial patients on the propensity score, within "
+        "subgroups."
+    ),
 }
 _INTERVALS = {
     "sandwich": "a stacked sandwich variance with a small-sample correction",
@@ -49,7 +61,8 @@ def findings(result: Result, table: pd.DataFrame, ci_prob: float) -> list[str]:
     kind = "confidence" if isinstance(result, Estimate) else "credible"
     paragraphs = [
         f"Overall, the {about.get('effect_label', 'effect')}, {treated} minus {control}, is "
-        f"{with_interval(table.loc[OVERALL], number)}. Ranges in brackets are {ci_prob * 100:g}% {kind} "
+        f"{with_interval(table.loc[OVERALL], number)}. Ranges in brackets are "
+        f"{ci_prob * 100:g}% {kind} "
         f"intervals. {origin}"
     ]
     better = about.get("higher_is_better")
@@ -62,7 +75,8 @@ def findings(result: Result, table: pd.DataFrame, ci_prob: float) -> list[str]:
             more = f"; and {chosen.sum() - 6} more" if chosen.sum() > 6 else ""
             favours = f", which favours {favoured}," if favoured else ""
             sentences.append(
-                f"The interval lies wholly {side} 0{favours} in {chosen.sum()} of {len(subgroups)} subgroups: {names}{more}."
+                f"The interval lies wholly {side} 0{favours} in {chosen.sum()} of "
+                f"{len(subgroups)} subgroups: {names}{more}."
             )
     if unclear := int((~sides[0][1] & ~sides[1][1]).sum()):
         which = f"the other {unclear}" if sentences else "every subgroup"
@@ -91,8 +105,12 @@ def methods(result: Result) -> str:
             else "shifting the second model's draws linearly"
         )
         parts = [
-            "The analyst supplied one model for the overall effect and one for the subgroup effects.",
-            f"The subgroup posterior was conditioned on its prevalence-weighted average, by {how}, and "
+            (
+                "The analyst supplied one model for the overall effect and one for the subgroup "
+                "effects."
+            ),
+            "The subgroup posterior was conditioned on its prevalence-weighted "
+            f"average, by {how}, and "
             "that average was given the first model's posterior (a cut distribution).",
         ]
     if weights := settings.get("weights"):
@@ -101,12 +119,15 @@ def methods(result: Result) -> str:
         )
     if settings.get("distortion"):
         parts.append(
-            "As a what-if analysis, a known distortion of the external controls was assumed; see the settings."
+            "As a what-if analysis, a known distortion of the external controls was "
+            "assumed; see the settings."
         )
     if settings.get("censoring") == "impute":
         parts.append(
-            f"Survival at the horizon was imputed {settings['imputations']} times for censored patients, "
-            "from Cox models, and analysed by logistic regression; the intervals include that uncertainty."
+            f"Survival at the horizon was imputed {settings['imputations']} times for "
+            "censored patients, "
+            "from Cox models, and analysed by logistic regression; the intervals "
+            "include that uncertainty."
         )
     parts.append(
         "The method is that of Schwartz, Saha, Ventz and Trippa (arXiv:2308.05073), computed with "
@@ -118,13 +139,19 @@ def methods(result: Result) -> str:
 def _regression(about: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
     covariates = f", adjusted for {', '.join(about['covariates'])}" if about["covariates"] else ""
     kind = "logistic regression" if settings["censoring"] == "impute" else about["likelihood"]
-    return f"{kind} of the trial and the external controls{covariates}, standardized over the trial's patients"
+    return (
+        f"{kind} of the trial and the external controls{covariates}, standardized over the trial's "
+        "patients"
+    )
 
 
 def _overall(settings: Mapping[str, Any]) -> str:
     if isinstance(settings["primary"], Mapping):
         return "The overall effect was the protocol's own estimate, with its standard error."
-    return f"The overall effect was estimated from the trial alone, by {_PRIMARY[settings['primary']]}."
+    return (
+        "The overall effect was estimated from the trial alone, by "
+        f"{_PRIMARY[settings['primary']]}."
+    )
 
 
 def _estimate_methods(settings: Mapping[str, Any], about: Mapping[str, Any]) -> list[str]:
@@ -148,7 +175,8 @@ def _estimate_methods(settings: Mapping[str, Any], about: Mapping[str, Any]) -> 
 def _fit_methods(settings: Mapping[str, Any], about: Mapping[str, Any]) -> list[str]:
     parts = [
         _overall(settings),
-        f"Subgroup effects were estimated by a separate Bayesian {_regression(about, settings)}. That model "
+        "Subgroup effects were estimated by a separate Bayesian "
+        f"{_regression(about, settings)}. That model "
         f"{_BORROWING[settings['borrowing']]}.",
     ]
     if settings["shrinkage"]:
@@ -159,7 +187,8 @@ def _fit_methods(settings: Mapping[str, Any], about: Mapping[str, Any]) -> list[
         )
     return [
         *parts,
-        "Its posterior was conditioned on the prevalence-weighted average effect, and that average was "
+        "Its posterior was conditioned on the prevalence-weighted average effect, and "
+        "that average was "
         "given the posterior of the overall effect (a cut distribution).",
         f"Each model was sampled with the No-U-Turn sampler, in {settings['chains']} chains of "
         f"{settings['draws']} draws after {settings['tune']} tuning steps.",

@@ -9,10 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from cutbayes import __version__
 from cutbayes.arguments import OVERALL
 from cutbayes.errors import CutBayesError, InputError
 from cutbayes.study.model import Study
+from cutbayes.version import __version__
 
 
 @cache
@@ -81,7 +81,7 @@ class Result:
         return self._table("counts")
 
     def distortions(self) -> pd.DataFrame:
-        """External minus trial controls on the link scale, by source and subgroup, with 95% limits."""
+        """External minus trial controls by source and subgroup, on the link scale, at 95%."""
         return self._table("distortions")
 
     def residual_bias(self) -> pd.DataFrame:

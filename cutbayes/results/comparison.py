@@ -63,8 +63,14 @@ def reading_of(table: pd.DataFrame, across: str, threshold: float) -> str:
     )
     moved = f"estimates move by at most {ranges.max():.2g} (in {ranges.idxmax()})"
     if not changing:
-        return f"Across {across}, {moved}, and no subgroup's interval changes its side of {threshold:g}."
+        return (
+            f"Across {across}, {moved}, and no subgroup's interval changes its side of "
+            f"{threshold:g}."
+        )
     names = ", ".join(changing[:5]) + (
         f" and {len(changing) - 5} more" if len(changing) > 5 else ""
     )
-    return f"Across {across}, {moved}, and whether the interval excludes {threshold:g} changes for {names}."
+    return (
+        f"Across {across}, {moved}, and whether the interval excludes {threshold:g} changes for "
+        f"{names}."
+    )

@@ -144,7 +144,7 @@ class CutFit(Result):
         ]
 
     def save(self, path: PathLike) -> None:
-        """Write one netCDF file, atomically. It holds no per-patient variable; `load_fit` opens it."""
+        """Write one netCDF file for `load_fit`, atomically and with no per-patient variable."""
         saving.save(self, path)
 
 

@@ -54,7 +54,8 @@ def tipping_point(
         or result.settings["censoring"] != "model"
     ):
         raise InputError(
-            "tipping_point varies distortion=, so it needs fit or estimate, with the built-in model "
+            "tipping_point varies distortion=, so it needs fit or estimate, with the "
+            "built-in model "
             "and censoring='model'. For your own models, use sensitivity.sweep."
         )
     if refit and not isinstance(result, Estimate):
@@ -118,7 +119,7 @@ def tipping_point(
 def _root(
     miss: Callable[[float], float], at_zero: float, guess: float, limit: float, tolerance: float
 ) -> float:
-    """Secant steps outward until the sign changes, then within the bracket. NaN if it never does."""
+    """Secant steps outward until the sign changes, then within the bracket. NaN if never."""
     if abs(at_zero) <= tolerance:
         return guess
     inner, outer, trial = (0.0, at_zero), None, float(np.clip(guess, -limit, limit))
@@ -170,8 +171,14 @@ def _pooled(rows: pd.DataFrame) -> tuple[float, float]:
 
 def _sentence(label: str, extra: float, threshold: float, scale: str, exact: bool) -> str:
     if math.isnan(extra):
-        return f"No plausible distortion of its external controls brings an end of the interval for {label} to {threshold:g}."
-    size = f"{'' if exact else 'about '}{float(f'{abs(extra):.2g}'):g} {'more' if extra > 0 else 'less'}"
+        return (
+            "No plausible distortion of its external controls brings an end of the interval for "
+            f"{label} to {threshold:g}."
+        )
+    size = (
+        f"{'' if exact else 'about '}{float(f'{abs(extra):.2g}'):g} "
+        f"{'more' if extra > 0 else 'less'}"
+    )
     return (
         f"The interval for {label} ends at {threshold:g} if its external controls are distorted by "
         f"{size} than the others', on the {scale} scale."

@@ -66,7 +66,8 @@ class Trials:
 
 
 def empty_study(family: Family, subgroups: tuple[str, ...], sources: tuple[str, ...]) -> Study:
-    records = Records(*(np.zeros(0) for _ in range(5)))
+    nobody = np.zeros(0)
+    records = Records(nobody, nobody, nobody, nobody, nobody)
     return Study(family, subgroups, sources, records, notes=("These data are synthetic.",))
 
 

@@ -11,11 +11,11 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from cutbayes import __version__
 from cutbayes.errors import InputError
 from cutbayes.files import PathLike, replacing
 from cutbayes.simulation.tally import Tally
 from cutbayes.study.model import Study
+from cutbayes.version import __version__
 
 _MANIFEST = "cutbayes-checkpoint.json"
 FORMAT_VERSION = 1

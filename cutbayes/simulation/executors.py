@@ -1,7 +1,7 @@
 """Run tasks here, on all cores, or on the user's executor or Dask client."""
 
 from collections.abc import Generator, Iterator, Mapping
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, ThreadPoolExecutor, wait
 from itertools import islice
 from time import perf_counter
 from typing import Any
@@ -10,8 +10,8 @@ from cutbayes.errors import CutBayesError, InputError
 from cutbayes.simulation.tally import Tally, Task
 from cutbayes.threads import one_blas_thread
 
-# Starting worker processes costs a second or two, so shorter runs stay in this one.
-WORTH_PARALLEL_SECONDS = 4.0
+# Starting worker processes costs a second or two, so shorter runs use threads or none.
+WORTH_PROCESSES_SECONDS = 4.0
 IN_FLIGHT = 512
 
 
@@ -45,13 +45,18 @@ def _locally(tasks: Mapping[int, Task], cores: int | None) -> Iterator[tuple[int
     workers, waiting, start = cores or joblib.cpu_count(), dict(tasks), perf_counter()
     for done, index in enumerate(tasks, 1):
         yield _numbered(index, waiting.pop(index))
-        remaining = (perf_counter() - start) / done * len(waiting)
-        if workers > 1 and len(waiting) > 1 and remaining > WORTH_PARALLEL_SECONDS:
+        if workers == 1 or len(waiting) < 2:
+            continue
+        if (perf_counter() - start) / done * len(waiting) > WORTH_PROCESSES_SECONDS:
             with joblib.parallel_config("loky", inner_max_num_threads=1):
                 pool = joblib.Parallel(
                     workers, return_as="generator_unordered", batch_size=1, max_nbytes=None
                 )
                 yield from pool(joblib.delayed(_numbered)(*item) for item in waiting.items())
+            return
+        if all(task.batched for task in waiting.values()):
+            with ThreadPoolExecutor(workers) as threads:
+                yield from _submitted(waiting, threads)
             return
 
 

@@ -44,6 +44,12 @@ class ClosedForm:
 Resolved = ClosedForm | Callable[..., Any]
 
 
+def all_batched(methods: Mapping[str, Resolved]) -> bool:
+    return all(
+        isinstance(m, ClosedForm) and "bootstrap" not in m.method.interval for m in methods.values()
+    )
+
+
 def resolve(methods: Any, template: Study) -> dict[str, Resolved]:
     if methods is None:
         methods = DEFAULT_METHODS
@@ -97,7 +103,7 @@ def _resolve_one(method: Any, template: Study) -> Resolved:
 class Evaluation:
     """One batch of trials, and the fits that its methods share."""
 
-    def __init__(self, trials: Trials, ci_prob: float, seed: int) -> None:
+    def __init__(self, trials: Trials, ci_prob: float | None, seed: int) -> None:
         self.trials, self.patients, self.ci_prob, self.seed = (
             trials,
             trials.patients(),
@@ -123,6 +129,9 @@ class Evaluation:
                 self.patients.prevalence,
             )
             return self._ends(replace(means, estimate=means.estimate - known))
+        if self.ci_prob is None:
+            point = self.analysis(method.weights).point(method.analysis, method.method)
+            return self._ends(Estimates(point, np.zeros(1)))
         if "bootstrap" not in method.method.interval:
             return self._ends(
                 linearized(self.analysis(method.weights), method.analysis, method.method)
@@ -132,6 +141,8 @@ class Evaluation:
         )
 
     def _ends(self, result: Estimates) -> Array:
+        if self.ci_prob is None:
+            return np.array([result.estimate, *np.full((2, *result.estimate.shape), np.nan)])
         half = result.half_width(self.ci_prob)
         ends = np.array([result.estimate, result.estimate - half, result.estimate + half])
         return np.where(np.isfinite(ends).all(axis=(0, 2), keepdims=True), ends, np.nan)
@@ -149,7 +160,7 @@ class Evaluation:
         try:
             study = self.trials.study(index)
             result = function(study, **_run_options(function, child_seed(self.seed, index)))
-            return _read(result, study, self.ci_prob)
+            return _read(result, study, self.ci_prob or 0.95)
         except Exception as error:  # any failure of a user's function is counted and shown
             self.errors.append(f"{type(error).__name__}: {error}")
             return np.full((3, self.patients.n_subgroups + 1), np.nan)

@@ -30,7 +30,7 @@ def resample_trials(
     executor: Any = None,
     cores: int | None = None,
     checkpoint: PathLike | None = None,
-    ci_prob: float = 0.95,
+    ci_prob: float | None = 0.95,
     keep_estimates: bool = False,
     progressbar: bool = True,
 ) -> xr.Dataset:

@@ -14,7 +14,7 @@ from cutbayes.progress import Progress
 from cutbayes.simulation.batch import Generator
 from cutbayes.simulation.checkpoint import Checkpoint
 from cutbayes.simulation.executors import check_executor, completed
-from cutbayes.simulation.methods import ClosedForm, Resolved, resolve
+from cutbayes.simulation.methods import Resolved, all_batched, resolve
 from cutbayes.simulation.scenario import Scenario, population_of
 from cutbayes.simulation.tally import Task, characteristics
 
@@ -33,7 +33,7 @@ def simulate(
     executor: Any = None,
     cores: int | None = None,
     checkpoint: PathLike | None = None,
-    ci_prob: float = 0.95,
+    ci_prob: float | None = 0.95,
     keep_estimates: bool = False,
     progressbar: bool = True,
 ) -> xr.Dataset:
@@ -55,7 +55,8 @@ def simulate(
         Without one, long runs use `cores` local processes, by default all.
     checkpoint : path, optional
         A folder for finished work. The same call resumes from it.
-    ci_prob : float
+    ci_prob : float or None
+        None skips the intervals and the check, for bias, sd and RMSE in under half the time.
     keep_estimates : bool
         Also return every trial's `estimate`, which takes memory in proportion to `n_sim`.
 
@@ -93,11 +94,12 @@ def run(
     executor: Any,
     cores: int | None,
     checkpoint: PathLike | None,
-    ci_prob: float,
+    ci_prob: float | None,
     keep_estimates: bool,
     progressbar: bool,
 ) -> xr.Dataset:
-    n_sim, ci_prob = whole("n_sim", n_sim, 2), probability("ci_prob", ci_prob)
+    n_sim = whole("n_sim", n_sim, 2)
+    ci_prob = None if ci_prob is None else probability("ci_prob", ci_prob)
     cores, seed = None if cores is None else whole("cores", cores, 1), resolve_seed(random_seed)
     check_executor(executor)
     plans = [(generator, resolve(methods, generator.template)) for generator in generators.values()]
@@ -134,7 +136,7 @@ def run(
         datasets.append(characteristics(total, list(resolved), generator.template.subgroups, n_sim))
     result = _combined(datasets, list(generators))
     _report_failures(result, n_sim, example)
-    return result.assign_attrs(n_sim=n_sim, random_seed=seed, ci_prob=ci_prob)
+    return result.assign_attrs(n_sim=n_sim, random_seed=seed, ci_prob=ci_prob or np.nan)
 
 
 def _tasks(
@@ -142,7 +144,7 @@ def _tasks(
     methods: Mapping[str, Resolved],
     n_sim: int,
     seed: int,
-    ci_prob: float,
+    ci_prob: float | None,
     keep: bool,
 ) -> list[Task]:
     periods = generator.template.outcome_family.periods
@@ -150,10 +152,7 @@ def _tasks(
         min(BATCH_TRIAL_ROWS // generator.n_trial, MOST_BATCH_ROWS // generator.n_patients)
         // periods
     )
-    batched = all(
-        isinstance(m, ClosedForm) and "bootstrap" not in m.method.interval for m in methods.values()
-    )
-    size = max(size, 1) if batched else 1
+    size = max(size, 1) if all_batched(methods) else 1
     batches = [
         (index, min(size, n_sim - start)) for index, start in enumerate(range(0, n_sim, size))
     ]
@@ -186,6 +185,7 @@ def _report_failures(result: xr.Dataset, n_sim: int, example: str) -> None:
         ]
         cause = f"One error was {example}" if example else "Usually a subgroup lacked an arm."
         warn(
-            f"Of {n_sim} trials, these fits failed: {listing(cases)}. They are counted in 'failed', "
+            f"Of {n_sim} trials, these fits failed: {listing(cases)}. They are counted "
+            "in 'failed', "
             f"and the other figures describe the remaining trials. {cause}"
         )

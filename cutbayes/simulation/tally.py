@@ -10,7 +10,7 @@ from cutbayes.arguments import OVERALL, Array, child_seed
 from cutbayes.errors import muted
 from cutbayes.estimators.analysis import with_average
 from cutbayes.simulation.batch import Generator
-from cutbayes.simulation.methods import Evaluation, Resolved
+from cutbayes.simulation.methods import Evaluation, Resolved, all_batched
 from cutbayes.threads import one_blas_thread
 
 _SUMS = ("n", "e1", "e2", "e3", "e4", "intervals", "covered", "excluded", "w1", "w2", "truth")
@@ -38,14 +38,21 @@ class Task:
     methods: Mapping[str, Resolved]
     batches: Sequence[tuple[int, int]]  # index and number of trials
     seed: int
-    ci_prob: float
+    ci_prob: float | None
     keep_estimates: bool
 
     @property
     def n_trials(self) -> int:
         return sum(count for _, count in self.batches)
 
+    @property
+    def batched(self) -> bool:
+        return all_batched(self.methods)
+
     def run(self) -> Tally:
+        # After freeing one large block, glibc keeps the memory of smaller ones instead of asking
+        # the system again for every temporary array. That nearly halves the time.
+        np.empty(30 * 2**20, dtype=np.uint8)
         with one_blas_thread(), muted(), np.errstate(all="ignore"):
             first, *rest = (self._batch(index, count) for index, count in self.batches)
         return sum(rest, first)
@@ -70,7 +77,9 @@ class Task:
             width**2,
             truth * usable,
         ]
-        p_value = evaluation.analysis(None).distortions("by_source").p_value
+        p_value = np.zeros(0)
+        if self.ci_prob is not None:
+            p_value = evaluation.analysis(None).distortions("by_source").p_value
         tests = np.array([np.isfinite(p_value).sum(), (p_value < 0.05).sum()])
         kept = estimate if self.keep_estimates else estimate[:0].copy()
         return Tally(np.nansum(terms, axis=1), tests, kept, next(iter(evaluation.errors), ""))

@@ -100,7 +100,8 @@ def select_external_controls(
     if source.all_controls:
         if column is not None and (count := column.matches(treated).sum()):
             warn(
-                f"{column.place} marks {count} patients as treated, but all_controls=True uses them."
+                f"{column.place} marks {count} patients as treated, but "
+                "all_controls=True uses them."
             )
         return
     if column is None:

@@ -72,14 +72,22 @@ class Patients:
         return self.weight[:, None, :] * self.size
 
     @cached_property
-    def _indicator(self) -> Array:
-        return (self.stratum[0][:, None] == np.arange(self.n_strata)).astype(float)
+    def _runs(self) -> tuple[Array, Array, Array] | None:
+        """Start, length and stratum of each run of equal strata, if those are shared and few."""
+        starts = np.flatnonzero(np.diff(self.stratum[0], prepend=-1))
+        if len(self.stratum) > 1 or len(starts) > 4 * self.n_strata:
+            return None
+        return starts, np.diff(starts, append=self.stratum.shape[1]), self.stratum[0, starts]
 
     def by_stratum(self, values: Array) -> Array:
         """Sum (batch, ..., patient) to (batch, ..., stratum)."""
         strata, shape = self.n_strata, (max(len(values), len(self.stratum)), *values.shape[1:])
-        if len(self.stratum) == 1 and shape[0] > 1:
-            return (values.reshape(-1, shape[-1]) @ self._indicator).reshape(*shape[:-1], strata)
+        if len(self.stratum) == 1 and (self._runs or shape[0] > 1):
+            codes = self.stratum[0]
+            if self._runs:
+                values, codes = np.add.reduceat(values, self._runs[0], axis=-1), self._runs[2]
+            sums = values.reshape(-1, len(codes)) @ np.eye(strata)[codes]
+            return sums.reshape(*shape[:-1], strata)
         index = (self.stratum + strata * np.arange(shape[0])[:, None]).ravel()
         layers = np.broadcast_to(values, shape).reshape(shape[0], -1, shape[-1])
         sums = np.empty((shape[0], layers.shape[1], strata))
@@ -90,6 +98,8 @@ class Patients:
 
     def by_patient(self, values: Array) -> Array:
         """Look up (batch, ..., stratum) for every patient."""
+        if self._runs:
+            return np.repeat(values[..., self._runs[2]], self._runs[1], axis=-1)
         if len(self.stratum) == 1:
             return np.take(values, self.stratum[0], axis=-1)
         index = self.stratum.reshape(len(self.stratum), *[1] * (values.ndim - 2), -1)

@@ -122,7 +122,10 @@ def check_shared_patients(ids: Mapping[str, pd.Index], signatures: Mapping[str, 
             if not (shared := found >= 0).any():
                 continue
             same = (signatures[first][found[shared]] == signatures[second][shared]).all(axis=1)
-            problem = f"The identifier {listing(ids[second][shared], 3)} is in both {first!r} and {second!r}."
+            problem = (
+                f"The identifier {listing(ids[second][shared], 3)} is in both {first!r} and "
+                f"{second!r}."
+            )
             if shared.sum() < 10 or same.mean() > 0.9:
                 raise InputError(
                     f"{problem} A repeated patient would count twice. Remove them from one source, "

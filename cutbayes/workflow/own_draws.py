@@ -120,11 +120,13 @@ def _as_run(data: Any, name: str, role: str, extra_axes: int) -> Run:
     if variable.ndim != 2 + extra_axes or not {"chain", "draw"} <= set(variable.dims):
         expected = "a vector" if extra_axes else "a scalar"
         raise InputError(
-            f"{role}'s {name!r} must be {expected} in each draw, but has dimensions {dict(variable.sizes)}."
+            f"{role}'s {name!r} must be {expected} in each draw, but has dimensions "
+            f"{dict(variable.sizes)}."
         )
     if variable.sizes["draw"] < FEWEST_DRAWS:
         raise InputError(
-            f"{role} has {variable.sizes['draw']} draws a chain; at least {FEWEST_DRAWS} are needed."
+            f"{role} has {variable.sizes['draw']} draws a chain; at least "
+            f"{FEWEST_DRAWS} are needed."
         )
     return replace(run, monitored=tuple(map(str, run.posterior.data_vars)))
 

@@ -33,7 +33,8 @@ def labels_and_shares(
     labels = distinct_labels(coords)
     if len(labels) != size:
         raise InputError(
-            f"Analyst 2 has {size} effects, but there are {len(labels)} subgroups: {listing(labels)}."
+            f"Analyst 2 has {size} effects, but there are {len(labels)} subgroups: "
+            f"{listing(labels)}."
         )
     if labelled is None and np.ndim(prevalence) == 0:
         raise InputError("prevalence needs one share for each subgroup.")

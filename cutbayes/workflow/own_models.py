@@ -161,7 +161,8 @@ class ModelPair:
             if not found:
                 known = sorted({*self.data[0], *self.data[1]})
                 raise InputError(
-                    f"Neither model has a pm.Data called {name!r}.{suggestion(name, known)} They have "
+                    "Neither model has a pm.Data called "
+                    f"{name!r}.{suggestion(name, known)} They have "
                     f"{listing(known) or 'none'}."
                 )
             for index, key in found:
@@ -183,7 +184,8 @@ def _like(name: str, value: Any, original: Array) -> Array:
         ) from None
     if original.dtype.kind != "f" and (values != values.astype(original.dtype)).any():
         raise InputError(
-            f"{name!r} holds whole numbers, so {value!r} would be truncated. Declare it as a float, "
+            f"{name!r} holds whole numbers, so {value!r} would be truncated. Declare "
+            "it as a float, "
             f"such as pm.Data({name!r}, 1.0)."
         )
     return values

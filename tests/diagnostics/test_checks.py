@@ -39,9 +39,10 @@ def test_binary_distortions_agree_with_statsmodels():
         for x in (np.hstack([design(data), marks]), design(data, True))
     )
     result = cb.estimate(study)
-    assert pytest.approx(
-        np.array([full.params[-3:], full.bse[-3:]])
-    ) == result.distortions()[["estimate", "se"]].to_numpy().T
+    assert (
+        pytest.approx(np.array([full.params[-3:], full.bse[-3:]]))
+        == result.distortions()[["estimate", "se"]].to_numpy().T
+    )
     assert result.checks().loc["common_distortion", "value"] == pytest.approx(
         stats.chi2.sf(2 * (full.llf - common.llf), 2)
     )

@@ -39,9 +39,10 @@ def test_cut_errors_are_the_conjugate_posteriors():
     study = load()
     mean, cov, _ = conjugate_cut(study)
     table = cb.estimate(study, direction="variance", interval="cut", noise_sd=1).summary()[:-1]
-    assert pytest.approx(
-        np.array([mean, np.sqrt(np.diag(cov))])
-    ) == table[["estimate", "se"]].to_numpy().T
+    assert (
+        pytest.approx(np.array([mean, np.sqrt(np.diag(cov))]))
+        == table[["estimate", "se"]].to_numpy().T
+    )
 
 
 def test_trial_only_sandwich_is_hc2():

@@ -205,7 +205,10 @@ def test_a_separating_covariate_gives_bounded_effects_and_warns():
 
 
 def test_estimate_does_not_import_pymc():
-    code = "import sys, cutbayes as cb; cb.sensitivity.tipping_point(cb.estimate(cb.example_study())); print(*sys.modules)"
+    code = (
+        "import sys, cutbayes as cb; "
+        "cb.sensitivity.tipping_point(cb.estimate(cb.example_study())); print(*sys.modules)"
+    )
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()

@@ -38,7 +38,8 @@ def client():
 
 
 def test_any_workers_give_identical_results(serial, client, monkeypatch):
-    monkeypatch.setattr(executors, "WORTH_PARALLEL_SECONDS", 0)
+    xr.testing.assert_identical(simulate(cores=2), serial)
+    monkeypatch.setattr(executors, "WORTH_PROCESSES_SECONDS", 0)
     xr.testing.assert_identical(simulate(cores=2), serial)
     xr.testing.assert_identical(simulate(executor=client), serial)
     for pool in (ThreadPoolExecutor(3), ProcessPoolExecutor(2, get_context("spawn"))):
