@@ -61,3 +61,8 @@ def suggestion(word: object, options: Iterable[object]) -> str:
     by_key = {str(option).casefold(): str(option) for option in options}
     close = get_close_matches(str(word).casefold(), by_key, n=1)
     return f" Did you mean {by_key[close[0]]!r}?" if close else ""
+
+
+def rounded(value: float, digits: int = 3) -> str:
+    """A number to so many significant digits, as 1550 and not 1.55e+03."""
+    return f"{float(f'{value:.{digits}g}'):g}"

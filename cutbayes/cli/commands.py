@@ -119,9 +119,13 @@ def _pairs(flag: str, items: Sequence[str]) -> dict[str, float]:
 
 
 def _convert(options: dict[str, Any]) -> None:
-    for name in ("prevalence", "distortion"):
-        if name in options:
-            options[name] = _pairs(f"--{name}", options[name])
+    if "prevalence" in options:
+        options["prevalence"] = _pairs("--prevalence", options["prevalence"])
+    if items := options.get("distortion"):
+        for_all = len(items) == 1 and "=" not in items[0]
+        options["distortion"] = (
+            _number("--distortion", items[0]) if for_all else _pairs("--distortion", items)
+        )
     with suppress(KeyError, ValueError):
         options["noise_sd"] = float(options["noise_sd"])
     if "primary_result" in options:

@@ -135,7 +135,7 @@ def _shared_flags(group: Any) -> None:
         nargs="+",
         action="extend",
         metavar="LABEL=VALUE",
-        help="a known link-scale offset of the external controls",
+        help="a known link-scale offset of the external controls, or one VALUE for all",
     )
     add(
         "--censoring",

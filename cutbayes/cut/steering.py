@@ -1,23 +1,17 @@
 """Find a tilt under which Analyst 2's average is distributed like Analyst 1's draws."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from itertools import count
-
 import numpy as np
 
-from cutbayes.arguments import Array, child_seed
+from cutbayes.arguments import Array
 from cutbayes.cut.density import Span, log_density
 from cutbayes.cut.matching import gap
-from cutbayes.progress import Progress
+from cutbayes.cut.runner import Runner
+from cutbayes.cut.windows import by_windows
 from cutbayes.sampling.run import Run
-from cutbayes.sampling.sampler import Tiltable
-from cutbayes.sampling.settings import Settings
 from cutbayes.sampling.tilt import Tilt
 
-WINDOWS = 7
-MAX_PILOTS = 5
-MAX_FULL_RUNS = 3
+PROBES = 7
+MAX_PILOTS = 4
 # Gaps, in Analyst 1's sds, at which a pilot is worth refining, and a run is good enough.
 ROUGHLY_RIGHT, PILOT_GAP, FINAL_GAP = 1.0, 0.4, 0.12
 
@@ -47,54 +41,40 @@ class _Search:
         return Tilt.window(centre, min(self.s1, self.s2) / 2, -slope)
 
 
-def steer(
-    sampler: Tiltable,
-    average_of: Callable[[Run], Array],
-    prevalence: Array,
-    target: Array,
-    untilted: Run,
-    settings: Settings,
-    seed: int,
-    progress: Progress,
-) -> Run:
-    """A full run of Analyst 2 tilted by ``f ≈ log p1 − log p2``.
+def steer(runner: Runner, target: Array, untilted: Array) -> Run:
+    """A full run of Analyst 2 whose averages are close to `target`."""
+    search, runs = _Search(target.ravel(), untilted), []
+    search.learn(Tilt.none(), untilted)
+    careful = runner.careful()
+    for attempt in [runner, careful] if _pilots_succeed(runner, search, target, untilted) else []:
+        tilt = search.tilt
+        runs.append(attempt.run(tilt))
+        averages = runner.averages(runs[-1])
+        # Short runs differ from their target by chance alone.
+        close = gap(averages, target) < max(FINAL_GAP, 4 / np.sqrt(averages.size))
+        if close and (attempt is careful or not runs[-1].sample_stats["diverging"].any()):
+            return runs[-1]
+        search.learn(tilt, averages)
+    runs.append(by_windows(careful, target, untilted))
+    return min(runs, key=lambda run: gap(runner.averages(run), target))
 
-    The first pilot assumes that p2 is normal. If it lands far off, narrow windows across Analyst
-    1's range measure log p2 where Analyst 2 has no draws. Every run then improves the estimate.
+
+def _pilots_succeed(runner: Runner, search: _Search, target: Array, untilted: Array) -> bool:
+    """Refine ``f ≈ log p1 − log p2``, starting from a normal p2.
+
+    If that lands far off, windows across Analyst 1's range probe p2 where Analyst 2 has no draws.
     """
-    seeds = (child_seed(seed, index) for index in count())
-
-    def draw(tilt: Tilt, using: Settings) -> tuple[Run, Array]:
-        run = sampler.tilted(tilt, prevalence).run(using, next(seeds), progress)
-        return run, average_of(run)
-
-    search, pilot = _Search(target.ravel(), average_of(untilted)), _pilot(settings, 300)
-    search.learn(Tilt.none(), average_of(untilted))
     for attempt in range(MAX_PILOTS):
         tilt = search.tilt
-        averages = draw(tilt, pilot)[1]
+        averages = runner.pilot(tilt, 300)
         search.learn(tilt, averages)
         distance = gap(averages, target)
         if distance < PILOT_GAP:
-            break
+            return True
         if attempt == 0 and distance > ROUGHLY_RIGHT:
             low, high = np.quantile(target, [0.001, 0.999])
-            centres = np.linspace(low, high, WINDOWS)
-            for centre in centres[np.argsort(np.abs(centres - search.runs[0][1].mean()))]:
+            centres = np.linspace(low, high, PROBES)
+            for centre in centres[np.argsort(np.abs(centres - untilted.mean()))]:
                 window = search.window(centre)
-                search.learn(window, draw(window, _pilot(settings, 100))[1])
-
-    results = []
-    for _ in range(MAX_FULL_RUNS):
-        tilt = search.tilt
-        run, averages = draw(tilt, settings)
-        results.append((gap(averages, target), run))
-        # Short runs differ from their target by chance alone.
-        if results[-1][0] < max(FINAL_GAP, 4 / np.sqrt(averages.size)):
-            break
-        search.learn(tilt, averages)
-    return min(results, key=lambda result: result[0])[1]
-
-
-def _pilot(settings: Settings, draws: int) -> Settings:
-    return replace(settings, chains=2, draws=draws, tune=max(settings.tune * 3 // 10, 100))
+                search.learn(window, runner.pilot(window, 100))
+    return False

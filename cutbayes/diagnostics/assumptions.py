@@ -8,6 +8,7 @@ from scipy.special import stdtr, stdtrit
 
 from cutbayes.arguments import Array
 from cutbayes.diagnostics.check import Check, grade, not_run
+from cutbayes.errors import rounded
 from cutbayes.estimators.analysis import Analysis
 from cutbayes.estimators.distortion import Distortions, shift_estimates
 from cutbayes.estimators.effects import Effects
@@ -28,7 +29,7 @@ def conflict(study: Study, distortions: Distortions) -> Check:
         return not_run("conflict", "No external patient has any weight.")
     p_value = 2 * stdtr(max(distortions.noise.degrees[0, 0], 1), -np.abs(shift[used] / se[used]))
     parts = [
-        f"{study.sources[s]!r} by {shift[s]:.4g} (se {se[s]:.3g}, p = {p:.2g})"
+        f"{study.sources[s]!r} by {rounded(shift[s], 4)} (se {rounded(se[s])}, p = {p:.2g})"
         for s, p in zip(used, p_value, strict=True)
     ]
     message = (
@@ -67,7 +68,8 @@ def common_distortion(distortions: Distortions, table: pd.DataFrame, assumed: bo
         message = (
             f"No sign that the distortion differs by subgroup (p = {p_value:.2g}). This is weak "
             "evidence in a small trial: a subgroup's distortion is known only to about "
-            f"±{2 * table['se'].median():.3g}. See distortions() and sensitivity.tipping_point."
+            f"±{rounded(2 * table['se'].median())}. See distortions() and "
+            "sensitivity.tipping_point."
         )
     else:
         message = (
@@ -133,7 +135,7 @@ def residual_bias(study: Study, bias: Array, sd: Array, remedy: str) -> tuple[Ch
     k = int(np.abs(ratio).argmax())
     message = (
         f"The estimated common distortion leaves a bias of at most {abs(ratio[k]):.2f} sds "
-        f"({bias[k]:.3g} in {study.subgroups[k]!r})."
+        f"({rounded(bias[k])} in {study.subgroups[k]!r})."
     )
     status = grade(abs(ratio[k]) > TOLERATED_BIAS)
     return Check(
@@ -148,8 +150,8 @@ def protocol_result(analysis: Analysis, primary: Primary) -> Check:
     distance, ratio = abs(primary.estimate - estimate) / se, primary.se / se
     status = grade(distance > 1.5 or not 0.5 < ratio < 2, distance > 3 or not 0.2 < ratio < 5)
     message = (
-        f"The protocol's result is {primary.estimate:.4g} (se {primary.se:.3g}); the trial's data "
-        f"give {estimate:.4g} (se {se:.3g})."
+        f"The protocol's result is {rounded(primary.estimate, 4)} (se {rounded(primary.se)}); the "
+        f"trial's data give {rounded(estimate, 4)} (se {rounded(se)})."
     )
     if status != "ok":
         message += " Check its sign (treated minus control), its units and its population."

@@ -40,8 +40,8 @@ def convergence(runs: Mapping[str, tuple[Run, str]]) -> Check:
         divergences, total = (0, 1) if diverging is None else (int(diverging.sum()), diverging.size)
         findings = {
             "a chain that never moved": stuck,
-            f"R-hat {mixing:.3g}": mixing > 1.01,
-            f"R-hat {elsewhere:.3g} in another variable": elsewhere > 1.05,
+            f"R-hat {mixing:.3f}": mixing > 1.01,
+            f"R-hat {elsewhere:.3f} in another variable": elsewhere > 1.05,
             f"only {size:.0f} effective draws": size < 400,
             f"{divergences} divergences": divergences > 0,
         }

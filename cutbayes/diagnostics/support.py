@@ -47,15 +47,14 @@ def overlap(study: Study, analysis: Analysis) -> tuple[Check, pd.DataFrame]:
             continue
         score = _covariate_score(patients, source)
         ours, theirs = score[: patients.n_trial], score[rows]
-        # Chance alone puts this share of a sample beyond the range of another.
-        unmatched = _outside(ours, theirs).mean() - 2 / (len(theirs) + 1)
-        unlike = weight @ _outside(theirs, ours) / weight.sum() - 2 / (len(ours) + 1)
+        # One lookalike serves a trial patient, but one outlier must not vouch for a whole registry.
+        unmatched = _share_outside(ours, None, theirs, 0.0)
+        unlike = _share_outside(theirs, weight, ours, 0.01)
         shares += [unmatched, unlike]
         if max(unmatched, unlike) > 0.25:
             problems.append(
-                f"{max(unmatched, 0):.0%} of trial patients lie beyond the covariate "
-                f"range of {name!r}, "
-                f"and {max(unlike, 0):.0%} of its weight lies beyond the trial's."
+                f"{unmatched:.0%} of trial patients lie beyond the covariate range of {name!r}, "
+                f"and {unlike:.0%} of its weight lies beyond the trial's."
             )
         histograms.append(_histogram(name, ours, theirs, weight))
     columns = ["source", "low", "high", "trial", "external", "weighted"]
@@ -70,15 +69,18 @@ def overlap(study: Study, analysis: Analysis) -> tuple[Check, pd.DataFrame]:
             "overlap", value, "ok", "The covariates overlap, and no weight is extreme."
         ), table
     advice = (
-        "The result leans on the regression model or on a few patients. Keep only "
-        "external patients "
-        "who were eligible for the trial, and compare with and without weights='propensity'."
+        "The result leans on the regression model or on a few patients. Keep only external "
+        "patients who were eligible for the trial, and compare with and without "
+        "weights='propensity'."
     )
     return Check("overlap", value, grade(True, value > 0.9), " ".join([*problems, advice])), table
 
 
-def _outside(values: Array, reference: Array) -> Array:
-    return (values < reference.min() - 1e-9) | (values > reference.max() + 1e-9)
+def _share_outside(values: Array, weight: Array | None, reference: Array, tail: float) -> float:
+    """The share beyond the reference's range less its tails, in excess of what chance gives."""
+    low, high = np.quantile(reference, [tail, 1 - tail])
+    outside = np.average((values < low - 1e-9) | (values > high + 1e-9), weights=weight)
+    return max(float(outside) - 2 * tail - 2 / (len(reference) + 1), 0.0)
 
 
 def _weight_problem(weight: Array, n_controls: int) -> str | None:

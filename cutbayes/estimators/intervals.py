@@ -32,9 +32,9 @@ class Estimates:
         """A t interval's, or half the distance between the bootstrap's quantiles."""
         if self.replicates is None:
             return stdtrit(self.degrees, (1 + ci_prob) / 2) * self.se
-        lower, upper = np.nanquantile(
-            self.replicates, [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=0
-        )
+        # The (R + 1)p rule: NumPy's default lies too far inside when replicates are few.
+        tails = [(1 - ci_prob) / 2, (1 + ci_prob) / 2]
+        lower, upper = np.nanquantile(self.replicates, tails, axis=0, method="weibull")
         return (upper - lower) / 2
 
 

@@ -84,6 +84,11 @@ class Survival(Family):
             credit[members], position = _within_period(time[members], event[members], edges)
             if code < 2:
                 timing[code] = position
+            elif time[members].max() < edges[(final := last[members].max()) + 1]:
+                # This source's follow-up stops inside a period, so it cannot speak for all of it.
+                cut_short = members & (last == final)
+                if not event[cut_short].all():
+                    event[cut_short], credit[cut_short] = False, 0.0
         period = np.arange(self.periods)[:, None]
         size = (period < last) + (period == last) * np.where(event, 1.0, credit)
         return Rows(((period == last) & event).astype(float), size, self._readout(edges, timing))

@@ -38,7 +38,7 @@ def _paths(data: xr.Dataset, figure: Figure | None) -> list[Any]:
     is_curve = len(dims) == 1 and data[dims[0]].dtype.kind == "f"
     x = data[dims[0]].to_numpy() if is_curve else np.arange(len(points))
     order, labels = np.argsort(x), data["subgroup"].to_numpy()
-    axes = drawing.panels(figure, len(labels), 3 if len(labels) < 10 else 4, sharey=True)
+    axes = drawing.panels(figure, len(labels), 3 if len(labels) in (5, 6, 9) else 4, sharey=True)
     for index, (ax, label) in enumerate(zip(axes, labels, strict=True)):
         estimate, lower, upper = (
             flat[name].to_numpy()[index] for name in ("estimate", "lower", "upper")

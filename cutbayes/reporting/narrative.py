@@ -61,9 +61,8 @@ def findings(result: Result, table: pd.DataFrame, ci_prob: float) -> list[str]:
     kind = "confidence" if isinstance(result, Estimate) else "credible"
     paragraphs = [
         f"Overall, the {about.get('effect_label', 'effect')}, {treated} minus {control}, is "
-        f"{with_interval(table.loc[OVERALL], number)}. Ranges in brackets are "
-        f"{ci_prob * 100:g}% {kind} "
-        f"intervals. {origin}"
+        f"{with_interval(table.loc[OVERALL], number)}. Ranges in brackets are {ci_prob * 100:g}% "
+        f"{kind} intervals. {origin}"
     ]
     better = about.get("higher_is_better")
     meanings = {None: ("", ""), True: (treated, control), False: (control, treated)}[better]
@@ -109,9 +108,8 @@ def methods(result: Result) -> str:
                 "The analyst supplied one model for the overall effect and one for the subgroup "
                 "effects."
             ),
-            "The subgroup posterior was conditioned on its prevalence-weighted "
-            f"average, by {how}, and "
-            "that average was given the first model's posterior (a cut distribution).",
+            "The subgroup posterior was conditioned on its prevalence-weighted average, by "
+            f"{how}, and that average was given the first model's posterior (a cut distribution).",
         ]
     if weights := settings.get("weights"):
         parts.append(
@@ -124,9 +122,8 @@ def methods(result: Result) -> str:
         )
     if settings.get("censoring") == "impute":
         parts.append(
-            f"Survival at the horizon was imputed {settings['imputations']} times for "
-            "censored patients, "
-            "from Cox models, and analysed by logistic regression; the intervals "
+            f"Survival at the horizon was imputed {settings['imputations']} times for censored "
+            "patients, from Cox models, and analysed by logistic regression; the intervals "
             "include that uncertainty."
         )
     parts.append(
@@ -175,9 +172,8 @@ def _estimate_methods(settings: Mapping[str, Any], about: Mapping[str, Any]) -> 
 def _fit_methods(settings: Mapping[str, Any], about: Mapping[str, Any]) -> list[str]:
     parts = [
         _overall(settings),
-        "Subgroup effects were estimated by a separate Bayesian "
-        f"{_regression(about, settings)}. That model "
-        f"{_BORROWING[settings['borrowing']]}.",
+        f"Subgroup effects were estimated by a separate Bayesian {_regression(about, settings)}. "
+        f"That model {_BORROWING[settings['borrowing']]}.",
     ]
     if settings["shrinkage"]:
         parts.append("A hierarchical prior drew the subgroup effects toward one another.")
@@ -187,9 +183,8 @@ def _fit_methods(settings: Mapping[str, Any], about: Mapping[str, Any]) -> list[
         )
     return [
         *parts,
-        "Its posterior was conditioned on the prevalence-weighted average effect, and "
-        "that average was "
-        "given the posterior of the overall effect (a cut distribution).",
+        "Its posterior was conditioned on the prevalence-weighted average effect, and that "
+        "average was given the posterior of the overall effect (a cut distribution).",
         f"Each model was sampled with the No-U-Turn sampler, in {settings['chains']} chains of "
         f"{settings['draws']} draws after {settings['tune']} tuning steps.",
     ]

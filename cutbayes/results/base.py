@@ -3,14 +3,14 @@
 import platform
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from typing import Any
 
 import pandas as pd
 
 from cutbayes.arguments import OVERALL
-from cutbayes.errors import CutBayesError, InputError
+from cutbayes.errors import CutBayesError, InputError, rounded
 from cutbayes.study.model import Study
 from cutbayes.version import __version__
 
@@ -120,7 +120,11 @@ class Result:
         )
 
     def __repr__(self) -> str:
-        table = self.summary(self.analyses[0]).iloc[:, :4].to_string(float_format="{:.4g}".format)
+        table = (
+            self.summary(self.analyses[0])
+            .iloc[:, :4]
+            .to_string(float_format=partial(rounded, digits=4))
+        )
         title = f"{type(self).__name__}, with 95% intervals"
         return f"{title}\n{table}\nChecks needing attention: {self._flagged or 'none'}"
 

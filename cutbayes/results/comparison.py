@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from cutbayes.arguments import OVERALL, label_of
-from cutbayes.errors import InputError
+from cutbayes.errors import InputError, rounded
 from cutbayes.results.base import Result, interval_table, require_result
 
 
@@ -61,7 +61,7 @@ def reading_of(table: pd.DataFrame, across: str, threshold: float) -> str:
         .groupby("subgroup", sort=False)
         .agg(lambda values: values.max() - values.min())
     )
-    moved = f"estimates move by at most {ranges.max():.2g} (in {ranges.idxmax()})"
+    moved = f"estimates move by at most {rounded(ranges.max(), 2)} (in {ranges.idxmax()})"
     if not changing:
         return (
             f"Across {across}, {moved}, and no subgroup's interval changes its side of "

@@ -1,10 +1,12 @@
 """What a user's PyMC model holds, and whether it can be sampled."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import clone_replace
 
 from cutbayes.errors import InputError, listing, suggestion
 
@@ -69,3 +71,23 @@ def require_continuous(model: Any, name: str) -> None:
         raise InputError(
             f"Analyst 2's {name!r} takes whole numbers, so it cannot be conditioned on an average."
         )
+
+
+def check_indices(model: Any, data: Mapping[str, np.ndarray]) -> None:
+    """Evaluate the model once in Python, which unlike the compiled one notices a bad index."""
+    whole = {
+        model[name]: pt.constant(values.astype(model[name].dtype))
+        for name, values in data.items()
+        if not model[name].dtype.startswith("float")
+    }
+    if not whole:
+        return
+    outputs = [model.logp(), *model.replace_rvs_by_values(model.deterministics)]
+    outputs = clone_replace(outputs, whole, rebuild_strict=False)
+    evaluate = model.compile_fn(
+        outputs, inputs=model.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
+    )
+    try:
+        evaluate(model.initial_point(random_seed=0))
+    except IndexError as error:
+        raise InputError(f"The new {listing(data)} holds an index that is out of range.") from error

@@ -11,6 +11,7 @@ import numpy as np
 import nutpie
 import pymc as pm
 import xarray as xr
+from numba import NumbaPerformanceWarning
 from pymc.model.fgraph import clone_model
 
 from cutbayes.arguments import Array
@@ -43,6 +44,7 @@ class Tiltable(Protocol):
 @dataclass(frozen=True, eq=False)
 class Sampler:
     compiled: Any
+    model: Any  # the private copy that was compiled
     dims: Mapping[str, tuple[str | None, ...]]
     free: tuple[str, ...]
     coords: Mapping[str, Any]
@@ -115,6 +117,7 @@ def compile_model(model: Any, effects_var: str | None = None, size: int = 0) -> 
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            warnings.filterwarnings("ignore", category=NumbaPerformanceWarning)
             compiled = nutpie.compile_pymc_model(copy, initial_points=starts)
     except (NotImplementedError, TypeError) as error:
         raise CutBayesError(
@@ -123,7 +126,7 @@ def compile_model(model: Any, effects_var: str | None = None, size: int = 0) -> 
         ) from error
     dims = {name: tuple(model.named_vars_to_dims.get(name, ())) for name in names}
     coords = {dim: _plain(labels) for dim, labels in model.coords.items() if labels is not None}
-    return Sampler(compiled, dims, tuple(rv.name for rv in model.free_RVs), coords)
+    return Sampler(compiled, copy, dims, tuple(rv.name for rv in model.free_RVs), coords)
 
 
 def _plain(labels: Any) -> list[Any]:

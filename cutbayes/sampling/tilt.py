@@ -51,6 +51,7 @@ def potential(effects: Any, data: Any) -> Any:
     """f(π'θ) as a tensor, from `Tilt.as_data`."""
     import pytensor.tensor as pt
 
+    effects = pt.as_tensor(effects, allow_xtensor_conversion=True)
     position = pt.sum(data[KNOTS + 3 :] * effects) - data[KNOTS + 2]
     bends = pt.maximum(position - np.arange(KNOTS, dtype=float), 0) ** 2
     return position * (data[0] + data[1] * position) + pt.sum(data[2 : KNOTS + 2] * bends)

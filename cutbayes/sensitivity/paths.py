@@ -156,7 +156,7 @@ def leave_one_source_out(
         )
 
     coords = {"left_out": [NOTHING, *study.sources]}
-    return collect(fit, coords, at, "leaving out each source", ci_prob, threshold, progressbar)
+    return collect(fit, coords, at, "omissions of one source", ci_prob, threshold, progressbar)
 
 
 def sweep(

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from cutbayes.arguments import choice, label_of, number
-from cutbayes.errors import InputError
+from cutbayes.errors import InputError, rounded
 from cutbayes.families import FAMILIES
 from cutbayes.progress import Progress
 from cutbayes.results.base import Result, require_result
@@ -54,9 +54,8 @@ def tipping_point(
         or result.settings["censoring"] != "model"
     ):
         raise InputError(
-            "tipping_point varies distortion=, so it needs fit or estimate, with the "
-            "built-in model "
-            "and censoring='model'. For your own models, use sensitivity.sweep."
+            "tipping_point varies distortion=, so it needs fit or estimate, with the built-in "
+            "model and censoring='model'. For your own models, use sensitivity.sweep."
         )
     if refit and not isinstance(result, Estimate):
         require_fit(result, "tipping_point")
@@ -175,10 +174,7 @@ def _sentence(label: str, extra: float, threshold: float, scale: str, exact: boo
             "No plausible distortion of its external controls brings an end of the interval for "
             f"{label} to {threshold:g}."
         )
-    size = (
-        f"{'' if exact else 'about '}{float(f'{abs(extra):.2g}'):g} "
-        f"{'more' if extra > 0 else 'less'}"
-    )
+    size = f"{'' if exact else 'about '}{rounded(abs(extra), 2)} {'more' if extra > 0 else 'less'}"
     return (
         f"The interval for {label} ends at {threshold:g} if its external controls are distorted by "
         f"{size} than the others', on the {scale} scale."

@@ -18,7 +18,7 @@ from cutbayes.simulation.methods import Resolved, all_batched, resolve
 from cutbayes.simulation.scenario import Scenario, population_of
 from cutbayes.simulation.tally import Task, characteristics
 
-# Trial patients in one batch. External sizes do not enter, so that they cannot alter the trials.
+# Limits on the trial patients, and on all patients, in one batch.
 BATCH_TRIAL_ROWS = 25_000
 MOST_BATCH_ROWS = 600_000
 MOST_TASKS = 400
@@ -185,7 +185,6 @@ def _report_failures(result: xr.Dataset, n_sim: int, example: str) -> None:
         ]
         cause = f"One error was {example}" if example else "Usually a subgroup lacked an arm."
         warn(
-            f"Of {n_sim} trials, these fits failed: {listing(cases)}. They are counted "
-            "in 'failed', "
-            f"and the other figures describe the remaining trials. {cause}"
+            f"Of {n_sim} trials, these fits failed: {listing(cases)}. They are counted in "
+            f"'failed', and the other figures describe the remaining trials. {cause}"
         )

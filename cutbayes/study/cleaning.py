@@ -62,10 +62,16 @@ def _require_arm(column: Column, label: Any, role: str) -> Array:
         if not column.matches(value).any():
             options = [column.label(other) for other in column.distinct()[1]]
             raise InputError(
-                f"{column.place} has no {role} arm {text_of(value)!r}."
-                f"{suggestion(value, options)} It holds {column.shown()}."
+                f"{column.place} has no {role} arm "
+                f"{text_of(value)!r}.{suggestion(value, options)} It holds {column.shown()}."
             )
     return column.matches(label)
+
+
+def arm_name(column: Column, labels: Any) -> str:
+    """For display. A bare code gets its column's name, so that no effect reads "1 minus 0"."""
+    names = [column.label(value) for value in as_values(labels)]
+    return " + ".join(f"{column.name}={name}" if is_number(name) else name for name in names)
 
 
 def select_trial_arms(sieve: Sieve, source: Source, roles: Roles) -> tuple[Any, Any]:
@@ -74,7 +80,10 @@ def select_trial_arms(sieve: Sieve, source: Source, roles: Roles) -> tuple[Any, 
         raise InputError("all_controls=True describes external data, but was set on the trial.")
     control = roles.control if source.control is None else source.control
     column = sieve.table.column(roles.arm, "arm")
-    remove_missing(sieve, column, _missing_arm(column, control, roles.treated), roles.missing)
+    absent = _missing_arm(column, control, roles.treated)
+    remove_missing(
+        sieve, column, absent, roles.missing, " Delete any row of units, totals or notes."
+    )
     column = sieve.table.column(roles.arm, "arm")
     is_control = _require_arm(column, control, "control")
     treated = roles.treated

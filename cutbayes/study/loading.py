@@ -105,14 +105,13 @@ def load_study(
     records, notes = _records(sieves, sources, roles, numeric, members, treated)
     _check_identifiers(sieves, roles, records)
     arms = sieves[TRIAL].table.column(arm, "arm")
-    labels = [" + ".join(arms.label(value) for value in as_values(v)) for v in (control, treated)]
     study = Study(
         outcome_family=outcome_family,
         subgroups=subgroups.labels,
         sources=tuple(sieves)[1:],
         records=records,
         outcome=text_of(outcome),
-        arms=(labels[0], labels[1]),
+        arms=(cleaning.arm_name(arms, control), cleaning.arm_name(arms, treated)),
         higher_is_better=None
         if higher_is_better is None
         else flag("higher_is_better", higher_is_better),

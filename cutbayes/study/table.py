@@ -14,6 +14,8 @@ from cutbayes.errors import InputError, listing, suggestion
 
 _WHOLE_NUMBER = re.compile(r"(-?\d+)[.,]0{1,2}|(-?\d+)[.,]0{4,}")
 _DECIMAL_COMMA = re.compile(r"-?\d+,\d+")
+_COLOUR_CODE = re.compile(r"\x1b\[[0-9;]*m")
+FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u00ad"))
 
 
@@ -24,15 +26,16 @@ def text_of(value: Any) -> str:
     if not isinstance(value, str):
         missing = pd.api.types.is_scalar(value) and pd.isna(value)
         return "" if missing else label_of(value)
-    text = " ".join(unicodedata.normalize("NFC", value).translate(_INVISIBLE).split())
+    visible = _COLOUR_CODE.sub("", unicodedata.normalize("NFC", value)).translate(_INVISIBLE)
+    text = " ".join(visible.split())
     if whole := _WHOLE_NUMBER.fullmatch(text):
         return whole[1] or whole[2]
     return text.replace(",", ".") if _DECIMAL_COMMA.fullmatch(text) else text
 
 
 def key_of(value: Any) -> str:
-    """What two spellings of one label have in common: no case, and one form for a number."""
-    text = text_of(value).casefold()
+    """What two spellings of one label have in common: no case or width, one form of number."""
+    text = text_of(value).translate(FULL_WIDTH).casefold()
     try:
         return label_of(float(text)) if text[-1:].isdigit() and "_" not in text else text
     except ValueError:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cutbayes.arguments import Array, as_labelled, by_subgroup, label_of, shares
-from cutbayes.errors import InputError, listing, warn
+from cutbayes.errors import InputError, listing, rounded, warn
 from cutbayes.study.factors import check_identifiable
 from cutbayes.study.limits import MAX_SOURCES
 from cutbayes.study.model import RESERVED_SOURCE_NAMES, Records, Study
@@ -82,8 +82,8 @@ def _compare_with_trial(study: Study, name: str, trial: Records, members: Array)
         return
     if family.time_argument and _apart(time[members].mean(), trial.time.mean(), 5):
         warn(
-            f"Mean {family.time_argument} is {time[members].mean():.3g} in {name!r} and "
-            f"{trial.time.mean():.3g} in the trial. If the time units differ, convert with "
+            f"Mean {family.time_argument} is {rounded(time[members].mean())} in {name!r} and "
+            f"{rounded(trial.time.mean())} in the trial. If the time units differ, convert with "
             "Source(..., time_scale=)."
         )
     theirs, ours = outcome[members], outcome[control]
@@ -99,13 +99,14 @@ def _compare_with_trial(study: Study, name: str, trial: Records, members: Array)
         rates = [(outcome[part].sum() + 2) / time[part].sum() for part in (members, control)]
         if _apart(rates[0], rates[1], 5):
             warn(
-                f"The event rate in {name!r} is {rates[0] / rates[1]:.3g} times that of the "
+                f"The event rate in {name!r} is {rounded(rates[0] / rates[1])} times that of the "
                 "trial's controls. Check the exposure's units (time_scale=) and what is counted."
             )
     elif _apart(theirs.std(), trial.outcome.std(), 8):
         warn(
-            f"The outcome's sd is {theirs.std():.3g} in {name!r} and {trial.outcome.std():.3g} in "
-            "the trial. Check the units, and look for codes such as 999 that mean missing."
+            f"The outcome's sd is {rounded(theirs.std())} in {name!r} and "
+            f"{rounded(trial.outcome.std())} in the trial. Check the units, and look for codes "
+            "such as 999 that mean missing."
         )
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing
-from cutbayes.study.table import Column, key_of, text_of
+from cutbayes.study.table import FULL_WIDTH, Column, key_of, text_of
 
 # Missing where a number is expected. Among other words they are labels: "NA" may be a region.
 _MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>", "."})
@@ -29,7 +29,7 @@ _GROUPING = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", 
 
 
 def _tidy(text: str) -> str:
-    return " ".join(text.replace("\u2212", "-").split())
+    return " ".join(text.translate(FULL_WIDTH).replace("\u2212", "-").split())
 
 
 def _read(value: Any, decimal: str) -> float | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 
 from cutbayes.arguments import Array, child_seed
 from cutbayes.cut.matching import condition
+from cutbayes.cut.runner import Runner
 from cutbayes.cut.steering import steer
 from cutbayes.diagnostics import sampling
 from cutbayes.diagnostics.check import Check, as_table
@@ -18,6 +20,8 @@ from cutbayes.progress import Progress
 from cutbayes.results.base import describe, software_versions
 from cutbayes.results.posterior import CutFit
 from cutbayes.sampling.run import Run
+from cutbayes.sampling.sampler import Tiltable
+from cutbayes.sampling.settings import Settings
 from cutbayes.study.model import Study
 
 # Each step has its own stream, so none depends on which others ran.
@@ -65,10 +69,10 @@ def require_spread(role: str, draws: Array) -> None:
 
 def sample_cut(
     analyst1: Run,
-    sampler: Any,
+    sampler: Tiltable,
     prevalence: Array,
     labels: tuple[str, ...],
-    settings: Any,
+    settings: Settings,
     seed: int,
     progress: Progress,
     *,
@@ -80,24 +84,14 @@ def sample_cut(
     target = values_of(analyst1, names[0]).reshape(analyst1.posterior.sizes["chain"], -1)
     require_spread("Analyst 1's overall effect", target)
 
-    def average_of(run: Run) -> Array:
-        return values_of(run, names[1]) @ prevalence
-
+    effects_of = partial(values_of, name=names[1])
+    runner = Runner(sampler, effects_of, prevalence, settings, child_seed(seed, TILTED), progress)
     progress.step("sampling Analyst 2")
     analyst2 = sampler.run(settings, child_seed(seed, ANALYST2), progress)
-    require_spread("Analyst 2's average effect", average_of(analyst2))
+    require_spread("Analyst 2's average effect", runner.averages(analyst2))
     progress.step("conditioning Analyst 2 on Analyst 1")
-    tilted = steer(
-        sampler,
-        average_of,
-        prevalence,
-        target,
-        analyst2,
-        settings,
-        child_seed(seed, TILTED),
-        progress,
-    )
-    effects, overall = condition(values_of(tilted, names[1]), target, prevalence)
+    tilted = steer(runner, target, runner.averages(analyst2))
+    effects, overall = condition(effects_of(tilted), target, prevalence)
 
     progress.step("checking")
     runs = {
@@ -108,8 +102,8 @@ def sample_cut(
     runs |= {"The trial-only run": (trial_only, "theta")} if trial_only else {}
     checks = [
         sampling.convergence(runs),
-        sampling.conditioning(average_of(tilted), average_of(analyst2), target),
-        sampling.closed_form(effects, target, values_of(analyst2, names[1]), prevalence, conjugate),
+        sampling.conditioning(runner.averages(tilted), runner.averages(analyst2), target),
+        sampling.closed_form(effects, target, effects_of(analyst2), prevalence, conjugate),
     ]
     cut = cut_run(effects, overall, labels)
     others = _other_variables(tilted.posterior, names[1])

@@ -161,12 +161,13 @@ class ModelPair:
             if not found:
                 known = sorted({*self.data[0], *self.data[1]})
                 raise InputError(
-                    "Neither model has a pm.Data called "
-                    f"{name!r}.{suggestion(name, known)} They have "
-                    f"{listing(known) or 'none'}."
+                    f"Neither model has a pm.Data called {name!r}.{suggestion(name, known)} They "
+                    f"have {listing(known) or 'none'}."
                 )
             for index, key in found:
                 updates[index][key] = _like(name, value, self.data[index][key])
+        for sampler, own in zip(self.samplers, updates, strict=True):
+            inspection.check_indices(sampler.model, own)
         first, second = (
             sampler.with_data(own) for sampler, own in zip(self.samplers, updates, strict=True)
         )
@@ -184,8 +185,7 @@ def _like(name: str, value: Any, original: Array) -> Array:
         ) from None
     if original.dtype.kind != "f" and (values != values.astype(original.dtype)).any():
         raise InputError(
-            f"{name!r} holds whole numbers, so {value!r} would be truncated. Declare "
-            "it as a float, "
-            f"such as pm.Data({name!r}, 1.0)."
+            f"{name!r} holds whole numbers, so {value!r} would be truncated. Declare it as a "
+            f"float, such as pm.Data({name!r}, 1.0)."
         )
     return values

@@ -46,8 +46,8 @@ def check_distortion(distortion: Any, study: Study) -> tuple[float, ...] | None:
     family = study.outcome_family
     if not family.linear and np.abs(values).max() > LARGEST_LOG_OFFSET:
         raise InputError(
-            f"distortion is on the {family.link_scale} scale, where "
-            f"{np.abs(values).max():g} is absurd."
+            f"distortion is on the {family.link_scale} scale, where {np.abs(values).max():g} is "
+            "absurd."
         )
     return tuple(values.tolist())
 

@@ -88,8 +88,8 @@ def _check_sources_vary(study: Study, request: Request) -> None:
         return
     for code, name in enumerate(study.sources, 2):
         outcome = study.records.outcome[study.records.group == code]
-        if len(outcome) > 1 and outcome.min() == outcome.max():
+        if outcome.min() == outcome.max():
             raise InputError(
-                f"Every outcome in {name!r} is the same, so its residual sd would be 0. Check the "
+                f"The outcome does not vary in {name!r}, so its residual sd would be 0. Check the "
                 "column, or use noise_sd='common'."
             )

@@ -37,6 +37,7 @@ def test_the_unadjusted_estimate_is_kaplan_meiers(make, horizon, estimand, colum
         assert overall["se"] == pytest.approx(np.hypot(*reference[:, 1]), rel=0.05)
 
 
+@pytest.mark.slow
 def test_gbsg_posterior_is_near_kaplan_meier():
     fit = studies.quiet_fit(studies.gbsg(), primary="unadjusted")
     assert fit.summary().loc["Overall", "mean"] == pytest.approx(0.5812 - 0.4368, abs=0.015)
@@ -48,7 +49,7 @@ def test_real_trials_run_with_the_defaults(make):
     assert checks.loc[["convergence", "conditioning"], "status"].tolist() == ["ok", "ok"]
 
 
-@pytest.mark.parametrize("estimand", ["survival", "rmst"])
+@pytest.mark.parametrize("estimand", ["survival", pytest.param("rmst", marks=pytest.mark.slow)])
 def test_crossing_hazards_leave_no_bias(estimand):
     study = cb.Scenario(
         family="survival",
@@ -67,6 +68,18 @@ def test_crossing_hazards_leave_no_bias(estimand):
     assert_within(estimate["estimate"], [0, 0.1, 0.05], estimate["se"], sigmas=3.5)
     posterior = studies.quiet_fit(study, borrowing="shared_shift").summary()
     assert_within(posterior["mean"], [0, 0.1, 0.05], posterior["sd"], sigmas=3.5)
+
+
+def test_a_source_whose_follow_up_stops_inside_a_period_is_not_biased():
+    trial, external, arguments = studies.frames(
+        "survival", n_control=2000, n_treated=2000, n_external=[20_000] * 3, distortion=0
+    )
+    stopped = external.assign(
+        outcome=external["outcome"] * (external["time"] < 0.62),
+        time=external["time"].clip(upper=0.62),
+    )
+    table = cb.estimate(cb.load_study(trial, stopped, **arguments)).summary("pooled")
+    assert_within(table["estimate"], 0.1, table["se"], sigmas=3.5)
 
 
 def test_a_horizon_past_the_follow_up_is_refused():

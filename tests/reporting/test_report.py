@@ -70,6 +70,14 @@ def test_the_report_is_self_contained_and_complete(example, example_fit, tmp_pat
         assert "40 / 20 / 162" in svg_texts(page)[0]
 
 
+def test_a_report_needs_no_study(example_fit, tmp_path):
+    fit = cb.cut_draws(example_fit.analyst1, example_fit.analyst2, example_fit.prevalence)
+    cb.write_report(fit, tmp_path / "report.html")
+    assert "The analyst supplied the models" in (tmp_path / "report.html").read_text(
+        encoding="utf-8"
+    )
+
+
 def test_a_failed_check_comes_before_the_result(tmp_path):
     result = cb.estimate(studies.nsw_four())
     cb.write_report(result, tmp_path / "report.html")

@@ -63,6 +63,54 @@ def test_a_subgroup_distorted_more_than_the_rest():
     assert_within(result["common_distortion_power"], 0.32, result["mcse_common_distortion_power"])
 
 
+def assert_range(values, errors, low, high):
+    """The least and the greatest over the subgroups, against figures rounded to two places."""
+    values, errors = values.values[:-1], errors.values[:-1]
+    ends = [values.argmin(), values.argmax()]
+    assert_within(values[ends], [low, high], errors[ends] + 0.005 / 4.5)
+
+
+def test_an_unstratified_primary_loses_coverage_with_prognostic_subgroups():
+    scenario = cb.Scenario(
+        family="continuous",
+        distortion=1,
+        baseline=[-1, 0, 1, 2],
+        randomization="simple",
+        **studies.GLIOBLASTOMA,
+    )
+    result = simulate(scenario, methods={"bd": KNOWN | {"primary": "unadjusted"}}).squeeze("method")
+    assert_range(result["coverage"], result["mcse_coverage"], 0.88, 0.92)
+
+
+def test_one_variance_loses_coverage_when_the_external_one_is_smaller():
+    scenario = cb.Scenario(
+        family="continuous", distortion=1, noise_sd={"external": 0.5}, **studies.GLIOBLASTOMA
+    )
+    result = simulate(
+        scenario, methods={"bd": {"interval": "analytic", "noise_sd": "common"}}
+    ).squeeze("method")
+    assert_figures(result, "coverage", 0.85, 5e-3)
+
+
+def test_ignoring_the_sources_loses_coverage():
+    def as_one_source(study):
+        columns = {"outcome": "outcome", "arm": "arm", "control": "control", "subgroup": "subgroup"}
+        return cb.estimate(
+            cb.load_study(study.trial, study.external, family="continuous", **columns), **KNOWN
+        )
+
+    result = simulate(
+        cb.Scenario(family="continuous", **studies.THREE_SOURCES), methods=as_one_source, n_sim=400
+    ).squeeze("method")
+    assert_range(result["coverage"], result["mcse_coverage"], 0.60, 0.94)
+
+
+def test_skipping_the_intervals_leaves_the_estimates_alone():
+    full, bare = (simulate(studies.scenario("binary"), n_sim=50, ci_prob=p) for p in (0.95, None))
+    assert bare["rmse"].equals(full["rmse"])
+    assert bare["coverage"].isnull().all()
+
+
 def test_monte_carlo_errors_are_the_spread_over_seeds():
     runs = [
         simulate(studies.scenario("continuous"), methods="bd", n_sim=200, random_seed=seed)

@@ -77,6 +77,10 @@ def test_every_format_gives_the_same_study(tmp_path, suffix):
         ("Trial 12, final\nExported by site\n\n" + TEXT).encode(),
         TEXT.replace("\n", "\r\n,,,\r\n\r\n").encode(),
         TEXT.replace(",", " , ").encode(),
+        TEXT.replace("Placebo", "Ｐｌａｃｅｂｏ", 1)
+        .replace("0.0,", "０．０,")
+        .replace("None", "\x1b[32mNone\x1b[0m", 1)
+        .encode(),
         TEXT.replace("\n", ",,\n").encode(),
         TEXT.replace("score", "SCORE").replace("Placebo", "placebo").encode(),
         TRIAL.assign(score=TRIAL["score"].map("{:,.2f}".format), notes=[None, "two\nlines"] * 30)
@@ -93,6 +97,7 @@ def test_every_format_gives_the_same_study(tmp_path, suffix):
         "title",
         "empty rows",
         "spaces",
+        "pasted",
         "trailing",
         "case",
         "thousands",

@@ -26,6 +26,18 @@ def test_binary_fit_matches_a_grid_under_severe_conflict():
     assert fit.checks().loc["closed_form", "status"] == "ok"
 
 
+def test_rare_events_and_a_large_registry_match_the_grid():
+    """Analyst 2's average has a cliff at −1%, and half of Analyst 1's draws lie beyond it."""
+    events, n = [[2, 1], [1, 2], [12, 20]], [[30, 30], [60, 60], [1500, 1500]]
+    priors = cb.Priors(baseline=2, effect=2, correlation=0)
+    fit = quiet_fit(studies.from_cells("binary", n, events=events), priors=priors, draws=2000)
+    table = fit.summary()[:-1]
+    assert_within(
+        table[ENDS], logistic_cut_on_grid(events, n, 2, step=0.0001), table[ERRORS].to_numpy()
+    )
+    assert fit.checks().loc["conditioning", "status"] == "ok"
+
+
 @pytest.mark.parametrize(("control", "treated"), [(0.3, 0.7), (0.1, 0.4), (0.5, 0.95)])
 def test_priors_hardly_move_the_overall_effect_of_tiny_subgroups(control, treated):
     rng, n = np.random.default_rng(0), np.array([[5] * 10, [5] * 10, [50] * 10])

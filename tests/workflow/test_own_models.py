@@ -8,6 +8,7 @@ from scipy import stats
 
 import cutbayes as cb
 from cutbayes.compat import inference_data
+from cutbayes.sampling.inspection import check_indices
 from tests import studies
 from tests.oracles import assert_normal, assert_within
 
@@ -94,6 +95,14 @@ def test_refusals_come_before_compilation(monkeypatch, first, second, prevalence
     monkeypatch.setattr("cutbayes.workflow.own_models.compile_model", None)
     with pytest.raises(cb.InputError, match=message):
         cb.cut_models(first(), second(), prevalence)
+
+
+def test_a_swept_index_is_checked_before_the_compiled_model_reads_it():
+    with plain(2) as model:
+        pm.Normal("y", model["theta"][pm.Data("k", [0, 1, 1])], observed=np.zeros(3))
+    check_indices(model, {"k": np.array([1.0, 0, 0])})
+    with pytest.raises(cb.InputError, match="out of range"):
+        check_indices(model, {"k": np.array([1.0, 0, 7])})
 
 
 def normal_draws(first=(4, 1000), second=(4, 1000)):
