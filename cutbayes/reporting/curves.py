@@ -80,7 +80,7 @@ def _paths(data: xr.Dataset, figure: Figure | None) -> list[Any]:
 
 
 def _tipping(data: xr.Dataset, figure: Figure | None) -> Any:
-    labels = [drawing.wrapped(label) for label in data["subgroup"].to_numpy()]
+    labels = [drawing.wrapped(label, 50, 3) for label in data["subgroup"].to_numpy()]
     ax = drawing.new_figure(
         figure, 7.5, 1.4 + drawing.row_height(labels, 0.3) * len(labels)
     ).subplots()

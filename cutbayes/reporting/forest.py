@@ -1,7 +1,7 @@
 """The forest plot."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,14 @@ from cutbayes.reporting.text import (
     with_interval,
 )
 from cutbayes.results.base import Result, interval_table, require_result
+
+
+class Forest(NamedTuple):
+    tables: Mapping[str, pd.DataFrame]  # by analysis
+    about: Mapping[str, Any]
+    counts: Mapping[str, str]
+    flags: str
+    ci_prob: float
 
 
 def plot_forest(
@@ -43,26 +51,42 @@ def plot_forest(
     -------
     matplotlib.axes.Axes
     """
-    if isinstance(result, pd.DataFrame):
-        tables, ci_prob = _from_comparison(result), result.attrs.get("ci_prob", ci_prob)
-        about, counts = {"effect_label": result.attrs.get("effect_label", "effect")}, {}
-        flags = "; ".join(
-            f"{name}: {t['flagged'].iloc[0]}"
-            for name, t in tables.items()
-            if "flagged" in t and t["flagged"].iloc[0]
-        )
-    else:
-        names = compared_analyses(require_result(result))
-        tables = {ANALYSIS_NAMES[name]: interval_table(result, name, ci_prob) for name in names}
-        about, counts, flags = (
-            dict(result.about or {"effect_label": "effect"}),
-            _counts(result),
-            result._flagged,
-        )
-    rows = [
-        *dict.fromkeys(label for t in tables.values() for label in t.index if label != OVERALL),
-        OVERALL,
-    ]
+    is_table = isinstance(result, pd.DataFrame)
+    forest = _of_comparison(result, ci_prob) if is_table else forest_of(result, ci_prob)
+    every = (label for table in forest.tables.values() for label in table.index if label != OVERALL)
+    return draw_forest(forest, list(dict.fromkeys(every)), ax=ax, figure=figure)
+
+
+def forest_of(result: Any, ci_prob: float) -> Forest:
+    names = compared_analyses(require_result(result))
+    tables = {ANALYSIS_NAMES[name]: interval_table(result, name, ci_prob) for name in names}
+    about = result.about or {"effect_label": "effect"}
+    return Forest(tables, about, _counts(result), result._flagged, ci_prob)
+
+
+def _of_comparison(table: pd.DataFrame, ci_prob: float) -> Forest:
+    if list(table.index.names) != ["analysis", "subgroup"] or not {
+        "estimate",
+        "lower",
+        "upper",
+        "flagged",
+    } <= set(table):
+        raise InputError("plot_forest takes a fit, an estimate, or a table from compare.")
+    tables = {
+        name: part.droplevel("analysis") for name, part in table.groupby("analysis", sort=False)
+    }
+    flagged = {name: part["flagged"].iloc[0] for name, part in tables.items()}
+    flags = "; ".join(f"{name}: {checks}" for name, checks in flagged.items() if checks)
+    about = {"effect_label": table.attrs.get("effect_label", "effect")}
+    return Forest(tables, about, {}, flags, table.attrs.get("ci_prob", ci_prob))
+
+
+def draw_forest(
+    forest: Forest, subgroups: Sequence[str], *, ax: Any = None, figure: Figure | None = None
+) -> Any:
+    """Some of the subgroups, on the scale of all, so that a report can split a long plot."""
+    tables, about, counts, flags, ci_prob = forest
+    rows = [*subgroups, OVERALL]
     labels = [drawing.wrapped(label) for label in rows]
     if ax is None:
         height = drawing.row_height(labels, 0.1 + 0.155 * len(tables))
@@ -102,18 +126,6 @@ def plot_forest(
     return ax
 
 
-def _from_comparison(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    if list(table.index.names) != ["analysis", "subgroup"] or not {
-        "estimate",
-        "lower",
-        "upper",
-    } <= set(table):
-        raise InputError("plot_forest takes a fit, an estimate, or a table from compare.")
-    return {
-        name: part.droplevel("analysis") for name, part in table.groupby("analysis", sort=False)
-    }
-
-
 def _counts(result: Result) -> dict[str, str]:
     if result.about is None:
         return {}
@@ -129,7 +141,9 @@ def _draw_intervals(ax: Any, tables: Mapping[str, pd.DataFrame], rows: list[str]
     ax.axhline(len(rows) - 1.5, color="0.3", linewidth=0.8)
     for row in range(0, len(rows) - 1, 2):
         ax.axhspan(row - 0.5, row + 0.5, color="0.96", zorder=0, linewidth=0)
-    for index, table in enumerate(tables.values()):
+    for index, whole in enumerate(tables.values()):
+        ax.update_datalim([(whole["lower"].min(), 0), (whole["upper"].max(), 0)])
+        table = whole[whole.index.isin(rows)]
         style = drawing.style(index)
         y = np.array([rows.index(label) for label in table.index]) + 0.8 * (
             (index + 0.5) / len(tables) - 0.5

@@ -9,6 +9,7 @@ from typing import Any
 
 import jinja2
 import matplotlib
+import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
@@ -17,11 +18,13 @@ from cutbayes.files import PathLike, replacing
 from cutbayes.reporting import narrative
 from cutbayes.reporting.covariates import plot_balance, plot_overlap
 from cutbayes.reporting.curves import plot_sensitivity
-from cutbayes.reporting.forest import plot_forest
-from cutbayes.reporting.text import ANALYSIS_NAMES, compared_analyses, formatter, with_interval
-from cutbayes.results.base import Result, interval_table, require_result
+from cutbayes.reporting.forest import draw_forest, forest_of
+from cutbayes.reporting.text import formatter, with_interval
+from cutbayes.results.base import Result
 from cutbayes.results.harmonized import Estimate
 from cutbayes.sensitivity import harmonization_path, tipping_point
+
+ROWS_PER_PAGE = 12
 
 
 def write_report(
@@ -44,8 +47,9 @@ def write_report(
         Results from `cutbayes.sensitivity`. The default shows those that need no more sampling.
     ci_prob : float
     """
-    names = compared_analyses(require_result(result))
-    tables = {ANALYSIS_NAMES[name]: interval_table(result, name, ci_prob) for name in names}
+    forest = forest_of(result, ci_prob)
+    tables = forest.tables
+    pages = np.array_split(np.array(result.subgroups), -(-len(result.subgroups) // ROWS_PER_PAGE))
     number = formatter(pd.concat(tables.values()))
     if isinstance(sensitivity, xr.Dataset):
         sensitivity = [sensitivity]
@@ -62,9 +66,9 @@ def write_report(
         title=title,
         result=result,
         about=result.about,
-        findings=narrative.findings(result, tables[ANALYSIS_NAMES[names[0]]], ci_prob),
+        findings=narrative.findings(result, next(iter(tables.values())), ci_prob),
         checks=result.checks(),
-        forest=_image(plot_forest, result, ci_prob=ci_prob),
+        forests=[_image(draw_forest, forest, subgroups=page.tolist()) for page in pages],
         results=pd.DataFrame(
             {name: t.apply(with_interval, axis=1, number=number) for name, t in tables.items()}
         ),

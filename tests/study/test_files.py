@@ -1,5 +1,7 @@
 """The same study, saved in every format and in the ways that people save files."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pyreadstat
@@ -63,6 +65,11 @@ def test_every_format_gives_the_same_study(tmp_path, suffix):
         WRITERS[suffix](frame, path.with_suffix(f".{suffix}"))
         path.with_suffix(f".{suffix}").rename(path)
     assert_same(*paths)
+
+
+def test_sas7bdat():
+    """No Python library writes this format, so the file is TRIAL as converted by `readstat`."""
+    assert_same(Path(__file__).with_name("synthetic.sas7bdat"))
 
 
 @pytest.mark.parametrize(
