@@ -126,12 +126,12 @@ def cut_bias(patients: Patients, distortions: Distortions, shift_sd: float | Non
 
 
 def residual_bias(study: Study, bias: Array, sd: Array, remedy: str) -> tuple[Check, pd.DataFrame]:
-    ratio = bias / sd
+    ratio = bias / np.where(sd > 0, sd, np.nan)
     table = pd.DataFrame(
         {"bias": bias, "in_sds": ratio}, pd.Index(study.subgroups, name="subgroup")
     )
     if not np.isfinite(ratio).all():
-        return not_run("residual_bias", "The fit that it needs did not converge."), table
+        return not_run("residual_bias", "It needs a converged fit, and sds above 0."), table
     k = int(np.abs(ratio).argmax())
     message = (
         f"The estimated common distortion leaves a bias of at most {abs(ratio[k]):.2f} sds "

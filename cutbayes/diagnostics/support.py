@@ -140,6 +140,13 @@ def sparse_cells(study: Study, analysis: Analysis, terms: Terms, consequence: st
         < FEWEST_PATIENTS,
         "Nobody at risk near the horizon": trial.by_stratum(trial.size)[0, -1] == 0,
     }
+    if trial.family.linear:
+        kinds["Identical outcomes"] = np.array(
+            [
+                np.ptp(trial.response[0, 0, trial.stratum[0] == cell]) == 0
+                for cell in range(len(cells))
+            ]
+        )
     problems = [
         f"{kind} in {listing(cells[found])}." for kind, found in kinds.items() if found.any()
     ]

@@ -133,7 +133,7 @@ def select_external_controls(
 
 def _refuse_hidden_arm(sieve: Sieve, roles: Roles, treated: Any) -> None:
     """A historical trial's arm column under another name would pass its treated off as controls."""
-    plain_words = {"true", "false", "yes", "no"}
+    plain_words = {"yes", "no"}
     keys = (key_of(label) for label in as_values(treated))
     telling = [
         key for key in keys if len(key) > 2 and not is_number(key) and key not in plain_words

@@ -36,6 +36,7 @@ def text_of(value: Any) -> str:
 def key_of(value: Any) -> str:
     """What two spellings of one label have in common: no case or width, one form of number."""
     text = text_of(value).translate(FULL_WIDTH).casefold()
+    text = {"false": "0", "true": "1"}.get(text, text)
     try:
         return label_of(float(text)) if text[-1:].isdigit() and "_" not in text else text
     except ValueError:

@@ -15,8 +15,8 @@ from cutbayes.study.table import FULL_WIDTH, Column, key_of, text_of
 
 # Missing where a number is expected. Among other words they are labels: "NA" may be a region.
 _MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>", "."})
-_YES = frozenset({"1", "true", "yes", "y", "t"})
-_NO = frozenset({"0", "false", "no", "n", "f"})
+_YES = frozenset({"1", "yes", "y", "t"})
+_NO = frozenset({"0", "no", "n", "f"})
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:

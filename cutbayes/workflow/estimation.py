@@ -183,6 +183,11 @@ def _built_in(analysis: Analysis, method: Method, seed: int) -> dict[str, Estima
             )
     if not analysis.weighting.values[0, analysis.patients.n_trial :].any():
         raise InputError("No external patient is close enough to a trial patient to be matched.")
+    if not analysis.patients.size[..., analysis.patients.n_trial :].any():
+        raise InputError(
+            "External follow-up is too short to say anything before the horizon. Check its time "
+            "unit, and convert it with Source(..., time_scale=)."
+        )
     require_step(analysis.step(method))
     names = ("harmonized", "pooled", "weighted", "trial_only")
     return estimates_for(analysis, names, method, np.random.default_rng(seed))
@@ -203,7 +208,7 @@ def _imputed(
 
 def _settings(arguments: dict[str, Any]) -> dict[str, Any]:
     """The arguments as plain data. A seed that nothing used is left out."""
-    settings = dict(arguments)
+    settings = {k: v.item() if isinstance(v, np.generic) else v for k, v in arguments.items()}
     if isinstance(settings["primary"], Primary):
         settings["primary"] = asdict(settings["primary"])
     if not isinstance(settings["direction"], str):

@@ -86,6 +86,12 @@ def test_overlap(shift, status):
     assert cb.estimate(study).checks().loc["overlap", "status"] == status
 
 
+def test_cells_with_no_spread_warn():
+    study = studies.from_cells("continuous", [[9, 9]] * 3, mean=[[0, 1], [1, 2], [0, 1]], sd=0)
+    with pytest.warns(cb.CutBayesWarning, match="Identical outcomes"):
+        cb.estimate(study)
+
+
 def test_one_dominant_weight_warns():
     trial, external, arguments = studies.frames()
     external.loc[0, "w"] = 500

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 from xml.etree import ElementTree
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -58,7 +59,7 @@ def test_labels_stay_text_everywhere(hostile, tmp_path):
 
 
 def test_the_report_is_self_contained_and_complete(example, example_fit, tmp_path):
-    for result in (example_fit, cb.estimate(example, weights="propensity")):
+    for result in (example_fit, cb.estimate(example, weights="propensity", lam=np.int64(900))):
         cb.write_report(result, tmp_path / "report.html")
         page = (tmp_path / "report.html").read_text(encoding="utf-8")
         assert all(

@@ -37,6 +37,16 @@ def test_the_control_is_the_named_arm_however_labels_sort():
     )
 
 
+def test_true_and_1_are_the_same_code():
+    def coded(kind):
+        return lambda d: d.assign(
+            arm=(d["arm"] == "treated").astype(kind), outcome=d["outcome"].astype(kind)
+        )
+
+    study = load(trial=coded(bool), external=coded(int), control=0, event=1)
+    assert study.fingerprints == load().fingerprints
+
+
 def test_labels_are_text_in_sorted_or_categorical_order():
     def numbered(frame):
         return frame.assign(
