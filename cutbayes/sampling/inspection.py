@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile.mode import Mode
 from pytensor.graph import clone_replace
 
 from cutbayes.errors import InputError, listing, suggestion
@@ -44,8 +45,9 @@ def variable_name(model: Any, name: str, role: str, argument: str) -> str:
 
 
 def shape_of(model: Any, name: str) -> tuple[int, ...]:
+    """By shape inference, since a flat or custom distribution cannot be drawn from."""
     shape = pt.as_tensor(model.named_vars[name].shape)
-    return tuple(int(length) for length in shape.eval(mode="FAST_COMPILE"))
+    return tuple(int(length) for length in shape.eval(mode=Mode("py", "fast_run")))
 
 
 def labels_of(model: Any, name: str) -> tuple[Any, ...] | None:

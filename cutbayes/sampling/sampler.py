@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 import nutpie
 import pymc as pm
+import pytensor
 import xarray as xr
 from numba import NumbaPerformanceWarning
 from pymc.model.fgraph import clone_model
@@ -115,7 +116,8 @@ def compile_model(model: Any, effects_var: str | None = None, size: int = 0) -> 
             pm.Potential(f"{TILT}_potential", potential(copy.named_vars[effects_var], data))
     names = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
     try:
-        with warnings.catch_warnings():
+        # With fast math, code loaded from the disk cache rounds differently from fresh code.
+        with pytensor.config.change_flags(numba__fastmath=False), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
             warnings.filterwarnings("ignore", category=NumbaPerformanceWarning)
             compiled = nutpie.compile_pymc_model(copy, initial_points=starts)

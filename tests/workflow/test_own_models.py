@@ -8,7 +8,7 @@ from scipy import stats
 
 import cutbayes as cb
 from cutbayes.compat import inference_data
-from cutbayes.sampling.inspection import check_indices
+from cutbayes.sampling import inspection
 from tests import studies
 from tests.oracles import assert_normal, assert_within
 
@@ -97,12 +97,21 @@ def test_refusals_come_before_compilation(monkeypatch, first, second, prevalence
         cb.cut_models(first(), second(), prevalence)
 
 
+def test_shapes_are_found_without_drawing():
+    with pm.Model() as model:
+        theta = pm.Deterministic("theta", 2 * pm.Flat("half", shape=3))
+        pm.CustomDist(
+            "y", theta.sum(), logp=lambda value, mu: -((value - mu) ** 2), observed=np.zeros(7)
+        )
+    assert (inspection.shape_of(model, "theta"), inspection.observed_lengths(model)) == ((3,), {7})
+
+
 def test_a_swept_index_is_checked_before_the_compiled_model_reads_it():
     with plain(2) as model:
         pm.Normal("y", model["theta"][pm.Data("k", [0, 1, 1])], observed=np.zeros(3))
-    check_indices(model, {"k": np.array([1.0, 0, 0])})
+    inspection.check_indices(model, {"k": np.array([1.0, 0, 0])})
     with pytest.raises(cb.InputError, match="out of range"):
-        check_indices(model, {"k": np.array([1.0, 0, 7])})
+        inspection.check_indices(model, {"k": np.array([1.0, 0, 7])})
 
 
 def normal_draws(first=(4, 1000), second=(4, 1000)):
