@@ -136,7 +136,7 @@ class Glm:
                 break
             if not going.all():
                 model = replace(model, patients=model.patients.select(going))
-        converged = np.isfinite(coefficients).all(axis=1)
+        converged = np.asarray(np.isfinite(coefficients).all(axis=1))
         converged[active] = False
         return Fit(self, np.nan_to_num(coefficients), converged)
 

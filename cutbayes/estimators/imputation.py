@@ -108,7 +108,7 @@ def combine(imputations: Sequence[Estimates]) -> Estimates:
     points = np.array([part.estimate for part in imputations])
     within = np.mean([part.se**2 for part in imputations], axis=0)
     between = (1 + 1 / count) * points.var(axis=0, ddof=1)
-    own = np.mean([part.degrees for part in imputations], axis=0)
+    own = np.array([part.degrees for part in imputations]).mean(axis=0)
     share = between / (within + between)
     degrees = 1 / np.maximum(share**2 / (count - 1) + (1 - share) ** 2 / own, 1e-12)
     return Estimates(points.mean(axis=0), np.sqrt(within + between), degrees)

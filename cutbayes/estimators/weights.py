@@ -100,7 +100,7 @@ def _matched(fit: Fit, n_trial: int) -> Array:
     """Optimal one-to-one matching to all trial patients, within subgroups and a caliper."""
     studies = np.broadcast_arrays(fit.eta[:, 0], fit.patients.stratum, fit.patients.weight)
     matched = np.zeros(studies[0].shape)
-    in_trial = np.arange(matched.shape[1]) < n_trial
+    in_trial = np.arange(fit.eta.shape[-1]) < n_trial
     for result, score, subgroup, frequency in zip(matched, *studies, strict=True):
         copies = np.rint(frequency).astype(int)
         shared = np.isin(subgroup, subgroup[~in_trial])

@@ -45,7 +45,8 @@ def _by_moments(patients: Patients) -> Patients:
         if len(members) > 2 * width:
             total = weight.sum()
             mean = (values @ weight / total)[:, None]
-            axes = np.linalg.qr(((values - mean) * np.sqrt(weight * width / total)).T, mode="r").T
+            scaled = (values - mean) * np.sqrt(weight * width / total)
+            axes = np.transpose(np.linalg.qr(scaled.T, mode="r"))
             values, weight = (
                 np.hstack([mean + axes, mean - axes]),
                 np.full(2 * width, total / width / 2),
