@@ -1,21 +1,19 @@
-"""The arm, outcome and time of one source."""
+"""The roles of the columns, and the outcome and time of one source."""
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.errors import InputError, listing, suggestion, warn
+from cutbayes.errors import InputError, listing
 from cutbayes.families import Family
 from cutbayes.study.source import Sieve, Source
-from cutbayes.study.table import Column, as_values, key_of, text_of
-from cutbayes.study.values import is_number, missing_values, numbers, yes_or_no
+from cutbayes.study.table import Column, as_values, key_of
+from cutbayes.study.values import numbers, yes_or_no
 
-_ARM_NAME = re.compile(
-    r"(act)?arm(cd)?|trt(\d\d)?([pa]n?)?|treat(ment|ed)?([ _](arm|group))?|[rt]x"
-)
+# More codes than this make a measurement, not a yes-or-no outcome.
+MOST_OUTCOME_CODES = 20
 
 
 @dataclass(frozen=True)
@@ -50,111 +48,6 @@ def remove_missing(
             f"leave such patients out.{advice}"
         )
     sieve.remove(absent, f"{column.name} is missing", advice)
-
-
-def _missing_arm(column: Column, *labels: Any) -> Array:
-    named = [value for label in labels if label is not None for value in as_values(label)]
-    return missing_values(column, words=True) & ~column.matches(named)
-
-
-def _require_arm(column: Column, label: Any, role: str) -> Array:
-    for value in as_values(label):
-        if not column.matches(value).any():
-            options = [column.label(other) for other in column.distinct()[1]]
-            raise InputError(
-                f"{column.place} has no {role} arm "
-                f"{text_of(value)!r}.{suggestion(value, options)} It holds {column.shown()}."
-            )
-    return column.matches(label)
-
-
-def arm_name(column: Column, labels: Any) -> str:
-    """For display. A bare code gets its column's name, so that no effect reads "1 minus 0"."""
-    names = [column.label(value) for value in as_values(labels)]
-    return " + ".join(f"{column.name}={name}" if is_number(name) else name for name in names)
-
-
-def select_trial_arms(sieve: Sieve, source: Source, roles: Roles) -> tuple[Any, Any]:
-    """Keep the two compared arms, and return their labels."""
-    if source.all_controls:
-        raise InputError("all_controls=True describes external data, but was set on the trial.")
-    control = roles.control if source.control is None else source.control
-    column = sieve.table.column(roles.arm, "arm")
-    absent = _missing_arm(column, control, roles.treated)
-    remove_missing(
-        sieve, column, absent, roles.missing, " Delete any row of units, totals or notes."
-    )
-    column = sieve.table.column(roles.arm, "arm")
-    is_control = _require_arm(column, control, "control")
-    treated = roles.treated
-    if treated is None:
-        others = column.take(np.flatnonzero(~is_control)).distinct()[1]
-        labels = {key_of(column.label(value)): column.label(value) for value in others}
-        if len(labels) != 1:
-            advice = "Name the arm to compare with treated=" if labels else "A trial needs two arms"
-            raise InputError(f"{column.place} holds {column.shown()}. {advice}.")
-        (treated,) = labels.values()
-    is_treated = _require_arm(column, treated, "treated")
-    if (is_treated & is_control).any():
-        raise InputError(f"control and treated both name {column.shown(is_treated & is_control)}.")
-    other = ~(is_treated | is_control)
-    sieve.remove(other, f"in another arm ({column.shown(other)})")
-    return control, treated
-
-
-def select_external_controls(
-    sieve: Sieve, source: Source, roles: Roles, control_codes: list[Any], treated: Any
-) -> None:
-    column = sieve.table.find(roles.arm)
-    if source.all_controls:
-        if column is not None and (count := column.matches(treated).sum()):
-            warn(
-                f"{column.place} marks {count} patients as treated, but "
-                "all_controls=True uses them."
-            )
-        return
-    if column is None:
-        if source.control is not None:
-            sieve.table.column(roles.arm, "arm, since this Source has control=")
-        _refuse_hidden_arm(sieve, roles, treated)
-        return
-    control = source.control
-    if control is None:
-        # The trial's code for its control arm may mean something else in another codebook.
-        control = control_codes[-1:] if column.value_labels else control_codes
-        control = control if column.matches(control).any() else roles.control
-    advice = " If everyone here is a control, use Source(..., all_controls=True)."
-    remove_missing(sieve, column, _missing_arm(column, control), roles.missing, advice)
-    column = sieve.table.column(roles.arm, "arm")
-    other = ~column.matches(control)
-    advice = f" Name this source's control arm with Source(..., control=).{advice}"
-    sieve.remove(other, f"not a control ({column.name} is {column.shown(other)})", advice)
-
-
-def _refuse_hidden_arm(sieve: Sieve, roles: Roles, treated: Any) -> None:
-    """A historical trial's arm column under another name would pass its treated off as controls."""
-    plain_words = {"yes", "no"}
-    keys = (key_of(label) for label in as_values(treated))
-    telling = [
-        key for key in keys if len(key) > 2 and not is_number(key) and key not in plain_words
-    ]
-    used = {key_of(name) for name in roles.columns}
-    for column in sieve.table.columns:
-        named_so = _ARM_NAME.fullmatch(key_of(column.name))
-        is_text = column.values.dtype.kind not in "fiub" or column.value_labels
-        if key_of(column.name) in used or not (named_so or (telling and is_text)):
-            continue
-        try:
-            values = column.distinct()[1]
-        except InputError:
-            continue
-        several = len({key_of(value) for value in values[:50]} - {""}) > 1
-        if len(values) <= 20 and ((named_so and several) or column.matches(telling).any()):
-            raise InputError(
-                f"{sieve.table.name} has no column {roles.arm!r}, but its column {column.name!r} "
-                f"looks like an arm: it holds {column.shown()}. Use Source(..., rename="
-                f"{{{column.name!r}: {roles.arm!r}}}), or all_controls=True if all are controls."
-            )
 
 
 def read_outcome(
@@ -192,6 +85,11 @@ def _events(column: Column, source: Source, roles: Roles, trial: Column | None) 
         raise InputError(
             f"{column.place} was renamed to {column.name!r} and may be coded differently. It holds "
             f"{column.shown()}. Give this source its own Source(..., event=)."
+        )
+    if (count := len({key_of(value) for value in column.distinct()[1]})) > MOST_OUTCOME_CODES:
+        raise InputError(
+            f"{column.place} has {count:,} different values, so it looks like a measurement and "
+            "not a record of events. Check outcome= and family=, or make a yes-or-no column."
         )
     events = column.matches(event)
     if not events.any() and (trial is None or not inherited):

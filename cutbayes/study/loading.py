@@ -11,7 +11,7 @@ import numpy as np
 from cutbayes.arguments import Array, choice, flag
 from cutbayes.errors import InputError, listing, warn
 from cutbayes.families import FAMILIES, Family
-from cutbayes.study import cleaning, validation
+from cutbayes.study import arms, cleaning, plausibility, validation
 from cutbayes.study.cleaning import Roles
 from cutbayes.study.factors import Subgroups, categorical_covariate, numeric_covariate
 from cutbayes.study.model import TRIAL, Records, Study
@@ -98,20 +98,20 @@ def load_study(
     _check_roles(roles)
     sources = _sources(trial, external)
     sieves = {name: open_source(s, name, roles.columns, id) for name, s in sources.items()}
-    control, treated = _select_arms(sieves, sources, roles)
+    control, treated = arms.select_arms(sieves, sources, roles)
     numeric = _remove_incomplete(sieves, roles)
     subgroups = Subgroups(sieves[TRIAL].table, roles.subgroup)
     members = [subgroups.of_trial, *(_members(s, subgroups) for s in list(sieves.values())[1:])]
     records, notes = _records(sieves, sources, roles, numeric, members, treated)
     _check_identifiers(sieves, roles, records)
-    arms = sieves[TRIAL].table.column(arm, "arm")
+    arm_column = sieves[TRIAL].table.column(arm, "arm")
     study = Study(
         outcome_family=outcome_family,
         subgroups=subgroups.labels,
         sources=tuple(sieves)[1:],
         records=records,
         outcome=text_of(outcome),
-        arms=(cleaning.arm_name(arms, control), cleaning.arm_name(arms, treated)),
+        arms=(arms.arm_name(arm_column, control), arms.arm_name(arm_column, treated)),
         higher_is_better=None
         if higher_is_better is None
         else flag("higher_is_better", higher_is_better),
@@ -120,7 +120,11 @@ def load_study(
         notes=notes,
         tables={name: sieve.table for name, sieve in sieves.items() if name != TRIAL},
     )
-    return validation.validate(study)
+    validation.validate(study)
+    plausibility.look_for_copies(study)
+    for name, sieve in sieves.items():
+        plausibility.inspect_source(study, name, sieve.table, roles)
+    return study
 
 
 def _names(columns: Any) -> tuple[str, ...]:
@@ -191,24 +195,6 @@ def _sources(trial: Any, external: Any) -> dict[str, Source]:
     return dict(zip(names, inputs, strict=True))
 
 
-def _select_arms(
-    sieves: Mapping[str, Sieve], sources: Mapping[str, Source], roles: Roles
-) -> tuple[Any, Any]:
-    if roles.control is None and sources[TRIAL].control is None:
-        raise InputError("control must be the label of the control arm. It is never guessed.")
-    control, treated = cleaning.select_trial_arms(sieves[TRIAL], sources[TRIAL], roles)
-    control_codes = as_values(control if roles.control is None else roles.control)
-    arms = sieves[TRIAL].table.column(roles.arm, "arm")
-    if arms.value_labels and sources[TRIAL].control is None:
-        code = arms.values[arms.matches(control)].iloc[0]
-        control_codes = [code, arms.label(code)]
-    for name in list(sieves)[1:]:
-        cleaning.select_external_controls(
-            sieves[name], sources[name], roles, control_codes, treated
-        )
-    return control, treated
-
-
 def _remove_incomplete(sieves: Mapping[str, Sieve], roles: Roles) -> list[str]:
     """Apply the missing-data policy, and return the covariates that the trial shows are numeric."""
     numeric = [
@@ -260,6 +246,8 @@ def _records(
         reference = None if name == TRIAL else tables[0].column(roles.outcome, "outcome")
         outcomes.append(cleaning.read_outcome(column, sources[name], roles, own, reference))
         times.append(cleaning.read_time(sieve, sources[name], roles, own))
+        if sieve.table.find(roles.arm) is None:
+            notes.append(f"In {name}, there is no arm column, so everyone is taken as a control.")
         if roles.family.outcome_kind == "event":
             yes, no = (column.shown(outcomes[-1] == code) or "nobody" for code in (1, 0))
             notes.append(f"In {name}, an event is {yes} and no event is {no}.")

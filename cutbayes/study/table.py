@@ -28,14 +28,18 @@ def text_of(value: Any) -> str:
         return "" if missing else label_of(value)
     visible = _COLOUR_CODE.sub("", unicodedata.normalize("NFC", value)).translate(_INVISIBLE)
     text = " ".join(visible.split())
-    if whole := _WHOLE_NUMBER.fullmatch(text):
-        return whole[1] or whole[2]
+    whole = _WHOLE_NUMBER.fullmatch(text)
+    return (whole[1] or whole[2]) if whole else text
+
+
+def with_point(text: str) -> str:
+    """A decimal comma as a point. Other text is unchanged."""
     return text.replace(",", ".") if _DECIMAL_COMMA.fullmatch(text) else text
 
 
 def key_of(value: Any) -> str:
     """What two spellings of one label have in common: no case or width, one form of number."""
-    text = text_of(value).translate(FULL_WIDTH).casefold()
+    text = with_point(text_of(value).translate(FULL_WIDTH).casefold())
     text = {"false": "0", "true": "1"}.get(text, text)
     try:
         return label_of(float(text)) if text[-1:].isdigit() and "_" not in text else text
@@ -78,7 +82,9 @@ class Column:
         return codes, list(uniques)
 
     def label(self, value: Any) -> str:
-        return self.value_labels.get(key_of(value)) or text_of(value)
+        # Outside a file with decimal commas, "1,2" is a list, such as two stages.
+        text = with_point(text_of(value)) if self.decimal in (",", "?") else text_of(value)
+        return self.value_labels.get(key_of(value)) or text
 
     def matches(self, wanted: Any) -> Array:
         """Rows equal to any wanted value, by code or by label, ignoring case."""

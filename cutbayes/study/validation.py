@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from cutbayes.arguments import Array, as_labelled, by_subgroup, label_of, shares
-from cutbayes.errors import InputError, listing, rounded, warn
+from cutbayes.errors import InputError, listing, warn
 from cutbayes.study.factors import check_identifiable
 from cutbayes.study.limits import MAX_SOURCES
 from cutbayes.study.model import RESERVED_SOURCE_NAMES, Records, Study
 from cutbayes.study.patients import covariate_terms
+from cutbayes.study.plausibility import compare_with_trial
 from cutbayes.study.table import key_of
 
 
@@ -70,48 +71,8 @@ def validate(study: Study) -> Study:
     stratum = trial.group * len(study.subgroups) + trial.subgroup
     check_identifiable(terms.values, terms.names, stratum)
     for code, name in enumerate(study.sources, 2):
-        _compare_with_trial(study, name, trial, records.group == code)
+        compare_with_trial(study, name, trial, records.group == code)
     return study
-
-
-def _compare_with_trial(study: Study, name: str, trial: Records, members: Array) -> None:
-    """Warn of differences too large to be distortion."""
-    family, outcome, time = study.outcome_family, study.records.outcome, study.records.time
-    control = study.records.group == 0
-    if min(members.sum(), control.sum()) < 10:
-        return
-    if family.time_argument and _apart(time[members].mean(), trial.time.mean(), 5):
-        warn(
-            f"Mean {family.time_argument} is {rounded(time[members].mean())} in {name!r} and "
-            f"{rounded(trial.time.mean())} in the trial. If the time units differ, convert with "
-            "Source(..., time_scale=)."
-        )
-    theirs, ours = outcome[members], outcome[control]
-    if family.outcome_kind == "event":
-        odds = [(part.sum() + 2) / (len(part) - part.sum() + 2) for part in (theirs, ours)]
-        if _apart(odds[0], odds[1], 8):
-            warn(
-                f"{theirs.mean():.0%} of {name!r} had an event, against {ours.mean():.0%} of the "
-                "trial's controls. Check that event= is not reversed for either, and that the "
-                "endpoint and the length of follow-up are the same."
-            )
-    elif family.outcome_kind == "count":
-        rates = [(outcome[part].sum() + 2) / time[part].sum() for part in (members, control)]
-        if _apart(rates[0], rates[1], 5):
-            warn(
-                f"The event rate in {name!r} is {rounded(rates[0] / rates[1])} times that of the "
-                "trial's controls. Check the exposure's units (time_scale=) and what is counted."
-            )
-    elif _apart(theirs.std(), trial.outcome.std(), 8):
-        warn(
-            f"The outcome's sd is {rounded(theirs.std())} in {name!r} and "
-            f"{rounded(trial.outcome.std())} in the trial. Check the units, and look for codes "
-            "such as 999 that mean missing."
-        )
-
-
-def _apart(first: float, second: float, factor: float) -> bool:
-    return first > factor * second or second > factor * first
 
 
 def check_shared_patients(ids: Mapping[str, pd.Index], signatures: Mapping[str, Array]) -> None:

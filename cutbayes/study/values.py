@@ -11,7 +11,7 @@ import pandas as pd
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing
-from cutbayes.study.table import FULL_WIDTH, Column, key_of, text_of
+from cutbayes.study.table import FULL_WIDTH, Column, key_of, text_of, with_point
 
 # Missing where a number is expected. Among other words they are labels: "NA" may be a region.
 _MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>", "."})
@@ -145,7 +145,7 @@ def levels(column: Column) -> tuple[Array, list[str]]:
 
 def _sort_key(value: Any) -> tuple[bool, float, str]:
     text = text_of(value)
-    number = _read(text, ".")
+    number = _read(with_point(text), ".")
     return number is None, number or 0.0, text
 
 

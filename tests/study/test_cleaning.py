@@ -28,6 +28,17 @@ def setting(column, value, row=3):
     return edit
 
 
+def coded_arms(frame):
+    return frame.assign(arm=(frame["arm"] == "treated").astype(int))
+
+
+def unmarked(**columns):
+    """External data with no arm column, and other columns that repeat the given values."""
+    return lambda frame: frame.drop(columns="arm").assign(
+        **{name: np.resize(values, len(frame)) for name, values in columns.items()}
+    )
+
+
 def test_the_control_is_the_named_arm_however_labels_sort():
     def relabel(frame):
         return frame.replace({"arm": {"control": "Placebo", "treated": "Active"}})
@@ -58,6 +69,20 @@ def test_labels_are_text_in_sorted_or_categorical_order():
         "False / 0.5",
         "False / 2",
     )
+
+
+def test_a_comma_in_a_label_is_a_decimal_mark_only_in_a_file_that_has_them(tmp_path):
+    def staged(frame):
+        return frame.replace({"subgroup": {"1": "0", "2": "1,2", "3": "3,4"}})
+
+    def european(frame):
+        staged(frame).to_csv(tmp_path / "trial.csv", sep=";", decimal=",")
+        return tmp_path / "trial.csv"
+
+    assert load(trial=staged, external=staged).subgroups == ("0", "1,2", "3,4")
+    study = load(trial=european, external=staged)
+    assert study.subgroups == ("0", "1.2", "3.4")
+    assert study.fingerprints == load().fingerprints
 
 
 def test_every_row_left_out_is_counted_and_printed():
@@ -127,6 +152,12 @@ def test_a_study_cannot_be_changed():
             {"external": lambda d: d.drop(columns="arm").assign(TRT=d.index % 2)},
             "looks like an arm",
         ),
+        ({"external": unmarked(regimen=["control", "older drug"])}, "looks like an arm"),
+        ({"trial": coded_arms, "control": 0, "external": unmarked(TRT=[1])}, "looks like an arm"),
+        (
+            {"trial": lambda d: d.assign(outcome=d.index % 40), "event": 1},
+            "40 different values, so it looks like a measurement",
+        ),
         ({"trial": lambda d: d.assign(id=d.index // 2), "id": "id"}, "is repeated"),
         (
             {
@@ -149,6 +180,70 @@ def test_a_study_cannot_be_changed():
 def test_refusals(options, message):
     with pytest.raises(cb.InputError, match=message):
         load(**options)
+
+
+def with_sex(*values):
+    return lambda frame: frame.assign(x1=np.resize(values, len(frame)))
+
+
+def with_age(odd):
+    return lambda frame: setting("x1", odd)(frame.assign(x1=(55 + 10 * frame["x1"]).round()))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"trial": setting("outcome", 99), "event": 1}, "row 3: '99' was read as no event"),
+        ({"trial": setting("outcome", "Unknown"), "event": 1}, "'Unknown' was read as no event"),
+        ({"trial": with_age(999), "external": with_age(50)}, "row 3: '999' was read as a measure"),
+        ({"trial": with_age(50), "external": with_age(-9)}, "row 3: '-9' was read as a measure"),
+        ({"family": "continuous", "trial": setting("outcome", -99)}, "'-99' was read as a measure"),
+        ({"family": "survival", "external": setting("time", 99)}, "'99' was read as a measure"),
+        (
+            {"trial": with_sex("F", "M", "NA"), "external": with_sex("F", "M")},
+            "'NA' was read as a category",
+        ),
+        ({"external": lambda d: {"a": d, "b": d.copy()}}, "'a' and 'b' have the same values"),
+        (
+            {"external": lambda _: studies.frames("binary")[0]},
+            "'trial' and 'external' have the same values",
+        ),
+        (
+            {"trial": coded_arms, "control": 0, "external": unmarked(study_arm=[0, 1])},
+            "'study_arm' looks like an arm",
+        ),
+        (
+            {
+                "family": "survival",
+                "outcome": "censored",
+                "trial": lambda d: d.assign(censored=1 - d["outcome"]),
+                "external": lambda d: d.assign(censored=1 - d["outcome"]),
+            },
+            "named for censoring",
+        ),
+    ],
+)
+def test_likely_mistakes_warn(options, message):
+    with pytest.warns(cb.CutBayesWarning, match=message):
+        load(**options)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"family": family} for family in studies.FAMILY_OPTIONS),
+        {"trial": with_age(99), "external": with_age(99)},
+        {"trial": with_sex("None", "some"), "external": with_sex("None", "some")},
+        {"trial": coded_arms, "control": 0, "external": unmarked(TRT=[0], smoker=[0, 1])},
+    ],
+)
+def test_plausible_data_load_quietly(options):
+    assert load(**options).counts.sum().tolist() == [100, 120, 360]
+
+
+def test_a_source_with_no_arm_column_is_noted():
+    assert "no arm column, so everyone is taken as a control" in str(load(external=unmarked()))
 
 
 def test_own_prevalence_needs_the_stratified_primary():
