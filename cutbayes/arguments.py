@@ -1,7 +1,7 @@
 """Validation of the arguments that several public functions share."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,8 +12,6 @@ from cutbayes.errors import InputError, listing, suggestion
 
 Array = NDArray[Any]
 Seed = int | np.random.Generator | None
-
-OVERALL = "Overall"
 
 
 def choice(name: str, value: object, options: Collection[str]) -> str:
@@ -78,64 +76,6 @@ def resolve_seed(random_seed: Seed) -> int:
 def child_seed(seed: int, *path: int) -> int:
     """An independent seed for one step, unaffected by which other steps are run."""
     return int(np.random.SeedSequence(seed, spawn_key=path).generate_state(1, np.uint64)[0] >> 1)
-
-
-def label_of(value: object) -> str:
-    """A value as text: 1 and 1.0 are both "1"."""
-    if isinstance(value, float | np.floating) and math.isfinite(value) and value == int(value):
-        return str(int(value))
-    if isinstance(value, tuple):
-        return " / ".join(label_of(part) for part in value)
-    return str(value)
-
-
-def distinct_labels(values: Iterable[object]) -> tuple[str, ...]:
-    """Subgroup labels that collide neither with each other nor with the overall row."""
-    labels = tuple(label_of(value) for value in values)
-    if any(label.casefold() == OVERALL.casefold() for label in labels):
-        raise InputError(
-            f"A subgroup is called {OVERALL!r}, the name of the summary's last row. Rename it, or "
-            "remove those rows if they are totals."
-        )
-    repeated = sorted({label for label in labels if labels.count(label) > 1})
-    if repeated:
-        raise InputError(f"Different subgroups share the label {listing(repeated)}. Rename them.")
-    return labels
-
-
-def as_labelled(values: Any) -> dict[str, Any] | None:
-    """A mapping, series or labelled array as a dict, and None for plain numbers."""
-    if hasattr(values, "to_series") and getattr(values, "ndim", 0) == 1:
-        values = values.to_series() if values.dims[0] in values.coords else None
-    is_series = hasattr(values, "items") and getattr(values, "ndim", 0) == 1
-    if not (isinstance(values, Mapping) or is_series):
-        return None
-    labelled = {label_of(key): value for key, value in values.items()}
-    if len(labelled) != len(values):
-        raise InputError(f"The labels {listing(key for key, _ in values.items())} repeat.")
-    return labelled
-
-
-def by_subgroup(name: str, values: Any, labels: Sequence[str], fill: float | None = None) -> Array:
-    """One number per label, from labelled values, a sequence in order, or one for all."""
-    labelled = as_labelled(values)
-    if labelled is not None:
-        unknown = [key for key in labelled if key not in labels]
-        absent = [label for label in labels if label not in labelled]
-        if unknown or (absent and fill is None):
-            hint = suggestion(unknown[0], labels) if unknown else ""
-            raise InputError(
-                f"{name} has the labels {listing(labelled)}, but the subgroups are "
-                f"{listing(labels)}.{hint}"
-            )
-        values = [labelled.get(label, fill) for label in labels]
-    array = finite_array(name, values)
-    if array.shape not in ((), (len(labels),)):
-        raise InputError(
-            f"{name} needs one value for each of {len(labels)} subgroups, but has shape "
-            f"{array.shape}."
-        )
-    return np.broadcast_to(array, len(labels)).copy()
 
 
 def shares(prevalence: Any) -> Array:

@@ -1,13 +1,14 @@
 """The harmonized estimator and the cut's normal approximation, on arrays."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cutbayes.arguments import Array, as_labelled, by_subgroup, finite_array, number, shares
+from cutbayes.arguments import Array, finite_array, number, shares
 from cutbayes.errors import InputError
+from cutbayes.labels import in_order, leading_labels
 
 # Below this ratio of |π'b| to π'|b|, harmonizing multiplies noise by more than 10,000.
 SMALLEST_BIAS_AVERAGE = 1e-4
@@ -26,7 +27,8 @@ def harmonize(
     """Move subgroup effects until their weighted average approaches an overall effect.
 
     The result is ``effects + u (overall − π'effects)``, with ``u = λ/(λ + c) · Σπ/(π'Σπ)`` and
-    ``c = 1/(π'Σπ)``. Leading dimensions of all the arrays broadcast.
+    ``c = 1/(π'Σπ)``. Leading dimensions of all the arrays broadcast. Dicts and pandas or xarray
+    objects are aligned by their subgroup labels, in the order of the first that has any.
 
     Parameters
     ----------
@@ -35,7 +37,7 @@ def harmonize(
     overall : array, (...)
         The trial's own estimate of the overall effect.
     prevalence : array, (..., K)
-        π. If it and `effects` both carry labels, they are aligned.
+        π.
     cov : array, (..., K, K), optional
         A positive definite Σ.
     bias_direction : array, (..., K), optional
@@ -50,19 +52,15 @@ def harmonize(
     >>> harmonize([1.0, 3.0], 1.0, [0.5, 0.5], bias_direction=[3.0, 1.0])
     array([-0.5,  2.5])
     """
-    labelled = as_labelled(effects)
-    if labelled is not None:
-        labels, effects = list(labelled), list(labelled.values())
-        prevalence = _aligned("prevalence", prevalence, labels)
-        bias_direction = _aligned("bias_direction", bias_direction, labels)
-    values, target = finite_array("effects", effects), finite_array("overall", overall)
-    weights = shares(prevalence)
+    labels = leading_labels(effects, prevalence, bias_direction, cov)
+    values, target = in_order("effects", effects, labels), finite_array("overall", overall)
+    weights = shares(in_order("prevalence", prevalence, labels))
     if values.shape[-1:] != weights.shape[-1:]:
         raise InputError(
             f"effects has shape {values.shape}, but its last axis must match the "
             f"{weights.shape[-1]} prevalences."
         )
-    step = checked_step(weights, cov, bias_direction, lam, fraction)
+    step = checked_step(weights, cov, bias_direction, lam, fraction, labels)
     try:
         np.broadcast_shapes(values.shape[:-1], target.shape, step.shape[:-1])
     except ValueError:
@@ -71,10 +69,6 @@ def harmonize(
             f"direction {step.shape[:-1]} do not broadcast."
         ) from None
     return shift(values, target, weights, step)
-
-
-def _aligned(name: str, values: Any, labels: list[str]) -> Any:
-    return values if as_labelled(values) is None else by_subgroup(name, values, labels)
 
 
 def shift(effects: Array, overall: Array | float, prevalence: Array, step: Array) -> Array:
@@ -112,8 +106,8 @@ def check_strength(lam: float, fraction: float | None) -> None:
             raise InputError("Give lam or fraction, not both: each sets how far to harmonize.")
 
 
-def check_covariance(name: str, cov: ArrayLike, size: int) -> Array:
-    matrix = finite_array(name, cov)
+def check_covariance(name: str, cov: ArrayLike, size: int, labels: Sequence[str] | None) -> Array:
+    matrix = in_order(name, cov, labels, axes=2)
     if matrix.shape[-2:] != (size, size):
         raise InputError(f"{name} must be {size} by {size}, but has shape {matrix.shape}.")
     largest = np.abs(matrix).max(axis=(-2, -1), keepdims=True)
@@ -130,6 +124,7 @@ def checked_step(
     bias_direction: ArrayLike | None,
     lam: float,
     fraction: float | None,
+    labels: Sequence[str] | None,
 ) -> Array:
     """The step u from a user's Σ or b."""
     check_strength(lam, fraction)
@@ -137,9 +132,9 @@ def checked_step(
         raise InputError("Give exactly one of cov (Σ) and bias_direction (b).")
     size = prevalence.shape[-1]
     if cov is not None:
-        rows = check_covariance("cov", cov, size)
+        rows = check_covariance("cov", cov, size, labels)
     else:
-        direction = finite_array("bias_direction", bias_direction)
+        direction = in_order("bias_direction", bias_direction, labels)
         if direction.shape[-1:] != (size,):
             raise InputError(f"bias_direction needs {size} values, not shape {direction.shape}.")
     try:

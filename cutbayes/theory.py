@@ -1,7 +1,8 @@
 """Exact bias, variance and mean squared error, for planning without data.
 
 Each function returns an `xarray.Dataset` of ``bias``, ``variance``, ``sd``, ``mse`` and ``rmse``
-over (``estimator``, ``subgroup``), and the full ``covariance``.
+over (``estimator``, ``subgroup``), and the full ``covariance``. Labelled arguments are aligned by
+subgroup, in the order of the first that has labels. Without any, the subgroups are "1", "2", ...
 """
 
 import math
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 from cutbayes import arguments as _check
 from cutbayes.errors import InputError
 from cutbayes.harmonization import checked_step
+from cutbayes.labels import by_subgroup, in_order, leading_labels
 
 __all__ = ["balanced", "general", "mse_gain", "stratified"]
 
@@ -86,7 +88,8 @@ def stratified(
     lam, fraction
         As in `harmonize`.
     """
-    weights, external_share, gamma = _design(prevalence, n_control, n_external, distortion)
+    labels = leading_labels(prevalence, n_external, distortion, direction)
+    weights, external_share, gamma = _design(prevalence, n_control, n_external, distortion, labels)
     noise = _check.positive("noise_sd", noise_sd) ** 2
     treated = np.diag(noise / (_check.positive("n_treated", n_treated) * weights))
     control = np.diag(noise / (n_control * weights))
@@ -95,10 +98,13 @@ def stratified(
     if isinstance(direction, str):
         named = {"bias": None, "variance": pooled, "identity": np.eye(len(weights))}
         cov = named[_check.choice("direction", direction, named)]
-    step = checked_step(weights, cov, external_share if cov is None else None, lam, fraction)
+    step = checked_step(
+        weights, cov, external_share if cov is None else None, lam, fraction, labels
+    )
     bias = -external_share * gamma
     extra = (weights @ external_share) * noise / n_control * np.outer(step, step)
     return _table(
+        labels,
         harmonized=(bias - step * (weights @ bias), pooled + extra),
         pooled=(bias, pooled),
         trial_only=(np.zeros_like(bias), treated + control),
@@ -123,10 +129,12 @@ def general(
     `bias_matrix` is B, (K, K). `joint_cov` is S, (K + 1, K + 1), the covariance of the pooled
     effects followed by the overall effect. Without `cov` or `bias_direction`, b = B·1.
     """
-    weights = _check.shares(prevalence)
+    labels = leading_labels(prevalence, bias_matrix, distortion, bias_direction, cov)
+    weights = _shares(prevalence, labels)
     size = len(weights)
-    matrix = _check.finite_array("bias_matrix", bias_matrix)
-    joint = _check.finite_array("joint_cov", joint_cov)
+    matrix = in_order("bias_matrix", bias_matrix, labels, axes=2)
+    last = (leading_labels(joint_cov) or [])[-1:]
+    joint = in_order("joint_cov", joint_cov, labels and [*labels, *last], axes=2)
     if matrix.shape != (size, size) or joint.shape != (size + 1, size + 1):
         raise InputError(
             f"With {size} subgroups, bias_matrix must be {size} by {size} and joint_cov "
@@ -134,10 +142,11 @@ def general(
         )
     if cov is None and bias_direction is None:
         bias_direction = matrix.sum(axis=1)
-    step = checked_step(weights, cov, bias_direction, lam, fraction)
-    bias = matrix @ _check.by_subgroup("distortion", distortion, _labels(size))
+    step = checked_step(weights, cov, bias_direction, lam, fraction, labels)
+    bias = matrix @ _each("distortion", distortion, labels, size)
     projection = np.column_stack([np.eye(size) - np.outer(step, weights), step])
     return _table(
+        labels,
         harmonized=(projection[:, :size] @ bias, projection @ joint @ projection.T),
         pooled=(bias, joint[:size, :size]),
     )
@@ -156,7 +165,8 @@ def mse_gain(
     It is ``q_k² [γ_k² − (γ_k − γ̄)²] − q_k² φ²/(n0 q̄)``, where q̄ averages q by π and γ̄ averages γ
     by πq. The arguments are those of `stratified`.
     """
-    weights, external_share, gamma = _design(prevalence, n_control, n_external, distortion)
+    labels = leading_labels(prevalence, n_external, distortion)
+    weights, external_share, gamma = _design(prevalence, n_control, n_external, distortion, labels)
     mean_share = weights @ external_share
     if mean_share == 0:
         raise InputError("n_external is 0 in every subgroup, so there is nothing to harmonize.")
@@ -165,24 +175,38 @@ def mse_gain(
     return external_share**2 * (gamma**2 - (gamma - mean_gamma) ** 2 - cost)
 
 
-def _labels(size: int) -> list[str]:
+def _numbered(size: int) -> list[str]:
     return [str(k + 1) for k in range(size)]
 
 
+def _shares(prevalence: ArrayLike, labels: list[str] | None) -> _check.Array:
+    weights = _check.shares(in_order("prevalence", prevalence, labels))
+    if weights.ndim != 1:
+        raise InputError(f"prevalence must be one share a subgroup, not of shape {weights.shape}.")
+    return weights
+
+
+def _each(name: str, values: ArrayLike, labels: list[str] | None, size: int) -> _check.Array:
+    return by_subgroup(name, in_order(name, values, labels), _numbered(size))
+
+
 def _design(
-    prevalence: ArrayLike, n_control: float, n_external: ArrayLike, distortion: ArrayLike
+    prevalence: ArrayLike,
+    n_control: float,
+    n_external: ArrayLike,
+    distortion: ArrayLike,
+    labels: list[str] | None,
 ) -> tuple[_check.Array, _check.Array, _check.Array]:
-    weights = _check.shares(prevalence)
-    labels = _labels(len(weights))
-    external = _check.by_subgroup("n_external", n_external, labels)
+    weights = _shares(prevalence, labels)
+    external = _each("n_external", n_external, labels, len(weights))
     if (external < 0).any():
         raise InputError("n_external cannot be negative.")
     controls = _check.positive("n_control", n_control) * weights
-    gamma = _check.by_subgroup("distortion", distortion, labels)
+    gamma = _each("distortion", distortion, labels, len(weights))
     return weights, external / (external + controls), gamma
 
 
-def _table(**estimators: tuple[_check.Array, _check.Array]) -> xr.Dataset:
+def _table(labels: list[str] | None, **estimators: tuple[_check.Array, _check.Array]) -> xr.Dataset:
     bias, covariance = (np.array(part) for part in zip(*estimators.values(), strict=True))
     variance = np.diagonal(covariance, axis1=1, axis2=2)
     mse = bias**2 + variance
@@ -193,7 +217,7 @@ def _table(**estimators: tuple[_check.Array, _check.Array]) -> xr.Dataset:
         "mse": mse,
         "rmse": mse**0.5,
     }
-    dims, labels = ("estimator", "subgroup"), _labels(bias.shape[1])
+    dims, labels = ("estimator", "subgroup"), labels or _numbered(bias.shape[1])
     return xr.Dataset(
         {name: (dims, values) for name, values in columns.items()}
         | {"covariance": ((*dims, "other_subgroup"), covariance)},

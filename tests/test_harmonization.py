@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
@@ -98,6 +99,26 @@ def test_labelled_prevalence_is_aligned():
         pd.Series({"a": 0.0, "b": 1.0}), 0.0, {"b": 0.9, "a": 0.1}, bias_direction=[1, 1]
     )
     assert result == pytest.approx([-0.9, 0.1])
+
+
+@pytest.mark.parametrize("names", [["a", "b"], [0, 1]])
+def test_labelled_tables_are_aligned(names):
+    effects = pd.DataFrame([[1.0, 3.0]], columns=names)
+    prevalence = pd.Series([0.25, 0.75], names)[::-1]
+    cov = pd.DataFrame([[3, 0], [0, 1]], names, names).iloc[::-1, ::-1]
+    for table in (effects, xr.DataArray(effects)):
+        assert cb.harmonize(table, 0.5, prevalence, cov=cov)[0] == pytest.approx([-1, 1])
+    with pytest.raises(cb.InputError, match="has the labels"):
+        cb.harmonize(effects, 0.5, prevalence, cov=cov.add_prefix("x"))
+
+
+def test_a_labelled_direction_is_aligned_to_the_study(example):
+    matrix = pd.DataFrame(np.diag([1.0, 2, 3, 4]), example.subgroups, example.subgroups)
+    labelled, plain = (
+        cb.estimate(example, direction=d).summary()
+        for d in (matrix.iloc[::-1, ::-1], matrix.values)
+    )
+    pd.testing.assert_frame_equal(labelled, plain)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import cutbayes as cb
@@ -106,3 +107,20 @@ def test_the_papers_scenarios():
         estimator=["trial_only", "pooled", "harmonized"]
     ).values == pytest.approx([0.632, 0.467, 0.486], abs=5e-4)
     assert table["bias"].sel(estimator="harmonized") == pytest.approx(-0.909, abs=5e-4)
+
+
+def test_labelled_arguments_are_aligned():
+    sizes = {"n_control": 100, "n_treated": 100, "distortion": 1}
+    table = cb.theory.stratified(
+        prevalence={"2": 0.9, "1": 0.1}, n_external={"1": 30, "2": 10}, **sizes
+    )
+    assert table["bias"].sel(estimator="pooled").to_series().to_dict() == pytest.approx(
+        {"1": -30 / 40, "2": -10 / 100}
+    )
+    general = cb.theory.general(
+        prevalence={"a": 0.5, "b": 0.5},
+        bias_matrix=pd.DataFrame(np.diag([2, 1]), ["b", "a"], ["b", "a"]),
+        joint_cov=pd.DataFrame(np.diag([9, 4, 1]), ["b", "a", "all"], ["b", "a", "all"]),
+        distortion=1,
+    ).sel(estimator="pooled")
+    assert general[["bias", "sd"]].to_dataarray().values.tolist() == [[1, 2], [2, 3]]

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from cutbayes.arguments import Array, by_subgroup
+from cutbayes.arguments import Array
 from cutbayes.errors import InputError, muted
 from cutbayes.estimators.analysis import Analysis, with_average
 from cutbayes.estimators.bootstrap import from_replicates, resampled_counts
 from cutbayes.estimators.intervals import Estimates, cut_interval, overall_variance
 from cutbayes.estimators.method import Method
 from cutbayes.harmonization import harmonizing_step, require_step, shift
+from cutbayes.labels import by_subgroup
 from cutbayes.study.model import Study
 
 Estimator = Callable[[Study], Any]

@@ -65,7 +65,7 @@ class Method:
     n_bootstrap: int = 1000
 
 
-def check_method(method: Method, family: Family, n_subgroups: int) -> Method:
+def check_method(method: Method, family: Family, subgroups: tuple[str, ...]) -> Method:
     check_strength(method.lam, method.fraction)
     choice("interval", method.interval, INTERVALS)
     if isinstance(method.primary, Primary) and method.interval != "cut":
@@ -77,7 +77,7 @@ def check_method(method: Method, family: Family, n_subgroups: int) -> Method:
     if isinstance(direction, str):
         choice("direction", direction, DIRECTIONS)
     else:
-        direction = check_covariance("direction", direction, n_subgroups)
+        direction = check_covariance("direction", direction, len(subgroups), subgroups)
         if direction.ndim != 2:
             raise InputError("direction must be one matrix, not a batch of them.")
     return replace(method, direction=direction, noise_sd=check_noise_sd(method.noise_sd, family))

@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from cutbayes.arguments import choice, label_of
+from cutbayes.arguments import choice
 from cutbayes.errors import InputError
+from cutbayes.labels import label_of
 from cutbayes.reporting import drawing
 from cutbayes.reporting.text import capitalized
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cutbayes.arguments import OVERALL
 from cutbayes.errors import InputError
+from cutbayes.labels import OVERALL
 from cutbayes.reporting import drawing
 from cutbayes.reporting.text import (
     ANALYSIS_NAMES,

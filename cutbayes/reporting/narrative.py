@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from cutbayes.arguments import OVERALL
+from cutbayes.labels import OVERALL
 from cutbayes.reporting.text import formatter, with_interval
 from cutbayes.results.base import Result
 from cutbayes.results.harmonized import Estimate

@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from cutbayes.arguments import OVERALL
 from cutbayes.errors import CutBayesError, InputError, rounded
+from cutbayes.labels import OVERALL
 from cutbayes.study.model import Study
 from cutbayes.version import __version__
 

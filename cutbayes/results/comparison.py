@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from cutbayes.arguments import OVERALL, label_of
 from cutbayes.errors import InputError, rounded
+from cutbayes.labels import OVERALL, label_of
 from cutbayes.results.base import Result, interval_table, require_result
 
 

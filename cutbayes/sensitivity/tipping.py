@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cutbayes.arguments import choice, label_of, number
+from cutbayes.arguments import choice, number
 from cutbayes.errors import InputError, rounded
 from cutbayes.families import FAMILIES
+from cutbayes.labels import label_of
 from cutbayes.progress import Progress
 from cutbayes.results.base import Result, require_result
 from cutbayes.results.harmonized import Estimate

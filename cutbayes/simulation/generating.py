@@ -9,6 +9,7 @@ import numpy as np
 from cutbayes import arguments as check
 from cutbayes.arguments import Array, child_seed
 from cutbayes.errors import InputError, listing
+from cutbayes.labels import by_subgroup, distinct_labels, label_of
 from cutbayes.simulation.batch import Trials, empty_study
 from cutbayes.simulation.truth import population_mean, solve_link
 from cutbayes.study.limits import MAX_SUBGROUPS, check_rows
@@ -55,7 +56,7 @@ class Population:
                 raise InputError(f"{name}= does not apply to family={family.name!r}.")
 
         def rows(name: str, parts: Sequence[Any]) -> Array:
-            return np.array([check.by_subgroup(name, part, template.subgroups) for part in parts])
+            return np.array([by_subgroup(name, part, template.subgroups) for part in parts])
 
         counts = rows(
             "A size",
@@ -204,7 +205,7 @@ def _template(given: Mapping[str, Any]) -> Study:
             f"The arguments describe {listing(sorted(lengths))} subgroups. They must agree on one "
             f"number, from 1 to {MAX_SUBGROUPS}."
         )
-    labels = check.distinct_labels(
+    labels = distinct_labels(
         range(1, size + 1) if given["subgroups"] is None else given["subgroups"]
     )
     named = isinstance(given["n_external"], Mapping)
@@ -217,7 +218,7 @@ def _by_source(
     value = given[name]
     if not isinstance(value, Mapping):
         return [default if value is None else value] * len(sources)
-    named = {check.label_of(key): part for key, part in value.items()}
+    named = {label_of(key): part for key, part in value.items()}
     if unknown := [key for key in named if key not in sources]:
         raise InputError(
             f"{name} names {listing(unknown)}, but the sources are {listing(sources)}."

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cutbayes.arguments import Array, by_subgroup, child_seed, choice
+from cutbayes.arguments import Array, child_seed, choice
 from cutbayes.errors import InputError, listing
 from cutbayes.estimators.analysis import Analysis, with_average
 from cutbayes.estimators.bootstrap import estimates_for
 from cutbayes.estimators.intervals import Estimates, linearized, treated_means
 from cutbayes.estimators.method import PRIMARIES, Method, check_method
 from cutbayes.estimators.weights import ESTIMATED
+from cutbayes.labels import by_subgroup
 from cutbayes.results.base import Result, interval_table
 from cutbayes.simulation.batch import Trials
 from cutbayes.study.model import Study
@@ -96,7 +97,7 @@ def _resolve_one(method: Any, template: Study) -> Resolved:
     choice("primary", options.get("primary", "stratified"), PRIMARIES)
     if template.target_prevalence and options.get("primary", "stratified") != "stratified":
         raise InputError("A study with its own prevalence= needs primary='stratified'.")
-    checked = check_method(Method(**options), template.outcome_family, len(template.subgroups))
+    checked = check_method(Method(**options), template.outcome_family, template.subgroups)
     return ClosedForm(analysis, weights, checked)
 
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cutbayes.arguments import Array, Seed, by_subgroup, child_seed, whole
+from cutbayes.arguments import Array, Seed, child_seed, whole
 from cutbayes.errors import InputError, listing
 from cutbayes.files import PathLike
+from cutbayes.labels import by_subgroup
 from cutbayes.simulation.batch import Trials
 from cutbayes.simulation.running import run
 from cutbayes.study.model import Study

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cutbayes.arguments import Seed, label_of, probability, resolve_seed, whole
+from cutbayes.arguments import Seed, probability, resolve_seed, whole
 from cutbayes.errors import InputError, listing, warn
 from cutbayes.files import PathLike
+from cutbayes.labels import label_of
 from cutbayes.progress import Progress
 from cutbayes.simulation.batch import Generator
 from cutbayes.simulation.checkpoint import Checkpoint

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from cutbayes.arguments import OVERALL, Array, child_seed
+from cutbayes.arguments import Array, child_seed
 from cutbayes.errors import muted
 from cutbayes.estimators.analysis import with_average
+from cutbayes.labels import OVERALL
 from cutbayes.simulation.batch import Generator
 from cutbayes.simulation.methods import Evaluation, Resolved, all_batched
 from cutbayes.threads import one_blas_thread

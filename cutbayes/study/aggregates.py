@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from cutbayes.arguments import Array, choice, distinct_labels, flag
+from cutbayes.arguments import Array, choice, flag
 from cutbayes.errors import InputError
 from cutbayes.families import FAMILIES
+from cutbayes.labels import distinct_labels
 from cutbayes.study import validation
 from cutbayes.study.limits import MAX_SUBGROUPS, check_rows
 from cutbayes.study.model import TRIAL, Records, Study

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cutbayes.arguments import Array, distinct_labels
+from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing, warn
+from cutbayes.labels import distinct_labels
 from cutbayes.study.limits import MAX_COVARIATE_TERMS, MAX_LEVELS, MAX_SUBGROUPS
 from cutbayes.study.model import Covariate
 from cutbayes.study.table import Column, Table, key_of

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cutbayes.arguments import Array, label_of
+from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing, suggestion
+from cutbayes.labels import label_of
 
 _WHOLE_NUMBER = re.compile(r"(-?\d+)[.,]0{1,2}|(-?\d+)[.,]0{4,}")
 _DECIMAL_COMMA = re.compile(r"-?\d+,\d+")

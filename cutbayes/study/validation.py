@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cutbayes.arguments import Array, as_labelled, by_subgroup, label_of, shares
+from cutbayes.arguments import Array, shares
 from cutbayes.errors import InputError, listing, warn
+from cutbayes.labels import as_labelled, by_subgroup, label_of
 from cutbayes.study.factors import check_identifiable
 from cutbayes.study.limits import MAX_SOURCES
 from cutbayes.study.model import RESERVED_SOURCE_NAMES, Records, Study

@@ -107,7 +107,7 @@ def estimate(
         noise_sd,
         whole("n_bootstrap", n_bootstrap, 50),
     )
-    method = check_method(method, study.outcome_family, len(study.subgroups))
+    method = check_method(method, study.outcome_family, study.subgroups)
     result = _estimate(study, method, **arguments)
     raise_warnings(result.checks())
     return result

@@ -6,12 +6,13 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from cutbayes.arguments import as_labelled, finite_array
+from cutbayes.arguments import finite_array
 from cutbayes.compat import groups_of, is_inference_data
 from cutbayes.cut.matching import condition
 from cutbayes.diagnostics import sampling
 from cutbayes.diagnostics.check import raise_warnings
 from cutbayes.errors import InputError, listing, suggestion
+from cutbayes.labels import as_labelled
 from cutbayes.results.posterior import CutFit
 from cutbayes.sampling.run import Run
 from cutbayes.study.model import Study

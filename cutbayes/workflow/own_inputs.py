@@ -1,6 +1,6 @@
 """What `cut_models` and `cut_draws` share: labels, the study's checks, and privacy."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from cutbayes.analysts.specification import BORROWING
-from cutbayes.arguments import Array, as_labelled, by_subgroup, choice, distinct_labels, shares
+from cutbayes.arguments import Array, choice, shares
 from cutbayes.diagnostics import assumptions
 from cutbayes.diagnostics.check import Check, not_run
-from cutbayes.errors import InputError, listing
+from cutbayes.errors import InputError, listing, warn
+from cutbayes.labels import as_labelled, by_subgroup, distinct_labels
 from cutbayes.study.model import Study
 from cutbayes.study.validation import require_study
 from cutbayes.workflow.preparation import DATA_CHECKS, Prepared
@@ -29,7 +30,7 @@ def labels_and_shares(
     if coords is None and study is not None:
         coords = require_study(study).subgroups
     if coords is None:
-        coords = list(labelled) if labelled is not None else range(size)
+        coords = range(size) if labelled is None else _assumed_order(prevalence, labelled)
     labels = distinct_labels(coords)
     if len(labels) != size:
         raise InputError(
@@ -46,6 +47,24 @@ def labels_and_shares(
                 f"prevalence is {weights.round(4)}, but the study's is {own.round(4)}."
             )
     return labels, weights
+
+
+def _assumed_order(prevalence: Any, labelled: Mapping[str, Any]) -> list[str]:
+    """For effects without coordinates. `value_counts` sorts by size, which is no model's order."""
+    labels, positions = list(labelled), [str(index) for index in range(len(labelled))]
+    if set(labels) == set(positions):
+        return positions
+    if (
+        isinstance(prevalence, pd.Series)
+        and prevalence.is_monotonic_decreasing
+        and not prevalence.index.is_monotonic_increasing
+    ):
+        warn(
+            "Analyst 2's effects have no coordinates, so they are taken to be in the order of "
+            f"prevalence: {listing(labels)}. That is sorted by size, and if it is not the model's "
+            "order the result is wrong. Give the effects coordinates, or pass a dict in order."
+        )
+    return labels
 
 
 def study_findings(

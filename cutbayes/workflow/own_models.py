@@ -46,7 +46,7 @@ def cut_models(
         The trial-only model and the borrowing model. Their free variables must be continuous.
     prevalence : sequence, dict or Series
         Labels are aligned to the coordinates of `effects_var`. If it has none, the study's order
-        is taken, or failing that the labels' own.
+        is taken, or failing that the labels' own, with the labels 0, 1, ... as positions.
     overall_var, effects_var : str
         A scalar in the first model and a vector in the second, free or deterministic.
     study : Study, optional

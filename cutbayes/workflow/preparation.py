@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cutbayes.arguments import Array, by_subgroup, choice, whole
+from cutbayes.arguments import Array, choice, whole
 from cutbayes.diagnostics import assumptions, support
 from cutbayes.diagnostics.check import Check, not_run
 from cutbayes.errors import InputError
@@ -17,6 +17,7 @@ from cutbayes.estimators.imputation import imputation_horizon
 from cutbayes.estimators.method import PRIMARIES, Primary, check_protocol_result
 from cutbayes.estimators.noise import NoiseSd
 from cutbayes.estimators.weights import as_frequencies, weight_rule
+from cutbayes.labels import by_subgroup
 from cutbayes.study.compression import compress
 from cutbayes.study.model import Study
 from cutbayes.study.patients import patients_of

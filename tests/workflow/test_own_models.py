@@ -151,6 +151,16 @@ def test_slow_mixing_in_analyst_1_shows_in_every_subgroups_error():
     assert (errors[1] > 1.5 * errors[0]).all()
 
 
+def test_prevalence_from_value_counts_is_not_misaligned_in_silence():
+    rng = np.random.default_rng(0)
+    draws = rng.normal(size=4000), rng.normal(size=(4000, 3))
+    codes = pd.Series([0, 1, 1, 1, 1, 1, 1, 2, 2, 2])
+    fit = cb.cut_draws(*draws, codes.value_counts(normalize=True))
+    assert fit.prevalence.tolist() == pytest.approx([0.1, 0.6, 0.3])
+    with pytest.warns(cb.CutBayesWarning, match="sorted by size"):
+        cb.cut_draws(*draws, codes.map(dict(enumerate("abc"))).value_counts(normalize=True))
+
+
 def test_summary_options():
     rng = np.random.default_rng(0)
     fit = cb.cut_draws(

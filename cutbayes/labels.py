@@ -1,0 +1,108 @@
+"""Subgroup labels, and putting labelled numbers in the subgroups' order."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cutbayes.arguments import Array, finite_array
+from cutbayes.errors import InputError, listing, suggestion
+
+OVERALL = "Overall"
+
+
+def label_of(value: object) -> str:
+    """A value as text: 1 and 1.0 are both "1"."""
+    if isinstance(value, float | np.floating) and math.isfinite(value) and value == int(value):
+        return str(int(value))
+    if isinstance(value, tuple):
+        return " / ".join(label_of(part) for part in value)
+    return str(value)
+
+
+def distinct_labels(values: Iterable[object]) -> tuple[str, ...]:
+    """Subgroup labels that collide neither with each other nor with the overall row."""
+    labels = tuple(label_of(value) for value in values)
+    if any(label.casefold() == OVERALL.casefold() for label in labels):
+        raise InputError(
+            f"A subgroup is called {OVERALL!r}, the name of the summary's last row. Rename it, or "
+            "remove those rows if they are totals."
+        )
+    repeated = sorted({label for label in labels if labels.count(label) > 1})
+    if repeated:
+        raise InputError(f"Different subgroups share the label {listing(repeated)}. Rename them.")
+    return labels
+
+
+def as_labelled(values: Any) -> dict[str, Any] | None:
+    """A mapping, series or labelled array as a dict, and None for plain numbers."""
+    if hasattr(values, "to_series") and getattr(values, "ndim", 0) == 1:
+        values = values.to_series() if values.dims[0] in values.coords else None
+    is_series = hasattr(values, "items") and getattr(values, "ndim", 0) == 1
+    if not (isinstance(values, Mapping) or is_series):
+        return None
+    labelled = {label_of(key): value for key, value in values.items()}
+    if len(labelled) != len(values):
+        raise InputError(f"The labels {listing(key for key, _ in values.items())} repeat.")
+    return labelled
+
+
+def by_subgroup(name: str, values: Any, labels: Sequence[str], fill: float | None = None) -> Array:
+    """One number per label, from labelled values, a sequence in order, or one for all."""
+    labelled = as_labelled(values)
+    if labelled is not None:
+        unknown = [key for key in labelled if key not in labels]
+        absent = [label for label in labels if label not in labelled]
+        if unknown or (absent and fill is None):
+            hint = suggestion(unknown[0], labels) if unknown else ""
+            raise InputError(
+                f"{name} has the labels {listing(labelled)}, but the subgroups are "
+                f"{listing(labels)}.{hint}"
+            )
+        values = [labelled.get(label, fill) for label in labels]
+    array = finite_array(name, values)
+    if array.shape not in ((), (len(labels),)):
+        raise InputError(
+            f"{name} needs one value for each of {len(labels)} subgroups, but has shape "
+            f"{array.shape}."
+        )
+    return np.broadcast_to(array, len(labels)).copy()
+
+
+def _axis_labels(values: Any, axis: int = -1) -> list[str] | None:
+    """The labels along one axis of a mapping, or of a pandas or xarray object."""
+    if isinstance(values, Mapping):
+        return [label_of(key) for key in values]
+    if getattr(values, "ndim", 0) < -axis:
+        return None
+    if hasattr(values, "indexes"):
+        index = values.indexes.get(values.dims[axis])
+    else:
+        index = values.axes[axis] if hasattr(values, "axes") else None
+    return None if index is None else [label_of(key) for key in index]
+
+
+def _positions(labels: Sequence[str]) -> list[str]:
+    return [str(position) for position in range(len(labels))]
+
+
+def leading_labels(*arrays: Any) -> list[str] | None:
+    """Those on the first labelled array's last axis. Names come before pandas' 0, 1, 2."""
+    found = [labels for array in arrays if (labels := _axis_labels(array))]
+    named = [labels for labels in found if set(labels) != set(_positions(labels))]
+    return next(iter(named or found), None)
+
+
+def in_order(name: str, values: Any, labels: Sequence[str] | None, axes: int = 1) -> Array:
+    """`values` as an array, with each of its last `axes` axes that has labels in this order."""
+    array = finite_array(name, list(values.values()) if isinstance(values, Mapping) else values)
+    for axis in range(-min(axes, array.ndim), 0):
+        own = _axis_labels(values, axis)
+        if labels is None or own is None or (own == _positions(own) and set(own) != set(labels)):
+            continue
+        if len(set(own)) < len(own):
+            raise InputError(f"The labels of {name}, {listing(own)}, repeat.")
+        order = by_subgroup(name, {label: index for index, label in enumerate(own)}, labels)
+        array = array.take(order.astype(int), axis)
+    return array
