@@ -1,11 +1,7 @@
 """Finished tasks on disk, so that an interrupted run can resume."""
 
-import hashlib
 import json
-from dataclasses import fields, is_dataclass
-from functools import partial
 from pathlib import Path
-from types import CodeType, FunctionType
 from typing import Any
 from zipfile import BadZipFile
 
@@ -13,8 +9,8 @@ import numpy as np
 
 from cutbayes.errors import InputError
 from cutbayes.files import PathLike, replacing
+from cutbayes.simulation.identity import fingerprint_of
 from cutbayes.simulation.tally import Tally
-from cutbayes.study.model import Study
 from cutbayes.version import __version__
 
 _MANIFEST = "cutbayes-checkpoint.json"
@@ -26,7 +22,7 @@ class Checkpoint:
 
     def __init__(self, folder: PathLike, settings: Any, seed: int, seed_was_given: bool) -> None:
         self.folder, self.seed = Path(folder).expanduser(), seed
-        fingerprint = hashlib.sha256(repr(_identity(settings)).encode()).hexdigest()
+        fingerprint = fingerprint_of(settings)
         manifest = self.folder / _MANIFEST
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -74,35 +70,3 @@ class Checkpoint:
     def save(self, index: int, tally: Tally) -> None:
         with replacing(self.folder / f"task-{index}.npz") as scratch:
             np.savez(scratch, **vars(tally))
-
-
-def _identity(value: Any) -> Any:
-    """Plain data that are equal for equal settings in any process."""
-    if isinstance(value, Study):
-        value = [
-            value.outcome_family,
-            value.subgroups,
-            value.sources,
-            value.target_prevalence,
-            value.records,
-        ]
-    if isinstance(value, np.ndarray):
-        return value.shape, hashlib.sha256(value.tobytes()).hexdigest()
-    if isinstance(value, partial):
-        return _identity([value.func, value.args, value.keywords])
-    if isinstance(value, FunctionType):
-        if value.__module__.startswith("cutbayes."):
-            return value.__name__
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        return _identity(
-            [value.__code__, value.__defaults__, [c for c in cells if not callable(c)]]
-        )
-    if isinstance(value, CodeType):
-        return value.co_code, value.co_names, _identity(value.co_consts)
-    if is_dataclass(value):
-        return [_identity(getattr(value, field.name)) for field in fields(value)]
-    if isinstance(value, dict):
-        return [(key, _identity(part)) for key, part in value.items()]
-    if isinstance(value, list | tuple):
-        return [_identity(part) for part in value]
-    return value if isinstance(value, str | int | float | None) else type(value).__name__

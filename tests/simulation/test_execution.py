@@ -4,6 +4,8 @@ from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
@@ -88,6 +90,40 @@ def test_an_interrupted_run_resumes_with_only_the_rest(serial, tmp_path, monkeyp
     for other in ({"n_sim": 600}, {"random_seed": 4}, {"methods": ["bd"]}):
         with pytest.raises(cb.InputError, match="belongs to a run with other"):
             simulate(checkpoint=tmp_path, **other)
+
+
+def test_a_checkpoint_is_not_reused_for_another_family(tmp_path):
+    def run(family):
+        scenario = cb.Scenario(family=family, n_control=30, n_treated=30, n_external=50)
+        return cb.simulate(scenario, n_sim=5, checkpoint=tmp_path, progressbar=False)
+
+    run("binary")
+    with pytest.raises(cb.InputError, match="belongs to a run with other"):
+        run("count")
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "F = {}\ndef method(study): return [F for _ in study.subgroups]",
+        "def helper(): return {}\ndef method(study): return helper()",
+        "def method(study, *, value={}): return value",
+        "def make(value): return lambda study: value\nmethod = make(np.int64({}))",
+        "TABLE = pd.Series([{}], ['x'])\ndef method(study): return TABLE['x']",
+        "def method(study, again=0): return {} if again else method(study, 1)",
+        "class M:\n def __call__(self, study): return self.v\nmethod = M()\nmethod.v = {}",
+        "class M:\n def run(self, study): return self.v\nm = M()\nm.v = {}\nmethod = m.run",
+    ],
+)
+def test_a_checkpoint_notices_what_a_users_method_reads(tmp_path, source):
+    def run(value):
+        notebook = {"np": np, "pd": pd, "__name__": "notebook"}
+        exec(source.format(value), notebook)
+        return simulate(methods={"own": notebook["method"]}, n_sim=2, cores=1, checkpoint=tmp_path)
+
+    xr.testing.assert_identical(run(1), run(1))
+    with pytest.raises(cb.InputError, match="belongs to a run with other"):
+        run(2)
 
 
 def test_progress_goes_to_standard_error(capsys):
