@@ -1,13 +1,15 @@
-"""A check on an estimate's interval, for the kinds that can go wrong unseen."""
+"""Checks on an estimate's own numbers, where they can go wrong unseen."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from cutbayes.diagnostics.check import Check, grade
+from cutbayes.errors import rounded
 from cutbayes.estimators.analysis import Analysis
 from cutbayes.estimators.intervals import Estimates, linearized
 from cutbayes.estimators.method import Method, Primary
+from cutbayes.study.model import Study
 
 # An interval this much too narrow covers 92% in place of 95%.
 NARROWEST = 0.89
@@ -36,3 +38,19 @@ def interval_checks(
         ratio < NARROWEST
     )
     return [Check("interval", ratio, grade(ratio < NARROWEST), message + advice)]
+
+
+def range_checks(study: Study, result: Estimates) -> list[Check]:
+    """Harmonization is a linear shift, so it can carry a bounded effect past its bound."""
+    family, effects = study.outcome_family, result.estimate[0, :-1]
+    if np.isinf(family.largest_effect):
+        return []
+    k = int(np.abs(effects).argmax())
+    share = float(abs(effects[k]) / family.largest_effect)
+    impossible = share > 1 + 1e-9
+    message = (
+        f"The most extreme estimate is {rounded(effects[k])}, in {study.subgroups[k]!r}, and the "
+        f"{family.effect_label} can be at most {family.largest_effect:g} in size."
+    )
+    advice = " Use fit, or report the trial-only results." * impossible
+    return [Check("range", share, grade(impossible, impossible), message + advice)]

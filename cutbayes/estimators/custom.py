@@ -13,7 +13,7 @@ from cutbayes.estimators.bootstrap import from_replicates, resampled_counts
 from cutbayes.estimators.intervals import Estimates, cut_interval, overall_variance
 from cutbayes.estimators.method import Method
 from cutbayes.harmonization import harmonizing_step, require_step, shift
-from cutbayes.labels import by_subgroup
+from cutbayes.labels import OVERALL, as_labelled, by_subgroup
 from cutbayes.study.model import Study
 
 Estimator = Callable[[Study], Any]
@@ -24,11 +24,13 @@ def apply(estimator: Estimator, study: Study) -> Array:
     result = estimator(study)
     if np.ndim(result) == 0 and not hasattr(result, "items") and len(study.subgroups) > 1:
         raise InputError("The estimator must return one effect per subgroup, not a single value.")
+    if (labelled := as_labelled(result)) is not None:
+        result = {label: value for label, value in labelled.items() if label != OVERALL}
     return by_subgroup("The estimator's result", result, study.subgroups)
 
 
 def _attempt(estimator: Estimator, study: Study) -> Array:
-    """A replicate on which the estimator fails is NaN. The `bootstrap` check counts them."""
+    """A replicate on which the estimator fails is NaN. The `interval` check counts them."""
     try:
         with muted():
             return apply(estimator, study)

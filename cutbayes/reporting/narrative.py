@@ -83,10 +83,15 @@ def findings(result: Result, table: pd.DataFrame, ci_prob: float) -> list[str]:
             f"In {which} it includes 0, so the data leave the direction of the effect open."
         )
     paragraphs.append(" ".join(sentences))
+    basis = (
+        "The external controls were given no weight."
+        if result.settings.get("power_prior") == 0
+        else "The subgroup figures borrow from external controls, and assume that any bias in "
+        "those controls is alike in all subgroups."
+    )
     paragraphs.append(
         "That one subgroup's interval excludes 0 and another's does not is no proof that they "
-        "differ, and no allowance is made for looking at several. The subgroup figures borrow from "
-        "external controls, and assume that any bias in those controls is alike in all subgroups."
+        f"differ, and no allowance is made for looking at several. {basis}"
     )
     return paragraphs
 

@@ -39,8 +39,14 @@ def compare(
         for label, result in named.items()
     }
     table = pd.concat(tables, names=["analysis", "subgroup"])
+    if len(effects) > 1:
+        reading = f"The analyses estimate different effects: {'; '.join(sorted(effects))}."
+    elif len({frozenset(result.subgroups) for result in named.values()}) > 1:
+        reading = "The analyses have different subgroups, so their rows do not correspond."
+    else:
+        reading = reading_of(table, "the analyses", threshold)
     table.attrs = {
-        "reading": reading_of(table, "the analyses", threshold),
+        "reading": reading,
         "ci_prob": ci_prob,
         "effect_label": effects.pop() if len(effects) == 1 else "effect",
     }

@@ -9,7 +9,7 @@ import numpy as np
 from cutbayes.arguments import Array, Seed, child_seed, choice, resolve_seed, whole
 from cutbayes.diagnostics import assumptions, support
 from cutbayes.diagnostics.check import as_table, raise_warnings
-from cutbayes.diagnostics.intervals import interval_checks
+from cutbayes.diagnostics.intervals import interval_checks, range_checks
 from cutbayes.errors import CutBayesError, InputError
 from cutbayes.estimators.analysis import Analysis
 from cutbayes.estimators.bootstrap import estimates_for
@@ -31,7 +31,6 @@ _SPARSE = (
     "Estimates there are the limits of the fit, such as a risk of exactly 0, and their intervals "
     "are rough. Merge small subgroups, or use fit, whose priors handle this."
 )
-_REMEDY = "Use direction='bias' with full harmonization, or fit with borrowing='shared_shift'."
 
 
 def estimate(
@@ -148,11 +147,12 @@ def _estimate(study: Study, method: Method, **arguments: Any) -> Estimate:
         bias = assumptions.estimate_bias(analysis, method, prepared.distortions)
     sd = results["harmonized"].se[0, :-1]
     checks, tables = prepared.findings(
-        bias, sd, remedy=_REMEDY, sparse=_SPARSE, primary=method.primary
+        bias, sd, remedy=_remedy(method), sparse=_SPARSE, primary=method.primary
     )
     checks += interval_checks(
         analysis, method, results["harmonized"], arguments["estimator"] is None
     )
+    checks += range_checks(study, results["harmonized"])
     model = analysis.at_trial_fit(analysis.initial(method).fit.model)
     tables["borrowed"] = support.borrowed(study, analysis.patients, prepared.weights, model)
     if arguments["estimator"] is None:
@@ -172,6 +172,16 @@ def _estimate(study: Study, method: Method, **arguments: Any) -> Estimate:
         _estimates=results,
         _arguments=arguments,
     )
+
+
+def _remedy(method: Method) -> str:
+    is_bias = isinstance(method.direction, str) and method.direction == "bias"
+    if is_bias and math.isinf(method.lam) and method.fraction in (None, 1):
+        return (
+            "The bias direction removes only the linear part of a distortion this large. Use fit "
+            "with borrowing='shared_shift'."
+        )
+    return "Use direction='bias' with full harmonization, or fit with borrowing='shared_shift'."
 
 
 def _built_in(analysis: Analysis, method: Method, seed: int) -> dict[str, Estimates]:

@@ -123,3 +123,22 @@ def test_checks_on_draws_can_fail():
     assert (
         sampling.conditioning(second @ prevalence + 1, second @ prevalence, first).status == "fail"
     )
+
+
+def test_an_impossible_risk_difference_fails_the_range_check():
+    sizes = [[50, 50], [50, 50], [2000, 2]]
+    study = studies.from_cells("binary", sizes, events=[[48, 48], [2, 2], [1900, 2]])
+    assert cb.estimate(study).checks().loc["range", "status"] == "ok"
+    study = studies.from_cells("binary", sizes, events=[[48, 48], [2, 2], [1000, 2]])
+    with pytest.warns(cb.CutBayesWarning, match="range check fails"):
+        result = cb.estimate(study, direction="identity")
+    assert result.checks().loc["range", "value"] == -result.summary().loc["2", "estimate"] > 1
+
+
+def test_residual_bias_does_not_advise_the_direction_in_use():
+    sizes = [[2000, 2000], [2000, 2000], [500, 20000]]
+    study = studies.from_cells("binary", sizes, events=[[200, 1000], [300, 1100], [345, 19050]])
+    status, message = cb.estimate(study).checks().loc["residual_bias", ["status", "message"]]
+    assert status == "warn"
+    assert "shared_shift" in message
+    assert "direction='bias'" not in message

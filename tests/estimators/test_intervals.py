@@ -178,3 +178,14 @@ def test_a_users_bias_direction_removes_most_of_a_distortion(family):
     )
     correction = (built_in.summary() - built_in.summary("pooled"))["estimate"].abs().max()
     assert (own.summary() - built_in.summary())["estimate"].abs().max() < 0.1 * correction
+
+
+def test_an_estimator_may_return_a_summary_column():
+    study = studies.scenario("continuous").draw(0)
+
+    def pooled(resampled):
+        return cb.estimate(resampled).summary("pooled")["estimate"]
+
+    own = cb.estimate(study, estimator=pooled, direction="identity", n_bootstrap=50, random_seed=0)
+    expected = cb.estimate(study, direction="identity").summary()["estimate"]
+    pd.testing.assert_series_equal(own.summary()["estimate"], expected)

@@ -107,3 +107,12 @@ def test_compare(example, example_fit):
         "cut",
         "quick",
     ]
+
+
+def test_compare_draws_no_conclusion_from_unlike_results():
+    results = {
+        family: cb.estimate(studies.scenario(family).draw(0)) for family in ("binary", "count")
+    }
+    assert "different effects" in cb.compare(results).attrs["reading"]
+    results["count"] = cb.estimate(cb.Scenario(family="binary", **studies.LOPSIDED).draw(0))
+    assert "different subgroups" in cb.compare(results).attrs["reading"]
