@@ -95,6 +95,8 @@ def draw_forest(
     ax.get_yticklabels()[-1].set_fontweight("bold")
     handles = _draw_intervals(ax, tables, rows)
     _side_columns(ax, counts, rows, ci_prob)
+    if heading := about.get("grouped_by"):
+        _beside(ax, drawing.wrapped(heading), -0.5, -4, side=0, ha="right", va="bottom")
     label = _axis_label(about)
     ax.set_xlabel(label, fontsize=9)
     if flags:
@@ -175,11 +177,11 @@ def _side_columns(ax: Any, counts: Mapping[str, str], rows: list[str], ci_prob: 
             _beside(ax, counts[label], position, max(offset, 130))
 
 
-def _beside(ax: Any, text: str, y: float, offset: float, **options: Any) -> None:
+def _beside(ax: Any, text: str, y: float, offset: float, side: int = 1, **options: Any) -> None:
     options = {"va": "center", "fontsize": 8, "annotation_clip": False} | options
     ax.annotate(
         text,
-        (1, y),
+        (side, y),
         (offset, 0),
         xycoords=("axes fraction", "data"),
         textcoords="offset points",

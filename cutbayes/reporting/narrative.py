@@ -70,7 +70,7 @@ def findings(result: Result, table: pd.DataFrame, ci_prob: float) -> list[str]:
     sides = (("above", subgroups["lower"] > 0), ("below", subgroups["upper"] < 0))
     for (side, chosen), favoured in zip(sides, meanings, strict=True):
         if chosen.any():
-            names = "; ".join(subgroups.index[chosen][:6])
+            names = "; ".join(f"“{label}”" for label in subgroups.index[chosen][:6])
             more = f"; and {chosen.sum() - 6} more" if chosen.sum() > 6 else ""
             favours = f", which favours {favoured}," if favoured else ""
             sentences.append(
@@ -78,7 +78,8 @@ def findings(result: Result, table: pd.DataFrame, ci_prob: float) -> list[str]:
                 f"{len(subgroups)} subgroups: {names}{more}."
             )
     if unclear := int((~sides[0][1] & ~sides[1][1]).sum()):
-        which = f"the other {unclear}" if sentences else "every subgroup"
+        rest = "one" if unclear == 1 else unclear
+        which = f"the other {rest}" if sentences else "every subgroup"
         sentences.append(
             f"In {which} it includes 0, so the data leave the direction of the effect open."
         )

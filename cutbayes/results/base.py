@@ -36,6 +36,7 @@ def describe(study: Study) -> dict[str, Any]:
         "likelihood": family.likelihood_name,
         "noise": family.noise_name,
         "outcome": study.outcome,
+        "grouped_by": study.grouped_by,
         "arms": list(study.arms),
         "higher_is_better": study.higher_is_better,
         "covariates": list(study.covariates),

@@ -58,7 +58,7 @@ def reading_of(table: pd.DataFrame, across: str, threshold: float) -> str:
     table = table.drop(index=OVERALL, level="subgroup")
     side = (table["lower"] > threshold).astype(int) - (table["upper"] < threshold).astype(int)
     changing = [
-        label
+        f"“{label}”"
         for label, count in side.groupby("subgroup", sort=False).nunique().items()
         if count > 1
     ]
@@ -67,7 +67,7 @@ def reading_of(table: pd.DataFrame, across: str, threshold: float) -> str:
         .groupby("subgroup", sort=False)
         .agg(lambda values: values.max() - values.min())
     )
-    moved = f"estimates move by at most {rounded(ranges.max(), 2)} (in {ranges.idxmax()})"
+    moved = f"estimates move by at most {rounded(ranges.max(), 2)} (in “{ranges.idxmax()}”)"
     if not changing:
         return (
             f"Across {across}, {moved}, and no subgroup's interval changes its side of "

@@ -173,10 +173,10 @@ def _sentence(label: str, extra: float, threshold: float, scale: str, exact: boo
     if math.isnan(extra):
         return (
             "No plausible distortion of its external controls brings an end of the interval for "
-            f"{label} to {threshold:g}."
+            f"“{label}” to {threshold:g}."
         )
     size = f"{'' if exact else 'about '}{rounded(abs(extra), 2)} {'more' if extra > 0 else 'less'}"
     return (
-        f"The interval for {label} ends at {threshold:g} if its external controls are distorted by "
-        f"{size} than the others', on the {scale} scale."
+        f"The interval for “{label}” ends at {threshold:g} if its external controls are distorted "
+        f"by {size} than the others', on the {scale} scale."
     )

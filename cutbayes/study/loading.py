@@ -11,6 +11,7 @@ import numpy as np
 from cutbayes.arguments import Array, choice, flag
 from cutbayes.errors import InputError, listing, warn
 from cutbayes.families import FAMILIES, Family
+from cutbayes.labels import label_of
 from cutbayes.study import arms, cleaning, plausibility, validation
 from cutbayes.study.cleaning import Roles
 from cutbayes.study.factors import Subgroups, categorical_covariate, numeric_covariate
@@ -111,6 +112,7 @@ def load_study(
         sources=tuple(sieves)[1:],
         records=records,
         outcome=text_of(outcome),
+        grouped_by=label_of(roles.subgroup),
         arms=(arms.arm_name(arm_column, control), arms.arm_name(arm_column, treated)),
         higher_is_better=None
         if higher_is_better is None

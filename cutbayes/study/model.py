@@ -73,6 +73,7 @@ class Study:
     sources: tuple[str, ...]
     records: Records
     outcome: str = "outcome"
+    grouped_by: str = ""  # the subgroup columns, joined as their labels are
     arms: tuple[str, str] = ("control", "treated")
     higher_is_better: bool | None = None
     target_prevalence: tuple[float, ...] | None = None

@@ -87,6 +87,14 @@ def test_a_failed_check_comes_before_the_result(tmp_path):
     assert "common_distortion (fail)" in svg_texts(page)[0]
 
 
+def test_coded_subgroups_are_named_by_their_columns(tmp_path):
+    cb.write_report(cb.estimate(studies.nsw_four()), tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Subgroups by nodegree / earned." in page
+    assert "“0 / False”" in page.split("<h2>")[1]
+    assert "nodegree / earned" in svg_texts(page)[0]
+
+
 def test_the_forest_plot_draws_the_summary(example_fit):
     ax = cb.plot_forest(example_fit, ci_prob=0.8)
     for lines, analysis in zip(ax.collections, ("cut", "trial_only", "analyst2"), strict=True):

@@ -38,7 +38,7 @@ def test_a_fits_tipping_point_puts_the_end_at_the_threshold(example, example_fit
         .loc[label]
     )
     assert_within(row["lower"], 0, np.sqrt(2) * row["mcse_lower"])
-    assert f"interval for {label} ends at 0" in point.attrs["reading"]
+    assert f"interval for “{label}” ends at 0" in point.attrs["reading"]
 
 
 def test_the_straight_line_is_exact_for_a_linear_estimate():
