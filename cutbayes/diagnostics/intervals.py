@@ -33,10 +33,9 @@ def interval_checks(
         for kind in ("cut", "analytic")
     ]
     ratio = float((ratios[0] / ratios[1]).min())
-    message = f"The cut interval's se is at least {ratio:.2f} times the estimator's own."
-    advice = " It belongs to direction='variance'; otherwise use interval='sandwich'." * (
-        ratio < NARROWEST
-    )
+    message = f"At its narrowest, the cut interval's se is {ratio:.2f} times the estimator's own."
+    other = "" if isinstance(method.primary, Primary) else "; otherwise use interval='sandwich'"
+    advice = f" It belongs to direction='variance'{other}." * (ratio < NARROWEST)
     return [Check("interval", ratio, grade(ratio < NARROWEST), message + advice)]
 
 
