@@ -31,7 +31,7 @@ if __name__ == "__main__":
             "shared_shift": partial(cb.fit, borrowing="shared_shift", chains=2, tune=300),
             "bd": "bd",
         },
-        n_sim=int(sys.argv[1]) if len(sys.argv) > 1 else 200,
+        n_sim=int(sys.argv[1]) if len(sys.argv) > 1 else 1000,
         random_seed=0,
     )
     for name, values in (
