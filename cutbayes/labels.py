@@ -83,14 +83,14 @@ def _axis_labels(values: Any, axis: int = -1) -> list[str] | None:
     return None if index is None else [label_of(key) for key in index]
 
 
-def _positions(labels: Sequence[str]) -> list[str]:
+def positions_of(labels: Sequence[str]) -> list[str]:
     return [str(position) for position in range(len(labels))]
 
 
 def leading_labels(*arrays: Any) -> list[str] | None:
     """Those on the first labelled array's last axis. Names come before pandas' 0, 1, 2."""
     found = [labels for array in arrays if (labels := _axis_labels(array))]
-    named = [labels for labels in found if set(labels) != set(_positions(labels))]
+    named = [labels for labels in found if set(labels) != set(positions_of(labels))]
     return next(iter(named or found), None)
 
 
@@ -99,7 +99,7 @@ def in_order(name: str, values: Any, labels: Sequence[str] | None, axes: int = 1
     array = finite_array(name, list(values.values()) if isinstance(values, Mapping) else values)
     for axis in range(-min(axes, array.ndim), 0):
         own = _axis_labels(values, axis)
-        if labels is None or own is None or (own == _positions(own) and set(own) != set(labels)):
+        if labels is None or own is None or (own == positions_of(own) and set(own) != set(labels)):
             continue
         if len(set(own)) < len(own):
             raise InputError(f"The labels of {name}, {listing(own)}, repeat.")

@@ -101,8 +101,7 @@ class Analysis:
 
     def initial(self, method: Method) -> Effects:
         """The estimate that is harmonized."""
-        is_bias = isinstance(method.direction, str) and method.direction == "bias"
-        return self.aligned if is_bias else self.weighted
+        return self.aligned if method.is_bias_directed else self.weighted
 
     def step(self, method: Method) -> Array:
         """u, (batch, subgroup)."""
@@ -135,16 +134,12 @@ class Analysis:
         overall = self.overall(method.primary)
         effects = shift(self.initial(method).estimate, overall, prevalence, self.step(method))
         rows = with_average(effects, prevalence)
-        if is_full(method):
+        if method.is_full:
             rows[:, -1] = np.where(np.isnan(rows[:, -1]), np.nan, overall)
         return rows
 
     def component(self, name: str) -> Effects:
         return self.primary("stratified") if name == "trial_only" else getattr(self, name)
-
-
-def is_full(method: Method) -> bool:
-    return method.lam == np.inf and method.fraction in (None, 1)
 
 
 def with_average(effects: Array, prevalence: Array) -> Array:

@@ -40,7 +40,7 @@ def imputed_study(study: Study, seed: int) -> Study:
     external data. Bayesian bootstrap weights carry the uncertainty of the model's parameters.
     """
     records, horizon = study.records, imputation_horizon(study)
-    source, alive = np.maximum(records.group - 1, 0), np.empty(len(records.group))
+    source, alive = records.source, np.empty(len(records.group))
     for code in range(1 + len(study.sources)):
         own = records.take(np.flatnonzero(source == code))
         rng, size = np.random.default_rng(child_seed(seed, code)), len(own.group)

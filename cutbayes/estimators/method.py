@@ -64,6 +64,14 @@ class Method:
     noise_sd: NoiseSd = "by_source"
     n_bootstrap: int = 1000
 
+    @property
+    def is_bias_directed(self) -> bool:
+        return isinstance(self.direction, str) and self.direction == "bias"
+
+    @property
+    def is_full(self) -> bool:
+        return self.lam == math.inf and self.fraction in (None, 1)
+
 
 def check_method(method: Method, family: Family, subgroups: tuple[str, ...]) -> Method:
     check_strength(method.lam, method.fraction)

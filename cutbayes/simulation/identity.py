@@ -29,9 +29,9 @@ def _plain(value: Any, parents: tuple[Any, ...]) -> Any:
     if any(value is parent for parent in parents):
         return "itself"
     parts = [_plain(part, (*parents, value)) for part in _parts(value, parents)]
-    return type(value).__name__, sorted(parts, key=repr) if isinstance(
-        value, set | frozenset
-    ) else parts
+    if isinstance(value, set | frozenset):
+        parts.sort(key=repr)
+    return type(value).__name__, parts
 
 
 def _parts(value: Any, parents: tuple[Any, ...]) -> Any:
@@ -49,9 +49,7 @@ def _parts(value: Any, parents: tuple[Any, ...]) -> Any:
         case partial():
             return value.func, value.args, value.keywords
         case MethodType():
-            return value.__func__, vars(value.__self__) if hasattr(
-                value.__self__, "__dict__"
-            ) else ()
+            return value.__func__, getattr(value.__self__, "__dict__", ())
         case FunctionType():
             return _function_parts(value, parents)
         case CodeType():

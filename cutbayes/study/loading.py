@@ -274,7 +274,7 @@ def _check_identifiers(sieves: Mapping[str, Sieve], roles: Roles, records: Recor
         return
     sieves[TRIAL].table.column(roles.id, "id")
     values = [records.subgroup, records.outcome, *(c.values for c in records.covariates)]
-    signature, source = np.column_stack(values), np.maximum(records.group - 1, 0)
+    signature, source = np.column_stack(values), records.source
     ids, signatures = {}, {}
     for code, (name, sieve) in enumerate(sieves.items()):
         if (column := sieve.table.find(roles.id)) is not None:

@@ -46,6 +46,11 @@ class Records:
         for values in (self.group, self.subgroup, self.outcome, self.time, self.position):
             values.flags.writeable = False
 
+    @property
+    def source(self) -> Array:
+        """0 for both arms of the trial, and 1 onward for the external sources."""
+        return np.maximum(self.group - 1, 0)
+
     def take(self, index: Array) -> "Records":
         arrays = (self.group, self.subgroup, self.outcome, self.time, self.position)
         group, subgroup, outcome, time, position = (values[index] for values in arrays)
@@ -118,7 +123,7 @@ class Study:
     def data(self) -> pd.DataFrame:
         records, labelled = self.records, pd.Categorical.from_codes
         columns: dict[str, Any] = {
-            "source": labelled(np.maximum(records.group - 1, 0), [TRIAL, *self.sources]),
+            "source": labelled(records.source, [TRIAL, *self.sources]),
             "arm": labelled((records.group == 1).astype(int), ["control", "treated"]),
             "subgroup": labelled(records.subgroup, list(self.subgroups)),
             "outcome": records.outcome,
@@ -143,7 +148,7 @@ class Study:
     def fingerprints(self) -> dict[str, str]:
         """SHA-256 of each source's cleaned values, whatever file format they came from."""
         records, prints = self.records, {}
-        source = np.maximum(records.group - 1, 0)
+        source = records.source
         arrays = [records.group == 1, records.subgroup, records.outcome, records.time]
         arrays += [covariate.values for covariate in records.covariates]
         for code, name in enumerate((TRIAL, *self.sources)):

@@ -164,7 +164,7 @@ def covariate_terms(covariates: Sequence[Covariate], n_trial: int, n_patients: i
 def patients_of(study: Study, *, external: bool = True) -> tuple[Patients, Terms]:
     """With ``external=False`` nothing about the external data can reach the result."""
     records, size = study.records, len(study.subgroups)
-    sizes = np.bincount(np.maximum(records.group - 1, 0)).tolist()[: None if external else 1]
+    sizes = np.bincount(records.source).tolist()[: None if external else 1]
     total = sum(sizes)
     terms = covariate_terms(records.covariates, sizes[0], total)
     group, subgroup = records.group[None, :total], records.subgroup[None, :total]

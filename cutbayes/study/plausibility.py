@@ -79,7 +79,7 @@ def look_for_copies(study: Study) -> None:
 def inspect_source(study: Study, name: str, table: Table, roles: Roles) -> None:
     """Look for missing values that were written as codes, and so were read as data."""
     records = study.records
-    members = np.maximum(records.group - 1, 0) == (TRIAL, *study.sources).index(name)
+    members = records.source == (TRIAL, *study.sources).index(name)
     outcome, measured = table.column(roles.outcome, "outcome"), {}
     if roles.family.outcome_kind == "event":
         _inspect_events(outcome, records.outcome[members] > 0, roles)

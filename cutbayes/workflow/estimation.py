@@ -175,8 +175,7 @@ def _estimate(study: Study, method: Method, **arguments: Any) -> Estimate:
 
 
 def _remedy(method: Method) -> str:
-    is_bias = isinstance(method.direction, str) and method.direction == "bias"
-    if is_bias and math.isinf(method.lam) and method.fraction in (None, 1):
+    if method.is_bias_directed and method.is_full:
         return (
             "The bias direction removes only the linear part of a distortion this large. Use fit "
             "with borrowing='shared_shift'."

@@ -12,7 +12,7 @@ from cutbayes.arguments import Array, choice, shares
 from cutbayes.diagnostics import assumptions
 from cutbayes.diagnostics.check import Check, not_run
 from cutbayes.errors import InputError, listing, warn
-from cutbayes.labels import as_labelled, by_subgroup, distinct_labels
+from cutbayes.labels import as_labelled, by_subgroup, distinct_labels, positions_of
 from cutbayes.study.model import Study
 from cutbayes.study.validation import require_study
 from cutbayes.workflow.preparation import DATA_CHECKS, Prepared
@@ -51,7 +51,8 @@ def labels_and_shares(
 
 def _assumed_order(prevalence: Any, labelled: Mapping[str, Any]) -> list[str]:
     """For effects without coordinates. `value_counts` sorts by size, which is no model's order."""
-    labels, positions = list(labelled), [str(index) for index in range(len(labelled))]
+    labels = list(labelled)
+    positions = positions_of(labels)
     if set(labels) == set(positions):
         return positions
     if (
