@@ -93,11 +93,15 @@ class Analysis:
         return model.at(point)
 
     @cached_property
-    def bias_matrix(self) -> Array:
-        """B for the aligned model, with G and W at the trial-only fit."""
+    def bias_effects(self) -> Effects:
+        """The aligned model as B needs it, with G and W at the trial-only fit."""
         if self.patients.family.linear:
-            return self.aligned.bias_matrix
-        return Effects(self.at_trial_fit(self.aligned.fit.model)).bias_matrix
+            return self.aligned
+        return Effects(self.at_trial_fit(self.aligned.fit.model))
+
+    @cached_property
+    def bias_matrix(self) -> Array:
+        return self.bias_effects.bias_matrix
 
     def initial(self, method: Method) -> Effects:
         """The estimate that is harmonized."""

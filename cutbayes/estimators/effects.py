@@ -53,9 +53,7 @@ class Effects:
     @property
     def influence(self) -> Array:
         """Each effect's derivative in each response: (batch, subgroup, period, patient)."""
-        rows = self.fit.model.on_rows(self.loadings)
-        rows *= self.fit.score_weight[:, None]
-        return rows
+        return self.fit.influence(self.loadings)
 
     @property
     def bias_matrix(self) -> Array:

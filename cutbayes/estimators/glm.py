@@ -219,6 +219,12 @@ class Fit:
     def covariance(self) -> Array:
         return solve(self.information, np.eye(self.information.shape[-1]))
 
+    def influence(self, loadings: Array) -> Array:
+        """The derivative of `loadings` · score in each response: (batch, any, period, patient)."""
+        rows = self.model.on_rows(loadings)
+        rows *= self.score_weight[:, None]
+        return rows
+
     @property
     def leverage(self) -> Array:
         """The diagonal of the hat matrix, W · m'(M'WM)⁻¹m."""

@@ -2,6 +2,7 @@
 
 The pooled and the overall estimate are both linear in the same patients' errors, to first order.
 Harmonizing those error terms gives P S P' without forming S, and counts shared patients once.
+Where the step u is estimated, its own error terms join them.
 """
 
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from scipy.special import stdtrit
 
 from cutbayes.arguments import Array
 from cutbayes.estimators.analysis import Analysis, with_average
+from cutbayes.estimators.direction import step_influence, step_is_estimated
 from cutbayes.estimators.effects import Effects
 from cutbayes.estimators.glm import over_periods
 from cutbayes.estimators.method import Method, Primary
@@ -65,24 +67,23 @@ def _all_residuals(analysis: Analysis, noise_sd: NoiseSd) -> Residuals:
     return analysis.once(("residuals", noise_sd), make)
 
 
-def _errors(effects: Effects, rows: Residuals, method: Method) -> Array:
-    """Independent error terms of each effect, (batch, effect, period or 1, patient)."""
-    errors = effects.influence
-    errors *= (rows.corrected if method.interval == "sandwich" else rows.sd)[:, None]
-    return over_periods(errors)[:, :, None] if method.interval == "sandwich" else errors
+def _errors(influence: Array, rows: Residuals, method: Method) -> Array:
+    """Independent error terms, (batch, effect, period or 1, patient). Overwrites `influence`."""
+    influence *= (rows.corrected if method.interval == "sandwich" else rows.sd)[:, None]
+    return over_periods(influence)[:, :, None] if method.interval == "sandwich" else influence
 
 
 def _primary_errors(analysis: Analysis, primary: str, method: Method) -> Array:
     def make() -> Array:
         rows = _trial_residuals(analysis, primary, method.noise_sd)
-        return _errors(analysis.primary(primary), rows, method)
+        return _errors(analysis.primary(primary).influence, rows, method)
 
     return analysis.once(("errors", primary, method.interval, method.noise_sd), make)
 
 
 def _borrowing_errors(analysis: Analysis, effects: Effects, method: Method) -> Array:
     def make() -> Array:
-        errors = _errors(effects, _all_residuals(analysis, method.noise_sd), method)
+        errors = _errors(effects.influence, _all_residuals(analysis, method.noise_sd), method)
         if method.interval != "sandwich" or effects is analysis.pooled:
             return errors
         # Stack the propensity model: log weights are linear in its coefficients.
@@ -106,31 +107,50 @@ def _overall_errors(analysis: Analysis, primary: str, method: Method) -> Array:
     return _average(_primary_errors(analysis, primary, method), prevalence)
 
 
+def _step_errors(analysis: Analysis, method: Method) -> Array:
+    if method.is_bias_directed:
+        rows = _trial_residuals(analysis, "stratified", method.noise_sd)
+    else:
+        rows = _all_residuals(analysis, method.noise_sd)
+    return _errors(step_influence(analysis, method), rows, method)
+
+
+def _harmonized_errors(analysis: Analysis, method: Method) -> Array:
+    """Those of ``initial + u · gap``."""
+    initial, prevalence = analysis.initial(method), analysis.patients.prevalence
+    errors = _borrowing_errors(analysis, initial, method)
+    of_gap = -_average(errors, prevalence)
+    of_overall = _overall_errors(analysis, str(method.primary), method)
+    of_gap[..., : analysis.patients.n_trial] += of_overall
+    errors = errors + analysis.step(method)[..., None, None] * of_gap
+    if step_is_estimated(analysis, method):
+        gap = analysis.overall(method.primary) - np.vecdot(initial.estimate, prevalence)
+        of_step = _step_errors(analysis, method)
+        errors[..., : of_step.shape[-1]] += gap[:, None, None, None] * of_step
+    return errors
+
+
 def linearized(analysis: Analysis, name: str, method: Method) -> Estimates:
     """One analysis with "sandwich", "analytic" or "cut" standard errors."""
     point, patients = analysis.point(name, method), analysis.patients
-    prevalence = patients.prevalence
     if name == "trial_only":
         errors, patients = _primary_errors(analysis, "stratified", method), analysis.trial
     elif name != "harmonized":
         errors = _borrowing_errors(analysis, analysis.component(name), method)
-    else:
+    elif method.interval == "cut":
         errors = _borrowing_errors(analysis, analysis.initial(method), method)
-        if method.interval == "cut":
-            flat = errors.reshape(*errors.shape[:2], -1)
-            return cut_interval(
-                point, flat @ flat.mT, overall_variance(analysis, method), prevalence
-            )
-        gap = -_average(errors, prevalence)
-        gap[..., : patients.n_trial] += _overall_errors(analysis, str(method.primary), method)
-        errors = errors + analysis.step(method)[..., None, None] * gap
+        flat, overall = errors.reshape(*errors.shape[:2], -1), overall_variance(analysis, method)
+        return cut_interval(point, flat @ flat.mT, overall, patients.prevalence)
+    else:
+        errors = _harmonized_errors(analysis, method)
     return _with_errors(point, errors, patients, method)
 
 
 def treated_means(analysis: Analysis) -> Estimates:
     """The treated arm's standardized means: all that an oracle has left to estimate."""
     means, method = Effects(analysis.primary("stratified").fit, control_weight=0), Method()
-    errors = _errors(means, _trial_residuals(analysis, "stratified", method.noise_sd), method)
+    rows = _trial_residuals(analysis, "stratified", method.noise_sd)
+    errors = _errors(means.influence, rows, method)
     return _with_errors(
         with_average(means.estimate, analysis.trial.prevalence), errors, analysis.trial, method
     )
