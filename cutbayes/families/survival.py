@@ -14,6 +14,11 @@ import numpy as np
 from cutbayes.arguments import Array, choice, positive
 from cutbayes.families.base import BOUNDARY, Family, Moments, Rows, Tensor
 
+# Where all at risk have the event, the hazard is infinite at any covariate value. It is stood in
+# for by a log hazard that no covariate can offset, and capped so that all patients get the same.
+CERTAIN_EVENT = 30.0
+LARGEST_HAZARD = -np.log(BOUNDARY)
+
 
 @dataclass(frozen=True)
 class Survival(Family):
@@ -104,10 +109,11 @@ class Survival(Family):
         return readout
 
     def link(self, mean: Array) -> Array:
-        return np.log(-np.log1p(-np.clip(mean, BOUNDARY, 1 - BOUNDARY)))
+        eta = np.log(-np.log1p(-np.clip(mean, BOUNDARY, 1 - BOUNDARY)))
+        return np.where(mean < 1 - BOUNDARY, eta, CERTAIN_EVENT)
 
     def moments(self, eta: Array) -> Moments:
-        hazard = _hazard(eta)
+        hazard = np.minimum(_hazard(eta), LARGEST_HAZARD)
         mean = -np.expm1(-hazard)
         return Moments(mean, mean * np.exp(-hazard), hazard / mean)
 
@@ -120,7 +126,7 @@ class Survival(Family):
         return response * with_event + (1 - response) * moments.gain * moments.mean
 
     def expected(self, eta: Array, readout: Array) -> tuple[Array, Array]:
-        hazard = _hazard(eta)
+        hazard = np.minimum(_hazard(eta), LARGEST_HAZARD)
         terms = readout[..., 1:, None] * np.exp(-np.cumsum(hazard, axis=-2))
         later = np.flip(np.cumsum(np.flip(terms, -2), axis=-2), -2)
         return readout[..., :1] + later[..., 0, :], -hazard * later

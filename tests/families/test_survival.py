@@ -3,7 +3,10 @@ import pytest
 from statsmodels.duration.hazard_regression import PHReg
 
 import cutbayes as cb
+from cutbayes.estimators.analysis import Analysis
 from cutbayes.estimators.imputation import cox
+from cutbayes.estimators.intervals import treated_means
+from cutbayes.study.patients import patients_of
 from tests import studies
 from tests.oracles import assert_within, kaplan_meier
 
@@ -123,3 +126,18 @@ def test_an_imputed_fit_mixes_one_chain_per_imputation():
         cb.estimate(study).summary().loc["Overall", "estimate"],
         overall["mcse_mean"],
     )
+
+
+@pytest.mark.parametrize("direction", ["bias", "variance"])
+def test_a_cell_whose_last_patient_has_the_event_is_fitted_at_its_limit(direction):
+    trial, external, arguments = studies.frames("survival", covariate_effect=[1], n_treated=100)
+    cell = trial.index[(trial["arm"] == "treated") & (trial["subgroup"] == "1")]
+    trial.loc[cell, "time"] = trial.loc[cell, "time"].clip(upper=0.5)
+    trial.loc[trial.loc[cell, "x1"].idxmax(), ["time", "outcome"]] = 0.99, 1
+    study = cb.load_study(trial, external, **arguments)
+    result = cb.estimate(study, direction=direction)
+    for name in ("harmonized", "trial_only"):
+        assert result.summary(name)["se"].between(0.01, 0.15).all()
+    # Survival is then 0 in that cell at any covariate value, as it is by Kaplan-Meier.
+    treated = treated_means(Analysis(patients_of(study)[0]))
+    assert [treated.estimate[0, 0], treated.se[0, 0]] == pytest.approx([0, 0], abs=1e-6)
