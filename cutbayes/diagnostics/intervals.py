@@ -7,12 +7,19 @@ import numpy as np
 from cutbayes.diagnostics.check import Check, grade
 from cutbayes.errors import rounded
 from cutbayes.estimators.analysis import Analysis
-from cutbayes.estimators.intervals import Estimates, linearized
+from cutbayes.estimators.intervals import Estimates, linearized, skewness
 from cutbayes.estimators.method import Method, Primary
 from cutbayes.study.model import Study
 
 # An interval this much too narrow covers 92% in place of 95%.
 NARROWEST = 0.89
+# So does the interval of an estimate with this skewness.
+MOST_SKEWED = 0.3
+
+
+def _from_patients(method: Method) -> Method:
+    """A protocol's result has no error terms, so the trial's own analysis stands in."""
+    return replace(method, primary="stratified") if isinstance(method.primary, Primary) else method
 
 
 def interval_checks(
@@ -27,9 +34,8 @@ def interval_checks(
         return [Check("interval", failed, grade(failed > 0.01, failed > 0.1), message + advice)]
     if method.interval != "cut" or not built_in:
         return []
-    primary = "stratified" if isinstance(method.primary, Primary) else method.primary
     ratios = [
-        linearized(analysis, "harmonized", replace(method, primary=primary, interval=kind)).se[0]
+        linearized(analysis, "harmonized", replace(_from_patients(method), interval=kind)).se[0]
         for kind in ("cut", "analytic")
     ]
     ratio = float((ratios[0] / ratios[1]).min())
@@ -37,6 +43,18 @@ def interval_checks(
     other = "" if isinstance(method.primary, Primary) else "; otherwise use interval='sandwich'"
     advice = f" It belongs to direction='variance'{other}." * (ratio < NARROWEST)
     return [Check("interval", ratio, grade(ratio < NARROWEST), message + advice)]
+
+
+def skewness_checks(study: Study, analysis: Analysis, method: Method) -> list[Check]:
+    """Every kind of interval is symmetric, which a few skewed counts are not."""
+    if (values := skewness(analysis, _from_patients(method))) is None:
+        return []
+    k = int(np.abs(values[0]).argmax())
+    value = float(abs(values[0, k]))
+    message = f"The most skewed estimate, in {study.subgroups[k]!r}, has a skewness of {value:.2f}."
+    advice = " Its interval may cover too seldom. Merge small subgroups, or use fit."
+    skewed = value > MOST_SKEWED
+    return [Check("skewness", value, grade(skewed), message + advice * skewed)]
 
 
 def range_checks(study: Study, result: Estimates) -> list[Check]:

@@ -5,7 +5,7 @@ Harmonizing those error terms gives P S P' without forming S, and counts shared 
 Where the step u is estimated, its own error terms join them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import stdtrit
@@ -144,6 +144,16 @@ def linearized(analysis: Analysis, name: str, method: Method) -> Estimates:
     else:
         errors = _harmonized_errors(analysis, method)
     return _with_errors(point, errors, patients, method)
+
+
+def skewness(analysis: Analysis, method: Method) -> Array | None:
+    """Of the harmonized effects, (batch, subgroup), if the family gives its rows' skewness."""
+    patients, distortions = analysis.patients, analysis.distortions(method.noise_sd)
+    noise, mean = distortions.noise.by_patient(patients), distortions.saturated.moments.mean
+    if (of_rows := patients.family.skewness(noise, mean, patients.size)) is None:
+        return None
+    errors = _harmonized_errors(analysis, replace(method, interval="analytic"))
+    return (errors**3 * of_rows[:, None]).sum(axis=(2, 3)) / (errors**2).sum(axis=(2, 3)) ** 1.5
 
 
 def treated_means(analysis: Analysis) -> Estimates:

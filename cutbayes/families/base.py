@@ -102,6 +102,10 @@ class Family(ABC):
         """A row's variance as a multiple of V/size."""
         return 1.0
 
+    def skewness(self, noise: Array, mean: Array, size: Array) -> Array | None:
+        """Each row's, in a family whose long tail can spoil an interval."""
+        return None
+
     @abstractmethod
     def draw(self, mean: Array, size: Array, noise: Array, rng: np.random.Generator) -> Array:
         """Responses from the fitted model."""

@@ -52,6 +52,10 @@ class Count(Family):
     def inflation(self, noise: Array, mean: Array, size: Array) -> Array:
         return 1 + noise * mean * size
 
+    def skewness(self, noise: Array, mean: Array, size: Array) -> Array:
+        expected = mean * size
+        return (1 + 2 * noise * expected) / np.sqrt(expected * self.inflation(noise, mean, size))
+
     def draw(self, mean: Array, size: Array, noise: Array, rng: np.random.Generator) -> Array:
         shape = np.broadcast_to(1 / np.maximum(noise, NEARLY_POISSON), mean.shape)
         return rng.poisson(mean * size * rng.gamma(shape) / shape) / size

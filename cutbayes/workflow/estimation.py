@@ -9,7 +9,7 @@ import numpy as np
 from cutbayes.arguments import Array, Seed, child_seed, choice, resolve_seed, whole
 from cutbayes.diagnostics import assumptions, support
 from cutbayes.diagnostics.check import as_table, raise_warnings
-from cutbayes.diagnostics.intervals import interval_checks, range_checks
+from cutbayes.diagnostics.intervals import interval_checks, range_checks, skewness_checks
 from cutbayes.errors import CutBayesError, InputError
 from cutbayes.estimators.analysis import Analysis
 from cutbayes.estimators.bootstrap import estimates_for
@@ -156,6 +156,7 @@ def _estimate(study: Study, method: Method, **arguments: Any) -> Estimate:
     model = analysis.at_trial_fit(analysis.initial(method).fit.model)
     tables["borrowed"] = support.borrowed(study, analysis.patients, prepared.weights, model)
     if arguments["estimator"] is None:
+        checks += skewness_checks(study, analysis, method)
         slopes = assumptions.distortion_slopes(
             study, Effects(model).bias_matrix[0], analysis.step(method)[0]
         )

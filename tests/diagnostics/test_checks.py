@@ -135,6 +135,30 @@ def test_an_impossible_risk_difference_fails_the_range_check():
     assert result.checks().loc["range", "value"] == -result.summary().loc["2", "estimate"] > 1
 
 
+def test_the_skewness_check_measures_the_estimates_skewness():
+    def scenario(size):
+        return studies.scenario(
+            "count", n_control=size, n_treated=size, n_external=[10 * size] * 3, distortion=0
+        )
+
+    simulated = cb.simulate(
+        scenario(40),
+        methods=["bd"],
+        n_sim=20_000,
+        random_seed=0,
+        keep_estimates=True,
+        ci_prob=None,
+        progressbar=False,
+    )
+    actual = stats.skew(simulated["estimate"].squeeze().transpose(..., "subgroup"))[:3].mean()
+    checks = [cb.estimate(scenario(40).draw(seed)).checks().loc["skewness"] for seed in range(9)]
+    assert_within(np.median([check["value"] for check in checks]), actual, np.sqrt(6 / 20_000))
+    assert {check["status"] for check in checks} == {"ok"}
+    small = cb.Scenario(**studies.PAPER | {"family": "count", "dispersion": 0.6})
+    with pytest.warns(cb.CutBayesWarning, match="skewness check warns"):
+        cb.estimate(small.draw(0))
+
+
 def test_residual_bias_does_not_advise_the_direction_in_use():
     sizes = [[2000, 2000], [2000, 2000], [500, 20000]]
     study = studies.from_cells("binary", sizes, events=[[200, 1000], [300, 1100], [345, 19050]])
