@@ -140,6 +140,10 @@ def sparse_cells(study: Study, analysis: Analysis, terms: Terms, consequence: st
         < FEWEST_PATIENTS,
         "Nobody at risk near the horizon": trial.by_stratum(trial.size)[0, -1] == 0,
     }
+    if trial.family.periods > 1:
+        at_risk, events = (trial.by_stratum(rows)[0] for rows in (trial.size, trial.response))
+        ended = ((at_risk > 0) & (events == at_risk)).any(axis=0)
+        kinds["Events for all who remain at risk"] = ended & ~every
     if trial.family.linear:
         kinds["Identical outcomes"] = np.array(
             [

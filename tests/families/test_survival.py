@@ -135,7 +135,8 @@ def test_a_cell_whose_last_patient_has_the_event_is_fitted_at_its_limit(directio
     trial.loc[cell, "time"] = trial.loc[cell, "time"].clip(upper=0.5)
     trial.loc[trial.loc[cell, "x1"].idxmax(), ["time", "outcome"]] = 0.99, 1
     study = cb.load_study(trial, external, **arguments)
-    result = cb.estimate(study, direction=direction)
+    with pytest.warns(cb.CutBayesWarning, match=r"all who remain at risk in '1 \(treated\)'"):
+        result = cb.estimate(study, direction=direction)
     for name in ("harmonized", "trial_only"):
         assert result.summary(name)["se"].between(0.01, 0.15).all()
     # Survival is then 0 in that cell at any covariate value, as it is by Kaplan-Meier.
