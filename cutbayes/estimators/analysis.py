@@ -83,13 +83,16 @@ class Analysis:
         contrasts = (source_shifts(patients) - totals / totals.sum())[..., used[1:]]
         return Effects(Glm(patients, strata_design(patients, contrasts)).fit())
 
+    def trial_columns(self, model: Glm) -> Array:
+        """Where the trial's coefficients lie in a model that may add shifts and external terms."""
+        cells = self.primary("stratified").fit.model.n_cells
+        return np.r_[:cells, model.n_cells : model.n_cells + self.trial.n_terms]
+
     def at_trial_fit(self, model: Glm) -> Fit:
         """A model of all the patients, at the trial-only coefficients and no shifts."""
         trial = self.steady_primary("stratified").fit
         point = np.zeros((len(trial.coefficients), model.n_cells + model.patients.n_terms))
-        cells, terms = trial.model.n_cells, trial.patients.n_terms
-        point[:, :cells] = trial.coefficients[:, :cells]
-        point[:, model.n_cells : model.n_cells + terms] = trial.coefficients[:, cells:]
+        point[:, self.trial_columns(model)] = trial.coefficients
         return model.at(point)
 
     @cached_property

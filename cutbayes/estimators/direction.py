@@ -33,8 +33,7 @@ def step_influence(analysis: Analysis, method: Method) -> Array:
     if method.is_bias_directed:
         fit, effects = analysis.steady_primary("stratified").fit, analysis.bias_effects
         direction, jacobian = _bias_direction(effects)
-        shifts = np.arange(fit.model.n_cells, effects.fit.model.n_cells)
-        jacobian = np.delete(jacobian, shifts, axis=-1)
+        jacobian = jacobian[..., analysis.trial_columns(effects.fit.model)]
     else:
         fit = analysis.weighted.fit
         direction, jacobian = _variance_direction(analysis.weighted, prevalence)

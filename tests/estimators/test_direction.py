@@ -64,3 +64,17 @@ def test_a_users_estimator_allows_for_the_error_of_its_direction():
     own = cb.estimate(study, estimator=pooled, n_bootstrap=400, random_seed=0)
     ratio = own.summary()["se"] / cb.estimate(study).summary()["se"]
     assert_within(ratio, 1, 1 / np.sqrt(2 * 400))
+
+
+@pytest.mark.parametrize("direction", ["bias", "variance"])
+def test_errors_match_the_bootstrap_with_a_category_that_the_trial_lacks(direction):
+    sizes = {"n_control": 150, "n_treated": 150, "n_external": [300, 600, 1200]}
+    trial, external, arguments = studies.frames("count", distortion=1, **sizes)
+    trial["site"] = np.resize(["a", "b"], len(trial))
+    external["site"] = np.resize(["a", "b", "c"], len(external))
+    study = cb.load_study(trial, external, **arguments | {"covariates": ["site", "x1"]})
+    sandwich, bootstrap = (
+        cb.estimate(study, direction=direction, interval=kind, random_seed=0).summary()["se"]
+        for kind in ("sandwich", "bootstrap")
+    )
+    assert_within(sandwich / bootstrap, 1, 1 / np.sqrt(2 * 1000))
