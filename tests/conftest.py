@@ -1,3 +1,5 @@
+import importlib
+
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
@@ -14,6 +16,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# ArviZ 0.23 writes a file on its first import of the day, and parallel workers would race for it.
+importlib.import_module("arviz")
 
 
 @pytest.fixture(scope="session")
