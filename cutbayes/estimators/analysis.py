@@ -102,10 +102,6 @@ class Analysis:
             return self.aligned
         return Effects(self.at_trial_fit(self.aligned.fit.model))
 
-    @cached_property
-    def bias_matrix(self) -> Array:
-        return self.bias_effects.bias_matrix
-
     def initial(self, method: Method) -> Effects:
         """The estimate that is harmonized."""
         return self.aligned if method.is_bias_directed else self.weighted
@@ -118,7 +114,7 @@ class Analysis:
         elif method.direction == "identity":
             direction = prevalence
         elif method.direction == "bias":
-            direction = self.bias_matrix.sum(axis=-1)
+            direction = self.bias_effects.bias_matrix.sum(axis=-1)
         else:
             direction = np.vecdot(self.weighted.fisher_covariance, prevalence[:, None])
             if self.patients.family.linear and method.lam < np.inf:

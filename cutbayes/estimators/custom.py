@@ -72,19 +72,13 @@ def bias_direction(
     return slopes[usable].mean(axis=0)
 
 
-def _step_error(resampled: Analysis, analysis: Analysis, method: Method) -> Array:
-    """The built-in step's error stands in for the user's, which would take a nested bootstrap."""
-    if not step_is_estimated(analysis, method):
-        return np.zeros(analysis.patients.n_subgroups)
-    return (resampled.step(method) - analysis.step(method))[0]
-
-
 def harmonize_estimator(
     estimator: Estimator, study: Study, analysis: Analysis, method: Method, rng: np.random.Generator
 ) -> tuple[dict[str, Estimates], Array, Array]:
     """The analyses, the step u, and the estimator's bias per unit of common distortion."""
     prevalence, initial = analysis.patients.prevalence, apply(estimator, study)[None]
-    replicates, overall, trial_only, step_errors = [], [], [], []
+    step_varies = method.interval != "cut" and step_is_estimated(analysis, method)
+    replicates, overall, trial_only, built_in_steps = [], [], [], []
     for _ in range(method.n_bootstrap):
         counts = resampled_counts(analysis.patients.stratum[0], 1, rng)[0]
         records = study.records.take(np.repeat(np.arange(counts.size), counts[0].astype(int)))
@@ -92,7 +86,8 @@ def harmonize_estimator(
         again = Analysis(replace(analysis.patients, weight=counts))
         overall.append(again.overall(method.primary)[0])
         trial_only.append(again.point("trial_only", method)[0])
-        step_errors.append(_step_error(again, analysis, method))
+        if step_varies:
+            built_in_steps.append(again.step(method)[0])
     draws = np.array(replicates)
     usable = np.isfinite(draws).all(axis=1)
     if usable.mean() < 0.5:
@@ -111,7 +106,9 @@ def harmonize_estimator(
     if method.interval == "cut":
         harmonized = cut_interval(point, cov[None], overall_variance(analysis, method), prevalence)
     else:
-        moved = shift(draws, np.array(overall), prevalence, step + np.array(step_errors))
+        # The built-in step's error stands in for the user's, which would take a nested bootstrap.
+        error = np.array(built_in_steps) - analysis.step(method) if step_varies else 0.0
+        moved = shift(draws, np.array(overall), prevalence, step + error)
         harmonized = from_replicates(point, with_average(moved, prevalence))
     results = {
         "harmonized": harmonized,

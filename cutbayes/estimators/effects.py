@@ -55,7 +55,7 @@ class Effects:
         """Each effect's derivative in each response: (batch, subgroup, period, patient)."""
         return self.fit.influence(self.loadings)
 
-    @property
+    @cached_property
     def bias_matrix(self) -> Array:
         """``B = G (M'WM)⁻¹ M'W M₂``, where M₂ marks the external patients of each subgroup."""
         fit, patients = self.fit, self.fit.patients

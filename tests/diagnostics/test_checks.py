@@ -136,13 +136,10 @@ def test_an_impossible_risk_difference_fails_the_range_check():
 
 
 def test_the_skewness_check_measures_the_estimates_skewness():
-    def scenario(size):
-        return studies.scenario(
-            "count", n_control=size, n_treated=size, n_external=[10 * size] * 3, distortion=0
-        )
-
+    sizes = {"n_control": 40, "n_treated": 40, "n_external": [400] * 3}
+    scenario = studies.scenario("count", distortion=0, **sizes)
     simulated = cb.simulate(
-        scenario(40),
+        scenario,
         methods=["bd"],
         n_sim=20_000,
         random_seed=0,
@@ -151,7 +148,7 @@ def test_the_skewness_check_measures_the_estimates_skewness():
         progressbar=False,
     )
     actual = stats.skew(simulated["estimate"].squeeze().transpose(..., "subgroup"))[:3].mean()
-    checks = [cb.estimate(scenario(40).draw(seed)).checks().loc["skewness"] for seed in range(9)]
+    checks = [cb.estimate(scenario.draw(seed)).checks().loc["skewness"] for seed in range(9)]
     assert_within(np.median([check["value"] for check in checks]), actual, np.sqrt(6 / 20_000))
     assert {check["status"] for check in checks} == {"ok"}
     small = cb.Scenario(**studies.PAPER | {"family": "count", "dispersion": 0.6})

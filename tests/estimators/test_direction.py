@@ -6,20 +6,18 @@ import numpy as np
 import pytest
 
 import cutbayes as cb
-from cutbayes.estimators.analysis import Analysis, plain_effects
+from cutbayes.estimators.analysis import Analysis
 from cutbayes.estimators.direction import step_influence
 from cutbayes.estimators.method import Method
 from cutbayes.study.patients import patients_of
 from tests import studies
 from tests.oracles import assert_within
 
-NONLINEAR = ["binary", "count", "survival"]
 
-
-def distorted(family, by=1, **changes):
+def distorted(family):
     rarer = {"binary": {"baseline": -1}, "count": {"dispersion": 0}, "survival": {"baseline": -1}}
     sizes = {name: np.multiply(size, 2) for name, size in studies.GLIOBLASTOMA.items()}
-    return studies.scenario(family, distortion=by, **sizes | rarer[family] | changes)
+    return studies.scenario(family, distortion=1, **sizes | rarer[family])
 
 
 @pytest.mark.parametrize("family", ["binary", "count"])
@@ -40,7 +38,7 @@ def test_the_steps_influence_is_its_derivative(family, direction, strength):
     assert predicted == pytest.approx((above - below) / 2, abs=1e-4 * np.abs(predicted).max())
 
 
-@pytest.mark.parametrize("family", NONLINEAR)
+@pytest.mark.parametrize("family", ["binary", "count", "survival"])
 def test_standard_errors_are_the_spread_under_a_large_distortion(family):
     methods = {
         "sandwich": {},
@@ -57,11 +55,7 @@ def test_standard_errors_are_the_spread_under_a_large_distortion(family):
 
 def test_a_users_estimator_allows_for_the_error_of_its_direction():
     study = distorted("count").draw(0)
-
-    def pooled(resampled):
-        return plain_effects(patients_of(resampled)[0]).estimate[0]
-
-    own = cb.estimate(study, estimator=pooled, n_bootstrap=400, random_seed=0)
+    own = cb.estimate(study, estimator=studies.pooled_effects, n_bootstrap=400, random_seed=0)
     ratio = own.summary()["se"] / cb.estimate(study).summary()["se"]
     assert_within(ratio, 1, 1 / np.sqrt(2 * 400))
 

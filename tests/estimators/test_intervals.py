@@ -166,14 +166,8 @@ def test_a_users_bias_direction_removes_most_of_a_distortion(family):
         family, n_control=400, n_treated=400, n_external=[100, 1000, 3000], distortion=0.5
     ).draw(0)
 
-    def pooled(resampled):
-        from cutbayes.estimators.analysis import plain_effects
-        from cutbayes.study.patients import patients_of
-
-        return plain_effects(patients_of(resampled)[0]).estimate[0]
-
     own, built_in = (
-        cb.estimate(study, estimator=pooled, n_bootstrap=100, random_seed=0),
+        cb.estimate(study, estimator=studies.pooled_effects, n_bootstrap=100, random_seed=0),
         cb.estimate(study),
     )
     correction = (built_in.summary() - built_in.summary("pooled"))["estimate"].abs().max()

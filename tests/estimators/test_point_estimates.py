@@ -74,7 +74,7 @@ def test_bias_matrix_is_the_derivative_of_the_limiting_fit(family, weighted):
 
     numeric = np.column_stack([(limit(step) - limit(-step)) / 2e-4 for step in 1e-4 * np.eye(3)])
     analysis = Analysis(patients_of(study)[0], weight_rule(study, "w" if weighted else None))
-    assert analysis.bias_matrix[0] == pytest.approx(numeric, abs=1e-7)
+    assert analysis.bias_effects.bias_matrix[0] == pytest.approx(numeric, abs=1e-7)
 
 
 @pytest.mark.parametrize(
