@@ -9,9 +9,9 @@ from cutbayes.arguments import Array
 from cutbayes.errors import InputError
 from cutbayes.estimators.glm import Fit, Glm, strata_design
 from cutbayes.families import Binary
+from cutbayes.io.values import missing_values, numbers
 from cutbayes.study.model import Study
 from cutbayes.study.patients import Patients
-from cutbayes.study.values import missing_values, numbers
 
 ESTIMATED = ("propensity", "matching")
 # Matches may differ by this many standard deviations of the propensity score's logit.

@@ -5,10 +5,10 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from cutbayes.files import replacing
+from cutbayes.io.values import is_number
 from cutbayes.reporting.forest import plot_forest
 from cutbayes.reporting.report import write_report
 from cutbayes.results.base import Result
-from cutbayes.study.values import is_number
 
 
 def spreadsheet_text(label: str) -> str:

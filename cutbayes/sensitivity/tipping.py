@@ -12,12 +12,12 @@ import xarray as xr
 from cutbayes.arguments import choice, number
 from cutbayes.errors import InputError, rounded
 from cutbayes.families import FAMILIES
+from cutbayes.io.table import as_values
 from cutbayes.labels import label_of
 from cutbayes.progress import Progress
 from cutbayes.results.base import Result, require_result
 from cutbayes.results.harmonized import Estimate
 from cutbayes.sensitivity.repeating import attributes, repeat, require_fit, sampling_problems
-from cutbayes.study.table import as_values
 
 # On a log scale the search stops here: odds or rates 150 times the others'.
 WIDEST_LOG_DISTORTION = 5.0

@@ -9,10 +9,11 @@ import numpy as np
 from cutbayes import arguments as check
 from cutbayes.arguments import Array, child_seed
 from cutbayes.errors import InputError, listing
+from cutbayes.io.limits import check_rows
 from cutbayes.labels import by_subgroup, distinct_labels, label_of
 from cutbayes.simulation.batch import Trials, empty_study
 from cutbayes.simulation.truth import population_mean, solve_link
-from cutbayes.study.limits import MAX_SUBGROUPS, check_rows
+from cutbayes.study.limits import MAX_SUBGROUPS
 from cutbayes.study.loading import make_family
 from cutbayes.study.model import TRIAL, Study
 from cutbayes.study.validation import source_names

@@ -8,13 +8,14 @@ from scipy.special import ndtri
 from cutbayes.arguments import Array, choice, flag
 from cutbayes.errors import InputError
 from cutbayes.families import FAMILIES
+from cutbayes.io.limits import check_rows
+from cutbayes.io.table import Column, Table
+from cutbayes.io.values import decimal_marks, levels, match_levels, missing_values, numbers
 from cutbayes.labels import distinct_labels
 from cutbayes.study import validation
-from cutbayes.study.limits import MAX_SUBGROUPS, check_rows
+from cutbayes.study.limits import MAX_SUBGROUPS
 from cutbayes.study.model import TRIAL, Records, Study
 from cutbayes.study.source import LeftOut, Source, open_source
-from cutbayes.study.table import Column, Table
-from cutbayes.study.values import decimal_marks, levels, match_levels, missing_values, numbers
 
 _STATISTICS = {"binary": ("events",), "continuous": ("mean", "sd")}
 

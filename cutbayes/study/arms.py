@@ -8,11 +8,11 @@ import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, suggestion, warn
+from cutbayes.io.table import Column, as_values, key_of, text_of
+from cutbayes.io.values import is_number, missing_values
 from cutbayes.study.cleaning import Roles, remove_missing
 from cutbayes.study.model import TRIAL
 from cutbayes.study.source import Sieve, Source
-from cutbayes.study.table import Column, as_values, key_of, text_of
-from cutbayes.study.values import is_number, missing_values
 
 _ARM_NAME = re.compile(
     r"(act)?arm(cd)?|trt(\d\d)?([pa]n?)?|treat(ment|ed)?([ _](arm|group))?|[rt]x"

@@ -8,9 +8,9 @@ import numpy as np
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing
 from cutbayes.families import Family
+from cutbayes.io.table import Column, as_values, key_of
+from cutbayes.io.values import numbers, yes_or_no
 from cutbayes.study.source import Sieve, Source
-from cutbayes.study.table import Column, as_values, key_of
-from cutbayes.study.values import numbers, yes_or_no
 
 # More codes than this make a measurement, not a yes-or-no outcome.
 MOST_OUTCOME_CODES = 20

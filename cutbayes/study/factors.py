@@ -6,11 +6,11 @@ import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing, warn
+from cutbayes.io.table import Column, Table, key_of
+from cutbayes.io.values import is_number, levels, match_levels, numbers
 from cutbayes.labels import distinct_labels
 from cutbayes.study.limits import MAX_COVARIATE_TERMS, MAX_LEVELS, MAX_SUBGROUPS
 from cutbayes.study.model import Covariate
-from cutbayes.study.table import Column, Table, key_of
-from cutbayes.study.values import is_number, levels, match_levels, numbers
 
 
 class Subgroups:

@@ -11,14 +11,14 @@ import numpy as np
 from cutbayes.arguments import Array, choice, flag
 from cutbayes.errors import InputError, listing, warn
 from cutbayes.families import FAMILIES, Family
+from cutbayes.io.table import as_values, text_of
+from cutbayes.io.values import decimal_marks, holds_numbers, missing_values
 from cutbayes.labels import label_of
 from cutbayes.study import arms, cleaning, plausibility, validation
 from cutbayes.study.cleaning import Roles
 from cutbayes.study.factors import Subgroups, categorical_covariate, numeric_covariate
 from cutbayes.study.model import TRIAL, Records, Study
 from cutbayes.study.source import Sieve, Source, identifiers, open_source
-from cutbayes.study.table import as_values, text_of
-from cutbayes.study.values import decimal_marks, holds_numbers, missing_values
 
 
 def load_study(

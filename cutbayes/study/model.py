@@ -12,8 +12,8 @@ import pandas as pd
 from cutbayes.arguments import Array
 from cutbayes.errors import listing
 from cutbayes.families import Family
+from cutbayes.io.table import Table
 from cutbayes.study.source import LeftOut
-from cutbayes.study.table import Table
 
 TRIAL = "trial"
 RESERVED_SOURCE_NAMES = (TRIAL, "control", "treated", "prevalence")

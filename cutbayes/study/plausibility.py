@@ -7,10 +7,10 @@ import pandas as pd
 
 from cutbayes.arguments import Array
 from cutbayes.errors import rounded, warn
+from cutbayes.io.table import Column, Table, key_of
+from cutbayes.io.values import missing_values
 from cutbayes.study.cleaning import Roles
 from cutbayes.study.model import TRIAL, Records, Study
-from cutbayes.study.table import Column, Table, key_of
-from cutbayes.study.values import missing_values
 
 _MISSING_CODES = (-9999, -999, -99, -9, 99, 999, 9999, 99999)
 _UNKNOWN_OUTCOMES = (*_MISSING_CODES, -1, 9, "unknown", "unk", "missing", "not done", "?", "-")

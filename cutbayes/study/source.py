@@ -9,9 +9,9 @@ import pandas as pd
 
 from cutbayes.arguments import Array, choice, flag, positive
 from cutbayes.errors import InputError, listing
-from cutbayes.study.readers import read_table
-from cutbayes.study.table import Column, Table, as_values, key_of, text_of
-from cutbayes.study.values import missing_values
+from cutbayes.io.readers import read_table
+from cutbayes.io.table import Column, Table, as_values, key_of, text_of
+from cutbayes.io.values import missing_values
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,13 +8,13 @@ import pandas as pd
 
 from cutbayes.arguments import Array, shares
 from cutbayes.errors import InputError, listing, warn
+from cutbayes.io.table import key_of
 from cutbayes.labels import as_labelled, by_subgroup, label_of
 from cutbayes.study.factors import check_identifiable
 from cutbayes.study.limits import MAX_SOURCES
 from cutbayes.study.model import RESERVED_SOURCE_NAMES, Records, Study
 from cutbayes.study.patients import covariate_terms
 from cutbayes.study.plausibility import compare_with_trial
-from cutbayes.study.table import key_of
 
 
 def require_study(study: object) -> Study:

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from cutbayes.errors import CutBayesError, InputError, listing, suggestion
-from cutbayes.study.delimited import (
+from cutbayes.io.delimited import (
     HEADER_SEARCH_ROWS,
     header_score,
     read_delimited,
     table_from_lines,
 )
-from cutbayes.study.limits import MAX_ROWS, check_rows
-from cutbayes.study.table import Column, Table, key_of, text_of
+from cutbayes.io.limits import MAX_ROWS, check_rows
+from cutbayes.io.table import Column, Table, key_of, text_of
 
 _BY_SUFFIX = {
     ".xlsx": "excel",

@@ -11,7 +11,7 @@ import pandas as pd
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing
-from cutbayes.study.table import FULL_WIDTH, Column, key_of, text_of, with_point
+from cutbayes.io.table import FULL_WIDTH, Column, key_of, text_of, with_point
 
 # Missing where a number is expected. Among other words they are labels: "NA" may be a region.
 _MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>", "."})

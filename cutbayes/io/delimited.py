@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from cutbayes.errors import InputError
-from cutbayes.study.limits import check_rows
-from cutbayes.study.table import Column, Table, key_of, text_of
+from cutbayes.io.limits import check_rows
+from cutbayes.io.table import Column, Table, key_of, text_of
 
 HEADER_SEARCH_ROWS = 50
 _MARKS = (
