@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -58,6 +58,13 @@ class Records:
         return Records(group, subgroup, outcome, time, position, covariates)
 
 
+class Lost(NamedTuple):
+    """A randomized patient who lacked a value and was left out."""
+
+    arm: int  # 0 for control, 1 for treated, −1 if unknown
+    outcome: float  # NaN if unknown
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
     """A trial and its external controls. Immutable; `load_study` makes one.
@@ -85,6 +92,7 @@ class Study:
     removed: tuple[LeftOut, ...] = ()
     notes: tuple[str, ...] = ()
     tables: Mapping[str, Table] = field(default_factory=dict)
+    lost: tuple[Lost, ...] = ()
 
     @property
     def family(self) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from cutbayes.arguments import Array, choice, whole
 from cutbayes.diagnostics import assumptions, support
+from cutbayes.diagnostics.attrition import attrition
 from cutbayes.diagnostics.check import Check, not_run
 from cutbayes.errors import InputError
 from cutbayes.estimators.analysis import Analysis
@@ -124,6 +125,7 @@ class Prepared:
                 for check in of_borrowing
             ),
             support.sparse_cells(study, analysis, self.trial_terms, sparse),
+            attrition(study),
         ]
         if isinstance(primary, Primary):
             checks.append(assumptions.protocol_result(analysis, primary))
