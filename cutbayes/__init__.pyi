@@ -1,0 +1,35 @@
+# The public names. lazy_loader reads this file at run time, and type checkers read it too.
+
+from . import sensitivity as sensitivity
+from . import theory as theory
+from .analysts.priors import Priors as Priors
+from .errors import CutBayesError as CutBayesError
+from .errors import CutBayesWarning as CutBayesWarning
+from .errors import InputError as InputError
+from .estimators.method import Primary as Primary
+from .harmonization import harmonize as harmonize
+from .reporting.covariates import plot_balance as plot_balance
+from .reporting.covariates import plot_overlap as plot_overlap
+from .reporting.curves import plot_sensitivity as plot_sensitivity
+from .reporting.curves import plot_simulation as plot_simulation
+from .reporting.forest import plot_forest as plot_forest
+from .reporting.report import write_report as write_report
+from .results.comparison import compare as compare
+from .results.harmonized import Estimate as Estimate
+from .results.posterior import CutFit as CutFit
+from .simulation.resampling import resample_trials as resample_trials
+from .simulation.running import simulate as simulate
+from .simulation.scenario import Scenario as Scenario
+from .study.aggregates import study_from_summary as study_from_summary
+from .study.example import example_study as example_study
+from .study.loading import load_study as load_study
+from .study.model import Study as Study
+from .study.source import Source as Source
+from .workflow.analysts import build_models as build_models
+from .workflow.estimation import estimate as estimate
+from .workflow.fitting import fit as fit
+from .workflow.own_draws import cut_draws as cut_draws
+from .workflow.own_models import cut_models as cut_models
+from .workflow.reopening import load_fit as load_fit
+
+__version__: str
