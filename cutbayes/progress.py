@@ -1,34 +1,90 @@
-"""Progress on standard error."""
+"""Progress on standard error: a bar for someone watching, and a few plain lines for a log."""
 
 import sys
+from time import monotonic
 from typing import Self
 
 from tqdm import tqdm
 
+_TRIALS = "cutbayes {percentage:3.0f}%|{bar:20}| {n}/{total} trials [{elapsed}<{remaining}] {desc}"
+_STEPS = "cutbayes {percentage:3.0f}%|{bar:20}| [{elapsed}] {desc}"
+_OPEN_ENDED = "cutbayes [{elapsed}] {desc}"
+# A log gets a line at each quarter of the work, or if that is unknown, as the time grows fourfold.
+_LOG_PARTS = 4
+_FIRST_WAIT_SECONDS = 10
+
 
 class Progress:
-    """One line that names the current step and the time spent, or counts units of work."""
+    """Counts `total` trials through `advance`, or about `steps` calls of `step`, or neither."""
 
-    def __init__(self, shown: bool, total: int | None = None) -> None:
-        layout = None if total else "cutbayes [{elapsed}] {desc}"
+    def __init__(self, shown: bool, total: int | None = None, *, steps: int | None = None) -> None:
+        self._trials = total
+        self._total = total or steps
+        self._done = 0
+        self._description = ""
+        self._start = monotonic()
+        self._next_part = 0
+        self._next_seconds = 0.0
+        shown = shown and sys.stderr is not None  # pythonw has none
+        self._is_logged = shown and not _is_watched()
         self._bar = tqdm(
-            total=total, disable=not shown, file=sys.stderr, bar_format=layout, unit="trial"
+            total=self._total,
+            disable=not shown or self._is_logged,
+            file=sys.stderr,
+            bar_format=_TRIALS if total else _STEPS if steps else _OPEN_ENDED,
+            dynamic_ncols=True,
         )
 
     def step(self, description: str) -> None:
-        self._bar.set_description_str(description)
+        """Finish the current step, and name the next."""
+        if self._description and self._total and not self._trials:
+            # `steps` is approximate, so only the end fills the bar.
+            self._done = min(self._done + 1, self._total - 1)
+            self._bar.n = self._done
+        self._describe(description)
+        self._log_if_due()
 
     def advance(self, units: int) -> None:
+        self._done += units
         self._bar.update(units)
+        self._log_if_due()
 
     def tick(self) -> None:
-        """Show that a long step is still running. A log file is spared the repetition."""
-        if sys.stderr.isatty() or "ipykernel" in sys.modules:
-            self._bar.refresh()
+        """Show that a long step is still running."""
+        self._bar.refresh()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        self.step("done" if kind is None else "stopped")
+        if kind is None and self._total:
+            self._bar.n = self._total
+        self._describe("done" if kind is None else "stopped")
         self._bar.close()
+        self._log()
+
+    def _describe(self, description: str) -> None:
+        self._description = description
+        self._bar.set_description_str(description)
+
+    def _log_if_due(self) -> None:
+        if self._total:
+            part = _LOG_PARTS * self._done // self._total
+            if self._next_part <= part < _LOG_PARTS:
+                self._next_part = part + 1
+                self._log()
+        elif (seconds := monotonic() - self._start) >= self._next_seconds:
+            self._next_seconds = max(_LOG_PARTS * seconds, _FIRST_WAIT_SECONDS)
+            self._log()
+
+    def _log(self) -> None:
+        if self._is_logged:
+            elapsed = tqdm.format_interval(monotonic() - self._start)
+            count = f"{self._done}/{self._trials} trials" if self._trials else ""
+            state = ", ".join(filter(None, [count, self._description]))
+            print(f"cutbayes [{elapsed}] {state}", file=sys.stderr, flush=True)
+
+
+def _is_watched() -> bool:
+    """On a terminal or in a notebook, where a line can be redrawn."""
+    return type(sys.stderr).__module__.startswith("ipykernel") or sys.stderr.isatty()
