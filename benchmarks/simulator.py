@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import cutbayes as cb
 from benchmarks.common import header, in_new_process, medians, peak_gib, row, seconds
-from cutbayes.simulation.scenario import population_of
+from cutbayes.simulation.generating import Population
 from cutbayes.threads import one_blas_thread
 
 FIGURE_5 = cb.Scenario(
@@ -78,7 +78,7 @@ def against_statsmodels() -> None:
     simulate = partial(
         cb.simulate, FIGURE_5, methods=METHODS, cores=1, random_seed=0, progressbar=False
     )
-    trials = population_of(FIGURE_5).trials(2000, 0, 0)
+    trials = Population.checked(FIGURE_5).trials(2000, 0, 0)
     loop = partial(
         with_statsmodels, group=trials.group[0], subgroup=trials.subgroup[0], x=trials.terms[0, 0]
     )

@@ -13,6 +13,8 @@ from cutbayes.errors import InputError, listing, suggestion
 Array = NDArray[Any]
 Seed = int | np.random.Generator | None
 
+MOST_RESAMPLES = 100_000
+
 
 def choice(name: str, value: object, options: Collection[str]) -> str:
     if isinstance(value, str) and value in options:
@@ -28,7 +30,7 @@ def flag(name: str, value: object) -> bool:
     raise InputError(f"{name} must be True or False, not {value!r}.")
 
 
-def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+def number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
     """A finite number from `low` to `high`, both included."""
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
@@ -38,25 +40,28 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
     return float(value)
 
 
-def positive(name: str, value: Any) -> float:
-    if number(name, value) <= 0:
+def positive(name: str, value: object) -> float:
+    if (checked := number(name, value)) <= 0:
         raise InputError(f"{name} must be greater than 0, not {value!r}.")
-    return float(value)
+    return checked
 
 
-def probability(name: str, value: Any) -> float:
-    if not 0 < number(name, value) < 1:
+def probability(name: str, value: object) -> float:
+    if not 0 < (checked := number(name, value)) < 1:
         raise InputError(f"{name} must lie between 0 and 1, such as 0.95, not {value!r}.")
-    return float(value)
+    return checked
 
 
-def whole(name: str, value: Any, low: int) -> int:
+def whole(name: str, value: object, low: int, high: int | None = None) -> int:
+    """A whole number from `low` to `high`, the limit past which work would not fit or finish."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < low:
         raise InputError(f"{name} must be a whole number, at least {low}, not {value!r}.")
+    if high is not None and int(value) > high:
+        raise InputError(f"{name} is {int(value):,}, and the limit is {high:,}.")
     return int(value)
 
 
-def finite_array(name: str, value: Any) -> Array:
+def finite_array(name: str, value: object) -> Array:
     try:
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError) as error:
@@ -78,7 +83,7 @@ def child_seed(seed: int, *path: int) -> int:
     return int(np.random.SeedSequence(seed, spawn_key=path).generate_state(1, np.uint64)[0] >> 1)
 
 
-def shares(prevalence: Any) -> Array:
+def shares(prevalence: object) -> Array:
     """Prevalences along the last axis: positive, and summing to 1."""
     array = finite_array("prevalence", prevalence)
     if array.ndim == 0 or array.size == 0 or (array <= 0).any():

@@ -7,6 +7,7 @@ import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.families import Family
+from cutbayes.simulation.identity import Description
 from cutbayes.study.model import Covariate, Records, Study
 from cutbayes.study.patients import Patients
 from cutbayes.study.validation import validate
@@ -82,6 +83,8 @@ class Generator(Protocol):
 
     @property
     def n_patients(self) -> int: ...
+
+    def description(self) -> Description: ...
 
     def trials(self, count: int, seed: int, index: int) -> Trials:
         """Batch number `index` of the run with this seed."""

@@ -1,10 +1,18 @@
 """Run tasks here, on all cores, or on the user's executor or Dask client."""
 
+import sys
 from collections.abc import Generator, Iterator, Mapping
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, ThreadPoolExecutor, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
 from itertools import islice
 from time import perf_counter
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 from cutbayes.errors import CutBayesError, InputError
 from cutbayes.simulation.tally import Tally, Task
@@ -15,24 +23,42 @@ WORTH_PROCESSES_SECONDS = 4.0
 IN_FLIGHT = 512
 
 
-def check_executor(executor: Any) -> None:
-    if not (
-        executor is None or isinstance(executor, Executor) or hasattr(executor, "get_executor")
-    ):
+@runtime_checkable
+class DaskClient(Protocol):
+    def get_executor(self, *, pure: bool) -> Executor: ...
+
+
+Workers = Executor | DaskClient
+
+
+def check_executor(executor: object) -> None:
+    if not isinstance(executor, Executor | DaskClient | None):
         raise InputError("executor must be a concurrent.futures executor or a Dask client.")
 
 
 def completed(
-    tasks: Mapping[int, Task], executor: Any, cores: int | None
+    tasks: Mapping[int, Task], executor: Workers | None, cores: int | None
 ) -> Generator[tuple[int, Tally], None, None]:
     """Each task's number and result, in any order."""
     # Held throughout, since threads that each set and restore the limit would undo one another's.
     with one_blas_thread():
-        if executor is None:
-            yield from _locally(tasks, cores)
-        else:
-            is_dask = not isinstance(executor, Executor)
-            yield from _submitted(tasks, executor.get_executor(pure=False) if is_dask else executor)
+        try:
+            if executor is None:
+                yield from _locally(tasks, cores)
+            elif isinstance(executor, Executor):
+                yield from _submitted(tasks, executor)
+            else:
+                yield from _submitted(tasks, executor.get_executor(pure=False))
+        except _deaths() as error:
+            raise CutBayesError(
+                "A worker died. With checkpoint=, the same call resumes the run."
+            ) from error
+
+
+def _deaths() -> tuple[type[Exception], ...]:
+    """joblib's TerminatedWorkerError is a BrokenExecutor. Dask is optional, and slow to import."""
+    dask = sys.modules.get("distributed")
+    return (BrokenExecutor,) if dask is None else (BrokenExecutor, dask.KilledWorker)
 
 
 def _numbered(index: int, task: Task) -> tuple[int, Tally]:
@@ -61,7 +87,8 @@ def _locally(tasks: Mapping[int, Task], cores: int | None) -> Iterator[tuple[int
 
 
 def _submitted(tasks: Mapping[int, Task], executor: Executor) -> Iterator[tuple[int, Tally]]:
-    waiting, running = iter(tasks.items()), set[Any]()
+    waiting = iter(tasks.items())
+    running: set[Future[tuple[int, Tally]]] = set()
     try:
         while True:
             running |= {
@@ -72,10 +99,6 @@ def _submitted(tasks: Mapping[int, Task], executor: Executor) -> Iterator[tuple[
                 return
             done, running = wait(running, return_when=FIRST_COMPLETED)
             yield from (future.result() for future in done)
-    except BrokenExecutor as error:
-        raise CutBayesError(
-            "A worker died. With checkpoint=, the same call resumes the run."
-        ) from error
     finally:
         for future in running:
             future.cancel()

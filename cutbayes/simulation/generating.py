@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -12,11 +12,15 @@ from cutbayes.errors import InputError, listing
 from cutbayes.io.limits import check_rows
 from cutbayes.labels import by_subgroup, distinct_labels, label_of
 from cutbayes.simulation.batch import Trials, empty_study
+from cutbayes.simulation.identity import Description
 from cutbayes.simulation.truth import population_mean, solve_link
 from cutbayes.study.limits import MAX_SUBGROUPS
 from cutbayes.study.loading import make_family
 from cutbayes.study.model import TRIAL, Study
 from cutbayes.study.validation import source_names
+
+if TYPE_CHECKING:
+    from cutbayes.simulation.scenario import Scenario
 
 _PER_SUBGROUP = (
     "n_control",
@@ -47,21 +51,25 @@ class Population:
     fixed_covariates: bool
 
     @classmethod
-    def checked(cls, given: Mapping[str, Any]) -> Self:
-        template = _template(given)
+    def checked(cls, scenario: "Scenario") -> Self:
+        template = _template(scenario)
         family, sources = template.outcome_family, template.sources
         takes = {family.noise_name, family.time_argument}
         takes |= {"censoring_rate", "hazard_shape"} if family.time_argument == "time" else set()
         for name in ("noise_sd", "dispersion", "exposure", "censoring_rate", "hazard_shape"):
-            if given[name] is not None and name not in takes:
+            if getattr(scenario, name) is not None and name not in takes:
                 raise InputError(f"{name}= does not apply to family={family.name!r}.")
 
-        def rows(name: str, parts: Sequence[Any]) -> Array:
+        def rows(name: str, parts: Sequence[object]) -> Array:
             return np.array([by_subgroup(name, part, template.subgroups) for part in parts])
 
         counts = rows(
             "A size",
-            [given["n_control"], given["n_treated"], *_by_source(given, "n_external", sources, 0)],
+            [
+                scenario.n_control,
+                scenario.n_treated,
+                *_by_source(scenario, "n_external", sources, 0),
+            ],
         )
         if (
             (counts % 1).any()
@@ -74,22 +82,22 @@ class Population:
                 "least one in each source."
             )
         check_rows("The scenario", int(counts.sum()))
-        slopes = check.finite_array("covariate_effect", given["covariate_effect"]).ravel()
+        slopes = check.finite_array("covariate_effect", scenario.covariate_effect).ravel()
         population = cls(
             template=template,
             counts=counts.astype(int),
-            baseline=rows("baseline", [given["baseline"]])[0],
-            effect=rows("effect", [given["effect"]])[0],
-            distortion=rows("distortion", _by_source(given, "distortion", sources, 0.0)),
+            baseline=rows("baseline", [scenario.baseline])[0],
+            effect=rows("effect", [scenario.effect])[0],
+            distortion=rows("distortion", _by_source(scenario, "distortion", sources, 0.0)),
             slopes=slopes,
-            shifts=_shifts(_by_source(given, "covariate_shift", sources, 0.0), len(slopes)),
-            noise=_noise(given, template),
-            shapes=_pair(given, "hazard_shape"),
-            exposure=np.sort(_pair(given, "exposure")),
-            censoring_rate=check.number("censoring_rate", given["censoring_rate"] or 0, 0),
-            simple=check.choice("randomization", given["randomization"], ("stratified", "simple"))
+            shifts=_shifts(_by_source(scenario, "covariate_shift", sources, 0.0), len(slopes)),
+            noise=_noise(scenario, template),
+            shapes=_pair(scenario, "hazard_shape"),
+            exposure=np.sort(_pair(scenario, "exposure")),
+            censoring_rate=check.number("censoring_rate", scenario.censoring_rate or 0, 0),
+            simple=check.choice("randomization", scenario.randomization, ("stratified", "simple"))
             == "simple",
-            fixed_covariates=check.flag("fixed_covariates", given["fixed_covariates"]),
+            fixed_covariates=check.flag("fixed_covariates", scenario.fixed_covariates),
         )
         population.treated_level()
         return population
@@ -101,6 +109,24 @@ class Population:
     @property
     def n_patients(self) -> int:
         return int(self.counts.sum())
+
+    def description(self) -> Description:
+        return Description(
+            "Population",
+            study=self.template,
+            counts=self.counts,
+            baseline=self.baseline,
+            effect=self.effect,
+            distortion=self.distortion,
+            covariate_effect=self.slopes,
+            covariate_shift=self.shifts,
+            noise=self.noise,
+            hazard_shape=self.shapes,
+            exposure=self.exposure,
+            censoring_rate=self.censoring_rate,
+            simple_randomization=self.simple,
+            fixed_covariates=self.fixed_covariates,
+        )
 
     def treated_level(
         self, subgroup: Array | None = None, linear: Array | None = None
@@ -189,17 +215,17 @@ def _side_by_side(parts: Sequence[Array]) -> Array:
     )
 
 
-def _template(given: Mapping[str, Any]) -> Study:
-    family = make_family(given["family"], horizon=given["horizon"], estimand=given["estimand"])
-    values = [given[name] for name in _PER_SUBGROUP]
+def _template(scenario: "Scenario") -> Study:
+    family = make_family(scenario.family, horizon=scenario.horizon, estimand=scenario.estimand)
+    values = [getattr(scenario, name) for name in _PER_SUBGROUP]
     parts = [
         part
         for value in values
         for part in (value.values() if isinstance(value, Mapping) else [value])
     ]
     lengths = {len(part) for part in parts if np.ndim(part) > 0}
-    if given["n_subgroups"] is not None:
-        lengths.add(check.whole("n_subgroups", given["n_subgroups"], 1))
+    if scenario.n_subgroups is not None:
+        lengths.add(check.whole("n_subgroups", scenario.n_subgroups, 1))
     size = max(lengths, default=1)
     if len(lengths) > 1 or not 1 <= size <= MAX_SUBGROUPS:
         raise InputError(
@@ -207,16 +233,16 @@ def _template(given: Mapping[str, Any]) -> Study:
             f"number, from 1 to {MAX_SUBGROUPS}."
         )
     labels = distinct_labels(
-        range(1, size + 1) if given["subgroups"] is None else given["subgroups"]
+        range(1, size + 1) if scenario.subgroups is None else scenario.subgroups
     )
-    named = isinstance(given["n_external"], Mapping)
-    return empty_study(family, labels, source_names(given["n_external"] if named else ["external"]))
+    sources = scenario.n_external if isinstance(scenario.n_external, Mapping) else ["external"]
+    return empty_study(family, labels, source_names(sources))
 
 
 def _by_source(
-    given: Mapping[str, Any], name: str, sources: Sequence[str], default: Any
-) -> list[Any]:
-    value = given[name]
+    scenario: "Scenario", name: str, sources: Sequence[str], default: float
+) -> list[object]:
+    value = getattr(scenario, name)
     if not isinstance(value, Mapping):
         return [default if value is None else value] * len(sources)
     named = {label_of(key): part for key, part in value.items()}
@@ -227,7 +253,7 @@ def _by_source(
     return [named.get(source, default) for source in sources]
 
 
-def _shifts(parts: Sequence[Any], count: int) -> Array:
+def _shifts(parts: Sequence[object], count: int) -> Array:
     means = [check.finite_array("covariate_shift", part) for part in [0.0, *parts]]
     if any(mean.shape not in ((), (count,)) or (count == 0 and mean.any()) for mean in means):
         raise InputError(
@@ -236,22 +262,24 @@ def _shifts(parts: Sequence[Any], count: int) -> Array:
     return np.array([np.broadcast_to(mean, count) for mean in means])
 
 
-def _noise(given: Mapping[str, Any], template: Study) -> Array:
+def _noise(scenario: "Scenario", template: Study) -> Array:
     sources = (TRIAL, *template.sources)
     if template.outcome_family.noise_name == "noise_sd":
         return np.array(
             [
                 check.positive("noise_sd", sd) ** 2
-                for sd in _by_source(given, "noise_sd", sources, 1.0)
+                for sd in _by_source(scenario, "noise_sd", sources, 1.0)
             ]
         )
     return np.array(
-        [check.number("dispersion", d, 0) for d in _by_source(given, "dispersion", sources, 0.0)]
+        [check.number("dispersion", d, 0) for d in _by_source(scenario, "dispersion", sources, 0.0)]
     )
 
 
-def _pair(given: Mapping[str, Any], name: str) -> Array:
-    pair = check.finite_array(name, 1.0 if given[name] is None else given[name])
+def _pair(scenario: "Scenario", name: str) -> Array:
+    pair = check.finite_array(
+        name, 1.0 if getattr(scenario, name) is None else getattr(scenario, name)
+    )
     if pair.shape not in ((), (2,)) or (pair <= 0).any():
         raise InputError(f"{name} must be one positive number, or two.")
     return np.broadcast_to(pair, 2)

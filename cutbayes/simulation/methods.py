@@ -1,15 +1,14 @@
 """The methods that a simulation compares, applied to a batch of trials."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from inspect import signature
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cutbayes.arguments import Array, child_seed, choice
+from cutbayes.arguments import MOST_RESAMPLES, Array, child_seed, choice, whole
 from cutbayes.errors import InputError, listing
 from cutbayes.estimators.analysis import Analysis, with_average
 from cutbayes.estimators.bootstrap import estimates_for
@@ -19,10 +18,11 @@ from cutbayes.estimators.weights import ESTIMATED
 from cutbayes.labels import by_subgroup
 from cutbayes.results.base import Result, interval_table
 from cutbayes.simulation.batch import Trials
+from cutbayes.simulation.identity import Description
 from cutbayes.study.model import Study
 
 DEFAULT_METHODS = ("trial_only", "pooled", "oracle", "bd", "vd")
-_NAMED: dict[str, dict[str, Any]] = {
+_NAMED: dict[str, dict[str, str]] = {
     "trial_only": {"analysis": "trial_only"},
     "pooled": {"analysis": "pooled"},
     "weighted": {"analysis": "weighted", "weights": "propensity"},
@@ -31,6 +31,12 @@ _NAMED: dict[str, dict[str, Any]] = {
     "vd": {"direction": "variance"},
 }
 _FITS = {"fit": "pooled", "shared_shift": "shared_shift", "commensurate": "commensurate"}
+# A checkpoint always records these arguments of `estimate`, and any others only when given.
+_RECORDED = ("direction", "lam", "fraction", "interval", "primary", "noise_sd", "n_bootstrap")
+
+Function = Callable[..., object]
+Given = str | Mapping[str, object] | Function
+Methods = Given | Iterable[str | Function] | Mapping[str, Given]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +46,10 @@ class ClosedForm:
     analysis: str
     weights: str | None
     method: Method
+    given: tuple[str, ...]  # the arguments of `method` that the user set
 
 
-Resolved = ClosedForm | Callable[..., Any]
+Resolved = ClosedForm | Function
 
 
 def all_batched(methods: Mapping[str, Resolved]) -> bool:
@@ -51,7 +58,19 @@ def all_batched(methods: Mapping[str, Resolved]) -> bool:
     )
 
 
-def resolve(methods: Any, template: Study) -> dict[str, Resolved]:
+def description_of(method: Resolved) -> Description | Function:
+    if not isinstance(method, ClosedForm):
+        return method
+    settings = {name: getattr(method.method, name) for name in (*_RECORDED, *method.given)}
+    return Description(
+        "ClosedForm",
+        analysis=method.analysis,
+        weights=method.weights,
+        method=Description("Method", **settings),
+    )
+
+
+def resolve(methods: Methods | None, template: Study) -> dict[str, Resolved]:
     if methods is None:
         methods = DEFAULT_METHODS
     if not isinstance(methods, Mapping):
@@ -68,7 +87,7 @@ def resolve(methods: Any, template: Study) -> dict[str, Resolved]:
     return {str(name): _resolve_one(method, template) for name, method in methods.items()}
 
 
-def _resolve_one(method: Any, template: Study) -> Resolved:
+def _resolve_one(method: object, template: Study) -> Resolved:
     if callable(method):
         return method
     if isinstance(method, str):
@@ -97,20 +116,20 @@ def _resolve_one(method: Any, template: Study) -> Resolved:
     choice("primary", options.get("primary", "stratified"), PRIMARIES)
     if template.target_prevalence and options.get("primary", "stratified") != "stratified":
         raise InputError("A study with its own prevalence= needs primary='stratified'.")
+    if "n_bootstrap" in options:
+        whole("n_bootstrap", options["n_bootstrap"], 2, MOST_RESAMPLES)
     checked = check_method(Method(**options), template.outcome_family, template.subgroups)
-    return ClosedForm(analysis, weights, checked)
+    return ClosedForm(analysis, weights, checked, tuple(sorted(options)))
 
 
 class Evaluation:
     """One batch of trials, and the fits that its methods share."""
 
     def __init__(self, trials: Trials, ci_prob: float | None, seed: int) -> None:
-        self.trials, self.patients, self.ci_prob, self.seed = (
-            trials,
-            trials.patients(),
-            ci_prob,
-            seed,
-        )
+        self.trials = trials
+        self.patients = trials.patients()
+        self.ci_prob = ci_prob
+        self.seed = seed
         self._analyses: dict[str | None, Analysis] = {}
         self.errors: list[str] = []
 
@@ -157,7 +176,7 @@ class Evaluation:
             estimates_for(analysis, [method.analysis], method.method, rng)[method.analysis]
         )
 
-    def _one(self, function: Callable[..., Any], index: int) -> Array:
+    def _one(self, function: Function, index: int) -> Array:
         try:
             study = self.trials.study(index)
             result = function(study, **_run_options(function, child_seed(self.seed, index)))
@@ -167,14 +186,14 @@ class Evaluation:
             return np.full((3, self.patients.n_subgroups + 1), np.nan)
 
 
-def _run_options(function: Callable[..., Any], seed: int) -> dict[str, Any]:
+def _run_options(function: Function, seed: int) -> dict[str, object]:
     """A seed for each trial, and one quiet core, for a function that takes them."""
     takes, bound = signature(function).parameters, getattr(function, "keywords", {})
     options = {"random_seed": seed, "progressbar": False, "cores": 1}
     return {name: value for name, value in options.items() if name in takes and name not in bound}
 
 
-def _read(result: Any, study: Study, ci_prob: float) -> Array:
+def _read(result: object, study: Study, ci_prob: float) -> Array:
     """From a result, a table like its summary, or K estimates with no intervals."""
     if isinstance(result, Result):
         if result.checks()["status"].get("convergence") == "fail":

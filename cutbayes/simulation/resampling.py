@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,8 +9,12 @@ import xarray as xr
 from cutbayes.arguments import Array, Seed, child_seed, whole
 from cutbayes.errors import InputError, listing
 from cutbayes.files import PathLike
-from cutbayes.labels import by_subgroup
+from cutbayes.io.limits import check_rows
+from cutbayes.labels import BySubgroup, by_subgroup
 from cutbayes.simulation.batch import Trials
+from cutbayes.simulation.executors import Workers
+from cutbayes.simulation.identity import Description
+from cutbayes.simulation.methods import Methods
 from cutbayes.simulation.running import run
 from cutbayes.study.model import Study
 from cutbayes.study.patients import covariate_terms
@@ -24,11 +27,11 @@ def resample_trials(
     n_control: int | None = None,
     n_treated: int | None = None,
     n_external: int | Mapping[str, int] | None = None,
-    effect: Any = 0.0,
-    methods: Any = None,
+    effect: BySubgroup = 0.0,
+    methods: Methods | None = None,
     n_sim: int = 1000,
     random_seed: Seed = None,
-    executor: Any = None,
+    executor: Workers | None = None,
     cores: int | None = None,
     checkpoint: PathLike | None = None,
     ci_prob: float | None = 0.95,
@@ -64,6 +67,7 @@ def resample_trials(
         int(n) if wanted.get(name) is None else whole(f"The size of {name}", wanted[name], 1)
         for name, n in counts.items()
     ]
+    check_rows("Each resampled trial", sum(sizes))
     records, effects = study.records, by_subgroup("effect", effect, study.subgroups, fill=0.0)
     cells = [(records.group == 0) & (records.subgroup == k) for k in range(len(effects))]
     real = [(records.outcome[cell], records.time[cell]) for cell in cells]
@@ -108,6 +112,16 @@ class Resampler:
     @property
     def n_patients(self) -> int:
         return sum(self.sizes)
+
+    def description(self) -> Description:
+        return Description(
+            "Resampler",
+            study=self.template,
+            sizes=self.sizes,
+            spikes=self.spikes,
+            truth=self.truth,
+            control_mean=self.control_mean,
+        )
 
     def trials(self, count: int, seed: int, index: int) -> Trials:
         records, rng = self.template.records, np.random.default_rng(child_seed(seed, 0, index))

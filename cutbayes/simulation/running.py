@@ -1,8 +1,9 @@
 """`simulate`: operating characteristics of the methods over many trials."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Hashable, Mapping
 from contextlib import closing
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
@@ -14,24 +15,29 @@ from cutbayes.labels import label_of
 from cutbayes.progress import Progress
 from cutbayes.simulation.batch import Generator
 from cutbayes.simulation.checkpoint import Checkpoint
-from cutbayes.simulation.executors import check_executor, completed
-from cutbayes.simulation.methods import Resolved, all_batched, resolve
-from cutbayes.simulation.scenario import Scenario, population_of
-from cutbayes.simulation.tally import Task, characteristics
+from cutbayes.simulation.executors import Workers, check_executor, completed
+from cutbayes.simulation.generating import Population
+from cutbayes.simulation.methods import Methods, Resolved, all_batched, description_of, resolve
+from cutbayes.simulation.scenario import Scenario
+from cutbayes.simulation.tally import Task, characteristics, total
 
 # Limits on the trial patients, and on all patients, in one batch.
 BATCH_TRIAL_ROWS = 25_000
 MOST_BATCH_ROWS = 600_000
 MOST_TASKS = 400
+MOST_TRIALS = 10_000_000  # of each scenario
+MOST_KEPT_ESTIMATES = 50_000_000  # 400 MB
+
+Name = TypeVar("Name", bound=Hashable)
 
 
 def simulate(
-    scenarios: Scenario | Mapping[Any, Scenario],
+    scenarios: Scenario | Mapping[Name, Scenario],
     *,
-    methods: Any = None,
+    methods: Methods | None = None,
     n_sim: int = 2000,
     random_seed: Seed = None,
-    executor: Any = None,
+    executor: Workers | None = None,
     cores: int | None = None,
     checkpoint: PathLike | None = None,
     ci_prob: float | None = 0.95,
@@ -50,6 +56,7 @@ def simulate(
         runs batched. A function takes a study and returns a result, a summary table or K effects;
         if it has a `random_seed` argument, it is given one per trial.
     n_sim : int
+        Trials of each scenario, up to 10 million.
     random_seed : int, optional
         One seed gives identical results on any number of workers.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
@@ -59,7 +66,7 @@ def simulate(
     ci_prob : float or None
         None skips the intervals and the check, for bias, sd and RMSE in under half the time.
     keep_estimates : bool
-        Also return every trial's `estimate`, which takes memory in proportion to `n_sim`.
+        Also return every trial's `estimate`, up to 50 million numbers in all.
 
     Returns
     -------
@@ -72,7 +79,7 @@ def simulate(
     named = scenarios if isinstance(scenarios, Mapping) else {"scenario": scenarios}
     if not named or not all(isinstance(scenario, Scenario) for scenario in named.values()):
         raise InputError("scenarios must be a Scenario, or a dict of them by name.")
-    generators = {name: population_of(scenario) for name, scenario in named.items()}
+    generators = {name: Population.checked(scenario) for name, scenario in named.items()}
     return run(
         generators,
         methods,
@@ -88,27 +95,32 @@ def simulate(
 
 
 def run(
-    generators: Mapping[Any, Generator],
-    methods: Any,
+    generators: Mapping[Name, Generator],
+    methods: Methods | None,
     n_sim: int,
     random_seed: Seed,
-    executor: Any,
+    executor: Workers | None,
     cores: int | None,
     checkpoint: PathLike | None,
     ci_prob: float | None,
     keep_estimates: bool,
     progressbar: bool,
 ) -> xr.Dataset:
-    n_sim = whole("n_sim", n_sim, 2)
+    n_sim = whole("n_sim", n_sim, 2, MOST_TRIALS)
     ci_prob = None if ci_prob is None else probability("ci_prob", ci_prob)
     cores, seed = None if cores is None else whole("cores", cores, 1), resolve_seed(random_seed)
     check_executor(executor)
     plans = [(generator, resolve(methods, generator.template)) for generator in generators.values()]
+    if keep_estimates:
+        _check_kept(plans, n_sim)
     store = None
     if checkpoint is not None:
-        store = Checkpoint(
-            checkpoint, [plans, n_sim, ci_prob, keep_estimates], seed, random_seed is not None
-        )
+        described = [
+            (generator.description(), {name: description_of(m) for name, m in resolved.items()})
+            for generator, resolved in plans
+        ]
+        settings = [described, n_sim, ci_prob, keep_estimates]
+        store = Checkpoint(checkpoint, settings, seed, random_seed is not None)
         seed = store.seed
     groups = [
         _tasks(generator, resolved, n_sim, seed, ci_prob, keep_estimates)
@@ -129,15 +141,25 @@ def run(
             progress.advance(tasks[index].n_trials)
 
     # Adding in task order makes the sums the same whichever worker finished first.
-    ordered, datasets, example = (done[index] for index in tasks), [], ""
+    ordered, datasets, example = (done.pop(index) for index in tasks), [], ""
     for (generator, resolved), group in zip(plans, groups, strict=True):
-        first, *rest = (next(ordered) for _ in group)
-        total = sum(rest, first)
-        example = example or total.error
-        datasets.append(characteristics(total, list(resolved), generator.template.subgroups, n_sim))
+        tally = total(next(ordered) for _ in group)
+        example = example or tally.error
+        datasets.append(characteristics(tally, list(resolved), generator.template.subgroups, n_sim))
     result = _combined(datasets, list(generators))
     _report_failures(result, n_sim, example)
     return result.assign_attrs(n_sim=n_sim, random_seed=seed, ci_prob=ci_prob or np.nan)
+
+
+def _check_kept(plans: list[tuple[Generator, dict[str, Resolved]]], n_sim: int) -> None:
+    rows = 1 + len({label for generator, _ in plans for label in generator.template.subgroups})
+    each = rows * sum(len(methods) for _, methods in plans)
+    if n_sim * each > MOST_KEPT_ESTIMATES:
+        raise InputError(
+            f"keep_estimates=True would keep {n_sim * each:,} numbers, and the limit is "
+            f"{MOST_KEPT_ESTIMATES:,}. Lower n_sim to {MOST_KEPT_ESTIMATES // each:,}, or keep "
+            "fewer methods or scenarios. The other results do not need the estimates."
+        )
 
 
 def _tasks(
@@ -154,17 +176,14 @@ def _tasks(
         // periods
     )
     size = max(size, 1) if all_batched(methods) else 1
-    batches = [
-        (index, min(size, n_sim - start)) for index, start in enumerate(range(0, n_sim, size))
-    ]
-    each = -(-len(batches) // MOST_TASKS)
+    each = size * math.ceil(n_sim / (size * MOST_TASKS))
     return [
-        Task(generator, methods, batches[i : i + each], seed, ci_prob, keep)
-        for i in range(0, len(batches), each)
+        Task(generator, methods, range(start, min(start + each, n_sim), size), seed, ci_prob, keep)
+        for start in range(0, n_sim, each)
     ]
 
 
-def _combined(datasets: list[xr.Dataset], names: list[Any]) -> xr.Dataset:
+def _combined(datasets: list[xr.Dataset], names: list[Name]) -> xr.Dataset:
     """Scenarios may have different subgroups. Those that a scenario lacks are NaN."""
     labels = list(
         dict.fromkeys(label for data in datasets for label in data["subgroup"].to_numpy()[:-1])

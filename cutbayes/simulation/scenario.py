@@ -1,8 +1,9 @@
 """`Scenario`: a data-generating model for a trial and its external controls."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from cutbayes.arguments import Seed, resolve_seed
 from cutbayes.errors import muted
@@ -59,34 +60,30 @@ class Scenario:
     """
 
     family: str
-    n_control: Any
-    n_treated: Any
-    n_external: Any
-    effect: Any = 0.0
-    baseline: Any = 0.0
-    distortion: Any = 0.0
+    n_control: ArrayLike
+    n_treated: ArrayLike
+    n_external: ArrayLike | Mapping[str, ArrayLike]
+    effect: ArrayLike = 0.0
+    baseline: ArrayLike = 0.0
+    distortion: ArrayLike | Mapping[str, ArrayLike] = 0.0
     n_subgroups: int | None = None
     subgroups: Sequence[str] | None = None
-    covariate_effect: Any = ()
-    covariate_shift: Any = 0.0
+    covariate_effect: ArrayLike = ()
+    covariate_shift: ArrayLike | Mapping[str, ArrayLike] = 0.0
     fixed_covariates: bool = False
     randomization: str = "stratified"
-    noise_sd: Any = None
-    dispersion: Any = None
-    exposure: Any = None
+    noise_sd: float | Mapping[str, float] | None = None
+    dispersion: float | Mapping[str, float] | None = None
+    exposure: float | Sequence[float] | None = None
     horizon: float | None = None
     estimand: str | None = None
     censoring_rate: float | None = None
-    hazard_shape: Any = None
+    hazard_shape: float | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        population_of(self)
+        Population.checked(self)
 
     def draw(self, random_seed: Seed = None) -> Study:
         """One synthetic study."""
         with muted():
-            return population_of(self).trials(1, resolve_seed(random_seed), 0).study(0)
-
-
-def population_of(scenario: Scenario) -> Population:
-    return Population.checked(vars(scenario))
+            return Population.checked(self).trials(1, resolve_seed(random_seed), 0).study(0)

@@ -1,6 +1,6 @@
 """Running sums over trials, from which operating characteristics follow in bounded memory."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,11 +24,16 @@ class Tally:
     estimates: Array  # (trial, method, subgroup + 1), empty unless they are kept
     error: str  # one example of a failure
 
-    def __add__(self, other: "Tally") -> "Tally":
-        estimates = np.concatenate([self.estimates, other.estimates])
-        return Tally(
-            self.sums + other.sums, self.tests + other.tests, estimates, self.error or other.error
-        )
+
+def total(tallies: Iterable[Tally]) -> Tally:
+    """Added in the order given, which fixes the rounding."""
+    first, *rest = parts = list(tallies)
+    return Tally(
+        sum((part.sums for part in rest), first.sums),
+        sum((part.tests for part in rest), first.tests),
+        np.concatenate([part.estimates for part in parts]),
+        next((part.error for part in parts if part.error), ""),
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +42,14 @@ class Task:
 
     generator: Generator
     methods: Mapping[str, Resolved]
-    batches: Sequence[tuple[int, int]]  # index and number of trials
+    trials: range  # their numbers in the run, in steps of one batch
     seed: int
     ci_prob: float | None
     keep_estimates: bool
 
     @property
     def n_trials(self) -> int:
-        return sum(count for _, count in self.batches)
+        return self.trials.stop - self.trials.start
 
     @property
     def batched(self) -> bool:
@@ -55,8 +60,8 @@ class Task:
         # the system again for every temporary array. That nearly halves the time.
         np.empty(30 * 2**20, dtype=np.uint8)
         with one_blas_thread(), muted(), np.errstate(all="ignore"):
-            first, *rest = (self._batch(index, count) for index, count in self.batches)
-        return sum(rest, first)
+            size, stop = self.trials.step, self.trials.stop
+            return total(self._batch(at // size, min(size, stop - at)) for at in self.trials)
 
     def _batch(self, index: int, count: int) -> Tally:
         trials = self.generator.trials(count, self.seed, index)

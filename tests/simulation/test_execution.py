@@ -4,6 +4,7 @@ from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,6 +64,27 @@ def test_a_killed_dask_worker_changes_nothing(client, tmp_path):
     xr.testing.assert_identical(survived, simulate(cores=1, methods=methods, n_sim=12))
 
 
+def test_a_worker_that_keeps_dying_ends_in_the_advice_to_resume(monkeypatch):
+    def dies(study, parent):
+        return cb.estimate(study) if os.getpid() == parent else os._exit(1)
+
+    monkeypatch.setattr(executors, "WORTH_PROCESSES_SECONDS", 0)
+    options = {"methods": [partial(dies, parent=os.getpid())], "n_sim": 3}
+    local = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(**local) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        for workers, cause in (
+            ({"cores": 2}, "TerminatedWorker"),
+            ({"executor": client}, "Killed"),
+        ):
+            with pytest.raises(cb.CutBayesError, match="the same call resumes") as caught:
+                simulate(**options, **workers)
+            assert type(caught.value.__cause__).__name__.startswith(cause)
+
+
 @pytest.mark.slow
 def test_full_fits_run_on_a_cluster(client):
     methods = {"cut": partial(cb.fit, draws=500)}
@@ -76,7 +98,7 @@ def test_an_interrupted_run_resumes_with_only_the_rest(serial, tmp_path, monkeyp
     run, calls = Task.run, []
 
     def counted(task):
-        calls.append(task.batches[0][0])
+        calls.append(task.trials.start // task.trials.step)
         if len(calls) == 3:
             raise KeyboardInterrupt
         return run(task)
@@ -124,6 +146,26 @@ def test_a_checkpoint_notices_what_a_users_method_reads(tmp_path, source):
     xr.testing.assert_identical(run(1), run(1))
     with pytest.raises(cb.InputError, match="belongs to a run with other"):
         run(2)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"n_sim": 10**9}, "n_sim is 1,000,000,000, and the limit is 10,000,000"),
+        ({"n_sim": 10**7, "keep_estimates": True}, "the limit is 50,000,000. Lower n_sim"),
+        ({"methods": {"bd": {"n_bootstrap": 10**9}}}, "n_bootstrap is .* the limit is 100,000"),
+        ({"methods": {"bd": {"n_bootstrap": 0}}}, "n_bootstrap must be a whole number"),
+    ],
+)
+def test_a_run_too_large_is_refused_before_it_leaves_a_checkpoint(options, message, tmp_path):
+    with pytest.raises(cb.InputError, match=message):
+        simulate(checkpoint=tmp_path, **options)
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_resampled_trial_too_large_is_refused(example):
+    with pytest.raises(cb.InputError, match="Each resampled trial has more than"):
+        cb.resample_trials(example, n_control=10**9)
 
 
 def test_progress_goes_to_standard_error(capsys):
