@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
 
 from cutbayes.arguments import Array, finite_array
 from cutbayes.errors import InputError, listing, suggestion
 
 OVERALL = "Overall"
+BySubgroup = ArrayLike | Mapping[str, float] | Mapping[int, float]
 
 
 def label_of(value: object) -> str:
@@ -35,12 +38,11 @@ def distinct_labels(values: Iterable[object]) -> tuple[str, ...]:
     return labels
 
 
-def as_labelled(values: Any) -> dict[str, Any] | None:
+def as_labelled(values: object) -> dict[str, object] | None:
     """A mapping, series or labelled array as a dict, and None for plain numbers."""
-    if hasattr(values, "to_series") and getattr(values, "ndim", 0) == 1:
+    if isinstance(values, xr.DataArray) and values.ndim == 1:
         values = values.to_series() if values.dims[0] in values.coords else None
-    is_series = hasattr(values, "items") and getattr(values, "ndim", 0) == 1
-    if not (isinstance(values, Mapping) or is_series):
+    if not isinstance(values, Mapping | pd.Series):
         return None
     labelled = {label_of(key): value for key, value in values.items()}
     if len(labelled) != len(values):
@@ -48,7 +50,9 @@ def as_labelled(values: Any) -> dict[str, Any] | None:
     return labelled
 
 
-def by_subgroup(name: str, values: Any, labels: Sequence[str], fill: float | None = None) -> Array:
+def by_subgroup(
+    name: str, values: object, labels: Sequence[str], fill: float | None = None
+) -> Array:
     """One number per label, from labelled values, a sequence in order, or one for all."""
     labelled = as_labelled(values)
     if labelled is not None:
@@ -70,16 +74,16 @@ def by_subgroup(name: str, values: Any, labels: Sequence[str], fill: float | Non
     return np.broadcast_to(array, len(labels)).copy()
 
 
-def _axis_labels(values: Any, axis: int = -1) -> list[str] | None:
+def _axis_labels(values: object, axis: int = -1) -> list[str] | None:
     """The labels along one axis of a mapping, or of a pandas or xarray object."""
     if isinstance(values, Mapping):
         return [label_of(key) for key in values]
     if getattr(values, "ndim", 0) < -axis:
         return None
-    if hasattr(values, "indexes"):
+    if isinstance(values, xr.DataArray):
         index = values.indexes.get(values.dims[axis])
     else:
-        index = values.axes[axis] if hasattr(values, "axes") else None
+        index = values.axes[axis] if isinstance(values, pd.Series | pd.DataFrame) else None
     return None if index is None else [label_of(key) for key in index]
 
 
@@ -87,14 +91,14 @@ def positions_of(labels: Sequence[str]) -> list[str]:
     return [str(position) for position in range(len(labels))]
 
 
-def leading_labels(*arrays: Any) -> list[str] | None:
+def leading_labels(*arrays: object) -> list[str] | None:
     """Those on the first labelled array's last axis. Names come before pandas' 0, 1, 2."""
     found = [labels for array in arrays if (labels := _axis_labels(array))]
     named = [labels for labels in found if set(labels) != set(positions_of(labels))]
     return next(iter(named or found), None)
 
 
-def in_order(name: str, values: Any, labels: Sequence[str] | None, axes: int = 1) -> Array:
+def in_order(name: str, values: object, labels: Sequence[str] | None, axes: int = 1) -> Array:
     """`values` as an array, with each of its last `axes` axes that has labels in this order."""
     array = finite_array(name, list(values.values()) if isinstance(values, Mapping) else values)
     for axis in range(-min(axes, array.ndim), 0):

@@ -7,7 +7,6 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
 
 from cutbayes.cli.parser import build_parser
 from cutbayes.errors import CutBayesError, CutBayesWarning
@@ -39,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: object, *_: object, **__: object) -> None:
     print(f"cutbayes: warning: {message}", file=sys.stderr)
 
 
@@ -47,7 +46,7 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 def _exit_at_once_on_interrupt() -> Iterator[None]:
     """The compiler's callbacks swallow KeyboardInterrupt. No result is half written meanwhile."""
 
-    def leave(*_: Any) -> None:
+    def leave(*_: object) -> None:
         with suppress(OSError):
             os.write(2, b"\ncutbayes: interrupted\n")
         os._exit(INTERRUPTED)

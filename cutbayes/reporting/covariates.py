@@ -1,8 +1,7 @@
 """Plots of how the external patients' covariates compare with the trial's."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cutbayes.errors import InputError
@@ -12,7 +11,7 @@ from cutbayes.results.base import Result, require_result
 CONVENTIONAL_IMBALANCE = 0.1
 
 
-def plot_balance(result: Result, *, figure: Figure | None = None) -> Any:
+def plot_balance(result: Result, *, figure: Figure | None = None) -> Axes:
     """Standardized mean differences, before and after any weighting. Returns the axes."""
     table = require_result(result).balance()
     if table.empty:
@@ -41,7 +40,7 @@ def plot_balance(result: Result, *, figure: Figure | None = None) -> Any:
     return ax
 
 
-def plot_overlap(result: Result, *, figure: Figure | None = None) -> list[Any]:
+def plot_overlap(result: Result, *, figure: Figure | None = None) -> list[Axes]:
     """Histograms of the covariates' propensity score, one panel per source. Returns the axes."""
     table = require_result(result).overlap()
     if table.empty:

@@ -1,10 +1,10 @@
 """Plots of sensitivity analyses and simulations."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cutbayes.arguments import choice
@@ -23,7 +23,7 @@ _AXIS_LABELS = {
 }
 
 
-def plot_sensitivity(data: xr.Dataset, *, figure: Figure | None = None) -> list[Any]:
+def plot_sensitivity(data: xr.Dataset, *, figure: Figure | None = None) -> list[Axes]:
     """Draw the result of any function in `cutbayes.sensitivity`. Returns the axes."""
     if not isinstance(data, xr.Dataset) or "reading" not in data.attrs:
         raise InputError("plot_sensitivity takes the result of a function in cutbayes.sensitivity.")
@@ -32,7 +32,7 @@ def plot_sensitivity(data: xr.Dataset, *, figure: Figure | None = None) -> list[
     return axes
 
 
-def _paths(data: xr.Dataset, figure: Figure | None) -> list[Any]:
+def _paths(data: xr.Dataset, figure: Figure | None) -> list[Axes]:
     dims = [str(dim) for dim in data["estimate"].dims if dim != "subgroup"]
     flat = data[["estimate", "lower", "upper"]].stack(point=dims)
     points = flat.indexes["point"].tolist()
@@ -80,7 +80,7 @@ def _paths(data: xr.Dataset, figure: Figure | None) -> list[Any]:
     return axes
 
 
-def _tipping(data: xr.Dataset, figure: Figure | None) -> Any:
+def _tipping(data: xr.Dataset, figure: Figure | None) -> Axes:
     labels = [drawing.wrapped(label, 50, 3) for label in data["subgroup"].to_numpy()]
     ax = drawing.new_figure(
         figure, 7.5, 1.4 + drawing.row_height(labels, 0.3) * len(labels)
@@ -115,10 +115,10 @@ def _tipping(data: xr.Dataset, figure: Figure | None) -> Any:
 def plot_simulation(
     data: xr.Dataset,
     *,
-    subgroup: Any = None,
+    subgroup: object = None,
     metrics: Sequence[str] = ("bias", "rmse", "coverage"),
     figure: Figure | None = None,
-) -> list[Any]:
+) -> list[Axes]:
     """Draw the result of `simulate` or `resample_trials`, with ±2 Monte Carlo errors.
 
     One scenario is shown across its subgroups. Several are shown for one `subgroup`, by default
@@ -170,8 +170,8 @@ def plot_simulation(
                 linestyle=":",
             )
         ax.set_title(metric, fontsize=10)
-    figure = axes[0].figure
-    figure.legend(
+    drawn = axes[0].figure
+    drawn.legend(  # type: ignore[call-overload]  # Matplotlib's stubs omit error bars
         handles,
         data["method"].to_numpy().tolist(),
         loc="outside upper center",
@@ -179,6 +179,6 @@ def plot_simulation(
         frameon=False,
         fontsize=9,
     )
-    figure.supxlabel(title, fontsize=9)
-    drawing.keep_text_literal(figure)
+    drawn.supxlabel(title, fontsize=9)
+    drawing.keep_text_literal(drawn)
     return axes

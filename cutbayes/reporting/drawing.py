@@ -4,9 +4,11 @@ import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import cache
-from typing import Any
+from typing import TypedDict
 
 from matplotlib import font_manager, rcParams
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -15,7 +17,12 @@ COLOURS = ("#0072B2", "#555555", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#5
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 
 
-def style(index: int) -> dict[str, Any]:
+class Style(TypedDict):
+    color: str
+    marker: str
+
+
+def style(index: int) -> Style:
     return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
 
 
@@ -30,7 +37,7 @@ def new_figure(figure: Figure | None, width: float, height: float) -> Figure:
     return figure
 
 
-def panels(figure: Figure | None, count: int, columns: int = 3, sharey: bool = False) -> list[Any]:
+def panels(figure: Figure | None, count: int, columns: int = 3, sharey: bool = False) -> list[Axes]:
     columns = min(columns, count)
     rows = -(-count // columns)
     figure = new_figure(figure, max(3.1 * columns + 0.4, 5.5), 2.4 * rows + 1.0)
@@ -52,7 +59,7 @@ def wrapped(label: object, width: int = 30, lines: int = 4) -> str:
     return "\n".join(parts if len(parts) <= lines else [*parts[: lines - 2], "…", parts[-1]])
 
 
-def label_rows(ax: Any, labels: Sequence[str]) -> None:
+def label_rows(ax: Axes, labels: Sequence[str]) -> None:
     ax.set_yticks(range(len(labels)), labels, parse_math=False)
     ax.set_ylim(len(labels) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0, labelsize=9)
@@ -63,7 +70,7 @@ def row_height(labels: Iterable[str], least: float) -> float:
     return max(least, 0.1 + 0.16 * max(label.count("\n") + 1 for label in labels))
 
 
-def keep_text_literal(figure: Any) -> None:
+def keep_text_literal(figure: Artist) -> None:
     """Dollar signs do not start mathematics, and other scripts get a font that has them."""
     for text in figure.findobj(Text):
         if content := text.get_text():
@@ -83,7 +90,7 @@ def _font_for(letter: str) -> str | None:
     return next((font.name for font in usable if _has(font.fname, letter)), None)
 
 
-def _has(path: Any, letter: str) -> bool:
+def _has(path: str, letter: str) -> bool:
     try:
         return font_manager.get_font(path).get_char_index(ord(letter)) != 0
     except (OSError, RuntimeError):
