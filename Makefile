@@ -4,12 +4,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow test-examples lint bench bench-coverage notebooks
+.PHONY: demo test test-lowest test-slow test-examples lint bench bench-coverage notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/cutbayes demo
 
 test: $(VENV)/.developer
+	$(PYTEST)
+
+# The oldest allowed version of every direct dependency. Give it a VENV of its own.
+test-lowest: $(VENV)/.lowest
 	$(PYTEST)
 
 test-slow: $(VENV)/.developer
@@ -44,3 +48,9 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 $(VENV)/.developer: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
 	touch $@ $(VENV)/.installed
+
+$(VENV)/.lowest: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --upgrade uv
+	$(BIN)/uv pip install --quiet --system-certs --python $(BIN)/python --resolution lowest-direct \
+		--requirements pyproject.toml --extra test --editable .
+	touch $@
