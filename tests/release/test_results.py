@@ -1,0 +1,29 @@
+import pytest
+
+from tests.release import sampled, unsampled
+from tests.release.snapshots import assert_kept, plain, released
+
+
+@pytest.mark.parametrize("name", unsampled.CALLS)
+def test_a_result_that_needs_no_sampler_is_unchanged(name):
+    assert_kept(plain(unsampled.CALLS[name]()), released("unsampled")[name])
+
+
+@pytest.mark.parametrize("name", released("models"))
+def test_the_models_keep_their_variables(name):
+    assert_kept(sampled.model_variables(name), released("models")[name])
+
+
+@pytest.mark.parametrize("name", sampled.marked(sampled.FITS))
+def test_a_new_fit_keeps_its_names_and_its_posterior(name):
+    fit, then = sampled.fitted(name), released("fits")[name]
+    assert_kept(sampled.names_in(fit), then["names"])
+    now, former = fit.summary(), then["result"]["summary cut"]["values"]
+    error = (now["mcse_mean"] ** 2 + [mcse**2 for mcse in former["mcse_mean"]]) ** 0.5
+    assert ((now["mean"] - former["mean"]).abs() < 5 * error).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", sampled.PATHS)
+def test_a_sensitivity_analysis_keeps_its_variables(name):
+    assert_kept(sampled.path_layout(name), released("paths")[name])
