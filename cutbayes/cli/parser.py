@@ -1,6 +1,11 @@
 """The command line's flags. One that is left out takes the Python function's default."""
 
 import argparse
+import os
+import re
+import sys
+from collections.abc import Iterable
+from datetime import timedelta
 from typing import Any
 
 from cutbayes.version import __version__
@@ -10,8 +15,36 @@ _EXAMPLE = """example:
       --arm arm --control Placebo --subgroup mgmt kps --covariates age sex --out results"""
 
 
+class _Parser(argparse.ArgumentParser):
+    """`--time` takes one column or two, and an input file may still follow the first."""
+
+    def parse_known_args(self, args: Iterable[str] | None = None, namespace: Any = None) -> Any:
+        words = list(sys.argv[1:] if args is None else args)
+        for flag in {"--time", "--exposure"}.intersection(words):
+            at = words.index(flag)
+            if any(map(_names_a_file, words[at + 2 : at + 3])):
+                words[at : at + 2] = [f"{flag}={words[at + 1]}"]
+        return super().parse_known_args(words, namespace)
+
+
+def _names_a_file(word: str) -> bool:
+    """As FILE or as NAME=FILE."""
+    paths = (os.path.expanduser(path) for path in (word, word.partition("=")[2]))
+    return any(os.path.exists(path) and not os.path.isdir(path) for path in paths)
+
+
+def _horizon(text: str) -> float | timedelta:
+    if span := re.fullmatch(r"(\d{1,6}(?:\.\d+)?) ?(d|days?|w|weeks?)", text.lower()):
+        return timedelta(days=float(span[1]) * (7 if span[2].startswith("w") else 1))
+    try:
+        return float(text)
+    except ValueError:
+        message = f"{text!r} is neither a number nor a duration such as 365d or 52w"
+        raise argparse.ArgumentTypeError(message) from None
+
+
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="cutbayes",
         description=(
             "Subgroup effects that borrow external controls and keep the trial's own overall "
@@ -68,7 +101,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _data_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "trial", metavar="TRIAL", help="CSV, TSV, Excel, Parquet, SAS, Stata or SPSS file"
+        "trial", metavar="TRIAL", help="CSV, TSV, Excel, Parquet, R, SAS, Stata or SPSS file"
     )
     parser.add_argument(
         "external", metavar="EXTERNAL", nargs="+", help="file of external controls, or NAME=FILE"
@@ -95,10 +128,15 @@ def _data_flags(parser: argparse.ArgumentParser) -> None:
         **many,
     )
     add("--event", metavar="VALUE", help="what means an event; CDISC's CNSR uses 0", **many)
-    add("--time", metavar="COLUMN", help="survival: follow-up time")
-    add("--horizon", type=float, metavar="TIME", help="survival: when the arms are compared")
+    add("--time", nargs="+", metavar="COLUMN", help="survival: follow-up time, or START END dates")
+    add(
+        "--horizon",
+        type=_horizon,
+        metavar="TIME",
+        help="survival: when the arms are compared, in the unit of --time, or as 365d or 52w",
+    )
     add("--estimand", help="survival: 'survival' (default) or 'rmst'")
-    add("--exposure", metavar="COLUMN", help="count: person-time")
+    add("--exposure", nargs="+", metavar="COLUMN", help="count: person-time, or START END dates")
     add(
         "--higher-is-better",
         action=argparse.BooleanOptionalAction,
@@ -111,7 +149,10 @@ def _data_flags(parser: argparse.ArgumentParser) -> None:
         **many,
     )
     add("--id", metavar="COLUMN", help="patient identifier; a repeated one is refused")
-    add("--missing", help="'error' (default), or 'drop' incomplete patients")
+    add(
+        "--missing",
+        help="'error' (default), 'drop' incomplete patients, or 'keep' all with an outcome",
+    )
     add(
         "--sources",
         metavar="FILE",

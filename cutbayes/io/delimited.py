@@ -1,119 +1,148 @@
-"""Text files: encoding, delimiter, and finding the header under a title."""
+"""Text files. Every cell stays text until its column is used."""
 
-import codecs
 import csv
-import io
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from itertools import islice, zip_longest
-from typing import Any
+import re
+from collections.abc import Collection
+from itertools import islice
+from statistics import mode
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+from charset_normalizer import from_bytes
 
+from cutbayes.arguments import Array
 from cutbayes.errors import InputError
+from cutbayes.io.header import SEARCH_ROWS, header_row, header_score
 from cutbayes.io.limits import check_rows
-from cutbayes.io.table import Column, Table, key_of, text_of
+from cutbayes.io.table import Column, text_of
 
-HEADER_SEARCH_ROWS = 50
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-Line = tuple[int, Sequence[Any]]
+ENCODINGS = ("utf_8", "utf_32", "utf_16", "cp1252", "utf_16_le", "utf_16_be")
+
+
+def decoded(name: str, content: bytes, encoding: str | None) -> str:
+    if encoding:
+        return content.decode(encoding)
+    # The library's ranking takes "≥" for noise, so readings are taken in order of preference.
+    found = from_bytes(
+        content, cp_isolation=[*ENCODINGS], threshold=100, preemptive_behaviour=False
+    )
+    for text in (str(m) for own in ENCODINGS for m in found if own in m.could_be_from_charset):
+        if b"\0" not in content or ("\0" not in text and re.search("[\r\n]", text)):
+            return text
+    raise InputError(
+        f"{name} is not text in UTF-8, UTF-16 or Windows-1252. If it is text, save it as UTF-8 or "
+        "pass Source(..., encoding=). If not, give it its format's extension."
+    )
 
 
 def read_delimited(
     name: str, content: bytes, wanted: Collection[str], encoding: str | None
-) -> Table:
-    check_rows(name, content.count(b"\n") - HEADER_SEARCH_ROWS)
-    text = _decode(name, content, encoding).rstrip("\x1a")
-    delimiter = max(",;\t|", key=lambda mark: _header_score(text, mark, wanted))
-    try:
-        return table_from_lines(
-            name, _lines(text, delimiter), wanted, "?" if delimiter == ";" else None
-        )
-    except csv.Error as error:
-        raise InputError(f"{name} is not a readable text table: {error}.") from None
-
-
-def _decode(name: str, content: bytes, encoding: str | None) -> str:
-    candidates = [encoding] if encoding else [c for mark, c in _MARKS if content.startswith(mark)]
-    if not candidates and content[:200].count(0) > len(content[:200]) // 4:
-        candidates = [
-            "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
-        ]
-    for candidate in candidates[:1] or ["utf-8-sig", "cp1252"]:
-        try:
-            text = content.decode(candidate)
-        except UnicodeError:
-            continue
-        except LookupError:
-            raise InputError(f"{encoding!r} is not the name of an encoding.") from None
-        if "\0" not in text:
-            return text
-    raise InputError(
-        f"{name} is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. If it is text, save "
-        "it as UTF-8 or pass Source(..., encoding=). If not, give it its format's extension."
-    )
-
-
-def _lines(text: str, delimiter: str) -> Iterator[Line]:
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    start = 1
-    for cells in reader:
-        # A stray quote swallows the lines after it, and their patients with them.
-        if reader.line_num > start and any(_holds_rows(c, delimiter, len(cells)) for c in cells):
-            raise csv.Error(f"the quote that opens on line {start} is not closed")
-        yield start, cells
-        start = reader.line_num + 1
-
-
-def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
-    return any(line.count(delimiter) >= max(width - 1, 2) for line in cell.splitlines()[1:])
-
-
-def _header_score(text: str, delimiter: str, wanted: Collection[str]) -> tuple[int, int]:
-    try:
-        head = islice(_lines(text[:200_000], delimiter), HEADER_SEARCH_ROWS)
-        return max((header_score(cells, wanted) for _, cells in head), default=(0, 0))
-    except csv.Error:
-        return max(header_score(line.split(delimiter), wanted) for line in text.splitlines()[:5])
-
-
-def header_score(cells: Sequence[Any], wanted: Collection[str]) -> tuple[int, int]:
-    """How many of the wanted names a row holds, then how many cells it fills."""
-    keys = [key for key in map(key_of, cells) if key]
-    return len(set(keys) & {key_of(name) for name in wanted}), len(keys)
-
-
-def table_from_lines(
-    name: str, lines: Iterable[Line], wanted: Collection[str], decimal: str | None
-) -> Table:
-    """The table under the row that looks most like the header, without its empty rows."""
-    filled = []
-    for line in lines:
-        if any(cell is not None and str(cell).strip() for cell in line[1]):
-            filled.append(line)
-            check_rows(name, len(filled) - HEADER_SEARCH_ROWS)
-    if not filled:
-        raise InputError(f"{name} is empty.")
-    scores = [header_score(cells, wanted) for _, cells in filled[:HEADER_SEARCH_ROWS]]
-    top = max(
-        range(len(scores)), key=lambda i: scores[i] if scores[i][0] else (0, min(scores[i][1], 2))
-    )
-    header, body = filled[top][1], filled[top + 1 :]
-    for number, cells in body:
-        if len(cells) > len(header) and any(map(text_of, cells[len(header) :])):
-            raise InputError(
-                f"{name}, row {number}, has {len(cells)} fields but the header has {len(header)}. "
-                "Quote any value that holds the delimiter, such as a decimal comma."
-            )
-    rows = np.array([number for number, _ in body], dtype=int)
-    fields = zip_longest(header, *(cells for _, cells in body))
-    columns = [
-        Column(text_of(title), pd.Series(values, dtype=object), rows, name, decimal=decimal)
-        for title, *values in islice(fields, len(header))
+) -> list[Column]:
+    check_rows(name, content.count(b"\n") - SEARCH_ROWS)
+    csv.field_size_limit(2**31 - 1)
+    text = decoded(name, content, encoding).lstrip("\ufeff").rstrip("\x1a")
+    text = re.sub("\r\n?", "\n", text) if "\r" in text else text
+    mark = max(",;\t| ", key=lambda mark: _delimiter_score(text, mark, wanted))
+    if mark != " ":
+        text = re.sub(f'[{mark}] +"', f'{mark}"', text) if " " in text else text
+    elif len({len(cells) for cells in _head(text, mark).values()}) > 1:
+        text = re.sub(" +", " ", re.sub("(?m)^ +| +$", "", text))  # aligned columns
+    head = _head(text, mark)
+    top = header_row(name, head, wanted)
+    titles = list(head[top])
+    width = max(len(titles), mode([len(cells) for n, cells in head.items() if n > top] or [0]))
+    body, regular = _body(name, text, mark, top, width)
+    rows = _line_numbers(name, body, mark, top) if '"' in text else top + 1 + np.arange(len(body))
+    if width == len(titles) + 1 and regular and _has_row_names(body):
+        titles.insert(0, "")
+    for extra in body.columns[len(titles) :]:
+        if (row := pc.index(pc.not_equal(pc.utf8_trim_whitespace(extra), ""), True).as_py()) >= 0:
+            raise _ragged(name, rows[row], width, len(titles))
+    cells = (pd.Series(pd.arrays.ArrowExtensionArray(column)) for column in body.columns)
+    decimal = "?" if mark == ";" else None
+    return [
+        Column(text_of(title), values, rows, name, decimal=decimal, typed=False)
+        for title, values in zip(titles, cells, strict=False)
     ]
-    return Table(name, columns, rows)
+
+
+def _head(text: str, mark: str) -> dict[int, list[str]]:
+    """The first records, by the line on which each ends."""
+    reader = csv.reader((line[0] for line in re.finditer(".*\n?", text)), delimiter=mark)
+    filled = ((reader.line_num, cells) for cells in reader if any(map(str.strip, cells)))
+    return dict(islice(filled, SEARCH_ROWS))
+
+
+def _delimiter_score(text: str, mark: str, wanted: Collection[str]) -> tuple[int, bool, int]:
+    scores = (header_score(cells, wanted) for cells in _head(text, mark).values())
+    named, filled = max(scores, default=(0, 0))
+    return named, filled > 1 and mark != " ", filled
+
+
+def _body(name: str, text: str, mark: str, top: int, width: int) -> tuple[pa.Table, bool]:
+    """The records below line `top`, and whether all had `width` fields. Short ones are padded."""
+    ragged: dict[int, list[str]] = {}
+
+    def set_aside(row: pyarrow.csv.InvalidRow) -> str:
+        ragged[row.number - top - 1] = next(csv.reader([row.text], delimiter=mark))
+        return "skip"
+
+    names = [str(position) for position in range(width)]
+    body = pyarrow.csv.read_csv(
+        pa.BufferReader((text if text.endswith("\n") else text + "\n").encode()),
+        pyarrow.csv.ReadOptions(
+            use_threads=False, block_size=2**26, skip_rows=top, column_names=names
+        ),
+        pyarrow.csv.ParseOptions(
+            delimiter=mark,
+            newlines_in_values=True,
+            ignore_empty_lines=False,
+            invalid_row_handler=set_aside,
+        ),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+    )
+    if not ragged:
+        return body, True
+    for position, cells in ragged.items():
+        # Between spaces, nothing says which field a short row lacks.
+        if any(map(str.strip, cells if mark == " " else cells[width:])):
+            raise _ragged(name, top + 1 + position, len(cells), width)
+    padded = zip(*((cells + [""] * width)[:width] for cells in ragged.values()), strict=True)
+    body = pa.concat_tables([body, pa.table(list(map(list, padded)), names=names)])
+    positions = np.r_[np.delete(np.arange(len(body)), list(ragged)), list(ragged)]
+    return body.take(np.argsort(positions)), not any(map(any, ragged.values()))
+
+
+def _line_numbers(name: str, body: pa.Table, mark: str, top: int) -> Array:
+    """Where each record starts. A stray quote swallows lines, and their patients with them."""
+    lines, swallowed = np.ones(len(body), dtype=int), np.zeros(len(body), dtype=bool)
+    for column in body.columns:
+        breaks = pc.count_substring(column, "\n").to_numpy()
+        lines += breaks
+        for row in np.flatnonzero(breaks):
+            marks = max(line.count(mark) for line in column[row].as_py().split("\n")[1:])
+            swallowed[row] |= marks >= max(body.num_columns - 1, 2)
+    starts = top + 1 + np.cumsum(lines) - lines
+    if swallowed.any():
+        raise InputError(
+            f"{name}: the quote that opens on line {starts[swallowed][0]} is not closed."
+        )
+    return starts
+
+
+def _has_row_names(body: pa.Table) -> bool:
+    """R gives its row names, which never repeat, no title."""
+    first, last = (column.filter(pc.not_equal(column, "")) for column in (body[0], body[-1]))
+    return len(first.unique()) == len(first) >= len(last) and bool(
+        "".join(last.to_pylist()).strip()
+    )
+
+
+def _ragged(name: str, row: int, fields: int, width: int) -> InputError:
+    return InputError(
+        f"{name}, row {row}, has {fields} fields but the header has {width}. Quote any value that "
+        "holds the delimiter, such as a decimal comma."
+    )

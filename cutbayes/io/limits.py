@@ -1,8 +1,9 @@
-"""The size past which a table is far more likely a mistake than data."""
+"""Sizes past which a table is far more likely a mistake than data."""
 
 from cutbayes.errors import InputError
 
 MAX_ROWS = 2_000_000
+MAX_UNPACKED_MB = 512
 
 
 def check_rows(name: str, rows: int) -> None:

@@ -2,12 +2,16 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing, suggestion
@@ -15,20 +19,21 @@ from cutbayes.labels import label_of
 
 _WHOLE_NUMBER = re.compile(r"(-?\d+)[.,]0{1,2}|(-?\d+)[.,]0{4,}")
 _DECIMAL_COMMA = re.compile(r"-?\d+,\d+")
-_COLOUR_CODE = re.compile(r"\x1b\[[0-9;]*m")
 FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u00ad"))
+_NO_NUMBER = ("", ".", "NA", "N/A", "#N/A", "NULL", "null")
 
 
-def text_of(value: Any) -> str:
+def text_of(value: object) -> str:
     """A cell as a label: spaces tidied, "1.0" as "1", and an empty string if it is missing."""
     if isinstance(value, bytes):
         value = value.decode("utf-8", "replace")
+    if isinstance(value, float) and abs(value) < 1e7 and float(np.float32(value)) == value:
+        value = np.float32(value)  # single precision turns 0.1 into 0.10000000149
     if not isinstance(value, str):
         missing = pd.api.types.is_scalar(value) and pd.isna(value)
         return "" if missing else label_of(value)
-    visible = _COLOUR_CODE.sub("", unicodedata.normalize("NFC", value)).translate(_INVISIBLE)
-    text = " ".join(visible.split())
+    text = " ".join(unicodedata.normalize("NFC", value).translate(_INVISIBLE).split())
     whole = _WHOLE_NUMBER.fullmatch(text)
     return (whole[1] or whole[2]) if whole else text
 
@@ -38,23 +43,24 @@ def with_point(text: str) -> str:
     return text.replace(",", ".") if _DECIMAL_COMMA.fullmatch(text) else text
 
 
-def key_of(value: Any) -> str:
+def key_of(value: object) -> str:
     """What two spellings of one label have in common: no case or width, one form of number."""
     text = with_point(text_of(value).translate(FULL_WIDTH).casefold())
     text = {"false": "0", "true": "1"}.get(text, text)
     try:
-        return label_of(float(text)) if text[-1:].isdigit() and "_" not in text else text
+        return text_of(float(text)) if text[-1:].isdigit() and "_" not in text else text
     except ValueError:
         return text
 
 
-def as_values(values: Any) -> list[Any]:
+def as_values(values: object) -> list[object]:
     """One value or several, as a list."""
-    many = isinstance(values, Iterable) and not isinstance(values, str | bytes)
-    return list(values) if many else [values]
+    if isinstance(values, Iterable) and not isinstance(values, str | bytes):
+        return list(values)
+    return [values]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """One column. `value_labels` maps the keys of a statistics package's codes to their text."""
 
@@ -65,57 +71,126 @@ class Column:
     value_labels: Mapping[str, str] = field(default_factory=dict)
     original_name: str = ""
     decimal: str | None = None  # "." or "," if known, "?" if the file's dialect allows either
+    typed: bool = True  # whether its format tells text from numbers
+    merged: bool = False  # whether some rows share one cell of a workbook
 
     @property
     def place(self) -> str:
         return f"{self.origin}, column {self.original_name or self.name!r}"
 
-    def take(self, index: Array) -> "Column":
+    @cached_property
+    def key(self) -> str:
+        return key_of(self.name)
+
+    @property
+    def is_text(self) -> bool:
+        return self.values.dtype != object and pd.api.types.is_string_dtype(self.values.dtype)
+
+    @property
+    def is_categorical(self) -> bool:
+        return isinstance(self.values.dtype, pd.CategoricalDtype)
+
+    @property
+    def codes_clash(self) -> bool:
+        """Whether one code's label is another code, so that only labels can be trusted."""
+        labels = self.value_labels
+        return any(key_of(text) in labels.keys() - {code} for code, text in labels.items())
+
+    def take(self, index: Array | slice) -> "Column":
         values = self.values.iloc[index].reset_index(drop=True)
         return replace(self, values=values, rows=self.rows[index])
 
-    def distinct(self) -> tuple[Array, list[Any]]:
+    @cached_property
+    def distinct(self) -> tuple[Array, list[object]]:
         """Each row's position in the list of distinct values, so that work is done once each."""
         try:
             codes, uniques = pd.factorize(self.values, use_na_sentinel=False)
-        except TypeError:
+        except (TypeError, NotImplementedError):
             raise InputError(f"{self.place} holds lists or other compound values.") from None
-        return codes, list(uniques)
+        return codes, uniques.tolist()
 
-    def label(self, value: Any) -> str:
+    @cached_property
+    def plain(self) -> Array | None:
+        """Floats, NaN where missing, if every cell is a bare number. Any mark is a decimal one."""
+        if self.values.dtype.kind in "fiub":
+            return self.values.to_numpy(dtype=float, na_value=np.nan)
+        if not self.is_text:
+            return None
+        cells = pa.array(self.values)
+        with suppress(pa.ArrowInvalid):
+            _as_floats(cells[:20])  # a long column of words is slow to fail
+            return _as_floats(cells)
+        return None
+
+    def label(self, value: object) -> str:
         # Outside a file with decimal commas, "1,2" is a list, such as two stages.
         text = with_point(text_of(value)) if self.decimal in (",", "?") else text_of(value)
         return self.value_labels.get(key_of(value)) or text
 
-    def matches(self, wanted: Any) -> Array:
-        """Rows equal to any wanted value, by code or by label, ignoring case."""
+    def matches(self, wanted: object) -> Array:
+        """Rows equal to any wanted value, ignoring case: by label, or failing that by code."""
         keys = {key_of(value) for value in as_values(wanted)}
-        codes, uniques = self.distinct()
-        found = [key_of(value) in keys or key_of(self.label(value)) in keys for value in uniques]
+        spare = keys - {key_of(text) for text in self.value_labels.values()}
+        codes, uniques = self.distinct
+        found = [key_of(self.label(value)) in keys or key_of(value) in spare for value in uniques]
         return np.array(found, dtype=bool)[codes]
+
+    def counts(self, mask: Array | None = None) -> dict[str, int]:
+        """Rows by label, in sorted order."""
+        codes, uniques = self.distinct
+        tally = np.bincount(codes if mask is None else codes[mask])
+        counts = Counter[str]()
+        for code in np.flatnonzero(tally):
+            counts[self.label(uniques[code])] += int(tally[code])
+        return dict(sorted(counts.items()))
 
     def shown(self, mask: Array | None = None) -> str:
         """The distinct labels, for a message."""
-        column = self if mask is None else self.take(np.flatnonzero(mask))
-        return listing(sorted({self.label(value) for value in column.distinct()[1]}))
+        return listing(self.counts(mask))
+
+    def counted(self, mask: Array | None = None) -> str:
+        """Every label with its number of rows, for a message."""
+        return ", ".join(f"{listing([label])} ({n:,})" for label, n in self.counts(mask).items())
 
     def where(self, mask: Array) -> str:
         rows = self.rows[mask].tolist()
         return f"{self.place}, row{'s' * (len(rows) > 1)} {listing(rows, 5)}"
 
 
-@dataclass(frozen=True)
+def _as_floats(cells: pa.Array) -> Array:
+    cells = pc.if_else(pc.is_in(cells, pa.array(_NO_NUMBER, cells.type)), None, cells)
+    if "," in "".join(filter(None, cells[:1000].to_pylist())):
+        cells = pc.replace_substring(cells, ",", ".")
+    return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+@dataclass(frozen=True, eq=False)
 class Table:
-    """Columns of equal length. `rows` holds line numbers, or a data frame's index."""
+    """Columns of equal length. `rows` holds line numbers, or a data frame's index.
+
+    `stored` keeps every row of the file. Only a column that is asked for is cut down to `kept`.
+    """
 
     name: str
-    columns: Sequence[Column]
+    stored: Sequence[Column]
     rows: Array
+    kept: Array | None = None
 
-    def find(self, name: str) -> Column | None:
+    @cached_property
+    def _views(self) -> dict[Column, Column]:
+        return {}
+
+    def view(self, column: Column) -> Column:
+        """A stored column's kept rows."""
+        if self.kept is not None and column not in self._views:
+            self._views[column] = column.take(self.kept)
+        return self._views.get(column, column)
+
+    def find_stored(self, name: str) -> Column | None:
         """The column of that name, or failing that the only one that differs in case."""
-        found = [column for column in self.columns if column.name == text_of(name)]
-        found = found or [column for column in self.columns if key_of(column.name) == key_of(name)]
+        key = key_of(name)
+        found = [column for column in self.stored if column.key == key]
+        found = [column for column in found if column.name == text_of(name)] or found
         if len(found) > 1:
             raise InputError(
                 f"{self.name} has {len(found)} columns that could be {name!r}: "
@@ -123,10 +198,14 @@ class Table:
             )
         return found[0] if found else None
 
+    def find(self, name: str) -> Column | None:
+        column = self.find_stored(name)
+        return column and self.view(column)
+
     def column(self, name: str, role: str) -> Column:
         column = self.find(name)
         if column is None:
-            names = [column.name for column in self.columns if column.name]
+            names = [column.name for column in self.stored if column.name]
             raise InputError(
                 f"{self.name} has no column {name!r} ({role}).{suggestion(name, names)} Its "
                 f"columns are {listing(names, 20)}. If it goes by another name there, use "
@@ -137,8 +216,5 @@ class Table:
     def keep(self, mask: Array) -> "Table":
         if mask.all():
             return self
-        index = np.flatnonzero(mask)
-        return Table(self.name, [column.take(index) for column in self.columns], self.rows[index])
-
-    def replacing(self, old: Column, new: Column) -> "Table":
-        return replace(self, columns=[new if column is old else column for column in self.columns])
+        kept = np.flatnonzero(mask) if self.kept is None else self.kept[mask]
+        return replace(self, rows=self.rows[mask], kept=kept)

@@ -1,22 +1,21 @@
-"""Cells as numbers, labels and events. Whatever is ambiguous is refused."""
+"""Cells as numbers, or as missing. Whatever is ambiguous is refused."""
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable
 from numbers import Real
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cutbayes.arguments import Array
-from cutbayes.errors import InputError, listing
-from cutbayes.io.table import FULL_WIDTH, Column, key_of, text_of, with_point
+from cutbayes.errors import InputError
+from cutbayes.io.dates import clock_kind, durations
+from cutbayes.io.table import FULL_WIDTH, Column, key_of, text_of
 
+# What programs write for no value: SAS's and Stata's dots, NaN, and a spreadsheet's errors.
+_NO_VALUE = re.compile(r"|\.[a-z_]?|nan|<na>|#n/a|#nv|#[a-z/0]+[!?]|err:\d+")
 # Missing where a number is expected. Among other words they are labels: "NA" may be a region.
-_MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>", "."})
-_YES = frozenset({"1", "yes", "y", "t"})
-_NO = frozenset({"0", "no", "n", "f"})
+_MISSING_WORDS = frozenset({"na", "n/a", "null", "nat"})
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -32,64 +31,54 @@ def _tidy(text: str) -> str:
     return " ".join(text.translate(FULL_WIDTH).replace("\u2212", "-").split())
 
 
-def _read(value: Any, decimal: str) -> float | None:
+def _read(value: object, decimal: str) -> float | None:
     if not isinstance(value, str):
         try:
             return float(value) if isinstance(value, Real | np.bool_) else float(str(value))
-        except (ValueError, OverflowError):
+        except (ValueError, TypeError, OverflowError):
             return None
     text = _tidy(value)
     return float(text.translate(_GROUPING[decimal])) if _NUMBER[decimal].fullmatch(text) else None
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> bool:
     return _read(value, ".") is not None or _read(value, ",") is not None
 
 
-def _is_missing_word(value: Any) -> bool:
-    return (
-        value.strip() if isinstance(value, str) else text_of(value)
-    ).casefold() in _MISSING_WORDS
-
-
-def _is_plain_numeric(column: Column) -> bool:
-    return column.values.dtype.kind in "fiub"
+def is_missing(value: object, *, words: bool) -> bool:
+    text = text_of(value).casefold()
+    return bool(_NO_VALUE.fullmatch(text)) or (words and text in _MISSING_WORDS)
 
 
 def missing_values(column: Column, *, words: bool) -> Array:
-    """Blank cells, and words such as NA if `words` is set or all other cells are numbers."""
-    if _is_plain_numeric(column):
+    """Cells with no value, and words such as NA if `words` is set or all others are numbers."""
+    if column.values.dtype.kind in "Mm":
         return column.values.isna().to_numpy()
-    codes, uniques = column.distinct()
-    absent = [_is_missing_word(value) for value in uniques]
-    others = [value for value, gone in zip(uniques, absent, strict=True) if not gone]
-    if not words and not (others and all(map(is_number, others))):
-        absent = [not text_of(value) for value in uniques]
-    return np.array(absent, dtype=bool)[codes]
+    if column.plain is not None:
+        return np.isnan(column.plain)
+    codes, uniques = column.distinct
+    words = words or all(is_number(value) or is_missing(value, words=True) for value in uniques)
+    return np.array([is_missing(value, words=words) for value in uniques], dtype=bool)[codes]
 
 
 def decimal_marks(columns: Iterable[Column]) -> set[str]:
     """The decimal marks that some cell in these columns cannot be read without."""
     marks: set[str] = set()
     for column in columns:
-        if _is_plain_numeric(column):
-            continue
-        for value in column.distinct()[1][:2000]:
+        for value in column.take(slice(20_000)).distinct[1][:2000]:
             if isinstance(value, str):
                 readable = [mark for mark in _NUMBER if _NUMBER[mark].fullmatch(_tidy(value))]
                 marks.update(readable if len(readable) == 1 else ())
     return marks
 
 
-def numbers(column: Column, file_marks: set[str] | None = None, advice: str = "") -> Array:
-    """The column as finite floats. Missing rows must have been removed."""
-    if _is_plain_numeric(column):
-        values = column.values.to_numpy(dtype=float)
-    else:
-        codes, uniques = column.distinct()
-        decimal = _decimal_mark(column, codes, uniques, file_marks or set())
-        read = [_read(value, decimal) for value in uniques]
-        values = np.array([math.nan if value is None else value for value in read])[codes]
+def numbers(column: Column, file_marks: Collection[str] = (), advice: str = "") -> Array:
+    """The column as finite floats, a duration in days. Missing rows must have been removed."""
+    if clock_kind(column) == "duration":
+        return durations(column)
+    values = _labelled_numbers(column)
+    if values is None:
+        values = _written_numbers(column, file_marks)
     if (bad := ~(np.abs(values) < 1e100)).any():
         raise InputError(
             f"{column.where(bad)}: {column.shown(bad)} cannot be read as a number. Correct it, "
@@ -98,13 +87,51 @@ def numbers(column: Column, file_marks: set[str] | None = None, advice: str = ""
     return values
 
 
-def _decimal_mark(column: Column, codes: Array, uniques: list[Any], file_marks: set[str]) -> str:
+def _labelled_numbers(column: Column) -> Array | None:
+    """The labels, where they are numbers that differ from their codes."""
+    renumbered = (
+        key_of(text) != code for code, text in column.value_labels.items() if is_number(text)
+    )
+    if not any(renumbered):
+        return None
+    codes, uniques = column.distinct
+    read = [_read(key_of(column.value_labels.get(key_of(value))), ".") for value in uniques]
+    if (bad := np.array([value is None for value in read])[codes]).any():
+        raise InputError(
+            f"{column.where(bad)}: this column keeps its numbers in its value labels, but "
+            f"{column.shown(bad)} has no number for a label. Give it one with Source(..., recode=)."
+        )
+    return np.array(read)[codes]
+
+
+def _written_numbers(column: Column, file_marks: Collection[str]) -> Array:
+    if column.plain is not None and not column.is_text:
+        return column.plain
+    decimal = _decimal_mark(column, file_marks)
+    if column.plain is not None and not _holds(column, "," if decimal == "." else "."):
+        return column.plain
+    codes, uniques = column.distinct
+    read = [_read(value, decimal) for value in uniques]
+    return np.array([math.nan if value is None else value for value in read])[codes]
+
+
+def _holds(column: Column, marks: str) -> bool:
+    """False only if no cell holds any of these characters."""
+    return not column.is_text or any(
+        column.values.str.contains(m, regex=False).any() for m in marks
+    )
+
+
+def _decimal_mark(column: Column, file_marks: Collection[str]) -> str:
     if column.decimal in _NUMBER:
         return str(column.decimal)
     marks = decimal_marks([column]) or file_marks
     if len(marks) == 1:
         return next(iter(marks))
     doubtful = ".," if column.decimal == "?" else ","
+    if not _holds(column, doubtful):
+        return "."
+    codes, uniques = column.distinct
     unclear = np.array(
         [isinstance(v, str) and is_number(v) and any(m in v for m in doubtful) for v in uniques]
     )
@@ -118,76 +145,14 @@ def _decimal_mark(column: Column, codes: Array, uniques: list[Any], file_marks: 
 
 
 def holds_numbers(column: Column) -> bool:
-    """Whether a covariate is numeric. One number is enough: "<5" must not make categories."""
-    if isinstance(column.values.dtype, pd.CategoricalDtype):
+    """Whether a column is a measurement. One number is enough: "<5" must not make categories."""
+    if column.is_categorical:
         return False
-    if _is_plain_numeric(column) and not column.value_labels:
+    if column.plain is not None and not column.value_labels:
         return column.values.dtype.kind != "b"
-    present = [value for value in column.distinct()[1] if not _is_missing_word(value)]
+    if clock_kind(column):
+        return True
+    present = [value for value in column.distinct[1] if not is_missing(value, words=True)]
     if all(key_of(value) in column.value_labels for value in present):
         return False
     return any(is_number(value) and not isinstance(value, bool) for value in present)
-
-
-def levels(column: Column) -> tuple[Array, list[str]]:
-    """Each row's level, and the levels: in a categorical's or a codebook's order, else sorted."""
-    codes, uniques = column.distinct()
-    names = [column.label(value) for value in uniques]
-    if isinstance(column.values.dtype, pd.CategoricalDtype):
-        ordered = [column.label(value) for value in column.values.cat.categories]
-    else:
-        _refuse_variants(column, names)
-        ordered = [column.label(value) for value in sorted(uniques, key=_sort_key)]
-    present = set(names)
-    position = {name: i for i, name in enumerate(dict.fromkeys(n for n in ordered if n in present))}
-    return np.array([position[name] for name in names], dtype=int)[codes], list(position)
-
-
-def _sort_key(value: Any) -> tuple[bool, float, str]:
-    text = text_of(value)
-    number = _read(with_point(text), ".")
-    return number is None, number or 0.0, text
-
-
-def _refuse_variants(column: Column, names: Sequence[str]) -> None:
-    seen: dict[str, str] = {}
-    for name in names:
-        if seen.setdefault(key_of(name), name) != name:
-            raise InputError(
-                f"{column.place} holds both {seen[key_of(name)]!r} and {name!r}, which differ only "
-                "in case or spelling. Make them the same, or clearly different, in the file or "
-                "with Source(..., recode=). A pandas categorical keeps them apart."
-            )
-
-
-def match_levels(column: Column, known: Sequence[str], reference: Column) -> Array:
-    """Each row's position among the trial's levels, by label, case aside, or code; else −1."""
-    keys = [key_of(name) for name in known]
-    by_key = {key: i for i, key in enumerate(keys) if keys.count(key) == 1}
-    exact = {name: i for i, name in enumerate(known)}
-
-    def position(value: Any) -> int:
-        # A code stands in only where one file has no labels: two codebooks may disagree.
-        if not column.value_labels:
-            spellings = [text_of(value), reference.label(value)]
-        else:
-            spellings = [column.label(value), *([] if reference.value_labels else [text_of(value)])]
-        found = (exact.get(name, by_key.get(key_of(name), -1)) for name in spellings)
-        return next((index for index in found if index >= 0), -1)
-
-    codes, uniques = column.distinct()
-    return np.array([position(value) for value in uniques], dtype=int)[codes]
-
-
-def yes_or_no(column: Column) -> Array:
-    """Events in a column coded 0/1, true/false or yes/no."""
-    codes, uniques = column.distinct()
-    for spell in (lambda value: key_of(column.label(value)), key_of):
-        keys = [spell(value) for value in uniques]
-        if set(keys) <= _YES | _NO:
-            return np.array([key in _YES for key in keys], dtype=bool)[codes]
-    shown = listing(sorted(column.label(value) for value in uniques))
-    raise InputError(
-        f"{column.place} holds {shown}, not 0/1, true/false or yes/no. Say which values mean an "
-        "event, with event=."
-    )

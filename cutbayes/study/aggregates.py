@@ -1,27 +1,34 @@
 """A study from published counts, means and standard deviations."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from cutbayes.arguments import Array, choice, flag
 from cutbayes.errors import InputError
 from cutbayes.families import FAMILIES
+from cutbayes.io.levels import levels, match_levels
 from cutbayes.io.limits import check_rows
+from cutbayes.io.readers import Data
 from cutbayes.io.table import Column, Table
-from cutbayes.io.values import decimal_marks, levels, match_levels, missing_values, numbers
+from cutbayes.io.values import decimal_marks, missing_values, numbers
 from cutbayes.labels import distinct_labels
 from cutbayes.study import validation
 from cutbayes.study.limits import MAX_SUBGROUPS
 from cutbayes.study.model import TRIAL, Records, Study
-from cutbayes.study.source import LeftOut, Source, open_source
+from cutbayes.study.source import LeftOut, Source, as_source, open_source
 
 _STATISTICS = {"binary": ("events",), "continuous": ("mean", "sd")}
 
 
 def study_from_summary(
-    table: Any, *, family: str, prevalence: Any = None, higher_is_better: bool | None = None
+    table: Data | Source,
+    *,
+    family: str,
+    prevalence: Mapping[str, float] | None = None,
+    higher_is_better: bool | None = None,
 ) -> Study:
     """Build a study from one row per source, arm and subgroup.
 
@@ -56,7 +63,7 @@ def study_from_summary(
     subgroup = match_levels(column, labels, own)
     used = (group >= 0) & (subgroup >= 0)
     keys = np.where(used, group * len(labels) + subgroup, -1 - np.arange(len(group)))
-    if (repeated := (keys[:, None] == keys).sum(axis=1) > 1).any():
+    if (repeated := pd.Index(keys).duplicated(keep=False)).any():
         raise InputError(
             f"{column.where(repeated)}: the same source, arm and subgroup is repeated."
         )
@@ -94,11 +101,9 @@ def study_from_summary(
     return validation.validate(study)
 
 
-def _read_cells(table: Any, statistics: tuple[str, ...]) -> Table:
+def _read_cells(table: Data | Source, statistics: tuple[str, ...]) -> Table:
     names = ("source", "arm", "subgroup", "n", *statistics)
-    sieve = open_source(
-        table if isinstance(table, Source) else Source(table), "summary", names, None
-    )
+    sieve = open_source(as_source(table), "summary", names, None)
     for name in names:
         column = sieve.table.column(name, "required in a summary table")
         absent = missing_values(column, words=name not in names[:3])

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from difflib import get_close_matches
 
 import numpy as np
 
@@ -10,8 +10,10 @@ from cutbayes.arguments import Array
 from cutbayes.errors import InputError, suggestion, warn
 from cutbayes.io.table import Column, as_values, key_of, text_of
 from cutbayes.io.values import is_number, missing_values
-from cutbayes.study.cleaning import Roles, remove_missing
-from cutbayes.study.model import TRIAL
+from cutbayes.study.cleaning import remove_missing
+from cutbayes.study.codes import check_names, means_unknown, translated
+from cutbayes.study.model import TRIAL, Lost
+from cutbayes.study.roles import Roles
 from cutbayes.study.source import Sieve, Source
 
 _ARM_NAME = re.compile(
@@ -24,44 +26,80 @@ MOST_ARMS = 20
 
 def select_arms(
     sieves: Mapping[str, Sieve], sources: Mapping[str, Source], roles: Roles
-) -> tuple[Any, Any]:
+) -> tuple[object, object]:
     """Remove every other patient, and return the labels of the control and the treated arm."""
     if roles.control is None and sources[TRIAL].control is None:
         raise InputError("control must be the label of the control arm. It is never guessed.")
     control, treated = _select_trial_arms(sieves[TRIAL], sources[TRIAL], roles)
-    control_codes = as_values(control if roles.control is None else roles.control)
     column = sieves[TRIAL].table.column(roles.arm, "arm")
-    if column.value_labels and sources[TRIAL].control is None:
-        code = column.values[column.matches(control)].iloc[0]
-        control_codes = [code, column.label(code)]
     for name in list(sieves)[1:]:
-        _select_external_controls(sieves[name], sources[name], roles, control_codes, treated)
+        own = sieves[name].table.find(roles.arm) or column
+        inherited = control if roles.control is None else roles.control
+        if sources[TRIAL].control is None:
+            inherited = translated(control, column, own)
+        _select_external_controls(sieves[name], sources[name], roles, inherited, treated)
     return control, treated
 
 
-def _missing_arm(column: Column, *labels: Any) -> Array:
+def unjoined(trial: Sieve, roles: Roles, control: object, treated: object) -> list[Lost]:
+    """The randomized patients who are in the joined table alone, and so are not analysed."""
+    if trial.unjoined is None:
+        return []
+    ids, column = trial.unjoined.column(str(roles.id), "id"), trial.unjoined.find(roles.arm)
+    arm = np.full(len(ids.rows), -1)
+    if column is not None:
+        arm[column.matches(control)] = 0
+        arm[column.matches(treated)] = 1
+    if (rows := (arm >= 0) | (column is None)).any():
+        warn(
+            f"{ids.where(rows)}: {ids.shown(rows)} is not in {trial.table.name}, so {rows.sum()} "
+            "patients are not analysed. If that is meant, filter with join=Source(..., where=)."
+        )
+    return [Lost(code, np.nan) for code in arm[arm >= 0].tolist()]
+
+
+def _missing_arm(column: Column, *labels: object) -> Array:
     named = [value for label in labels if label is not None for value in as_values(label)]
     return missing_values(column, words=True) & ~column.matches(named)
 
 
-def _require_arm(column: Column, label: Any, role: str) -> Array:
+def _require_arm(column: Column, label: object, role: str) -> Array:
     for value in as_values(label):
         if not column.matches(value).any():
-            options = [column.label(other) for other in column.distinct()[1]]
             raise InputError(
-                f"{column.place} has no {role} arm "
-                f"{text_of(value)!r}.{suggestion(value, options)} It holds {column.shown()}."
+                f"{column.place} has no {role} arm {text_of(value)!r}."
+                f"{suggestion(value, column.counts())} It holds {column.shown()}."
             )
     return column.matches(label)
 
 
-def arm_name(column: Column, labels: Any) -> str:
+def _remove_other_arms(
+    sieve: Sieve, column: Column, other: Array, reason: str, advice: str
+) -> None:
+    """Leave them out, with a warning if one is unknown, or is rare and spelled like a kept arm."""
+    kept, counts = column.counts(~other), column.counts(other)
+    shown = column.counted(other) if 1 < len(counts) <= MOST_ARMS else column.shown(other)
+    sieve.remove(other, reason.replace("{}", shown), advice)
+    doubtful = [
+        label
+        for label, n in list(counts.items())[: 10 * MOST_ARMS]
+        if means_unknown(label)
+        or any(4 * n < kept[near] for near in get_close_matches(label, kept, cutoff=0.8))
+    ]
+    if (rows := column.matches(doubtful) & other).any():
+        warn(
+            f"{column.where(rows)}: {column.counted(rows)} was left out as another arm. If it is a "
+            "misspelling or means missing, correct it with Source(..., recode=)."
+        )
+
+
+def arm_name(column: Column, labels: object) -> str:
     """For display. A bare code gets its column's name, so that no effect reads "1 minus 0"."""
     names = [column.label(value) for value in as_values(labels)]
     return " + ".join(f"{column.name}={name}" if is_number(name) else name for name in names)
 
 
-def _select_trial_arms(sieve: Sieve, source: Source, roles: Roles) -> tuple[Any, Any]:
+def _select_trial_arms(sieve: Sieve, source: Source, roles: Roles) -> tuple[object, object]:
     if source.all_controls:
         raise InputError("all_controls=True describes external data, but was set on the trial.")
     control = roles.control if source.control is None else source.control
@@ -74,22 +112,25 @@ def _select_trial_arms(sieve: Sieve, source: Source, roles: Roles) -> tuple[Any,
     is_control = _require_arm(column, control, "control")
     treated = roles.treated
     if treated is None:
-        others = column.take(np.flatnonzero(~is_control)).distinct()[1]
+        others = column.take(np.flatnonzero(~is_control)).distinct[1]
         labels = {key_of(column.label(value)): column.label(value) for value in others}
         if len(labels) != 1:
             advice = "Name the arm to compare with treated=" if labels else "A trial needs two arms"
-            raise InputError(f"{column.place} holds {column.shown()}. {advice}.")
+            held = column.counted() if len(labels) < MOST_ARMS else column.shown()
+            raise InputError(f"{column.place} holds {held}. {advice}.")
         (treated,) = labels.values()
     is_treated = _require_arm(column, treated, "treated")
     if (is_treated & is_control).any():
         raise InputError(f"control and treated both name {column.shown(is_treated & is_control)}.")
     other = ~(is_treated | is_control)
-    sieve.remove(other, f"in another arm ({column.shown(other)})")
+    _remove_other_arms(sieve, column, other, "in another arm ({})", "")
+    check_names("control=", control, [column])
+    check_names("treated=", () if roles.treated is None else treated, [column])
     return control, treated
 
 
 def _select_external_controls(
-    sieve: Sieve, source: Source, roles: Roles, control_codes: list[Any], treated: Any
+    sieve: Sieve, source: Source, roles: Roles, inherited: object, treated: object
 ) -> None:
     column = sieve.table.find(roles.arm)
     if source.all_controls:
@@ -102,29 +143,27 @@ def _select_external_controls(
     if column is None:
         if source.control is not None:
             sieve.table.column(roles.arm, "arm, since this Source has control=")
-        _look_for_hidden_arm(sieve, roles, control_codes, treated)
+        _look_for_hidden_arm(sieve, roles, inherited, treated)
         return
-    control = source.control
-    if control is None:
-        # The trial's code for its control arm may mean something else in another codebook.
-        control = control_codes[-1:] if column.value_labels else control_codes
-        control = control if column.matches(control).any() else roles.control
+    control = inherited if source.control is None else source.control
     advice = " If everyone here is a control, use Source(..., all_controls=True)."
     remove_missing(sieve, column, _missing_arm(column, control), roles.missing, advice)
     column = sieve.table.column(roles.arm, "arm")
     other = ~column.matches(control)
     advice = f" Name this source's control arm with Source(..., control=).{advice}"
-    sieve.remove(other, f"not a control ({column.name} is {column.shown(other)})", advice)
+    _remove_other_arms(sieve, column, other, f"not a control ({column.name} is {{}})", advice)
+    check_names("control=", () if source.control is None else control, [column])
 
 
-def _look_for_hidden_arm(sieve: Sieve, roles: Roles, control: Any, treated: Any) -> None:
+def _look_for_hidden_arm(sieve: Sieve, roles: Roles, control: object, treated: object) -> None:
     """A historical trial's arm column under another name would pass its treated off as controls."""
     used = {key_of(name) for name in roles.columns}
-    for column in sieve.table.columns:
-        name = key_of(column.name)
-        named_so, hinted = _ARM_NAME.fullmatch(name), _ARM_HINT.search(name)
-        is_text = column.values.dtype.kind not in "fiub" or column.value_labels
-        if name in used or not (named_so or hinted or is_text) or not (count := _n_values(column)):
+    for stored in sieve.table.stored:
+        named_so, hinted = _ARM_NAME.fullmatch(stored.key), _ARM_HINT.search(stored.key)
+        if stored.key in used or not (named_so or hinted or _holds_words(stored)):
+            continue
+        column = sieve.table.view(stored)
+        if not (count := _n_values(column)):
             continue
         has_treated, has_control = (column.matches(arm).any() for arm in (treated, control))
         message = (
@@ -143,16 +182,23 @@ def _look_for_hidden_arm(sieve: Sieve, roles: Roles, control: Any, treated: Any)
             warn(f"{message} Every patient in it was taken as a control.")
 
 
+def _holds_words(column: Column) -> bool:
+    if column.is_text:
+        return not is_number(column.values.iloc[0]) or not is_number(column.values.iloc[-1])
+    return column.values.dtype.kind == "O" or bool(column.value_labels)
+
+
 def _n_values(column: Column) -> int:
     """How many arms the column could hold, or 0 if it cannot be a column of arms."""
     try:
-        values = column.distinct()[1]
+        if any(len(part.distinct[1]) > MOST_ARMS for part in (column.take(slice(200)), column)):
+            return 0
     except InputError:
         return 0
-    return len({key_of(value) for value in values} - {""}) if len(values) <= MOST_ARMS else 0
+    return len({key_of(value) for value in column.distinct[1]} - {""})
 
 
-def _telling(labels: Any) -> list[str]:
+def _telling(labels: object) -> list[str]:
     """The labels that would not turn up in an unrelated column by chance."""
     keys = map(key_of, as_values(labels))
     return [k for k in keys if len(k) > 2 and not is_number(k) and k not in _COMMON_WORDS]

@@ -1,45 +1,51 @@
 """`load_study`: from a trial's files to a `Study`."""
 
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from cutbayes.arguments import Array, choice, flag
 from cutbayes.errors import InputError, listing, warn
 from cutbayes.families import FAMILIES, Family
-from cutbayes.io.table import as_values, text_of
-from cutbayes.io.values import decimal_marks, holds_numbers, missing_values
+from cutbayes.io.readers import Data
+from cutbayes.io.table import Table, as_values, text_of
+from cutbayes.io.values import decimal_marks
 from cutbayes.labels import label_of
-from cutbayes.study import arms, cleaning, plausibility, validation
-from cutbayes.study.cleaning import Roles
-from cutbayes.study.factors import Subgroups, categorical_covariate, numeric_covariate
-from cutbayes.study.model import TRIAL, Records, Study
-from cutbayes.study.source import Sieve, Source, identifiers, open_source
+from cutbayes.study import arms, cleaning, gaps, identifiers, plausibility, times, units, validation
+from cutbayes.study.codes import check_names
+from cutbayes.study.factors import Subgroups, categorical_covariate, is_numeric, numeric_covariate
+from cutbayes.study.model import TRIAL, Lost, Records, Study
+from cutbayes.study.outcomes import read_outcome
+from cutbayes.study.roles import Roles
+from cutbayes.study.source import Sieve, Source, as_source, open_source
+
+Input: TypeAlias = Data | Source
+Names = str | Sequence[str]
 
 
 def load_study(
-    trial: Any,
-    external: Any,
+    trial: Input,
+    external: Input | Mapping[str, Input],
     *,
     outcome: str,
     family: str,
     arm: str,
-    control: Any,
-    subgroup: str | Sequence[str],
-    treated: Any = None,
-    covariates: str | Sequence[str] = (),
-    categorical: str | Sequence[str] = (),
-    event: Any = None,
-    time: str | None = None,
-    horizon: float | None = None,
+    control: object,
+    subgroup: Names,
+    treated: object = None,
+    covariates: Names = (),
+    categorical: Names = (),
+    event: object = None,
+    time: Names | None = None,
+    horizon: float | times.Duration | None = None,
     estimand: str | None = None,
-    exposure: str | None = None,
+    exposure: Names | None = None,
     higher_is_better: bool | None = None,
-    prevalence: Mapping[Any, float] | None = None,
+    prevalence: Mapping[str, float] | None = None,
     id: str | None = None,
     missing: str = "error",
 ) -> Study:
@@ -64,24 +70,27 @@ def load_study(
         0/1, true/false or yes/no.
     time, horizon, estimand
         Survival: the follow-up column, and the time at which "survival" (default) or "rmst" is
-        compared.
-    exposure : str, optional
-        Counts: the person-time column.
+        compared. `time` may be two date columns, (start, end), and `horizon` a timedelta. Dates
+        and timedeltas are counted in days.
+    exposure : str or (str, str), optional
+        Counts: the person-time column, or two date columns.
     higher_is_better : bool, optional
         Labels plots and reports. An effect is always treated minus control.
     prevalence : dict, optional
         Subgroup label to share. The default is each subgroup's share of the trial.
     id : str, optional
         The patient identifier. A repeated one is refused.
-    missing : {"error", "drop"}
-        What to do with a patient who lacks a value that the analysis uses.
+    missing : {"error", "drop", "keep"}
+        What to do with a patient who lacks a value that the analysis uses. "keep" keeps everyone
+        who has an arm and an outcome: a missing covariate takes the trial's mean and an indicator
+        per subgroup and source, and a missing subgroup is "Missing".
 
     Returns
     -------
     Study
         Print it to see the counts, and every row that was left out.
     """
-    outcome_family, time_column = _family(family, time, exposure, horizon, estimand)
+    outcome_family, time_columns = _family(family, time, exposure, horizon, estimand)
     roles = Roles(
         family=outcome_family,
         outcome=outcome,
@@ -92,19 +101,30 @@ def load_study(
         covariates=_names(covariates),
         categorical=_names(categorical),
         event=event,
-        time=time_column,
+        time=time_columns,
         id=id,
-        missing=choice("missing", missing, ("error", "drop")),
+        missing=choice("missing", missing, ("error", "drop", "keep")),
     )
-    _check_roles(roles)
     sources = _sources(trial, external)
     sieves = {name: open_source(s, name, roles.columns, id) for name, s in sources.items()}
     control, treated = arms.select_arms(sieves, sources, roles)
-    numeric = _remove_incomplete(sieves, roles)
+    covariate_columns = {
+        name: sieves[TRIAL].table.column(name, "covariate") for name in roles.covariates
+    }
+    numeric = [
+        name
+        for name, column in covariate_columns.items()
+        if name not in roles.categorical and is_numeric(column)
+    ]
+    lost = _remove_incomplete(sieves, sources, roles, numeric, control, treated)
     subgroups = Subgroups(sieves[TRIAL].table, roles.subgroup)
     members = [subgroups.of_trial, *(_members(s, subgroups) for s in list(sieves.values())[1:])]
-    records, notes = _records(sieves, sources, roles, numeric, members, treated)
-    _check_identifiers(sieves, roles, records)
+    tables = {name: sieve.table for name, sieve in sieves.items()}
+    records, absent = _records(tables, sources, roles, numeric, members, treated)
+    indicators = gaps.indicators(records, absent, list(sieves), subgroups.labels)
+    _check_identifiers(tables, roles, records)
+    notes = tuple(_notes(sieves, roles, records, absent))
+    records = replace(records, covariates=records.covariates + indicators)
     arm_column = sieves[TRIAL].table.column(arm, "arm")
     study = Study(
         outcome_family=outcome_family,
@@ -120,20 +140,25 @@ def load_study(
         target_prevalence=validation.target_prevalence(prevalence, subgroups.labels, records),
         removed=tuple(part for sieve in sieves.values() for part in sieve.left_out),
         notes=notes,
-        tables={name: sieve.table for name, sieve in sieves.items() if name != TRIAL},
+        tables={name: table for name, table in tables.items() if name != TRIAL},
+        lost=lost,
     )
+    if roles.time:
+        units.check_time_units(tables, sources, roles, isinstance(horizon, times.Duration))
+    for name in numeric if outcome_family.outcome_kind == "event" else [outcome, *numeric]:
+        units.check_units(tables, name)
     validation.validate(study)
     plausibility.look_for_copies(study)
-    for name, sieve in sieves.items():
-        plausibility.inspect_source(study, name, sieve.table, roles)
+    for name, table in tables.items():
+        plausibility.inspect_source(study, name, table, roles, sources[name].time_scale or 1.0)
     return study
 
 
-def _names(columns: Any) -> tuple[str, ...]:
+def _names(columns: object) -> tuple[str, ...]:
     return () if columns is None else tuple(text_of(name) for name in as_values(columns))
 
 
-def make_family(name: str, **options: Any) -> Family:
+def make_family(name: str, **options: object) -> Family:
     """The family of that name. An option that it does not take is refused."""
     kind = FAMILIES[choice("family", name, FAMILIES)]
     given = {key: value for key, value in options.items() if value is not None}
@@ -146,45 +171,34 @@ def make_family(name: str, **options: Any) -> Family:
 
 
 def _family(
-    name: str, time: str | None, exposure: str | None, horizon: float | None, estimand: str | None
-) -> tuple[Family, str | None]:
+    name: str, time: Names | None, exposure: Names | None, horizon: object, estimand: str | None
+) -> tuple[Family, tuple[str, ...]]:
+    if isinstance(horizon, times.Duration):
+        horizon = times.horizon_in_days(horizon)
     family = make_family(name, horizon=horizon, estimand=estimand)
-    columns = {"time": time, "exposure": exposure}
-    column = columns.pop(family.time_argument or "", None)
-    if unused := [key for key, value in columns.items() if value is not None]:
+    given = {"time": time, "exposure": exposure}
+    columns = _names(given.pop(family.time_argument or "", None))
+    if unused := [key for key, value in given.items() if value is not None]:
         raise InputError(f"{unused[0]}= does not apply to family={name!r}.")
-    if family.time_argument == "time" and column is None:
+    if family.time_argument == "time" and not columns:
         raise InputError(f"family={name!r} needs time=, the column of follow-up times.")
-    return family, column
-
-
-def _check_roles(roles: Roles) -> None:
-    if not roles.subgroup:
-        raise InputError("subgroup must name at least one column.")
-    for name in ("outcome", "arm"):
-        if not isinstance(getattr(roles, name), str | int):
-            raise InputError(f"{name} must name one column, not {getattr(roles, name)!r}.")
-    keys = [text_of(name) for name in roles.columns]
-    if repeated := [name for name in roles.columns if keys.count(text_of(name)) > 1]:
+    if len(columns) > 2:
         raise InputError(
-            f"The column {repeated[0]!r} is given twice. A column has one role, and the subgroup "
-            "is already in the model."
+            f"{family.time_argument}= takes one column, or a start and an end date, not "
+            f"{listing(columns)}."
         )
-    if stray := [name for name in roles.categorical if name not in roles.covariates]:
-        raise InputError(f"categorical names {listing(stray)}, which is not among the covariates.")
+    return family, columns
 
 
-def _sources(trial: Any, external: Any) -> dict[str, Source]:
+def _sources(trial: Input, external: Input | Mapping[str, Input]) -> dict[str, Source]:
     if isinstance(external, list | tuple):
         raise InputError(
             "Name several external sources in a dict: {'registry': ..., 'phase2': ...}."
         )
     named = external if isinstance(external, Mapping) else {"external": external}
     names = (TRIAL, *validation.source_names(named))
-    inputs = [
-        data if isinstance(data, Source) else Source(data) for data in (trial, *named.values())
-    ]
-    seen: dict[Any, str] = {}
+    inputs = [as_source(data) for data in (trial, *named.values())]
+    seen: dict[object, str] = {}
     for name, source in zip(names, inputs, strict=True):
         is_path = isinstance(source.data, str | os.PathLike)
         where = Path(os.path.abspath(source.data)) if is_path else id(source.data)
@@ -197,25 +211,24 @@ def _sources(trial: Any, external: Any) -> dict[str, Source]:
     return dict(zip(names, inputs, strict=True))
 
 
-def _remove_incomplete(sieves: Mapping[str, Sieve], roles: Roles) -> list[str]:
-    """Apply the missing-data policy, and return the covariates that the trial shows are numeric."""
-    numeric = [
-        name
-        for name in roles.covariates
-        if name not in roles.categorical
-        and holds_numbers(sieves[TRIAL].table.column(name, "covariate"))
-    ]
-    needs = {roles.outcome: "outcome"} | dict.fromkeys(roles.subgroup, "subgroup")
-    needs |= dict.fromkeys(roles.covariates, "covariate")
-    needs |= {roles.time: str(roles.family.time_argument)} if roles.time else {}
-    for sieve in sieves.values():
-        for name, role in needs.items():
-            column = sieve.table.column(name, role)
-            words = name in numeric or role not in ("subgroup", "covariate")
-            cleaning.remove_missing(
-                sieve, column, missing_values(column, words=words), roles.missing
-            )
-    return numeric
+def _remove_incomplete(
+    sieves: Mapping[str, Sieve],
+    sources: Mapping[str, Source],
+    roles: Roles,
+    numeric: Sequence[str],
+    control: object,
+    treated: object,
+) -> tuple[Lost, ...]:
+    """Apply the missing-data policy, and return the randomized patients who are not analysed."""
+    trial = sieves[TRIAL]
+    arm = trial.table.column(roles.arm, "arm")
+    without_arm = (part for part in trial.left_out if part.reason == f"{arm.name} is missing")
+    lost = [Lost(-1, np.nan) for part in without_arm for _ in part.rows]
+    for name, sieve in sieves.items():
+        removed, outcomes = cleaning.remove_incomplete(sieve, sources[name], roles, numeric)
+        if name == TRIAL:
+            lost += map(Lost, arm.matches(treated)[removed].astype(int).tolist(), outcomes.tolist())
+    return (*lost, *arms.unjoined(trial, roles, control, treated))
 
 
 def _members(sieve: Sieve, subgroups: Subgroups) -> Array:
@@ -232,51 +245,73 @@ def _members(sieve: Sieve, subgroups: Subgroups) -> Array:
 
 
 def _records(
-    sieves: Mapping[str, Sieve],
+    tables: Mapping[str, Table],
     sources: Mapping[str, Source],
     roles: Roles,
     numeric: Sequence[str],
     members: Sequence[Array],
-    treated: Any,
-) -> tuple[Records, tuple[str, ...]]:
-    tables = [sieve.table for sieve in sieves.values()]
-    measured = [roles.outcome, *numeric, *([roles.time] if roles.time else [])]
-    marks = [decimal_marks(table.column(name, "") for name in measured) for table in tables]
-    outcomes, times, notes = [], [], []
-    for (name, sieve), own in zip(sieves.items(), marks, strict=True):
-        column = sieve.table.column(roles.outcome, "outcome")
-        reference = None if name == TRIAL else tables[0].column(roles.outcome, "outcome")
-        outcomes.append(cleaning.read_outcome(column, sources[name], roles, own, reference))
-        times.append(cleaning.read_time(sieve, sources[name], roles, own))
-        if sieve.table.find(roles.arm) is None:
-            notes.append(f"In {name}, there is no arm column, so everyone is taken as a control.")
-        if roles.family.outcome_kind == "event":
-            yes, no = (column.shown(outcomes[-1] == code) or "nobody" for code in (1, 0))
-            notes.append(f"In {name}, an event is {yes} and no event is {no}.")
-    covariates = []
+    treated: object,
+) -> tuple[Records, dict[str, Array]]:
+    """The patients, and who lacks each covariate."""
+    measured = [roles.outcome, *numeric, *roles.time]
+    marks = [decimal_marks(t.column(name, "") for name in measured) for t in tables.values()]
+    columns = {name: table.column(roles.outcome, "outcome") for name, table in tables.items()}
+    outcomes, follow_up = [], []
+    for (name, table), own in zip(tables.items(), marks, strict=True):
+        reference = None if name == TRIAL else columns[TRIAL]
+        outcomes.append(read_outcome(columns[name], sources[name], roles, own, reference))
+        follow_up.append(times.read_time(table, sources[name], roles, own))
+        if sources[name].event is not None:
+            check_names("event=", sources[name].event, [columns[name]])
+    inheriting = [column for name, column in columns.items() if sources[name].event is None]
+    if roles.event is not None and inheriting:
+        check_names("event=", roles.event, inheriting)
+    covariates, absent = {}, {}
     for name in roles.covariates:
-        columns = [table.column(name, "covariate") for table in tables]
-        is_numeric = name in numeric
-        covariates.append(
-            numeric_covariate(name, columns, marks)
-            if is_numeric
-            else categorical_covariate(name, columns)
+        parts = [table.column(name, "covariate") for table in tables.values()]
+        covariates[name], absent[name] = (
+            numeric_covariate(name, parts, marks)
+            if name in numeric
+            else categorical_covariate(name, parts)
         )
     group = np.repeat(np.arange(len(tables)) + 1, [len(part) for part in members])
-    group[: len(members[0])] = tables[0].column(roles.arm, "arm").matches(treated)
+    group[: len(members[0])] = tables[TRIAL].column(roles.arm, "arm").matches(treated)
     position = np.concatenate([np.arange(len(part)) for part in members])
-    subgroup, outcome, time = map(np.concatenate, (members, outcomes, times))
-    return Records(group, subgroup, outcome, time, position, tuple(covariates)), tuple(notes)
+    subgroup, outcome, time = map(np.concatenate, (members, outcomes, follow_up))
+    return Records(group, subgroup, outcome, time, position, tuple(covariates.values())), absent
 
 
-def _check_identifiers(sieves: Mapping[str, Sieve], roles: Roles, records: Records) -> None:
-    if roles.id is None:
-        return
-    sieves[TRIAL].table.column(roles.id, "id")
+def _notes(
+    sieves: Mapping[str, Sieve], roles: Roles, records: Records, absent: Mapping[str, Array]
+) -> Iterator[str]:
+    """How each source was read, for the printout and the report."""
+    for code, (name, sieve) in enumerate(sieves.items()):
+        table, members = sieve.table, records.source == code
+        if table.find(roles.arm) is None:
+            yield f"In {name}, there is no arm column, so everyone is taken as a control."
+        if roles.family.outcome_kind == "event":
+            column, events = table.column(roles.outcome, "outcome"), records.outcome[members] > 0
+            yes, no = (column.counted(rows) or "nobody" for rows in (events, ~events))
+            yield f"In {name}, an event is {yes} and no event is {no}."
+        if times.is_in_days(table, roles):
+            yield f"In {name}, dates and durations are counted in days."
+        for covariate, rows in absent.items():
+            if count := rows[members].sum():
+                yield f"In {name}, {count:,} patients lack {covariate} and were kept."
+        if spare := sieve.unjoined:
+            shown = spare.column(str(roles.id), "id").shown()
+            yield f"In {name}, {len(spare.rows):,} patients are only in {spare.name}: {shown}."
+
+
+def _check_identifiers(tables: Mapping[str, Table], roles: Roles, records: Records) -> None:
+    if roles.id is not None:
+        tables[TRIAL].column(roles.id, "id")
     values = [records.subgroup, records.outcome, *(c.values for c in records.covariates)]
     signature, source = np.column_stack(values), records.source
     ids, signatures = {}, {}
-    for code, (name, sieve) in enumerate(sieves.items()):
-        if (column := sieve.table.find(roles.id)) is not None:
-            ids[name], signatures[name] = identifiers(column), signature[source == code]
-    validation.check_shared_patients(ids, signatures)
+    for code, (name, table) in enumerate(tables.items()):
+        column = None if roles.id is None else table.find(roles.id)
+        found = identifiers.identifiers(column) if column else identifiers.likely_identifiers(table)
+        if found is not None and (column or roles.id is None):
+            ids[name], signatures[name] = found, signature[source == code]
+    identifiers.check_shared_patients(ids, signatures, declared=roles.id is not None)

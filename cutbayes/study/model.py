@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,13 @@ class Covariate:
 
     def __post_init__(self) -> None:
         self.values.flags.writeable = False
+
+
+@dataclass(frozen=True, eq=False)
+class Gaps(Covariate):
+    """Who lacks the covariate `of`: level 0 if it is known, else their source and subgroup."""
+
+    of: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +137,7 @@ class Study:
     @property
     def data(self) -> pd.DataFrame:
         records, labelled = self.records, pd.Categorical.from_codes
-        columns: dict[str, Any] = {
+        columns: dict[str, object] = {
             "source": labelled(records.source, [TRIAL, *self.sources]),
             "arm": labelled((records.group == 1).astype(int), ["control", "treated"]),
             "subgroup": labelled(records.subgroup, list(self.subgroups)),
@@ -158,21 +165,23 @@ class Study:
         records, prints = self.records, {}
         source = records.source
         arrays = [records.group == 1, records.subgroup, records.outcome, records.time]
-        arrays += [covariate.values for covariate in records.covariates]
+        arrays += [c.values for c in records.covariates if not isinstance(c, Gaps)]
+        gaps = [c.values for c in records.covariates if isinstance(c, Gaps)]
         for code, name in enumerate((TRIAL, *self.sources)):
             start, stop = np.searchsorted(source, [code, code + 1])
             digest = hashlib.sha256()
-            for values in arrays:
+            for values in (*arrays, *(own > 0 for own in gaps if own[start:stop].any())):
                 digest.update((values[start:stop].astype("<f8") + 0.0).tobytes())
             prints[name] = digest.hexdigest()
         return prints
 
     def __str__(self) -> str:
         table = self.counts.assign(prevalence=self.prevalence.round(3))
+        covariates = [c for c in self.records.covariates if not isinstance(c, Gaps)]
         lines = [
             f"Study of {self.outcome} ({self.family}): {self.outcome_family.effect_label}, "
             f"{self.arms[1]} minus {self.arms[0]}",
-            f"Covariates: {', '.join(self.covariates) or 'none'}",
+            f"Covariates: {', '.join(map(_described, covariates)) or 'none'}",
             *self.notes,
             "",
             table.to_string(),
@@ -184,6 +193,11 @@ class Study:
         return "\n".join(lines)
 
     __repr__ = __str__
+
+
+def _described(covariate: Covariate) -> str:
+    kind = "number" if covariate.levels is None else f"category: {listing(covariate.levels)}"
+    return f"{covariate.name} ({kind})"
 
 
 def without_source(study: Study, name: str) -> Study:

@@ -9,7 +9,7 @@ import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.families import Family
-from cutbayes.study.model import Covariate, Study
+from cutbayes.study.model import Covariate, Gaps, Study
 
 BATCHED = ("stratum", "covariates", "response", "size", "weight", "readout", "prevalence")
 
@@ -33,6 +33,7 @@ class Patients:
     readout: Array  # (batch, arm, any)
     prevalence: Array  # (batch, subgroup)
     distortion: Array | float = 0.0  # (subgroup,), a known offset of the external controls
+    gaps: tuple[int, ...] = ()  # the terms that mark a missing value
 
     @property
     def n_trial(self) -> int:
@@ -115,6 +116,11 @@ class Patients:
         arrays = {name: getattr(self, name)[..., index] for name in BATCHED[:5]}
         return replace(self, source_sizes=tuple(source_sizes), **arrays)
 
+    def without_gaps(self) -> "Patients":
+        """With the indicators of missing values at 0. Each would give away a patient's source."""
+        used = ~np.isin(np.arange(self.n_terms), self.gaps)
+        return replace(self, covariates=self.covariates * used[:, None]) if self.gaps else self
+
     @cached_property
     def trial(self) -> "Patients":
         return self.rows(slice(self.n_trial), self.source_sizes[:1])
@@ -141,24 +147,30 @@ class Terms(NamedTuple):
     values: Array  # (term, patient)
     centre: Array
     scale: Array  # the trial's sd, or 1 for an indicator
+    gaps: tuple[int, ...] = ()  # the terms that mark a missing value
 
 
 def covariate_terms(covariates: Sequence[Covariate], n_trial: int, n_patients: int) -> Terms:
-    names, columns, scales = [], [], []
+    """The trial's terms come first, then those that only external patients have."""
+    incomplete = {covariate.of for covariate in covariates if isinstance(covariate, Gaps)}
+    terms = []
     for covariate in covariates:
         values = covariate.values[:n_patients]
         if covariate.levels is None:
-            names.append(covariate.name)
-            columns.append(values)
-            scales.append(values[:n_trial].std() or 1.0)
+            terms.append((covariate.name, values, values[:n_trial].std() or 1.0, False))
             continue
-        for level in np.flatnonzero(np.bincount(values))[1:]:
-            names.append(f"{covariate.name} = {covariate.levels[level]}")
-            columns.append(values == level)
-            scales.append(1.0)
+        is_gaps = isinstance(covariate, Gaps)
+        # The indicators of its gaps stand for an incomplete covariate's last level.
+        counts = np.bincount(values)[: len(covariate.levels) - (covariate.name in incomplete)]
+        for level in np.flatnonzero(counts)[1:]:
+            name = f"{covariate.name} = {covariate.levels[level]}"
+            terms.append((name, values == level, 1.0, is_gaps))
+    terms.sort(key=lambda term: term[1].dtype == bool and not term[1][:n_trial].any())
+    names, columns, scales, gaps = zip(*terms, strict=True) if terms else ((), (), (), ())
     matrix = np.array(columns, dtype=float).reshape(len(columns), n_patients)
     centre = np.array([row[:n_trial].mean() for row in matrix])
-    return Terms(tuple(names), matrix - centre[:, None], centre, np.array(scales))
+    gap_terms = tuple(np.flatnonzero(gaps).tolist())
+    return Terms(names, matrix - centre[:, None], centre, np.array(scales), gap_terms)
 
 
 def patients_of(study: Study, *, external: bool = True) -> tuple[Patients, Terms]:
@@ -182,5 +194,6 @@ def patients_of(study: Study, *, external: bool = True) -> tuple[Patients, Terms
         weight=np.ones((1, total)),
         readout=rows.readout,
         prevalence=study.prevalence.to_numpy()[None],
+        gaps=terms.gaps,
     )
     return patients, terms

@@ -1,20 +1,19 @@
 """Warnings about data that can be analysed, but are more likely a mistake."""
 
+import re
 from itertools import combinations
 
 import numpy as np
-import pandas as pd
 
 from cutbayes.arguments import Array
 from cutbayes.errors import rounded, warn
-from cutbayes.io.table import Column, Table, key_of
+from cutbayes.io.table import Column, Table
 from cutbayes.io.values import missing_values
-from cutbayes.study.cleaning import Roles
-from cutbayes.study.model import TRIAL, Records, Study
+from cutbayes.study.codes import MISSING_CODES, unknown_rows
+from cutbayes.study.model import TRIAL, Gaps, Records, Study
+from cutbayes.study.roles import Roles
 
-_MISSING_CODES = (-9999, -999, -99, -9, 99, 999, 9999, 99999)
-_UNKNOWN_OUTCOMES = (*_MISSING_CODES, -1, 9, "unknown", "unk", "missing", "not done", "?", "-")
-_CENSORING_NAMES = ("censored", "is_censored", "is censored")
+_PLACE_NAME = re.compile(r"region|continent|country|geo")  # where NA is North America or Namibia
 # Shorter runs of patients can be equal, or far from a code such as 99, by chance.
 FEWEST_PATIENTS = 10
 
@@ -76,49 +75,43 @@ def look_for_copies(study: Study) -> None:
             )
 
 
-def inspect_source(study: Study, name: str, table: Table, roles: Roles) -> None:
+def inspect_source(study: Study, name: str, table: Table, roles: Roles, time_scale: float) -> None:
     """Look for missing values that were written as codes, and so were read as data."""
     records = study.records
     members = records.source == (TRIAL, *study.sources).index(name)
-    outcome, measured = table.column(roles.outcome, "outcome"), {}
-    if roles.family.outcome_kind == "event":
-        _inspect_events(outcome, records.outcome[members] > 0, roles)
-    else:
+    measured, categories = {}, list(roles.subgroup)
+    if roles.family.outcome_kind != "event":
         measured[roles.outcome] = records.outcome[members]
     for covariate in records.covariates:
         if covariate.levels is None:
             measured[covariate.name] = covariate.values[members]
-        else:
-            _inspect_categories(table.column(covariate.name, "covariate"))
-    if roles.time:
-        measured[roles.time] = records.time[members]
+        elif not isinstance(covariate, Gaps):
+            categories.append(covariate.name)
+    if len(roles.time) == 1:
+        measured[roles.time[0]] = (records.time[members] / time_scale).round(9)
+    for title in categories:
+        _inspect_categories(table.column(title, ""))
     for title, values in measured.items():
+        column = table.column(title, "")
         if (codes := _outlying_codes(values)).any():
-            _report(table.column(title, ""), codes, "a measurement, far from all the others")
-
-
-def _inspect_events(column: Column, events: Array, roles: Roles) -> None:
-    name = key_of(column.original_name or column.name)
-    for_censoring = roles.family.time_argument and name in _CENSORING_NAMES
-    if for_censoring and (events & column.matches([1, "yes", "y"])).any():
-        warn(
-            f"{column.place} is named for censoring, but {column.shown(events)} was taken as an "
-            "event. If it marks censored patients, event= is reversed."
-        )
-    unknown = ~events & column.matches(_UNKNOWN_OUTCOMES)
-    if name != "cnsr" and unknown.any() and (~events & ~unknown).any():
-        _report(column, unknown, "no event")
+            _report(column, codes, "a measurement, far from all the others")
+        elif column.value_labels:
+            unknown = unknown_rows(column) & ~missing_values(column, words=True)
+            if unknown.any():
+                _report(column, unknown, "a measurement, by its code")
 
 
 def _inspect_categories(column: Column) -> None:
-    declared = isinstance(column.values.dtype, pd.CategoricalDtype) or column.value_labels
-    if not declared and (words := missing_values(column, words=True)).any():
+    if column.is_categorical or column.value_labels or _PLACE_NAME.search(column.key):
+        return
+    words = missing_values(column, words=True) & ~missing_values(column, words=False)
+    if words.any():
         _report(column, words, "a category of its own")
 
 
 def _outlying_codes(values: Array) -> Array:
     """Codes such as 999 or −9, where they lie further from the other values than those spread."""
-    codes = np.isin(values, _MISSING_CODES)
+    codes = np.isin(values, MISSING_CODES)
     rest = values[~codes]
     if len(rest) < FEWEST_PATIENTS:
         return np.zeros_like(codes)

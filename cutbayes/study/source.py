@@ -2,16 +2,19 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cutbayes.arguments import Array, choice, flag, positive
-from cutbayes.errors import InputError, listing
-from cutbayes.io.readers import read_table
+from cutbayes.errors import InputError, listing, suggestion, warn
+from cutbayes.io.levels import natural_order
+from cutbayes.io.readers import Data, read_table
 from cutbayes.io.table import Column, Table, as_values, key_of, text_of
-from cutbayes.io.values import missing_values
+from cutbayes.io.values import is_missing, is_number
+from cutbayes.study.codes import check_names, named_rows
+from cutbayes.study.identifiers import identifiers, keys_of, positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,17 +39,18 @@ class Source:
     all_controls : bool
         Declares that every patient here received the control treatment.
     sheet, encoding, decimal : str, optional
-        The Excel sheet, text encoding or decimal mark, where the file leaves them in doubt.
+        The Excel sheet or R data frame, text encoding or decimal mark, where the file leaves them
+        in doubt.
     """
 
-    data: Any
+    data: Data
     _: KW_ONLY
-    where: Mapping[str, Any] | None = None
-    join: Any = None
+    where: Mapping[str, object] | None = None
+    join: "Data | Source | None" = None
     rename: Mapping[str, str] | None = None
-    recode: Mapping[str, Mapping[Any, Any]] | None = None
-    event: Any = None
-    control: Any = None
+    recode: Mapping[str, Mapping[object, object]] | None = None
+    event: object = None
+    control: object = None
     time_scale: float | None = None
     all_controls: bool = False
     sheet: str | None = None
@@ -66,12 +70,16 @@ class Source:
         flag("all_controls", self.all_controls)
 
 
+def as_source(data: Data | Source) -> Source:
+    return data if isinstance(data, Source) else Source(data)
+
+
 class LeftOut(NamedTuple):
     """Rows of one source that the analysis does not use."""
 
     source: str
     reason: str
-    rows: tuple[Any, ...]
+    rows: tuple[object, ...]
 
 
 class Sieve:
@@ -80,6 +88,7 @@ class Sieve:
     def __init__(self, name: str, table: Table) -> None:
         self.name, self.table = name, table
         self.left_out: list[LeftOut] = []
+        self.unjoined: Table | None = None  # patients that only the joined table holds
 
     def remove(self, mask: Array, reason: str, advice: str = "") -> None:
         if mask.all():
@@ -90,98 +99,144 @@ class Sieve:
 
 
 def open_source(source: Source, name: str, wanted: Collection[str], id: str | None) -> Sieve:
-    """Read, rename, join, filter and recode."""
+    """Read, join, filter, recode and rename."""
     names = [*wanted, *(source.rename or {}), *(source.where or {})]
     table = read_table(source.data, name, names, sheet=source.sheet, encoding=source.encoding)
     if len(table.rows) == 0:
         raise InputError(f"{table.name} has no rows of data.")
     if source.decimal:
-        table = replace(table, columns=[replace(c, decimal=source.decimal) for c in table.columns])
-    if source.join is not None:
-        table = _joined(table, source, names, id)
+        table = replace(table, stored=[replace(c, decimal=source.decimal) for c in table.stored])
     sieve = Sieve(name, table)
+    _remove_second_header(sieve, names)
+    if source.join is not None:
+        _join(sieve, source, names, id)
+    whole = sieve.table
+    for argument, titles in (("where", source.where), ("recode", source.recode)):
+        for title in titles or {}:
+            whole.column(_own_name(whole, source, title), f"in {argument}=")
     for title, values in (source.where or {}).items():
-        column = sieve.table.column(_own_name(sieve.table, source, title), "in where=")
-        keep = column.matches(values)
-        if any(not text_of(value) for value in as_values(values)):
-            keep |= missing_values(column, words=False)
-        wanted_values = listing(text_of(value) or "missing" for value in as_values(values))
-        advice = f" That column holds {column.shown()}." if not keep.any() else ""
-        sieve.remove(~keep, f"{column.name} is not {wanted_values}", advice)
+        column = sieve.table.column(_own_name(whole, source, title), "in where=")
+        keep = named_rows(column, values)
+        shown = listing(text_of(value) or "missing" for value in as_values(values))
+        advice = ""
+        if not keep.any():
+            advice = f"{suggestion(shown, column.counts())} That column holds {column.shown()}."
+        sieve.remove(~keep, f"{column.name} is not {shown}", advice)
+        check_names("where=", values, [whole.column(column.name, "")])
     for title, codes in (source.recode or {}).items():
-        column = sieve.table.column(_own_name(sieve.table, source, title), "in recode=")
-        sieve.table = sieve.table.replacing(column, _recoded(column, codes))
-    sieve.table = _renamed(sieve.table, source.rename or {})
+        check_names("recode=", list(codes), [whole.column(_own_name(whole, source, title), "")])
+    for old in source.rename or {}:
+        whole.column(old, "in rename=")
+    sieve.table = _in_study_terms(sieve.table, source)
     return sieve
+
+
+def _remove_second_header(sieve: Sieve, wanted: Collection[str]) -> None:
+    """A first row of words above columns of numbers, none of which recurs, is no patient."""
+    table, keys = sieve.table, {key_of(name) for name in wanted}
+    columns = [table.view(column) for column in table.stored if column.key in keys]
+    if len(table.rows) < 3 or any(is_number(column.values.iloc[0]) for column in columns):
+        return
+    worded = [c.take(slice(200)) for c in columns if not is_missing(c.values.iloc[0], words=True)]
+    above_numbers = any(all(map(_is_number_or_missing, c.values[1:])) for c in worded)
+    if above_numbers and all(c.matches(c.values[:1]).sum() == 1 for c in worded):
+        cells = listing(text_of(column.values.iloc[0]) for column in worded)
+        warn(f"{table.name}, row {table.rows[0]}, holds labels or units: {cells}. It was left out.")
+        sieve.remove(np.arange(len(table.rows)) == 0, "labels or units, not a patient")
+
+
+def _is_number_or_missing(value: object) -> bool:
+    return is_number(value) or is_missing(value, words=True)
 
 
 def _own_name(table: Table, source: Source, title: str) -> str:
     """The source's name for a column that may have been given by the study's name."""
-    if table.find(title) is not None and title in (source.rename or {}):
+    if table.find_stored(title) is not None and title in (source.rename or {}):
         return title
     olds = (old for old, new in (source.rename or {}).items() if key_of(new) == key_of(title))
-    return next((old for old in olds if table.find(old) is not None), title)
+    return next((old for old in olds if table.find_stored(old) is not None), title)
 
 
-def _renamed(table: Table, rename: Mapping[str, str]) -> Table:
-    moved = [(table.column(old, "in rename="), text_of(new)) for old, new in rename.items()]
-    taken = {key_of(new) for _, new in moved}
-    rest = [
-        column
-        for column in table.columns
-        if key_of(column.name) not in taken and not any(column is old for old, _ in moved)
+def _in_study_terms(table: Table, source: Source) -> Table:
+    """Recode and rename those of the columns that `table` has."""
+    for title, codes in (source.recode or {}).items():
+        old = table.find_stored(_own_name(table, source, title))
+        table = replace(table, stored=[_recoded(c, codes) if c is old else c for c in table.stored])
+    moved = {table.find_stored(old): text_of(new) for old, new in (source.rename or {}).items()}
+    renamed = [replace(c, name=new, original_name=c.name) for c, new in moved.items() if c]
+    taken = {column.key for column in renamed}
+    rest = [column for column in table.stored if column.key not in taken and column not in moved]
+    return replace(table, stored=[*renamed, *rest])
+
+
+def _recoded(column: Column, recode: Mapping[object, object]) -> Column:
+    codes, uniques = column.distinct
+    labels = {text_of(label) for label in column.value_labels.values()}
+    spellings = [
+        {column.label(value): None} | dict.fromkeys({text_of(value)} - labels) for value in uniques
     ]
-    renamed = [replace(column, name=new, original_name=column.name) for column, new in moved]
-    return replace(table, columns=[*renamed, *rest])
-
-
-def _recoded(column: Column, recode: Mapping[Any, Any]) -> Column:
-    codes, uniques = column.distinct()
-    spellings = [(text_of(value), column.label(value)) for value in uniques]
     exact = {text_of(old): new for old, new in recode.items()}
-    present = {text for pair in spellings for text in pair}
+    present = {text for texts in spellings for text in texts}
     loose = {key_of(old): new for old, new in exact.items() if old not in present}
     recoded = np.empty(len(uniques), dtype=object)
-    for index, (value, pair) in enumerate(zip(uniques, spellings, strict=True)):
-        found = [exact[text] for text in pair if text in exact]
-        found += [loose[key_of(text)] for text in pair if key_of(text) in loose]
-        recoded[index] = found[0] if found else column.value_labels.get(key_of(value), value)
-    return replace(column, values=pd.Series(recoded[codes], dtype=object), value_labels={})
+    untouched = []
+    for index, (value, texts) in enumerate(zip(uniques, spellings, strict=True)):
+        found = [exact[text] for text in texts if text in exact]
+        found += [loose[key_of(text)] for text in texts if key_of(text) in loose]
+        found += [exact[""]] if "" in exact and is_missing(value, words=False) else []
+        label = column.value_labels.get(key_of(value))
+        recoded[index] = found[0] if found else label or value
+        untouched += [] if found else [recoded[index]]
+    values = pd.Series(recoded[codes], dtype=object)
+    if column.is_categorical and any(map(is_number, filter(text_of, untouched))):
+        # Categories that are numbers must not turn into a slope.
+        kept = sorted(values.dropna().unique(), key=natural_order)
+        values = values.astype(pd.CategoricalDtype(kept))
+    return replace(column, values=values, value_labels={}, typed=False)
 
 
-def identifiers(column: Column) -> pd.Index:
-    """Patient identifiers as text, each present and used once."""
-    ids = pd.Index([text_of(value) for value in column.values], dtype=object)
-    if (blank := np.asarray(ids == "")).any():
-        raise InputError(f"{column.where(blank)}: the patient identifier is missing.")
-    if (repeated := ids.duplicated(keep=False)).any():
-        raise InputError(
-            f"{column.where(repeated)}: the identifier {column.shown(repeated)} is repeated. Each "
-            "patient needs exactly one row. If the file has a row per endpoint or visit, keep one "
-            "with Source(..., where=)."
-        )
-    return ids
-
-
-def _joined(table: Table, source: Source, wanted: Collection[str], id: str | None) -> Table:
-    if id is None:
+def _join(sieve: Sieve, source: Source, wanted: Collection[str], id: str | None) -> None:
+    """Add the second table's columns, and report the identifiers that only one side has."""
+    if id is None or source.join is None:
         raise InputError("Source(join=) matches rows by patient, so load_study needs id=.")
-    second = source.join if isinstance(source.join, Source) else Source(source.join)
+    table, second = sieve.table, as_source(source.join)
     other = open_source(second, "joined", wanted, id).table
-    known = identifiers(other.column(_own_name(other, source, id), "id"))
+    theirs = other.column(_own_name(other, source, id), "id")
     own = table.column(_own_name(table, source, id), "id")
-    position = known.get_indexer([text_of(value) for value in own.values])
+    position = positions(keys_of(own), identifiers(theirs))
     if (position < 0).all():
-        raise InputError(f"No identifier in {own.place} appears in {other.name}.")
-    present = {key_of(column.name) for column in table.columns}
+        raise InputError(
+            f"No identifier in {own.place} appears in {other.name}. The first holds "
+            f"{own.shown()}, and the second {theirs.shown()}."
+        )
+    if (alone := (position < 0) & _selected(table, source)).any() and not second.where:
+        warn(
+            f"{own.where(alone)}: {own.shown(alone)} is not in {other.name}, so {alone.sum()} rows "
+            "lack that table's columns."
+        )
+    spare = ~np.isin(np.arange(len(other.rows)), position) & _selected(other, source)
+    sieve.unjoined = _in_study_terms(other.keep(spare), source) if spare.any() else None
+    stored = np.full(len(table.stored[0].rows), -1)
+    found = position if other.kept is None else np.where(position < 0, -1, other.kept[position])
+    stored[slice(None) if table.kept is None else table.kept] = found
+    present = {column.key for column in table.stored}
     added = [
         replace(
             column,
-            values=column.values.reindex(position).reset_index(drop=True),
-            rows=table.rows,
+            values=column.values.reindex(stored).reset_index(drop=True),
+            rows=table.stored[0].rows,
             origin=f"{table.name} joined to {other.name}",
         )
-        for column in other.columns
-        if key_of(column.name) not in present
+        for column in other.stored
+        if column.key not in present
     ]
-    return replace(table, columns=[*table.columns, *added])
+    sieve.table = replace(table, stored=[*table.stored, *added])
+
+
+def _selected(table: Table, source: Source) -> Array:
+    """The rows that pass the filters on this table's own columns."""
+    selected = np.ones(len(table.rows), dtype=bool)
+    for title, values in (source.where or {}).items():
+        if column := table.find(_own_name(table, source, title)):
+            selected &= named_rows(column, values)
+    return selected

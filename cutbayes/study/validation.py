@@ -1,18 +1,16 @@
 """Checks on a study as a whole, however it was built."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
-import pandas as pd
 
-from cutbayes.arguments import Array, shares
-from cutbayes.errors import InputError, listing, warn
+from cutbayes.arguments import shares
+from cutbayes.errors import InputError, listing
 from cutbayes.io.table import key_of
 from cutbayes.labels import as_labelled, by_subgroup, label_of
 from cutbayes.study.factors import check_identifiable
 from cutbayes.study.limits import MAX_SOURCES
-from cutbayes.study.model import RESERVED_SOURCE_NAMES, Records, Study
+from cutbayes.study.model import RESERVED_SOURCE_NAMES, Gaps, Records, Study
 from cutbayes.study.patients import covariate_terms
 from cutbayes.study.plausibility import compare_with_trial
 
@@ -23,7 +21,7 @@ def require_study(study: object) -> Study:
     return study
 
 
-def source_names(names: Iterable[Any]) -> tuple[str, ...]:
+def source_names(names: Iterable[object]) -> tuple[str, ...]:
     labels = tuple(label_of(name).strip() for name in names)
     if not 1 <= len(labels) <= MAX_SOURCES:
         raise InputError(f"A study needs 1 to {MAX_SOURCES} external sources, not {len(labels)}.")
@@ -38,7 +36,7 @@ def source_names(names: Iterable[Any]) -> tuple[str, ...]:
 
 
 def target_prevalence(
-    prevalence: Any, labels: tuple[str, ...], records: Records
+    prevalence: object, labels: tuple[str, ...], records: Records
 ) -> tuple[float, ...] | None:
     """The user's prevalences, or None if they are the trial's own."""
     if prevalence is None:
@@ -56,42 +54,23 @@ def validate(study: Study) -> Study:
         if lacking := list(counts.index[counts[arm] == 0]):
             raise InputError(
                 f"The trial has no {arm} patient (arm {label!r}) in subgroup {listing(lacking)}. "
-                "Every subgroup needs both arms: merge it with another, or leave it out."
+                "Every subgroup needs both arms: merge it with another by Source(..., recode=), or "
+                "leave it out."
             )
     records, n_trial = study.records, int(counts[["control", "treated"]].to_numpy().sum())
     trial = records.take(np.arange(n_trial))
     if problem := study.outcome_family.trial_problem(trial.outcome, trial.time, trial.group == 1):
         raise InputError(f"The trial's outcome {study.outcome!r} cannot be analysed: {problem}.")
     for covariate in trial.covariates:
-        if np.ptp(covariate.values) == 0:
+        if np.ptp(covariate.values) == 0 and not isinstance(covariate, Gaps):
             raise InputError(
                 f"The covariate {covariate.name!r} has the same value for every trial patient. "
                 "Remove it, and keep the matching external patients with Source(..., where=)."
             )
     terms = covariate_terms(trial.covariates, n_trial, n_trial)
     stratum = trial.group * len(study.subgroups) + trial.subgroup
-    check_identifiable(terms.values, terms.names, stratum)
+    measured = np.delete(np.arange(len(terms.names)), np.array(terms.gaps, dtype=int))
+    check_identifiable(terms.values[measured], [terms.names[i] for i in measured], stratum)
     for code, name in enumerate(study.sources, 2):
         compare_with_trial(study, name, trial, records.group == code)
     return study
-
-
-def check_shared_patients(ids: Mapping[str, pd.Index], signatures: Mapping[str, Array]) -> None:
-    """Refuse a patient who is in two sources. Two plainly separate numberings only warn."""
-    names = list(ids)
-    for position, first in enumerate(names):
-        for second in names[position + 1 :]:
-            found = ids[first].get_indexer(ids[second])
-            if not (shared := found >= 0).any():
-                continue
-            same = (signatures[first][found[shared]] == signatures[second][shared]).all(axis=1)
-            problem = (
-                f"The identifier {listing(ids[second][shared], 3)} is in both {first!r} and "
-                f"{second!r}."
-            )
-            if shared.sum() < 10 or same.mean() > 0.9:
-                raise InputError(
-                    f"{problem} A repeated patient would count twice. Remove them from one source, "
-                    "or make the identifiers distinct if they are different people."
-                )
-            warn(f"{problem} Their records differ, so they are taken to be different people.")

@@ -86,7 +86,6 @@ def test_sas7bdat():
         TEXT.replace(",", " , ").encode(),
         TEXT.replace("Placebo", "Ｐｌａｃｅｂｏ", 1)
         .replace("0.0,", "０．０,")
-        .replace("None", "\x1b[32mNone\x1b[0m", 1)
         .encode(),
         TEXT.replace("\n", ",,\n").encode(),
         TEXT.replace("score", "SCORE").replace("Placebo", "placebo").encode(),

@@ -1,0 +1,50 @@
+"""`missing="keep"`: indicators that stand in for missing covariates."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from cutbayes.arguments import Array
+from cutbayes.errors import listing, warn
+from cutbayes.study.model import Gaps, Records
+
+
+def indicators(
+    records: Records, absent: Mapping[str, Array], sources: Sequence[str], subgroups: Sequence[str]
+) -> tuple[Gaps, ...]:
+    """For each incomplete covariate, an indicator per source and subgroup.
+
+    Patients who lack a value differ from the rest by an amount that depends on their subgroup and
+    source. One coefficient for them all would leave a bias that harmonization cannot remove.
+    """
+    names = [name for name, rows in absent.items() if rows.any()]
+    cell = records.source * len(subgroups) + records.subgroup
+    labels = [f"{source}, {subgroup}" for source in sources for subgroup in subgroups]
+    codes = {name: np.where(absent[name], cell + 1, 0) for name in names}
+    unadjusted: dict[str, list[str]] = {}
+    for code in np.unique(cell) if names else ():
+        members = np.flatnonzero(cell == code)
+        arms = records.group[members] == np.unique(records.group[members])[:, None]
+        design = arms.astype(float)
+        for name in names:
+            rows = absent[name][members]
+            if not rows.any():
+                continue
+            if _adds_to(design, rows):
+                design = np.vstack([design, rows])
+                continue
+            # An indicator that repeats the arm, or those before it, has no coefficient of its own.
+            codes[name][members] = 0
+            if not _adds_to(arms, rows):
+                unadjusted.setdefault(name, []).append(labels[code])
+    for name, cells in unadjusted.items():
+        warn(
+            f"{name!r} is missing for a whole arm or source in {listing(cells)}. Those patients "
+            "are not adjusted for it, which can bias that subgroup. Consider leaving it out."
+        )
+    return tuple(Gaps(f"{name} missing", codes[name], ("no", *labels), name) for name in names)
+
+
+def _adds_to(design: Array, term: Array) -> bool:
+    terms = np.vstack([design, term]).astype(float)
+    return bool(np.linalg.matrix_rank(terms @ terms.T) == len(terms))

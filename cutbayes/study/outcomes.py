@@ -1,0 +1,164 @@
+"""A source's outcome as numbers. Each value of an event column is accounted for."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+
+from cutbayes.arguments import Array
+from cutbayes.errors import InputError, listing, suggestion, warn
+from cutbayes.io.table import Column, as_values, key_of
+from cutbayes.io.values import is_number, numbers
+from cutbayes.study.codes import MISSING_CODES, means_unknown, translated
+from cutbayes.study.roles import Roles
+from cutbayes.study.source import Source
+
+# More codes than this make a measurement, not a yes-or-no outcome.
+MOST_OUTCOME_CODES = 20
+_YES = frozenset({"1", "yes", "y", "t"})
+_NO = frozenset({"0", "no", "n", "f"})
+_EVENT_FREE = re.compile(r"(right.)?censor(ed)?|alive|living|none|no[ _-]?event|event.free")
+_RESPONSES = re.compile(r"[cp]r|[sp]d|(complete|partial) response|(stable|progressive) disease")
+_CENSORING_NAME = re.compile(r"cnsr|(?<!un)(?<!not_)(?<!not)(?<!non_)censor")
+
+
+def read_outcome(
+    column: Column, source: Source, roles: Roles, marks: Collection[str], trial: Column | None
+) -> Array:
+    """The outcome as numbers, or events as 0 and 1. `trial` is the trial's own outcome column."""
+    kind = roles.family.outcome_kind
+    if column.merged:
+        raise InputError(
+            f"{column.place} has merged cells, so one outcome spans several rows. Keep one row per "
+            "patient, each with its own outcome."
+        )
+    if kind == "event":
+        events = _events(column, source, roles, trial)
+        _check_direction(column, events, roles)
+        _account_for_others(column, events, roles)
+        return events.astype(float)
+    if source.event is not None or roles.event is not None:
+        raise InputError(f"event= does not apply to a {roles.family.name} outcome.")
+    values = numbers(column, marks)
+    if kind == "count" and (bad := (values < 0) | (values != np.rint(values))).any():
+        raise InputError(f"{column.where(bad)}: {column.shown(bad)} is not a count (0, 1, 2, ...).")
+    return values
+
+
+def _name(column: Column) -> str:
+    return key_of(column.original_name or column.name)
+
+
+def _events(column: Column, source: Source, roles: Roles, trial: Column | None) -> Array:
+    event = roles.event if source.event is None else source.event
+    named = [] if event is None else as_values(event)
+    if _name(column) == "cnsr" and [key_of(value) for value in named] != ["0"]:
+        raise InputError(
+            f"{column.place}: in CDISC data CNSR is 0 for an event and 1 or more for a censored "
+            "patient. Pass event=0."
+        )
+    if event is None:
+        if roles.family.time_argument:
+            raise InputError(
+                f"{column.place} holds {column.shown()}. Say which values mean an event, with "
+                "event=. Files disagree on this, so it is never guessed."
+            )
+        return _yes_or_no(column)
+    inherited = source.event is None
+    if inherited and _name(column) != column.key:
+        raise InputError(
+            f"{column.place} was renamed to {column.name!r} and may be coded differently. It holds "
+            f"{column.shown()}. Give this source its own Source(..., event=)."
+        )
+    if (count := len({key_of(value) for value in column.distinct[1]})) > MOST_OUTCOME_CODES:
+        raise InputError(
+            f"{column.place} has {count:,} different values, so it looks like a measurement and "
+            "not a record of events. Check outcome= and family=, or make a yes-or-no column."
+        )
+    if trial is not None and inherited:
+        return _inherited_events(column, event, trial)
+    events = column.matches(event)
+    if not events.any():
+        raise InputError(
+            f"{column.place} never holds the event value {listing(named)}."
+            f"{suggestion(listing(named), column.counts())} It holds {column.counted()}."
+        )
+    return events
+
+
+def _inherited_events(column: Column, event: object, trial: Column) -> Array:
+    """An external source must use the trial's codes, with the trial's meanings."""
+    events = column.matches(translated(event, trial, column))
+    labels = list(trial.counts(~trial.matches(event)))
+    codes = [] if trial.codes_clash else trial.take(~trial.matches(event)).distinct[1]
+    strange = np.where(events, column.matches(labels), ~column.matches([*labels, *codes]))
+    if strange.any() and "cnsr" not in column.key:
+        raise InputError(
+            f"{column.where(strange)}: {column.counted(strange)} is not among the trial's codes, "
+            f"{trial.shown()}, or has another meaning there. Give this source its own "
+            "Source(..., event=), or use recode=."
+        )
+    return events
+
+
+def _yes_or_no(column: Column) -> Array:
+    codes, uniques = column.distinct
+    labels = [key_of(column.label(value)) for value in uniques]
+    for keys in (labels, [key_of(value) for value in uniques]):
+        if set(keys) <= _YES | _NO:
+            return np.array([key in _YES for key in keys], dtype=bool)[codes]
+        if column.codes_clash:
+            break
+    raise InputError(
+        f"{column.place} holds {column.shown()}, not 0/1, true/false or yes/no. Say which values "
+        "mean an event, with event=."
+    )
+
+
+def _check_direction(column: Column, events: Array, roles: Roles) -> None:
+    if not roles.family.time_argument and "cnsr" not in _name(column):
+        return
+    keys = [key_of(label) for label in column.counts(events)]
+    flagged = _CENSORING_NAME.search(_name(column)) and _YES.intersection(keys)
+    if flagged or any(map(_EVENT_FREE.fullmatch, keys)):
+        warn(
+            f"{column.place} is {'named' if flagged else 'labelled'} for censoring, but "
+            f"{column.shown(events)} was taken as an event. If it marks censored patients, event= "
+            "is reversed."
+        )
+
+
+def _account_for_others(column: Column, events: Array, roles: Roles) -> None:
+    """Warn, with counts, of each value that was not named and is not plainly the opposite."""
+    named = {key_of(label) for label in column.counts(events)}
+    others = {key_of(label) for label in column.counts(~events)}
+    censoring = bool(_CENSORING_NAME.search(_name(column))) and named <= {"0"}
+    strays = [key for key in others if not _is_opposite(key, named, len(others) == 1, censoring)]
+    if not strays:
+        return
+    rows = column.matches(strays) & ~events
+    competing = (
+        " It counts as censored: if it is a competing event, the result is survival as if that "
+        "event could not occur. Name it in event= for a composite outcome."
+    )
+    warn(
+        f"{column.where(rows)}: {column.shown(rows)} was read as no event. Patients: "
+        f"{column.counted(rows)}.{competing if roles.family.time_argument else ''} To confirm the "
+        "reading, give all non-events one value with Source(..., recode=). If it means missing, "
+        "map it to None."
+    )
+
+
+def _is_opposite(key: str, named: Collection[str], only: bool, censoring: bool) -> bool:
+    """`only` says that it is the one value not named. A censoring flag has a code per reason."""
+    if is_number(key) and key in map(str, (*MISSING_CODES, 9)):
+        return False
+    if censoring and key.isdigit():
+        return True
+    if key in (_YES if _NO.intersection(named) else _NO):
+        return True
+    if _EVENT_FREE.fullmatch(key) or _RESPONSES.fullmatch(key):
+        return True
+    alike = all(is_number(name) == is_number(key) for name in named)
+    is_flag = not is_number(key) and bool((_YES | _NO).intersection(named))
+    return only and alike and not is_flag and not means_unknown(key)

@@ -1,0 +1,48 @@
+"""The columns and codes that `load_study` was given."""
+
+from dataclasses import dataclass
+
+from cutbayes.errors import InputError, listing
+from cutbayes.families import Family
+from cutbayes.io.table import text_of
+
+
+@dataclass(frozen=True)
+class Roles:
+    family: Family
+    outcome: str
+    arm: str
+    control: object
+    treated: object
+    subgroup: tuple[str, ...]
+    covariates: tuple[str, ...]
+    categorical: tuple[str, ...]
+    event: object
+    time: tuple[str, ...]  # no column, one of times or exposures, or a start and an end
+    id: str | None
+    missing: str
+
+    def __post_init__(self) -> None:
+        if not self.subgroup:
+            raise InputError("subgroup must name at least one column.")
+        for name, column in (("outcome", self.outcome), ("arm", self.arm)):
+            if not isinstance(column, str | int):
+                raise InputError(f"{name} must name one column, not {column!r}.")
+        # A start date may also adjust for calendar time.
+        start = self.time[:1] if len(self.time) == 2 else ()
+        keys = [text_of(name) for name in self.columns]
+        repeated = [k for k in keys if keys.count(k) > 1 + (k in start and k in self.covariates)]
+        if repeated:
+            raise InputError(
+                f"The column {repeated[0]!r} is given twice. A column has one role, and the "
+                "subgroup is already in the model."
+            )
+        if stray := [name for name in self.categorical if name not in self.covariates]:
+            raise InputError(
+                f"categorical names {listing(stray)}, which is not among the covariates."
+            )
+
+    @property
+    def columns(self) -> list[str]:
+        names = (self.outcome, self.arm, *self.subgroup, *self.covariates, *self.time, self.id)
+        return [name for name in names if name is not None]
