@@ -52,5 +52,5 @@ $(VENV)/.developer: pyproject.toml | $(BIN)/python
 $(VENV)/.lowest: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --upgrade uv
 	$(BIN)/uv pip install --quiet --system-certs --python $(BIN)/python --resolution lowest-direct \
-		--requirements pyproject.toml --extra test --editable .
+		--compile-bytecode --requirements pyproject.toml --extra test --editable .
 	touch $@
