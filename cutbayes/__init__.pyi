@@ -13,6 +13,7 @@ from .reporting.covariates import plot_overlap as plot_overlap
 from .reporting.curves import plot_sensitivity as plot_sensitivity
 from .reporting.curves import plot_simulation as plot_simulation
 from .reporting.forest import plot_forest as plot_forest
+from .reporting.predictions import plot_predictive as plot_predictive
 from .reporting.report import write_report as write_report
 from .results.comparison import compare as compare
 from .results.harmonized import Estimate as Estimate
@@ -30,6 +31,7 @@ from .workflow.estimation import estimate as estimate
 from .workflow.fitting import fit as fit
 from .workflow.own_draws import cut_draws as cut_draws
 from .workflow.own_models import cut_models as cut_models
+from .workflow.prediction import predictive as predictive
 from .workflow.reopening import load_fit as load_fit
 
 __version__: str

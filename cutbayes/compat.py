@@ -8,6 +8,9 @@ if TYPE_CHECKING:
 
 # `arviz.InferenceData` in ArviZ 0.23, and `xarray.DataTree` in ArviZ 1.
 InferenceData = Any
+# A symbolic variable and a `pm.Model`, whose types differ between the versions.
+Tensor = Any
+Model = Any
 
 
 def inference_data(groups: Mapping[str, "xr.Dataset"]) -> InferenceData:
@@ -21,7 +24,9 @@ def inference_data(groups: Mapping[str, "xr.Dataset"]) -> InferenceData:
 
 
 def is_inference_data(value: object) -> bool:
-    return hasattr(value, "groups") and hasattr(value, "to_netcdf")
+    """In ArviZ 1 a single group, such as ``idata.posterior``, has the container's type."""
+    is_group = getattr(value, "has_data", False)
+    return hasattr(value, "groups") and hasattr(value, "to_netcdf") and not is_group
 
 
 def groups_of(data: InferenceData) -> dict[str, "xr.Dataset"]:

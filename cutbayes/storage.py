@@ -1,8 +1,9 @@
 """The stored format: one netCDF file of draws, with everything else as JSON text."""
 
+import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +13,19 @@ from cutbayes.errors import InputError, suggestion
 from cutbayes.files import PathLike, replacing
 
 FORMAT = "cutbayes.fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
-def write(path: PathLike, metadata: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> None:
+def write(path: PathLike, metadata: Mapping[str, object], groups: Mapping[str, xr.Dataset]) -> None:
     """`groups` maps paths such as "analyst1/posterior" to draws."""
+    text = json.dumps(metadata)
     attributes = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
-        "metadata": json.dumps(metadata),
+        "metadata": text,
+        "metadata_sha256": _digest(text),
     }
-    plain = {name: group.drop_attrs().drop_encoding() for name, group in groups.items()}
+    plain = {name: _storable(group) for name, group in groups.items()}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **plain})
     encoding = {
         f"/{name}": {
@@ -32,20 +35,36 @@ def write(path: PathLike, metadata: Mapping[str, Any], groups: Mapping[str, xr.D
         }
         for name, group in plain.items()
     }
+    # In memory, since HDF5 crashes the process when a write to disk fails.
+    content = tree.to_netcdf(engine="h5netcdf", encoding=encoding)
     with replacing(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+        scratch.write_bytes(content)
 
 
-def read(path: PathLike) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+def _storable(group: xr.Dataset) -> xr.Dataset:
+    """netCDF takes a slash in a name for a path."""
+    names = {*group.variables, *group.dims}
+    renamed = group.rename(
+        {name: str(name).replace("/", "∕") for name in names if "/" in str(name)}
+    )
+    return renamed.drop_attrs().drop_encoding()
+
+
+def read(path: PathLike) -> tuple[int, dict[str, Any], dict[str, xr.Dataset]]:
+    """The format's version, the metadata and the groups."""
     file = Path(path).expanduser()
     if not file.is_file():
         nearby = os.listdir(file.parent) if file.parent.is_dir() else []
         raise InputError(f"There is no saved fit at {path}.{suggestion(file.name, nearby)}")
     try:
         with file.open("rb") as stream, xr.open_datatree(stream, engine="h5netcdf") as tree:
-            _check_format(path, tree.attrs)
+            version, text = _version(path, tree.attrs), tree.attrs["metadata"]
+            if (version > 1 or "metadata_sha256" in tree.attrs) and _digest(text) != tree.attrs[
+                "metadata_sha256"
+            ]:
+                raise ValueError("its metadata were altered")
             groups = {leaf.path.lstrip("/"): leaf.to_dataset().load() for leaf in tree.leaves}
-            return json.loads(tree.attrs["metadata"]), groups
+            return version, json.loads(text), groups
     except InputError:
         raise
     except (OSError, ValueError, KeyError, RuntimeError) as error:
@@ -55,7 +74,11 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         ) from error
 
 
-def _check_format(path: PathLike, attributes: Mapping[Any, Any]) -> None:
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _version(path: PathLike, attributes: Mapping[Hashable, str]) -> int:
     if attributes.get("format") != FORMAT:
         raise InputError(f"{path} is a netCDF file, but not a saved cutbayes fit.")
     if (version := int(attributes["format_version"])) > FORMAT_VERSION:
@@ -63,3 +86,4 @@ def _check_format(path: PathLike, attributes: Mapping[Any, Any]) -> None:
             f"{path} has format version {version}, from a newer cutbayes. This one reads up to "
             f"version {FORMAT_VERSION}. Upgrade cutbayes to open it."
         )
+    return version

@@ -1,1 +1,1 @@
-"""The built-in PyMC models. One builder serves both analysts, on different patients."""
+"""The built-in PyMC models. One function builds both analysts, on different patients."""

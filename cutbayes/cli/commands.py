@@ -16,6 +16,7 @@ import cutbayes as cb
 from cutbayes.arguments import choice
 from cutbayes.errors import InputError
 from cutbayes.results.base import Result
+from cutbayes.results.printing import WIDTH
 from cutbayes.study.model import RESERVED_SOURCE_NAMES, TRIAL
 
 RESULT_FILES = ("summary.csv", "forest.png", "report.html", "fit.nc")
@@ -74,30 +75,14 @@ def deliver(result: Result, folder: Path | None) -> None:
         raise InputError(f"Cannot create {folder}: {error.strerror}.") from error
     write_results(result, folder)
     print(f"cutbayes: wrote the results to {folder}", file=sys.stderr)
-    if not hasattr(result, "save") and (folder / "fit.nc").exists():
+    if result.config.kind == "estimate" and (folder / "fit.nc").exists():
         print(f"cutbayes: warning: {folder / 'fit.nc'} belongs to an earlier fit", file=sys.stderr)
 
 
 def _as_text(result: Result) -> str:
-    assert result.about is not None
-    control, treated = result.about["arms"]
-    lines = [
-        (
-            f"{result.analyses[0].capitalize()} {result.about['effect_label']}, {treated} minus "
-            f"{control}, with 95% intervals"
-        ),
-        result.summary(result.analyses[0]).to_string(float_format="{:.5g}".format),
-        "",
-        "Checks",
-    ]
-    for name, check in result.checks().iterrows():
-        start = f"{name:<18} {check['status']:<8}"
-        lines.append(
-            textwrap.fill(
-                check["message"], 100, initial_indent=start, subsequent_indent=" " * len(start)
-            )
-        )
-    return "\n".join(lines)
+    status = result.checks()["status"]
+    passed = ", ".join(status.index[status == "ok"]) or "none"
+    return f"{result}\n" + textwrap.fill(f"Checks passed: {passed}", WIDTH, subsequent_indent="  ")
 
 
 def _number(flag: str, text: str) -> float:

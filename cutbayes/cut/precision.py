@@ -1,6 +1,8 @@
-"""Monte Carlo error of summaries of draws, and convergence statistics, through ArviZ."""
+"""Monte Carlo error of summaries of draws, and convergence statistics, through ArviZ.
 
-import arviz as az
+ArviZ is imported on use, since it would slow the start of an analysis without sampling.
+"""
+
 import numpy as np
 
 from cutbayes.arguments import Array
@@ -21,18 +23,20 @@ def _standardized(draws: Array) -> Array:
 
 def mean_error(draws: Array) -> float:
     """The Monte Carlo standard error of the mean of (chain, draw)."""
-    if np.ptp(draws) == 0:
-        return 0.0
-    return float(draws.std() / np.sqrt(az.ess(_standardized(draws), method="mean")))
+    return float(draws.std() / np.sqrt(effective_size(draws, "mean"))) if np.ptp(draws) else 0.0
 
 
 def rhat(draws: Array) -> float:
+    import arviz as az
+
     with np.errstate(all="ignore"):
         return float(np.nan_to_num(az.rhat(_standardized(draws)), nan=np.inf, posinf=np.inf))
 
 
-def effective_size(draws: Array) -> float:
-    return float(az.ess(_standardized(draws), method="bulk"))
+def effective_size(draws: Array, method: str = "bulk") -> float:
+    import arviz as az
+
+    return float(az.ess(_standardized(draws), method=method))
 
 
 def cut_mean_error(series: Array, averages: Array, analyst1: Array) -> float:

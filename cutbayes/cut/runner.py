@@ -1,22 +1,19 @@
 """Tilted runs of Analyst 2, each with a fresh seed."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import count
-from typing import Any
 
 from cutbayes.arguments import Array, child_seed
 from cutbayes.progress import Progress
 from cutbayes.sampling.run import Run
-from cutbayes.sampling.sampler import Tiltable
+from cutbayes.sampling.sampler import Sampler
 from cutbayes.sampling.settings import Settings
 from cutbayes.sampling.tilt import Tilt
 
 
 @dataclass(frozen=True, eq=False)
 class Runner:
-    sampler: Tiltable
-    effects_of: Callable[[Run], Array]
+    sampler: Sampler
     prevalence: Array
     settings: Settings
     seed: int
@@ -24,14 +21,12 @@ class Runner:
     _numbers: "count[int]" = field(default_factory=count)
 
     def averages(self, run: Run) -> Array:
-        return self.effects_of(run) @ self.prevalence
+        return run.values @ self.prevalence
 
-    def run(self, tilt: Tilt, **changes: Any) -> Run:
-        seed, settings = (
-            child_seed(self.seed, next(self._numbers)),
-            replace(self.settings, **changes),
-        )
-        return self.sampler.tilted(tilt, self.prevalence).run(settings, seed, self.progress)
+    def run(self, tilt: Tilt, **changes: int) -> Run:
+        seed = child_seed(self.seed, next(self._numbers))
+        settings = replace(self.settings, **changes)
+        return self.sampler.run(settings, seed, self.progress, tilt.as_data(self.prevalence))
 
     def careful(self) -> "Runner":
         """With small steps, for the curved ridges that a strong tilt can make."""

@@ -4,6 +4,8 @@ Rare events and a large registry give p2 a cliff that no smooth tilt cancels. A 
 only to be aimed, since θ given π'θ is right wherever its draws land.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 from scipy.special import ndtr
@@ -41,10 +43,10 @@ def by_windows(runner: Runner, target: Array, untilted: Array) -> Run:
     def joined(groups: list[xr.Dataset]) -> xr.Dataset:
         return xr.concat(groups, "draw").isel(draw=order).assign_coords(draw=np.arange(draws))
 
-    return Run(
-        joined([run.posterior for run in runs]),
-        joined([run.sample_stats for run in runs]),
-        runs[0].monitored,
+    return replace(
+        runs[0],
+        posterior=joined([run.posterior for run in runs]),
+        sample_stats=joined([run.sample_stats for run in runs]),
     )
 
 
@@ -63,7 +65,7 @@ def _independent(runner: Runner, tilt: Tilt, wanted: int) -> Run:
     """Thinned to about its effective size, because shuffling will hide any autocorrelation."""
     length, tune = max(3 * wanted, 100), max(runner.settings.tune // 2, 100)
     run = runner.run(tilt, draws=length, tune=tune)
-    series = np.moveaxis(runner.effects_of(run), -1, 0)
+    series = np.moveaxis(run.values, -1, 0)
     effective = min((effective_size(s) for s in series if np.ptp(s) > 0), default=1.0)
     if (shortfall := wanted * runner.settings.chains / effective) > 1.2:
         length = int(min(length * shortfall, max(MOST_THINNING * wanted, length)))
@@ -71,4 +73,4 @@ def _independent(runner: Runner, tilt: Tilt, wanted: int) -> Run:
     kept = np.arange(wanted) * length // wanted
     diverging = np.logical_or.reduceat(run.sample_stats["diverging"].to_numpy(), kept, axis=1)
     stats = run.sample_stats.isel(draw=kept).assign(diverging=(("chain", "draw"), diverging))
-    return Run(run.posterior.isel(draw=kept), stats, run.monitored)
+    return replace(run, posterior=run.posterior.isel(draw=kept), sample_stats=stats)

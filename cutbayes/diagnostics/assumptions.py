@@ -1,28 +1,25 @@
 """Checks on the distortion of the external controls, shared by fits and estimates."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr, stdtrit
+from scipy.special import stdtr
 
-from cutbayes.arguments import Array
+from cutbayes.configs import CutConfig, EstimateConfig, FitConfig, StudyConfig
 from cutbayes.diagnostics.check import Check, grade, not_run
+from cutbayes.diagnostics.evidence import Evidence
 from cutbayes.errors import rounded
-from cutbayes.estimators.analysis import Analysis
+from cutbayes.estimators.bias import distortion_table
 from cutbayes.estimators.distortion import Distortions, shift_estimates
-from cutbayes.estimators.effects import Effects
-from cutbayes.estimators.glm import Glm, solve, source_shifts, strata_design
 from cutbayes.estimators.intervals import overall_variance
 from cutbayes.estimators.method import Method, Primary
-from cutbayes.study.model import Study
-from cutbayes.study.patients import Patients
+from cutbayes.estimators.regressions import Regressions
 
 # A bias of 0.4 sds lowers a 95% interval's coverage to 93%.
 TOLERATED_BIAS = 0.4
 
 
-def conflict(study: Study, distortions: Distortions) -> Check:
+def conflict(_: Evidence, regressions: Regressions) -> Check:
+    study, distortions = regressions.study, regressions.distortions
     shift, se = (part[0] for part in shift_estimates(distortions.by_source))
     used = np.flatnonzero(distortions.occupied[0].any(axis=1))
     if not len(used):
@@ -39,22 +36,14 @@ def conflict(study: Study, distortions: Distortions) -> Check:
     return Check("conflict", float(p_value.min()), "ok", message)
 
 
-def distortion_table(study: Study, distortions: Distortions) -> pd.DataFrame:
-    """Each source's distortion in each subgroup, NaN where it has no patients."""
-    occupied = distortions.occupied[0].ravel()
-    shift, se = (
-        np.where(occupied, part[0], np.nan) for part in shift_estimates(distortions.by_subgroup)
-    )
-    half = stdtrit(max(distortions.noise.degrees[0, 0], 1), 0.975) * se
-    index = pd.MultiIndex.from_product(
-        [study.sources, study.subgroups], names=["source", "subgroup"]
-    )
-    return pd.DataFrame(
-        {"estimate": shift, "se": se, "lower": shift - half, "upper": shift + half}, index
-    )
+def common_distortion(evidence: Evidence, regressions: Regressions) -> Check:
+    config, table = evidence.config, distortion_table(regressions.study, regressions.distortions)
+    assumed = not isinstance(config, CutConfig) or config.borrowing_method.assumes_common_distortion
+    check = _common_distortion(regressions.distortions, table, assumed)
+    return check._replace(tables={"distortions": table})
 
 
-def common_distortion(distortions: Distortions, table: pd.DataFrame, assumed: bool) -> Check:
+def _common_distortion(distortions: Distortions, table: pd.DataFrame, assumed: bool) -> Check:
     """`assumed` is false if the model lets the distortion vary, which softens a failure."""
     name, p_value = "common_distortion", float(distortions.p_value[0])
     if distortions.degrees[0] == 0:
@@ -80,71 +69,57 @@ def common_distortion(distortions: Distortions, table: pd.DataFrame, assumed: bo
     return Check(name, p_value, status, message)
 
 
-def _noise_free(patients: Patients, distortions: Distortions) -> tuple[Patients, Array]:
-    """The patients at their expected outcomes under one shift per source, and the true θ."""
-    fit = distortions.by_source
-    mean = replace(fit.model, patients=patients).at(fit.coefficients).moments.mean
-    return replace(patients, response=mean), Effects(fit).estimate[0]
-
-
-def estimate_bias(analysis: Analysis, method: Method, distortions: Distortions) -> Array:
-    """The harmonized estimate's error on noise-free data: ``(I − uπ') B γ`` for a linear model."""
-    patients, truth = _noise_free(analysis.weighted_patients, distortions)
-    error = (
-        Effects(replace(analysis.initial(method).fit.model, patients=patients).fit()).estimate[0]
-        - truth
-    )
-    return error - analysis.step(method)[0] * (patients.prevalence[0] @ error)
-
-
-def cut_bias(patients: Patients, distortions: Distortions, shift_sd: float | None) -> Array:
-    """The cut mean's error on noise-free data: Analyst 2's maximum, given the true π'θ.
-
-    `shift_sd` is the prior sd of Analyst 2's shift per source, or None if it pools.
-    """
-    patients, truth = _noise_free(patients, distortions)
-    if patients.family.noise_name:
-        noise = distortions.noise.by_patient(patients)
-        factor = patients.family.inflation(noise, patients.response, patients.size)
-        patients = replace(patients, size=patients.size / factor)
-    design = strata_design(patients, None if shift_sd is None else source_shifts(patients))
-    ridge = np.zeros(design.shape[-1] + patients.n_terms)
-    if shift_sd is not None:
-        ridge[design.shape[-1] - patients.n_sources : design.shape[-1]] = shift_sd**-2
-    model, prevalence = Glm(patients, design, ridge), patients.prevalence[0]
-    fit = model.fit()
-    for _ in range(60):
-        effects = Effects(fit)
-        error, gradient = effects.estimate[0] - truth, prevalence @ effects.gradient[0]
-        free, along = solve(fit.information[0], np.column_stack([fit.score[0], gradient])).T
-        step = free - along * (prevalence @ error + gradient @ free) / (gradient @ along)
-        if not step @ fit.information[0] @ step > 1e-6:
-            break
-        reach = 0 if patients.family.linear else np.abs(model.on_strata(step)).max()
-        fit = model.at(fit.coefficients + step / max(1.0, 2 * reach))
-    return error
-
-
-def residual_bias(study: Study, bias: Array, sd: Array, remedy: str) -> tuple[Check, pd.DataFrame]:
+def residual_bias(evidence: Evidence, regressions: Regressions) -> Check:
+    study, bias, sd = regressions.study, evidence.bias, evidence.sd
+    assert bias is not None and sd is not None
     ratio = bias / np.where(sd > 0, sd, np.nan)
-    table = pd.DataFrame(
-        {"bias": bias, "in_sds": ratio}, pd.Index(study.subgroups, name="subgroup")
-    )
+    index = pd.Index(study.subgroups, name="subgroup")
+    tables = {"residual_bias": pd.DataFrame({"bias": bias, "in_sds": ratio}, index)}
     if not np.isfinite(ratio).all():
-        return not_run("residual_bias", "It needs a converged fit, and sds above 0."), table
+        reason = "It needs a converged fit, and sds above 0."
+        return not_run("residual_bias", reason)._replace(tables=tables)
     k = int(np.abs(ratio).argmax())
     message = (
         f"The estimated common distortion leaves a bias of at most {abs(ratio[k]):.2f} sds "
         f"({rounded(bias[k])} in {study.subgroups[k]!r})."
     )
-    status = grade(abs(ratio[k]) > TOLERATED_BIAS)
-    return Check(
-        "residual_bias", abs(ratio[k]), status, message if status == "ok" else f"{message} {remedy}"
-    ), table
+    biased = abs(ratio[k]) > TOLERATED_BIAS
+    message += f" {_remedy_for_bias(evidence)}" * bool(biased)
+    return Check("residual_bias", abs(ratio[k]), grade(biased), message, tables)
 
 
-def protocol_result(analysis: Analysis, primary: Primary) -> Check:
+def _remedy_for_bias(evidence: Evidence) -> str:
+    match evidence.config:
+        case FitConfig():
+            return (
+                "The external controls are spread over the subgroups differently from the trial's. "
+                "Use borrowing='shared_shift', with a wide distortion prior, which removes this "
+                "bias."
+            )
+        case EstimateConfig(is_bias_directed=True, is_full=True):
+            return (
+                "The bias direction removes only the linear part of a distortion this large. Use "
+                "fit with borrowing='shared_shift'."
+            )
+        case EstimateConfig():
+            return (
+                "Use direction='bias' with full harmonization, or fit with "
+                "borrowing='shared_shift'."
+            )
+    return (
+        "That assumes Analyst 2 pools the controls. Give it one shift per external source, and say "
+        "so with borrowing='shared_shift'."
+    )
+
+
+def primary(evidence: Evidence) -> Check | None:
     """Two analyses of one trial should agree to well within their standard error."""
+    config, regressions = evidence.config, evidence.regressions
+    if not (
+        isinstance(config, StudyConfig) and isinstance(config.primary, Primary) and regressions
+    ):
+        return None
+    analysis, primary = regressions.analysis, config.primary
     estimate = analysis.overall("stratified")[0]
     se = np.sqrt(overall_variance(analysis, Method())[0])
     distance, ratio = abs(primary.estimate - estimate) / se, primary.se / se
@@ -156,9 +131,3 @@ def protocol_result(analysis: Analysis, primary: Primary) -> Check:
     if status != "ok":
         message += " Check its sign (treated minus control), its units and its population."
     return Check("primary", float(distance), status, message)
-
-
-def distortion_slopes(study: Study, bias_matrix: Array, step: Array) -> pd.DataFrame:
-    """How each effect moves with its own `distortion=`: minus the diagonal of (I − uπ')B."""
-    slope = step * (study.prevalence.to_numpy() @ bias_matrix) - np.diag(bias_matrix)
-    return pd.DataFrame({"slope": slope}, pd.Index(study.subgroups, name="subgroup"))

@@ -1,7 +1,8 @@
 """The verdict of one check."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import pandas as pd
@@ -16,6 +17,7 @@ class Check(NamedTuple):
     value: float
     status: str
     message: str
+    tables: Mapping[str, pd.DataFrame] = MappingProxyType({})
 
 
 def not_run(name: str, reason: str) -> Check:
@@ -26,13 +28,8 @@ def grade(warns: bool, fails: bool = False) -> str:
     return "fail" if fails else "warn" if warns else "ok"
 
 
-def worst(checks: Iterable[Check]) -> Check:
-    return max(checks, key=lambda check: (SEVERITY.index(check.status), check.value))
-
-
-def as_table(checks: Iterable[Check]) -> pd.DataFrame:
-    table = pd.DataFrame(list(checks), columns=["check", "value", "status", "message"])
-    return table.astype({"value": float}).set_index("check")
+def worst(checks: Iterable[Check]) -> Check | None:
+    return max(checks, key=lambda check: (SEVERITY.index(check.status), check.value), default=None)
 
 
 def raise_warnings(table: pd.DataFrame) -> None:

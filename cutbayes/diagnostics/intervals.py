@@ -1,15 +1,18 @@
 """Checks on an estimate's own numbers, where they can go wrong unseen."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from cutbayes.configs import EstimateConfig
 from cutbayes.diagnostics.check import Check, grade
+from cutbayes.diagnostics.evidence import Evidence
 from cutbayes.errors import rounded
-from cutbayes.estimators.analysis import Analysis
-from cutbayes.estimators.intervals import Estimates, linearized, skewness
+from cutbayes.estimators import intervals
+from cutbayes.estimators.intervals import Estimates
 from cutbayes.estimators.method import Method, Primary
-from cutbayes.study.model import Study
+from cutbayes.estimators.regressions import Regressions
 
 # An interval this much too narrow covers 92% in place of 95%.
 NARROWEST = 0.89
@@ -17,51 +20,68 @@ NARROWEST = 0.89
 MOST_SKEWED = 0.3
 
 
+def _of_estimate(
+    check: Callable[[EstimateConfig, Regressions, Estimates], Check | None],
+) -> Callable[[Evidence], Check | None]:
+    def run(evidence: Evidence) -> Check | None:
+        config, regressions, result = evidence.config, evidence.regressions, evidence.harmonized
+        if isinstance(config, EstimateConfig) and regressions and result:
+            return check(config, regressions, result)
+        return None
+
+    return run
+
+
 def _from_patients(method: Method) -> Method:
     """A protocol's result has no error terms, so the trial's own analysis stands in."""
     return replace(method, primary="stratified") if isinstance(method.primary, Primary) else method
 
 
-def interval_checks(
-    analysis: Analysis, method: Method, result: Estimates, built_in: bool
-) -> list[Check]:
+@_of_estimate
+def interval(method: EstimateConfig, regressions: Regressions, result: Estimates) -> Check | None:
     if result.replicates is not None:
         failed = float((~np.isfinite(result.replicates).all(axis=(1, 2))).mean())
         message = f"{failed:.1%} of the bootstrap replicates failed and are not in the interval."
         advice = " It may be too narrow: merge small subgroups or use fewer covariates." * (
             failed > 0.01
         )
-        return [Check("interval", failed, grade(failed > 0.01, failed > 0.1), message + advice)]
-    if method.interval != "cut" or not built_in:
-        return []
+        return Check("interval", failed, grade(failed > 0.01, failed > 0.1), message + advice)
+    if method.interval != "cut" or method.estimator:
+        return None
     ratios = [
-        linearized(analysis, "harmonized", replace(_from_patients(method), interval=kind)).se[0]
+        intervals.linearized(
+            regressions.analysis, "harmonized", replace(_from_patients(method), interval=kind)
+        ).se[0]
         for kind in ("cut", "analytic")
     ]
     ratio = float((ratios[0] / ratios[1]).min())
     message = f"At its narrowest, the cut interval's se is {ratio:.2f} times the estimator's own."
     other = "" if isinstance(method.primary, Primary) else "; otherwise use interval='sandwich'"
     advice = f" It belongs to direction='variance'{other}." * (ratio < NARROWEST)
-    return [Check("interval", ratio, grade(ratio < NARROWEST), message + advice)]
+    return Check("interval", ratio, grade(ratio < NARROWEST), message + advice)
 
 
-def skewness_checks(study: Study, analysis: Analysis, method: Method) -> list[Check]:
+@_of_estimate
+def skewness(method: EstimateConfig, regressions: Regressions, _: Estimates) -> Check | None:
     """Every kind of interval is symmetric, which a few skewed counts are not."""
-    if (values := skewness(analysis, _from_patients(method))) is None:
-        return []
+    study, analysis = regressions.study, regressions.analysis
+    if method.estimator or (values := intervals.skewness(analysis, _from_patients(method))) is None:
+        return None
     k = int(np.abs(values[0]).argmax())
     value = float(abs(values[0, k]))
     message = f"The most skewed estimate, in {study.subgroups[k]!r}, has a skewness of {value:.2f}."
     advice = " Its interval may cover too seldom. Merge small subgroups, or use fit."
     skewed = value > MOST_SKEWED
-    return [Check("skewness", value, grade(skewed), message + advice * skewed)]
+    return Check("skewness", value, grade(skewed), message + advice * skewed)
 
 
-def range_checks(study: Study, result: Estimates) -> list[Check]:
+@_of_estimate
+def within_range(_: EstimateConfig, regressions: Regressions, result: Estimates) -> Check | None:
     """Harmonization is a linear shift, so it can carry a bounded effect past its bound."""
+    study = regressions.study
     family, effects = study.outcome_family, result.estimate[0, :-1]
     if np.isinf(family.largest_effect):
-        return []
+        return None
     k = int(np.abs(effects).argmax())
     share = float(abs(effects[k]) / family.largest_effect)
     impossible = share > 1 + 1e-9
@@ -70,4 +90,4 @@ def range_checks(study: Study, result: Estimates) -> list[Check]:
         f"{family.effect_label} can be at most {family.largest_effect:g} in size."
     )
     advice = " Use fit, or report the trial-only results." * impossible
-    return [Check("range", share, grade(impossible, impossible), message + advice)]
+    return Check("range", share, grade(impossible, impossible), message + advice)

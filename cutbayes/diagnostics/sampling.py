@@ -1,18 +1,51 @@
 """Checks on the draws: convergence, conditioning and the closed form."""
 
 from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cutbayes.arguments import Array
+from cutbayes.configs import FitConfig
+from cutbayes.cut.closed_form import closed_form_moments, comparison_errors
 from cutbayes.cut.matching import gap
-from cutbayes.cut.precision import cut_mean_error, effective_size, mean_error, rhat
-from cutbayes.diagnostics.check import Check, grade
-from cutbayes.harmonization import cut_covariance, harmonizing_step, shift
-from cutbayes.sampling.run import Run
+from cutbayes.cut.precision import effective_size, rhat
+from cutbayes.diagnostics.check import Check, grade, worst
+from cutbayes.diagnostics.evidence import Evidence
+
+if TYPE_CHECKING:
+    from cutbayes.cut.runs import Cut
+    from cutbayes.sampling.run import Run
 
 # Of a user's other variables, at most this many elements each are checked.
 ELEMENTS_CHECKED = 25
+
+
+def convergence(evidence: Evidence) -> Check | None:
+    return worst(mixing(cut.sampled) for cut in evidence.cuts)
+
+
+def conditioning(evidence: Evidence) -> Check | None:
+    return worst(map(_conditioning, evidence.cuts))
+
+
+def closed_form(evidence: Evidence) -> Check | None:
+    config, modes = evidence.config, evidence.modes
+    known_noise = isinstance(config, FitConfig) and not isinstance(config.noise_sd, str)
+    conjugate = known_noise and modes is not None and bool(modes[1].fixed.all())
+    return worst(
+        against_closed_form(
+            cut.cut.values, cut.target, cut.analyst2.values, cut.prevalence, conjugate
+        )
+        for cut in evidence.cuts
+    )
+
+
+def _conditioning(cut: "Cut") -> Check:
+    untilted, target = cut.analyst2.values @ cut.prevalence, cut.target
+    if cut.tilted is None:
+        return _shifted(untilted, target)
+    return after_tilting(cut.tilted.values @ cut.prevalence, untilted, target)
 
 
 def _series(values: Array, most: int | None = None) -> Iterator[Array]:
@@ -24,13 +57,15 @@ def _series(values: Array, most: int | None = None) -> Iterator[Array]:
             yield series
 
 
-def convergence(runs: Mapping[str, tuple[Run, str]]) -> Check:
-    """`runs` maps a description to the run and the name of its reported variable."""
+def mixing(runs: Mapping[str, "Run"]) -> Check:
+    """The convergence of runs, by their descriptions."""
     largest, smallest, problems, failed = 1.0, np.inf, [], False
-    for label, (run, name) in runs.items():
-        reported = list(_series(run.posterior[name].to_numpy()))
-        others = (run.posterior[other].to_numpy() for other in run.monitored if other != name)
-        mixing = max(map(rhat, reported), default=1.0)
+    for label, run in runs.items():
+        reported = list(_series(run.values))
+        others = (
+            run.posterior[other].to_numpy() for other in run.monitored if other != run.reported
+        )
+        own = max(map(rhat, reported), default=1.0)
         elsewhere = max(
             (rhat(s) for v in others for s in _series(v, ELEMENTS_CHECKED)), default=1.0
         )
@@ -40,15 +75,15 @@ def convergence(runs: Mapping[str, tuple[Run, str]]) -> Check:
         divergences, total = (0, 1) if diverging is None else (int(diverging.sum()), diverging.size)
         findings = {
             "a chain that never moved": stuck,
-            f"R-hat {mixing:.3f}": mixing > 1.01,
+            f"R-hat {own:.3f}": own > 1.01,
             f"R-hat {elsewhere:.3f} in another variable": elsewhere > 1.05,
             f"only {size:.0f} effective draws": size < 400,
             f"{divergences} divergences": divergences > 0,
         }
         if found := [finding for finding, present in findings.items() if present]:
             problems.append(f"{label} has {', '.join(found)}.")
-        failed |= stuck or mixing > 1.05 or size < 100 or divergences > total / 100
-        largest, smallest = max(largest, mixing), min(smallest, size)
+        failed |= stuck or own > 1.05 or size < 100 or divergences > total / 100
+        largest, smallest = max(largest, own), min(smallest, size)
     if problems:
         advice = "Raise draws and tune, and for divergences raise target_accept, to 0.95 say."
         return Check("convergence", largest, grade(True, failed), " ".join([*problems, advice]))
@@ -64,7 +99,7 @@ def _conflict(untilted: Array, target: Array) -> str:
     return f"Analyst 1's mean lies {distance:.1f} of Analyst 2's sds from Analyst 2's."
 
 
-def conditioning(tilted: Array, untilted: Array, target: Array) -> Check:
+def after_tilting(tilted: Array, untilted: Array, target: Array) -> Check:
     distance = gap(tilted, target)
     status = grade(distance > max(0.2, 5 / np.sqrt(tilted.size)), distance > 0.5)
     message = (
@@ -79,7 +114,7 @@ def conditioning(tilted: Array, untilted: Array, target: Array) -> Check:
     return Check("conditioning", distance, status, message)
 
 
-def linear_conditioning(untilted: Array, target: Array) -> Check:
+def _shifted(untilted: Array, target: Array) -> Check:
     distance = gap(untilted, target) * float(target.std() / untilted.std())
     status = grade(distance > 1.25, distance > 5)
     message = (
@@ -93,16 +128,7 @@ def linear_conditioning(untilted: Array, target: Array) -> Check:
     return Check("conditioning", distance, status, message)
 
 
-def closed_form_moments(analyst1: Array, analyst2: Array, prevalence: Array) -> tuple[Array, Array]:
-    """The VD harmonized mean and V_cut, from the analysts' own moments."""
-    flat = analyst2.reshape(-1, len(prevalence))
-    cov = np.atleast_2d(np.cov(flat.T))
-    step = harmonizing_step(cov @ prevalence, prevalence)
-    mean = shift(flat.mean(axis=0), analyst1.mean(), prevalence, step)
-    return mean, cut_covariance(cov, analyst1.var(ddof=1), prevalence)
-
-
-def closed_form(
+def against_closed_form(
     cut: Array, analyst1: Array, analyst2: Array, prevalence: Array, conjugate: bool
 ) -> Check:
     mean, cov = closed_form_moments(analyst1, analyst2, prevalence)
@@ -114,28 +140,12 @@ def closed_form(
     if not conjugate:
         note = "Beyond Monte Carlo error this measures non-normality, and is no cause for alarm."
         return Check("closed_form", value, "ok", f"{message} {note}")
-    errors = np.array([_errors(cut, analyst1, analyst2, prevalence, k) for k in range(len(sd))]).T
+    errors = np.array(
+        [comparison_errors(cut, analyst1, analyst2, prevalence, k) for k in range(len(sd))]
+    ).T
     if (differences > 5 * errors + 1e-6 * sd).any():
         advice = (
             "This model is conjugate, so they should agree. Use the closed form, and report a bug."
         )
         return Check("closed_form", value, "fail", f"{message} {advice}")
     return Check("closed_form", value, "ok", f"{message} That is within Monte Carlo error.")
-
-
-def _errors(cut: Array, analyst1: Array, analyst2: Array, prevalence: Array, k: int) -> Array:
-    """Monte Carlo errors of subgroup k's differences in mean and in sd, by the delta method."""
-    average = analyst2 @ prevalence
-    centred, own = average - average.mean(), analyst2[..., k] - analyst2[..., k].mean()
-    slope = (own * centred).mean() / centred.var()
-    rest = own - slope * centred
-    of_slope = rest * centred / centred.var()
-    theirs = (
-        rest + of_slope * (analyst1.mean() - average.mean()),
-        rest**2 + 2 * slope * analyst1.var() * of_slope,
-    )
-    ours = cut[..., k], (cut[..., k] - cut[..., k].mean()) ** 2
-    errors = np.hypot(
-        [*map(mean_error, theirs)], [cut_mean_error(s, cut @ prevalence, analyst1) for s in ours]
-    )
-    return errors / np.array([1, 2 * cut[..., k].std()])

@@ -1,40 +1,36 @@
-"""Checks on how much the data can say: overlap, sparse cells, priors, and what was borrowed."""
-
-from dataclasses import replace
+"""Checks on how much the data can say: overlap, sparse cells and priors."""
 
 import numpy as np
 import pandas as pd
 
+from cutbayes.analysts.approximation import Mode
 from cutbayes.arguments import Array
+from cutbayes.configs import Config, EstimateConfig, FitConfig
 from cutbayes.diagnostics.check import Check, grade, not_run
+from cutbayes.diagnostics.evidence import Evidence
 from cutbayes.errors import listing
-from cutbayes.estimators.analysis import Analysis
+from cutbayes.estimators.balance import balance, covariate_score, score_histogram
 from cutbayes.estimators.effects import Effects
-from cutbayes.estimators.glm import Fit
 from cutbayes.estimators.noise import extreme_strata
-from cutbayes.estimators.weights import effective_size, membership
-from cutbayes.study.model import Study
-from cutbayes.study.patients import Patients, Terms
+from cutbayes.estimators.regressions import Regressions
 
 FEWEST_PATIENTS = 5
-BINS = 20
-# The score that summarizes the covariates is fitted to at most this many external patients.
-SCORE_PATIENTS = 5000
 # A covariate that moves the linear predictor by more than this across the trial separates it.
 SEPARATION = 20.0
+_WHEN_SPARSE: dict[type[Config], str] = {
+    FitConfig: (
+        "The prior matters there. Check it with sensitivity.prior_path, or merge small subgroups."
+    ),
+    EstimateConfig: (
+        "Estimates there are the limits of the fit, such as a risk of exactly 0, and their "
+        "intervals are rough. Merge small subgroups, or use fit, whose priors handle this."
+    ),
+}
 
 
-def _covariate_score(patients: Patients, source: int) -> Array:
-    """The covariates' part of the log-odds of being in the trial, for every patient."""
-    rows = patients.source_slices[source]
-    sample = np.unique(np.linspace(rows.start, rows.stop - 1, SCORE_PATIENTS).astype(int))
-    pair = patients.rows(np.r_[: patients.n_trial, sample], (patients.n_trial, len(sample)))
-    fit = membership(pair, 1).fit
-    return fit.coefficients[0, fit.model.n_cells :] @ patients.covariates[0]
-
-
-def overlap(study: Study, analysis: Analysis) -> tuple[Check, pd.DataFrame]:
-    """The check, and a histogram of the covariate score per source."""
+def overlap(_: Evidence, regressions: Regressions) -> Check:
+    """Its tables are the covariates' balance, and a histogram of their score per source."""
+    study, analysis = regressions.study, regressions.analysis
     patients, weights = analysis.patients, analysis.weighting.values[0]
     problems, shares, histograms = [], [0.0], []
     for source, (name, rows) in enumerate(
@@ -45,7 +41,7 @@ def overlap(study: Study, analysis: Analysis) -> tuple[Check, pd.DataFrame]:
             problems.append(f"In {name!r}, {problem}.")
         if not patients.n_terms or not weight.any():
             continue
-        score = _covariate_score(patients, source)
+        score = covariate_score(patients, source)
         ours, theirs = score[: patients.n_trial], score[rows]
         # One lookalike serves a trial patient, but one outlier must not vouch for a whole registry.
         unmatched = _share_outside(ours, None, theirs, 0.0)
@@ -56,24 +52,26 @@ def overlap(study: Study, analysis: Analysis) -> tuple[Check, pd.DataFrame]:
                 f"{unmatched:.0%} of trial patients lie beyond the covariate range of {name!r}, "
                 f"and {unlike:.0%} of its weight lies beyond the trial's."
             )
-        histograms.append(_histogram(name, ours, theirs, weight))
+        histograms.append(score_histogram(name, ours, theirs, weight))
     columns = ["source", "low", "high", "trial", "external", "weighted"]
     table = (
         pd.concat(histograms, ignore_index=True) if histograms else pd.DataFrame(columns=columns)
     )
+    tables = {"overlap": table, "balance": balance(study, analysis, regressions.terms)}
     if not patients.n_terms and analysis.rule is None:
-        return not_run("overlap", "The study has no covariates and no weights."), table
+        reason = "The study has no covariates and no weights."
+        return not_run("overlap", reason)._replace(tables=tables)
     value = float(max(shares))
     if not problems:
         return Check(
-            "overlap", value, "ok", "The covariates overlap, and no weight is extreme."
-        ), table
+            "overlap", value, "ok", "The covariates overlap, and no weight is extreme.", tables
+        )
     advice = (
         "The result leans on the regression model or on a few patients. Keep only external "
         "patients who were eligible for the trial, and compare with and without "
         "weights='propensity'."
     )
-    return Check("overlap", value, grade(True, value > 0.9), " ".join([*problems, advice])), table
+    return Check("overlap", value, grade(True, value > 0.9), " ".join([*problems, advice]), tables)
 
 
 def _share_outside(values: Array, weight: Array | None, reference: Array, tail: float) -> float:
@@ -95,40 +93,8 @@ def _weight_problem(weight: Array, n_controls: int) -> str | None:
     return None
 
 
-def _histogram(name: str, ours: Array, theirs: Array, weight: Array) -> pd.DataFrame:
-    """Shares in bins of the score, as sds of the trial's. The outer bins hold everyone beyond."""
-    ours, theirs = ((part - ours.mean()) / (ours.std() or 1.0) for part in (ours, theirs))
-    low = np.floor(min(np.quantile(theirs, 0.01), -3))
-    edges = np.linspace(low, np.ceil(max(np.quantile(theirs, 0.99), 3)), BINS + 1)
-    table = pd.DataFrame({"source": name, "low": edges[:-1], "high": edges[1:]})
-    for column, score, own in (
-        ("trial", ours, None),
-        ("external", theirs, None),
-        ("weighted", theirs, weight),
-    ):
-        index = np.clip((score - edges[0]) // (edges[1] - edges[0]), 0, BINS - 1).astype(int)
-        counts = np.bincount(index, own, BINS)
-        table[column] = counts / counts.sum()
-    return table
-
-
-def balance(study: Study, analysis: Analysis, terms: Terms) -> pd.DataFrame:
-    """Standardized mean differences, external minus trial, before and after weighting."""
-    patients, rows = analysis.patients, []
-    trial = terms.values[:, : patients.n_trial]
-    for members in patients.source_slices[1:]:
-        values, weight = terms.values[:, members], analysis.weighting.values[0, members]
-        spread = np.sqrt((trial.var(axis=1) + values.var(axis=1)) / 2)
-        means = np.column_stack([values.mean(axis=1), values @ weight / (weight.sum() or np.nan)])
-        rows.append(
-            (means - trial.mean(axis=1)[:, None]) / np.where(spread > 0, spread, np.nan)[:, None]
-        )
-    index = pd.MultiIndex.from_product([study.sources, terms.names], names=["source", "covariate"])
-    return pd.DataFrame(np.vstack(rows), index, ["unweighted", "weighted"])
-
-
-def sparse_cells(study: Study, analysis: Analysis, terms: Terms, consequence: str) -> Check:
-    trial = analysis.trial
+def sparse_cells(evidence: Evidence, regressions: Regressions) -> Check:
+    study, analysis, trial = regressions.study, regressions.analysis, regressions.trial
     cells = np.array(
         [f"{label} ({arm})" for arm in ("control", "treated") for label in study.subgroups]
     )
@@ -160,38 +126,42 @@ def sparse_cells(study: Study, analysis: Analysis, terms: Terms, consequence: st
         reach = np.abs(fit.coefficients[0, fit.model.n_cells :]) * np.ptp(
             trial.covariates[0], axis=1
         )
-        if separating := [terms.names[i] for i in np.flatnonzero(reach > SEPARATION)]:
+        if separating := [
+            regressions.trial_terms.names[i] for i in np.flatnonzero(reach > SEPARATION)
+        ]:
             problems.append(
                 f"In the trial, {listing(separating)} separates events from non-events."
             )
             count += len(separating)
+    tables = {"counts": study.counts}
     if not problems:
-        return Check("sparse_cells", 0, "ok", "Every trial cell has enough patients and outcomes.")
-    return Check("sparse_cells", count, "warn", " ".join([*problems, consequence]))
+        message = "Every trial cell has enough patients and outcomes."
+        return Check("sparse_cells", 0, "ok", message, tables)
+    consequence = _WHEN_SPARSE.get(type(evidence.config), "Your priors matter there.")
+    return Check("sparse_cells", count, "warn", " ".join([*problems, consequence]), tables)
 
 
-def prior_influence(
-    overall: Fit | None, subgroups: Fit, fixed: Array, labels: tuple[str, ...]
-) -> Check:
-    """How far the fixed priors pull each effect, to first order, and their share of its precision.
+def priors(evidence: Evidence) -> Check | None:
+    """How far the fixed priors pull each effect, to first order, and their share of precision."""
+    if evidence.modes is None or evidence.regressions is None:
+        return None
+    (overall, subgroups), labels = evidence.modes, evidence.regressions.study.subgroups
 
-    The fits are posterior modes on the priors' scale. `fixed` masks the second one's coefficients.
-    """
-
-    def measure(fit: Fit, rows: Array, mask: Array | float) -> tuple[Array, Array]:
+    def measure(mode: Mode, rows: Array) -> tuple[Array, Array]:
+        fit, mask = mode
         effects = Effects(fit)
         loadings = rows @ effects.loadings[0]
         variance = np.vecdot(loadings, rows @ effects.gradient[0])
         pull = np.abs(loadings * mask @ fit.coefficients[0]) / np.sqrt(variance)
         return pull, np.vecdot(loadings * mask, loadings) / variance
 
-    pull, share = measure(subgroups, np.eye(len(labels)), fixed)
+    pull, share = measure(subgroups, np.eye(len(labels)))
     affected = [
         label for label, bad in zip(labels, (pull > 1) | (share > 0.75), strict=True) if bad
     ]
     value = float(pull.max())
     if overall is not None:
-        pull, share = measure(overall, overall.patients.prevalence, 1.0)
+        pull, share = measure(overall, overall.fit.patients.prevalence)
         affected += ["the overall effect"] * bool(pull[0] > 0.5 or share[0] > 0.25)
         value = max(value, float(pull[0]))
     if not affected:
@@ -203,27 +173,3 @@ def prior_influence(
         "use the defaults, which scale with the data. See sensitivity.prior_path."
     )
     return Check("priors", value, "warn", message)
-
-
-def borrowed(study: Study, patients: Patients, weights: Array, fit: Fit) -> pd.DataFrame:
-    """External patients per subgroup: counted, weighted, effective, and borrowed.
-
-    The last is the number of extra trial controls that would shrink the variance of the control
-    mean as much as the external data do in `fit`'s model.
-    """
-
-    def external(strata: Array) -> Array:
-        return strata.reshape(-1, patients.n_subgroups)[2:].sum(axis=0)
-
-    gradient, own = Effects(fit).control_gradient[0], fit.patients
-    alone = replace(own, weight=own.weight * (own.stratum < 2 * own.n_subgroups))
-    without = replace(fit.model, patients=alone).at(fit.coefficients)
-    variances = [np.vecdot(gradient @ part.covariance[0], gradient) for part in (without, fit)]
-    counts = study.counts
-    table = {
-        "external": counts[list(study.sources)].sum(axis=1),
-        "weighted": external(patients.by_stratum(weights)),
-        "effective": external(effective_size(patients, weights)),
-        "borrowed": counts["control"] * np.maximum(variances[0] / variances[1] - 1, 0),
-    }
-    return pd.DataFrame(table)

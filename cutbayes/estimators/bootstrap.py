@@ -54,7 +54,7 @@ def _simulated(analysis: Analysis, method: Method, size: int, rng: np.random.Gen
     ]
     noise = Noise(np.hstack(values), distortions.noise.degrees).by_patient(patients)
     mean = np.broadcast_to(mean, (size, *mean.shape[1:]))
-    response = patients.family.draw(mean, patients.size, noise, rng)
+    response = patients.family.glm.draw(mean, patients.size, noise, rng)
     rule = None if analysis.rule is None else analysis.weighting.values[0]
     return Analysis(replace(patients, response=response), rule)
 

@@ -49,12 +49,12 @@ def bias_direction(
     records, family, patients = study.records, study.outcome_family, analysis.patients
     eta, external = analysis.at_trial_fit(analysis.pooled.fit.model).eta[0], records.group >= 2
     noise = analysis.distortions(method.noise_sd).noise.by_patient(patients)[0, 0]
-    delta = SMALL_DISTORTION * family.link_unit(
+    delta = SMALL_DISTORTION * family.glm.link_unit(
         analysis.trial.response[0, 0], analysis.trial.weight[0]
     )
 
     def distorted(by: float, uniform: Array) -> Array:
-        drawn = family.redraw(
+        drawn = family.glm.redraw(
             eta + by, noise, records.outcome, records.time, records.group, uniform
         )
         outcome, time = np.where(external, drawn, [records.outcome, records.time])

@@ -25,7 +25,7 @@ class Effects:
         for arm in (0, 1):
             cells = slice(arm * size, (arm + 1) * size)
             eta = members.by_patient(strata[..., cells]) + linear
-            value, slope = trial.family.expected(eta, trial.readout[:, arm])
+            value, slope = trial.family.glm.expected(eta, trial.readout[:, arm])
             slope = slope * share[:, None]
             by_cell = members.by_stratum(slope)[..., :size]
             by_term = members.by_stratum(over_periods(slope)[:, None] * trial.covariates)[

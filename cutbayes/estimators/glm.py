@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.families.base import Moments
+from cutbayes.families.regression import Moments
 from cutbayes.study.patients import Patients
 
 MAX_ITERATIONS = 100
@@ -115,7 +115,7 @@ class Glm:
         cells = self._flat[:, : 2 * patients.n_subgroups * patients.family.periods]
         events, mass = (values.reshape(len(values), -1) @ cells for values in (events, mass))
         start = np.zeros((patients.batch, self.n_cells + patients.n_terms))
-        start[:, : cells.shape[1]] = patients.family.link(events / np.where(mass > 0, mass, 1))
+        start[:, : cells.shape[1]] = patients.family.glm.link(events / np.where(mass > 0, mass, 1))
         return start
 
     def fit(self, start: Array | None = None) -> "Fit":
@@ -180,12 +180,12 @@ class Fit:
 
     @cached_property
     def moments(self) -> Moments:
-        return self.patients.family.moments(self.eta)
+        return self.patients.family.glm.moments(self.eta)
 
     @property
     def objective(self) -> Array:
         """The log-likelihood plus the log prior."""
-        kernel = self.patients.family.log_kernel(self.eta, self.patients.response)
+        kernel = self.patients.family.glm.log_kernel(self.eta, self.patients.response)
         penalty = np.vecdot(self.model.ridge * self.coefficients, self.coefficients)
         return over_periods(self.patients.mass * kernel).sum(axis=-1) - penalty / 2
 
@@ -202,7 +202,7 @@ class Fit:
 
     def newton_step(self) -> tuple[Array, Array]:
         patients, score = self.patients, self.score
-        curvature = patients.family.curvature(self.eta, patients.response, self.moments)
+        curvature = patients.family.glm.curvature(self.eta, patients.response, self.moments)
         step = solve(self.model.information(patients.mass * curvature), score[..., None])[..., 0]
         return step, np.vecdot(step, score)
 

@@ -150,7 +150,7 @@ def skewness(analysis: Analysis, method: Method) -> Array | None:
     """Of the harmonized effects, (batch, subgroup), if the family gives its rows' skewness."""
     patients, distortions = analysis.patients, analysis.distortions(method.noise_sd)
     noise, mean = distortions.noise.by_patient(patients), distortions.saturated.moments.mean
-    if (of_rows := patients.family.skewness(noise, mean, patients.size)) is None:
+    if (of_rows := patients.family.glm.skewness(noise, mean, patients.size)) is None:
         return None
     errors = _harmonized_errors(analysis, replace(method, interval="analytic"))
     return (errors**3 * of_rows[:, None]).sum(axis=(2, 3)) / (errors**2).sum(axis=(2, 3)) ** 1.5

@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
-from cutbayes.arguments import Array, choice, number, positive
+from cutbayes.arguments import MOST_RESAMPLES, Array, choice, number, positive, whole
 from cutbayes.errors import InputError
 from cutbayes.estimators.noise import NoiseSd, check_noise_sd
 from cutbayes.families import Family
@@ -73,7 +74,10 @@ class Method:
         return self.lam == math.inf and self.fraction in (None, 1)
 
 
-def check_method(method: Method, family: Family, subgroups: tuple[str, ...]) -> Method:
+M = TypeVar("M", bound=Method)
+
+
+def check_method(method: M, family: Family, subgroups: tuple[str, ...]) -> M:
     check_strength(method.lam, method.fraction)
     choice("interval", method.interval, INTERVALS)
     if isinstance(method.primary, Primary) and method.interval != "cut":
@@ -88,4 +92,9 @@ def check_method(method: Method, family: Family, subgroups: tuple[str, ...]) -> 
         direction = check_covariance("direction", direction, len(subgroups), subgroups)
         if direction.ndim != 2:
             raise InputError("direction must be one matrix, not a batch of them.")
-    return replace(method, direction=direction, noise_sd=check_noise_sd(method.noise_sd, family))
+    return replace(
+        method,
+        direction=direction,
+        noise_sd=check_noise_sd(method.noise_sd, family),
+        n_bootstrap=whole("n_bootstrap", method.n_bootstrap, 50, MOST_RESAMPLES),
+    )

@@ -48,7 +48,7 @@ def estimate_noise(fit: Fit, noise_sd: NoiseSd) -> Noise:
         groups = strata.reshape(len(strata), -1, patients.n_subgroups).sum(axis=-1)
         return np.broadcast_to(np.column_stack([groups[:, :2].sum(axis=1), groups[:, 2:]]), shape)
 
-    terms = patients.family.noise_terms(patients.response, patients.size, fit.moments.mean)
+    terms = patients.family.glm.noise_terms(patients.response, patients.size, fit.moments.mean)
     squares, base, slope = (
         by_source(patients.by_stratum(patients.weight * term.reshape(len(term), -1)))
         for term in terms
@@ -75,7 +75,9 @@ def precision_weighted(fit: Fit, noise: Noise) -> Patients:
     patients = fit.patients
     if patients.family.noise_name is None:
         return patients
-    factor = patients.family.inflation(noise.by_patient(patients), fit.moments.mean, patients.size)
+    factor = patients.family.glm.inflation(
+        noise.by_patient(patients), fit.moments.mean, patients.size
+    )
     return replace(patients, size=patients.size / factor)
 
 
@@ -123,7 +125,7 @@ class Residuals(NamedTuple):
 def residuals(fit: Fit, noise: Noise, observed: Patients) -> Residuals:
     """`fit` is to stabilised patients. Rows that it fits by construction get the model's sd."""
     mean, size = fit.moments.mean, observed.size
-    factor = observed.family.inflation(noise.by_patient(observed), mean, size)
+    factor = observed.family.glm.inflation(noise.by_patient(observed), mean, size)
     variance = fit.moments.variance * factor / np.where(size > 0, size, np.inf)
     sd, room = np.broadcast_to(np.sqrt(variance), mean.shape), 1 - fit.leverage
     uninformative = (room < 0.01) | (fit.patients.response != observed.response)

@@ -7,21 +7,14 @@ import numpy as np
 from scipy.special import logit
 
 from cutbayes.arguments import Array
-from cutbayes.families.base import BOUNDARY, Family, Moments, Tensor
+from cutbayes.compat import Tensor
+from cutbayes.families.base import Family
+from cutbayes.families.likelihood import OUTCOME, Likelihood
+from cutbayes.families.regression import BOUNDARY, Moments, Regression
+from cutbayes.families.simulator import Simulator
 
 
-@dataclass(frozen=True)
-class Binary(Family):
-    name = "binary"
-    link_scale = "log-odds"
-    likelihood_name = "logistic regression"
-    outcome_kind = "event"
-    mean_range = (0.0, 1.0)
-
-    @property
-    def effect_name(self) -> str:
-        return "risk_difference"
-
+class Logistic(Regression):
     def link(self, mean: Array) -> Array:
         return logit(np.clip(mean, BOUNDARY, 1 - BOUNDARY))
 
@@ -41,21 +34,34 @@ class Binary(Family):
     def quantile(self, mean: Array, time: Array, noise: Array, uniform: Array) -> Array:
         return (uniform < mean).astype(float)
 
-    def log_likelihood(
-        self, strata: Tensor, linear: Tensor, log_noise: Tensor, data: Mapping[str, Tensor]
+
+class Bernoulli(Likelihood):
+    tally_label = "Share with an event"
+
+    def data(self, response: Array, size: Array, group: Array) -> dict[str, Array]:
+        return {"observed": response[0].astype(int)}
+
+    def observe(
+        self,
+        levels: Tensor,
+        cell: Tensor,
+        linear: Tensor,
+        noise: Tensor,
+        data: Mapping[str, Tensor],
     ) -> Tensor:
-        import pytensor.tensor as pt
+        """``outcome ~ Bernoulli(expit(η))``."""
+        import pymc as pm
 
-        eta = strata[data["stratum"]] + linear
-        return pt.sum(data["weight"] * (data["response"] * eta - pt.softplus(eta)))
+        eta = levels[cell] + linear
+        return pm.Bernoulli(OUTCOME, logit_p=eta, observed=data["observed"], dims="patient")
 
-    def expected_tensor(
-        self, cells: Tensor, cell: Tensor, linear: Tensor, readout: Tensor
-    ) -> Tensor:
-        import pytensor.tensor as pt
+    def expected(self, levels: Tensor, cell: Tensor, linear: Tensor, readout: Tensor) -> Tensor:
+        import pymc as pm
 
-        return pt.sigmoid(cells[cell] + linear)
+        return pm.math.sigmoid(levels[cell] + linear)
 
+
+class BinarySimulator(Simulator):
     def spike_size(self, outcome: Array, time: Array, effect: float) -> tuple[float, float]:
         """The share of non-events to turn into events, or if negative, the reverse."""
         room = 1 - outcome.mean() if effect > 0 else outcome.mean()
@@ -65,3 +71,17 @@ class Binary(Family):
         self, outcome: Array, time: Array, size: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         return np.where(rng.random(outcome.shape) < np.abs(size), size > 0, outcome), time
+
+
+@dataclass(frozen=True)
+class Binary(Family):
+    name = "binary"
+    link_scale = "log-odds"
+    likelihood_name = "logistic regression"
+    outcome_kind = "event"
+    mean_range = (0.0, 1.0)
+
+    glm = Logistic()
+    likelihood = Bernoulli()
+    simulator = BinarySimulator(glm)
+    effect_name = "risk_difference"

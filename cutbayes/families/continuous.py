@@ -7,24 +7,18 @@ import numpy as np
 from scipy.special import ndtri
 
 from cutbayes.arguments import Array
-from cutbayes.families.base import Family, Moments, Tensor
+from cutbayes.compat import Tensor
+from cutbayes.families.base import Family
+from cutbayes.families.likelihood import OUTCOME, Likelihood
+from cutbayes.families.regression import Moments, Regression
 
 
-@dataclass(frozen=True)
-class Continuous(Family):
-    name = "continuous"
-    link_scale = "outcome"
-    likelihood_name = "linear regression"
-    outcome_kind = "number"
-    noise_name = "noise_sd"
-    linear = True
-
-    @property
-    def effect_name(self) -> str:
-        return "mean_difference"
-
+class Linear(Regression):
     def link(self, mean: Array) -> Array:
         return mean
+
+    def link_unit(self, response: Array, weight: Array) -> float:
+        return float(np.sqrt(np.cov(response, aweights=weight, ddof=0)))
 
     def moments(self, eta: Array) -> Moments:
         return Moments(eta, 1.0)
@@ -44,20 +38,41 @@ class Continuous(Family):
     def quantile(self, mean: Array, time: Array, noise: Array, uniform: Array) -> Array:
         return mean + np.sqrt(noise) * ndtri(uniform)
 
-    def link_unit(self, response: Array, weight: Array) -> float:
-        return float(np.sqrt(np.cov(response, aweights=weight, ddof=0)))
+
+class Normal(Likelihood):
+    tally_label = "Mean outcome"
+    outcome_label = "Outcome"
+
+    def observe(
+        self,
+        levels: Tensor,
+        cell: Tensor,
+        linear: Tensor,
+        noise: Tensor,
+        data: Mapping[str, Tensor],
+    ) -> Tensor:
+        """``outcome ~ Normal(η, noise_sd)``."""
+        import pymc as pm
+
+        mean = levels[cell] + linear
+        return pm.Normal(OUTCOME, mean, noise[cell], observed=data["observed"], dims="patient")
+
+    def expected(self, levels: Tensor, cell: Tensor, linear: Tensor, readout: Tensor) -> Tensor:
+        return levels[cell] + linear
 
     def noise_prior(self, unit: float, scale: float) -> tuple[float, float]:
         return float(np.log(unit)), scale
 
-    def noise_laplace(self, noise: Array, patients: Array) -> tuple[Array, Array]:
-        return 0.5 * np.log(noise), 2 * patients
 
-    def log_likelihood(
-        self, strata: Tensor, linear: Tensor, log_noise: Tensor, data: Mapping[str, Tensor]
-    ) -> Tensor:
-        import pytensor.tensor as pt
+@dataclass(frozen=True)
+class Continuous(Family):
+    name = "continuous"
+    link_scale = "outcome"
+    likelihood_name = "linear regression"
+    outcome_kind = "number"
+    noise_name = "noise_sd"
+    linear = True
 
-        residual = data["response"] - strata[data["stratum"]] - linear
-        scaled = residual * pt.exp(-log_noise)[data["noise_group"]]
-        return -pt.sum(data["weight"] * (0.5 * scaled**2 + log_noise[data["noise_group"]]))
+    glm = Linear()
+    likelihood = Normal()
+    effect_name = "mean_difference"

@@ -10,7 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.families.base import BOUNDARY, Family, Moments, Tensor
+from cutbayes.compat import Tensor
+from cutbayes.families.base import Family
+from cutbayes.families.likelihood import OUTCOME, Likelihood
+from cutbayes.families.regression import BOUNDARY, Moments, Regression
+from cutbayes.families.simulator import Simulator
 
 TYPICAL_DISPERSION = 0.3
 # A wider prior reaches values of 1/φ at which the likelihood loses all its digits.
@@ -18,20 +22,7 @@ WIDEST_DISPERSION_PRIOR = 3.0
 NEARLY_POISSON = 1e-8
 
 
-@dataclass(frozen=True)
-class Count(Family):
-    name = "count"
-    link_scale = "log-rate"
-    likelihood_name = "log-linear regression for overdispersed counts"
-    outcome_kind = "count"
-    time_argument = "exposure"
-    noise_name = "dispersion"
-    mean_range = (0.0, np.inf)
-
-    @property
-    def effect_name(self) -> str:
-        return "rate_difference"
-
+class LogLinear(Regression):
     def link(self, mean: Array) -> Array:
         floor = BOUNDARY * np.max(mean, axis=-1, keepdims=True)
         return np.log(np.maximum(mean, np.where(floor > 0, floor, BOUNDARY)))
@@ -66,40 +57,45 @@ class Count(Family):
         shape = 1 / np.maximum(noise, NEARLY_POISSON)
         return nbinom.ppf(uniform, shape, shape / (shape + mean * time))
 
+
+class NegativeBinomial(Likelihood):
+    tally_label = "Mean count"
+    outcome_label = "Count"
+
+    def data(self, response: Array, size: Array, group: Array) -> dict[str, Array]:
+        return {"observed": np.rint(response[0] * size[0]).astype(int), "exposure": size[0]}
+
+    def observe(
+        self,
+        levels: Tensor,
+        cell: Tensor,
+        linear: Tensor,
+        noise: Tensor,
+        data: Mapping[str, Tensor],
+    ) -> Tensor:
+        """``outcome ~ NegativeBinomial(mean = exposure · exp(η), α = 1/dispersion)``."""
+        import pymc as pm
+
+        mean = data["exposure"] * pm.math.exp(levels[cell] + linear)
+        return pm.NegativeBinomial(
+            OUTCOME, mu=mean, alpha=(1 / noise)[cell], observed=data["observed"], dims="patient"
+        )
+
+    def expected(self, levels: Tensor, cell: Tensor, linear: Tensor, readout: Tensor) -> Tensor:
+        import pymc as pm
+
+        return pm.math.exp(levels[cell] + linear)
+
+    def noise_prior(self, unit: float, scale: float) -> tuple[float, float]:
+        return float(np.log(TYPICAL_DISPERSION)), min(scale, WIDEST_DISPERSION_PRIOR)
+
+
+class CountSimulator(Simulator):
     def simulate(
         self, eta: Array, time: Array, noise: Array, shape: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         outcome, time = super().simulate(eta, time, noise, shape, rng)
         return np.rint(outcome), time
-
-    def noise_prior(self, unit: float, scale: float) -> tuple[float, float]:
-        return float(np.log(TYPICAL_DISPERSION)), min(scale, WIDEST_DISPERSION_PRIOR)
-
-    def noise_laplace(self, noise: Array, patients: Array) -> tuple[Array, Array]:
-        return np.log(noise + 0.02), np.minimum(patients / 20, 4.0)
-
-    def model_data(self, stratum: Array, response: Array, size: Array) -> dict[str, Array]:
-        count = np.rint(response[0] * size[0])
-        return {"stratum": stratum, "count": count, "log_exposure": np.log(size[0])}
-
-    def log_likelihood(
-        self, strata: Tensor, linear: Tensor, log_noise: Tensor, data: Mapping[str, Tensor]
-    ) -> Tensor:
-        import pytensor.tensor as pt
-
-        group, count = data["noise_group"], data["count"]
-        shape = pt.exp(-log_noise)
-        odds = strata[data["stratum"]] + linear + data["log_exposure"] + log_noise[group]
-        ways = pt.gammaln(count + shape[group]) - pt.gammaln(shape)[group]
-        terms = ways + count * odds - (count + shape[group]) * pt.softplus(odds)
-        return pt.sum(data["weight"] * terms)
-
-    def expected_tensor(
-        self, cells: Tensor, cell: Tensor, linear: Tensor, readout: Tensor
-    ) -> Tensor:
-        import pytensor.tensor as pt
-
-        return pt.exp(cells[cell] + linear)
 
     def spike_size(self, outcome: Array, time: Array, effect: float) -> tuple[float, float]:
         """The rate to add, or if negative, the share of events to remove."""
@@ -113,3 +109,19 @@ class Count(Family):
     ) -> tuple[Array, Array]:
         kept = rng.binomial(outcome.astype(int), 1 + np.minimum(size, 0))
         return (kept + rng.poisson(np.maximum(size, 0) * time)).astype(float), time
+
+
+@dataclass(frozen=True)
+class Count(Family):
+    name = "count"
+    link_scale = "log-rate"
+    likelihood_name = "log-linear regression for overdispersed counts"
+    outcome_kind = "count"
+    time_argument = "exposure"
+    noise_name = "dispersion"
+    mean_range = (0.0, np.inf)
+
+    glm = LogLinear()
+    likelihood = NegativeBinomial()
+    simulator = CountSimulator(glm)
+    effect_name = "rate_difference"

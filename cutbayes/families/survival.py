@@ -12,12 +12,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from cutbayes.arguments import Array, choice, positive
-from cutbayes.families.base import BOUNDARY, Family, Moments, Rows, Tensor
+from cutbayes.compat import Tensor
+from cutbayes.families.base import Family, Rows
+from cutbayes.families.likelihood import OUTCOME, Likelihood
+from cutbayes.families.regression import BOUNDARY, Moments, Regression
+from cutbayes.families.simulator import Simulator
 
 # Where all at risk have the event, the hazard is infinite at any covariate value. It is stood in
 # for by a log hazard that no covariate can offset, and capped so that all patients get the same.
 CERTAIN_EVENT = 30.0
 LARGEST_HAZARD = -np.log(BOUNDARY)
+PERIODS = 8
 
 
 @dataclass(frozen=True)
@@ -31,11 +36,23 @@ class Survival(Family):
     outcome_kind = "event"
     time_argument = "time"
     mean_range = (0.0, 1.0)
-    periods = 8
+    periods = PERIODS
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "horizon", positive("horizon", self.horizon))
         choice("estimand", self.estimand, ("survival", "rmst"))
+
+    @property
+    def glm(self) -> Regression:
+        return PiecewiseHazard(self)
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return PeriodOfEvent(self)
+
+    @property
+    def simulator(self) -> Simulator:
+        return Weibull(self.glm, self)
 
     @property
     def effect_name(self) -> str:
@@ -108,6 +125,11 @@ class Survival(Family):
             readout[:, 1:] += np.diff(edges) * (1 - timing)
         return readout
 
+
+@dataclass(frozen=True)
+class PiecewiseHazard(Regression):
+    family: Survival
+
     def link(self, mean: Array) -> Array:
         eta = np.log(-np.log1p(-np.clip(mean, BOUNDARY, 1 - BOUNDARY)))
         return np.where(mean < 1 - BOUNDARY, eta, CERTAIN_EVENT)
@@ -138,72 +160,140 @@ class Survival(Family):
     def redraw(
         self, eta: Array, noise: Array, outcome: Array, time: Array, group: Array, uniform: Array
     ) -> tuple[Array, Array]:
-        edges, hazard, target = self.edges(outcome, time, group), _hazard(eta), -np.log(uniform)
+        edges, hazard, target = (
+            self.family.edges(outcome, time, group),
+            _hazard(eta),
+            -np.log(uniform),
+        )
         before = np.cumsum(hazard, axis=0) - hazard
         event_time = np.diff(edges) @ np.clip((target - before) / hazard, 0, 1)
-        censored = np.minimum(np.where(outcome > 0, np.inf, time), self.horizon)
+        censored = np.minimum(np.where(outcome > 0, np.inf, time), self.family.horizon)
         event = (target < hazard.sum(axis=0)) & (event_time <= censored)
         return event.astype(float), np.where(event, event_time, censored)
 
-    def for_compilation(self) -> Family:
-        return Survival(1.0, self.estimand)
 
-    def model_data(self, stratum: Array, response: Array, size: Array) -> dict[str, Array]:
-        last = np.maximum((size > 0).sum(axis=0) - 1, 0)
-        event = response.any(axis=0)
-        survived = np.where(event, 0.0, size[last, np.arange(len(last))])
+@dataclass(frozen=True)
+class PeriodOfEvent(Likelihood):
+    """The outcome is the period of the event, from 0, or `PERIODS` if none was seen."""
+
+    family: Survival
+
+    tally_label = "Share with an event by the horizon"
+    outcome_label = f"Period of the event ({PERIODS} is none seen)"
+
+    def data(self, response: Array, size: Array, group: Array) -> dict[str, Array]:
+        event, follow_up = response.any(axis=0), size.sum(axis=0)
+        for code in np.unique(group):
+            members = group == code
+            follow_up[members] = _potential_follow_up(follow_up[members], event[members])
         return {
-            "last_cell": stratum * self.periods + last,
-            "survived": survived,
-            "event_row": np.flatnonzero(event),
+            "observed": np.where(event, response.argmax(axis=0), PERIODS),
+            "follow_up": follow_up,
         }
 
-    def log_likelihood(
-        self, strata: Tensor, linear: Tensor, log_noise: Tensor, data: Mapping[str, Tensor]
+    def observe(
+        self,
+        levels: Tensor,
+        cell: Tensor,
+        linear: Tensor,
+        noise: Tensor,
+        data: Mapping[str, Tensor],
     ) -> Tensor:
+        """``P(no event to period j) = exp(−Σ exp(η_j) · share of period j under follow-up)``."""
+        import pymc as pm
+
+        return pm.CustomDist(
+            OUTCOME,
+            pm.math.exp(levels),
+            cell,
+            pm.math.exp(linear),
+            data["follow_up"],
+            dist=_draw_period,
+            logp=_period_logp,
+            signature="(c,p),(),(),()->()",
+            class_name="PeriodOfEvent",
+            observed=data["observed"],
+            dims="patient",
+        )
+
+    def expected(self, levels: Tensor, cell: Tensor, linear: Tensor, readout: Tensor) -> Tensor:
         import pytensor.tensor as pt
 
-        hazard, cell, events = pt.exp(strata), data["last_cell"], data["event_row"]
-        before = self._cumulative(hazard).ravel() - hazard
-        risk = pt.exp(linear)
-        last = hazard[cell] * risk
-        at_risk = pt.sum(data["weight"] * (before[cell] * risk + data["survived"] * last))
-        return pt.sum(data["weight"][events] * pt.log1mexp(-last[events])) - at_risk
+        hazard, risk = pt.exp(levels), pt.exp(linear)
+        if self.family.estimand == "survival":
+            return pt.exp(-hazard.sum(axis=-1)[cell] * risk)
+        cumulative = hazard @ np.triu(np.ones((PERIODS, PERIODS)))
+        return readout[0] + pt.exp(-cumulative[cell] * risk[:, None]) @ readout[1:]
 
-    def _cumulative(self, hazard: Tensor) -> Tensor:
-        return hazard.reshape((-1, self.periods)) @ np.triu(np.ones((self.periods, self.periods)))
+    def tally(self, observed: Array) -> Array:
+        return observed < PERIODS
 
-    def expected_tensor(
-        self, cells: Tensor, cell: Tensor, linear: Tensor, readout: Tensor
-    ) -> Tensor:
-        import pytensor.tensor as pt
 
-        cumulative = self._cumulative(pt.exp(cells))
-        if self.estimand == "survival":
-            return pt.exp(-cumulative[:, -1][cell] * pt.exp(linear))
-        return readout[0] + pt.exp(-cumulative[cell] * pt.exp(linear)[..., None]) @ readout[1:]
+def _draw_period(
+    hazard: Tensor, cell: Tensor, risk: Tensor, follow_up: Tensor, size: Tensor
+) -> Tensor:
+    import pymc as pm
+
+    followed = (follow_up[:, None] - np.arange(PERIODS)).clip(0, 1)
+    endured = pm.Exponential.dist(risk, size=size)
+    return ((hazard[cell] * followed).cumsum(axis=-1) < endured[..., None]).sum(axis=-1)
+
+
+def _period_logp(
+    period: Tensor, hazard: Tensor, cell: Tensor, risk: Tensor, follow_up: Tensor
+) -> Tensor:
+    import pytensor.tensor as pt
+
+    event = period < PERIODS
+    last = pt.minimum(period, pt.minimum(pt.floor(follow_up), PERIODS - 1)).astype("int64")
+    index, share = cell * PERIODS + last, (follow_up - last).clip(0, 1)
+    before = (hazard @ np.triu(np.ones((PERIODS, PERIODS)), 1)).ravel()[index] * risk
+    during = hazard.ravel()[index] * risk
+    # Both branches are differentiated, so the unused one must not see a share of 0.
+    ended = pt.log1mexp(-during * pt.switch(event, share, 1))
+    return pt.switch(event, ended, -during * share) - before
+
+
+def _potential_follow_up(follow_up: Array, event: Array) -> Array:
+    """Those with an event get a later end of follow-up, from the curve of censoring.
+
+    The likelihood does not depend on it. It lets replicates be censored as the patients were.
+    """
+    ends, curve = kaplan_meier(follow_up, ~event)
+    uniform = np.random.default_rng(0).random(len(event))
+    level = uniform * curve[np.searchsorted(ends, follow_up)]
+    later = np.append(ends, PERIODS)[np.searchsorted(-curve[1:], -level)]
+    return np.where(event, np.maximum(later, follow_up), follow_up)
+
+
+@dataclass(frozen=True)
+class Weibull(Simulator):
+    family: Survival
 
     def true_mean(self, eta: Array, shape: Array | float) -> Array:
         """Under the Weibull curve ``S(t) = exp(−e^η h (t/h)^shape)``, h the horizon."""
         from scipy.special import gamma, gammainc
 
-        total = _hazard(eta) * self.horizon
-        if self.estimand == "survival":
+        total = _hazard(eta) * self.family.horizon
+        if self.family.estimand == "survival":
             return np.exp(-total)
         return (
-            self.horizon * gamma(1 + 1 / shape) * gammainc(1 / shape, total) / total ** (1 / shape)
+            self.family.horizon
+            * gamma(1 + 1 / shape)
+            * gammainc(1 / shape, total)
+            / total ** (1 / shape)
         )
 
     def simulate(
         self, eta: Array, time: Array, noise: Array, shape: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        scaled = rng.standard_exponential(eta.shape) / (_hazard(eta) * self.horizon)
-        event_time = self.horizon * scaled ** (1 / shape)
+        scaled = rng.standard_exponential(eta.shape) / (_hazard(eta) * self.family.horizon)
+        event_time = self.family.horizon * scaled ** (1 / shape)
         return (event_time <= time).astype(float), np.minimum(event_time, time)
 
     def spike_size(self, outcome: Array, time: Array, effect: float) -> tuple[float, float]:
         """The factor on all times that comes nearest the effect. The curve has steps."""
-        longest = time.max() / self.horizon
+        longest = time.max() / self.family.horizon
         factors = np.geomspace(min(1 / longest, 1), 50, 400)
         gains = [
             self.observed_mean(outcome, time * f) - self.observed_mean(outcome, time)
@@ -220,9 +310,11 @@ class Survival(Family):
         return outcome, time * size
 
     def observed_mean(self, outcome: Array, time: Array) -> float:
-        times, curve = kaplan_meier(time, (outcome > 0) & (time <= self.horizon))
+        times, curve = kaplan_meier(time, (outcome > 0) & (time <= self.family.horizon))
         return float(
-            curve[-1] if self.estimand == "survival" else curve @ np.diff([0, *times, self.horizon])
+            curve[-1]
+            if self.family.estimand == "survival"
+            else curve @ np.diff([0, *times, self.family.horizon])
         )
 
 

@@ -30,7 +30,7 @@ def plot_balance(result: Result, *, figure: Figure | None = None) -> Axes:
     ax.plot(
         table["unweighted"], range(len(table)), linestyle="", label="Unweighted", **drawing.style(2)
     )
-    if result.settings.get("weights"):
+    if result.is_weighted:
         ax.plot(
             table["weighted"], range(len(table)), linestyle="", label="Weighted", **drawing.style(0)
         )
@@ -53,7 +53,7 @@ def plot_overlap(result: Result, *, figure: Figure | None = None) -> list[Axes]:
         ax.stairs(
             bins["external"], edges, color=drawing.COLOURS[2], linewidth=1.5, label="External"
         )
-        if result.settings.get("weights"):
+        if result.is_weighted:
             ax.stairs(
                 bins["weighted"],
                 edges,

@@ -9,6 +9,7 @@ from cutbayes.io.values import is_number
 from cutbayes.reporting.forest import plot_forest
 from cutbayes.reporting.report import write_report
 from cutbayes.results.base import Result
+from cutbayes.results.posterior import CutFit
 
 
 def spreadsheet_text(label: str) -> str:
@@ -22,8 +23,8 @@ def spreadsheet_text(label: str) -> str:
 
 def write_results(result: Result, folder: Path) -> None:
     """The draws go first, since they took longest to make."""
-    if save := getattr(result, "save", None):
-        save(folder / "fit.nc")
+    if isinstance(result, CutFit):
+        result.save(folder / "fit.nc")
     with replacing(folder / "summary.csv") as scratch:
         # The byte-order mark is what makes Excel read UTF-8.
         result.summary(result.analyses[0]).rename(index=spreadsheet_text).to_csv(

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from cutbayes.errors import InputError
 from cutbayes.labels import OVERALL
@@ -32,9 +34,9 @@ def plot_forest(
     result: Result | pd.DataFrame,
     *,
     ci_prob: float = 0.95,
-    ax: Any = None,
+    ax: Axes | None = None,
     figure: Figure | None = None,
-) -> Any:
+) -> Axes:
     """Each subgroup's interval, and the overall one, under each analysis.
 
     Parameters
@@ -51,17 +53,20 @@ def plot_forest(
     -------
     matplotlib.axes.Axes
     """
-    is_table = isinstance(result, pd.DataFrame)
-    forest = _of_comparison(result, ci_prob) if is_table else forest_of(result, ci_prob)
+    forest = (
+        forest_of(result, ci_prob)
+        if not isinstance(result, pd.DataFrame)
+        else _of_comparison(result, ci_prob)
+    )
     every = (label for table in forest.tables.values() for label in table.index if label != OVERALL)
     return draw_forest(forest, list(dict.fromkeys(every)), ax=ax, figure=figure)
 
 
-def forest_of(result: Any, ci_prob: float) -> Forest:
+def forest_of(result: Result, ci_prob: float) -> Forest:
     names = compared_analyses(require_result(result))
     tables = {ANALYSIS_NAMES[name]: interval_table(result, name, ci_prob) for name in names}
     about = result.about or {"effect_label": "effect"}
-    return Forest(tables, about, _counts(result), result._flagged, ci_prob)
+    return Forest(tables, about, _counts(result), result.flagged, ci_prob)
 
 
 def _of_comparison(table: pd.DataFrame, ci_prob: float) -> Forest:
@@ -82,8 +87,12 @@ def _of_comparison(table: pd.DataFrame, ci_prob: float) -> Forest:
 
 
 def draw_forest(
-    forest: Forest, subgroups: Sequence[str], *, ax: Any = None, figure: Figure | None = None
-) -> Any:
+    forest: Forest,
+    subgroups: Sequence[str],
+    *,
+    ax: Axes | None = None,
+    figure: Figure | None = None,
+) -> Axes:
     """Some of the subgroups, on the scale of all, so that a report can split a long plot."""
     tables, about, counts, flags, ci_prob = forest
     rows = [*subgroups, OVERALL]
@@ -137,7 +146,7 @@ def _counts(result: Result) -> dict[str, str]:
     return {label: " / ".join(f"{n:,}" for n in row) for label, row in table.iterrows()}
 
 
-def _draw_intervals(ax: Any, tables: Mapping[str, pd.DataFrame], rows: list[str]) -> list[Any]:
+def _draw_intervals(ax: Axes, tables: Mapping[str, pd.DataFrame], rows: list[str]) -> list[Line2D]:
     number, handles = formatter(pd.concat(tables.values())), []
     ax.axvline(0, color="0.3", linewidth=0.8, linestyle=":")
     ax.axhline(len(rows) - 1.5, color="0.3", linewidth=0.8)
@@ -168,7 +177,7 @@ def _draw_intervals(ax: Any, tables: Mapping[str, pd.DataFrame], rows: list[str]
     return handles
 
 
-def _side_columns(ax: Any, counts: Mapping[str, str], rows: list[str], ci_prob: float) -> None:
+def _side_columns(ax: Axes, counts: Mapping[str, str], rows: list[str], ci_prob: float) -> None:
     offset = 20 + 5.2 * max(len(text.get_text()) for text in ax.texts)
     _beside(ax, f"Estimate ({ci_prob * 100:g}% interval)", -0.5, 8, va="bottom")
     if counts:
@@ -177,14 +186,15 @@ def _side_columns(ax: Any, counts: Mapping[str, str], rows: list[str], ci_prob: 
             _beside(ax, counts[label], position, max(offset, 130))
 
 
-def _beside(ax: Any, text: str, y: float, offset: float, side: int = 1, **options: Any) -> None:
-    options = {"va": "center", "fontsize": 8, "annotation_clip": False} | options
+def _beside(ax: Axes, text: str, y: float, offset: float, side: int = 1, **options: Any) -> None:
+    options = {"va": "center", "fontsize": 8} | options
     ax.annotate(
         text,
         (side, y),
         (offset, 0),
         xycoords=("axes fraction", "data"),
         textcoords="offset points",
+        annotation_clip=False,
         **options,
     )
 

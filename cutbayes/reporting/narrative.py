@@ -1,26 +1,14 @@
 """The report's sentences: the result in plain words, and the methods."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import pandas as pd
 
+from cutbayes.configs import EstimateConfig, FitConfig, ModelsConfig, StudyConfig
+from cutbayes.estimators.method import Primary
 from cutbayes.labels import OVERALL
 from cutbayes.reporting.text import formatter, with_interval
-from cutbayes.results.base import Result
+from cutbayes.results.base import About, Result
 from cutbayes.results.harmonized import Estimate
 
-_BORROWING = {
-    "pooled": "treated the external controls as if they were trial controls",
-    "shared_shift": (
-        "let each external source differ from the trial's controls by one shift, common to all "
-        "subgroups"
-    ),
-    "commensurate": (
-        "let each external source differ from the trial's controls by a shift that varies among "
-        "subgroups, with a learned spread"
-    ),
-}
 _PRIMARY = {
     "stratified": "a model with the subgroups and any covariates, averaged by prevalence",
     "adjusted": "a model with any covariates but no subgroups",
@@ -47,12 +35,10 @@ _INTERVALS = {
 
 def findings(result: Result, table: pd.DataFrame, ci_prob: float) -> list[str]:
     """Paragraphs on the overall effect, the subgroups, and what they rest on."""
-    about = result.about or {}
-    control, treated = about.get("arms", ("control", "treatment"))
+    about, config = result.about, result.config
+    control, treated = about["arms"] if about else ("control", "treatment")
     number, subgroups = formatter(table), table.drop(index=OVERALL)
-    partial = result.settings.get("fraction") not in (None, 1) or result.settings.get(
-        "lam", float("inf")
-    ) < float("inf")
+    partial = isinstance(config, EstimateConfig) and not config.is_full
     origin = (
         "Harmonization was partial, so the external controls still influence this figure."
         if partial
@@ -60,11 +46,11 @@ def findings(result: Result, table: pd.DataFrame, ci_prob: float) -> list[str]:
     )
     kind = "confidence" if isinstance(result, Estimate) else "credible"
     paragraphs = [
-        f"Overall, the {about.get('effect_label', 'effect')}, {treated} minus {control}, is "
+        f"Overall, the {result.effect_label}, {treated} minus {control}, is "
         f"{with_interval(table.loc[OVERALL], number)}. Ranges in brackets are {ci_prob * 100:g}% "
         f"{kind} intervals. {origin}"
     ]
-    better = about.get("higher_is_better")
+    better = about["higher_is_better"] if about else None
     meanings = {None: ("", ""), True: (treated, control), False: (control, treated)}[better]
     sentences = []
     sides = (("above", subgroups["lower"] > 0), ("below", subgroups["upper"] < 0))
@@ -86,7 +72,7 @@ def findings(result: Result, table: pd.DataFrame, ci_prob: float) -> list[str]:
     paragraphs.append(" ".join(sentences))
     basis = (
         "The external controls were given no weight."
-        if result.settings.get("power_prior") == 0
+        if isinstance(config, FitConfig) and config.power_prior == 0
         else "The subgroup figures borrow from external controls, and assume that any bias in "
         "those controls is alike in all subgroups."
     )
@@ -98,15 +84,15 @@ def findings(result: Result, table: pd.DataFrame, ci_prob: float) -> list[str]:
 
 
 def methods(result: Result) -> str:
-    settings, about = result.settings, result.about or {}
-    if isinstance(result, Estimate):
-        parts = _estimate_methods(settings, about)
-    elif "priors" in settings:
-        parts = _fit_methods(settings, about)
+    config, about = result.config, result.about
+    if isinstance(config, EstimateConfig) and about:
+        parts = [*_estimate_methods(config, about), *_options(config)]
+    elif isinstance(config, FitConfig) and about:
+        parts = [*_fit_methods(config, about), *_options(config)]
     else:
         how = (
             "sampling a tilted copy of the second model"
-            if "draws" in settings
+            if isinstance(config, ModelsConfig)
             else "shifting the second model's draws linearly"
         )
         parts = [
@@ -117,21 +103,6 @@ def methods(result: Result) -> str:
             "The subgroup posterior was conditioned on its prevalence-weighted average, by "
             f"{how}, and that average was given the first model's posterior (a cut distribution).",
         ]
-    if weights := settings.get("weights"):
-        parts.append(
-            _WEIGHTS.get(weights, f"External patients were weighted by the column {weights}.")
-        )
-    if settings.get("distortion"):
-        parts.append(
-            "As a what-if analysis, a known distortion of the external controls was "
-            "assumed; see the settings."
-        )
-    if settings.get("censoring") == "impute":
-        parts.append(
-            f"Survival at the horizon was imputed {settings['imputations']} times for censored "
-            "patients, from Cox models, and analysed by logistic regression; the intervals "
-            "include that uncertainty."
-        )
     parts.append(
         "The method is that of Schwartz, Saha, Ventz and Trippa (arXiv:2308.05073), computed with "
         f"cutbayes {result.versions['cutbayes']}."
@@ -139,100 +110,71 @@ def methods(result: Result) -> str:
     return " ".join(parts)
 
 
-def _regression(about: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
+def _options(config: StudyConfig) -> list[str]:
+    parts = []
+    if weights := config.weights:
+        parts.append(
+            _WEIGHTS.get(weights, f"External patients were weighted by the column {weights}.")
+        )
+    if config.distortion:
+        parts.append(
+            "As a what-if analysis, a known distortion of the external controls was "
+            "assumed; see the settings."
+        )
+    if config.censoring == "impute":
+        parts.append(
+            f"Survival at the horizon was imputed {config.imputations} times for censored "
+            "patients, from Cox models, and analysed by logistic regression; the intervals "
+            "include that uncertainty."
+        )
+    return parts
+
+
+def _regression(about: About, config: StudyConfig) -> str:
     covariates = f", adjusted for {', '.join(about['covariates'])}" if about["covariates"] else ""
-    kind = "logistic regression" if settings["censoring"] == "impute" else about["likelihood"]
+    kind = "logistic regression" if config.censoring == "impute" else about["likelihood"]
     return (
         f"{kind} of the trial and the external controls{covariates}, standardized over the trial's "
         "patients"
     )
 
 
-def _overall(settings: Mapping[str, Any]) -> str:
-    if isinstance(settings["primary"], Mapping):
+def _overall(config: StudyConfig) -> str:
+    if isinstance(config.primary, Primary):
         return "The overall effect was the protocol's own estimate, with its standard error."
-    return (
-        "The overall effect was estimated from the trial alone, by "
-        f"{_PRIMARY[settings['primary']]}."
-    )
+    return f"The overall effect was estimated from the trial alone, by {_PRIMARY[config.primary]}."
 
 
-def _estimate_methods(settings: Mapping[str, Any], about: Mapping[str, Any]) -> list[str]:
+def _estimate_methods(config: EstimateConfig, about: About) -> list[str]:
     first = (
-        f"the analyst's own estimator ({settings['estimator']})"
-        if settings["estimator"]
-        else _regression(about, settings)
+        f"the analyst's own estimator ({config.settings['estimator']})"
+        if config.estimator
+        else _regression(about, config)
     )
-    direction = (
-        f"the {settings['direction']}" if isinstance(settings["direction"], str) else "a supplied"
-    )
+    direction = f"the {config.direction}" if isinstance(config.direction, str) else "a supplied"
     return [
-        _overall(settings),
+        _overall(config),
         f"Subgroup effects were first estimated by {first}.",
         f"They were then moved along {direction} direction, toward agreement between their "
         "prevalence-weighted average and the overall effect (harmonization).",
-        f"Intervals are from {_INTERVALS[settings['interval']]}.",
+        f"Intervals are from {_INTERVALS[config.interval]}.",
     ]
 
 
-def _fit_methods(settings: Mapping[str, Any], about: Mapping[str, Any]) -> list[str]:
+def _fit_methods(config: FitConfig, about: About) -> list[str]:
     parts = [
-        _overall(settings),
-        f"Subgroup effects were estimated by a separate Bayesian {_regression(about, settings)}. "
-        f"That model {_BORROWING[settings['borrowing']]}.",
+        _overall(config),
+        f"Subgroup effects were estimated by a separate Bayesian {_regression(about, config)}. "
+        f"That model {config.borrowing_method.description}.",
     ]
-    if settings["shrinkage"]:
+    if config.shrinkage:
         parts.append("A hierarchical prior drew the subgroup effects toward one another.")
-    if settings["power_prior"] != 1:
-        parts.append(
-            f"The external likelihood was raised to the power {settings['power_prior']:g}."
-        )
+    if config.power_prior != 1:
+        parts.append(f"The external likelihood was raised to the power {config.power_prior:g}.")
     return [
         *parts,
         "Its posterior was conditioned on the prevalence-weighted average effect, and that "
         "average was given the posterior of the overall effect (a cut distribution).",
-        f"Each model was sampled with the No-U-Turn sampler, in {settings['chains']} chains of "
-        f"{settings['draws']} draws after {settings['tune']} tuning steps.",
+        f"Each model was sampled with the No-U-Turn sampler, in {config.chains} chains of "
+        f"{config.draws} draws after {config.tune} tuning steps.",
     ]
-
-
-def prior_rows(result: Result) -> list[tuple[str, str]]:
-    """Each prior that the fit used, in words."""
-    settings, about = result.settings, result.about
-    if about is None or "priors" not in settings:
-        return []
-    priors = settings["priors"]
-    scaled = about["link_scale"] == "outcome" and not priors["raw_units"]
-    unit = "trial outcome sds" if scaled else f"on the {about['link_scale']} scale"
-    linked = f"correlation {priors['correlation']:g} between subgroups"
-    centre = "0" if priors["raw_units"] else "the trial's mean"
-    rows = [
-        (
-            "Control level of a subgroup",
-            f"Normal around {centre}, sd {priors['baseline']:g} {unit}; {linked}",
-        ),
-        (
-            "Treatment effect in a subgroup",
-            f"Normal around 0, sd {priors['effect']:g} {unit}; {linked}",
-        ),
-    ]
-    if about["covariates"]:
-        per = "unit" if priors["raw_units"] else "trial sd"
-        rows.append(
-            (
-                "Covariate slope",
-                f"Normal around 0, sd {priors['covariates']:g} {unit}, per {per} or category",
-            )
-        )
-    if settings["borrowing"] != "pooled":
-        rows.append(("Shift of a source", f"Normal around 0, sd {priors['distortion']:g} {unit}"))
-    if settings["borrowing"] == "commensurate" or settings["shrinkage"]:
-        rows.append(("Learned spread", f"Half-normal, scale {priors['spread']:g} {unit}"))
-    if about["noise"] and isinstance(settings["noise_sd"], str):
-        rows.append(
-            (
-                f"Noise ({about['noise']})",
-                f"Log-normal, scale {priors['noise']:g}; {settings['noise_sd'].replace('_', ' ')}",
-            )
-        )
-    return rows

@@ -5,7 +5,6 @@ import io
 import json
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jinja2
 import matplotlib
@@ -14,6 +13,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
+from cutbayes.configs import EstimateConfig
 from cutbayes.files import PathLike, replacing
 from cutbayes.reporting import narrative
 from cutbayes.reporting.covariates import plot_balance, plot_overlap
@@ -21,8 +21,8 @@ from cutbayes.reporting.curves import plot_sensitivity
 from cutbayes.reporting.forest import draw_forest, forest_of
 from cutbayes.reporting.text import formatter, with_interval
 from cutbayes.results.base import Result
-from cutbayes.results.harmonized import Estimate
 from cutbayes.sensitivity import harmonization_path, tipping_point
+from cutbayes.sensitivity.tipping import has_tipping_points
 
 ROWS_PER_PAGE = 12
 
@@ -73,11 +73,12 @@ def write_report(
             {name: t.apply(with_interval, axis=1, number=number) for name, t in tables.items()}
         ),
         percent=f"{ci_prob * 100:g}%",
-        borrowed=result.borrowed() if "borrowed" in result._tables else None,
+        borrowed=result.borrowed() if "borrowed" in result.tables else None,
         balance=_image(plot_balance, result) if has_covariates else None,
         overlap=_image(plot_overlap, result) if has_covariates and len(result.overlap()) else None,
         sensitivity=[(data, _image(plot_sensitivity, data)) for data in analyses],
-        priors=narrative.prior_rows(result),
+        priors=_priors(result),
+        kind=result.config.kind,
         methods=narrative.methods(result),
         settings={
             name: json.dumps(value, ensure_ascii=False)
@@ -90,23 +91,26 @@ def write_report(
 
 
 def _instant_sensitivity(result: Result, ci_prob: float) -> list[xr.Dataset]:
-    settings = result.settings
-    resamples = "bootstrap" in settings.get("interval", "") or settings.get("estimator")
-    quick = isinstance(result, Estimate) and not resamples and settings["censoring"] == "model"
-    fractions = (
-        (0.0, 1.0) if isinstance(result, Estimate) and not quick else (0.0, 0.25, 0.5, 0.75, 1.0)
-    )
+    config = result.config
+    quick = isinstance(config, EstimateConfig) and not config.is_random
+    slow = isinstance(config, EstimateConfig) and config.is_random
+    fractions = (0.0, 1.0) if slow else (0.0, 0.25, 0.5, 0.75, 1.0)
     analyses = [harmonization_path(result, fractions=fractions, ci_prob=ci_prob)]
-    if (
-        "distortion_slopes" in result._tables
-        and settings["censoring"] == "model"
-        and len(result.subgroups) > 1
-    ):
+    if has_tipping_points(result) and len(result.subgroups) > 1:
         analyses.append(tipping_point(result, ci_prob=ci_prob, refit=quick))
     return analyses
 
 
-def _image(plot: Callable[..., Any], data: Any, **options: Any) -> str:
+def _priors(result: Result) -> pd.DataFrame | None:
+    """A row for each distinct prior, with the analysts that have it."""
+    if "priors" not in result.tables:
+        return None
+    rows = result.tables["priors"].reset_index().astype({"analyst": str})
+    analysts = rows.groupby(["variable", "meaning", "prior"], sort=False)["analyst"]
+    return analysts.agg(" and ".join).reset_index()
+
+
+def _image(plot: Callable[..., object], data: object, **options: object) -> str:
     """An SVG data URI. Its text stays text, so the browser's own fonts cover every script."""
     figure, stream = Figure(), io.BytesIO()
     with (

@@ -19,7 +19,7 @@ ANALYSIS_NAMES = {
 
 def compared_analyses(result: Result) -> list[str]:
     """The main analysis, the trial alone, and the borrowing analysis before it is corrected."""
-    before = "weighted" if result.settings.get("weights") else "pooled"
+    before = "weighted" if result.is_weighted else "pooled"
     return [
         result.analyses[0],
         *(name for name in ("trial_only", "analyst2", before) if name in result.analyses),

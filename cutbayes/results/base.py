@@ -3,14 +3,16 @@
 import platform
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from importlib.metadata import version
-from typing import Any
+from typing import Any, TypedDict
 
 import pandas as pd
 
-from cutbayes.errors import CutBayesError, InputError, rounded
+from cutbayes.configs import Config, StudyConfig
+from cutbayes.errors import CutBayesError, InputError
 from cutbayes.labels import OVERALL
+from cutbayes.results.printing import as_text
 from cutbayes.study.model import Study
 from cutbayes.version import __version__
 
@@ -25,8 +27,27 @@ def software_versions(*packages: str) -> dict[str, str]:
     return dict(_versions(*packages))
 
 
-def describe(study: Study) -> dict[str, Any]:
+class About(TypedDict):
     """What a report says about a study, as plain data with no patient's values."""
+
+    family: str
+    estimand: str
+    effect_label: str
+    link_scale: str
+    likelihood: str
+    noise: str | None
+    outcome: str
+    grouped_by: str
+    arms: list[str]
+    higher_is_better: bool | None
+    covariates: list[str]
+    sources: list[str]
+    notes: list[str]
+    left_out: list[list[str | int]]
+    fingerprints: dict[str, str]
+
+
+def describe(study: Study) -> About:
     family = study.outcome_family
     return {
         "family": family.name,
@@ -50,16 +71,29 @@ def describe(study: Study) -> dict[str, Any]:
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     subgroups: tuple[str, ...]
-    settings: Mapping[str, Any]
+    config: Config
     versions: Mapping[str, str]
     study: Study | None
-    about: Mapping[str, Any] | None  # from `describe`
-    _prevalence: tuple[float, ...]
-    _tables: Mapping[str, pd.DataFrame]
+    about: About | None
+    shares: tuple[float, ...]  # the prevalence
+    tables: Mapping[str, pd.DataFrame]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments, as plain data."""
+        return self.config.settings
 
     @property
     def prevalence(self) -> pd.Series:
-        return pd.Series(self._prevalence, self._rows[:-1], name="prevalence")
+        return pd.Series(self.shares, self._rows[:-1], name="prevalence")
+
+    @property
+    def effect_label(self) -> str:
+        return self.about["effect_label"] if self.about else "effect"
+
+    @property
+    def is_weighted(self) -> bool:
+        return isinstance(self.config, StudyConfig) and self.config.weights is not None
 
     @property
     def _rows(self) -> pd.Index:
@@ -107,27 +141,28 @@ class Result:
         return self._table("overlap")
 
     def _table(self, name: str) -> pd.DataFrame:
-        if name not in self._tables:
+        if name not in self.tables:
             raise CutBayesError(
                 f"{name}() needs the patients. Pass study= when making this result."
             )
-        return self._tables[name].copy()
+        return self.tables[name].copy()
 
     @property
-    def _flagged(self) -> str:
-        status = self._tables["checks"]["status"]
+    def flagged(self) -> str:
+        status = self.tables["checks"]["status"]
         return ", ".join(
             f"{name} ({word})" for name, word in status.items() if word in ("warn", "fail")
         )
 
     def __repr__(self) -> str:
-        table = (
-            self.summary(self.analyses[0])
-            .iloc[:, :4]
-            .to_string(float_format=partial(rounded, digits=4))
-        )
-        title = f"{type(self).__name__}, with 95% intervals"
-        return f"{title}\n{table}\nChecks needing attention: {self._flagged or 'none'}"
+        title = f"{self.analyses[0].capitalize()} {self.effect_label}"
+        if self.about:
+            title += ", {1} minus {0}".format(*self.about["arms"])
+        return as_text(title, self._printed(), self.tables["checks"])
+
+    def _printed(self) -> pd.DataFrame:
+        """The main analysis, with the `resolution` past which its digits mean nothing."""
+        raise NotImplementedError
 
 
 def require_result(result: object) -> Result:

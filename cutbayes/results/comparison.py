@@ -1,7 +1,7 @@
 """Several results side by side."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeVar
 
 import pandas as pd
 
@@ -9,9 +9,11 @@ from cutbayes.errors import InputError, rounded
 from cutbayes.labels import OVERALL, label_of
 from cutbayes.results.base import Result, interval_table, require_result
 
+Label = TypeVar("Label")
+
 
 def compare(
-    results: Mapping[Any, Result], *, ci_prob: float = 0.95, threshold: float = 0
+    results: Mapping[Label, Result], *, ci_prob: float = 0.95, threshold: float = 0
 ) -> pd.DataFrame:
     """Each result's main analysis in one table, which `plot_forest` also takes.
 
@@ -35,7 +37,7 @@ def compare(
         raise InputError("The labels given to compare must differ as text.")
     effects = {result.about["effect_label"] for result in named.values() if result.about}
     tables = {
-        label: interval_table(result, None, ci_prob).assign(flagged=result._flagged)
+        label: interval_table(result, None, ci_prob).assign(flagged=result.flagged)
         for label, result in named.items()
     }
     table = pd.concat(tables, names=["analysis", "subgroup"])

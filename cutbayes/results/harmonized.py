@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
 from cutbayes.arguments import choice, probability
+from cutbayes.configs import EstimateConfig
 from cutbayes.estimators.intervals import Estimates
 from cutbayes.results.base import Result
 
@@ -15,12 +15,12 @@ from cutbayes.results.base import Result
 class Estimate(Result):
     """Harmonized estimates of the subgroup effects, with their checks."""
 
-    _estimates: Mapping[str, Estimates]
-    _arguments: Mapping[str, Any]  # those of `estimate`, to repeat it
+    config: EstimateConfig
+    estimates: Mapping[str, Estimates]
 
     @property
     def analyses(self) -> tuple[str, ...]:
-        return tuple(self._estimates)
+        return tuple(self.estimates)
 
     def summary(self, analysis: str = "harmonized", *, ci_prob: float = 0.95) -> pd.DataFrame:
         """`estimate`, `se`, `lower` and `upper` for each subgroup, then "Overall".
@@ -32,7 +32,7 @@ class Estimate(Result):
             "pooled" is its own result.
         ci_prob : float
         """
-        result = self._estimates[choice("analysis", analysis, self._estimates)]
+        result = self.estimates[choice("analysis", analysis, self.estimates)]
         point, half = result.estimate[0], result.half_width(probability("ci_prob", ci_prob))[0]
         columns = {
             "estimate": point,
@@ -41,3 +41,6 @@ class Estimate(Result):
             "upper": point + half,
         }
         return pd.DataFrame(columns, self._rows, copy=True)
+
+    def _printed(self) -> pd.DataFrame:
+        return self.summary().assign(resolution=lambda table: table["se"] / 10)

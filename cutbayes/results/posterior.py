@@ -1,23 +1,27 @@
 """The result of `fit`, `cut_models` and `cut_draws`."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cutbayes.arguments import Array, choice, number, probability
 from cutbayes.compat import InferenceData
+from cutbayes.configs import CutConfig
+from cutbayes.cut.closed_form import closed_form_moments
 from cutbayes.cut.matching import plug_in, regression_step
 from cutbayes.cut.precision import cut_mean_error, mean_error
-from cutbayes.diagnostics.sampling import closed_form_moments
+from cutbayes.errors import CutBayesError
 from cutbayes.files import PathLike
-from cutbayes.results import saving
 from cutbayes.results.base import Result
 from cutbayes.results.summaries import COLUMNS, summarize
+
+if TYPE_CHECKING:
+    from cutbayes.cut.pair import ModelPair
 
 
 class ClosedForm(NamedTuple):
@@ -42,12 +46,14 @@ class CutFit(Result):
         `.mean` and `.cov`.
     """
 
+    config: CutConfig
     idata: InferenceData
     analyst1: InferenceData
     analyst2: InferenceData
-    _draws: Mapping[str, Array]  # (chain, draw, ...) of cut, analyst1, analyst2 and trial_only
-    _per_patient: Mapping[str, tuple[str, ...]]  # variables that are not saved, by attribute
-    _models: Any = None  # compiled user models, for sweeps
+    draws: Mapping[str, Array]  # (chain, draw, ...) of cut, analyst1, analyst2 and trial_only
+    # The variables that are not saved, by attribute.
+    per_patient: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    models: "ModelPair | None" = None  # the user's own, for sweeps and predictive checks
 
     @property
     def analyses(self) -> tuple[str, ...]:
@@ -55,13 +61,13 @@ class CutFit(Result):
             "cut",
             "plug_in",
             "analyst2",
-            *(["trial_only"] if "trial_only" in self._draws else []),
+            *(["trial_only"] if "trial_only" in self.draws else []),
         )
 
     @property
     def closed_form(self) -> ClosedForm:
-        weights, index = np.array(self._prevalence), self._rows[:-1]
-        mean, cov = closed_form_moments(self._draws["analyst1"], self._draws["analyst2"], weights)
+        weights, index = np.array(self.shares), self._rows[:-1]
+        mean, cov = closed_form_moments(self.draws["analyst1"], self.draws["analyst2"], weights)
         return ClosedForm(pd.Series(mean, index), pd.DataFrame(cov, index, index))
 
     def summary(
@@ -93,16 +99,14 @@ class CutFit(Result):
         """
         options = _options(ci_prob, ci_kind, threshold)
         rows = self._summaries(analysis, np.eye(len(self.subgroups)), options)
-        analyst1 = self._draws["analyst1"]
+        analyst1 = self.draws["analyst1"]
         if analysis == "cut":
             overall = summarize(analyst1, mean_error, *options)
         elif analysis == "plug_in":
             value, error = analyst1.mean(), mean_error(analyst1)
             overall = [value, 0.0, value, value, float(value > threshold), error, error, error]
         else:
-            overall = summarize(
-                self._draws[analysis] @ np.array(self._prevalence), mean_error, *options
-            )
+            overall = summarize(self.draws[analysis] @ np.array(self.shares), mean_error, *options)
         return pd.DataFrame([*rows, overall], self._rows, list(COLUMNS))
 
     def contrasts(
@@ -125,17 +129,17 @@ class CutFit(Result):
     ) -> list[list[float]]:
         choice("analysis", analysis, self.analyses)
         cut, analyst1, prevalence = (
-            self._draws["cut"],
-            self._draws["analyst1"],
-            np.array(self._prevalence),
+            self.draws["cut"],
+            self.draws["analyst1"],
+            np.array(self.shares),
         )
-        error: Any = mean_error
+        error: Callable[[Array], float] = mean_error
         shared = np.zeros(len(weights))
         if analysis == "plug_in":
             draws = plug_in(cut, analyst1.mean(), prevalence)
             shared = np.abs(weights @ regression_step(cut, prevalence)) * mean_error(analyst1)
         else:
-            draws = self._draws[analysis]
+            draws = self.draws[analysis]
         if analysis == "cut":
             error = partial(cut_mean_error, averages=cut @ prevalence, analyst1=analyst1)
         return [
@@ -145,7 +149,19 @@ class CutFit(Result):
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file for `load_fit`, atomically and with no per-patient variable."""
-        saving.save(self, path)
+        from cutbayes.results.saving import save
+
+        save(self, path)
+
+    def priors(self) -> pd.DataFrame:
+        """The `prior` of each analyst's variables, read from the models, and its `meaning`."""
+        if "priors" not in self.tables:
+            raise CutBayesError("This fit holds no models, so its priors are not known.")
+        return self._table("priors")
+
+    def _printed(self) -> pd.DataFrame:
+        table = self.summary().rename(columns={"mean": "estimate"})
+        return table.assign(resolution=table.filter(like="mcse").max(axis=1))
 
 
 def _options(ci_prob: float, ci_kind: str, threshold: float) -> tuple[float, str, float]:

@@ -3,39 +3,47 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from cutbayes import storage
+from cutbayes.analysts.priors import Priors
 from cutbayes.compat import groups_of, inference_data
+from cutbayes.configs import CutConfig, DrawsConfig, FitConfig, ModelsConfig
 from cutbayes.errors import InputError, listing, warn
+from cutbayes.estimators.method import Primary
 from cutbayes.files import PathLike
+from cutbayes.results.migration import migrated
+from cutbayes.results.posterior import CutFit
 
 _ARVIZ_FIELDS = ("idata", "analyst1", "analyst2")
+_CONFIGS = {config.kind: config for config in (FitConfig, ModelsConfig, DrawsConfig)}
 _KEPT_GROUPS = ("posterior", "sample_stats")
 
 
-def save(fit: Any, path: PathLike) -> None:
+def save(fit: CutFit, path: PathLike) -> None:
     groups, dropped = {}, set()
     for field in _ARVIZ_FIELDS:
         for name, group in groups_of(getattr(fit, field)).items():
             if name not in _KEPT_GROUPS:
                 dropped.add(name)
                 continue
-            private = [key for key in fit._per_patient.get(field, ()) if key in group]
+            private = [key for key in fit.per_patient.get(field, ()) if key in group]
             dropped.update(private)
             groups[f"{field}/{name}"] = _without(group, private)
-    for name, draws in fit._draws.items():
+    for name, draws in fit.draws.items():
         groups[f"draws/{name}"] = xr.Dataset(
             {"values": (("chain", "draw", "subgroup")[: draws.ndim], draws)}
         )
     metadata = {
+        "kind": fit.config.kind,
         "subgroups": fit.subgroups,
-        "prevalence": fit._prevalence,
+        "prevalence": fit.shares,
         "settings": fit.settings,
         "versions": fit.versions,
         "about": fit.about,
-        "tables": {name: _encode(table) for name, table in fit._tables.items()},
+        "tables": {name: _encode(table) for name, table in fit.tables.items()},
     }
     storage.write(path, metadata, groups)
     if dropped:
@@ -50,8 +58,8 @@ def _without(group: xr.Dataset, names: list[str]) -> xr.Dataset:
     return group[[name for name in group.data_vars if name not in names]]
 
 
-def stored_fields(path: PathLike) -> dict[str, Any]:
-    metadata, groups = storage.read(path)
+def load(path: PathLike) -> CutFit:
+    version, metadata, groups = storage.read(path)
 
     def under(prefix: str) -> dict[str, xr.Dataset]:
         return {
@@ -64,20 +72,47 @@ def stored_fields(path: PathLike) -> dict[str, Any]:
         draws = {name: group["values"].to_numpy() for name, group in under("draws/").items()}
         if absent := {"cut", "analyst1", "analyst2"} - set(draws):
             raise KeyError(min(absent))
-        return {
-            "subgroups": tuple(metadata["subgroups"]),
-            "settings": metadata["settings"],
-            "versions": metadata["versions"],
-            "about": metadata["about"],
-            "_prevalence": tuple(metadata["prevalence"]),
-            "_tables": {name: _decode(table) for name, table in metadata["tables"].items()},
-            "_draws": draws,
-            "_per_patient": {},
-        } | {field: inference_data(under(f"{field}/")) for field in _ARVIZ_FIELDS}
+        metadata = migrated(version, metadata)
+        fit = CutFit(
+            subgroups=tuple(metadata["subgroups"]),
+            config=_config(metadata["kind"], metadata["settings"]),
+            versions=metadata["versions"],
+            study=None,
+            about=metadata["about"],
+            shares=tuple(metadata["prevalence"]),
+            tables={name: _decode(table) for name, table in metadata["tables"].items()},
+            draws=draws,
+            idata=inference_data(under("idata/")),
+            analyst1=inference_data(under("analyst1/")),
+            analyst2=inference_data(under("analyst2/")),
+        )
+        _check_against_draws(fit, groups["idata/posterior"])
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"{path} is a damaged cutbayes fit: it lacks or misstates {error}."
         ) from error
+    return fit
+
+
+def _config(kind: str, settings: dict[str, Any]) -> CutConfig:
+    for name, rebuild in (("priors", Priors), ("primary", Primary)):
+        if isinstance(settings.get(name), Mapping):
+            settings[name] = rebuild(**settings[name])
+    if settings.get("distortion"):
+        settings["distortion"] = tuple(settings["distortion"])
+    return _CONFIGS[kind].of(settings)
+
+
+def _check_against_draws(fit: CutFit, posterior: xr.Dataset) -> None:
+    """Version 1 has no checksum of its metadata, but the draws repeat what matters most."""
+    if tuple(posterior["subgroup"].to_numpy()) != fit.subgroups:
+        raise ValueError("the subgroups")
+    effects, overall = fit.draws["cut"], posterior["overall"].to_numpy()
+    tolerance = 1e-9 * np.abs(effects).max()
+    if len(fit.shares) != len(fit.subgroups) or not np.allclose(
+        effects @ fit.shares, overall, 0, tolerance
+    ):
+        raise ValueError("the prevalence, which does not match the draws")
 
 
 def _encode(table: pd.DataFrame) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -13,22 +14,29 @@ from cutbayes.compat import InferenceData, groups_of, inference_data
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """Datasets over (chain, draw, ...). `monitored` names the variables that the sampler moved."""
+    """Datasets over (chain, draw, ...). `monitored` names the variables that the sampler moved,
+    and `reported` the one that the cut is about.
+    """
 
     posterior: xr.Dataset
     sample_stats: xr.Dataset = field(default_factory=xr.Dataset)
     monitored: tuple[str, ...] = ()
+    reported: str = "theta"
+
+    @cached_property
+    def values(self) -> Array:
+        return np.array(self.posterior[self.reported].transpose("chain", "draw", ...), dtype=float)
 
     @classmethod
-    def of_array(cls, name: str, draws: Array, labels: tuple[str, ...] | None = None) -> Self:
+    def of_array(cls, draws: Array, labels: tuple[str, ...] | None = None) -> Self:
         coords = {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])}
         coords |= {} if labels is None else {"subgroup": np.array(labels)}
-        return cls(xr.Dataset({name: (tuple(coords), draws)}, coords))
+        return cls(xr.Dataset({cls.reported: (tuple(coords), draws)}, coords))
 
     @classmethod
-    def of_arviz(cls, data: InferenceData) -> Self:
+    def of_arviz(cls, data: InferenceData, reported: str) -> Self:
         groups = groups_of(data)
-        return cls(groups["posterior"], groups.get("sample_stats", xr.Dataset()))
+        return cls(groups["posterior"], groups.get("sample_stats", xr.Dataset()), (), reported)
 
     @classmethod
     def of_runs(cls, runs: Sequence["Run"]) -> Self:
@@ -46,9 +54,8 @@ class Run:
                 {d: np.arange(data.sizes[d]) for d in ("chain", "draw") if d in data.dims}
             )
 
-        return cls(
-            joined([run.posterior for run in runs]), joined([run.sample_stats for run in runs])
-        )
+        posterior = joined([run.posterior for run in runs])
+        return cls(posterior, joined([run.sample_stats for run in runs]), (), runs[0].reported)
 
     def to_arviz(self) -> InferenceData:
         groups = {"posterior": self.posterior, "sample_stats": self.sample_stats}

@@ -1,17 +1,20 @@
 """A potential f(t) on the weighted average t = π'θ, whose shape is data.
 
 Whatever f is, the distribution of θ given t is unchanged. Its coefficients can be replaced without
-compiling again, and zeros leave the model as it was.
+compiling again, and zeros leave the model as it was. The device is cutbayes's, not the paper's.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pytensor
+import pytensor.tensor as pt
 
 from cutbayes.arguments import Array
+from cutbayes.sampling.density import Density
 
 KNOTS = 21
+TILT = "cutbayes__tilt"
 
 
 def basis(position: Array) -> Array:
@@ -41,17 +44,16 @@ class Tilt:
     def __call__(self, average: Array) -> Array:
         return basis((average - self.origin) / self.spacing) @ self.coefficients
 
-    def as_data(self, prevalence: Array) -> Array:
-        return np.concatenate(
-            [self.coefficients, [self.origin / self.spacing], prevalence / self.spacing]
-        )
+    def as_data(self, prevalence: Array) -> dict[str, Array]:
+        return {
+            TILT: np.r_[self.coefficients, self.origin / self.spacing, prevalence / self.spacing]
+        }
 
 
-def potential(effects: Any, data: Any) -> Any:
-    """f(π'θ) as a tensor, from `Tilt.as_data`."""
-    import pytensor.tensor as pt
-
-    effects = pt.as_tensor(effects, allow_xtensor_conversion=True)
-    position = pt.sum(data[KNOTS + 3 :] * effects) - data[KNOTS + 2]
+def tiltable(density: Density, effects: str, size: int) -> Density:
+    """Add f(π'θ), for the variable `effects` of length `size`. It is 0 until `Tilt.as_data`."""
+    data = pytensor.shared(np.zeros(KNOTS + 3 + size), TILT)
+    position = pt.sum(data[KNOTS + 3 :] * density.variables[effects]) - data[KNOTS + 2]
     bends = pt.maximum(position - np.arange(KNOTS, dtype=float), 0) ** 2
-    return position * (data[0] + data[1] * position) + pt.sum(data[2 : KNOTS + 2] * bends)
+    potential = position * (data[0] + data[1] * position) + pt.sum(data[2 : KNOTS + 2] * bends)
+    return replace(density, logp=density.logp + potential)

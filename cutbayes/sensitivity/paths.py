@@ -6,27 +6,28 @@ that the reading compares intervals with.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from itertools import product
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from cutbayes.analysts.priors import Priors
 from cutbayes.arguments import child_seed, number, positive, whole
+from cutbayes.configs import ModelsConfig
 from cutbayes.errors import InputError
 from cutbayes.progress import Progress
 from cutbayes.results.base import Result, interval_table, require_result
 from cutbayes.results.harmonized import Estimate
+from cutbayes.results.posterior import CutFit
 from cutbayes.sensitivity.repeating import as_dataset, collect, repeat, require_fit
 from cutbayes.study.model import without_source
 
 NOTHING = "(none)"
+MOST_REFITS = 10_000
 
 
-def _values(name: str, values: Any, check: Any, *limits: float) -> list[float]:
+def _values(name: str, values: object, check: Callable[..., float], *limits: float) -> list[float]:
     if not isinstance(values, Iterable) or not (
         checked := [check(name, v, *limits) for v in values]
     ):
@@ -68,11 +69,11 @@ def borrowing_path(
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Refit with `power_prior` from 0, the trial alone, to 1, full borrowing."""
-    require_fit(fit, "borrowing_path")
+    _, config = require_fit(fit, "borrowing_path")
     coords = {"power_prior": _values("powers", powers, number, 0, 1)}
 
     def at(power: float) -> Result:
-        return fit if power == fit.settings["power_prior"] else repeat(fit, power_prior=power)
+        return fit if power == config.power_prior else repeat(fit, power_prior=power)
 
     return collect(fit, coords, at, "amounts of borrowing", ci_prob, threshold, progressbar)
 
@@ -86,14 +87,11 @@ def prior_path(
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Refit both analysts with every prior scale multiplied by each factor."""
-    require_fit(fit, "prior_path")
-    coords, priors = (
-        {"prior_scale": _values("factors", factors, positive)},
-        Priors(**fit.settings["priors"]),
-    )
+    _, config = require_fit(fit, "prior_path")
+    coords = {"prior_scale": _values("factors", factors, positive)}
 
     def at(factor: float) -> Result:
-        return fit if factor == 1 else repeat(fit, priors=priors.scaled(factor))
+        return fit if factor == 1 else repeat(fit, priors=config.priors.scaled(factor))
 
     return collect(fit, coords, at, "prior scales", ci_prob, threshold, progressbar)
 
@@ -110,15 +108,15 @@ def prevalence_uncertainty(
 
     The result also holds each sample's `prevalence`.
     """
-    study = require_fit(fit, "prevalence_uncertainty")
-    if fit.settings["primary"] != "stratified":
+    study, config = require_fit(fit, "prevalence_uncertainty")
+    if config.primary != "stratified":
         raise InputError(
             "prevalence_uncertainty needs primary='stratified', so that Analyst 1 follows π."
         )
-    rng = np.random.default_rng(child_seed(fit.settings["random_seed"], 100))
+    rng = np.random.default_rng(child_seed(config.random_seed, 100))
     size = study.counts[["control", "treated"]].to_numpy().sum()
     shares = rng.dirichlet(
-        size * study.prevalence.to_numpy(), whole("n_samples", n_samples, 2)
+        size * study.prevalence.to_numpy(), whole("n_samples", n_samples, 2, MOST_REFITS)
     ).clip(1e-9)
 
     def at(index: int) -> Result:
@@ -144,7 +142,7 @@ def leave_one_source_out(
     fit: Result, *, ci_prob: float = 0.95, threshold: float = 0, progressbar: bool = True
 ) -> xr.Dataset:
     """Refit without each external source in turn. "(none)" is the fit itself."""
-    study = require_fit(fit, "leave_one_source_out")
+    study, _ = require_fit(fit, "leave_one_source_out")
 
     def at(name: str) -> Result:
         if name == NOTHING:
@@ -160,8 +158,8 @@ def leave_one_source_out(
 
 
 def sweep(
-    fit: Any,
-    values: Mapping[str, Iterable[Any]],
+    fit: Result,
+    values: Mapping[str, Iterable[object]],
     *,
     ci_prob: float = 0.95,
     threshold: float = 0,
@@ -172,8 +170,11 @@ def sweep(
     A name is set in whichever of the two models has it, and a value keeps that variable's shape.
     Numbers label their dimension, and arrays are labelled by position.
     """
-    pair = getattr(require_result(fit), "_models", None)
-    if pair is None:
+    from cutbayes.sampling.run import Run
+    from cutbayes.workflow.own_models import cut_pair
+
+    config = require_result(fit).config
+    if not (isinstance(fit, CutFit) and isinstance(config, ModelsConfig) and (pair := fit.models)):
         raise InputError(
             "sweep needs a result of cut_models from this process: a saved fit holds no models."
         )
@@ -189,16 +190,19 @@ def sweep(
         ]
     )
 
-    def at(*_: Any) -> Result:
-        changed = next(pairs)
-        return changed.cut(
-            Progress(False), fit.analyst1 if changed.samplers[0] is pair.samplers[0] else None
+    earlier = Run.of_arviz(fit.analyst1, config.overall_var)
+
+    def at(*_: object) -> Result:
+        changed, prevalence = next(pairs), fit.prevalence.to_numpy()
+        analyst1 = earlier if changed.samplers[0] is pair.samplers[0] else None
+        return cut_pair(
+            changed, config, prevalence, fit.subgroups, fit.study, Progress(False), analyst1
         )
 
     taken = ("subgroup", "estimate", "lower", "upper", "flagged")
     coords = {
         f"{name}_value" if name in taken else name: given
-        if all(np.ndim(v) == 0 for v in given)
+        if all(np.asarray(v).ndim == 0 for v in given)
         else range(len(given))
         for name, given in options.items()
     }

@@ -1,35 +1,42 @@
 """Repeat an analysis with one thing changed, and collect the repeats."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cutbayes.configs import FitConfig
 from cutbayes.errors import InputError, muted, warn
 from cutbayes.progress import Progress
 from cutbayes.results.base import Result, interval_table
 from cutbayes.results.comparison import reading_of
 from cutbayes.results.harmonized import Estimate
+from cutbayes.results.posterior import CutFit
 from cutbayes.study.model import Study
-from cutbayes.workflow.estimation import estimate
+from cutbayes.workflow.estimation import estimate_with
 
 
-def repeat(result: Any, study: Study | None = None, **changes: Any) -> Result:
-    """With the same seed. PyMC is imported only for a fit."""
+def repeat(
+    result: Result, study: Study | None = None, *, data_checks: bool = True, **changes: Any
+) -> Result:
+    """With the same seed, and `changes` to the configuration. PyMC is imported only for a fit."""
+    study = study or result.study
+    assert study is not None
     with muted():
         if isinstance(result, Estimate):
-            assert result.study is not None
-            return estimate(study or result.study, **{**result._arguments, **changes})
+            return estimate_with(study, replace(result.config, **changes), data_checks)
         from cutbayes.workflow.fitting import refit
 
-        return refit(result, study, **changes)
+        assert isinstance(result, CutFit) and isinstance(result.config, FitConfig)
+        return refit(result, study, replace(result.config, **changes), data_checks)
 
 
-def require_fit(result: Any, name: str) -> Study:
-    """The study of a result of `fit`."""
-    if not isinstance(result, Result) or "priors" not in result.settings:
+def require_fit(result: object, name: str) -> tuple[Study, FitConfig]:
+    """The study and the configuration of a result of `fit`."""
+    if not isinstance(result, Result) or not isinstance(result.config, FitConfig):
         raise InputError(
             f"{name} needs a result of fit. For your own models, use sensitivity.sweep."
         )
@@ -37,11 +44,11 @@ def require_fit(result: Any, name: str) -> Study:
         raise InputError(
             f"{name} refits, so it needs the patients: use load_fit(path, study=study)."
         )
-    return result.study
+    return result.study, result.config
 
 
 def sampling_problems(results: Sequence[Result]) -> None:
-    count = sum("convergence" in r._flagged or "conditioning" in r._flagged for r in results)
+    count = sum("convergence" in r.flagged or "conditioning" in r.flagged for r in results)
     if count:
         warn(
             f"{count} of {len(results)} refits warned on convergence or conditioning, so their "
@@ -51,7 +58,7 @@ def sampling_problems(results: Sequence[Result]) -> None:
 
 def collect(
     original: Result,
-    coords: Mapping[str, Sequence[Any]],
+    coords: Mapping[str, Sequence[object]],
     make: Callable[..., Result],
     across: str,
     ci_prob: float,
@@ -61,14 +68,14 @@ def collect(
     """`make` at every combination of the coordinates."""
     original.summary(original.analyses[0], ci_prob=ci_prob)
     grid, results = pd.MultiIndex.from_product(list(coords.values())), []
-    with Progress(progressbar) as progress:
+    with Progress(progressbar, steps=len(grid)) as progress:
         for number, point in enumerate(grid, 1):
             progress.step(f"refitting, {number} of {len(grid)}")
             results.append(make(*point))
     sampling_problems(results)
     tables = [interval_table(result, None, ci_prob) for result in results]
     data = as_dataset(original, coords, tables, across, ci_prob, threshold)
-    flags = np.array([result._flagged for result in results]).reshape(
+    flags = np.array([result.flagged for result in results]).reshape(
         [len(v) for v in coords.values()]
     )
     return data.assign(flagged=(tuple(coords), flags))
@@ -76,7 +83,7 @@ def collect(
 
 def as_dataset(
     original: Result,
-    coords: Mapping[str, Sequence[Any]],
+    coords: Mapping[str, Sequence[object]],
     tables: Sequence[pd.DataFrame],
     across: str,
     ci_prob: float,
@@ -95,6 +102,8 @@ def as_dataset(
     )
 
 
-def attributes(original: Result, reading: str, ci_prob: float, threshold: float) -> dict[str, Any]:
-    label = original.about["effect_label"] if original.about else "effect"
+def attributes(
+    original: Result, reading: str, ci_prob: float, threshold: float
+) -> dict[str, object]:
+    label = original.effect_label
     return {"reading": reading, "ci_prob": ci_prob, "threshold": threshold, "effect_label": label}

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from cutbayes.arguments import choice, number
+from cutbayes.configs import StudyConfig
 from cutbayes.errors import InputError, rounded
 from cutbayes.families import FAMILIES
 from cutbayes.io.table import as_values
@@ -26,7 +26,7 @@ WIDEST_LOG_DISTORTION = 5.0
 def tipping_point(
     result: Result,
     *,
-    subgroups: Any = None,
+    subgroups: object = None,
     threshold: float = 0,
     ci_prob: float = 0.95,
     refit: bool = True,
@@ -50,10 +50,8 @@ def tipping_point(
         no distortion gets there; the `end` that moves; the departure from the other subgroups that
         the data show, `observed`, with `observed_se`; and a sentence, `reading`.
     """
-    if (
-        "distortion_slopes" not in require_result(result)._tables
-        or result.settings["censoring"] != "model"
-    ):
+    config = require_result(result).config
+    if not (isinstance(config, StudyConfig) and has_tipping_points(result)):
         raise InputError(
             "tipping_point varies distortion=, so it needs fit or estimate, with the built-in "
             "model and censoring='model'. For your own models, use sensitivity.sweep."
@@ -70,16 +68,16 @@ def tipping_point(
     assert result.about is not None
     limit = math.inf if FAMILIES[result.about["family"]].linear else WIDEST_LOG_DISTORTION
     table, refits = result.summary(result.analyses[0], ci_prob=ci_prob), list[Result]()
-    base = dict(
-        zip(result.subgroups, result.settings["distortion"] or [0.0] * len(table), strict=False)
-    )
+    base = dict(zip(result.subgroups, config.distortion or [0.0] * len(table), strict=False))
 
     def miss(label: str, end: str, extra: float) -> float:
-        refits.append(repeat(result, distortion=base | {label: base[label] + extra}))
+        distortion = base | {label: base[label] + extra}
+        refits.append(repeat(result, data_checks=False, distortion=distortion))
         return refits[-1].summary(result.analyses[0], ci_prob=ci_prob).loc[label, end] - threshold
 
     rows = []
-    with Progress(progressbar and refit and not isinstance(result, Estimate)) as progress:
+    shown = progressbar and refit and not isinstance(result, Estimate)
+    with Progress(shown, steps=len(labels)) as progress:
         for label in labels:
             progress.step(f"searching in {label}")
             row = table.loc[label]
@@ -88,7 +86,7 @@ def tipping_point(
                 if abs(row["lower"] - threshold) <= abs(row["upper"] - threshold)
                 else "upper"
             )
-            slope, extra = result._tables["distortion_slopes"].loc[label, "slope"], math.nan
+            slope, extra = result.tables["distortion_slopes"].loc[label, "slope"], math.nan
             if result.borrowed().loc[label, "weighted"] > 0 and len(base) > 1 and abs(slope) > 1e-8:
                 extra = (threshold - row[end]) / slope
                 if refit:
@@ -114,6 +112,12 @@ def tipping_point(
         link_scale=result.about["link_scale"],
         refit=int(refit),
     )
+
+
+def has_tipping_points(result: Result) -> bool:
+    config = result.config
+    is_modelled = isinstance(config, StudyConfig) and config.censoring == "model"
+    return is_modelled and "distortion_slopes" in result.tables
 
 
 def _root(

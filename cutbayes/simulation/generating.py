@@ -141,7 +141,7 @@ class Population:
             if subgroup is None:
                 return population_mean(family, eta, spread, shape)
             return np.bincount(
-                subgroup, family.true_mean(eta[subgroup] + linear, shape)
+                subgroup, family.simulator.true_mean(eta[subgroup] + linear, shape)
             ) / np.bincount(subgroup)
 
         control = mean(self.baseline, self.shapes[0])
@@ -179,7 +179,7 @@ class Population:
                 levels = np.vstack([self.baseline, treated, self.baseline + self.distortion])
             eta = np.broadcast_to(levels[group[members], own] + linear, (count, len(members)))
             shapes = self.shapes[(group[members] == 1).astype(int)]
-            outcome, time = family.simulate(
+            outcome, time = family.simulator.simulate(
                 eta, self._time(eta.shape, rng), self.noise[source], shapes, rng
             )
             parts.append((own, outcome, time, terms))

@@ -8,6 +8,7 @@ from inspect import signature
 import numpy as np
 import pandas as pd
 
+from cutbayes.analysts.borrowing import BORROWING, POOLED
 from cutbayes.arguments import MOST_RESAMPLES, Array, child_seed, choice, whole
 from cutbayes.errors import InputError, listing
 from cutbayes.estimators.analysis import Analysis, with_average
@@ -30,7 +31,7 @@ _NAMED: dict[str, dict[str, str]] = {
     "bd": {},
     "vd": {"direction": "variance"},
 }
-_FITS = {"fit": "pooled", "shared_shift": "shared_shift", "commensurate": "commensurate"}
+_FITS = {"fit" if method is POOLED else name: name for name, method in BORROWING.items()}
 # A checkpoint always records these arguments of `estimate`, and any others only when given.
 _RECORDED = ("direction", "lam", "fraction", "interval", "primary", "noise_sd", "n_bootstrap")
 

@@ -72,7 +72,7 @@ def resample_trials(
     cells = [(records.group == 0) & (records.subgroup == k) for k in range(len(effects))]
     real = [(records.outcome[cell], records.time[cell]) for cell in cells]
     spikes, truth = np.array(
-        [family.spike_size(*cell, e) for cell, e in zip(real, effects, strict=True)]
+        [family.simulator.spike_size(*cell, e) for cell, e in zip(real, effects, strict=True)]
     ).T
     if np.isnan(truth).any():
         where = [
@@ -81,7 +81,7 @@ def resample_trials(
         raise InputError(
             f"The control arm's outcomes leave no room for that effect in {listing(where)}."
         )
-    means = np.array([family.observed_mean(*cell) for cell in real])
+    means = np.array([family.simulator.observed_mean(*cell) for cell in real])
     generators = {"resampled": Resampler(study, tuple(sizes), spikes, truth, means)}
     return run(
         generators,
@@ -133,7 +133,7 @@ class Resampler:
         )
         subgroup, outcome, time = records.subgroup[rows], records.outcome[rows], records.time[rows]
         treated = np.s_[:, self.sizes[0] : self.n_trial]
-        outcome[treated], time[treated] = self.template.outcome_family.spike(
+        outcome[treated], time[treated] = self.template.outcome_family.simulator.spike(
             outcome[treated], time[treated], self.spikes[subgroup[treated]], rng
         )
         terms = covariate_terms(

@@ -13,7 +13,11 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
 
 def population_mean(family: Family, eta: Array, spread: float, shape: float) -> Array:
     """The expected outcome when covariates add a normal term, of sd `spread`, to `eta`."""
-    return family.true_mean(eta[..., None] + spread * _NODES, shape) @ _WEIGHTS / _WEIGHTS.sum()
+    return (
+        family.simulator.true_mean(eta[..., None] + spread * _NODES, shape)
+        @ _WEIGHTS
+        / _WEIGHTS.sum()
+    )
 
 
 def solve_link(mean_at: Callable[[Array], Array], target: Array, family: Family) -> Array:

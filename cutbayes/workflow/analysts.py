@@ -1,153 +1,145 @@
-"""The two built-in analysts of one study: as samplers for `fit`, and as models for the user."""
+"""The built-in analysts of one study: their designs, their models, and their draws."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-import pymc as pm
 from scipy.special import ndtri
 
-from cutbayes.analysts.compilation import sampler_for
-from cutbayes.analysts.graph import readable_model
-from cutbayes.analysts.inputs import inputs_of
+from cutbayes.analysts.borrowing import POOLED
+from cutbayes.analysts.design import Design
+from cutbayes.analysts.merging import no_profiles, on_rows
+from cutbayes.analysts.model import overall_model, protocol_model, subgroup_model
 from cutbayes.analysts.priors import Priors
-from cutbayes.analysts.specification import Specification, specify
 from cutbayes.arguments import child_seed
+from cutbayes.compat import Model
+from cutbayes.configs import FitConfig
+from cutbayes.cut.runs import Cut
 from cutbayes.estimators.method import Primary
 from cutbayes.estimators.noise import NoiseSd
+from cutbayes.estimators.regressions import Regressions
+from cutbayes.labels import BySubgroup
 from cutbayes.progress import Progress
 from cutbayes.sampling.run import Run
-from cutbayes.study.model import TRIAL, Study
-from cutbayes.workflow.cutting import ANALYST1, TRIAL_ONLY, Cut, sample_cut
-from cutbayes.workflow.preparation import Prepared
-from cutbayes.workflow.request import Request
-
-
-class Analysts:
-    """`first` is built from the trial's rows alone, and is None for a `Primary`."""
-
-    def __init__(self, study: Study, request: Request) -> None:
-        self.study, self.request = study, request
-        self.prepared = prepared = Prepared(
-            study, request.weights, request.distortion, request.noise_sd
-        )
-        self.first: Specification | None = None
-        if isinstance(request.primary, str):
-            self.first = self._of_trial(request.primary, shrinkage=False)
-        patients = prepared.analysis.weighted_patients
-        power = np.where(patients.stratum < 2 * patients.n_subgroups, 1.0, request.power_prior)
-        self.second = specify(
-            replace(patients, weight=patients.weight * power), prepared.terms, request.options
-        )
-
-    def _of_trial(self, primary: str, shrinkage: bool) -> Specification:
-        options = replace(self.request.options, borrowing="pooled", shrinkage=shrinkage)
-        return specify(self.prepared.trial.for_primary(primary), self.prepared.trial_terms, options)
-
-    def coords(self, spec: Specification) -> dict[str, Any]:
-        study, patients = self.study, spec.patients
-        terms = self.prepared.terms if patients.n_sources else self.prepared.trial_terms
-        common = spec.options.noise_sd == "common" and patients.n_sources
-        return {
-            "subgroup": study.subgroups
-            if patients.n_subgroups == len(study.subgroups)
-            else ("all",),
-            "period": range(patients.family.periods),
-            "covariate": terms.names,
-            "noise_source": ("all",) if common else (TRIAL, *study.sources)[: spec.n_noise],
-            "source": study.sources,
-        }
-
-    def _run(self, spec: Specification, role: str, stream: int, progress: Progress) -> Run:
-        sampler = sampler_for(spec, self.coords(spec), role, progress)
-        progress.step(f"sampling {role}")
-        return sampler.run(
-            self.request.sampling, child_seed(self.request.random_seed, stream), progress
-        )
-
-    def _trial_runs(self, progress: Progress) -> tuple[Run, Run]:
-        """Analyst 1, and Analyst 2's model on the trial alone. By default they are one run."""
-        request = self.request
-        if self.first is None:
-            analyst1 = self._protocol_draws()
-        else:
-            run = self._run(self.first, "Analyst 1", ANALYST1, progress)
-            overall = run.posterior["theta"].to_numpy() @ self.first.patients.prevalence[0]
-            posterior = run.posterior.rename(theta="subgroup_theta").assign(
-                theta=(("chain", "draw"), overall)
-            )
-            analyst1 = replace(run, posterior=posterior)
-            if request.primary == "stratified" and not request.shrinkage:
-                return analyst1, Run(run.posterior)
-        spec = self._of_trial("stratified", request.shrinkage)
-        return analyst1, self._run(spec, "the trial-only model", TRIAL_ONLY, progress)
-
-    def _protocol_draws(self) -> Run:
-        """Shuffled normal quantiles, so that the overall row repeats the protocol's numbers."""
-        primary, settings = self.request.primary, self.request.sampling
-        assert isinstance(primary, Primary)
-        size = settings.chains * settings.draws
-        scores = ndtri((np.arange(size) + 0.5) / size)
-        np.random.default_rng(child_seed(self.request.random_seed, ANALYST1)).shuffle(scores)
-        draws = primary.estimate + primary.se * scores / scores.std(ddof=1)
-        return Run.of_array("theta", draws.reshape(settings.chains, -1))
-
-    def sample(self, progress: Progress, trial_runs: tuple[Run, Run] | None = None) -> Cut:
-        request, spec = self.request, self.second
-        analyst1, trial_only = trial_runs or self._trial_runs(progress)
-        return sample_cut(
-            analyst1,
-            sampler_for(spec, self.coords(spec), "Analyst 2", progress),
-            self.study.prevalence.to_numpy(),
-            self.study.subgroups,
-            request.sampling,
-            request.random_seed,
-            progress,
-            conjugate=spec.patients.family.linear and not spec.n_noise and len(spec.blocks) == 1,
-            trial_only=trial_only,
-        )
-
-    def model(self, spec: Specification, effects_var: str) -> pm.Model:
-        return readable_model(inputs_of(spec), self.coords(spec), effects_var)
+from cutbayes.sampling.sampler import Sampler
+from cutbayes.sampling.tilt import tiltable
+from cutbayes.study.model import Study
+from cutbayes.workflow.cutting import ANALYST1, TRIAL_ONLY, sample_cut
 
 
 def build_models(
     study: Study,
     *,
-    borrowing: str = "pooled",
+    borrowing: str = FitConfig.borrowing,
     weights: str | None = None,
-    power_prior: float = 1.0,
-    shrinkage: bool = False,
-    primary: str | Primary = "stratified",
+    power_prior: float = FitConfig.power_prior,
+    shrinkage: bool = FitConfig.shrinkage,
+    primary: str | Primary = FitConfig.primary,
     priors: Priors | None = None,
-    noise_sd: NoiseSd = "by_source",
-    distortion: Any = None,
-) -> tuple[pm.Model, pm.Model]:
-    """The two PyMC models that `fit` samples, to inspect, extend and pass to `cut_models`.
+    noise_sd: NoiseSd = FitConfig.noise_sd,
+    distortion: BySubgroup | None = None,
+) -> tuple[Model, Model]:
+    """The two PyMC models that `fit` samples, to inspect, change and pass to `cut_models`.
 
-    The arguments are those of `fit`. `theta` is the overall effect in the first model and the
-    subgroup effects in the second. `baseline`, `effect`, `beta` and `distortion` are on the link
-    scale, and are linear in one decorrelated normal vector, `z`.
+    The arguments are those of `fit`. Each model has named priors and the observed variable
+    `outcome`. `theta` is the overall effect in the first and the subgroup effects in the second.
+    `baseline`, `effect`, `beta` and `distortion` are on the link scale. The priors' means and
+    scales are `pm.Data`, and ``pm.do`` puts another prior in place of one.
+
+    With weights or a power prior, a potential raises each patient's likelihood to their weight.
     """
-    request = Request.checked(
-        study,
-        borrowing=borrowing,
-        weights=weights,
-        power_prior=power_prior,
-        shrinkage=shrinkage,
-        primary=primary,
-        priors=priors,
-        noise_sd=noise_sd,
-        distortion=distortion,
-    )
-    analysts = Analysts(study, request)
-    if analysts.first is None:
-        assert isinstance(primary, Primary)
-        with pm.Model(model=None) as first:
-            pm.Deterministic("theta", primary.estimate + primary.se * pm.Normal("z"))
-    else:
-        with analysts.model(analysts.first, "subgroup_theta") as first:
-            pm.Deterministic(
-                "theta", first["subgroup_theta"] @ analysts.first.patients.prevalence[0]
-            )
-    return first, analysts.model(analysts.second, "theta")
+    return Analysts(study, FitConfig.of(locals()).checked(study)).models
+
+
+@dataclass(frozen=True, eq=False)
+class Analysts:
+    study: Study
+    config: FitConfig
+
+    @cached_property
+    def regressions(self) -> Regressions:
+        config = self.config
+        return Regressions(self.study, config.weights, config.distortion, config.noise_sd)
+
+    @cached_property
+    def second(self) -> Design:
+        config, patients = self.config, self.regressions.analysis.weighted_patients
+        power = np.where(patients.stratum < 2 * patients.n_subgroups, 1.0, config.power_prior)
+        return Design(
+            centred=replace(patients, weight=patients.weight * power),
+            terms=self.regressions.terms,
+            subgroups=self.study.subgroups,
+            sources=self.study.sources,
+            priors=config.priors,
+            shrinkage=config.shrinkage,
+            noise_sd=config.noise_sd,
+        )
+
+    @cached_property
+    def trial_only(self) -> Design:
+        """Analyst 2's design, built from the trial's rows alone."""
+        regressions = self.regressions
+        return replace(
+            self.second, centred=regressions.trial, terms=regressions.trial_terms, sources=()
+        )
+
+    @cached_property
+    def first(self) -> Design | None:
+        """None for the protocol's own result."""
+        if isinstance(primary := self.config.primary, Primary):
+            return None
+        trial = self.regressions.trial.for_primary(primary)
+        return replace(self.trial_only, centred=trial, shrinkage=False)
+
+    @cached_property
+    def models(self) -> tuple[Model, Model]:
+        first = overall_model(self.first) if self.first else protocol_model(self._protocol)
+        return first, subgroup_model(self.second, self.config.borrowing_method)
+
+    def sample(self, progress: Progress, trial_runs: tuple[Run, Run] | None = None) -> Cut:
+        """`trial_runs` are Analyst 1's and the trial-only draws, if an earlier fit has them."""
+        analyst1, trial_only = trial_runs or self._trial_runs(progress)
+        progress.step("preparing Analyst 2")
+        sampler = _sampler(self.models[1], self.second, "theta")
+        prevalence, labels = self.study.prevalence.to_numpy(), self.study.subgroups
+        cut = sample_cut(analyst1, sampler, prevalence, labels, self.config, progress)
+        return replace(cut, trial_only=trial_only)
+
+    def _trial_runs(self, progress: Progress) -> tuple[Run, Run]:
+        """By default they are one run."""
+        config = self.config
+
+        def run(model: Model, design: Design, effects: str, stream: int) -> Run:
+            seed = child_seed(config.random_seed, stream)
+            return _sampler(model, design, effects).run(config, seed, progress)
+
+        progress.step("sampling Analyst 1")
+        if self.first is None:
+            analyst1 = self._protocol_draws()
+        else:
+            own = run(self.models[0], self.first, "subgroup_theta", ANALYST1)
+            analyst1 = replace(own, reported="theta")
+            if config.primary == "stratified" and not config.shrinkage:
+                return analyst1, Run(own.posterior, reported=own.reported)
+        model = subgroup_model(self.trial_only, POOLED)
+        return analyst1, run(model, self.trial_only, "theta", TRIAL_ONLY)
+
+    @property
+    def _protocol(self) -> Primary:
+        assert isinstance(self.config.primary, Primary)
+        return self.config.primary
+
+    def _protocol_draws(self) -> Run:
+        """Shuffled normal quantiles, so that the overall row repeats the protocol's numbers."""
+        primary, config = self._protocol, self.config
+        size = config.chains * config.draws
+        scores = ndtri((np.arange(size) + 0.5) / size)
+        np.random.default_rng(child_seed(config.random_seed, ANALYST1)).shuffle(scores)
+        draws = primary.estimate + primary.se * scores / scores.std(ddof=1)
+        return Run.of_array(draws.reshape(config.chains, -1))
+
+
+def _sampler(model: Model, design: Design, effects: str) -> Sampler:
+    """Analyst 1 is never tilted, but with a tilt of 0 it can share Analyst 2's compiled graph."""
+    density = tiltable(on_rows(model, design.merged), effects, design.patients.n_subgroups)
+    return replace(Sampler.of(density, effects, trusted=True), untilted=no_profiles(density))

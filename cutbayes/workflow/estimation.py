@@ -1,53 +1,51 @@
 """`estimate`: the paper's harmonized estimators, without sampling."""
 
-import math
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
-from cutbayes.arguments import Array, Seed, child_seed, choice, resolve_seed, whole
-from cutbayes.diagnostics import assumptions, support
-from cutbayes.diagnostics.check import as_table, raise_warnings
-from cutbayes.diagnostics.intervals import interval_checks, range_checks, skewness_checks
+from cutbayes.arguments import Array, Seed, child_seed
+from cutbayes.configs import EstimateConfig
+from cutbayes.diagnostics.check import raise_warnings
+from cutbayes.diagnostics.checklist import findings
+from cutbayes.diagnostics.evidence import Evidence
 from cutbayes.errors import CutBayesError, InputError
 from cutbayes.estimators.analysis import Analysis
+from cutbayes.estimators.balance import borrowed
+from cutbayes.estimators.bias import distortion_slopes, estimate_bias
 from cutbayes.estimators.bootstrap import estimates_for
 from cutbayes.estimators.custom import Estimator, harmonize_estimator
 from cutbayes.estimators.distortion import shift_estimates
 from cutbayes.estimators.effects import Effects
 from cutbayes.estimators.imputation import combine, imputed_study
 from cutbayes.estimators.intervals import Estimates
-from cutbayes.estimators.method import Method, Primary, check_method
+from cutbayes.estimators.method import Method, Primary
 from cutbayes.estimators.noise import NoiseSd
+from cutbayes.estimators.regressions import Regressions
 from cutbayes.harmonization import require_step
+from cutbayes.labels import BySubgroup
 from cutbayes.results.base import describe, software_versions
 from cutbayes.results.harmonized import Estimate
 from cutbayes.study.model import Study
-from cutbayes.study.validation import require_study
-from cutbayes.workflow.preparation import Prepared, check_censoring, check_distortion, check_primary
-
-_SPARSE = (
-    "Estimates there are the limits of the fit, such as a risk of exactly 0, and their intervals "
-    "are rough. Merge small subgroups, or use fit, whose priors handle this."
-)
 
 
 def estimate(
     study: Study,
     *,
-    direction: Any = "bias",
-    lam: float = math.inf,
+    direction: str | ArrayLike = EstimateConfig.direction,
+    lam: float = EstimateConfig.lam,
     fraction: float | None = None,
-    interval: str = "sandwich",
+    interval: str = EstimateConfig.interval,
     weights: str | None = None,
-    primary: str | Primary = "stratified",
-    distortion: Any = None,
+    primary: str | Primary = EstimateConfig.primary,
+    distortion: BySubgroup | None = None,
     estimator: Estimator | None = None,
-    noise_sd: NoiseSd = "by_source",
-    censoring: str = "model",
-    imputations: int = 20,
-    n_bootstrap: int = 1000,
+    noise_sd: NoiseSd = EstimateConfig.noise_sd,
+    censoring: str = EstimateConfig.censoring,
+    imputations: int = EstimateConfig.imputations,
+    n_bootstrap: int = EstimateConfig.n_bootstrap,
     random_seed: Seed = None,
 ) -> Estimate:
     """Harmonize pooled subgroup estimates to the trial's overall estimate.
@@ -85,103 +83,55 @@ def estimate(
     >>> bool(abs(study.prevalence @ table[:-1] - table["Overall"]) < 1e-12)
     True
     """
-    require_study(study)
-    arguments: dict[str, Any] = {
-        "weights": weights,
-        "distortion": check_distortion(distortion, study),
-        "estimator": estimator,
-        "censoring": censoring,
-        "imputations": imputations,
-        "random_seed": resolve_seed(random_seed),
-    }
-    check_censoring(censoring, imputations, study, distortion)
-    if estimator is not None:
-        interval = _interval_for_estimator(estimator, interval, weights, distortion, censoring)
-    method = Method(
-        direction,
-        lam,
-        fraction,
-        interval,
-        check_primary(primary, study),
-        noise_sd,
-        whole("n_bootstrap", n_bootstrap, 50),
-    )
-    method = check_method(method, study.outcome_family, study.subgroups)
-    result = _estimate(study, method, **arguments)
+    result = estimate_with(study, EstimateConfig.of(locals()))
     raise_warnings(result.checks())
     return result
 
 
-def _interval_for_estimator(
-    estimator: Any, interval: str, weights: Any, distortion: Any, censoring: str
-) -> str:
-    if not callable(estimator):
-        raise InputError("estimator must be a function from a Study to one effect per subgroup.")
-    if weights is not None or distortion is not None or censoring != "model":
-        raise InputError(
-            "weights=, distortion= and censoring= configure the built-in estimator. With "
-            "estimator=, apply them inside your function."
-        )
-    choice("With estimator=, interval", interval, ("sandwich", "bootstrap", "cut"))
-    return "bootstrap" if interval == "sandwich" else interval
-
-
-def _estimate(study: Study, method: Method, **arguments: Any) -> Estimate:
-    prepared = Prepared(study, arguments["weights"], arguments["distortion"], method.noise_sd)
-    analysis, seed = prepared.analysis, arguments["random_seed"]
-    if arguments["estimator"] is not None:
-        rng = np.random.default_rng(seed)
+def estimate_with(study: Study, config: EstimateConfig, checks: bool = True) -> Estimate:
+    config = config.checked(study)
+    regressions = Regressions(study, config.weights, config.distortion, config.noise_sd)
+    analysis, bias = regressions.analysis, None
+    if config.estimator is not None:
+        rng = np.random.default_rng(config.random_seed)
         results, step, unit_bias = harmonize_estimator(
-            arguments["estimator"], study, analysis, method, rng
+            config.estimator, study, analysis, config, rng
         )
         sizes = np.array(analysis.patients.source_sizes[1:])
-        error = unit_bias * (
-            shift_estimates(prepared.distortions.by_source)[0][0] @ sizes / sizes.sum()
-        )
-        bias: Array = error - step * (analysis.patients.prevalence[0] @ error)
+        shifts = shift_estimates(regressions.distortions.by_source)[0][0]
+        error = unit_bias * (shifts @ sizes / sizes.sum())
+        bias = error - step * (analysis.patients.prevalence[0] @ error)
+    elif config.censoring == "impute":
+        results = _imputed(study, config)
     else:
-        if arguments["censoring"] == "impute":
-            results = _imputed(study, method, arguments["weights"], arguments["imputations"], seed)
-        else:
-            results = _built_in(analysis, method, seed)
-        bias = assumptions.estimate_bias(analysis, method, prepared.distortions)
-    sd = results["harmonized"].se[0, :-1]
-    checks, tables = prepared.findings(
-        bias, sd, remedy=_remedy(method), sparse=_SPARSE, primary=method.primary
-    )
-    checks += interval_checks(
-        analysis, method, results["harmonized"], arguments["estimator"] is None
-    )
-    checks += range_checks(study, results["harmonized"])
-    model = analysis.at_trial_fit(analysis.initial(method).fit.model)
-    tables["borrowed"] = support.borrowed(study, analysis.patients, prepared.weights, model)
-    if arguments["estimator"] is None:
-        checks += skewness_checks(study, analysis, method)
-        slopes = assumptions.distortion_slopes(
-            study, Effects(model).bias_matrix[0], analysis.step(method)[0]
-        )
-        tables["distortion_slopes"] = slopes
-    arguments |= vars(method)
+        results = _built_in(analysis, config, config.random_seed)
     return Estimate(
         subgroups=study.subgroups,
-        settings=_settings(arguments),
+        config=config,
         versions=software_versions(),
         study=study,
         about=describe(study),
-        _prevalence=tuple(study.prevalence),
-        _tables=tables | {"checks": as_table(checks)},
-        _estimates=results,
-        _arguments=arguments,
+        shares=tuple(study.prevalence),
+        tables=_tables(regressions, config, results["harmonized"], bias)
+        if checks
+        else findings(Evidence(config), ()),
+        estimates=results,
     )
 
 
-def _remedy(method: Method) -> str:
-    if method.is_bias_directed and method.is_full:
-        return (
-            "The bias direction removes only the linear part of a distortion this large. Use fit "
-            "with borrowing='shared_shift'."
-        )
-    return "Use direction='bias' with full harmonization, or fit with borrowing='shared_shift'."
+def _tables(
+    regressions: Regressions, config: EstimateConfig, harmonized: Estimates, bias: Array | None
+) -> dict[str, pd.DataFrame]:
+    """`bias` is that of a user's estimator."""
+    study, analysis = regressions.study, regressions.analysis
+    model = analysis.at_trial_fit(analysis.initial(config).fit.model)
+    tables = {"borrowed": borrowed(study, analysis.patients, regressions.weights, model)}
+    if bias is None:
+        bias = estimate_bias(analysis, config, regressions.distortions)
+        bias_matrix, step = Effects(model).bias_matrix[0], analysis.step(config)[0]
+        tables["distortion_slopes"] = distortion_slopes(study, bias_matrix, step)
+    evidence = Evidence(config, regressions, harmonized.se[0, :-1], bias, harmonized=harmonized)
+    return tables | findings(evidence)
 
 
 def _built_in(analysis: Analysis, method: Method, seed: int) -> dict[str, Estimates]:
@@ -203,28 +153,11 @@ def _built_in(analysis: Analysis, method: Method, seed: int) -> dict[str, Estima
     return estimates_for(analysis, names, method, np.random.default_rng(seed))
 
 
-def _imputed(
-    study: Study, method: Method, weights: str | None, count: int, seed: int
-) -> dict[str, Estimates]:
-    each = replace(method, n_bootstrap=max(method.n_bootstrap // 5, 50))
+def _imputed(study: Study, config: EstimateConfig) -> dict[str, Estimates]:
+    each = replace(config, n_bootstrap=max(config.n_bootstrap // 5, 50))
     results = []
-    for index in range(count):
-        prepared = Prepared(
-            imputed_study(study, child_seed(seed, index, 0)), weights, None, method.noise_sd
-        )
-        results.append(_built_in(prepared.analysis, each, child_seed(seed, index, 1)))
+    for index in range(config.imputations):
+        imputed = imputed_study(study, child_seed(config.random_seed, index, 0))
+        analysis = Regressions(imputed, config.weights).analysis
+        results.append(_built_in(analysis, each, child_seed(config.random_seed, index, 1)))
     return {name: combine([result[name] for result in results]) for name in results[0]}
-
-
-def _settings(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The arguments as plain data. A seed that nothing used is left out."""
-    settings = {k: v.item() if isinstance(v, np.generic) else v for k, v in arguments.items()}
-    if isinstance(settings["primary"], Primary):
-        settings["primary"] = asdict(settings["primary"])
-    if not isinstance(settings["direction"], str):
-        settings["direction"] = settings["direction"].tolist()
-    if settings["estimator"] is not None:
-        settings["estimator"] = getattr(settings["estimator"], "__name__", "a callable")
-    elif "bootstrap" not in settings["interval"] and settings["censoring"] == "model":
-        settings["random_seed"] = None
-    return settings

@@ -1,53 +1,59 @@
 """`fit`: the cut posterior of a study, from the built-in models."""
 
 from dataclasses import replace
-from typing import Any
 
+import pandas as pd
+
+from cutbayes.analysts.approximation import posterior_mode
+from cutbayes.analysts.borrowing import POOLED
+from cutbayes.analysts.model import MEANINGS
 from cutbayes.analysts.priors import Priors
 from cutbayes.arguments import Seed, child_seed
-from cutbayes.diagnostics import assumptions, support
-from cutbayes.diagnostics.check import raise_warnings, worst
+from cutbayes.configs import FitConfig
+from cutbayes.cut.runs import Cut
+from cutbayes.diagnostics.check import raise_warnings
+from cutbayes.diagnostics.checklist import OF_DRAWS, findings
+from cutbayes.diagnostics.evidence import Evidence
+from cutbayes.estimators.balance import borrowed
+from cutbayes.estimators.bias import cut_bias, distortion_slopes
 from cutbayes.estimators.effects import Effects
 from cutbayes.estimators.imputation import imputed_study
 from cutbayes.estimators.method import Primary
 from cutbayes.estimators.noise import NoiseSd
 from cutbayes.harmonization import harmonizing_step
+from cutbayes.labels import BySubgroup
 from cutbayes.progress import Progress
 from cutbayes.results.posterior import CutFit
+from cutbayes.sampling.description import prior_table
 from cutbayes.sampling.run import Run
+from cutbayes.study.compression import compress
 from cutbayes.study.model import Study
-from cutbayes.study.validation import require_study
 from cutbayes.threads import one_blas_thread
 from cutbayes.workflow.analysts import Analysts
-from cutbayes.workflow.cutting import IMPUTATION, Cut, as_fit
-from cutbayes.workflow.reopening import weights_fingerprint
-from cutbayes.workflow.request import Request, arguments_of
+from cutbayes.workflow.cutting import IMPUTATION, as_fit
 
-SPARSE = "The prior matters there. Check it with sensitivity.prior_path, or merge small subgroups."
-REMEDY = (
-    "The external controls are spread over the subgroups differently from the trial's. Use "
-    "borrowing='shared_shift', with a wide distortion prior, which removes this bias."
-)
+# Changing any other argument changes the trial's own draws.
+_OF_EXTERNAL_DATA = ("power_prior", "distortion", "borrowing", "weights", "weights_fingerprint")
 
 
 def fit(
     study: Study,
     *,
-    borrowing: str = "pooled",
+    borrowing: str = FitConfig.borrowing,
     weights: str | None = None,
-    power_prior: float = 1.0,
-    shrinkage: bool = False,
-    primary: str | Primary = "stratified",
+    power_prior: float = FitConfig.power_prior,
+    shrinkage: bool = FitConfig.shrinkage,
+    primary: str | Primary = FitConfig.primary,
     priors: Priors | None = None,
-    noise_sd: NoiseSd = "by_source",
-    distortion: Any = None,
-    censoring: str = "model",
-    imputations: int = 20,
-    draws: int = 1000,
-    tune: int = 500,
-    chains: int = 4,
+    noise_sd: NoiseSd = FitConfig.noise_sd,
+    distortion: BySubgroup | None = None,
+    censoring: str = FitConfig.censoring,
+    imputations: int = FitConfig.imputations,
+    draws: int = FitConfig.draws,
+    tune: int = FitConfig.tune,
+    chains: int = FitConfig.chains,
     cores: int | None = None,
-    target_accept: float = 0.8,
+    target_accept: float = FitConfig.target_accept,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> CutFit:
@@ -82,107 +88,89 @@ def fit(
     CutFit
         Each check that warns or fails also raises a `CutBayesWarning`.
     """
-    request = Request.checked(
-        study,
-        borrowing=borrowing,
-        weights=weights,
-        power_prior=power_prior,
-        shrinkage=shrinkage,
-        primary=primary,
-        priors=priors,
-        noise_sd=noise_sd,
-        distortion=distortion,
-        censoring=censoring,
-        imputations=imputations,
-        draws=draws,
-        tune=tune,
-        chains=chains,
-        cores=cores,
-        target_accept=target_accept,
-        random_seed=random_seed,
-    )
-    result = _fit(study, request, progressbar)
+    config = FitConfig.of(locals()).checked(study)
+    result = _fit(study, config, progressbar)
     raise_warnings(result.checks())
     return result
 
 
-def refit(previous: CutFit, study: Study | None = None, **changes: Any) -> CutFit:
-    """Repeat a fit, quietly, with some arguments or the external data changed.
+def refit(
+    previous: CutFit, study: Study, config: FitConfig, data_checks: bool = True, reuse: bool = True
+) -> CutFit:
+    """Repeat a fit, quietly, with other arguments or other external data.
 
     The trial's own draws are reused unless something that they depend on has changed.
     """
-    study = require_study(study or previous.study)
-    request = Request.checked(study, **arguments_of(previous.settings) | changes)
-    same_trial = set(changes) <= {"power_prior", "distortion", "borrowing", "weights"}
+    config = config.checked(study)
+    changed = {name for name, value in config.settings.items() if value != previous.settings[name]}
+    trial_runs = None
     if (
-        not same_trial
-        or request.censoring == "impute"
-        or not study.prevalence.equals(previous.prevalence)
+        reuse
+        and changed.issubset(_OF_EXTERNAL_DATA)
+        and config.censoring == "model"
+        and study.prevalence.equals(previous.prevalence)
     ):
-        return _fit(study, request, False)
-    trial_only = Run.of_array("theta", previous._draws["trial_only"], study.subgroups)
-    return _fit(study, request, False, (Run.of_arviz(previous.analyst1), trial_only))
+        trial_only = Run.of_array(previous.draws["trial_only"], study.subgroups)
+        trial_runs = Run.of_arviz(previous.analyst1, "theta"), trial_only
+    return _fit(study, config, False, trial_runs, data_checks)
 
 
 def _fit(
-    study: Study, request: Request, shown: bool, trial_runs: tuple[Run, Run] | None = None
+    study: Study,
+    config: FitConfig,
+    shown: bool,
+    trial_runs: tuple[Run, Run] | None = None,
+    data_checks: bool = True,
 ) -> CutFit:
-    with one_blas_thread():
-        analysts = Analysts(study, request)
-        with Progress(shown) as progress:
-            if request.censoring == "impute":
-                cut = _over_imputations(study, request, progress)
-            else:
-                cut = analysts.sample(progress, trial_runs)
-            checks, tables = _findings(analysts, cut)
-    settings = request.as_settings() | {
-        "weights_fingerprint": weights_fingerprint(study, request.weights)
-    }
-    return as_fit(cut, study.prevalence.to_numpy(), settings, study, checks, tables)
+    analysts = Analysts(study, config)
+    sampled = _imputations(study, config) if config.censoring == "impute" else [analysts]
+    with one_blas_thread(), Progress(shown, steps=4 * len(sampled) + 1) as progress:
+        cuts = [each.sample(progress, trial_runs) for each in sampled]
+        cut = cuts[0] if len(cuts) == 1 else _mixed(cuts)
+        progress.step("checking")
+        if not data_checks:
+            return as_fit(cut, config, study, findings(Evidence(config, cuts=cuts), OF_DRAWS))
+        priors = prior_table(sampled[0].models, {**MEANINGS, **config.borrowing_method.meanings})
+        return as_fit(cut, config, study, _tables(analysts, cut, cuts) | {"priors": priors})
 
 
-def _findings(analysts: Analysts, cut: Cut) -> tuple[list[Any], dict[str, Any]]:
-    request, prepared, spec = analysts.request, analysts.prepared, analysts.second
-    shift_sd = None if request.borrowing == "pooled" else request.priors.distortion * spec.unit
-    checks, tables = prepared.findings(
-        assumptions.cut_bias(spec.centred_patients, prepared.distortions, shift_sd),
-        cut.draws["cut"].std(axis=(0, 1)),
-        remedy=REMEDY,
-        sparse=SPARSE,
-        primary=request.primary,
-        assumes_common=request.borrowing != "commensurate",
-        borrows=request.power_prior > 0,
+def _tables(analysts: Analysts, cut: Cut, cuts: list[Cut]) -> dict[str, pd.DataFrame]:
+    config, regressions, design = analysts.config, analysts.regressions, analysts.second
+    borrowing, posterior = config.borrowing_method, cut.analyst2.posterior
+    spreads = {str(name): float(posterior[name].mean()) for name in posterior}
+    mode = posterior_mode(design, borrowing, spreads)
+    shift_sd = config.priors.distortion * design.unit if borrowing.shifts_sources else None
+    evidence = Evidence(
+        config,
+        regressions,
+        sd=cut.cut.values.std(axis=(0, 1)),
+        bias=cut_bias(compress(design.centred), regressions.distortions, shift_sd),
+        cuts=cuts,
+        modes=(posterior_mode(analysts.first, POOLED, {}) if analysts.first else None, mode),
     )
-    posterior = cut.analyst2.posterior
-    spreads = {
-        b.spread: float(posterior[b.spread].mean()) / spec.spread_unit for b in spec.blocks[1:]
-    }
-    mode = spec.mode_given(spreads)
-    first = None if analysts.first is None else analysts.first.mode
-    checks.append(support.prior_influence(first, mode, spec.fixed, prepared.study.subgroups))
-    effects, prevalence = Effects(mode), spec.patients.prevalence[0]
-    step = harmonizing_step(effects.fisher_covariance[0] @ prevalence, prevalence)
-    tables["distortion_slopes"] = assumptions.distortion_slopes(
-        prepared.study, effects.bias_matrix[0], step
-    )
-    weights = prepared.weights * request.power_prior
-    return checks, tables | {
-        "borrowed": support.borrowed(prepared.study, prepared.analysis.patients, weights, mode)
+    study, effects = analysts.study, Effects(mode.fit)
+    step = harmonizing_step(effects.fisher_covariance[0] @ cut.prevalence, cut.prevalence)
+    weights = regressions.weights * config.power_prior
+    return findings(evidence) | {
+        "distortion_slopes": distortion_slopes(study, effects.bias_matrix[0], step),
+        "borrowed": borrowed(study, regressions.analysis.patients, weights, mode.fit),
     }
 
 
-def _over_imputations(study: Study, request: Request, progress: Progress) -> Cut:
-    """One cut per imputed data set. Each is checked by itself, and becomes one chain."""
-    cuts = []
-    for index in range(request.imputations):
-        seed = child_seed(request.random_seed, IMPUTATION, index)
-        own = replace(request, random_seed=seed, censoring="model")
-        cuts.append(
-            Analysts(imputed_study(study, child_seed(seed, IMPUTATION)), own).sample(progress)
+def _imputations(study: Study, config: FitConfig) -> list[Analysts]:
+    seeds = [
+        child_seed(config.random_seed, IMPUTATION, index) for index in range(config.imputations)
+    ]
+    return [
+        Analysts(
+            imputed_study(study, child_seed(seed, IMPUTATION)), replace(config, random_seed=seed)
         )
+        for seed in seeds
+    ]
 
-    def mixed(name: str) -> Run:
-        return Run.of_runs([getattr(cut, name) for cut in cuts])
 
-    checks = [worst(same) for same in zip(*(cut.checks for cut in cuts), strict=True)]
-    return Cut(mixed("cut"), mixed("analyst1"), mixed("analyst2"), checks, mixed("trial_only"))
+def _mixed(cuts: list[Cut]) -> Cut:
+    """Each imputation becomes one chain."""
+    names = ("cut", "analyst1", "analyst2", "trial_only")
+    runs = {name: Run.of_runs([getattr(cut, name) for cut in cuts]) for name in names}
+    return Cut(prevalence=cuts[0].prevalence, **runs)

@@ -1,36 +1,36 @@
 """`cut_draws`: the cut for draws from any sampler."""
 
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from cutbayes.arguments import finite_array
-from cutbayes.compat import groups_of, is_inference_data
-from cutbayes.cut.matching import condition
-from cutbayes.diagnostics import sampling
+from cutbayes.compat import InferenceData, groups_of, is_inference_data
+from cutbayes.configs import DrawsConfig
+from cutbayes.cut.runs import Cut, require_spread
 from cutbayes.diagnostics.check import raise_warnings
 from cutbayes.errors import InputError, listing, suggestion
-from cutbayes.labels import as_labelled
+from cutbayes.labels import BySubgroup, as_labelled
 from cutbayes.results.posterior import CutFit
 from cutbayes.sampling.run import Run
 from cutbayes.study.model import Study
-from cutbayes.workflow.cutting import Cut, as_fit, cut_run, require_spread, values_of
-from cutbayes.workflow.own_inputs import labels_and_shares, per_patient, study_findings
+from cutbayes.workflow.cutting import as_fit
+from cutbayes.workflow.own_inputs import labels_and_shares, own_findings, per_patient
 
 FEWEST_DRAWS = 20
 
 
 def cut_draws(
-    analyst1: Any,
-    analyst2: Any,
-    prevalence: Any,
+    analyst1: InferenceData | ArrayLike,
+    analyst2: InferenceData | ArrayLike,
+    prevalence: BySubgroup,
     *,
-    overall_var: str = "theta",
-    effects_var: str = "theta",
+    overall_var: str = DrawsConfig.overall_var,
+    effects_var: str = DrawsConfig.effects_var,
     study: Study | None = None,
-    borrowing: str = "pooled",
+    borrowing: str = DrawsConfig.borrowing,
 ) -> CutFit:
     """Shift Analyst 2's draws linearly until their average follows Analyst 1's.
 
@@ -53,46 +53,36 @@ def cut_draws(
     >>> bool(np.isclose(fit.summary()["mean"][["low", "high"]].mean(), overall.mean()))
     True
     """
-    first, second = (
-        _as_run(analyst1, overall_var, "Analyst 1", 0),
-        _as_run(analyst2, effects_var, "Analyst 2", 1),
-    )
-    target, draws = values_of(first, overall_var), values_of(second, effects_var)
+    config = DrawsConfig.of(locals())
+    first = _as_run(analyst1, overall_var, "Analyst 1", 0)
+    second = _as_run(analyst2, effects_var, "Analyst 2", 1)
     coords = _coordinates(second.posterior[effects_var], prevalence, study)
-    labels, weights = labels_and_shares(prevalence, coords, draws.shape[-1], study, borrowing)
-    require_spread("Analyst 1's overall effect", target)
-    require_spread("Analyst 2's average effect", draws @ weights)
-    effects, overall = condition(draws, target, weights)
-    checks = [
-        sampling.convergence(
-            {"Analyst 1": (first, overall_var), "Analyst 2": (second, effects_var)}
-        ),
-        sampling.linear_conditioning(draws @ weights, target),
-        sampling.closed_form(effects, target, draws, weights, conjugate=False),
-    ]
-    names = {"analyst1": overall_var, "analyst2": effects_var}
-    cut = Cut(cut_run(effects, overall, labels), first, second, checks, None, names)
-    given = {"analyst1": analyst1, "analyst2": analyst2}
-    result = as_fit(
-        cut,
-        weights,
-        {"overall_var": overall_var, "effects_var": effects_var, "borrowing": borrowing},
-        study,
-        *study_findings(study, borrowing, effects, labels),
-        _per_patient={
-            key: _private(getattr(cut, key), data, len(labels)) for key, data in given.items()
-        },
-        **{key: data for key, data in given.items() if is_inference_data(data)},
+    labels, weights = labels_and_shares(
+        prevalence, coords, second.values.shape[-1], study, borrowing
     )
+    require_spread("Analyst 1's overall effect", first.values)
+    require_spread("Analyst 2's average effect", second.values @ weights)
+    cut = Cut.matched(first, second, None, weights, labels)
+    result = as_fit(cut, config, study, own_findings(config, cut, study))
     raise_warnings(result.checks())
-    return result
+    return replace(
+        result,
+        analyst1=analyst1 if is_inference_data(analyst1) else result.analyst1,
+        analyst2=analyst2 if is_inference_data(analyst2) else result.analyst2,
+        per_patient={
+            "analyst1": _private(first, analyst1, len(labels)),
+            "analyst2": _private(second, analyst2, len(labels)),
+        },
+    )
 
 
-def _as_run(data: Any, name: str, role: str, extra_axes: int) -> Run:
+def _as_run(data: InferenceData, name: str, role: str, extra_axes: int) -> Run:
+    if isinstance(data, xr.DataTree) and data.has_data:
+        data = data.to_dataset()
     if is_inference_data(data):
         if "posterior" not in groups_of(data):
             raise InputError(f"{role} has no posterior group.")
-        run = Run.of_arviz(data)
+        run = Run.of_arviz(data, name)
     elif isinstance(data, xr.Dataset | xr.DataArray) and "draw" in data.dims:
         posterior = data if isinstance(data, xr.Dataset) else data.to_dataset(name=name)
         run = Run(posterior if "chain" in posterior.dims else posterior.expand_dims("chain"))
@@ -129,10 +119,12 @@ def _as_run(data: Any, name: str, role: str, extra_axes: int) -> Run:
             f"{role} has {variable.sizes['draw']} draws a chain; at least "
             f"{FEWEST_DRAWS} are needed."
         )
-    return replace(run, monitored=tuple(map(str, run.posterior.data_vars)))
+    return replace(run, reported=name, monitored=tuple(map(str, run.posterior.data_vars)))
 
 
-def _coordinates(variable: xr.DataArray, prevalence: Any, study: Study | None) -> list[Any] | None:
+def _coordinates(
+    variable: xr.DataArray, prevalence: BySubgroup, study: Study | None
+) -> list[object] | None:
     """The effects' own labels. ArviZ numbers an unnamed dimension, and those are not labels."""
     (dim,) = (dim for dim in variable.dims if dim not in ("chain", "draw"))
     labelled = study is not None or as_labelled(prevalence) is not None
@@ -141,7 +133,7 @@ def _coordinates(variable: xr.DataArray, prevalence: Any, study: Study | None) -
     return variable[dim].to_numpy().tolist()
 
 
-def _private(run: Run, data: Any, size: int) -> tuple[str, ...]:
+def _private(run: Run, data: InferenceData, size: int) -> tuple[str, ...]:
     observed = groups_of(data).get("observed_data") if is_inference_data(data) else None
     return per_patient(
         run.posterior, size, () if observed is None else set(observed.sizes.values())

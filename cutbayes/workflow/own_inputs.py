@@ -1,28 +1,34 @@
 """What `cut_models` and `cut_draws` share: labels, the study's checks, and privacy."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cutbayes.analysts.specification import BORROWING
+from cutbayes.analysts.borrowing import BORROWING
 from cutbayes.arguments import Array, choice, shares
-from cutbayes.diagnostics import assumptions
-from cutbayes.diagnostics.check import Check, not_run
+from cutbayes.configs import CutConfig
+from cutbayes.cut.runs import Cut
+from cutbayes.diagnostics.checklist import findings
+from cutbayes.diagnostics.evidence import Evidence
 from cutbayes.errors import InputError, listing, warn
-from cutbayes.labels import as_labelled, by_subgroup, distinct_labels, positions_of
+from cutbayes.estimators.bias import cut_bias
+from cutbayes.estimators.regressions import Regressions
+from cutbayes.labels import BySubgroup, as_labelled, by_subgroup, distinct_labels, positions_of
 from cutbayes.study.model import Study
 from cutbayes.study.validation import require_study
-from cutbayes.workflow.preparation import DATA_CHECKS, Prepared
 
 # An axis no longer than this, or than the subgroups, is taken not to run over patients.
 LONGEST_PARAMETER_AXIS = 20
 
 
 def labels_and_shares(
-    prevalence: Any, coords: Sequence[Any] | None, size: int, study: Study | None, borrowing: str
+    prevalence: BySubgroup,
+    coords: Sequence[object] | None,
+    size: int,
+    study: Study | None,
+    borrowing: str,
 ) -> tuple[tuple[str, ...], Array]:
     """The subgroups in the order of Analyst 2's variable, and π in that order."""
     choice("borrowing", borrowing, BORROWING)
@@ -37,7 +43,7 @@ def labels_and_shares(
             f"Analyst 2 has {size} effects, but there are {len(labels)} subgroups: "
             f"{listing(labels)}."
         )
-    if labelled is None and np.ndim(prevalence) == 0:
+    if labelled is None and np.asarray(prevalence).ndim == 0:
         raise InputError("prevalence needs one share for each subgroup.")
     weights = shares(by_subgroup("prevalence", prevalence, labels))
     if study is not None:
@@ -49,7 +55,7 @@ def labels_and_shares(
     return labels, weights
 
 
-def _assumed_order(prevalence: Any, labelled: Mapping[str, Any]) -> list[str]:
+def _assumed_order(prevalence: BySubgroup, labelled: Mapping[str, object]) -> list[str]:
     """For effects without coordinates. `value_counts` sorts by size, which is no model's order."""
     labels = list(labelled)
     positions = positions_of(labels)
@@ -68,27 +74,15 @@ def _assumed_order(prevalence: Any, labelled: Mapping[str, Any]) -> list[str]:
     return labels
 
 
-def study_findings(
-    study: Study | None, borrowing: str, cut: Array, labels: tuple[str, ...]
-) -> tuple[list[Check], dict[str, pd.DataFrame]]:
-    """The data checks, by the built-in regression, since the user's model is opaque."""
+def own_findings(config: CutConfig, cut: Cut, study: Study | None) -> dict[str, pd.DataFrame]:
+    """The data are checked by the built-in regression, since the user's model is opaque."""
     if study is None:
-        return [not_run(name, "It needs the patients: pass study=.") for name in DATA_CHECKS], {}
-    prepared = Prepared(study, None, None, "by_source")
-    distortions = prepared.distortions
-    bias = assumptions.cut_bias(
-        distortions.patients, distortions, None if borrowing == "pooled" else np.inf
-    )
-    return prepared.findings(
-        bias,
-        pd.Series(cut.std(axis=(0, 1)), labels)[list(study.subgroups)].to_numpy(),
-        remedy=(
-            "That assumes Analyst 2 pools the controls. Give it one shift per external source, and "
-            "say so with borrowing='shared_shift'."
-        ),
-        sparse="Your priors matter there.",
-        assumes_common=borrowing != "commensurate",
-    )
+        return findings(Evidence(config, cuts=[cut]))
+    regressions = Regressions(study)
+    shift_sd = np.inf if config.borrowing_method.shifts_sources else None
+    bias = cut_bias(regressions.distortions.patients, regressions.distortions, shift_sd)
+    sd = cut.cut.posterior["theta"].sel(subgroup=list(study.subgroups)).std(("chain", "draw"))
+    return findings(Evidence(config, regressions, sd.to_numpy(), bias, [cut]))
 
 
 def per_patient(

@@ -1,40 +1,41 @@
 """`cut_models`: the cut for a user's two PyMC models."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
-from typing import Any
-
-import numpy as np
+from dataclasses import replace
 
 from cutbayes.arguments import Array, Seed, child_seed, resolve_seed
-from cutbayes.compat import InferenceData
+from cutbayes.compat import Model
+from cutbayes.configs import ModelsConfig
+from cutbayes.cut.pair import ModelPair
 from cutbayes.diagnostics.check import raise_warnings
-from cutbayes.errors import InputError, listing, suggestion
+from cutbayes.errors import InputError
+from cutbayes.labels import BySubgroup
 from cutbayes.progress import Progress
 from cutbayes.results.posterior import CutFit
 from cutbayes.sampling import inspection
+from cutbayes.sampling.density import Density
+from cutbayes.sampling.description import prior_table
 from cutbayes.sampling.run import Run
-from cutbayes.sampling.sampler import Sampler, compile_model
-from cutbayes.sampling.settings import Settings
+from cutbayes.sampling.sampler import Sampler
+from cutbayes.sampling.tilt import tiltable
 from cutbayes.study.model import Study
 from cutbayes.workflow.cutting import ANALYST1, as_fit, sample_cut
-from cutbayes.workflow.own_inputs import labels_and_shares, per_patient, study_findings
+from cutbayes.workflow.own_inputs import labels_and_shares, own_findings, per_patient
 
 
 def cut_models(
-    analyst1: Any,
-    analyst2: Any,
-    prevalence: Any,
+    analyst1: Model,
+    analyst2: Model,
+    prevalence: BySubgroup,
     *,
-    overall_var: str = "theta",
-    effects_var: str = "theta",
+    overall_var: str = ModelsConfig.overall_var,
+    effects_var: str = ModelsConfig.effects_var,
     study: Study | None = None,
-    borrowing: str = "pooled",
-    draws: int = 1000,
-    tune: int = 500,
-    chains: int = 4,
+    borrowing: str = ModelsConfig.borrowing,
+    draws: int = ModelsConfig.draws,
+    tune: int = ModelsConfig.tune,
+    chains: int = ModelsConfig.chains,
     cores: int | None = None,
-    target_accept: float = 0.8,
+    target_accept: float = ModelsConfig.target_accept,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> CutFit:
@@ -56,7 +57,7 @@ def cut_models(
     draws, tune, chains, cores, target_accept, random_seed, progressbar
         As in `pm.sample`.
     """
-    settings, seed = Settings(draws, tune, chains, cores, target_accept), resolve_seed(random_seed)
+    config = ModelsConfig.of(locals())
     inspection.require_model(analyst1, "Analyst 1")
     inspection.require_model(analyst2, "Analyst 2")
     overall = inspection.variable_name(analyst1, overall_var, "Analyst 1", "overall_var")
@@ -70,122 +71,45 @@ def cut_models(
     inspection.require_continuous(analyst2, effects)
     coords = inspection.labels_of(analyst2, effects)
     labels, weights = labels_and_shares(prevalence, coords, shape[0], study, borrowing)
-    with Progress(progressbar) as progress:
-        progress.step("compiling Analyst 1")
-        first = compile_model(analyst1)
-        progress.step("compiling Analyst 2")
+    config = replace(
+        config, overall_var=overall, effects_var=effects, random_seed=resolve_seed(random_seed)
+    )
+    models = (analyst1, analyst2)
+    first, second = map(Density.of, models)
+    inspection.require_readable(first, "Analyst 1")
+    inspection.require_readable(second, "Analyst 2")
+    with Progress(progressbar, steps=4) as progress:
+        progress.step("compiling the models")
         pair = ModelPair(
-            samplers=(first, compile_model(analyst2, effects, len(labels))),
-            data=(inspection.data_of(analyst1), inspection.data_of(analyst2)),
-            observed=inspection.observed_lengths(analyst1) | inspection.observed_lengths(analyst2),
-            names=(overall, effects),
-            labels=labels,
-            prevalence=weights,
-            settings=settings,
-            seed=seed,
-            study=study,
-            borrowing=borrowing,
+            models,
+            (
+                Sampler.of(first, overall),
+                Sampler.of(tiltable(second, effects, len(labels)), effects),
+            ),
+            inspection.observed_lengths(analyst1) | inspection.observed_lengths(analyst2),
         )
-        result = pair.cut(progress)
+        result = cut_pair(pair, config, weights, labels, study, progress)
     raise_warnings(result.checks())
-    return result
+    return replace(result, tables={**result.tables, "priors": prior_table(models, {})})
 
 
-@dataclass(frozen=True, eq=False)
-class ModelPair:
-    """Two compiled models and how they were cut, kept so that a sweep need not compile."""
-
-    samplers: tuple[Sampler, Sampler]
-    data: tuple[Mapping[str, Array], Mapping[str, Array]]
-    observed: set[int]
-    names: tuple[str, str]
-    labels: tuple[str, ...]
-    prevalence: Array
-    settings: Settings
-    seed: int
-    study: Study | None
-    borrowing: str
-
-    def cut(self, progress: Progress, earlier: InferenceData = None) -> CutFit:
-        """`earlier` is Analyst 1's draws, if its model has not changed."""
-        if earlier is not None:
-            analyst1 = Run.of_arviz(earlier)
-        else:
-            progress.step("sampling Analyst 1")
-            analyst1 = self.samplers[0].run(
-                self.settings, child_seed(self.seed, ANALYST1), progress
-            )
-        cut = sample_cut(
-            analyst1,
-            self.samplers[1],
-            self.prevalence,
-            self.labels,
-            self.settings,
-            self.seed,
-            progress,
-            names=self.names,
-        )
-        checks, tables = study_findings(self.study, self.borrowing, cut.draws["cut"], self.labels)
-        settings = asdict(self.settings) | {
-            "random_seed": self.seed,
-            "overall_var": self.names[0],
-            "effects_var": self.names[1],
-            "borrowing": self.borrowing,
-        }
-        runs = {"idata": cut.cut, "analyst1": cut.analyst1, "analyst2": cut.analyst2}
-        private = {
-            key: per_patient(run.posterior, len(self.labels), self.observed)
-            for key, run in runs.items()
-        }
-        return as_fit(
-            cut,
-            self.prevalence,
-            settings,
-            self.study,
-            checks,
-            tables,
-            _per_patient=private,
-            _models=self,
-        )
-
-    def with_data(self, changes: Mapping[str, Any]) -> "ModelPair":
-        """New values for `pm.Data`, in whichever models have them."""
-        updates: tuple[dict[str, Array], ...] = ({}, {})
-        for name, value in changes.items():
-            found = [
-                (i, key)
-                for i, own in enumerate(self.data)
-                for key in own
-                if name in (key, key.split("::")[-1])
-            ]
-            if not found:
-                known = sorted({*self.data[0], *self.data[1]})
-                raise InputError(
-                    f"Neither model has a pm.Data called {name!r}.{suggestion(name, known)} They "
-                    f"have {listing(known) or 'none'}."
-                )
-            for index, key in found:
-                updates[index][key] = _like(name, value, self.data[index][key])
-        for sampler, own in zip(self.samplers, updates, strict=True):
-            inspection.check_indices(sampler.model, own)
-        first, second = (
-            sampler.with_data(own) for sampler, own in zip(self.samplers, updates, strict=True)
-        )
-        return replace(self, samplers=(first if updates[0] else self.samplers[0], second))
-
-
-def _like(name: str, value: Any, original: Array) -> Array:
-    """The compiled model casts silently and checks no bounds, so both are checked here."""
-    original = np.asarray(original)
-    try:
-        values = np.broadcast_to(np.asarray(value, dtype=float), original.shape)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"Values of {name!r} must be numeric and keep its shape, {original.shape}."
-        ) from None
-    if original.dtype.kind != "f" and (values != values.astype(original.dtype)).any():
-        raise InputError(
-            f"{name!r} holds whole numbers, so {value!r} would be truncated. Declare it as a "
-            f"float, such as pm.Data({name!r}, 1.0)."
-        )
-    return values
+def cut_pair(
+    pair: ModelPair,
+    config: ModelsConfig,
+    prevalence: Array,
+    labels: tuple[str, ...],
+    study: Study | None,
+    progress: Progress,
+    analyst1: Run | None = None,
+) -> CutFit:
+    """`analyst1` is an earlier run, if its model has not changed."""
+    if analyst1 is None:
+        progress.step("sampling Analyst 1")
+        analyst1 = pair.samplers[0].run(config, child_seed(config.random_seed, ANALYST1), progress)
+    cut = sample_cut(analyst1, pair.samplers[1], prevalence, labels, config, progress)
+    runs = {"idata": cut.cut, "analyst1": cut.analyst1, "analyst2": cut.analyst2}
+    private = {
+        key: per_patient(run.posterior, len(labels), pair.observed) for key, run in runs.items()
+    }
+    result = as_fit(cut, config, study, own_findings(config, cut, study))
+    return replace(result, per_patient=private, models=pair)

@@ -1,16 +1,15 @@
 """`load_fit`: open a saved fit."""
 
-import hashlib
 from dataclasses import replace
 
 import numpy as np
 
+from cutbayes.configs import FitConfig, weights_fingerprint
 from cutbayes.errors import InputError, listing
-from cutbayes.estimators.weights import weight_rule
 from cutbayes.files import PathLike
 from cutbayes.results.base import describe
 from cutbayes.results.posterior import CutFit
-from cutbayes.results.saving import stored_fields
+from cutbayes.results.saving import load
 from cutbayes.study.model import Study
 from cutbayes.study.validation import require_study
 
@@ -25,7 +24,7 @@ def load_fit(path: PathLike, *, study: Study | None = None) -> CutFit:
         The study that was fitted. The file holds no patients, so analyses that refit need it. It
         is refused unless its fingerprints match.
     """
-    fit = CutFit(study=None, **stored_fields(path))
+    fit = load(path)
     if study is None:
         return fit
     if fit.about is None:
@@ -42,14 +41,16 @@ def load_fit(path: PathLike, *, study: Study | None = None) -> CutFit:
     differences += [
         f"the {key}"
         for key in ("family", "effect_label", "covariates", "sources")
-        if now[key] != then[key]
+        if now.get(key) != then.get(key)
     ]
     if set(study.subgroups) != set(fit.subgroups):
         differences.append("the subgroups")
     elif not np.allclose(study.prevalence[list(fit.subgroups)], fit.prevalence, rtol=0, atol=1e-6):
         differences.append("the prevalence")
-    stored = fit.settings.get("weights_fingerprint")
-    if stored and stored != weights_fingerprint(study, fit.settings["weights"]):
+    if isinstance(config := fit.config, FitConfig) and config.weights_fingerprint not in (
+        None,
+        weights_fingerprint(study, config.weights),
+    ):
         differences.append("the weights")
     if differences:
         raise InputError(
@@ -57,13 +58,3 @@ def load_fit(path: PathLike, *, study: Study | None = None) -> CutFit:
             f"{listing(differences)}. Load the same files with the same arguments."
         )
     return replace(fit, study=study)
-
-
-def weights_fingerprint(study: Study, weights: str | None) -> str | None:
-    """Of a user's column of weights, which the study's own fingerprints do not cover."""
-    rule = weight_rule(study, weights)
-    return (
-        hashlib.sha256(rule.astype("<f8").tobytes()).hexdigest()
-        if isinstance(rule, np.ndarray)
-        else None
-    )

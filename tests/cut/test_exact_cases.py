@@ -7,6 +7,7 @@ import pytest
 
 import cutbayes as cb
 from cutbayes.progress import Progress
+from cutbayes.workflow.own_models import cut_pair
 from models import beta_binomial
 from tests.oracles import assert_within
 
@@ -81,10 +82,9 @@ def repeats(fit, case, seeds):
     responders, patients = map(np.array, CASES[case][:2])
     data = {"responders": responders, "patients": patients}
     data |= {f"arm_{name}": counts[:2].sum(axis=1) for name, counts in data.items()}
-    pair = replace(
-        fit._models.with_data(data), prevalence=patients[:2].sum(axis=0) / patients[:2].sum()
-    )
-    return [replace(pair, seed=seed).cut(Progress(False)) for seed in seeds]
+    pair, prevalence = fit.models.with_data(data), patients[:2].sum(axis=0) / patients[:2].sum()
+    configs = (replace(fit.config, random_seed=seed) for seed in seeds)
+    return [cut_pair(pair, c, prevalence, fit.subgroups, None, Progress(False)) for c in configs]
 
 
 @pytest.mark.parametrize("case", CASES)

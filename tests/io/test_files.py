@@ -84,9 +84,7 @@ def test_sas7bdat():
         ("Trial 12, final\nExported by site\n\n" + TEXT).encode(),
         TEXT.replace("\n", "\r\n,,,\r\n\r\n").encode(),
         TEXT.replace(",", " , ").encode(),
-        TEXT.replace("Placebo", "Ｐｌａｃｅｂｏ", 1)
-        .replace("0.0,", "０．０,")
-        .encode(),
+        TEXT.replace("Placebo", "Ｐｌａｃｅｂｏ", 1).replace("0.0,", "０．０,").encode(),
         TEXT.replace("\n", ",,\n").encode(),
         TEXT.replace("score", "SCORE").replace("Placebo", "placebo").encode(),
         TRIAL.assign(score=TRIAL["score"].map("{:,.2f}".format), notes=[None, "two\nlines"] * 30)

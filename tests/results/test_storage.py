@@ -125,7 +125,7 @@ def test_bad_files_are_explained(saved, tmp_path):
             cb.load_fit(path)
     for attributes, message in (
         ({}, "not a saved cutbayes fit"),
-        ({"format": "cutbayes.fit", "format_version": 2}, "newer cutbayes"),
+        ({"format": "cutbayes.fit", "format_version": 99}, "newer cutbayes"),
     ):
         xr.Dataset(attrs=attributes).to_netcdf(path, engine="h5netcdf")
         with pytest.raises(cb.InputError, match=message):
@@ -133,12 +133,11 @@ def test_bad_files_are_explained(saved, tmp_path):
 
 
 def test_an_interrupted_write_leaves_the_earlier_file(example_fit, tmp_path, monkeypatch):
-    def interrupted(self, path, **options):
-        path.write_bytes(b"half")
+    def interrupted(descriptor):
         raise KeyboardInterrupt
 
     (tmp_path / "fit.nc").write_bytes(b"earlier")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    monkeypatch.setattr("os.fsync", interrupted)
     with pytest.raises(KeyboardInterrupt):
         example_fit.save(tmp_path / "fit.nc")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"earlier"]

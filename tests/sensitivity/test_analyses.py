@@ -63,7 +63,7 @@ def test_harmonization_path_runs_from_pooled_to_harmonized(example, example_fit)
 
 
 def test_borrowing_path_reuses_analyst_1_and_the_compiled_model(fit, monkeypatch):
-    monkeypatch.setattr("cutbayes.analysts.compilation.compile_model", None)
+    monkeypatch.setattr("cutbayes.sampling.compilation.rewrite_pregrad", None)
     monkeypatch.setattr("cutbayes.workflow.analysts.Analysts._trial_runs", None)
     path = cb.sensitivity.borrowing_path(fit, powers=[0, 0.1], **QUIET)
     for power in (0, 0.1):

@@ -48,7 +48,7 @@ def test_awkward_models_far_in_a_skewed_tail():
     table = fit.summary()[:-1]
     assert_within(table["mean"], exact.mean(axis=1), table["mcse_mean"])
     assert_within(table["upper"], np.quantile(exact, 0.975, axis=1), table["mcse_upper"])
-    assert fit._per_patient["analyst2"] == ("second::latent",)
+    assert fit.per_patient["analyst2"] == ("second::latent",)
 
 
 def test_built_models_give_fits_answer():
@@ -92,7 +92,7 @@ def discrete():
     ],
 )
 def test_refusals_come_before_compilation(monkeypatch, first, second, prevalence, message):
-    monkeypatch.setattr("cutbayes.workflow.own_models.compile_model", None)
+    monkeypatch.setattr("cutbayes.workflow.own_models.Sampler", None)
     with pytest.raises(cb.InputError, match=message):
         cb.cut_models(first(), second(), prevalence)
 
@@ -106,12 +106,53 @@ def test_shapes_are_found_without_drawing():
     assert (inspection.shape_of(model, "theta"), inspection.observed_lengths(model)) == ((3,), {7})
 
 
-def test_a_swept_index_is_checked_before_the_compiled_model_reads_it():
+@pytest.mark.parametrize("index", [2, 10**9])
+@pytest.mark.parametrize("place", ["likelihood", "deterministic"])
+def test_a_bad_index_is_refused_before_compiled_code_reads_it(index, place):
     with plain(2) as model:
-        pm.Normal("y", model["theta"][pm.Data("k", [0, 1, 1])], observed=np.zeros(3))
-    inspection.check_indices(model, {"k": np.array([1.0, 0, 0])})
+        chosen = model["theta"][pm.Data("k", [0, 1, index])]
+        if place == "likelihood":
+            pm.Normal("y", chosen, observed=np.zeros(3))
+        else:
+            pm.Deterministic("chosen", chosen)
+    with pytest.raises(cb.InputError, match="Analyst 2 holds an index that is out of range"):
+        cb.cut_models(plain(), model, PREVALENCE)
+
+
+def test_a_deterministic_that_draws_is_refused():
+    with plain(2) as model:
+        pm.Deterministic("noisy", pm.Normal.dist(model["theta"]))
+    with pytest.raises(cb.InputError, match="'noisy' draws random numbers"):
+        cb.cut_models(plain(), model, PREVALENCE)
+
+
+def test_aliases_nested_models_and_interval_coordinates(tmp_path):
+    bands = pd.cut([40, 70], [0, 50, 100]).categories
+    with pm.Model(coords={"age/years, banded": bands}) as outer:
+        scale = pm.Data("scale", 1.0)
+        with pm.Model("inner"):
+            raw = pm.Normal("raw", 0, scale, dims="age/years, banded")
+        effects = pm.Deterministic("effects", 1 * raw + 0, dims="age/years, banded")
+        pm.Deterministic("theta", effects, dims="age/years, banded")
+        pm.Deterministic("first", raw[pm.Data("k", 0)])
+    with pm.Model() as first:
+        pm.Normal("theta", 0.1, 0.8)
+    fit = cb.cut_models(first, outer, PREVALENCE, random_seed=0, progressbar=False)
+    slope = PREVALENCE / (PREVALENCE @ PREVALENCE)
+    assert_normal(fit.summary()[:-1], 0.1 * slope, 1 - slope * PREVALENCE + 0.64 * slope**2)
+    assert fit.subgroups == ("(0, 50]", "(50, 100]")
+    assert fit.priors().loc[(2, "inner::raw"), "prior"] == "Normal(mean 0, sd 1)"
+    fit.save(tmp_path / "fit.nc")
+    assert cb.load_fit(tmp_path / "fit.nc").summary().equals(fit.summary())
     with pytest.raises(cb.InputError, match="out of range"):
-        inspection.check_indices(model, {"k": np.array([1.0, 0, 7])})
+        cb.sensitivity.sweep(fit, {"k": [1, 7]})
+
+
+def test_a_group_of_draws_is_taken_as_it_is():
+    first, second = normal_draws()
+    data = inference_data({"posterior": xr.Dataset({"theta": (("chain", "draw"), first)})})
+    whole, group = (cb.cut_draws(own, second, PREVALENCE) for own in (data, data.posterior))
+    assert group.summary().equals(whole.summary())
 
 
 def normal_draws(first=(4, 1000), second=(4, 1000)):

@@ -1,0 +1,83 @@
+"""What one analyst's model is made from: patients, labels, and the scales of the priors."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cutbayes.analysts.priors import Priors
+from cutbayes.arguments import Array
+from cutbayes.estimators.noise import NoiseSd
+from cutbayes.study.compression import compress
+from cutbayes.study.model import TRIAL
+from cutbayes.study.patients import Patients, Terms
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Every scale and centre comes from the trial alone."""
+
+    centred: Patients  # with covariates centred on the trial
+    terms: Terms
+    subgroups: tuple[str, ...]
+    sources: tuple[str, ...]
+    priors: Priors
+    shrinkage: bool
+    noise_sd: NoiseSd
+
+    @cached_property
+    def patients(self) -> Patients:
+        """With covariates as the model takes them."""
+        return replace(self.centred, covariates=self.centred.covariates + self.origin[:, None])
+
+    @cached_property
+    def merged(self) -> Patients:
+        """Fewer rows, with the same likelihood."""
+        return compress(self.patients)
+
+    @property
+    def origin(self) -> Array:
+        return self.terms.centre[: self.centred.n_terms] * self.priors.raw_units
+
+    @property
+    def covariate_sd(self) -> Array:
+        return self.terms.scale[: self.centred.n_terms]
+
+    @cached_property
+    def unit(self) -> float:
+        """Of the priors, on the link scale."""
+        trial = self.centred.trial
+        own = trial.family.glm.link_unit(trial.response[0, 0], trial.weight[0])
+        return 1.0 if self.priors.raw_units else own
+
+    @property
+    def slope_sd(self) -> Array:
+        """The prior sd of each slope, per trial sd of its covariate."""
+        per_sd = self.covariate_sd if self.priors.raw_units else np.ones(self.centred.n_terms)
+        return self.priors.covariates * self.unit * per_sd
+
+    @cached_property
+    def typical_level(self) -> Array:
+        """The trial's mean in each period on the link scale, steadied by the mean of them all."""
+        trial = self.centred.trial
+        if self.priors.raw_units:
+            return np.zeros(trial.family.periods)
+        events, mass = (trial.mass * trial.response)[0].sum(axis=1), trial.mass[0].sum(axis=1)
+        extra = mass.mean() / 20
+        return trial.family.glm.link((events + extra * events.sum() / mass.sum()) / (mass + extra))
+
+    @property
+    def cell_dims(self) -> tuple[str, ...]:
+        return ("subgroup", "period") if self.centred.family.periods > 1 else ("subgroup",)
+
+    @property
+    def coords(self) -> dict[str, tuple[str | int, ...]]:
+        patients, is_common = self.centred, self.noise_sd == "common" and self.sources
+        labels: dict[str, tuple[str | int, ...]] = {
+            "subgroup": self.subgroups if patients.n_subgroups == len(self.subgroups) else ("all",),
+            "period": tuple(range(patients.family.periods)),
+            "covariate": self.terms.names[: patients.n_terms],
+            "source": self.sources,
+            "noise_source": ("all",) if is_common else (TRIAL, *self.sources),
+        }
+        return {dim: own for dim, own in labels.items() if own}

@@ -1,0 +1,190 @@
+"""Either analyst as an ordinary PyMC model."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from cutbayes.analysts.borrowing import POOLED, Borrowing
+from cutbayes.analysts.design import Design
+from cutbayes.analysts.priors import period_factor
+from cutbayes.arguments import Array
+from cutbayes.compat import Model, Tensor
+from cutbayes.estimators.method import Primary
+from cutbayes.study.patients import Patients
+
+MEANINGS = {
+    "baseline": "Control level of a subgroup",
+    "effect": "Treatment effect in a subgroup",
+    "typical_effect": "Treatment effect that the subgroups share",
+    "effect_spread": "Spread of the treatment effect among subgroups",
+    "effect_z": "A subgroup's departure from the shared effect, in spreads",
+    "beta_scaled": "Covariate slope, per trial sd or per category",
+    "log_noise_sd": "Log of the residual sd",
+    "log_dispersion": "Log of the overdispersion",
+    "theta": "The protocol's overall effect",
+}
+
+
+def subgroup_model(design: Design, borrowing: Borrowing, effects: str = "theta") -> Model:
+    """A regression with a control level and a treatment effect in each subgroup.
+
+    For a patient of subgroup k, with covariates x, on the link scale:
+
+        η = baseline[k] + x'β                   trial controls
+        η = baseline[k] + x'β + effect[k]       treated patients
+        η = baseline[k] + x'β + shift[s, k]     controls of source s, as `borrowing` has it
+
+        outcome ~ family(η), raised to the patient's weight
+        theta[k] = E[outcome | treated] − E[outcome | control], over subgroup k's trial patients
+
+    In survival, `baseline` and `effect` also vary by period.
+    """
+    patients = design.patients
+    with pm.Model(coords=design.coords, model=None) as model:
+        data = _add_data(patient_data(patients), "patient")
+        baseline = _over_subgroups("baseline", design.typical_level, design.priors.baseline, design)
+        effect = _effect(design)
+        beta = _slopes(design)
+        levels = _levels(baseline, effect, borrowing.add_shifts(design), design)
+        linear = pt.zeros_like(data["cell"], "float64") if beta is None else data["x"] @ beta
+        outcome = patients.family.likelihood.observe(
+            levels, data["cell"], linear, _noise(design), data
+        )
+        if (patients.weight != 1).any():
+            weight = pm.Data("weight", patients.weight[0], dims="patient")
+            log_density = pm.logp(outcome, data["observed"])
+            pm.Potential("weighting", (weight - 1) * log_density, dims="patient")
+        pm.Deterministic(effects, _standardized(baseline, effect, beta, design), dims="subgroup")
+    return model
+
+
+def overall_model(design: Design) -> Model:
+    """`subgroup_model` of the trial, with ``theta = Σ prevalence[k] · subgroup_theta[k]``."""
+    with subgroup_model(design, POOLED, "subgroup_theta") as model:
+        prevalence = pm.Data("prevalence", design.patients.prevalence[0], dims="subgroup")
+        pm.Deterministic("theta", model["subgroup_theta"] @ prevalence)
+    return model
+
+
+def protocol_model(primary: Primary) -> Model:
+    """``theta ~ Normal(estimate, se)``."""
+    with pm.Model(model=None) as model:
+        pm.Normal("theta", primary.estimate, primary.se)
+    return model
+
+
+def patient_data(patients: Patients) -> dict[str, Array]:
+    """The model's data that run over patients. A cell is a subgroup of one arm or source."""
+    cell = patients.stratum[0].astype(int)
+    group = cell // patients.n_subgroups
+    data = patients.family.likelihood.data(patients.response[0], patients.size[0], group)
+    return {"cell": cell, **data} | ({"x": patients.covariates[0].T} if patients.n_terms else {})
+
+
+def _add_data(arrays: Mapping[str, Array], dim: str) -> dict[str, Tensor]:
+    return {
+        name: pm.Data(name, values, dims=(dim, "covariate")[: values.ndim])
+        for name, values in arrays.items()
+    }
+
+
+def _over_subgroups(name: str, mean: Array, scale: float, design: Design) -> Tensor:
+    """Normal, with one correlation between all subgroups, and in survival between periods."""
+    size, periods = design.patients.n_subgroups, len(mean)
+    across = (1 - design.priors.correlation) * np.eye(size) + design.priors.correlation
+    factor = design.unit * period_factor(periods, scale)
+    means = np.tile(mean, (size, 1))
+    if periods == 1:
+        mu, cov = pm.Data(f"{name}_mean", means[:, 0]), pm.Data(f"{name}_cov", factor**2 * across)
+        return pm.MvNormal(name, mu, cov, dims="subgroup")
+    return pm.MatrixNormal(
+        name,
+        pm.Data(f"{name}_mean", means),
+        rowcov=pm.Data(f"{name}_correlation", across),
+        colcov=pm.Data(f"{name}_cov", factor @ factor.T),
+        dims=design.cell_dims,
+    )
+
+
+def _effect(design: Design) -> Tensor:
+    """With shrinkage, ``effect[k] = typical_effect + effect_spread · effect_z[k]``."""
+    priors, periods = design.priors, design.patients.family.periods
+    if not design.shrinkage:
+        return _over_subgroups("effect", np.zeros(periods), priors.effect, design)
+    spread = pm.HalfNormal(
+        "effect_spread", pm.Data("effect_spread_scale", priors.spread * design.unit)
+    )
+    departure = pm.Normal("effect_z", dims=design.cell_dims)
+    factor = design.unit * period_factor(periods, priors.effect)
+    if periods == 1:
+        typical = pm.Normal("typical_effect", 0, pm.Data("typical_effect_sd", factor.item()))
+    else:
+        cov = pm.Data("typical_effect_cov", factor @ factor.T)
+        typical = pm.MvNormal("typical_effect", np.zeros(periods), cov, dims="period")
+        over_time = period_factor(periods, priors.spread) / priors.spread
+        departure = departure @ pm.Data("effect_z_loadings", over_time)
+    return pm.Deterministic("effect", typical + spread * departure, dims=design.cell_dims)
+
+
+def _slopes(design: Design) -> Tensor | None:
+    """Sampled per sd of a covariate, so that a start near 0 is sane in any units."""
+    if not design.patients.n_terms:
+        return None
+    sd = pm.Data("beta_scaled_sd", design.slope_sd, dims="covariate")
+    scaled = pm.Normal("beta_scaled", 0, sd, dims="covariate")
+    covariate_sd = pm.Data("x_sd", design.covariate_sd, dims="covariate")
+    return pm.Deterministic("beta", scaled / covariate_sd, dims="covariate")
+
+
+def _levels(baseline: Tensor, effect: Tensor, shifts: Tensor | None, design: Design) -> Tensor:
+    """Each cell's linear predictor. `known_distortion` is the argument `distortion=`."""
+    patients = design.patients
+    group, subgroup = np.divmod(np.arange(patients.n_strata), patients.n_subgroups)
+    data = {
+        "cell_subgroup": subgroup,
+        "cell_treated": (group == 1).astype(float),
+        "known_distortion": patients.offset,
+    }
+    subgroup, treated, offset = _add_data(data, "cells").values()
+    if shifts is not None:
+        external = (shifts + pt.zeros((1, effect.shape[0]))).ravel()
+        offset = offset + pt.concatenate([pt.zeros(2 * effect.shape[0]), external])
+    return ((baseline[subgroup].T + treated * effect[subgroup].T) + offset).T
+
+
+def _noise(design: Design) -> Tensor | None:
+    """Each cell's residual sd, or overdispersion."""
+    patients, name = design.patients, design.patients.family.noise_name
+    if name is None:
+        return None
+    if not isinstance(design.noise_sd, str):
+        return pm.Data(name, np.full(patients.n_strata, design.noise_sd), dims="cells")
+    mean, sd = patients.family.likelihood.noise_prior(design.unit, design.priors.noise)
+    mean, sd = pm.Data(f"log_{name}_mean", mean), pm.Data(f"log_{name}_sd", sd)
+    log_noise = pm.Normal(f"log_{name}", mean, sd, dims="noise_source")
+    noise = pm.Deterministic(name, pt.exp(log_noise), dims="noise_source")
+    source = np.maximum(np.arange(patients.n_strata) // patients.n_subgroups - 1, 0)
+    return noise[pm.Data("cell_noise", source * (design.noise_sd != "common"), dims="cells")]
+
+
+def _standardized(baseline: Tensor, effect: Tensor, beta: Tensor | None, design: Design) -> Tensor:
+    """The effects, averaged over the trial's profiles: its distinct subgroups and covariates."""
+    trial = design.patients.trial
+    if trial.family.linear:
+        return effect
+    table = np.vstack([trial.stratum % trial.n_subgroups, trial.covariates[0]])
+    profiles, counts = np.unique(table, axis=1, return_counts=True)
+    members = (np.arange(trial.n_subgroups)[:, None] == profiles[0]) * counts
+    subgroup = pm.Data("profile_subgroup", profiles[0].astype(int), dims="profile")
+    share = pm.Data(
+        "profile_share", members / members.sum(axis=1, keepdims=True), dims=("subgroup", "profile")
+    )
+    linear = pt.zeros_like(subgroup, "float64")
+    if beta is not None:
+        linear = pm.Data("profile_x", profiles[1:].T, dims=("profile", "covariate")) @ beta
+    readout = pm.Data("readout", trial.readout[0]) if trial.readout.size else (None, None)
+    control = trial.family.likelihood.expected(baseline, subgroup, linear, readout[0])
+    treated = trial.family.likelihood.expected(baseline + effect, subgroup, linear, readout[1])
+    return share @ (treated - control)

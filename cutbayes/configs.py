@@ -1,0 +1,215 @@
+"""The arguments behind each kind of result. Each default stands here, once."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from cutbayes.analysts.borrowing import BORROWING, POOLED, Borrowing
+from cutbayes.analysts.priors import Priors
+from cutbayes.arguments import choice, flag, number, resolve_seed, whole
+from cutbayes.errors import InputError
+from cutbayes.estimators.custom import Estimator
+from cutbayes.estimators.imputation import imputation_horizon
+from cutbayes.estimators.method import (
+    PRIMARIES,
+    Method,
+    Primary,
+    check_method,
+    check_protocol_result,
+)
+from cutbayes.estimators.noise import NoiseSd, check_noise_sd
+from cutbayes.estimators.weights import weight_rule
+from cutbayes.labels import by_subgroup
+from cutbayes.sampling.settings import Settings
+from cutbayes.study.model import Study
+from cutbayes.study.validation import require_study
+
+# On a log scale, an offset past this is a mistake of units.
+LARGEST_LOG_OFFSET = 20.0
+MOST_IMPUTATIONS = 1000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Config:
+    kind: ClassVar[str]  # the function that takes these arguments
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        """From a function's arguments, or from `settings`. Other names are passed over."""
+        given = {
+            field.name: arguments[field.name] for field in fields(cls) if field.name in arguments
+        }
+        return cls(**given)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """As plain data."""
+        return {field.name: _plain(getattr(self, field.name)) for field in fields(self)}
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, Priors | Primary):
+        return asdict(value)
+    if isinstance(value, np.ndarray | np.generic | tuple):
+        return np.asarray(value).tolist()
+    return getattr(value, "__name__", "a callable") if callable(value) else value
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StudyConfig(Config):
+    """What `fit` and `estimate` share. `checked` validates it for a study."""
+
+    weights: str | None = None
+    primary: str | Primary = Method.primary
+    noise_sd: NoiseSd = Method.noise_sd
+    distortion: tuple[float, ...] | None = None
+    censoring: str = "model"
+    imputations: int = 20
+    random_seed: int = 0
+
+    def checked(self, study: Study) -> Self:
+        self._check_primary(require_study(study))
+        if choice("censoring", self.censoring, ("model", "impute")) == "impute":
+            imputation_horizon(study)
+            if self.distortion is not None:
+                raise InputError(
+                    "distortion= is on the log-hazard scale, which censoring='impute' does not "
+                    "have. Use censoring='model' for what-if analyses."
+                )
+        return replace(
+            self,
+            noise_sd=check_noise_sd(self.noise_sd, study.outcome_family),
+            distortion=None if self.distortion is None else self._distortion(study),
+            imputations=whole("imputations", self.imputations, 2, MOST_IMPUTATIONS),
+            random_seed=resolve_seed(self.random_seed),
+        )
+
+    def _check_primary(self, study: Study) -> None:
+        if isinstance(self.primary, Primary):
+            check_protocol_result(self.primary, study.outcome_family)
+        else:
+            choice("primary", self.primary, PRIMARIES)
+        if study.target_prevalence is not None and self.primary != "stratified":
+            raise InputError(
+                "This study has its own prevalence=, so it needs primary='stratified'. Any other "
+                "primary analysis estimates the effect for the trial's mix of subgroups instead."
+            )
+
+    def _distortion(self, study: Study) -> tuple[float, ...]:
+        values = by_subgroup("distortion", self.distortion, study.subgroups, fill=0.0)
+        family = study.outcome_family
+        if not family.linear and np.abs(values).max() > LARGEST_LOG_OFFSET:
+            raise InputError(
+                f"distortion is on the {family.link_scale} scale, where {np.abs(values).max():g} "
+                "is absurd."
+            )
+        return tuple(values.tolist())
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EstimateConfig(StudyConfig, Method):
+    kind = "estimate"
+
+    estimator: Estimator | None = None
+
+    def checked(self, study: Study) -> Self:
+        config = super().checked(study)
+        if self.estimator is not None:
+            config = replace(config, interval=self._interval_for_estimator())
+        return check_method(config, study.outcome_family, study.subgroups)
+
+    def _interval_for_estimator(self) -> str:
+        if not callable(self.estimator):
+            raise InputError(
+                "estimator must be a function from a Study to one effect per subgroup."
+            )
+        if self.weights is not None or self.distortion is not None or self.censoring != "model":
+            raise InputError(
+                "weights=, distortion= and censoring= configure the built-in estimator. With "
+                "estimator=, apply them inside your function."
+            )
+        choice("With estimator=, interval", self.interval, ("sandwich", "bootstrap", "cut"))
+        return "bootstrap" if self.interval == "sandwich" else self.interval
+
+    @property
+    def is_random(self) -> bool:
+        return "bootstrap" in self.interval or self.censoring != "model" or bool(self.estimator)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return super().settings | ({} if self.is_random else {"random_seed": None})
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CutConfig(Config):
+    """What every cut has."""
+
+    borrowing: str = POOLED.name
+
+    @property
+    def borrowing_method(self) -> Borrowing:
+        return BORROWING[choice("borrowing", self.borrowing, BORROWING)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitConfig(StudyConfig, CutConfig, Settings):
+    kind = "fit"
+
+    power_prior: float = 1.0
+    shrinkage: bool = False
+    priors: Priors = Priors()  # noqa: RUF009
+    # Of a user's column of weights, which the study's own fingerprints do not cover.
+    weights_fingerprint: str | None = None
+
+    def checked(self, study: Study) -> Self:
+        priors = Priors() if self.priors is None else self.priors
+        if not isinstance(priors, Priors):
+            raise InputError(
+                "priors must be a cb.Priors, such as Priors(effect=2) or Priors.vague()."
+            )
+        config = replace(
+            super().checked(study),
+            borrowing=self.borrowing_method.name,
+            power_prior=number("power_prior", self.power_prior, 0, 1),
+            shrinkage=flag("shrinkage", self.shrinkage),
+            priors=priors,
+            weights_fingerprint=weights_fingerprint(study, self.weights),
+        )
+        if config.shrinkage and len(study.subgroups) < 2:
+            raise InputError("shrinkage=True pools across subgroups, so it needs at least two.")
+        if study.outcome_family.linear and config.noise_sd == "by_source":
+            _require_spread_in_sources(study)
+        return config
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DrawsConfig(CutConfig):
+    kind = "cut_draws"
+
+    overall_var: str = "theta"
+    effects_var: str = "theta"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ModelsConfig(DrawsConfig, Settings):
+    kind = "cut_models"
+
+    random_seed: int = 0
+
+
+def weights_fingerprint(study: Study, weights: str | None) -> str | None:
+    rule = weight_rule(study, weights)
+    is_column = isinstance(rule, np.ndarray)
+    return hashlib.sha256(np.asarray(rule, "<f8").tobytes()).hexdigest() if is_column else None
+
+
+def _require_spread_in_sources(study: Study) -> None:
+    for code, name in enumerate(study.sources, 2):
+        if np.ptp(study.records.outcome[study.records.group == code]) == 0:
+            raise InputError(
+                f"The outcome does not vary in {name!r}, so its residual sd would be 0. Check the "
+                "column, or use noise_sd='common'."
+            )

@@ -1,0 +1,83 @@
+"""How the external patients compare with the trial's, and how many of them count."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from cutbayes.arguments import Array
+from cutbayes.estimators.analysis import Analysis
+from cutbayes.estimators.effects import Effects
+from cutbayes.estimators.glm import Fit
+from cutbayes.estimators.weights import effective_size, membership
+from cutbayes.study.model import Study
+from cutbayes.study.patients import Patients, Terms
+
+BINS = 20
+# The score that summarizes the covariates is fitted to at most this many external patients.
+SCORE_PATIENTS = 5000
+
+
+def covariate_score(patients: Patients, source: int) -> Array:
+    """The covariates' part of the log-odds of being in the trial, for every patient."""
+    rows = patients.source_slices[source]
+    sample = np.unique(np.linspace(rows.start, rows.stop - 1, SCORE_PATIENTS).astype(int))
+    pair = patients.rows(np.r_[: patients.n_trial, sample], (patients.n_trial, len(sample)))
+    fit = membership(pair, 1).fit
+    return fit.coefficients[0, fit.model.n_cells :] @ patients.covariates[0]
+
+
+def score_histogram(name: str, ours: Array, theirs: Array, weight: Array) -> pd.DataFrame:
+    """Shares in bins of the score, as sds of the trial's. The outer bins hold everyone beyond."""
+    ours, theirs = ((part - ours.mean()) / (ours.std() or 1.0) for part in (ours, theirs))
+    low = np.floor(min(np.quantile(theirs, 0.01), -3))
+    edges = np.linspace(low, np.ceil(max(np.quantile(theirs, 0.99), 3)), BINS + 1)
+    table = pd.DataFrame({"source": name, "low": edges[:-1], "high": edges[1:]})
+    for column, score, own in (
+        ("trial", ours, None),
+        ("external", theirs, None),
+        ("weighted", theirs, weight),
+    ):
+        index = np.clip((score - edges[0]) // (edges[1] - edges[0]), 0, BINS - 1).astype(int)
+        counts = np.bincount(index, own, BINS)
+        table[column] = counts / counts.sum()
+    return table
+
+
+def balance(study: Study, analysis: Analysis, terms: Terms) -> pd.DataFrame:
+    """Standardized mean differences, external minus trial, before and after weighting."""
+    patients, rows = analysis.patients, []
+    trial = terms.values[:, : patients.n_trial]
+    for members in patients.source_slices[1:]:
+        values, weight = terms.values[:, members], analysis.weighting.values[0, members]
+        spread = np.sqrt((trial.var(axis=1) + values.var(axis=1)) / 2)
+        means = np.column_stack([values.mean(axis=1), values @ weight / (weight.sum() or np.nan)])
+        rows.append(
+            (means - trial.mean(axis=1)[:, None]) / np.where(spread > 0, spread, np.nan)[:, None]
+        )
+    index = pd.MultiIndex.from_product([study.sources, terms.names], names=["source", "covariate"])
+    return pd.DataFrame(np.vstack(rows), index, ["unweighted", "weighted"])
+
+
+def borrowed(study: Study, patients: Patients, weights: Array, fit: Fit) -> pd.DataFrame:
+    """External patients per subgroup: counted, weighted, effective, and borrowed.
+
+    The last is the number of extra trial controls that would shrink the variance of the control
+    mean as much as the external data do in `fit`'s model.
+    """
+
+    def external(strata: Array) -> Array:
+        return strata.reshape(-1, patients.n_subgroups)[2:].sum(axis=0)
+
+    gradient, own = Effects(fit).control_gradient[0], fit.patients
+    alone = replace(own, weight=own.weight * (own.stratum < 2 * own.n_subgroups))
+    without = replace(fit.model, patients=alone).at(fit.coefficients)
+    variances = [np.vecdot(gradient @ part.covariance[0], gradient) for part in (without, fit)]
+    counts = study.counts
+    table = {
+        "external": counts[list(study.sources)].sum(axis=1),
+        "weighted": external(patients.by_stratum(weights)),
+        "effective": external(effective_size(patients, weights)),
+        "borrowed": counts["control"] * np.maximum(variances[0] / variances[1] - 1, 0),
+    }
+    return pd.DataFrame(table)

@@ -1,0 +1,46 @@
+"""One study's arrays, weights and frequentist fits."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from cutbayes.arguments import Array
+from cutbayes.estimators.analysis import Analysis
+from cutbayes.estimators.distortion import Distortions
+from cutbayes.estimators.method import Method
+from cutbayes.estimators.noise import NoiseSd
+from cutbayes.estimators.weights import as_frequencies, weight_rule
+from cutbayes.study.compression import compress
+from cutbayes.study.model import Study
+from cutbayes.study.patients import patients_of
+
+
+class Regressions:
+    def __init__(
+        self,
+        study: Study,
+        weights: str | None = None,
+        distortion: tuple[float, ...] | None = None,
+        noise_sd: NoiseSd = Method.noise_sd,
+    ) -> None:
+        self.study = study
+        self.noise_sd = noise_sd
+        patients, self.terms = patients_of(study)
+        self.trial, self.trial_terms = patients_of(study, external=False)
+        if distortion is not None:
+            patients = replace(patients, distortion=np.array(distortion))
+        self.analysis = Analysis(patients, weight_rule(study, weights), self.trial)
+
+    @property
+    def weights(self) -> Array:
+        return self.analysis.weighting.values
+
+    @cached_property
+    def distortions(self) -> Distortions:
+        patients = self.analysis.patients
+        if not patients.family.linear:
+            return self.analysis.distortions(self.noise_sd)
+        if self.analysis.rule is not None:
+            patients = as_frequencies(patients, self.weights)
+        return Distortions(compress(patients), self.noise_sd)

@@ -1,0 +1,91 @@
+"""The plot of a posterior predictive check."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from cutbayes.arguments import Array, probability
+from cutbayes.configs import FitConfig
+from cutbayes.errors import InputError
+from cutbayes.families.likelihood import OUTCOME
+from cutbayes.reporting import drawing
+from cutbayes.results.posterior import CutFit
+
+REPLICATES = 400
+# Replicates times patients, so that a large registry still fits in memory.
+MOST_REPLICATED = 40_000_000
+GRID = 100
+
+
+def plot_predictive(
+    fit: CutFit, analyst: int = 2, *, ci_prob: float = 0.95, figure: Figure | None = None
+) -> list[Axes]:
+    """The data against an analyst's replicates of them, for each arm and source.
+
+    On the left is each subgroup's mean. On the right, unless the outcome is binary, is its whole
+    distribution. Data outside the replicates' interval show where the model does not fit.
+    Returns the axes.
+    """
+    from cutbayes.workflow.prediction import model_and_posterior, replicates
+
+    if not isinstance(fit, CutFit) or not isinstance(fit.config, FitConfig):
+        raise InputError(
+            "plot_predictive needs a result of fit. For your own models, plot predictive(fit) "
+            "with ArviZ."
+        )
+    tails = (1 + probability("ci_prob", ci_prob) * np.array([-1, 1])) / 2
+    total = min(REPLICATES, MOST_REPLICATED // int(fit.counts().to_numpy().sum()))
+    model, posterior = model_and_posterior(fit, analyst, -(-total // fit.config.chains))
+    groups = replicates(model, posterior, fit.config.random_seed)
+    observed = groups["observed_data"][OUTCOME].to_numpy()
+    drawn = groups["posterior_predictive"][OUTCOME].to_numpy().reshape(-1, len(observed))
+
+    assert fit.study is not None
+    study, likelihood = fit.study, fit.study.outcome_family.likelihood
+    records = study.records.take(np.arange(len(observed)))
+    names = [f"Trial: {study.arms[0]}", f"Trial: {study.arms[1]}", *study.sources]
+    names = names[: records.group.max() + 1]
+    labels = [drawing.wrapped(label, 30, 2) for label in study.subgroups]
+    height = max(0.7 + drawing.row_height(labels, 0.25) * len(labels), 2.0)
+    columns = 1 if likelihood.outcome_label is None else 2
+    figure = drawing.new_figure(figure, 3.5 + 3 * columns, 0.4 + height * len(names))
+    axes = figure.subplots(len(names), columns, squeeze=False, sharex="col")
+    for code, (name, row) in enumerate(zip(names, axes, strict=True)):
+        members = records.group == code
+        outcomes = observed[members], drawn[:, members]
+        row[0].set_title(drawing.wrapped(name, 50, 2), fontsize=10, loc="left")
+        drawing.label_rows(row[0], labels)
+        own, replicated = map(likelihood.tally, outcomes)
+        _draw_means(row[0], records.subgroup[members], own, replicated, tails)
+        if columns == 2:
+            _draw_distribution(row[1], *outcomes, tails)
+    for ax, label in zip(
+        axes[-1], (likelihood.tally_label, likelihood.outcome_label), strict=False
+    ):
+        ax.set_xlabel(label, fontsize=9)
+    legend = ["Observed", f"{ci_prob * 100:g}% of Analyst {analyst}'s replicates"]
+    handles = [axes[0, 0].lines[0], axes[0, 0].collections[0]]
+    figure.legend(handles, legend, loc="outside upper center", ncols=2, frameon=False, fontsize=9)
+    drawing.keep_text_literal(figure)
+    return list(axes.flat)
+
+
+def _draw_means(ax: Axes, subgroup: Array, observed: Array, drawn: Array, tails: Array) -> None:
+    present = np.unique(subgroup)
+    ends = [np.quantile(drawn[:, subgroup == k].mean(axis=1), tails) for k in present]
+    ax.hlines(present, *np.transpose(ends), color=drawing.COLOURS[0], alpha=0.35, linewidth=7)
+    ax.plot([observed[subgroup == k].mean() for k in present], present, "o", color="black", ms=4)
+    ax.tick_params(axis="x", labelsize=9, labelbottom=True)
+
+
+def _draw_distribution(ax: Axes, observed: Array, drawn: Array, tails: Array) -> None:
+    levels = np.linspace(0.001, 0.999, GRID)
+    grid = np.unique([np.quantile(part, levels, method="nearest") for part in (observed, drawn)])
+    curves = np.array([np.searchsorted(np.sort(row), grid, "right") for row in (observed, *drawn)])
+    curves = curves / len(observed)
+    low, high = np.quantile(curves[1:], tails, axis=0)
+    ax.fill_between(grid, low, high, step="post", color=drawing.COLOURS[0], alpha=0.35, linewidth=0)
+    ax.step(grid, curves[0], where="post", color="black", linewidth=1)
+    ax.set_ylabel("Share at or below", fontsize=9)
+    ax.tick_params(labelsize=9, labelbottom=True)
+    ax.spines[["top", "right"]].set_visible(False)

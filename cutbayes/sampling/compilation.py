@@ -1,0 +1,154 @@
+"""Compile a function of the position once for each graph, whatever its data.
+
+What depends on the data alone, such as a prior's Cholesky factor, is worked out in Python before a
+run. The rest goes to numba, which PyTensor caches on disk for later processes.
+"""
+
+import warnings
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from threading import Lock
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from numba import NumbaPerformanceWarning
+from numba.core.dispatcher import Dispatcher
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import Mode, get_mode
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import graph_inputs, toposort
+
+from cutbayes.arguments import Array
+from cutbayes.compat import Tensor
+
+IN_PYTHON = Mode("py", "minimum_compile")
+GRAPHS_KEPT = 32
+# A PyTensor function holds its own storage, and the compiler has global state.
+_one_at_a_time = Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """A compiled function of the position, with its data."""
+
+    jitted: Dispatcher
+    arguments: Sequence[Array]
+
+    def __call__(self, position: Array) -> Sequence[Array]:
+        # Always one type of array, or numba would compile again.
+        return self.jitted(np.array(position, dtype=float), *self.arguments)
+
+
+@dataclass(frozen=True)
+class _Graph:
+    """Equal to any graph of the same structure."""
+
+    structure: Hashable
+    gradient: bool
+    check_bounds: bool
+    position: Tensor = field(compare=False)
+    data: Sequence[Tensor] = field(compare=False)
+    outputs: Sequence[Tensor] = field(compare=False)
+
+
+class Function:
+    """`outputs` as a function of `position`. With `gradient`, that of the one output follows it."""
+
+    def __init__(
+        self, position: Tensor, outputs: Sequence[Tensor], gradient: bool, check_bounds: bool
+    ) -> None:
+        self._shared = shared_in(outputs)
+        structure = _structure([position, *self._shared], outputs)
+        with _one_at_a_time:
+            self._prepare, self._jitted = _compile(
+                _Graph(structure, gradient, check_bounds, position, self._shared, outputs)
+            )
+
+    def bind(self, data: Mapping[str, Array]) -> Bound:
+        """`data` stands in, by name, for the values of shared variables."""
+        values = [_value(variable, data) for variable in self._shared]
+        with _one_at_a_time, np.errstate(all="ignore"):
+            return Bound(self._jitted, [np.array(v, order="C") for v in self._prepare(*values)])
+
+
+def evaluate(
+    outputs: Sequence[Tensor], data: Mapping[str, Array], inputs: Mapping[Tensor, Array]
+) -> list[Array]:
+    """Once, in Python, with no compilation."""
+    shared = shared_in(outputs)
+    stand_ins = [variable.type() for variable in shared]
+    outputs = clone_replace(list(outputs), dict(zip(shared, stand_ins, strict=True)))
+    mode = IN_PYTHON.including("local_check_parameter_to_ninf_switch")
+    with _one_at_a_time, np.errstate(all="ignore"):
+        function = pytensor.function(
+            [*inputs, *stand_ins], outputs, mode=mode, on_unused_input="ignore"
+        )
+        return function(*inputs.values(), *(_value(variable, data) for variable in shared))
+
+
+def shared_in(outputs: Sequence[Tensor]) -> list[Tensor]:
+    return [variable for variable in graph_inputs(outputs) if isinstance(variable, SharedVariable)]
+
+
+def _value(shared: Tensor, data: Mapping[str, Array]) -> Array:
+    if shared.name in data:
+        return np.asarray(data[shared.name], shared.type.dtype)
+    return shared.get_value(borrow=True)
+
+
+def _structure(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Hashable:
+    """The operations, types and constants of a graph, without its names."""
+    number = {variable: index for index, variable in enumerate(inputs)}
+
+    def key(variable: Tensor) -> Hashable:
+        return variable.signature() if isinstance(variable, Constant) else number[variable]
+
+    steps: list[Hashable] = [tuple(variable.type for variable in inputs)]
+    for node in toposort(outputs, blockers=inputs):
+        op = node.op
+        if isinstance(op, OpFromGraph):
+            op = type(op), _structure(op.inner_inputs, op.inner_outputs)
+        steps.append((op, *map(key, node.inputs)))
+        for output in node.outputs:
+            number[output] = len(number)
+    return *steps, tuple(map(key, outputs))
+
+
+def _fixed_parts(graph: _Graph) -> list[Tensor]:
+    """The last arrays that the data determine, before the position enters."""
+    moving, from_data, used = {graph.position}, set(graph.data), list(graph.outputs)
+    for node in toposort(graph.outputs):
+        is_array = all(isinstance(output.type, pt.TensorType) for output in node.outputs)
+        if moving.intersection(node.inputs) or not is_array:
+            moving.update(node.outputs)
+            used += node.inputs
+        elif from_data.intersection(node.inputs):
+            from_data.update(node.outputs)
+    return [variable for variable in dict.fromkeys(used) if variable in from_data]
+
+
+@lru_cache(GRAPHS_KEPT)
+def _compile(graph: _Graph) -> tuple[Callable[..., list[Array]], Dispatcher]:
+    fixed = _fixed_parts(graph)
+    data, arguments = ([variable.type() for variable in part] for part in (graph.data, fixed))
+    prepared = clone_replace(fixed, dict(zip(graph.data, data, strict=True)))
+    outputs = clone_replace(list(graph.outputs), dict(zip(fixed, arguments, strict=True)))
+    if graph.gradient:
+        logp = rewrite_pregrad(outputs[0])
+        slope = pt.grad(logp, graph.position, disconnected_inputs="ignore")
+        outputs = [logp.astype("float64"), slope]
+    bounds = "check_parameter_to_ninf_switch" if graph.check_bounds else "remove_check_parameter"
+    mode = get_mode("NUMBA").including(f"local_{bounds}")
+    # With fast math, code loaded from the disk cache rounds differently from fresh code.
+    with pytensor.config.change_flags(numba__fastmath=False), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        warnings.filterwarnings("ignore", category=NumbaPerformanceWarning)
+        inputs = [graph.position, *arguments]
+        function = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+    prepare = pytensor.function(data, prepared, mode=IN_PYTHON, on_unused_input="ignore")
+    return prepare, function.vm.jit_fn

@@ -1,0 +1,98 @@
+"""A PyMC model as the sampler sees it: a log density of one unconstrained vector.
+
+Merging rows, tilting and whitening each turn a `Density` into another. None copies or changes the
+model that it came from.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_fn
+from pytensor.graph.replace import graph_replace
+
+from cutbayes.arguments import Array
+from cutbayes.compat import Model, Tensor
+from cutbayes.sampling.compilation import IN_PYTHON, shared_in
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """`logp` and `variables` are functions of `position` and of shared data."""
+
+    position: Tensor
+    logp: Tensor
+    variables: Mapping[str, Tensor]  # the free variables, constrained, and the deterministics
+    layout: Mapping[str, slice]  # where each free variable lies in the model's own position
+    start: Array
+    data: Mapping[str, Array]  # values, by name, in place of the shared variables' own
+    dims: Mapping[str, tuple[str | None, ...]]
+    coords: Mapping[str, list[object]]
+    check_bounds: bool
+
+    @classmethod
+    def of(cls, model: Model, logp: Tensor = None, check_bounds: bool = True) -> Self:
+        """`logp` is a function of the model's value variables, by default its own density."""
+        with pytensor.config.change_flags(mode=IN_PYTHON):
+            point = make_initial_point_fn(model=model, return_transformed=True)(0)
+        position, layout, parts, end = pt.dvector("position"), {}, {}, 0
+        for rv in model.free_RVs:
+            value = model.rvs_to_values[rv]
+            shape = point[value.name].shape
+            layout[rv.name] = slice(end, end := end + int(np.prod(shape)))
+            parts[value] = _shaped_like(value, part_of(position, layout[rv.name]), shape)
+        named = [*model.free_RVs, *model.deterministics]
+        outputs = [model.logp() if logp is None else logp, *model.replace_rvs_by_values(named)]
+        # Copies, so that a later `pm.set_data` cannot change sizes under the compiled code.
+        copies = {v: type(v)(v.type, v.get_value(), None, name=v.name) for v in shared_in(outputs)}
+        logp, *variables = graph_replace(outputs, parts | copies, strict=False)
+        return cls(
+            position=position,
+            logp=logp,
+            variables={
+                rv.name: pt.as_tensor(variable, allow_xtensor_conversion=True)
+                for rv, variable in zip(named, variables, strict=True)
+            },
+            layout=layout,
+            start=np.concatenate([point[value.name].ravel() for value in parts], dtype=float),
+            data={v.name: v.get_value() for v in model.data_vars if hasattr(v, "get_value")},
+            dims={rv.name: tuple(model.named_vars_to_dims.get(rv.name, ())) for rv in named},
+            coords={dim: _plain(own) for dim, own in model.coords.items() if own is not None},
+            check_bounds=check_bounds and model.check_bounds,
+        )
+
+    def with_data(self, data: Mapping[str, Array]) -> Self:
+        return replace(self, data={**self.data, **data})
+
+    def reparameterized(self, new: Tensor, old: Tensor, log_jacobian: Tensor = 0.0) -> Self:
+        """The same posterior in the coordinates `new`, of which the position is `old`."""
+        outputs = [self.logp, *self.variables.values()]
+        old = self.position.type.filter_variable(old)
+        logp, *variables = graph_replace(outputs, {self.position: old}, strict=False)
+        return replace(
+            self,
+            position=new,
+            logp=logp + log_jacobian,
+            variables=dict(zip(self.variables, variables, strict=True)),
+        )
+
+
+def part_of(vector: Tensor, part: slice) -> Tensor:
+    """The bounds are data, so that models of any size have one graph."""
+    return vector[pytensor.shared(np.int64(part.start)) : pytensor.shared(np.int64(part.stop))]
+
+
+def _shaped_like(value: Tensor, flat: Tensor, shape: tuple[int, ...]) -> Tensor:
+    if len(shape) > 1:
+        flat = flat.reshape([pytensor.shared(np.int64(length)) for length in shape])
+    part = (flat if shape else flat[0]).astype(value.type.dtype)
+    return value.type.filter_variable(pt.specify_shape(part, value.type.shape) if shape else part)
+
+
+def _plain(labels: tuple[object, ...]) -> list[object]:
+    """Labels that netCDF can hold."""
+    is_number = all(isinstance(label, int | float | np.number) for label in labels)
+    return list(labels) if is_number else [str(label) for label in labels]

@@ -1,0 +1,88 @@
+"""Coordinates in which a posterior is close to independent standard normals.
+
+Both changes of variable are exact: a poor approximation slows the sampler, but cannot change the
+posterior. Their numbers are data, which at first leave the coordinates as they were.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+
+from cutbayes.arguments import Array
+from cutbayes.sampling.density import Density, part_of
+from cutbayes.sampling.laplace import Laplace
+
+CENTRE, ROOT = "cutbayes__centre", "cutbayes__root"
+
+
+def whitenable(density: Density) -> Density:
+    """``position = centre + root · z``."""
+    size, z = len(density.start), pt.dvector("z")
+    centre, root = pytensor.shared(np.zeros(size), CENTRE), pytensor.shared(np.eye(size), ROOT)
+    return density.reparameterized(z, centre + root @ z)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Standard normal variables, `scores`, that the model multiplies by a positive `spread` τ.
+
+    They form a funnel where the data are strong, as their products with τ do where the data are
+    weak. So along each principal axis of the likelihood, with precision Λ and Λ times its centre
+    `pull`, the sampler moves s, which is near N(0, 1) whatever τ is:
+
+        score = (s + pull · τ/w)/w,    w = √(1 + Λτ²)
+
+    The other variables follow their regression on τ · score. τ is relative to its starting value.
+    """
+
+    scores: str
+    spread: str
+
+    def recentrable(self, density: Density) -> Density:
+        own, log_spread = density.layout[self.scores], density.layout[self.spread]
+        size, length = len(density.start), own.stop - own.start
+        data = {
+            "origin": density.start[log_spread.start],
+            "precision": np.zeros(length),
+            "pull": np.zeros(length),
+            "axes": np.eye(size)[:, own],
+            "slopes": np.zeros((size, length)),
+        }
+        origin, precision, pull, axes, slopes = (
+            pytensor.shared(np.asarray(value), self._key(name)) for name, value in data.items()
+        )
+        position = pt.dvector("position")
+        spread = pt.exp(part_of(position, log_spread)[0] - origin)
+        widening = pt.sqrt(1 + precision * spread**2)
+        score = (part_of(position, own) + pull * spread / widening) / widening
+        others = pt.set_subtensor(part_of(position, own), 0)
+        old = others + axes @ score + slopes @ (spread * score)
+        return density.reparameterized(position, old, -pt.log(widening).sum())
+
+    def data(self, density: Density, given_spreads: Laplace, follows: Array) -> dict[str, Array]:
+        """`follows` marks the coordinates that belong to no block."""
+        own = density.layout[self.scores]
+        covariance = given_spreads.root @ given_spreads.root[own].T
+        variance, turn = np.linalg.eigh(covariance[own])
+        values = {
+            "precision": np.maximum(1 / variance - 1, 0),
+            "pull": given_spreads.mode[own] @ turn / variance,
+            "axes": np.eye(len(follows))[:, own] @ turn,
+            "slopes": follows[:, None] * covariance @ turn / variance,
+        }
+        return {self._key(name): value for name, value in values.items()}
+
+    def _key(self, name: str) -> str:
+        return f"cutbayes__{self.scores}_{name}"
+
+
+def blocks_of(density: Density) -> list[Block]:
+    """By name: `x_z` goes with a scalar `x_spread`. A wrong guess would cost only speed."""
+    stems = [name.removesuffix("_z") for name in density.layout if name.endswith("_z")]
+    return [
+        Block(f"{stem}_z", spread)
+        for stem in stems
+        if (spread := f"{stem}_spread") in density.layout and density.variables[spread].ndim == 0
+    ]

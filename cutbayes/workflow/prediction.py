@@ -1,0 +1,143 @@
+"""`predictive`: an analyst's replicates of the data, and its likelihood of each patient."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from cutbayes.arguments import Seed, child_seed, resolve_seed, whole
+from cutbayes.compat import InferenceData, Model, groups_of, inference_data
+from cutbayes.configs import FitConfig
+from cutbayes.errors import InputError, muted, warn
+from cutbayes.results.posterior import CutFit
+from cutbayes.sampling.inspection import observed_lengths
+from cutbayes.sampling.settings import MOST_VALUES
+from cutbayes.study.model import Study
+from cutbayes.workflow.analysts import Analysts
+from cutbayes.workflow.fitting import refit
+
+PRIOR_DRAWS = 500
+
+
+def predictive(
+    fit: CutFit, analyst: int = 2, *, draws: int | None = None, random_seed: Seed = None
+) -> InferenceData:
+    """One analyst's own posterior, before any cut, with its predictions patient by patient.
+
+    Parameters
+    ----------
+    fit : CutFit
+        From `fit` with its study, or from `cut_models` in this process.
+    analyst : {1, 2}
+    draws : int, optional
+        Thins each chain to this many draws, to save memory.
+    random_seed : int, optional
+
+    Returns
+    -------
+    ArviZ object
+        With `posterior`, `prior`, `prior_predictive`, `posterior_predictive`, `log_likelihood` and
+        `observed_data`, so that `az.loo` and `az.compare` work. The built-in models' variable is
+        `outcome`, over the rows of ``study.data``, with their `source`, `arm` and `subgroup` in
+        `constant_data`. In survival it is the period of the event, 0 to 7, or 8 if none was seen.
+        It holds patients' values, and `save` never writes it.
+
+    References
+    ----------
+    Vehtari, Gelman and Gabry (2017), Statistics and Computing 27, 1413–1432.
+    """
+    model, posterior = model_and_posterior(fit, analyst, draws)
+    seed = resolve_seed(random_seed)
+    if model.potentials:
+        warn(
+            "The model has weights or another potential. The replicates and the log-likelihood "
+            "leave it out, so az.loo would take every patient to have had a weight of 1."
+        )
+    groups = {"posterior": posterior, **replicates(model, posterior, seed)}
+    with _quietly():
+        data = inference_data({"posterior": posterior})
+        groups |= groups_of(pm.compute_log_likelihood(data, model=model, progressbar=False))
+        prior = pm.sample_prior_predictive(
+            PRIOR_DRAWS, model=model, random_seed=child_seed(seed, 1)
+        )
+    groups = groups_of(prior) | groups
+    if isinstance(fit.config, FitConfig) and fit.study:
+        groups["constant_data"] = patient_labels(
+            fit.study, groups["observed_data"].sizes["patient"]
+        )
+    return inference_data(groups)
+
+
+def model_and_posterior(fit: CutFit, analyst: int, draws: int | None) -> tuple[Model, xr.Dataset]:
+    if not isinstance(fit, CutFit):
+        raise InputError(f"Predictions need a result of fit, not a {type(fit).__name__}.")
+    index = whole("analyst", analyst, 1, 2) - 1
+    model = _models(fit)[index]
+    if not model.observed_RVs:
+        raise InputError(f"Analyst {analyst} has no observed variable, so it predicts nothing.")
+    posterior = groups_of((fit.analyst1, fit.analyst2)[index])["posterior"]
+    if any(rv.name not in posterior for rv in model.free_RVs) and isinstance(fit.config, FitConfig):
+        # The first release did not keep every free variable.
+        assert fit.study is not None
+        with muted():
+            fit = refit(fit, fit.study, fit.config, data_checks=False, reuse=False)
+        posterior = groups_of((fit.analyst1, fit.analyst2)[index])["posterior"]
+    length = posterior.sizes["draw"]
+    kept = length if draws is None else min(whole("draws", draws, 1), length)
+    if (size := posterior.sizes["chain"] * kept * sum(observed_lengths(model))) > MOST_VALUES:
+        raise InputError(
+            f"A value for every patient and draw makes {size:,} numbers, and the limit is "
+            f"{MOST_VALUES:,}. Pass draws={max(kept * MOST_VALUES // size, 1)} or fewer."
+        )
+    thinned = posterior.isel(draw=np.arange(kept) * length // kept)
+    return model, thinned.assign_coords(draw=np.arange(kept))
+
+
+def replicates(model: Model, posterior: xr.Dataset, seed: int) -> dict[str, xr.Dataset]:
+    """The groups `posterior_predictive` and `observed_data`."""
+    free = posterior[[rv.name for rv in model.free_RVs]]
+    with _quietly():
+        drawn = pm.sample_posterior_predictive(
+            free, model=model, random_seed=child_seed(seed, 0), progressbar=False
+        )
+    return {name: groups_of(drawn)[name] for name in ("posterior_predictive", "observed_data")}
+
+
+def patient_labels(study: Study, size: int) -> xr.Dataset:
+    labels = study.data[["source", "arm", "subgroup"]][:size]
+    return xr.Dataset({name: ("patient", own.to_numpy(str)) for name, own in labels.items()})
+
+
+def _models(fit: CutFit) -> tuple[Model, Model]:
+    if fit.models:
+        return fit.models.models
+    if not isinstance(fit.config, FitConfig):
+        raise InputError(
+            "Predictions need the models, which a saved fit and cut_draws do not hold. Use "
+            "pm.sample_posterior_predictive on your own model."
+        )
+    if fit.study is None:
+        raise InputError("Predictions need the patients: use load_fit(path, study=study).")
+    if fit.config.censoring == "impute":
+        raise InputError(
+            "With censoring='impute' each chain saw other outcomes, so there is no one data set "
+            "to predict. Use censoring='model'."
+        )
+    return Analysts(fit.study, fit.config).models
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The effect of Potentials")
+            yield
+    finally:
+        logger.setLevel(level)
