@@ -72,6 +72,11 @@ def _labelled(codes: object, attributes: Attributes) -> pd.Series:
     return values
 
 
+def _moments(seconds: object, attributes: Attributes) -> pd.Series:
+    zone = str(attributes.get("tzone", [""])[0]) or "UTC"
+    return from_count(_series(seconds), 1, "1970-01-01").dt.tz_localize("UTC").dt.tz_convert(zone)
+
+
 def _integer64(bits: object, _: Attributes) -> pd.Series:
     values = pd.Series(np.asarray(bits).view(np.int64), dtype="Int64")
     return values.mask(values == np.iinfo(np.int64).min)
@@ -83,7 +88,7 @@ _CLASSES: dict[str | bytes, Callable[[Any, Attributes], object]] = {
     "haven_labelled": _labelled,
     "integer64": _integer64,
     "Date": lambda days, _: from_count(_series(days), 86400, "1970-01-01"),
-    "POSIXct": lambda seconds, _: from_count(_series(seconds), 1, "1970-01-01"),
+    "POSIXct": _moments,
     "difftime": lambda count, own: from_count(_series(count), _SECONDS[own["units"][0]], None),
     "Duration": lambda seconds, _: from_count(_series(seconds), 1, None),
 }

@@ -63,13 +63,18 @@ def missing_values(column: Column, *, words: bool) -> Array:
 
 def decimal_marks(columns: Iterable[Column]) -> set[str]:
     """The decimal marks that some cell in these columns cannot be read without."""
-    marks: set[str] = set()
-    for column in columns:
-        for value in column.take(slice(20_000)).distinct[1][:2000]:
-            if isinstance(value, str):
-                readable = [mark for mark in _NUMBER if _NUMBER[mark].fullmatch(_tidy(value))]
-                marks.update(readable if len(readable) == 1 else ())
-    return marks
+    return {mark for column in columns if (mark := _first_mark(column))}
+
+
+def _first_mark(column: Column) -> str | None:
+    if column.values.dtype.kind in "fiubMm":
+        return None
+    for value in column.take(slice(20_000)).distinct[1][:2000]:
+        if isinstance(value, str) and not value.isdigit():
+            readable = [mark for mark in _NUMBER if _NUMBER[mark].fullmatch(_tidy(value))]
+            if len(readable) == 1:
+                return readable[0]
+    return None
 
 
 def numbers(column: Column, file_marks: Collection[str] = (), advice: str = "") -> Array:

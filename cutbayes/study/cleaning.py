@@ -16,11 +16,9 @@ from cutbayes.study.source import Sieve, Source
 def remove_missing(
     sieve: Sieve, column: Column, absent: Array, policy: str, advice: str = ""
 ) -> None:
-    if not absent.any():
-        return
-    written = listing(filter(None, column.counts(absent)))
-    missing = f"missing ({written})" if written else "missing"
-    if policy == "error":
+    if absent.any() and policy == "error":
+        written = listing(filter(None, column.counts(absent)))
+        missing = f"missing ({written})" if written else "missing"
         raise InputError(
             f"{column.where(absent)}: the value is {missing}. Fill it in, or pass missing='drop' "
             f"to leave such patients out.{advice}{_flag_advice(column, absent)}"

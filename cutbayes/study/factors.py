@@ -70,7 +70,7 @@ def is_numeric(column: Column) -> bool:
     """Whether the trial's column makes a slope. Zeros in front, as in 001, mark codes."""
     if not holds_numbers(column):
         return False
-    texts = [value for value in column.distinct[1] if isinstance(value, str)]
+    texts = [value for value in column.take(slice(20_000)).distinct[1] if isinstance(value, str)]
     codes = [text.strip() for text in texts if is_number(text)]
     if not codes or not all(code.isdigit() for code in codes):
         return True

@@ -45,11 +45,7 @@ def positions(keys: pd.Index, among: pd.Index) -> Array:
     """Where each identifier is among those that do not repeat, or −1."""
     if keys.dtype != among.dtype:
         keys, among = keys.astype(str), among.astype(str)
-    found = np.full(len(keys), -1)
-    known = keys.isin(among[among.isin(keys)] if len(among) > len(keys) else among)
-    shared = np.flatnonzero(among.isin(keys[known]))
-    found[known] = shared[among[shared].get_indexer(keys[known])]
-    return found
+    return among.get_indexer(keys)
 
 
 def identifiers(column: Column) -> pd.Index:
@@ -94,12 +90,12 @@ def check_shared_patients(
     If the identifiers were not `declared`, only many equal records are reported.
     """
     for first, second in combinations(ids, 2):
-        found = positions(ids[first], ids[second])
+        found = positions(ids[second], ids[first])
         if not (shared := found >= 0).any():
             continue
-        same = (signatures[first][shared] == signatures[second][found[shared]]).all(axis=1)
+        same = (signatures[second][shared] == signatures[first][found[shared]]).all(axis=1)
         problem = (
-            f"The identifier {listing(map(str, ids[first][shared]), 3)} is in both {first!r} and "
+            f"The identifier {listing(map(str, ids[second][shared]), 3)} is in both {first!r} and "
             f"{second!r}."
         )
         remedy = (
