@@ -1,13 +1,17 @@
 """The same study, saved in every format and in the ways that people save files."""
 
+import gzip
+import time
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from openpyxl.styles import PatternFill
 
 import cutbayes as cb
 
@@ -176,6 +180,176 @@ def test_too_many_rows_are_refused_before_parsing(tmp_path):
     (tmp_path / "big.csv").write_bytes(b"\0\n" * 2_100_000)
     with pytest.raises(cb.InputError, match="2,000,000 rows"):
         cb.load_study(TRIAL, tmp_path / "big.csv", **ARGUMENTS)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        TRIAL.assign(note=[None, "a b"] * 30, last=1).to_csv(sep=" ", index=False),
+        TRIAL.to_string(index=False),
+        TRIAL.to_csv(sep="\t", index_label=False),
+        TRIAL.to_csv(sep=" ", index_label=False, quoting=2),
+        TEXT.replace("\n", ",\n").replace(",\n", "\n", 1),
+        TRIAL.assign(note=[None, "x"] * 30).to_csv(index=False).replace(",\n", "\n"),
+        TRIAL.assign(note=["x" * 200_000] + [""] * 59).to_csv(index=False),
+        TRIAL.assign(note="a, b").to_csv(index=False, quoting=2).replace(',"', ', "'),
+    ],
+    ids=["spaces", "aligned", "row names", "R", "end comma", "short rows", "long cell", "quotes"],
+)
+def test_other_layouts(tmp_path, text):
+    (tmp_path / "trial.txt").write_text(text, encoding="utf-8")
+    assert_same(tmp_path / "trial.txt")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("mark", ",\t|")
+def test_mathematical_signs_survive_every_encoding(tmp_path, encoding, mark):
+    labels = {"region": {"NA": "≤50", "None": "51–64 ±µ", "Zürich": "≥65"}}
+    (tmp_path / "t.csv").write_bytes(TRIAL.replace(labels).to_csv(sep=mark).encode(encoding))
+    study = cb.load_study(tmp_path / "t.csv", EXTERNAL.replace(labels), **ARGUMENTS)
+    assert study.subgroups == ("≤50", "51–64 ±µ", "≥65")
+
+
+def test_rows_are_line_numbers_despite_titles_blanks_and_long_cells(tmp_path):
+    lines = TRIAL.assign(note="").to_csv(index=False).splitlines()
+    lines[1] += '"two\nlines"'
+    lines[2] = lines[2].rstrip(",")
+    lines[3] = "Active,NA,high,50,"
+    (tmp_path / "t.csv").write_text("\n".join(["Title", "", *lines[:3], "", *lines[3:]]), "utf-8")
+    with pytest.raises(cb.InputError, match="row 8: 'high'"):
+        cb.load_study(tmp_path / "t.csv", EXTERNAL, **ARGUMENTS)
+
+
+def test_labels_under_the_header_are_left_out(tmp_path):
+    (tmp_path / "t.csv").write_text(TEXT.replace("\n", "\nGroup,Area,points,years\n", 1), "utf-8")
+    with pytest.warns(cb.CutBayesWarning, match="row 2, holds labels or units"):
+        assert_same(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize("suffix", ["gz", "bz2", "xz", "zip"])
+def test_compressed_text(tmp_path, suffix):
+    TRIAL.to_csv(tmp_path / f"trial.csv.{suffix}")
+    assert_same(tmp_path / f"trial.csv.{suffix}")
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "parquet", "xpt", "dta", "sav"])
+def test_any_format_may_be_compressed(tmp_path, suffix):
+    WRITERS[suffix](TRIAL, path := tmp_path / f"trial.{suffix}")
+    Path(f"{path}.gz").write_bytes(gzip.compress(path.read_bytes()))
+    assert_same(f"{path}.gz")
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.xpt", b"**COMPRESSED** " * 6, "PROC CPORT.*CIMPORT"),
+        ("a.por", b"anything", "portable file.*as .sav"),
+        ("a.ods", b"PK\x03\x04", "OpenDocument.*xlsx"),
+        ("a.xls", b"\xd0\xcf\x11\xe0", "old or encrypted"),
+        ("a.json", b"[{}]", "read_json"),
+        ("a.csv", gzip.compress(TEXT.encode()), "is compressed"),
+        ("a.csv.gz", gzip.compress(TEXT.encode())[:-40], "may be incomplete"),
+        ("a.txt", b"arm region score age\nActive NA 1 50\nPlacebo 2 60\n", "row 3, has 3 fields"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_format_that_is_not_read_is_named(tmp_path, name, content, message):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(cb.InputError, match=message):
+        cb.load_study(tmp_path / name, EXTERNAL, **ARGUMENTS)
+
+
+@pytest.mark.parametrize("suffix", ["xpt", "dta", "sav"])
+@pytest.mark.parametrize("lost", [83, 160, 401])
+def test_a_truncated_file_never_loses_patients(tmp_path, suffix, lost):
+    WRITERS[suffix](TRIAL, path := tmp_path / f"trial.{suffix}")
+    path.write_bytes(path.read_bytes()[:-lost])
+    with pytest.raises(cb.InputError, match=r"truncated|incomplete"):
+        cb.load_study(path, EXTERNAL, **ARGUMENTS, missing="drop")
+
+
+def test_transport_files_with_two_data_sets_or_half_a_character(tmp_path):
+    path = tmp_path / "trial.xpt"
+    pyreadstat.write_xport(TRIAL.assign(note="café"), str(path), file_format_version=5)
+    whole = path.read_bytes()
+    path.write_bytes(whole.replace("café".encode(), "a thé".encode()[:5]))
+    assert_same(path)
+    path.write_bytes(whole.replace("Zürich".encode(), "Zürich ".encode("cp1252")))
+    assert_same(path)
+    path.write_bytes(whole + whole[240:])
+    with pytest.raises(cb.InputError, match="holds 2 data sets"):
+        cb.load_study(path, EXTERNAL, **ARGUMENTS)
+
+
+def workbook(path, frame, edit):
+    frame.to_excel(path, index=False)
+    book = openpyxl.load_workbook(path)
+    edit(book.active)
+    book.save(path)
+    return path
+
+
+def test_a_fill_colour_in_the_last_cell_costs_nothing(tmp_path):
+    def colour(page):
+        page["XFD1048576"].fill = page["XFD1"].fill = PatternFill("solid", fgColor="FFFF00")
+
+    path, start = workbook(tmp_path / "t.xlsx", TRIAL, colour), time.process_time()
+    assert_same(path)
+    assert time.process_time() - start < 10
+
+
+def test_a_merged_cell_applies_to_all_its_rows(tmp_path):
+    both = pd.concat([TRIAL.assign(cohort="a"), EXTERNAL.assign(cohort="b")])
+    path = workbook(
+        tmp_path / "t.xlsx", both, lambda page: [*map(page.merge_cells, ["E2:E61", "E62:E121"])]
+    )
+    assert_same(*(cb.Source(path, where={"cohort": name}) for name in "ab"))
+    workbook(path, TRIAL, lambda page: page.merge_cells("C2:C3"))
+    with pytest.raises(cb.InputError, match="one outcome spans several rows"):
+        cb.load_study(path, EXTERNAL, **ARGUMENTS)
+
+
+@pytest.mark.parametrize("column", "ABCD")
+def test_an_error_cell_is_missing_in_every_role(tmp_path, column):
+    path = workbook(
+        tmp_path / "t.xlsx", TRIAL, lambda page: page.__setitem__(f"{column}5", "#REF!")
+    )
+    with pytest.raises(cb.InputError, match=r"row 5: the value is missing \('#REF!'\)"):
+        cb.load_study(path, EXTERNAL, **ARGUMENTS)
+
+
+def test_a_hidden_sheet_is_read_only_by_name(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx") as writer:
+        EXTERNAL.drop(columns="arm").to_excel(writer, sheet_name="final")
+        TRIAL.to_excel(writer, sheet_name="old")
+        writer.book["old"].sheet_state = "hidden"
+    assert_same(cb.Source(path, sheet="old"), path)
+
+
+def test_parquet_keeps_numbered_categories(tmp_path):
+    for name, frame in (("t", TRIAL), ("e", EXTERNAL)):
+        frame.assign(age=pd.Categorical(frame.index // 20)).to_parquet(tmp_path / f"{name}.pq")
+    study = cb.load_study(tmp_path / "t.pq", tmp_path / "e.pq", **ARGUMENTS)
+    assert "age (category: '0', '1', '2')" in str(study)
+
+
+@pytest.mark.parametrize("time", [("start", "end"), "weeks"])
+def test_r_files_keep_factors_labels_dates_and_durations(time):
+    """synthetic.R wrote the files."""
+    rds, rda = (Path(__file__).with_name(f"synthetic.{suffix}") for suffix in ("rds", "rda"))
+    roles = {"outcome": "status", "event": "Dead", "arm": "arm", "control": "Placebo"}
+    roles |= {"family": "survival", "time": time, "horizon": 100, "subgroup": "age"}
+    registry = cb.Source(rda, sheet="registry")
+    study = cb.load_study(rds, registry, **roles, covariates="nodes", missing="drop")
+    i = np.delete(np.arange(24), 5)
+    assert study.subgroups == ("≥65", "<65")
+    assert study.trial["time"].tolist() == (7 * (i + 1)).tolist()
+    assert study.trial["outcome"].tolist() == (i % 3 > 0).tolist()
+    assert study.trial["nodes"].tolist() == (i % 5).tolist()
+    with pytest.raises(cb.InputError, match="several sheets: 'trial', 'registry', 'twice'"):
+        cb.load_study(rda, registry, **roles)
+    with pytest.raises(cb.InputError, match="2 columns that could be 'weeks'"):
+        cb.load_study(cb.Source(rda, sheet="twice"), registry, **roles | {"time": "weeks"})
 
 
 def assert_study_or_refusal(trial, external):
