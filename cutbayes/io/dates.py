@@ -102,7 +102,7 @@ def _dates(column: Column, day_first: bool) -> Array:
     if (bad := np.isnat(read)).any():
         raise InputError(
             f"{column.where(bad)}: {column.shown(bad)} cannot be read as a date. Write the whole "
-            "date, as 2024-01-31."
+            "date, as 2024-01-31: part of a date, or a count of days, is not enough."
         )
     return read
 

@@ -29,12 +29,13 @@ def decoded(name: str, content: bytes, encoding: str | None) -> str:
     found = from_bytes(
         content, cp_isolation=[*ENCODINGS], threshold=100, preemptive_behaviour=False
     )
-    for text in (str(m) for own in ENCODINGS for m in found if own in m.could_be_from_charset):
+    possible = {own for match in found for own in match.could_be_from_charset}
+    for text in (content.decode(own) for own in ENCODINGS if own in possible):
         if b"\0" not in content or ("\0" not in text and re.search("[\r\n]", text)):
             return text
     raise InputError(
-        f"{name} is not text in UTF-8, UTF-16 or Windows-1252. If it is text, save it as UTF-8 or "
-        "pass Source(..., encoding=). If not, give it its format's extension."
+        f"{name} is not text in UTF-8, UTF-16 or Windows-1252, or holds NUL bytes. If it is text, "
+        "save it as UTF-8 or pass Source(..., encoding=). If not, give it its format's extension."
     )
 
 
@@ -55,7 +56,8 @@ def read_delimited(
     titles = list(head[top])
     width = max(len(titles), mode([len(cells) for n, cells in head.items() if n > top] or [0]))
     body, regular = _body(name, text, mark, top, width)
-    rows = _line_numbers(name, body, mark, top) if '"' in text else top + 1 + np.arange(len(body))
+    spans_lines = '"' in text and text.count("\n", 0, -1) >= top + len(body)
+    rows = _line_numbers(name, body, mark, top) if spans_lines else top + 1 + np.arange(len(body))
     if width == len(titles) + 1 and regular and _has_row_names(body):
         titles.insert(0, "")
     for extra in body.columns[len(titles) :]:

@@ -54,7 +54,7 @@ def read_statistical(
         BytesIO(content), encoding=raw, row_limit=MAX_ROWS + 1, disable_datetime_conversion=True
     )
     if kind == "xport":
-        _check_transport(name, content, sum(meta.variable_storage_width.values()))
+        _check_transport(name, content, len(frame), sum(meta.variable_storage_width.values()))
     formats = {title: _bare(form) for title, form in meta.original_variable_types.items()}
     labels = meta.variable_value_labels
     catalogs = (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"))
@@ -84,11 +84,13 @@ def _bare(form: str | None) -> str:
     return (form or "").upper().rstrip("0123456789.")
 
 
-def _check_transport(name: str, content: bytes, width: int) -> None:
-    """The format records no number of rows, and its reader stops wherever the bytes do."""
+def _check_transport(name: str, content: bytes, rows: int, width: int) -> None:
+    """The reader stops wherever the bytes do. Only version 8 records its number of rows."""
     headers = list(re.finditer(rb"HEADER RECORD\*{7}OBS(?:  |V8) +HEADER RECORD!{7}", content))
     if len(headers) > 1:
         raise InputError(f"{name} holds {len(headers)} data sets. Export each to its own file.")
     partial = (len(content) - headers[0].start() - 80) % width
-    if len(content) % 80 or content[len(content) - partial :].strip(b" \0"):
-        raise InputError(f"{name} is truncated: it ends within a record. Copy or export it again.")
+    stated = content[headers[0].end() :][:15].strip()
+    too_few = stated.isdigit() and rows < int(stated)
+    if too_few or len(content) % 80 or content[len(content) - partial :].strip(b" \0"):
+        raise InputError(f"{name} is truncated: it ends before its last record. Copy it again.")

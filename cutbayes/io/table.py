@@ -82,7 +82,7 @@ class Column:
     def key(self) -> str:
         return key_of(self.name)
 
-    @property
+    @cached_property
     def is_text(self) -> bool:
         return self.values.dtype != object and pd.api.types.is_string_dtype(self.values.dtype)
 
@@ -103,6 +103,9 @@ class Column:
     @cached_property
     def distinct(self) -> tuple[Array, list[object]]:
         """Each row's position in the list of distinct values, so that work is done once each."""
+        if self.is_text:
+            codes, texts = self.values.array.factorize(use_na_sentinel=False)
+            return codes, pa.array(texts).to_pylist()
         try:
             codes, uniques = pd.factorize(self.values, use_na_sentinel=False)
         except (TypeError, NotImplementedError):
@@ -138,7 +141,7 @@ class Column:
     def counts(self, mask: Array | None = None) -> dict[str, int]:
         """Rows by label, in sorted order."""
         codes, uniques = self.distinct
-        tally = np.bincount(codes if mask is None else codes[mask])
+        tally = np.bincount(codes, mask)
         counts = Counter[str]()
         for code in np.flatnonzero(tally):
             counts[self.label(uniques[code])] += int(tally[code])
@@ -158,7 +161,8 @@ class Column:
 
 
 def _as_floats(cells: pa.Array) -> Array:
-    cells = pc.if_else(pc.is_in(cells, pa.array(_NO_NUMBER, cells.type)), None, cells)
+    if pc.any(absent := pc.is_in(cells, pa.array(_NO_NUMBER, cells.type))).as_py():
+        cells = pc.if_else(absent, None, cells)
     if "," in "".join(filter(None, cells[:1000].to_pylist())):
         cells = pc.replace_substring(cells, ",", ".")
     return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)

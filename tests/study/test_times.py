@@ -15,12 +15,12 @@ pytestmark = pytest.mark.filterwarnings(
     "error::cutbayes.errors.CutBayesWarning", "ignore:The .* check"
 )
 CLEAN = both(roles=SURVIVAL)
-DATED = SURVIVAL | {"time": ("start", "end")}
+DATED = SURVIVAL | {"time": ("start", "stop")}
 
 
 def dated(frame):
     start = pd.Timestamp("2020-01-01") + pd.to_timedelta(frame.id % 90, unit="D")
-    return frame.assign(start=start, end=start + pd.to_timedelta(frame.t, unit="D"))
+    return frame.assign(start=start, stop=start + pd.to_timedelta(frame.t, unit="D"))
 
 
 def as_text(form):
@@ -39,7 +39,7 @@ WRITERS = {
     "t.parquet": lambda frame, path: frame.to_parquet(path),
     "t.xpt": lambda frame, path: pyreadstat.write_xport(frame, str(path)),
     "t.sav": lambda frame, path: pyreadstat.write_sav(frame, str(path)),
-    "t.dta": lambda frame, path: frame.to_stata(path, convert_dates={"start": "td", "end": "tc"}),
+    "t.dta": lambda frame, path: frame.to_stata(path, convert_dates={"start": "td", "stop": "tc"}),
 }
 
 
@@ -76,10 +76,10 @@ def test_durations_are_counted_in_days(horizon, kind):
 @pytest.mark.parametrize(
     ("change", "roles", "message"),
     [
-        (dated, SURVIVAL | {"time": "end"}, r"pass time=\(start, end\)"),
-        (dated, SURVIVAL | {"time": ("end", "start")}, "does not come after 'end'"),
+        (dated, SURVIVAL | {"time": "stop"}, r"pass time=\(start, end\)"),
+        (dated, SURVIVAL | {"time": ("stop", "start")}, "does not come after 'stop'"),
         (dated, DATED | {"horizon": np.timedelta64(1, "Y")}, "no fixed length"),
-        (lambda d: d.assign(start="01/02/2020", end="03/04/2021"), DATED, "day or the month"),
+        (lambda d: d.assign(start="01/02/2020", stop="03/04/2021"), DATED, "day or the month"),
         (lambda d: dated(d).assign(start="2020-01"), DATED, "Write the whole date"),
         (lambda d: dated(d).assign(start=21915), DATED, "cannot be read as a date"),
         (lambda d: d.assign(t=d.t.where(d.y == 1)), SURVIVAL | {"missing": "drop"}, "last contact"),
@@ -122,6 +122,6 @@ def test_the_command_line_takes_dates_durations_and_keep(tmp_path, monkeypatch):
     flags += " --covariates x --missing keep --out out --overwrite --horizon"
     study = cb.load_study(TRIAL, external, **SURVIVAL, covariates="x", missing="keep")
     expected = cb.estimate(study).summary().to_numpy()
-    for rest in ("300d t.csv e.csv --time start end", "300 --time t t.csv e.csv"):
+    for rest in ("300d t.csv e.csv --time start stop", "300 --time t t.csv e.csv"):
         assert main(["estimate", *flags.split(), *rest.split()]) == 0
         assert pd.read_csv("out/summary.csv", index_col=0).to_numpy() == pytest.approx(expected)
