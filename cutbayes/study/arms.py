@@ -158,12 +158,15 @@ def _select_external_controls(
 def _look_for_hidden_arm(sieve: Sieve, roles: Roles, control: object, treated: object) -> None:
     """A historical trial's arm column under another name would pass its treated off as controls."""
     used = {key_of(name) for name in roles.columns}
+    telling = [*_telling(control), *_telling(treated)]
     for stored in sieve.table.stored:
         named_so, hinted = _ARM_NAME.fullmatch(stored.key), _ARM_HINT.search(stored.key)
         if stored.key in used or not (named_so or hinted or _holds_words(stored)):
             continue
         column = sieve.table.view(stored)
         if not (count := _n_values(column)):
+            continue
+        if not (named_so or hinted or column.matches(telling).any()):
             continue
         has_treated, has_control = (column.matches(arm).any() for arm in (treated, control))
         message = (
@@ -184,14 +187,15 @@ def _look_for_hidden_arm(sieve: Sieve, roles: Roles, control: object, treated: o
 
 def _holds_words(column: Column) -> bool:
     if column.is_text:
-        return not is_number(column.values.iloc[0]) or not is_number(column.values.iloc[-1])
+        return not is_number(column.values.array[0]) or not is_number(column.values.array[-1])
     return column.values.dtype.kind == "O" or bool(column.value_labels)
 
 
 def _n_values(column: Column) -> int:
     """How many arms the column could hold, or 0 if it cannot be a column of arms."""
+    parts = [column.take(slice(200)), column] if len(column.rows) > 10_000 else [column]
     try:
-        if any(len(part.distinct[1]) > MOST_ARMS for part in (column.take(slice(200)), column)):
+        if any(len(part.distinct[1]) > MOST_ARMS for part in parts):
             return 0
     except InputError:
         return 0

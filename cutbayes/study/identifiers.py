@@ -1,23 +1,24 @@
 """Patient identifiers: each is used once, and in one source."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing, warn
 from cutbayes.io.table import Column, Table, text_of
 
-_NUMBER = r"[ _.]?(id|no|nr|num|number|code|key)"
+_NUMBER = r"[ _.-]?(id|identifier|no|nr|num|number|(bar)?code|key)"
+_PATIENT = r"(subj|subject|pat|patient|participant|person)"
 # The surest name first.
 _ID_NAMES = (
-    re.compile(r"usubjid"),
-    re.compile(
-        rf"(subj|subject|pat|patient|participant|person)({_NUMBER})?|(pt|p){_NUMBER}|pidnum"
-    ),
+    re.compile(r"usubjid|unique subject identifier"),
+    re.compile(rf"(\w+[ _.])?{_PATIENT}{_NUMBER}|(id[ _.]?)?{_PATIENT}|pt?{_NUMBER}|pidnum"),
     re.compile(rf"id|mrn|(record|case|study|rand|screening){_NUMBER}(?<!studyid)"),
 )
 _SITE_NAME = re.compile(rf"(site|centre|center|hospital|study)({_NUMBER})?")
@@ -27,6 +28,7 @@ _ONE_ROW = (
 )
 # Fewer identifiers than this can be shared, or be a column's only values, by chance.
 FEWEST = 10
+LEADING_COLUMNS = 10
 
 
 def keys_of(column: Column) -> pd.Index:
@@ -45,7 +47,8 @@ def positions(keys: pd.Index, among: pd.Index) -> Array:
     """Where each identifier is among those that do not repeat, or −1."""
     if keys.dtype != among.dtype:
         keys, among = keys.astype(str), among.astype(str)
-    return among.get_indexer(keys)
+    found = pc.index_in(pa.array(keys), value_set=pa.array(among))
+    return found.fill_null(-1).to_numpy()
 
 
 def identifiers(column: Column) -> pd.Index:
@@ -62,10 +65,17 @@ def identifiers(column: Column) -> pd.Index:
     return ids
 
 
-def likely_identifiers(table: Table) -> pd.Index | None:
-    """Without id=, a column named as an identifier. It is only a guess, so a repeat warns."""
+def likely_identifiers(table: Table, stratum: Array | None) -> pd.Index | None:
+    """Without id=, a column that seems to identify patients. As it is a guess, a repeat warns.
+
+    `stratum` is each row's arm and subgroup, if the source is randomized.
+    """
     named = (own for name in _ID_NAMES for own in table.stored if name.fullmatch(own.key))
-    if (column := next(map(table.view, named), None)) is None:
+    column = next(map(table.view, named), None)
+    if column is None and stratum is not None:
+        leading = map(table.view, table.stored[:LEADING_COLUMNS])
+        column = next((own for own in leading if _repeats_patients(own, stratum)), None)
+    if column is None:
         return None
     ids = keys_of(column)
     if ids.is_unique:
@@ -82,8 +92,21 @@ def likely_identifiers(table: Table) -> pd.Index | None:
     return None
 
 
+def _repeats_patients(column: Column, stratum: Array) -> bool:
+    """Whether many values recur, always in one arm and subgroup. Randomization would mix them."""
+    try:
+        codes = column.distinct[0]
+    except InputError:
+        return False
+    sizes = np.bincount(codes)
+    many = 2 * max(FEWEST, len(np.unique(stratum)))
+    if len(sizes) <= many or (sizes > 1).sum() < 2 * FEWEST:
+        return False
+    return len(np.unique(codes * (stratum.max() + 1) + stratum)) == len(sizes)
+
+
 def check_shared_patients(
-    ids: Mapping[str, pd.Index], signatures: Mapping[str, Array], declared: bool
+    ids: Mapping[str, pd.Index], signatures: Mapping[str, Sequence[Array]], declared: bool
 ) -> None:
     """Refuse a patient who is in two sources. Two plainly separate numberings only warn.
 
@@ -93,7 +116,8 @@ def check_shared_patients(
         found = positions(ids[second], ids[first])
         if not (shared := found >= 0).any():
             continue
-        same = (signatures[second][shared] == signatures[first][found[shared]]).all(axis=1)
+        pairs = zip(signatures[first], signatures[second], strict=True)
+        same = np.all([one[found[shared]] == other[shared] for one, other in pairs], axis=0)
         problem = (
             f"The identifier {listing(map(str, ids[second][shared]), 3)} is in both {first!r} and "
             f"{second!r}."

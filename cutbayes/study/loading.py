@@ -307,11 +307,16 @@ def _check_identifiers(tables: Mapping[str, Table], roles: Roles, records: Recor
     if roles.id is not None:
         tables[TRIAL].column(roles.id, "id")
     values = [records.subgroup, records.outcome, *(c.values for c in records.covariates)]
-    signature, source = np.column_stack(values), records.source
-    ids, signatures = {}, {}
-    for code, (name, table) in enumerate(tables.items()):
+    ids, signatures, start = {}, {}, 0
+    for name, table in tables.items():
+        rows = slice(start, start := start + len(table.rows))
         column = None if roles.id is None else table.find(roles.id)
-        found = identifiers.identifiers(column) if column else identifiers.likely_identifiers(table)
+        stratum = 2 * records.subgroup[rows] + records.group[rows] if name == TRIAL else None
+        found = (
+            identifiers.identifiers(column)
+            if column
+            else identifiers.likely_identifiers(table, stratum)
+        )
         if found is not None and (column or roles.id is None):
-            ids[name], signatures[name] = found, signature[source == code]
+            ids[name], signatures[name] = found, [own[rows] for own in values]
     identifiers.check_shared_patients(ids, signatures, declared=roles.id is not None)

@@ -53,7 +53,7 @@ class Records:
         for values in (self.group, self.subgroup, self.outcome, self.time, self.position):
             values.flags.writeable = False
 
-    @property
+    @cached_property
     def source(self) -> Array:
         """0 for both arms of the trial, and 1 onward for the external sources."""
         return np.maximum(self.group - 1, 0)

@@ -17,9 +17,16 @@ from cutbayes.study.source import Source
 MOST_OUTCOME_CODES = 20
 _YES = frozenset({"1", "yes", "y", "t"})
 _NO = frozenset({"0", "no", "n", "f"})
-_EVENT_FREE = re.compile(r"(right.)?censor(ed)?|alive|living|none|no[ _-]?event|event.free")
+_EVENT_FREE = re.compile(
+    r"(\d\W+)?((right.)?censor(ed)?|alive|living|none|no[ _-]?event|event.free)"
+)
+_FOLLOW_UP_ENDED = re.compile(r"(\d\W+)?(censor|alive|lost|ltfu|withdr|ongoing|end of study)")
+_ANOTHER_EVENT = re.compile(
+    r"(?!.*free$)(\d\W+)?(dea(d|th)|died|deceased|relaps|recurr|progress|pd$|transplant)"
+)
+_NEGATED = re.compile(r"(?:no[nt]?|without)[ _-]?(.+)")
 _RESPONSES = re.compile(r"[cp]r|[sp]d|(complete|partial) response|(stable|progressive) disease")
-_CENSORING_NAME = re.compile(r"cnsr|(?<!un)(?<!not_)(?<!not)(?<!non_)censor")
+_CENSORING_NAME = re.compile(r"cnsr|(?<!un)(?<!not_)(?<!not)(?<!non_)censor|^(is.?)?alive$")
 
 
 def read_outcome(
@@ -133,13 +140,14 @@ def _account_for_others(column: Column, events: Array, roles: Roles) -> None:
     named = {key_of(label) for label in column.counts(events)}
     others = {key_of(label) for label in column.counts(~events)}
     censoring = bool(_CENSORING_NAME.search(_name(column))) and named <= {"0"}
-    strays = [key for key in others if not _is_opposite(key, named, len(others) == 1, censoring)]
+    is_opposite = _is_censored if roles.family.time_argument else _is_opposite
+    strays = [key for key in others if not is_opposite(key, named, len(others) == 1, censoring)]
     if not strays:
         return
     rows = column.matches(strays) & ~events
     competing = (
         " It counts as censored: if it is a competing event, the result is survival as if that "
-        "event could not occur. Name it in event= for a composite outcome."
+        "event could not occur. If it is the event, or part of a composite, name it in event=."
     )
     warn(
         f"{column.where(rows)}: {column.shown(rows)} was read as no event. Patients: "
@@ -147,6 +155,13 @@ def _account_for_others(column: Column, events: Array, roles: Roles) -> None:
         "reading, give all non-events one value with Source(..., recode=). If it means missing, "
         "map it to None."
     )
+
+
+def _is_censored(key: str, named: Collection[str], only: bool, censoring: bool) -> bool:
+    """Beside an event coded 1, a 2 may be a competing event, or the event itself as in R."""
+    if _ANOTHER_EVENT.match(key) or (key.isdigit() and int(key) > 1 and "1" in named):
+        return False
+    return bool(_FOLLOW_UP_ENDED.match(key)) or _is_opposite(key, named, only, censoring)
 
 
 def _is_opposite(key: str, named: Collection[str], only: bool, censoring: bool) -> bool:
@@ -158,6 +173,8 @@ def _is_opposite(key: str, named: Collection[str], only: bool, censoring: bool) 
     if key in (_YES if _NO.intersection(named) else _NO):
         return True
     if _EVENT_FREE.fullmatch(key) or _RESPONSES.fullmatch(key):
+        return True
+    if (negated := _NEGATED.fullmatch(key)) and negated[1] in named:
         return True
     alike = all(is_number(name) == is_number(key) for name in named)
     is_flag = not is_number(key) and bool((_YES | _NO).intersection(named))

@@ -55,7 +55,31 @@ def test_a_competing_event_warns_until_it_is_recoded():
     assert same(confirmed, both(roles=SURVIVAL))
 
 
-@pytest.mark.parametrize("name", ["OS_CNSR", "CNSR1", "pfs.censored"])
+@pytest.mark.parametrize(
+    ("event", "others"),
+    [(1, [2]), ("Relapse", ["Death"]), ("Death", ["Censored", "PD"]), ("Death", ["Transplant"])],
+)
+def test_a_status_that_may_be_another_event_is_not_censored_in_silence(event, others):
+    with pytest.warns(cb.CutBayesWarning, match=f"'{others[-1]}' was read as no event.*competing"):
+        both(coded(event, *others), SURVIVAL, event=event)
+
+
+@pytest.mark.parametrize(
+    ("event", "others"),
+    [
+        (2, [1]),
+        ("Dead", ["Alive", "Lost to follow-up", "Withdrew consent"]),
+        ("1:DECEASED", ["0:LIVING"]),
+        ("Relapse", ["No relapse", "Censored"]),
+        ("Progression", ["Progression-free"]),
+        ("Relapse", ["Relapse-free"]),
+    ],
+)
+def test_ordinary_censoring_is_quiet(event, others):
+    assert same(both(coded(event, *others), SURVIVAL, event=event), both(roles=SURVIVAL))
+
+
+@pytest.mark.parametrize("name", ["OS_CNSR", "CNSR1", "pfs.censored", "alive"])
 def test_a_censoring_flag_is_not_read_backwards(name):
     def flagged(frame):
         return frame.assign(**{name: (1 - frame.y) * (1 + frame.id % 2)})

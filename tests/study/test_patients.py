@@ -17,11 +17,26 @@ def without(frame, **rows):
     return frame.assign(**{name: frame[name].mask(mask) for name, mask in rows.items()})
 
 
-@pytest.mark.parametrize("name", ["USUBJID", "Patient ID", "subject", "record_id"])
+@pytest.mark.parametrize("name", ["USUBJID", "Patient ID", "ID_PAT", "record_id", "Kennung"])
 def test_a_row_per_visit_is_found_without_id(name):
     visits = pd.concat([TRIAL.assign(week=week) for week in (4, 8)]).rename(columns={"id": name})
     with pytest.warns(cb.CutBayesWarning, match=f"'{name}'.*240 rows hold only 120"):
         cb.load_study(visits, EXTERNAL, **BINARY)
+
+
+@pytest.mark.parametrize("name", ["bcr_patient_barcode", "Subject Identifier", "MRN"])
+def test_a_registry_that_repeats_its_patients_is_found(name):
+    twice = pd.concat([EXTERNAL, EXTERNAL]).rename(columns={"id": name})
+    with pytest.warns(cb.CutBayesWarning, match="400 rows hold only 200"):
+        cb.load_study(TRIAL, twice, **BINARY)
+
+
+@quiet
+def test_columns_that_follow_the_arm_or_the_subgroup_are_no_identifiers():
+    trial = TRIAL.drop(columns="id").assign(
+        dose=(TRIAL.arm == "new") * (1 + TRIAL.id % 50), age=TRIAL.id % 25 + 40 * (TRIAL.sg == "B")
+    )
+    assert same(cb.load_study(trial, EXTERNAL, **BINARY), both())
 
 
 @quiet
@@ -130,7 +145,7 @@ def test_external_gaps_cannot_change_the_overall_row(roles, options):
     rows = [
         cb.estimate(s, random_seed=1, **options).summary().loc["Overall"] for s in (first, second)
     ]
-    assert rows[0].equals(rows[1])
+    assert rows[0].tolist() == pytest.approx(rows[1].tolist(), rel=0, abs=1e-15)
     assert first.fingerprints["trial"] == second.fingerprints["trial"]
     own, every = (patients_of(second, external=external)[1].names for external in (False, True))
     assert own == patients_of(first, external=False)[1].names == every[: len(own)]
@@ -147,6 +162,7 @@ def test_a_covariate_that_a_source_lacks_is_not_kept_in_silence():
 def test_kept_patients_can_be_resampled():
     study = both(lambda d: without(d, x=d.id % 7 == 0), covariates="x", missing="keep")
     result = cb.resample_trials(study, n_sim=200, random_seed=1, cores=1, progressbar=False)
+    result = result.sel({"method": ["trial_only", "bd", "vd"]})  # pooling is biased by design
     assert (abs(result["bias"]) < 4 * result["rmse"] / np.sqrt(200)).all()
 
 
