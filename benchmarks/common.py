@@ -8,7 +8,7 @@ import subprocess
 import sys
 from collections.abc import Callable
 from importlib.metadata import version
-from os import cpu_count
+from os import cpu_count, environ
 from time import perf_counter
 from typing import Any
 
@@ -25,12 +25,16 @@ def medians(*works: Callable[[], object], repeats: int = 5) -> list[float]:
     return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
 
 
-def in_new_process(module: str, function: str, *arguments: object) -> Any:
+def in_new_process(module: str, function: str, *arguments: object, **environment: str) -> Any:
     code = (
         f"import json; from {module} import {function} as f; print(json.dumps(f(*{arguments!r})))"
     )
     done = subprocess.run(
-        [sys.executable, "-W", "ignore", "-c", code], stdout=subprocess.PIPE, text=True, check=True
+        [sys.executable, "-W", "ignore", "-c", code],
+        env=environ | environment,
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
     )
     return json.loads(done.stdout.splitlines()[-1])
 

@@ -67,8 +67,6 @@ def first_and_second(by_hand: bool, paths: list[str]) -> list[float]:
         analyse = fit_file
     analyse(paths[0])
     first = perf_counter() - start
-    if not by_hand:
-        sys.modules["cutbayes.analysts.compilation"].compile_model = None  # compiling again fails
     return [first, seconds(partial(analyse, paths[1]))]
 
 
@@ -86,21 +84,24 @@ def against_pm_sample(folder: Path) -> None:
         paths = [str(folder / "usual.csv"), str(folder / "other.csv")]
         study(scale=1.1 + index / 20, seed=index + 1).data.to_csv(paths[1], index=False)
         rounds.append(
-            [in_new_process(HERE, "first_and_second", by_hand, paths) for by_hand in (False, True)]
+            [
+                in_new_process(HERE, "first_and_second", by_hand, paths, **_caches(folder, by_hand))
+                for by_hand in (False, True)
+            ]
         )
-    ours, theirs = np.median(rounds[1:], axis=0)
-    row(
-        "first fit in a new process",
-        f"{ours[0]:.1f} s against {theirs[0]:.1f} s",
-        ours[0] / theirs[0],
-        at_most=1.5,
-    )
-    row(
-        "another fit, on other data",
-        f"{ours[1]:.1f} s against {theirs[1]:.1f} s",
-        ours[1] / theirs[1],
-        at_most=0.5,
-    )
+    cold, warm = np.array(rounds[0]), np.median(rounds[1:], axis=0)
+    for work, (ours, theirs), target in (
+        ("first fit, caches empty", cold[:, 0], 1.0),
+        ("first fit in a new process, caches warm", warm[:, 0], 0.6),
+        ("another fit, on other data", warm[:, 1], 0.35),
+    ):
+        row(work, f"{ours:.1f} s against {theirs:.1f} s", ours / theirs, at_most=target)
+
+
+def _caches(folder: Path, by_hand: bool) -> dict[str, str]:
+    """Each side has its own, which the first round fills."""
+    own = folder / f"caches-{by_hand}"
+    return {"PYTENSOR_FLAGS": f"base_compiledir={own}", "NUMBA_CACHE_DIR": str(own / "numba")}
 
 
 def against_nested_mcmc(folder: Path) -> None:

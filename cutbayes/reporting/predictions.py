@@ -36,9 +36,8 @@ def plot_predictive(
     tails = (1 + probability("ci_prob", ci_prob) * np.array([-1, 1])) / 2
     total = min(REPLICATES, MOST_REPLICATED // int(fit.counts().to_numpy().sum()))
     model, posterior = model_and_posterior(fit, analyst, -(-total // fit.config.chains))
-    groups = replicates(model, posterior, fit.config.random_seed)
-    observed = groups["observed_data"][OUTCOME].to_numpy()
-    drawn = groups["posterior_predictive"][OUTCOME].to_numpy().reshape(-1, len(observed))
+    observed = model["observed"].get_value()
+    drawn = replicates(model, posterior, fit.config.random_seed)[OUTCOME].reshape(-1, len(observed))
 
     assert fit.study is not None
     study, likelihood = fit.study, fit.study.outcome_family.likelihood

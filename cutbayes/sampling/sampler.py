@@ -96,7 +96,7 @@ class Sampler:
         spreads, follows = np.zeros(size, bool), np.ones(size, bool)
         for block in self.blocks:
             spreads[density.layout[block.spread]] = True
-            follows[density.layout[block.scores]] = False
+            follows[density.layout[block.scores]] = follows[density.layout[block.spread]] = False
 
         def approximate(data: Mapping[str, Array]) -> tuple[Bound, Laplace]:
             gradient = self.gradient.bind({**density.data, **self.untilted, **data})

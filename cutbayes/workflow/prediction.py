@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from cutbayes.arguments import Seed, child_seed, resolve_seed, whole
+from cutbayes.arguments import Array, Seed, child_seed, resolve_seed, whole
 from cutbayes.compat import InferenceData, Model, groups_of, inference_data
 from cutbayes.configs import FitConfig
 from cutbayes.errors import InputError, muted, warn
@@ -57,14 +57,19 @@ def predictive(
             "The model has weights or another potential. The replicates and the log-likelihood "
             "leave it out, so az.loo would take every patient to have had a weight of 1."
         )
-    groups = {"posterior": posterior, **replicates(model, posterior, seed)}
     with _quietly():
         data = inference_data({"posterior": posterior})
-        groups |= groups_of(pm.compute_log_likelihood(data, model=model, progressbar=False))
+        pointwise = groups_of(pm.compute_log_likelihood(data, model=model, progressbar=False))
         prior = pm.sample_prior_predictive(
             PRIOR_DRAWS, model=model, random_seed=child_seed(seed, 1)
         )
-    groups = groups_of(prior) | groups
+    groups = groups_of(prior) | {"posterior": posterior}
+    layout, drawn = groups["prior_predictive"], replicates(model, posterior, seed)
+    groups["posterior_predictive"] = xr.Dataset(
+        {name: (layout[name].dims, values) for name, values in drawn.items()},
+        {**layout.coords, "chain": posterior["chain"], "draw": posterior["draw"]},
+    )
+    groups["log_likelihood"] = pointwise["log_likelihood"].map(_never_constant)
     if isinstance(fit.config, FitConfig) and fit.study:
         groups["constant_data"] = patient_labels(
             fit.study, groups["observed_data"].sizes["patient"]
@@ -97,14 +102,27 @@ def model_and_posterior(fit: CutFit, analyst: int, draws: int | None) -> tuple[M
     return model, thinned.assign_coords(draw=np.arange(kept))
 
 
-def replicates(model: Model, posterior: xr.Dataset, seed: int) -> dict[str, xr.Dataset]:
-    """The groups `posterior_predictive` and `observed_data`."""
-    free = posterior[[rv.name for rv in model.free_RVs]]
-    with _quietly():
-        drawn = pm.sample_posterior_predictive(
-            free, model=model, random_seed=child_seed(seed, 0), progressbar=False
-        )
-    return {name: groups_of(drawn)[name] for name in ("posterior_predictive", "observed_data")}
+def replicates(model: Model, posterior: xr.Dataset, seed: int) -> dict[str, Array]:
+    """The observed variables at each draw, (chain, draw, ...).
+
+    `pm.sample_posterior_predictive` may draw a variable afresh if its prior reads a `pm.Data`.
+    """
+    free, observed = model.free_RVs, model.observed_RVs
+    draw = pm.compile(free, observed, random_seed=child_seed(seed, 0), on_unused_input="ignore")
+    values = [posterior[rv.name].to_numpy() for rv in free]
+    shape = values[0].shape[:2]
+    drawn = zip(*(draw(*(own[at] for own in values)) for at in np.ndindex(shape)), strict=True)
+    return {
+        rv.name: np.reshape(own, shape + own[0].shape)
+        for rv, own in zip(observed, drawn, strict=True)
+    }
+
+
+def _never_constant(values: xr.DataArray) -> xr.DataArray:
+    """`az.loo` raises on a constant, such as the 0 of a patient censored before any event."""
+    constant = values.max(("chain", "draw")) == values.min(("chain", "draw"))
+    noise = np.random.default_rng(0).uniform(0, 1e-10, values.shape[:2])
+    return values - constant * xr.DataArray(noise, dims=("chain", "draw"))
 
 
 def patient_labels(study: Study, size: int) -> xr.Dataset:
@@ -137,7 +155,7 @@ def _quietly() -> Iterator[None]:
     logger.setLevel(logging.WARNING)
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The effect of Potentials")
+            warnings.filterwarnings("ignore", "The effect of Potentials|Numba will use object mode")
             yield
     finally:
         logger.setLevel(level)

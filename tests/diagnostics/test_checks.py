@@ -115,14 +115,11 @@ def test_each_flagged_check_warns_once_every_time_at_the_callers_line():
 def test_checks_on_draws_can_fail():
     rng, prevalence = np.random.default_rng(0), np.array([0.5, 0.5])
     first, second = rng.normal(0, np.sqrt(0.5), (4, 1000)), rng.normal(size=(4, 1000, 2))
-    assert sampling.closed_form(second, first, second, prevalence, True).status == "ok"
-    assert (
-        sampling.closed_form(second + np.array([0.2, -0.2]), first, second, prevalence, True).status
-        == "fail"
-    )
-    assert (
-        sampling.conditioning(second @ prevalence + 1, second @ prevalence, first).status == "fail"
-    )
+    for error, status in ((0, "ok"), (np.array([0.2, -0.2]), "fail")):
+        check = sampling.against_closed_form(second + error, first, second, prevalence, True)
+        assert check.status == status
+    averages = second @ prevalence
+    assert sampling.after_tilting(averages + 1, averages, first).status == "fail"
 
 
 def test_an_impossible_risk_difference_fails_the_range_check():

@@ -1,6 +1,10 @@
 import json
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -141,3 +145,38 @@ def test_an_interrupted_write_leaves_the_earlier_file(example_fit, tmp_path, mon
     with pytest.raises(KeyboardInterrupt):
         example_fit.save(tmp_path / "fit.nc")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"earlier"]
+
+
+def test_a_write_that_fails_loses_nothing(saved, tmp_path):
+    """In another process, since HDF5 answered a full disk with a segmentation fault."""
+    script = f"""
+import resource, signal, cutbayes as cb
+fit = cb.load_fit({str(saved)!r})
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+try:
+    fit.save({str(tmp_path / "fit.nc")!r})
+except cb.CutBayesError as error:
+    print(error, len(fit.summary()))
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], stdout=subprocess.PIPE, text=True, check=True
+    )
+    assert "too large" in done.stdout
+    assert done.stdout.endswith(" 5\n")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("key", ["prevalence", "subgroups"])
+def test_altered_metadata_are_refused(version, key, saved, tmp_path):
+    path = shutil.copy(STORED / "version-1.nc" if version == 1 else saved, tmp_path)
+    with h5py.File(path, "r+") as file:
+        metadata = json.loads(file.attrs["metadata"])
+        first, second, *rest = metadata[key]
+        altered = (
+            [second, first, *rest] if key == "subgroups" else [first / 2, second + first / 2, *rest]
+        )
+        file.attrs["metadata"] = json.dumps(metadata | {key: altered})
+    with pytest.raises(cb.InputError, match="damaged"):
+        cb.load_fit(path)

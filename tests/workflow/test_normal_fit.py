@@ -217,6 +217,8 @@ def test_a_learned_spread_matches_quadrature(options):
         ({"noise_sd": -1}, "greater than 0"),
         ({"priors": "vague"}, "cb.Priors"),
         ({"draws": 0}, "draws"),
+        ({"draws": 10**9}, "draws.*1,?000,?000"),
+        ({"draws": 10**6, "chains": 100}, "the limit is"),
         ({"random_seed": -1}, "random_seed"),
         ({"weights": "nothing"}, "no column"),
     ],

@@ -134,7 +134,7 @@ def test_aliases_nested_models_and_interval_coordinates(tmp_path):
             raw = pm.Normal("raw", 0, scale, dims="age/years, banded")
         effects = pm.Deterministic("effects", 1 * raw + 0, dims="age/years, banded")
         pm.Deterministic("theta", effects, dims="age/years, banded")
-        pm.Deterministic("first", raw[pm.Data("k", 0)])
+        pm.Deterministic("first", raw[pm.Data("k", np.array([0]))])
     with pm.Model() as first:
         pm.Normal("theta", 0.1, 0.8)
     fit = cb.cut_models(first, outer, PREVALENCE, random_seed=0, progressbar=False)

@@ -1,0 +1,95 @@
+"""Each transformation of a model leaves its posterior unchanged."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import cutbayes as cb
+from cutbayes.analysts.merging import on_rows
+from cutbayes.configs import FitConfig
+from cutbayes.sampling import compilation
+from cutbayes.sampling.compilation import evaluate
+from cutbayes.sampling.density import Density
+from cutbayes.sampling.laplace import Laplace
+from cutbayes.sampling.tilt import KNOTS, Tilt, tiltable
+from cutbayes.sampling.whitening import CENTRE, ROOT, blocks_of, whitenable
+from cutbayes.workflow.analysts import Analysts
+from tests import studies
+
+
+def at(density, position, *names):
+    outputs = [density.logp, *(density.variables[name] for name in names)]
+    return evaluate(outputs, density.data, {density.position: position})
+
+
+def hierarchical(data=(0.5, -1.0, 2.0)):
+    with pm.Model() as model:
+        spread = pm.HalfNormal("effect_spread")
+        scores = pm.Normal("effect_z", shape=3)
+        theta = pm.Deterministic("theta", pm.StudentT("centre", nu=4) + spread * scores)
+        pm.Normal("y", theta, pm.Data("sd", 1.0), observed=pm.Data("data", np.array(data)))
+    return model
+
+
+@pytest.mark.parametrize("family", studies.FAMILY_OPTIONS)
+def test_merging_rows_keeps_the_density(family):
+    trial, external, arguments = studies.frames(family)
+    parts = (part.assign(x1=part["x1"].round(), exposure=2.0) for part in (trial, external))
+    study = cb.load_study(*parts, **arguments)
+    config = FitConfig(borrowing="shared_shift", power_prior=0.4).checked(study)
+    analysts = Analysts(study, config)
+    model, rows = analysts.models[1], analysts.second.merged
+    assert rows.weight.size < len(study.data)
+    whole, merged = Density.of(model), on_rows(model, rows)
+    position = whole.start + np.random.default_rng(0).normal(0, 0.3, len(whole.start))
+    for own, other in zip(at(whole, position, "theta"), at(merged, position, "theta"), strict=True):
+        assert own == pytest.approx(other, rel=1e-10)
+
+
+def test_whitening_changes_the_density_by_its_jacobian_alone():
+    rng, plain = np.random.default_rng(0), Density.of(hierarchical())
+    (block,), size = blocks_of(plain), len(plain.start)
+    normal = Laplace(rng.normal(size=size), 0.2 * rng.normal(size=(size, size)), True)
+    data = block.data(plain, normal, np.array([False, False, False, False, True]))
+    data |= {CENTRE: normal.mode, ROOT: normal.root}
+    white = whitenable(block.recentrable(plain)).with_data(data)
+
+    def original(z):
+        _, spread, scores, centre = at(white, z, "effect_spread", "effect_z", "centre")
+        return np.r_[np.log(spread), scores, centre]
+
+    differences = []
+    for z in rng.normal(size=(3, size)):
+        jacobian = [
+            (original(z + step) - original(z - step)) / 2e-5 for step in 1e-5 * np.eye(size)
+        ]
+        differences.append(
+            at(white, z)[0] - at(plain, original(z))[0] - np.linalg.slogdet(jacobian)[1]
+        )
+    assert np.ptp(differences) < 1e-6
+
+
+def test_a_tilt_adds_a_function_of_the_average_alone():
+    rng, plain = np.random.default_rng(0), Density.of(hierarchical())
+    prevalence, tilt = np.array([0.2, 0.3, 0.5]), Tilt(-2.0, 0.2, rng.normal(size=KNOTS + 2))
+    untilted = tiltable(plain, "theta", 3)
+    for position in rng.normal(size=(3, len(plain.start))):
+        logp, theta = at(plain, position, "theta")
+        assert at(untilted, position)[0] == pytest.approx(logp)
+        tilted = at(untilted.with_data(tilt.as_data(prevalence)), position)[0]
+        assert tilted - logp == pytest.approx(tilt(theta @ prevalence))
+
+
+def test_a_graph_is_compiled_once(monkeypatch):
+    def cut(data):
+        with pm.Model() as first:
+            pm.Normal("theta", pm.Data("mean", np.mean(data)), 0.5)
+        options = {"draws": 100, "tune": 100, "random_seed": 0, "progressbar": False}
+        return cb.cut_models(first, hierarchical(data), [0.2, 0.3, 0.5], **options)
+
+    cut((0.5, -1.0, 2.0))
+    monkeypatch.setattr(compilation, "get_mode", None)
+    again = cut((5.0, 4.0, 6.0))
+    assert again.summary()["mean"].min() > 3
+    swept = cb.sensitivity.sweep(again, {"sd": [0.1, 10.0]}, progressbar=False)
+    assert swept["estimate"][0, 1] < swept["estimate"][1, 1]
