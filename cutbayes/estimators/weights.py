@@ -67,7 +67,7 @@ def membership(patients: Patients, source: int) -> Membership:
     """`source` counts from 1, since 0 is the trial."""
     own = patients.source_slices[source]
     rows = np.r_[: patients.n_trial, own]
-    pair = patients.rows(rows, [len(rows)])
+    pair = patients.without_gaps().rows(rows, [len(rows)])
     pair = replace(
         pair,
         family=Binary(),

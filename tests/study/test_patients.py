@@ -186,3 +186,14 @@ def test_intervals_cover_with_two_fifths_of_a_registry_incomplete():
         table = cb.estimate(cb.load_study(*frames, **roles, missing="keep")).summary()
         covered += (table["lower"] < 0.5) & (table["upper"] > 0.5)
     assert covered.min() / runs > 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs)
+
+
+def test_kept_gaps_do_not_give_away_the_source():
+    trial, external = (
+        frame.assign(x=frame["x"].where(np.arange(len(frame)) % 5 < 3))
+        for frame in (TRIAL, EXTERNAL)
+    )
+    study = cb.load_study(trial, external, **BINARY, covariates="x", missing="keep")
+    result = cb.estimate(study, weights="propensity")
+    assert result.checks().loc["overlap", "status"] == "ok"
+    assert result.borrowed()["effective"].sum() > 0.9 * len(external)
