@@ -127,6 +127,8 @@ def _data_flags(parser: argparse.ArgumentParser) -> None:
         help="covariates whose numbers are category codes",
         **many,
     )
+    add("--splines", metavar="COLUMN", help="covariates that enter as cubic splines", **many)
+    add("--entry", metavar="COLUMN", help="survival: the time from which a patient was observed")
     add("--event", metavar="VALUE", help="what means an event; CDISC's CNSR uses 0", **many)
     add("--time", nargs="+", metavar="COLUMN", help="survival: follow-up time, or START END dates")
     add(

@@ -110,6 +110,12 @@ def sparse_cells(evidence: Evidence, regressions: Regressions) -> Check:
         at_risk, events = (trial.by_stratum(rows)[0] for rows in (trial.size, trial.response))
         ended = ((at_risk > 0) & (events == at_risk)).any(axis=0)
         kinds["Events for all who remain at risk"] = ended & ~every
+    if (entry := study.records.entry) is not None:
+        late = trial.by_stratum(1.0 * (entry[None, : trial.n_trial] > 0))[0]
+        early = trial.by_stratum(trial.weight)[0] - late
+        kinds[f"Fewer than {FEWEST_PATIENTS} patients at time 0"] = (late > 0) & (
+            early < FEWEST_PATIENTS
+        )
     if trial.family.linear:
         kinds["Identical outcomes"] = np.array(
             [

@@ -55,7 +55,7 @@ def bias_direction(
 
     def distorted(by: float, uniform: Array) -> Array:
         drawn = family.glm.redraw(
-            eta + by, noise, records.outcome, records.time, records.group, uniform
+            eta + by, noise, records.outcome, records.time, records.group, records.entry, uniform
         )
         outcome, time = np.where(external, drawn, [records.outcome, records.time])
         return _attempt(

@@ -24,6 +24,11 @@ def imputation_horizon(study: Study) -> float:
             "censoring='impute' makes a yes-or-no outcome at the horizon, so it needs "
             "family='survival' with estimand='survival'."
         )
+    if records.entry is not None:
+        raise InputError(
+            "censoring='impute' makes a yes-or-no outcome from time 0, and patients who enter late "
+            "were selected for surviving. With entry=, use censoring='model'."
+        )
     for code, name in enumerate(study.sources, 2):
         if (last := records.time[records.group == code].max()) < family.horizon:
             raise InputError(

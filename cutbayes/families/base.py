@@ -66,7 +66,7 @@ class Family(ABC):
         """Why this trial cannot estimate the effect, if it cannot."""
         return "it has the same value for every patient" if np.ptp(outcome) == 0 else None
 
-    def rows(self, outcome: Array, time: Array, group: Array) -> Rows:
+    def rows(self, outcome: Array, time: Array, group: Array, entry: Array | None = None) -> Rows:
         """Encode (batch, patient) outcomes. `group` is 0 control, 1 treated, then the sources."""
         time = time[:, None, :]
         return Rows(outcome[:, None, :] / time, time, np.zeros((1, 2, 0)))

@@ -63,7 +63,14 @@ class Regression(ABC):
         """Responses from the fitted model."""
 
     def redraw(
-        self, eta: Array, noise: Array, outcome: Array, time: Array, group: Array, uniform: Array
+        self,
+        eta: Array,
+        noise: Array,
+        outcome: Array,
+        time: Array,
+        group: Array,
+        entry: Array | None,
+        uniform: Array,
     ) -> tuple[Array, Array]:
         """New (outcome, time) for one study's patients by inversion of `uniform`."""
         return self.quantile(self.moments(eta[0]).mean, time, noise, uniform), time

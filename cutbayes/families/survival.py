@@ -4,6 +4,8 @@ Follow-up to the horizon is cut into periods. Each subgroup and arm has its own 
 period, so the treatment effect may change over time. Covariates and distortions multiply the
 hazard. The likelihood records only the period of an event, which makes tied and zero times
 harmless. Without subgroups or covariates, its maximum is the Kaplan-Meier estimate.
+A patient who enters late is at risk from the next period on, which assumes nothing about the hazard
+inside a period.
 """
 
 from collections.abc import Mapping
@@ -23,6 +25,11 @@ from cutbayes.families.simulator import Simulator
 CERTAIN_EVENT = 30.0
 LARGEST_HAZARD = -np.log(BOUNDARY)
 PERIODS = 8
+# 1 from a patient's first period to before their last, as (period, last · PERIODS + first).
+_BETWEEN = np.fromfunction(
+    lambda period, pair: 1.0 * (pair % PERIODS <= period) * (period < pair // PERIODS),
+    (PERIODS, PERIODS**2),
+)
 
 
 @dataclass(frozen=True)
@@ -91,19 +98,24 @@ class Survival(Family):
         steps = np.linspace(0, 1, self.periods + 1)
         return np.interp(steps, [0, *progress, 1], [0, *times, self.horizon])
 
-    def rows(self, outcome: Array, time: Array, group: Array) -> Rows:
-        studies = zip(*np.broadcast_arrays(outcome, time, group), strict=True)
+    def rows(self, outcome: Array, time: Array, group: Array, entry: Array | None = None) -> Rows:
+        arrays = np.broadcast_arrays(outcome, time, group, 0.0 if entry is None else entry)
+        studies = zip(*arrays, strict=True)
         return Rows(*map(np.stack, zip(*(self._rows(*study) for study in studies), strict=True)))
 
-    def _rows(self, outcome: Array, time: Array, group: Array) -> Rows:
+    def _rows(self, outcome: Array, time: Array, group: Array, entry: Array) -> Rows:
         edges = self.edges(outcome, time, group)
         event = (outcome > 0) & (time <= self.horizon)
         time = np.minimum(time, self.horizon)
         last = np.searchsorted(edges[1:-1], time)
         credit, timing = np.ones(len(time)), np.full((2, self.periods), 0.5)
-        for code in np.unique(group):
-            members = group == code
-            credit[members], position = _within_period(time[members], event[members], edges)
+        first = np.searchsorted(edges[:-1], entry)
+        start = np.where(first > 0, edges[first], -np.inf) if first.any() else None
+        for code in np.unique(group[first <= last]):
+            members = (group == code) & (first <= last)
+            credit[members], position = _within_period(
+                time[members], event[members], None if start is None else start[members], edges
+            )
             if code < 2:
                 timing[code] = position
             elif time[members].max() < edges[(final := last[members].max()) + 1]:
@@ -113,7 +125,8 @@ class Survival(Family):
                     event[cut_short], credit[cut_short] = False, 0.0
         period = np.arange(self.periods)[:, None]
         size = (period < last) + (period == last) * np.where(event, 1.0, credit)
-        return Rows(((period == last) & event).astype(float), size, self._readout(edges, timing))
+        response = (period == last) & event & (first <= last)
+        return Rows(response.astype(float), size * (period >= first), self._readout(edges, timing))
 
     def _readout(self, edges: Array, timing: Array) -> Array:
         """Coefficients, per arm, of the survival curve at the edges."""
@@ -158,18 +171,28 @@ class PiecewiseHazard(Regression):
         return (rng.random(mean.shape) < mean).astype(float)
 
     def redraw(
-        self, eta: Array, noise: Array, outcome: Array, time: Array, group: Array, uniform: Array
+        self,
+        eta: Array,
+        noise: Array,
+        outcome: Array,
+        time: Array,
+        group: Array,
+        entry: Array | None,
+        uniform: Array,
     ) -> tuple[Array, Array]:
         edges, hazard, target = (
             self.family.edges(outcome, time, group),
             _hazard(eta),
             -np.log(uniform),
         )
+        entry = np.zeros(len(time)) if entry is None else entry
+        survived = np.clip((entry - edges[:-1, None]) / np.diff(edges)[:, None], 0, 1)
+        target = target + (hazard * survived).sum(axis=0)
         before = np.cumsum(hazard, axis=0) - hazard
         event_time = np.diff(edges) @ np.clip((target - before) / hazard, 0, 1)
         censored = np.minimum(np.where(outcome > 0, np.inf, time), self.family.horizon)
         event = (target < hazard.sum(axis=0)) & (event_time <= censored)
-        return event.astype(float), np.where(event, event_time, censored)
+        return event.astype(float), np.maximum(np.where(event, event_time, censored), entry)
 
 
 @dataclass(frozen=True)
@@ -182,12 +205,16 @@ class PeriodOfEvent(Likelihood):
     outcome_label = f"Period of the event ({PERIODS} is none seen)"
 
     def data(self, response: Array, size: Array, group: Array) -> dict[str, Array]:
-        event, follow_up = response.any(axis=0), size.sum(axis=0)
+        event, first = response.any(axis=0), (size > 0).argmax(axis=0)
+        follow_up = first + size.sum(axis=0)
         for code in np.unique(group):
             members = group == code
-            follow_up[members] = _potential_follow_up(follow_up[members], event[members])
+            follow_up[members] = _potential_follow_up(
+                first[members], follow_up[members], event[members]
+            )
         return {
             "observed": np.where(event, response.argmax(axis=0), PERIODS),
+            "first_period": first,
             "follow_up": follow_up,
         }
 
@@ -207,10 +234,11 @@ class PeriodOfEvent(Likelihood):
             pm.math.exp(levels),
             cell,
             pm.math.exp(linear),
+            data["first_period"],
             data["follow_up"],
             dist=_draw_period,
             logp=_period_logp,
-            signature="(c,p),(),(),()->()",
+            signature="(c,p),(),(),(),()->()",
             class_name="PeriodOfEvent",
             observed=data["observed"],
             dims="patient",
@@ -230,36 +258,37 @@ class PeriodOfEvent(Likelihood):
 
 
 def _draw_period(
-    hazard: Tensor, cell: Tensor, risk: Tensor, follow_up: Tensor, size: Tensor
+    hazard: Tensor, cell: Tensor, risk: Tensor, first: Tensor, follow_up: Tensor, size: Tensor
 ) -> Tensor:
     import pymc as pm
 
-    followed = (follow_up[:, None] - np.arange(PERIODS)).clip(0, 1)
+    period = np.arange(PERIODS)
+    followed = (follow_up[:, None] - period).clip(0, 1) * (first[:, None] <= period)
     endured = pm.Exponential.dist(risk, size=size)
     return ((hazard[cell] * followed).cumsum(axis=-1) < endured[..., None]).sum(axis=-1)
 
 
 def _period_logp(
-    period: Tensor, hazard: Tensor, cell: Tensor, risk: Tensor, follow_up: Tensor
+    period: Tensor, hazard: Tensor, cell: Tensor, risk: Tensor, first: Tensor, follow_up: Tensor
 ) -> Tensor:
     import pytensor.tensor as pt
 
     event = period < PERIODS
     last = pt.minimum(period, pt.minimum(pt.floor(follow_up), PERIODS - 1)).astype("int64")
     index, share = cell * PERIODS + last, (follow_up - last).clip(0, 1)
-    before = (hazard @ np.triu(np.ones((PERIODS, PERIODS)), 1)).ravel()[index] * risk
+    before = (hazard @ _BETWEEN).ravel()[index * PERIODS + first] * risk
     during = hazard.ravel()[index] * risk
     # Both branches are differentiated, so the unused one must not see a share of 0.
     ended = pt.log1mexp(-during * pt.switch(event, share, 1))
     return pt.switch(event, ended, -during * share) - before
 
 
-def _potential_follow_up(follow_up: Array, event: Array) -> Array:
+def _potential_follow_up(first: Array, follow_up: Array, event: Array) -> Array:
     """Those with an event get a later end of follow-up, from the curve of censoring.
 
     The likelihood does not depend on it. It lets replicates be censored as the patients were.
     """
-    ends, curve = kaplan_meier(follow_up, ~event)
+    ends, curve = kaplan_meier(follow_up, ~event, np.where(first > 0, first, -np.inf))
     uniform = np.random.default_rng(0).random(len(event))
     level = uniform * curve[np.searchsorted(ends, follow_up)]
     later = np.append(ends, PERIODS)[np.searchsorted(-curve[1:], -level)]
@@ -318,10 +347,15 @@ class Weibull(Simulator):
         )
 
 
-def kaplan_meier(time: Array, event: Array) -> tuple[Array, Array]:
-    """The distinct event times, and the curve before the first and after each."""
+def kaplan_meier(time: Array, event: Array, start: Array | None = None) -> tuple[Array, Array]:
+    """The distinct event times, and the curve before the first and after each.
+
+    A patient is at risk after `start`, and up to `time`.
+    """
     times, counts = np.unique(time[event], return_counts=True)
     at_risk = len(time) - np.searchsorted(np.sort(time), times)
+    if start is not None:
+        at_risk -= len(time) - np.searchsorted(np.sort(start), times)
     return times, np.concatenate([[1.0], np.cumprod(1 - counts / at_risk)])
 
 
@@ -329,13 +363,15 @@ def _hazard(eta: Array) -> Array:
     return np.exp(np.clip(eta, -100, 100))
 
 
-def _within_period(time: Array, event: Array, edges: Array) -> tuple[Array, Array]:
+def _within_period(
+    time: Array, event: Array, start: Array | None, edges: Array
+) -> tuple[Array, Array]:
     """What one group's Kaplan-Meier curve S says about the inside of each period (a, b].
 
     A patient censored at c counts as ``(1/S(c) − 1/S(a)) / (1/S(b) − 1/S(a))`` of a survivor, the
     share that makes the life table equal S. Also returns the mean position of each period's events.
     """
-    times, curve = kaplan_meier(time, event)
+    times, curve = kaplan_meier(time, event, start)
     inverse = 1 / np.maximum(curve, BOUNDARY)
     at_edge = inverse[np.concatenate([[0], np.searchsorted(times, edges[1:], side="right")])]
     width, last = np.diff(edges), np.searchsorted(edges[1:-1], time)

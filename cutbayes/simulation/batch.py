@@ -28,6 +28,7 @@ class Trials:
     truth: Array  # (trial, subgroup)
     control_mean: Array  # (trial, subgroup), which the oracle knows
     origin: tuple[Study, Array] | None = None  # the real study and rows, if these were resampled
+    entry: Array | None = None
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -35,7 +36,7 @@ class Trials:
     def patients(self) -> Patients:
         family, size = self.template.outcome_family, len(self.template.subgroups)
         n_trial = self.source_sizes[0]
-        rows = family.rows(self.outcome, self.time, self.group)
+        rows = family.rows(self.outcome, self.time, self.group, self.entry)
         counts = (self.subgroup[:, :n_trial, None] == np.arange(size)).sum(axis=1)
         target = self.template.target_prevalence
         return Patients(

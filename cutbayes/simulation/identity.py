@@ -37,6 +37,11 @@ class Description:
         self.kind = kind
         self.settings = settings
 
+    def using(self, **added: object) -> "Description":
+        """With those of the later settings that are not None."""
+        used = {name: value for name, value in added.items() if value is not None}
+        return Description(self.kind, **self.settings, **used)
+
 
 def fingerprint_of(settings: object, version: int) -> str:
     return hashlib.sha256(repr(_plain(settings, version, ())).encode()).hexdigest()
@@ -92,10 +97,12 @@ def _of_study(study: Study) -> Description:
             time=records.time,
             position=records.position,
             covariates=tuple(
-                Description("Covariate", name=c.name, values=c.values, levels=c.levels)
+                Description("Covariate", name=c.name, values=c.values, levels=c.levels).using(
+                    knots=c.knots or None
+                )
                 for c in records.covariates
             ),
-        ),
+        ).using(entry=records.entry),
     )
 
 

@@ -69,6 +69,11 @@ def resample_trials(
     ]
     check_rows("Each resampled trial", sum(sizes))
     records, effects = study.records, by_subgroup("effect", effect, study.subgroups, fill=0.0)
+    if records.entry is not None and records.entry[records.group == 0].any():
+        raise InputError(
+            "Some of the trial's controls enter late, so they are no sample of patients followed "
+            "from time 0. resample_trials takes entry= only for the external sources."
+        )
     cells = [(records.group == 0) & (records.subgroup == k) for k in range(len(effects))]
     real = [(records.outcome[cell], records.time[cell]) for cell in cells]
     spikes, truth = np.array(
@@ -151,4 +156,5 @@ class Resampler:
             truth=self.truth[None],
             control_mean=self.control_mean[None],
             origin=(self.template, rows),
+            entry=None if records.entry is None else records.entry[rows],
         )

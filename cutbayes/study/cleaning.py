@@ -8,6 +8,7 @@ from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing, muted, warn
 from cutbayes.io.table import Column, text_of
 from cutbayes.io.values import decimal_marks, missing_values
+from cutbayes.study.entry import entry_column
 from cutbayes.study.outcomes import read_outcome
 from cutbayes.study.roles import Roles
 from cutbayes.study.source import Sieve, Source
@@ -46,6 +47,8 @@ def remove_incomplete(
         needs |= dict.fromkeys(roles.subgroup, "subgroup")
         needs |= dict.fromkeys(roles.covariates, "covariate")
     needs |= dict.fromkeys(roles.time, str(roles.family.time_argument))
+    if entry_column(table, roles):
+        needs[text_of(roles.entry)] = "entry"
     columns = {name: table.column(name, role) for name, role in needs.items()}
     absent = {
         name: missing_values(columns[name], words=name in numeric or name not in _baseline(roles))

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from cutbayes.arguments import Array, choice, flag
-from cutbayes.errors import InputError, listing, warn
+from cutbayes.errors import InputError, listing, rounded, warn
 from cutbayes.families import FAMILIES, Family
 from cutbayes.io.readers import Data
 from cutbayes.io.table import Table, as_values, text_of
@@ -17,11 +17,13 @@ from cutbayes.io.values import decimal_marks
 from cutbayes.labels import label_of
 from cutbayes.study import arms, cleaning, gaps, identifiers, plausibility, times, units, validation
 from cutbayes.study.codes import check_names
+from cutbayes.study.entry import entry_column, read_entry
 from cutbayes.study.factors import Subgroups, categorical_covariate, is_numeric, numeric_covariate
-from cutbayes.study.model import TRIAL, Lost, Records, Study
+from cutbayes.study.model import TRIAL, Covariate, Lost, Records, Study
 from cutbayes.study.outcomes import read_outcome
 from cutbayes.study.roles import Roles
 from cutbayes.study.source import Sieve, Source, as_source, open_source
+from cutbayes.study.splines import knots_of
 
 Input: TypeAlias = Data | Source
 Names = str | Sequence[str]
@@ -39,8 +41,10 @@ def load_study(
     treated: object = None,
     covariates: Names = (),
     categorical: Names = (),
+    splines: Names = (),
     event: object = None,
     time: Names | None = None,
+    entry: str | None = None,
     horizon: float | times.Duration | None = None,
     estimand: str | None = None,
     exposure: Names | None = None,
@@ -65,6 +69,9 @@ def load_study(
         One column, or several to cross.
     covariates, categorical : list of str
         Baseline columns, and those among them whose numbers are category codes.
+    splines : list of str
+        Numeric covariates that enter as natural cubic splines, with five knots at quantiles of
+        the trial. They need not be repeated in `covariates`.
     event : value or list, optional
         What means an event. Required for survival, and for a binary outcome that is not coded
         0/1, true/false or yes/no.
@@ -72,6 +79,10 @@ def load_study(
         Survival: the follow-up column, and the time at which "survival" (default) or "rmst" is
         compared. `time` may be two date columns, (start, end), and `horizon` a timedelta. Dates
         and timedeltas are counted in days.
+    entry : str, optional
+        Survival: the column of times from which patients were observed, for a registry that holds
+        only those who lived to enter it. With two dates for `time` it may be a date. A source
+        without the column enters at 0.
     exposure : str or (str, str), optional
         Counts: the person-time column, or two date columns.
     higher_is_better : bool, optional
@@ -91,6 +102,7 @@ def load_study(
         Print it to see the counts, and every row that was left out.
     """
     outcome_family, time_columns = _family(family, time, exposure, horizon, estimand)
+    adjusted, curved = _names(covariates), _names(splines)
     roles = Roles(
         family=outcome_family,
         outcome=outcome,
@@ -98,12 +110,14 @@ def load_study(
         control=control,
         treated=treated,
         subgroup=_names(subgroup),
-        covariates=_names(covariates),
+        covariates=(*adjusted, *(name for name in curved if name not in adjusted)),
         categorical=_names(categorical),
         event=event,
         time=time_columns,
         id=id,
         missing=choice("missing", missing, ("error", "drop", "keep")),
+        splines=curved,
+        entry=entry,
     )
     sources = _sources(trial, external)
     sieves = {name: open_source(s, name, roles.columns, id) for name, s in sources.items()}
@@ -116,6 +130,10 @@ def load_study(
         for name, column in covariate_columns.items()
         if name not in roles.categorical and is_numeric(column)
     ]
+    if stray := [name for name in curved if name not in numeric]:
+        raise InputError(f"splines names {listing(stray)}, which is a category and not a number.")
+    if entry is not None and not any(entry_column(s.table, roles) for s in sieves.values()):
+        raise InputError(f"entry names {entry!r}, but no source has values in such a column.")
     lost = _remove_incomplete(sieves, sources, roles, numeric, control, treated)
     subgroups = Subgroups(sieves[TRIAL].table, roles.subgroup)
     members = [subgroups.of_trial, *(_members(s, subgroups) for s in list(sieves.values())[1:])]
@@ -254,13 +272,17 @@ def _records(
 ) -> tuple[Records, dict[str, Array]]:
     """The patients, and who lacks each covariate."""
     measured = [roles.outcome, *numeric, *roles.time]
-    marks = [decimal_marks(t.column(name, "") for name in measured) for t in tables.values()]
+    marks = [
+        decimal_marks(filter(None, [*(t.column(n, "") for n in measured), entry_column(t, roles)]))
+        for t in tables.values()
+    ]
     columns = {name: table.column(roles.outcome, "outcome") for name, table in tables.items()}
-    outcomes, follow_up = [], []
+    outcomes, follow_up, entries = [], [], []
     for (name, table), own in zip(tables.items(), marks, strict=True):
         reference = None if name == TRIAL else columns[TRIAL]
         outcomes.append(read_outcome(columns[name], sources[name], roles, own, reference))
         follow_up.append(times.read_time(table, sources[name], roles, own))
+        entries.append(read_entry(table, sources[name], roles, own, follow_up[-1]))
         if sources[name].event is not None:
             check_names("event=", sources[name].event, [columns[name]])
     inheriting = [column for name, column in columns.items() if sources[name].event is None]
@@ -274,17 +296,28 @@ def _records(
             if name in numeric
             else categorical_covariate(name, parts)
         )
+        if name in roles.splines:
+            covariates[name] = _curved(covariates[name], absent[name], len(members[0]))
     group = np.repeat(np.arange(len(tables)) + 1, [len(part) for part in members])
     group[: len(members[0])] = tables[TRIAL].column(roles.arm, "arm").matches(treated)
     position = np.concatenate([np.arange(len(part)) for part in members])
-    subgroup, outcome, time = map(np.concatenate, (members, outcomes, follow_up))
-    return Records(group, subgroup, outcome, time, position, tuple(covariates.values())), absent
+    subgroup, outcome, time, entry = map(np.concatenate, (members, outcomes, follow_up, entries))
+    records = Records(group, subgroup, outcome, time, position, tuple(covariates.values()))
+    return replace(records, entry=entry if entry.any() else None), absent
+
+
+def _curved(covariate: Covariate, absent: Array, n_trial: int) -> Covariate:
+    known = covariate.values[:n_trial][~absent[:n_trial]]
+    return replace(covariate, knots=knots_of(covariate.name, known))
 
 
 def _notes(
     sieves: Mapping[str, Sieve], roles: Roles, records: Records, absent: Mapping[str, Array]
 ) -> Iterator[str]:
     """How each source was read, for the printout and the report."""
+    for curved in (covariate for covariate in records.covariates if covariate.knots):
+        knots = ", ".join(map(rounded, curved.knots))
+        yield f"The covariate {curved.name} is a natural cubic spline, with knots at {knots}."
     for code, (name, sieve) in enumerate(sieves.items()):
         table, members = sieve.table, records.source == code
         if table.find(roles.arm) is None:
@@ -295,6 +328,11 @@ def _notes(
             yield f"In {name}, an event is {yes} and no event is {no}."
         if times.is_in_days(table, roles):
             yield f"In {name}, dates and durations are counted in days."
+        if records.entry is not None and (late := np.count_nonzero(records.entry[members])):
+            yield f"In {name}, {late:,} patients enter late, and count from the next period on."
+        elif roles.entry is not None:
+            lack = "" if entry_column(table, roles) else f"there is no {roles.entry}, so "
+            yield f"In {name}, {lack}everyone enters at 0."
         for covariate, rows in absent.items():
             if count := rows[members].sum():
                 yield f"In {name}, {count:,} patients lack {covariate} and were kept."

@@ -21,11 +21,12 @@ RESERVED_SOURCE_NAMES = (TRIAL, "control", "treated", "prevalence")
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
-    """Numbers, or positions in `levels`."""
+    """Numbers, or positions in `levels`. With `knots`, the numbers enter as a spline."""
 
     name: str
     values: Array
     levels: tuple[str, ...] | None = None
+    knots: tuple[float, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         self.values.flags.writeable = False
@@ -48,10 +49,12 @@ class Records:
     time: Array
     position: Array  # row in the source's table, where a column of weights may be read later
     covariates: tuple[Covariate, ...] = ()
+    entry: Array | None = None  # survival: when observation began, if anybody's began after 0
 
     def __post_init__(self) -> None:
-        for values in (self.group, self.subgroup, self.outcome, self.time, self.position):
-            values.flags.writeable = False
+        for values in vars(self).values():
+            if isinstance(values, np.ndarray):
+                values.flags.writeable = False
 
     @cached_property
     def source(self) -> Array:
@@ -62,7 +65,8 @@ class Records:
         arrays = (self.group, self.subgroup, self.outcome, self.time, self.position)
         group, subgroup, outcome, time, position = (values[index] for values in arrays)
         covariates = tuple(replace(c, values=c.values[index]) for c in self.covariates)
-        return Records(group, subgroup, outcome, time, position, covariates)
+        entry = None if self.entry is None else self.entry[index]
+        return Records(group, subgroup, outcome, time, position, covariates, entry)
 
 
 class Lost(NamedTuple):
@@ -84,7 +88,8 @@ class Study:
     counts, left_out : DataFrame
     data, trial, external : DataFrame
         Copies of the cleaned patients, with the columns ``source``, ``arm``, ``subgroup``,
-        ``outcome``, ``time`` or ``exposure`` if the family has one, and the covariates.
+        ``outcome``, ``time`` or ``exposure`` if the family has one, ``entry`` if anybody entered
+        late, and the covariates.
     """
 
     outcome_family: Family
@@ -145,6 +150,8 @@ class Study:
         }
         if self.outcome_family.time_argument:
             columns[self.outcome_family.time_argument] = records.time
+        if records.entry is not None:
+            columns["entry"] = records.entry
         for covariate in records.covariates:
             name = f"{covariate.name}_covariate" if covariate.name in columns else covariate.name
             levels = covariate.levels
@@ -172,6 +179,10 @@ class Study:
             digest = hashlib.sha256()
             for values in (*arrays, *(own > 0 for own in gaps if own[start:stop].any())):
                 digest.update((values[start:stop].astype("<f8") + 0.0).tobytes())
+            if records.entry is not None and records.entry[start:stop].any():
+                digest.update((records.entry[start:stop].astype("<f8") + 0.0).tobytes())
+            if curved := [index for index, c in enumerate(records.covariates) if c.knots]:
+                digest.update(f"splines {curved}".encode())
             prints[name] = digest.hexdigest()
         return prints
 
@@ -197,7 +208,7 @@ class Study:
 
 def _described(covariate: Covariate) -> str:
     kind = "number" if covariate.levels is None else f"category: {listing(covariate.levels)}"
-    return f"{covariate.name} ({kind})"
+    return f"{covariate.name} ({'spline' if covariate.knots else kind})"
 
 
 def without_source(study: Study, name: str) -> Study:

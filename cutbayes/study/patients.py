@@ -10,6 +10,7 @@ import numpy as np
 from cutbayes.arguments import Array
 from cutbayes.families import Family
 from cutbayes.study.model import Covariate, Gaps, Study
+from cutbayes.study.splines import bends
 
 BATCHED = ("stratum", "covariates", "response", "size", "weight", "readout", "prevalence")
 
@@ -157,7 +158,11 @@ def covariate_terms(covariates: Sequence[Covariate], n_trial: int, n_patients: i
     for covariate in covariates:
         values = covariate.values[:n_patients]
         if covariate.levels is None:
-            terms.append((covariate.name, values, values[:n_trial].std() or 1.0, False))
+            sd = values[:n_trial].std() or 1.0
+            terms.append((covariate.name, values, sd, False))
+            curved = bends(values, covariate.knots, n_trial) if covariate.knots else ()
+            for number, bend in enumerate(curved, 1):
+                terms.append((f"{covariate.name}, bend {number}", bend, sd, False))
             continue
         is_gaps = isinstance(covariate, Gaps)
         # The indicators of its gaps stand for an incomplete covariate's last level.
@@ -180,8 +185,9 @@ def patients_of(study: Study, *, external: bool = True) -> tuple[Patients, Terms
     total = sum(sizes)
     terms = covariate_terms(records.covariates, sizes[0], total)
     group, subgroup = records.group[None, :total], records.subgroup[None, :total]
+    entry = None if records.entry is None else records.entry[None, :total]
     rows = study.outcome_family.rows(
-        records.outcome[None, :total], records.time[None, :total], group
+        records.outcome[None, :total], records.time[None, :total], group, entry
     )
     patients = Patients(
         family=study.outcome_family,

@@ -21,6 +21,8 @@ class Roles:
     time: tuple[str, ...]  # no column, one of times or exposures, or a start and an end
     id: str | None
     missing: str
+    splines: tuple[str, ...]
+    entry: str | None
 
     def __post_init__(self) -> None:
         if not self.subgroup:
@@ -28,6 +30,10 @@ class Roles:
         for name, column in (("outcome", self.outcome), ("arm", self.arm)):
             if not isinstance(column, str | int):
                 raise InputError(f"{name} must name one column, not {column!r}.")
+        if self.entry is not None and self.family.time_argument != "time":
+            raise InputError(f"entry= does not apply to family={self.family.name!r}.")
+        if not isinstance(self.entry, str | int | None):
+            raise InputError(f"entry must name one column, not {self.entry!r}.")
         # A start date may also adjust for calendar time.
         start = self.time[:1] if len(self.time) == 2 else ()
         keys = [text_of(name) for name in self.columns]
@@ -45,4 +51,4 @@ class Roles:
     @property
     def columns(self) -> list[str]:
         names = (self.outcome, self.arm, *self.subgroup, *self.covariates, *self.time, self.id)
-        return [name for name in names if name is not None]
+        return [name for name in (*names, self.entry) if name is not None]

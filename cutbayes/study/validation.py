@@ -8,6 +8,7 @@ from cutbayes.arguments import shares
 from cutbayes.errors import InputError, listing
 from cutbayes.io.table import key_of
 from cutbayes.labels import as_labelled, by_subgroup, label_of
+from cutbayes.study.entry import require_risk_sets
 from cutbayes.study.factors import check_identifiable
 from cutbayes.study.limits import MAX_SOURCES
 from cutbayes.study.model import RESERVED_SOURCE_NAMES, Gaps, Records, Study
@@ -61,6 +62,7 @@ def validate(study: Study) -> Study:
     trial = records.take(np.arange(n_trial))
     if problem := study.outcome_family.trial_problem(trial.outcome, trial.time, trial.group == 1):
         raise InputError(f"The trial's outcome {study.outcome!r} cannot be analysed: {problem}.")
+    require_risk_sets(study)
     for covariate in trial.covariates:
         if np.ptp(covariate.values) == 0 and not isinstance(covariate, Gaps):
             raise InputError(
