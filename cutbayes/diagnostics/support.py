@@ -9,7 +9,7 @@ from cutbayes.configs import Config, EstimateConfig, FitConfig
 from cutbayes.diagnostics.check import Check, grade, not_run
 from cutbayes.diagnostics.evidence import Evidence
 from cutbayes.errors import listing
-from cutbayes.estimators.balance import balance, covariate_score, score_histogram
+from cutbayes.estimators.balance import balance, covariate_score, score_histogram, subgroup_balance
 from cutbayes.estimators.effects import Effects
 from cutbayes.estimators.noise import extreme_strata
 from cutbayes.estimators.regressions import Regressions
@@ -41,7 +41,7 @@ def overlap(_: Evidence, regressions: Regressions) -> Check:
             problems.append(f"In {name!r}, {problem}.")
         if not patients.n_terms or not weight.any():
             continue
-        score = covariate_score(patients, source)
+        score = covariate_score(patients, source, analysis.rule)
         ours, theirs = score[: patients.n_trial], score[rows]
         # One lookalike serves a trial patient, but one outlier must not vouch for a whole registry.
         unmatched = _share_outside(ours, None, theirs, 0.0)
@@ -58,6 +58,7 @@ def overlap(_: Evidence, regressions: Regressions) -> Check:
         pd.concat(histograms, ignore_index=True) if histograms else pd.DataFrame(columns=columns)
     )
     tables = {"overlap": table, "balance": balance(study, analysis, regressions.terms)}
+    tables["subgroup_balance"] = subgroup_balance(study, analysis, regressions.terms)
     if not patients.n_terms and analysis.rule is None:
         reason = "The study has no covariates and no weights."
         return not_run("overlap", reason)._replace(tables=tables)

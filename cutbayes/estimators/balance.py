@@ -9,7 +9,7 @@ from cutbayes.arguments import Array
 from cutbayes.estimators.analysis import Analysis
 from cutbayes.estimators.effects import Effects
 from cutbayes.estimators.glm import Fit
-from cutbayes.estimators.weights import effective_size, membership
+from cutbayes.estimators.weights import WeightRule, effective_size, membership
 from cutbayes.study.model import Study
 from cutbayes.study.patients import Patients, Terms
 
@@ -18,13 +18,26 @@ BINS = 20
 SCORE_PATIENTS = 5000
 
 
-def covariate_score(patients: Patients, source: int) -> Array:
-    """The covariates' part of the log-odds of being in the trial, for every patient."""
+def covariate_score(patients: Patients, source: int, rule: WeightRule) -> Array:
+    """The covariates' part of the log-odds of being in the trial, for every patient.
+
+    A subgroup's own slopes count from its mean in the trial, so that one scale serves all.
+    """
     rows = patients.source_slices[source]
     sample = np.unique(np.linspace(rows.start, rows.stop - 1, SCORE_PATIENTS).astype(int))
     pair = patients.rows(np.r_[: patients.n_trial, sample], (patients.n_trial, len(sample)))
-    fit = membership(pair, 1).fit
-    return fit.coefficients[0, fit.model.n_cells :] @ patients.covariates[0]
+    fit = membership(pair, 1, rule).fit
+    slopes, terms = fit.coefficients[0, fit.model.n_cells :], patients.covariates[0]
+    if len(slopes) == len(terms):
+        return slopes @ terms
+    # The fitted log-odds are exactly linear within a subgroup, so least squares recovers them.
+    subgroup, score = patients.stratum[0] % patients.n_subgroups, np.zeros(terms.shape[1])
+    linear, sampled = slopes @ fit.patients.covariates[0], pair.without_gaps().covariates[0]
+    for k in range(patients.n_subgroups):
+        fitted = fit.patients.stratum[0] == k
+        own = np.linalg.lstsq(sampled[:, fitted].T, linear[fitted])[0] @ terms[:, subgroup == k]
+        score[subgroup == k] = own - own[: (subgroup[: patients.n_trial] == k).sum()].mean()
+    return score
 
 
 def score_histogram(name: str, ours: Array, theirs: Array, weight: Array) -> pd.DataFrame:
@@ -46,17 +59,39 @@ def score_histogram(name: str, ours: Array, theirs: Array, weight: Array) -> pd.
 
 def balance(study: Study, analysis: Analysis, terms: Terms) -> pd.DataFrame:
     """Standardized mean differences, external minus trial, before and after weighting."""
-    patients, rows = analysis.patients, []
-    trial = terms.values[:, : patients.n_trial]
-    for members in patients.source_slices[1:]:
-        values, weight = terms.values[:, members], analysis.weighting.values[0, members]
-        spread = np.sqrt((trial.var(axis=1) + values.var(axis=1)) / 2)
-        means = np.column_stack([values.mean(axis=1), values @ weight / (weight.sum() or np.nan)])
-        rows.append(
-            (means - trial.mean(axis=1)[:, None]) / np.where(spread > 0, spread, np.nan)[:, None]
-        )
+    everyone = np.ones(terms.values.shape[1], dtype=bool)
+    sources = analysis.patients.source_slices[1:]
+    rows = [_differences(analysis, terms, source, everyone) for source in sources]
     index = pd.MultiIndex.from_product([study.sources, terms.names], names=["source", "covariate"])
-    return pd.DataFrame(np.vstack(rows), index, ["unweighted", "weighted"])
+    return pd.DataFrame(np.vstack(rows)[:, :2], index, ["unweighted", "weighted"])
+
+
+def subgroup_balance(study: Study, analysis: Analysis, terms: Terms) -> pd.DataFrame:
+    """The same within each subgroup, where opposite differences cannot cancel."""
+    members = study.records.subgroup == np.arange(len(study.subgroups))[:, None]
+    sources = analysis.patients.source_slices[1:]
+    rows = [_differences(analysis, terms, source, own) for source in sources for own in members]
+    index = pd.MultiIndex.from_product(
+        [study.sources, study.subgroups, terms.names], names=["source", "subgroup", "covariate"]
+    )
+    return pd.DataFrame(np.vstack(rows), index, ["unweighted", "weighted", "se"])
+
+
+def _differences(analysis: Analysis, terms: Terms, source: slice, members: Array) -> Array:
+    """(term, 3): unweighted, weighted, and the first's standard error, in sds of all patients."""
+    trial = slice(analysis.patients.n_trial)
+    ours, theirs = terms.values[:, trial], terms.values[:, source]
+    spread = np.sqrt((ours.var(axis=1) + theirs.var(axis=1)) / 2)
+    ours, theirs = ours[:, members[trial]], theirs[:, members[source]]
+    if not theirs.size:
+        return np.full((len(spread), 3), np.nan)
+    weight = analysis.weighting.values[0, source][members[source]]
+    columns = [
+        theirs.mean(axis=1) - ours.mean(axis=1),
+        theirs @ weight / (weight.sum() or np.nan) - ours.mean(axis=1),
+        np.sqrt(ours.var(axis=1) / ours.shape[1] + theirs.var(axis=1) / theirs.shape[1]),
+    ]
+    return np.column_stack(columns) / np.where(spread > 0, spread, np.nan)[:, None]
 
 
 def borrowed(study: Study, patients: Patients, weights: Array, fit: Fit) -> pd.DataFrame:

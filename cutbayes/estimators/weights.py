@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError
@@ -13,7 +14,11 @@ from cutbayes.io.values import missing_values, numbers
 from cutbayes.study.model import Study
 from cutbayes.study.patients import Patients
 
-ESTIMATED = ("propensity", "matching")
+ESTIMATED = ("propensity", "matching", "additive_propensity", "additive_matching")
+# A subgroup may have slopes of its own with this many patients per term on each side.
+PATIENTS_PER_TERM = 5
+MOST_INTERACTIONS = 60
+INTERACTION_LEVEL = 0.05
 # Matches may differ by this many standard deviations of the propensity score's logit.
 CALIPER = 0.2
 
@@ -40,7 +45,7 @@ def weight_rule(study: Study, weights: str | None) -> WeightRule:
         raise InputError(
             "weights must be 'propensity', 'matching' or the name of an external column."
         )
-    if weights == "matching" and not study.covariates:
+    if weights in ("matching", "additive_matching") and not study.covariates:
         raise InputError(
             "weights='matching' needs covariates to match on. Pass them to load_study."
         )
@@ -63,7 +68,7 @@ def weight_rule(study: Study, weights: str | None) -> WeightRule:
     return values
 
 
-def membership(patients: Patients, source: int) -> Membership:
+def membership(patients: Patients, source: int, rule: WeightRule = None) -> Membership:
     """`source` counts from 1, since 0 is the trial."""
     own = patients.source_slices[source]
     rows = np.r_[: patients.n_trial, own]
@@ -75,19 +80,56 @@ def membership(patients: Patients, source: int) -> Membership:
         response=(rows < patients.n_trial).astype(float)[None, None],
         size=np.ones((1, 1, len(rows))),
     )
-    return Membership(rows, Glm(pair, strata_design(pair)[..., : patients.n_subgroups]).fit())
+    fit = Glm(pair, strata_design(pair)[..., : patients.n_subgroups]).fit()
+    additive = isinstance(rule, str) and rule.startswith("additive_")
+    return Membership(rows, fit if additive else _with_interactions(fit))
+
+
+def _with_interactions(additive: Fit) -> Fit:
+    """Add subgroup × covariate terms, in the studies whose likelihood-ratio test supports them."""
+    pair, size = additive.patients, additive.patients.n_subgroups
+    used = np.flatnonzero(pair.covariates.any(axis=(0, 2)))
+    sides = [pair.by_stratum(pair.weight * (pair.response[:, 0] == side)) for side in (0, 1)]
+    fewer = np.minimum(*sides)[:, :size]
+    # The fullest subgroup is the reference, and lends its slopes to the sparse ones.
+    own = (fewer >= PATIENTS_PER_TERM * (len(used) + 1)) & (
+        np.arange(size) != fewer.argmax(axis=1, keepdims=True)
+    )
+    own &= (degrees := own.sum(axis=1) * len(used))[:, None] <= MOST_INTERACTIONS
+    if not (len(used) and own.any()):
+        return additive
+    subgroups = np.flatnonzero(own.any(axis=0))
+    members = (pair.stratum[:, None] == subgroups[:, None]) & own[:, subgroups, None]
+    products = members[:, :, None] * pair.covariates[:, None, used]
+    products = products.reshape(len(products), -1, products.shape[-1])
+
+    def model(terms: Array) -> Glm:
+        shared = np.broadcast_to(pair.covariates, (len(terms), *pair.covariates.shape[1:]))
+        return replace(
+            additive.model, patients=replace(pair, covariates=np.hstack([shared, terms]))
+        )
+
+    start = np.pad(additive.coefficients, ((0, 0), (0, products.shape[1])))
+    full = model(products).fit(start)
+    ratio = np.maximum(2 * (full.objective - additive.objective), 0)
+    supported = full.converged & (chdtrc(np.maximum(degrees, 1), ratio) < INTERACTION_LEVEL)
+    if not supported.any():
+        return additive
+    coefficients = np.where(supported[:, None], full.coefficients, start)
+    return Fit(model(products * supported[:, None, None]), coefficients, additive.converged)
 
 
 def weighting(patients: Patients, rule: WeightRule) -> Weighting:
     """The patients' own `weight` is taken as a frequency, as in a bootstrap replicate."""
     if not isinstance(rule, str):
         return Weighting(np.ones((1, patients.weight.shape[1])) if rule is None else rule[None])
-    models = tuple(membership(patients, source + 1) for source in range(patients.n_sources))
+    by_odds = rule.endswith("propensity")
+    models = tuple(membership(patients, source + 1, rule) for source in range(patients.n_sources))
     parts = [np.ones((len(models[0].fit.coefficients), patients.n_trial))]
     for model in models:
-        weigh = _propensity_odds if rule == "propensity" else _matched
+        weigh = _propensity_odds if by_odds else _matched
         parts.append(weigh(model.fit, patients.n_trial))
-    return Weighting(np.hstack(parts), models if rule == "propensity" else ())
+    return Weighting(np.hstack(parts), models if by_odds else ())
 
 
 def _propensity_odds(fit: Fit, n_trial: int) -> Array:

@@ -12,7 +12,10 @@ CONVENTIONAL_IMBALANCE = 0.1
 
 
 def plot_balance(result: Result, *, figure: Figure | None = None) -> Axes:
-    """Standardized mean differences, before and after any weighting. Returns the axes."""
+    """Standardized mean differences, before and after any weighting. Returns the axes.
+
+    Small marks show each subgroup's own.
+    """
     table = require_result(result).balance()
     if table.empty:
         raise InputError("This study has no covariates, so there is no balance to plot.")
@@ -22,19 +25,21 @@ def plot_balance(result: Result, *, figure: Figure | None = None) -> Axes:
         for source, name in table.index
     ]
     ax = drawing.new_figure(
-        figure, 7.5, 1.2 + drawing.row_height(labels, 0.25) * len(labels)
+        figure, 7.5, 1.5 + drawing.row_height(labels, 0.3) * len(labels)
     ).subplots()
     drawing.label_rows(ax, labels)
     ax.axvspan(-CONVENTIONAL_IMBALANCE, CONVENTIONAL_IMBALANCE, color="0.93", zorder=0)
     ax.axvline(0, color="0.3", linewidth=0.8, linestyle=":")
-    ax.plot(
-        table["unweighted"], range(len(table)), linestyle="", label="Unweighted", **drawing.style(2)
-    )
-    if result.is_weighted:
-        ax.plot(
-            table["weighted"], range(len(table)), linestyle="", label="Weighted", **drawing.style(0)
-        )
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize=9)
+    series = {"unweighted": 2, "weighted": 0} if result.is_weighted else {"unweighted": 2}
+    within = result.tables.get("subgroup_balance") if len(result.subgroups) > 1 else None
+    for index, (column, look) in enumerate(series.items()):
+        y = np.arange(len(table)) + 0.3 * (index - (len(series) - 1) / 2)
+        ax.plot(table[column], y, linestyle="", label=column.capitalize(), **drawing.style(look))
+        if within is not None:
+            rows = table.index.get_indexer(within.index.droplevel("subgroup"))
+            label = f"{column.capitalize()}, in a subgroup"
+            ax.plot(within[column], y[rows], "|", color=drawing.COLOURS[look], label=label)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize=9)
     ax.set_xlabel("Standardized mean difference, external minus trial (±0.1 shaded)", fontsize=9)
     drawing.keep_text_literal(ax)
     return ax

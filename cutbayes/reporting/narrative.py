@@ -24,6 +24,10 @@ _WEIGHTS = {
         "subgroups."
     ),
 }
+_WEIGHTS = {f"additive_{name}": words for name, words in _WEIGHTS.items()} | {
+    name: f"{words} The score had subgroup × covariate terms if a likelihood-ratio test found them."
+    for name, words in _WEIGHTS.items()
+}
 _INTERVALS = {
     "sandwich": "a stacked sandwich variance with a small-sample correction",
     "analytic": "the model-based variance",

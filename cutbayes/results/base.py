@@ -136,6 +136,12 @@ class Result:
         """Standardized mean differences, external minus trial, before and after weighting."""
         return self._table("balance")
 
+    def subgroup_balance(self) -> pd.DataFrame:
+        """`balance` within each subgroup, in the same units. `se` is the unweighted one's."""
+        if "balance" in self.tables and "subgroup_balance" not in self.tables:
+            raise CutBayesError("This fit was saved without subgroup_balance(). Fit it again.")
+        return self._table("subgroup_balance")
+
     def overlap(self) -> pd.DataFrame:
         """Shares of patients in bins of the covariates' propensity score, per source."""
         return self._table("overlap")

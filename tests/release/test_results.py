@@ -1,10 +1,20 @@
 import pytest
 
-from tests.release import sampled, unsampled
+import cutbayes as cb
+from tests.release import inputs, sampled, unsampled
 from tests.release.snapshots import assert_kept, plain, released
 
+# Corrected: a test finds subgroup × covariate terms in the propensity model of this study.
+WITH_INTERACTIONS = "estimate two sources"
 
-@pytest.mark.parametrize("name", unsampled.CALLS)
+
+def test_the_additive_propensity_model_gives_what_it_did():
+    result = plain(cb.estimate(inputs.two_sources("binary"), weights="additive_propensity"))
+    result["settings"]["weights"] = "propensity"
+    assert_kept(result, released("unsampled")[WITH_INTERACTIONS])
+
+
+@pytest.mark.parametrize("name", [name for name in unsampled.CALLS if name != WITH_INTERACTIONS])
 def test_a_result_that_needs_no_sampler_is_unchanged(name):
     assert_kept(plain(unsampled.CALLS[name]()), released("unsampled")[name])
 

@@ -22,6 +22,7 @@ TABLES = (
     "residual_bias",
     "borrowed",
     "balance",
+    "subgroup_balance",
     "overlap",
     "contrasts",
 )
