@@ -10,7 +10,7 @@ from cutbayes.analysts.borrowing import BORROWING
 from cutbayes.arguments import Array, choice, shares
 from cutbayes.configs import CutConfig
 from cutbayes.cut.runs import Cut
-from cutbayes.diagnostics.checklist import findings
+from cutbayes.diagnostics.checklist import CHECKS, Checker, findings
 from cutbayes.diagnostics.evidence import Evidence
 from cutbayes.errors import InputError, listing, warn
 from cutbayes.estimators.bias import cut_bias
@@ -74,15 +74,17 @@ def _assumed_order(prevalence: BySubgroup, labelled: Mapping[str, object]) -> li
     return labels
 
 
-def own_findings(config: CutConfig, cut: Cut, study: Study | None) -> dict[str, pd.DataFrame]:
+def own_findings(
+    config: CutConfig, cut: Cut, study: Study | None, checklist: Sequence[Checker] = CHECKS
+) -> dict[str, pd.DataFrame]:
     """The data are checked by the built-in regression, since the user's model is opaque."""
     if study is None:
-        return findings(Evidence(config, cuts=[cut]))
+        return findings(Evidence(config, cuts=[cut]), checklist)
     regressions = Regressions(study)
     shift_sd = np.inf if config.borrowing_method.shifts_sources else None
     bias = cut_bias(regressions.distortions.patients, regressions.distortions, shift_sd)
     sd = cut.cut.posterior["theta"].sel(subgroup=list(study.subgroups)).std(("chain", "draw"))
-    return findings(Evidence(config, regressions, sd.to_numpy(), bias, [cut]))
+    return findings(Evidence(config, regressions, sd.to_numpy(), bias, [cut]), checklist)
 
 
 def per_patient(

@@ -7,6 +7,7 @@ from cutbayes.compat import Model
 from cutbayes.configs import ModelsConfig
 from cutbayes.cut.pair import ModelPair
 from cutbayes.diagnostics.check import raise_warnings
+from cutbayes.diagnostics.checklist import CHECKS
 from cutbayes.errors import InputError
 from cutbayes.labels import BySubgroup
 from cutbayes.progress import Progress
@@ -20,6 +21,7 @@ from cutbayes.sampling.tilt import tiltable
 from cutbayes.study.model import Study
 from cutbayes.workflow.cutting import ANALYST1, as_fit, sample_cut
 from cutbayes.workflow.own_inputs import labels_and_shares, own_findings, per_patient
+from cutbayes.workflow.own_modes import modes
 
 
 def cut_models(
@@ -78,7 +80,7 @@ def cut_models(
     first, second = map(Density.of, models)
     inspection.require_readable(first, "Analyst 1")
     inspection.require_readable(second, "Analyst 2")
-    with Progress(progressbar, steps=4) as progress:
+    with Progress(progressbar, steps=5) as progress:
         progress.step("compiling the models")
         pair = ModelPair(
             models,
@@ -111,5 +113,7 @@ def cut_pair(
     private = {
         key: per_patient(run.posterior, len(labels), pair.observed) for key, run in runs.items()
     }
-    result = as_fit(cut, config, study, own_findings(config, cut, study))
+    progress.step("looking for other modes")
+    checklist = (*CHECKS, lambda _: modes(pair, cut, config, progress))
+    result = as_fit(cut, config, study, own_findings(config, cut, study, checklist))
     return replace(result, per_patient=private, models=pair)

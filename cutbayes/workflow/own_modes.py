@@ -1,0 +1,111 @@
+"""The `modes` check: would a user's cut change if its chains had started at another mode?
+
+Chains that all stay in one mode agree with each other, so R-hat cannot tell. Modes that the chains
+move between, or that give the same effects, do no harm. Sampling again tells these cases apart.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import softmax
+
+from cutbayes.arguments import Array, child_seed
+from cutbayes.compat import Model
+from cutbayes.configs import ModelsConfig
+from cutbayes.cut.pair import ModelPair
+from cutbayes.cut.precision import mean_error
+from cutbayes.cut.runs import Cut
+from cutbayes.diagnostics.check import Check, not_run, worst
+from cutbayes.progress import Progress
+from cutbayes.sampling.modes import Peak, search
+from cutbayes.sampling.sampler import Sampler
+from cutbayes.workflow.cutting import sample_cut
+
+NAME = "modes"
+STREAM = 101
+SMALLEST_SHARE = 0.02
+MOST_RERUNS = 3
+# In sds: a change in the result, and that change times the share of the mass that it stands for.
+SMALLEST_CHANGE = 0.15
+SMALLEST_HARM = 0.04
+
+
+def modes(pair: ModelPair, cut: Cut, config: ModelsConfig, progress: Progress) -> Check:
+    again = replace(config, random_seed=child_seed(config.random_seed, STREAM))
+    labels = tuple(cut.cut.posterior["subgroup"].to_numpy())
+
+    def overall(sampler: Sampler) -> Array:
+        return sampler.run(again, again.random_seed, progress).values
+
+    def effects(sampler: Sampler) -> Array:
+        quiet = Progress(False)
+        return sample_cut(cut.analyst1, sampler, cut.prevalence, labels, again, quiet).cut.values
+
+    def shares_in_cut(peaks: list[Peak]) -> Array:
+        return np.maximum(_shares(peaks), _shares_given(peaks, cut.prevalence, cut.target))
+
+    first, second = zip(pair.models, pair.samplers, strict=True)
+    checks = [
+        _of_analyst("Analyst 1", *first, _shares, overall, cut.analyst1.values),
+        _of_analyst("Analyst 2", *second, shares_in_cut, effects, cut.cut.values),
+    ]
+    warned = worst(check for check in checks if check.status == "warn")
+    message = " ".join(check.message for check in checks)
+    if warned or all(check.status == "ok" for check in checks):
+        return warned or Check(NAME, max(check.value for check in checks), "ok", message)
+    return not_run(NAME, message)
+
+
+def _of_analyst(
+    role: str,
+    model: Model,
+    sampler: Sampler,
+    shares_of: Callable[[list[Peak]], Array],
+    sample: Callable[[Sampler], Array],
+    reported: Array,
+) -> Check:
+    peaks, obstacle = search(model, sampler)
+    if len(peaks) > 1:
+        shares = shares_of(peaks)
+        for index in np.argsort(-shares)[: np.clip((shares > SMALLEST_SHARE).sum(), 1, MOST_RERUNS)]:
+            density = replace(sampler.density, start=peaks[index].position)
+            # Trusting this mode makes the chains start inside it, however narrow it is.
+            moved = replace(sampler, density=density, trusted=True, blocks=())
+            change = _change(sample(moved), reported)
+            if change * max(shares[index], 1 - shares.max()) > SMALLEST_HARM:
+                message = (
+                    f"{role}'s posterior has {len(peaks)} or more modes, and the chains do not "
+                    f"move between them. Started at one with roughly {shares[index]:.0%} of the "
+                    f"mass, they give a result that differs by {change:.2f} sds. Use a prior with "
+                    "one peak, or draws from a sampler made for several modes with cut_draws."
+                )
+                return Check(NAME, change, "warn", message)
+    if obstacle:
+        return not_run(NAME, f"{role} {obstacle}, so cutbayes cannot tell if it has several modes.")
+    found = "one mode" if len(peaks) == 1 else f"{len(peaks)} modes, which change no result"
+    return Check(NAME, 0.0, "ok", f"A search of {role} found {found}.")
+
+
+def _shares(peaks: list[Peak]) -> Array:
+    return softmax([peak.log_mass for peak in peaks])
+
+
+def _shares_given(peaks: list[Peak], prevalence: Array, overall: Array) -> Array:
+    """Each mode's share of the mass given π'θ, averaged over Analyst 1's draws of it."""
+    mean = np.array([[prevalence @ peak.mean] for peak in peaks])
+    sd = np.array([[np.linalg.norm(prevalence @ peak.root)] for peak in peaks]).clip(1e-100)
+    heights = np.array([[peak.log_mass] for peak in peaks]) - np.log(sd)
+    return softmax(heights - ((overall.ravel() - mean) / sd) ** 2 / 2, axis=0).mean(axis=1)
+
+
+def _change(other: Array, reported: Array) -> float:
+    """The largest change of a mean or an sd, in sds, among those beyond Monte Carlo error."""
+    largest = 0.0
+    pairs = (np.moveaxis(np.atleast_3d(draws), -1, 0) for draws in (other, reported))
+    for new, old in zip(*pairs, strict=True):
+        change = max(abs(new.mean() - old.mean()), abs(new.std() - old.std()))
+        noise = 4.5 * np.hypot(mean_error(new), mean_error(old))
+        if change > max(noise, SMALLEST_CHANGE * old.std()):
+            largest = max(largest, change / max(old.std(), 1e-100))
+    return largest
