@@ -20,6 +20,7 @@ _AXIS_LABELS = {
     "prior_scale": "Multiple of the prior scales",
     "sample": "Sampled prevalence",
     "left_out": "Source left out",
+    "hazard_factor": "Multiple of the hazard after censoring",
 }
 
 
@@ -67,12 +68,14 @@ def _paths(data: xr.Dataset, figure: Figure | None) -> list[Axes]:
                 x, [drawing.wrapped(label_of(point), 14) for point in points], parse_math=False
             )
             ax.margins(x=0.3 / len(x))
-        if dims == ["prior_scale"]:
+        if dims in (["prior_scale"], ["hazard_factor"]):
             ax.set_xscale("log")
             ax.set_xticks(x, [f"{value:g}" for value in x])
             ax.minorticks_off()
         ax.set_title(drawing.wrapped(label, 34, 3), fontsize=9)
-    axes[0].figure.supxlabel(" / ".join(_AXIS_LABELS.get(dim, dim) for dim in dims), fontsize=9)
+    along = " / ".join(_AXIS_LABELS.get(dim, dim) for dim in dims)
+    along += f" ({data.attrs['group']})" if "group" in data.attrs else ""
+    axes[0].figure.supxlabel(along, fontsize=9)
     effect = (
         f"{capitalized(data.attrs['effect_label'])}, with {data.attrs['ci_prob'] * 100:g}% interval"
     )
@@ -179,6 +182,7 @@ def plot_simulation(
         frameon=False,
         fontsize=9,
     )
-    drawn.supxlabel(title, fontsize=9)
+    note = drawing.wrapped(data.attrs.get("note", ""), max(40 * min(len(axes), 3), 75), 6)
+    drawn.supxlabel(f"{title}\n\n{note}".strip(), fontsize=9)
     drawing.keep_text_literal(drawn)
     return axes

@@ -71,7 +71,9 @@ def _prior_draws(model: Model, start: Array) -> tuple[list[Array], bool]:
     except (NotImplementedError, ValueError):  # a flat prior, or one known only by its density
         return list(start + 5 * np.random.default_rng(1).normal(size=(10, len(start)))), True
     names = [model.rvs_to_values[rv].name for rv in model.free_RVs]
-    return [np.concatenate([point[n].ravel() for n in names], dtype=float) for point in points], False
+    return [
+        np.concatenate([point[n].ravel() for n in names], dtype=float) for point in points
+    ], False
 
 
 def _climb(gradient: Bound, starts: Sequence[Array]) -> tuple[list[Laplace], bool]:

@@ -4,6 +4,7 @@ Each function returns an `xarray.Dataset` whose ``attrs["reading"]`` is a one-se
 which `cutbayes.plot_sensitivity` draws.
 """
 
+from cutbayes.sensitivity.censoring import censoring_path
 from cutbayes.sensitivity.paths import (
     borrowing_path,
     harmonization_path,
@@ -16,6 +17,7 @@ from cutbayes.sensitivity.tipping import tipping_point
 
 __all__ = [
     "borrowing_path",
+    "censoring_path",
     "harmonization_path",
     "leave_one_source_out",
     "prevalence_uncertainty",

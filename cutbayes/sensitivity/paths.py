@@ -6,7 +6,7 @@ that the reading compares intervals with.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import product
 
@@ -20,19 +20,11 @@ from cutbayes.progress import Progress
 from cutbayes.results.base import Result, interval_table, require_result
 from cutbayes.results.harmonized import Estimate
 from cutbayes.results.posterior import CutFit
-from cutbayes.sensitivity.repeating import as_dataset, collect, repeat, require_fit
+from cutbayes.sensitivity.repeating import as_dataset, collect, numbers_in, repeat, require_fit
 from cutbayes.study.model import without_source
 
 NOTHING = "(none)"
 MOST_REFITS = 10_000
-
-
-def _values(name: str, values: object, check: Callable[..., float], *limits: float) -> list[float]:
-    if not isinstance(values, Iterable) or not (
-        checked := [check(name, v, *limits) for v in values]
-    ):
-        raise InputError(f"{name} must be a list of numbers.")
-    return checked
 
 
 def harmonization_path(
@@ -47,7 +39,7 @@ def harmonization_path(
     An estimate is computed again at each fraction. For a fit, means and quantiles are interpolated
     between Analyst 2's posterior and the cut, which needs no sampling.
     """
-    coords = {"fraction": _values("fractions", fractions, number, 0, 1)}
+    coords = {"fraction": numbers_in("fractions", fractions, number, 0, 1)}
     across = "degrees of harmonization"
     if isinstance(require_result(result), Estimate):
 
@@ -70,7 +62,7 @@ def borrowing_path(
 ) -> xr.Dataset:
     """Refit with `power_prior` from 0, the trial alone, to 1, full borrowing."""
     _, config = require_fit(fit, "borrowing_path")
-    coords = {"power_prior": _values("powers", powers, number, 0, 1)}
+    coords = {"power_prior": numbers_in("powers", powers, number, 0, 1)}
 
     def at(power: float) -> Result:
         return fit if power == config.power_prior else repeat(fit, power_prior=power)
@@ -88,7 +80,7 @@ def prior_path(
 ) -> xr.Dataset:
     """Refit both analysts with every prior scale multiplied by each factor."""
     _, config = require_fit(fit, "prior_path")
-    coords = {"prior_scale": _values("factors", factors, positive)}
+    coords = {"prior_scale": numbers_in("factors", factors, positive)}
 
     def at(factor: float) -> Result:
         return fit if factor == 1 else repeat(fit, priors=config.priors.scaled(factor))

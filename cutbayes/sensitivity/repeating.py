@@ -1,6 +1,6 @@
 """Repeat an analysis with one thing changed, and collect the repeats."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,10 +19,28 @@ from cutbayes.study.model import Study
 from cutbayes.workflow.estimation import estimate_with
 
 
+def numbers_in(
+    name: str, values: object, check: Callable[..., float], *limits: float
+) -> list[float]:
+    if not isinstance(values, Iterable) or not (
+        checked := [check(name, v, *limits) for v in values]
+    ):
+        raise InputError(f"{name} must be a list of numbers.")
+    return checked
+
+
 def repeat(
-    result: Result, study: Study | None = None, *, data_checks: bool = True, **changes: Any
+    result: Result,
+    study: Study | None = None,
+    *,
+    data_checks: bool = True,
+    reuse: bool = True,
+    **changes: Any,
 ) -> Result:
-    """With the same seed, and `changes` to the configuration. PyMC is imported only for a fit."""
+    """With the same seed, and `changes` to the configuration. PyMC is imported only for a fit.
+
+    `reuse` must be False if the trial's own patients have changed.
+    """
     study = study or result.study
     assert study is not None
     with muted():
@@ -31,7 +49,7 @@ def repeat(
         from cutbayes.workflow.fitting import refit
 
         assert isinstance(result, CutFit) and isinstance(result.config, FitConfig)
-        return refit(result, study, replace(result.config, **changes), data_checks)
+        return refit(result, study, replace(result.config, **changes), data_checks, reuse)
 
 
 def require_fit(result: object, name: str) -> tuple[Study, FitConfig]:
@@ -47,11 +65,12 @@ def require_fit(result: object, name: str) -> tuple[Study, FitConfig]:
     return result.study, result.config
 
 
-def sampling_problems(results: Sequence[Result]) -> None:
-    count = sum("convergence" in r.flagged or "conditioning" in r.flagged for r in results)
+def sampling_problems(flagged: Sequence[str]) -> None:
+    """From each refit's `flagged`."""
+    count = sum("convergence" in names or "conditioning" in names for names in flagged)
     if count:
         warn(
-            f"{count} of {len(results)} refits warned on convergence or conditioning, so their "
+            f"{count} of {len(flagged)} refits warned on convergence or conditioning, so their "
             "intervals may be off. Repeat the fit with more draws or a higher target_accept."
         )
 
@@ -72,7 +91,7 @@ def collect(
         for number, point in enumerate(grid, 1):
             progress.step(f"refitting, {number} of {len(grid)}")
             results.append(make(*point))
-    sampling_problems(results)
+    sampling_problems([result.flagged for result in results])
     tables = [interval_table(result, None, ci_prob) for result in results]
     data = as_dataset(original, coords, tables, across, ci_prob, threshold)
     flags = np.array([result.flagged for result in results]).reshape(

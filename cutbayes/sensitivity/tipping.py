@@ -99,7 +99,7 @@ def tipping_point(
             rows.append(
                 (base[label] + extra, end, *_observed(result, label, base[label]), sentence)
             )
-    sampling_problems(refits)
+    sampling_problems([each.flagged for each in refits])
     columns = ["tipping_point", "end", "observed", "observed_se", "reading"]
     data = xr.Dataset(
         {n: ("subgroup", list(v)) for n, v in zip(columns, zip(*rows, strict=True), strict=True)},

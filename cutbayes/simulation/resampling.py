@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from cutbayes.arguments import Array, Seed, child_seed, whole
+from cutbayes.arguments import Array, Seed, child_seed, flag, whole
 from cutbayes.errors import InputError, listing
 from cutbayes.files import PathLike
 from cutbayes.io.limits import check_rows
 from cutbayes.labels import BySubgroup, by_subgroup
 from cutbayes.simulation.batch import Trials
+from cutbayes.simulation.departures import CommonDistortion
 from cutbayes.simulation.executors import Workers
 from cutbayes.simulation.identity import Description
 from cutbayes.simulation.methods import Methods
@@ -19,6 +20,13 @@ from cutbayes.simulation.running import run
 from cutbayes.study.model import Study
 from cutbayes.study.patients import covariate_terms
 from cutbayes.study.validation import require_study
+
+_NOTES = {
+    True: "The sample's chance departures from a common distortion count as true here, and show as "
+    "bias. departures=False removes them.",
+    False: "External outcomes follow the control arm's regression and one shift a source, so the "
+    "method's assumption holds by construction.",
+}
 
 
 def resample_trials(
@@ -28,6 +36,7 @@ def resample_trials(
     n_treated: int | None = None,
     n_external: int | Mapping[str, int] | None = None,
     effect: BySubgroup = 0.0,
+    departures: bool = True,
     methods: Methods | None = None,
     n_sim: int = 1000,
     random_seed: Seed = None,
@@ -53,6 +62,11 @@ def resample_trials(
         Effects to add to the treated arm, on the outcome's scale. Survival times are stretched,
         which reaches the effect only to within a step of the Kaplan-Meier curve; `truth` in the
         result is what was achieved.
+    departures : bool
+        By chance alone, a sample's distortion differs between subgroups. With True those departures
+        count as the truth in every trial, which shows as bias and can overstate power. With False,
+        external patients keep their covariates and follow-up, and their outcomes are drawn from the
+        control arm's regression plus one shift a source, so the method's assumption holds.
     """
     counts, family = require_study(study).counts.sum(), study.outcome_family
     external = (
@@ -87,8 +101,9 @@ def resample_trials(
             f"The control arm's outcomes leave no room for that effect in {listing(where)}."
         )
     means = np.array([family.simulator.observed_mean(*cell) for cell in real])
-    generators = {"resampled": Resampler(study, tuple(sizes), spikes, truth, means)}
-    return run(
+    common = None if flag("departures", departures) else CommonDistortion.of(study)
+    generators = {"resampled": Resampler(study, tuple(sizes), spikes, truth, means, common)}
+    result = run(
         generators,
         methods,
         n_sim,
@@ -100,6 +115,7 @@ def resample_trials(
         keep_estimates,
         progressbar,
     )
+    return result.assign_attrs(note=_NOTES[departures])
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +125,7 @@ class Resampler:
     spikes: Array
     truth: Array
     control_mean: Array
+    common: CommonDistortion | None
 
     @property
     def n_trial(self) -> int:
@@ -126,7 +143,7 @@ class Resampler:
             spikes=self.spikes,
             truth=self.truth,
             control_mean=self.control_mean,
-        )
+        ).using(departures=False if self.common else None)
 
     def trials(self, count: int, seed: int, index: int) -> Trials:
         records, rng = self.template.records, np.random.default_rng(child_seed(seed, 0, index))
@@ -141,6 +158,9 @@ class Resampler:
         outcome[treated], time[treated] = self.template.outcome_family.simulator.spike(
             outcome[treated], time[treated], self.spikes[subgroup[treated]], rng
         )
+        if self.common:
+            external = np.s_[:, self.n_trial :]
+            outcome[external], time[external] = self.common.outcomes(rows[external], rng)
         terms = covariate_terms(
             records.covariates, int((records.group < 2).sum()), len(records.group)
         )

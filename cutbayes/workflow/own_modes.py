@@ -68,7 +68,9 @@ def _of_analyst(
     peaks, obstacle = search(model, sampler)
     if len(peaks) > 1:
         shares = shares_of(peaks)
-        for index in np.argsort(-shares)[: np.clip((shares > SMALLEST_SHARE).sum(), 1, MOST_RERUNS)]:
+        for index in np.argsort(-shares)[
+            : np.clip((shares > SMALLEST_SHARE).sum(), 1, MOST_RERUNS)
+        ]:
             density = replace(sampler.density, start=peaks[index].position)
             # Trusting this mode makes the chains start inside it, however narrow it is.
             moved = replace(sampler, density=density, trusted=True, blocks=())
