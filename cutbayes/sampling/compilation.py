@@ -57,7 +57,7 @@ class _Graph:
 
 
 class Function:
-    """`outputs` as a function of `position`. With `gradient`, that of the one output follows it."""
+    """`outputs` as a function of `position`. With `gradient`, that of their sum follows."""
 
     def __init__(
         self, position: Tensor, outputs: Sequence[Tensor], gradient: bool, check_bounds: bool
@@ -140,7 +140,7 @@ def _compile(graph: _Graph) -> tuple[Callable[..., list[Array]], Dispatcher]:
     outputs = clone_replace(list(graph.outputs), dict(zip(fixed, arguments, strict=True)))
     if graph.gradient:
         logp = rewrite_pregrad(outputs[0])
-        slope = pt.grad(logp, graph.position, disconnected_inputs="ignore")
+        slope = pt.grad(logp.sum(), graph.position, disconnected_inputs="ignore")
         outputs = [logp.astype("float64"), slope]
     bounds = "check_parameter_to_ninf_switch" if graph.check_bounds else "remove_check_parameter"
     mode = get_mode("NUMBA").including(f"local_{bounds}")

@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.replace import graph_replace
 
@@ -27,6 +28,7 @@ class Density:
     logp: Tensor
     variables: Mapping[str, Tensor]  # the free variables, constrained, and the deterministics
     layout: Mapping[str, slice]  # where each free variable lies in the model's own position
+    shapes: Mapping[str, tuple[int, ...]]  # and its shape there, unconstrained
     start: Array
     data: Mapping[str, Array]  # values, by name, in place of the shared variables' own
     dims: Mapping[str, tuple[str | None, ...]]
@@ -43,7 +45,7 @@ class Density:
             value = model.rvs_to_values[rv]
             shape = point[value.name].shape
             layout[rv.name] = slice(end, end := end + int(np.prod(shape)))
-            parts[value] = _shaped_like(value, part_of(position, layout[rv.name]), shape)
+            parts[value] = shaped_like(value, part_of(position, layout[rv.name]), shape)
         named = [*model.free_RVs, *model.deterministics]
         outputs = [model.logp() if logp is None else logp, *model.replace_rvs_by_values(named)]
         # Copies, so that a later `pm.set_data` cannot change sizes under the compiled code.
@@ -57,6 +59,7 @@ class Density:
                 for rv, variable in zip(named, variables, strict=True)
             },
             layout=layout,
+            shapes={model.values_to_rvs[value].name: point[value.name].shape for value in parts},
             start=np.concatenate([point[value.name].ravel() for value in parts], dtype=float),
             data={v.name: v.get_value() for v in model.data_vars if hasattr(v, "get_value")},
             dims={rv.name: tuple(model.named_vars_to_dims.get(rv.name, ())) for rv in named},
@@ -79,13 +82,23 @@ class Density:
             variables=dict(zip(self.variables, variables, strict=True)),
         )
 
+    def labelled(self, draws: Mapping[str, Array]) -> xr.Dataset:
+        """Draws of `variables`, each (chain, draw, ...), with the model's dims and coords."""
+        posterior = {}
+        for name, values in draws.items():
+            named = (*self.dims[name], *[None] * (values.ndim - 2 - len(self.dims[name])))
+            axes = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named)]
+            posterior[name] = (("chain", "draw", *axes), values)
+        used = {dim for dims, _ in posterior.values() for dim in dims}
+        return xr.Dataset(posterior, {dim: own for dim, own in self.coords.items() if dim in used})
+
 
 def part_of(vector: Tensor, part: slice) -> Tensor:
     """The bounds are data, so that models of any size have one graph."""
     return vector[pytensor.shared(np.int64(part.start)) : pytensor.shared(np.int64(part.stop))]
 
 
-def _shaped_like(value: Tensor, flat: Tensor, shape: tuple[int, ...]) -> Tensor:
+def shaped_like(value: Tensor, flat: Tensor, shape: tuple[int, ...]) -> Tensor:
     if len(shape) > 1:
         flat = flat.reshape([pytensor.shared(np.int64(length)) for length in shape])
     part = (flat if shape else flat[0]).astype(value.type.dtype)

@@ -1,30 +1,38 @@
 """What a user's PyMC model holds, and whether it can be sampled."""
 
+from collections.abc import Sequence
+
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from cutbayes.compat import Model
+from cutbayes.arguments import Array
+from cutbayes.compat import Model, Tensor
 from cutbayes.errors import InputError, listing, suggestion
 from cutbayes.sampling.compilation import evaluate
 from cutbayes.sampling.density import Density
 
 
-def require_model(model: Model, role: str) -> None:
+def require_model(
+    model: Model, role: str, takes_draws: str = "cut_draws", allow_discrete: bool = False
+) -> None:
+    """`takes_draws` names where the draws of another sampler can go."""
     if not isinstance(model, pm.Model):
         raise InputError(
-            f"{role} must be a pm.Model, not a {type(model).__name__}. For draws, use cut_draws."
+            f"{role} must be a pm.Model, not a {type(model).__name__}. For draws, use "
+            f"{takes_draws}."
         )
     if not model.free_RVs:
         raise InputError(f"{role} has no free variables to sample.")
     if trees := [rv.name for rv in model.free_RVs if "BART" in type(rv.owner.op).__name__]:
         raise InputError(
             f"{role} has the tree ensemble {listing(trees)}, which needs its own sampler. Sample "
-            "the model with pm.sample and pass the draws to cut_draws."
+            f"the model with pm.sample and pass the draws to {takes_draws}."
         )
-    if discrete := [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]:
+    discrete = [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]
+    if discrete and not allow_discrete:
         raise InputError(
             f"{role} has the discrete variable {listing(discrete)}, which the gradient-based "
             "sampler behind the cut cannot move. Sum it out (pm.Mixture, or "
@@ -77,11 +85,14 @@ def require_continuous(model: Model, name: str) -> None:
         )
 
 
-def require_readable(density: Density, role: str) -> None:
-    """Evaluate the model once in Python, which unlike compiled code notices a bad index."""
-    outputs = [density.logp, *density.variables.values()]
+def require_readable(density: Density, role: str, terms: Sequence[Tensor] = ()) -> list[Array]:
+    """Evaluate the model once in Python, which unlike compiled code notices a bad index.
+
+    Returns the log density at the start, or its `terms` if they are given, then the variables.
+    """
+    outputs = [*(terms or [density.logp]), *density.variables.values()]
     try:
-        evaluate(outputs, density.data, {density.position: density.start})
+        return evaluate(outputs, density.data, {density.position: density.start})
     except IndexError as error:
         raise InputError(
             f"{role} holds an index that is out of range: {str(error).splitlines()[0]}. Indices "

@@ -164,7 +164,7 @@ def _entry_point(returned: types.Type, taken: tuple[types.Type, ...]) -> CFunc:
             value, slope = evaluate(numba.carray(position, size), words)
         except Exception:  # such as a matrix that is not positive definite
             return _NOT_FINITE
-        total = logp[0] = value.item()
+        total = logp[0] = value.sum()
         for index in range(size):
             gradient[index] = slope[index]
             total += slope[index]

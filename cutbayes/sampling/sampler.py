@@ -118,15 +118,8 @@ class Sampler:
     def _posterior(self, variables: Bound, positions: Array) -> xr.Dataset:
         with one_blas_thread():
             draws = [variables(position) for chain in positions for position in chain]
-        posterior = {}
-        for (name, dims), each in zip(
-            self.density.dims.items(), zip(*draws, strict=True), strict=True
-        ):
-            values = np.array(each)
-            named = (*dims, *[None] * (values.ndim - 1 - len(dims)))
-            axes = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named)]
-            shape = (*positions.shape[:2], *values.shape[1:])
-            posterior[name] = (("chain", "draw", *axes), values.reshape(shape))
-        used = {dim for dims, _ in posterior.values() for dim in dims}
-        coords = {dim: labels for dim, labels in self.density.coords.items() if dim in used}
-        return xr.Dataset(posterior, coords)
+        posterior = {
+            name: np.reshape(each, (*positions.shape[:2], *np.shape(each[0])))
+            for name, each in zip(self.density.variables, zip(*draws, strict=True), strict=True)
+        }
+        return self.density.labelled(posterior)
