@@ -32,6 +32,11 @@ def worst(checks: Iterable[Check]) -> Check | None:
     return max(checks, key=lambda check: (SEVERITY.index(check.status), check.value), default=None)
 
 
+def as_table(checks: Iterable[Check]) -> pd.DataFrame:
+    rows = pd.DataFrame([check[:4] for check in checks], None, ["check", *Check._fields[1:4]])
+    return rows.astype({"value": float}).set_index("check")
+
+
 def raise_warnings(table: pd.DataFrame) -> None:
     for name, row in table[table["status"].isin(["warn", "fail"])].iterrows():
         warn(f"The {name} check {row['status']}s. {row['message']}")

@@ -6,7 +6,7 @@ import pandas as pd
 
 from cutbayes.diagnostics import assumptions, intervals, sampling, support
 from cutbayes.diagnostics.attrition import attrition
-from cutbayes.diagnostics.check import Check, not_run
+from cutbayes.diagnostics.check import Check, as_table, not_run
 from cutbayes.diagnostics.evidence import Evidence
 from cutbayes.estimators.regressions import Regressions
 
@@ -56,6 +56,5 @@ CHECKS: Sequence[Checker] = (
 def findings(evidence: Evidence, checklist: Sequence[Checker] = CHECKS) -> dict[str, pd.DataFrame]:
     """The table "checks", and the tables behind it."""
     checks = [check for run in checklist if (check := run(evidence))]
-    rows = pd.DataFrame([check[:4] for check in checks], None, ["check", *Check._fields[1:4]])
     tables = {name: table for check in checks for name, table in check.tables.items()}
-    return tables | {"checks": rows.astype({"value": float}).set_index("check")}
+    return tables | {"checks": as_table(checks)}

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cutbayes.arguments import Array, choice, number, probability
+from cutbayes.arguments import Array, choice
 from cutbayes.compat import InferenceData
 from cutbayes.configs import CutConfig
 from cutbayes.cut.closed_form import closed_form_moments
@@ -18,7 +18,7 @@ from cutbayes.cut.precision import cut_mean_error, mean_error
 from cutbayes.errors import CutBayesError
 from cutbayes.files import PathLike
 from cutbayes.results.base import Result
-from cutbayes.results.summaries import COLUMNS, summarize
+from cutbayes.results.summaries import COLUMNS, checked_options, summarize
 
 if TYPE_CHECKING:
     from cutbayes.cut.pair import ModelPair
@@ -97,7 +97,7 @@ class CutFit(Result):
             `mean`, `sd`, `lower`, `upper`, `prob_above`, and the Monte Carlo errors `mcse_mean`,
             `mcse_lower` and `mcse_upper`.
         """
-        options = _options(ci_prob, ci_kind, threshold)
+        options = checked_options(ci_prob, ci_kind, threshold)
         rows = self._summaries(analysis, np.eye(len(self.subgroups)), options)
         analyst1 = self.draws["analyst1"]
         if analysis == "cut":
@@ -120,7 +120,7 @@ class CutFit(Result):
         """`summary` for the difference between each pair of subgroups, labelled "A - B"."""
         pairs, unit = list(combinations(range(len(self.subgroups)), 2)), np.eye(len(self.subgroups))
         weights = np.array([unit[a] - unit[b] for a, b in pairs]).reshape(-1, len(unit))
-        rows = self._summaries(analysis, weights, _options(ci_prob, ci_kind, threshold))
+        rows = self._summaries(analysis, weights, checked_options(ci_prob, ci_kind, threshold))
         labels = [f"{self.subgroups[a]} - {self.subgroups[b]}" for a, b in pairs]
         return pd.DataFrame(rows, pd.Index(labels, name="contrast"), list(COLUMNS), dtype=float)
 
@@ -162,11 +162,3 @@ class CutFit(Result):
     def _printed(self) -> pd.DataFrame:
         table = self.summary().rename(columns={"mean": "estimate"})
         return table.assign(resolution=table.filter(like="mcse").max(axis=1))
-
-
-def _options(ci_prob: float, ci_kind: str, threshold: float) -> tuple[float, str, float]:
-    return (
-        probability("ci_prob", ci_prob),
-        choice("ci_kind", ci_kind, ("eti", "hdi")),
-        number("threshold", threshold),
-    )

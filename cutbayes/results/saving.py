@@ -20,6 +20,8 @@ from cutbayes.results.posterior import CutFit
 _ARVIZ_FIELDS = ("idata", "analyst1", "analyst2")
 _CONFIGS = {config.kind: config for config in (FitConfig, ModelsConfig, DrawsConfig)}
 _KEPT_GROUPS = ("posterior", "sample_stats")
+# An axis no longer than this, or than the subgroups, is taken not to run over patients.
+LONGEST_PARAMETER_AXIS = 20
 
 
 def save(fit: CutFit, path: PathLike) -> None:
@@ -43,7 +45,7 @@ def save(fit: CutFit, path: PathLike) -> None:
         "settings": fit.settings,
         "versions": fit.versions,
         "about": fit.about,
-        "tables": {name: _encode(table) for name, table in fit.tables.items()},
+        "tables": {name: encode_table(table) for name, table in fit.tables.items()},
     }
     storage.write(path, metadata, groups)
     if dropped:
@@ -58,8 +60,10 @@ def _without(group: xr.Dataset, names: list[str]) -> xr.Dataset:
     return group[[name for name in group.data_vars if name not in names]]
 
 
-def load(path: PathLike) -> CutFit:
-    version, metadata, groups = storage.read(path)
+def cut_fit(
+    path: PathLike, version: int, metadata: dict[str, Any], groups: Mapping[str, xr.Dataset]
+) -> CutFit:
+    """From what `storage.read` found at `path`."""
 
     def under(prefix: str) -> dict[str, xr.Dataset]:
         return {
@@ -80,7 +84,7 @@ def load(path: PathLike) -> CutFit:
             study=None,
             about=metadata["about"],
             shares=tuple(metadata["prevalence"]),
-            tables={name: _decode(table) for name, table in metadata["tables"].items()},
+            tables={name: decode_table(table) for name, table in metadata["tables"].items()},
             draws=draws,
             idata=inference_data(under("idata/")),
             analyst1=inference_data(under("analyst1/")),
@@ -115,7 +119,7 @@ def _check_against_draws(fit: CutFit, posterior: xr.Dataset) -> None:
         raise ValueError("the prevalence, which does not match the draws")
 
 
-def _encode(table: pd.DataFrame) -> dict[str, Any]:
+def encode_table(table: pd.DataFrame) -> dict[str, Any]:
     names = [name for name in table.index.names if name is not None]
     return {
         "index": {name: table.index.get_level_values(name).tolist() for name in names},
@@ -123,7 +127,7 @@ def _encode(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _decode(stored: Mapping[str, Any]) -> pd.DataFrame:
+def decode_table(stored: Mapping[str, Any]) -> pd.DataFrame:
     table, levels = pd.DataFrame(stored["columns"]), stored["index"]
     if levels:
         index = pd.MultiIndex.from_arrays(list(levels.values()), names=list(levels))

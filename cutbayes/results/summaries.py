@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cutbayes.arguments import Array
+from cutbayes.arguments import Array, choice, number, probability
 from cutbayes.cut.precision import quantile_error
 
 COLUMNS = ("mean", "sd", "lower", "upper", "prob_above", "mcse_mean", "mcse_lower", "mcse_upper")
@@ -37,3 +37,11 @@ def summarize(
     of_ends = np.maximum([quantile_error(draws, b.mean(), error_of_mean(b)) for b in below], floor)
     errors = np.hypot([error_of_mean(draws), *of_ends], shared_error)
     return [draws.mean(), draws.std(ddof=1), *ends, (draws > threshold).mean(), *errors]
+
+
+def checked_options(ci_prob: float, ci_kind: str, threshold: float) -> tuple[float, str, float]:
+    return (
+        probability("ci_prob", ci_prob),
+        choice("ci_kind", ci_kind, ("eti", "hdi")),
+        number("threshold", threshold),
+    )

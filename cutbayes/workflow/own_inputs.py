@@ -16,11 +16,9 @@ from cutbayes.errors import InputError, listing, warn
 from cutbayes.estimators.bias import cut_bias
 from cutbayes.estimators.regressions import Regressions
 from cutbayes.labels import BySubgroup, as_labelled, by_subgroup, distinct_labels, positions_of
+from cutbayes.results.saving import LONGEST_PARAMETER_AXIS
 from cutbayes.study.model import Study
 from cutbayes.study.validation import require_study
-
-# An axis no longer than this, or than the subgroups, is taken not to run over patients.
-LONGEST_PARAMETER_AXIS = 20
 
 
 def labels_and_shares(

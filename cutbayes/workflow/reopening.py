@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from cutbayes import storage
 from cutbayes.configs import FitConfig, weights_fingerprint
 from cutbayes.errors import InputError, listing
 from cutbayes.files import PathLike
 from cutbayes.results.base import describe
 from cutbayes.results.posterior import CutFit
-from cutbayes.results.saving import load
+from cutbayes.results.saving import cut_fit
 from cutbayes.study.model import Study
 from cutbayes.study.validation import require_study
 
@@ -24,7 +25,7 @@ def load_fit(path: PathLike, *, study: Study | None = None) -> CutFit:
         The study that was fitted. The file holds no patients, so analyses that refit need it. It
         is refused unless its fingerprints match.
     """
-    fit = load(path)
+    fit = cut_fit(path, *storage.read(path))
     if study is None:
         return fit
     if fit.about is None:
