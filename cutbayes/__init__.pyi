@@ -1,5 +1,6 @@
 # The public names. lazy_loader reads this file at run time, and type checkers read it too.
 
+from . import modular as modular
 from . import sensitivity as sensitivity
 from . import theory as theory
 from .analysts.priors import Priors as Priors

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    import numpy as np
     import xarray as xr
 
 # `arviz.InferenceData` in ArviZ 0.23, and `xarray.DataTree` in ArviZ 1.
@@ -33,3 +34,14 @@ def groups_of(data: InferenceData) -> dict[str, "xr.Dataset"]:
     if callable(data.groups):
         return {name: data[name] for name in data.groups()}
     return {name: node.to_dataset() for name, node in data.children.items()}
+
+
+def pareto_smoothed(log_weights: "np.ndarray") -> tuple["np.ndarray", "np.ndarray"]:
+    """Normalized log weights along the last axis, and Pareto k. ArviZ 1 takes their negatives."""
+    import arviz
+
+    if arviz.__version__.startswith("0."):
+        return arviz.psislw(log_weights)
+    from arviz_stats.base import array_stats
+
+    return array_stats.psislw(-log_weights)

@@ -172,6 +172,11 @@ class Result:
 
 
 def require_result(result: object) -> Result:
+    if getattr(getattr(result, "config", None), "kind", None) == "modular":
+        raise InputError(
+            "This needs a trial's subgroup effects, and a result of modular.sample has none. Use "
+            "its summary() and checks(), or give its idata to ArviZ."
+        )
     if not isinstance(result, Result):
         raise InputError(f"Expected the result of fit or estimate, not a {type(result).__name__}.")
     return result

@@ -1,6 +1,7 @@
 """`load_fit`: open a saved fit."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,9 +15,12 @@ from cutbayes.results.saving import cut_fit
 from cutbayes.study.model import Study
 from cutbayes.study.validation import require_study
 
+if TYPE_CHECKING:
+    from cutbayes.modular.result import ModularFit
 
-def load_fit(path: PathLike, *, study: Study | None = None) -> CutFit:
-    """Open a file written by `CutFit.save`.
+
+def load_fit(path: PathLike, *, study: Study | None = None) -> "CutFit | ModularFit":
+    """Open a file written by `CutFit.save` or `ModularFit.save`.
 
     Parameters
     ----------
@@ -25,7 +29,14 @@ def load_fit(path: PathLike, *, study: Study | None = None) -> CutFit:
         The study that was fitted. The file holds no patients, so analyses that refit need it. It
         is refused unless its fingerprints match.
     """
-    fit = cut_fit(path, *storage.read(path))
+    version, metadata, groups = storage.read(path)
+    if metadata.get("kind") == "modular":
+        from cutbayes.modular.result import from_stored
+
+        if study is not None:
+            raise InputError(f"{path} holds a result of modular.sample, which has no study.")
+        return from_stored(path, metadata, groups)
+    fit = cut_fit(path, version, metadata, groups)
     if study is None:
         return fit
     if fit.about is None:

@@ -1,0 +1,272 @@
+"""Sample the second stage: a converged draw of θ for each draw of φ.
+
+One NUTS chain carries a batch of independent copies of the second module, each with its own φ,
+which never changes. A pilot finds coordinates in which the copies are close to standard normals, so
+that a short chain will do. Copies that have not mixed are run again in a longer one.
+"""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+
+from cutbayes.arguments import Array, child_seed
+from cutbayes.errors import CutBayesError
+from cutbayes.modular.batching import BATCH_VALUES, batched
+from cutbayes.modular.mixing import Mixing, disagreement
+from cutbayes.modular.stages import Stage
+from cutbayes.progress import Progress
+from cutbayes.sampling import nuts
+from cutbayes.sampling.compilation import Bound, Function
+from cutbayes.sampling.laplace import laplace
+from cutbayes.sampling.sampler import LARGEST_WHITENED, WORST_MISFIT
+from cutbayes.sampling.settings import Settings
+from cutbayes.sampling.whitening import CENTRE, ROOT
+from cutbayes.threads import one_blas_thread
+
+GIVEN = "cutbayes__given"
+# More copies in a chain share its overhead, but need shorter steps.
+COORDINATES_PER_CHAIN = 256
+PILOT_COPIES, PILOT_CHAINS, PILOT_DRAWS = 4, 4, 150
+SHORTEST = Settings(tune=30, draws=20, chains=1)
+# A pilot chain whose log mass falls this far short of another's sits in a negligible mode.
+NEGLIGIBLE = 15.0
+PILOT, BATCHES, DISCRETE = range(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """``position = centre + z · root``. A large module's `root` is a vector of scales."""
+
+    centre: Array
+    root: Array
+
+    def position(self, z: Array) -> Array:
+        return self.centre + (z @ self.root if self.root.ndim == 2 else z * self.root)
+
+    def whitened(self, position: Array) -> Array:
+        offset = position - self.centre
+        return offset @ np.linalg.inv(self.root) if self.root.ndim == 2 else offset / self.root
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    frame: Frame
+    centres: Array  # of its copies, whitened
+    rhat: float  # between chains with different starts
+
+
+@dataclass(frozen=True, eq=False)
+class SecondDraws:
+    rows: Array  # (copy, kept draw, column)
+    mixing: Mixing | None = None  # if anything was sampled
+    pilot_rhat: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Copies:
+    stage: Stage
+    gradient: Function | None  # of each copy's log density, if θ has a continuous part
+    unit: Frame
+
+    @classmethod
+    def of(cls, stage: Stage) -> Self:
+        size = len(stage.columns)
+        unit = Frame(np.zeros(size), np.eye(size) if size <= LARGEST_WHITENED else np.ones(size))
+        if not size:
+            return cls(stage, None, unit)
+        z, given = pt.dvector("z"), pytensor.shared(stage.joint.density.start[None], GIVEN)
+        frame = Frame(pytensor.shared(unit.centre, CENTRE), pytensor.shared(unit.root, ROOT))
+        positions = frame.position(z.reshape((-1, size)))
+        try:
+            logp = batched([stage.logp], {stage.position: positions, stage.given: given})
+            return cls(stage, Function(z, logp, True, True), unit)
+        except (NotImplementedError, TypeError) as error:
+            raise CutBayesError(
+                f"The suspect module could not be compiled with gradients: {error}."
+            ) from error
+
+    def draw(
+        self, given: Array, settings: Settings, seed: int, progress: Progress, keep: int = 1
+    ) -> SecondDraws:
+        """The last `keep` draws of a copy for each row of `given`."""
+        positions = np.empty((len(given), keep, len(self.stage.columns)))
+        mixing, rhat = None, 1.0
+        if self.gradient is not None:
+            # Neither context is safe to enter first from a worker thread.
+            with one_blas_thread(), warnings.catch_warnings(), np.errstate(all="ignore"):
+                pilot = self._pilot(given, settings, child_seed(seed, PILOT), progress)
+                mixing = self._until_mixed(given, positions, pilot, settings, seed, progress)
+            rhat = pilot.rhat
+        rows = np.broadcast_to(given[:, None], (len(given), keep, given.shape[1]))
+        rows = self.stage.filled(rows, positions, child_seed(seed, DISCRETE))
+        return SecondDraws(rows, mixing, rhat)
+
+    def _bound(self, given: Array, frame: Frame) -> Bound:
+        assert self.gradient is not None
+        return self.gradient.bind({GIVEN: given, CENTRE: frame.centre, ROOT: frame.root})
+
+    def _pilot(self, given: Array, settings: Settings, seed: int, progress: Progress) -> Pilot:
+        """A few copies, each in several ordinary chains from scattered starts."""
+        given = given[np.linspace(0, len(given) - 1, PILOT_COPIES).astype(int)]
+        origins = np.tile(self.stage.joint.density.start[self.stage.columns], (len(given), 1))
+        frame, rng = self.unit, np.random.default_rng(seed)
+        gradient = self._bound(given, frame)
+        starts = np.array([_finite_near(origins, gradient, rng, 2) for _ in range(PILOT_CHAINS)])
+        if frame.root.ndim == 2:
+            singles = [self._bound(row[None], frame) for row in given]
+            frame, starts = _at_modes(singles, starts, frame)
+        gradient, runs = self._bound(given, frame), []
+        tuned = replace(settings, chains=1, draws=PILOT_DRAWS, tune=max(20, settings.tune // 2))
+        for chain, own in enumerate(frame.whitened(starts)):
+            runs.append(_chain(gradient, own, tuned, child_seed(seed, chain), progress))
+        z, logp = (np.array([run[part] for run in runs]) for part in ("z", "logp"))
+        mass = logp.mean(axis=2) + np.log(z.std(axis=2)).sum(axis=-1)
+        counts = mass >= mass.max(axis=0) - NEGLIGIBLE - np.sqrt(z.shape[-1])
+        draws = frame.position(z)
+        frame = _frame_of(draws[counts], self.unit)
+        centres = draws.mean(axis=2)[mass.argmax(axis=0), range(PILOT_COPIES)]
+        rhat = max(disagreement(z[counts[:, copy], copy]) for copy in range(PILOT_COPIES))
+        return Pilot(frame, frame.whitened(centres), rhat)
+
+    def _until_mixed(
+        self,
+        given: Array,
+        positions: Array,
+        pilot: Pilot,
+        settings: Settings,
+        seed: int,
+        progress: Progress,
+    ) -> Mixing:
+        """Fill in `positions`. Each round is four times as long, up to the user's `tune`."""
+        keep, size = positions.shape[1:]
+        mixing, pending = Mixing.of_size(len(given), size), np.arange(len(given))
+        per_chain = min(COORDINATES_PER_CHAIN // size, BATCH_VALUES // self.stage.joint.width)
+        chain = replace(SHORTEST, tune=min(SHORTEST.tune, settings.tune))
+        chain = replace(chain, target_accept=settings.target_accept)
+
+        def run(batch: Array) -> None:
+            own_seed = child_seed(seed, BATCHES, chain.tune, int(batch[0]))
+            gradient = self._bound(given[batch], pilot.frame)
+            lengths = replace(chain, draws=max(chain.draws, keep))
+            with np.errstate(all="ignore"):
+                centres = _centres(gradient, pilot.centres, len(batch))
+                trace = _chain(gradient, centres, lengths, own_seed, progress)
+                mixing.record(batch, centres, trace)
+            positions[batch] = pilot.frame.position(trace["z"][:, -keep:])
+
+        while True:
+            batches = np.array_split(pending, -(-len(pending) // max(1, per_chain)))
+            _side_by_side(run, batches, settings.cores)
+            pending = mixing.to_repeat()
+            # Longer chains do not bring copies out of separate modes.
+            if not len(pending) or chain.tune >= settings.tune or pilot.rhat > 2:
+                return mixing
+            tune, per_chain = min(4 * chain.tune, settings.tune), per_chain // 2
+            accept = (1 + chain.target_accept) / 2
+            chain = replace(chain, tune=tune, draws=max(20, tune // 2), target_accept=accept)
+
+
+def _side_by_side(run: Callable[[Array], None], batches: list[Array], cores: int | None) -> None:
+    pool = ThreadPoolExecutor(cores or os.cpu_count())
+    try:
+        list(pool.map(run, batches))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _at(gradient: Bound, z: Array) -> tuple[Array, Array]:
+    """Each copy's log density, which is −∞ where it cannot be used, and its gradient."""
+    value, slope = gradient(z.ravel())
+    slope = slope.reshape(z.shape)
+    return np.where(np.isfinite(value + slope.sum(axis=1)), value, -np.inf), slope
+
+
+def _finite_near(
+    origins: Array, gradient: Bound, rng: np.random.Generator, first_spread: float
+) -> Array:
+    """For each copy, a random point near its origin at which the density is positive."""
+    z, lost = origins.copy(), np.ones(len(origins), bool)
+    for spread in [first_spread, *np.tile([2.0, 0.1, 8.0, 32.0], 50)]:
+        z[lost] = (origins + rng.uniform(-spread, spread, z.shape))[lost]
+        if not (lost := np.isinf(_at(gradient, z)[0])).any():
+            return z
+    raise CutBayesError(
+        "At some draws of the shared variables, the suspect module's density is zero or undefined "
+        "wherever it was tried. If the suspect data rule those draws out, the cut does not exist. "
+        "Otherwise give the module's own variables an initval."
+    )
+
+
+def _at_modes(singles: list[Bound], starts: Array, unit: Frame) -> tuple[Frame, Array]:
+    """If the module is close to normal, its curvature, and the mode that each start leads to."""
+
+    def total(single: Bound) -> Callable[[Array], tuple[Array, Array]]:
+        return lambda point: ((found := single(point))[0][0], found[1])
+
+    normal = laplace(total(singles[0]), starts[0, 0], unit.root)
+    if not (normal.converged and normal.misfit(total(singles[0])) < WORST_MISFIT):
+        return unit, starts
+    for chain, copy in np.ndindex(starts.shape[:2]):
+        if (own := laplace(total(singles[copy]), starts[chain, copy], normal.root)).converged:
+            starts[chain, copy] = own.mode
+    return Frame(normal.mode, normal.root.T), starts
+
+
+def _frame_of(draws: Array, unit: Frame) -> Frame:
+    """From the covariance within each of (copy, draw, coordinate)."""
+    within = (draws - draws.mean(axis=1, keepdims=True)).reshape(-1, draws.shape[-1])
+    centre, scale = draws.mean(axis=(0, 1)), np.where(within.std(axis=0) > 0, within.std(axis=0), 1)
+    if unit.root.ndim == 1:
+        return Frame(centre, scale)
+    values, vectors = np.linalg.eigh((within / scale).T @ (within / scale) / len(within))
+    # The symmetric root keeps the model's own axes, along which the sampler tunes each copy.
+    return Frame(centre, vectors * np.sqrt(np.maximum(values, 1e-12)) @ vectors.T * scale)
+
+
+def _centres(gradient: Bound, candidates: Array, count: int) -> Array:
+    """Climb from the best candidate until the gradient is as small as a typical draw's.
+
+    Going on to the mode would lead a hierarchical model into the neck of its funnel.
+    """
+    heights = [_at(gradient, np.tile(candidate, (count, 1)))[0] for candidate in candidates]
+    z, length = candidates[np.argmax(heights, axis=0)], np.ones((count, 1))
+    z = _finite_near(z, gradient, np.random.default_rng(0), first_spread=0)
+    value, slope = _at(gradient, z)
+    for _ in range(100):
+        if not (far := (slope**2).mean(axis=1) > 0.5).any():
+            break
+        trial = z + length * slope
+        new_value, new_slope = _at(gradient, trial)
+        better = far & (new_value > value)
+        z[better], value[better], slope[better] = (
+            trial[better],
+            new_value[better],
+            new_slope[better],
+        )
+        length *= np.where(better, 1.2, 0.3)[:, None]
+    return z
+
+
+def _chain(
+    gradient: Bound, centres: Array, settings: Settings, seed: int, progress: Progress
+) -> Mapping[str, Array]:
+    """One chain for the copies. Each starts an sd from its centre, on a side chosen at random."""
+    side = np.random.default_rng(seed).choice([-1.0, 1.0], centres.shape)
+    floor, reach = _at(gradient, centres)[0] - 5 * centres.shape[1], np.ones((len(centres), 1))
+    for _ in range(40):
+        if not (too_far := _at(gradient, centres + reach * side)[0] < floor).any():
+            break
+        reach[too_far] /= 2
+    start = (centres + reach * side).ravel()
+    positions, stats = nuts.sample(gradient, lambda _: start, settings, seed, progress)
+    z = positions[0].reshape(-1, *centres.shape)
+    logp, slope = map(np.array, zip(*(_at(gradient, draw) for draw in z), strict=True))
+    by_copy = {"z": z.swapaxes(0, 1), "slope": slope.swapaxes(0, 1), "logp": logp.T}
+    return by_copy | {"side": side, "diverging": stats["diverging"][0]}

@@ -1,0 +1,112 @@
+"""Leave-one-out predictive densities under a semi-modular posterior.
+
+Leaving out a value y, which the first stage raises to the power a, changes both stages::
+
+    p_η(y | rest) = Σ_s w_s p(y | rest, φ_s) / Σ_s w_s,    w_s = p(y | φ_s, θ̃_s)^(−a)
+    p(y | rest, φ) = 1 / E[1 / p(y | φ, θ)],   over θ from p(θ | Y, φ)
+
+The inner mean needs many draws of θ for one φ. Ordinary PSIS-LOO on the joint draws would let y
+reweight φ, which is the feedback that was cut. The weights are smoothed and diagnosed as by Vehtari,
+Gelman and Gabry (2017); the nesting is cutbayes's own.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.special import logsumexp
+
+from cutbayes.arguments import Array
+from cutbayes.compat import Tensor, pareto_smoothed
+from cutbayes.cut.precision import mean_error
+from cutbayes.diagnostics.check import Check
+from cutbayes.modular.batching import in_chunks
+from cutbayes.modular.joint import Joint
+from cutbayes.modular.workflow import Modules, on_second
+
+MOST_COPIES = 1000
+INNER_DRAWS, INNER_BLOCKS = 100, 5
+COPIES_DIAGNOSED = 20
+MOST_VALUES = 20_000_000
+# An average that rests on fewer draws than this is not given, whatever its weights' tail.
+FEWEST_EFFECTIVE = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Of one module. `pointwise` is None if it is withheld, for the `reason`."""
+
+    pointwise: Array | None = None
+    mcse: float = np.nan
+    pareto_k: float = np.nan
+    reason: str = ""
+
+
+def leave_one_out(
+    modules: Modules, names: Sequence[str], power: float, eta: float, rows: Array
+) -> Prediction:
+    """For the observed variables among `names`. `rows` are the first stage's, in their chains."""
+    joint = modules.joint
+    terms = [joint.terms[rv.name] for rv in joint.model.observed_RVs if rv.name in names]
+    if not terms:
+        return Prediction(reason="it has no observed variable")
+    values = pt.concatenate([term.ravel() for term in terms])
+    is_nested = eta < 1 and bool(joint.reads(terms) & set(modules.split.own))
+    most = MOST_VALUES // max(joint.width, INNER_DRAWS * rows.shape[-1] * is_nested)
+    length = max(20, min(most, MOST_COPIES if is_nested else most) // len(rows))
+    rows = rows[:, :: -(-rows.shape[1] // length)]
+    flat = rows.reshape(-1, rows.shape[-1])
+    (density,) = joint.evaluated([values], flat)
+    log_weights, k = _smoothed(-power * density if power else np.zeros_like(density))
+    limit = min(0.7, 1 - 1 / np.log10(len(flat)))
+    if is_nested and k <= limit:
+        second = modules.conditional(flat, INNER_DRAWS)
+        if _any_failed(on_second(second)):
+            return Prediction(reason="its chains did not converge")
+        density, inner_k = _given_shared(joint, values, second.rows)
+        k = max(k, inner_k)
+    if not k <= limit:
+        return Prediction(pareto_k=k, reason="importance sampling is unreliable")
+    pointwise = logsumexp(log_weights + density, axis=0)
+    shares = np.exp(log_weights + density - pointwise)
+    if not (1 / (shares**2).sum(axis=0)).min() >= FEWEST_EFFECTIVE:
+        return Prediction(pareto_k=k, reason="too few draws predict some of its values")
+    influence = len(flat) * (shares - np.exp(log_weights)).sum(axis=1)
+    return Prediction(pointwise, mean_error(influence.reshape(rows.shape[:2])), k)
+
+
+def _any_failed(found: Sequence[Check]) -> bool:
+    return any(check.status == "fail" for check in found)
+
+
+def _smoothed(log_weights: Array) -> tuple[Array, float]:
+    """Normalized over (draw, value), and the largest Pareto k."""
+    if not np.isfinite(log_weights).all():
+        return log_weights, np.inf
+    ordered = np.sort(log_weights, axis=0)
+    # Weights whose largest are all alike have no tail to fit.
+    has_tail = ordered[-1] - ordered[-len(ordered) // 20] > 1e-6
+    smoothed, k = log_weights - logsumexp(log_weights, axis=0), -np.inf
+    if has_tail.any():
+        with np.errstate(all="ignore"):
+            fitted, ks = pareto_smoothed(np.ascontiguousarray(log_weights.T[has_tail]))
+        smoothed[:, has_tail], k = fitted.T, np.where(np.isnan(ks), np.inf, ks).max()
+    return smoothed, float(k)
+
+
+def _given_shared(joint: Joint, values: Tensor, rows: Array) -> tuple[Array, float]:
+    """log p(y | rest, φ) by (copy, value), from (copy, draw, column), and the largest Pareto k."""
+    parts, centred, stride = [], [], -(-len(rows) // COPIES_DIAGNOSED)
+    flat, graphs = rows.reshape(-1, rows.shape[-1]), joint.at_row([values])
+    for (chunk,) in in_chunks(graphs, joint.density.position, flat, joint.width, None, INNER_DRAWS):
+        for inverse in -chunk.reshape(-1, INNER_DRAWS, chunk.shape[-1]):
+            peak = inverse.max(axis=0)
+            blocks = np.exp(inverse - peak).reshape(INNER_BLOCKS, -1, len(peak)).mean(axis=1)
+            mean = blocks.mean(axis=0)
+            # The reciprocal of a mean is too large by its squared relative error.
+            excess = blocks.var(axis=0, ddof=1) / INNER_BLOCKS / mean**2
+            if len(parts) % stride == 0:
+                centred.append(inverse - inverse.mean(axis=0))
+            parts.append(-peak - np.log(mean) - np.log1p(excess))
+    return np.array(parts), _smoothed(np.concatenate(centred))[1]
