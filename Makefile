@@ -31,6 +31,7 @@ lint: $(VENV)/.developer
 bench: $(VENV)/.developer
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.simulator
+	$(BIN)/python -m benchmarks.modular
 
 bench-coverage: $(VENV)/.developer
 	$(BIN)/python -m benchmarks.coverage
