@@ -1,8 +1,8 @@
 """HPV prevalence and cervical cancer in 13 populations: the standard example of a cut.
 
 Run it with ``python models/hpv.py``. The model is Plummer's (2015), and the counts were published
-by Maucort-Boulch, Franceschi and Plummer (2008). The cancer module is too simple, and under ordinary
-Bayes its many cases drag the prevalences away from the surveys that measured them.
+by Maucort-Boulch, Franceschi and Plummer (2008). The cancer module is too simple, and under
+ordinary Bayes its many cases drag the prevalences away from the surveys that measured them.
 """
 
 import numpy as np

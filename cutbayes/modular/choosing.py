@@ -41,7 +41,8 @@ def path(
     etas : list of float
         From 0, the cut, to 1, ordinary Bayes.
     var_names : list of str, optional
-        The variables to summarize, by default all. `plot_sensitivity` draws the first 12 scalars.
+        The variables to summarize, by default all. `plot_sensitivity` draws the six scalars that
+        move most.
     ci_prob : float
     model, suspect, shared, draws, tune, chains, cores, target_accept, random_seed, progressbar
         As in `sample`.
@@ -80,14 +81,11 @@ def path(
             status = result.checks()["status"]
             flagged.append(status[status.isin(["warn", "fail"])])
             progress.step(f"leaving values out at η = {eta:g}")
-            for module, data, power in (
-                ("trusted", split.trusted, 1),
-                ("suspect", split.suspect, eta),
-            ):
+            for module in MODULES:
                 predictions[module].append(
                     Prediction(reason="its chains did not converge")
                     if (status == "fail").any()
-                    else leave_one_out(modules, data, power, eta, rows)
+                    else leave_one_out(modules, module == "suspect", eta, rows)
                 )
     summaries = {
         "estimate" if column == "mean" else column: (

@@ -34,7 +34,9 @@ GIVEN = "cutbayes__given"
 # More copies in a chain share its overhead, but need shorter steps.
 COORDINATES_PER_CHAIN = 256
 PILOT_COPIES, PILOT_CHAINS, PILOT_DRAWS = 4, 4, 150
-SHORTEST = Settings(tune=30, draws=20, chains=1)
+SHORTEST = 20
+# Seven steps cross a standard normal. NUTS often takes fifteen to notice.
+SHORTEST_DOUBLINGS = 3
 # A pilot chain whose log mass falls this far short of another's sits in a negligible mode.
 NEGLIGIBLE = 15.0
 PILOT, BATCHES, DISCRETE = range(3)
@@ -144,12 +146,11 @@ class Copies:
         seed: int,
         progress: Progress,
     ) -> Mixing:
-        """Fill in `positions`. Each round is four times as long, up to the user's `tune`."""
+        """Fill in `positions`. Each round is five times as long, up to the user's `tune`."""
         keep, size = positions.shape[1:]
         mixing, pending = Mixing.of_size(len(given), size), np.arange(len(given))
         per_chain = min(COORDINATES_PER_CHAIN // size, BATCH_VALUES // self.stage.joint.width)
-        chain = replace(SHORTEST, tune=min(SHORTEST.tune, settings.tune))
-        chain = replace(chain, target_accept=settings.target_accept)
+        chain = replace(settings, chains=1, tune=SHORTEST, draws=SHORTEST)
 
         def run(batch: Array) -> None:
             own_seed = child_seed(seed, BATCHES, chain.tune, int(batch[0]))
@@ -157,7 +158,9 @@ class Copies:
             lengths = replace(chain, draws=max(chain.draws, keep))
             with np.errstate(all="ignore"):
                 centres = _centres(gradient, pilot.centres, len(batch))
-                trace = _chain(gradient, centres, lengths, own_seed, progress)
+                trace = _chain(
+                    gradient, centres, lengths, own_seed, progress, chain.tune == SHORTEST
+                )
                 mixing.record(batch, centres, trace)
             positions[batch] = pilot.frame.position(trace["z"][:, -keep:])
 
@@ -168,9 +171,9 @@ class Copies:
             # Longer chains do not bring copies out of separate modes.
             if not len(pending) or chain.tune >= settings.tune or pilot.rhat > 2:
                 return mixing
-            tune, per_chain = min(4 * chain.tune, settings.tune), per_chain // 2
+            tune, per_chain = min(5 * chain.tune, settings.tune), per_chain // 2
             accept = (1 + chain.target_accept) / 2
-            chain = replace(chain, tune=tune, draws=max(20, tune // 2), target_accept=accept)
+            chain = replace(chain, tune=tune, draws=max(SHORTEST, tune // 2), target_accept=accept)
 
 
 def _side_by_side(run: Callable[[Array], None], batches: list[Array], cores: int | None) -> None:
@@ -245,17 +248,19 @@ def _centres(gradient: Bound, candidates: Array, count: int) -> Array:
         trial = z + length * slope
         new_value, new_slope = _at(gradient, trial)
         better = far & (new_value > value)
-        z[better], value[better], slope[better] = (
-            trial[better],
-            new_value[better],
-            new_slope[better],
-        )
+        z[better] = trial[better]
+        value[better], slope[better] = new_value[better], new_slope[better]
         length *= np.where(better, 1.2, 0.3)[:, None]
     return z
 
 
 def _chain(
-    gradient: Bound, centres: Array, settings: Settings, seed: int, progress: Progress
+    gradient: Bound,
+    centres: Array,
+    settings: Settings,
+    seed: int,
+    progress: Progress,
+    brief: bool = False,
 ) -> Mapping[str, Array]:
     """One chain for the copies. Each starts an sd from its centre, on a side chosen at random."""
     side = np.random.default_rng(seed).choice([-1.0, 1.0], centres.shape)
@@ -265,7 +270,8 @@ def _chain(
             break
         reach[too_far] /= 2
     start = (centres + reach * side).ravel()
-    positions, stats = nuts.sample(gradient, lambda _: start, settings, seed, progress)
+    doublings = SHORTEST_DOUBLINGS if brief else nuts.MOST_DOUBLINGS
+    positions, stats = nuts.sample(gradient, lambda _: start, settings, seed, progress, doublings)
     z = positions[0].reshape(-1, *centres.shape)
     logp, slope = map(np.array, zip(*(_at(gradient, draw) for draw in z), strict=True))
     by_copy = {"z": z.swapaxes(0, 1), "slope": slope.swapaxes(0, 1), "logp": logp.T}

@@ -17,6 +17,7 @@ from cutbayes.threads import one_blas_thread
 
 POSITION = "position"
 RANDOM_STARTS = 6
+CAREFUL = 0.95
 # Two searches that end fewer sds apart than this have found the same mode.
 SAME_MODE = 2.0
 
@@ -65,21 +66,22 @@ class FirstStage:
         settings: Settings,
         seed: int,
         progress: Progress,
-        search: bool = True,
+        thorough: bool = True,
     ) -> FirstDraws:
-        """`start` is a row."""
+        """`start` is a row. If `thorough`, seek other modes, and repeat a run that diverges."""
         shape = (settings.chains, settings.draws)
         rows = np.broadcast_to(start, (*shape, len(start)))
         if not len(self.stage.columns):
             return FirstDraws(self.stage.filled(rows, np.empty((*shape, 0)), seed, eta), None)
         sampler, elsewhere = self.sampler.with_data({ETA: np.array(eta)}), None
         origin = start[self.stage.columns]
-        if search and (modes := _modes(sampler, origin, eta)):
+        if thorough and (modes := _modes(sampler, origin, eta)):
             masses = np.array([mass for mass, _ in modes])
             origin, elsewhere = modes[0][1].mode, float(1 - 1 / np.exp(masses - masses[0]).sum())
-        run = replace(sampler, density=replace(sampler.density, start=origin)).run(
-            settings, seed, progress
-        )
+        sampler = replace(sampler, density=replace(sampler.density, start=origin))
+        run = sampler.run(settings, seed, progress)
+        if thorough and run.sample_stats["diverging"].any() and settings.target_accept < CAREFUL:
+            run = sampler.run(replace(settings, target_accept=CAREFUL), seed, progress)
         rows = self.stage.filled(rows, run.values, child_seed(seed, 0), eta)
         return FirstDraws(rows, run, elsewhere)
 

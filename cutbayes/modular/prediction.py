@@ -6,11 +6,10 @@ Leaving out a value y, which the first stage raises to the power a, changes both
     p(y | rest, φ) = 1 / E[1 / p(y | φ, θ)],   over θ from p(θ | Y, φ)
 
 The inner mean needs many draws of θ for one φ. Ordinary PSIS-LOO on the joint draws would let y
-reweight φ, which is the feedback that was cut. The weights are smoothed and diagnosed as by Vehtari,
-Gelman and Gabry (2017); the nesting is cutbayes's own.
+reweight φ, which is the feedback that was cut. The weights are smoothed and diagnosed as by
+Vehtari, Gelman and Gabry (2017); the nesting is cutbayes's own.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +19,6 @@ from scipy.special import logsumexp
 from cutbayes.arguments import Array
 from cutbayes.compat import Tensor, pareto_smoothed
 from cutbayes.cut.precision import mean_error
-from cutbayes.diagnostics.check import Check
 from cutbayes.modular.batching import in_chunks
 from cutbayes.modular.joint import Joint
 from cutbayes.modular.workflow import Modules, on_second
@@ -43,11 +41,11 @@ class Prediction:
     reason: str = ""
 
 
-def leave_one_out(
-    modules: Modules, names: Sequence[str], power: float, eta: float, rows: Array
-) -> Prediction:
-    """For the observed variables among `names`. `rows` are the first stage's, in their chains."""
+def leave_one_out(modules: Modules, is_suspect: bool, eta: float, rows: Array) -> Prediction:
+    """For one module's observed variables. `rows` are the first stage's, in their chains."""
     joint = modules.joint
+    names = modules.split.suspect if is_suspect else modules.split.trusted
+    power = eta if is_suspect else 1
     terms = [joint.terms[rv.name] for rv in joint.model.observed_RVs if rv.name in names]
     if not terms:
         return Prediction(reason="it has no observed variable")
@@ -62,7 +60,7 @@ def leave_one_out(
     limit = min(0.7, 1 - 1 / np.log10(len(flat)))
     if is_nested and k <= limit:
         second = modules.conditional(flat, INNER_DRAWS)
-        if _any_failed(on_second(second)):
+        if any(check.status == "fail" for check in on_second(second)):
             return Prediction(reason="its chains did not converge")
         density, inner_k = _given_shared(joint, values, second.rows)
         k = max(k, inner_k)
@@ -74,10 +72,6 @@ def leave_one_out(
         return Prediction(pareto_k=k, reason="too few draws predict some of its values")
     influence = len(flat) * (shares - np.exp(log_weights)).sum(axis=1)
     return Prediction(pointwise, mean_error(influence.reshape(rows.shape[:2])), k)
-
-
-def _any_failed(found: Sequence[Check]) -> bool:
-    return any(check.status == "fail" for check in found)
 
 
 def _smoothed(log_weights: Array) -> tuple[Array, float]:
@@ -97,7 +91,9 @@ def _smoothed(log_weights: Array) -> tuple[Array, float]:
 
 def _given_shared(joint: Joint, values: Tensor, rows: Array) -> tuple[Array, float]:
     """log p(y | rest, φ) by (copy, value), from (copy, draw, column), and the largest Pareto k."""
-    parts, centred, stride = [], [], -(-len(rows) // COPIES_DIAGNOSED)
+    parts: list[Array] = []
+    centred = []
+    stride = -(-len(rows) // COPIES_DIAGNOSED)
     flat, graphs = rows.reshape(-1, rows.shape[-1]), joint.at_row([values])
     for (chunk,) in in_chunks(graphs, joint.density.position, flat, joint.width, None, INNER_DRAWS):
         for inverse in -chunk.reshape(-1, INNER_DRAWS, chunk.shape[-1]):

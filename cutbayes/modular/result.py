@@ -157,7 +157,10 @@ class ModularFit:
 
     def __repr__(self) -> str:
         kind = {0.0: "Cut", 1.0: "Ordinary"}.get(self.eta, "Semi-modular")
-        title = f"{kind} posterior, η = {self.eta:g}. Suspect: {listing(self.suspect)}"
+        title = (
+            f"{kind} posterior, η = {self.eta:g}. Suspect: {listing(self.suspect)}. "
+            f"Shared: {listing(self.shared)}."
+        )
         first = list(islice(self._scalars(None), ROWS_PRINTED + 1))
         if len(first) > ROWS_PRINTED:
             title += f"\nThe first {ROWS_PRINTED} rows of summary()"

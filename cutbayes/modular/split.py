@@ -44,7 +44,7 @@ class Split:
         return split
 
     def links(self, joint: Joint) -> tuple[str, ...]:
-        """The shared variables that the suspect module reads itself, through which it feeds back."""
+        """The shared variables that the suspect module reads, through which it feeds back."""
         return joint.in_order(_read_by(joint, self.suspect, self.own) & set(self.shared))
 
 

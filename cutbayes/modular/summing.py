@@ -42,7 +42,8 @@ def summed_out(
     joint: Joint, terms: Sequence[Tensor], names: Sequence[str]
 ) -> tuple[list[Tensor], list[Sum]]:
     """The terms that are left, and the sums in the order in which to draw them."""
-    terms, sums = list(terms), []
+    terms = list(terms)
+    sums: list[Sum] = []
     for name in sorted(names, key=joint.widths.__getitem__, reverse=True):
         value, shape = joint.values[name], joint.density.shapes[name]
         support = _support(joint, name)

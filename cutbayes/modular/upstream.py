@@ -1,6 +1,7 @@
 """Draws of the shared variables that were made elsewhere."""
 
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,12 +19,12 @@ from cutbayes.modular.result import ModularFit
 from cutbayes.sampling.run import Run
 from cutbayes.sampling.settings import Settings
 
-Upstream = ModularFit | InferenceData | xr.Dataset | pd.DataFrame | Mapping[str, object]
+Upstream: TypeAlias = ModularFit | InferenceData | xr.Dataset | pd.DataFrame | Mapping[str, object]
 FEWEST_DRAWS = 20
 
 
 def supplied(joint: Joint, upstream: Upstream) -> tuple[dict[str, object], xr.Dataset]:
-    """The draws of each of the model's free variables that has any, and the sampler's statistics."""
+    """The draws of each free variable that has any, and the sampler's statistics."""
     source, stats = upstream.idata if isinstance(upstream, ModularFit) else upstream, xr.Dataset()
     if is_inference_data(source):
         if "posterior" not in (groups := groups_of(source)):

@@ -58,8 +58,9 @@ def sample(
         Draws of the shared variables, in place of the first stage. An array's first axis is the
         draw, or its first two the chain and the draw. At most `chains` × `draws` are used.
     draws, tune, chains, cores, target_accept, random_seed, progressbar
-        As in `pm.sample`. The second stage makes one draw for each of the first's, and lengthens
-        its tuning up to `tune` until its checks pass.
+        As in `pm.sample`. A first stage that diverges is repeated with a `target_accept` of 0.95.
+        The second makes one draw for each of the first's, and lengthens its tuning up to `tune`
+        until its checks pass.
 
     Notes
     -----
@@ -177,7 +178,7 @@ class Modules:
         )
         try:
             bayes = self._tempered.draw(
-                1, self._start, brief, self._seed(CONFLICT), self.progress, search=False
+                1, self._start, brief, self._seed(CONFLICT), self.progress, thorough=False
             )
         except CutBayesError as error:
             return not_run("conflict", f"It needs ordinary Bayes, which could not be run. {error}")

@@ -11,6 +11,7 @@ from cutbayes.arguments import choice
 from cutbayes.errors import InputError
 from cutbayes.labels import label_of
 from cutbayes.reporting import drawing
+from cutbayes.reporting.influence import influence_panels
 from cutbayes.reporting.text import capitalized
 
 METRICS = ("bias", "sd", "rmse", "coverage", "width", "power")
@@ -25,10 +26,16 @@ _AXIS_LABELS = {
 
 
 def plot_sensitivity(data: xr.Dataset, *, figure: Figure | None = None) -> list[Axes]:
-    """Draw the result of any function in `cutbayes.sensitivity`. Returns the axes."""
+    """Draw the result of any function in `cutbayes.sensitivity`, or of `modular.path`.
+
+    Returns the axes.
+    """
     if not isinstance(data, xr.Dataset) or "reading" not in data.attrs:
         raise InputError("plot_sensitivity takes the result of a function in cutbayes.sensitivity.")
-    axes = [_tipping(data, figure)] if "tipping_point" in data else _paths(data, figure)
+    if "elpd" in data:
+        axes = influence_panels(data, figure)
+    else:
+        axes = [_tipping(data, figure)] if "tipping_point" in data else _paths(data, figure)
     drawing.keep_text_literal(axes[0].figure)
     return axes
 

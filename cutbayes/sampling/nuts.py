@@ -31,6 +31,7 @@ from cutbayes.sampling.compilation import GRAPHS_KEPT, Bound
 from cutbayes.sampling.settings import Settings
 from cutbayes.threads import one_blas_thread
 
+MOST_DOUBLINGS = 10
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -49,6 +50,7 @@ def sample(
     settings: Settings,
     seed: int,
     progress: Progress,
+    most_doublings: int = MOST_DOUBLINGS,
 ) -> tuple[Array, dict[str, Array]]:
     """The positions, (chain, draw, coordinate), and the sampler's statistics, (chain, draw)."""
     with one_blas_thread(), warnings.catch_warnings():
@@ -61,6 +63,7 @@ def sample(
             chains=settings.chains,
             cores=min(settings.cores or os.cpu_count() or 1, settings.chains),
             target_accept=settings.target_accept,
+            maxdepth=most_doublings,
             seed=seed,
             progress_bar=False,
             blocking=False,

@@ -1,0 +1,88 @@
+"""The two standard examples, against closed forms and quadrature."""
+
+import numpy as np
+import pytest
+
+from models.hpv import CASES, INFECTED, TESTED, hpv
+from tests.modular.cases import (
+    LIMIT,
+    Y,
+    assert_mean,
+    assert_moments,
+    biased,
+    biased_exactly,
+    draws,
+    flagged,
+    sample,
+)
+
+SEEDS = [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 3))]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(
+    ("eta", "phi", "theta"),
+    [
+        (0, (0, 0.4), (0.9259, 0.3946)),
+        (0.1, (0.2623, 0.3436), (0.6831, 0.3460)),
+        (0.5, (0.3556, 0.3211), (0.5967, 0.3270)),
+        (1, (0.3721, 0.3170), (0.5814, 0.3235)),
+    ],
+)
+def test_biased_data_match_the_closed_form(eta, phi, theta, seed):
+    result = sample(biased(), eta=eta, random_seed=seed)
+    assert_moments(draws(result, "phi"), *phi)
+    assert_moments(draws(result, "theta"), *theta)
+    mean, cov = biased_exactly(eta)
+    assert_moments(draws(result, "phi") + draws(result, "theta"), mean.sum(), np.sqrt(cov.sum()))
+    assert (result.shared, flagged(result)) == (["phi"], {})
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(
+    ("eta", "intercept", "slope", "ends"),
+    [
+        (0, (-1.709, 0.141), (13.71, 2.54), (9.46, 19.36)),
+        (1, (-2.354, 0.091), (24.10, 2.77), (19.31, 30.16)),
+    ],
+)
+def test_hpv_matches_quadrature(eta, intercept, slope, ends, seed):
+    result = sample(hpv(), "cases", eta=eta, random_seed=seed)
+    theta = draws(result, "theta")
+    assert_moments(theta[..., 0], *intercept, rounding=0.0005)
+    assert_moments(theta[..., 1], *slope, rounding=0.005)
+    assert_mean(theta[..., 1] < ends[0], 0.025)
+    assert_mean(theta[..., 1] < ends[1], 0.975)
+    assert flagged(result) == {"conflict": "warn"}
+
+
+def test_suspect_data_cannot_move_a_digit_of_the_shared_draws():
+    one, other = (sample(hpv(cases), "cases", draws=200) for cases in (CASES, CASES[::-1]))
+    np.testing.assert_array_equal(draws(one, "phi"), draws(other, "phi"))
+    assert not np.allclose(draws(one, "theta"), draws(other, "theta"))
+    table = one.summary("phi")
+    assert (abs(table["mean"] - (1 + INFECTED) / (2 + TESTED)) < LIMIT * table["mcse_mean"]).all()
+
+
+def test_neither_the_number_of_suspect_values_nor_of_cores_matters():
+    one, fewer = (sample(biased(y), draws=100, cores=1) for y in (Y, 9 * Y[:7]))
+    np.testing.assert_array_equal(draws(one, "phi"), draws(fewer, "phi"))
+    threaded = sample(biased(), draws=100, cores=3)
+    np.testing.assert_array_equal(draws(one, "theta"), draws(threaded, "theta"))
+
+
+def test_the_model_is_unchanged():
+    def state(model):
+        point = {"phi": 0.3, "theta": -0.2}
+        logp = model.compile_logp(mode="FAST_COMPILE")(point)
+        return (
+            dict(model.named_vars),
+            dict(model.rvs_to_values),
+            model["values"].get_value().tolist(),
+            float(logp),
+        )
+
+    model = biased()
+    before = state(model)
+    sample(model, eta=0.5, draws=50)
+    assert state(model) == before

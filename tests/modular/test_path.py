@@ -1,0 +1,62 @@
+"""`modular.path`, against refits without each value."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import cutbayes as cb
+from models.hpv import hpv
+from tests.modular.cases import LIMIT, Y, Z, biased, biased_exactly
+
+ETAS = [0, 0.1, 1]
+
+
+def refitted(eta):
+    """Each module's leave-one-out log predictive density, in closed form."""
+    trusted = suspect = 0.0
+    for index, value in enumerate(Z):
+        mean, cov = biased_exactly(eta, z=np.delete(Z, index))
+        trusted += stats.norm.logpdf(value, mean[0], np.sqrt(4 + cov[0, 0]))
+    for index, value in enumerate(Y):
+        mean, cov = biased_exactly(eta, y=np.delete(Y, index))
+        suspect += stats.norm.logpdf(value, mean.sum(), np.sqrt(1 + cov.sum()))
+    return trusted, suspect
+
+
+@pytest.fixture(scope="module")
+def path():
+    return cb.modular.path(biased(), ["y"], etas=ETAS, random_seed=1, progressbar=False)
+
+
+def test_predictive_densities_match_exact_refits(path):
+    exact = np.array([refitted(eta) for eta in ETAS])
+    assert (abs(path["elpd"] - exact) < LIMIT * path["mcse_elpd"]).all()
+    assert path["mcse_elpd"].max() < 0.1
+    assert "The trusted module is predicted best at η = 0," in path.attrs["reading"]
+
+
+def test_summaries_follow_eta(path):
+    exact = np.array([biased_exactly(eta)[0] for eta in ETAS])
+    assert (abs(path["estimate"] - exact) < LIMIT * path["mcse_mean"]).all()
+
+
+def test_the_plot_shows_the_variables_and_the_modules(path):
+    phi, _, trusted, _ = cb.plot_sensitivity(path.isel(eta=[2, 0, 1]))
+    np.testing.assert_array_equal(phi.lines[0].get_ydata(), path["estimate"].sel(variable="phi"))
+    elpd = path["elpd"].sel(module="trusted")
+    np.testing.assert_allclose(trusted.lines[0].get_ydata().astype(float), elpd - elpd.max())
+
+
+def test_hpv_is_withheld_since_each_value_decides_its_own_prevalence():
+    path = cb.modular.path(hpv(), ["cases"], etas=[0, 1], random_seed=1, progressbar=False)
+    assert path["elpd"].isnull().all()
+    assert (path["pareto_k"] > 0.7).all()
+    assert "conflict" in path.attrs["reading"]
+    assert "withheld at every η" in path.attrs["reading"]
+    assert [text.get_text() for text in cb.plot_sensitivity(path)[-1].texts] == ["withheld"] * 2
+
+
+@pytest.mark.parametrize("etas", [[], 0.5, [0, 2], "0.5"])
+def test_bad_etas_are_refused(etas):
+    with pytest.raises(cb.InputError, match="etas must"):
+        cb.modular.path(biased(), ["y"], etas=etas)
