@@ -32,7 +32,8 @@ def test_predictive_densities_match_exact_refits(path):
     exact = np.array([refitted(eta) for eta in ETAS])
     assert (abs(path["elpd"] - exact) < LIMIT * path["mcse_elpd"]).all()
     assert path["mcse_elpd"].max() < 0.1
-    assert "The trusted module is predicted best at η = 0," in path.attrs["reading"]
+    best = ETAS[exact[:, 0].argmax()]
+    assert f"The trusted module is predicted best at η = {best}," in path.attrs["reading"]
 
 
 def test_summaries_follow_eta(path):

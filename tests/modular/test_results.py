@@ -32,7 +32,7 @@ def test_errors_count_the_first_stage_autocorrelation():
     steps = np.random.default_rng(0).normal(0, np.sqrt(1 - rho**2), (4, 1100))
     result = sample(biased(), upstream={"phi": signal.lfilter([1], [1, -rho], steps)[:, 100:]})
     exact = np.sqrt((SHARE**2 * (1 + rho) / (1 - rho) + NOISE**2) / 4000)
-    # This estimate has a relative error of about 0.08. Independent draws would give a quarter of it.
+    # Its relative error is about 0.08. Independent draws would give a quarter as much.
     assert result.summary().loc["theta", "mcse_mean"] == pytest.approx(exact, rel=0.3)
     assert "convergence" in flagged(result)
 
