@@ -35,8 +35,9 @@ def supplied(joint: Joint, upstream: Upstream) -> tuple[dict[str, object], xr.Da
             "upstream must be an ArviZ object, a result of modular.sample, or a dict of arrays by "
             f"variable name, not a {type(upstream).__name__}."
         )
-    full = {name: joint.model.name_for(str(name)) for name in source}
-    found = {full[name]: source[name] for name in full if full[name] in joint.values}
+    named = {str(name): values for name, values in source.items()}
+    full = {name: joint.model.name_for(name) for name in named}
+    found = {full[name]: named[name] for name in named if full[name] in joint.values}
     if not found:
         raise InputError(
             f"upstream has draws of {listing(full) or 'nothing'}, and none is a free variable of "

@@ -13,10 +13,9 @@ MOST_VARIABLES = 6
 def influence_panels(data: xr.Dataset, figure: Figure | None) -> list[Axes]:
     """The variables that η moves most, then each module's predictive density."""
     data = data.sortby("eta")
-    moves = np.ptp(data["estimate"].to_numpy(), axis=0) / data["sd"].where(data["sd"] > 0).max(
-        "eta"
-    )
-    shown = np.sort(np.argsort(-moves.to_numpy(), kind="stable")[:MOST_VARIABLES])
+    span = data["estimate"].max("eta") - data["estimate"].min("eta")
+    moves = (span / data["sd"].max("eta")).to_numpy()
+    shown = np.sort(np.argsort(-moves, kind="stable")[:MOST_VARIABLES])
     count = len(shown) + data.sizes["module"]
     axes = drawing.panels(figure, count, {4: 2, 5: 3, 6: 3}.get(count, 4))
     x = np.arange(data.sizes["eta"])
@@ -39,7 +38,7 @@ def influence_panels(data: xr.Dataset, figure: Figure | None) -> list[Axes]:
 
 def _predictive(ax: Axes, data: xr.Dataset) -> None:
     elpd = data["elpd"].to_numpy()
-    for x in np.flatnonzero(np.isnan(elpd)):
+    for x in np.flatnonzero(np.isnan(elpd)).tolist():
         place = ax.get_xaxis_transform()
         ax.text(x, 0.5, "withheld", transform=place, rotation=90, ha="center", va="center", size=9)
     if np.isnan(elpd).all():
