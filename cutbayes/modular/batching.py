@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -27,7 +28,8 @@ def batched(outputs: Sequence[Tensor], batches: Mapping[Tensor, Tensor]) -> list
     """`outputs` with a leading axis, along which each input takes the rows of its batch."""
     # A check has no batched form, so it would become a loop. The model's assertions have passed.
     unchecked = in2out(local_check_parameter_to_ninf_switch, _drop_assertion)
-    plain = rewrite_graph(list(outputs), ("lower_xtensor",), unchecked, clone=True)
+    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
+    plain = rewrite_graph(graph, ("lower_xtensor",), unchecked).outputs
     length = next(iter(batches.values())).shape[0]
     return [
         many if many.ndim > one.ndim else pt.broadcast_to(many, (length, *many.shape))
