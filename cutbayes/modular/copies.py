@@ -151,6 +151,7 @@ class Copies:
         mixing, pending = Mixing.of_size(len(given), size), np.arange(len(given))
         per_chain = min(COORDINATES_PER_CHAIN // size, BATCH_VALUES // self.stage.joint.width)
         chain = replace(settings, chains=1, tune=SHORTEST, draws=SHORTEST)
+        cores = settings.cores if self._bound(given[:1], self.unit).thread_safe else 1
 
         def run(batch: Array) -> None:
             own_seed = child_seed(seed, BATCHES, chain.tune, int(batch[0]))
@@ -166,7 +167,7 @@ class Copies:
 
         while True:
             batches = np.array_split(pending, -(-len(pending) // max(1, per_chain)))
-            _side_by_side(run, batches, settings.cores)
+            _side_by_side(run, batches, cores)
             pending = mixing.to_repeat()
             # Longer chains do not bring copies out of separate modes.
             if not len(pending) or chain.tune >= settings.tune or pilot.rhat > 2:

@@ -96,10 +96,12 @@ def _modes(sampler: Sampler, start: Array, eta: float) -> Sequence[tuple[float, 
         return []
     data, unit = sampler.density.data, np.eye(len(start))
     gradient = sampler.gradient.bind(data)
+    jitter = np.random.default_rng(0).uniform(-2, 2, (RANDOM_STARTS // 2, len(start)))
     with one_blas_thread():
-        if not (first := laplace(gradient, start, unit)).converged:
+        # In a symmetric model the start can be a saddle.
+        attempts = (laplace(gradient, point, unit) for point in (start, start + jitter[0] / 10))
+        if (first := next((each for each in attempts if each.converged), None)) is None:
             return []
-        jitter = np.random.default_rng(0).uniform(-2, 2, (RANDOM_STARTS // 2, len(start)))
         starts = [*(sampler.density.start + jitter), *(sampler.density.start - jitter)]
         if eta:
             swayed = sampler.gradient.bind({**data, ETA: np.array(100.0)})

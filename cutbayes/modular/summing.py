@@ -48,13 +48,14 @@ def summed_out(
         value, shape = joint.values[name], joint.density.shapes[name]
         support = _support(joint, name)
         involved = [term for term in terms if name in joint.reads([term])]
-        elements = pt.concatenate([term.ravel() for term in involved])
-        owners = _owners(joint, name, elements, support)
-        constant = np.multiply.outer(support, np.ones(shape)).astype(value.dtype)
-        (each,) = batched([elements], {value: pt.constant(constant)})
-        table = pt.inc_subtensor(pt.zeros((joint.widths[name], len(support)))[owners], each.T).T
-        terms = [term for term in terms if term not in involved] + [pt.logsumexp(table, axis=0)]
-        sums.insert(0, Sum(name, support, table))
+        constant = pt.constant(np.multiply.outer(support, np.ones(shape)).astype(value.dtype))
+        table = pt.zeros((joint.widths[name], len(support)))
+        for elements in (term.ravel() for term in involved):
+            owners = _owners(joint, name, elements, support)
+            (each,) = batched([elements], {value: constant})
+            table = pt.inc_subtensor(table[owners], each.T)
+        terms = [term for term in terms if term not in involved] + [pt.logsumexp(table, axis=1)]
+        sums.insert(0, Sum(name, support, table.T))
     return terms, sums
 
 

@@ -30,6 +30,7 @@ IN_PYTHON = Mode("py", "minimum_compile")
 GRAPHS_KEPT = 32
 # A PyTensor function holds its own storage, and the compiler has global state.
 _one_at_a_time = Lock()
+_FALLS_BACK = "Numba will use object mode"
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,7 @@ class Bound:
 
     jitted: Dispatcher
     arguments: Sequence[Array]
+    thread_safe: bool  # a step that falls back on Python may share its storage between calls
 
     def __call__(self, position: Array) -> Sequence[Array]:
         # Always one type of array, or numba would compile again.
@@ -65,7 +67,7 @@ class Function:
         self._shared = shared_in(outputs)
         structure = _structure([position, *self._shared], outputs)
         with _one_at_a_time:
-            self._prepare, self._jitted = _compile(
+            self._prepare, self._jitted, self.thread_safe = _compile(
                 _Graph(structure, gradient, check_bounds, position, self._shared, outputs)
             )
 
@@ -73,7 +75,8 @@ class Function:
         """`data` stands in, by name, for the values of shared variables."""
         values = [_value(variable, data) for variable in self._shared]
         with _one_at_a_time, np.errstate(all="ignore"):
-            return Bound(self._jitted, [np.array(v, order="C") for v in self._prepare(*values)])
+            arguments = [np.array(value, order="C") for value in self._prepare(*values)]
+        return Bound(self._jitted, arguments, self.thread_safe)
 
 
 def evaluate(
@@ -133,7 +136,7 @@ def _fixed_parts(graph: _Graph) -> list[Tensor]:
 
 
 @lru_cache(GRAPHS_KEPT)
-def _compile(graph: _Graph) -> tuple[Callable[..., list[Array]], Dispatcher]:
+def _compile(graph: _Graph) -> tuple[Callable[..., list[Array]], Dispatcher, bool]:
     fixed = _fixed_parts(graph)
     data, arguments = ([variable.type() for variable in part] for part in (graph.data, fixed))
     prepared = clone_replace(fixed, dict(zip(graph.data, data, strict=True)))
@@ -145,10 +148,15 @@ def _compile(graph: _Graph) -> tuple[Callable[..., list[Array]], Dispatcher]:
     bounds = "check_parameter_to_ninf_switch" if graph.check_bounds else "remove_check_parameter"
     mode = get_mode("NUMBA").including(f"local_{bounds}")
     # With fast math, code loaded from the disk cache rounds differently from fresh code.
-    with pytensor.config.change_flags(numba__fastmath=False), warnings.catch_warnings():
+    exact = pytensor.config.change_flags(numba__fastmath=False)
+    with exact, warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", _FALLS_BACK)
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         warnings.filterwarnings("ignore", category=NumbaPerformanceWarning)
         inputs = [graph.position, *arguments]
         function = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
     prepare = pytensor.function(data, prepared, mode=IN_PYTHON, on_unused_input="ignore")
-    return prepare, function.vm.jit_fn
+    others = [each for each in caught if not str(each.message).startswith(_FALLS_BACK)]
+    for each in others:
+        warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    return prepare, function.vm.jit_fn, len(others) == len(caught)

@@ -53,6 +53,7 @@ def sample(
     most_doublings: int = MOST_DOUBLINGS,
 ) -> tuple[Array, dict[str, Array]]:
     """The positions, (chain, draw, coordinate), and the sampler's statistics, (chain, draw)."""
+    cores = (settings.cores or os.cpu_count() or 1) if gradient.thread_safe else 1
     with one_blas_thread(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "More chains", UserWarning)
         # In blocking mode nutpie answers Ctrl-C with a partial trace, not an exception.
@@ -61,7 +62,7 @@ def sample(
             draws=settings.draws,
             tune=settings.tune,
             chains=settings.chains,
-            cores=min(settings.cores or os.cpu_count() or 1, settings.chains),
+            cores=min(cores, settings.chains),
             target_accept=settings.target_accept,
             maxdepth=most_doublings,
             seed=seed,

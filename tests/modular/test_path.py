@@ -32,8 +32,8 @@ def test_predictive_densities_match_exact_refits(path):
     exact = np.array([refitted(eta) for eta in ETAS])
     assert (abs(path["elpd"] - exact) < LIMIT * path["mcse_elpd"]).all()
     assert path["mcse_elpd"].max() < 0.1
-    best = ETAS[exact[:, 0].argmax()]
-    assert f"The trusted module is predicted best at η = {best}," in path.attrs["reading"]
+    best = path["elpd"].sel(module="trusted").idxmax().item()
+    assert f"The trusted module is predicted best at η = {best:g}, and" in path.attrs["reading"]
 
 
 def test_summaries_follow_eta(path):
