@@ -12,6 +12,7 @@ from cutbayes.analysts.priors import Priors
 from cutbayes.arguments import choice, flag, number, resolve_seed, whole
 from cutbayes.errors import InputError
 from cutbayes.estimators.custom import Estimator
+from cutbayes.estimators.flexibility import SLOPES
 from cutbayes.estimators.imputation import imputation_horizon
 from cutbayes.estimators.method import (
     PRIMARIES,
@@ -20,7 +21,8 @@ from cutbayes.estimators.method import (
     check_method,
     check_protocol_result,
 )
-from cutbayes.estimators.noise import NoiseSd, check_noise_sd
+from cutbayes.estimators.noise import VARYING, NoiseSd, check_noise_sd
+from cutbayes.estimators.regressions import Regressions
 from cutbayes.estimators.weights import weight_rule
 from cutbayes.labels import by_subgroup
 from cutbayes.sampling.settings import Settings
@@ -66,6 +68,8 @@ class StudyConfig(Config):
     primary: str | Primary = Method.primary
     noise_sd: NoiseSd = Method.noise_sd
     distortion: tuple[float, ...] | None = None
+    slopes: str = SLOPES[0]
+    shift_over_time: bool = False
     censoring: str = "model"
     imputations: int = 20
     random_seed: int = 0
@@ -79,12 +83,27 @@ class StudyConfig(Config):
                     "distortion= is on the log-hazard scale, which censoring='impute' does not "
                     "have. Use censoring='model' for what-if analyses."
                 )
+        if flag("shift_over_time", self.shift_over_time) and (
+            study.outcome_family.periods == 1 or self.censoring == "impute"
+        ):
+            raise InputError(
+                "shift_over_time=True gives a source a shift in each period of follow-up, so it "
+                "needs family='survival' with censoring='model'."
+            )
         return replace(
             self,
-            noise_sd=check_noise_sd(self.noise_sd, study.outcome_family),
+            slopes=choice("slopes", self.slopes, SLOPES),
+            shift_over_time=bool(self.shift_over_time),
+            noise_sd=check_noise_sd(self.noise_sd, study.outcome_family, type(self).noise_sd),
             distortion=None if self.distortion is None else self._distortion(study),
             imputations=whole("imputations", self.imputations, 2, MOST_IMPUTATIONS),
             random_seed=resolve_seed(self.random_seed),
+        )
+
+    def regressions(self, study: Study) -> Regressions:
+        noise_sd = Method.noise_sd if self.noise_sd == VARYING else self.noise_sd
+        return Regressions(
+            study, self.weights, self.distortion, noise_sd, self.slopes, self.shift_over_time
         )
 
     def _check_primary(self, study: Study) -> None:
@@ -126,10 +145,11 @@ class EstimateConfig(StudyConfig, Method):
             raise InputError(
                 "estimator must be a function from a Study to one effect per subgroup."
             )
-        if self.weights is not None or self.distortion is not None or self.censoring != "model":
+        built_in = ("weights", "distortion", "censoring", "slopes", "shift_over_time")
+        if any(not np.array_equal(getattr(self, n), getattr(StudyConfig, n)) for n in built_in):
             raise InputError(
-                "weights=, distortion= and censoring= configure the built-in estimator. With "
-                "estimator=, apply them inside your function."
+                "weights=, distortion=, censoring=, slopes= and shift_over_time= configure the "
+                "built-in estimator. With estimator=, apply them inside your function."
             )
         choice("With estimator=, interval", self.interval, ("sandwich", "bootstrap", "cut"))
         return "bootstrap" if self.interval == "sandwich" else self.interval
@@ -158,6 +178,7 @@ class CutConfig(Config):
 class FitConfig(StudyConfig, CutConfig, Settings):
     kind = "fit"
 
+    noise_sd: NoiseSd = VARYING
     power_prior: float = 1.0
     shrinkage: bool = False
     priors: Priors = Priors()  # noqa: RUF009
@@ -180,7 +201,7 @@ class FitConfig(StudyConfig, CutConfig, Settings):
         )
         if config.shrinkage and len(study.subgroups) < 2:
             raise InputError("shrinkage=True pools across subgroups, so it needs at least two.")
-        if study.outcome_family.linear and config.noise_sd == "by_source":
+        if study.outcome_family.linear and config.noise_sd in (VARYING, "by_source"):
             _require_spread_in_sources(study)
         return config
 

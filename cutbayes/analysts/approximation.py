@@ -11,42 +11,67 @@ import numpy as np
 
 from cutbayes.analysts.borrowing import Borrowing
 from cutbayes.analysts.design import Design
-from cutbayes.analysts.priors import period_factor, subgroup_factor
+from cutbayes.analysts.priors import period_factor, period_sd, subgroup_factor
 from cutbayes.arguments import Array
 from cutbayes.estimators.glm import Fit, Glm, strata_design
-from cutbayes.estimators.noise import estimate_noise, precision_weighted
+from cutbayes.study.patients import Patients
 
 Block = tuple[Array, str | None]  # (stratum, period, coefficient), and any learned spread's name
 
 
 class Mode(NamedTuple):
-    fit: Fit
+    fit: Fit  # to the merged rows
     fixed: Array  # 1 for the coefficients whose prior is fixed, and 0 where its spread is learned
+    unmerged: Fit
 
 
-def posterior_mode(design: Design, borrowing: Borrowing, spreads: Mapping[str, float]) -> Mode:
-    """`spreads` are the values of the learned spreads."""
+def posterior_mode(design: Design, borrowing: Borrowing, means: Mapping[str, Array]) -> Mode:
+    """Given the noise and the learned spreads, which are taken from the posterior `means`."""
     patients, blocks = design.merged, _blocks(design, borrowing)
-    slope_sd = design.slope_sd / design.covariate_sd
-    model = Glm(
-        replace(patients, covariates=patients.covariates * slope_sd[:, None]),
-        np.concatenate([columns for columns, _ in blocks], axis=-1),
-        ridge=1.0,
-        offset=np.repeat(design.typical_level[:, None], patients.n_strata, axis=1),
-    )
     names = [name for columns, name in blocks for _ in range(columns.shape[-1])]
     names += [None] * patients.n_terms
     scale = design.priors.spread * design.unit
-    ridge = np.array([1.0 if name is None else (scale / spreads[name]) ** 2 for name in names])
-    fit = _with_noise(model, design)
+    model = Glm(
+        patients,
+        np.concatenate([columns for columns, _ in blocks], axis=-1),
+        ridge=np.array([1.0 if name is None else (scale / means[name]) ** 2 for name in names]),
+        offset=np.repeat(design.typical_level[:, None], patients.n_strata, axis=1),
+    )
+    noise, point = _noise(design, means), np.zeros((1, len(names)))
+
+    def on(rows: Patients, coefficients: Array) -> Glm:
+        slope_sd = design.slope_sd / design.covariate_sd
+        rows = replace(rows, covariates=rows.covariates * slope_sd[:, None])
+        mean = replace(model, patients=rows).at(coefficients).moments.mean
+        factor = rows.family.glm.inflation(rows.by_patient(noise[None, None]), mean, rows.size)
+        return replace(model, patients=replace(rows, size=rows.size / factor))
+
+    # A count's variance depends on its mean, so the weights are found again at each fit.
+    for _ in range(3 if patients.family.noise_name else 1):
+        fit = on(patients, point).fit(point)
+        point = fit.coefficients
     fixed = np.array([name is None for name in names], dtype=float)
-    return Mode(replace(fit.model, ridge=ridge).fit(fit.coefficients), fixed)
+    return Mode(fit, fixed, on(design.patients, point).at(point))
+
+
+def _noise(design: Design, means: Mapping[str, Array]) -> Array:
+    """Each cell's residual variance, or overdispersion."""
+    family, size = design.patients.family, design.patients.n_strata
+    if family.noise_name is None:
+        return np.zeros(size)
+    if isinstance(design.noise_sd, str):
+        noise = means[family.noise_name][design.noise_source]
+    else:
+        noise = np.full(size, design.noise_sd)
+    noise = noise * np.exp(means.get("noise_departure", 0.0))
+    return noise**2 if family.linear else noise
 
 
 def _blocks(design: Design, borrowing: Borrowing) -> list[Block]:
     patients, priors = design.merged, design.priors
     size, periods = patients.n_subgroups, patients.family.periods
-    control, treated = np.split(strata_design(patients), 2, axis=-1)
+    plain = strata_design(patients)
+    control, treated, over_time = np.split(plain, [size * periods, 2 * size * periods], axis=-1)
     across = subgroup_factor(size, priors.correlation)
 
     def normal(over_subgroups: Array, scale: float) -> Array:
@@ -58,19 +83,7 @@ def _blocks(design: Design, borrowing: Borrowing) -> list[Block]:
         blocks.append((treated @ normal(np.eye(size), priors.spread), "effect_spread"))
     else:
         blocks.append((treated @ normal(across, priors.effect), None))
+    blocks.append((over_time * period_sd(priors.distortion), None))
     for loadings, spread in borrowing.linearized(design):
-        blocks.append((strata_design(patients, loadings)[..., 2 * size * periods :], spread))
+        blocks.append((strata_design(patients, loadings)[..., plain.shape[-1] :], spread))
     return blocks
-
-
-def _with_noise(model: Glm, design: Design) -> Fit:
-    """Alternate between the coefficients and moment estimates of the noise."""
-    patients, trial = model.patients, model.patients.trial
-    unit = patients.family.glm.link_unit(trial.response[0, 0], trial.weight[0])
-    start = np.zeros((1, model.n_cells + patients.n_terms))
-    fit = replace(model, patients=replace(patients, size=patients.size / unit**2)).fit(start)
-    for _ in range(3 if patients.family.noise_name else 0):
-        unweighted = model.at(fit.coefficients)
-        weighted = precision_weighted(unweighted, estimate_noise(unweighted, design.noise_sd))
-        fit = replace(model, patients=weighted).fit(fit.coefficients)
-    return fit

@@ -67,14 +67,22 @@ class Design:
         return trial.family.glm.link((events + extra * events.sum() / mass.sum()) / (mass + extra))
 
     @property
+    def noise_source(self) -> Array:
+        """Which noise parameter each cell has."""
+        return self.centred.stratum_source * (self.noise_sd != "common")
+
+    @property
     def cell_dims(self) -> tuple[str, ...]:
         return ("subgroup", "period") if self.centred.family.periods > 1 else ("subgroup",)
 
     @property
     def coords(self) -> dict[str, tuple[str | int, ...]]:
         patients, is_common = self.centred, self.noise_sd == "common" and self.sources
+        subgroups = self.subgroups if patients.n_subgroups == len(self.subgroups) else ("all",)
+        groups = ("control", "treated", *self.sources)
         labels: dict[str, tuple[str | int, ...]] = {
-            "subgroup": self.subgroups if patients.n_subgroups == len(self.subgroups) else ("all",),
+            "subgroup": subgroups,
+            "cells": tuple(f"{label} ({group})" for group in groups for label in subgroups),
             "period": tuple(range(patients.family.periods)),
             "covariate": self.terms.names[: patients.n_terms],
             "source": self.sources,

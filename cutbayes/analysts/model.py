@@ -8,10 +8,11 @@ import pytensor.tensor as pt
 
 from cutbayes.analysts.borrowing import POOLED, Borrowing
 from cutbayes.analysts.design import Design
-from cutbayes.analysts.priors import period_factor
+from cutbayes.analysts.priors import noise_factor, period_factor, period_sd
 from cutbayes.arguments import Array
 from cutbayes.compat import Model, Tensor
 from cutbayes.estimators.method import Primary
+from cutbayes.estimators.noise import VARYING
 from cutbayes.study.patients import Patients
 
 MEANINGS = {
@@ -23,6 +24,8 @@ MEANINGS = {
     "beta_scaled": "Covariate slope, per trial sd or per category",
     "log_noise_sd": "Log of the residual sd",
     "log_dispersion": "Log of the overdispersion",
+    "noise_z": "How the log noise of an arm and subgroup departs from its source's, standardized",
+    "distortion_by_period": "A source's shift in one period, less its mean over periods",
     "theta": "The protocol's overall effect",
 }
 
@@ -39,7 +42,7 @@ def subgroup_model(design: Design, borrowing: Borrowing, effects: str = "theta")
         outcome ~ family(η), raised to the patient's weight
         theta[k] = E[outcome | treated] − E[outcome | control], over subgroup k's trial patients
 
-    In survival, `baseline` and `effect` also vary by period.
+    In survival, `baseline` and `effect` also vary by period, as may a source's shift.
     """
     patients = design.patients
     with pm.Model(coords=design.coords, model=None) as model:
@@ -151,11 +154,23 @@ def _levels(baseline: Tensor, effect: Tensor, shifts: Tensor | None, design: Des
     if shifts is not None:
         external = (shifts + pt.zeros((1, effect.shape[0]))).ravel()
         offset = offset + pt.concatenate([pt.zeros(2 * effect.shape[0]), external])
-    return ((baseline[subgroup].T + treated * effect[subgroup].T) + offset).T
+    levels = ((baseline[subgroup].T + treated * effect[subgroup].T) + offset).T
+    return levels if patients.period_shares is None else levels + _over_time(design)
+
+
+def _over_time(design: Design) -> Tensor:
+    """(cell, period): how a source's shift departs from its mean, weighted by its events."""
+    patients, dims = design.patients, ("source", "period")
+    sd = pm.Data("distortion_by_period_sd", period_sd(design.priors.distortion))
+    shift = pm.Normal("distortion_by_period", 0, sd, dims=dims)
+    shares = pm.Data("period_shares", patients.period_shares, dims=dims)
+    members = patients.stratum_source[:, None] == 1 + np.arange(patients.n_sources)
+    members = pm.Data("cell_source", members.astype(float), dims=("cells", "source"))
+    return members @ (shift - (shares * shift).sum(axis=1, keepdims=True))
 
 
 def _noise(design: Design) -> Tensor | None:
-    """Each cell's residual sd, or overdispersion."""
+    """Each cell's residual sd, or overdispersion: ``noise[source] · exp(noise_departure)``."""
     patients, name = design.patients, design.patients.family.noise_name
     if name is None:
         return None
@@ -165,8 +180,12 @@ def _noise(design: Design) -> Tensor | None:
     mean, sd = pm.Data(f"log_{name}_mean", mean), pm.Data(f"log_{name}_sd", sd)
     log_noise = pm.Normal(f"log_{name}", mean, sd, dims="noise_source")
     noise = pm.Deterministic(name, pt.exp(log_noise), dims="noise_source")
-    source = np.maximum(np.arange(patients.n_strata) // patients.n_subgroups - 1, 0)
-    return noise[pm.Data("cell_noise", source * (design.noise_sd != "common"), dims="cells")]
+    by_cell = noise[pm.Data("cell_noise", design.noise_source, dims="cells")]
+    if design.noise_sd != VARYING:
+        return by_cell
+    loadings = pm.Data("noise_loadings", noise_factor(patients, design.priors.noise))
+    departure = loadings @ pm.Normal("noise_z", dims="cells")
+    return by_cell * pt.exp(pm.Deterministic("noise_departure", departure, dims="cells"))
 
 
 def _standardized(baseline: Tensor, effect: Tensor, beta: Tensor | None, design: Design) -> Tensor:

@@ -6,10 +6,14 @@ from typing import Self
 import numpy as np
 
 from cutbayes.arguments import Array, flag, number, positive
+from cutbayes.study.patients import Patients
 
 SCALES = ("baseline", "effect", "covariates", "distortion", "spread", "noise")
 # How far a log hazard may depart from its cell's level in one period, relative to the level's sd.
 PERIOD_SHARE = 0.3
+# Prior sds of the parts of a cell's log noise: its arm's, its subgroup's, its subgroup's within the
+# source, and its own.
+NOISE_PARTS = (0.35, 0.35, 0.3, 0.2)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +35,8 @@ class Priors:
         The half-normal scale of a learned spread: of the effects under `shrinkage`, and of the
         distortions under "commensurate" borrowing.
     noise : float
-        The sd of the logarithm of a residual sd, or of a count's overdispersion.
+        The sd of the logarithm of a residual sd, or of a count's overdispersion. Below the default
+        it also narrows how far that varies between arms and subgroups.
     correlation : float
         The prior correlation between subgroups' baselines, and between their effects. It keeps the
         prior wide on what they share, so that many small subgroups do not pull the overall effect
@@ -90,6 +95,20 @@ def period_factor(periods: int, scale: float) -> Array:
     """F for a level shared by all periods, plus a weakly informative departure in each."""
     if periods == 1:
         return np.full((1, 1), scale)
-    departure = PERIOD_SHARE * min(scale, Priors().effect)
-    variance = scale**2 + departure**2
+    variance = scale**2 + period_sd(scale) ** 2
     return np.sqrt(variance) * subgroup_factor(periods, scale**2 / variance)
+
+
+def period_sd(scale: float) -> float:
+    return PERIOD_SHARE * min(scale, Priors.effect)
+
+
+def noise_factor(patients: Patients, scale: float) -> Array:
+    """F for the departures of the cells' log noise, which average 0 over a source's patients."""
+    cell, source = np.arange(patients.n_strata), patients.stratum_source
+    group, subgroup = np.divmod(cell, patients.n_subgroups)
+    keys = (group, subgroup, source * patients.n_subgroups + subgroup, cell)
+    cov = sum(sd**2 * (key[:, None] == key) for sd, key in zip(NOISE_PARTS, keys, strict=True))
+    members = (source[:, None] == source) * np.bincount(patients.stratum[0], minlength=len(cell))
+    centring = np.eye(len(cell)) - members / members.sum(axis=1, keepdims=True)
+    return min(scale / Priors.noise, 1) * centring @ np.linalg.cholesky(cov)

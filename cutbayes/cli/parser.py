@@ -172,7 +172,16 @@ def _shared_flags(group: Any) -> None:
         metavar=("ESTIMATE", "SE", "ESTIMAND"),
         help="the protocol's own overall result instead",
     )
-    add("--noise-sd", help="continuous: by_source (default), common, or a known number")
+    add(
+        "--noise-sd",
+        help="continuous: varying (fit's default), by_source (estimate's), common, or a number",
+    )
+    add("--slopes", help="of the covariates: common (default) or by_source")
+    add(
+        "--shift-over-time",
+        action="store_true",
+        help="survival: a source's shift may differ between periods",
+    )
     add(
         "--distortion",
         nargs="+",

@@ -34,3 +34,25 @@ def comparison_errors(
         [*map(mean_error, theirs)], [cut_mean_error(s, cut @ prevalence, analyst1) for s in ours]
     )
     return errors / np.array([1, 2 * cut[..., k].std()])
+
+
+def curvature_allowance(analyst1: Array, analyst2: Array, prevalence: Array, sd: Array) -> Array:
+    """How far the closed form's means and sds may be off, (2, subgroup), by Analyst 2's own draws.
+
+    That form has each effect linear in the average, with a constant variance about the line.
+    Quadratics in place of both say how much that matters where Analyst 1 lies.
+    """
+    effects = analyst2.reshape(-1, len(prevalence))
+    average = effects @ prevalence
+    own, target = ((z.ravel() - average.mean()) / average.std() for z in (average, analyst1))
+    own, target = np.vander(own, 3, increasing=True), np.vander(target, 3, increasing=True)
+    inverse, centre = np.linalg.pinv(own), target.mean(axis=0)
+    curve, line = inverse @ effects, np.linalg.pinv(own[:, :2]) @ effects
+    rest = effects - own @ curve
+    of_mean = centre @ curve - centre[:2] @ line
+    of_variance = (centre - own.mean(axis=0)) @ inverse @ rest**2
+    of_variance += (target @ curve).var(axis=0) - (target[:, :2] @ line).var(axis=0)
+    # The quadratics are themselves uncertain, the more so the farther they are carried.
+    reach = np.linalg.norm(centre @ inverse - centre[:2] @ np.linalg.pinv(own[:, :2]))
+    doubt = 3 * reach * rest.std(axis=0)
+    return np.abs([of_mean, of_variance / np.maximum(2 * sd, 1e-300)]) + doubt

@@ -7,7 +7,7 @@ from scipy.special import stdtr
 from cutbayes.configs import CutConfig, EstimateConfig, FitConfig, StudyConfig
 from cutbayes.diagnostics.check import Check, grade, not_run
 from cutbayes.diagnostics.evidence import Evidence
-from cutbayes.errors import rounded
+from cutbayes.errors import listing, rounded
 from cutbayes.estimators.bias import distortion_table
 from cutbayes.estimators.distortion import Distortions, shift_estimates
 from cutbayes.estimators.intervals import overall_variance
@@ -16,6 +16,9 @@ from cutbayes.estimators.regressions import Regressions
 
 # A bias of 0.4 sds lowers a 95% interval's coverage to 93%.
 TOLERATED_BIAS = 0.4
+# Past these, wrong units or codes are the likelier cause: odds or rates 3.5 times the trial's, or a
+# mean 2.5 of its sds away. Reversed codes for a risk of 0.3 give 1.7, and months for years 2.5.
+LARGEST_LOG_SHIFT, LARGEST_SHIFT, LARGEST_SD_RATIO = 1.25, 2.5, 4.0
 
 
 def conflict(_: Evidence, regressions: Regressions) -> Check:
@@ -31,9 +34,27 @@ def conflict(_: Evidence, regressions: Regressions) -> Check:
     ]
     message = (
         f"On the {study.outcome_family.link_scale} scale, external controls differ from the "
-        f"trial's: {'; '.join(parts)}. This is information: the overall effect does not use them."
+        f"trial's: {'; '.join(parts)}."
     )
-    return Check("conflict", float(p_value.min()), "ok", message)
+    family, noise = study.outcome_family, distortions.noise.value[0]
+    limit = LARGEST_LOG_SHIFT
+    if family.linear:
+        limit = LARGEST_SHIFT * np.std(regressions.trial.response)
+    far = (np.abs(shift[used]) - se[used] > limit) & (p_value < 0.001)
+    for s in used if family.linear else ():
+        ratio = np.sqrt(noise[s + 1] / noise[0])
+        if distortions.noise.degrees[0, s + 1] >= 10 and max(ratio, 1 / ratio) > LARGEST_SD_RATIO:
+            message += f" The sd in {study.sources[s]!r} is {rounded(ratio, 2)} times the trial's."
+            far[used == s] = True
+    if far.any():
+        message += (
+            f" That is more than populations usually differ, so check that "
+            f"{listing([study.sources[s] for s in used[far]])} has the trial's units, codes and "
+            "definition of the outcome. Source(..., event=, recode=, time_scale=) converts them."
+        )
+    else:
+        message += " This is information: the overall effect does not use them."
+    return Check("conflict", float(p_value.min()), grade(bool(far.any())), message)
 
 
 def common_distortion(evidence: Evidence, regressions: Regressions) -> Check:

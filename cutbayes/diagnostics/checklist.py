@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 
 import pandas as pd
 
-from cutbayes.diagnostics import assumptions, intervals, sampling, support
+from cutbayes.diagnostics import assumptions, intervals, sampling, specification, support
 from cutbayes.diagnostics.attrition import attrition
+from cutbayes.diagnostics.calibration import calibration
 from cutbayes.diagnostics.check import Check, as_table, not_run
 from cutbayes.diagnostics.evidence import Evidence
 from cutbayes.estimators.regressions import Regressions
@@ -50,6 +51,9 @@ CHECKS: Sequence[Checker] = (
     intervals.within_range,
     intervals.skewness,
     support.priors,
+    _of_borrowing(specification.covariate_model),
+    _of_borrowing(specification.constant_distortion),
+    calibration,
 )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.configs import FitConfig
-from cutbayes.cut.closed_form import closed_form_moments, comparison_errors
+from cutbayes.cut.closed_form import closed_form_moments, comparison_errors, curvature_allowance
 from cutbayes.cut.matching import gap
 from cutbayes.cut.precision import effective_size, rhat
 from cutbayes.diagnostics.check import Check, grade, worst
@@ -19,6 +19,10 @@ if TYPE_CHECKING:
 
 # Of a user's other variables, at most this many elements each are checked.
 ELEMENTS_CHECKED = 25
+# In sds: the most that the closed form may be off and still be compared, and what is allowed for
+# departures from normal that a quadratic misses.
+MOST_CURVED, UNSEEN_CURVATURE = 0.6, 0.05
+MOST_SKEWED = 1.0
 
 
 def convergence(evidence: Evidence) -> Check | None:
@@ -137,15 +141,26 @@ def against_closed_form(
     differences = np.abs([cut.mean(axis=(0, 1)) - mean, cut.std(axis=(0, 1), ddof=1) - sd])
     value = float((differences[:, varies] / sd[varies]).max())
     message = f"Means and sds differ from the normal closed form by at most {value:.2f} sds."
+    allowance = np.zeros_like(differences)
     if not conjugate:
-        note = "Beyond Monte Carlo error this measures non-normality, and is no cause for alarm."
-        return Check("closed_form", value, "ok", f"{message} {note}")
+        allowance = curvature_allowance(analyst1, analyst2, prevalence, sd)
+        centred = (analyst2 - analyst2.mean(axis=(0, 1)))[..., varies]
+        shape = (centred**3).mean(axis=(0, 1)) / centred.std(axis=(0, 1)) ** 3
+        if (allowance > MOST_CURVED * sd)[:, varies].any() or np.abs(shape).max() > MOST_SKEWED:
+            reason = (
+                "The draws were not compared with the normal closed form: Analyst 2's posterior is "
+                "too far from normal, or from Analyst 1's, for that form to hold."
+            )
+            return Check("closed_form", value, "not_run", reason)
+        allowance += UNSEEN_CURVATURE * sd
     errors = np.array(
         [comparison_errors(cut, analyst1, analyst2, prevalence, k) for k in range(len(sd))]
     ).T
-    if (differences > 5 * errors + 1e-6 * sd).any():
+    if (differences > 5 * errors + allowance + 1e-6 * sd)[:, varies].any():
         advice = (
-            "This model is conjugate, so they should agree. Use the closed form, and report a bug."
+            "The posterior is close enough to normal that they should agree, so the draws may be "
+            "wrong. Raise draws and tune. If this remains, use the closed form and report a bug."
         )
         return Check("closed_form", value, "fail", f"{message} {advice}")
-    return Check("closed_form", value, "ok", f"{message} That is within Monte Carlo error.")
+    margin = "Monte Carlo error" + " and the posterior's departure from normal" * (not conjugate)
+    return Check("closed_form", value, "ok", f"{message} That is within {margin}.")

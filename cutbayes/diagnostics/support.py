@@ -155,7 +155,7 @@ def priors(evidence: Evidence) -> Check | None:
     (overall, subgroups), labels = evidence.modes, evidence.regressions.study.subgroups
 
     def measure(mode: Mode, rows: Array) -> tuple[Array, Array]:
-        fit, mask = mode
+        fit, mask = mode.fit, mode.fixed
         effects = Effects(fit)
         loadings = rows @ effects.loadings[0]
         variance = np.vecdot(loadings, rows @ effects.gradient[0])

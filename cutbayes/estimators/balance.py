@@ -1,15 +1,11 @@
-"""How the external patients compare with the trial's, and how many of them count."""
-
-from dataclasses import replace
+"""How the external patients compare with the trial's."""
 
 import numpy as np
 import pandas as pd
 
 from cutbayes.arguments import Array
 from cutbayes.estimators.analysis import Analysis
-from cutbayes.estimators.effects import Effects
-from cutbayes.estimators.glm import Fit
-from cutbayes.estimators.weights import WeightRule, effective_size, membership
+from cutbayes.estimators.weights import WeightRule, membership
 from cutbayes.study.model import Study
 from cutbayes.study.patients import Patients, Terms
 
@@ -92,27 +88,3 @@ def _differences(analysis: Analysis, terms: Terms, source: slice, members: Array
         np.sqrt(ours.var(axis=1) / ours.shape[1] + theirs.var(axis=1) / theirs.shape[1]),
     ]
     return np.column_stack(columns) / np.where(spread > 0, spread, np.nan)[:, None]
-
-
-def borrowed(study: Study, patients: Patients, weights: Array, fit: Fit) -> pd.DataFrame:
-    """External patients per subgroup: counted, weighted, effective, and borrowed.
-
-    The last is the number of extra trial controls that would shrink the variance of the control
-    mean as much as the external data do in `fit`'s model.
-    """
-
-    def external(strata: Array) -> Array:
-        return strata.reshape(-1, patients.n_subgroups)[2:].sum(axis=0)
-
-    gradient, own = Effects(fit).control_gradient[0], fit.patients
-    alone = replace(own, weight=own.weight * (own.stratum < 2 * own.n_subgroups))
-    without = replace(fit.model, patients=alone).at(fit.coefficients)
-    variances = [np.vecdot(gradient @ part.covariance[0], gradient) for part in (without, fit)]
-    counts = study.counts
-    table = {
-        "external": counts[list(study.sources)].sum(axis=1),
-        "weighted": external(patients.by_stratum(weights)),
-        "effective": external(effective_size(patients, weights)),
-        "borrowed": counts["control"] * np.maximum(variances[0] / variances[1] - 1, 0),
-    }
-    return pd.DataFrame(table)

@@ -8,6 +8,7 @@ from scipy.special import stdtrit
 
 from cutbayes.arguments import Array
 from cutbayes.estimators.analysis import Analysis
+from cutbayes.estimators.direction import step_is_estimated
 from cutbayes.estimators.distortion import Distortions, shift_estimates
 from cutbayes.estimators.effects import Effects
 from cutbayes.estimators.glm import Glm, solve, source_shifts, strata_design
@@ -39,12 +40,20 @@ def _noise_free(patients: Patients, distortions: Distortions) -> tuple[Patients,
 
 
 def estimate_bias(analysis: Analysis, method: Method, distortions: Distortions) -> Array:
-    """The harmonized estimate's error on noise-free data: ``(I − uπ') B γ`` for a linear model."""
+    """The harmonized estimate's error on noise-free data: ``(I − uπ') B γ`` for a linear model.
+
+    u is found again on those data, since its sampling error is no bias.
+    """
     patients, truth = _noise_free(analysis.weighted_patients, distortions)
     error = (
         Effects(replace(analysis.initial(method).fit.model, patients=patients).fit()).estimate[0]
         - truth
     )
+    if step_is_estimated(analysis, method):
+        unweighted = replace(patients, weight=analysis.patients.weight)
+        analysis = Analysis(
+            unweighted, None if analysis.rule is None else analysis.weighting.values[0]
+        )
     return error - analysis.step(method)[0] * (patients.prevalence[0] @ error)
 
 

@@ -1,14 +1,25 @@
 """How the external controls differ from the trial's, by source and by subgroup."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from cutbayes.arguments import Array
-from cutbayes.estimators.glm import Fit, Glm, source_shifts, strata_design, subgroup_shifts
+from cutbayes.estimators.glm import (
+    Fit,
+    Glm,
+    first_shift,
+    source_shifts,
+    strata_design,
+    subgroup_shifts,
+)
 from cutbayes.estimators.noise import NoiseSd, estimate_noise, precision_weighted, stabilised
 from cutbayes.study.patients import Patients
+
+# A stratum's variance takes this many degrees of freedom from its source's, to steady small ones.
+LENT_DEGREES = 2.0
 
 
 class Distortions:
@@ -23,6 +34,7 @@ class Distortions:
             self.patients, strata_design(patients, subgroup_shifts(patients))
         ).fit()
         self.noise = estimate_noise(self.saturated, noise_sd)
+        self._unequal = patients.family.linear and noise_sd == "by_source"
 
     @cached_property
     def by_subgroup(self) -> Fit:
@@ -49,16 +61,41 @@ class Distortions:
 
     @property
     def p_value(self) -> Array:
-        """The likelihood-ratio test of a common distortion: an F test if noise was estimated."""
-        ratio = np.maximum(2 * (self.by_subgroup.objective - self.by_source.objective), 0)
-        degrees, residual = np.maximum(self.degrees, 1), np.maximum(self.noise.degrees[:, 0], 1)
+        """The test of a common distortion: by likelihood ratio, F if noise was estimated."""
+        fits, degrees = (self.by_subgroup, self.by_source), np.maximum(self.degrees, 1)
+        residual, divisor = np.maximum(self.noise.degrees[:, 0], 1), degrees
+        if self._unequal:
+            fits, residual, divisor = self._welch(degrees)
+        ratio = np.maximum(2 * (fits[0].objective - fits[1].objective), 0)
         known = np.isinf(residual).all()
-        p_value = chdtrc(degrees, ratio) if known else fdtrc(degrees, residual, ratio / degrees)
-        usable = (self.degrees > 0) & self.by_subgroup.converged & self.by_source.converged
+        p_value = chdtrc(degrees, ratio) if known else fdtrc(degrees, residual, ratio / divisor)
+        usable = (self.degrees > 0) & fits[0].converged & fits[1].converged
         return np.where(usable, p_value, np.nan)
+
+    def _welch(self, degrees: Array) -> tuple[tuple[Fit, Fit], Array, Array]:
+        """Both fits with a variance per stratum, and the F distribution of their ratio.
+
+        This is Welch's test in the general form of Johansen (1980), Biometrika 67, 85–92.
+        """
+        patients, fit = self.patients, self.saturated
+
+        def total(rows: Array) -> Array:
+            return patients.by_stratum(rows[:, 0])
+
+        squares = total(patients.mass * (patients.response - fit.moments.mean) ** 2)
+        room = np.maximum(total(patients.mass) - total(fit.leverage), 0) + LENT_DEGREES
+        variance = (squares + LENT_DEGREES * self.noise.value[:, patients.stratum_source]) / room
+        weighted = replace(patients, size=patients.size / patients.by_patient(variance)[:, None])
+        full, common = (
+            Glm(weighted, strata_design(patients, shifts(patients))).fit()
+            for shifts in (subgroup_shifts, source_shifts)
+        )
+        a = np.maximum((total(full.leverage - common.leverage) ** 2 / room).sum(axis=1), 1e-12)
+        divisor = degrees + 2 * a - 6 * a / (degrees + 2)
+        return (full, common), degrees * (degrees + 2) / (3 * a), divisor
 
 
 def shift_estimates(fit: Fit) -> tuple[Array, Array]:
     """The shift coefficients of a `strata_design` and their standard errors."""
-    shifts = slice(2 * fit.patients.n_subgroups * fit.patients.family.periods, fit.model.n_cells)
+    shifts = slice(first_shift(fit.patients), fit.model.n_cells)
     return fit.coefficients[:, shifts], np.sqrt(np.diagonal(fit.covariance, 0, 1, 2)[:, shifts])

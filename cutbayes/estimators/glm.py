@@ -23,16 +23,33 @@ SAFE_STEP = 1.5
 def strata_design(patients: Patients, shifts: Array | None = None) -> Array:
     """(stratum, period, coefficient): a control and a treated cell per subgroup and period.
 
-    External controls share the control cells, plus `shifts`, (source, subgroup, coefficient).
+    External controls share the control cells, plus any change over time, plus `shifts`, (source,
+    subgroup, coefficient).
     """
     size, periods = patients.n_subgroups, patients.family.periods
     cells = np.eye(2 * size * periods).reshape(2, size, periods, -1)
-    design = cells[[0, 1, *[0] * patients.n_sources]]
-    if shifts is not None:
-        extra = np.zeros((*design.shape[:3], shifts.shape[-1]))
-        extra[2:] = shifts[:, :, None, :]
-        design = np.concatenate([design, extra], axis=-1)
-    return design.reshape(patients.n_strata, periods, -1)
+    blocks = [cells[[0, 1, *[0] * patients.n_sources]]]
+    terms = [] if patients.period_shares is None else [_over_time(patients.period_shares)[:, None]]
+    for external in terms if shifts is None else [*terms, shifts[:, :, None]]:
+        blocks.append(np.zeros((*blocks[0].shape[:3], external.shape[-1])))
+        blocks[-1][2:] = external
+    return np.concatenate(blocks, axis=-1).reshape(patients.n_strata, periods, -1)
+
+
+def _over_time(shares: Array) -> Array:
+    """(source, period, coefficient): each period against the fullest, with a mean of zero."""
+    sources, periods = shares.shape
+    contrasts = np.zeros((sources, periods, sources, periods - 1))
+    for source, own in enumerate(shares):
+        columns = np.eye(periods)
+        columns[own.argmax()] -= own / own.max()
+        contrasts[source, :, source] = np.delete(columns, own.argmax(), axis=1)
+    return contrasts.reshape(sources, periods, -1)
+
+
+def first_shift(patients: Patients) -> int:
+    """Where the `shifts` of a `strata_design` begin."""
+    return strata_design(patients).shape[-1]
 
 
 def source_shifts(patients: Patients) -> Array:

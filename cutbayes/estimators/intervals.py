@@ -47,7 +47,7 @@ def trial_noise(analysis: Analysis, primary: str, noise_sd: NoiseSd) -> Noise:
     return estimate_noise(analysis.steady_primary(primary).fit, noise_sd)
 
 
-def _trial_residuals(analysis: Analysis, primary: str, noise_sd: NoiseSd) -> Residuals:
+def trial_residuals(analysis: Analysis, primary: str, noise_sd: NoiseSd) -> Residuals:
     def make() -> Residuals:
         fit, observed = analysis.steady_primary(primary).fit, analysis.primary(primary).fit.patients
         return residuals(fit, trial_noise(analysis, primary, noise_sd), observed)
@@ -55,13 +55,13 @@ def _trial_residuals(analysis: Analysis, primary: str, noise_sd: NoiseSd) -> Res
     return analysis.once(("residuals", primary, noise_sd), make)
 
 
-def _all_residuals(analysis: Analysis, noise_sd: NoiseSd) -> Residuals:
+def all_residuals(analysis: Analysis, noise_sd: NoiseSd) -> Residuals:
     """External residuals are around their own stratum's mean: a distortion is bias, not noise."""
 
     def make() -> Residuals:
         distortions, n_trial = analysis.distortions(noise_sd), analysis.patients.n_trial
         everyone = residuals(distortions.saturated, distortions.noise, analysis.patients)
-        parts = zip(_trial_residuals(analysis, "stratified", noise_sd), everyone, strict=True)
+        parts = zip(trial_residuals(analysis, "stratified", noise_sd), everyone, strict=True)
         return Residuals(*(np.concatenate([own, rest[..., n_trial:]], -1) for own, rest in parts))
 
     return analysis.once(("residuals", noise_sd), make)
@@ -75,7 +75,7 @@ def _errors(influence: Array, rows: Residuals, method: Method) -> Array:
 
 def _primary_errors(analysis: Analysis, primary: str, method: Method) -> Array:
     def make() -> Array:
-        rows = _trial_residuals(analysis, primary, method.noise_sd)
+        rows = trial_residuals(analysis, primary, method.noise_sd)
         return _errors(analysis.primary(primary).influence, rows, method)
 
     return analysis.once(("errors", primary, method.interval, method.noise_sd), make)
@@ -83,7 +83,7 @@ def _primary_errors(analysis: Analysis, primary: str, method: Method) -> Array:
 
 def _borrowing_errors(analysis: Analysis, effects: Effects, method: Method) -> Array:
     def make() -> Array:
-        errors = _errors(effects.influence, _all_residuals(analysis, method.noise_sd), method)
+        errors = _errors(effects.influence, all_residuals(analysis, method.noise_sd), method)
         if method.interval != "sandwich" or effects is analysis.pooled:
             return errors
         # Stack the propensity model: log weights are linear in its coefficients.
@@ -109,9 +109,9 @@ def _overall_errors(analysis: Analysis, primary: str, method: Method) -> Array:
 
 def _step_errors(analysis: Analysis, method: Method) -> Array:
     if method.is_bias_directed:
-        rows = _trial_residuals(analysis, "stratified", method.noise_sd)
+        rows = trial_residuals(analysis, "stratified", method.noise_sd)
     else:
-        rows = _all_residuals(analysis, method.noise_sd)
+        rows = all_residuals(analysis, method.noise_sd)
     return _errors(step_influence(analysis, method), rows, method)
 
 
@@ -159,7 +159,7 @@ def skewness(analysis: Analysis, method: Method) -> Array | None:
 def treated_means(analysis: Analysis) -> Estimates:
     """The treated arm's standardized means: all that an oracle has left to estimate."""
     means, method = Effects(analysis.primary("stratified").fit, control_weight=0), Method()
-    rows = _trial_residuals(analysis, "stratified", method.noise_sd)
+    rows = trial_residuals(analysis, "stratified", method.noise_sd)
     errors = _errors(means.influence, rows, method)
     return _with_errors(
         with_average(means.estimate, analysis.trial.prevalence), errors, analysis.trial, method

@@ -12,16 +12,22 @@ from cutbayes.families import Family
 from cutbayes.study.patients import Patients
 
 NoiseSd = str | float
+VARYING = "varying"
 # A source with fewer residual degrees of freedom takes the rest from the common estimate.
 FEWEST_DEGREES = 3.0
 
 
-def check_noise_sd(noise_sd: NoiseSd, family: Family) -> NoiseSd:
+def check_noise_sd(noise_sd: NoiseSd, family: Family, default: NoiseSd = "by_source") -> NoiseSd:
+    if noise_sd == VARYING != default:
+        raise InputError(
+            "noise_sd='varying' is a prior, which only fit has. The default sandwich interval "
+            "already lets the sd vary."
+        )
     if isinstance(noise_sd, str):
-        choice("noise_sd", noise_sd, ("by_source", "common"))
+        choice("noise_sd", noise_sd, dict.fromkeys((str(default), "by_source", "common")))
     else:
         noise_sd = positive("noise_sd", noise_sd)
-    if noise_sd != "by_source" and family.noise_name != "noise_sd":
+    if noise_sd not in (default, "by_source") and family.noise_name != "noise_sd":
         raise InputError(f"noise_sd applies to continuous outcomes, not to {family.name} ones.")
     return noise_sd
 

@@ -8,6 +8,7 @@ import numpy as np
 from cutbayes.arguments import Array
 from cutbayes.estimators.analysis import Analysis
 from cutbayes.estimators.distortion import Distortions
+from cutbayes.estimators.flexibility import with_shift_over_time, with_source_slopes
 from cutbayes.estimators.method import Method
 from cutbayes.estimators.noise import NoiseSd
 from cutbayes.estimators.weights import as_frequencies, weight_rule
@@ -23,10 +24,17 @@ class Regressions:
         weights: str | None = None,
         distortion: tuple[float, ...] | None = None,
         noise_sd: NoiseSd = Method.noise_sd,
+        slopes: str = "common",
+        shift_over_time: bool = False,
     ) -> None:
         self.study = study
         self.noise_sd = noise_sd
         patients, self.terms = patients_of(study)
+        self.model_terms = self.terms
+        if slopes == "by_source":
+            patients, self.model_terms = with_source_slopes(patients, self.terms, study.sources)
+        if shift_over_time:
+            patients = with_shift_over_time(patients)
         self.trial, self.trial_terms = patients_of(study, external=False)
         if distortion is not None:
             patients = replace(patients, distortion=np.array(distortion))

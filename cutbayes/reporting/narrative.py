@@ -4,6 +4,7 @@ import pandas as pd
 
 from cutbayes.configs import EstimateConfig, FitConfig, ModelsConfig, StudyConfig
 from cutbayes.estimators.method import Primary
+from cutbayes.estimators.noise import VARYING
 from cutbayes.labels import OVERALL
 from cutbayes.reporting.text import formatter, with_interval
 from cutbayes.results.base import About, Result
@@ -120,6 +121,10 @@ def _options(config: StudyConfig) -> list[str]:
         parts.append(
             _WEIGHTS.get(weights, f"External patients were weighted by the column {weights}.")
         )
+    if config.slopes == "by_source":
+        parts.append("Each external source had covariate slopes of its own.")
+    if config.shift_over_time:
+        parts.append("A source's hazard ratio to the trial's controls could change over time.")
     if config.distortion:
         parts.append(
             "As a what-if analysis, a known distortion of the external controls was "
@@ -171,6 +176,9 @@ def _fit_methods(config: FitConfig, about: About) -> list[str]:
         f"Subgroup effects were estimated by a separate Bayesian {_regression(about, config)}. "
         f"That model {config.borrowing_method.description}.",
     ]
+    if about["noise"] and config.noise_sd == VARYING:
+        noise = "residual sd" if about["noise"] == "noise_sd" else "overdispersion"
+        parts.append(f"The {noise} could differ by source, arm and subgroup, partially pooled.")
     if config.shrinkage:
         parts.append("A hierarchical prior drew the subgroup effects toward one another.")
     if config.power_prior != 1:

@@ -127,8 +127,9 @@ class Result:
         """External patients per subgroup.
 
         `external` counts them, `weighted` sums their weights, and `effective` is Kish's effective
-        number. `borrowed` is how many extra trial controls would give the same precision for the
-        subgroup's control mean, before harmonization.
+        number. `borrowed` is how many further trial controls would narrow the subgroup's 95%
+        interval as much as the external patients did. It is 0 if they did not, and at most
+        `effective`.
         """
         return self._table("borrowed")
 

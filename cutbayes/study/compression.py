@@ -27,7 +27,8 @@ def _merge_equal_rows(patients: Patients) -> Patients:
     starts = np.flatnonzero(np.concatenate([[True], changes]))
     first = used[order[starts]]
     merged = patients.rows(first, _source_sizes(patients, patients.stratum[0, first]))
-    return replace(merged, weight=np.add.reduceat(patients.weight[0, used[order]], starts)[None])
+    weight = np.add.reduceat(patients.weight[0, used[order]], starts)[None]
+    return replace(merged, weight=weight, period_shares=patients.period_shares)
 
 
 def _by_moments(patients: Patients) -> Patients:

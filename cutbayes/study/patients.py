@@ -34,7 +34,8 @@ class Patients:
     readout: Array  # (batch, arm, any)
     prevalence: Array  # (batch, subgroup)
     distortion: Array | float = 0.0  # (subgroup,), a known offset of the external controls
-    gaps: tuple[int, ...] = ()  # the terms that mark a missing value
+    gaps: tuple[int, ...] = ()  # the terms that mark a missing value, or a source's own slope
+    period_shares: Array | None = None  # (source, period), if a source's shift varies over time
 
     @property
     def n_trial(self) -> int:
@@ -60,6 +61,11 @@ class Patients:
     def source_slices(self) -> list[slice]:
         ends = np.cumsum(self.source_sizes).tolist()
         return [slice(end - size, end) for end, size in zip(ends, self.source_sizes, strict=True)]
+
+    @property
+    def stratum_source(self) -> Array:
+        """0 for the trial's strata, and 1 onward for the external sources'."""
+        return np.maximum(np.arange(self.n_strata) // self.n_subgroups - 1, 0)
 
     @property
     def offset(self) -> Array:
@@ -115,7 +121,7 @@ class Patients:
     def rows(self, index: Array | slice, source_sizes: Sequence[int]) -> "Patients":
         """Some of the patients."""
         arrays = {name: getattr(self, name)[..., index] for name in BATCHED[:5]}
-        return replace(self, source_sizes=tuple(source_sizes), **arrays)
+        return replace(self, source_sizes=tuple(source_sizes), period_shares=None, **arrays)
 
     def without_gaps(self) -> "Patients":
         """With the indicators of missing values at 0. Each would give away a patient's source."""

@@ -38,6 +38,8 @@ def build_models(
     priors: Priors | None = None,
     noise_sd: NoiseSd = FitConfig.noise_sd,
     distortion: BySubgroup | None = None,
+    slopes: str = FitConfig.slopes,
+    shift_over_time: bool = FitConfig.shift_over_time,
 ) -> tuple[Model, Model]:
     """The two PyMC models that `fit` samples, to inspect, change and pass to `cut_models`.
 
@@ -58,8 +60,7 @@ class Analysts:
 
     @cached_property
     def regressions(self) -> Regressions:
-        config = self.config
-        return Regressions(self.study, config.weights, config.distortion, config.noise_sd)
+        return self.config.regressions(self.study)
 
     @cached_property
     def second(self) -> Design:
@@ -67,7 +68,7 @@ class Analysts:
         power = np.where(patients.stratum < 2 * patients.n_subgroups, 1.0, config.power_prior)
         return Design(
             centred=replace(patients, weight=patients.weight * power),
-            terms=self.regressions.terms,
+            terms=self.regressions.model_terms,
             subgroups=self.study.subgroups,
             sources=self.study.sources,
             priors=config.priors,

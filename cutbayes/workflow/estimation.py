@@ -13,12 +13,12 @@ from cutbayes.diagnostics.checklist import findings
 from cutbayes.diagnostics.evidence import Evidence
 from cutbayes.errors import CutBayesError, InputError
 from cutbayes.estimators.analysis import Analysis
-from cutbayes.estimators.balance import borrowed
 from cutbayes.estimators.bias import distortion_slopes, estimate_bias
 from cutbayes.estimators.bootstrap import estimates_for
 from cutbayes.estimators.custom import Estimator, harmonize_estimator
 from cutbayes.estimators.distortion import shift_estimates
 from cutbayes.estimators.effects import Effects
+from cutbayes.estimators.gain import borrowed
 from cutbayes.estimators.imputation import combine, imputed_study
 from cutbayes.estimators.intervals import Estimates
 from cutbayes.estimators.method import Method, Primary
@@ -41,6 +41,8 @@ def estimate(
     weights: str | None = None,
     primary: str | Primary = EstimateConfig.primary,
     distortion: BySubgroup | None = None,
+    slopes: str = EstimateConfig.slopes,
+    shift_over_time: bool = EstimateConfig.shift_over_time,
     estimator: Estimator | None = None,
     noise_sd: NoiseSd = EstimateConfig.noise_sd,
     censoring: str = EstimateConfig.censoring,
@@ -69,6 +71,10 @@ def estimate(
         interval becomes "bootstrap".
     noise_sd : "by_source", "common" or float
         The residual sd of a continuous outcome, for model-based intervals and the checks.
+    slopes : {"common", "by_source"}
+        Whether each source has covariate slopes of its own.
+    shift_over_time : bool
+        Survival: a source's shift may differ between the periods of follow-up.
     censoring : {"model", "impute"}
         Survival: model the hazard, or analyse `imputations` binary outcomes at the horizon.
     n_bootstrap : int
@@ -90,7 +96,7 @@ def estimate(
 
 def estimate_with(study: Study, config: EstimateConfig, checks: bool = True) -> Estimate:
     config = config.checked(study)
-    regressions = Regressions(study, config.weights, config.distortion, config.noise_sd)
+    regressions = config.regressions(study)
     analysis, bias = regressions.analysis, None
     if config.estimator is not None:
         rng = np.random.default_rng(config.random_seed)
@@ -112,7 +118,7 @@ def estimate_with(study: Study, config: EstimateConfig, checks: bool = True) -> 
         study=study,
         about=describe(study),
         shares=tuple(study.prevalence),
-        tables=_tables(regressions, config, results["harmonized"], bias)
+        tables=_tables(regressions, config, results, bias)
         if checks
         else findings(Evidence(config), ()),
         estimates=results,
@@ -120,13 +126,18 @@ def estimate_with(study: Study, config: EstimateConfig, checks: bool = True) -> 
 
 
 def _tables(
-    regressions: Regressions, config: EstimateConfig, harmonized: Estimates, bias: Array | None
+    regressions: Regressions,
+    config: EstimateConfig,
+    results: dict[str, Estimates],
+    bias: Array | None,
 ) -> dict[str, pd.DataFrame]:
     """`bias` is that of a user's estimator."""
     study, analysis = regressions.study, regressions.analysis
-    model = analysis.at_trial_fit(analysis.initial(config).fit.model)
-    tables = {"borrowed": borrowed(study, analysis.patients, regressions.weights, model)}
+    harmonized = results["harmonized"]
+    width = harmonized.half_width(0.95) / results["trial_only"].half_width(0.95)
+    tables = {"borrowed": borrowed(regressions, width[0, :-1])}
     if bias is None:
+        model = analysis.at_trial_fit(analysis.initial(config).fit.model)
         bias = estimate_bias(analysis, config, regressions.distortions)
         bias_matrix, step = Effects(model).bias_matrix[0], analysis.step(config)[0]
         tables["distortion_slopes"] = distortion_slopes(study, bias_matrix, step)
@@ -158,6 +169,6 @@ def _imputed(study: Study, config: EstimateConfig) -> dict[str, Estimates]:
     results = []
     for index in range(config.imputations):
         imputed = imputed_study(study, child_seed(config.random_seed, index, 0))
-        analysis = Regressions(imputed, config.weights).analysis
+        analysis = config.regressions(imputed).analysis
         results.append(_built_in(analysis, each, child_seed(config.random_seed, index, 1)))
     return {name: combine([result[name] for result in results]) for name in results[0]}

@@ -2,21 +2,22 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from cutbayes.analysts.approximation import posterior_mode
 from cutbayes.analysts.borrowing import POOLED
 from cutbayes.analysts.model import MEANINGS
 from cutbayes.analysts.priors import Priors
-from cutbayes.arguments import Seed, child_seed
+from cutbayes.arguments import Array, Seed, child_seed
 from cutbayes.configs import FitConfig
 from cutbayes.cut.runs import Cut
 from cutbayes.diagnostics.check import raise_warnings
 from cutbayes.diagnostics.checklist import OF_DRAWS, findings
 from cutbayes.diagnostics.evidence import Evidence
-from cutbayes.estimators.balance import borrowed
 from cutbayes.estimators.bias import cut_bias, distortion_slopes
 from cutbayes.estimators.effects import Effects
+from cutbayes.estimators.gain import borrowed
 from cutbayes.estimators.imputation import imputed_study
 from cutbayes.estimators.method import Primary
 from cutbayes.estimators.noise import NoiseSd
@@ -33,7 +34,10 @@ from cutbayes.workflow.analysts import Analysts
 from cutbayes.workflow.cutting import IMPUTATION, as_fit
 
 # Changing any other argument changes the trial's own draws.
-_OF_EXTERNAL_DATA = ("power_prior", "distortion", "borrowing", "weights", "weights_fingerprint")
+_OF_EXTERNAL_DATA = (
+    *("power_prior", "distortion", "borrowing", "slopes", "shift_over_time"),
+    *("weights", "weights_fingerprint"),
+)
 
 
 def fit(
@@ -47,6 +51,8 @@ def fit(
     priors: Priors | None = None,
     noise_sd: NoiseSd = FitConfig.noise_sd,
     distortion: BySubgroup | None = None,
+    slopes: str = FitConfig.slopes,
+    shift_over_time: bool = FitConfig.shift_over_time,
     censoring: str = FitConfig.censoring,
     imputations: int = FitConfig.imputations,
     draws: int = FitConfig.draws,
@@ -73,10 +79,15 @@ def fit(
     primary : {"stratified", "adjusted", "unadjusted"} or Primary
         Analyst 1 uses subgroups and covariates, covariates only, neither, or the protocol's result.
     priors : Priors, optional
-    noise_sd : "by_source", "common" or float
-        The residual sd of a continuous outcome.
+    noise_sd : "varying", "by_source", "common" or float
+        The residual sd of a continuous outcome. "varying" lets it, or a count's overdispersion,
+        differ by source, arm and subgroup, partially pooled.
     distortion : float, sequence or dict, optional
         A known link-scale offset of the external controls, by subgroup. A dict's default is 0.
+    slopes : {"common", "by_source"}
+        Whether each source has covariate slopes of its own.
+    shift_over_time : bool
+        Survival: a source's shift may differ between the periods of follow-up.
     censoring : {"model", "impute"}
         Survival: model the hazard, or fit `imputations` binary outcomes at the horizon and mix
         their posteriors, one chain each.
@@ -136,9 +147,10 @@ def _fit(
 
 def _tables(analysts: Analysts, cut: Cut, cuts: list[Cut]) -> dict[str, pd.DataFrame]:
     config, regressions, design = analysts.config, analysts.regressions, analysts.second
-    borrowing, posterior = config.borrowing_method, cut.analyst2.posterior
-    spreads = {str(name): float(posterior[name].mean()) for name in posterior}
-    mode = posterior_mode(design, borrowing, spreads)
+    borrowing = config.borrowing_method
+    mode = posterior_mode(design, borrowing, _means(cut.analyst2))
+    first = analysts.first
+    overall = posterior_mode(first, POOLED, _means(cut.analyst1)) if first else None
     shift_sd = config.priors.distortion * design.unit if borrowing.shifts_sources else None
     evidence = Evidence(
         config,
@@ -146,15 +158,21 @@ def _tables(analysts: Analysts, cut: Cut, cuts: list[Cut]) -> dict[str, pd.DataF
         sd=cut.cut.values.std(axis=(0, 1)),
         bias=cut_bias(compress(design.centred), regressions.distortions, shift_sd),
         cuts=cuts,
-        modes=(posterior_mode(analysts.first, POOLED, {}) if analysts.first else None, mode),
+        modes=(overall, mode),
     )
     study, effects = analysts.study, Effects(mode.fit)
     step = harmonizing_step(effects.fisher_covariance[0] @ cut.prevalence, cut.prevalence)
-    weights = regressions.weights * config.power_prior
+    assert cut.trial_only is not None
+    ends = [np.quantile(run.values, [0.025, 0.975], (0, 1)) for run in (cut.cut, cut.trial_only)]
+    width = np.ptp(ends[0], axis=0) / np.ptp(ends[1], axis=0)
     return findings(evidence) | {
         "distortion_slopes": distortion_slopes(study, effects.bias_matrix[0], step),
-        "borrowed": borrowed(study, regressions.analysis.patients, weights, mode.fit),
+        "borrowed": borrowed(regressions, width, config.power_prior),
     }
+
+
+def _means(run: Run) -> dict[str, Array]:
+    return {str(name): own.to_numpy().mean(axis=(0, 1)) for name, own in run.posterior.items()}
 
 
 def _imputations(study: Study, config: FitConfig) -> list[Analysts]:

@@ -1,0 +1,36 @@
+"""What the external patients were worth, in trial controls."""
+
+import numpy as np
+import pandas as pd
+
+from cutbayes.arguments import Array
+from cutbayes.estimators.intervals import trial_residuals
+from cutbayes.estimators.regressions import Regressions
+from cutbayes.estimators.weights import effective_size
+
+
+def borrowed(regressions: Regressions, width: Array, power: float = 1.0) -> pd.DataFrame:
+    """`width` is that of each subgroup's interval, over the trial's own.
+
+    If its n controls make up a share f of the trial's own variance, m more would remove
+    ``f · m / (n + m)`` of it. That is solved for m, which cannot exceed the external patients.
+    """
+    study, analysis = regressions.study, regressions.analysis
+    patients, weights, size = analysis.patients, regressions.weights * power, len(study.subgroups)
+
+    def external(strata: Array) -> Array:
+        return strata.reshape(-1, size)[2:].sum(axis=0)
+
+    sd = trial_residuals(analysis, "stratified", regressions.noise_sd).sd
+    errors = analysis.steady_primary("stratified").influence * sd[:, None]
+    by_arm = analysis.trial.by_stratum((errors**2).sum(axis=2)).reshape(size, 2, size).sum(axis=-1)
+    share, gain = by_arm[:, 0] / by_arm.sum(axis=1), np.maximum(1 - width**2, 0)
+    counts, effective = study.counts, external(effective_size(patients, weights))
+    further = counts["control"] * gain / np.maximum(share - gain, 1e-12)
+    table = {
+        "external": counts[list(study.sources)].sum(axis=1),
+        "weighted": external(patients.by_stratum(weights)),
+        "effective": effective,
+        "borrowed": np.minimum(further, effective),
+    }
+    return pd.DataFrame(table)
