@@ -35,6 +35,7 @@ bench: $(VENV)/.developer
 
 bench-coverage: $(VENV)/.developer
 	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.overall
 
 notebooks: $(VENV)/.developer
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/execute.py

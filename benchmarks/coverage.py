@@ -1,43 +1,99 @@
-"""Coverage of the cut's 95% intervals under a common distortion.
+"""How often 95% intervals cover, and checks warn, over `benchmarks.designs`.
 
-``python -m benchmarks.coverage [trials]`` makes one full fit per trial and family.
+``python -m benchmarks.coverage --help`` lists the options.
 """
 
-import sys
-from functools import partial
+import argparse
+import gc
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Memory, Parallel, delayed
 
 import cutbayes as cb
+from benchmarks.designs import DESIGNS, SOUND, SPARSE
 
-DESIGN = {
-    "n_control": [20, 47, 10, 23],
-    "n_treated": [40, 94, 20, 46],
-    "n_external": [162, 180, 114, 144],
-    "distortion": 0.5,
-}
-FAMILIES = {
-    "continuous": {"effect": 0.3},
-    "binary": {"effect": 0.1},
-    "count": {"effect": 0.3, "baseline": 0.5, "dispersion": 0.6},
-    "survival": {"effect": 0.1, "horizon": 1, "baseline": -0.3, "censoring_rate": 0.3},
-}
+BLOCK = 50  # trials in a task
+SHORT = {"chains": 1, "draws": 600, "tune": 100, "progressbar": False}
+
+
+def block(name: str, method: str, first: int, loading: dict, options: dict) -> pd.DataFrame:
+    """A line for each row of each trial."""
+    warnings.simplefilter("ignore", cb.CutBayesWarning)
+    design, tables = DESIGNS[name], []
+    for seed in range(first, first + BLOCK):
+        study = design.draw(seed, **loading)
+        if method == "fit":
+            result = cb.fit(study, **SHORT, **options, random_seed=seed)
+        else:
+            result = cb.estimate(study, **options)
+        # Runs this short always have too few draws.
+        status = result.checks()["status"].drop("convergence", errors="ignore")
+        warned = " ".join(status.index[status.isin(["warn", "fail"])])
+        error = result.summary().rename(columns={"mean": "estimate"})[
+            ["estimate", "lower", "upper"]
+        ]
+        tables.append((error - design.effect).assign(trial=seed, warned=warned))
+        if seed == first:
+            gc.freeze()  # or each collection would walk the compiled graphs
+    return pd.concat(tables).reset_index()
+
+
+def figures(rows: pd.DataFrame) -> str:
+    missed = ~((rows["lower"] < 0) & (rows["upper"] > 0))
+    covers = 1 - missed.groupby(rows["subgroup"]).mean()
+    unwarned = (missed & (rows["warned"] == "")).groupby(rows["subgroup"]).mean()
+    warned = rows.groupby("trial")["warned"].first()
+    rates = warned.str.split().explode().value_counts() / len(warned)
+    commonest = f"`{rates.idxmax()}` {rates.max():.0%}" if len(rates) else "none"
+    subgroups = covers.drop("Overall")
+    return (
+        f"{subgroups.min():.3f} to {subgroups.max():.3f} | {covers['Overall']:.3f} | "
+        f"{unwarned.max():.1%} | {(warned != '').mean():.0%} | {commonest}"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("designs", nargs="*", default=DESIGNS)
+    parser.add_argument("--fits", type=int, default=400)
+    parser.add_argument("--estimates", type=int, default=2000)
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--keep", type=Path, help="a folder from which a stopped run resumes")
+    args = parser.parse_args()
+    task = delayed(Memory(args.keep, verbose=0).cache(block))
+
+    def run(name: str, method: str, trials: int, loading: dict, options: dict) -> pd.DataFrame:
+        tasks = (task(name, method, first, loading, options) for first in range(0, trials, BLOCK))
+        return pd.concat(Parallel(args.jobs)(tasks), ignore_index=True)
+
+    print("| design | analysis | subgroups | overall | missed unwarned | warned | most often |")
+    print("|---" * 7 + "|")
+    for name in args.designs:
+        design = DESIGNS[name]
+        for method, trials in (("estimate", args.estimates), ("fit", args.fits)):
+            if not trials or (method == "fit" and name in SPARSE):
+                continue
+            usual = {"borrowing": "shared_shift"} if method == "fit" else {}
+            rows = run(name, method, trials, {}, usual)
+            print(f"| {name} | `{method}` | {figures(rows)} |", flush=True)
+            if remedy := ", ".join(f"`{key}=`" for key in design.loading | design.remedy):
+                mended = run(name, method, trials, design.loading, usual | design.remedy)
+                print(f"| | with {remedy} | {figures(mended)} |", flush=True)
+            if (
+                method == "fit"
+                and name in SOUND
+                and design.draw(0).family in ("continuous", "count")
+            ):
+                plain = run(name, method, BLOCK, {}, usual | {"noise_sd": "by_source"})
+                varying, fixed = (
+                    (own["upper"] - own["lower"]).groupby(own["subgroup"]).mean()
+                    for own in (rows[: len(plain)], plain)
+                )
+                print(f"| | the varying sd widens by {np.max(varying / fixed) - 1:.1%} | | | | | |")
+
 
 if __name__ == "__main__":
-    result = cb.simulate(
-        {
-            family: cb.Scenario(family=family, **DESIGN, **options)
-            for family, options in FAMILIES.items()
-        },
-        methods={
-            "shared_shift": partial(cb.fit, borrowing="shared_shift", chains=2, tune=300),
-            "bd": "bd",
-        },
-        n_sim=int(sys.argv[1]) if len(sys.argv) > 1 else 1000,
-        random_seed=0,
-    )
-    for name, values in (
-        ("coverage", result["coverage"]),
-        ("bias in sds", result["bias"] / result["sd"]),
-        ("failed", result["failed"]),
-    ):
-        print(f"\n{name}\n{values.to_series().unstack('subgroup').round(3).to_string()}")
-    print(f"\nMonte Carlo error of a coverage: about {float(result['mcse_coverage'].mean()):.3f}")
+    main()

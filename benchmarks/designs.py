@@ -75,7 +75,7 @@ def survival(seed, early=1.0, latest_entry=0.0, **options):
     clock = np.maximum(clock / factor, clock - (factor - 1) * 0.3**shape)
     event, censored = clock ** (1 / shape), entry + rng.exponential(1 / 0.3, len(GROUP))
     columns = {"y": event <= censored, "time": np.minimum(event, censored), "entry": entry}
-    return _study("survival", columns, time="time", horizon=1, **options)
+    return _study("survival", columns, event=True, time="time", horizon=1, **options)
 
 
 def _scenario(family, **sizes):

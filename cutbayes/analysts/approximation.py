@@ -11,7 +11,7 @@ import numpy as np
 
 from cutbayes.analysts.borrowing import Borrowing
 from cutbayes.analysts.design import Design
-from cutbayes.analysts.priors import period_factor, period_sd, subgroup_factor
+from cutbayes.analysts.priors import period_factor, period_sd
 from cutbayes.arguments import Array
 from cutbayes.estimators.glm import Fit, Glm, strata_design
 from cutbayes.study.patients import Patients
@@ -72,17 +72,17 @@ def _blocks(design: Design, borrowing: Borrowing) -> list[Block]:
     size, periods = patients.n_subgroups, patients.family.periods
     plain = strata_design(patients)
     control, treated, over_time = np.split(plain, [size * periods, 2 * size * periods], axis=-1)
-    across = subgroup_factor(size, priors.correlation)
+    baseline, effect = (np.linalg.cholesky(design.across(name)) for name in ("baseline", "effect"))
 
     def normal(over_subgroups: Array, scale: float) -> Array:
         return np.kron(over_subgroups, design.unit * period_factor(periods, scale))
 
-    blocks: list[Block] = [((control + treated) @ normal(across, priors.baseline), None)]
+    blocks: list[Block] = [((control + treated) @ normal(baseline, priors.baseline), None)]
     if design.shrinkage:
         blocks.append((treated @ normal(np.ones((size, 1)), priors.effect), None))
         blocks.append((treated @ normal(np.eye(size), priors.spread), "effect_spread"))
     else:
-        blocks.append((treated @ normal(across, priors.effect), None))
+        blocks.append((treated @ normal(effect, priors.effect), None))
     blocks.append((over_time * period_sd(priors.distortion), None))
     for loadings, spread in borrowing.linearized(design):
         blocks.append((strata_design(patients, loadings)[..., plain.shape[-1] :], spread))

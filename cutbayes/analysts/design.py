@@ -1,6 +1,7 @@
 """What one analyst's model is made from: patients, labels, and the scales of the priors."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +25,7 @@ class Design:
     priors: Priors
     shrinkage: bool
     noise_sd: NoiseSd
+    pooled: Mapping[str, Array] = field(default_factory=dict)  # in place of `across`'s default
 
     @cached_property
     def patients(self) -> Patients:
@@ -65,6 +67,11 @@ class Design:
         events, mass = (trial.mass * trial.response)[0].sum(axis=1), trial.mass[0].sum(axis=1)
         extra = mass.mean() / 20
         return trial.family.glm.link((events + extra * events.sum() / mass.sum()) / (mass + extra))
+
+    def across(self, name: str) -> Array:
+        """The prior covariance of "baseline" or "effect" between subgroups, in units of its sd."""
+        size, correlation = self.centred.n_subgroups, self.priors.correlation
+        return self.pooled.get(name, (1 - correlation) * np.eye(size) + correlation)
 
     @property
     def noise_source(self) -> Array:

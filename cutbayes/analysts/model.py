@@ -96,7 +96,7 @@ def _add_data(arrays: Mapping[str, Array], dim: str) -> dict[str, Tensor]:
 def _over_subgroups(name: str, mean: Array, scale: float, design: Design) -> Tensor:
     """Normal, with one correlation between all subgroups, and in survival between periods."""
     size, periods = design.patients.n_subgroups, len(mean)
-    across = (1 - design.priors.correlation) * np.eye(size) + design.priors.correlation
+    across = design.across(name)
     factor = design.unit * period_factor(periods, scale)
     means = np.tile(mean, (size, 1))
     if periods == 1:

@@ -43,6 +43,10 @@ class Priors:
         toward 0. With the defaults, a subgroup departs from the shared part with sd 2.5.
     raw_units : bool
         Ignore the trial's mean and sd: every prior is centred on 0, in the data's own units.
+    pool_cells : bool
+        For a binary outcome, Analyst 1 narrows how far subgroups depart from the shared part to
+        what the trial shows. Otherwise many small cells make the overall interval too short.
+        Independent priors, with ``correlation=0``, are never pooled.
 
     Examples
     --------
@@ -58,13 +62,15 @@ class Priors:
     noise: float = 1.5
     correlation: float = 0.9
     raw_units: bool = False
+    pool_cells: bool = True
 
     def __post_init__(self) -> None:
         for name in SCALES:
             object.__setattr__(self, name, positive(f"Priors' {name}", getattr(self, name)))
         correlation = number("Priors' correlation", self.correlation, 0, 0.999)
         object.__setattr__(self, "correlation", correlation)
-        object.__setattr__(self, "raw_units", flag("raw_units", self.raw_units))
+        for name in ("raw_units", "pool_cells"):
+            object.__setattr__(self, name, flag(name, getattr(self, name)))
 
     @classmethod
     def vague(cls) -> Self:

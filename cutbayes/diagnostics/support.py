@@ -11,7 +11,7 @@ from cutbayes.diagnostics.evidence import Evidence
 from cutbayes.errors import listing
 from cutbayes.estimators.balance import balance, covariate_score, score_histogram, subgroup_balance
 from cutbayes.estimators.effects import Effects
-from cutbayes.estimators.noise import extreme_strata
+from cutbayes.estimators.noise import ended, extreme_strata
 from cutbayes.estimators.regressions import Regressions
 
 FEWEST_PATIENTS = 5
@@ -108,9 +108,7 @@ def sparse_cells(evidence: Evidence, regressions: Regressions) -> Check:
         "Nobody at risk near the horizon": trial.by_stratum(trial.size)[0, -1] == 0,
     }
     if trial.family.periods > 1:
-        at_risk, events = (trial.by_stratum(rows)[0] for rows in (trial.size, trial.response))
-        ended = ((at_risk > 0) & (events == at_risk)).any(axis=0)
-        kinds["Events for all who remain at risk"] = ended & ~every
+        kinds["Events for all who remain at risk"] = ended(trial)[0].any(axis=0) & ~every
     if (entry := study.records.entry) is not None:
         late = trial.by_stratum(1.0 * (entry[None, : trial.n_trial] > 0))[0]
         early = trial.by_stratum(trial.weight)[0] - late

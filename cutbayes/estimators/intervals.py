@@ -20,6 +20,10 @@ from cutbayes.estimators.noise import Noise, NoiseSd, Residuals, estimate_noise,
 from cutbayes.harmonization import cut_covariance
 from cutbayes.study.patients import Patients
 
+# Of an estimate. It costs a 95% interval half a point of coverage.
+HARMLESS_SKEWNESS = 0.15
+SMALL_CELL = 8
+
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
@@ -50,9 +54,28 @@ def trial_noise(analysis: Analysis, primary: str, noise_sd: NoiseSd) -> Noise:
 def trial_residuals(analysis: Analysis, primary: str, noise_sd: NoiseSd) -> Residuals:
     def make() -> Residuals:
         fit, observed = analysis.steady_primary(primary).fit, analysis.primary(primary).fit.patients
-        return residuals(fit, trial_noise(analysis, primary, noise_sd), observed)
+        rows = residuals(fit, trial_noise(analysis, primary, noise_sd), observed)
+        return rows._replace(corrected=_moderated(rows.corrected, analysis.primary(primary)))
 
     return analysis.once(("residuals", primary, noise_sd), make)
+
+
+def _moderated(corrected: Array, effects: Effects) -> Array:
+    """Raise a small cell's variance toward that of its arm's other cells.
+
+    Its events set both its estimate and its variance, which is lowest when the estimate is worst.
+    """
+    trial = effects.fit.patients
+    sizes = trial.by_stratum(np.ones((1, trial.n_trial)))
+    if trial.family.linear or sizes.min() >= SMALL_CELL:
+        return corrected
+    errors = over_periods(effects.influence * corrected[:, None])
+    own = sizes * trial.by_stratum((errors**2).sum(axis=1))
+    total, patients = (x.reshape(len(x), 2, -1).sum(axis=-1) for x in (sizes * own, sizes))
+    typical = np.repeat(total / np.maximum(patients, 1), trial.n_subgroups, axis=1)
+    shortfall = np.maximum(typical / np.where(own > 1e-6 * typical, own, np.inf) - 1, 0)
+    factor = np.sqrt(1 + np.maximum(1 - sizes / SMALL_CELL, 0) * shortfall)
+    return corrected * trial.by_patient(factor)[:, None]
 
 
 def all_residuals(analysis: Analysis, noise_sd: NoiseSd) -> Residuals:
@@ -143,7 +166,21 @@ def linearized(analysis: Analysis, name: str, method: Method) -> Estimates:
         return cut_interval(point, flat @ flat.mT, overall, patients.prevalence)
     else:
         errors = _harmonized_errors(analysis, method)
-    return _with_errors(point, errors, patients, method)
+    return _with_errors(point, errors, patients, method, _outcome_skewness(analysis, method))
+
+
+def _outcome_skewness(analysis: Analysis, method: Method) -> Array | float:
+    """Of the trial's residuals, which a cell's own mean makes less skewed than its outcomes."""
+    trial = analysis.trial
+    if trial.family.noise_name is None or method.interval != "sandwich":
+        return 0.0
+    rows = trial_residuals(analysis, "stratified", method.noise_sd)
+    scores = (rows.corrected / np.where(rows.sd > 0, rows.sd, np.inf))[:, 0]
+    sizes = np.maximum(trial.by_stratum(np.ones((1, trial.n_trial))), 2)
+    kept = ((sizes - 2) / np.sqrt(1 - 1 / sizes)).sum(axis=1)
+    squares = scores * scores
+    spread = np.maximum(squares.mean(axis=1), 1e-12) ** 1.5
+    return (np.vecdot(squares, scores) / spread / np.maximum(kept, 1))[:, None]
 
 
 def skewness(analysis: Analysis, method: Method) -> Array | None:
@@ -166,19 +203,31 @@ def treated_means(analysis: Analysis) -> Estimates:
     )
 
 
-def _with_errors(point: Array, errors: Array, patients: Patients, method: Method) -> Estimates:
-    parts = [_spread(part, patients) for part in (errors, _average(errors, patients.prevalence))]
+def _with_errors(
+    point: Array, errors: Array, patients: Patients, method: Method, skew: Array | float = 0.0
+) -> Estimates:
+    rows = (errors, _average(errors, patients.prevalence))
+    parts = [_spread(part, patients, skew) for part in rows]
     se, degrees = (np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
     return Estimates(point, se, degrees if method.interval == "sandwich" else np.inf)
 
 
-def _spread(errors: Array, patients: Patients) -> tuple[Array, Array]:
-    """Standard errors, and Welch-Satterthwaite degrees of freedom over the strata."""
+def _spread(errors: Array, patients: Patients, skew: Array | float) -> tuple[Array, Array]:
+    """Standard errors, and Welch-Satterthwaite degrees of freedom over the strata.
+
+    With skewed outcomes, an estimate and its error are low together. By the Edgeworth expansion of
+    a t statistic, a skewness g of the estimate costs a 95% interval as much as adding 0.9 g² to the
+    inverse of its degrees of freedom. One outlier can overstate g, so that term is capped.
+    """
     variances = patients.by_stratum(over_periods(errors**2))
     total = variances.sum(axis=-1)
     share = variances / np.where(total > 0, total, 1)[..., None]
-    room = np.maximum(patients.by_stratum(np.ones((1, errors.shape[-1]))) - 1, 1)[:, None]
-    return np.sqrt(total), 1 / np.maximum((share**2 / room).sum(axis=-1), 1e-12)
+    sizes = patients.by_stratum(np.ones((1, errors.shape[-1])))[:, None]
+    inverse = (share**2 / np.maximum(sizes - 1, 1)).sum(axis=-1)
+    sign = np.where(np.arange(patients.n_strata) // patients.n_subgroups == 1, 1, -1)
+    of_estimate = skew * (sign * share * np.sqrt(share / np.maximum(sizes, 1))).sum(axis=-1)
+    inverse = inverse + np.clip(0.9 * (of_estimate**2 - HARMLESS_SKEWNESS**2), 0, 0.2)
+    return np.sqrt(total), 1 / np.maximum(inverse, 1e-12)
 
 
 def overall_variance(analysis: Analysis, method: Method) -> Array:

@@ -103,22 +103,34 @@ def _event_totals(patients: Patients) -> tuple[Array, Array]:
     return events, np.broadcast_to(total, events.shape)
 
 
+def ended(patients: Patients) -> Array:
+    """(batch, period, stratum): where all who remain at risk have the event."""
+    at_risk, events = (patients.by_stratum(patients.mass * rows) for rows in (1, patients.response))
+    return (at_risk > 0) & (events == at_risk)
+
+
 def stabilised(patients: Patients) -> Patients:
     """Give extreme strata half an event, or half a non-event, at the trial's typical rate.
 
-    Variances and the bias direction use this copy: at a fitted mean of exactly 0 they would vanish.
+    So too where a survival curve reaches 0. Variances and the bias direction use this copy: at a
+    fitted mean of exactly 0 they would vanish.
     """
     if patients.family.linear:
         return patients
     none, every = extreme_strata(patients)
-    if not (none | every).any():
+    last = ended(patients) & ~every[:, None] if patients.family.periods > 1 else False
+    if not ((none | every).any() or np.any(last)):
         return patients
     events, total = _event_totals(patients)
     own = slice(2 * patients.n_subgroups)
     typical = (events[:, own].sum(axis=1) / total[:, own].sum(axis=1))[:, None]
     rare = np.maximum(np.where(every, 1 - typical, typical), 1e-9)
-    nudge = (none * 0.5 - every * 0.5) / (total + 0.5 / rare)
-    return replace(patients, response=patients.response + patients.by_patient(nudge)[:, None])
+    nudge = ((none * 0.5 - every * 0.5) / (total + 0.5 / rare))[:, None]
+    if np.any(last):
+        nudge = nudge - last * 0.5 / (
+            patients.by_stratum(patients.mass) + 0.5 / (1 - rare[:, None])
+        )
+    return replace(patients, response=patients.response + patients.by_patient(nudge))
 
 
 class Residuals(NamedTuple):
@@ -136,4 +148,6 @@ def residuals(fit: Fit, noise: Noise, observed: Patients) -> Residuals:
     sd, room = np.broadcast_to(np.sqrt(variance), mean.shape), 1 - fit.leverage
     uninformative = (room < 0.01) | (fit.patients.response != observed.response)
     corrected = (observed.response - mean) / np.sqrt(np.maximum(room, 0.01))
-    return Residuals(sd, np.where(uninformative, sd, corrected))
+    # A patient's periods are summed before they are squared.
+    periods = np.maximum((uninformative & (size > 0)).sum(axis=1, keepdims=True), 1)
+    return Residuals(sd, np.where(uninformative, sd / np.sqrt(periods), corrected))

@@ -36,6 +36,7 @@ class Family(ABC):
     mean_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     periods: ClassVar[int] = 1
     linear: ClassVar[bool] = False
+    pools_cells: ClassVar[bool] = False  # in Analyst 1's prior
 
     @property
     @abstractmethod

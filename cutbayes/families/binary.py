@@ -80,6 +80,7 @@ class Binary(Family):
     likelihood_name = "logistic regression"
     outcome_kind = "event"
     mean_range = (0.0, 1.0)
+    pools_cells = True
 
     glm = Logistic()
     likelihood = Bernoulli()

@@ -14,6 +14,7 @@ def _from_version_1(metadata: Json) -> Json:
     settings = metadata["settings"]
     if "priors" not in settings:
         return metadata | {"kind": "cut_models" if "draws" in settings else "cut_draws"}
+    settings["priors"]["pool_cells"] = False
     rows = _priors_of_version_1(settings, metadata["about"])
     names, meanings, priors = map(list, zip(*rows, strict=True))
     table = {

@@ -10,6 +10,7 @@ from cutbayes.analysts.borrowing import POOLED
 from cutbayes.analysts.design import Design
 from cutbayes.analysts.merging import no_profiles, on_rows
 from cutbayes.analysts.model import overall_model, protocol_model, subgroup_model
+from cutbayes.analysts.pooling import with_pooled_cells
 from cutbayes.analysts.priors import Priors
 from cutbayes.arguments import child_seed
 from cutbayes.compat import Model
@@ -90,7 +91,7 @@ class Analysts:
         if isinstance(primary := self.config.primary, Primary):
             return None
         trial = self.regressions.trial.for_primary(primary)
-        return replace(self.trial_only, centred=trial, shrinkage=False)
+        return with_pooled_cells(replace(self.trial_only, centred=trial, shrinkage=False))
 
     @cached_property
     def models(self) -> tuple[Model, Model]:
@@ -107,7 +108,7 @@ class Analysts:
         return replace(cut, trial_only=trial_only)
 
     def _trial_runs(self, progress: Progress) -> tuple[Run, Run]:
-        """By default they are one run."""
+        """They are one run if the two models are the same."""
         config = self.config
 
         def run(model: Model, design: Design, effects: str, stream: int) -> Run:
@@ -120,7 +121,7 @@ class Analysts:
         else:
             own = run(self.models[0], self.first, "subgroup_theta", ANALYST1)
             analyst1 = replace(own, reported="theta")
-            if config.primary == "stratified" and not config.shrinkage:
+            if config.primary == "stratified" and not config.shrinkage and not self.first.pooled:
                 return analyst1, Run(own.posterior, reported=own.reported)
         model = subgroup_model(self.trial_only, POOLED)
         return analyst1, run(model, self.trial_only, "theta", TRIAL_ONLY)
