@@ -1,7 +1,7 @@
 """Coverage of the binary fit's overall interval: ``python -m benchmarks.overall [trials]``.
 
-It takes more trials than a sampler could run to tell 0.945 from 0.94. So Analyst 1's posterior, with
-the prior that `fit` gives it, is integrated by importance sampling.
+It takes more trials than a sampler could run to tell 0.945 from 0.94. So Analyst 1's posterior,
+with the prior that `fit` gives it, is integrated by importance sampling.
 """
 
 import sys

@@ -83,7 +83,7 @@ class Priors:
     def paper(cls) -> Self:
         """The paper's independent normal priors, with variance 1e4 in raw units."""
         scales = dict.fromkeys(SCALES, 100.0) | {"spread": 2.0}
-        return cls(**scales, correlation=0, raw_units=True)
+        return cls(**scales, correlation=0, raw_units=True, pool_cells=True)
 
     def scaled(self, factor: float) -> Self:
         """Every scale multiplied by `factor`."""

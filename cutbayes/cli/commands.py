@@ -126,7 +126,7 @@ def _convert(options: dict[str, Any]) -> None:
             if "=" not in options["priors"][0]
             else ["default", *options["priors"]]
         )
-        known = [field.name for field in fields(cb.Priors) if field.name != "raw_units"]
+        known = [field.name for field in fields(cb.Priors) if field.type is float]
         scales: dict[str, Any] = {
             choice("A prior's name", k, known): v for k, v in _pairs("--priors", rest).items()
         }

@@ -187,7 +187,7 @@ def _side_columns(ax: Axes, counts: Mapping[str, str], rows: list[str], ci_prob:
 
 
 def _beside(ax: Axes, text: str, y: float, offset: float, side: int = 1, **options: Any) -> None:
-    options = {"va": "center", "fontsize": 8} | options
+    options = {"va": "center", "fontsize": 8, **options}
     ax.annotate(
         text,
         (side, y),

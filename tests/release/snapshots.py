@@ -24,6 +24,17 @@ def released(topic):
     return json.loads((STORED / f"{topic}.json").read_text(encoding="utf-8"))
 
 
+def without(snapshot, *paths):
+    """Less the parts that were corrected, such as "checks/rows/conflict"."""
+    kept = dict(snapshot)
+    for key, _, rest in (path.partition("/") for path in paths):
+        if key in kept and rest:
+            kept[key] = without(kept[key], rest)
+        else:
+            kept.pop(key, None)
+    return kept
+
+
 def plain(value):
     match value:
         case cb.Study():

@@ -2,21 +2,34 @@ import pytest
 
 import cutbayes as cb
 from tests.release import inputs, sampled, unsampled
-from tests.release.snapshots import assert_kept, plain, released
+from tests.release.snapshots import assert_kept, plain, released, without
 
 # Corrected: a test finds subgroup × covariate terms in the propensity model of this study.
 WITH_INTERACTIONS = "estimate two sources"
+# docs/upgrading.md gives the reasons.
+CORRECTED = ("borrowed/values/borrowed", "residual_bias/values", "checks/rows/residual_bias")
+ALSO_CORRECTED = {
+    "estimate continuous": ("checks/rows/common_distortion/value",),
+    "simulate count": ("values/width", "values/mcse_width"),
+    "resample_trials count": ("values/width", "values/mcse_width"),
+}
+
+
+def uncorrected(name):
+    then = released("unsampled")[name]
+    corrected = (*CORRECTED, *ALSO_CORRECTED.get(name, ()))
+    return without(then, *corrected) if isinstance(then, dict) else then
 
 
 def test_the_additive_propensity_model_gives_what_it_did():
     result = plain(cb.estimate(inputs.two_sources("binary"), weights="additive_propensity"))
     result["settings"]["weights"] = "propensity"
-    assert_kept(result, released("unsampled")[WITH_INTERACTIONS])
+    assert_kept(result, uncorrected(WITH_INTERACTIONS))
 
 
 @pytest.mark.parametrize("name", [name for name in unsampled.CALLS if name != WITH_INTERACTIONS])
 def test_a_result_that_needs_no_sampler_is_unchanged(name):
-    assert_kept(plain(unsampled.CALLS[name]()), released("unsampled")[name])
+    assert_kept(plain(unsampled.CALLS[name]()), uncorrected(name))
 
 
 @pytest.mark.parametrize("name", released("models"))

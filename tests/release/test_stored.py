@@ -1,11 +1,12 @@
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import cutbayes as cb
 from tests.release import checkpoints, inputs, sampled
-from tests.release.snapshots import STORED, assert_kept, plain, released
+from tests.release.snapshots import STORED, assert_kept, plain, released, without
 
 
 def reopened(name, **options):
@@ -42,9 +43,8 @@ def test_a_saved_fit_refits_with_its_own_settings(name):
     saved = reopened(name, study=sampled.study_of(name))
     path = cb.sensitivity.prior_path(saved, factors=[1.0, 2.0], progressbar=False)
     options = sampled.options_of(name)
-    wider = cb.fit(
-        saved.study, **options | {"priors": options.get("priors", cb.Priors()).scaled(2)}
-    )
+    priors = replace(options.get("priors", cb.Priors()), pool_cells=False).scaled(2)
+    wider = cb.fit(saved.study, **options | {"priors": priors})
     np.testing.assert_allclose(path["estimate"][1], wider.summary()["mean"], rtol=1e-9)
 
 
@@ -71,7 +71,9 @@ def test_a_checkpoint_resumes(name, tmp_path):
 
 
 def test_a_checkpoint_of_a_function_resumes(tmp_path):
-    assert_kept(plain(resumed(checkpoints.FUNCTION, tmp_path)), released("function")["result"])
+    # With two trials the error of an sd is the root of a round-off.
+    then = without(released("function")["result"], "values/mcse_sd")
+    assert_kept(plain(resumed(checkpoints.FUNCTION, tmp_path)), then)
 
 
 @pytest.mark.slow
