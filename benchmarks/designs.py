@@ -114,4 +114,5 @@ UNTIDY = {
     "the paper's": _scenario("continuous", **_equal(10, 5), distortion=1.0, effect=0.0),
 }
 SPARSE = {f"{name}, 5 a cell": _scenario(name, **_equal(10, 5)) for name in list(FAMILIES)[1:]}
+SPARSE["survival, 5 a cell, few survive"] = _scenario("survival", **_equal(10, 5), baseline=0.5)
 DESIGNS = SOUND | UNTIDY | SPARSE

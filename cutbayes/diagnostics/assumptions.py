@@ -36,13 +36,12 @@ def conflict(_: Evidence, regressions: Regressions) -> Check:
         f"On the {study.outcome_family.link_scale} scale, external controls differ from the "
         f"trial's: {'; '.join(parts)}."
     )
-    family, noise = study.outcome_family, distortions.noise.value[0]
-    limit = LARGEST_LOG_SHIFT
-    if family.linear:
-        limit = LARGEST_SHIFT * np.std(regressions.trial.response)
+    family, records = study.outcome_family, study.records
+    trial_sd = records.outcome[records.source == 0].std()
+    limit = LARGEST_SHIFT * trial_sd if family.linear else LARGEST_LOG_SHIFT
     far = (np.abs(shift[used]) - se[used] > limit) & (p_value < 0.001)
     for s in used if family.linear else ():
-        ratio = np.sqrt(noise[s + 1] / noise[0])
+        ratio = max(records.outcome[records.source == s + 1].std() / trial_sd, 1e-12)
         if distortions.noise.degrees[0, s + 1] >= 10 and max(ratio, 1 / ratio) > LARGEST_SD_RATIO:
             message += f" The sd in {study.sources[s]!r} is {rounded(ratio, 2)} times the trial's."
             far[used == s] = True

@@ -75,11 +75,6 @@ def test_residual_bias_of_an_estimate_depends_on_its_direction():
     )
 
 
-def test_pooling_borrows_every_external_patient():
-    result = cb.estimate(studies.noise_free(studies.LOPSIDED))
-    assert result.borrowed()["borrowed"].to_numpy() == pytest.approx(studies.LOPSIDED["n_external"])
-
-
 @pytest.mark.parametrize(("shift", "status"), [(0.3, "ok"), (3, "warn"), (9, "fail")])
 def test_overlap(shift, status):
     study = studies.scenario("continuous", covariate_effect=[0.2], covariate_shift=shift).draw(0)

@@ -141,4 +141,5 @@ def test_a_cell_whose_last_patient_has_the_event_is_fitted_at_its_limit(directio
         assert result.summary(name)["se"].between(0.01, 0.15).all()
     # Survival is then 0 in that cell at any covariate value, as it is by Kaplan-Meier.
     treated = treated_means(Analysis(patients_of(study)[0]))
-    assert [treated.estimate[0, 0], treated.se[0, 0]] == pytest.approx([0, 0], abs=1e-6)
+    assert treated.estimate[0, 0] == pytest.approx(0, abs=1e-6)
+    assert treated.se[0, 0] > 0.05  # one patient's fate decided it

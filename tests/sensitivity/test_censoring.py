@@ -9,7 +9,9 @@ from cutbayes.sensitivity import censoring_path
 from tests import studies
 from tests.oracles import assert_within
 
-pytestmark = pytest.mark.filterwarnings("ignore:The (conflict|residual_bias|constant_distortion) check")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The (conflict|residual_bias|constant_distortion) check"
+)
 QUIET = {"progressbar": False}
 HAZARD = {"a": 0.4, "b": 0.8}
 DROPOUT = {"a": 1.0, "b": 0.2}
