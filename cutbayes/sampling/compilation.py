@@ -104,6 +104,10 @@ def _value(shared: Tensor, data: Mapping[str, Array]) -> Array:
     return shared.get_value(borrow=True)
 
 
+def structure_of(outputs: Sequence[Tensor]) -> Hashable:
+    return _structure(shared_in(outputs), outputs)
+
+
 def _structure(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Hashable:
     """The operations, types and constants of a graph, without its names."""
     number = {variable: index for index, variable in enumerate(inputs)}
@@ -115,7 +119,7 @@ def _structure(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Hashable:
     for node in toposort(outputs, blockers=inputs):
         op = node.op
         if isinstance(op, OpFromGraph):
-            op = type(op), _structure(op.inner_inputs, op.inner_outputs)
+            op = type(op).__name__, _structure(op.inner_inputs, op.inner_outputs)
         steps.append((op, *map(key, node.inputs)))
         for output in node.outputs:
             number[output] = len(number)

@@ -38,8 +38,7 @@ class Density:
     @classmethod
     def of(cls, model: Model, logp: Tensor = None, check_bounds: bool = True) -> Self:
         """`logp` is a function of the model's value variables, by default its own density."""
-        with pytensor.config.change_flags(mode=IN_PYTHON):
-            point = make_initial_point_fn(model=model, return_transformed=True)(0)
+        point = _initial_point(model)
         position, layout, parts, end = pt.dvector("position"), {}, {}, 0
         for rv in model.free_RVs:
             value = model.rvs_to_values[rv]
@@ -61,11 +60,17 @@ class Density:
             layout=layout,
             shapes={model.values_to_rvs[value].name: point[value.name].shape for value in parts},
             start=np.concatenate([point[value.name].ravel() for value in parts], dtype=float),
-            data={v.name: v.get_value() for v in model.data_vars if hasattr(v, "get_value")},
+            data=_data(model),
             dims={rv.name: tuple(model.named_vars_to_dims.get(rv.name, ())) for rv in named},
-            coords={dim: _plain(own) for dim, own in model.coords.items() if own is not None},
+            coords=_coords(model),
             check_bounds=check_bounds and model.check_bounds,
         )
+
+    def of_twin(self, model: Model) -> Self:
+        """For a model that differs from this one's only in its data."""
+        point = _initial_point(model)
+        start = [point[model.rvs_to_values[rv].name].ravel() for rv in model.free_RVs]
+        return replace(self, start=np.concatenate(start), data=_data(model), coords=_coords(model))
 
     def with_data(self, data: Mapping[str, Array]) -> Self:
         return replace(self, data={**self.data, **data})
@@ -91,6 +96,19 @@ class Density:
             posterior[name] = (("chain", "draw", *axes), values)
         used = {dim for dims, _ in posterior.values() for dim in dims}
         return xr.Dataset(posterior, {dim: own for dim, own in self.coords.items() if dim in used})
+
+
+def _initial_point(model: Model) -> dict[str, Array]:
+    with pytensor.config.change_flags(mode=IN_PYTHON):
+        return make_initial_point_fn(model=model, return_transformed=True)(0)
+
+
+def _data(model: Model) -> dict[str, Array]:
+    return {v.name: v.get_value() for v in model.data_vars if hasattr(v, "get_value")}
+
+
+def _coords(model: Model) -> dict[str, list[object]]:
+    return {dim: _plain(own) for dim, own in model.coords.items() if own is not None}
 
 
 def part_of(vector: Tensor, part: slice) -> Tensor:

@@ -67,6 +67,7 @@ class Block:
         covariance = given_spreads.root @ given_spreads.root[own].T
         variance, turn = np.linalg.eigh(covariance[own])
         values = {
+            "origin": density.start[density.layout[self.spread].start],
             "precision": np.maximum(1 / variance - 1, 0),
             "pull": given_spreads.mode[own] @ turn / variance,
             "axes": np.eye(len(follows))[:, own] @ turn,

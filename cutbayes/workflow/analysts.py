@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from cutbayes.analysts.borrowing import POOLED
 from cutbayes.analysts.design import Design
-from cutbayes.analysts.merging import no_profiles, on_rows
+from cutbayes.analysts.merging import sampler_of
 from cutbayes.analysts.model import overall_model, protocol_model, subgroup_model
 from cutbayes.analysts.pooling import with_pooled_cells
 from cutbayes.analysts.priors import Priors
@@ -22,8 +22,6 @@ from cutbayes.estimators.regressions import Regressions
 from cutbayes.labels import BySubgroup
 from cutbayes.progress import Progress
 from cutbayes.sampling.run import Run
-from cutbayes.sampling.sampler import Sampler
-from cutbayes.sampling.tilt import tiltable
 from cutbayes.study.model import Study
 from cutbayes.workflow.cutting import ANALYST1, TRIAL_ONLY, sample_cut
 
@@ -102,7 +100,7 @@ class Analysts:
         """`trial_runs` are Analyst 1's and the trial-only draws, if an earlier fit has them."""
         analyst1, trial_only = trial_runs or self._trial_runs(progress)
         progress.step("preparing Analyst 2")
-        sampler = _sampler(self.models[1], self.second, "theta")
+        sampler = sampler_of(self.models[1], self.second.merged, "theta")
         prevalence, labels = self.study.prevalence.to_numpy(), self.study.subgroups
         cut = sample_cut(analyst1, sampler, prevalence, labels, self.config, progress)
         return replace(cut, trial_only=trial_only)
@@ -113,7 +111,7 @@ class Analysts:
 
         def run(model: Model, design: Design, effects: str, stream: int) -> Run:
             seed = child_seed(config.random_seed, stream)
-            return _sampler(model, design, effects).run(config, seed, progress)
+            return sampler_of(model, design.merged, effects).run(config, seed, progress)
 
         progress.step("sampling Analyst 1")
         if self.first is None:
@@ -139,9 +137,3 @@ class Analysts:
         np.random.default_rng(child_seed(config.random_seed, ANALYST1)).shuffle(scores)
         draws = primary.estimate + primary.se * scores / scores.std(ddof=1)
         return Run.of_array(draws.reshape(config.chains, -1))
-
-
-def _sampler(model: Model, design: Design, effects: str) -> Sampler:
-    """Analyst 1 is never tilted, but with a tilt of 0 it can share Analyst 2's compiled graph."""
-    density = tiltable(on_rows(model, design.merged), effects, design.patients.n_subgroups)
-    return replace(Sampler.of(density, effects, trusted=True), untilted=no_profiles(density))

@@ -9,8 +9,10 @@ import pytest
 from scipy import stats
 
 import cutbayes as cb
+from cutbayes.analysts import merging
 from cutbayes.compat import groups_of
 from cutbayes.cut.precision import mean_error
+from cutbayes.errors import muted
 from tests import studies
 from tests.oracles import assert_within
 from tests.studies import quiet_fit
@@ -90,3 +92,18 @@ def test_the_reports_priors_are_the_models(example, tmp_path):
     assert fit.priors().loc[(2, "beta_scaled"), "prior"] == "Normal(mean 0, sd 1.25)"
     cb.write_report(fit, tmp_path / "report.html")
     assert "Normal(mean 0, sd 1.25)" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("family", ["continuous", "survival"])
+def test_a_fit_does_not_depend_on_the_fits_before_it(family):
+    first, second = (studies.scenario(family, n_treated=n).draw(n) for n in (40, 70))
+    options = {"borrowing": "shared_shift", "draws": 100, "tune": 100, "chains": 1}
+    with muted():
+        merging._sampler.cache_clear()
+        alone = studies.quiet_fit(second, **options)
+        merging._sampler.cache_clear()
+        studies.quiet_fit(first, priors=cb.Priors(effect=1), **options)
+        made = merging._sampler.cache_info().misses
+        after = studies.quiet_fit(second, **options)
+    assert merging._sampler.cache_info().misses == made
+    np.testing.assert_array_equal(after.draws["cut"], alone.draws["cut"])
