@@ -1,6 +1,7 @@
 """The simulator's speed and memory: ``python -m benchmarks.simulator``."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -105,9 +106,36 @@ def against_statsmodels() -> None:
     )
 
 
+def against_one_simulation() -> None:
+    """The baseline runs only the method that is sized."""
+    planned = cb.Scenario(
+        family="binary",
+        n_control=[20, 47, 10, 23],
+        n_treated=[20, 47, 10, 23],
+        n_external=[162, 180, 114, 144],
+        control_mean=0.3,
+        effect=[0.2, 0.1, 0, 0],
+        distortion=0.5,
+    )
+    options = {"cores": 1, "random_seed": 0, "progressbar": False}
+    search = partial(cb.sample_size, planned, subgroup="1", **options)
+    found = search()
+    sized = replace(planned, **{name: found[name].values for name in ("n_control", "n_treated")})
+    once = partial(cb.simulate, sized, methods=["bd"], n_sim=10_000, **options)
+    ours, baseline = medians(search, once, repeats=2)
+    measured = f"{ours:.1f} s against {baseline:.1f} s"
+    row(
+        "sample_size, against 10,000 binary trials of its size",
+        measured,
+        ours / baseline,
+        at_most=3,
+    )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     header()
     against_statsmodels()
+    against_one_simulation()
     elapsed, memory = in_new_process("benchmarks.simulator", "million_trials")
     row("a million normal trials", f"peak memory in GiB, over {elapsed:.0f} s", memory, at_most=1)

@@ -19,9 +19,12 @@ from .reporting.report import write_report as write_report
 from .results.comparison import compare as compare
 from .results.harmonized import Estimate as Estimate
 from .results.posterior import CutFit as CutFit
+from .simulation.assurance import next_trial as next_trial
 from .simulation.resampling import resample_trials as resample_trials
+from .simulation.rule import Rule as Rule
 from .simulation.running import simulate as simulate
 from .simulation.scenario import Scenario as Scenario
+from .simulation.sizing import sample_size as sample_size
 from .study.aggregates import study_from_summary as study_from_summary
 from .study.example import example_study as example_study
 from .study.loading import load_study as load_study

@@ -25,6 +25,8 @@ from cutbayes.families.simulator import Simulator
 CERTAIN_EVENT = 30.0
 LARGEST_HAZARD = -np.log(BOUNDARY)
 PERIODS = 8
+# Integrals over a simulated trial's follow-up take this many equal steps to the horizon.
+STEPS = 200
 # 1 from a patient's first period to before their last, as (period, last · PERIODS + first).
 _BETWEEN = np.fromfunction(
     lambda period, pair: 1.0 * (pair % PERIODS <= period) * (period < pair // PERIODS),
@@ -58,7 +60,7 @@ class Survival(Family):
         return PeriodOfEvent(self)
 
     @property
-    def simulator(self) -> Simulator:
+    def simulator(self) -> "Weibull":
         return Weibull(self.glm, self)
 
     @property
@@ -319,6 +321,31 @@ class Weibull(Simulator):
         scaled = rng.standard_exponential(eta.shape) / (_hazard(eta) * self.family.horizon)
         event_time = self.family.horizon * scaled ** (1 / shape)
         return (event_time <= time).astype(float), np.minimum(event_time, time)
+
+    @property
+    def midpoints(self) -> Array:
+        """The times at which `events` and `variance` need the share of patients still followed."""
+        return self.family.horizon * (np.arange(STEPS) + 0.5) / STEPS
+
+    def _curve(self, eta: Array, shape: float) -> Array:
+        cumulative = self.family.horizon * np.linspace(0, 1, STEPS + 1) ** shape
+        return np.exp(-np.minimum(_hazard(eta)[..., None] * cumulative, LARGEST_HAZARD))
+
+    def events(self, eta: Array, shape: float, followed: Array) -> Array:
+        """The chance that an event is seen by the horizon."""
+        return -np.diff(self._curve(eta, shape)) @ followed
+
+    def variance(self, eta: Array, shape: float, followed: Array) -> Array:
+        """n times the variance of the Kaplan-Meier estimand: ``∫ A(t)² d(1/S(t)) / followed(t)``.
+
+        A is S at the horizon, or for a restricted mean the area under S from t to the horizon.
+        """
+        curve = self._curve(eta, shape)
+        at_stake = curve[..., -1:]
+        if self.family.estimand == "rmst":
+            areas = (curve[..., 1:] + curve[..., :-1]) * self.family.horizon / (2 * STEPS)
+            at_stake = np.cumsum(areas[..., ::-1], axis=-1)[..., ::-1] - areas / 2
+        return (at_stake**2 * np.diff(1 / curve)) @ (1 / followed)
 
     def spike_size(self, outcome: Array, time: Array, effect: float) -> tuple[float, float]:
         """The factor on all times that comes nearest the effect. The curve has steps."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -12,9 +13,11 @@ from cutbayes.errors import InputError
 from cutbayes.labels import label_of
 from cutbayes.reporting import drawing
 from cutbayes.reporting.influence import influence_panels
+from cutbayes.reporting.plans import size_panels, success_bars
 from cutbayes.reporting.text import capitalized
 
-METRICS = ("bias", "sd", "rmse", "coverage", "width", "power")
+METRICS = ("bias", "sd", "rmse", "coverage", "width", "power", "success")
+USUAL_METRICS = ("bias", "rmse", "coverage")
 _AXIS_LABELS = {
     "fraction": "Fraction harmonized (0 is pooled)",
     "power_prior": "Power prior (0 is the trial alone)",
@@ -123,19 +126,39 @@ def _tipping(data: xr.Dataset, figure: Figure | None) -> Axes:
 
 
 def plot_simulation(
-    data: xr.Dataset,
+    data: xr.Dataset | pd.DataFrame,
     *,
     subgroup: object = None,
-    metrics: Sequence[str] = ("bias", "rmse", "coverage"),
+    metrics: Sequence[str] = USUAL_METRICS,
     figure: Figure | None = None,
 ) -> list[Axes]:
-    """Draw the result of `simulate` or `resample_trials`, with ±2 Monte Carlo errors.
+    """Draw the result of `simulate`, `resample_trials`, `sample_size` or `next_trial`.
 
-    One scenario is shown across its subgroups. Several are shown for one `subgroup`, by default
-    the first. Returns the axes.
+    Bars are ±2 Monte Carlo errors. One scenario is shown across its subgroups. Several are shown
+    for one `subgroup`, by default the first. After a `rule`, a panel of `success` joins the default
+    `metrics`. Returns the axes.
     """
-    if not isinstance(data, xr.Dataset) or not {"scenario", "method", "subgroup"} <= set(data.dims):
-        raise InputError("plot_simulation takes the result of simulate or resample_trials.")
+    if isinstance(data, pd.DataFrame) and "prob_success" in data:
+        axes = success_bars(data, figure)
+    elif isinstance(data, xr.Dataset) and "n_trial_only" in data:
+        axes = size_panels(data, figure)
+    elif isinstance(data, xr.Dataset) and {"scenario", "method", "subgroup"} <= set(data.dims):
+        shown = [*metrics, "success"] if metrics is USUAL_METRICS and "success" in data else metrics
+        axes = _characteristics(data, subgroup, shown, figure)
+    else:
+        raise InputError(
+            "plot_simulation takes the result of simulate, resample_trials, sample_size or "
+            "next_trial."
+        )
+    drawing.keep_text_literal(axes[0].figure)
+    return axes
+
+
+def _characteristics(
+    data: xr.Dataset, subgroup: object, metrics: Sequence[str], figure: Figure | None
+) -> list[Axes]:
+    if "success" in metrics and "success" not in data:
+        raise InputError("The metric 'success' needs a simulation with rule=.")
     labels = data["subgroup"].to_numpy().tolist()
     if data.sizes["scenario"] == 1 and subgroup is None:
         data, along, title = data.isel(scenario=0), "subgroup", "Subgroup"
@@ -146,7 +169,10 @@ def plot_simulation(
             "scenario",
             f"Scenario (results for subgroup {label})",
         )
-    axes, names = drawing.panels(figure, len(metrics)), data[along].to_numpy()
+    axes, names = (
+        drawing.panels(figure, len(metrics), 4 if len(metrics) == 4 else 3),
+        data[along].to_numpy(),
+    )
     is_curve, count = names.dtype.kind in "fi", data.sizes["method"]
     for ax, metric in zip(axes, metrics, strict=True):
         handles = []
@@ -191,5 +217,4 @@ def plot_simulation(
     )
     note = drawing.wrapped(data.attrs.get("note", ""), max(40 * min(len(axes), 3), 75), 6)
     drawn.supxlabel(f"{title}\n\n{note}".strip(), fontsize=9)
-    drawing.keep_text_literal(drawn)
     return axes

@@ -87,6 +87,10 @@ class Generator(Protocol):
 
     def description(self) -> Description: ...
 
+    def expected_events(self) -> Array | None:
+        """Survival: the events that a trial sees by the horizon, in each subgroup."""
+        ...
+
     def trials(self, count: int, seed: int, index: int) -> Trials:
         """Batch number `index` of the run with this seed."""
         ...

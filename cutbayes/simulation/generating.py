@@ -1,19 +1,22 @@
 """Validate a scenario's numbers, and draw batches of trials from them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
 from cutbayes import arguments as check
 from cutbayes.arguments import Array, child_seed
 from cutbayes.errors import InputError, listing
+from cutbayes.families import Survival
 from cutbayes.io.limits import check_rows
 from cutbayes.labels import by_subgroup, distinct_labels, label_of
 from cutbayes.simulation.batch import Trials, empty_study
+from cutbayes.simulation.follow_up import FOLLOW_UP_HORIZONS, Censoring
 from cutbayes.simulation.identity import Description
-from cutbayes.simulation.truth import population_mean, solve_link
+from cutbayes.simulation.truth import over_covariates, population_mean, solve_link
 from cutbayes.study.limits import MAX_SUBGROUPS
 from cutbayes.study.loading import make_family
 from cutbayes.study.model import TRIAL, Study
@@ -30,8 +33,24 @@ _PER_SUBGROUP = (
     "baseline",
     "distortion",
     "subgroups",
+    "control_mean",
+    "control_median",
+    "hazard_ratio",
 )
-FOLLOW_UP_HORIZONS = 1.5
+_OF_SURVIVAL = (
+    "censoring_rate",
+    "hazard_shape",
+    "control_median",
+    "hazard_ratio",
+    "accrual",
+    "follow_up",
+)
+
+
+class Arms(NamedTuple):
+    control_mean: Array
+    treated: Array  # the linear predictor
+    effect: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +59,14 @@ class Population:
     counts: Array  # (group, subgroup)
     baseline: Array
     effect: Array
+    log_ratio: Array | None  # the log hazard ratio, if that defines the effect
     distortion: Array  # (source, subgroup)
     slopes: Array
     shifts: Array  # (source, term), trial first
     noise: Array  # (source,), trial first
     shapes: Array  # control, treated
     exposure: Array  # low, high
-    censoring_rate: float
+    censoring: tuple[Censoring, ...]  # survival: by source, trial first
     simple: bool
     fixed_covariates: bool
 
@@ -55,13 +75,14 @@ class Population:
         template = _template(scenario)
         family, sources = template.outcome_family, template.sources
         takes = {family.noise_name, family.time_argument}
-        takes |= {"censoring_rate", "hazard_shape"} if family.time_argument == "time" else set()
-        for name in ("noise_sd", "dispersion", "exposure", "censoring_rate", "hazard_shape"):
+        takes |= set(_OF_SURVIVAL) if isinstance(family, Survival) else set()
+        for name in ("noise_sd", "dispersion", "exposure", *_OF_SURVIVAL):
             if getattr(scenario, name) is not None and name not in takes:
                 raise InputError(f"{name}= does not apply to family={family.name!r}.")
 
         def rows(name: str, parts: Sequence[object]) -> Array:
-            return np.array([by_subgroup(name, part, template.subgroups) for part in parts])
+            values = [by_subgroup(name, part, template.subgroups) for part in parts]
+            return np.reshape(values, (len(parts), len(template.subgroups)))
 
         counts = rows(
             "A size",
@@ -83,24 +104,25 @@ class Population:
             )
         check_rows("The scenario", int(counts.sum()))
         slopes = check.finite_array("covariate_effect", scenario.covariate_effect).ravel()
+        shapes, spread = _pair(scenario, "hazard_shape"), float(np.linalg.norm(slopes))
         population = cls(
             template=template,
             counts=counts.astype(int),
-            baseline=rows("baseline", [scenario.baseline])[0],
+            baseline=_baseline(scenario, template, spread, shapes[0]),
             effect=rows("effect", [scenario.effect])[0],
+            log_ratio=_log_ratio(scenario, template, shapes),
             distortion=rows("distortion", _by_source(scenario, "distortion", sources, 0.0)),
             slopes=slopes,
             shifts=_shifts(_by_source(scenario, "covariate_shift", sources, 0.0), len(slopes)),
             noise=_noise(scenario, template),
-            shapes=_pair(scenario, "hazard_shape"),
+            shapes=shapes,
             exposure=np.sort(_pair(scenario, "exposure")),
-            censoring_rate=check.number("censoring_rate", scenario.censoring_rate or 0, 0),
+            censoring=_censoring(scenario, template),
             simple=check.choice("randomization", scenario.randomization, ("stratified", "simple"))
             == "simple",
             fixed_covariates=check.flag("fixed_covariates", scenario.fixed_covariates),
         )
-        population.treated_level()
-        return population
+        return replace(population, effect=population.arms().effect)
 
     @property
     def n_trial(self) -> int:
@@ -111,6 +133,9 @@ class Population:
         return int(self.counts.sum())
 
     def description(self) -> Description:
+        rates = [source.rate for source in self.censoring] or [0.0]
+        calendars = [(source.accrual, source.follow_up) for source in self.censoring]
+        is_usual = not calendars or calendars[0] == _usual_calendar(self.template)
         return Description(
             "Population",
             study=self.template,
@@ -123,18 +148,13 @@ class Population:
             noise=self.noise,
             hazard_shape=self.shapes,
             exposure=self.exposure,
-            censoring_rate=self.censoring_rate,
+            censoring_rate=rates[0] if len(set(rates)) == 1 else rates,
             simple_randomization=self.simple,
             fixed_covariates=self.fixed_covariates,
-        )
+        ).using(log_ratio=self.log_ratio, calendar=None if is_usual else calendars[0])
 
-    def treated_level(
-        self, subgroup: Array | None = None, linear: Array | None = None
-    ) -> tuple[Array, Array]:
-        """The control mean, and the treated linear predictor that adds `effect` to it.
-
-        Means are over the population, or over the given trial patients.
-        """
+    def arms(self, subgroup: Array | None = None, linear: Array | None = None) -> Arms:
+        """Means are over the population, or over the given trial patients."""
         family, spread = self.template.outcome_family, float(np.linalg.norm(self.slopes))
 
         def mean(eta: Array, shape: float) -> Array:
@@ -145,9 +165,27 @@ class Population:
             ) / np.bincount(subgroup)
 
         control = mean(self.baseline, self.shapes[0])
-        return control, solve_link(
-            lambda eta: mean(eta, self.shapes[1]), control + self.effect, family
+        if self.log_ratio is not None:
+            treated = self.baseline + self.log_ratio
+            return Arms(control, treated, mean(treated, self.shapes[1]) - control)
+        target = control + self.effect
+        treated = solve_link(
+            lambda eta: mean(eta, self.shapes[1]), target, family, "effect", "treated"
         )
+        return Arms(control, treated, self.effect)
+
+    def expected_events(self) -> Array | None:
+        if not isinstance(family := self.template.outcome_family, Survival):
+            return None
+        followed = self.censoring[0].followed(family.simulator.midpoints)
+        spread, levels = float(np.linalg.norm(self.slopes)), (self.baseline, self.arms().treated)
+        chances = [
+            over_covariates(
+                partial(family.simulator.events, shape=shape, followed=followed), eta, spread
+            )
+            for eta, shape in zip(levels, self.shapes, strict=True)
+        ]
+        return (self.counts[:2] * chances).sum(axis=0)
 
     def trials(self, count: int, seed: int, index: int) -> Trials:
         """Each source has its own random stream, so the trial does not depend on the others."""
@@ -173,14 +211,12 @@ class Population:
             linear = self.slopes @ terms
             if source == 0:
                 exact = self.fixed_covariates and not self.simple
-                control, treated = (
-                    self.treated_level(own[0], linear[0]) if exact else self.treated_level()
-                )
-                levels = np.vstack([self.baseline, treated, self.baseline + self.distortion])
+                arms = self.arms(own[0], linear[0]) if exact else self.arms()
+                levels = np.vstack([self.baseline, arms.treated, self.baseline + self.distortion])
             eta = np.broadcast_to(levels[group[members], own] + linear, (count, len(members)))
             shapes = self.shapes[(group[members] == 1).astype(int)]
             outcome, time = family.simulator.simulate(
-                eta, self._time(eta.shape, rng), self.noise[source], shapes, rng
+                eta, self._time(source, eta.shape, rng), self.noise[source], shapes, rng
             )
             parts.append((own, outcome, time, terms))
         subgroups, outcome, time, terms = (_side_by_side(part) for part in zip(*parts, strict=True))
@@ -194,16 +230,14 @@ class Population:
             time,
             terms,
             names,
-            self.effect[None],
-            control[None],
+            arms.effect[None],
+            arms.control_mean[None],
         )
 
-    def _time(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    def _time(self, source: int, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         """Each patient's censoring time, or exposure."""
-        horizon = getattr(self.template.outcome_family, "horizon", None)
-        if horizon is not None:
-            dropout = rng.standard_exponential(shape) / max(self.censoring_rate, 1e-100)
-            return np.minimum(dropout, FOLLOW_UP_HORIZONS * horizon)
+        if self.censoring:
+            return self.censoring[source].draw(shape, rng)
         low, high = self.exposure
         return np.full((1, shape[1]), low) if low == high else rng.uniform(low, high, shape)
 
@@ -235,8 +269,61 @@ def _template(scenario: "Scenario") -> Study:
     labels = distinct_labels(
         range(1, size + 1) if scenario.subgroups is None else scenario.subgroups
     )
-    sources = scenario.n_external if isinstance(scenario.n_external, Mapping) else ["external"]
-    return empty_study(family, labels, source_names(sources))
+    if isinstance(scenario.n_external, Mapping):
+        return empty_study(family, labels, source_names(scenario.n_external))
+    borrows = by_subgroup("n_external", scenario.n_external, labels).any()
+    return empty_study(family, labels, ("external",) if borrows else ())
+
+
+def _baseline(scenario: "Scenario", template: Study, spread: float, shape: float) -> Array:
+    family, labels = template.outcome_family, template.subgroups
+    baseline = by_subgroup("baseline", scenario.baseline, labels)
+    given = [n for n in ("control_mean", "control_median") if getattr(scenario, n) is not None]
+    if len(given) + baseline.any() > 1:
+        raise InputError("Give only one of baseline, control_mean and control_median.")
+    if not given:
+        return baseline
+    target = by_subgroup(given[0], getattr(scenario, given[0]), labels)
+    if scenario.control_median is None:
+        mean = partial(population_mean, family, spread=spread, shape=shape)
+        return solve_link(mean, target, family, given[0], "control")
+    if (target <= 0).any():
+        raise InputError("control_median must be greater than 0.")
+    assert isinstance(family, Survival)
+    # The log cumulative hazard at which half survive, carried from the median to the horizon.
+    mean = partial(population_mean, Survival(1), spread=spread, shape=1)
+    at_median = solve_link(mean, np.full(len(labels), 0.5), family, given[0], "control")
+    return at_median + shape * np.log(family.horizon / target) - np.log(family.horizon)
+
+
+def _log_ratio(scenario: "Scenario", template: Study, shapes: Array) -> Array | None:
+    if scenario.hazard_ratio is None:
+        return None
+    ratio = by_subgroup("hazard_ratio", scenario.hazard_ratio, template.subgroups)
+    if by_subgroup("effect", scenario.effect, template.subgroups).any():
+        raise InputError("Give effect or hazard_ratio, not both.")
+    if (ratio <= 0).any():
+        raise InputError("hazard_ratio must be greater than 0.")
+    if shapes[0] != shapes[1]:
+        raise InputError(
+            "With two hazard_shape values the hazard ratio changes over time. Give effect instead."
+        )
+    return np.log(ratio)
+
+
+def _usual_calendar(template: Study) -> tuple[float, float]:
+    return 0.0, FOLLOW_UP_HORIZONS * getattr(template.outcome_family, "horizon", 0)
+
+
+def _censoring(scenario: "Scenario", template: Study) -> tuple[Censoring, ...]:
+    """The trial's calendar does not bind the external sources."""
+    if not isinstance(family := template.outcome_family, Survival):
+        return ()
+    own, *others = _by_source(scenario, "censoring_rate", (TRIAL, *template.sources), 0.0)
+    return (
+        Censoring.checked(family.horizon, own, scenario.accrual, scenario.follow_up),
+        *(Censoring.checked(family.horizon, rate, None, None) for rate in others),
+    )
 
 
 def _by_source(

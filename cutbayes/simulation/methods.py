@@ -1,6 +1,6 @@
 """The methods that a simulation compares, applied to a batch of trials."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from inspect import signature
@@ -120,16 +120,23 @@ def _resolve_one(method: object, template: Study) -> Resolved:
     if "n_bootstrap" in options:
         whole("n_bootstrap", options["n_bootstrap"], 2, MOST_RESAMPLES)
     checked = check_method(Method(**options), template.outcome_family, template.subgroups)
+    if not template.sources and analysis != "oracle":
+        if checked.primary != "stratified":
+            raise InputError("With n_external=0, a batched method needs primary='stratified'.")
+        analysis, weights = "trial_only", None
     return ClosedForm(analysis, weights, checked, tuple(sorted(options)))
 
 
 class Evaluation:
-    """One batch of trials, and the fits that its methods share."""
+    """One batch of trials, and the fits that its methods share.
 
-    def __init__(self, trials: Trials, ci_prob: float | None, seed: int) -> None:
+    `levels` are the probabilities of the intervals to compute, with None for one to skip.
+    """
+
+    def __init__(self, trials: Trials, levels: Sequence[float | None], seed: int) -> None:
         self.trials = trials
         self.patients = trials.patients()
-        self.ci_prob = ci_prob
+        self.levels = levels
         self.seed = seed
         self._analyses: dict[str | None, Analysis] = {}
         self.errors: list[str] = []
@@ -140,7 +147,7 @@ class Evaluation:
         return self._analyses[weights]
 
     def intervals(self, method: Resolved) -> Array:
-        """(estimate, lower, upper), each (trial, subgroup + 1). A failed fit is NaN."""
+        """The estimate and each level's ends, each (trial, subgroup + 1). NaN is a failure."""
         if not isinstance(method, ClosedForm):
             return np.stack([self._one(method, index) for index in range(len(self.trials))], axis=1)
         if method.analysis == "oracle":
@@ -150,7 +157,7 @@ class Evaluation:
                 self.patients.prevalence,
             )
             return self._ends(replace(means, estimate=means.estimate - known))
-        if self.ci_prob is None:
+        if not any(self.levels):
             point = self.analysis(method.weights).point(method.analysis, method.method)
             return self._ends(Estimates(point, np.zeros(1)))
         if "bootstrap" not in method.method.interval:
@@ -162,16 +169,20 @@ class Evaluation:
         )
 
     def _ends(self, result: Estimates) -> Array:
-        if self.ci_prob is None:
-            return np.array([result.estimate, *np.full((2, *result.estimate.shape), np.nan)])
-        half = result.half_width(self.ci_prob)
-        ends = np.array([result.estimate, result.estimate - half, result.estimate + half])
-        return np.where(np.isfinite(ends).all(axis=(0, 2), keepdims=True), ends, np.nan)
+        ends, usable = [result.estimate], np.isfinite(result.estimate).all(axis=1)
+        for level in self.levels:
+            half = np.nan if level is None else result.half_width(level)
+            ends += [result.estimate - half, result.estimate + half]
+            usable &= level is None or np.isfinite(ends[-2:]).all(axis=(0, 2))
+        return np.where(usable[:, None] | (not any(self.levels)), ends, np.nan)
+
+    def _failure(self) -> Array:
+        return np.full((1 + 2 * len(self.levels), self.patients.n_subgroups + 1), np.nan)
 
     def _bootstrap(self, method: ClosedForm, index: int) -> Array:
         analysis = Analysis(self.patients.select(np.array([index])), method.weights)
         if not np.isfinite(analysis.point(method.analysis, method.method)).all():
-            return np.full((3, 1, self.patients.n_subgroups + 1), np.nan)
+            return self._failure()[:, None]
         rng = np.random.default_rng(child_seed(self.seed, index))
         return self._ends(
             estimates_for(analysis, [method.analysis], method.method, rng)[method.analysis]
@@ -181,10 +192,16 @@ class Evaluation:
         try:
             study = self.trials.study(index)
             result = function(study, **_run_options(function, child_seed(self.seed, index)))
-            return _read(result, study, self.ci_prob or 0.95)
+            own = self.levels[0] or 0.95
+            ends = [_read(result, study, own)]
+            for level in self.levels[1:]:
+                # A table has only its own intervals.
+                known = level and (isinstance(result, Result) or np.isclose(level, own))
+                ends.append(_read(result, study, level or own)[1:] * (1 if known else np.nan))
+            return np.vstack(ends)
         except Exception as error:  # any failure of a user's function is counted and shown
             self.errors.append(f"{type(error).__name__}: {error}")
-            return np.full((3, self.patients.n_subgroups + 1), np.nan)
+            return self._failure()
 
 
 def _run_options(function: Function, seed: int) -> dict[str, object]:

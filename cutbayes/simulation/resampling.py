@@ -8,6 +8,7 @@ import xarray as xr
 
 from cutbayes.arguments import Array, Seed, child_seed, flag, whole
 from cutbayes.errors import InputError, listing
+from cutbayes.families import Survival
 from cutbayes.files import PathLike
 from cutbayes.io.limits import check_rows
 from cutbayes.labels import BySubgroup, by_subgroup
@@ -16,6 +17,7 @@ from cutbayes.simulation.departures import CommonDistortion
 from cutbayes.simulation.executors import Workers
 from cutbayes.simulation.identity import Description
 from cutbayes.simulation.methods import Methods
+from cutbayes.simulation.rule import Rule
 from cutbayes.simulation.running import run
 from cutbayes.study.model import Study
 from cutbayes.study.patients import covariate_terms
@@ -38,6 +40,7 @@ def resample_trials(
     effect: BySubgroup = 0.0,
     departures: bool = True,
     methods: Methods | None = None,
+    rule: Rule | None = None,
     n_sim: int = 1000,
     random_seed: Seed = None,
     executor: Workers | None = None,
@@ -106,6 +109,7 @@ def resample_trials(
     result = run(
         generators,
         methods,
+        rule,
         n_sim,
         random_seed,
         executor,
@@ -115,7 +119,7 @@ def resample_trials(
         keep_estimates,
         progressbar,
     )
-    return result.assign_attrs(note=_NOTES[departures])
+    return result.assign_attrs(note=f"{_NOTES[departures]} {result.attrs.get('note', '')}".strip())
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +148,15 @@ class Resampler:
             truth=self.truth,
             control_mean=self.control_mean,
         ).using(departures=False if self.common else None)
+
+    def expected_events(self) -> Array | None:
+        family, records = self.template.outcome_family, self.template.records
+        if not isinstance(family, Survival):
+            return None
+        controls = records.take(np.flatnonzero(records.group == 0))
+        times = np.array([controls.time, controls.time * self.spikes[controls.subgroup]])
+        seen = np.array(self.sizes[:2]) @ (controls.outcome * (times <= family.horizon))
+        return np.bincount(controls.subgroup, seen) / len(seen)
 
     def trials(self, count: int, seed: int, index: int) -> Trials:
         records, rng = self.template.records, np.random.default_rng(child_seed(seed, 0, index))

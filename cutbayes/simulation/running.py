@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from contextlib import closing
+from contextlib import closing, nullcontext
 from typing import TypeVar
 
 import numpy as np
@@ -18,6 +18,7 @@ from cutbayes.simulation.checkpoint import Checkpoint
 from cutbayes.simulation.executors import Workers, check_executor, completed
 from cutbayes.simulation.generating import Population
 from cutbayes.simulation.methods import Methods, Resolved, all_batched, description_of, resolve
+from cutbayes.simulation.rule import Rule, rule_or_default
 from cutbayes.simulation.scenario import Scenario
 from cutbayes.simulation.tally import Task, characteristics, total
 
@@ -27,6 +28,10 @@ MOST_BATCH_ROWS = 600_000
 MOST_TASKS = 400
 MOST_TRIALS = 10_000_000  # of each scenario
 MOST_KEPT_ESTIMATES = 50_000_000  # 400 MB
+ONE_SUBGROUP = (
+    "With one subgroup the method borrows nothing, since the overall effect comes from the trial "
+    "alone. Any gain of 'pooled' assumes that there is no distortion."
+)
 
 Name = TypeVar("Name", bound=Hashable)
 
@@ -35,6 +40,7 @@ def simulate(
     scenarios: Scenario | Mapping[Name, Scenario],
     *,
     methods: Methods | None = None,
+    rule: Rule | None = None,
     n_sim: int = 2000,
     random_seed: Seed = None,
     executor: Workers | None = None,
@@ -55,6 +61,9 @@ def simulate(
         and the full fits "fit", "shared_shift" and "commensurate". A dict of `estimate`'s arguments
         runs batched. A function takes a study and returns a result, a summary table or K effects;
         if it has a `random_seed` argument, it is given one per trial.
+    rule : Rule, optional
+        Adds `success`, and `any_false_success`: the chance that some subgroup succeeds whose true
+        effect is not beyond the threshold.
     n_sim : int
         Trials of each scenario, up to 10 million.
     random_seed : int, optional
@@ -73,8 +82,9 @@ def simulate(
     xarray.Dataset
         `bias`, `sd`, `rmse`, `coverage`, `width` and `power` (the interval excludes 0), each with
         an `mcse_`, and `truth` and `failed`, over (scenario, method, subgroup). Also each
-        scenario's `common_distortion_power`. Select a method with ``.sel({"method": "bd"})``:
-        xarray keeps the keyword ``method=`` for itself, and would silently ignore it.
+        scenario's `common_distortion_power`, and for survival the trial's `expected_events` by the
+        horizon. Select a method with ``.sel(analysis="bd")``: xarray keeps the keyword ``method=``
+        for itself, and would silently ignore it.
     """
     named = scenarios if isinstance(scenarios, Mapping) else {"scenario": scenarios}
     if not named or not all(isinstance(scenario, Scenario) for scenario in named.values()):
@@ -83,6 +93,7 @@ def simulate(
     return run(
         generators,
         methods,
+        rule,
         n_sim,
         random_seed,
         executor,
@@ -97,6 +108,7 @@ def simulate(
 def run(
     generators: Mapping[Name, Generator],
     methods: Methods | None,
+    rule: Rule | None,
     n_sim: int,
     random_seed: Seed,
     executor: Workers | None,
@@ -104,8 +116,10 @@ def run(
     checkpoint: PathLike | None,
     ci_prob: float | None,
     keep_estimates: bool,
-    progressbar: bool,
+    progressbar: bool | Progress,
 ) -> xr.Dataset:
+    """`progressbar` may be the progress of a longer job that this run is part of."""
+    rule_or_default(rule)
     n_sim = whole("n_sim", n_sim, 2, MOST_TRIALS)
     ci_prob = None if ci_prob is None else probability("ci_prob", ci_prob)
     cores, seed = None if cores is None else whole("cores", cores, 1), resolve_seed(random_seed)
@@ -119,18 +133,20 @@ def run(
             (generator.description(), {name: description_of(m) for name, m in resolved.items()})
             for generator, resolved in plans
         ]
-        settings = [described, n_sim, ci_prob, keep_estimates]
+        settings = [described, n_sim, ci_prob, keep_estimates, *([rule] if rule else [])]
         store = Checkpoint(checkpoint, settings, seed, random_seed is not None)
         seed = store.seed
     groups = [
-        _tasks(generator, resolved, n_sim, seed, ci_prob, keep_estimates)
+        _tasks(generator, resolved, n_sim, seed, ci_prob, keep_estimates, rule)
         for generator, resolved in plans
     ]
     tasks = dict(enumerate(task for group in groups for task in group))
     done = {index: tally for index in tasks if store and (tally := store.load(index))}
     waiting = {index: task for index, task in tasks.items() if index not in done}
     with (
-        Progress(progressbar, n_sim * len(plans)) as progress,
+        nullcontext(progressbar)
+        if isinstance(progressbar, Progress)
+        else Progress(progressbar, n_sim * len(plans)) as progress,
         closing(completed(waiting, executor, cores)) as results,
     ):
         progress.advance(sum(tasks[index].n_trials for index in done))
@@ -145,10 +161,24 @@ def run(
     for (generator, resolved), group in zip(plans, groups, strict=True):
         tally = total(next(ordered) for _ in group)
         example = example or tally.error
-        datasets.append(characteristics(tally, list(resolved), generator.template.subgroups, n_sim))
+        data = characteristics(tally, list(resolved), generator.template.subgroups, n_sim)
+        if (events := generator.expected_events()) is not None:
+            data["expected_events"] = ("subgroup", np.append(events, events.sum()))
+        datasets.append(data)
     result = _combined(datasets, list(generators))
     _report_failures(result, n_sim, example)
-    return result.assign_attrs(n_sim=n_sim, random_seed=seed, ci_prob=ci_prob or np.nan)
+    attrs: dict[str, object] = {"n_sim": n_sim, "random_seed": seed, "ci_prob": ci_prob or np.nan}
+    if rule:
+        attrs["rule"] = str(rule)
+        _report_unjudged(result)
+    if any(borrows_in_vain(generator) for generator in generators.values()):
+        attrs["note"] = ONE_SUBGROUP
+        warn(ONE_SUBGROUP)
+    return result.assign_attrs(attrs)
+
+
+def borrows_in_vain(generator: Generator) -> bool:
+    return len(generator.template.subgroups) == 1 and bool(generator.template.sources)
 
 
 def _check_kept(plans: list[tuple[Generator, dict[str, Resolved]]], n_sim: int) -> None:
@@ -169,6 +199,7 @@ def _tasks(
     seed: int,
     ci_prob: float | None,
     keep: bool,
+    rule: Rule | None,
 ) -> list[Task]:
     periods = generator.template.outcome_family.periods
     size = (
@@ -178,7 +209,15 @@ def _tasks(
     size = max(size, 1) if all_batched(methods) else 1
     each = size * math.ceil(n_sim / (size * MOST_TASKS))
     return [
-        Task(generator, methods, range(start, min(start + each, n_sim), size), seed, ci_prob, keep)
+        Task(
+            generator,
+            methods,
+            range(start, min(start + each, n_sim), size),
+            seed,
+            ci_prob,
+            keep,
+            rule,
+        )
         for start in range(0, n_sim, each)
     ]
 
@@ -191,9 +230,23 @@ def _combined(datasets: list[xr.Dataset], names: list[Name]) -> xr.Dataset:
     labels.append(datasets[0]["subgroup"].to_numpy()[-1])
     aligned = [data.reindex(subgroup=labels, fill_value={"failed": 0}) for data in datasets]
     is_number = all(isinstance(name, int | float | np.number) for name in names)
-    return xr.concat(aligned, "scenario").assign_coords(
+    if any("expected_events" in data for data in aligned):
+        unknown = {"expected_events": ("subgroup", np.full(len(labels), np.nan))}
+        aligned = [data if "expected_events" in data else data.assign(unknown) for data in aligned]
+    result = xr.concat(aligned, "scenario").assign_coords(
         scenario=names if is_number else [*map(label_of, names)]
     )
+    # `.sel(method=...)` is xarray's own keyword, so the methods get a second name.
+    return result.assign_coords(analysis=("method", result["method"].data)).set_xindex("analysis")
+
+
+def _report_unjudged(result: xr.Dataset) -> None:
+    unjudged = result["success"].isnull().all("subgroup") & result["bias"].notnull().any("subgroup")
+    if names := result["method"][unjudged.any("scenario")].to_numpy().tolist():
+        warn(
+            f"The rule cannot judge {listing(names)}, whose success is NaN. Return the result of "
+            "fit or estimate, or a table of intervals with ci_prob = 2 × the rule's prob − 1."
+        )
 
 
 def _report_failures(result: xr.Dataset, n_sim: int, example: str) -> None:

@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
 from cutbayes.arguments import Seed, resolve_seed
 from cutbayes.errors import muted
+from cutbayes.results.base import Result
+from cutbayes.simulation.finished import scenario_arguments
 from cutbayes.simulation.generating import Population
 from cutbayes.study.model import Study
 
@@ -15,20 +18,25 @@ from cutbayes.study.model import Study
 class Scenario:
     """A model from which to simulate studies.
 
-    Sizes, `effect`, `baseline` and `distortion` take one value per subgroup, or one for all. For
-    several sources, `n_external` is a dict by name, and `distortion`, `covariate_shift`, `noise_sd`
-    and `dispersion` may be too; the last two may also name "trial".
+    Sizes, levels, effects and `distortion` take one value per subgroup, or one for all. For several
+    sources, `n_external` is a dict by name, and `distortion`, `covariate_shift`, `noise_sd`,
+    `dispersion` and `censoring_rate` may be too; the last three may also name "trial".
 
     Parameters
     ----------
     family : {"continuous", "binary", "count", "survival"}
     n_control, n_treated, n_external
-        Patients in each subgroup.
+        Patients in each subgroup. With ``n_external=0`` every method is the trial alone.
     effect
         The true effect, on the outcome's scale.
     baseline, distortion
         The trial controls' level, and what external controls add to it, on the link scale. For
         survival the baseline is the log of the mean hazard up to the horizon.
+    control_mean, control_median
+        In place of `baseline`: the controls' risk, rate, mean, survival at the horizon or
+        restricted mean; or their median survival time.
+    hazard_ratio
+        Survival, in place of `effect`. With covariates, it compares patients who are alike.
     n_subgroups : int, optional
         Needed only if every other argument is one value for all.
     subgroups : list of str, optional
@@ -49,6 +57,9 @@ class Scenario:
         As in `load_study`.
     censoring_rate : float
         The hazard of dropping out (default 0). Follow-up ends at 1.5 horizons.
+    accrual, follow_up : float
+        The trial's patients instead enter evenly over `accrual`, and follow-up ends for all of them
+        `follow_up` after the last has entered.
     hazard_shape : float or (control, treated)
         Weibull shapes (default 1). Different ones make the hazards cross.
 
@@ -62,7 +73,7 @@ class Scenario:
     family: str
     n_control: ArrayLike
     n_treated: ArrayLike
-    n_external: ArrayLike | Mapping[str, ArrayLike]
+    n_external: ArrayLike | Mapping[str, ArrayLike] = 0
     effect: ArrayLike = 0.0
     baseline: ArrayLike = 0.0
     distortion: ArrayLike | Mapping[str, ArrayLike] = 0.0
@@ -77,11 +88,27 @@ class Scenario:
     exposure: float | Sequence[float] | None = None
     horizon: float | None = None
     estimand: str | None = None
-    censoring_rate: float | None = None
+    censoring_rate: float | Mapping[str, float] | None = None
     hazard_shape: float | Sequence[float] | None = None
+    control_mean: ArrayLike | None = None
+    control_median: ArrayLike | None = None
+    hazard_ratio: ArrayLike | None = None
+    accrual: float | None = None
+    follow_up: float | None = None
 
     def __post_init__(self) -> None:
         Population.checked(self)
+
+    @classmethod
+    def from_fit(cls, fit: Result, **changes: Any) -> Self:
+        """A finished trial's mix, control levels, noise, censoring and sources, and its effects.
+
+        The effects are the fit's estimates, which flatter a subgroup chosen for its result. Give
+        `effect` or `hazard_ratio` among the `changes`, which replace any argument. Each source has
+        one distortion. Covariates are left out, and the noise is what they left unexplained.
+        """
+        arguments: dict[str, Any] = scenario_arguments(fit, changes)
+        return cls(**arguments)
 
     def draw(self, random_seed: Seed = None) -> Study:
         """One synthetic study."""

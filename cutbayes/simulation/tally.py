@@ -12,9 +12,12 @@ from cutbayes.estimators.analysis import with_average
 from cutbayes.labels import OVERALL
 from cutbayes.simulation.batch import Generator
 from cutbayes.simulation.methods import Evaluation, Resolved, all_batched
+from cutbayes.simulation.rule import Rule, ci_prob_of, margin
 from cutbayes.threads import one_blas_thread
 
 _SUMS = ("n", "e1", "e2", "e3", "e4", "intervals", "covered", "excluded", "w1", "w2", "truth")
+# These follow, in a run with a rule. The last is about the trial, and is repeated in each row.
+_OF_RULE = ("judged", "succeeded", "any_false")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,7 @@ class Task:
     seed: int
     ci_prob: float | None
     keep_estimates: bool
+    rule: Rule | None = None
 
     @property
     def n_trials(self) -> int:
@@ -65,12 +69,13 @@ class Task:
 
     def _batch(self, index: int, count: int) -> Tally:
         trials = self.generator.trials(count, self.seed, index)
-        evaluation = Evaluation(trials, self.ci_prob, child_seed(self.seed, 2, index))
+        levels = [self.ci_prob, *([ci_prob_of(self.rule)] if self.rule else [])]
+        evaluation = Evaluation(trials, levels, child_seed(self.seed, 2, index))
         prevalence = evaluation.patients.prevalence
         truth = with_average(
             np.broadcast_to(trials.truth, (count, prevalence.shape[1])), prevalence
         )[:, None]
-        estimate, lower, upper = np.stack(
+        estimate, lower, upper, *of_rule = np.stack(
             [evaluation.intervals(m) for m in self.methods.values()], axis=2
         )
         error, width = estimate - truth, upper - lower
@@ -83,19 +88,28 @@ class Task:
             width**2,
             truth * usable,
         ]
+        if self.rule:
+            terms += _decisions(self.rule, np.array(of_rule), truth)
         p_value = np.zeros(0)
-        if self.ci_prob is not None:
+        if self.ci_prob is not None and evaluation.patients.n_sources:
             p_value = evaluation.analysis(None).distortions("by_source").p_value
         tests = np.array([np.isfinite(p_value).sum(), (p_value < 0.05).sum()])
         kept = estimate if self.keep_estimates else estimate[:0].copy()
         return Tally(np.nansum(terms, axis=1), tests, kept, next(iter(evaluation.errors), ""))
 
 
+def _decisions(rule: Rule, ends: Array, truth: Array) -> list[Array]:
+    """The terms `_OF_RULE`, each (trial, method, subgroup + 1)."""
+    beyond = margin(rule, ends).min(axis=0)
+    false = ((beyond > 0) & (margin(rule, truth) <= 0))[..., :-1].any(axis=-1, keepdims=True)
+    return [np.isfinite(beyond), beyond > 0, np.broadcast_to(false, beyond.shape)]
+
+
 def characteristics(
     tally: Tally, methods: Sequence[str], subgroups: Sequence[str], n_sim: int
 ) -> xr.Dataset:
     """One scenario's results, each with its Monte Carlo error."""
-    sums = dict(zip(_SUMS, tally.sums, strict=True))
+    sums = dict(zip((*_SUMS, *_OF_RULE), tally.sums, strict=False))
     with np.errstate(all="ignore"):
         n, intervals = sums["n"], sums["intervals"]
         bias, second, third, fourth = (sums[f"e{power}"] / n for power in (1, 2, 3, 4))
@@ -110,11 +124,15 @@ def characteristics(
             "width": (width, np.sqrt(np.maximum(sums["w2"] / intervals - width**2, 0) / intervals)),
             "power": _share(sums["excluded"], intervals),
         }
+        if "judged" in sums:
+            values["success"] = _share(sums["succeeded"], sums["judged"])
+            values["any_false_success"] = _share(sums["any_false"][:, 0], sums["judged"][:, 0])
         detection, truth = _share(tally.tests[1], tally.tests[0]), sums["truth"] / n
     dims = ("method", "subgroup")
     data = xr.Dataset(coords={"method": list(methods), "subgroup": [*subgroups, OVERALL]})
     for name, (value, error) in values.items():
-        data[name], data[f"mcse_{name}"] = (dims, value), (dims, error)
+        own = dims[: value.ndim]
+        data[name], data[f"mcse_{name}"] = (own, value), (own, error)
     data["truth"], data["failed"] = (dims, truth), (dims, (n_sim - n).astype(int))
     data["common_distortion_power"], data["mcse_common_distortion_power"] = detection
     return (

@@ -49,7 +49,7 @@ def test_standard_errors_are_the_spread_under_a_large_distortion(family):
         distorted(family), methods=methods, n_sim=2000, random_seed=0, progressbar=False
     )
     assert_within(result["width"] / (2 * 1.96), result["sd"], result["mcse_sd"])
-    coverage = result["coverage"].sel({"method": ["sandwich", "analytic"]})
+    coverage = result["coverage"].sel(analysis=["sandwich", "analytic"])
     assert_within(coverage, 0.95, np.sqrt(0.95 * 0.05 / 2000))
 
 

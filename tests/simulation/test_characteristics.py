@@ -27,13 +27,13 @@ def test_the_papers_scenarios(name):
         methods={m: m for m in ("trial_only", "pooled", "bd", "oracle")} | {"known": KNOWN},
     )
     for method, sd in (("trial_only", 0.632), ("pooled", 0.467), ("bd", 0.486), ("oracle", 0.447)):
-        assert_figures(result.sel({"method": method}), "sd", sd, 5e-4)
-    assert_figures(result.sel({"method": "pooled"}), "bias", -0.909 * distortion, 1e-3)
+        assert_figures(result.sel(analysis=method), "sd", sd, 5e-4)
+    assert_figures(result.sel(analysis="pooled"), "bias", -0.909 * distortion, 1e-3)
     assert_figures(
-        result.sel({"method": "bd"}), "bias", -0.909 * (distortion - distortion.mean()), 1e-3
+        result.sel(analysis="bd"), "bias", -0.909 * (distortion - distortion.mean()), 1e-3
     )
     assert_figures(
-        result.sel({"method": "known"}), "coverage", 0.536 if name == "varying" else 0.95, 5e-4
+        result.sel(analysis="known"), "coverage", 0.536 if name == "varying" else 0.95, 5e-4
     )
 
 
@@ -48,7 +48,7 @@ def test_the_pooled_cut_is_biased_when_the_mix_differs(design, bias, coverage):
     methods = {"cut": KNOWN | {"direction": "variance", "interval": "cut"}}
     result = simulate(
         cb.Scenario(family="continuous", distortion=1, **design), methods=methods
-    ).sel({"method": "cut"})
+    ).sel(analysis="cut")
     assert_figures(result, "bias", bias, 5e-4)
     assert_figures(result, "coverage", coverage, 5e-3)
 
@@ -58,7 +58,7 @@ def test_a_subgroup_distorted_more_than_the_rest():
         cb.Scenario(family="continuous", distortion=[1.5, 1, 1, 1], **studies.GLIOBLASTOMA),
         methods={"bd": KNOWN},
     )
-    first = result.sel({"method": "bd", "subgroup": "1"})
+    first = result.sel(analysis="bd", subgroup="1")
     assert_within(first["coverage"], 0.58, first["mcse_coverage"])
     assert_within(result["common_distortion_power"], 0.32, result["mcse_common_distortion_power"])
 
@@ -151,16 +151,16 @@ def test_batches_give_what_estimate_gives(family):
     }
     result = simulate(scenario, methods=methods, n_sim=4, keep_estimates=True)
     for name in ("estimate", "width"):
-        assert result[name].sel({"method": "batched"}).values == pytest.approx(
-            result[name].sel({"method": "one by one"}).values, abs=1e-6
+        assert result[name].sel(analysis="batched").values == pytest.approx(
+            result[name].sel(analysis="one by one").values, abs=1e-6
         )
 
 
 def test_scenarios_that_differ_in_distortion_share_their_trials():
     scenarios = {value: studies.scenario("count", distortion=value) for value in (0.0, 1.0)}
     result = cb.simulate(scenarios, n_sim=50, random_seed=0, progressbar=False)
-    assert np.array_equal(*result["rmse"].sel({"method": "trial_only"}).values)
-    assert not np.array_equal(*result["rmse"].sel({"method": "pooled"}).values)
+    assert np.array_equal(*result["rmse"].sel(analysis="trial_only").values)
+    assert not np.array_equal(*result["rmse"].sel(analysis="pooled").values)
     assert len(cb.plot_simulation(result)) == 3
 
 
@@ -197,14 +197,11 @@ def test_resampled_trials_have_the_spiked_effects(family):
         cores=1,
         progressbar=False,
     )
-    alone = result.isel(scenario=0).sel({"method": "trial_only"})
+    alone = result.isel(scenario=0).sel(analysis="trial_only")
     assert alone["truth"].values[:-1] == pytest.approx([0.1, 0, -0.1], abs=0.01)
     assert_within(alone["bias"], 0, alone["mcse_bias"])
     assert (
-        np.abs(result["bias"] / result["mcse_bias"]).sel(
-            {"method": "pooled", "subgroup": "Overall"}
-        )
-        > 5
+        np.abs(result["bias"] / result["mcse_bias"]).sel(analysis="pooled", subgroup="Overall") > 5
     ).all()
 
 

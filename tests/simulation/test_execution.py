@@ -50,6 +50,15 @@ def test_any_workers_give_identical_results(serial, client, monkeypatch):
             xr.testing.assert_identical(simulate(executor=pool), serial)
 
 
+def test_a_sample_size_is_the_same_on_dask(client):
+    options = {"subgroup": 1, "power": 0.3, "n_sim": 40, "random_seed": 0, "progressbar": False}
+    planned = studies.scenario("continuous")
+    xr.testing.assert_identical(
+        cb.sample_size(planned, executor=client, **options),
+        cb.sample_size(planned, cores=1, **options),
+    )
+
+
 def test_a_killed_dask_worker_changes_nothing(client, tmp_path):
     def dies_once(study, marker):
         try:

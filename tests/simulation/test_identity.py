@@ -7,6 +7,7 @@ import pytest
 import cutbayes as cb
 from cutbayes.simulation.identity import fingerprint_of
 
+pytestmark = pytest.mark.filterwarnings("ignore:With one subgroup")
 SIZES = {"n_control": 20, "n_treated": 20, "n_external": 20, "covariate_effect": [0.2]}
 # An argument of `Scenario`, a family that takes it, and another value.
 CHANGES = {
@@ -30,6 +31,11 @@ CHANGES = {
     "estimand": ("survival", "rmst"),
     "censoring_rate": ("survival", 0.1),
     "hazard_shape": ("survival", 2.0),
+    "control_mean": ("binary", 0.3),
+    "control_median": ("survival", 2.0),
+    "hazard_ratio": ("survival", 0.7),
+    "accrual": ("survival", 3.0),
+    "follow_up": ("survival", 1.2),
 }
 
 

@@ -162,7 +162,7 @@ def test_a_covariate_that_a_source_lacks_is_not_kept_in_silence():
 def test_kept_patients_can_be_resampled():
     study = both(lambda d: without(d, x=d.id % 7 == 0), covariates="x", missing="keep")
     result = cb.resample_trials(study, n_sim=200, random_seed=1, cores=1, progressbar=False)
-    result = result.sel({"method": ["trial_only", "bd", "vd"]})  # pooling is biased by design
+    result = result.sel(analysis=["trial_only", "bd", "vd"])  # pooling is biased by design
     assert (abs(result["bias"]) < 4 * result["rmse"] / np.sqrt(200)).all()
 
 

@@ -1,0 +1,212 @@
+"""`sample_size` and `next_trial`, against textbook formulas and fresh simulations."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import stats
+from statsmodels.stats.power import TTestIndPower
+
+import cutbayes as cb
+from cutbayes.simulation.tally import Task
+from tests import studies
+from tests.oracles import assert_within
+
+QUIET = {"random_seed": 0, "cores": 1, "progressbar": False}
+sample_size = partial(cb.sample_size, **QUIET)
+BORROWING = cb.Scenario(
+    family="continuous",
+    n_control=[1, 3],
+    n_treated=[1, 3],
+    n_external=[150, 100],
+    effect=[0.8, 0.2],
+    distortion=0.5,
+)
+unshrunk = pytest.mark.filterwarnings("ignore:This fit has no shrinkage")
+
+
+def test_a_size_is_that_of_a_t_test():
+    planned = cb.Scenario(
+        family="continuous", n_control=[1, 1], n_treated=2, effect=[-1, 0], noise_sd=2
+    )
+    result = sample_size(planned, subgroup=1, power=0.9, rule=cb.Rule(0.95, 0.2, "below"))
+    controls = TTestIndPower().solve_power(0.6, None, 0.05, 0.9, ratio=2, alternative="larger")
+    assert_within(result["n"], 6 * controls, result["mcse_n"])
+    assert result["mcse_n"] < 0.02 * result["n"] == 0.02 * result["n_trial_only"]
+    assert_within(result["type_one_error"], 0.05, result["mcse_type_one_error"])
+
+
+def test_a_size_is_that_of_two_proportions():
+    planned = cb.Scenario(family="binary", n_control=1, n_treated=1, control_mean=0.3, effect=0.15)
+    result = sample_size(planned, subgroup="Overall")
+    exact = 2 * stats.norm.ppf([0.975, 0.8]).sum() ** 2 * (0.3 * 0.7 + 0.45 * 0.55) / 0.15**2
+    assert_within(result["n"], exact, result["mcse_n"])
+
+
+@pytest.mark.parametrize(
+    "planned",
+    [
+        BORROWING,
+        pytest.param(studies.scenario("binary", effect=[0.3, 0, 0]), marks=pytest.mark.slow),
+        pytest.param(studies.scenario("survival", effect=[0.35, 0, 0]), marks=pytest.mark.slow),
+    ],
+    ids=lambda planned: planned.family,
+)
+def test_fresh_trials_of_that_size_have_the_power(planned):
+    n_sim = 300 if planned.family == "survival" else 1000
+    result = sample_size(planned, subgroup=1, n_sim=n_sim)
+    sizes = {name: result[name].to_numpy() for name in ("n_control", "n_treated")}
+    assert sum(sizes.values()).sum() == result["n"] < 0.9 * result["n_trial_only"]
+    fresh = cb.simulate(
+        replace(planned, **sizes), methods="bd", rule=cb.Rule(), n_sim=4 * n_sim, **QUIET
+    )
+    error = np.hypot(fresh["mcse_success"][0, 0, 0], result["mcse_achieved_power"])
+    assert_within(fresh["success"][0, 0, 0], 0.8, error)
+
+
+def test_false_successes_follow_the_exact_bias():
+    result = sample_size(BORROWING, subgroup=1, drift=[-0.5, 0.2], n_sim=1000)
+    counts = result["n_control"].to_numpy(), result["n_treated"].to_numpy()
+    for drift in (-0.5, 0.2):
+        exact = cb.theory.stratified(
+            prevalence=sum(counts) / result["n"].item(),
+            n_control=counts[0].sum(),
+            n_treated=counts[1].sum(),
+            n_external=[150, 100],
+            distortion=[0.5 + drift, 0.5],
+        ).sel(estimator="harmonized", subgroup="1")
+        bias, sd = exact["bias"].item(), exact["sd"].item()
+        chance = stats.nct.sf(stats.t.ppf(0.975, 40), 40, bias / sd)
+        error = np.sqrt(chance * (1 - chance) / 1000)
+        assert_within(result["false_success"].sel(drift=drift), chance, error)
+    curves, drifts = cb.plot_simulation(result)
+    assert list(curves.lines[0].get_ydata()) == list(result["power"].sel(analysis="bd"))
+    assert list(drifts.lines[0].get_xdata()) == [-0.5, 0.2]
+
+
+def test_power_that_is_bias_is_reported():
+    with pytest.warns(cb.CutBayesWarning, match="also succeeds in .* with no effect"):
+        sample_size(replace(BORROWING, distortion=-0.5), subgroup=1, method="pooled", n_sim=200)
+
+
+def test_a_huge_effect_needs_the_smallest_trial():
+    result = sample_size(replace(BORROWING, effect=100), subgroup=1, n_sim=50)
+    assert result["n_control"].values.tolist() == [2, 6]
+
+
+def test_a_search_resumes_without_simulating_again(tmp_path, monkeypatch):
+    search = partial(
+        cb.sample_size, BORROWING, subgroup=1, n_sim=100, checkpoint=tmp_path, progressbar=False
+    )
+    first = search(power=0.5)
+    monkeypatch.delattr(Task, "run")
+    xr.testing.assert_identical(search(power=0.5), first)
+    with pytest.raises(cb.InputError, match="belongs to a run with other"):
+        search(power=0.6)
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "message"),
+    [
+        ({"effect": 0}, {}, "effect in '1' is 0, which is not above 0"),
+        ({}, {"rule": cb.Rule(direction="below")}, "not below 0"),
+        ({}, {"power": 0.02}, "no more than chance"),
+        ({"effect": 0.001}, {}, "patients or more, and max_n is 20,000"),
+        ({"n_external": 0}, {"drift": [1]}, "needs a subgroup and a source"),
+        ({}, {"subgroup": 3}, "subgroup must be one of"),
+        ({}, {"method": lambda study: [0, 0], "n_sim": 20}, "gave no interval"),
+    ],
+)
+def test_a_goal_out_of_reach_is_refused_after_a_pilot_at_most(
+    changes, options, message, monkeypatch
+):
+    tasks, run = [], Task.run
+    monkeypatch.setattr(Task, "run", lambda task: tasks.append(task.n_trials) or run(task))
+    with pytest.raises(cb.CutBayesError, match=message):
+        sample_size(replace(BORROWING, **changes), **{"subgroup": 1} | options)
+    assert sum(tasks) <= 200
+
+
+def posterior(study, mean, sd):
+    """A fit of `study` whose subgroup effects are independent and normal."""
+    shares = study.prevalence
+    effects = np.random.default_rng(0).normal(mean, sd, (4, 1000, len(shares)))
+    return cb.cut_draws(effects @ shares.to_numpy(), effects, shares, study=study)
+
+
+@pytest.fixture(scope="module")
+def normal():
+    sizes = {"n_control": [10_000, 20_000, 20_000], "n_treated": [10_000, 20_000, 20_000]}
+    study = studies.scenario("continuous", **sizes, distortion=0, noise_sd=2).draw(0)
+    return posterior(study, [0.2, 0.5, -0.1], 0.3)
+
+
+def test_the_chance_of_success_is_the_textbook_assurance(normal):
+    with pytest.warns(cb.CutBayesWarning, match="no shrinkage"):
+        table = cb.next_trial(normal, n=600, enrol={"first two": [1, 2]}, share_treated=2 / 3)
+    assert table.index.tolist() == ["1", "2", "3", "first two", "Overall"]
+    assert table["share"].tolist() == pytest.approx([0.2, 0.4, 0.4, 0.6, 1])
+    weights = np.vstack([np.eye(3), [1 / 3, 2 / 3, 0], [0.2, 0.4, 0.4]])
+    mean, sd = weights @ [0.2, 0.5, -0.1], 0.3 * np.linalg.norm(weights, axis=1)
+    se = 2 * np.sqrt(1 / 200 + 1 / 400)
+    exact = stats.norm.cdf((mean - stats.norm.ppf(0.975) * se) / np.hypot(se, sd))
+    assert_within(table["prob_success"], exact, table["mcse"])
+    (ax,) = cb.plot_simulation(table)
+    assert [bar.get_width() for bar in ax.patches] == table["prob_success"].tolist()
+
+
+@unshrunk
+@pytest.mark.filterwarnings("ignore:The (conflict|residual_bias|common_distortion) check")
+@pytest.mark.parametrize(
+    ("family", "changes", "later"),
+    [
+        ("binary", {"effect": -0.15}, {}),
+        ("count", {"effect": -0.4}, {}),
+        ("survival", {"effect": -0.15, "censoring_rate": 1, "hazard_shape": 1.5}, {}),
+        ("survival", {"effect": -0.1, "estimand": "rmst"}, {"accrual": 1.3, "censoring_rate": 1}),
+    ],
+)
+def test_with_a_known_effect_the_chance_is_the_simulated_power(family, changes, later):
+    planned = studies.scenario(
+        family, n_control=[5000] * 2, n_treated=5000, n_external=50, **changes
+    )
+    rule, fit = cb.Rule(direction="below"), posterior(planned.draw(0), changes["effect"], 1e-4)
+    new = replace(planned, n_control=[150], n_treated=150, n_external=0, **later)
+    simulated = cb.simulate(new, methods="trial_only", rule=rule, ci_prob=None, n_sim=1500, **QUIET)
+    chance = cb.next_trial(fit, n=300, rule=rule, **later)["prob_success"]
+    assert 0.3 < chance["1"] < 0.8
+    assert_within(
+        chance, simulated["success"][0, 0, 0].item(), simulated["mcse_success"][0, 0, 0].item()
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The .* check")  # of so many short fits, some warn by chance
+def test_shrinkage_takes_luck_out_of_the_best_row():
+    sizes = {"n_subgroups": 8, "n_control": 25, "n_treated": 25, "n_external": 50}
+    planned, drops = cb.Scenario(family="continuous", effect=0.25, **sizes), pd.Series(dtype=float)
+    for seed in range(6):
+        fit = partial(studies.quiet_fit, planned.draw(seed), chains=1, draws=300, tune=200)
+        with pytest.warns(cb.CutBayesWarning, match="no shrinkage"):
+            lucky = cb.next_trial(fit(), n=200)["prob_success"].max()
+        drops[seed] = lucky - cb.next_trial(fit(shrinkage=True), n=200)["prob_success"].max()
+    assert drops.mean() > 3 * drops.sem()
+
+
+def test_next_trial_refuses(normal):
+    cases = {
+        "share no patient": {"enrol": {"twice": [1, 1]}},
+        "must be one of": {"enrol": {"other": [1, 9]}},
+        "share the label": {"enrol": {"1": [1, 2]}},
+        "only to survival": {"accrual": 2},
+    }
+    for message, options in cases.items():
+        with pytest.raises(cb.InputError, match=message):
+            cb.next_trial(normal, n=100, **options)
+    with pytest.raises(cb.InputError, match="needs the patients"):
+        cb.next_trial(replace(normal, study=None), n=100)
+    with pytest.raises(cb.InputError, match="needs a posterior"):
+        cb.next_trial(normal.study, n=100)
