@@ -123,6 +123,7 @@ def test_an_interrupted_run_resumes_with_only_the_rest(serial, tmp_path, monkeyp
             simulate(checkpoint=tmp_path, **other)
 
 
+@pytest.mark.filterwarnings("ignore:With one subgroup")
 def test_a_checkpoint_is_not_reused_for_another_family(tmp_path):
     def run(family):
         scenario = cb.Scenario(family=family, n_control=30, n_treated=30, n_external=50)
