@@ -1,5 +1,6 @@
 """Plots of `sample_size` and `next_trial`."""
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
@@ -26,11 +27,12 @@ def size_panels(data: xr.Dataset, figure: Figure | None) -> list[Axes]:
     axes[0].legend(loc="lower right", fontsize=9, edgecolor="white", framealpha=1)
     _finish(axes[0], data.attrs["power"], "Patients in the trial", "Power")
     if len(axes) > 1:
-        data = data.sortby("drift")
-        errors = 2 * data["mcse_false_success"]
-        axes[1].errorbar(
-            data["drift"], data["false_success"], errors, markersize=4, **drawing.style(0)
+        drift, first = np.unique(np.append(data["drift"], 0), return_index=True)
+        chance, error = (
+            np.append(data[f"{prefix}false_success"], data[f"{prefix}type_one_error"])[first]
+            for prefix in ("", "mcse_")
         )
+        axes[1].errorbar(drift, chance, 2 * error, markersize=4, **drawing.style(0))
         along = f"Drift in that subgroup ({data.attrs['link_scale']} scale)"
         _finish(axes[1], data.attrs["level"], along, "Chance of a false success")
         axes[1].set_ylim(bottom=0)

@@ -84,7 +84,7 @@ def test_false_successes_follow_the_exact_bias():
         assert_within(result["false_success"].sel(drift=drift), chance, error)
     curves, drifts = cb.plot_simulation(result)
     assert list(curves.lines[0].get_ydata()) == list(result["power"].sel(analysis="bd"))
-    assert list(drifts.lines[0].get_xdata()) == [-0.5, 0.2]
+    assert list(drifts.lines[0].get_xdata()) == [-0.5, 0, 0.2]
 
 
 def test_power_that_is_bias_is_reported():
