@@ -53,16 +53,17 @@ def second_convergence(second: SecondDraws) -> Check:
         f"chains from different starts disagree (R-hat {apart:.2f}), as with several modes": (
             apart > 1.2
         ),
+        "the longest chains were abandoned, since too many of the first failed": second.abandoned,
     }
     if not (found := [finding for finding, present in findings.items() if present]):
         message = f"All {count:,} copies mixed, and chains from different starts agree."
         return Check(name, apart, "ok", message)
     fails = max(unmixed, copies.divergences) > MOST_SELECTED * count or size < 3 or apart > 2
     message = (
-        f"In the second stage, {', and '.join(found)}. Raise tune, which limits the length of its "
-        "chains, or reparameterize the suspect module."
+        f"In the second stage, {'; '.join(found)}. Reparameterize the suspect module, as by "
+        "non-centring a hierarchy, or raise tune, which limits the length of its chains."
     )
-    return Check(name, apart, grade(True, fails), message)
+    return Check(name, apart, grade(True, fails or second.abandoned), message)
 
 
 def second_start(second: SecondDraws) -> Check:

@@ -35,6 +35,8 @@ GIVEN = "cutbayes__given"
 COORDINATES_PER_CHAIN = 256
 PILOT_COPIES, PILOT_CHAINS, PILOT_DRAWS = 4, 4, 150
 SHORTEST = 20
+# Longer chains are slow, so they are tried on this many copies before the rest.
+PROBED = 200
 # Seven steps cross a standard normal. NUTS often takes fifteen to notice.
 SHORTEST_DOUBLINGS = 3
 # A pilot chain whose log mass falls this far short of another's sits in a negligible mode.
@@ -69,6 +71,7 @@ class SecondDraws:
     rows: Array  # (copy, kept draw, column)
     mixing: Mixing | None = None  # if anything was sampled
     pilot_rhat: float = 1.0
+    abandoned: bool = False  # the longest chains failed on some copies, so the rest were spared
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,16 +102,18 @@ class Copies:
     ) -> SecondDraws:
         """The last `keep` draws of a copy for each row of `given`."""
         positions = np.empty((len(given), keep, len(self.stage.columns)))
-        mixing, rhat = None, 1.0
+        mixing, rhat, abandoned = None, 1.0, False
         if self.gradient is not None:
             # Neither context is safe to enter first from a worker thread.
             with one_blas_thread(), warnings.catch_warnings(), np.errstate(all="ignore"):
                 pilot = self._pilot(given, settings, child_seed(seed, PILOT), progress)
-                mixing = self._until_mixed(given, positions, pilot, settings, seed, progress)
+                mixing, abandoned = self._until_mixed(
+                    given, positions, pilot, settings, seed, progress
+                )
             rhat = pilot.rhat
         rows = np.broadcast_to(given[:, None], (len(given), keep, given.shape[1]))
         rows = self.stage.filled(rows, positions, child_seed(seed, DISCRETE))
-        return SecondDraws(rows, mixing, rhat)
+        return SecondDraws(rows, mixing, rhat, abandoned)
 
     def _bound(self, given: Array, frame: Frame) -> Bound:
         assert self.gradient is not None
@@ -145,7 +150,7 @@ class Copies:
         settings: Settings,
         seed: int,
         progress: Progress,
-    ) -> Mixing:
+    ) -> tuple[Mixing, bool]:
         """Fill in `positions`. Each round is five times as long, up to the user's `tune`."""
         keep, size = positions.shape[1:]
         mixing, pending = Mixing.of_size(len(given), size), np.arange(len(given))
@@ -166,21 +171,27 @@ class Copies:
             positions[batch] = pilot.frame.position(trace["z"][:, -keep:])
 
         while True:
-            batches = np.array_split(pending, -(-len(pending) // max(1, per_chain)))
-            _side_by_side(run, batches, cores)
-            pending = mixing.to_repeat()
+            probed, rest = np.split(pending, [len(pending) if chain.tune == SHORTEST else PROBED])
+            _side_by_side(run, probed, per_chain, cores)
+            abandoned = len(rest) > 0 and mixing.of_copies(probed).is_hopeless
+            if not abandoned:
+                _side_by_side(run, rest, per_chain, cores)
+                pending = mixing.to_repeat()
             # Longer chains do not bring copies out of separate modes.
             if not len(pending) or chain.tune >= settings.tune or pilot.rhat > 2:
-                return mixing
+                return mixing, abandoned
             tune, per_chain = min(5 * chain.tune, settings.tune), per_chain // 2
             accept = (1 + chain.target_accept) / 2
             chain = replace(chain, tune=tune, draws=max(SHORTEST, tune // 2), target_accept=accept)
 
 
-def _side_by_side(run: Callable[[Array], None], batches: list[Array], cores: int | None) -> None:
+def _side_by_side(
+    run: Callable[[Array], None], copies: Array, per_chain: int, cores: int | None
+) -> None:
+    count = -(-len(copies) // max(1, per_chain))
     pool = ThreadPoolExecutor(cores or os.cpu_count())
     try:
-        list(pool.map(run, batches))
+        list(pool.map(run, np.array_split(copies, count) if count else []))
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -37,6 +37,9 @@ class Mixing:
         shapes = [(), (size,), (size + 1,), (size,), (), ()]
         return cls(*(np.zeros((copies, *shape)) for shape in shapes))
 
+    def of_copies(self, copies: Array) -> Self:
+        return type(self)(*(values[copies] for values in vars(self).values()))
+
     def record(self, copies: Array, centres: Array, trace: Mapping[str, Array]) -> None:
         z, slope = trace["z"], trace["slope"]
         ratio = np.abs(slope.mean(axis=1)) / slope.std(axis=1)
@@ -65,6 +68,11 @@ class Mixing:
     def divergences(self) -> float:
         """How many to expect if each copy took one step alone. Any copy can stop a whole chain."""
         return float((-np.log1p(-np.minimum(self.diverging, 0.999)) / self.company).sum())
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Clearly more copies are unmixed or divergent than the checks allow."""
+        return bool(self.unmixed.sum() + self.divergences > 2 * MOST_SELECTED * len(self.slope))
 
     @property
     def memory(self) -> float:

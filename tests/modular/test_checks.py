@@ -84,3 +84,10 @@ def test_separate_modes_fail_in_either_stage():
         pm.Normal("y", phi + theta**2, observed=Y + 5)
     assert flagged(sample(model, draws=200))["second_stage_convergence"] == "fail"
     assert flagged(sample(model, draws=200, eta=1))["modes"] == "fail"
+
+
+def test_chains_that_fail_on_the_first_copies_are_not_run_on_the_rest(monkeypatch):
+    monkeypatch.setattr("cutbayes.modular.mixing.LARGEST_SLOPE", 0.0)
+    check = sample(biased(), draws=100).checks().loc["second_stage_convergence"]
+    assert check["status"] == "fail"
+    assert "abandoned" in check["message"]
