@@ -9,7 +9,7 @@ from cutbayes.arguments import Seed, number, probability
 from cutbayes.compat import Model
 from cutbayes.errors import InputError, listing, warn
 from cutbayes.modular.joint import Joint
-from cutbayes.modular.prediction import Prediction, leave_one_out
+from cutbayes.modular.prediction import NOT_CONVERGED, Prediction, leave_one_out
 from cutbayes.modular.result import ModularConfig, chosen
 from cutbayes.modular.split import Names, Split
 from cutbayes.modular.workflow import Modules
@@ -52,8 +52,10 @@ def path(
     xarray.Dataset
         By `eta` and `variable`, the columns of `summary`, with the mean as `estimate`. By `eta` and
         `module`, `elpd`, its Monte Carlo error `mcse_elpd`, the standard error `se_difference` of
-        its shortfall from the best η, and the largest `pareto_k`. An `elpd` that cannot be trusted
-        is NaN, and `withheld` says why. `flagged` names the checks that need attention, and
+        its shortfall from the best η, and the largest `pareto_k`. Up to 20 values for which
+        importance sampling fails are refitted, unless that needs both stages. An `elpd` that
+        cannot be trusted is NaN, and `withheld` says why.
+        `flagged` names the checks that need attention, and
         ``attrs["reading"]`` says which η predicts best.
 
     References
@@ -83,7 +85,7 @@ def path(
             progress.step(f"leaving values out at η = {eta:g}")
             for module in MODULES:
                 predictions[module].append(
-                    Prediction(reason="its chains did not converge")
+                    Prediction(reason=NOT_CONVERGED)
                     if (status == "fail").any()
                     else leave_one_out(modules, module == "suspect", eta, rows)
                 )
@@ -149,6 +151,8 @@ def _reading(module: str, data: xr.Dataset) -> str:
     )
     close = known.index[known["elpd"][best] - known["elpd"] <= 2 * error].drop(best)
     text = f"The {module} module is predicted best at {at([best])}"
+    if why:
+        text = f"Where it is known, the {module} module is predicted best at {at([best])}"
     if len(known) == 1:
         text = f"The {module} module's predictive density is known only at {at([best])}"
     if len(close):

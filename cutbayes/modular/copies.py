@@ -112,7 +112,7 @@ class Copies:
                 )
             rhat = pilot.rhat
         rows = np.broadcast_to(given[:, None], (len(given), keep, given.shape[1]))
-        rows = self.stage.filled(rows, positions, child_seed(seed, DISCRETE))
+        rows = self.stage.filled(rows, positions, child_seed(seed, DISCRETE), {})
         return SecondDraws(rows, mixing, rhat, abandoned)
 
     def _bound(self, given: Array, frame: Frame) -> Bound:

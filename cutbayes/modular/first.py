@@ -1,6 +1,6 @@
 """Sample the first stage, from the heaviest of the modes that a search finds."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -61,7 +61,7 @@ class FirstStage:
 
     def draw(
         self,
-        eta: float,
+        data: Mapping[str, Array],
         start: Array,
         settings: Settings,
         seed: int,
@@ -72,21 +72,21 @@ class FirstStage:
         shape = (settings.chains, settings.draws)
         rows = np.broadcast_to(start, (*shape, len(start)))
         if not len(self.stage.columns):
-            return FirstDraws(self.stage.filled(rows, np.empty((*shape, 0)), seed, eta), None)
-        sampler, elsewhere = self.sampler.with_data({ETA: np.array(eta)}), None
+            return FirstDraws(self.stage.filled(rows, np.empty((*shape, 0)), seed, data), None)
+        sampler, elsewhere = self.sampler.with_data(data), None
         origin = start[self.stage.columns]
-        if thorough and (modes := _modes(sampler, origin, eta)):
+        if thorough and (modes := _modes(sampler, origin)):
             masses = np.array([mass for mass, _ in modes])
             origin, elsewhere = modes[0][1].mode, float(1 - 1 / np.exp(masses - masses[0]).sum())
         sampler = replace(sampler, density=replace(sampler.density, start=origin))
         run = sampler.run(settings, seed, progress)
         if thorough and run.sample_stats["diverging"].any() and settings.target_accept < CAREFUL:
             run = sampler.run(replace(settings, target_accept=CAREFUL), seed, progress)
-        rows = self.stage.filled(rows, run.values, child_seed(seed, 0), eta)
+        rows = self.stage.filled(rows, run.values, child_seed(seed, 0), data)
         return FirstDraws(rows, run, elsewhere)
 
 
-def _modes(sampler: Sampler, start: Array, eta: float) -> Sequence[tuple[float, Laplace]]:
+def _modes(sampler: Sampler, start: Array) -> Sequence[tuple[float, Laplace]]:
     """Each mode with its log mass by Laplace's method, heaviest first.
 
     A conflict between modules can make one mode in which the trusted data prevail and another in
@@ -103,7 +103,7 @@ def _modes(sampler: Sampler, start: Array, eta: float) -> Sequence[tuple[float, 
         if (first := next((each for each in attempts if each.converged), None)) is None:
             return []
         starts = [*(sampler.density.start + jitter), *(sampler.density.start - jitter)]
-        if eta:
+        if ETA in data:
             swayed = sampler.gradient.bind({**data, ETA: np.array(100.0)})
             starts.append(laplace(swayed, first.mode, first.root).mode)
         found = [first]

@@ -6,7 +6,7 @@ Trusted data Z depend on φ, and suspect data Y on φ and θ (Carmona and Nichol
     second stage    p(θ | Y, φ)
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -22,6 +22,7 @@ from cutbayes.modular.split import Split
 from cutbayes.modular.summing import Sum, summed_out
 
 ETA = "cutbayes__eta"
+KEPT = "cutbayes__kept_"  # and an observed variable's name: which of its values count
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,26 +48,26 @@ class Stage:
         logp = graph_replace(total, parts, strict=False)
         return cls(joint, joint.columns(moved), position, given, logp, sums)
 
-    def filled(self, rows: Array, positions: Array, seed: int, eta: float = 1.0) -> Array:
+    def filled(self, rows: Array, positions: Array, seed: int, data: Mapping[str, Array]) -> Array:
         """`rows` with this stage's variables: the sampler's positions, and the discrete ones."""
         rows, rng = np.array(rows, order="C"), np.random.default_rng(seed)
         rows[..., self.columns] = positions
         for summed in self.sums:
-            summed.draw(self.joint, rows.reshape(-1, rows.shape[-1]), rng, {ETA: np.array(eta)})
+            summed.draw(self.joint, rows.reshape(-1, rows.shape[-1]), rng, data)
         return rows
 
 
 def cut_stage(joint: Joint, split: Split) -> Stage:
     """p(φ | Z). No suspect term enters the graph, so no suspect datum can change a digit."""
     drawn = joint.ancestors([*split.trusted, *split.shared])
-    terms = [joint.terms[name] for name in joint.in_order({*drawn, *split.trusted})]
+    terms = [_kept(joint, name) for name in joint.in_order({*drawn, *split.trusted})]
     return Stage.of(joint, terms, drawn)
 
 
 def tempered_stage(joint: Joint, split: Split) -> Stage:
     """p_η(φ, θ̃). η is data, so one compilation serves every value."""
     eta = pytensor.shared(np.float64(1), ETA)
-    terms = [eta * term if name in split.suspect else term for name, term in joint.terms.items()]
+    terms = [(eta if name in split.suspect else 1) * _kept(joint, name) for name in joint.terms]
     return Stage.of(joint, terms, joint.values)
 
 
@@ -74,3 +75,11 @@ def second_stage(joint: Joint, split: Split) -> Stage:
     """p(θ | Y, φ), from every term that reads θ."""
     terms = [term for term in joint.terms.values() if joint.reads([term]) & set(split.own)]
     return Stage.of(joint, terms, split.own)
+
+
+def _kept(joint: Joint, name: str) -> Tensor:
+    """A term from which values can be left out without compiling again."""
+    if name in joint.values:
+        return joint.terms[name]
+    kept = pytensor.shared(np.ones(joint.term_shapes[name], bool), KEPT + name)
+    return pt.switch(kept, joint.terms[name], 0)

@@ -16,14 +16,14 @@ from cutbayes.modular.first import FirstDraws, FirstStage
 from cutbayes.modular.joint import Joint
 from cutbayes.modular.result import ModularConfig, ModularFit
 from cutbayes.modular.split import Names, Split
-from cutbayes.modular.stages import cut_stage, second_stage, tempered_stage
+from cutbayes.modular.stages import ETA, KEPT, cut_stage, second_stage, tempered_stage
 from cutbayes.modular.upstream import Upstream, as_first_stage, supplied
 from cutbayes.progress import Progress
 from cutbayes.results.base import software_versions
 from cutbayes.results.saving import LONGEST_PARAMETER_AXIS
 
 # Each step has its own stream, so none depends on which others ran.
-CUT, TEMPERED, CONFLICT, SECOND, PREDICTION = range(5)
+CUT, TEMPERED, CONFLICT, SECOND, PREDICTION, REFIT = range(6)
 
 
 def sample(
@@ -117,9 +117,8 @@ class Modules:
         first = self._cut
         if tempered is not None:
             self.progress.step(f"sampling the first stage at η = {eta:g}")
-            first = tempered.draw(
-                eta, self._start, self.config, self._seed(TEMPERED), self.progress
-            )
+            data, seed = {ETA: np.array(eta)}, self._seed(TEMPERED)
+            first = tempered.draw(data, self._start, self.config, seed, self.progress)
         found = [checks.convergence(first, "The first stage"), checks.modes(first)]
         if copies is None:
             reason = "At η = 1 the first stage is the whole posterior."
@@ -147,8 +146,17 @@ class Modules:
         """Several draws of θ for each row."""
         return self._copies.draw(given, self.config, self._seed(PREDICTION), self.progress, keep)
 
-    def _seed(self, step: int) -> int:
-        return child_seed(self.config.random_seed, step)
+    def without(self, name: str, index: int, eta: float, start: Array) -> FirstDraws:
+        """The first stage, with one value of an observed variable left out."""
+        kept = np.ones(self.joint.term_shapes[name], bool)
+        kept.flat[index] = False
+        data = {KEPT + name: kept} | ({ETA: np.array(eta)} if eta else {})
+        seed = self._seed(REFIT, list(self.joint.terms).index(name), index)
+        stage = self._tempered if eta else self._trusted
+        return stage.draw(data, start, self.config, seed, self.progress)
+
+    def _seed(self, *step: int) -> int:
+        return child_seed(self.config.random_seed, *step)
 
     @cached_property
     def _copies(self) -> Copies:
@@ -159,10 +167,14 @@ class Modules:
         return FirstStage.of(tempered_stage(self.joint, self.split))
 
     @cached_property
+    def _trusted(self) -> FirstStage:
+        return FirstStage.of(cut_stage(self.joint, self.split))
+
+    @cached_property
     def _cut(self) -> FirstDraws:
         self.progress.step("sampling the trusted module")
-        stage = FirstStage.of(cut_stage(self.joint, self.split))
-        return stage.draw(0, self.joint.density.start, self.config, self._seed(CUT), self.progress)
+        start = self.joint.density.start
+        return self._trusted.draw({}, start, self.config, self._seed(CUT), self.progress)
 
     @cached_property
     def _start(self) -> Array:
@@ -178,7 +190,7 @@ class Modules:
         )
         try:
             bayes = self._tempered.draw(
-                1, self._start, brief, self._seed(CONFLICT), self.progress, thorough=False
+                {}, self._start, brief, self._seed(CONFLICT), self.progress, thorough=False
             )
         except CutBayesError as error:
             return not_run("conflict", f"It needs ordinary Bayes, which could not be run. {error}")

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import cutbayes as cb
-from models.hpv import hpv
+from models.hpv import TESTED, hpv
 from tests.modular.cases import LIMIT, Y, Z, biased, biased_exactly
 
 ETAS = [0, 0.1, 1]
@@ -48,12 +48,15 @@ def test_the_plot_shows_the_variables_and_the_modules(path):
     np.testing.assert_allclose(trusted.lines[0].get_ydata().astype(float), elpd - elpd.max())
 
 
-def test_hpv_is_withheld_since_each_value_decides_its_own_prevalence():
+def test_hpv_is_refitted_or_withheld_since_each_value_decides_its_own_prevalence():
     path = cb.modular.path(hpv(), ["cases"], etas=[0, 1], random_seed=1, progressbar=False)
-    assert path["elpd"].isnull().all()
     assert (path["pareto_k"] > 0.7).all()
+    # Under the cut, a survey that is left out has a uniform prediction from 0 to its size.
+    trusted = path.sel(eta=0, module="trusted")
+    assert abs(trusted["elpd"] + np.log(TESTED + 1).sum()) < LIMIT * trusted["mcse_elpd"] < 2
+    assert path["elpd"].count() == 1
     assert "conflict" in path.attrs["reading"]
-    assert "withheld at every η" in path.attrs["reading"]
+    assert "known only at η = 0; it is withheld at η = 1" in path.attrs["reading"]
     assert [text.get_text() for text in cb.plot_sensitivity(path)[-1].texts] == ["withheld"] * 2
 
 
