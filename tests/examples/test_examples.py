@@ -15,6 +15,7 @@ import pytest
 from nbclient import NotebookClient
 
 import cutbayes as cb
+from models.exposure_response import CLEARANCE
 
 pytestmark = pytest.mark.example
 ROOT = Path(__file__).parents[2]
@@ -50,7 +51,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    names = [*cb.__all__, *cb.sensitivity.__all__, *cb.theory.__all__]
+    names = [*cb.__all__, *cb.sensitivity.__all__, *cb.theory.__all__, *cb.modular.__all__]
     assert [name for name in names if not re.search(rf"`(\w+\.)?{name}\b", text)] == []
 
 
@@ -67,6 +68,12 @@ def test_notebooks_run_and_are_stored_executed(path, monkeypatch):
     )
 
 
+def printed_by(name):
+    command = [sys.executable, ROOT / "models" / f"{name}.py"]
+    printed = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+    return pd.read_csv(io.StringIO(printed), index_col=0)
+
+
 @pytest.mark.parametrize(
     ("name", "truth"),
     [
@@ -78,15 +85,18 @@ def test_notebooks_run_and_are_stored_executed(path, monkeypatch):
     ],
 )
 def test_model_scripts_recover_their_truth(name, truth):
-    printed = subprocess.run(
-        [sys.executable, ROOT / "models" / f"{name}.py"],
-        stdout=subprocess.PIPE,
-        text=True,
-        check=True,
-    ).stdout
-    table = pd.read_csv(io.StringIO(printed), index_col=0)
+    table = printed_by(name)
     assert (np.abs(table["mean"] - truth) < 3.5 * table["sd"]).all()
     assert table["sd"].max() < 0.4
+
+
+@pytest.mark.parametrize(
+    ("name", "row", "truth"),
+    [("hpv", "theta[1]", 13.71), ("exposure_response", "clearance[1]", CLEARANCE[0])],
+)
+def test_modular_scripts_run(name, row, truth):
+    found = printed_by(name).loc[row]
+    assert found["lower"] < truth < found["upper"]
 
 
 def test_the_wheel_holds_the_whole_package(tmp_path):

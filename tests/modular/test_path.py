@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.special import logsumexp
 
 import cutbayes as cb
-from models.hpv import TESTED, hpv
+from models.hpv import CASES, INFECTED, TESTED, WOMAN_YEARS, hpv
 from tests.modular.cases import LIMIT, Y, Z, biased, biased_exactly
 
 ETAS = [0, 0.1, 1]
@@ -48,15 +49,32 @@ def test_the_plot_shows_the_variables_and_the_modules(path):
     np.testing.assert_allclose(trusted.lines[0].get_ydata().astype(float), elpd - elpd.max())
 
 
+def hpv_surveys_under_bayes():
+    """Each survey's log density given all else, summed. Given θ the populations are independent."""
+    phi = (np.arange(1500) + 0.5) / 5000
+    intercept, slope = (
+        grid.ravel() for grid in np.meshgrid(np.linspace(-3.6, -1.7, 60), np.linspace(8, 60, 60))
+    )
+    log_rate = intercept[:, None] + slope[:, None] * phi
+    whole, without = [], []
+    for infected, tested, cases, years in zip(INFECTED, TESTED, CASES, WOMAN_YEARS, strict=True):
+        cancers = cases * log_rate - years / 1000 * np.exp(log_rate)
+        whole.append(logsumexp(cancers + stats.binom.logpmf(infected, tested, phi), axis=1))
+        without.append(logsumexp(cancers, axis=1))
+    joint = np.sum(whole, axis=0) - (intercept**2 + slope**2) / 2000
+    return (logsumexp(joint) - logsumexp(joint - whole + without, axis=1)).sum()
+
+
 def test_hpv_is_refitted_or_withheld_since_each_value_decides_its_own_prevalence():
     path = cb.modular.path(hpv(), ["cases"], etas=[0, 1], random_seed=1, progressbar=False)
     assert (path["pareto_k"] > 0.7).all()
     # Under the cut, a survey that is left out has a uniform prediction from 0 to its size.
-    trusted = path.sel(eta=0, module="trusted")
-    assert abs(trusted["elpd"] + np.log(TESTED + 1).sum()) < LIMIT * trusted["mcse_elpd"] < 2
-    assert path["elpd"].count() == 1
+    exact, trusted = [-np.log(TESTED + 1).sum(), hpv_surveys_under_bayes()], path.isel(module=0)
+    assert (abs(trusted["elpd"] - exact) < LIMIT * trusted["mcse_elpd"]).all()
+    assert trusted["mcse_elpd"].max() < 0.5
+    assert path["elpd"].sel(module="suspect").isnull().all()
     assert "conflict" in path.attrs["reading"]
-    assert "known only at η = 0; it is withheld at η = 1" in path.attrs["reading"]
+    assert "withheld at every η" in path.attrs["reading"]
     assert [text.get_text() for text in cb.plot_sensitivity(path)[-1].texts] == ["withheld"] * 2
 
 
