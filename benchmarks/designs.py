@@ -116,3 +116,38 @@ UNTIDY = {
 SPARSE = {f"{name}, 5 a cell": _scenario(name, **_equal(10, 5)) for name in list(FAMILIES)[1:]}
 SPARSE["survival, 5 a cell, few survive"] = _scenario("survival", **_equal(10, 5), baseline=0.5)
 DESIGNS = SOUND | UNTIDY | SPARSE
+
+FIVE = list("abcde")
+LINK_EFFECTS = {"continuous": 0.3, "binary": 0.5, "count": 0.3, "survival": -0.4}
+
+
+def overlapping_patients(seed, departure=0.0, interaction=0.0):
+    """Five correlated factors, whose mix differs in the registry, and each control's predictor."""
+    rng, outside = np.random.default_rng(seed), np.arange(1200) >= 300
+    latent = 0.6 * rng.normal(size=(1, 1200)) + 0.8 * rng.normal(size=(6, 1200))
+    latent += np.outer([0.4, -0.3, 0.3, 0, 0.2, 0.3], outside)
+    limits = ([0], [0.4], [-0.3], [-0.5, 0.5], [0.2])
+    rows = pd.DataFrame(dict(zip(FIVE, map(np.digitize, latent, limits), strict=False)))
+    eta = rows @ np.array([0.5, -0.4, 0.3, 0.2, 0]) + 0.3 * latent[5] - 0.6
+    eta += interaction * rows["a"] * rows["b"] + (DISTORTION + departure * rows["c"]) * outside
+    arm = (np.arange(1200) % 3 > 0) & ~outside
+    return rows.assign(x=latent[5], arm=arm.astype(int), outside=outside, eta=eta), rng
+
+
+def overlapping(seed, family, external=True, **changes):
+    """The treatment's effect is the same for everybody, on the link scale."""
+    rows, rng = overlapping_patients(seed, **changes)
+    eta, options = (rows["eta"] + LINK_EFFECTS[family] * rows["arm"]).to_numpy(), {}
+    if family == "continuous":
+        rows["y"] = 4 + rng.normal(eta)
+    elif family == "binary":
+        rows["y"] = rng.logistic(eta) > 0
+    elif family == "count":
+        rows["y"] = rng.poisson(2 * np.exp(eta) * rng.gamma(3, 1 / 3, len(eta)))
+    else:
+        event, censored = rng.exponential(np.exp(-eta)), rng.exponential(4, len(eta))
+        rows = rows.assign(y=event <= censored, time=np.minimum(event, censored))
+        options = {"time": "time", "event": True, "horizon": 1}
+    roles = {"outcome": "y", "arm": "arm", "control": 0, "factors": FIVE, "covariates": "x"}
+    registry = rows[rows["outside"]] if external else None
+    return cb.load_study(rows[~rows["outside"]], registry, family=family, **roles, **options)

@@ -1,14 +1,15 @@
 """The arguments behind each kind of result. Each default stands here, once."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
+from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from cutbayes.analysts.borrowing import BORROWING, POOLED, Borrowing
-from cutbayes.analysts.priors import Priors
+from cutbayes.analysts.borrowing import BORROWING, POOLED, Borrowing, SharedShift
+from cutbayes.analysts.priors import HORSESHOE, Priors
 from cutbayes.arguments import choice, flag, number, resolve_seed, whole
 from cutbayes.errors import InputError
 from cutbayes.estimators.custom import Estimator
@@ -76,6 +77,9 @@ class StudyConfig(Config):
 
     def checked(self, study: Study) -> Self:
         self._check_primary(require_study(study))
+        of_external = ("weights", "distortion", "slopes", "shift_over_time", "power_prior")
+        if not study.sources and (given := self._changed(*of_external)):
+            raise InputError(f"{given[0]}= concerns external controls, and this study has none.")
         if choice("censoring", self.censoring, ("model", "impute")) == "impute":
             imputation_horizon(study)
             if self.distortion is not None:
@@ -106,6 +110,11 @@ class StudyConfig(Config):
             study, self.weights, self.distortion, noise_sd, self.slopes, self.shift_over_time
         )
 
+    def _changed(self, *names: str) -> list[str]:
+        """Those that are not at their defaults."""
+        own = (name for name in names if hasattr(self, name))
+        return [n for n in own if not np.array_equal(getattr(self, n), getattr(type(self), n))]
+
     def _check_primary(self, study: Study) -> None:
         if isinstance(self.primary, Primary):
             check_protocol_result(self.primary, study.outcome_family)
@@ -119,6 +128,8 @@ class StudyConfig(Config):
 
     def _distortion(self, study: Study) -> tuple[float, ...]:
         values = by_subgroup("distortion", self.distortion, study.subgroups, fill=0.0)
+        if isinstance(self.distortion, Real):  # every patient is in one row of each factor
+            values /= len(study.factors)
         family = study.outcome_family
         if not family.linear and np.abs(values).max() > LARGEST_LOG_OFFSET:
             raise InputError(
@@ -136,6 +147,10 @@ class EstimateConfig(StudyConfig, Method):
 
     def checked(self, study: Study) -> Self:
         config = super().checked(study)
+        if not study.sources and self.estimator is not None:
+            raise InputError("estimator= corrects for external controls, and this study has none.")
+        if not study.sources and self.is_bias_directed:  # there is no bias to direct it
+            config = replace(config, direction="variance")
         if self.estimator is not None:
             config = replace(config, interval=self._interval_for_estimator())
         return check_method(config, study.outcome_family, study.subgroups)
@@ -145,8 +160,7 @@ class EstimateConfig(StudyConfig, Method):
             raise InputError(
                 "estimator must be a function from a Study to one effect per subgroup."
             )
-        built_in = ("weights", "distortion", "censoring", "slopes", "shift_over_time")
-        if any(not np.array_equal(getattr(self, n), getattr(StudyConfig, n)) for n in built_in):
+        if self._changed("weights", "distortion", "censoring", "slopes", "shift_over_time"):
             raise InputError(
                 "weights=, distortion=, censoring=, slopes= and shift_over_time= configure the "
                 "built-in estimator. With estimator=, apply them inside your function."
@@ -180,7 +194,7 @@ class FitConfig(StudyConfig, CutConfig, Settings):
 
     noise_sd: NoiseSd = VARYING
     power_prior: float = 1.0
-    shrinkage: bool = False
+    shrinkage: bool | str = False
     priors: Priors = Priors()  # noqa: RUF009
     # Of a user's column of weights, which the study's own fingerprints do not cover.
     weights_fingerprint: str | None = None
@@ -191,11 +205,15 @@ class FitConfig(StudyConfig, CutConfig, Settings):
             raise InputError(
                 "priors must be a cb.Priors, such as Priors(effect=2) or Priors.vague()."
             )
+        is_horseshoe = isinstance(self.shrinkage, str) and choice(
+            "shrinkage", self.shrinkage, [HORSESHOE]
+        )
         config = replace(
             super().checked(study),
-            borrowing=self.borrowing_method.name,
+            borrowing=self._borrowing_for(study),
+            target_accept=max(self.target_accept, 0.97 * bool(is_horseshoe)),
             power_prior=number("power_prior", self.power_prior, 0, 1),
-            shrinkage=flag("shrinkage", self.shrinkage),
+            shrinkage=is_horseshoe or flag("shrinkage", self.shrinkage),
             priors=priors,
             weights_fingerprint=weights_fingerprint(study, self.weights),
         )
@@ -204,6 +222,20 @@ class FitConfig(StudyConfig, CutConfig, Settings):
         if study.outcome_family.linear and config.noise_sd in (VARYING, "by_source"):
             _require_spread_in_sources(study)
         return config
+
+    def _borrowing_for(self, study: Study) -> str:
+        default = SharedShift.name if study.as_factors else POOLED.name
+        method = BORROWING[choice("borrowing", self.borrowing or default, BORROWING)]
+        if study.sources and study.records.factors and not method.assumes_common_distortion:
+            raise InputError(
+                f"borrowing={method.name!r} lets each subgroup depart from a source's shift, and "
+                "overlapping factors put a patient in several. Use it with the one factor in doubt."
+            )
+        return method.name if study.sources else POOLED.name
+
+    def knows_arms(self, sources: Sequence[str]) -> bool:
+        """A pooled cut fixes only the difference, and leaves a source's bias in both arms."""
+        return self.borrowing_method.shifts_sources or not sources or self.power_prior == 0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,6 +1,6 @@
 """An analyst's posterior mode as a penalized regression, from which the checks get derivatives.
 
-Every parameter is a linear map of independent standard normals, which are its coefficients.
+Every parameter is a linear map of independent normals, which are its coefficients.
 """
 
 from collections.abc import Mapping
@@ -21,26 +21,41 @@ Block = tuple[Array, str | None]  # (stratum, period, coefficient), and any lear
 
 class Mode(NamedTuple):
     fit: Fit  # to the merged rows
-    fixed: Array  # 1 for the coefficients whose prior is fixed, and 0 where its spread is learned
+    fixed: Array  # the prior's precision where that is fixed, and 0 where its spread is learned
     unmerged: Fit
 
 
 def posterior_mode(design: Design, borrowing: Borrowing, means: Mapping[str, Array]) -> Mode:
     """Given the noise and the learned spreads, which are taken from the posterior `means`."""
     patients, blocks = design.merged, _blocks(design, borrowing)
-    names = [name for columns, name in blocks for _ in range(columns.shape[-1])]
-    names += [None] * patients.n_terms
-    scale = design.priors.spread * design.unit
+    scale, size = design.priors.spread * design.unit, patients.own_terms.start // 2
+
+    def precision(name: str | None, width: int) -> Array:
+        spread = scale if name is None else means[name]
+        if name == "effect_spread":
+            spread = means.get("effect_scale", spread)
+        return np.repeat((scale / spread) ** 2, width // np.size(spread))
+
+    ridges = [precision(name, columns.shape[-1]) for columns, name in blocks]
+    learned = [name is not None for _, name in blocks]
+    if levels := patients.levels:
+        own = means.get("effect_scale", means.get("effect_spread"))
+        own = design.level_sd(design.priors.effect) if own is None else own
+        ridges.append(np.full(size, design.level_sd(design.priors.baseline) ** -2))
+        ridges.append(1 / (levels.contrasts.T**2 * own**2).sum(axis=1))
+        learned += [False, bool(design.shrinkage)]
+    ridges.append(np.ones(design.n_slopes))
     model = Glm(
         patients,
         np.concatenate([columns for columns, _ in blocks], axis=-1),
-        ridge=np.array([1.0 if name is None else (scale / means[name]) ** 2 for name in names]),
+        ridge=np.concatenate(ridges),
         offset=np.repeat(design.typical_level[:, None], patients.n_strata, axis=1),
     )
-    noise, point = _noise(design, means), np.zeros((1, len(names)))
+    is_learned = np.repeat([*learned, False], [len(own) for own in ridges])
+    noise, point = _noise(design, means), np.zeros((1, len(is_learned)))
 
     def on(rows: Patients, coefficients: Array) -> Glm:
-        slope_sd = design.slope_sd / design.covariate_sd
+        slope_sd = np.r_[np.ones(2 * size), design.slope_sd / design.covariate_sd]
         rows = replace(rows, covariates=rows.covariates * slope_sd[:, None])
         mean = replace(model, patients=rows).at(coefficients).moments.mean
         factor = rows.family.glm.inflation(rows.by_patient(noise[None, None]), mean, rows.size)
@@ -50,8 +65,7 @@ def posterior_mode(design: Design, borrowing: Borrowing, means: Mapping[str, Arr
     for _ in range(3 if patients.family.noise_name else 1):
         fit = on(patients, point).fit(point)
         point = fit.coefficients
-    fixed = np.array([name is None for name in names], dtype=float)
-    return Mode(fit, fixed, on(design.patients, point).at(point))
+    return Mode(fit, model.ridge * ~is_learned, on(design.patients, point).at(point))
 
 
 def _noise(design: Design, means: Mapping[str, Array]) -> Array:
@@ -78,7 +92,7 @@ def _blocks(design: Design, borrowing: Borrowing) -> list[Block]:
         return np.kron(over_subgroups, design.unit * period_factor(periods, scale))
 
     blocks: list[Block] = [((control + treated) @ normal(baseline, priors.baseline), None)]
-    if design.shrinkage:
+    if design.shrinkage and not patients.levels:
         blocks.append((treated @ normal(np.ones((size, 1)), priors.effect), None))
         blocks.append((treated @ normal(np.eye(size), priors.spread), "effect_spread"))
     else:

@@ -23,14 +23,16 @@ class Design:
     subgroups: tuple[str, ...]
     sources: tuple[str, ...]
     priors: Priors
-    shrinkage: bool
+    shrinkage: bool | str
     noise_sd: NoiseSd
     pooled: Mapping[str, Array] = field(default_factory=dict)  # in place of `across`'s default
 
     @cached_property
     def patients(self) -> Patients:
         """With covariates as the model takes them."""
-        return replace(self.centred, covariates=self.centred.covariates + self.origin[:, None])
+        centre = self.terms.centre[: self.n_slopes] * self.priors.raw_units
+        origin = np.r_[np.zeros(self.centred.own_terms.start), centre]
+        return replace(self.centred, covariates=self.centred.covariates + origin[:, None])
 
     @cached_property
     def merged(self) -> Patients:
@@ -38,12 +40,12 @@ class Design:
         return compress(self.patients)
 
     @property
-    def origin(self) -> Array:
-        return self.terms.centre[: self.centred.n_terms] * self.priors.raw_units
+    def n_slopes(self) -> int:
+        return self.centred.n_terms - self.centred.own_terms.start
 
     @property
     def covariate_sd(self) -> Array:
-        return self.terms.scale[: self.centred.n_terms]
+        return self.terms.scale[: self.n_slopes]
 
     @cached_property
     def unit(self) -> float:
@@ -55,7 +57,7 @@ class Design:
     @property
     def slope_sd(self) -> Array:
         """The prior sd of each slope, per trial sd of its covariate."""
-        per_sd = self.covariate_sd if self.priors.raw_units else np.ones(self.centred.n_terms)
+        per_sd = self.covariate_sd if self.priors.raw_units else np.ones(self.n_slopes)
         return self.priors.covariates * self.unit * per_sd
 
     @cached_property
@@ -73,6 +75,10 @@ class Design:
         size, correlation = self.centred.n_subgroups, self.priors.correlation
         return self.pooled.get(name, (1 - correlation) * np.eye(size) + correlation)
 
+    def level_sd(self, scale: float) -> float:
+        """Of a level's term: as far as a subgroup departs from what all subgroups share."""
+        return float(scale * np.sqrt(1 - self.priors.correlation) * self.unit)
+
     @property
     def noise_source(self) -> Array:
         """Which noise parameter each cell has."""
@@ -80,7 +86,8 @@ class Design:
 
     @property
     def cell_dims(self) -> tuple[str, ...]:
-        return ("subgroup", "period") if self.centred.family.periods > 1 else ("subgroup",)
+        first = "population" if self.centred.levels else "subgroup"
+        return (first, "period") if self.centred.family.periods > 1 else (first,)
 
     @property
     def coords(self) -> dict[str, tuple[str | int, ...]]:
@@ -88,10 +95,11 @@ class Design:
         subgroups = self.subgroups if patients.n_subgroups == len(self.subgroups) else ("all",)
         groups = ("control", "treated", *self.sources)
         labels: dict[str, tuple[str | int, ...]] = {
-            "subgroup": subgroups,
+            "subgroup": self.subgroups if patients.levels else subgroups,
+            "population": subgroups if patients.levels else (),
             "cells": tuple(f"{label} ({group})" for group in groups for label in subgroups),
             "period": tuple(range(patients.family.periods)),
-            "covariate": self.terms.names[: patients.n_terms],
+            "covariate": self.terms.names[: self.n_slopes],
             "source": self.sources,
             "noise_source": ("all",) if is_common else (TRIAL, *self.sources),
         }

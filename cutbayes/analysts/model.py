@@ -8,7 +8,15 @@ import pytensor.tensor as pt
 
 from cutbayes.analysts.borrowing import POOLED, Borrowing
 from cutbayes.analysts.design import Design
-from cutbayes.analysts.priors import noise_factor, period_factor, period_sd
+from cutbayes.analysts.priors import (
+    GLOBAL_SHARE,
+    HORSESHOE,
+    SLAB_MULTIPLE,
+    noise_factor,
+    period_factor,
+    period_sd,
+)
+from cutbayes.analysts.profiles import centred_membership, profiles_of
 from cutbayes.arguments import Array
 from cutbayes.compat import Model, Tensor
 from cutbayes.estimators.method import Primary
@@ -18,6 +26,9 @@ from cutbayes.study.patients import Patients
 MEANINGS = {
     "baseline": "Control level of a subgroup",
     "effect": "Treatment effect in a subgroup",
+    "level_baseline": "What a factor's level adds to the control level",
+    "level_effect": "What a factor's level adds to the treatment effect",
+    "effect_local": "A subgroup's own multiple of the spread, under the horseshoe",
     "typical_effect": "Treatment effect that the subgroups share",
     "effect_spread": "Spread of the treatment effect among subgroups",
     "effect_z": "A subgroup's departure from the shared effect, in spreads",
@@ -43,6 +54,9 @@ def subgroup_model(design: Design, borrowing: Borrowing, effects: str = "theta")
         theta[k] = E[outcome | treated] − E[outcome | control], over subgroup k's trial patients
 
     In survival, `baseline` and `effect` also vary by period, as may a source's shift.
+
+    With overlapping factors there is one `baseline` and one `effect`. Each level m that a patient
+    has adds `level_baseline[m]`, and if treated `level_effect[m]`, less their means in the trial.
     """
     patients = design.patients
     with pm.Model(coords=design.coords, model=None) as model:
@@ -52,6 +66,10 @@ def subgroup_model(design: Design, borrowing: Borrowing, effects: str = "theta")
         beta = _slopes(design)
         levels = _levels(baseline, effect, borrowing.add_shifts(design), design)
         linear = pt.zeros_like(data["cell"], "float64") if beta is None else data["x"] @ beta
+        if patients.levels:
+            prognostic, predictive = _level_terms(design)
+            linear += data["member"] @ prognostic + data["treated"] * (data["member"] @ predictive)
+            linear += data["known_offset"]
         outcome = patients.family.likelihood.observe(
             levels, data["cell"], linear, _noise(design), data
         )
@@ -59,7 +77,7 @@ def subgroup_model(design: Design, borrowing: Borrowing, effects: str = "theta")
             weight = pm.Data("weight", patients.weight[0], dims="patient")
             log_density = pm.logp(outcome, data["observed"])
             pm.Potential("weighting", (weight - 1) * log_density, dims="patient")
-        pm.Deterministic(effects, _standardized(baseline, effect, beta, design), dims="subgroup")
+        pm.Deterministic(effects, _standardized(model, design), dims="subgroup")
     return model
 
 
@@ -83,12 +101,19 @@ def patient_data(patients: Patients) -> dict[str, Array]:
     cell = patients.stratum[0].astype(int)
     group = cell // patients.n_subgroups
     data = patients.family.likelihood.data(patients.response[0], patients.size[0], group)
-    return {"cell": cell, **data} | ({"x": patients.covariates[0].T} if patients.n_terms else {})
+    if (x := patients.covariates[0, patients.own_terms].T).size:
+        data["x"] = x
+    if patients.levels:
+        data |= {"member": centred_membership(patients), "treated": 1.0 * (group == 1)}
+        data["known_offset"] = patients.own_offset[0]
+    return {"cell": cell, **data}
 
 
 def _add_data(arrays: Mapping[str, Array], dim: str) -> dict[str, Tensor]:
     return {
-        name: pm.Data(name, values, dims=(dim, "covariate")[: values.ndim])
+        name: pm.Data(
+            name, values, dims=(dim, "subgroup" if name == "member" else "covariate")[: values.ndim]
+        )
         for name, values in arrays.items()
     }
 
@@ -101,7 +126,7 @@ def _over_subgroups(name: str, mean: Array, scale: float, design: Design) -> Ten
     means = np.tile(mean, (size, 1))
     if periods == 1:
         mu, cov = pm.Data(f"{name}_mean", means[:, 0]), pm.Data(f"{name}_cov", factor**2 * across)
-        return pm.MvNormal(name, mu, cov, dims="subgroup")
+        return pm.MvNormal(name, mu, cov, dims=design.cell_dims)
     return pm.MatrixNormal(
         name,
         pm.Data(f"{name}_mean", means),
@@ -114,12 +139,9 @@ def _over_subgroups(name: str, mean: Array, scale: float, design: Design) -> Ten
 def _effect(design: Design) -> Tensor:
     """With shrinkage, ``effect[k] = typical_effect + effect_spread · effect_z[k]``."""
     priors, periods = design.priors, design.patients.family.periods
-    if not design.shrinkage:
+    if not design.shrinkage or design.patients.levels:
         return _over_subgroups("effect", np.zeros(periods), priors.effect, design)
-    spread = pm.HalfNormal(
-        "effect_spread", pm.Data("effect_spread_scale", priors.spread * design.unit)
-    )
-    departure = pm.Normal("effect_z", dims=design.cell_dims)
+    spread, departure = _spread(design), pm.Normal("effect_z", dims=design.cell_dims)
     factor = design.unit * period_factor(periods, priors.effect)
     if periods == 1:
         typical = pm.Normal("typical_effect", 0, pm.Data("typical_effect_sd", factor.item()))
@@ -128,12 +150,39 @@ def _effect(design: Design) -> Tensor:
         typical = pm.MvNormal("typical_effect", np.zeros(periods), cov, dims="period")
         over_time = period_factor(periods, priors.spread) / priors.spread
         departure = departure @ pm.Data("effect_z_loadings", over_time)
-    return pm.Deterministic("effect", typical + spread * departure, dims=design.cell_dims)
+    return pm.Deterministic("effect", typical + (spread * departure.T).T, dims=design.cell_dims)
+
+
+def _spread(design: Design) -> Tensor:
+    """One for all subgroups, or the regularized horseshoe's ``τλ / √(1 + (τλ/slab)²)`` for each.
+
+    Piironen and Vehtari (2017), Electronic Journal of Statistics 11, 5018–5051.
+    """
+    scale = design.priors.spread * design.unit
+    if design.shrinkage != HORSESHOE:
+        return pm.HalfNormal("effect_spread", pm.Data("effect_spread_scale", scale))
+    spread = pm.HalfNormal("effect_spread", pm.Data("effect_spread_scale", GLOBAL_SHARE * scale))
+    own = spread * pm.HalfCauchy("effect_local", 1, dims="subgroup")
+    slab = pm.Data("effect_slab", SLAB_MULTIPLE * scale)
+    return pm.Deterministic("effect_scale", own / pt.sqrt(1 + (own / slab) ** 2), dims="subgroup")
+
+
+def _level_terms(design: Design) -> tuple[Tensor, Tensor]:
+    """With shrinkage, ``level_effect = effect_spread · effect_z``."""
+
+    def wide(name: str, scale: float) -> Tensor:
+        return pm.Normal(name, 0, pm.Data(f"{name}_sd", design.level_sd(scale)), dims="subgroup")
+
+    prognostic = wide("level_baseline", design.priors.baseline)
+    if not design.shrinkage:
+        return prognostic, wide("level_effect", design.priors.effect)
+    shrunk = _spread(design) * pm.Normal("effect_z", dims="subgroup")
+    return prognostic, pm.Deterministic("level_effect", shrunk, dims="subgroup")
 
 
 def _slopes(design: Design) -> Tensor | None:
     """Sampled per sd of a covariate, so that a start near 0 is sane in any units."""
-    if not design.patients.n_terms:
+    if not design.n_slopes:
         return None
     sd = pm.Data("beta_scaled_sd", design.slope_sd, dims="covariate")
     scaled = pm.Normal("beta_scaled", 0, sd, dims="covariate")
@@ -188,22 +237,25 @@ def _noise(design: Design) -> Tensor | None:
     return by_cell * pt.exp(pm.Deterministic("noise_departure", departure, dims="cells"))
 
 
-def _standardized(baseline: Tensor, effect: Tensor, beta: Tensor | None, design: Design) -> Tensor:
+def _standardized(model: Model, design: Design) -> Tensor:
     """The effects, averaged over the trial's profiles: its distinct subgroups and covariates."""
-    trial = design.patients.trial
-    if trial.family.linear:
+    trial, baseline, effect = design.patients.trial, model["baseline"], model["effect"]
+    profiles = profiles_of(trial)
+    if trial.family.linear and not trial.levels:
         return effect
-    table = np.vstack([trial.stratum % trial.n_subgroups, trial.covariates[0]])
-    profiles, counts = np.unique(table, axis=1, return_counts=True)
-    members = (np.arange(trial.n_subgroups)[:, None] == profiles[0]) * counts
-    subgroup = pm.Data("profile_subgroup", profiles[0].astype(int), dims="profile")
-    share = pm.Data(
-        "profile_share", members / members.sum(axis=1, keepdims=True), dims=("subgroup", "profile")
-    )
+    if trial.family.linear:
+        return effect[0] + pm.Data("overlap", profiles.member) @ model["level_effect"]
+    subgroup = pm.Data("profile_subgroup", profiles.subgroup, dims="profile")
+    share = pm.Data("profile_share", profiles.share, dims=("subgroup", "profile"))
     linear = pt.zeros_like(subgroup, "float64")
-    if beta is not None:
-        linear = pm.Data("profile_x", profiles[1:].T, dims=("profile", "covariate")) @ beta
+    if design.n_slopes:
+        linear = pm.Data("profile_x", profiles.x, dims=("profile", "covariate")) @ model["beta"]
+    if_treated = linear
+    if trial.levels:
+        member = pm.Data("profile_member", profiles.member, dims=("profile", "subgroup"))
+        linear += member @ model["level_baseline"]
+        if_treated = linear + member @ model["level_effect"]
     readout = pm.Data("readout", trial.readout[0]) if trial.readout.size else (None, None)
     control = trial.family.likelihood.expected(baseline, subgroup, linear, readout[0])
-    treated = trial.family.likelihood.expected(baseline + effect, subgroup, linear, readout[1])
+    treated = trial.family.likelihood.expected(baseline + effect, subgroup, if_treated, readout[1])
     return share @ (treated - control)

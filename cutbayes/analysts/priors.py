@@ -14,6 +14,9 @@ PERIOD_SHARE = 0.3
 # Prior sds of the parts of a cell's log noise: its arm's, its subgroup's, its subgroup's within the
 # source, and its own.
 NOISE_PARTS = (0.35, 0.35, 0.3, 0.2)
+HORSESHOE = "horseshoe"
+# The horseshoe's global scale, and its widest departure's sd, in units of `Priors.spread`.
+GLOBAL_SHARE, SLAB_MULTIPLE = 0.5, 4.0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,7 @@
 """The runs behind one cut, and how they are matched."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -22,6 +23,7 @@ class Cut:
     prevalence: Array
     tilted: Run | None = None  # None if Analyst 2's own draws were shifted
     trial_only: Run | None = None
+    derived: Mapping[str, Array] = field(default_factory=dict)  # more draws, kept with the result
 
     @classmethod
     def matched(
@@ -63,7 +65,8 @@ class Cut:
     @property
     def draws(self) -> dict[str, Array]:
         draws = {"cut": self.cut.values, "analyst1": self.target, "analyst2": self.analyst2.values}
-        return draws | ({"trial_only": self.trial_only.values} if self.trial_only else {})
+        alone = {"trial_only": self.trial_only.values} if self.trial_only else {}
+        return {**draws, **alone, **self.derived}
 
 
 def require_spread(role: str, draws: Array) -> None:

@@ -9,7 +9,7 @@ from cutbayes.diagnostics.check import Check, grade, not_run
 from cutbayes.diagnostics.evidence import Evidence
 from cutbayes.errors import listing, rounded
 from cutbayes.estimators.bias import distortion_table
-from cutbayes.estimators.distortion import Distortions, shift_estimates
+from cutbayes.estimators.distortion import shift_estimates
 from cutbayes.estimators.intervals import overall_variance
 from cutbayes.estimators.method import Method, Primary
 from cutbayes.estimators.regressions import Regressions
@@ -59,14 +59,19 @@ def conflict(_: Evidence, regressions: Regressions) -> Check:
 def common_distortion(evidence: Evidence, regressions: Regressions) -> Check:
     config, table = evidence.config, distortion_table(regressions.study, regressions.distortions)
     assumed = not isinstance(config, CutConfig) or config.borrowing_method.assumes_common_distortion
-    check = _common_distortion(regressions.distortions, table, assumed)
+    check = _common_distortion(regressions, table, assumed)
     return check._replace(tables={"distortions": table})
 
 
-def _common_distortion(distortions: Distortions, table: pd.DataFrame, assumed: bool) -> Check:
+def _common_distortion(regressions: Regressions, table: pd.DataFrame, assumed: bool) -> Check:
     """`assumed` is false if the model lets the distortion vary, which softens a failure."""
-    name, p_value = "common_distortion", float(distortions.p_value[0])
-    if distortions.degrees[0] == 0:
+    name, distortions, where = "common_distortion", regressions.distortions, "different subgroups"
+    if not distortions.patients.levels:
+        p_value, tests = float(distortions.p_value[0]), int(distortions.degrees[0])
+    elif tests := int(np.isfinite(p_values := distortions.by_factor).sum()):
+        p_value = float(-np.expm1(tests * np.log1p(-min(np.nanmin(p_values), 1 - 1e-16))))
+        where = f"the levels of {list(regressions.study.factors)[np.nanargmin(p_values)]!r}"
+    if not tests:
         return not_run(name, "No source has external controls in more than one subgroup.")
     if np.isnan(p_value):
         return Check(
@@ -82,7 +87,7 @@ def _common_distortion(distortions: Distortions, table: pd.DataFrame, assumed: b
         )
     else:
         message = (
-            f"The external controls are distorted differently in different subgroups (p = "
+            f"The external controls are distorted differently in {where} (p = "
             f"{p_value:.2g}). The method cannot remove that, and subgroup effects may be badly "
             "biased. See distortions(), and report the trial-only results beside these, or instead."
         )

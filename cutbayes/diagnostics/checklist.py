@@ -23,9 +23,18 @@ def _of_patients(check: Callable[[Evidence, Regressions], Check | None]) -> Chec
     return run
 
 
+def _of_external(check: Callable[[Evidence, Regressions], Check | None]) -> Checker:
+    def run(evidence: Evidence) -> Check | None:
+        if evidence.regressions and not evidence.regressions.study.sources:
+            return not_run(check.__name__, "There are no external controls.")
+        return _of_patients(check)(evidence)
+
+    return run
+
+
 def _of_borrowing(check: Callable[[Evidence, Regressions], Check | None]) -> Checker:
     def run(evidence: Evidence) -> Check | None:
-        found = _of_patients(check)(evidence)
+        found = _of_external(check)(evidence)
         if found is None or evidence.borrows:
             return found
         return not_run(found.name, "Nothing is borrowed.")._replace(tables=found.tables)
@@ -40,7 +49,7 @@ def _attrition(evidence: Evidence) -> Check | None:
 OF_DRAWS: Sequence[Checker] = (sampling.convergence, sampling.conditioning, sampling.closed_form)
 CHECKS: Sequence[Checker] = (
     *OF_DRAWS,
-    _of_patients(assumptions.conflict),
+    _of_external(assumptions.conflict),
     _of_borrowing(assumptions.common_distortion),
     _of_borrowing(assumptions.residual_bias),
     _of_borrowing(support.overlap),

@@ -4,6 +4,7 @@ Each tests for terms that the model leaves out, and warns only if adding them ma
 """
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +17,10 @@ from cutbayes.errors import listing
 from cutbayes.estimators.distortion import Distortions
 from cutbayes.estimators.effects import Effects
 from cutbayes.estimators.flexibility import source_slopes, with_shift_over_time, with_terms
-from cutbayes.estimators.glm import Glm, source_shifts, strata_design
+from cutbayes.estimators.glm import Fit, Glm, source_shifts, strata_design
 from cutbayes.estimators.regressions import Regressions
 from cutbayes.estimators.score import patient_scores, score_test
+from cutbayes.study.model import Study
 from cutbayes.study.patients import Patients
 
 # Below the tolerated bias, since this measure of it is itself noisy.
@@ -35,7 +37,7 @@ class Omission(NamedTuple):
 
 def covariate_model(evidence: Evidence, regressions: Regressions) -> Check | None:
     study, terms = regressions.study, regressions.terms
-    if not terms.names:
+    if not (terms.names or study.records.factors):
         return None
     distortions = regressions.analysis.distortions(regressions.noise_sd)
     fit, omissions = distortions.by_subgroup, []
@@ -68,7 +70,27 @@ def covariate_model(evidence: Evidence, regressions: Regressions) -> Check | Non
         "load_study(..., splines={0})",
     )
     sound = "No sign that a covariate's effect is curved or differs by source"
+    if study.records.factors:
+        omissions += _interaction(fit, study)
+        sound += ", or that factors interact"
     return _verdict("covariate_model", evidence, regressions, distortions, omissions, sound)
+
+
+def _interaction(fit: Fit, study: Study) -> list[Omission]:
+    """The pair of factors whose product says most about the outcome, allowing for the search."""
+    tests = []
+    for one, other in combinations(study.records.factors, 2):
+        terms = (one.indicators[1:, None] * other.indicators[1:]).reshape(-1, len(one.values))
+        if np.isfinite(p := score_test(np.array([patient_scores(fit, t[None]) for t in terms]))):
+            tests.append((p, [one.name, other.name], terms))
+    if not tests:
+        return []
+    p_value, names, terms = min(tests, key=lambda test: test[0])
+    problem = f"The factors {names[0]!r} and {names[1]!r} interact in the outcome"
+    remedy = f"one column that crosses the two in their place, or subgroup={names}"
+    return [
+        Omission(min(p_value * len(tests), 1), problem, remedy, with_terms(fit.patients, terms))
+    ]
 
 
 def constant_distortion(evidence: Evidence, regressions: Regressions) -> Check | None:

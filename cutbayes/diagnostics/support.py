@@ -37,7 +37,7 @@ def overlap(_: Evidence, regressions: Regressions) -> Check:
         zip(study.sources, patients.source_slices[1:], strict=True), 1
     ):
         weight = weights[rows]
-        if problem := _weight_problem(weight, int(study.counts["control"].sum())):
+        if problem := _weight_problem(weight, int((study.records.group == 0).sum())):
             problems.append(f"In {name!r}, {problem}.")
         if not patients.n_terms or not weight.any():
             continue
@@ -100,40 +100,33 @@ def sparse_cells(evidence: Evidence, regressions: Regressions) -> Check:
         [f"{label} ({arm})" for arm in ("control", "treated") for label in study.subgroups]
     )
     none, every = (part[0] for part in extreme_strata(trial))
+    few = f"Fewer than {FEWEST_PATIENTS} patients"
     kinds = {
-        "No events": none,
-        "Only events": every,
-        f"Fewer than {FEWEST_PATIENTS} patients": trial.by_stratum(trial.weight)[0]
-        < FEWEST_PATIENTS,
-        "Nobody at risk near the horizon": trial.by_stratum(trial.size)[0, -1] == 0,
+        "No events": cells[none],
+        "Only events": cells[every],
+        few: cells[trial.by_cell(trial.weight)[0] < FEWEST_PATIENTS],
     }
+    strata = np.array(["the control arm", "the treated arm"]) if trial.levels else cells
+    kinds["Nobody at risk near the horizon"] = strata[trial.by_stratum(trial.size)[0, -1] == 0]
     if trial.family.periods > 1:
-        kinds["Events for all who remain at risk"] = ended(trial)[0].any(axis=0) & ~every
+        exhausted = strata[ended(trial)[0].any(axis=0)]
+        kinds["Events for all who remain at risk"] = exhausted[~np.isin(exhausted, cells[every])]
     if (entry := study.records.entry) is not None:
         late = trial.by_stratum(1.0 * (entry[None, : trial.n_trial] > 0))[0]
         early = trial.by_stratum(trial.weight)[0] - late
-        kinds[f"Fewer than {FEWEST_PATIENTS} patients at time 0"] = (late > 0) & (
-            early < FEWEST_PATIENTS
-        )
+        kinds[f"{few} at time 0"] = strata[(late > 0) & (early < FEWEST_PATIENTS)]
     if trial.family.linear:
-        kinds["Identical outcomes"] = np.array(
-            [
-                np.ptp(trial.response[0, 0, trial.stratum[0] == cell]) == 0
-                for cell in range(len(cells))
-            ]
-        )
-    problems = [
-        f"{kind} in {listing(cells[found])}." for kind, found in kinds.items() if found.any()
-    ]
-    count = int(np.any(list(kinds.values()), axis=0).sum())
+        outcomes = (trial.response[0, 0, trial.stratum[0] == s] for s in range(len(strata)))
+        kinds["Identical outcomes"] = strata[[np.ptp(own) == 0 for own in outcomes]]
+    problems = [f"{kind} in {listing(found)}." for kind, found in kinds.items() if len(found)]
+    count = len(set(np.concatenate(list(kinds.values()))))
     if not trial.family.linear and trial.n_terms:
         fit = analysis.steady_primary("stratified").fit
         reach = np.abs(fit.coefficients[0, fit.model.n_cells :]) * np.ptp(
             trial.covariates[0], axis=1
         )
-        if separating := [
-            regressions.trial_terms.names[i] for i in np.flatnonzero(reach > SEPARATION)
-        ]:
+        separates = np.flatnonzero(reach[trial.own_terms] > SEPARATION)
+        if separating := [regressions.trial_terms.names[i] for i in separates]:
             problems.append(
                 f"In the trial, {listing(separating)} separates events from non-events."
             )

@@ -114,7 +114,7 @@ class Analysis:
         elif method.direction == "identity":
             direction = prevalence
         elif method.direction == "bias":
-            direction = self.bias_effects.bias_matrix.sum(axis=-1)
+            direction = self.bias_effects.bias_matrix.sum(axis=-1) / self.patients.n_factors
         else:
             direction = np.vecdot(self.weighted.fisher_covariance, prevalence[:, None])
             if self.patients.family.linear and method.lam < np.inf:

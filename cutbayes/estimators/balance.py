@@ -59,18 +59,18 @@ def balance(study: Study, analysis: Analysis, terms: Terms) -> pd.DataFrame:
     sources = analysis.patients.source_slices[1:]
     rows = [_differences(analysis, terms, source, everyone) for source in sources]
     index = pd.MultiIndex.from_product([study.sources, terms.names], names=["source", "covariate"])
-    return pd.DataFrame(np.vstack(rows)[:, :2], index, ["unweighted", "weighted"])
+    return pd.DataFrame(np.reshape(rows, (-1, 3))[:, :2], index, ["unweighted", "weighted"])
 
 
 def subgroup_balance(study: Study, analysis: Analysis, terms: Terms) -> pd.DataFrame:
     """The same within each subgroup, where opposite differences cannot cancel."""
-    members = study.records.subgroup == np.arange(len(study.subgroups))[:, None]
+    members = np.vstack([factor.indicators for factor in study.partitions])
     sources = analysis.patients.source_slices[1:]
     rows = [_differences(analysis, terms, source, own) for source in sources for own in members]
     index = pd.MultiIndex.from_product(
         [study.sources, study.subgroups, terms.names], names=["source", "subgroup", "covariate"]
     )
-    return pd.DataFrame(np.vstack(rows), index, ["unweighted", "weighted", "se"])
+    return pd.DataFrame(np.reshape(rows, (-1, 3)), index, ["unweighted", "weighted", "se"])
 
 
 def _differences(analysis: Analysis, terms: Terms, source: slice, members: Array) -> Array:

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 from cutbayes.arguments import Array
 from cutbayes.estimators.analysis import Analysis
 from cutbayes.estimators.direction import step_is_estimated
-from cutbayes.estimators.distortion import Distortions, shift_estimates
+from cutbayes.estimators.distortion import Distortions
 from cutbayes.estimators.effects import Effects
 from cutbayes.estimators.glm import Glm, solve, source_shifts, strata_design
 from cutbayes.estimators.method import Method
@@ -19,10 +19,9 @@ from cutbayes.study.patients import Patients
 
 def distortion_table(study: Study, distortions: Distortions) -> pd.DataFrame:
     """Each source's distortion in each subgroup, NaN where it has no patients."""
-    occupied = distortions.occupied[0].ravel()
-    shift, se = (
-        np.where(occupied, part[0], np.nan) for part in shift_estimates(distortions.by_subgroup)
-    )
+    patients = distortions.patients
+    occupied = patients.by_cell(patients.weight)[0, 2 * patients.n_rows :] > 1e-9
+    shift, se = (np.where(occupied, part, np.nan) for part in distortions.of_rows)
     half = stdtrit(max(distortions.noise.degrees[0, 0], 1), 0.975) * se
     index = pd.MultiIndex.from_product(
         [study.sources, study.subgroups], names=["source", "subgroup"]
@@ -87,5 +86,5 @@ def cut_bias(patients: Patients, distortions: Distortions, shift_sd: float | Non
 
 def distortion_slopes(study: Study, bias_matrix: Array, step: Array) -> pd.DataFrame:
     """How each effect moves with its own `distortion=`: minus the diagonal of (I − uπ')B."""
-    slope = step * (study.prevalence.to_numpy() @ bias_matrix) - np.diag(bias_matrix)
+    slope = step * (study.shares @ bias_matrix) - np.diag(bias_matrix)
     return pd.DataFrame({"slope": slope}, pd.Index(study.subgroups, name="subgroup"))

@@ -79,12 +79,9 @@ def bootstrapped(
 
 def from_replicates(point: Array, replicates: Array) -> Estimates:
     usable = np.isfinite(replicates).all(axis=1)
-    se = (
-        replicates[usable].std(axis=0, ddof=1)
-        if usable.sum() > 1
-        else np.full(point.shape[1], np.nan)
-    )
-    return Estimates(point, se[None], replicates=replicates[:, None])
+    size = point.shape[1]
+    cov = np.cov(replicates[usable].T) if usable.sum() > 1 else np.full((size, size), np.nan)
+    return Estimates(point, np.sqrt(np.diag(cov))[None], np.inf, replicates[:, None], cov[:-1, :-1])
 
 
 def estimates_for(

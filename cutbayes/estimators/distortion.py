@@ -1,5 +1,6 @@
 """How the external controls differ from the trial's, by source and by subgroup."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from cutbayes.arguments import Array
+from cutbayes.estimators.flexibility import with_terms
 from cutbayes.estimators.glm import (
     Fit,
     Glm,
@@ -16,6 +18,7 @@ from cutbayes.estimators.glm import (
     subgroup_shifts,
 )
 from cutbayes.estimators.noise import NoiseSd, estimate_noise, precision_weighted, stabilised
+from cutbayes.estimators.score import patient_scores, score_test
 from cutbayes.study.patients import Patients
 
 # A stratum's variance takes this many degrees of freedom from its source's, to steady small ones.
@@ -47,6 +50,37 @@ class Distortions:
     def by_source(self) -> Fit:
         patients = self.by_subgroup.patients
         return Glm(patients, strata_design(patients, source_shifts(patients))).fit()
+
+    @property
+    def of_rows(self) -> Array:
+        """One study's shifts and their errors, (2, source and row). Factors are fitted in turn."""
+        if not self.patients.levels:
+            return np.array(shift_estimates(self.by_subgroup))[:, 0]
+        patients, parts = self.by_source.patients, []
+        for terms in self._level_terms:
+            added = terms.reshape(-1, terms.shape[-1])
+            fit = Glm(with_terms(patients, added), strata_design(patients)).fit()
+            pair = np.array([fit.coefficients[0], np.sqrt(np.diag(fit.covariance[0]))])
+            parts.append(pair[:, -len(added) :].reshape(2, *terms.shape[:2]))
+        return np.concatenate(parts, axis=-1).reshape(2, -1)
+
+    @property
+    def by_factor(self) -> Array:
+        """For each overlapping factor, the p-value that its levels are distorted alike."""
+        scores = (
+            [patient_scores(self.by_source, term[None]) for source in terms for term in source]
+            for terms in self._level_terms
+        )
+        return np.array([score_test(np.array(own)) for own in scores])
+
+    @property
+    def _level_terms(self) -> Iterator[Array]:
+        """For each factor, who is in each (source, level)."""
+        patients, levels = self.patients, self.patients.levels
+        assert levels is not None
+        sources = patients.stratum[0] == 2 + np.arange(patients.n_sources)[:, None, None]
+        for factor in range(patients.n_factors):
+            yield sources * patients.membership[0, levels.factor == factor]
 
     @property
     def occupied(self) -> Array:

@@ -17,28 +17,28 @@ class Effects:
         self.fit = fit
         trial, size = fit.patients.trial, fit.patients.n_subgroups
         members = replace(trial, stratum=trial.stratum % size)
-        total = members.by_stratum(trial.weight)
-        share = trial.weight / members.by_patient(np.where(total > 0, total, 1))
+
+        def by_row(values: Array) -> Array:
+            return members.by_cell(values)[..., : trial.n_rows]
+
+        total = by_row(trial.weight)
+        total = np.where(total > 0, total, 1)
         strata = fit.model.on_strata(fit.coefficients) + fit.model.offset
-        linear = fit.coefficients[:, None, fit.model.n_cells :] @ trial.covariates
         means, gradients = [], []
         for arm in (0, 1):
-            cells = slice(arm * size, (arm + 1) * size)
+            cells, terms = slice(arm * size, (arm + 1) * size), trial.in_arm(arm)
+            linear = fit.coefficients[:, None, fit.model.n_cells :] @ terms
             eta = members.by_patient(strata[..., cells]) + linear
             value, slope = trial.family.glm.expected(eta, trial.readout[:, arm])
-            slope = slope * share[:, None]
-            by_cell = members.by_stratum(slope)[..., :size]
-            by_term = members.by_stratum(over_periods(slope)[:, None] * trial.covariates)[
-                ..., :size
-            ]
-            on_cells = np.einsum("bjk,kjc->bkc", by_cell, fit.model.design[cells])
-            means.append(members.by_stratum(value * share)[:, :size])
-            gradients.append(np.concatenate([on_cells, by_term.mT], axis=-1))
-        both_arms = (trial.by_stratum(trial.weight) > 0).reshape(-1, 2, size).all(axis=(1, 2))
+            slope = slope * trial.weight[:, None]
+            on_cells = np.einsum("bjk,kjc->bkc", by_row(slope), fit.model.design[cells])
+            on_terms = by_row(over_periods(slope)[:, None] * terms).mT
+            means.append(by_row(value * trial.weight) / total)
+            gradients.append(np.concatenate([on_cells, on_terms], axis=-1) / total[..., None])
+        both_arms = (trial.by_cell(trial.weight) > 1e-9).all(axis=1)
         usable = (fit.converged & both_arms)[:, None]
         self.estimate: Array = np.where(usable, means[1] - control_weight * means[0], np.nan)
         self.gradient: Array = gradients[1] - control_weight * gradients[0]
-        self.control_gradient: Array = gradients[0]
 
     @cached_property
     def loadings(self) -> Array:
@@ -60,6 +60,9 @@ class Effects:
         """``B = G (M'WM)⁻¹ M'W M₂``, where M₂ marks the external patients of each subgroup."""
         fit, patients = self.fit, self.fit.patients
         weight = fit.row_information
+        if patients.levels:
+            rows = over_periods(fit.model.on_rows(self.loadings) * weight[:, None])
+            return rows * (patients.stratum[:, None] > 1) @ patients.membership.mT
         by_cell = fit.model.on_strata(self.loadings) * patients.by_stratum(weight)[:, None]
         terms = patients.by_stratum(over_periods(weight)[:, None] * patients.covariates)
         by_stratum = by_cell.sum(axis=2) + self.loadings[..., fit.model.n_cells :] @ terms

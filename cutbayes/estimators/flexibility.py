@@ -17,7 +17,7 @@ def with_terms(patients: Patients, values: Array) -> Patients:
 
 def source_slopes(patients: Patients, terms: Terms, sources: tuple[str, ...]) -> Terms:
     """Source × covariate, for each covariate that varies in both the trial and that source."""
-    values, names, parents, own = patients.covariates[0], [], [], []
+    values, names, parents, own = patients.covariates[0, patients.own_terms], [], [], []
     for source, rows in zip(sources, patients.source_slices[1:], strict=True):
         for term, name in enumerate(terms.names):
             varies = np.ptp(values[term, rows]) and np.ptp(values[term, : patients.n_trial])
@@ -35,10 +35,11 @@ def with_source_slopes(
 ) -> tuple[Patients, Terms]:
     extra = source_slopes(patients, terms, sources)
     patients = with_terms(patients, extra.values)
-    gaps = (*terms.gaps, *range(len(terms.names), patients.n_terms))
+    values, first = patients.covariates[0, patients.own_terms], patients.own_terms.start
+    added = range(len(terms.names), len(values))
     centre, scale = np.r_[terms.centre, extra.centre], np.r_[terms.scale, extra.scale]
-    terms = Terms(terms.names + extra.names, patients.covariates[0], centre, scale, gaps)
-    return replace(patients, gaps=gaps), terms
+    terms = Terms(terms.names + extra.names, values, centre, scale, (*terms.gaps, *added))
+    return replace(patients, gaps=(*patients.gaps, *(first + term for term in added))), terms
 
 
 def with_shift_over_time(patients: Patients) -> Patients:

@@ -6,7 +6,6 @@ import pandas as pd
 from cutbayes.arguments import Array
 from cutbayes.estimators.intervals import trial_residuals
 from cutbayes.estimators.regressions import Regressions
-from cutbayes.estimators.weights import effective_size
 
 
 def borrowed(regressions: Regressions, width: Array, power: float = 1.0) -> pd.DataFrame:
@@ -18,18 +17,19 @@ def borrowed(regressions: Regressions, width: Array, power: float = 1.0) -> pd.D
     study, analysis = regressions.study, regressions.analysis
     patients, weights, size = analysis.patients, regressions.weights * power, len(study.subgroups)
 
-    def external(strata: Array) -> Array:
-        return strata.reshape(-1, size)[2:].sum(axis=0)
+    def external(values: Array) -> Array:
+        return patients.by_cell(values).reshape(-1, size)[2:]
 
     sd = trial_residuals(analysis, "stratified", regressions.noise_sd).sd
     errors = analysis.steady_primary("stratified").influence * sd[:, None]
-    by_arm = analysis.trial.by_stratum((errors**2).sum(axis=2)).reshape(size, 2, size).sum(axis=-1)
+    by_arm = analysis.trial.by_stratum((errors**2).sum(axis=2)).reshape(size, 2, -1).sum(axis=-1)
     share, gain = by_arm[:, 0] / by_arm.sum(axis=1), np.maximum(1 - width**2, 0)
-    counts, effective = study.counts, external(effective_size(patients, weights))
+    counts, weighted = study.counts, external(weights)
+    effective = (weighted**2 / np.maximum(external(weights**2), 1e-300)).sum(axis=0)
     further = counts["control"] * gain / np.maximum(share - gain, 1e-12)
     table = {
-        "external": counts[list(study.sources)].sum(axis=1),
-        "weighted": external(patients.by_stratum(weights)),
+        "external": counts[list(study.sources)].sum(axis=1).astype(int),
+        "weighted": weighted.sum(axis=0),
         "effective": effective,
         "borrowed": np.minimum(further, effective),
     }

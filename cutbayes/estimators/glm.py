@@ -193,7 +193,9 @@ class Fit:
     @cached_property
     def eta(self) -> Array:
         offset = self.model.offset + self.patients.offset
-        return self.model.on_rows(self.coefficients[:, None], offset)[:, 0]
+        eta = self.model.on_rows(self.coefficients[:, None], offset)[:, 0]
+        is_own = self.patients.levels and np.any(self.patients.distortion)
+        return eta + self.patients.own_offset[:, None] if is_own else eta
 
     @cached_property
     def moments(self) -> Moments:

@@ -51,9 +51,9 @@ def imputed_study(study: Study, seed: int) -> Study:
         rng, size = np.random.default_rng(child_seed(seed, code)), len(own.group)
         terms = covariate_terms(own.covariates, size, size)
         cell = own.group * len(study.subgroups) + own.subgroup
-        design = np.vstack(
-            [np.unique(cell)[:, None] == cell, terms.values / terms.scale[:, None]]
-        ).T
+        cells = [cell, *(own.group * len(study.subgroups) + f.values for f in own.factors)]
+        indicators = [np.unique(codes)[:, None] == codes for codes in cells]
+        design = np.vstack([*indicators, terms.values / terms.scale[:, None]]).T
         event = (own.outcome > 0) & (own.time <= horizon)
         chance = chance_to_finish(
             design, own.time, event, own.group, rng.standard_exponential(size)
@@ -116,4 +116,6 @@ def combine(imputations: Sequence[Estimates]) -> Estimates:
     own = np.array([part.degrees for part in imputations]).mean(axis=0)
     share = between / (within + between)
     degrees = 1 / np.maximum(share**2 / (count - 1) + (1 - share) ** 2 / own, 1e-12)
-    return Estimates(points.mean(axis=0), np.sqrt(within + between), degrees)
+    cov = np.mean(np.array([part.cov for part in imputations]), axis=0)
+    cov = cov + (1 + 1 / count) * np.cov(points[:, 0, :-1].T)
+    return Estimates(points.mean(axis=0), np.sqrt(within + between), degrees, cov=cov)

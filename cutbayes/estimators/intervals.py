@@ -33,6 +33,7 @@ class Estimates:
     se: Array
     degrees: Array | float = np.inf
     replicates: Array | None = None  # (replicate, batch, subgroup + 1)
+    cov: Array | None = None  # of one study's subgroup effects
 
     def half_width(self, ci_prob: float) -> Array:
         """A t interval's, or half the distance between the bootstrap's quantiles."""
@@ -209,7 +210,9 @@ def _with_errors(
     rows = (errors, _average(errors, patients.prevalence))
     parts = [_spread(part, patients, skew) for part in rows]
     se, degrees = (np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
-    return Estimates(point, se, degrees if method.interval == "sandwich" else np.inf)
+    flat = errors[0].reshape(errors.shape[1], -1)
+    cov = flat @ flat.T if len(errors) == 1 else None
+    return Estimates(point, se, degrees if method.interval == "sandwich" else np.inf, cov=cov)
 
 
 def _spread(errors: Array, patients: Patients, skew: Array | float) -> tuple[Array, Array]:
@@ -219,8 +222,12 @@ def _spread(errors: Array, patients: Patients, skew: Array | float) -> tuple[Arr
     a t statistic, a skewness g of the estimate costs a 95% interval as much as adding 0.9 g² to the
     inverse of its degrees of freedom. One outlier can overstate g, so that term is capped.
     """
-    variances = patients.by_stratum(over_periods(errors**2))
+    squares = over_periods(errors**2)
+    variances = patients.by_stratum(squares)
     total = variances.sum(axis=-1)
+    if patients.levels:  # a small level hides in its stratum, but shows as a few large errors
+        degrees = 3 * total**2 / np.maximum(np.vecdot(squares, squares), 1e-300) - 2
+        return np.sqrt(total), np.clip(degrees, 2, squares.shape[-1])
     share = variances / np.where(total > 0, total, 1)[..., None]
     sizes = patients.by_stratum(np.ones((1, errors.shape[-1])))[:, None]
     inverse = (share**2 / np.maximum(sizes - 1, 1)).sum(axis=-1)
@@ -238,7 +245,6 @@ def overall_variance(analysis: Analysis, method: Method) -> Array:
 
 def cut_interval(point: Array, cov: Array, overall: Array, prevalence: Array) -> Estimates:
     """The paper's cut interval: V_cut around the harmonized estimate."""
-    variances = np.diagonal(cut_covariance(cov, overall, prevalence), 0, 1, 2)
-    return Estimates(
-        point, np.sqrt(np.column_stack([variances, np.broadcast_to(overall, len(cov))]))
-    )
+    cov = cut_covariance(cov, overall, prevalence)
+    variances = np.column_stack([np.diagonal(cov, 0, 1, 2), np.broadcast_to(overall, len(cov))])
+    return Estimates(point, np.sqrt(variances), cov=cov[0])

@@ -88,7 +88,7 @@ def precision_weighted(fit: Fit, noise: Noise) -> Patients:
 
 
 def extreme_strata(patients: Patients) -> tuple[Array, Array]:
-    """Strata with no events, and strata with nothing but events, each (batch, stratum)."""
+    """Cells with no events, and cells with nothing but events, each (batch, cell)."""
     events, total = _event_totals(patients)
     low, high = patients.family.mean_range
     occupied, mean = total > 0, events / np.where(total > 0, total, 1)
@@ -97,7 +97,7 @@ def extreme_strata(patients: Patients) -> tuple[Array, Array]:
 
 def _event_totals(patients: Patients) -> tuple[Array, Array]:
     events, total = (
-        patients.by_stratum(values).sum(axis=1)
+        patients.by_cell(values).sum(axis=1)
         for values in (patients.mass * patients.response, patients.mass)
     )
     return events, np.broadcast_to(total, events.shape)
@@ -118,19 +118,18 @@ def stabilised(patients: Patients) -> Patients:
     if patients.family.linear:
         return patients
     none, every = extreme_strata(patients)
-    last = ended(patients) & ~every[:, None] if patients.family.periods > 1 else False
-    if not ((none | every).any() or np.any(last)):
+    last = ended(patients) if patients.family.periods > 1 else np.zeros(1, bool)
+    if not ((none | every).any() or last.any()):
         return patients
     events, total = _event_totals(patients)
-    own = slice(2 * patients.n_subgroups)
+    own = slice(2 * patients.n_rows)
     typical = (events[:, own].sum(axis=1) / total[:, own].sum(axis=1))[:, None]
     rare = np.maximum(np.where(every, 1 - typical, typical), 1e-9)
-    nudge = ((none * 0.5 - every * 0.5) / (total + 0.5 / rare))[:, None]
-    if np.any(last):
-        nudge = nudge - last * 0.5 / (
-            patients.by_stratum(patients.mass) + 0.5 / (1 - rare[:, None])
-        )
-    return replace(patients, response=patients.response + patients.by_patient(nudge))
+    nudge = patients.from_cells((none * 0.5 - every * 0.5) / (total + 0.5 / rare))[:, None]
+    if last.any():
+        at_risk = patients.by_stratum(patients.mass) + 0.5 / np.maximum(1 - typical[:, None], 1e-9)
+        nudge = np.where(nudge == 0, -patients.by_patient(last * 0.5 / at_risk), nudge)
+    return replace(patients, response=patients.response + np.clip(nudge, -0.5, 0.5))
 
 
 class Residuals(NamedTuple):

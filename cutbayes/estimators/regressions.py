@@ -47,7 +47,7 @@ class Regressions:
     @cached_property
     def distortions(self) -> Distortions:
         patients = self.analysis.patients
-        if not patients.family.linear:
+        if not patients.family.linear or patients.levels:
             return self.analysis.distortions(self.noise_sd)
         if self.analysis.rule is not None:
             patients = as_frequencies(patients, self.weights)

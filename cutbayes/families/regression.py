@@ -1,6 +1,7 @@
 """The part of a family that the generalized linear model needs, on arrays."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,13 @@ class Regression(ABC):
         """Each patient's expected outcome, (..., patient), and its gradient in `eta`."""
         moments = self.moments(eta)
         return moments.mean[..., 0, :], np.broadcast_to(moments.variance, eta.shape)
+
+    def course(self, levels: Array, cell: Array, linear: Array, periods: Array) -> Iterator[Array]:
+        """Each patient's mean, or survival at the end of each of `periods`, (draw, patient).
+
+        `levels` are linear predictors, (draw, cell, period), and `linear` is x'β.
+        """
+        yield self.moments(levels[:, cell, 0] + linear).mean
 
     def noise_terms(self, response: Array, size: Array, mean: Array) -> tuple[Array, Array, Array]:
         """Squared residuals s, and a and b such that E[s] = a + noise · b."""

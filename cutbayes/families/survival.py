@@ -8,7 +8,7 @@ A patient who enters late is at risk from the next period on, which assumes noth
 inside a period.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -167,6 +167,10 @@ class PiecewiseHazard(Regression):
         terms = readout[..., 1:, None] * np.exp(-np.cumsum(hazard, axis=-2))
         later = np.flip(np.cumsum(np.flip(terms, -2), axis=-2), -2)
         return readout[..., :1] + later[..., 0, :], -hazard * later
+
+    def course(self, levels: Array, cell: Array, linear: Array, periods: Array) -> Iterator[Array]:
+        cumulative, risk = np.cumsum(_hazard(levels), axis=-1), _hazard(linear)
+        return (np.exp(-cumulative[..., period][:, cell] * risk) for period in periods)
 
     def draw(self, mean: Array, size: Array, noise: Array, rng: np.random.Generator) -> Array:
         # The risk sets stay as observed.

@@ -34,7 +34,9 @@ def plot_predictive(
             "with ArviZ."
         )
     tails = (1 + probability("ci_prob", ci_prob) * np.array([-1, 1])) / 2
-    total = min(REPLICATES, MOST_REPLICATED // int(fit.counts().to_numpy().sum()))
+    total = min(
+        REPLICATES, MOST_REPLICATED // int(fit.counts().to_numpy().sum() // len(fit.factors))
+    )
     model, posterior = model_and_posterior(fit, analyst, -(-total // fit.config.chains))
     observed = model["observed"].get_value()
     drawn = replicates(model, posterior, fit.config.random_seed)[OUTCOME].reshape(-1, len(observed))
@@ -42,6 +44,7 @@ def plot_predictive(
     assert fit.study is not None
     study, likelihood = fit.study, fit.study.outcome_family.likelihood
     records = study.records.take(np.arange(len(observed)))
+    rows = np.vstack([factor.indicators for factor in study.partitions])[:, : len(observed)]
     names = [f"Trial: {study.arms[0]}", f"Trial: {study.arms[1]}", *study.sources]
     names = names[: records.group.max() + 1]
     labels = [drawing.wrapped(label, 30, 2) for label in study.subgroups]
@@ -55,7 +58,7 @@ def plot_predictive(
         row[0].set_title(drawing.wrapped(name, 50, 2), fontsize=10, loc="left")
         drawing.label_rows(row[0], labels)
         own, replicated = map(likelihood.tally, outcomes)
-        _draw_means(row[0], records.subgroup[members], own, replicated, tails)
+        _draw_means(row[0], rows[:, members], own, replicated, tails)
         if columns == 2:
             _draw_distribution(row[1], *outcomes, tails)
     for ax, label in zip(
@@ -69,11 +72,11 @@ def plot_predictive(
     return list(axes.flat)
 
 
-def _draw_means(ax: Axes, subgroup: Array, observed: Array, drawn: Array, tails: Array) -> None:
-    present = np.unique(subgroup)
-    ends = [np.quantile(drawn[:, subgroup == k].mean(axis=1), tails) for k in present]
+def _draw_means(ax: Axes, rows: Array, observed: Array, drawn: Array, tails: Array) -> None:
+    present = np.flatnonzero(rows.any(axis=1))
+    ends = [np.quantile(drawn[:, rows[k]].mean(axis=1), tails) for k in present]
     ax.hlines(present, *np.transpose(ends), color=drawing.COLOURS[0], alpha=0.35, linewidth=7)
-    ax.plot([observed[subgroup == k].mean() for k in present], present, "o", color="black", ms=4)
+    ax.plot([observed[rows[k]].mean() for k in present], present, "o", color="black", ms=4)
     ax.tick_params(axis="x", labelsize=9, labelbottom=True)
 
 

@@ -5,15 +5,23 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
-from typing import Any, TypedDict
+from itertools import combinations
+from typing import Any, NotRequired, TypedDict
 
+import numpy as np
 import pandas as pd
 
+from cutbayes.arguments import Array, choice
 from cutbayes.configs import Config, StudyConfig
 from cutbayes.errors import CutBayesError, InputError
+from cutbayes.families import Survival
 from cutbayes.labels import OVERALL
+from cutbayes.results.heterogeneity import heterogeneity
+from cutbayes.results.measures import DIFFERENCE
+from cutbayes.results.plan import plan_of
 from cutbayes.results.printing import as_text
 from cutbayes.study.model import Study
+from cutbayes.study.tables import DESCRIPTIVE
 from cutbayes.version import __version__
 
 
@@ -45,10 +53,16 @@ class About(TypedDict):
     notes: list[str]
     left_out: list[list[str | int]]
     fingerprints: dict[str, str]
+    # A fit saved by the first release lacks these.
+    factors: NotRequired[dict[str, list[str]]]  # empty unless it was loaded with factors=
+    labels: NotRequired[dict[str, str]]
+    time_unit: NotRequired[str | None]
+    times: NotRequired[list[float]]  # survival: the limits of the periods
+    arguments: NotRequired[Mapping[str, object] | None]
 
 
 def describe(study: Study) -> About:
-    family = study.outcome_family
+    family, records = study.outcome_family, study.records
     return {
         "family": family.name,
         "estimand": study.estimand,
@@ -65,6 +79,13 @@ def describe(study: Study) -> About:
         "notes": list(study.notes),
         "left_out": [[part.source, part.reason, len(part.rows)] for part in study.removed],
         "fingerprints": dict(study.fingerprints),
+        "factors": {name: list(rows) for name, rows in study.factors.items() if study.as_factors},
+        "labels": dict(study.labels),
+        "time_unit": study.time_unit,
+        "times": family.edges(records.outcome, records.time, records.group).tolist()
+        if isinstance(family, Survival)
+        else [],
+        "arguments": study.arguments,
     }
 
 
@@ -75,7 +96,7 @@ class Result:
     versions: Mapping[str, str]
     study: Study | None
     about: About | None
-    shares: tuple[float, ...]  # the prevalence
+    shares: tuple[float, ...]  # the prevalence, over the number of factors
     tables: Mapping[str, pd.DataFrame]
 
     @property
@@ -85,7 +106,14 @@ class Result:
 
     @property
     def prevalence(self) -> pd.Series:
-        return pd.Series(self.shares, self._rows[:-1], name="prevalence")
+        return pd.Series(self.shares, self._rows[:-1], name="prevalence") * len(self.factors)
+
+    @property
+    def factors(self) -> dict[str, tuple[str, ...]]:
+        """Each factor's rows. Crossed columns count as one factor."""
+        if self.about and (factors := self.about.get("factors")):
+            return {name: tuple(rows) for name, rows in factors.items()}
+        return {(self.about and self.about.get("grouped_by")) or "subgroup": self.subgroups}
 
     @property
     def effect_label(self) -> str:
@@ -104,8 +132,49 @@ class Result:
         """The names that `summary` takes. The first is the main analysis."""
         raise NotImplementedError
 
-    def summary(self, analysis: str = "", *, ci_prob: float = 0.95) -> pd.DataFrame:
+    def summary(
+        self, analysis: str = "", *, ci_prob: float = 0.95, measure: str = DIFFERENCE
+    ) -> pd.DataFrame:
         raise NotImplementedError
+
+    def heterogeneity(
+        self, analysis: str | None = None, *, measure: str = DIFFERENCE
+    ) -> pd.DataFrame:
+        """For each factor, a Wald test that its levels share one effect.
+
+        Beside the `p_value` is the prevalence-weighted `sd` of the estimated effects. Ratios are
+        compared as logs, and equal ratios can have unequal differences. Shrinkage makes the test
+        conservative.
+        """
+        analysis = choice("analysis", analysis or self.analyses[0], self.analyses)
+        return heterogeneity(self.factors, self.prevalence, *self._moments(analysis, measure))
+
+    def _moments(self, analysis: str, measure: str) -> tuple[Array, Array, Array]:
+        """The subgroups' effects, their covariance, and their degrees of freedom."""
+        raise NotImplementedError
+
+    @property
+    def _pairs(self) -> tuple[pd.Index, Array]:
+        """The contrasts within each factor, and their weights on the rows."""
+        pairs = [pair for rows in self.factors.values() for pair in combinations(rows, 2)]
+        rows = np.array(self.subgroups)
+        weights = np.reshape([1.0 * (rows == a) - (rows == b) for a, b in pairs], (-1, len(rows)))
+        return pd.Index([f"{a} - {b}" for a, b in pairs], name="contrast"), weights
+
+    def observed(self) -> pd.DataFrame:
+        """`n` and the outcomes by subgroup, source and arm. Survival events count to the horizon."""
+        return self._table("observed")
+
+    def baseline(self) -> pd.DataFrame:
+        """`n`, `mean` and `sd` of each factor and covariate, by source and arm.
+
+        A category's `mean` is its share.
+        """
+        return self._table("baseline")
+
+    def plan(self) -> str:
+        """The text of a plan that repeats this result, seed included. See `run_plan`."""
+        return plan_of(self.config, self.about)
 
     def checks(self) -> pd.DataFrame:
         """Each check's `value`, `status` ("ok", "warn", "fail" or "not_run") and `message`."""
@@ -149,6 +218,10 @@ class Result:
 
     def _table(self, name: str) -> pd.DataFrame:
         if name not in self.tables:
+            if self.study and name in DESCRIPTIVE:
+                return DESCRIPTIVE[name](self.study)
+            if self.about and not self.about["sources"]:
+                raise CutBayesError(f"{name}() concerns external controls, and there are none.")
             raise CutBayesError(
                 f"{name}() needs the patients. Pass study= when making this result."
             )
@@ -183,7 +256,9 @@ def require_result(result: object) -> Result:
     return result
 
 
-def interval_table(result: Result, analysis: str | None, ci_prob: float) -> pd.DataFrame:
+def interval_table(
+    result: Result, analysis: str | None, ci_prob: float, measure: str = DIFFERENCE
+) -> pd.DataFrame:
     """`estimate`, `lower` and `upper` from a fit or an estimate; by default its main analysis."""
-    table = result.summary(analysis or result.analyses[0], ci_prob=ci_prob)
+    table = result.summary(analysis or result.analyses[0], ci_prob=ci_prob, measure=measure)
     return table.rename(columns={"mean": "estimate"})[["estimate", "lower", "upper"]]

@@ -3,21 +3,21 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import combinations
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cutbayes.arguments import Array, choice
+from cutbayes.arguments import Array, choice, probability
 from cutbayes.compat import InferenceData
 from cutbayes.configs import CutConfig
 from cutbayes.cut.closed_form import closed_form_moments
 from cutbayes.cut.matching import plug_in, regression_step
 from cutbayes.cut.precision import cut_mean_error, mean_error
-from cutbayes.errors import CutBayesError
+from cutbayes.errors import CutBayesError, InputError, listing, warn
 from cutbayes.files import PathLike
 from cutbayes.results.base import Result
+from cutbayes.results.measures import DIFFERENCE, MEASURES, measure_for
 from cutbayes.results.summaries import COLUMNS, checked_options, summarize
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ class CutFit(Result):
     idata: InferenceData
     analyst1: InferenceData
     analyst2: InferenceData
-    draws: Mapping[str, Array]  # (chain, draw, ...) of cut, analyst1, analyst2 and trial_only
+    draws: Mapping[str, Array]  # (chain, draw, ...), named as in docs/stored-format.md
     # The variables that are not saved, by attribute.
     per_patient: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     models: "ModelPair | None" = None  # the user's own, for sweeps and predictive checks
@@ -76,7 +76,8 @@ class CutFit(Result):
         *,
         ci_prob: float = 0.95,
         ci_kind: str = "eti",
-        threshold: float = 0,
+        threshold: float | None = None,
+        measure: str = DIFFERENCE,
     ) -> pd.DataFrame:
         """One row per subgroup, then "Overall".
 
@@ -89,7 +90,10 @@ class CutFit(Result):
         ci_kind : {"eti", "hdi"}
             Equal-tailed, or the shortest interval.
         threshold : float
-            `prob_above` is the probability that the effect exceeds it.
+            `prob_above` is the probability that the effect exceeds it: by default 0, or 1 for a ratio.
+        measure : {"difference", "control", "treated", "ratio", "odds_ratio", "hazard_ratio"}
+            "control" and "treated" are each arm's expected outcome, and the hazard ratio is the
+            average one up to the horizon. All but the difference need a shift for each source.
 
         Returns
         -------
@@ -97,14 +101,17 @@ class CutFit(Result):
             `mean`, `sd`, `lower`, `upper`, `prob_above`, and the Monte Carlo errors `mcse_mean`,
             `mcse_lower` and `mcse_upper`.
         """
-        options = checked_options(ci_prob, ci_kind, threshold)
+        null = measure_for(measure, self.config, self.about, analysis).null
+        options = checked_options(ci_prob, ci_kind, null if threshold is None else threshold)
+        if measure != DIFFERENCE:
+            return self._of_measure(analysis, measure, options)
         rows = self._summaries(analysis, np.eye(len(self.subgroups)), options)
         analyst1 = self.draws["analyst1"]
         if analysis == "cut":
             overall = summarize(analyst1, mean_error, *options)
         elif analysis == "plug_in":
             value, error = analyst1.mean(), mean_error(analyst1)
-            overall = [value, 0.0, value, value, float(value > threshold), error, error, error]
+            overall = [value, 0.0, value, value, float(value > options[2]), error, error, error]
         else:
             overall = summarize(self.draws[analysis] @ np.array(self.shares), mean_error, *options)
         return pd.DataFrame([*rows, overall], self._rows, list(COLUMNS))
@@ -117,31 +124,82 @@ class CutFit(Result):
         ci_kind: str = "eti",
         threshold: float = 0,
     ) -> pd.DataFrame:
-        """`summary` for the difference between each pair of subgroups, labelled "A - B"."""
-        pairs, unit = list(combinations(range(len(self.subgroups)), 2)), np.eye(len(self.subgroups))
-        weights = np.array([unit[a] - unit[b] for a, b in pairs]).reshape(-1, len(unit))
+        """`summary` for the difference between each pair of a factor's levels, labelled "A - B"."""
+        labels, weights = self._pairs
         rows = self._summaries(analysis, weights, checked_options(ci_prob, ci_kind, threshold))
-        labels = [f"{self.subgroups[a]} - {self.subgroups[b]}" for a, b in pairs]
-        return pd.DataFrame(rows, pd.Index(labels, name="contrast"), list(COLUMNS), dtype=float)
+        return pd.DataFrame(rows, labels, list(COLUMNS), dtype=float)
+
+    def curves(self, analysis: str = "cut", *, ci_prob: float = 0.95) -> pd.DataFrame:
+        """Each arm's standardized survival: `mean`, `lower` and `upper` by subgroup, arm and time.
+
+        The times are the limits of the model's periods, and the bands are pointwise.
+        """
+        needs = measure_for("hazard_ratio", self.config, self.about, analysis).needs
+        curves = np.concatenate(self._derived(analysis, needs))
+        tails = (1 + probability("ci_prob", ci_prob) * np.array([-1, 1])) / 2
+        columns = np.array([curves.mean(axis=0), *np.quantile(curves, tails, axis=0)])
+        columns = np.insert(columns, 0, 1.0, axis=-1).reshape(3, -1)
+        assert self.about is not None
+        levels = [self._rows, ["control", "treated"], self.about["times"]]
+        index = pd.MultiIndex.from_product(levels, names=["subgroup", "arm", "time"])
+        return pd.DataFrame(columns.T, index, ["mean", "lower", "upper"])
+
+    def _derived(self, analysis: str, name: str) -> Array:
+        """(chain, draw, row, ...), with the overall row last. The cut's is the trial's own."""
+        key = f"{choice('analysis', analysis, self.analyses)}_{name}"
+        if key not in self.draws or f"analyst1_{name}" not in self.draws:
+            raise InputError("The first release did not save each arm's outcome. Fit it again.")
+        overall = np.einsum("r,cdr...->cd...", self.shares, self.draws[key])[:, :, None]
+        overall = self.draws[f"analyst1_{name}"] if analysis == "cut" else overall
+        return np.concatenate([self.draws[key], overall], axis=2)
+
+    def _of_measure(
+        self, analysis: str, name: str, options: tuple[float, str, float]
+    ) -> pd.DataFrame:
+        measure = MEASURES[name]
+        *rows, overall = np.moveaxis(measure.of(self._derived(analysis, measure.needs)), -1, 0)
+        summaries = [summarize(row, self._error(analysis), *options) for row in rows]
+        table = pd.DataFrame(
+            [*summaries, summarize(overall, mean_error, *options)], self._rows, list(COLUMNS)
+        )
+        if len(wild := table.index[measure.is_ratio & (table["mcse_mean"] > table["mean"] / 10)]):
+            warn(
+                f"A few draws decide the mean {name} in {listing(wild)}, where an arm has almost no "
+                "events. Report its interval alone, or use shrinkage or measure='difference'."
+            )
+        return table
+
+    def _moments(self, analysis: str, measure: str) -> tuple[Array, Array, Array]:
+        own = measure_for(measure, self.config, self.about, analysis)
+        if measure == DIFFERENCE:
+            draws = self._effects(analysis)
+        else:
+            draws = own.scaled(own.of(self._derived(analysis, own.needs)))[..., :-1]
+        draws = np.concatenate(draws)
+        return draws.mean(axis=0), np.atleast_2d(np.cov(draws.T)), np.full(len(draws.T), np.inf)
+
+    def _effects(self, analysis: str) -> Array:
+        if choice("analysis", analysis, self.analyses) != "plug_in":
+            return self.draws[analysis]
+        return plug_in(self.draws["cut"], self.draws["analyst1"].mean(), np.array(self.shares))
+
+    def _error(self, analysis: str) -> Callable[[Array], float]:
+        if analysis != "cut":
+            return mean_error
+        averages = self.draws["cut"] @ np.array(self.shares)
+        return partial(cut_mean_error, averages=averages, analyst1=self.draws["analyst1"])
 
     def _summaries(
         self, analysis: str, weights: Array, options: tuple[float, str, float]
     ) -> list[list[float]]:
-        choice("analysis", analysis, self.analyses)
-        cut, analyst1, prevalence = (
-            self.draws["cut"],
-            self.draws["analyst1"],
-            np.array(self.shares),
+        draws, error, shared = (
+            self._effects(analysis),
+            self._error(analysis),
+            np.zeros(len(weights)),
         )
-        error: Callable[[Array], float] = mean_error
-        shared = np.zeros(len(weights))
         if analysis == "plug_in":
-            draws = plug_in(cut, analyst1.mean(), prevalence)
-            shared = np.abs(weights @ regression_step(cut, prevalence)) * mean_error(analyst1)
-        else:
-            draws = self.draws[analysis]
-        if analysis == "cut":
-            error = partial(cut_mean_error, averages=cut @ prevalence, analyst1=analyst1)
+            step = regression_step(self.draws["cut"], np.array(self.shares))
+            shared = np.abs(weights @ step) * mean_error(self.draws["analyst1"])
         return [
             summarize(draws @ row, error, *options, extra)
             for row, extra in zip(weights, shared, strict=True)

@@ -36,7 +36,7 @@ def save(fit: CutFit, path: PathLike) -> None:
             groups[f"{field}/{name}"] = _without(group, private)
     for name, draws in fit.draws.items():
         groups[f"draws/{name}"] = xr.Dataset(
-            {"values": (("chain", "draw", "subgroup")[: draws.ndim], draws)}
+            {"values": (("chain", "draw", "subgroup", "arm", "period")[: draws.ndim], draws)}
         )
     metadata = {
         "kind": fit.config.kind,

@@ -61,7 +61,7 @@ def borrowing_path(
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Refit with `power_prior` from 0, the trial alone, to 1, full borrowing."""
-    _, config = require_fit(fit, "borrowing_path")
+    _, config = require_fit(fit, "borrowing_path", external=True)
     coords = {"power_prior": numbers_in("powers", powers, number, 0, 1)}
 
     def at(power: float) -> Result:
@@ -101,6 +101,11 @@ def prevalence_uncertainty(
     The result also holds each sample's `prevalence`.
     """
     study, config = require_fit(fit, "prevalence_uncertainty")
+    if study.records.factors:
+        raise InputError(
+            "prevalence_uncertainty varies the subgroups' shares, which for overlapping factors "
+            "would have to move together. Use it with one factor at a time."
+        )
     if config.primary != "stratified":
         raise InputError(
             "prevalence_uncertainty needs primary='stratified', so that Analyst 1 follows π."
@@ -134,7 +139,7 @@ def leave_one_source_out(
     fit: Result, *, ci_prob: float = 0.95, threshold: float = 0, progressbar: bool = True
 ) -> xr.Dataset:
     """Refit without each external source in turn. "(none)" is the fit itself."""
-    study, _ = require_fit(fit, "leave_one_source_out")
+    study, _ = require_fit(fit, "leave_one_source_out", external=True)
 
     def at(name: str) -> Result:
         if name == NOTHING:

@@ -52,7 +52,7 @@ def repeat(
         return refit(result, study, replace(result.config, **changes), data_checks, reuse)
 
 
-def require_fit(result: object, name: str) -> tuple[Study, FitConfig]:
+def require_fit(result: object, name: str, external: bool = False) -> tuple[Study, FitConfig]:
     """The study and the configuration of a result of `fit`."""
     if not isinstance(result, Result) or not isinstance(result.config, FitConfig):
         raise InputError(
@@ -62,6 +62,8 @@ def require_fit(result: object, name: str) -> tuple[Study, FitConfig]:
         raise InputError(
             f"{name} refits, so it needs the patients: use load_fit(path, study=study)."
         )
+    if external and not result.study.sources:
+        raise InputError(f"{name} concerns external controls, and this study has none.")
     return result.study, result.config
 
 

@@ -53,8 +53,9 @@ def tipping_point(
     config = require_result(result).config
     if not (isinstance(config, StudyConfig) and has_tipping_points(result)):
         raise InputError(
-            "tipping_point varies distortion=, so it needs fit or estimate, with the built-in "
-            "model and censoring='model'. For your own models, use sensitivity.sweep."
+            "tipping_point varies distortion=, so it needs fit or estimate, with external "
+            "controls, the built-in model and censoring='model'. "
+            "For your own models, use sensitivity.sweep."
         )
     if refit and not isinstance(result, Estimate):
         require_fit(result, "tipping_point")
@@ -157,7 +158,9 @@ def _secant(first: Sequence[float], second: Sequence[float]) -> float:
 def _observed(result: Result, label: str, known: float) -> tuple[float, float]:
     """This subgroup's distortion minus the others', pooled over sources by precision."""
     differences = []
-    for _, source in result.distortions().dropna().groupby("source"):
+    table = result.distortions().dropna()
+    factor = next(rows for rows in result.factors.values() if label in rows)
+    for _, source in table[table.index.isin(factor, "subgroup")].groupby("source"):
         own = source.index.get_level_values("subgroup") == label
         if own.any() and not own.all():
             mine, others = _pooled(source[own]), _pooled(source[~own])

@@ -71,7 +71,12 @@ def resample_trials(
         external patients keep their covariates and follow-up, and their outcomes are drawn from the
         control arm's regression plus one shift a source, so the method's assumption holds.
     """
-    counts, family = require_study(study).counts.sum(), study.outcome_family
+    if require_study(study).records.factors or not study.sources:
+        raise InputError(
+            "resample_trials adds an effect to each subgroup and resamples the sources, so it "
+            "needs external controls, and subgroups that do not overlap: one factor, or subgroup=."
+        )
+    counts, family = study.counts.sum(), study.outcome_family
     external = (
         n_external if isinstance(n_external, Mapping) else dict.fromkeys(study.sources, n_external)
     )

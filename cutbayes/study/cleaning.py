@@ -51,7 +51,9 @@ def remove_incomplete(
         needs[text_of(roles.entry)] = "entry"
     columns = {name: table.column(name, role) for name, role in needs.items()}
     absent = {
-        name: missing_values(columns[name], words=name in numeric or name not in _baseline(roles))
+        name: missing_values(
+            columns[name], words=name in (*numeric, *roles.cuts) or name not in _baseline(roles)
+        )
         for name in needs
     }
     removed = np.zeros(len(table.rows), dtype=bool)

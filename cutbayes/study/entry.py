@@ -45,7 +45,8 @@ def read_entry(
 
 def require_risk_sets(study: Study) -> None:
     """A hazard is unknown where nobody is at risk, and so is survival from then on."""
-    records, size = study.records, len(study.subgroups)
+    records, cells = study.records, ("all",) if study.records.factors else study.subgroups
+    size = len(cells)
     if records.entry is None:
         return
     arrays = (records.outcome, records.time, records.group, records.entry)
@@ -57,7 +58,7 @@ def require_risk_sets(study: Study) -> None:
             raise InputError(
                 f"For a time before its last entry, nobody is at risk in arm "
                 f"{listing([study.arms[code // size]])} of subgroup "
-                f"{listing([study.subgroups[code % size]])}, so its survival from time 0 is "
+                f"{listing([cells[code % size]])}, so its survival from time 0 is "
                 "unknown. Count time from randomization, or from a landmark that every cell has "
                 "patients at."
             )

@@ -1,4 +1,4 @@
-"""Subgroups and covariates: the trial defines them, and external sources are matched to it."""
+"""Covariates: the trial defines them, and external sources are matched to it."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -9,61 +9,13 @@ from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing, warn
 from cutbayes.io.dates import clock_kind, dates, days_between
 from cutbayes.io.levels import MISSING, level_names, levels, match_levels
-from cutbayes.io.table import Column, Table, key_of
+from cutbayes.io.table import Column, key_of
 from cutbayes.io.values import holds_numbers, is_number, missing_values, numbers
-from cutbayes.labels import distinct_labels
-from cutbayes.study.limits import MAX_COVARIATE_TERMS, MAX_LEVELS, MAX_SUBGROUPS
+from cutbayes.study.limits import MAX_COVARIATE_TERMS, MAX_LEVELS
 from cutbayes.study.model import Covariate
 
 # Whole numbers that take more values than this are a measurement, even if stored as text.
 MOST_TEXT_CODES = 20
-
-
-class Subgroups:
-    """The combinations of the subgroup columns that occur in the trial."""
-
-    def __init__(self, trial: Table, names: Sequence[str]) -> None:
-        self._names = names
-        self._columns = [trial.column(name, "subgroup") for name in names]
-        for column in self._columns:
-            _refuse_continuous(column)
-        codes, self._levels = zip(*map(levels, self._columns), strict=True)
-        cells, index = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
-        if len(cells) > MAX_SUBGROUPS:
-            raise InputError(
-                f"Crossing {listing(names)} makes {len(cells)} subgroups, and the limit is "
-                f"{MAX_SUBGROUPS}. Use fewer columns or coarser categories."
-            )
-        self._position = {tuple(cell): k for k, cell in enumerate(cells.tolist())}
-        self.of_trial: Array = index.ravel()
-        self.labels = distinct_labels(
-            tuple(names[code] for names, code in zip(self._levels, cell, strict=True))
-            for cell in cells
-        )
-
-    def match(self, table: Table) -> tuple[Array, str]:
-        """Each external patient's subgroup or −1, and a description of the unmatched values."""
-        codes, strays = [], []
-        for name, known, own in zip(self._names, self._levels, self._columns, strict=True):
-            column = table.column(name, "subgroup")
-            codes.append(match_levels(column, known, own))
-            if (unknown := codes[-1] < 0).any():
-                strays.append(f"{name} is {column.shown(unknown)}, not {listing(known)}")
-        position = np.full(len(table.rows), -1)
-        for cell, k in self._position.items():
-            members = [own == code for own, code in zip(codes, cell, strict=True)]
-            position[np.logical_and.reduce(members)] = k
-        return position, "; ".join(strays) or "a combination absent from the trial"
-
-
-def _refuse_continuous(column: Column) -> None:
-    values = column.distinct[1]
-    if len(values) > MAX_SUBGROUPS or len(values) > max(len(column.rows) / 2, 4):
-        raise InputError(
-            f"{column.place} has {len(values):,} different values among {len(column.rows):,} "
-            "patients, so it looks like a continuous measurement or an identifier, not a subgroup. "
-            f"Group it into a few categories (at most {MAX_SUBGROUPS}), or use it as a covariate."
-        )
 
 
 def is_numeric(column: Column) -> bool:
@@ -99,7 +51,7 @@ def numeric_covariate(
     missing = np.concatenate(absent)
     values = np.full(len(missing), parts[0].mean() if np.ptp(parts[0]) else parts[0][0])
     values[~missing] = np.concatenate(parts)
-    return Covariate(name, values), missing
+    return Covariate(name, values, known=~missing if missing.any() else None), missing
 
 
 def _known(column: Column, absent: Array) -> Column:
@@ -168,7 +120,7 @@ def check_identifiable(terms: Array, names: Sequence[str], stratum: Array) -> No
         rest = rest - (basis @ rest) @ basis
         if np.linalg.norm(rest) <= 1e-7 * np.linalg.norm(term):
             raise InputError(
-                f"In the trial, the covariate {name!r} is determined by the subgroup, the arm and "
-                "the covariates before it, so its effect cannot be estimated. Remove it."
+                f"In the trial, {name} is determined by the subgroup, the arm and the columns "
+                "before it, so its effect cannot be estimated. Remove it."
             )
         basis = np.vstack([basis, rest / np.linalg.norm(rest)])

@@ -1,8 +1,10 @@
 """`missing="keep"`: indicators that stand in for missing covariates."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 
 import numpy as np
+from scipy.linalg import orth
 
 from cutbayes.arguments import Array
 from cutbayes.errors import listing, warn
@@ -18,6 +20,8 @@ def indicators(
     source. One coefficient for them all would leave a bias that harmonization cannot remove.
     """
     names = [name for name, rows in absent.items() if rows.any()]
+    if records.factors:
+        return _by_factor(records, {name: absent[name] for name in names}, sources)
     cell = records.source * len(subgroups) + records.subgroup
     labels = [f"{source}, {subgroup}" for source in sources for subgroup in subgroups]
     codes = {name: np.where(absent[name], cell + 1, 0) for name in names}
@@ -43,6 +47,32 @@ def indicators(
             "are not adjusted for it, which can bias that subgroup. Consider leaving it out."
         )
     return tuple(Gaps(f"{name} missing", codes[name], ("no", *labels), name) for name in names)
+
+
+def _by_factor(
+    records: Records, absent: Mapping[str, Array], sources: Sequence[str]
+) -> tuple[Gaps, ...]:
+    """The same for each level of each factor, where that adds to the source's other terms."""
+    arms = records.group == np.arange(2 + len(sources))[:, None]
+    levels = np.vstack([factor.indicators for factor in records.factors])
+    design, found = np.vstack([arms, levels, levels & arms[1]]), []
+    bases = [
+        orth(design[:, records.source == code].T.astype(float)) for code in range(len(sources))
+    ]
+    for (name, rows), factor in product(absent.items(), records.factors):
+        cells = list(product(sources, factor.levels or ()))
+        codes = rows * (1 + records.source * len(factor.levels or ()) + factor.values)
+        for code in np.unique(codes[rows]):
+            source = sources.index(cells[code - 1][0])
+            term = codes[records.source == source] == code
+            rest = term - bases[source] @ (term @ bases[source])
+            if (length := np.linalg.norm(rest)) > 1e-6:
+                bases[source] = np.column_stack([bases[source], rest / length])
+            else:
+                codes[codes == code] = 0
+        labels = (f"{source}, {factor.name}: {level}" for source, level in cells)
+        found.append(Gaps(f"{name} missing, by {factor.name}", codes, ("no", *labels), name))
+    return tuple(found)
 
 
 def _adds_to(design: Array, term: Array) -> bool:

@@ -14,16 +14,18 @@ from cutbayes.families import FAMILIES, Family
 from cutbayes.io.readers import Data
 from cutbayes.io.table import Table, as_values, text_of
 from cutbayes.io.values import decimal_marks
-from cutbayes.labels import label_of
 from cutbayes.study import arms, cleaning, gaps, identifiers, plausibility, times, units, validation
+from cutbayes.study.arguments import recorded
 from cutbayes.study.codes import check_names
 from cutbayes.study.entry import entry_column, read_entry
-from cutbayes.study.factors import Subgroups, categorical_covariate, is_numeric, numeric_covariate
+from cutbayes.study.factors import categorical_covariate, is_numeric, numeric_covariate
+from cutbayes.study.grouping import Cuts, Subgroups, checked_cuts, partitions, row_labels
 from cutbayes.study.model import TRIAL, Covariate, Lost, Records, Study
 from cutbayes.study.outcomes import read_outcome
 from cutbayes.study.roles import Roles
 from cutbayes.study.source import Sieve, Source, as_source, open_source
 from cutbayes.study.splines import knots_of
+from cutbayes.study.wording import resolved_labels
 
 Input: TypeAlias = Data | Source
 Names = str | Sequence[str]
@@ -31,13 +33,15 @@ Names = str | Sequence[str]
 
 def load_study(
     trial: Input,
-    external: Input | Mapping[str, Input],
+    external: Input | Mapping[str, Input] | None = None,
     *,
     outcome: str,
     family: str,
     arm: str,
     control: object,
-    subgroup: Names,
+    subgroup: Names | None = None,
+    factors: Names | None = None,
+    cuts: Cuts | None = None,
     treated: object = None,
     covariates: Names = (),
     categorical: Names = (),
@@ -52,6 +56,8 @@ def load_study(
     prevalence: Mapping[str, float] | None = None,
     id: str | None = None,
     missing: str = "error",
+    labels: Mapping[str, str] | None = None,
+    time_unit: str | None = None,
 ) -> Study:
     """Read a randomized trial and its external controls.
 
@@ -59,7 +65,7 @@ def load_study(
     ----------
     trial : path, DataFrame or Source
     external : path, DataFrame or Source, or a dict of them by name
-        If a source has the arm column, only its control rows are used.
+        If a source has the arm column, only its control rows are used. None is the trial alone.
     outcome, arm : str
         Column names. For survival, `outcome` is the status column.
     family : {"continuous", "binary", "count", "survival"}
@@ -67,6 +73,10 @@ def load_study(
         Arm labels. The control is never guessed. `treated` is needed with more than two arms.
     subgroup : str or list of str
         One column, or several to cross.
+    factors : list of str
+        In place of `subgroup`: columns whose levels are overlapping subgroups, such as "sex: F".
+    cuts : dict, optional
+        ``{"age": [50, 65]}`` groups a numeric subgroup or factor. As a covariate it stays a number.
     covariates, categorical : list of str
         Baseline columns, and those among them whose numbers are category codes.
     splines : list of str
@@ -95,12 +105,21 @@ def load_study(
         What to do with a patient who lacks a value that the analysis uses. "keep" keeps everyone
         who has an arm and an outcome: a missing covariate takes the trial's mean and an indicator
         per subgroup and source, and a missing subgroup is "Missing".
+    labels : dict, optional
+        Words for plots and reports, by column, source or "column: value".
+    time_unit : str, optional
+        The same for time, such as "years".
 
     Returns
     -------
     Study
         Print it to see the counts, and every row that was left out.
     """
+    options = {name: value for name, value in locals().items() if name not in ("trial", "external")}
+    if subgroup is not None and factors is not None:
+        raise InputError(
+            "Give subgroup=, whose columns cross, or factors=, which overlap; not both."
+        )
     outcome_family, time_columns = _family(family, time, exposure, horizon, estimand)
     adjusted, curved = _names(covariates), _names(splines)
     roles = Roles(
@@ -109,7 +128,7 @@ def load_study(
         arm=arm,
         control=control,
         treated=treated,
-        subgroup=_names(subgroup),
+        subgroup=_names(subgroup) + _names(factors),
         covariates=(*adjusted, *(name for name in curved if name not in adjusted)),
         categorical=_names(categorical),
         event=event,
@@ -118,6 +137,8 @@ def load_study(
         missing=choice("missing", missing, ("error", "drop", "keep")),
         splines=curved,
         entry=entry,
+        as_factors=factors is not None,
+        cuts=checked_cuts(cuts),
     )
     sources = _sources(trial, external)
     sieves = {name: open_source(s, name, roles.columns, id) for name, s in sources.items()}
@@ -135,35 +156,48 @@ def load_study(
     if entry is not None and not any(entry_column(s.table, roles) for s in sieves.values()):
         raise InputError(f"entry names {entry!r}, but no source has values in such a column.")
     lost = _remove_incomplete(sieves, sources, roles, numeric, control, treated)
-    subgroups = Subgroups(sieves[TRIAL].table, roles.subgroup)
-    members = [subgroups.of_trial, *(_members(s, subgroups) for s in list(sieves.values())[1:])]
+    groupings = partitions(sieves[TRIAL].table, roles)
+    rows = row_labels(groupings, roles.as_factors)
+    members = [np.array([grouping.of_trial for grouping in groupings.values()])]
+    members += [_members(sieve, groupings) for sieve in list(sieves.values())[1:]]
     tables = {name: sieve.table for name, sieve in sieves.items()}
-    records, absent = _records(tables, sources, roles, numeric, members, treated)
-    indicators = gaps.indicators(records, absent, list(sieves), subgroups.labels)
+    records, absent = _records(
+        tables, sources, roles, numeric, [own[0] for own in members], treated
+    )
+    if len(groupings) > 1:
+        codes = zip(groupings.items(), np.hstack(members), strict=True)
+        overlapping = tuple(Covariate(name, own, each.levels) for (name, each), own in codes)
+        records = replace(records, subgroup=0 * records.subgroup, factors=overlapping)
+    indicators = gaps.indicators(records, absent, list(sieves), rows)
     _check_identifiers(tables, roles, records)
     notes = tuple(_notes(sieves, roles, records, absent))
     records = replace(records, covariates=records.covariates + indicators)
     arm_column = sieves[TRIAL].table.column(arm, "arm")
     study = Study(
         outcome_family=outcome_family,
-        subgroups=subgroups.labels,
+        subgroups=rows,
         sources=tuple(sieves)[1:],
         records=records,
         outcome=text_of(outcome),
-        grouped_by=label_of(roles.subgroup),
+        grouped_by=", ".join(groupings),
         arms=(arms.arm_name(arm_column, control), arms.arm_name(arm_column, treated)),
         higher_is_better=None
         if higher_is_better is None
         else flag("higher_is_better", higher_is_better),
-        target_prevalence=validation.target_prevalence(prevalence, subgroups.labels, records),
+        target_prevalence=validation.target_prevalence(prevalence, rows, records),
         removed=tuple(part for sieve in sieves.values() for part in sieve.left_out),
         notes=notes,
         tables={name: table for name, table in tables.items() if name != TRIAL},
         lost=lost,
+        as_factors=roles.as_factors,
+        time_unit=None if time_unit is None else str(time_unit),
+        arguments=recorded(sources, options),
     )
+    study = replace(study, labels=resolved_labels(labels, study, roles))
     if roles.time:
         units.check_time_units(tables, sources, roles, isinstance(horizon, times.Duration))
-    for name in numeric if outcome_family.outcome_kind == "event" else [outcome, *numeric]:
+    measured = [outcome] * (outcome_family.outcome_kind != "event") + [*numeric, *roles.cuts]
+    for name in dict.fromkeys(measured):
         units.check_units(tables, name)
     validation.validate(study)
     plausibility.look_for_copies(study)
@@ -208,11 +242,13 @@ def _family(
     return family, columns
 
 
-def _sources(trial: Input, external: Input | Mapping[str, Input]) -> dict[str, Source]:
+def _sources(trial: Input, external: Input | Mapping[str, Input] | None) -> dict[str, Source]:
     if isinstance(external, list | tuple):
         raise InputError(
             "Name several external sources in a dict: {'registry': ..., 'phase2': ...}."
         )
+    if external is None:
+        return {TRIAL: as_source(trial)}
     named = external if isinstance(external, Mapping) else {"external": external}
     names = (TRIAL, *validation.source_names(named))
     inputs = [as_source(data) for data in (trial, *named.values())]
@@ -249,17 +285,21 @@ def _remove_incomplete(
     return (*lost, *arms.unjoined(trial, roles, control, treated))
 
 
-def _members(sieve: Sieve, subgroups: Subgroups) -> Array:
-    subgroup, strays = subgroups.match(sieve.table)
-    outside = subgroup < 0
+def _members(sieve: Sieve, groupings: Mapping[str, Subgroups]) -> Array:
+    """(factor, patient), of those who are in a trial subgroup of every factor."""
     advice = " If the labels mean the same, match them with Source(..., recode=)."
-    sieve.remove(outside, f"in no trial subgroup ({strays})", advice)
-    if outside.any() and len(np.unique(subgroup[~outside])) < len(subgroups.labels):
-        warn(
-            f"{sieve.table.name}: {outside.sum()} patients are in no trial subgroup ({strays}), "
-            f"while some subgroups have nobody from this source.{advice}"
-        )
-    return subgroup[~outside]
+    members = np.empty((0, len(sieve.table.rows)), dtype=int)
+    for grouping in groupings.values():
+        subgroup, strays = grouping.match(sieve.table)
+        outside = subgroup < 0
+        sieve.remove(outside, f"in no trial subgroup ({strays})", advice)
+        if outside.any() and len(np.unique(subgroup[~outside])) < len(grouping.levels):
+            warn(
+                f"{sieve.table.name}: {outside.sum()} patients are in no trial subgroup "
+                f"({strays}), while some subgroups have nobody from this source.{advice}"
+            )
+        members = np.vstack([members, subgroup])[:, ~outside]
+    return members
 
 
 def _records(
@@ -344,12 +384,14 @@ def _notes(
 def _check_identifiers(tables: Mapping[str, Table], roles: Roles, records: Records) -> None:
     if roles.id is not None:
         tables[TRIAL].column(roles.id, "id")
-    values = [records.subgroup, records.outcome, *(c.values for c in records.covariates)]
+    columns = (*records.factors, *records.covariates)
+    values = [records.subgroup, records.outcome, *(c.values for c in columns)]
+    subgroup = records.factors[0].values if records.factors else records.subgroup
     ids, signatures, start = {}, {}, 0
     for name, table in tables.items():
         rows = slice(start, start := start + len(table.rows))
         column = None if roles.id is None else table.find(roles.id)
-        stratum = 2 * records.subgroup[rows] + records.group[rows] if name == TRIAL else None
+        stratum = 2 * subgroup[rows] + records.group[rows] if name == TRIAL else None
         found = (
             identifiers.identifiers(column)
             if column

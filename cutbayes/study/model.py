@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -27,9 +27,19 @@ class Covariate:
     values: Array
     levels: tuple[str, ...] | None = None
     knots: tuple[float, ...] = field(default=(), kw_only=True)
+    known: Array | None = field(default=None, kw_only=True)  # if some numbers were filled in
 
     def __post_init__(self) -> None:
         self.values.flags.writeable = False
+
+    def take(self, index: Array) -> Self:
+        known = None if self.known is None else self.known[index]
+        return replace(self, values=self.values[index], known=known)
+
+    @property
+    def indicators(self) -> Array:
+        """(level, patient)."""
+        return np.arange(len(self.levels or ()))[:, None] == self.values
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +60,7 @@ class Records:
     position: Array  # row in the source's table, where a column of weights may be read later
     covariates: tuple[Covariate, ...] = ()
     entry: Array | None = None  # survival: when observation began, if anybody's began after 0
+    factors: tuple[Covariate, ...] = ()  # two or more that overlap; `subgroup` is then all 0
 
     def __post_init__(self) -> None:
         for values in vars(self).values():
@@ -64,9 +75,11 @@ class Records:
     def take(self, index: Array) -> "Records":
         arrays = (self.group, self.subgroup, self.outcome, self.time, self.position)
         group, subgroup, outcome, time, position = (values[index] for values in arrays)
-        covariates = tuple(replace(c, values=c.values[index]) for c in self.covariates)
+        covariates, factors = (
+            tuple(c.take(index) for c in own) for own in (self.covariates, self.factors)
+        )
         entry = None if self.entry is None else self.entry[index]
-        return Records(group, subgroup, outcome, time, position, covariates, entry)
+        return Records(group, subgroup, outcome, time, position, covariates, entry, factors)
 
 
 class Lost(NamedTuple):
@@ -84,12 +97,15 @@ class Study:
     ----------
     family, estimand : str
     subgroups, sources, covariates : tuple of str
+    factors : dict
+        Each factor's rows among `subgroups`. Crossed columns count as one factor.
     prevalence : Series
+        It sums to 1 within each factor.
     counts, left_out : DataFrame
     data, trial, external : DataFrame
         Copies of the cleaned patients, with the columns ``source``, ``arm``, ``subgroup``,
         ``outcome``, ``time`` or ``exposure`` if the family has one, ``entry`` if anybody entered
-        late, and the covariates.
+        late, and the covariates. Overlapping factors have a column each, in place of ``subgroup``.
     """
 
     outcome_family: Family
@@ -105,6 +121,10 @@ class Study:
     notes: tuple[str, ...] = ()
     tables: Mapping[str, Table] = field(default_factory=dict)
     lost: tuple[Lost, ...] = ()
+    as_factors: bool = False
+    labels: Mapping[str, str] = field(default_factory=dict)  # for columns, rows and arms
+    time_unit: str | None = None
+    arguments: Mapping[str, object] | None = None  # of `load_study`, as a plan writes them
 
     @property
     def family(self) -> str:
@@ -118,11 +138,37 @@ class Study:
     def covariates(self) -> tuple[str, ...]:
         return tuple(covariate.name for covariate in self.records.covariates)
 
+    @property
+    def factors(self) -> dict[str, tuple[str, ...]]:
+        if not self.records.factors:
+            return {self.grouped_by or "subgroup": self.subgroups}
+        rows = iter(self.subgroups)
+        return {f.name: tuple(next(rows) for _ in f.levels or ()) for f in self.records.factors}
+
+    @property
+    def partitions(self) -> tuple[Covariate, ...]:
+        """Each patient's level of each factor."""
+        whole = Covariate("subgroup", self.records.subgroup, self.subgroups)
+        return self.records.factors or (whole,)
+
+    def totals(self, values: Array | None = None) -> Array:
+        """(group, row): the number of patients, or the sum of their `values`."""
+        groups, parts = 2 + len(self.sources), []
+        for factor in self.partitions:
+            size = len(factor.levels or ())
+            cell = self.records.group * size + factor.values
+            parts.append(np.bincount(cell, values, groups * size).reshape(groups, size))
+        return np.hstack(parts)
+
     @cached_property
     def _sizes(self) -> Array:
-        shape = (2 + len(self.sources), len(self.subgroups))
-        stratum = self.records.group * shape[1] + self.records.subgroup
-        return np.bincount(stratum, minlength=shape[0] * shape[1]).reshape(shape)
+        return self.totals()
+
+    @property
+    def shares(self) -> Array:
+        """The weights that average all the rows to the overall effect."""
+        sizes = self._sizes[:2]
+        return np.array(self.target_prevalence or sizes.sum(axis=0) / sizes.sum())
 
     @property
     def counts(self) -> pd.DataFrame:
@@ -131,7 +177,7 @@ class Study:
 
     @property
     def prevalence(self) -> pd.Series:
-        shares = self.target_prevalence or self._sizes[:2].sum(axis=0) / self._sizes[:2].sum()
+        shares = self.shares * len(self.factors)
         return pd.Series(shares, pd.Index(self.subgroups, name="subgroup"), name="prevalence")
 
     @property
@@ -148,11 +194,13 @@ class Study:
             "subgroup": labelled(records.subgroup, list(self.subgroups)),
             "outcome": records.outcome,
         }
+        if records.factors:
+            del columns["subgroup"]
         if self.outcome_family.time_argument:
             columns[self.outcome_family.time_argument] = records.time
         if records.entry is not None:
             columns["entry"] = records.entry
-        for covariate in records.covariates:
+        for covariate in (*records.factors, *records.covariates):
             name = f"{covariate.name}_covariate" if covariate.name in columns else covariate.name
             levels = covariate.levels
             columns[name] = labelled(covariate.values, list(levels)) if levels else covariate.values
@@ -172,7 +220,9 @@ class Study:
         records, prints = self.records, {}
         source = records.source
         arrays = [records.group == 1, records.subgroup, records.outcome, records.time]
-        arrays += [c.values for c in records.covariates if not isinstance(c, Gaps)]
+        arrays += [
+            c.values for c in (*records.factors, *records.covariates) if not isinstance(c, Gaps)
+        ]
         gaps = [c.values for c in records.covariates if isinstance(c, Gaps)]
         for code, name in enumerate((TRIAL, *self.sources)):
             start, stop = np.searchsorted(source, [code, code + 1])

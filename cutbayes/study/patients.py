@@ -1,11 +1,13 @@
 """A study, or a batch of studies, as the arrays that the models read."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag, helmert
 
 from cutbayes.arguments import Array
 from cutbayes.families import Family
@@ -15,12 +17,29 @@ from cutbayes.study.splines import bends
 BATCHED = ("stratum", "covariates", "response", "size", "weight", "readout", "prevalence")
 
 
+class Levels(NamedTuple):
+    """Overlapping factors as covariates: first their contrasts, then treatment times those.
+
+    ``membership = prevalence + contrasts · covariates`` is linear, so it survives merging rows. The
+    contrasts are orthonormal, so independent priors on levels are independent on them too.
+    """
+
+    contrasts: Array  # (row, term)
+    prevalence: Array
+    factor: Array  # of each row
+
+    @property
+    def size(self) -> int:
+        return self.contrasts.shape[1]
+
+
 @dataclass(frozen=True, eq=False)
 class Patients:
     """Patients in order of source, trial first. A batch axis of length 1 is shared by all.
 
     A stratum is a subgroup within the control arm, the treated arm or a source, numbered
-    ``group · K + subgroup``.
+    ``group · K + subgroup``. A cell is the same for a row of the results. The two differ only with
+    overlapping `levels`, where K is 1.
     """
 
     family: Family
@@ -32,10 +51,11 @@ class Patients:
     size: Array  # (batch, period, patient)
     weight: Array  # (batch, patient)
     readout: Array  # (batch, arm, any)
-    prevalence: Array  # (batch, subgroup)
-    distortion: Array | float = 0.0  # (subgroup,), a known offset of the external controls
-    gaps: tuple[int, ...] = ()  # the terms that mark a missing value, or a source's own slope
+    prevalence: Array  # (batch, row), summing to 1
+    distortion: Array | float = 0.0  # (row,), a known offset of the external controls
+    gaps: tuple[int, ...] = ()  # the terms that give away a patient's source or arm
     period_shares: Array | None = None  # (source, period), if a source's shift varies over time
+    levels: Levels | None = None
 
     @property
     def n_trial(self) -> int:
@@ -52,6 +72,35 @@ class Patients:
     @property
     def n_terms(self) -> int:
         return self.covariates.shape[1]
+
+    @property
+    def n_rows(self) -> int:
+        return self.prevalence.shape[1]
+
+    @property
+    def n_factors(self) -> int:
+        return int(self.levels.factor[-1]) + 1 if self.levels else 1
+
+    @property
+    def own_terms(self) -> slice:
+        """The covariates proper, after those that stand for overlapping factors."""
+        return slice(2 * self.levels.size if self.levels else 0, self.n_terms)
+
+    @cached_property
+    def membership(self) -> Array:
+        """(batch, row, patient)."""
+        if not (levels := self.levels):
+            return self.stratum[:, None] % self.n_subgroups == np.arange(self.n_rows)[:, None]
+        departure = levels.contrasts @ self.covariates[:, : levels.size]
+        members = levels.prevalence[:, None] + departure
+        return np.where(np.abs(members - members.round()) < 1e-12, members.round(), members)
+
+    def in_arm(self, arm: int) -> Array:
+        """The covariates, had everybody been in that arm."""
+        if not self.levels:
+            return self.covariates
+        contrasts, _, rest = np.split(self.covariates, self.levels.size * np.array([1, 2]), axis=1)
+        return np.concatenate([contrasts, arm * contrasts, rest], axis=1)
 
     @property
     def batch(self) -> int:
@@ -71,8 +120,15 @@ class Patients:
     def offset(self) -> Array:
         """The known part of each stratum's linear predictor."""
         offset = np.zeros((2 + self.n_sources, self.n_subgroups))
-        offset[2:] = self.distortion
+        offset[2:] = 0 if self.levels else self.distortion
         return offset.ravel()
+
+    @property
+    def own_offset(self) -> Array:
+        """With overlapping levels it is each patient's: the sum over their rows."""
+        return (self.stratum > 1) * (
+            np.broadcast_to(self.distortion, self.n_rows) @ self.membership
+        )
 
     @cached_property
     def mass(self) -> Array:
@@ -113,6 +169,22 @@ class Patients:
         index = self.stratum.reshape(len(self.stratum), *[1] * (values.ndim - 2), -1)
         return np.take_along_axis(values, index, axis=-1)
 
+    def by_cell(self, values: Array) -> Array:
+        """Sum (batch, ..., patient) to (batch, ..., cell)."""
+        if not self.levels:
+            return self.by_stratum(values)
+        flat = values.reshape(len(values), math.prod(values.shape[1:-1]), values.shape[-1])
+        groups = (self.stratum[:, None] == group for group in range(self.n_strata))
+        sums = np.concatenate([flat * own @ self.membership.mT for own in groups], axis=-1)
+        return sums.reshape(len(sums), *values.shape[1:-1], -1)
+
+    def from_cells(self, values: Array) -> Array:
+        """For every patient, the sum of (batch, cell) over their cells."""
+        if not self.levels:
+            return self.by_patient(values)
+        by_group = values.reshape(len(values), -1, self.n_rows) @ self.membership
+        return np.take_along_axis(by_group, self.stratum[:, None], axis=1)[:, 0]
+
     def select(self, members: Array) -> "Patients":
         """Some of the batch."""
         arrays = {name: getattr(self, name) for name in BATCHED}
@@ -141,7 +213,8 @@ class Patients:
             trial,
             n_subgroups=1,
             stratum=trial.stratum // self.n_subgroups,
-            covariates=trial.covariates[:, : self.n_terms if primary == "adjusted" else 0],
+            covariates=trial.covariates[:, self.own_terms if primary == "adjusted" else slice(0)],
+            levels=None,
             prevalence=np.ones((1, 1)),
             distortion=0.0,
         )
@@ -186,7 +259,7 @@ def covariate_terms(covariates: Sequence[Covariate], n_trial: int, n_patients: i
 
 def patients_of(study: Study, *, external: bool = True) -> tuple[Patients, Terms]:
     """With ``external=False`` nothing about the external data can reach the result."""
-    records, size = study.records, len(study.subgroups)
+    records, size = study.records, 1 if study.records.factors else len(study.subgroups)
     sizes = np.bincount(records.source).tolist()[: None if external else 1]
     total = sum(sizes)
     terms = covariate_terms(records.covariates, sizes[0], total)
@@ -205,7 +278,23 @@ def patients_of(study: Study, *, external: bool = True) -> tuple[Patients, Terms
         size=rows.size,
         weight=np.ones((1, total)),
         readout=rows.readout,
-        prevalence=study.prevalence.to_numpy()[None],
+        prevalence=study.shares[None],
         gaps=terms.gaps,
     )
-    return patients, terms
+    return (_with_levels(patients, records.factors) if records.factors else patients), terms
+
+
+def _with_levels(patients: Patients, factors: Sequence[Covariate]) -> Patients:
+    codes = [factor.values[: patients.stratum.shape[1]] for factor in factors]
+    sizes = [len(factor.levels or ()) for factor in factors]
+    levels = Levels(
+        block_diag(*(helmert(size).T for size in sizes)),
+        patients.prevalence[0] * len(factors),
+        np.repeat(np.arange(len(sizes)), sizes),
+    )
+    # Looked up, so that not even the trial's round-off depends on how many patients follow.
+    terms = np.vstack([helmert(n)[:, own] for n, own in zip(sizes, codes, strict=True)])
+    terms -= (levels.prevalence @ levels.contrasts)[:, None]
+    covariates = np.vstack([terms, terms * (patients.stratum == 1), patients.covariates[0]])
+    gaps = (*range(levels.size, 2 * levels.size), *(2 * levels.size + g for g in patients.gaps))
+    return replace(patients, covariates=covariates[None], levels=levels, gaps=gaps)

@@ -8,7 +8,7 @@ import numpy as np
 from cutbayes.arguments import Array
 from cutbayes.errors import rounded, warn
 from cutbayes.io.table import Column, Table
-from cutbayes.io.values import missing_values
+from cutbayes.io.values import decimal_marks, missing_values, numbers
 from cutbayes.study.codes import MISSING_CODES, unknown_rows
 from cutbayes.study.model import TRIAL, Gaps, Records, Study
 from cutbayes.study.roles import Roles
@@ -62,7 +62,7 @@ def look_for_copies(study: Study) -> None:
     """Two inputs with the same controls, patient for patient, would count each of them twice."""
     records = study.records
     columns = [records.subgroup, records.outcome, records.time]
-    columns += [covariate.values for covariate in records.covariates]
+    columns += [covariate.values for covariate in (*records.factors, *records.covariates)]
     groups = [(TRIAL, 0), *((name, code) for code, name in enumerate(study.sources, 2))]
     for (first, one), (second, other) in combinations(groups, 2):
         left, right = records.group == one, records.group == other
@@ -79,7 +79,12 @@ def inspect_source(study: Study, name: str, table: Table, roles: Roles, time_sca
     """Look for missing values that were written as codes, and so were read as data."""
     records = study.records
     members = records.source == (TRIAL, *study.sources).index(name)
-    measured, categories = {}, list(roles.subgroup)
+    measured, categories = {}, [name for name in roles.subgroup if name not in roles.cuts]
+    for title in roles.cuts:
+        column = table.column(title, "")
+        known = column.take(~missing_values(column, words=True))
+        if (codes := _outlying_codes(numbers(known, decimal_marks([known])))).any():
+            _report(known, codes, "a measurement, far from all the others")
     if roles.family.outcome_kind != "event":
         measured[roles.outcome] = records.outcome[members]
     for covariate in records.covariates:

@@ -1,5 +1,6 @@
 """The columns and codes that `load_study` was given."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from cutbayes.errors import InputError, listing
@@ -23,10 +24,12 @@ class Roles:
     missing: str
     splines: tuple[str, ...]
     entry: str | None
+    as_factors: bool  # whether the subgroup columns overlap, or cross
+    cuts: Mapping[str, tuple[float, ...]]
 
     def __post_init__(self) -> None:
         if not self.subgroup:
-            raise InputError("subgroup must name at least one column.")
+            raise InputError("Name at least one column in subgroup= or factors=.")
         for name, column in (("outcome", self.outcome), ("arm", self.arm)):
             if not isinstance(column, str | int):
                 raise InputError(f"{name} must name one column, not {column!r}.")
@@ -34,10 +37,12 @@ class Roles:
             raise InputError(f"entry= does not apply to family={self.family.name!r}.")
         if not isinstance(self.entry, str | int | None):
             raise InputError(f"entry must name one column, not {self.entry!r}.")
-        # A start date may also adjust for calendar time.
-        start = self.time[:1] if len(self.time) == 2 else ()
+        if stray := [name for name in self.cuts if name not in self.subgroup]:
+            raise InputError(f"cuts names {listing(stray)}, which is not a subgroup or a factor.")
+        # A start date may also adjust for calendar time, and a cut column for its own value.
+        twice = {*(self.time[:1] if len(self.time) == 2 else ()), *self.cuts}
         keys = [text_of(name) for name in self.columns]
-        repeated = [k for k in keys if keys.count(k) > 1 + (k in start and k in self.covariates)]
+        repeated = [k for k in keys if keys.count(k) > 1 + (k in twice and k in self.covariates)]
         if repeated:
             raise InputError(
                 f"The column {repeated[0]!r} is given twice. A column has one role, and the "

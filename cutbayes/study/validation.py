@@ -1,6 +1,7 @@
 """Checks on a study as a whole, however it was built."""
 
 from collections.abc import Iterable
+from itertools import product
 
 import numpy as np
 
@@ -42,6 +43,11 @@ def target_prevalence(
     """The user's prevalences, or None if they are the trial's own."""
     if prevalence is None:
         return None
+    if records.factors:
+        raise InputError(
+            "prevalence= cannot be used with several factors: their shares alone do not say how "
+            "they overlap in another population. Use subgroup= to cross them."
+        )
     if as_labelled(prevalence) is None:
         raise InputError(f"prevalence must map each subgroup to its share: {listing(labels)}.")
     wanted = shares(by_subgroup("prevalence", prevalence, labels))
@@ -58,7 +64,7 @@ def validate(study: Study) -> Study:
                 "Every subgroup needs both arms: merge it with another by Source(..., recode=), or "
                 "leave it out."
             )
-    records, n_trial = study.records, int(counts[["control", "treated"]].to_numpy().sum())
+    records, n_trial = study.records, int((study.records.group < 2).sum())
     trial = records.take(np.arange(n_trial))
     if problem := study.outcome_family.trial_problem(trial.outcome, trial.time, trial.group == 1):
         raise InputError(f"The trial's outcome {study.outcome!r} cannot be analysed: {problem}.")
@@ -70,9 +76,17 @@ def validate(study: Study) -> Study:
                 "Remove it, and keep the matching external patients with Source(..., where=)."
             )
     terms = covariate_terms(trial.covariates, n_trial, n_trial)
-    stratum = trial.group * len(study.subgroups) + trial.subgroup
+    stratum = trial.group * (trial.subgroup.max() + 1) + trial.subgroup
     measured = np.delete(np.arange(len(terms.names)), np.array(terms.gaps, dtype=int))
-    check_identifiable(terms.values[measured], [terms.names[i] for i in measured], stratum)
+    names, values = [], []
+    for (arm, members), factor in product(enumerate(trial.group == [[0], [1]]), trial.factors):
+        values += list(factor.indicators[1:] * members)
+        where = f"in the arm {study.arms[arm]!r}"
+        names += [
+            f"the level '{factor.name}: {level}' {where}" for level in (factor.levels or ())[1:]
+        ]
+    names += [f"the covariate {terms.names[i]!r}" for i in measured]
+    check_identifiable(np.vstack([*values, terms.values[measured]]), names, stratum)
     for code, name in enumerate(study.sources, 2):
         compare_with_trial(study, name, trial, records.group == code)
     return study

@@ -1,20 +1,24 @@
 """The built-in analysts of one study: their designs, their models, and their draws."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
+from cutbayes.analysts.arms import Arms
 from cutbayes.analysts.borrowing import POOLED
 from cutbayes.analysts.design import Design
 from cutbayes.analysts.merging import sampler_of
 from cutbayes.analysts.model import overall_model, protocol_model, subgroup_model
 from cutbayes.analysts.pooling import with_pooled_cells
 from cutbayes.analysts.priors import Priors
-from cutbayes.arguments import child_seed
+from cutbayes.arguments import Array, child_seed
 from cutbayes.compat import Model
 from cutbayes.configs import FitConfig
+from cutbayes.cut.matching import by_rank
 from cutbayes.cut.runs import Cut
 from cutbayes.estimators.method import Primary
 from cutbayes.estimators.noise import NoiseSd
@@ -29,10 +33,10 @@ from cutbayes.workflow.cutting import ANALYST1, TRIAL_ONLY, sample_cut
 def build_models(
     study: Study,
     *,
-    borrowing: str = FitConfig.borrowing,
+    borrowing: str | None = None,
     weights: str | None = None,
     power_prior: float = FitConfig.power_prior,
-    shrinkage: bool = FitConfig.shrinkage,
+    shrinkage: bool | str = FitConfig.shrinkage,
     primary: str | Primary = FitConfig.primary,
     priors: Priors | None = None,
     noise_sd: NoiseSd = FitConfig.noise_sd,
@@ -50,6 +54,18 @@ def build_models(
     With weights or a power prior, a potential raises each patient's likelihood to their weight.
     """
     return Analysts(study, FitConfig.of(locals()).checked(study)).models
+
+
+class TrialRuns(NamedTuple):
+    """The draws that no external patient affects."""
+
+    analyst1: Run
+    trial_only: Run
+    derived: Mapping[str, Array]
+
+
+def _of(analysis: str, draws: Mapping[str, Array]) -> dict[str, Array]:
+    return {f"{analysis}_{name}": own for name, own in draws.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,14 +112,51 @@ class Analysts:
         first = overall_model(self.first) if self.first else protocol_model(self._protocol)
         return first, subgroup_model(self.second, self.config.borrowing_method)
 
-    def sample(self, progress: Progress, trial_runs: tuple[Run, Run] | None = None) -> Cut:
-        """`trial_runs` are Analyst 1's and the trial-only draws, if an earlier fit has them."""
-        analyst1, trial_only = trial_runs or self._trial_runs(progress)
+    def sample(self, progress: Progress, trial: TrialRuns | None = None) -> Cut:
+        """`trial` is given if an earlier fit has it."""
+        analyst1, trial_only, derived = trial or self._with_arms(*self._trial_runs(progress))
         progress.step("preparing Analyst 2")
         sampler = sampler_of(self.models[1], self.second.merged, "theta")
-        prevalence, labels = self.study.prevalence.to_numpy(), self.study.subgroups
-        cut = sample_cut(analyst1, sampler, prevalence, labels, self.config, progress)
-        return replace(cut, trial_only=trial_only)
+        shares, labels = self.study.shares, self.study.subgroups
+        cut = sample_cut(analyst1, sampler, shares, labels, self.config, progress)
+        cut = replace(cut, trial_only=trial_only, derived=derived)
+        return (
+            self._with_moved_parameters(cut) if self.config.knows_arms(self.study.sources) else cut
+        )
+
+    def _with_arms(self, analyst1: Run, trial_only: Run) -> TrialRuns:
+        """The protocol's result has no arms, so the trial's own are moved to agree with it."""
+        arms, shares = Arms(self.trial_only), self.study.shares
+        first = alone = arms.of(trial_only.posterior)
+        if self.first is None:
+            averages = trial_only.values @ shares
+            target = by_rank(averages, analyst1.values)
+            first = arms.of(arms.moved(trial_only.posterior, averages, target))
+        elif analyst1.posterior is not trial_only.posterior:
+            first, shares = (
+                Arms(self.first).of(analyst1.posterior),
+                self.first.centred.prevalence[0],
+            )
+        overall = {
+            name: np.einsum("r,cdr...->cd...", shares, own)[:, :, None]
+            for name, own in first.items()
+        }
+        return TrialRuns(analyst1, trial_only, _of("analyst1", overall) | _of("trial_only", alone))
+
+    def _with_moved_parameters(self, cut: Cut) -> Cut:
+        """So that treated minus control is θ in every draw, and a risk stays a risk."""
+        assert cut.tilted is not None
+        arms, overall = Arms(self.second), cut.cut.posterior["overall"].to_numpy()
+        posterior = arms.moved(cut.cut.posterior, cut.tilted.values @ cut.prevalence, overall)
+        own = arms.of(posterior)
+        effects = np.diff(own["arms"])[..., 0]
+        effects += (overall - effects @ cut.prevalence)[..., None]  # what the search left
+        own["arms"][..., 1] = own["arms"][..., 0] + effects
+        posterior = posterior.assign(theta=(posterior["theta"].dims, effects))
+        derived = _of("cut", own) | _of("analyst2", arms.of(cut.analyst2.posterior))
+        return replace(
+            cut, cut=replace(cut.cut, posterior=posterior), derived={**cut.derived, **derived}
+        )
 
     def _trial_runs(self, progress: Progress) -> tuple[Run, Run]:
         """They are one run if the two models are the same."""

@@ -117,7 +117,7 @@ def estimate_with(study: Study, config: EstimateConfig, checks: bool = True) -> 
         versions=software_versions(),
         study=study,
         about=describe(study),
-        shares=tuple(study.prevalence),
+        shares=tuple(study.shares.tolist()),
         tables=_tables(regressions, config, results, bias)
         if checks
         else findings(Evidence(config), ()),
@@ -134,6 +134,8 @@ def _tables(
     """`bias` is that of a user's estimator."""
     study, analysis = regressions.study, regressions.analysis
     harmonized = results["harmonized"]
+    if not study.sources:
+        return findings(Evidence(config, regressions, harmonized.se[0, :-1], harmonized=harmonized))
     width = harmonized.half_width(0.95) / results["trial_only"].half_width(0.95)
     tables = {"borrowed": borrowed(regressions, width[0, :-1])}
     if bias is None:
@@ -152,9 +154,10 @@ def _built_in(analysis: Analysis, method: Method, seed: int) -> dict[str, Estima
                 f"The {name} regression did not converge. Use fewer covariates, look for extreme "
                 "values among them, or use fit, whose priors keep it stable."
             )
-    if not analysis.weighting.values[0, analysis.patients.n_trial :].any():
+    external = slice(analysis.patients.n_trial if analysis.patients.n_sources else 0, None)
+    if not analysis.weighting.values[0, external].any():
         raise InputError("No external patient is close enough to a trial patient to be matched.")
-    if not analysis.patients.size[..., analysis.patients.n_trial :].any():
+    if not analysis.patients.size[..., external].any():
         raise InputError(
             "External follow-up is too short to say anything before the horizon. Check its time "
             "unit, and convert it with Source(..., time_scale=)."

@@ -30,7 +30,7 @@ from cutbayes.sampling.run import Run
 from cutbayes.study.compression import compress
 from cutbayes.study.model import Study
 from cutbayes.threads import one_blas_thread
-from cutbayes.workflow.analysts import Analysts
+from cutbayes.workflow.analysts import Analysts, TrialRuns
 from cutbayes.workflow.cutting import IMPUTATION, as_fit
 
 # Changing any other argument changes the trial's own draws.
@@ -43,10 +43,10 @@ _OF_EXTERNAL_DATA = (
 def fit(
     study: Study,
     *,
-    borrowing: str = FitConfig.borrowing,
+    borrowing: str | None = None,
     weights: str | None = None,
     power_prior: float = FitConfig.power_prior,
-    shrinkage: bool = FitConfig.shrinkage,
+    shrinkage: bool | str = FitConfig.shrinkage,
     primary: str | Primary = FitConfig.primary,
     priors: Priors | None = None,
     noise_sd: NoiseSd = FitConfig.noise_sd,
@@ -70,12 +70,14 @@ def fit(
     study : Study
     borrowing : {"pooled", "shared_shift", "commensurate"}
         External controls share the trial controls' model; or each source has one distortion; or
-        that distortion also varies by subgroup, with a learned spread.
+        that distortion also varies by subgroup, with a learned spread. The default is "pooled"
+        for `subgroup=`, and "shared_shift" for `factors=`.
     weights : "propensity", "matching" or a column of the external data, optional
     power_prior : float
         The exponent on the external likelihood, from 0 to 1.
-    shrinkage : bool
-        Gives Analyst 2 a hierarchical prior across the subgroup effects.
+    shrinkage : bool or "horseshoe"
+        Gives Analyst 2 a hierarchical prior across the subgroup effects. The horseshoe shrinks
+        most of them harder, and one that stands out less. It raises `target_accept` to 0.97.
     primary : {"stratified", "adjusted", "unadjusted"} or Primary
         Analyst 1 uses subgroups and covariates, covariates only, neither, or the protocol's result.
     priors : Priors, optional
@@ -122,7 +124,10 @@ def refit(
         and study.prevalence.equals(previous.prevalence)
     ):
         trial_only = Run.of_array(previous.draws["trial_only"], study.subgroups)
-        trial_runs = Run.of_arviz(previous.analyst1, "theta"), trial_only
+        derived = {
+            k: v for k, v in previous.draws.items() if k.startswith(("analyst1_", "trial_only_"))
+        }
+        trial_runs = TrialRuns(Run.of_arviz(previous.analyst1, "theta"), trial_only, derived)
     return _fit(study, config, False, trial_runs, data_checks)
 
 
@@ -130,7 +135,7 @@ def _fit(
     study: Study,
     config: FitConfig,
     shown: bool,
-    trial_runs: tuple[Run, Run] | None = None,
+    trial_runs: TrialRuns | None = None,
     data_checks: bool = True,
 ) -> CutFit:
     analysts = Analysts(study, config)
@@ -156,11 +161,15 @@ def _tables(analysts: Analysts, cut: Cut, cuts: list[Cut]) -> dict[str, pd.DataF
         config,
         regressions,
         sd=cut.cut.values.std(axis=(0, 1)),
-        bias=cut_bias(compress(design.centred), regressions.distortions, shift_sd),
+        bias=cut_bias(compress(design.centred), regressions.distortions, shift_sd)
+        if design.sources
+        else None,
         cuts=cuts,
         modes=(overall, mode),
     )
     study, effects = analysts.study, Effects(mode.fit)
+    if not study.sources:
+        return findings(evidence)
     step = harmonizing_step(effects.fisher_covariance[0] @ cut.prevalence, cut.prevalence)
     assert cut.trial_only is not None
     ends = [np.quantile(run.values, [0.025, 0.975], (0, 1)) for run in (cut.cut, cut.trial_only)]
@@ -191,4 +200,8 @@ def _mixed(cuts: list[Cut]) -> Cut:
     """Each imputation becomes one chain."""
     names = ("cut", "analyst1", "analyst2", "trial_only")
     runs = {name: Run.of_runs([getattr(cut, name) for cut in cuts]) for name in names}
-    return Cut(prevalence=cuts[0].prevalence, **runs)
+    derived = {
+        name: np.array([np.concatenate(cut.derived[name]) for cut in cuts])
+        for name in cuts[0].derived
+    }
+    return Cut(prevalence=cuts[0].prevalence, derived=derived, **runs)

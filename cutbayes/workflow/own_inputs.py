@@ -43,9 +43,11 @@ def labels_and_shares(
         )
     if labelled is None and np.asarray(prevalence).ndim == 0:
         raise InputError("prevalence needs one share for each subgroup.")
-    weights = shares(by_subgroup("prevalence", prevalence, labels))
+    weights = by_subgroup("prevalence", prevalence, labels)
+    factors = 1 if study is None else len(require_study(study).factors)
+    weights = shares(weights / (factors if np.isclose(weights.sum(), factors) else 1))
     if study is not None:
-        own = by_subgroup("The study", require_study(study).prevalence, labels)
+        own = by_subgroup("The study", study.prevalence, labels) / factors
         if np.abs(own - weights).max() > 1e-6:
             raise InputError(
                 f"prevalence is {weights.round(4)}, but the study's is {own.round(4)}."
@@ -80,7 +82,8 @@ def own_findings(
         return findings(Evidence(config, cuts=[cut]), checklist)
     regressions = Regressions(study)
     shift_sd = np.inf if config.borrowing_method.shifts_sources else None
-    bias = cut_bias(regressions.distortions.patients, regressions.distortions, shift_sd)
+    distortions = regressions.distortions
+    bias = cut_bias(distortions.patients, distortions, shift_sd) if study.sources else None
     sd = cut.cut.posterior["theta"].sel(subgroup=list(study.subgroups)).std(("chain", "draw"))
     return findings(Evidence(config, regressions, sd.to_numpy(), bias, [cut]), checklist)
 

@@ -126,7 +126,7 @@ def _never_constant(values: xr.DataArray) -> xr.DataArray:
 
 
 def patient_labels(study: Study, size: int) -> xr.Dataset:
-    labels = study.data[["source", "arm", "subgroup"]][:size]
+    labels = study.data[["source", "arm", *(factor.name for factor in study.partitions)]][:size]
     return xr.Dataset({name: ("patient", own.to_numpy(str)) for name, own in labels.items()})
 
 
