@@ -162,7 +162,7 @@ class Result:
         return pd.Index([f"{a} - {b}" for a, b in pairs], name="contrast"), weights
 
     def observed(self) -> pd.DataFrame:
-        """`n` and the outcomes by subgroup, source and arm. Survival events count to the horizon."""
+        """`n` and the outcomes by subgroup, source and arm. Events count up to any horizon."""
         return self._table("observed")
 
     def baseline(self) -> pd.DataFrame:

@@ -90,7 +90,7 @@ class CutFit(Result):
         ci_kind : {"eti", "hdi"}
             Equal-tailed, or the shortest interval.
         threshold : float
-            `prob_above` is the probability that the effect exceeds it: by default 0, or 1 for a ratio.
+            `prob_above` is the probability of an effect above it: by default 0, or 1 for a ratio.
         measure : {"difference", "control", "treated", "ratio", "odds_ratio", "hazard_ratio"}
             "control" and "treated" are each arm's expected outcome, and the hazard ratio is the
             average one up to the horizon. All but the difference need a shift for each source.
@@ -164,7 +164,7 @@ class CutFit(Result):
         )
         if len(wild := table.index[measure.is_ratio & (table["mcse_mean"] > table["mean"] / 10)]):
             warn(
-                f"A few draws decide the mean {name} in {listing(wild)}, where an arm has almost no "
+                f"A few draws decide the mean {name} in {listing(wild)}, where an arm has few "
                 "events. Report its interval alone, or use shrinkage or measure='difference'."
             )
         return table
