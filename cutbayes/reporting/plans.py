@@ -36,6 +36,7 @@ def size_panels(data: xr.Dataset, figure: Figure | None) -> list[Axes]:
         along = f"Drift in that subgroup ({data.attrs['link_scale']} scale)"
         _finish(axes[1], data.attrs["level"], along, "Chance of a false success")
         axes[1].set_ylim(bottom=0)
+        axes[1].locator_params(axis="x", nbins=5)
     axes[0].figure.suptitle(drawing.wrapped(data.attrs["reading"], 80, 5), fontsize=9)
     return axes
 

@@ -49,7 +49,8 @@ def next_trial(
     n : int
         The new trial's patients in all, whichever row it enrols.
     enrol : dict, optional
-        Further rows, each a named list of subgroups: ``{"early": ["I", "II"]}``.
+        Further rows, each a named list of subgroups: ``{"early": ["I", "II"]}``. They must
+        share no patient, as the levels of one factor do not.
     rule : Rule, optional
         By default a 95% interval above 0.
     share_treated : float
@@ -66,8 +67,8 @@ def next_trial(
     -----
     ``prob_success = E[Φ((θ − threshold)/se − z)]`` over the draws of the row's effect θ, with z the
     rule's critical value. The new trial is stratified by subgroup, and each arm's variance is that
-    of its mean in the draw. Covariates lower it only for continuous outcomes and through a count's
-    dispersion.
+    of its mean in the draw. Covariates and other factors lower it only for continuous outcomes and
+    through a count's dispersion.
     """
     if not isinstance(fit, CutFit):
         raise InputError(f"next_trial needs a posterior, from fit, not a {type(fit).__name__}.")
@@ -126,7 +127,7 @@ def _unions(enrol: object, members: Mapping[str, Array]) -> dict[str, list[str]]
         if not labels or np.sum([members[label] for label in labels], axis=0).max() > 1:
             raise InputError(
                 f"enrol[{name!r}] needs one or more subgroups that share no patient, not "
-                f"[{listing(labels)}]."
+                f"[{listing(labels)}]. To combine levels of two factors, cross them with subgroup=."
             )
         unions[label_of(name)] = labels
     distinct_labels([*members, *(enrol or ())])

@@ -1,11 +1,12 @@
 """What a finished trial says about the next one: its levels, its noise and its censoring."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
-from cutbayes.arguments import Array, finite_array
+from cutbayes.arguments import Array, choice, finite_array
 from cutbayes.errors import InputError, listing
 from cutbayes.estimators.distortion import Distortions, shift_estimates
 from cutbayes.families import Family, Survival
@@ -34,7 +35,8 @@ def group_of(study: Study, *codes: int) -> Records:
 
 def row_members(study: Study, records: Records) -> dict[str, Array]:
     """Who, of these patients, belongs to each row of a result."""
-    return {label: records.subgroup == code for code, label in enumerate(study.subgroups)}
+    rows = (row for factor in replace(study, records=records).partitions for row in factor.indicators)
+    return dict(zip(study.subgroups, rows, strict=True))
 
 
 def observed_mean(family: Family, patients: Records, members: Array, plus: float = 0) -> float:
@@ -84,19 +86,33 @@ def _censoring(family: Survival, patients: Records, calendar: bool) -> Censoring
     return min(options, key=lambda option: option[0])[1]
 
 
-def scenario_arguments(result: Result, changes: Mapping[str, object]) -> dict[str, object]:
+def _rows_of(study: Study, factor: str | None) -> list[str]:
+    if factor is not None:
+        return list(study.factors[choice("factor", factor, study.factors)])
+    if len(study.factors) > 1:
+        raise InputError(
+            "A scenario's subgroups share no patient, and this fit's factors overlap. Name the one "
+            f"to plan for with factor=: {listing(study.factors)}."
+        )
+    return list(study.subgroups)
+
+
+def scenario_arguments(
+    result: Result, factor: str | None, changes: Mapping[str, object]
+) -> dict[str, object]:
     study = require_patients(result, "Scenario.from_fit")
     if fixed := [name for name in ("family", "horizon", "estimand") if name in changes]:
         raise InputError(f"The trial's levels hold only for its own {listing(fixed)}.")
-    family, counts, controls = study.outcome_family, study.counts, group_of(study, 0)
+    rows = _rows_of(study, factor)
+    family, counts, controls = study.outcome_family, study.counts.loc[rows], group_of(study, 0)
     members, effects = row_members(study, controls), interval_table(result, None, 0.95)["estimate"]
     control, treated = (
-        np.array([observed_mean(family, controls, members[k], arm * effects[k]) for k in members])
+        np.array([observed_mean(family, controls, members[k], arm * effects[k]) for k in rows])
         for arm in (0, 1)
     )
     arguments: dict[str, object] = {
         "family": family.name,
-        "subgroups": study.subgroups,
+        "subgroups": tuple(rows),
         "n_control": counts["control"].tolist(),
         "n_treated": counts["treated"].tolist(),
         "n_external": {name: counts[name].tolist() for name in study.sources} or 0,

@@ -100,14 +100,16 @@ class Scenario:
         Population.checked(self)
 
     @classmethod
-    def from_fit(cls, fit: Result, **changes: Any) -> Self:
+    def from_fit(cls, fit: Result, *, factor: str | None = None, **changes: Any) -> Self:
         """A finished trial's mix, control levels, noise, censoring and sources, and its effects.
 
         The effects are the fit's estimates, which flatter a subgroup chosen for its result. Give
         `effect` or `hazard_ratio` among the `changes`, which replace any argument. Each source has
-        one distortion. Covariates are left out, and the noise is what they left unexplained.
+        one distortion. Covariates are left out, and the noise is what they left unexplained. Of
+        several overlapping factors, name the `factor` whose levels become the subgroups: the others
+        then count as covariates.
         """
-        arguments: dict[str, Any] = scenario_arguments(fit, changes)
+        arguments: dict[str, Any] = scenario_arguments(fit, factor, changes)
         return cls(**arguments)
 
     def draw(self, random_seed: Seed = None) -> Study:

@@ -11,6 +11,9 @@ from scipy import stats
 from statsmodels.stats.power import TTestIndPower
 
 import cutbayes as cb
+from benchmarks.designs import overlapping
+from cutbayes.compat import inference_data
+from cutbayes.results.base import describe
 from cutbayes.simulation.tally import Task
 from tests import studies
 from tests.oracles import assert_within
@@ -181,6 +184,23 @@ def test_with_a_known_effect_the_chance_is_the_simulated_power(family, changes, 
     assert_within(
         chance, simulated["success"][0, 0, 0].item(), simulated["mcse_success"][0, 0, 0].item()
     )
+
+
+@unshrunk
+def test_a_level_of_an_overlapping_factor_has_the_power_of_two_proportions(normal):
+    study = overlapping(0, "binary", external=False)
+    draws = np.random.default_rng(0).normal(0.15, 1e-6, (4, 100, len(study.subgroups)))
+    posterior = xr.Dataset({"theta": (("chain", "draw", "subgroup"), draws)})
+    shares = {"subgroups": study.subgroups, "shares": tuple(study.shares), "about": describe(study)}
+    fit = replace(normal, study=study, idata=inference_data({"posterior": posterior}), **shares)
+    table = cb.next_trial(fit, n=400, enrol={"any a": ["a: 0", "a: 1"]})
+    level = study.trial.query("b == '1'")
+    risks = level["outcome"].mean() + 0.15 * (np.arange(2) - (level["arm"] == "treated").mean())
+    exact = stats.norm.sf(stats.norm.ppf(0.975) - 0.15 / np.sqrt(risks @ (1 - risks) / 200))
+    assert table.loc["b: 1", "prob_success"] == pytest.approx(exact, abs=0.003)  # t, not normal
+    assert table.loc[["b: 1", "any a"], "share"].tolist() == pytest.approx([len(level) / 300, 1])
+    with pytest.raises(cb.InputError, match="share no patient"):
+        cb.next_trial(fit, n=400, enrol={"either": ["a: 0", "b: 1"]})
 
 
 @pytest.mark.slow

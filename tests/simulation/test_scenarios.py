@@ -10,6 +10,7 @@ from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import cutbayes as cb
+from benchmarks.designs import overlapping
 from tests import studies
 from tests.oracles import assert_within
 
@@ -172,3 +173,16 @@ def test_a_rule_refuses():
             cb.Rule(*arguments)
     with pytest.raises(cb.InputError, match=r"must be a cb\.Rule"):
         simulate(cb.Scenario(**SMALL), rule=0.975)
+
+
+@pytest.mark.filterwarnings("ignore:The .* check")
+@pytest.mark.parametrize("external", [True, False])
+def test_from_fit_takes_one_of_several_factors(external):
+    study = overlapping(0, "binary", external)
+    result = cb.estimate(study)
+    with pytest.raises(cb.InputError, match=r"factors overlap.*factor=: 'a', 'b'"):
+        cb.Scenario.from_fit(result)
+    found = cb.Scenario.from_fit(result, factor="d")
+    assert found.draw(0).counts.equals(study.counts.loc[["d: 0", "d: 1", "d: 2"]])
+    risks = study.trial.query("arm == 'control'").groupby("d", observed=True)["outcome"].mean()
+    assert found.control_mean == pytest.approx(risks.tolist())
