@@ -25,6 +25,7 @@ from .simulation.rule import Rule as Rule
 from .simulation.running import simulate as simulate
 from .simulation.scenario import Scenario as Scenario
 from .simulation.sizing import sample_size as sample_size
+from .study.aggregates import Aggregates as Aggregates
 from .study.aggregates import study_from_summary as study_from_summary
 from .study.example import example_study as example_study
 from .study.loading import load_study as load_study

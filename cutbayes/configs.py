@@ -80,6 +80,11 @@ class StudyConfig(Config):
         of_external = ("weights", "distortion", "slopes", "shift_over_time", "power_prior")
         if not study.sources and (given := self._changed(*of_external)):
             raise InputError(f"{given[0]}= concerns external controls, and this study has none.")
+        if study.published and study.covariates and self.noise_sd not in (VARYING, "by_source"):
+            raise InputError(
+                "A published sd includes what the covariates explain, so it cannot share the "
+                "trial's residual sd. Leave noise_sd= out."
+            )
         if choice("censoring", self.censoring, ("model", "impute")) == "impute":
             imputation_horizon(study)
             if self.distortion is not None:
@@ -153,6 +158,12 @@ class EstimateConfig(StudyConfig, Method):
             config = replace(config, direction="variance")
         if self.estimator is not None:
             config = replace(config, interval=self._interval_for_estimator())
+        is_resampled = self.estimator or "bootstrap" in str(self.interval)
+        if study.published and study.covariates and is_resampled:
+            raise InputError(
+                "The bootstraps and estimator= need each patient's covariates, and a published "
+                "table has none. Use the default estimator and interval, or no covariates."
+            )
         return check_method(config, study.outcome_family, study.subgroups)
 
     def _interval_for_estimator(self) -> str:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import cutbayes as cb
-from cutbayes.arguments import choice
+from cutbayes.arguments import choice, flag
 from cutbayes.errors import InputError
 from cutbayes.results.base import Result
 from cutbayes.results.printing import WIDTH
@@ -51,7 +51,10 @@ def analyse(options: dict[str, Any]) -> Result:
         options.setdefault("random_seed", 1)
     else:
         trial, external = _inputs(
-            options.pop("trial"), options.pop("external"), options.pop("sources", None)
+            options.pop("trial"),
+            options.pop("external"),
+            options.pop("sources", None),
+            options.pop("aggregates", ()),
         )
         names = [name for name in inspect.signature(cb.load_study).parameters if name in options]
         study = cb.load_study(trial, external, **{name: options.pop(name) for name in names})
@@ -133,7 +136,9 @@ def _convert(options: dict[str, Any]) -> None:
         options["priors"] = replace(named[choice("--priors", first, named)], **scales)
 
 
-def _inputs(trial: str, external: Sequence[str], sources: str | None) -> tuple[Any, dict[str, Any]]:
+def _inputs(
+    trial: str, external: Sequence[str], sources: str | None, published: Sequence[str]
+) -> tuple[Any, dict[str, Any]]:
     paths = {TRIAL: trial}
     for item in external:
         name, equals, path = item.partition("=")
@@ -146,8 +151,16 @@ def _inputs(trial: str, external: Sequence[str], sources: str | None) -> tuple[A
             )
         paths[name] = path
     settings = {} if sources is None else _read_sources(sources, list(paths))
-    inputs = {name: cb.Source(path, **settings.get(name, {})) for name, path in paths.items()}
+    inputs = {name: _input(path, **settings.get(name, {})) for name, path in paths.items()}
+    for name in published:
+        if not isinstance(inputs[choice("--aggregates", name, list(paths)[1:])], cb.Aggregates):
+            inputs[name] = cb.Aggregates(inputs[name])
     return inputs.pop(TRIAL), inputs
+
+
+def _input(data: str, aggregates: object = False, **options: Any) -> Any:
+    source = cb.Source(data, **options)
+    return cb.Aggregates(source) if flag("aggregates", aggregates) else source
 
 
 def _read_sources(path: str, names: list[str]) -> dict[str, Any]:
@@ -155,7 +168,7 @@ def _read_sources(path: str, names: list[str]) -> dict[str, Any]:
         settings = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
     except (OSError, ValueError) as error:
         raise InputError(f"--sources {path} could not be read as TOML: {error}.") from error
-    known = [field.name for field in fields(cb.Source) if field.name != "data"]
+    known = [field.name for field in fields(cb.Source) if field.name != "data"] + ["aggregates"]
     for name, table in settings.items():
         choice(f"A table in {path}", name, names)
         if not isinstance(table, dict):

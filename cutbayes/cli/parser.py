@@ -155,6 +155,7 @@ def _data_flags(parser: argparse.ArgumentParser) -> None:
         "--missing",
         help="'error' (default), 'drop' incomplete patients, or 'keep' all with an outcome",
     )
+    add("--aggregates", metavar="NAME", help="sources that are published tables", **many)
     add(
         "--sources",
         metavar="FILE",

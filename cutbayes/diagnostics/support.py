@@ -39,7 +39,7 @@ def overlap(_: Evidence, regressions: Regressions) -> Check:
         weight = weights[rows]
         if problem := _weight_problem(weight, int((study.records.group == 0).sum())):
             problems.append(f"In {name!r}, {problem}.")
-        if not patients.n_terms or not weight.any():
+        if not patients.n_terms or not weight.any() or source in patients.published:
             continue
         score = covariate_score(patients, source, analysis.rule)
         ours, theirs = score[: patients.n_trial], score[rows]
@@ -61,6 +61,9 @@ def overlap(_: Evidence, regressions: Regressions) -> Check:
     tables["subgroup_balance"] = subgroup_balance(study, analysis, regressions.terms)
     if not patients.n_terms and analysis.rule is None:
         reason = "The study has no covariates and no weights."
+        return not_run("overlap", reason)._replace(tables=tables)
+    if study.published == study.sources:
+        reason = "A published table has no covariates to compare."
         return not_run("overlap", reason)._replace(tables=tables)
     value = float(max(shares))
     if not problems:

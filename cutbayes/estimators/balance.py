@@ -79,7 +79,7 @@ def _differences(analysis: Analysis, terms: Terms, source: slice, members: Array
     ours, theirs = terms.values[:, trial], terms.values[:, source]
     spread = np.sqrt((ours.var(axis=1) + theirs.var(axis=1)) / 2)
     ours, theirs = ours[:, members[trial]], theirs[:, members[source]]
-    if not theirs.size:
+    if not theirs.size or analysis.patients.is_published[source.start]:
         return np.full((len(spread), 3), np.nan)
     weight = analysis.weighting.values[0, source][members[source]]
     columns = [

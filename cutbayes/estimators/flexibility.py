@@ -18,8 +18,8 @@ def with_terms(patients: Patients, values: Array) -> Patients:
 def source_slopes(patients: Patients, terms: Terms, sources: tuple[str, ...]) -> Terms:
     """Source × covariate, for each covariate that varies in both the trial and that source."""
     values, names, parents, own = patients.covariates[0, patients.own_terms], [], [], []
-    for source, rows in zip(sources, patients.source_slices[1:], strict=True):
-        for term, name in enumerate(terms.names):
+    for code, (source, rows) in enumerate(zip(sources, patients.source_slices[1:], strict=True), 1):
+        for term, name in enumerate(() if code in patients.published else terms.names):
             varies = np.ptp(values[term, rows]) and np.ptp(values[term, : patients.n_trial])
             if varies and term not in terms.gaps:
                 names.append(f"{name} × {source}")

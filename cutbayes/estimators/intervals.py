@@ -85,6 +85,8 @@ def all_residuals(analysis: Analysis, noise_sd: NoiseSd) -> Residuals:
     def make() -> Residuals:
         distortions, n_trial = analysis.distortions(noise_sd), analysis.patients.n_trial
         everyone = residuals(distortions.saturated, distortions.noise, analysis.patients)
+        if analysis.patients.published:  # a stand-in counts for a part of a patient
+            everyone = Residuals(*(part / np.sqrt(analysis.patients.weight) for part in everyone))
         parts = zip(trial_residuals(analysis, "stratified", noise_sd), everyone, strict=True)
         return Residuals(*(np.concatenate([own, rest[..., n_trial:]], -1) for own, rest in parts))
 

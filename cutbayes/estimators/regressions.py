@@ -11,6 +11,7 @@ from cutbayes.estimators.distortion import Distortions
 from cutbayes.estimators.flexibility import with_shift_over_time, with_source_slopes
 from cutbayes.estimators.method import Method
 from cutbayes.estimators.noise import NoiseSd
+from cutbayes.estimators.published import with_published_means
 from cutbayes.estimators.weights import as_frequencies, weight_rule
 from cutbayes.study.compression import compress
 from cutbayes.study.model import Study
@@ -38,6 +39,7 @@ class Regressions:
         self.trial, self.trial_terms = patients_of(study, external=False)
         if distortion is not None:
             patients = replace(patients, distortion=np.array(distortion))
+        patients = with_published_means(patients, self.trial)
         self.analysis = Analysis(patients, weight_rule(study, weights), self.trial)
 
     @property

@@ -49,10 +49,14 @@ def weight_rule(study: Study, weights: str | None) -> WeightRule:
         raise InputError(
             "weights='matching' needs covariates to match on. Pass them to load_study."
         )
+    if weights is not None and study.published == study.sources:
+        raise InputError("weights= weighs external patients, and a published table has none.")
     if weights is None or weights in ESTIMATED:
         return weights
     values = np.ones(len(study.records.group))
     for code, name in enumerate(study.sources, 2):
+        if name in study.published:
+            continue
         if name not in study.tables:
             raise InputError(f"This study has no columns to read weights={weights!r} from.")
         column = study.tables[name].column(weights, "weights, unless 'propensity' or 'matching'")
@@ -124,12 +128,13 @@ def weighting(patients: Patients, rule: WeightRule) -> Weighting:
     if not isinstance(rule, str):
         return Weighting(np.ones((1, patients.weight.shape[1])) if rule is None else rule[None])
     by_odds = rule.endswith("propensity")
-    models = tuple(membership(patients, source + 1, rule) for source in range(patients.n_sources))
-    parts = [np.ones((len(models[0].fit.coefficients), patients.n_trial))]
-    for model in models:
-        weigh = _propensity_odds if by_odds else _matched
-        parts.append(weigh(model.fit, patients.n_trial))
-    return Weighting(np.hstack(parts), models if by_odds else ())
+    sources = [s for s in range(1, 1 + patients.n_sources) if s not in patients.published]
+    models = tuple(membership(patients, source, rule) for source in sources)
+    values = np.ones((len(models[0].fit.coefficients), sum(patients.source_sizes)))
+    weigh = _propensity_odds if by_odds else _matched
+    for source, model in zip(sources, models, strict=True):
+        values[:, patients.source_slices[source]] = weigh(model.fit, patients.n_trial)
+    return Weighting(values, models if by_odds else ())
 
 
 def _propensity_odds(fit: Fit, n_trial: int) -> Array:
@@ -178,4 +183,5 @@ def as_frequencies(patients: Patients, weights: Array) -> Patients:
     """Rescale weights to sum to each stratum's effective size, so that tests keep their level."""
     total = patients.by_stratum(weights)
     factor = effective_size(patients, weights) / np.where(total > 0, total, 1)
-    return replace(patients, weight=weights * patients.by_patient(factor))
+    weights = weights * patients.by_patient(factor)
+    return replace(patients, weight=np.where(patients.is_published, patients.weight, weights))

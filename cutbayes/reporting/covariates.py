@@ -17,8 +17,9 @@ def plot_balance(result: Result, *, figure: Figure | None = None) -> Axes:
     Small marks show each subgroup's own.
     """
     table = require_result(result).balance()
+    table = table[table["unweighted"].notna().groupby("source").transform("any")]
     if table.empty:
-        raise InputError("This study has no covariates, so there is no balance to plot.")
+        raise InputError("This study has no external covariates, so there is no balance to plot.")
     several = table.index.get_level_values("source").nunique() > 1
     labels = [
         drawing.wrapped(f"{name} ({source})" if several else name, 40)
@@ -37,6 +38,7 @@ def plot_balance(result: Result, *, figure: Figure | None = None) -> Axes:
         ax.plot(table[column], y, linestyle="", label=column.capitalize(), **drawing.style(look))
         if within is not None:
             rows = table.index.get_indexer(within.index.droplevel("subgroup"))
+            within, rows = within[rows >= 0], rows[rows >= 0]
             label = f"{column.capitalize()}, in a subgroup"
             ax.plot(within[column], y[rows], "|", color=drawing.COLOURS[look], label=label)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize=9)
@@ -49,7 +51,7 @@ def plot_overlap(result: Result, *, figure: Figure | None = None) -> list[Axes]:
     """Histograms of the covariates' propensity score, one panel per source. Returns the axes."""
     table = require_result(result).overlap()
     if table.empty:
-        raise InputError("This study has no covariates, so there is no overlap to plot.")
+        raise InputError("This study has no external covariates, so there is no overlap to plot.")
     sources = table.groupby("source", sort=False)
     axes = drawing.panels(figure, sources.ngroups)
     for ax, (name, bins) in zip(axes, sources, strict=True):

@@ -46,13 +46,14 @@ def plot_predictive(
     records = study.records.take(np.arange(len(observed)))
     rows = np.vstack([factor.indicators for factor in study.partitions])[:, : len(observed)]
     names = [f"Trial: {study.arms[0]}", f"Trial: {study.arms[1]}", *study.sources]
-    names = names[: records.group.max() + 1]
+    codes = np.flatnonzero(~study.is_published[: records.group.max() + 1])
+    names = [names[code] for code in codes]
     labels = [drawing.wrapped(label, 30, 2) for label in study.subgroups]
     height = max(0.7 + drawing.row_height(labels, 0.25) * len(labels), 2.0)
     columns = 1 if likelihood.outcome_label is None else 2
     figure = drawing.new_figure(figure, 3.5 + 3 * columns, 0.4 + height * len(names))
     axes = figure.subplots(len(names), columns, squeeze=False, sharex="col")
-    for code, (name, row) in enumerate(zip(names, axes, strict=True)):
+    for code, name, row in zip(codes, names, axes, strict=True):
         members = records.group == code
         outcomes = observed[members], drawn[:, members]
         row[0].set_title(drawing.wrapped(name, 50, 2), fontsize=10, loc="left")

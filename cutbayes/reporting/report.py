@@ -54,7 +54,7 @@ def write_report(
     if isinstance(sensitivity, xr.Dataset):
         sensitivity = [sensitivity]
     analyses = _instant_sensitivity(result, ci_prob) if sensitivity is None else sensitivity
-    has_covariates = bool(result.about and result.about["covariates"])
+    has_covariates = len(result.tables.get("overlap", ())) > 0
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("cutbayes.reporting"),
         autoescape=True,
@@ -75,7 +75,7 @@ def write_report(
         percent=f"{ci_prob * 100:g}%",
         borrowed=result.borrowed() if "borrowed" in result.tables else None,
         balance=_image(plot_balance, result) if has_covariates else None,
-        overlap=_image(plot_overlap, result) if has_covariates and len(result.overlap()) else None,
+        overlap=_image(plot_overlap, result) if has_covariates else None,
         sensitivity=[(data, _image(plot_sensitivity, data)) for data in analyses],
         priors=_priors(result),
         kind=result.config.kind,

@@ -35,7 +35,9 @@ def group_of(study: Study, *codes: int) -> Records:
 
 def row_members(study: Study, records: Records) -> dict[str, Array]:
     """Who, of these patients, belongs to each row of a result."""
-    rows = (row for factor in replace(study, records=records).partitions for row in factor.indicators)
+    rows = (
+        row for factor in replace(study, records=records).partitions for row in factor.indicators
+    )
     return dict(zip(study.subgroups, rows, strict=True))
 
 

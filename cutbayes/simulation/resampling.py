@@ -76,6 +76,11 @@ def resample_trials(
             "resample_trials adds an effect to each subgroup and resamples the sources, so it "
             "needs external controls, and subgroups that do not overlap: one factor, or subgroup=."
         )
+    if study.published:
+        raise InputError(
+            "resample_trials draws real patients, and a published table has none. Leave out "
+            f"{study.published[0]!r}, or simulate from Scenario.from_fit."
+        )
     counts, family = study.counts.sum(), study.outcome_family
     external = (
         n_external if isinstance(n_external, Mapping) else dict.fromkeys(study.sources, n_external)

@@ -1,13 +1,14 @@
-"""A study from published counts, means and standard deviations."""
+"""Published counts, means and standard deviations: a whole study, or one source of it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from cutbayes.arguments import Array, choice, flag
-from cutbayes.errors import InputError
+from cutbayes.errors import InputError, listing, warn
 from cutbayes.families import FAMILIES
 from cutbayes.io.levels import levels, match_levels
 from cutbayes.io.limits import check_rows
@@ -17,10 +18,35 @@ from cutbayes.io.values import decimal_marks, missing_values, numbers
 from cutbayes.labels import distinct_labels
 from cutbayes.study import validation
 from cutbayes.study.limits import MAX_SUBGROUPS
-from cutbayes.study.model import TRIAL, Records, Study
+from cutbayes.study.model import TRIAL, Covariate, Gaps, Records, Study
 from cutbayes.study.source import LeftOut, Source, as_source, open_source
 
 _STATISTICS = {"binary": ("events",), "continuous": ("mean", "sd")}
+_TOTALS = ("overall", "total", "all")
+_NEEDS_PATIENTS = {
+    "count": "Totals of events do not say how overdispersed the patients' counts are",
+    "survival": (
+        "Totals of events do not say when they happened, or who was censored. Patients can be "
+        "reconstructed from published Kaplan-Meier curves, and given as an ordinary source"
+    ),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Aggregates:
+    """An external source of `load_study` that is known only from a published table.
+
+    Within a subgroup, its patients are taken to come from the trial's population of covariates.
+
+    Parameters
+    ----------
+    table : path, DataFrame or Source
+        A row per subgroup, with the columns ``subgroup``, ``n``, and ``events`` for a binary
+        outcome or ``mean`` and ``sd`` for a continuous one. With an ``arm`` column only "control"
+        is used, and with a ``source`` column of several names only this source's.
+    """
+
+    table: Data | Source
 
 
 def study_from_summary(
@@ -50,7 +76,7 @@ def study_from_summary(
             f"A summary table cannot determine a {family} analysis, which depends on how patients "
             "vary. Use load_study, or summarize the outcome as 'binary' or 'continuous'."
         )
-    cells = _read_cells(table, _STATISTICS[family])
+    cells = _read_cells(table, "summary", ("source", "arm", "subgroup"), _STATISTICS[family])
     sizes, values = _statistics(cells, _STATISTICS[family])
     group, names = _groups(cells)
     column = cells.column("subgroup", "subgroup")
@@ -101,15 +127,108 @@ def study_from_summary(
     return validation.validate(study)
 
 
-def _read_cells(table: Data | Source, statistics: tuple[str, ...]) -> Table:
-    names = ("source", "arm", "subgroup", "n", *statistics)
-    sieve = open_source(as_source(table), "summary", names, None)
-    for name in names:
-        column = sieve.table.column(name, "required in a summary table")
-        absent = missing_values(column, words=name not in names[:3])
-        if absent.any():
+def with_published(study: Study, published: Mapping[str, Source], order: Sequence[str]) -> Study:
+    """Add stand-in patients with each table's statistics. `order` names all the sources."""
+    if not published:
+        return study
+    if reason := _NEEDS_PATIENTS.get(study.family):
+        raise InputError(f"Aggregates serves binary and continuous outcomes. {reason}.")
+    if study.records.factors:
+        raise InputError(
+            "Aggregates needs subgroups that do not overlap, since a table by factor does not say "
+            "how its patients combine the levels. Use one factor at a time, or subgroup=."
+        )
+    records, notes, removed = study.records, list(study.notes), list(study.removed)
+    group = np.array([0, 1, *(2 + order.index(name) for name in study.sources)])[records.group]
+    parts = [(group, records.subgroup, records.outcome, records.position)]
+    for name, source in published.items():
+        subgroup, outcome = _stand_ins(study, name, source, removed)
+        index = np.arange(len(outcome))
+        parts.append((np.full_like(index, 2 + order.index(name)), subgroup, outcome, index))
+        assumed = ", and within a subgroup is taken to have the trial's covariates"
+        notes.append(
+            f"{name} is known only from a published table{assumed * bool(study.covariates)}."
+        )
+    group, subgroup, outcome, position = map(np.concatenate, zip(*parts, strict=True))
+    covariates = tuple(_unknown_for(len(group) - len(c.values), c) for c in records.covariates)
+    records = Records(group, subgroup, outcome, np.ones(len(group)), position, covariates)
+    return replace(
+        study,
+        sources=tuple(order),
+        published=tuple(published),
+        records=records.take(np.argsort(records.source, kind="stable")),
+        notes=tuple(notes),
+        removed=tuple(removed),
+    )
+
+
+def _unknown_for(added: int, covariate: Covariate) -> Covariate:
+    """Placeholders that add no level. `patients_of` puts the trial's means in their place."""
+    filler = covariate.values.min() if covariate.levels and not isinstance(covariate, Gaps) else 0
+    known = np.ones(len(covariate.values), bool) if covariate.known is None else covariate.known
+    values = np.pad(covariate.values, (0, added), constant_values=filler)
+    return replace(covariate, values=values, known=np.pad(known, (0, added)))
+
+
+def _stand_ins(
+    study: Study, name: str, source: Source, removed: list[LeftOut]
+) -> tuple[Array, Array]:
+    """Their subgroups and outcomes. Rows in no trial subgroup are added to `removed`."""
+    if source.event is not None or source.time_scale is not None or source.join is not None:
+        raise InputError(f"event=, time_scale= and join= concern patients, and {name!r} has none.")
+    cells = _read_cells(source, name, ("subgroup",), _STATISTICS[study.family])
+    if (column := cells.find("source")) and len(column.counts()) > 1:
+        cells = _only(cells, column, name)
+    if (column := cells.find("arm")) and not source.all_controls:
+        cells = _only(cells, column, "control" if source.control is None else source.control)
+    sizes, values = _statistics(cells, _STATISTICS[study.family])
+    column, prefix = cells.column("subgroup", "subgroup"), f"{study.grouped_by}: "
+    subgroup = np.maximum(
+        match_levels(column, study.subgroups, column),
+        match_levels(column, [label.removeprefix(prefix) for label in study.subgroups], column),
+    )
+    used = subgroup >= 0
+    if (repeated := pd.Index(subgroup).duplicated(keep=False) & used).any():
+        raise InputError(f"{column.where(repeated)}: the same subgroup is repeated.")
+    strays = ~used & ~column.matches(_TOTALS)
+    advice = (
+        f"The trial's subgroups are {listing(study.subgroups)}. If the labels mean the same, match "
+        "them with Aggregates(Source(..., recode=))."
+    )
+    if not sizes[used].sum():
+        raise InputError(
+            f"{column.place} holds {column.shown()}, and so no patient of a trial subgroup. Totals "
+            f"alone add nothing, since a source's overall level is never borrowed. {advice}"
+        )
+    if strays.any():
+        rows = tuple(np.repeat(cells.rows[strays], sizes[strays]).tolist())
+        removed.append(LeftOut(name, f"in no trial subgroup ({column.shown(strays)})", rows))
+        if used.sum() < len(study.subgroups):
+            warn(f"{column.where(strays)}: {column.shown(strays)} was left out. {advice}")
+    order = np.flatnonzero(used)[np.argsort(subgroup[used])]
+    outcome = np.concatenate([_patients(sizes[i], values[:, i]) for i in order])
+    return np.repeat(subgroup[order], sizes[order]), outcome
+
+
+def _only(cells: Table, column: Column, wanted: object) -> Table:
+    if not (kept := column.matches(wanted)).any():
+        raise InputError(
+            f"{column.place} has no row for {wanted!r}. It holds {column.shown()}. Choose the rows "
+            "with Aggregates(Source(..., where=, control=))."
+        )
+    return cells.keep(kept)
+
+
+def _read_cells(
+    table: Data | Source, name: str, labels: tuple[str, ...], statistics: tuple[str, ...]
+) -> Table:
+    names = (*labels, "n", *statistics)
+    cells = open_source(as_source(table), name, (*names, "source", "arm"), None).table
+    for title in names:
+        column = cells.column(title, "required in a summary table")
+        if (absent := missing_values(column, words=title not in labels)).any():
             raise InputError(f"{column.where(absent)}: the value is missing. Fill it in.")
-    return sieve.table
+    return cells
 
 
 def _statistics(cells: Table, statistics: tuple[str, ...]) -> tuple[Array, Array]:

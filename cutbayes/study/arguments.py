@@ -14,8 +14,11 @@ from cutbayes.study.source import Source, as_source
 IN_MEMORY = "{}.csv"  # stands for a data frame
 
 
-def recorded(sources: Mapping[str, Source], options: Mapping[str, object]) -> dict[str, object]:
+def recorded(
+    sources: Mapping[str, Source], published: Iterable[str], options: Mapping[str, object]
+) -> dict[str, object]:
     tables = {name: _source(name, source) for name, source in sources.items()}
+    tables |= {name: tables[name] | {"aggregates": True} for name in published}
     given = {key: value for key, value in options.items() if value is not None}
     if isinstance(horizon := given.get("horizon"), times.Duration):
         given["horizon"] = {"days": times.horizon_in_days(horizon)}

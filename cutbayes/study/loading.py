@@ -15,6 +15,7 @@ from cutbayes.io.readers import Data
 from cutbayes.io.table import Table, as_values, text_of
 from cutbayes.io.values import decimal_marks
 from cutbayes.study import arms, cleaning, gaps, identifiers, plausibility, times, units, validation
+from cutbayes.study.aggregates import Aggregates, with_published
 from cutbayes.study.arguments import recorded
 from cutbayes.study.codes import check_names
 from cutbayes.study.entry import entry_column, read_entry
@@ -28,12 +29,13 @@ from cutbayes.study.splines import knots_of
 from cutbayes.study.wording import resolved_labels
 
 Input: TypeAlias = Data | Source
+External: TypeAlias = Input | Aggregates | Mapping[str, Input | Aggregates] | None
 Names = str | Sequence[str]
 
 
 def load_study(
     trial: Input,
-    external: Input | Mapping[str, Input] | None = None,
+    external: External = None,
     *,
     outcome: str,
     family: str,
@@ -64,7 +66,7 @@ def load_study(
     Parameters
     ----------
     trial : path, DataFrame or Source
-    external : path, DataFrame or Source, or a dict of them by name
+    external : path, DataFrame, Source or Aggregates, or a dict of them by name
         If a source has the arm column, only its control rows are used. None is the trial alone.
     outcome, arm : str
         Column names. For survival, `outcome` is the status column.
@@ -140,7 +142,8 @@ def load_study(
         as_factors=factors is not None,
         cuts=checked_cuts(cuts),
     )
-    sources = _sources(trial, external)
+    inputs, published = _sources(trial, external)
+    sources = {name: source for name, source in inputs.items() if name not in published}
     sieves = {name: open_source(s, name, roles.columns, id) for name, s in sources.items()}
     control, treated = arms.select_arms(sieves, sources, roles)
     covariate_columns = {
@@ -191,8 +194,9 @@ def load_study(
         lost=lost,
         as_factors=roles.as_factors,
         time_unit=None if time_unit is None else str(time_unit),
-        arguments=recorded(sources, options),
+        arguments=recorded(inputs, published, options),
     )
+    study = with_published(study, {name: inputs[name] for name in published}, list(inputs)[1:])
     study = replace(study, labels=resolved_labels(labels, study, roles))
     if roles.time:
         units.check_time_units(tables, sources, roles, isinstance(horizon, times.Duration))
@@ -242,27 +246,33 @@ def _family(
     return family, columns
 
 
-def _sources(trial: Input, external: Input | Mapping[str, Input] | None) -> dict[str, Source]:
+def _sources(trial: Input, external: External) -> tuple[dict[str, Source], list[str]]:
+    """Every input by name, and the names of the published ones."""
+    if isinstance(trial, Aggregates):
+        raise InputError("For a trial that is known only from a table, use study_from_summary.")
     if isinstance(external, list | tuple):
         raise InputError(
             "Name several external sources in a dict: {'registry': ..., 'phase2': ...}."
         )
     if external is None:
-        return {TRIAL: as_source(trial)}
+        return {TRIAL: as_source(trial)}, []
     named = external if isinstance(external, Mapping) else {"external": external}
     names = (TRIAL, *validation.source_names(named))
-    inputs = [as_source(data) for data in (trial, *named.values())]
+    given = dict(zip(names, (trial, *named.values()), strict=True))
+    published = [name for name, data in given.items() if isinstance(data, Aggregates)]
+    inputs = [as_source(d.table if isinstance(d, Aggregates) else d) for d in given.values()]
     seen: dict[object, str] = {}
     for name, source in zip(names, inputs, strict=True):
         is_path = isinstance(source.data, str | os.PathLike)
         where = Path(os.path.abspath(source.data)) if is_path else id(source.data)
         key = (where, source.sheet, repr(source.where), repr(source.control))
-        if seen.setdefault(key, name) != name:
+        # One published table may hold several sources, each under its name.
+        if name not in published and seen.setdefault(key, name) != name:
             raise InputError(
                 f"{seen[key]!r} and {name!r} are the same data, so its controls would count twice. "
                 "If one file holds both, separate them with Source(..., where=)."
             )
-    return dict(zip(names, inputs, strict=True))
+    return dict(zip(names, inputs, strict=True)), published
 
 
 def _remove_incomplete(

@@ -97,6 +97,8 @@ class Study:
     ----------
     family, estimand : str
     subgroups, sources, covariates : tuple of str
+    published : tuple of str
+        The sources from `Aggregates`. In `data` they are stand-in patients, with no covariates.
     factors : dict
         Each factor's rows among `subgroups`. Crossed columns count as one factor.
     prevalence : Series
@@ -125,6 +127,7 @@ class Study:
     labels: Mapping[str, str] = field(default_factory=dict)  # for columns, rows and arms
     time_unit: str | None = None
     arguments: Mapping[str, object] | None = None  # of `load_study`, as a plan writes them
+    published: tuple[str, ...] = ()  # the sources from `Aggregates`, whose patients are stand-ins
 
     @property
     def family(self) -> str:
@@ -150,6 +153,11 @@ class Study:
         """Each patient's level of each factor."""
         whole = Covariate("subgroup", self.records.subgroup, self.subgroups)
         return self.records.factors or (whole,)
+
+    @property
+    def is_published(self) -> Array:
+        """By group."""
+        return np.array([False, False, *(name in self.published for name in self.sources)])
 
     def totals(self, values: Array | None = None) -> Array:
         """(group, row): the number of patients, or the sum of their `values`."""
@@ -200,10 +208,11 @@ class Study:
             columns[self.outcome_family.time_argument] = records.time
         if records.entry is not None:
             columns["entry"] = records.entry
+        unknown = self.is_published[records.group]
         for covariate in (*records.factors, *records.covariates):
             name = f"{covariate.name}_covariate" if covariate.name in columns else covariate.name
-            levels = covariate.levels
-            columns[name] = labelled(covariate.values, list(levels)) if levels else covariate.values
+            values = np.where(unknown, -1 if covariate.levels else np.nan, covariate.values)
+            columns[name] = labelled(values, list(covariate.levels)) if covariate.levels else values
         return pd.DataFrame(columns, copy=True)
 
     @property
@@ -267,6 +276,7 @@ def without_source(study: Study, name: str) -> Study:
     return replace(
         study,
         sources=tuple(source for source in study.sources if source != name),
+        published=tuple(source for source in study.published if source != name),
         records=replace(records, group=records.group - (records.group > code)),
         removed=tuple(part for part in study.removed if part.source != name),
     )

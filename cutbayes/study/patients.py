@@ -52,10 +52,13 @@ class Patients:
     weight: Array  # (batch, patient)
     readout: Array  # (batch, arm, any)
     prevalence: Array  # (batch, row), summing to 1
-    distortion: Array | float = 0.0  # (row,), a known offset of the external controls
+    distortion: Array | float = (
+        0.0  # (row,) or (source, row), a known offset of the external controls
+    )
     gaps: tuple[int, ...] = ()  # the terms that give away a patient's source or arm
     period_shares: Array | None = None  # (source, period), if a source's shift varies over time
     levels: Levels | None = None
+    published: tuple[int, ...] = ()  # the sources, from 1, whose patients are stand-ins
 
     @property
     def n_trial(self) -> int:
@@ -117,10 +120,14 @@ class Patients:
         return np.maximum(np.arange(self.n_strata) // self.n_subgroups - 1, 0)
 
     @property
+    def is_published(self) -> Array:
+        return np.repeat(np.isin(range(1 + self.n_sources), self.published), self.source_sizes)
+
+    @property
     def offset(self) -> Array:
         """The known part of each stratum's linear predictor."""
         offset = np.zeros((2 + self.n_sources, self.n_subgroups))
-        offset[2:] = 0 if self.levels else self.distortion
+        offset[2:] = 0 if self.levels or not self.n_sources else self.distortion
         return offset.ravel()
 
     @property
@@ -280,7 +287,12 @@ def patients_of(study: Study, *, external: bool = True) -> tuple[Patients, Terms
         readout=rows.readout,
         prevalence=study.shares[None],
         gaps=terms.gaps,
+        published=tuple(np.flatnonzero(study.is_published[1 : 1 + len(sizes)]).tolist()),
     )
+    for k in range(size if patients.published else 0):
+        members = subgroup[0] == k
+        typical = terms.values[:, members & (group[0] < 2)].mean(axis=1, keepdims=True)
+        terms.values[:, members & patients.is_published] = typical
     return (_with_levels(patients, records.factors) if records.factors else patients), terms
 
 

@@ -50,8 +50,8 @@ def baseline(study: Study) -> pd.DataFrame:
         for index, group in enumerate(groups):
             rows[variable, level, *group] = {name: own[index] for name, own in columns.items()}
 
-    def add_level(variable: str, level: str, n: Array) -> None:
-        add(variable, level, {"n": n, "mean": n / sizes, "sd": np.full(len(n), np.nan)})
+    def add_level(variable: str, level: str, n: Array, of: Array = sizes) -> None:
+        add(variable, level, {"n": n, "mean": n / of, "sd": np.full(len(n), np.nan)})
 
     counts = study.counts
     for factor, labels in study.factors.items():
@@ -60,9 +60,8 @@ def baseline(study: Study) -> pd.DataFrame:
     for covariate in (c for c in records.covariates if not isinstance(c, Gaps)):
         name = covariate.name
         for level, members in zip(covariate.levels or (), covariate.indicators, strict=True):
-            add_level(
-                name, f"{name}: {level}", np.bincount(records.group[members], None, len(sizes))
-            )
+            own = np.bincount(records.group[members], None, len(sizes)) * ~study.is_published
+            add_level(name, f"{name}: {level}", own, np.where(study.is_published, np.nan, sizes))
         if covariate.levels is None:
             known = slice(None) if covariate.known is None else covariate.known
             deviation = covariate.values[known] - (centre := covariate.values[known].mean())

@@ -52,6 +52,11 @@ def predictive(
     """
     model, posterior = model_and_posterior(fit, analyst, draws)
     seed = resolve_seed(random_seed)
+    if analyst == 2 and isinstance(fit.config, FitConfig) and fit.study and fit.study.published:
+        raise InputError(
+            "A published table has no patients to predict one by one. Use analyst=1 or "
+            "plot_predictive, or fit without that source."
+        )
     if model.potentials:
         warn(
             "The model has weights or another potential. The replicates and the log-likelihood "
