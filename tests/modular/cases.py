@@ -1,5 +1,7 @@
 """Small models with exact answers, and comparisons in units of Monte Carlo error."""
 
+import warnings
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -40,7 +42,13 @@ def biased_exactly(eta, z=Z, y=Y):
 
 
 def sample(model, suspect="y", **options):
-    return cb.modular.sample(model, suspect, **{"random_seed": 1, "progressbar": False} | options)
+    """Each check that is flagged must raise one warning, and nothing else may."""
+    options = {"random_seed": 1, "progressbar": False} | options
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = cb.modular.sample(model, suspect, **options)
+    raised = [str(each.message) for each in caught if each.category is cb.CutBayesWarning]
+    assert [message.split()[1] for message in raised] == list(flagged(result))
+    return result
 
 
 def draws(result, name):

@@ -5,7 +5,6 @@ import pymc as pm
 import pytest
 from scipy import signal
 
-import cutbayes as cb
 from cutbayes.modular import checks
 from cutbayes.modular.copies import SecondDraws
 from cutbayes.modular.mixing import Mixing
@@ -68,8 +67,9 @@ def test_conflict_is_rare_when_the_model_is_right_and_usual_when_it_is_not():
 
 
 def test_a_conflict_raises_a_warning():
-    with pytest.warns(cb.CutBayesWarning, match="The modules disagree"):
-        assert flagged(sample(biased(Y + 3), draws=500)) == {"conflict": "warn"}
+    result = sample(biased(Y + 3), draws=500)
+    assert flagged(result) == {"conflict": "warn"}
+    assert "The modules disagree" in result.checks().loc["conflict", "message"]
 
 
 def test_too_short_a_first_stage_fails():

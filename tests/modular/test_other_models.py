@@ -117,7 +117,8 @@ def test_shared_leaves_a_trusted_variable_to_the_second_stage():
         pm.Normal("z", phi, 2, observed=Z)
         pm.Potential("y", -0.5 * (Y - phi - theta) ** 2)
     with pytest.warns(cb.CutBayesWarning, match="'theta' is shared only because of the potential"):
-        assert_moments(draws(sample(model, draws=500), "theta"), 0, 0.5)
+        result = cb.modular.sample(model, "y", draws=500, random_seed=1, progressbar=False)
+    assert_moments(draws(result, "theta"), 0, 0.5)
     for eta in (0, 0.1):
         mean, cov = biased_exactly(eta)
         result = sample(model, shared=["phi"], eta=eta, draws=500)
