@@ -36,6 +36,7 @@ bench: $(VENV)/.developer
 bench-coverage: $(VENV)/.developer
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.overall
+	$(BIN)/python -m benchmarks.robust
 
 notebooks: $(VENV)/.developer
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/execute.py

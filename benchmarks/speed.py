@@ -46,8 +46,8 @@ def study(family: str = "binary", scale: float = 1, seed: int = 0, **changes: An
     return cb.Scenario(family=family, **options | survival | model | changes).draw(seed)
 
 
-def fit(data: Any, seed: int = 1) -> Any:
-    return cb.fit(data, random_seed=seed, progressbar=False)
+def fit(data: Any, seed: int = 1, **options: Any) -> Any:
+    return cb.fit(data, random_seed=seed, progressbar=False, **options)
 
 
 def fit_file(path: str) -> None:
@@ -157,6 +157,20 @@ def growth() -> None:
         )
 
 
+def robust() -> None:
+    for family in ("continuous", "binary", "count", "survival"):
+        data = study(family, distortion=[0.5, -0.5, -0.5, -0.5])
+        ours, shared = medians(
+            *(partial(fit, data, borrowing=name) for name in ("robust", "shared_shift")), repeats=3
+        )
+        row(
+            f"robust against shared shift, {family}",
+            f"{ours:.1f} s against {shared:.1f} s",
+            ours / shared,
+            at_most=4,
+        )
+
+
 def instant(folder: Path) -> None:
     data = study(scale=10 / 9)
     (elapsed,) = medians(partial(cb.estimate, data), repeats=30)
@@ -201,3 +215,4 @@ if __name__ == "__main__":
         against_pm_sample(Path(scratch))
         against_nested_mcmc(Path(scratch))
     growth()
+    robust()

@@ -1,12 +1,17 @@
 """How the external controls may differ from the trial's. `BORROWING` is the only list of ways."""
 
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import numpy as np
 
 from cutbayes.analysts.design import Design
 from cutbayes.arguments import Array
 from cutbayes.compat import Tensor
 from cutbayes.estimators.glm import source_shifts, subgroup_shifts
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class Shifts(NamedTuple):
@@ -24,6 +29,9 @@ class Borrowing:
     meanings: ClassVar[Mapping[str, str]] = {}  # of its priors, for reports
     shifts_sources: ClassVar[bool] = False
     assumes_common_distortion: ClassVar[bool] = True
+    # Whether a subgroup's external controls lose their influence as they move away.
+    gives_way: ClassVar[bool] = False
+    accept: ClassVar[float] = 0.0  # the least `target_accept` at which it seldom diverges
 
     def add_shifts(self, design: Design) -> Tensor | None:
         """Add the priors, and return the shift of each source and subgroup."""
@@ -31,6 +39,10 @@ class Borrowing:
 
     def linearized(self, design: Design) -> list[Shifts]:
         return []
+
+    def spreads(self, posterior: "xr.Dataset") -> dict[str, Array]:
+        """Those that `linearized` names and that are not variables of the model."""
+        return {}
 
 
 class SharedShift(Borrowing):
@@ -82,5 +94,46 @@ class Commensurate(SharedShift):
         return [*super().linearized(design), Shifts(departures, "distortion_spread")]
 
 
+class Robust(SharedShift):
+    """``shift[s, k] = distortion[s] + departure[s, k]``, where each departure is 0 with probability
+    1/2, and otherwise ``Normal(0, departure_sd)``.
+    """
+
+    name = "robust"
+    description = (
+        "let each external source differ from the trial's controls by one shift, from which each "
+        "subgroup may depart with a prior probability of one half, so that a subgroup whose "
+        "external controls are out of line borrows little"
+    )
+    meanings: ClassVar[Mapping[str, str]] = {
+        **SharedShift.meanings,
+        "departure_latent": (
+            "A subgroup's departure from its source's shift: none within the edge, with "
+            "probability one half, and otherwise normal with the sd of Priors.departure"
+        ),
+    }
+    assumes_common_distortion = False
+    gives_way = True
+    accept = 0.9
+
+    def add_shifts(self, design: Design) -> Tensor:
+        import pymc as pm
+
+        from cutbayes.sampling.spike import spike_and_slab
+
+        dims, sd = ("source", "subgroup"), design.priors.departure * design.unit
+        departure = pm.Data("departure_sd", sd) * spike_and_slab("departure", 0.5, dims)
+        return super().add_shifts(design) + pm.Deterministic("departure", departure, dims=dims)
+
+    def linearized(self, design: Design) -> list[Shifts]:
+        departures = subgroup_shifts(design.patients) * design.priors.spread * design.unit
+        return [*super().linearized(design), Shifts(departures, "departure_size")]
+
+    def spreads(self, posterior: "xr.Dataset") -> dict[str, Array]:
+        """The normal prior that stands in for a departure's has its posterior mean square."""
+        size = np.sqrt((posterior["departure"].to_numpy() ** 2).mean(axis=(0, 1)))
+        return {"departure_size": np.maximum(size, 1e-4 * size.max() or 1e-12)}
+
+
 POOLED = Borrowing()
-BORROWING = {method.name: method for method in (POOLED, SharedShift(), Commensurate())}
+BORROWING = {method.name: method for method in (POOLED, SharedShift(), Commensurate(), Robust())}

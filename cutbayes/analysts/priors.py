@@ -8,7 +8,7 @@ import numpy as np
 from cutbayes.arguments import Array, flag, number, positive
 from cutbayes.study.patients import Patients
 
-SCALES = ("baseline", "effect", "covariates", "distortion", "spread", "noise")
+SCALES = ("baseline", "effect", "covariates", "distortion", "spread", "departure", "noise")
 # How far a log hazard may depart from its cell's level in one period, relative to the level's sd.
 PERIOD_SHARE = 0.3
 # Prior sds of the parts of a cell's log noise: its arm's, its subgroup's, its subgroup's within the
@@ -33,10 +33,13 @@ class Priors:
     covariates : float
         The sd of a coefficient, per trial sd of a numeric covariate or per category.
     distortion : float
-        The sd of a source's shift, under "shared_shift" or "commensurate" borrowing.
+        The sd of a source's shift, unless it is pooled.
     spread : float
         The half-normal scale of a learned spread: of the effects under `shrinkage`, and of the
         distortions under "commensurate" borrowing.
+    departure : float
+        Under "robust" borrowing, the sd of a subgroup's departure from its source's shift, if it
+        has one. The presets leave it at 1, since a vague departure is never found.
     noise : float
         The sd of the logarithm of a residual sd, or of a count's overdispersion. Below the default
         it also narrows how far that varies between arms and subgroups.
@@ -62,6 +65,7 @@ class Priors:
     covariates: float = 2.5
     distortion: float = 8.0
     spread: float = 0.5
+    departure: float = 1.0
     noise: float = 1.5
     correlation: float = 0.9
     raw_units: bool = False
@@ -85,7 +89,7 @@ class Priors:
     @classmethod
     def paper(cls) -> Self:
         """The paper's independent normal priors, with variance 1e4 in raw units."""
-        scales = dict.fromkeys(SCALES, 100.0) | {"spread": 2.0}
+        scales = dict.fromkeys(SCALES, 100.0) | {"spread": 2.0, "departure": cls.departure}
         return cls(**scales, correlation=0, raw_units=True, pool_cells=True)
 
     def scaled(self, factor: float) -> Self:

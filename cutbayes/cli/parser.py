@@ -208,7 +208,7 @@ def _estimate_flags(group: Any) -> None:
 
 def _model_flags(group: Any) -> None:
     add = group.add_argument
-    add("--borrowing", help="pooled (default), shared_shift or commensurate")
+    add("--borrowing", help="pooled (default), shared_shift, commensurate or robust")
     add(
         "--power-prior",
         type=float,

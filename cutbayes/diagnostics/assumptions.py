@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
+from cutbayes.analysts.borrowing import POOLED, Borrowing
 from cutbayes.configs import CutConfig, EstimateConfig, FitConfig, StudyConfig
 from cutbayes.diagnostics.check import Check, grade, not_run
 from cutbayes.diagnostics.evidence import Evidence
@@ -58,13 +59,15 @@ def conflict(_: Evidence, regressions: Regressions) -> Check:
 
 def common_distortion(evidence: Evidence, regressions: Regressions) -> Check:
     config, table = evidence.config, distortion_table(regressions.study, regressions.distortions)
-    assumed = not isinstance(config, CutConfig) or config.borrowing_method.assumes_common_distortion
-    check = _common_distortion(regressions, table, assumed)
+    borrowing = config.borrowing_method if isinstance(config, CutConfig) else POOLED
+    check = _common_distortion(regressions, table, borrowing)
     return check._replace(tables={"distortions": table})
 
 
-def _common_distortion(regressions: Regressions, table: pd.DataFrame, assumed: bool) -> Check:
-    """`assumed` is false if the model lets the distortion vary, which softens a failure."""
+def _common_distortion(
+    regressions: Regressions, table: pd.DataFrame, borrowing: Borrowing
+) -> Check:
+    """A model that lets the distortion vary softens a failure."""
     name, distortions, where = "common_distortion", regressions.distortions, "different subgroups"
     if not distortions.patients.levels:
         p_value, tests = float(distortions.p_value[0]), int(distortions.degrees[0])
@@ -77,7 +80,7 @@ def _common_distortion(regressions: Regressions, table: pd.DataFrame, assumed: b
         return Check(
             name, p_value, "warn", "The test did not converge. Use fewer covariates or subgroups."
         )
-    status = grade(p_value < 0.05, p_value < 0.01 and assumed)
+    status = grade(p_value < 0.05, p_value < 0.01 and borrowing.assumes_common_distortion)
     if status == "ok":
         message = (
             f"No sign that the distortion differs by subgroup (p = {p_value:.2g}). This is weak "
@@ -85,11 +88,19 @@ def _common_distortion(regressions: Regressions, table: pd.DataFrame, assumed: b
             f"±{rounded(2 * table['se'].median())}. See distortions() and "
             "sensitivity.tipping_point."
         )
+        return Check(name, p_value, status, message)
+    message = f"The external controls are distorted differently in {where} (p = {p_value:.2g}). "
+    if borrowing.gives_way:
+        message += (
+            "Robust borrowing gives way to that, but can leave some bias. See departures(), and "
+            "report the trial-only results beside these."
+        )
     else:
-        message = (
-            f"The external controls are distorted differently in {where} (p = "
-            f"{p_value:.2g}). The method cannot remove that, and subgroup effects may be badly "
-            "biased. See distortions(), and report the trial-only results beside these, or instead."
+        alone = " and that factor as subgroup=" * bool(distortions.patients.levels)
+        message += (
+            "This analysis cannot remove that, and subgroup effects may be badly biased. Use fit "
+            f"with borrowing='robust'{alone}, which borrows little where a subgroup departs. See "
+            "distortions(), and report the trial-only results beside these, or instead."
         )
     return Check(name, p_value, status, message)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cutbayes.arguments import Array, choice, probability
-from cutbayes.compat import InferenceData
+from cutbayes.compat import InferenceData, groups_of
 from cutbayes.configs import CutConfig
 from cutbayes.cut.closed_form import closed_form_moments
 from cutbayes.cut.matching import plug_in, regression_step
@@ -204,6 +204,27 @@ class CutFit(Result):
             summarize(draws @ row, error, *options, extra)
             for row, extra in zip(weights, shared, strict=True)
         ]
+
+    def departures(self) -> pd.DataFrame:
+        """Under "robust" borrowing, the `probability` that each subgroup of each source departs
+        from that source's shift, and its Monte Carlo error `mcse`.
+
+        The prior probability is 1/2, and a subgroup with no patients in the source is NaN. The
+        shift is estimated too, so if the subgroups split into two camps either may be the one that
+        departs. `distortions` has the sizes.
+        """
+        posterior = groups_of(self.idata)["posterior"]
+        if not (self.config.borrowing_method.gives_way and "departure_latent" in posterior):
+            raise InputError(
+                "departures() needs a fit with external controls and borrowing='robust'. For any "
+                "other, see distortions()."
+            )
+        departs = (posterior["departure"] != 0).astype(float).stack(cell=("source", "subgroup"))
+        rows = [(own.mean(), mean_error(own)) for own in np.moveaxis(departs.to_numpy(), -1, 0)]
+        table = pd.DataFrame(rows, departs.indexes["cell"], ["probability", "mcse"])
+        if "distortions" in self.tables:
+            table[self.distortions()["estimate"].reindex(table.index).isna()] = np.nan
+        return table
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file for `load_fit`, atomically and with no per-patient variable."""

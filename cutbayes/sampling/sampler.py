@@ -14,9 +14,11 @@ from cutbayes.progress import Progress
 from cutbayes.sampling import nuts
 from cutbayes.sampling.compilation import Bound, Function
 from cutbayes.sampling.density import Density
+from cutbayes.sampling.jumps import Jumps
 from cutbayes.sampling.laplace import Laplace, laplace
 from cutbayes.sampling.run import Run
 from cutbayes.sampling.settings import Settings
+from cutbayes.sampling.spike import Spike, spike_of
 from cutbayes.sampling.whitening import CENTRE, ROOT, Block, blocks_of, whitenable
 from cutbayes.threads import one_blas_thread
 
@@ -35,6 +37,7 @@ class Sampler:
     gradient: Function
     variables: Function
     blocks: Sequence[Block]
+    spike: Spike | None
     whitens: bool
     trusted: bool
     # Data that spare an untilted run the work that only a tilt needs.
@@ -44,6 +47,8 @@ class Sampler:
     def of(cls, density: Density, reported: str, trusted: bool = False) -> Self:
         whitens = trusted or len(density.start) <= LARGEST_WHITENED
         blocks = blocks_of(density) if whitens else []
+        if spike := spike_of(density) if whitens else None:
+            density = spike.straightenable(density)
         for block in blocks:
             density = block.recentrable(density)
         if whitens:
@@ -57,7 +62,7 @@ class Sampler:
                 f"The model could not be compiled with gradients: {error}. Sample it with "
                 "pm.sample and pass the draws to cut_draws."
             ) from error
-        return cls(density, reported, gradient, readout, blocks, whitens, trusted)
+        return cls(density, reported, gradient, readout, blocks, spike, whitens, trusted)
 
     def with_data(self, data: Mapping[str, Array]) -> Self:
         """Compiled code checks no index, so the data must be ones that the model can read."""
@@ -70,7 +75,7 @@ class Sampler:
         progress: Progress,
         tilt: Mapping[str, Array] | None = None,
     ) -> Run:
-        coordinates = self._coordinates
+        coordinates, jumps = self._guides
         data = {**self.density.data, **coordinates, **(tilt or {})}
         origin = np.zeros_like(self.density.start) if coordinates else self.density.start
 
@@ -81,6 +86,8 @@ class Sampler:
         settings.require_room(sum(np.size(values) for values in variables(origin)))
         gradient = self.gradient.bind(data if tilt else {**data, **self.untilted})
         positions, stats = nuts.sample(gradient, start, settings, seed, progress)
+        if jumps:
+            positions = jumps.applied(positions, gradient, seed)
         index = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
         sample_stats = {name: (tuple(index), values) for name, values in stats.items()}
         posterior = self._posterior(variables, positions).assign_coords(index)
@@ -88,32 +95,40 @@ class Sampler:
         return Run(posterior, xr.Dataset(sample_stats, index), free, self.reported)
 
     @cached_property
-    def _coordinates(self) -> dict[str, Array]:
+    def _guides(self) -> tuple[dict[str, Array], Jumps | None]:
         """The data that whiten the posterior, or none if its mode is a poor guide to it."""
         if not self.whitens:
-            return {}
-        density, size = self.density, len(self.density.start)
+            return {}, None
+        density, size, spike = self.density, len(self.density.start), self.spike
         spreads, follows = np.zeros(size, bool), np.ones(size, bool)
         for block in self.blocks:
             spreads[density.layout[block.spread]] = True
             follows[density.layout[block.scores]] = follows[density.layout[block.spread]] = False
+        smooth = {**density.data, **self.untilted, **(spike.as_normal if spike else {})}
 
         def approximate(data: Mapping[str, Array]) -> tuple[Bound, Laplace]:
-            gradient = self.gradient.bind({**density.data, **self.untilted, **data})
+            gradient = self.gradient.bind({**smooth, **data})
             with one_blas_thread():
                 return gradient, laplace(gradient, density.start, np.eye(size)[:, ~spreads])
 
         gradient, normal = approximate({})
         if not self.trusted and not (normal.converged and normal.misfit(gradient) < WORST_MISFIT):
-            return {}
+            return {}, None
         data: dict[str, Array] = {}
+        if spike:
+            follows[spike.own] = False
+            data = spike.data(normal)
+            normal = approximate(data)[1]
         for block in self.blocks:
             data |= block.data(density, normal, follows)
-        if data:
+        if self.blocks:
             normal = approximate(data)[1]
         root = np.eye(size)
         root[:, ~spreads] = normal.root
-        return data | {CENTRE: normal.mode, ROOT: root}
+        if not spike:
+            return data | {CENTRE: normal.mode, ROOT: root}, None
+        jumps = Jumps.of(spike.own, float(density.data[spike.edge]), normal)
+        return data | {CENTRE: normal.mode, ROOT: spike.apart(root)}, jumps
 
     def _posterior(self, variables: Bound, positions: Array) -> xr.Dataset:
         with one_blas_thread():

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cutbayes.arguments import choice, number
-from cutbayes.configs import StudyConfig
+from cutbayes.arguments import Array, choice, number
+from cutbayes.configs import CutConfig, StudyConfig
 from cutbayes.errors import InputError, rounded
 from cutbayes.families import FAMILIES
 from cutbayes.io.table import as_values
@@ -21,6 +21,8 @@ from cutbayes.sensitivity.repeating import attributes, repeat, require_fit, samp
 
 # On a log scale the search stops here: odds or rates 150 times the others'.
 WIDEST_LOG_DISTORTION = 5.0
+# Where robust borrowing is tried, in standard errors from the distortion that the data show.
+SCANNED = np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -8, 8, -16, 16])
 
 
 def tipping_point(
@@ -41,7 +43,8 @@ def tipping_point(
         The default is all of them.
     refit : bool
         Search by refitting, which takes several fits a subgroup. Otherwise extrapolate along a
-        straight line, which is instant, and rough for a large distortion on a log scale.
+        straight line, which is instant, and rough for a large distortion on a log scale. Robust
+        borrowing follows no line, so it needs the refits, about 15 a subgroup.
 
     Returns
     -------
@@ -51,11 +54,16 @@ def tipping_point(
         the data show, `observed`, with `observed_se`; and a sentence, `reading`.
     """
     config = require_result(result).config
-    if not (isinstance(config, StudyConfig) and has_tipping_points(result)):
+    if not (isinstance(config, StudyConfig) and _varies_distortion(result)):
         raise InputError(
             "tipping_point varies distortion=, so it needs fit or estimate, with external "
             "controls, the built-in model and censoring='model'. "
             "For your own models, use sensitivity.sweep."
+        )
+    if not (refit or has_tipping_points(result)):
+        raise InputError(
+            "Under robust borrowing an effect follows a distortion and then lets go of it, so no "
+            "straight line gives its tipping point. Use refit=True."
         )
     if refit and not isinstance(result, Estimate):
         require_fit(result, "tipping_point")
@@ -89,12 +97,15 @@ def tipping_point(
             )
             slope, extra = result.tables["distortion_slopes"].loc[label, "slope"], math.nan
             if result.borrowed().loc[label, "weighted"] > 0 and len(base) > 1 and abs(slope) > 1e-8:
-                extra = (threshold - row[end]) / slope
-                if refit:
-                    tolerance = row.get(f"mcse_{end}", 1e-7 * (row["upper"] - row["lower"]))
-                    extra = _root(
-                        partial(miss, label, end), row[end] - threshold, extra, limit, tolerance
-                    )
+                own, at_zero = partial(miss, label, end), row[end] - threshold
+                tolerance = row.get(f"mcse_{end}", 1e-7 * (row["upper"] - row["lower"]))
+                extra = -at_zero / slope
+                if not has_tipping_points(result):
+                    observed, se = _observed(result, label, 0.0)
+                    trials = np.clip(observed + se * SCANNED, -limit, limit)
+                    extra = _nearest_root(own, at_zero, trials[np.isfinite(trials)], tolerance)
+                elif refit:
+                    extra = _root(own, at_zero, extra, limit, tolerance)
             extra = extra if abs(extra) <= limit else math.nan
             sentence = _sentence(label, extra, threshold, result.about["link_scale"], refit)
             rows.append(
@@ -116,6 +127,13 @@ def tipping_point(
 
 
 def has_tipping_points(result: Result) -> bool:
+    """Whether they can be had without refitting."""
+    config = result.config
+    gives_way = isinstance(config, CutConfig) and config.borrowing_method.gives_way
+    return _varies_distortion(result) and not gives_way
+
+
+def _varies_distortion(result: Result) -> bool:
     config = result.config
     is_modelled = isinstance(config, StudyConfig) and config.censoring == "model"
     return is_modelled and "distortion_slopes" in result.tables
@@ -148,6 +166,24 @@ def _root(
         elif not min(inner[0], outer[0]) < trial < max(inner[0], outer[0]):
             trial = (inner[0] + outer[0]) / 2
     return math.nan if outer is None else _secant(inner, outer)
+
+
+def _nearest_root(
+    miss: Callable[[float], float], at_zero: float, trials: Array, tolerance: float
+) -> float:
+    """For a curve that turns back: try outward on both sides, then within the first bracket."""
+    inner = dict.fromkeys((False, True), (0.0, at_zero))
+    for trial in sorted(set(trials.tolist()), key=abs):
+        (start, before), after = inner[trial > 0], miss(trial)
+        if abs(after) <= tolerance:
+            return trial
+        if after * at_zero < 0:
+            guess = _secant((start, before), (trial, after))
+            found = miss(guess)
+            other = (start, before) if found * at_zero < 0 else (trial, after)
+            return _secant(other, (guess, found))
+        inner[trial > 0] = (trial, after)
+    return math.nan
 
 
 def _secant(first: Sequence[float], second: Sequence[float]) -> float:

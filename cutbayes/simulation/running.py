@@ -58,9 +58,9 @@ def simulate(
         Scenarios that differ only in distortion share their trial data.
     methods : list or dict, optional
         The default is "trial_only", "pooled", "oracle", "bd" and "vd". Other names are "weighted",
-        and the full fits "fit", "shared_shift" and "commensurate". A dict of `estimate`'s arguments
-        runs batched. A function takes a study and returns a result, a summary table or K effects;
-        if it has a `random_seed` argument, it is given one per trial.
+        and the full fits "fit", "shared_shift", "commensurate" and "robust". A dict of `estimate`'s
+        arguments runs batched. A function takes a study and returns a result, a summary table or K
+        effects; if it has a `random_seed` argument, it is given one per trial.
     rule : Rule, optional
         Adds `success`, and `any_false_success`: the chance that some subgroup succeeds whose true
         effect is not beyond the threshold.

@@ -118,7 +118,9 @@ class Analysts:
         progress.step("preparing Analyst 2")
         sampler = sampler_of(self.models[1], self.second.merged, "theta")
         shares, labels = self.study.shares, self.study.subgroups
-        cut = sample_cut(analyst1, sampler, shares, labels, self.config, progress)
+        accept = max(self.config.target_accept, self.config.borrowing_method.accept)
+        settings = replace(self.config, target_accept=accept)
+        cut = sample_cut(analyst1, sampler, shares, labels, settings, progress)
         cut = replace(cut, trial_only=trial_only, derived=derived)
         return (
             self._with_moved_parameters(cut) if self.config.knows_arms(self.study.sources) else cut

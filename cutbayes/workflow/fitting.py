@@ -68,10 +68,12 @@ def fit(
     Parameters
     ----------
     study : Study
-    borrowing : {"pooled", "shared_shift", "commensurate"}
+    borrowing : {"pooled", "shared_shift", "commensurate", "robust"}
         External controls share the trial controls' model; or each source has one distortion; or
-        that distortion also varies by subgroup, with a learned spread. The default is "pooled"
-        for `subgroup=`, and "shared_shift" for `factors=`.
+        that distortion also varies by subgroup, with a learned spread; or each subgroup may depart
+        from it, with probability 1/2: see `CutFit.departures`. The default is "pooled" for
+        `subgroup=`, and "shared_shift" for `factors=`, which refuses the last two. "robust" raises
+        Analyst 2's `target_accept` to 0.9.
     weights : "propensity", "matching" or a column of the external data, optional
     power_prior : float
         The exponent on the external likelihood, from 0 to 1.
@@ -153,7 +155,8 @@ def _fit(
 def _tables(analysts: Analysts, cut: Cut, cuts: list[Cut]) -> dict[str, pd.DataFrame]:
     config, regressions, design = analysts.config, analysts.regressions, analysts.second
     borrowing = config.borrowing_method
-    mode = posterior_mode(design, borrowing, _means(cut.analyst2))
+    means = _means(cut.analyst2) | borrowing.spreads(cut.analyst2.posterior)
+    mode = posterior_mode(design, borrowing, means)
     first = analysts.first
     overall = posterior_mode(first, POOLED, _means(cut.analyst1)) if first else None
     shift_sd = config.priors.distortion * design.unit if borrowing.shifts_sources else None

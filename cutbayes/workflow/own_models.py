@@ -54,7 +54,7 @@ def cut_models(
         A scalar in the first model and a vector in the second, free or deterministic.
     study : Study, optional
         Enables the checks that need the data.
-    borrowing : {"pooled", "shared_shift", "commensurate"}
+    borrowing : {"pooled", "shared_shift", "commensurate", "robust"}
         Which built-in model Analyst 2 resembles. Only those checks use it.
     draws, tune, chains, cores, target_accept, random_seed, progressbar
         As in `pm.sample`.

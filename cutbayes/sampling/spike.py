@@ -1,0 +1,108 @@
+"""A spike-and-slab variable with no discrete part, and coordinates in which it mixes well.
+
+The variable is ``x = latent − clip(latent, −edge, edge)``. The density of `latent` is a standard
+normal cut in two, with a bump between the halves:
+
+    log p = −x²/2                          where |latent| ≥ edge
+    log p = κ (1 + cos(π latent/edge))     between, where x is exactly 0
+
+The edge sets the bump's mass. The bump keeps its width however strong the data are, whereas a
+summed-out indicator leaves ridges as thin as a registry is large. The device is cutbayes's own.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+from cutbayes.arguments import Array
+from cutbayes.compat import Tensor
+from cutbayes.sampling.density import Density, part_of
+from cutbayes.sampling.laplace import Laplace
+
+# κ. A flat bump has no gradient for nutpie to start from, and a tall one is hard to leave.
+HEIGHT = 0.5
+SLAB_MASS, MASS_PER_EDGE = np.sqrt(2 * np.pi), 2 * np.exp(HEIGHT) * np.i0(HEIGHT)
+SLOPES = "cutbayes__spike_slopes"
+
+
+def spike_and_slab(name: str, prob_zero: float, dims: Sequence[str]) -> Tensor:
+    """Add the free variable `name_latent` to the model, and return x."""
+    edge = pm.Data(f"{name}_edge", prob_zero / (1 - prob_zero) * SLAB_MASS / MASS_PER_EDGE)
+    latent = pm.CustomDist(
+        f"{name}_latent",
+        edge,
+        dist=_draw,
+        logp=_logp,
+        support_point=_middle,
+        class_name="SpikeAndSlabLatent",
+        dims=dims,
+    )
+    return _beyond(latent, edge)
+
+
+def _beyond(latent: Tensor, edge: Tensor) -> Tensor:
+    # Unlike a clip, this has a gradient of 1 everywhere if the edge is 0.
+    return pt.switch(pt.abs(latent) < edge, 0, latent - pt.switch(latent < 0, -edge, edge))
+
+
+def _logp(latent: Tensor, edge: Tensor) -> Tensor:
+    bump = HEIGHT * (1 + pt.cos(np.pi * latent / pt.maximum(edge, 1e-12)))
+    log_density = pt.switch(pt.abs(latent) < edge, bump, -(_beyond(latent, edge) ** 2) / 2)
+    return log_density - pt.log(SLAB_MASS + MASS_PER_EDGE * edge)
+
+
+def _draw(edge: Tensor, size: Tensor) -> Tensor:
+    departs = pm.Bernoulli.dist(SLAB_MASS / (SLAB_MASS + MASS_PER_EDGE * edge), size=size)
+    x, angle = pm.Normal.dist(size=size), pm.VonMises.dist(0, HEIGHT, size=size)
+    return pt.switch(departs, x + pt.sign(x) * edge, angle * edge / np.pi)
+
+
+def _middle(latent: Tensor, *_: Tensor) -> Tensor:
+    return pt.zeros_like(latent)
+
+
+@dataclass(frozen=True)
+class Spike:
+    """Strong data tie other variables to x, along a ridge that bends at the bump's edges.
+
+    So they follow their regression on x, which leaves the ridge straight and has a Jacobian of 1.
+    """
+
+    own: slice  # of the position
+    edge: str
+
+    def straightenable(self, density: Density) -> Density:
+        position, size = pt.dvector("position"), self.own.stop - self.own.start
+        slopes = pytensor.shared(np.zeros((len(density.start), size)), SLOPES)
+        x = _beyond(part_of(position, self.own), pytensor.shared(np.float64(0), self.edge))
+        return density.reparameterized(position, position + slopes @ x)
+
+    @property
+    def as_normal(self) -> dict[str, Array]:
+        """Data under which x has no spike, so that a normal approximation makes sense."""
+        return {self.edge: np.array(0.0)}
+
+    def data(self, without_spike: Laplace) -> dict[str, Array]:
+        covariance = without_spike.root @ without_spike.root[self.own].T
+        slopes = covariance @ np.linalg.pinv(covariance[self.own], hermitian=True)
+        slopes[self.own] = 0
+        return {SLOPES: slopes}
+
+    def apart(self, root: Array) -> Array:
+        """A root that whitens the other variables as before, and leaves the latents as they are."""
+        others, new = np.delete(np.arange(len(root)), self.own), np.eye(len(root))
+        new[np.ix_(others, others)] = np.linalg.qr(root[others].T, mode="r").T
+        return new
+
+
+def spike_of(density: Density) -> Spike | None:
+    """By name: `x_latent` goes with the data `x_edge`. A wrong guess would cost only speed."""
+    for name, own in density.layout.items():
+        edge = name.removesuffix("_latent") + "_edge"
+        if name.endswith("_latent") and np.ndim(density.data.get(edge, ())) == 0:
+            return Spike(own, edge)
+    return None
