@@ -9,6 +9,7 @@ from .errors import CutBayesWarning as CutBayesWarning
 from .errors import InputError as InputError
 from .estimators.method import Primary as Primary
 from .harmonization import harmonize as harmonize
+from .plans.running import run_plan as run_plan
 from .reporting.covariates import plot_balance as plot_balance
 from .reporting.covariates import plot_overlap as plot_overlap
 from .reporting.curves import plot_sensitivity as plot_sensitivity
@@ -16,6 +17,7 @@ from .reporting.curves import plot_simulation as plot_simulation
 from .reporting.forest import plot_forest as plot_forest
 from .reporting.predictions import plot_predictive as plot_predictive
 from .reporting.report import write_report as write_report
+from .reporting.survival import plot_survival as plot_survival
 from .results.comparison import compare as compare
 from .results.harmonized import Estimate as Estimate
 from .results.posterior import CutFit as CutFit

@@ -147,3 +147,16 @@ def test_ctrl_c_is_clean(tmp_path):
     assert process.returncode == 130
     assert b"Traceback" not in seen
     assert not list(tmp_path.iterdir())
+
+
+def test_factors_labels_and_word_for_a_trial_alone(tmp_path, capsys):
+    studies.frames("binary")[0].to_csv(tmp_path / "trial.csv", index=False)
+    flags = "--outcome outcome --family binary --arm arm --control control --factors subgroup x1"
+    flags += " --cuts x1=-0.5,0.5 --labels x1=a=b"
+    command = ["estimate", str(tmp_path / "trial.csv"), *flags.split(), "--out", str(tmp_path)]
+    assert main([*command, "--measure", "ratio"]) == 2
+    assert "differences only" in capsys.readouterr().err
+    assert main([*command, "--word"]) == 0
+    assert "x1: -0.5 to < 0.5" in capsys.readouterr().out
+    assert "Subgroups by subgroup, a=b." in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert (tmp_path / "report.docx").exists()

@@ -39,8 +39,8 @@ def posterior_mode(design: Design, borrowing: Borrowing, means: Mapping[str, Arr
     ridges = [precision(name, columns.shape[-1]) for columns, name in blocks]
     learned = [name is not None for _, name in blocks]
     if levels := patients.levels:
-        own = means.get("effect_scale", means.get("effect_spread"))
-        own = design.level_sd(design.priors.effect) if own is None else own
+        wide = design.level_sd(design.priors.effect)
+        own = means.get("effect_scale", means.get("effect_spread", wide))
         ridges.append(np.full(size, design.level_sd(design.priors.baseline) ** -2))
         ridges.append(1 / (levels.contrasts.T**2 * own**2).sum(axis=1))
         learned += [False, bool(design.shrinkage)]

@@ -26,9 +26,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             with _exit_at_once_on_interrupt():
                 from cutbayes.cli import commands
 
-                folder = commands.output_folder(options)
-                result = commands.analyse(options)
-            commands.deliver(result, folder)
+                if options["command"] == "run":
+                    commands.run(options)
+                    return 0
+                output = commands.output_of(options)
+                result = commands.analyse(options, output.measure)
+            commands.deliver(result, output)
         except CutBayesError as error:
             print(f"cutbayes: error: {error}", file=sys.stderr)
             return REFUSED
@@ -44,7 +47,7 @@ def _show_warning(message: object, *_: object, **__: object) -> None:
 
 @contextmanager
 def _exit_at_once_on_interrupt() -> Iterator[None]:
-    """The compiler's callbacks swallow KeyboardInterrupt. No result is half written meanwhile."""
+    """The compiler's callbacks swallow KeyboardInterrupt. No file is left half written."""
 
     def leave(*_: object) -> None:
         with suppress(OSError):

@@ -4,46 +4,65 @@ import inspect
 import os
 import sys
 import textwrap
-import tomllib
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import fields, replace
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import pandas as pd
 
 import cutbayes as cb
-from cutbayes.arguments import choice, flag
+from cutbayes.arguments import choice
+from cutbayes.configs import EstimateConfig, FitConfig
 from cutbayes.errors import InputError
-from cutbayes.results.base import Result
+from cutbayes.plans.reading import NAMED_PRIORS, external_of, read_toml, source_of, table_of
+from cutbayes.reporting import tables
+from cutbayes.reporting.effects import of_result
+from cutbayes.reporting.export import RESULT_FILES, free_folder, write_results
+from cutbayes.reporting.text import capitalized
+from cutbayes.results.base import Result, describe
+from cutbayes.results.measures import DIFFERENCE, measure_for
 from cutbayes.results.printing import WIDTH
 from cutbayes.study.model import RESERVED_SOURCE_NAMES, TRIAL
 
-RESULT_FILES = ("summary.csv", "forest.png", "report.html", "fit.nc")
-_DEFAULT_FOLDERS = {"fit": "cutbayes-results", "demo": "cutbayes-demo"}
+_DEFAULT_FOLDERS = {"fit": "cutbayes-results", "run": "cutbayes-results", "demo": "cutbayes-demo"}
 
 
-def output_folder(options: dict[str, Any]) -> Path | None:
-    """Settled before the analysis, so that a long run cannot end in a refusal."""
-    out, overwrite = options.pop("out", None), options.pop("overwrite", False)
-    if out is None:
-        if (name := _DEFAULT_FOLDERS.get(options["command"])) is None:
-            return None
-        names = (Path(name if number == 1 else f"{name}-{number}") for number in count(1))
-        out = next(path for path in names if overwrite or not path.exists())
-    folder = Path(out).expanduser()
-    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(f"Cannot write to {folder}: {nearest} is not a writable folder.")
-    if not overwrite and (earlier := [name for name in RESULT_FILES if (folder / name).exists()]):
-        raise InputError(
-            f"{folder} already holds {', '.join(earlier)}. Choose another --out, or "
-            "pass --overwrite."
-        )
-    return folder
+class Output(NamedTuple):
+    folder: Path | None
+    reports: list[str]
+    measure: str
 
 
-def analyse(options: dict[str, Any]) -> Result:
+def _folder(options: dict[str, Any]) -> str | None:
+    """By default a new one, so that no earlier result is lost."""
+    if "out" in options or (name := _DEFAULT_FOLDERS.get(options["command"])) is None:
+        return options.pop("out", None)
+    names = (name if number == 1 else f"{name}-{number}" for number in count(1))
+    return next(path for path in names if options.get("overwrite") or not os.path.exists(path))
+
+
+def output_of(options: dict[str, Any]) -> Output:
+    out, overwrite = _folder(options), options.pop("overwrite", False)
+    reports = ["report.html", *["report.docx"] * options.pop("word", False)]
+    if out is None and len(reports) > 1:
+        raise InputError("--word writes a report, so it needs --out.")
+    folder = None if out is None else free_folder(out, [*RESULT_FILES, *reports], overwrite)
+    return Output(folder, reports, options.pop("measure", DIFFERENCE))
+
+
+def run(options: dict[str, Any]) -> None:
+    folder = _folder(options)
+    del options["command"]
+    for name, result in cb.run_plan(options.pop("plan"), out=folder, **options).items():
+        text = _as_text(result) if isinstance(result, Result) else result.attrs["reading"]
+        _print(f"{name}: {text}\n")
+    print(f"cutbayes: wrote the results to {folder}", file=sys.stderr)
+
+
+def analyse(options: dict[str, Any], measure: str) -> Result:
     command = options.pop("command")
     _convert(options)
     if command == "demo":
@@ -52,40 +71,48 @@ def analyse(options: dict[str, Any]) -> Result:
     else:
         trial, external = _inputs(
             options.pop("trial"),
-            options.pop("external"),
-            options.pop("sources", None),
+            options.pop("external", []),
+            options.pop("sources", ""),
             options.pop("aggregates", ()),
         )
         names = [name for name in inspect.signature(cb.load_study).parameters if name in options]
         study = cb.load_study(trial, external, **{name: options.pop(name) for name in names})
     print(study, end="\n\n", file=sys.stderr)
+    if measure != DIFFERENCE:
+        kind = EstimateConfig if command == "estimate" else FitConfig
+        measure_for(measure, kind.of({"borrowing": None} | options).checked(study), describe(study))
     return cb.estimate(study, **options) if command == "estimate" else cb.fit(study, **options)
 
 
-def deliver(result: Result, folder: Path | None) -> None:
-    """Print first, in case writing fails. A closed pipe must not stop the files either."""
+def _print(text: str) -> None:
+    """A closed pipe must not stop the files from being written."""
     try:
-        print(_as_text(result), flush=True)
+        print(text, flush=True)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    if folder is None:
-        return
-    from cutbayes.reporting.export import write_results
 
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot create {folder}: {error.strerror}.") from error
-    write_results(result, folder)
+
+def deliver(result: Result, output: Output) -> None:
+    """Print first, in case writing fails."""
+    _print(_as_text(result, output.measure))
+    if (folder := output.folder) is None:
+        return
+    write_results(result, folder, output.reports, output.measure)
     print(f"cutbayes: wrote the results to {folder}", file=sys.stderr)
     if result.config.kind == "estimate" and (folder / "fit.nc").exists():
         print(f"cutbayes: warning: {folder / 'fit.nc'} belongs to an earlier fit", file=sys.stderr)
 
 
-def _as_text(result: Result) -> str:
+def _as_text(result: Result, measure: str = DIFFERENCE) -> str:
     status = result.checks()["status"]
     passed = ", ".join(status.index[status == "ok"]) or "none"
-    return f"{result}\n" + textwrap.fill(f"Checks passed: {passed}", WIDTH, subsequent_indent="  ")
+    passed = textwrap.fill(f"Checks passed: {passed}", WIDTH, subsequent_indent="  ")
+    if measure == DIFFERENCE:
+        return f"{result}\n{passed}"
+    effects = of_result(result, 0.95, measure)
+    table = tables.effects(effects, counts=False)
+    text = pd.DataFrame(table.rows, columns=table.header).to_string(index=False)
+    return f"{result}\n{passed}\n\n{capitalized(effects.words.comparison(measure))}\n{text}"
 
 
 def _number(flag: str, text: str) -> float:
@@ -95,20 +122,33 @@ def _number(flag: str, text: str) -> float:
         raise InputError(f"{flag} needs a number, not {text!r}.") from None
 
 
-def _pairs(flag: str, items: Sequence[str]) -> dict[str, float]:
-    """LABEL=VALUE, where the label may itself hold an equals sign."""
+def _texts(flag: str, items: Sequence[str], last: bool = True) -> dict[str, str]:
+    """LABEL=VALUE. The label may hold an equals sign if `last`, and otherwise the value may."""
     pairs = {}
     for item in items:
-        label, equals, value = item.rpartition("=")
+        label, equals, value = item.rpartition("=") if last else item.partition("=")
         if not equals or label in pairs:
             raise InputError(f"{flag} takes LABEL=VALUE, once for each label, not {item!r}.")
-        pairs[label] = _number(flag, value)
+        pairs[label] = value
     return pairs
+
+
+def _pairs(flag: str, items: Sequence[str]) -> dict[str, float]:
+    return {label: _number(flag, value) for label, value in _texts(flag, items).items()}
 
 
 def _convert(options: dict[str, Any]) -> None:
     if "prevalence" in options:
         options["prevalence"] = _pairs("--prevalence", options["prevalence"])
+    if "labels" in options:
+        options["labels"] = _texts("--labels", options["labels"], last=False)
+    if "cuts" in options:
+        options["cuts"] = {
+            column: [_number("--cuts", limit) for limit in limits.split(",")]
+            for column, limits in _texts("--cuts", options["cuts"]).items()
+        }
+    if options.pop("horseshoe", False):
+        options["shrinkage"] = "horseshoe"
     if items := options.get("distortion"):
         for_all = len(items) == 1 and "=" not in items[0]
         options["distortion"] = (
@@ -123,7 +163,6 @@ def _convert(options: dict[str, Any]) -> None:
         estimate, se = (_number("--primary-result", text) for text in numbers)
         options["primary"] = cb.Primary(estimate, se, estimand=estimand)
     if "priors" in options:
-        named = {"default": cb.Priors(), "vague": cb.Priors.vague(), "paper": cb.Priors.paper()}
         first, *rest = (
             options["priors"]
             if "=" not in options["priors"][0]
@@ -133,12 +172,12 @@ def _convert(options: dict[str, Any]) -> None:
         scales: dict[str, Any] = {
             choice("A prior's name", k, known): v for k, v in _pairs("--priors", rest).items()
         }
-        options["priors"] = replace(named[choice("--priors", first, named)], **scales)
+        options["priors"] = replace(NAMED_PRIORS[choice("--priors", first, NAMED_PRIORS)], **scales)
 
 
 def _inputs(
-    trial: str, external: Sequence[str], sources: str | None, published: Sequence[str]
-) -> tuple[Any, dict[str, Any]]:
+    trial: str, external: Sequence[str], sources: str, published: Sequence[str]
+) -> tuple[Any, Any]:
     paths = {TRIAL: trial}
     for item in external:
         name, equals, path = item.partition("=")
@@ -150,31 +189,16 @@ def _inputs(
                 f"Two inputs would be called {name!r}. Name the external files with NAME=FILE."
             )
         paths[name] = path
-    settings = {} if sources is None else _read_sources(sources, list(paths))
-    inputs = {name: _input(path, **settings.get(name, {})) for name, path in paths.items()}
+    tables = table_of(sources, read_toml(sources), paths) if sources else {}
     for name in published:
-        if not isinstance(inputs[choice("--aggregates", name, list(paths)[1:])], cb.Aggregates):
-            inputs[name] = cb.Aggregates(inputs[name])
-    return inputs.pop(TRIAL), inputs
-
-
-def _input(data: str, aggregates: object = False, **options: Any) -> Any:
-    source = cb.Source(data, **options)
-    return cb.Aggregates(source) if flag("aggregates", aggregates) else source
-
-
-def _read_sources(path: str, names: list[str]) -> dict[str, Any]:
-    try:
-        settings = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
-    except (OSError, ValueError) as error:
-        raise InputError(f"--sources {path} could not be read as TOML: {error}.") from error
-    known = [field.name for field in fields(cb.Source) if field.name != "data"] + ["aggregates"]
-    for name, table in settings.items():
-        choice(f"A table in {path}", name, names)
-        if not isinstance(table, dict):
-            raise InputError(f"In {path}, {name} must be a table: [{name}].")
-        for key in table:
-            choice(f"An option of [{name}] in {path}", key, known)
-        if isinstance(table.get("join"), str):
-            table["join"] = Path(path).parent / table["join"]
-    return settings
+        choice("--aggregates", name, list(paths)[1:])
+    inputs = {}
+    for name, path in paths.items():
+        table = table_of(where := f"[{name}] of {sources}", tables.get(name, {}))
+        if "data" in table:
+            raise InputError(f"{where} has the key 'data', but the command names the files.")
+        table |= {"data": os.path.abspath(os.path.expanduser(path))}
+        table |= {"aggregates": True} if name in published else {}
+        read = source_of if name == TRIAL else external_of
+        inputs[name] = read(where, table, Path(sources).parent)
+    return inputs.pop(TRIAL), inputs or None

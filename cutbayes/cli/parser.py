@@ -76,6 +76,9 @@ def build_parser() -> argparse.ArgumentParser:
         "estimate", "Harmonized estimates at once, without sampling.", _EXAMPLE.format("estimate")
     )
     demo = command("demo", "Fit the built-in synthetic glioblastoma trial.", None)
+    run = command("run", "Carry out a prespecified analysis.", None)
+    run.add_argument("plan", metavar="PLAN", help="a TOML file; result.plan() writes one")
+    run.add_argument("--progressbar", action=argparse.BooleanOptionalAction, help="show progress")
     for own in (fit, estimate):
         _data_flags(own)
         _shared_flags(own.add_argument_group("analysis"))
@@ -87,9 +90,13 @@ def build_parser() -> argparse.ArgumentParser:
         (fit, "a new cutbayes-results"),
         (estimate, "write nothing"),
         (demo, "a new cutbayes-demo"),
+        (run, "a new cutbayes-results"),
     ):
         add = own.add_argument_group("output").add_argument
-        add("--random-seed", "--seed", type=int, metavar="N", help="makes the run repeatable")
+        if own is not run:
+            add("--random-seed", "--seed", type=int, metavar="N", help="makes the run repeatable")
+            add("--measure", help="difference (default); for a fit, ratio, hazard_ratio and more")
+            add("--word", action="store_true", help="also write the report as a Word file")
         add(
             "--out",
             metavar="DIR",
@@ -103,9 +110,10 @@ def _data_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "trial", metavar="TRIAL", help="CSV, TSV, Excel, Parquet, R, SAS, Stata or SPSS file"
     )
-    parser.add_argument(
-        "external", metavar="EXTERNAL", nargs="+", help="file of external controls, or NAME=FILE"
+    external = parser.add_argument(
+        "external", metavar="EXTERNAL", nargs="+", help="external controls, if any: [NAME=]FILE"
     )
+    external.required = False  # with nargs="*", a file after a flag would be refused
     add = parser.add_argument_group("data").add_argument
     many: dict[str, Any] = {"nargs": "+", "action": "extend"}
     add("--outcome", required=True, metavar="COLUMN", help="for survival, the status column")
@@ -113,13 +121,11 @@ def _data_flags(parser: argparse.ArgumentParser) -> None:
     add("--arm", required=True, metavar="COLUMN", help="the column of treatment arms")
     add("--control", required=True, metavar="LABEL", help="the control arm; it is never guessed")
     add("--treated", metavar="LABEL", help="the arm to compare, if there are more than two")
-    add(
-        "--subgroup",
-        required=True,
-        metavar="COLUMN",
-        help="one column, or several to cross",
-        **many,
-    )
+    add("--subgroup", metavar="COLUMN", help="one column, or several to cross", **many)
+    add("--factors", metavar="COLUMN", help="or columns whose subgroups overlap", **many)
+    add("--cuts", metavar="COLUMN=A,B", help="groups a numeric subgroup or factor", **many)
+    add("--labels", metavar="COLUMN=WORDS", help="for the plot and the report", **many)
+    add("--time-unit", metavar="WORD", help="the same for time, such as years")
     add("--covariates", metavar="COLUMN", help="baseline columns to adjust for", **many)
     add(
         "--categorical",
@@ -216,6 +222,7 @@ def _model_flags(group: Any) -> None:
         help="exponent on the external likelihood, 0 to 1 (default: 1)",
     )
     add("--shrinkage", action="store_true", help="a hierarchical prior across subgroup effects")
+    add("--horseshoe", action="store_true", help="shrinkage by a regularized horseshoe")
     add(
         "--priors",
         nargs="+",

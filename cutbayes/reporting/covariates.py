@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from cutbayes.errors import InputError
 from cutbayes.reporting import drawing
 from cutbayes.results.base import Result, require_result
+from cutbayes.results.words import Words
 
 CONVENTIONAL_IMBALANCE = 0.1
 
@@ -21,8 +22,9 @@ def plot_balance(result: Result, *, figure: Figure | None = None) -> Axes:
     if table.empty:
         raise InputError("This study has no external covariates, so there is no balance to plot.")
     several = table.index.get_level_values("source").nunique() > 1
+    words = Words(result.about)
     labels = [
-        drawing.wrapped(f"{name} ({source})" if several else name, 40)
+        drawing.wrapped(words(name) + f" ({words(source)})" * several, 40)
         for source, name in table.index
     ]
     ax = drawing.new_figure(
@@ -69,7 +71,7 @@ def plot_overlap(result: Result, *, figure: Figure | None = None) -> list[Axes]:
                 linewidth=1.5,
                 label="Weighted",
             )
-        ax.set_title(drawing.wrapped(name), fontsize=10)
+        ax.set_title(drawing.wrapped(Words(result.about)(name)), fontsize=10)
     axes[0].legend(frameon=False, fontsize=9)
     axes[0].set_ylabel("Share of patients", fontsize=9)
     axes[0].figure.supxlabel(

@@ -43,13 +43,17 @@ def plot_sensitivity(data: xr.Dataset, *, figure: Figure | None = None) -> list[
     return axes
 
 
+def _labels(data: xr.Dataset) -> list[str]:
+    return data.coords.get("label", data["subgroup"]).to_numpy().tolist()
+
+
 def _paths(data: xr.Dataset, figure: Figure | None) -> list[Axes]:
     dims = [str(dim) for dim in data["estimate"].dims if dim != "subgroup"]
     flat = data[["estimate", "lower", "upper"]].stack(point=dims)
     points = flat.indexes["point"].tolist()
     is_curve = len(dims) == 1 and data[dims[0]].dtype.kind == "f"
     x = data[dims[0]].to_numpy() if is_curve else np.arange(len(points))
-    order, labels = np.argsort(x), data["subgroup"].to_numpy()
+    order, labels = np.argsort(x), _labels(data)
     axes = drawing.panels(figure, len(labels), 3 if len(labels) in (5, 6, 9) else 4, sharey=True)
     for index, (ax, label) in enumerate(zip(axes, labels, strict=True)):
         estimate, lower, upper = (
@@ -94,7 +98,7 @@ def _paths(data: xr.Dataset, figure: Figure | None) -> list[Axes]:
 
 
 def _tipping(data: xr.Dataset, figure: Figure | None) -> Axes:
-    labels = [drawing.wrapped(label, 50, 3) for label in data["subgroup"].to_numpy()]
+    labels = [drawing.wrapped(label, 50, 3) for label in _labels(data)]
     ax = drawing.new_figure(
         figure, 7.5, 1.4 + drawing.row_height(labels, 0.3) * len(labels)
     ).subplots()

@@ -12,6 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from cutbayes.reporting.text import printable
+
 # Okabe and Ito's palette, with markers so that series also differ in black and white.
 COLOURS = ("#0072B2", "#555555", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
@@ -52,11 +54,26 @@ def panels(figure: Figure | None, count: int, columns: int = 3, sharey: bool = F
 
 def wrapped(label: object, width: int = 30, lines: int = 4) -> str:
     """Long labels lose their middle, since crossed subgroups differ at the end."""
-    text = str(label)
+    text = printable(str(label))
     if any(unicodedata.east_asian_width(character) == "W" for character in text):
         width = width * 3 // 5
     parts = textwrap.wrap(text, width) or [""]
     return "\n".join(parts if len(parts) <= lines else [*parts[: lines - 2], "…", parts[-1]])
+
+
+def text_width(text: str, size: float) -> float:
+    """In points, with a little room for bold type."""
+    return 1.04 * size * max(sum(map(_advance, line)) for line in text.split("\n"))
+
+
+@cache
+def _advance(letter: str) -> float:
+    """In ems. A letter from another font is taken to be square."""
+    font = font_manager.get_font(font_manager.findfont("DejaVu Sans"))
+    if not font.get_char_index(ord(letter)):
+        return 1.0
+    font.set_size(100, 72)
+    return font.load_char(ord(letter)).linearHoriAdvance / 65536 / 100
 
 
 def label_rows(ax: Axes, labels: Sequence[str]) -> None:

@@ -1,37 +1,69 @@
-"""The folder of results that the command line writes."""
+"""The folder of results that the command line and plans write."""
 
+import os
+from collections.abc import Iterable
 from pathlib import Path
 
+import pandas as pd
 from matplotlib.figure import Figure
 
-from cutbayes.files import replacing
+from cutbayes.errors import InputError
+from cutbayes.files import PathLike, replacing
 from cutbayes.io.values import is_number
 from cutbayes.reporting.forest import plot_forest
 from cutbayes.reporting.report import write_report
 from cutbayes.results.base import Result
+from cutbayes.results.measures import DIFFERENCE
 from cutbayes.results.posterior import CutFit
 
+RESULT_FILES = ("summary.csv", "forest.png", "fit.nc")
 
-def spreadsheet_text(label: str) -> str:
+
+def spreadsheet_text(cell: object) -> object:
     """A leading apostrophe stops a spreadsheet from running a label as a formula."""
-    return (
-        f"'{label}"
-        if label.startswith(("=", "+", "-", "@", "\t", "\r")) and not is_number(label)
-        else label
-    )
+    is_formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if is_formula and not is_number(str(cell)) else cell
 
 
-def write_results(result: Result, folder: Path) -> None:
+def free_folder(out: PathLike, names: Iterable[str], overwrite: bool) -> Path:
+    """Settled before the analysis, so that a long run cannot end in a refusal."""
+    folder = Path(out).expanduser()
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"Cannot write to {folder}: {nearest} is not a writable folder.")
+    if not overwrite and (earlier := [name for name in names if (folder / name).exists()]):
+        raise InputError(
+            f"{folder} already holds {', '.join(earlier)}. Choose another --out, or pass "
+            "--overwrite."
+        )
+    return folder
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    with replacing(path) as scratch:
+        # The byte-order mark is what makes Excel read UTF-8.
+        table.reset_index().map(spreadsheet_text).to_csv(scratch, index=False, encoding="utf-8-sig")
+
+
+def write_results(
+    result: Result,
+    folder: Path,
+    reports: Iterable[str] = ("report.html",),
+    measure: str = DIFFERENCE,
+    ci_prob: float = 0.95,
+) -> None:
     """The draws go first, since they took longest to make."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot create {folder}: {error.strerror}.") from error
     if isinstance(result, CutFit):
         result.save(folder / "fit.nc")
-    with replacing(folder / "summary.csv") as scratch:
-        # The byte-order mark is what makes Excel read UTF-8.
-        result.summary(result.analyses[0]).rename(index=spreadsheet_text).to_csv(
-            scratch, encoding="utf-8-sig"
-        )
+    summary = result.summary(result.analyses[0], ci_prob=ci_prob, measure=measure)
+    write_table(summary, folder / "summary.csv")
     figure = Figure()
-    plot_forest(result, figure=figure)
+    plot_forest(result, ci_prob=ci_prob, measure=measure, figure=figure)
     with replacing(folder / "forest.png") as scratch:
-        figure.savefig(scratch, dpi=150)
-    write_report(result, folder / "report.html")
+        figure.savefig(scratch, dpi=200)
+    for name in reports:
+        write_report(result, folder / name, ci_prob=ci_prob, measure=measure)

@@ -1,51 +1,57 @@
-"""The forest plot."""
+"""The forest plot: a table of text, with the intervals drawn in its middle."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib import ticker, transforms
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle
 
+from cutbayes.arguments import Array
 from cutbayes.errors import InputError
 from cutbayes.labels import OVERALL
 from cutbayes.reporting import drawing
-from cutbayes.reporting.text import (
-    ANALYSIS_NAMES,
-    capitalized,
-    compared_analyses,
-    formatter,
-    with_interval,
-)
-from cutbayes.results.base import Result, interval_table, require_result
+from cutbayes.reporting.effects import EffectTable, of_comparison, of_result
+from cutbayes.reporting.text import capitalized
+from cutbayes.results.base import Result
+from cutbayes.results.measures import MEASURES
+
+# In points.
+FONT, LEADING, GAP, AXIS, INDENT = 8, 9.6, 9, 165, 7
+# A ratio's axis ends this many times from the overall effect, or one empty cell would fill it.
+WIDEST_RATIO = 20
 
 
-class Forest(NamedTuple):
-    tables: Mapping[str, pd.DataFrame]  # by analysis
-    about: Mapping[str, Any]
-    counts: Mapping[str, str]
-    flags: str
-    ci_prob: float
+class Column(NamedTuple):
+    title: str
+    cells: Sequence[str]  # by line
 
 
 def plot_forest(
     result: Result | pd.DataFrame,
     *,
     ci_prob: float = 0.95,
+    measure: str | None = None,
+    analyses: Sequence[str] | None = None,
     ax: Axes | None = None,
     figure: Figure | None = None,
 ) -> Axes:
-    """Each subgroup's interval, and the overall one, under each analysis.
+    """Each subgroup's events, estimate and interval, under its factor's test of interaction.
 
     Parameters
     ----------
     result : CutFit, Estimate, or a table from `compare`
-        A result is shown beside the trial alone and the uncorrected borrowing analysis, with its
-        patient counts and any check that needs attention.
+        Any check that needs attention is named under the plot.
     ci_prob : float
-        A table from `compare` keeps its own.
+    measure : str
+        As in `CutFit.summary`; by default the difference. Ratios get a log axis. A table from
+        `compare` keeps its own `measure` and `ci_prob`.
+    analyses : list of str, optional
+        Names that `summary` takes. The default is the main analysis and the trial's own.
     ax, figure : optional
         Matplotlib axes to draw on, or an empty figure to size and fill.
 
@@ -53,158 +59,207 @@ def plot_forest(
     -------
     matplotlib.axes.Axes
     """
-    forest = (
-        forest_of(result, ci_prob)
-        if not isinstance(result, pd.DataFrame)
-        else _of_comparison(result, ci_prob)
-    )
-    every = (label for table in forest.tables.values() for label in table.index if label != OVERALL)
-    return draw_forest(forest, list(dict.fromkeys(every)), ax=ax, figure=figure)
-
-
-def forest_of(result: Result, ci_prob: float) -> Forest:
-    names = compared_analyses(require_result(result))
-    tables = {ANALYSIS_NAMES[name]: interval_table(result, name, ci_prob) for name in names}
-    about = result.about or {"effect_label": "effect"}
-    return Forest(tables, about, _counts(result), result.flagged, ci_prob)
-
-
-def _of_comparison(table: pd.DataFrame, ci_prob: float) -> Forest:
-    if list(table.index.names) != ["analysis", "subgroup"] or not {
-        "estimate",
-        "lower",
-        "upper",
-        "flagged",
-    } <= set(table):
-        raise InputError("plot_forest takes a fit, an estimate, or a table from compare.")
-    tables = {
-        name: part.droplevel("analysis") for name, part in table.groupby("analysis", sort=False)
-    }
-    flagged = {name: part["flagged"].iloc[0] for name, part in tables.items()}
-    flags = "; ".join(f"{name}: {checks}" for name, checks in flagged.items() if checks)
-    about = {"effect_label": table.attrs.get("effect_label", "effect")}
-    return Forest(tables, about, {}, flags, table.attrs.get("ci_prob", ci_prob))
+    if not isinstance(result, pd.DataFrame):
+        return draw_forest(of_result(result, ci_prob, measure, analyses), ax=ax, figure=figure)
+    if analyses is not None:
+        raise InputError("analyses= picks among one result's. For a table, select its rows.")
+    return draw_forest(of_comparison(result, ci_prob, measure), ax=ax, figure=figure)
 
 
 def draw_forest(
-    forest: Forest,
-    subgroups: Sequence[str],
-    *,
-    ax: Axes | None = None,
-    figure: Figure | None = None,
+    effects: EffectTable, *, ax: Axes | None = None, figure: Figure | None = None
 ) -> Axes:
-    """Some of the subgroups, on the scale of all, so that a report can split a long plot."""
-    tables, about, counts, flags, ci_prob = forest
-    rows = [*subgroups, OVERALL]
-    labels = [drawing.wrapped(label) for label in rows]
+    """The y axis counts points down the page, so that each line is as tall as its text."""
+    left, right = _columns(effects)
+    lines = [[_lines(cell) for cell in column.cells] for column in (*left, *right)]
+    padding = [4 if line.row is None else 3 + len(effects.tables) for line in effects.lines]
+    edges = np.append(0, np.cumsum(LEADING * np.max(lines, axis=0) + padding))
+    starts, ends = (np.cumsum([0, *map(_width, side)]) for side in (left[::-1], right))
+    notes = _notes(effects, starts[-1] + AXIS + ends[-1])
     if ax is None:
-        height = drawing.row_height(labels, 0.1 + 0.155 * len(tables))
-        ax = drawing.new_figure(figure, 9.5, 1.5 + height * len(rows)).subplots()
-    drawing.label_rows(ax, labels)
-    ax.get_yticklabels()[-1].set_fontweight("bold")
-    handles = _draw_intervals(ax, tables, rows)
-    _side_columns(ax, counts, rows, ci_prob)
-    if heading := about.get("grouped_by"):
-        _beside(ax, drawing.wrapped(heading), -0.5, -4, side=0, ha="right", va="bottom")
-    label = _axis_label(about)
-    ax.set_xlabel(label, fontsize=9)
-    if flags:
-        note = drawing.wrapped(f"Checks needing attention: {flags}", 80)
-        ax.annotate(
-            note,
-            (0.5, 0),
-            (0, -4),
-            xycoords=ax.xaxis.label,
-            textcoords="offset points",
-            ha="center",
-            va="top",
-            color="#B00020",
-            fontsize=9,
-        )
-    titles = [drawing.wrapped(name, 26) for name in tables]
-    ax.legend(
-        handles,
-        titles,
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1),
-        ncols=min(len(titles), 3),
-        frameon=False,
-        fontsize=9,
-        columnspacing=1,
-        handletextpad=0.1,
-    )
+        top = 10 + LEADING * max(_lines(column.title) for column in (*left, *right))
+        bottom = 30 + LEADING * sum(_lines(note) + 0.4 for note in notes)
+        bottom += 2.2 * LEADING * -(-len(effects.tables) // 3)
+        bottom += LEADING * max(map(_lines, _sides(effects)), default=0)
+        size = np.array([starts[-1] + AXIS + ends[-1] + 2 * GAP, top + edges[-1] + bottom])
+        figure = drawing.new_figure(figure, *size / 72)
+        figure.set_layout_engine("none")
+        box = np.array([starts[-1] + GAP, bottom, AXIS, edges[-1]]) / np.tile(size, 2)
+        ax = figure.add_axes(tuple(box))
+    ax.set_ylim(edges[-1], 0)
+    ax.spines[["top", "right", "left"]].set_visible(False)
+    middles = (edges[1:] + edges[:-1]) / 2
+    _labels(ax, effects, left[0], middles, starts[-1])
+    for column, start in zip(left[:0:-1], starts, strict=False):
+        _column(ax, column, middles, 0, -start - GAP)
+    for column, end in zip(right, ends[1:], strict=True):
+        _column(ax, column, middles, 1, end)
+    _rules(ax, effects, edges, starts[-1], ends[-1])
+    _scale(ax, effects)
+    _footer(ax, effects, _intervals(ax, effects, edges), notes, starts[-1])
     drawing.keep_text_literal(ax)
     return ax
 
 
-def _counts(result: Result) -> dict[str, str]:
-    if result.about is None:
-        return {}
-    counts = result.counts()
-    table = counts[["treated", "control"]].assign(external=counts.iloc[:, 2:].sum(axis=1))
-    table.loc[OVERALL] = table.sum()
-    return {label: " / ".join(f"{n:,}" for n in row) for label, row in table.iterrows()}
+def _lines(text: str) -> int:
+    return text.count("\n") + 1
 
 
-def _draw_intervals(ax: Axes, tables: Mapping[str, pd.DataFrame], rows: list[str]) -> list[Line2D]:
-    number, handles = formatter(pd.concat(tables.values())), []
-    ax.axvline(0, color="0.3", linewidth=0.8, linestyle=":")
-    ax.axhline(len(rows) - 1.5, color="0.3", linewidth=0.8)
-    for row in range(0, len(rows) - 1, 2):
-        ax.axhspan(row - 0.5, row + 0.5, color="0.96", zorder=0, linewidth=0)
-    for index, whole in enumerate(tables.values()):
-        ax.update_datalim([(whole["lower"].min(), 0), (whole["upper"].max(), 0)])
-        table = whole[whole.index.isin(rows)]
-        style = drawing.style(index)
-        y = np.array([rows.index(label) for label in table.index]) + 0.8 * (
-            (index + 0.5) / len(tables) - 0.5
+def _width(column: Column) -> float:
+    return GAP + max(drawing.text_width(text, FONT) for text in (column.title, *column.cells))
+
+
+def _columns(effects: EffectTable) -> tuple[list[Column], list[Column]]:
+    """Those left of the axis, and right of it. Many analyses share one column, a line each."""
+    rows, interval = [line.row for line in effects.lines], f"{effects.ci_prob * 100:g}% interval"
+    labels = [drawing.wrapped(line.label, 30) for line in effects.lines]
+    left = [Column("Subgroup", [label + "   " for label in labels])]  # room for the indent
+    for title, cells in effects.counts.items():
+        name, _, unit = title.rpartition("\n")
+        cells_by_line = [cells.get(row or "", "") for row in rows]
+        left.append(Column(f"{drawing.wrapped(name, 12, 3)}\n{unit}", cells_by_line))
+    right = [
+        Column(
+            f"{drawing.wrapped(title, 16, 3)}\n({interval})",
+            [effects.text(title, row) for row in rows],
         )
-        ax.hlines(
-            y, table["lower"], table["upper"], color=style["color"], linewidth=1.3 if index else 2.2
+        for title in effects.tables
+    ]
+    if len(right) > 2:
+        stacked = zip(rows, *(column.cells for column in right), strict=True)
+        texts = ["\n".join(parts) if row else "" for row, *parts in stacked]
+        right = [Column(f"Estimate\n({interval})", texts)]
+    if effects.p_values:
+        tests = ["" if line.row else effects.p_values[line.factor] for line in effects.lines]
+        right.append(Column("p for\ninteraction", tests))
+    return left, right
+
+
+def _write(
+    ax: Axes, text: str, at: tuple[float, float], offset: tuple[float, float], **style: Any
+) -> None:
+    """`at` is a share of the axis's width, and a height in the table."""
+    if text.strip():
+        ax.annotate(
+            text,
+            at,
+            offset,
+            xycoords=("axes fraction", "data"),
+            textcoords="offset points",
+            annotation_clip=False,
+            **{"va": "center", "fontsize": FONT, **style},
         )
-        handles += ax.plot(
-            table["estimate"], y, linestyle="", markersize=5 if index else 6.5, **style
-        )
-        for position, (_, values) in zip(y, table.iterrows(), strict=True):
-            _beside(
-                ax,
-                with_interval(values, number),
-                position,
-                8,
-                color=style["color"],
-                fontweight="normal" if index else "bold",
-            )
+
+
+def _labels(ax: Axes, effects: EffectTable, column: Column, middles: Array, width: float) -> None:
+    ax.set_yticks([])
+    _write(ax, column.title, (0, 0), (-width, 4), va="bottom")
+    for line, text, y in zip(effects.lines, column.cells, middles, strict=True):
+        is_level = line.row not in (None, OVERALL)
+        weight = "normal" if is_level else "bold"
+        _write(ax, text.rstrip(), (0, y), (INDENT * is_level - width, 0), fontweight=weight)
+
+
+def _column(ax: Axes, column: Column, middles: Array, side: int, end: float) -> None:
+    _write(ax, column.title, (side, 0), (end, 4), ha="right", va="bottom")
+    for text, y in zip(column.cells, middles, strict=True):
+        _write(ax, text, (side, y), (end, 0), ha="right")
+
+
+def _rules(ax: Axes, effects: EffectTable, edges: Array, left: float, right: float) -> None:
+    """Lines and bands across the whole table."""
+    across = transforms.blended_transform_factory(ax.transAxes, ax.transData)
+    style: dict[str, Any] = {"transform": across, "clip_on": False, "in_layout": False}
+    points = ax.bbox.width * 72 / ax.figure.dpi
+    start, stop = -(left + 3) / points, 1 + (right + 3) / points
+    for y in edges[[0, -2, -1]]:
+        ax.add_artist(Line2D([start, stop], [y, y], color="0.2", linewidth=0.7, **style))
+    headings = [at for at, line in enumerate(effects.lines) if line.row is None]
+    limits = edges[[*headings, -2]]
+    for top, bottom in zip(limits[1::2], limits[2::2], strict=False):
+        band = Rectangle((start, top), stop - start, bottom - top, color="0.95", zorder=0, **style)
+        ax.add_artist(band)
+
+
+def _scale(ax: Axes, effects: EffectTable) -> None:
+    measure, table = MEASURES[effects.measure], pd.concat(effects.tables.values())
+    ends = measure.scaled(np.array([table["lower"].min(), table["upper"].max()]))
+    if measure.is_ratio:
+        middle = np.log(table["estimate"].median())
+        ends = ends.clip(middle - np.log(WIDEST_RATIO), middle + np.log(WIDEST_RATIO))
+    if measure.compares:
+        ends = np.array([min(ends[0], 0), max(ends[1], 0)])
+        ax.axvline(measure.null, color="0.2", linewidth=0.7)
+    ends += np.ptp(ends) * np.array([-0.05, 0.05])
+    ax.tick_params(axis="x", labelsize=FONT)
+    ax.locator_params(axis="x", nbins=5)
+    ax.set_xlim(*(np.exp(ends) if measure.is_ratio else ends))
+    if measure.is_ratio:
+        ax.set_xscale("log")
+        if (decades := np.ptp(ends) / np.log(10)) < 0.7:
+            ax.xaxis.set_major_locator(ticker.MaxNLocator(5))
+        else:
+            ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 2 else (1,)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def _intervals(ax: Axes, effects: EffectTable, edges: Array) -> list[Line2D]:
+    handles, (low, high) = [], ax.get_xlim()
+    for index, table in enumerate(effects.tables.values()):
+        shown = [at for at, line in enumerate(effects.lines) if line.row in table.index]
+        own, style = table.loc[[effects.lines[at].row for at in shown]], drawing.style(index)
+        step = LEADING if len(effects.tables) > 2 else 5.5
+        y = (edges[1:] + edges[:-1])[shown] / 2 + step * (index - (len(effects.tables) - 1) / 2)
+        ax.hlines(y, own["lower"], own["upper"], style["color"], linewidth=0.9 if index else 1.6)
+        handles += ax.plot(own["estimate"], y, ls="", markersize=3 if index else 4.5, **style)
+        for beyond, end, arrow in (
+            (own["lower"] < low, low, "<"),
+            (own["upper"] > high, high, ">"),
+        ):
+            x = np.full(beyond.sum(), end)
+            ax.plot(x, y[beyond], arrow, color=style["color"], markersize=3.5, clip_on=False)
     return handles
 
 
-def _side_columns(ax: Axes, counts: Mapping[str, str], rows: list[str], ci_prob: float) -> None:
-    offset = 20 + 5.2 * max(len(text.get_text()) for text in ax.texts)
-    _beside(ax, f"Estimate ({ci_prob * 100:g}% interval)", -0.5, 8, va="bottom")
-    if counts:
-        _beside(ax, "Treated / control /\nexternal", -0.5, max(offset, 130), va="bottom")
-        for position, label in enumerate(rows):
-            _beside(ax, counts[label], position, max(offset, 130))
+def _sides(effects: EffectTable) -> list[str]:
+    return [drawing.wrapped(capitalized(s), 22, 3) for s in effects.words.sides(effects.measure)]
 
 
-def _beside(ax: Axes, text: str, y: float, offset: float, side: int = 1, **options: Any) -> None:
-    options = {"va": "center", "fontsize": 8, **options}
-    ax.annotate(
-        text,
-        (side, y),
-        (offset, 0),
-        xycoords=("axes fraction", "data"),
-        textcoords="offset points",
-        annotation_clip=False,
-        **options,
-    )
+def _notes(effects: EffectTable, width: float) -> list[str]:
+    words, letters = effects.words, int(width / (0.56 * FONT))
+    what = words.comparison(effects.measure)
+    notes = [f"{words.outcome}: {what}" if words.outcome else capitalized(what)]
+    notes += [f"Checks needing attention: {effects.flags}"] * bool(effects.flags)
+    return [drawing.wrapped(note, letters) for note in notes]
 
 
-def _axis_label(about: Mapping[str, Any]) -> str:
-    control, treated = about.get("arms", ("control", "treated"))
-    label = drawing.wrapped(f"{capitalized(about['effect_label'])}, {treated} minus {control}", 75)
-    if about.get("higher_is_better") is None:
-        return label
-    left, right = (
-        ("control", "treatment") if about["higher_is_better"] else ("treatment", "control")
-    )
-    return f"{label}\nBelow 0 favours {left}; above 0 favours {right}"
+def _footer(
+    ax: Axes, effects: EffectTable, handles: list[Line2D], notes: list[str], left: float
+) -> None:
+    floor, down, sides = ax.get_ylim()[0], 20.0, _sides(effects)
+    if sides:
+        null = ax.transAxes.inverted().transform(
+            ax.transData.transform((MEASURES[effects.measure].null, 0))
+        )[0]
+        _write(ax, sides[0], (null, floor), (-14, -down), ha="right", va="top")
+        _write(ax, sides[1], (null, floor), (14, -down), ha="left", va="top")
+        _write(ax, "← →", (null, floor), (0, -down), ha="center", va="top")
+        down += LEADING * max(map(_lines, sides)) + 6
+    for note, colour in zip(notes, ("black", "#B00020"), strict=False):
+        _write(ax, note, (0, floor), (-left, -down), va="top", color=colour)
+        down += LEADING * (_lines(note) + 0.4)
+    corner = transforms.offset_copy(ax.transAxes, ax.figure.figure, -left, -down, "points")
+    ax.legend(
+        handles,
+        [drawing.wrapped(title, 26, 2) for title in effects.tables],
+        loc="upper left",
+        bbox_to_anchor=(0, 0),
+        bbox_transform=corner,
+        ncols=3,
+        frameon=False,
+        fontsize=FONT,
+        borderaxespad=0,
+        borderpad=0,
+        handletextpad=0.1,
+    ).set_visible(len(handles) > 1)

@@ -21,7 +21,7 @@ from cutbayes.results.measures import DIFFERENCE
 from cutbayes.results.plan import plan_of
 from cutbayes.results.printing import as_text
 from cutbayes.study.model import Study
-from cutbayes.study.tables import DESCRIPTIVE
+from cutbayes.study.tables import descriptive
 from cutbayes.version import __version__
 
 
@@ -218,8 +218,8 @@ class Result:
 
     def _table(self, name: str) -> pd.DataFrame:
         if name not in self.tables:
-            if self.study and name in DESCRIPTIVE:
-                return DESCRIPTIVE[name](self.study)
+            if self.study and (make := descriptive(self.study).get(name)):
+                return make(self.study)
             if self.about and not self.about["sources"]:
                 raise CutBayesError(f"{name}() concerns external controls, and there are none.")
             raise CutBayesError(

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from cutbayes.results.base import About
 
 DIFFERENCE = "difference"
+OF_TRIAL = ("trial_only", "unshrunk")  # the analyses that no external patient affects
 
 
 def average_hazard_ratio(curves: Array) -> Array:
@@ -73,7 +74,7 @@ def measure_for(name: str, config: Config, about: "About | None", analysis: str 
         reason = "your own models give only the difference"
     elif analysis == "plug_in":
         reason = "the plug-in distribution has only the difference"
-    elif analysis != "trial_only" and not config.knows_arms(about["sources"]):
+    elif analysis not in OF_TRIAL and not config.knows_arms(about["sources"]):
         reason = (
             "a pooled cut fixes only the difference, and leaves the external controls' bias in "
             "both arms. Use borrowing='shared_shift'"

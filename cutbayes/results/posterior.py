@@ -17,7 +17,7 @@ from cutbayes.cut.precision import cut_mean_error, mean_error
 from cutbayes.errors import CutBayesError, InputError, listing, warn
 from cutbayes.files import PathLike
 from cutbayes.results.base import Result
-from cutbayes.results.measures import DIFFERENCE, MEASURES, measure_for
+from cutbayes.results.measures import DIFFERENCE, MEASURES, OF_TRIAL, measure_for
 from cutbayes.results.summaries import COLUMNS, checked_options, summarize
 
 if TYPE_CHECKING:
@@ -57,12 +57,8 @@ class CutFit(Result):
 
     @property
     def analyses(self) -> tuple[str, ...]:
-        return (
-            "cut",
-            "plug_in",
-            "analyst2",
-            *(["trial_only"] if "trial_only" in self.draws else []),
-        )
+        of_trial = (name for name in OF_TRIAL if name in self.draws)
+        return ("cut", "plug_in", "analyst2", *of_trial)
 
     @property
     def closed_form(self) -> ClosedForm:
@@ -83,9 +79,9 @@ class CutFit(Result):
 
         Parameters
         ----------
-        analysis : {"cut", "plug_in", "analyst2", "trial_only"}
+        analysis : {"cut", "plug_in", "analyst2", "trial_only", "unshrunk"}
             "plug_in" fixes the overall effect at Analyst 1's mean, so its intervals leave out that
-            uncertainty.
+            uncertainty. A fit with shrinkage has "unshrunk", the trial alone without it.
         ci_prob : float
         ci_kind : {"eti", "hdi"}
             Equal-tailed, or the shortest interval.

@@ -15,6 +15,7 @@ from cutbayes.results.base import Result, interval_table
 from cutbayes.results.comparison import reading_of
 from cutbayes.results.harmonized import Estimate
 from cutbayes.results.posterior import CutFit
+from cutbayes.results.words import Words
 from cutbayes.study.model import Study
 from cutbayes.workflow.estimation import estimate_with
 
@@ -112,19 +113,26 @@ def as_dataset(
 ) -> xr.Dataset:
     shape, dims = [*map(len, coords.values()), -1], (*coords, "subgroup")
     stacked = pd.concat(dict(enumerate(tables)), names=["repeat", "subgroup"])
+    reading = reading_of(stacked, across, threshold, Words(original.about))
     return xr.Dataset(
         {
             name: (dims, stacked[name].to_numpy().reshape(shape))
             for name in ("estimate", "lower", "upper")
         },
         {name: list(values) for name, values in coords.items()}
-        | {"subgroup": list(tables[0].index)},
-        attributes(original, reading_of(stacked, across, threshold), ci_prob, threshold),
+        | rows_of(original, list(tables[0].index)),
+        attributes(original, reading, ci_prob, threshold),
     )
+
+
+def rows_of(original: Result, rows: list[str]) -> dict[str, object]:
+    """The coordinates along "subgroup". `label` is for plots, if the study has `labels=`."""
+    labels = list(map(Words(original.about), rows))
+    return {"subgroup": rows} | ({} if labels == rows else {"label": ("subgroup", labels)})
 
 
 def attributes(
     original: Result, reading: str, ci_prob: float, threshold: float
 ) -> dict[str, object]:
-    label = original.effect_label
+    label = Words(original.about).measure()
     return {"reading": reading, "ci_prob": ci_prob, "threshold": threshold, "effect_label": label}

@@ -17,7 +17,14 @@ from cutbayes.labels import label_of
 from cutbayes.progress import Progress
 from cutbayes.results.base import Result, require_result
 from cutbayes.results.harmonized import Estimate
-from cutbayes.sensitivity.repeating import attributes, repeat, require_fit, sampling_problems
+from cutbayes.results.words import Words
+from cutbayes.sensitivity.repeating import (
+    attributes,
+    repeat,
+    require_fit,
+    rows_of,
+    sampling_problems,
+)
 
 # On a log scale the search stops here: odds or rates 150 times the others'.
 WIDEST_LOG_DISTORTION = 5.0
@@ -107,7 +114,8 @@ def tipping_point(
                 elif refit:
                     extra = _root(own, at_zero, extra, limit, tolerance)
             extra = extra if abs(extra) <= limit else math.nan
-            sentence = _sentence(label, extra, threshold, result.about["link_scale"], refit)
+            named = Words(result.about)(label)
+            sentence = _sentence(named, extra, threshold, result.about["link_scale"], refit)
             rows.append(
                 (base[label] + extra, end, *_observed(result, label, base[label]), sentence)
             )
@@ -115,7 +123,7 @@ def tipping_point(
     columns = ["tipping_point", "end", "observed", "observed_se", "reading"]
     data = xr.Dataset(
         {n: ("subgroup", list(v)) for n, v in zip(columns, zip(*rows, strict=True), strict=True)},
-        {"subgroup": labels},
+        rows_of(result, labels),
     )
     distances = np.abs(data["tipping_point"].to_numpy() - [base[label] for label in labels])
     nearest = rows[int(np.nan_to_num(distances, nan=np.inf).argmin())][-1]

@@ -1,15 +1,26 @@
 """What the patients look like before any model: their outcomes, and their baseline."""
 
+from collections.abc import Callable
+from itertools import product
+
 import numpy as np
 import pandas as pd
 
 from cutbayes.arguments import Array
+from cutbayes.families.survival import Survival, kaplan_meier
 from cutbayes.labels import OVERALL
 from cutbayes.study.model import TRIAL, Gaps, Study
+
+GRID = 101  # times from 0 to the horizon
 
 
 def _groups(study: Study) -> list[tuple[str, str]]:
     return [(TRIAL, "control"), (TRIAL, "treated"), *((name, "control") for name in study.sources)]
+
+
+def _cells(study: Study) -> pd.MultiIndex:
+    cells = [(row, *group) for row in (*study.subgroups, OVERALL) for group in _groups(study)]
+    return pd.MultiIndex.from_tuples(cells, names=["subgroup", "source", "arm"])
 
 
 def _mean_and_sd(n: Array, total: Array, squares: Array, centre: float) -> dict[str, Array]:
@@ -35,10 +46,7 @@ def observed(study: Study) -> pd.DataFrame:
         columns["events"] = np.rint(total(counted)).astype(int)
     if family.outcome_kind == "count":
         columns["exposure"] = total(records.time)
-    index = [(row, *group) for row in (*study.subgroups, OVERALL) for group in _groups(study)]
-    return pd.DataFrame(
-        columns, pd.MultiIndex.from_tuples(index, names=["subgroup", "source", "arm"])
-    )
+    return pd.DataFrame(columns, _cells(study))
 
 
 def baseline(study: Study) -> pd.DataFrame:
@@ -74,4 +82,26 @@ def baseline(study: Study) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), index)
 
 
-DESCRIPTIVE = {"observed": observed, "baseline": baseline}
+def survival(study: Study) -> pd.DataFrame:
+    """Kaplan-Meier curves on a grid, which keeps single patients' times out of saved fits."""
+    assert isinstance(study.outcome_family, Survival)
+    records, grid = study.records, np.linspace(0, study.outcome_family.horizon, GRID)
+    members = [*(own for factor in study.partitions for own in factor.indicators), True]
+    curves = []
+    for member, group in product(members, range(len(_groups(study)))):
+        own = np.flatnonzero(member & (records.group == group))
+        curve = np.full(GRID, np.nan)
+        if len(own):
+            time, start = records.time[own], None if records.entry is None else records.entry[own]
+            start = None if start is None else np.where(start > 0, start, -np.inf)
+            times, steps = kaplan_meier(time, records.outcome[own] > 0, start)
+            curve = np.append(1.0, steps)[np.searchsorted(times, grid, "right")]
+            curve[(grid > time.max()) & (curve > 0)] = np.nan
+        curves.append(curve)
+    return pd.DataFrame(curves, _cells(study), list(map(str, range(GRID))))
+
+
+def descriptive(study: Study) -> dict[str, Callable[[Study], pd.DataFrame]]:
+    """The tables that a fit keeps, so that it is whole without its patients."""
+    tables = {"observed": observed, "baseline": baseline}
+    return tables | ({"kaplan_meier": survival} if study.family == "survival" else {})

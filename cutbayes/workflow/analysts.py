@@ -126,7 +126,7 @@ class Analysts:
             self._with_moved_parameters(cut) if self.config.knows_arms(self.study.sources) else cut
         )
 
-    def _with_arms(self, analyst1: Run, trial_only: Run) -> TrialRuns:
+    def _with_arms(self, analyst1: Run, trial_only: Run, unshrunk: Run) -> TrialRuns:
         """The protocol's result has no arms, so the trial's own are moved to agree with it."""
         arms, shares = Arms(self.trial_only), self.study.shares
         first = alone = arms.of(trial_only.posterior)
@@ -143,7 +143,10 @@ class Analysts:
             name: np.einsum("r,cdr...->cd...", shares, own)[:, :, None]
             for name, own in first.items()
         }
-        return TrialRuns(analyst1, trial_only, _of("analyst1", overall) | _of("trial_only", alone))
+        derived = _of("analyst1", overall) | _of("trial_only", alone)
+        if self.config.shrinkage:
+            derived |= {"unshrunk": unshrunk.values} | _of("unshrunk", arms.of(unshrunk.posterior))
+        return TrialRuns(analyst1, trial_only, derived)
 
     def _with_moved_parameters(self, cut: Cut) -> Cut:
         """So that treated minus control is θ in every draw, and a risk stays a risk."""
@@ -160,13 +163,16 @@ class Analysts:
             cut, cut=replace(cut.cut, posterior=posterior), derived={**cut.derived, **derived}
         )
 
-    def _trial_runs(self, progress: Progress) -> tuple[Run, Run]:
-        """They are one run if the two models are the same."""
-        config = self.config
+    def _trial_runs(self, progress: Progress) -> tuple[Run, Run, Run]:
+        """Analyst 1, the trial alone, and that with no shrinkage. Equal models share a run."""
+        config, unshrunk = self.config, None
 
         def run(model: Model, design: Design, effects: str, stream: int) -> Run:
             seed = child_seed(config.random_seed, stream)
             return sampler_of(model, design.merged, effects).run(config, seed, progress)
+
+        def alone(design: Design) -> Run:
+            return run(subgroup_model(design, POOLED), design, "theta", TRIAL_ONLY)
 
         progress.step("sampling Analyst 1")
         if self.first is None:
@@ -174,10 +180,10 @@ class Analysts:
         else:
             own = run(self.models[0], self.first, "subgroup_theta", ANALYST1)
             analyst1 = replace(own, reported="theta")
-            if config.primary == "stratified" and not config.shrinkage and not self.first.pooled:
-                return analyst1, Run(own.posterior, reported=own.reported)
-        model = subgroup_model(self.trial_only, POOLED)
-        return analyst1, run(model, self.trial_only, "theta", TRIAL_ONLY)
+            if config.primary == "stratified" and not self.first.pooled:
+                unshrunk = Run(own.posterior, reported=own.reported)
+        unshrunk = unshrunk or alone(replace(self.trial_only, shrinkage=False))
+        return analyst1, alone(self.trial_only) if config.shrinkage else unshrunk, unshrunk
 
     @property
     def _protocol(self) -> Primary:

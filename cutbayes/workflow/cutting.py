@@ -15,7 +15,7 @@ from cutbayes.results.posterior import CutFit
 from cutbayes.sampling.run import Run
 from cutbayes.sampling.sampler import Sampler
 from cutbayes.study.model import Study
-from cutbayes.study.tables import DESCRIPTIVE
+from cutbayes.study.tables import descriptive
 
 # Each step has its own stream, so none depends on which others ran.
 ANALYST1, ANALYST2, TILTED, TRIAL_ONLY, IMPUTATION = range(5)
@@ -44,6 +44,7 @@ def sample_cut(
 def as_fit(
     cut: Cut, config: CutConfig, study: Study | None, tables: Mapping[str, pd.DataFrame]
 ) -> CutFit:
+    described = {name: make(study) for name, make in descriptive(study).items()} if study else {}
     return CutFit(
         subgroups=tuple(cut.cut.posterior["subgroup"].to_numpy().tolist()),
         config=config,
@@ -51,7 +52,7 @@ def as_fit(
         study=study,
         about=None if study is None else describe(study),
         shares=tuple(cut.prevalence.tolist()),
-        tables={name: make(study) for name, make in DESCRIPTIVE.items() if study} | dict(tables),
+        tables=described | dict(tables),
         idata=cut.cut.to_arviz(),
         analyst1=cut.analyst1.to_arviz(),
         analyst2=cut.analyst2.to_arviz(),

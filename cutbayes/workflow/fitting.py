@@ -126,9 +126,8 @@ def refit(
         and study.prevalence.equals(previous.prevalence)
     ):
         trial_only = Run.of_array(previous.draws["trial_only"], study.subgroups)
-        derived = {
-            k: v for k, v in previous.draws.items() if k.startswith(("analyst1_", "trial_only_"))
-        }
+        of_trial = ("analyst1_", "trial_only_", "unshrunk")
+        derived = {name: own for name, own in previous.draws.items() if name.startswith(of_trial)}
         trial_runs = TrialRuns(Run.of_arviz(previous.analyst1, "theta"), trial_only, derived)
     return _fit(study, config, False, trial_runs, data_checks)
 

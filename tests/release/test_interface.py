@@ -9,6 +9,8 @@ from tests.release import commands, inputs, interface, unsampled
 from tests.release.snapshots import assert_kept, released
 
 INTERFACE = released("interface")
+# None stands for the released default in every call that the release accepted.
+RESOLVED_LATER = {("threshold", "None")}
 
 
 def test_every_name_is_still_exported():
@@ -23,7 +25,7 @@ def test_a_signature_gains_only_optional_keywords(name):
     kept = [parameter for parameter in now if parameter[0] in known]
     assert [parameter[:2] for parameter in kept] == [parameter[:2] for parameter in then]
     for (argument, _, default), (_, _, former) in zip(kept, then, strict=True):
-        assert former in (default, "required"), argument
+        assert former in (default, "required") or (argument, default) in RESOLVED_LATER, argument
     for argument, kind, default in now:
         assert argument in known or (kind == "KEYWORD_ONLY" and default != "required")
 

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 from xml.etree import ElementTree
 
+import docx
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,10 +66,12 @@ def test_the_report_is_self_contained_and_complete(example, example_fit, tmp_pat
         assert all(
             target.startswith("data:") for target in re.findall(r'(?:src|href)="([^"]*)"', page)
         )
-        assert len(re.findall("<h2>", page)) == 11
+        tables = re.findall('<table id="(.*)"', page)
+        assert {"results", "flow", "baseline", "observed", "checks"} <= set(tables)
+        assert not re.search(r"Analyst \d|[Ss]ee \w+\(\)", page)
         assert f"{result.summary().iloc[-1, 0]:.3f} (" in page.split("<h2>")[1]
         assert example.fingerprints["trial"] in page
-        assert "40 / 20 / 162" in svg_texts(page)[0]
+        assert "/162" in svg_texts(page)[0]
 
 
 def test_a_report_needs_no_study(example_fit, tmp_path):
@@ -83,7 +86,10 @@ def test_a_failed_check_comes_before_the_result(tmp_path):
     result = cb.estimate(studies.nsw_four())
     cb.write_report(result, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert page.index("common_distortion check failed") < page.index("Overall, the mean difference")
+    assert page.index("common distortion check failed") < page.index("Overall, the mean difference")
+    behind = page.split("The figures behind the warnings")[1].split("<h2>")[0]
+    assert f"{result.distortions()['estimate'].abs().max():,.0f}" in behind
+    assert "distortions()" not in page
     assert "common_distortion (fail)" in svg_texts(page)[0]
 
 
@@ -95,14 +101,48 @@ def test_coded_subgroups_are_named_by_their_columns(tmp_path):
     assert "nodegree / earned" in svg_texts(page)[0]
 
 
-def test_the_forest_plot_draws_the_summary(example_fit):
-    ax = cb.plot_forest(example_fit, ci_prob=0.8)
-    for lines, analysis in zip(ax.collections, ("cut", "trial_only", "analyst2"), strict=True):
-        ends = [segment[:, 0].tolist() for segment in lines.get_segments()]
-        assert (
-            ends
-            == example_fit.summary(analysis, ci_prob=0.8)[["lower", "upper"]].to_numpy().tolist()
-        )
+def word_texts(path):
+    document = docx.Document(path)
+    tables = [[[cell.text for cell in row.cells] for row in t.rows] for t in document.tables]
+    return "\n".join(paragraph.text for paragraph in document.paragraphs), tables
+
+
+def test_word_keeps_labels_as_text(hostile, tmp_path):
+    cb.write_report(hostile, tmp_path / "r.DOCX", title="A\x0b<b>&", sensitivity=[])
+    text, tables = word_texts(tmp_path / "r.DOCX")
+    assert text.startswith("A <b>&")
+    assert set(LABELS) <= {row[0] for row in tables[0]}
+
+
+def test_word_has_the_users_words_and_the_data_s_own_counts(tmp_path):
+    trial, external, arguments = studies.frames("survival")
+    trial.loc[:4, "x1"] = np.nan
+    words = {"outcome": "Relapse", "subgroup": "Stage", "subgroup: 2": "Middle", "x1": "Marker"}
+    options = {"subgroup": None, "factors": ["subgroup", "x1"], "cuts": {"x1": [0]}}
+    options |= {"labels": words, "time_unit": "years", "missing": "drop"}
+    study = cb.load_study(trial, external, **arguments | options)
+    result, other = (cb.estimate(study, direction=name) for name in ("bias", "variance"))
+    compared = cb.compare({"planned": result, "other": other})
+    cb.write_report(result, tmp_path / "r.docx", sensitivity=compared)
+    text, tables = word_texts(tmp_path / "r.docx")
+    assert "Outcome: Relapse. Subgroups by Stage, Marker." in text
+    assert "difference in survival probability at 1 year," in text
+    assert compared.attrs["reading"] in text
+    assert ["Subgroup", "planned", "other"] in [table[0] for table in tables]
+    rows = study.trial.query("arm == 'treated' and subgroup == '2'")
+    events = (rows["outcome"] * (rows["time"] <= 1)).sum()
+    assert tables[0][3][:2] == ["Middle", f"{events:.0f}/{len(rows)}"]
+    flow = next(table for table in tables if table[0][0] == "Patients")
+    assert [flow[1][1], flow[2][1]] == [str(len(trial)), "5"]
+
+
+@pytest.mark.parametrize("family", ["continuous", "binary", "count", "survival"])
+def test_a_trial_alone_is_reported_as_such(family, tmp_path):
+    trial, _, arguments = studies.frames(family)
+    cb.write_report(cb.estimate(cb.load_study(trial, **arguments)), tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "No external controls were used." in page
+    assert "borrow" not in page.split("All checks")[0]
 
 
 def chromium(page, profile, *flags):
@@ -157,7 +197,7 @@ def test_the_report_in_a_browser(tmp_path, size):
     probe.write_text(
         re.sub("<meta http-equiv.*", MEASURE, report.read_text(encoding="utf-8")), encoding="utf-8"
     )
-    assert f'data-found="true,true,{size + 1},Report"' in chromium(
+    assert f'data-found="true,true,{size + 2},Report"' in chromium(
         probe, tmp_path / "a", "--window-size=800,1000", "--dump-dom"
     )
     chromium(report, tmp_path / "b", f"--print-to-pdf={tmp_path / 'report.pdf'}")

@@ -196,7 +196,10 @@ def test_shrinkage_draws_the_levels_together(shrinkage):
     fit = quietly(studies.quiet_fit, overlapping(3, "binary", external=False), shrinkage=shrinkage)
     assert fit.checks().loc["convergence", "status"] != "fail"
     alone = quietly(cb.estimate, fit.study)
-    assert fit.heterogeneity()["sd"].sum() < 0.7 * alone.heterogeneity()["sd"].sum()
+    spread = alone.heterogeneity()["sd"].sum()
+    assert (
+        fit.heterogeneity()["sd"].sum() < 0.7 * spread < fit.heterogeneity("unshrunk")["sd"].sum()
+    )
 
 
 def test_cuts_group_a_number_that_stays_a_covariate():

@@ -1,0 +1,1 @@
+"""Prespecified analyses, written as TOML."""

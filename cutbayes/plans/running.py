@@ -1,0 +1,140 @@
+"""`run_plan`."""
+
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from cutbayes.arguments import choice, probability
+from cutbayes.configs import EstimateConfig, FitConfig, StudyConfig
+from cutbayes.errors import InputError, listing, warn
+from cutbayes.files import PathLike
+from cutbayes.io.table import as_values
+from cutbayes.labels import label_of
+from cutbayes.plans.reading import METHODS, SENSITIVITY, Plan, Step, read_plan
+from cutbayes.reporting.export import RESULT_FILES, free_folder, write_results, write_table
+from cutbayes.reporting.report import write_report
+from cutbayes.results.base import describe
+from cutbayes.results.comparison import compare
+from cutbayes.results.measures import DIFFERENCE, measure_for
+from cutbayes.study.loading import load_study
+from cutbayes.study.model import Study
+
+
+def run_plan(
+    path: PathLike,
+    *,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    progressbar: bool = True,
+) -> dict[str, Any]:
+    """Carry out a prespecified analysis. Its keys, data and options are checked before sampling.
+
+    Parameters
+    ----------
+    path : path
+        A TOML file, laid out as docs/plans.md says. ``result.plan()`` writes one.
+    out : path, optional
+        A folder for the report, and for each result as soon as it is ready. Without it, only the
+        plan's report is written, beside the plan.
+    overwrite : bool
+        Replace the files of an earlier run.
+    progressbar : bool
+
+    Returns
+    -------
+    dict
+        Each analysis and sensitivity analysis, by its name in the plan.
+    """
+    plan = read_plan(path)
+    report = dict(plan.report or {})
+    files, reported = report.pop("files", []), report.pop("analysis", next(iter(plan.analyses)))
+    folder = Path(path).expanduser().parent if out is None else Path(out)
+    kept = [f"{name}/{file}" for name in plan.analyses for file in RESULT_FILES]
+    kept += [f"{name}.csv" for name in plan.sensitivity]
+    if out is not None or files:
+        folder = free_folder(folder, files + kept * (out is not None), overwrite)
+    studies, results = _checked_studies(plan), dict[str, Any]()
+    for name, step in plan.analyses.items():
+        results[name] = _call(name, step, progressbar, studies[name])
+        if out is not None:
+            measure = report.get("measure", DIFFERENCE) if name == reported else DIFFERENCE
+            write_results(results[name], folder / name, (), measure, report.get("ci_prob", 0.95))
+    for name, step in plan.sensitivity.items():
+        read = {own: results[own] for own in step.of}
+        subject = read if step.method == "compare" else read[step.of[0]]
+        own = results[name] = _call(name, step, progressbar, subject)
+        if out is not None:
+            table = own.to_dataframe() if isinstance(own, xr.Dataset) else own
+            write_table(table, folder / f"{name}.csv")
+    shown = [
+        results[name]
+        for name, step in plan.sensitivity.items()
+        if reported in step.of or step.method == "compare"
+    ]
+    for file in files:
+        write_report(results[reported], folder / file, sensitivity=shown or None, **report)
+    return results
+
+
+@contextmanager
+def _within(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"In the plan's {name!r}: {error}") from error
+
+
+def _call(name: str, step: Step, progressbar: bool, subject: object) -> Any:
+    function = {**METHODS, **SENSITIVITY, "compare": compare}[step.method]
+    shows = "progressbar" in inspect.signature(function).parameters
+    with _within(name):
+        return function(subject, **({"progressbar": progressbar} if shows else {}) | step.arguments)
+
+
+def _checked_studies(plan: Plan) -> dict[str, Study]:
+    """Each analysis's study, once all that can be refused without sampling has been."""
+
+    def load(changes: dict[str, Any]) -> Study:
+        replaced = (
+            {"subgroup": None, "factors": None} if {"subgroup", "factors"} & {*changes} else {}
+        )
+        return load_study(plan.trial, plan.external or None, **plan.study | replaced | changes)
+
+    study, studies, configs = load({}), {}, dict[str, StudyConfig]()
+    if changed := [k for k, own in plan.fingerprints.items() if own != study.fingerprints[k]]:
+        warn(f"The data of {listing(changed)} are not those that the plan's fingerprints record.")
+    for name, step in plan.analyses.items():
+        kind = FitConfig if step.method == "fit" else EstimateConfig
+        with _within(name):
+            studies[name] = load(step.study) if step.study else study
+            configs[name] = kind.of({"borrowing": None} | step.arguments).checked(studies[name])
+    wanted = [(name, step.of, step.arguments) for name, step in plan.sensitivity.items()]
+    wanted += [("report", [plan.report["analysis"]], plan.report)] if plan.report else []
+    for name, analyses, options in wanted:
+        with _within(name):
+            probability("ci_prob", options.get("ci_prob", 0.95))
+            for own in analyses:
+                measure_for(
+                    options.get("measure", DIFFERENCE), configs[own], describe(studies[own])
+                )
+    for name, step in plan.sensitivity.items():
+        with _within(name):
+            _check_applies(step, configs[step.of[0]], studies[step.of[0]])
+    return studies
+
+
+def _check_applies(step: Step, config: StudyConfig, study: Study) -> None:
+    if (method := step.method) not in SENSITIVITY:
+        return
+    if "fit" in inspect.signature(SENSITIVITY[method]).parameters and config.kind != "fit":
+        raise InputError(f"{method} refits, so its analysis needs method = 'fit'.")
+    if method == "censoring_path" and study.family != "survival":
+        raise InputError("censoring_path needs family = 'survival'.")
+    if method in ("borrowing_path", "leave_one_source_out", "tipping_point") and not study.sources:
+        raise InputError(f"{method} concerns external controls, and this study has none.")
+    for label in as_values(step.arguments.get("subgroups", [])):
+        choice("subgroups", label_of(label), study.subgroups)

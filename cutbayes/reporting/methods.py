@@ -1,0 +1,163 @@
+"""The report's methods, from a result's configuration and its model's own descriptions."""
+
+from cutbayes.analysts.priors import HORSESHOE
+from cutbayes.configs import EstimateConfig, FitConfig, ModelsConfig, StudyConfig
+from cutbayes.estimators.method import Primary
+from cutbayes.estimators.noise import VARYING
+from cutbayes.results.base import About, Result
+from cutbayes.results.measures import MEASURES
+from cutbayes.results.words import Words
+
+_PRIMARY = {
+    "stratified": "a model with the subgroups and any covariates, averaged by prevalence",
+    "adjusted": "a model with any covariates but no subgroups",
+    "unadjusted": "a comparison of the two arms with no subgroups or covariates",
+}
+_WEIGHTS = {
+    "propensity": (
+        "External patients were weighted by their propensity odds of being in the trial, scaled "
+        "to a maximum of 1."
+    ),
+    "matching": (
+        "External patients were matched to trial patients on the propensity score, within "
+        "subgroups."
+    ),
+}
+_WEIGHTS = {f"additive_{name}": words for name, words in _WEIGHTS.items()} | {
+    name: f"{words} The score had subgroup × covariate terms if a likelihood-ratio test found them."
+    for name, words in _WEIGHTS.items()
+}
+_INTERVALS = {
+    "sandwich": "a stacked sandwich variance with a small-sample correction",
+    "analytic": "the model-based variance",
+    "cut": "the normal approximation to the cut distribution",
+    "parametric_bootstrap": "a parametric bootstrap",
+    "bootstrap": "a bootstrap of patients within subgroups, arms and sources",
+}
+
+
+def methods(result: Result, measure: str) -> str:
+    config, about = result.config, result.about
+    if isinstance(config, EstimateConfig) and about:
+        parts = [*_estimate_methods(config, about), *_options(config)]
+    elif isinstance(config, FitConfig) and about:
+        parts = [*_fit_methods(config, about), *_options(config)]
+    else:
+        how = (
+            "sampling a tilted copy of the second model"
+            if isinstance(config, ModelsConfig)
+            else "shifting the second model's draws linearly"
+        )
+        parts = [
+            "The analyst supplied a model for the overall effect and one for the subgroup effects.",
+            "The subgroup posterior was conditioned on its prevalence-weighted average, by "
+            f"{how}, and that average was given the first model's posterior (a cut distribution).",
+        ]
+    if MEASURES[measure].is_ratio:
+        parts.append("Ratios were taken in each draw, of the arms' standardized outcomes.")
+    if measure == "hazard_ratio":
+        parts.append("The average hazard ratio does not assume that hazards are proportional.")
+    if MEASURES[measure].compares:
+        scale = "log ratios" if MEASURES[measure].is_ratio else "differences"
+        parts.append(f"Interaction was assessed by a Wald test on each factor's {scale}.")
+    parts.append(
+        "The method is that of Schwartz, Saha, Ventz and Trippa (arXiv:2308.05073), computed with "
+        f"cutbayes {result.versions['cutbayes']}."
+    )
+    return " ".join(parts)
+
+
+def models(result: Result) -> str:
+    """What introduces the table of priors."""
+    if isinstance(result.config, EstimateConfig):
+        return "These are frequentist estimates, with no priors."
+    if "priors" not in result.tables:
+        return "The analyst supplied the models and their priors, which are not recorded here."
+    if isinstance(result.config, FitConfig):
+        return "The priors are on the regression's own scale, and use no external data."
+    return "The analyst supplied the overall model and the subgroup model, with these priors."
+
+
+def _options(config: StudyConfig) -> list[str]:
+    parts = []
+    if weights := config.weights:
+        parts.append(
+            _WEIGHTS.get(weights, f"External patients were weighted by the column {weights}.")
+        )
+    if config.slopes == "by_source":
+        parts.append("Each external source had covariate slopes of its own.")
+    if config.shift_over_time:
+        parts.append("A source's hazard ratio to the trial's controls could change over time.")
+    if config.distortion:
+        parts.append(
+            "As a what-if analysis, a known distortion of the external controls was "
+            "assumed; see the settings."
+        )
+    if config.censoring == "impute":
+        parts.append(
+            f"Survival at the horizon was imputed {config.imputations} times for censored "
+            "patients, from Cox models, and analysed by logistic regression; the intervals "
+            "include that uncertainty."
+        )
+    return parts
+
+
+def _regression(about: About, config: StudyConfig) -> str:
+    words = Words(about)
+    adjusted = ", ".join(map(words, about["covariates"]))
+    kind = "logistic regression" if config.censoring == "impute" else about["likelihood"]
+    text = f"{kind} of the trial" + " and the external controls" * bool(about["sources"])
+    if len(factors := about.get("factors", {})) > 1:
+        text += f", with additive terms for {', '.join(map(words, factors))}, and for their "
+        text += "interactions with treatment"
+    text += f", adjusted for {adjusted}" * bool(adjusted)
+    return f"{text}, standardized over the trial's patients"
+
+
+def _overall(config: StudyConfig) -> str:
+    if isinstance(config.primary, Primary):
+        return "The overall effect was the protocol's own estimate, with its standard error."
+    return f"The overall effect was estimated from the trial alone, by {_PRIMARY[config.primary]}."
+
+
+def _estimate_methods(config: EstimateConfig, about: About) -> list[str]:
+    first = (
+        f"the analyst's own estimator ({config.settings['estimator']})"
+        if config.estimator
+        else _regression(about, config)
+    )
+    direction = f"the {config.direction}" if isinstance(config.direction, str) else "a supplied"
+    return [
+        _overall(config),
+        f"Subgroup effects were first estimated by {first}.",
+        f"They were then moved along {direction} direction, toward agreement between their "
+        "prevalence-weighted average and the overall effect (harmonization).",
+        f"Intervals are from {_INTERVALS[config.interval]}.",
+    ]
+
+
+def _fit_methods(config: FitConfig, about: About) -> list[str]:
+    parts = [
+        _overall(config),
+        f"Subgroup effects were estimated by a separate Bayesian {_regression(about, config)}.",
+    ]
+    if about["sources"]:
+        parts.append(f"That model {config.borrowing_method.description}.")
+    if about["noise"] and config.noise_sd == VARYING:
+        noise = "residual sd" if about["noise"] == "noise_sd" else "overdispersion"
+        parts.append(f"The {noise} could differ by source, arm and subgroup, partially pooled.")
+    if config.shrinkage:
+        prior = "regularized horseshoe" if config.shrinkage == HORSESHOE else "hierarchical"
+        parts.append(
+            f"A {prior} prior drew the subgroup effects toward one another, which makes tests of "
+            "interaction conservative."
+        )
+    if config.power_prior != 1:
+        parts.append(f"The external likelihood was raised to the power {config.power_prior:g}.")
+    return [
+        *parts,
+        "Its posterior was conditioned on the prevalence-weighted average effect, and that "
+        "average was given the posterior of the overall effect (a cut distribution).",
+        f"Each model was sampled with the No-U-Turn sampler, in {config.chains} chains of "
+        f"{config.draws} draws after {config.tune} tuning steps.",
+    ]

@@ -1,0 +1,126 @@
+from datetime import timedelta
+
+import pandas as pd
+import pytest
+
+import cutbayes as cb
+from cutbayes.cli import main
+from cutbayes.plans import reading
+from tests import studies
+
+PLAN = """
+[trial]
+data = "trial.csv"
+[external.registry]
+data = "registry.csv"
+where = { subgroup = [1, 2, 3] }
+[study]
+family = "binary"
+outcome = "outcome"
+arm = "arm"
+control = "control"
+factors = ["subgroup", "x1"]
+cuts = { x1 = [0] }
+[analyses.main]
+method = "estimate"
+[analyses.adjusted]
+method = "estimate"
+study.covariates = ["x1"]
+[sensitivity.both]
+method = "compare"
+[sensitivity.tipping]
+method = "tipping_point"
+subgroups = ["subgroup: 1"]
+[report]
+files = ["section.html"]
+title = "A prespecified title"
+"""
+
+
+@pytest.fixture
+def plan(tmp_path):
+    trial, external, _ = studies.frames("binary")
+    trial.to_csv(tmp_path / "trial.csv", index=False)
+    external.to_csv(tmp_path / "registry.csv", index=False)
+    (tmp_path / "plan.toml").write_text(PLAN, encoding="utf-8-sig", newline="\r\n")
+    return tmp_path / "plan.toml"
+
+
+def test_a_plan_does_what_the_calls_do(plan):
+    results = cb.run_plan(plan)
+    assert list(results) == ["main", "adjusted", "both", "tipping"]
+    trial, external, arguments = studies.frames("binary")
+    options = {"subgroup": None, "factors": ["subgroup", "x1"], "cuts": {"x1": [0]}}
+    study = cb.load_study(trial, external, **arguments | options | {"covariates": "x1"})
+    pd.testing.assert_frame_equal(results["adjusted"].summary(), cb.estimate(study).summary())
+    page = plan.with_name("section.html").read_text(encoding="utf-8")
+    assert "A prespecified title" in page
+    assert results["both"].attrs["reading"][:30] in page
+    with pytest.raises(cb.InputError, match=r"already holds section\.html"):
+        cb.run_plan(plan)
+
+
+def test_the_command_writes_every_result(plan, tmp_path, capsys):
+    plan.write_text(PLAN.replace("section.html", "section.docx"))
+    out = tmp_path / "out"
+    assert main(["run", str(plan), "--out", str(out)]) == 0
+    written = {path.relative_to(out).as_posix() for path in out.rglob("*.*")}
+    assert {"section.docx", "both.csv", "tipping.csv", "adjusted/summary.csv"} <= written
+    assert "adjusted: Harmonized risk difference" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("[study]", "[studdy]", "'studdy'. Did you mean 'study'"),
+        ("factors", "factor", r"\[study\] has the unknown key 'factor'"),
+        ("where", "were", r"\[external.registry\] has the unknown key 'were'"),
+        ('control = "control"', "", "lacks 'control'"),
+        ('method = "compare"', 'metod = "compare"', "'metod'"),
+        ("study.covariates", "study.covariate", "'covariate'"),
+        ('study.covariates = ["x1"]', 'estimator = "os.system"', "unknown key 'estimator'"),
+        ('study.covariates = ["x1"]', 'interval = "sandwhich"', "'adjusted'.*sandwich"),
+        ("subgroups =", "subgrups =", "'subgrups'"),
+        ('subgroups = ["subgroup: 1"]', 'analysis = "mian"', "'main'"),
+        ('subgroups = ["subgroup: 1"]', 'subgroups = "stage: 1"', "'stage: 1'"),
+        ('"tipping_point"\nsubgroups = ["subgroup: 1"]', '"prior_path"', "method = 'fit'"),
+        ("title", "titel", "'titel'"),
+        ('title = "A prespecified title"', 'measure = "ratio"', "differences only"),
+        ("section.html", "../section.html", "in no folder"),
+        ("analyses.adjusted", 'analyses."../x"', "cannot name"),
+        ("analyses.adjusted", "analyses.BOTH", "Two analyses"),
+        ("[report]", "[report", "could not be read as TOML"),
+    ],
+)
+def test_a_fault_is_named_before_any_analysis(plan, monkeypatch, old, new, message):
+    def refuse(*arguments, **options):
+        pytest.fail("An analysis was started.")
+
+    refuse.__wrapped__ = cb.estimate
+    monkeypatch.setitem(reading.METHODS, "estimate", refuse)
+    plan.write_text(PLAN.replace(old, new))
+    with pytest.raises(cb.InputError, match=message):
+        cb.run_plan(plan)
+
+
+def test_a_result_writes_the_plan_that_repeats_it(tmp_path):
+    trial, external, arguments = studies.frames("survival")
+    trial.to_csv(tmp_path / "trial.csv", index=False)
+    external.to_csv(path := tmp_path / "registry.csv", index=False)
+    source = cb.Source(path, recode={"subgroup": {1: "1"}}, time_scale=1.0)
+    options = {"horizon": timedelta(days=1), "labels": {"x1": 'Größe "cm"'}}
+    study = cb.load_study(tmp_path / "trial.csv", {"a b": source}, **arguments | options)
+    primary = cb.Primary(0.1, 0.06, estimand="survival_difference")
+    results = [
+        cb.estimate(study, interval="bootstrap", n_bootstrap=50, distortion={2: 0.1}),
+        cb.fit(study, primary=primary, priors=cb.Priors(effect=2), progressbar=False),
+    ]
+    for result in results:
+        (plan := tmp_path / "plan.toml").write_text(result.plan(), encoding="utf-8")
+        again = cb.run_plan(plan, progressbar=False)["main"]
+        pd.testing.assert_frame_equal(again.summary(), result.summary(), check_exact=True)
+        assert again.plan() == result.plan()
+    external[1:].to_csv(path, index=False)
+    plan.write_text(results[0].plan(), encoding="utf-8")
+    with pytest.warns(cb.CutBayesWarning, match="'a b' are not those"):
+        cb.run_plan(plan)
