@@ -37,6 +37,7 @@ bench-coverage: $(VENV)/.developer
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.overall
 	$(BIN)/python -m benchmarks.robust
+	$(BIN)/python -m benchmarks.factors
 
 notebooks: $(VENV)/.developer
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/execute.py

@@ -134,10 +134,10 @@ def overlapping_patients(seed, departure=0.0, interaction=0.0):
     return rows.assign(x=latent[5], arm=arm.astype(int), outside=outside, eta=eta), rng
 
 
-def overlapping(seed, family, external=True, **changes):
-    """The treatment's effect is the same for everybody, on the link scale."""
+def overlapping(seed, family, external=True, effect=1.0, **changes):
+    """The treatment's effect is the same for all on the link scale: `effect` times the usual."""
     rows, rng = overlapping_patients(seed, **changes)
-    eta, options = (rows["eta"] + LINK_EFFECTS[family] * rows["arm"]).to_numpy(), {}
+    eta, options = (rows["eta"] + effect * LINK_EFFECTS[family] * rows["arm"]).to_numpy(), {}
     if family == "continuous":
         rows["y"] = 4 + rng.normal(eta)
     elif family == "binary":

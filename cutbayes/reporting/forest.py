@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib import ticker, transforms
+from matplotlib import transforms
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -196,12 +196,21 @@ def _scale(ax: Axes, effects: EffectTable) -> None:
     ax.set_xlim(*(np.exp(ends) if measure.is_ratio else ends))
     if measure.is_ratio:
         ax.set_xscale("log")
-        if (decades := np.ptp(ends) / np.log(10)) < 0.7:
-            ax.xaxis.set_major_locator(ticker.MaxNLocator(5))
-        else:
-            ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 2 else (1,)))
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+        ax.set_xticks(ticks := _ratio_ticks(*ends), [f"{tick:g}" for tick in ticks])
+        ax.minorticks_off()
+
+
+def _ratio_ticks(low: float, high: float) -> list[float]:
+    """1, and then the roundest numbers that have room, between these logs."""
+    leading = (1, 2, 5, 3, 1.5, 7, 1.2, 8, 1.1, 9, 1.05, 9.5, 1.02, 9.8, 1.01, 9.9)
+    ticks = [1.0]
+    for tick in (first * 10.0**power for first in leading for power in range(-4, 5)):
+        if (
+            low < np.log(tick) < high
+            and min(abs(np.log(tick / np.array(ticks)))) > (high - low) / 7
+        ):
+            ticks.append(tick)
+    return sorted(ticks)
 
 
 def _intervals(ax: Axes, effects: EffectTable, edges: Array) -> list[Line2D]:

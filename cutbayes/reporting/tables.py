@@ -20,7 +20,7 @@ _MODELS = {"1": "overall", "2": "subgroup"}
 
 def effects(table: EffectTable, name: str = "", counts: bool = True) -> Table:
     columns = table.counts if counts else {}
-    header = ["Subgroup", *(title.replace("\n", ", ") for title in columns), *table.tables]
+    header = ["Subgroup", *(title.replace("\n", " ") for title in columns), *table.tables]
     rows = [
         [
             line.label,

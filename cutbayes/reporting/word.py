@@ -51,7 +51,8 @@ def _blank(title: str) -> Document:
     page.left_margin = page.right_margin = page.top_margin = page.bottom_margin = Mm(17)
     facts.title, facts.author, facts.comments = title[:255], "", ""
     facts.created = facts.modified = datetime.now(UTC)
-    document.styles["Normal"].font.size = Pt(10)
+    text = document.styles["Normal"].font
+    text.name, text.size = "Arial", Pt(10)
     for name, (size, colour) in _STYLES.items():
         style = document.styles.add_style(name, WD_STYLE_TYPE.PARAGRAPH)
         style.base_style = document.styles["Normal"]
