@@ -21,7 +21,7 @@ from cutbayes.results.base import Result
 from cutbayes.results.measures import MEASURES
 
 # In points.
-FONT, LEADING, GAP, AXIS, INDENT = 8, 9.6, 9, 165, 7
+FONT, LEADING, GAP, AXIS, INDENT, WIDEST_PAGE = 8, 9.6, 9, 165, 7, 650
 # A ratio's axis ends this many times from the overall effect, or one empty cell would fill it.
 WIDEST_RATIO = 20
 
@@ -70,7 +70,9 @@ def draw_forest(
     effects: EffectTable, *, ax: Axes | None = None, figure: Figure | None = None
 ) -> Axes:
     """The y axis counts points down the page, so that each line is as tall as its text."""
-    left, right = _columns(effects)
+    left, right = _columns(effects, stacked := len(effects.tables) > 2)
+    if AXIS + sum(map(_width, (*left, *right))) > WIDEST_PAGE:
+        left, right = _columns(effects, stacked := True)
     lines = [[_lines(cell) for cell in column.cells] for column in (*left, *right)]
     padding = [4 if line.row is None else 3 + len(effects.tables) for line in effects.lines]
     edges = np.append(0, np.cumsum(LEADING * np.max(lines, axis=0) + padding))
@@ -96,7 +98,9 @@ def draw_forest(
         _column(ax, column, middles, 1, end)
     _rules(ax, effects, edges, starts[-1], ends[-1])
     _scale(ax, effects)
-    _footer(ax, effects, _intervals(ax, effects, edges), notes, starts[-1])
+    _footer(
+        ax, effects, _intervals(ax, effects, edges, LEADING if stacked else 5.5), notes, starts[-1]
+    )
     drawing.keep_text_literal(ax)
     return ax
 
@@ -109,8 +113,8 @@ def _width(column: Column) -> float:
     return GAP + max(drawing.text_width(text, FONT) for text in (column.title, *column.cells))
 
 
-def _columns(effects: EffectTable) -> tuple[list[Column], list[Column]]:
-    """Those left of the axis, and right of it. Many analyses share one column, a line each."""
+def _columns(effects: EffectTable, stacked: bool) -> tuple[list[Column], list[Column]]:
+    """Those left of the axis, and right of it. Stacked analyses share a column, a line each."""
     rows, interval = [line.row for line in effects.lines], f"{effects.ci_prob * 100:g}% interval"
     labels = [drawing.wrapped(line.label, 30) for line in effects.lines]
     left = [Column("Subgroup", [label + "   " for label in labels])]  # room for the indent
@@ -125,9 +129,9 @@ def _columns(effects: EffectTable) -> tuple[list[Column], list[Column]]:
         )
         for title in effects.tables
     ]
-    if len(right) > 2:
-        stacked = zip(rows, *(column.cells for column in right), strict=True)
-        texts = ["\n".join(parts) if row else "" for row, *parts in stacked]
+    if stacked:
+        together = zip(rows, *(column.cells for column in right), strict=True)
+        texts = ["\n".join(parts) if row else "" for row, *parts in together]
         right = [Column(f"Estimate\n({interval})", texts)]
     if effects.p_values:
         tests = ["" if line.row else effects.p_values[line.factor] for line in effects.lines]
@@ -213,12 +217,11 @@ def _ratio_ticks(low: float, high: float) -> list[float]:
     return sorted(ticks)
 
 
-def _intervals(ax: Axes, effects: EffectTable, edges: Array) -> list[Line2D]:
+def _intervals(ax: Axes, effects: EffectTable, edges: Array, step: float) -> list[Line2D]:
     handles, (low, high) = [], ax.get_xlim()
     for index, table in enumerate(effects.tables.values()):
         shown = [at for at, line in enumerate(effects.lines) if line.row in table.index]
         own, style = table.loc[[effects.lines[at].row for at in shown]], drawing.style(index)
-        step = LEADING if len(effects.tables) > 2 else 5.5
         y = (edges[1:] + edges[:-1])[shown] / 2 + step * (index - (len(effects.tables) - 1) / 2)
         ax.hlines(y, own["lower"], own["upper"], style["color"], linewidth=0.9 if index else 1.6)
         handles += ax.plot(own["estimate"], y, ls="", markersize=3 if index else 4.5, **style)

@@ -186,7 +186,7 @@ def _borrowing(result: Result) -> Iterator[Block]:
         yield Paragraph("The probability that a subgroup departs from its source's usual shift:")
         table = result.tables["departures"]
         yield tables.numbers(table, {n: capitalized(n) for n in table}, Words(result.about))
-    if not len(result.tables.get("overlap", ())):
+    if not (result.about["covariates"] and len(result.tables.get("overlap", ()))):
         yield Paragraph("No external covariates were used, so their balance was not assessed.")
         return
     yield Picture(partial(plot_balance, result), "Covariates of external against trial patients")

@@ -95,7 +95,7 @@ def survival(study: Study) -> pd.DataFrame:
             time, start = records.time[own], None if records.entry is None else records.entry[own]
             start = None if start is None else np.where(start > 0, start, -np.inf)
             times, steps = kaplan_meier(time, records.outcome[own] > 0, start)
-            curve = np.append(1.0, steps)[np.searchsorted(times, grid, "right")]
+            curve = steps[np.searchsorted(times, grid, "right")]
             curve[(grid > time.max()) & (curve > 0)] = np.nan
         curves.append(curve)
     return pd.DataFrame(curves, _cells(study), list(map(str, range(GRID))))

@@ -201,4 +201,4 @@ def test_the_report_in_a_browser(tmp_path, size):
         probe, tmp_path / "a", "--window-size=800,1000", "--dump-dom"
     )
     chromium(report, tmp_path / "b", f"--print-to-pdf={tmp_path / 'report.pdf'}")
-    assert 3 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "report.pdf").read_bytes())) <= 16
+    assert 3 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "report.pdf").read_bytes())) <= 20
