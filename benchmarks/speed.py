@@ -171,6 +171,30 @@ def robust() -> None:
         )
 
 
+def factors() -> None:
+    """A trial alone, of 1,000 patients with a survival outcome and 25 levels in ten factors."""
+    rng, sizes = np.random.default_rng(0), (2, 2, 2, 3, 4, 2, 2, 3, 2, 3)
+    rows = study("survival", 10 / 3).trial
+    rows = rows.assign(**{f"f{at}": rng.integers(n, size=len(rows)) for at, n in enumerate(sizes)})
+    roles = COLUMNS | {"family": "survival", "subgroup": None, "event": 1, "time": "time"}
+    one, ten = (
+        cb.load_study(rows, **roles, horizon=1, factors=[f"f{at}" for at in range(count)])
+        for count in (1, 10)
+    )
+    one, ten = medians(partial(fit, one), partial(fit, ten), repeats=3)
+    row("ten factors against one", f"{ten:.1f} s against {one:.1f} s", ten / one, at_most=5)
+
+
+def reports(folder: Path) -> None:
+    results = (
+        cb.estimate(study(n_subgroups=k, n_control=30, n_treated=30, n_external=60))
+        for k in (10, 100)
+    )
+    writes = (partial(cb.write_report, result, folder / "report.html") for result in results)
+    few, many = medians(*writes, repeats=1)
+    row("report of 100 subgroups", f"{many:.1f} s against {few:.1f} s", many / few, at_most=12)
+
+
 def instant(folder: Path) -> None:
     data = study(scale=10 / 9)
     (elapsed,) = medians(partial(cb.estimate, data), repeats=30)
@@ -212,7 +236,9 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         study().data.to_csv(Path(scratch) / "usual.csv", index=False)
         instant(Path(scratch))
+        reports(Path(scratch))
         against_pm_sample(Path(scratch))
         against_nested_mcmc(Path(scratch))
     growth()
+    factors()
     robust()

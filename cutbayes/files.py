@@ -1,7 +1,7 @@
 """Writing files so that an interruption leaves the earlier one whole."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from uuid import uuid4
@@ -9,6 +9,7 @@ from uuid import uuid4
 from cutbayes.errors import InputError
 
 PathLike = str | os.PathLike[str]
+RESULT_FILES = ("summary.csv", "forest.png", "fit.nc")
 
 
 @contextmanager
@@ -29,3 +30,17 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def free_folder(out: PathLike, names: Iterable[str], overwrite: bool) -> Path:
+    """Settled before the analysis, so that a long run cannot end in a refusal."""
+    folder = Path(out).expanduser()
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"Cannot write to {folder}: {nearest} is not a writable folder.")
+    if not overwrite and (earlier := [name for name in names if (folder / name).exists()]):
+        raise InputError(
+            f"{folder} already holds {', '.join(earlier)}. Choose another --out, or pass "
+            "--overwrite."
+        )
+    return folder

@@ -140,7 +140,7 @@ def test_ctrl_c_is_clean(tmp_path):
         [sys.executable, "-m", "cutbayes", "demo"], cwd=tmp_path, stderr=subprocess.PIPE
     ) as process:
         seen = b""
-        while b"compiling" not in seen and process.poll() is None:
+        while b"sampling" not in seen and process.poll() is None:
             seen += process.stderr.read1()
         process.send_signal(signal.SIGINT)
         seen += process.stderr.read()

@@ -125,3 +125,6 @@ def noise_factor(patients: Patients, scale: float) -> Array:
     members = (source[:, None] == source) * np.bincount(patients.stratum[0], minlength=len(cell))
     centring = np.eye(len(cell)) - members / members.sum(axis=1, keepdims=True)
     return min(scale / Priors.noise, 1) * centring @ np.linalg.cholesky(cov)
+
+
+NAMED_PRIORS = {"default": Priors(), "vague": Priors.vague(), "paper": Priors.paper()}

@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 import cutbayes as cb
+from cutbayes.analysts.priors import NAMED_PRIORS
 from cutbayes.arguments import choice
 from cutbayes.configs import EstimateConfig, FitConfig
 from cutbayes.errors import InputError
-from cutbayes.plans.reading import NAMED_PRIORS, external_of, read_toml, source_of, table_of
+from cutbayes.files import RESULT_FILES, free_folder
+from cutbayes.plans.inputs import external_of, read_toml, source_of, table_of
 from cutbayes.reporting import tables
 from cutbayes.reporting.effects import of_result
-from cutbayes.reporting.export import RESULT_FILES, free_folder, write_results
 from cutbayes.reporting.text import capitalized
 from cutbayes.results.base import Result, describe
 from cutbayes.results.measures import DIFFERENCE, measure_for
@@ -97,6 +98,8 @@ def deliver(result: Result, output: Output) -> None:
     _print(_as_text(result, output.measure))
     if (folder := output.folder) is None:
         return
+    from cutbayes.reporting.export import write_results  # Matplotlib is slow to import
+
     write_results(result, folder, output.reports, output.measure)
     print(f"cutbayes: wrote the results to {folder}", file=sys.stderr)
     if result.config.kind == "estimate" and (folder / "fit.nc").exists():

@@ -11,11 +11,11 @@ import xarray as xr
 from cutbayes.arguments import choice, probability
 from cutbayes.configs import EstimateConfig, FitConfig, StudyConfig
 from cutbayes.errors import InputError, listing, warn
-from cutbayes.files import PathLike
+from cutbayes.files import RESULT_FILES, PathLike, free_folder
 from cutbayes.io.table import as_values
 from cutbayes.labels import label_of
 from cutbayes.plans.reading import METHODS, SENSITIVITY, Plan, Step, read_plan
-from cutbayes.reporting.export import RESULT_FILES, free_folder, write_results, write_table
+from cutbayes.reporting.export import write_results, write_table
 from cutbayes.reporting.report import write_report
 from cutbayes.results.base import describe
 from cutbayes.results.comparison import compare

@@ -1,6 +1,5 @@
 """The folder of results that the command line and plans write."""
 
-import os
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cutbayes.errors import InputError
-from cutbayes.files import PathLike, replacing
+from cutbayes.files import replacing
 from cutbayes.io.values import is_number
 from cutbayes.reporting.forest import plot_forest
 from cutbayes.reporting.report import write_report
@@ -16,27 +15,11 @@ from cutbayes.results.base import Result
 from cutbayes.results.measures import DIFFERENCE
 from cutbayes.results.posterior import CutFit
 
-RESULT_FILES = ("summary.csv", "forest.png", "fit.nc")
-
 
 def spreadsheet_text(cell: object) -> object:
     """A leading apostrophe stops a spreadsheet from running a label as a formula."""
     is_formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{cell}" if is_formula and not is_number(str(cell)) else cell
-
-
-def free_folder(out: PathLike, names: Iterable[str], overwrite: bool) -> Path:
-    """Settled before the analysis, so that a long run cannot end in a refusal."""
-    folder = Path(out).expanduser()
-    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(f"Cannot write to {folder}: {nearest} is not a writable folder.")
-    if not overwrite and (earlier := [name for name in names if (folder / name).exists()]):
-        raise InputError(
-            f"{folder} already holds {', '.join(earlier)}. Choose another --out, or pass "
-            "--overwrite."
-        )
-    return folder
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:

@@ -1,0 +1,61 @@
+"""Tables of a TOML file, and the sources that they describe."""
+
+import inspect
+import tomllib
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any
+
+from cutbayes.arguments import flag
+from cutbayes.errors import InputError, listing, suggestion
+from cutbayes.files import PathLike
+from cutbayes.study.aggregates import Aggregates
+from cutbayes.study.source import Source
+
+Arguments = dict[str, Any]
+
+
+def read_toml(path: PathLike) -> Arguments:
+    try:
+        return tomllib.loads(Path(path).expanduser().read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} could not be read as TOML, in UTF-8: {error}.") from error
+
+
+def table_of(
+    where: str, table: object, known: Collection[str] | None = None, needed: Collection[str] = ()
+) -> Arguments:
+    if not isinstance(table, dict):
+        raise InputError(f"{where} must be a table of keys and values, not {table!r}.")
+    for key in table:
+        if known is not None and key not in known:
+            hint = suggestion(key, known) or f" It takes {listing(known, 30)}."
+            raise InputError(f"{where} has the unknown key {key!r}.{hint}")
+    if absent := [key for key in needed if key not in table]:
+        raise InputError(f"{where} lacks {listing(absent)}.")
+    return dict(table)
+
+
+def keywords(function: Callable[..., Any]) -> list[str]:
+    """A plan holds data, never code."""
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "estimator"]
+
+
+def external_of(where: str, table: object, folder: Path) -> Source | Aggregates:
+    table = {"data": table} if isinstance(table, str) else table
+    options = table_of(where, table, ["data", "aggregates", *keywords(Source)])
+    is_published = flag("aggregates", options.pop("aggregates", False))
+    source = source_of(where, options, folder)
+    return Aggregates(source) if is_published else source
+
+
+def source_of(where: str, table: object, folder: Path) -> Source:
+    """A relative path starts at `folder`."""
+    table = {"data": table} if isinstance(table, str) else table
+    options = table_of(where, table, ["data", *keywords(Source)], ["data"])
+    if not isinstance(path := options.pop("data"), str):
+        raise InputError(f"In {where}, data must be the name of a file.")
+    if "join" in options:
+        options["join"] = source_of(f"{where}'s join", options["join"], folder)
+    return Source(folder / Path(path).expanduser(), **options)
