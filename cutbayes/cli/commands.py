@@ -11,8 +11,6 @@ from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import pandas as pd
-
 import cutbayes as cb
 from cutbayes.analysts.priors import NAMED_PRIORS
 from cutbayes.arguments import choice
@@ -20,9 +18,6 @@ from cutbayes.configs import EstimateConfig, FitConfig
 from cutbayes.errors import InputError
 from cutbayes.files import RESULT_FILES, free_folder
 from cutbayes.plans.inputs import external_of, read_toml, source_of, table_of
-from cutbayes.reporting import tables
-from cutbayes.reporting.effects import of_result
-from cutbayes.reporting.text import capitalized
 from cutbayes.results.base import Result, describe
 from cutbayes.results.measures import DIFFERENCE, measure_for
 from cutbayes.results.printing import WIDTH
@@ -112,10 +107,9 @@ def _as_text(result: Result, measure: str = DIFFERENCE) -> str:
     passed = textwrap.fill(f"Checks passed: {passed}", WIDTH, subsequent_indent="  ")
     if measure == DIFFERENCE:
         return f"{result}\n{passed}"
-    effects = of_result(result, 0.95, measure)
-    table = tables.effects(effects, counts=False)
-    text = pd.DataFrame(table.rows, columns=table.header).to_string(index=False)
-    return f"{result}\n{passed}\n\n{capitalized(effects.words.comparison(measure))}\n{text}"
+    from cutbayes.reporting.export import as_text
+
+    return f"{result}\n{passed}\n\n{as_text(result, measure)}"
 
 
 def _number(flag: str, text: str) -> float:

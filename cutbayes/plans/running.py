@@ -99,10 +99,10 @@ def _checked_studies(plan: Plan) -> dict[str, Study]:
     """Each analysis's study, once all that can be refused without sampling has been."""
 
     def load(changes: dict[str, Any]) -> Study:
-        replaced = (
-            {"subgroup": None, "factors": None} if {"subgroup", "factors"} & {*changes} else {}
-        )
-        return load_study(plan.trial, plan.external or None, **plan.study | replaced | changes)
+        options = dict(plan.study)
+        if changes.keys() & {"subgroup", "factors"}:  # either one replaces the other
+            options |= {"subgroup": None, "factors": None}
+        return load_study(plan.trial, plan.external or None, **options | changes)
 
     study, studies, configs = load({}), {}, dict[str, StudyConfig]()
     if changed := [k for k, own in plan.fingerprints.items() if own != study.fingerprints[k]]:

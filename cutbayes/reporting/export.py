@@ -9,8 +9,11 @@ from matplotlib.figure import Figure
 from cutbayes.errors import InputError
 from cutbayes.files import replacing
 from cutbayes.io.values import is_number
+from cutbayes.reporting import tables
+from cutbayes.reporting.effects import of_result
 from cutbayes.reporting.forest import plot_forest
 from cutbayes.reporting.report import write_report
+from cutbayes.reporting.text import capitalized
 from cutbayes.results.base import Result
 from cutbayes.results.measures import DIFFERENCE
 from cutbayes.results.posterior import CutFit
@@ -50,3 +53,10 @@ def write_results(
         figure.savefig(scratch, dpi=200)
     for name in reports:
         write_report(result, folder / name, ci_prob=ci_prob, measure=measure)
+
+
+def as_text(result: Result, measure: str) -> str:
+    effects = of_result(result, 0.95, measure)
+    table = tables.effects(effects, counts=False)
+    text = pd.DataFrame(table.rows, columns=table.header).to_string(index=False)
+    return f"{capitalized(effects.words.comparison(measure))}\n{text}"

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -23,7 +24,7 @@ from cutbayes.results.base import Result, interval_table
 from cutbayes.results.measures import DIFFERENCE, MEASURES
 from cutbayes.results.words import Words
 
-Sensitivity = xr.Dataset | pd.DataFrame
+Sensitivity: TypeAlias = xr.Dataset | pd.DataFrame
 LINES_PER_PAGE, PANELS_PER_PAGE = 34, 12
 _USUAL_RATIO = {"survival": "hazard_ratio", "binary": "ratio", "count": "ratio"}
 
