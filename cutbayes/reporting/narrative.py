@@ -37,7 +37,7 @@ def plain(message: str, words: Words) -> str:
     for pattern, replacement in _FOR_READERS.items():
         message = re.sub(pattern, replacement, message)
     return re.sub(
-        r"(?<!=)'([^']+?)( \((?:control|treated)\))?'",
+        r"(?<![\w=\[])'([^']+?)( \((?:control|treated)\))?'",
         lambda found: f"'{words(found[1])}{found[2] or ''}'",
         message,
     )

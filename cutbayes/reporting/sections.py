@@ -22,6 +22,7 @@ from cutbayes.reporting.survival import plot_survival
 from cutbayes.reporting.text import capitalized, formatter, with_interval
 from cutbayes.results.base import Result, interval_table
 from cutbayes.results.measures import DIFFERENCE, MEASURES
+from cutbayes.results.posterior import CutFit
 from cutbayes.results.words import Words
 
 Sensitivity: TypeAlias = xr.Dataset | pd.DataFrame
@@ -183,10 +184,13 @@ def _borrowing(result: Result) -> Iterator[Block]:
         yield Paragraph(narrative.gain(result))
         columns |= {"borrowed": "Worth, in trial controls"}
         yield tables.numbers(result.borrowed(), columns, Words(result.about))
-    if "departures" in result.tables:
-        yield Paragraph("The probability that a subgroup departs from its source's usual shift:")
-        table = result.tables["departures"]
-        yield tables.numbers(table, {n: capitalized(n) for n in table}, Words(result.about))
+    if isinstance(result, CutFit) and result.config.borrowing_method.gives_way:
+        yield Paragraph(
+            "A subgroup borrows little if its external controls depart from their source's usual "
+            "difference to the trial's. Before the data, the probability of that was a half."
+        )
+        columns = {"probability": "Probability of a departure"}
+        yield tables.numbers(result.departures(), columns, Words(result.about))
     if not (result.about["covariates"] and len(result.tables.get("overlap", ()))):
         yield Paragraph("No external covariates were used, so their balance was not assessed.")
         return

@@ -16,6 +16,7 @@ from cutbayes.reporting.document import Block, Heading, Paragraph, Picture, Tabl
 from cutbayes.reporting.text import printable
 
 WIDTH, TALLEST = 6.9, 9.3  # inches, which fit both A4 and Letter paper
+LETTERS_ACROSS = 110
 # Size and colour, by the style's name.
 _STYLES = {
     "Quiet": (8.5, "555555"),
@@ -75,8 +76,9 @@ def _picture(document: Document, picture: Picture) -> None:
 def _table(document: Document, table: Table) -> None:
     rows = [table.header, *table.rows]
     longest = np.max([[len(cell) for cell in row] for row in table.rows or rows], axis=0)
-    words = [max(map(len, name.split()), default=0) for name in table.header]
-    widths = np.maximum(longest, words).clip(max=70 if table.text_columns > 1 else 30) + 4.0
+    words = [1.3 * max(map(len, name.split()), default=0) for name in table.header]
+    widths = np.maximum(longest, words).clip(max=70 if table.text_columns > 1 else 26) + 3.0
+    widths[0] = min(widths[0], max(LETTERS_ACROSS - widths[1:].sum(), 16))
     widths = [Inches(width) for width in WIDTH * widths / widths.sum()]
     grid = document.add_table(0, len(widths), "Table Grid")
     grid.autofit, style = False, document.styles["Cell"].style_id

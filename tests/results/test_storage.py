@@ -181,3 +181,15 @@ def test_altered_metadata_are_refused(version, key, saved, tmp_path):
         file.attrs["metadata"] = json.dumps(metadata | {key: altered})
     with pytest.raises(cb.InputError, match="damaged"):
         cb.load_fit(path)
+
+
+def test_a_version_2_file_opens_whole(tmp_path):
+    """Of synthetic survival data with two factors."""
+    fit = cb.load_fit(STORED / "version-2.nc")
+    expected = json.loads((STORED / "version-2.json").read_text())
+    assert fit.observed()["events"].tolist() == expected.pop("events")
+    for measure, means in expected.items():
+        assert fit.summary(measure=measure)["mean"].tolist() == pytest.approx(means, rel=1e-12)
+    cb.write_report(fit, tmp_path / "report.html", measure="hazard_ratio", sensitivity=[])
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert all(words in page for words in ("Marker: ≥ 0", "Survival curves", 'id="baseline"'))
