@@ -30,6 +30,7 @@ lint: $(VENV)/.developer
 
 bench: $(VENV)/.developer
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.large
 	$(BIN)/python -m benchmarks.simulator
 	$(BIN)/python -m benchmarks.modular
 
@@ -38,6 +39,7 @@ bench-coverage: $(VENV)/.developer
 	$(BIN)/python -m benchmarks.overall
 	$(BIN)/python -m benchmarks.robust
 	$(BIN)/python -m benchmarks.factors
+	$(BIN)/python -m benchmarks.best_row
 
 notebooks: $(VENV)/.developer
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/execute.py

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable
 from importlib.metadata import version
 from os import cpu_count, environ
-from time import perf_counter
+from time import perf_counter, process_time
 from typing import Any
 
 
@@ -19,9 +19,18 @@ def seconds(work: Callable[[], object]) -> float:
     return perf_counter() - start
 
 
-def medians(*works: Callable[[], object], repeats: int = 5) -> list[float]:
+def cpu_seconds(work: Callable[[], object]) -> float:
+    """Of all this process's threads. Other work on the machine changes it little."""
+    start = process_time()
+    work()
+    return process_time() - start
+
+
+def medians(
+    *works: Callable[[], object], repeats: int = 5, timer: Callable[..., float] = seconds
+) -> list[float]:
     """Median times after one warm-up, taken in turns so that drift affects all alike."""
-    rounds = [[seconds(work) for work in works] for _ in range(repeats + 1)]
+    rounds = [[timer(work) for work in works] for _ in range(repeats + 1)]
     return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
 
 

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 import cutbayes as cb
-from benchmarks.common import header, in_new_process, medians, peak_gib, row, seconds
+from benchmarks.common import cpu_seconds, header, in_new_process, medians, peak_gib, row, seconds
 from cutbayes.simulation.generating import Population
 from cutbayes.threads import one_blas_thread
 
@@ -92,6 +92,7 @@ def against_statsmodels() -> None:
             partial(simulate, n_sim=2000),
             partial(loop, trials.outcome),
             repeats=3,
+            timer=cpu_seconds,
         )
     row(
         "2,000 logistic trials, the same estimates",
@@ -103,6 +104,7 @@ def against_statsmodels() -> None:
         "the same loop, against estimates with intervals and checks",
         f"{theirs:.1f} s against {full:.2f} s",
         theirs / full,
+        at_least=40,
     )
 
 
@@ -122,7 +124,7 @@ def against_one_simulation() -> None:
     found = search()
     sized = replace(planned, **{name: found[name].values for name in ("n_control", "n_treated")})
     once = partial(cb.simulate, sized, methods=["bd"], n_sim=10_000, **options)
-    ours, baseline = medians(search, once, repeats=2)
+    ours, baseline = medians(search, once, repeats=2, timer=cpu_seconds)
     measured = f"{ours:.1f} s against {baseline:.1f} s"
     row(
         "sample_size, against 10,000 binary trials of its size",

@@ -26,10 +26,10 @@ def on_rows(model: Model, rows: Patients) -> Density:
     *priors, pointwise = model.logp([*model.free_RVs, model[OUTCOME]], sum=False)
     weight = pytensor.shared(rows.weight[0], "row_weight")
     logp = sum(prior.sum() for prior in priors) + (weight * pointwise).sum()
-    return Density.of(model, logp, check_bounds=False).with_data(_row_data(rows))
+    return Density.of(model, logp, check_bounds=False).with_data(row_data(rows))
 
 
-def _row_data(rows: Patients) -> dict[str, Array]:
+def row_data(rows: Patients) -> dict[str, Array]:
     weight = rows.weight[0]
     return patient_data(rows) | {"patient": np.array(len(weight)), "row_weight": weight}
 
@@ -49,7 +49,7 @@ def sampler_of(model: Model, rows: Patients, effects: str) -> Sampler:
     sizes = tuple((dim, len(own)) for dim, own in model.coords.items() if own is not None)
     structure = (rows.family.name, tuple(model.named_vars), sizes, graph)
     sampler = _sampler(_Twins(structure, effects, model, rows))
-    density = sampler.density.of_twin(model).with_data(_row_data(rows))
+    density = sampler.density.of_twin(model).with_data(row_data(rows))
     return replace(sampler, density=density, untilted=no_profiles(density))
 
 

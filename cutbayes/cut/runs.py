@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,14 @@ from cutbayes.sampling.run import Run
 _OUR_NAMES = ("theta", "overall", "subgroup")
 
 
+class Thinning(NamedTuple):
+    """Analyst 2 was sampled on `used` of its rows: all of them, if fewer were too rough."""
+
+    used: int
+    total: int
+    error: float  # the sd over the posterior of the thinned log-likelihood, less the full one
+
+
 @dataclass(frozen=True, eq=False)
 class Cut:
     cut: Run
@@ -24,6 +32,7 @@ class Cut:
     tilted: Run | None = None  # None if Analyst 2's own draws were shifted
     trial_only: Run | None = None
     derived: Mapping[str, Array] = field(default_factory=dict)  # more draws, kept with the result
+    thinning: Thinning | None = None
 
     @classmethod
     def matched(

@@ -63,6 +63,7 @@ CHECKS: Sequence[Checker] = (
     _of_borrowing(specification.covariate_model),
     _of_borrowing(specification.constant_distortion),
     calibration,
+    sampling.large_registry,
 )
 
 

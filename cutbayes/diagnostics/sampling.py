@@ -45,6 +45,21 @@ def closed_form(evidence: Evidence) -> Check | None:
     )
 
 
+def large_registry(evidence: Evidence) -> Check | None:
+    """It never warns, because a thinned registry that fails it is not used."""
+    if not (tried := [cut.thinning for cut in evidence.cuts if cut.thinning]):
+        return None
+    used, total, error = max(tried, key=lambda own: (own.used == own.total, own.error))
+    message = (
+        f"Analyst 2 was sampled on {used:,} reweighted rows in place of {total:,}. Against the "
+        f"full likelihood, that moves no mean by more than about {error:.2g} posterior sds."
+        if used < total
+        else f"Analyst 2 was sampled on all {total:,} rows, which is slow: fewer, reweighted, "
+        f"could have moved a mean by {error:.2g} posterior sds."
+    )
+    return Check("large_registry", error if used < total else 0.0, "ok", message)
+
+
 def _conditioning(cut: "Cut") -> Check:
     untilted, target = cut.analyst2.values @ cut.prevalence, cut.target
     if cut.tilted is None:

@@ -21,6 +21,7 @@ MOST_INTERACTIONS = 60
 INTERACTION_LEVEL = 0.05
 # Matches may differ by this many standard deviations of the propensity score's logit.
 CALIPER = 0.2
+MOST_PAIRS = 2_000_000  # in a table of distances, before those out of reach are dropped
 
 WeightRule = str | Array | None
 
@@ -166,11 +167,25 @@ def _match_scores(targets: Array, scores: Array, copies: Array, caliper: float) 
     values, index = np.unique(scores.round(9), return_inverse=True)
     available = np.bincount(index, copies, len(values)).astype(int)
     candidates = np.repeat(np.arange(len(values)), np.minimum(available, len(targets)))
+    if len(candidates) > max(len(targets), MOST_PAIRS / max(len(targets), 1)):
+        candidates = candidates[_within_reach(np.sort(targets), values[candidates])]
     distance = np.abs(np.sort(targets)[:, None] - values[candidates])
     limit = caliper + 1e-8
     rows, columns = linear_sum_assignment(np.minimum(distance / limit, 2) ** 2)
     chosen = candidates[columns[distance[rows, columns] <= limit]]
     return (np.bincount(chosen, minlength=len(values)) / np.maximum(available, 1))[index]
+
+
+def _within_reach(targets: Array, scores: Array) -> Array:
+    """At most two scores a target, among which lies an optimal match. Both must be sorted.
+
+    No optimal match passes over a free score. So it uses only those that the targets would take if
+    each took the next free one above it, or each the next free one below.
+    """
+    rank = np.arange(len(targets))
+    lead = np.searchsorted(scores, targets) - rank
+    above, below = np.maximum.accumulate(lead), np.minimum.accumulate(lead[::-1])[::-1] - 1
+    return np.unique(np.clip([rank + above, rank + below], 0, len(scores) - 1))
 
 
 def effective_size(patients: Patients, weights: Array) -> Array:

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import gammaln
 
 from cutbayes.arguments import Array
 from cutbayes.compat import Tensor
@@ -33,6 +34,12 @@ class LogLinear(Regression):
 
     def log_kernel(self, eta: Array, response: Array) -> Array:
         return response * eta - self.moments(eta).mean
+
+    def log_density(self, eta: Array, response: Array, size: Array, noise: float) -> Array:
+        events, shape = response * size, 1 / noise
+        constant = gammaln(events + shape) - gammaln(shape)
+        odds = noise * size * self.moments(eta).mean
+        return constant + events * (eta + np.log(noise)) - (events + shape) * np.log1p(odds)
 
     def noise_terms(self, response: Array, size: Array, mean: Array) -> tuple[Array, Array, Array]:
         # Dividing by the mean keeps a few long exposures from deciding the estimate.

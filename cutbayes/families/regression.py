@@ -38,6 +38,10 @@ class Regression(ABC):
     def log_kernel(self, eta: Array, response: Array) -> Array:
         """The log-likelihood of a row of size 1, without terms free of `eta`."""
 
+    def log_density(self, eta: Array, response: Array, size: Array, noise: float) -> Array:
+        """A row's log-likelihood in the PyMC model, without terms free of `eta` and `noise`."""
+        return size * self.log_kernel(eta, response)
+
     def curvature(self, eta: Array, response: Array, moments: Moments) -> Array | float:
         """Minus the second derivative of `log_kernel`."""
         return moments.variance

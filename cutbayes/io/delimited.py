@@ -25,6 +25,8 @@ ENCODINGS = ("utf_8", "utf_32", "utf_16", "cp1252", "utf_16_le", "utf_16_be")
 def decoded(name: str, content: bytes, encoding: str | None) -> str:
     if encoding:
         return content.decode(encoding)
+    if content.isascii() and b"\0" not in content:
+        return content.decode("ascii")
     # The library's ranking takes "≥" for noise, so readings are taken in order of preference.
     found = from_bytes(
         content, cp_isolation=[*ENCODINGS], threshold=100, preemptive_behaviour=False

@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
+from functools import lru_cache
 
 from cutbayes.errors import InputError, listing
 from cutbayes.io.table import key_of
@@ -11,9 +12,14 @@ SEARCH_ROWS = 50
 
 def header_score(cells: Sequence[object], wanted: Collection[str]) -> tuple[int, int]:
     """How many of the wanted names a row holds, then how many cells it fills."""
-    line = unicodedata.normalize("NFKC", "\0".join(str(c) for c in cells if c is not None))
+    line = unicodedata.normalize("NFKC", "\0".join([str(c) for c in cells if c is not None]))
     keys = [key for cell in line.casefold().split("\0") if (key := cell.strip(' "\t\n\ufeff'))]
-    return len({key_of(name) for name in wanted}.intersection(keys)), len(keys)
+    return len(_keys(*wanted).intersection(keys)), len(keys)
+
+
+@lru_cache(1, typed=True)
+def _keys(*names: str) -> frozenset[str]:
+    return frozenset(map(key_of, names))
 
 
 def header_row(name: str, head: Mapping[int, Sequence[object]], wanted: Collection[str]) -> int:

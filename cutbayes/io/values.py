@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable
 from numbers import Real
 
 import numpy as np
+import pyarrow as pa
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError
@@ -122,9 +123,14 @@ def _written_numbers(column: Column, file_marks: Collection[str]) -> Array:
 
 def _holds(column: Column, marks: str) -> bool:
     """False only if no cell holds any of these characters."""
-    return not column.is_text or any(
-        column.values.str.contains(m, regex=False).any() for m in marks
-    )
+    if not column.is_text:
+        return True
+    # One search of all the cells' bytes rules out most marks, far faster than a search of each.
+    cells = pa.array(column.values)
+    parts = (part for chunk in getattr(cells, "chunks", [cells]) for part in chunk.buffers()[2:])
+    text = b"".join(filter(None, parts))
+    suspects = (mark for mark in marks if mark.encode() in text)
+    return any(column.values.str.contains(mark, regex=False).any() for mark in suspects)
 
 
 def _decimal_mark(column: Column, file_marks: Collection[str]) -> str:

@@ -49,7 +49,7 @@ def tipping_point(
     subgroups : label or list, optional
         The default is all of them.
     refit : bool
-        Search by refitting, which takes several fits a subgroup. Otherwise extrapolate along a
+        Search by refitting, which takes a fit or more a subgroup. Otherwise extrapolate along a
         straight line, which is instant, and rough for a large distortion on a log scale. Robust
         borrowing follows no line, so it needs the refits, about 15 a subgroup.
 
@@ -159,6 +159,9 @@ def _root(
         point = (trial, miss(trial))
         if abs(point[1]) <= tolerance:
             return trial
+        # If the tangent missed by a share r, the secant's slope is off by about r too.
+        if trial == guess and point[1] ** 2 / abs(at_zero) < tolerance / 2:
+            return _secant(previous, point)
         if point[1] * at_zero < 0:
             outer = point
         elif outer is None and (

@@ -15,6 +15,7 @@ from cutbayes.analysts.merging import sampler_of
 from cutbayes.analysts.model import overall_model, protocol_model, subgroup_model
 from cutbayes.analysts.pooling import with_pooled_cells
 from cutbayes.analysts.priors import Priors
+from cutbayes.analysts.registry import cut_with_registry
 from cutbayes.arguments import Array, child_seed
 from cutbayes.compat import Model
 from cutbayes.configs import FitConfig
@@ -116,11 +117,15 @@ class Analysts:
         """`trial` is given if an earlier fit has it."""
         analyst1, trial_only, derived = trial or self._with_arms(*self._trial_runs(progress))
         progress.step("preparing Analyst 2")
-        sampler = sampler_of(self.models[1], self.second.merged, "theta")
         shares, labels = self.study.shares, self.study.subgroups
         accept = max(self.config.target_accept, self.config.borrowing_method.accept)
         settings = replace(self.config, target_accept=accept)
-        cut = sample_cut(analyst1, sampler, shares, labels, settings, progress)
+        cut = cut_with_registry(
+            self.models[1],
+            self.second.merged,
+            self.config.borrowing_method,
+            lambda sampler: sample_cut(analyst1, sampler, shares, labels, settings, progress),
+        )
         cut = replace(cut, trial_only=trial_only, derived=derived)
         return (
             self._with_moved_parameters(cut) if self.config.knows_arms(self.study.sources) else cut

@@ -206,4 +206,4 @@ def _mixed(cuts: list[Cut]) -> Cut:
         name: np.array([np.concatenate(cut.derived[name]) for cut in cuts])
         for name in cuts[0].derived
     }
-    return Cut(prevalence=cuts[0].prevalence, derived=derived, **runs)
+    return Cut(prevalence=cuts[0].prevalence, derived=derived, thinning=None, **runs)

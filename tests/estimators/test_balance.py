@@ -1,12 +1,14 @@
 """Covariates that differ from the trial's in opposite directions by subgroup."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
 import cutbayes as cb
-from cutbayes.estimators.weights import weighting
+from cutbayes.estimators.weights import _match_scores, weighting
 from cutbayes.study.patients import patients_of
 from tests.oracles import assert_within
 
@@ -92,3 +94,14 @@ def test_the_terms_are_added_by_chance_in_one_study_of_twenty():
 def test_the_overlap_check_sees_opposite_shifts():
     statuses = [cb.estimate(opposed(shift)).checks().loc["overlap", "status"] for shift in (0.5, 3)]
     assert statuses == ["ok", "warn"]
+
+
+@pytest.mark.parametrize("caliper", [0.002, 0.05, 5])
+@pytest.mark.parametrize("shift", [0, 2.5, -6])
+def test_dropping_patients_out_of_reach_leaves_the_match_optimal(shift, caliper, monkeypatch):
+    rng = np.random.default_rng(0)
+    scores, copies = rng.normal(size=400), rng.integers(1, 3, 400)
+    match = partial(_match_scores, rng.normal(shift, 0.7, 120), scores, copies, caliper)
+    among_all = match()
+    monkeypatch.setattr("cutbayes.estimators.weights.MOST_PAIRS", 0)
+    assert np.array_equal(match(), among_all)

@@ -1,0 +1,132 @@
+"""A large registry as a few hundred of its own patients, reweighted to have its likelihood.
+
+In each large cell the weights make the log-likelihood's gradient and Hessian equal those of all its
+patients, at a point near the mode. The sample is representative, so the higher derivatives nearly
+agree too. Unlike `compress`, this is an approximation, and whoever uses it must measure its error.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from cutbayes.arguments import Array
+from cutbayes.study.patients import Patients
+
+FEWEST_ROWS, ROWS_PER_TOTAL = 120, 4
+ROWS_PER_ROUGHNESS = 300
+MOST_TOTALS = 1500
+AT_ONCE = 2_000_000  # totals times patients
+STEP = 1e-3  # of a finite difference
+# Lets a total that the sample cannot reach be missed, where the weights would otherwise run away.
+SLACK = 1e-6
+
+
+def thinned(patients: Patients, eta: Array, growth: int = 1) -> Patients:
+    """`eta`, (period, patient), is near the mode. The trial and small cells keep all their rows."""
+    weight = patients.weight[0].copy()
+    for stratum in range(2 * patients.n_subgroups, patients.n_strata):
+        if len(members := np.flatnonzero(patients.stratum[0] == stratum)) > 2 * FEWEST_ROWS:
+            cell = patients.rows(members, [len(members)])
+            weight[members] *= _multiples(cell, eta[:, members], growth)
+    kept = np.flatnonzero(weight)
+    source = patients.stratum_source[patients.stratum[0, kept]]
+    rows = patients.rows(kept, np.bincount(source, minlength=1 + patients.n_sources).tolist())
+    return replace(rows, weight=weight[None, kept], period_shares=patients.period_shares)
+
+
+def _multiples(cell: Patients, eta: Array, growth: int) -> Array:
+    """How many times each row is to count."""
+    (terms, roughness), n = _derivatives(cell, eta), eta.shape[1]
+    size = len(terms(slice(1)))
+    wanted = growth * max(FEWEST_ROWS, ROWS_PER_TOTAL * size)
+    if size > MOST_TOTALS or 2 * wanted > n:
+        return np.ones(n)
+    totals, influence, step = np.zeros(size), np.empty(n), AT_ONCE // size
+    for part in (slice(start, start + step) for start in range(0, n, step)):
+        totals += (values := terms(part)).sum(axis=1)
+        influence[part] = np.linalg.norm(values, axis=0)
+    # Rare events, rare categories and outliers are sampled more often, so that no total is missed.
+    share = influence / influence.sum() + cell.weight[0] / cell.weight.sum()
+    chance = np.minimum(wanted * share / 2 + growth * ROWS_PER_ROUGHNESS * roughness, 1)
+    outcome = np.arange(1, len(eta) + 1) @ (cell.response[0] * cell.size[0])
+    order = np.lexsort([eta[0], outcome])
+    chosen = order[np.diff(np.floor(0.5 + np.cumsum(chance[order])), prepend=0) > 0]
+    multiples = np.zeros(n)
+    own = cell.weight[0, chosen]
+    multiples[chosen] = _calibrated(own / chance[chosen], terms(chosen) / own, totals) / own
+    return multiples
+
+
+def _derivatives(cell: Patients, eta: Array) -> tuple[Callable[[Array | slice], Array], Array]:
+    """Of some rows' log-likelihood, (derivative, row), per standard error of the cell's parameters.
+
+    Those are its level in each period, the slopes, and a count's log dispersion. Also
+    returns each row's roughness: the size of its third-order term in the slopes.
+    """
+    at = partial(_log_likelihood, cell, eta)
+    noise = _log_noise(at) if cell.family.noise_name else 0.0
+    low, middle, high = (at(step, noise) for step in (-STEP, 0, STEP))
+    first, second = (high - low) / (2 * STEP), (2 * middle - low - high) / STEP**2
+    information = np.abs(second).sum(axis=0) + 1e-300
+    x = cell.covariates[0] - np.average(cell.covariates[0], 1, information)[:, None]
+    x = x[np.ptp(x, axis=1) > 0]
+    x = x / np.sqrt(x**2 @ information)[:, None]
+    variance, axes = np.linalg.eigh((x * information) @ x.T)
+    x = (axes[:, variance > 1e-9] / np.sqrt(variance[variance > 1e-9])).T @ x
+    se = 1 / np.sqrt(1 + np.abs(second).sum(axis=1, keepdims=True))
+    plain, times_x = [first * se, second * se**2], [first.sum(axis=0)[None], second * se]
+    if cell.family.noise_name:
+        below, above = at(0, noise - STEP), at(0, noise + STEP)
+        slope, curve = (above - below) / (2 * STEP), (2 * middle - below - above) / STEP**2
+        mixed = (at(STEP, noise + STEP) - at(-STEP, noise + STEP) - high + low) / (2 * STEP**2)
+        error = 1 / np.sqrt((slope**2 / cell.weight).sum())
+        plain += [slope * error, curve * error**2, mixed * error * se]
+        times_x.append(mixed * error)
+    alone, factors, pairs = np.vstack(plain), np.vstack(times_x), np.triu_indices(len(x))
+    curvature = second.sum(axis=0)
+
+    def of(rows: Array | slice) -> Array:
+        own = x[:, rows]
+        products = (factors[:, None, rows] * own).reshape(-1, own.shape[1])
+        return np.vstack(
+            [alone[:, rows], products, own[pairs[0]] * own[pairs[1]] * curvature[rows]]
+        )
+
+    return of, information * np.linalg.norm(x, axis=0) ** 3
+
+
+def _log_likelihood(cell: Patients, eta: Array, step: float, log_noise: float) -> Array:
+    density = cell.family.glm.log_density
+    return cell.weight * density(eta + step, cell.response[0], cell.size[0], np.exp(log_noise))
+
+
+def _log_noise(at: Callable[[float, float], Array]) -> float:
+    from scipy.optimize import minimize_scalar
+
+    options = {"xatol": 0.01}
+    return float(minimize_scalar(lambda own: -at(0, own).sum(), bounds=(-6, 4), options=options).x)
+
+
+def _calibrated(start: Array, terms: Array, totals: Array) -> Array:
+    """The weights ``start · exp(λ'terms)`` that meet the totals, by Newton's method on λ.
+
+    This is raking: Deville and Särndal (1992), JASA 87, 376–382.
+    """
+
+    def counts(dual: Array) -> Array:
+        return start * np.exp(np.minimum(dual @ terms, 50))
+
+    def loss(dual: Array) -> float:
+        return counts(dual).sum() - dual @ totals + slack * dual @ dual / 2
+
+    dual, slack = np.zeros(len(totals)), SLACK / start.sum()
+    for _ in range(50):
+        miss = terms @ counts(dual) - totals + slack * dual
+        step = np.linalg.solve((terms * counts(dual)) @ terms.T + slack * np.eye(len(dual)), miss)
+        if step @ miss < 1e-8:
+            break
+        lengths, now = 0.5 ** np.arange(30), loss(dual)
+        dual = dual - step * next((own for own in lengths if loss(dual - own * step) < now), 0)
+    return counts(dual)
