@@ -23,26 +23,26 @@ def show(label: str, values: np.ndarray) -> None:
     print(f"| {label} | {' | '.join(f'{value:.3f}' for value in values)} |", flush=True)
 
 
-def exactly() -> None:
+def exactly(name: str, departure_sd: float, departures: tuple[float, ...]) -> None:
     noise = np.random.default_rng(0).standard_normal((TRIALS, *SIZES.shape)) / np.sqrt(SIZES)
-    for departure in DEPARTURES:
+    for departure in departures:
         covered = []
         for subgroup in range(4):
             means = noise.copy()
             means[:, 2, subgroup] += departure
-            below = RobustCut(SIZES, means).below(np.zeros((1, 4)))
+            below = RobustCut(SIZES, means, departure_sd).below(np.zeros((1, 4)))
             covered.append((abs(below - 0.5) < 0.475).mean(axis=0))
-        show(f"coverage where the departure is {departure:g}", np.diag(covered))
+        show(f"{name}: coverage where the departure is {departure:g}", np.diag(covered))
         show("and at worst where another subgroup has it", (covered + np.eye(4)).min(axis=0))
-    cut, alone = RobustCut(SIZES, noise[:2000]), np.sqrt((1 / SIZES[:2]).sum(axis=0))
+    cut, alone = RobustCut(SIZES, noise[:2000], departure_sd), np.sqrt((1 / SIZES[:2]).sum(axis=0))
     width = (cut.quantile(0.975) - cut.quantile(0.025)).mean(axis=0)
-    show("width over the trial's own", width / (2 * ndtri(0.975) * alone))
+    show(f"{name}: width over the trial's own", width / (2 * ndtri(0.975) * alone))
 
 
 def by_fits(count: int, departure: float) -> None:
     """The third subgroup departs, since it is the smallest."""
     sizes = dict(zip(("n_control", "n_treated", "n_external"), SIZES, strict=True))
-    scenario = cb.Scenario("continuous", **sizes, distortion=0.5 + departure * np.eye(4)[2])
+    scenario = cb.Scenario(family="continuous", **sizes, distortion=0.5 + departure * np.eye(4)[2])
     found: dict[str, list[np.ndarray]] = {}
     for seed in range(count):
         study = scenario.draw(seed)
@@ -68,6 +68,7 @@ def by_fits(count: int, departure: float) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cb.CutBayesWarning)
     print("\n| subgroup | 1 | 2 | 3 | 4 |\n|---|---|---|---|---|")
-    exactly()
+    exactly("robust", 1, DEPARTURES)
+    exactly("shared shift", 0, (1,))
     for departure in (0, 0.75):
         by_fits(int(sys.argv[1]) if sys.argv[1:] else 200, departure)

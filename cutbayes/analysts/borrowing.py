@@ -108,8 +108,8 @@ class Robust(SharedShift):
     meanings: ClassVar[Mapping[str, str]] = {
         **SharedShift.meanings,
         "departure_latent": (
-            "A subgroup's departure from its source's shift: none within the edge, with "
-            "probability one half, and otherwise normal with the sd of Priors.departure"
+            "A subgroup's departure from its source's shift: 0 with probability one half, and "
+            "otherwise normal with sd {departure_sd}"
         ),
     }
     assumes_common_distortion = False

@@ -1,5 +1,6 @@
 """A model's priors in words, read from its graph."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -13,14 +14,18 @@ from cutbayes.sampling.compilation import evaluate
 
 
 def prior_table(models: Sequence[Model], meanings: Mapping[str, str]) -> pd.DataFrame:
-    """A row for each free variable of each analyst."""
+    """A row for each free variable of each analyst. A meaning may quote data, as ``{name}``."""
     rows = [
-        (analyst, name, meanings.get(name, ""), prior)
+        (analyst, name, _filled(meanings.get(name, ""), model), prior)
         for analyst, model in enumerate(models, 1)
         for name, prior in _priors(model).items()
     ]
     table = pd.DataFrame(rows, columns=["analyst", "variable", "meaning", "prior"])
     return table.set_index(["analyst", "variable"])
+
+
+def _filled(meaning: str, model: Model) -> str:
+    return re.sub(r"{(\w+)}", lambda name: _span(model[name[1]].get_value()), meaning)
 
 
 def _priors(model: Model) -> dict[str, str]:

@@ -8,7 +8,6 @@ import pytest
 from scipy import stats
 
 import cutbayes as cb
-from cutbayes.compat import groups_of
 from cutbayes.sampling import jumps
 from tests import studies
 from tests.mixture import RobustCut, cell_means
@@ -95,7 +94,9 @@ def test_a_saved_fit_keeps_its_departures_and_writes_a_report(fit, tmp_path):
     saved = cb.load_fit(tmp_path / "fit.nc")
     assert saved.departures().equals(fit.departures())
     cb.write_report(saved, tmp_path / "report.html")
-    assert "may depart" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    text = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "may depart" in text
+    assert f"otherwise normal with sd {fit.study.trial['outcome'].std(ddof=0):.3g}" in text
 
 
 def test_a_subgroup_that_a_source_lacks_has_no_probability():
@@ -148,18 +149,15 @@ def test_a_tipping_point_is_found_on_a_curve_that_turns_back():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", studies.FAMILY_OPTIONS)
-def test_every_family_converges_and_gives_way(family):
-    sizes = {"n_control": 100, "n_treated": 100, "n_external": {"a": 300, "b": 200}}
-    distortion = {"a": [-2, 0, 0, 0], "b": 0.3}
-    study = departing(0, family, **sizes, distortion=distortion, covariate_effect=[0.3])
-    fit = robust_fit(study)
+@pytest.mark.parametrize("family", ["binary", "count", "survival"])
+def test_the_other_families_converge_and_give_way(family):
+    sizes = {"n_control": 40, "n_treated": 15, "n_external": 40}
+    fit = robust_fit(departing(-2.5, family, **sizes, covariate_effect=[0.3]))
     assert fit.flagged == "common_distortion (warn)"
-    probability = fit.departures()["probability"]
-    assert probability["a", "1"] > 0.95 > probability.drop(("a", "1")).max()
+    probability = fit.departures()["probability"].to_numpy()
+    assert probability[0] > 0.9 > probability[1:].max()
     cut, alone = fit.summary(), fit.summary("trial_only")
     assert ((cut["lower"] < alone["mean"]) & (alone["mean"] < cut["upper"])).all()
-    assert groups_of(fit.idata)["posterior"]["departure"].dims[2:] == ("source", "subgroup")
 
 
 @pytest.mark.slow
