@@ -5,12 +5,13 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import expit
+from scipy import optimize, stats
+from scipy.special import expit, softmax
 
 import cutbayes as cb
 from cutbayes.cli import main
 from tests import studies
-from tests.oracles import assert_within
+from tests.oracles import Z95, assert_within
 
 pytestmark = pytest.mark.filterwarnings("ignore:The .* check (warns|fails)")
 TABLE = pd.DataFrame({"subgroup": [3, 1, 2], "n": [90, 50, 70], "events": [50, 30, 40]})
@@ -60,13 +61,43 @@ def test_with_a_strong_covariate_the_errors_are_honest(family):
     assert_within(scores[:, :3].std(), 1, 1200**-0.5)  # two free subgroups a trial
 
 
-def test_a_fit_agrees_with_the_estimate_and_is_saved_and_shown(tmp_path):
-    study = strong_covariate("binary", 0)
-    fit = studies.quiet_fit(study, borrowing="shared_shift", chains=2, draws=500, tune=300)
-    table, estimate = fit.summary(), cb.estimate(study).summary()
-    assert_within(table["mean"], estimate["estimate"], table["mcse_mean"])
-    for end in ("lower", "upper"):
-        assert_within(table[end], estimate[end], table[f"mcse_{end}"])
+def marginal_model(study):
+    """The effects' posterior, by importance sampling of a likelihood written for the table."""
+    rows, table = study.trial, published(study.external, "binary")
+    k, treated = rows["subgroup"].cat.codes.to_numpy(), (rows["arm"] == "treated").to_numpy()
+    x, y, members = rows["x"].to_numpy(), rows["outcome"].to_numpy(), np.eye(3)[k] / 200
+    seen = (table["events"] / table["n"]).to_numpy()
+
+    def eta(points, arm):  # three levels, three effects, the slope and the shift
+        return points[..., k] + arm * points[..., 3 + k] + points[..., 6:7] * x
+
+    def log_likelihood(points):
+        risk = expit(eta(points, 0) + points[..., 7:])
+        mean = risk @ members
+        variance = seen * (1 - seen) / 2000 + (risk**2 @ members - mean**2) / 199
+        own = stats.bernoulli.logpmf(y, expit(eta(points, treated))).sum(axis=-1)
+        return own + stats.norm.logpdf(seen, mean, np.sqrt(variance)).sum(axis=-1)
+
+    best = optimize.minimize(lambda point: -log_likelihood(point), np.zeros(8))
+    proposal = stats.multivariate_t(best.x, best.hess_inv, df=10, seed=0)
+    points = proposal.rvs(10_000)
+    weights = softmax(log_likelihood(points) - proposal.logpdf(points))
+    effects = (expit(eta(points, 1)) - expit(eta(points, 0))) @ members
+    cov = np.cov(effects.T, aweights=weights)
+    return weights @ effects, cov, 1 / (weights @ weights)
+
+
+def test_a_fit_has_the_tables_own_likelihood_and_is_saved_and_shown(tmp_path):
+    study, options = strong_covariate("binary", 0), {"chains": 2, "draws": 500, "tune": 300}
+    fit = studies.quiet_fit(study, borrowing="shared_shift", priors=cb.Priors.vague(), **options)
+    table, (mean, cov, size) = fit.summary("analyst2")[:-1], marginal_model(study)
+    sd = np.sqrt(np.diag(cov))
+    assert_within(table["mean"], mean, np.hypot(table["mcse_mean"], sd / np.sqrt(size)))
+    assert_within(
+        table["upper"] - table["lower"],
+        2 * Z95 * sd,
+        np.hypot(table["mcse_lower"], table["mcse_upper"]),
+    )
     assert fit.checks().loc["overlap", "status"] == "not_run"
     fit.save(tmp_path / "fit.nc")
     assert cb.load_fit(tmp_path / "fit.nc", study=study).observed().equals(fit.observed())
