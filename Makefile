@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-lowest test-slow test-examples lint bench bench-coverage notebooks
+.PHONY: demo test test-lowest test-slow test-examples lint docs bench bench-coverage notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/cutbayes demo
@@ -27,6 +27,10 @@ lint: $(VENV)/.developer
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# A broken link between pages is an error.
+docs: $(VENV)/.developer
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/site
 
 bench: $(VENV)/.developer
 	$(BIN)/python -m benchmarks.speed
@@ -52,7 +56,7 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.developer: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
+	$(BIN)/python -m pip install --quiet --editable ".[test,lint,docs]"
 	touch $@ $(VENV)/.installed
 
 $(VENV)/.lowest: pyproject.toml | $(BIN)/python
