@@ -47,6 +47,10 @@ def harmonize(
     fraction : float, optional
         ``λ/(λ + c)``, from 0 to 1. It replaces `lam` and does not depend on units.
 
+    References
+    ----------
+    Schwartz, Saha, Ventz and Trippa, arXiv:2308.05073.
+
     Examples
     --------
     >>> harmonize([1.0, 3.0], 1.0, [0.5, 0.5], bias_direction=[3.0, 1.0])

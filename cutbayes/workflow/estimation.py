@@ -81,6 +81,10 @@ def estimate(
     random_seed : int, optional
         Only bootstraps and imputations are random.
 
+    References
+    ----------
+    Schwartz, Saha, Ventz and Trippa, arXiv:2308.05073.
+
     Examples
     --------
     >>> import cutbayes as cb

@@ -102,6 +102,11 @@ def fit(
     -------
     CutFit
         Each check that warns or fails also raises a `CutBayesWarning`.
+
+    References
+    ----------
+    Schwartz, Saha, Ventz and Trippa, arXiv:2308.05073. The cut is Plummer's (2015), Statistics and
+    Computing 25, 37–43.
     """
     config = FitConfig.of(locals()).checked(study)
     result = _fit(study, config, progressbar)
