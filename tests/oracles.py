@@ -3,8 +3,11 @@
 import numpy as np
 from scipy import stats
 from scipy.special import expit, logit
+from threadpoolctl import threadpool_limits
 
 Z95 = stats.norm.ppf(0.975)
+# Beside another worker, a threaded convolution takes twenty times as long.
+one_thread = threadpool_limits.wrap(1)
 
 
 def assert_within(actual, expected, error, sigmas=4.5):
@@ -56,6 +59,7 @@ def conjugate_cut(study, noise_sd=1.0, shift=False, weights=None):
     return mean + slope * (prevalence @ (own - mean)), spread, given
 
 
+@one_thread
 def logistic_cut_on_grid(events, n, prior_sd, step=0.0005):
     """Mean, 2.5% and 97.5% of each risk difference, under independent normal priors on logits.
 
@@ -79,20 +83,51 @@ def logistic_cut_on_grid(events, n, prior_sd, step=0.0005):
             axis=1
         ), difference[:, 0]
 
-    def convolved(parts):
-        total = np.ones(1)
-        for part in parts:
-            total = np.convolve(total, part / part.sum())
-        return total
-
-    first = convolved(density(k, [0])[0] for k in range(n.shape[1]))
+    first = _convolved(density(k, [0])[0] for k in range(n.shape[1]))
     second, grids = zip(*(density(k, [0, 2]) for k in range(n.shape[1])), strict=True)
-    ratio = np.where(first > 1e-14, first / np.maximum(convolved(second), 1e-300), 0)
+    return _cut_on_grid(first, second, grids)[:, [0, 2, 3]]
+
+
+@one_thread
+def beta_binomial_cut_on_grid(events, n, step=0.0001):
+    """Mean, sd, 2.5% and 97.5% of each risk difference, under uniform priors.
+
+    Rows are trial controls, treated and external. Analyst 1 ignores the subgroups.
+    """
+    events, n = np.array(events), np.array(n)
+    prevalence = n[:2].sum(axis=0) / n[:2].sum()
+    halves = np.rint(prevalence / step).astype(int)
+
+    def difference(subgroups, controls, half):
+        risk = (np.arange(half + 1) + 0.5) / (half + 1)
+        control, treated = (
+            stats.binom.pmf(events[rows][:, subgroups].sum(), n[rows][:, subgroups].sum(), risk)
+            for rows in (controls, [1])
+        )
+        return np.convolve(treated, control[::-1])
+
+    second = [difference([k], [0, 2], half) for k, half in enumerate(halves)]
+    grids = [np.arange(-half, half + 1) / (half + 1) for half in halves]
+    first = difference(range(len(halves)), [0], halves.sum())
+    return _cut_on_grid(first / first.sum(), second, grids)
+
+
+def _convolved(parts):
+    total = np.ones(1)
+    for part in parts:
+        total = np.convolve(total, part / part.sum())
+    return total
+
+
+def _cut_on_grid(first, second, grids):
+    """`second` holds the densities of Analyst 2's independent terms π[k]·θ[k], on one lattice."""
+    ratio = np.where(first > 1e-14, first / np.maximum(_convolved(second), 1e-300), 0)
     answers = []
     for k, grid in enumerate(grids):
-        mass = second[k] * np.correlate(ratio, convolved(second[:k] + second[k + 1 :]), "valid")
+        mass = second[k] * np.correlate(ratio, _convolved(second[:k] + second[k + 1 :]), "valid")
         mass /= mass.sum()
-        answers.append([mass @ grid, *np.interp([0.025, 0.975], np.cumsum(mass) - mass / 2, grid)])
+        mean, ends = mass @ grid, np.interp([0.025, 0.975], np.cumsum(mass) - mass / 2, grid)
+        answers.append([mean, np.sqrt(mass @ (grid - mean) ** 2), *ends])
     return np.array(answers)
 
 

@@ -9,60 +9,21 @@ import cutbayes as cb
 from cutbayes.progress import Progress
 from cutbayes.workflow.own_models import cut_pair
 from models import beta_binomial
-from tests.oracles import assert_within
+from tests.oracles import assert_within, beta_binomial_cut_on_grid
 
 SIZES, TRIAL = beta_binomial.PATIENTS, beta_binomial.RESPONDERS[:2].tolist()
-# Responders, patients, and each subgroup's mean, sd, 2.5% and 97.5% quantile.
+# Responders and patients: trial controls, treated and external controls, by subgroup.
 CASES = {
-    "mild": (
-        [*TRIAL, [67, 94, 89, 130]],
-        SIZES,
-        [
-            [0.0552, 0.1046, -0.1428, 0.2641],
-            [0.2523, 0.0803, 0.0906, 0.4048],
-            [0.0212, 0.0939, -0.1847, 0.1816],
-            [0.0539, 0.0472, -0.0490, 0.1382],
-        ],
-    ),
-    "moderate": (
-        [*TRIAL, [33, 62, 64, 104]],
-        SIZES,
-        [
-            [0.0777, 0.0828, -0.0740, 0.2497],
-            [0.1938, 0.0832, 0.0314, 0.3565],
-            [0.0931, 0.1179, -0.1505, 0.3058],
-            [0.1226, 0.0724, -0.0374, 0.2460],
-        ],
-    ),
-    "severe": (
-        [*TRIAL, [15, 25, 30, 78]],
-        SIZES,
-        [
-            [0.0802, 0.0653, -0.0394, 0.2166],
-            [0.1753, 0.0764, 0.0289, 0.3281],
-            [0.2119, 0.1246, -0.0261, 0.4573],
-            [0.1066, 0.1047, -0.1062, 0.2978],
-        ],
-    ),
+    "mild": ([*TRIAL, [67, 94, 89, 130]], SIZES),
+    "moderate": ([*TRIAL, [33, 62, 64, 104]], SIZES),
+    "severe": ([*TRIAL, [15, 25, 30, 78]], SIZES),
     "rare": (
         [[1, 2, 0, 1], [3, 0, 2, 4], [30, 31, 9, 14]],
         [[30, 25, 10, 15], [30, 25, 10, 15], [200, 150, 90, 60]],
-        [
-            [0.0719, 0.0819, -0.0702, 0.2465],
-            [-0.1159, 0.0640, -0.2118, 0.0401],
-            [0.2481, 0.1416, -0.0030, 0.5374],
-            [0.2092, 0.1263, -0.0322, 0.4573],
-        ],
     ),
     "ceiling": (
         [[6, 9, 13, 14], [9, 12, 15, 15], [210, 250, 290, 297]],
         [[15] * 4, [15] * 4, [300] * 4],
-        [
-            [0.3062, 0.1410, -0.0131, 0.5287],
-            [0.1998, 0.1033, -0.0126, 0.3951],
-            [0.0575, 0.0470, -0.0225, 0.1744],
-            [0.0171, 0.0338, -0.0481, 0.0959],
-        ],
     ),
 }
 
@@ -79,7 +40,7 @@ def moderate():
 
 def repeats(fit, case, seeds):
     """The compiled pair on another case's counts."""
-    responders, patients = map(np.array, CASES[case][:2])
+    responders, patients = map(np.array, CASES[case])
     data = {"responders": responders, "patients": patients}
     data |= {f"arm_{name}": counts[:2].sum(axis=1) for name, counts in data.items()}
     pair, prevalence = fit.models.with_data(data), patients[:2].sum(axis=0) / patients[:2].sum()
@@ -89,7 +50,7 @@ def repeats(fit, case, seeds):
 
 @pytest.mark.parametrize("case", CASES)
 def test_matches_the_exact_cut(moderate, case):
-    fits, exact = repeats(moderate, case, range(4)), np.array(CASES[case][2])
+    fits, exact = repeats(moderate, case, range(4)), beta_binomial_cut_on_grid(*CASES[case])
     table = sum(fit.summary()[:-1] for fit in fits) / len(fits)
     errors = np.abs(table[["mean", "sd", "lower", "upper"]].to_numpy() - exact) / exact[:, [1]]
     assert errors[:, :2].max() < 0.05
@@ -119,7 +80,7 @@ def test_a_linear_shift_says_that_it_extrapolates(moderate):
 def test_sweep_changes_data_and_keeps_analyst_1(moderate):
     responders = [CASES[case][0] for case in ("mild", "severe")]
     swept = cb.sensitivity.sweep(moderate, {"responders": responders}, progressbar=False)
-    exact = np.array([CASES[case][2] for case in ("mild", "severe")])
+    exact = np.array([beta_binomial_cut_on_grid(*CASES[case]) for case in ("mild", "severe")])
     assert np.abs((swept["estimate"].values[:, :-1] - exact[..., 0]) / exact[..., 1]).max() < 0.05
     assert (
         swept["estimate"].sel(subgroup="Overall") == moderate.summary().loc["Overall", "mean"]
