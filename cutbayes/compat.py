@@ -19,9 +19,16 @@ def inference_data(groups: Mapping[str, "xr.Dataset"]) -> InferenceData:
     import arviz
     import xarray as xr
 
+    groups = {name: _without_slashes(group) for name, group in groups.items()}
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
-    return xr.DataTree.from_dict(dict(groups))
+    return xr.DataTree.from_dict(groups)
+
+
+def _without_slashes(group: "xr.Dataset") -> "xr.Dataset":
+    """A tree, and netCDF, take a slash in a name for a path."""
+    slashed = (str(name) for name in {*group.variables, *group.dims} if "/" in str(name))
+    return group.rename({name: name.replace("/", "∕") for name in slashed})
 
 
 def is_inference_data(value: object) -> bool:

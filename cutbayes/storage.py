@@ -25,7 +25,7 @@ def write(path: PathLike, metadata: Mapping[str, object], groups: Mapping[str, x
         "metadata": text,
         "metadata_sha256": _digest(text),
     }
-    plain = {name: _storable(group) for name, group in groups.items()}
+    plain = {name: group.drop_attrs().drop_encoding() for name, group in groups.items()}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **plain})
     encoding = {
         f"/{name}": {
@@ -35,19 +35,11 @@ def write(path: PathLike, metadata: Mapping[str, object], groups: Mapping[str, x
         }
         for name, group in plain.items()
     }
-    # In memory, since HDF5 crashes the process when a write to disk fails.
-    content = tree.to_netcdf(engine="h5netcdf", encoding=encoding)
+    # In memory, since HDF5 crashes the process when a write to disk fails. As bytes, since Python
+    # crashes when it collects a traceback that holds xarray's view of its buffer.
+    content = bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
     with replacing(path) as scratch:
         scratch.write_bytes(content)
-
-
-def _storable(group: xr.Dataset) -> xr.Dataset:
-    """netCDF takes a slash in a name for a path."""
-    names = {*group.variables, *group.dims}
-    renamed = group.rename(
-        {name: str(name).replace("/", "∕") for name in names if "/" in str(name)}
-    )
-    return renamed.drop_attrs().drop_encoding()
 
 
 def read(path: PathLike) -> tuple[int, dict[str, Any], dict[str, xr.Dataset]]:

@@ -74,12 +74,16 @@ def test_format_version_1_still_opens(tmp_path):
 
 
 def test_the_file_holds_nothing_per_patient(example, saved):
+    def longest(value):
+        parts = list(value.values()) if isinstance(value, dict) else value
+        return max([len(parts), *map(longest, parts)]) if isinstance(parts, list) else 0
+
     with xr.open_datatree(saved, engine="h5netcdf") as tree:
         assert (
             max(size for node in tree.leaves for dim, size in node.sizes.items() if dim != "draw")
             <= 4
         )
-        assert len(tree.attrs["metadata"]) < 12_000
+        assert longest(json.loads(tree.attrs["metadata"])) < len(example.trial) / 4
 
 
 def test_a_users_per_patient_variables_are_not_saved(tmp_path):
