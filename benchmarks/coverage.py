@@ -16,6 +16,7 @@ import cutbayes as cb
 from benchmarks.designs import DESIGNS, SOUND, SPARSE
 
 BLOCK = 50  # trials in a task
+ALSO_POOLED = ("continuous", "count", "noisy subgroup", "the paper's")
 SHORT = {"chains": 1, "draws": 600, "tune": 100, "progressbar": False}
 
 
@@ -79,6 +80,8 @@ def main() -> None:
             usual = {"borrowing": "shared_shift"} if method == "fit" else {}
             rows = run(name, method, trials, {}, usual)
             print(f"| {name} | `{method}` | {figures(rows)} |", flush=True)
+            if method == "fit" and name in ALSO_POOLED:
+                print(f"| | pooled | {figures(run(name, method, trials, {}, {}))} |", flush=True)
             if remedy := ", ".join(f"`{key}=`" for key in design.loading | design.remedy):
                 mended = run(name, method, trials, design.loading, usual | design.remedy)
                 print(f"| | with {remedy} | {figures(mended)} |", flush=True)

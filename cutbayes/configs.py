@@ -248,6 +248,13 @@ class FitConfig(StudyConfig, CutConfig, Settings):
         """A pooled cut fixes only the difference, and leaves a source's bias in both arms."""
         return self.borrowing_method.shifts_sources or not sources or self.power_prior == 0
 
+    def subgroup_noise(self, sources: Sequence[str]) -> NoiseSd:
+        """A pooled cut removes a source's bias in proportion to each subgroup's variance. With a
+        learned sd for each, one subgroup could take all of that correction.
+        """
+        is_held = self.noise_sd == VARYING and not self.knows_arms(sources)
+        return "by_source" if is_held else self.noise_sd
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DrawsConfig(CutConfig):

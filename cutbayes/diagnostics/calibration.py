@@ -13,6 +13,7 @@ from cutbayes.estimators.intervals import all_residuals, trial_residuals
 from cutbayes.estimators.noise import VARYING
 from cutbayes.harmonization import harmonizing_step
 from cutbayes.labels import OVERALL
+from cutbayes.study.model import Study
 
 # An interval this much too narrow covers 88%. The sandwich is too noisy for a closer limit.
 NARROWEST = 0.8
@@ -47,14 +48,19 @@ def calibration(evidence: Evidence) -> Check | None:
         "patients' own residuals imply."
     )
     if narrow := ratio < NARROWEST:
-        family = regressions.study.outcome_family
-        can_vary = family.noise_name and config.noise_sd != VARYING
-        remedy = "Use noise_sd='varying'" if can_vary else "Look for outliers, and report estimate"
+        remedy = _remedy(config, regressions.study)
         message += (
             f" Its 95% interval may cover only {2 * ndtr(1.96 * ratio) - 1:.0%}, because outcomes "
             f"vary more there than the model allows. {remedy}, whose intervals allow for that."
         )
     return Check("calibration", ratio, grade(narrow), message)
+
+
+def _remedy(config: FitConfig, study: Study) -> str:
+    if not study.outcome_family.noise_name or config.subgroup_noise(study.sources) == VARYING:
+        return "Look for outliers, and report estimate"
+    shift = " and borrowing='shared_shift'" * (not config.knows_arms(study.sources))
+    return f"Use noise_sd='varying'{shift}"
 
 
 def _errors(mode: Mode, residuals: Array) -> Array:

@@ -145,7 +145,11 @@ def _fit_methods(config: FitConfig, about: About) -> list[str]:
         parts.append(f"That model {config.borrowing_method.description}.")
     if about["noise"] and config.noise_sd == VARYING:
         noise = "residual sd" if about["noise"] == "noise_sd" else "overdispersion"
-        parts.append(f"The {noise} could differ by source, arm and subgroup, partially pooled.")
+        parts.append(
+            f"The {noise} could differ by source, arm and subgroup, partially pooled."
+            if config.subgroup_noise(about["sources"]) == VARYING
+            else f"The {noise} could differ by source in that model."
+        )
     if config.shrinkage:
         prior = "regularized horseshoe" if config.shrinkage == HORSESHOE else "hierarchical"
         parts.append(

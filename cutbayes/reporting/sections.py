@@ -38,9 +38,7 @@ def report(result: Result, effects: EffectTable, analyses: Sequence[Sensitivity]
         *_warnings(result),
         *_patients(result),
         *_borrowing(result),
-        Heading("Sensitivity analyses"),
-        *(block for analysis in analyses for block in _sensitivity(analysis, effects.ci_prob)),
-        *[Paragraph("No sensitivity analysis was included.")] * (not analyses),
+        *_sensitivities(result, analyses, effects.ci_prob),
         Heading("Methods"),
         Paragraph(methods(result, effects.measure)),
         Paragraph(models(result)),
@@ -196,6 +194,22 @@ def _borrowing(result: Result) -> Iterator[Block]:
         return
     yield Picture(partial(plot_balance, result), "Covariates of external against trial patients")
     yield Picture(partial(plot_overlap, result), "Overlap of external and trial patients")
+
+
+def _sensitivities(
+    result: Result, analyses: Sequence[Sensitivity], ci_prob: float
+) -> Iterator[Block]:
+    yield Heading("Sensitivity analyses")
+    for analysis in analyses:
+        yield from _sensitivity(analysis, ci_prob)
+    if not analyses:
+        yield Paragraph("No sensitivity analysis was included.")
+    gives_way = isinstance(result, CutFit) and result.config.borrowing_method.gives_way
+    if gives_way and not any("tipping_point" in analysis for analysis in analyses):
+        yield Paragraph(
+            "Tipping points are not shown. With this kind of borrowing they need further fits.",
+            "quiet",
+        )
 
 
 def _sensitivity(data: Sensitivity, ci_prob: float) -> Iterator[Block]:

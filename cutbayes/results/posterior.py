@@ -40,8 +40,10 @@ class CutFit(Result):
     idata
         A native ArviZ object. Its posterior holds the cut's `theta` and `overall`, and Analyst 2's
         other variables from the same draws.
-    analyst1, analyst2
-        Each analyst's own ArviZ object, before any cut.
+    analyst1
+        Analyst 1's own ArviZ object.
+    analyst2
+        Analyst 2's, before any cut.
     closed_form
         `.mean` and `.cov`.
     """

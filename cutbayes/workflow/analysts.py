@@ -89,15 +89,18 @@ class Analysts:
             sources=self.study.sources,
             priors=config.priors,
             shrinkage=config.shrinkage,
-            noise_sd=config.noise_sd,
+            noise_sd=config.subgroup_noise(self.study.sources),
         )
 
     @cached_property
     def trial_only(self) -> Design:
         """Analyst 2's design, built from the trial's rows alone."""
-        regressions = self.regressions
         return replace(
-            self.second, centred=regressions.trial, terms=regressions.trial_terms, sources=()
+            self.second,
+            centred=self.regressions.trial,
+            terms=self.regressions.trial_terms,
+            sources=(),
+            noise_sd=self.config.noise_sd,
         )
 
     @cached_property

@@ -85,7 +85,8 @@ def fit(
     priors : Priors, optional
     noise_sd : "varying", "by_source", "common" or float
         The residual sd of a continuous outcome. "varying" lets it, or a count's overdispersion,
-        differ by source, arm and subgroup, partially pooled.
+        differ by source, arm and subgroup, partially pooled. With "pooled" borrowing it does so in
+        Analyst 1 only, and Analyst 2 has one for each source.
     distortion : float, sequence or dict, optional
         A known link-scale offset of the external controls, by subgroup. A dict's default is 0.
     slopes : {"common", "by_source"}

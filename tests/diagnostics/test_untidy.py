@@ -94,6 +94,23 @@ def test_a_varying_sd_gives_each_subgroup_its_own_error():
     assert "noise_sd='varying'" in rigid.checks().loc["calibration", "message"]
 
 
+def test_a_pooled_fit_says_how_to_let_the_sd_vary():
+    study = designs.continuous(0, sd=np.array([1, 1, 3, 1])[designs.GROUP])
+    check = quietly(studies.quiet_fit, study).checks().loc["calibration"]
+    assert check["status"] == "warn"
+    assert "borrowing='shared_shift'" in check["message"]
+
+
+def test_no_subgroup_of_a_pooled_fit_takes_the_whole_correction():
+    """Alike subgroups with one distortion and no effect: by symmetry each is centred on 0."""
+    study = studies.noise_free({"control": [10] * 4, "treated": 10, "external": 200}, 2.0)
+    fit = studies.quiet_fit(study)
+    table, alone = fit.summary()[:-1], fit.summary("trial_only")[:-1]
+    assert_within(table["mean"], 0, table["mcse_mean"])
+    assert (table["sd"] < 2 * alone["sd"]).all()
+    assert not fit.flagged
+
+
 @pytest.mark.parametrize(
     ("change", "status"),
     [(lambda y: y + 1, "ok"), (lambda y: y + 8, "warn"), (lambda y: 6 * y, "warn")],

@@ -224,6 +224,6 @@ def test_a_learned_spread_matches_quadrature(options):
     ],
 )
 def test_refusals_come_before_compilation(study, monkeypatch, options, message):
-    monkeypatch.setattr("cutbayes.workflow.analysts.Sampler", None)
+    monkeypatch.setattr("cutbayes.sampling.sampler.Sampler.of", None)
     with pytest.raises(cb.InputError, match=message):
         quiet_fit(study, **options)

@@ -23,7 +23,7 @@ def test_binary_fit_matches_a_grid_under_severe_conflict():
     table = fit.summary()[:-1]
     assert_within(table[ENDS], logistic_cut_on_grid(events, n, 30), table[ERRORS].to_numpy())
     assert fit.checks().loc["closed_form", "value"] > 0.5
-    assert fit.checks().loc["closed_form", "status"] == "ok"
+    assert fit.checks().loc["closed_form", "status"] == "not_run"  # the posterior is not normal
 
 
 def test_rare_events_and_a_large_registry_match_the_grid():

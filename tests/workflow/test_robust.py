@@ -96,6 +96,7 @@ def test_a_saved_fit_keeps_its_departures_and_writes_a_report(fit, tmp_path):
     cb.write_report(saved, tmp_path / "report.html")
     text = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "may depart" in text
+    assert "Tipping points are not shown" in text
     assert f"otherwise normal with sd {fit.study.trial['outcome'].std(ddof=0):.3g}" in text
 
 
