@@ -40,6 +40,7 @@ def written(folder="out"):
     return pd.read_csv(f"{folder}/summary.csv", index_col=0).to_numpy()
 
 
+@pytest.mark.filterwarnings("ignore:The common_distortion check")
 def test_fit_prints_and_writes_what_python_gives(study, tmp_path, capsys):
     options = [
         "--borrowing",
@@ -71,6 +72,7 @@ def test_fit_prints_and_writes_what_python_gives(study, tmp_path, capsys):
     assert written() == pytest.approx(expected.summary().to_numpy())
 
 
+@pytest.mark.filterwarnings("ignore:The common_distortion check")
 def test_results_are_overwritten_only_on_request(study, capsys):
     command = ["estimate", *FILES, *FLAGS, "--out", "out"]
     assert main(command) == 0

@@ -46,6 +46,7 @@ def plan(tmp_path):
     return tmp_path / "plan.toml"
 
 
+@pytest.mark.filterwarnings("ignore:The covariate_model check")
 def test_a_plan_does_what_the_calls_do(plan):
     results = cb.run_plan(plan)
     assert list(results) == ["main", "adjusted", "both", "tipping"]

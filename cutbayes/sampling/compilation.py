@@ -43,7 +43,12 @@ class Bound:
 
     def __call__(self, position: Array) -> Sequence[Array]:
         # Always one type of array, or numba would compile again.
-        return self.jitted(np.array(position, dtype=float), *self.arguments)
+        arguments = np.array(position, dtype=float), *self.arguments
+        if self.jitted.overloads:
+            return self.jitted(*arguments)
+        # The first call compiles, and numba's advice on the generated code is no use to a user.
+        with warnings.catch_warnings(action="ignore", category=NumbaPerformanceWarning):
+            return self.jitted(*arguments)
 
 
 @dataclass(frozen=True)

@@ -140,7 +140,8 @@ def _tables(
     harmonized = results["harmonized"]
     if not study.sources:
         return findings(Evidence(config, regressions, harmonized.se[0, :-1], harmonized=harmonized))
-    width = harmonized.half_width(0.95) / results["trial_only"].half_width(0.95)
+    with np.errstate(divide="ignore", invalid="ignore"):  # cells with no spread have no width
+        width = harmonized.half_width(0.95) / results["trial_only"].half_width(0.95)
     tables = {"borrowed": borrowed(regressions, width[0, :-1])}
     if bias is None:
         model = analysis.at_trial_fit(analysis.initial(config).fit.model)

@@ -57,7 +57,7 @@ def every_tenth(rows, eta, growth):
     return replace(few, weight=few.weight * np.where(kept < rows.n_trial, 1, 10))
 
 
-@pytest.mark.filterwarnings("ignore:The (convergence|residual_bias) check")
+@pytest.mark.filterwarnings("ignore:The residual_bias check")
 @pytest.mark.parametrize(
     ("family", "options"),
     [

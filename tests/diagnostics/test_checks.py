@@ -12,6 +12,7 @@ from tests import studies
 from tests.oracles import assert_within, design
 
 
+@pytest.mark.filterwarnings("ignore:The (common_distortion|covariate_model|overlap) check")
 def test_nsw_with_four_subgroups_raises_the_alarm():
     study = studies.nsw_four()
     with pytest.warns(cb.CutBayesWarning, match="common_distortion check fails"):
@@ -23,6 +24,7 @@ def test_nsw_with_four_subgroups_raises_the_alarm():
     assert result.summary().loc["0 / True", "estimate"] == pytest.approx(-3196, abs=0.5)
 
 
+@pytest.mark.filterwarnings("ignore:The overlap check")
 def test_nsw_with_two_subgroups_passes_and_says_the_evidence_is_weak():
     checks = cb.estimate(studies.nsw(), noise_sd="common").checks()
     assert checks.loc["common_distortion", "status"] == "ok"
@@ -75,6 +77,7 @@ def test_residual_bias_of_an_estimate_depends_on_its_direction():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The overlap check")
 @pytest.mark.parametrize(("shift", "status"), [(0.3, "ok"), (3, "warn"), (9, "fail")])
 def test_overlap(shift, status):
     study = studies.scenario("continuous", covariate_effect=[0.2], covariate_shift=shift).draw(0)
@@ -117,6 +120,9 @@ def test_checks_on_draws_can_fail():
     assert sampling.after_tilting(averages + 1, averages, first).status == "fail"
 
 
+@pytest.mark.filterwarnings(
+    "ignore:The (conflict|residual_bias) check", "ignore:.* had an event, against"
+)
 def test_an_impossible_risk_difference_fails_the_range_check():
     sizes = [[50, 50], [50, 50], [2000, 2]]
     study = studies.from_cells("binary", sizes, events=[[48, 48], [2, 2], [1900, 2]])
@@ -148,6 +154,9 @@ def test_the_skewness_check_measures_the_estimates_skewness():
         cb.estimate(small.draw(0))
 
 
+@pytest.mark.filterwarnings(
+    "ignore:The (conflict|residual_bias) check", "ignore:.* had an event, against"
+)
 def test_residual_bias_does_not_advise_the_direction_in_use():
     sizes = [[2000, 2000], [2000, 2000], [500, 20000]]
     study = studies.from_cells("binary", sizes, events=[[200, 1000], [300, 1100], [345, 19050]])

@@ -81,6 +81,7 @@ def test_a_shift_over_time_needs_periods():
         cb.estimate(DESIGNS["binary"].draw(0), shift_over_time=True)
 
 
+@pytest.mark.slow
 def test_a_varying_sd_gives_each_subgroup_its_own_error():
     study = designs.continuous(0, sd=np.array([1, 1, 3, 1])[designs.GROUP])
     sandwich = quietly(cb.estimate, study).summary()["se"]
@@ -150,6 +151,7 @@ def test_a_very_noisy_registry_lends_nothing():
     assert (cb.estimate(study).borrowed()["borrowed"] == 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["survival, 5 a cell, few survive", "count, 5 a cell"])
 def test_sparse_cells_cover(name):
     design = DESIGNS[name]
@@ -158,6 +160,7 @@ def test_sparse_cells_cover(name):
     assert covered.mean() > 0.92
 
 
+@pytest.mark.slow
 def test_pooled_cells_give_the_overall_risk_difference_its_sampling_sd():
     """Twelve patients a cell, spread as a common risk of a half would spread them."""
     events = stats.binom.ppf((np.arange(8) + 0.5) / 8, 12, 0.5).astype(int)

@@ -38,7 +38,9 @@ def test_the_steps_influence_is_its_derivative(family, direction, strength):
     assert predicted == pytest.approx((above - below) / 2, abs=1e-4 * np.abs(predicted).max())
 
 
-@pytest.mark.parametrize("family", ["binary", "count", "survival"])
+@pytest.mark.parametrize(
+    "family", ["binary", "count", pytest.param("survival", marks=pytest.mark.slow)]
+)
 def test_standard_errors_are_the_spread_under_a_large_distortion(family):
     methods = {
         "sandwich": {},
@@ -60,6 +62,9 @@ def test_a_users_estimator_allows_for_the_error_of_its_direction():
     assert_within(ratio, 1, 1 / np.sqrt(2 * 400))
 
 
+@pytest.mark.filterwarnings(
+    "ignore:The (overlap|residual_bias) check", "ignore:.* holds 'c', but the trial"
+)
 @pytest.mark.parametrize("direction", ["bias", "variance"])
 def test_errors_match_the_bootstrap_with_a_category_that_the_trial_lacks(direction):
     sizes = {"n_control": 150, "n_treated": 150, "n_external": [300, 600, 1200]}

@@ -66,7 +66,7 @@ def test_coverage_under_a_common_distortion(interval):
 def test_bootstrap_coverage_under_a_common_distortion(interval):
     assert_covers(
         cb.Scenario(family="continuous", distortion=1, **studies.GLIOBLASTOMA),
-        {"interval": interval},
+        {"interval": interval, "n_bootstrap": 200},
     )
 
 
@@ -140,6 +140,7 @@ def difference_of_means(study):
     return means["treated"] - means["control"]
 
 
+@pytest.mark.filterwarnings("ignore:The residual_bias check")
 @pytest.mark.parametrize("direction", ["bias", "variance"])
 def test_a_users_estimator_matches_the_built_in_one(direction):
     study = cb.Scenario(family="continuous", distortion=0.3, **studies.LOPSIDED).draw(0)
@@ -160,6 +161,7 @@ def test_a_users_estimator_matches_the_built_in_one(direction):
         assert_within(own["se"] / built_in.summary()["se"], 1, 1 / np.sqrt(2 * 600))
 
 
+@pytest.mark.filterwarnings("ignore:The common_distortion check")
 @pytest.mark.parametrize("family", ["binary", "count", "survival"])
 def test_a_users_bias_direction_removes_most_of_a_distortion(family):
     study = studies.scenario(

@@ -47,6 +47,7 @@ def effects(result, analysis="harmonized"):
     return result.summary(analysis)["estimate"].to_numpy()[:-1]
 
 
+@pytest.mark.filterwarnings("ignore:The common_distortion check")
 @pytest.mark.parametrize("family", LINKS)
 def test_fits_agree_with_statsmodels(family):
     study, weights = load(family)
@@ -77,6 +78,9 @@ def test_bias_matrix_is_the_derivative_of_the_limiting_fit(family, weighted):
     assert analysis.bias_effects.bias_matrix[0] == pytest.approx(numeric, abs=1e-7)
 
 
+@pytest.mark.filterwarnings(
+    "ignore:The (common_distortion|covariate_model|overlap|residual_bias) check"
+)
 @pytest.mark.parametrize(
     ("outcome", "family", "digits", "overall", "table"),
     [
@@ -138,6 +142,7 @@ def test_matching_balances_within_subgroups_whatever_the_row_order():
     assert abs(after) < 0.3 < 0.8 < before
 
 
+@pytest.mark.filterwarnings("ignore:The (common_distortion|residual_bias) check")
 @pytest.mark.parametrize("direction", ["bias", "variance"])
 @pytest.mark.parametrize("family", LINKS)
 def test_doubling_a_weight_is_listing_the_patient_twice(family, direction):
@@ -152,6 +157,7 @@ def test_doubling_a_weight_is_listing_the_patient_twice(family, direction):
     assert (doubled.summary("weighted")["se"] > twice.summary("weighted")["se"]).all()
 
 
+@pytest.mark.filterwarnings("ignore:The (common_distortion|residual_bias) check")
 @settings(max_examples=15)
 @given(
     st.integers(0, 1000),
@@ -196,6 +202,7 @@ def test_a_cell_without_events_has_a_risk_of_zero_and_warns():
     ).all()
 
 
+@pytest.mark.filterwarnings("ignore:The common_distortion check")
 def test_a_separating_covariate_gives_bounded_effects_and_warns():
     trial, external, arguments = studies.frames("binary")
     separated = (part.assign(outcome=part["x1"] > 0) for part in (trial, external))

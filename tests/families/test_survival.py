@@ -46,13 +46,16 @@ def test_gbsg_posterior_is_near_kaplan_meier():
     assert fit.summary().loc["Overall", "mean"] == pytest.approx(0.5812 - 0.4368, abs=0.015)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.* was read as no event")
 @pytest.mark.parametrize("make", [studies.gbsg, studies.pbc])
 def test_real_trials_run_with_the_defaults(make):
     checks = studies.quiet_fit(make()).checks()
     assert checks.loc[["convergence", "conditioning"], "status"].tolist() == ["ok", "ok"]
 
 
-@pytest.mark.parametrize("estimand", ["survival", pytest.param("rmst", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("estimand", ["survival", "rmst"])
 def test_crossing_hazards_leave_no_bias(estimand):
     study = cb.Scenario(
         family="survival",
@@ -128,6 +131,7 @@ def test_an_imputed_fit_mixes_one_chain_per_imputation():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The residual_bias check")
 @pytest.mark.parametrize("direction", ["bias", "variance"])
 def test_a_cell_whose_last_patient_has_the_event_is_fitted_at_its_limit(direction):
     trial, external, arguments = studies.frames("survival", covariate_effect=[1], n_treated=100)

@@ -362,6 +362,7 @@ def assert_study_or_refusal(trial, external):
         assert study.counts[["control", "treated"]].min(axis=None) > 0
 
 
+@pytest.mark.filterwarnings("ignore::cutbayes.errors.CutBayesWarning")
 @given(
     st.lists(
         st.tuples(
@@ -400,6 +401,7 @@ CELLS = (
 )
 
 
+@pytest.mark.filterwarnings("ignore::cutbayes.errors.CutBayesWarning")
 @given(
     st.lists(
         st.tuples(st.integers(0, 1), st.integers(0, 59), st.integers(0, 3), CELLS),

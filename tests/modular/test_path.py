@@ -65,6 +65,7 @@ def hpv_surveys_under_bayes():
     return (logsumexp(joint) - logsumexp(joint - whole + without, axis=1)).sum()
 
 
+@pytest.mark.slow
 def test_hpv_is_refitted_or_withheld_since_each_value_decides_its_own_prevalence():
     path = cb.modular.path(hpv(), ["cases"], etas=[0, 1], random_seed=1, progressbar=False)
     assert (path["pareto_k"] > 0.7).all()

@@ -135,7 +135,7 @@ def names_in(fit):
     }
     return plain(
         {
-            "analyses": fit.analyses,
+            "analyses": [name for name in fit.analyses if name != "unshrunk"],  # added since
             "settings": fit.settings,
             "versions": dict.fromkeys(["cutbayes", "python", "numpy"] & fit.versions.keys(), True),
             "tables": {name: layout(t) | {"index": list(t.index)} for name, t in tables.items()},

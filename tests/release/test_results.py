@@ -27,6 +27,7 @@ def test_the_additive_propensity_model_gives_what_it_did():
     assert_kept(result, uncorrected(WITH_INTERACTIONS))
 
 
+@pytest.mark.filterwarnings("ignore:The residual_bias check")
 @pytest.mark.parametrize("name", [name for name in unsampled.CALLS if name != WITH_INTERACTIONS])
 def test_a_result_that_needs_no_sampler_is_unchanged(name):
     assert_kept(plain(unsampled.CALLS[name]()), uncorrected(name))

@@ -23,6 +23,7 @@ def test_the_plot_draws_the_summary(example_fit):
             np.testing.assert_array_equal(np.array(lines.get_segments())[..., 0], table)
 
 
+@pytest.mark.filterwarnings("ignore:The common_distortion check")
 @pytest.mark.parametrize(
     ("family", "better", "left", "right"),
     [

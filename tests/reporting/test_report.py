@@ -82,6 +82,7 @@ def test_a_report_needs_no_study(example_fit, tmp_path):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The (common_distortion|covariate_model|overlap) check")
 def test_a_failed_check_comes_before_the_result(tmp_path):
     result = cb.estimate(studies.nsw_four())
     cb.write_report(result, tmp_path / "report.html")
@@ -93,6 +94,7 @@ def test_a_failed_check_comes_before_the_result(tmp_path):
     assert "common_distortion (fail)" in svg_texts(page)[0]
 
 
+@pytest.mark.filterwarnings("ignore:The (common_distortion|covariate_model|overlap) check")
 def test_coded_subgroups_are_named_by_their_columns(tmp_path):
     cb.write_report(cb.estimate(studies.nsw_four()), tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
@@ -114,6 +116,7 @@ def test_word_keeps_labels_as_text(hostile, tmp_path):
     assert set(LABELS) <= {row[0] for row in tables[0]}
 
 
+@pytest.mark.filterwarnings("ignore:The common_distortion check")
 def test_word_has_the_users_words_and_the_data_s_own_counts(tmp_path):
     trial, external, arguments = studies.frames("survival")
     trial.loc[:4, "x1"] = np.nan

@@ -17,6 +17,7 @@ def fit():
     return studies.quiet_fit(study, noise_sd=1.0, priors=cb.Priors.vague())
 
 
+@pytest.mark.filterwarnings("ignore:The common_distortion check")
 @pytest.mark.parametrize("family", studies.FAMILY_OPTIONS)
 def test_an_estimates_tipping_point_puts_the_end_at_the_threshold(family):
     study = studies.scenario(family).draw(0)
@@ -62,6 +63,7 @@ def test_harmonization_path_runs_from_pooled_to_harmonized(example, example_fit)
         )
 
 
+@pytest.mark.filterwarnings("ignore:The (common_distortion|residual_bias) check")
 def test_borrowing_path_reuses_analyst_1_and_the_compiled_model(fit, monkeypatch):
     monkeypatch.setattr("cutbayes.sampling.compilation.rewrite_pregrad", None)
     monkeypatch.setattr("cutbayes.workflow.analysts.Analysts._trial_runs", None)

@@ -77,7 +77,7 @@ def test_a_source_moves_the_subgroups_and_never_the_overall_effect():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The (convergence|closed_form) check", "ignore:.* refits warned")
+@pytest.mark.filterwarnings("ignore:The closed_form check")
 def test_a_fit_moves_as_the_estimate_does():
     study = study_of(200, "treated")
     fit = studies.quiet_fit(study, borrowing="shared_shift", chains=2, draws=500, tune=200)

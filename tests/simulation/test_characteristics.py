@@ -92,6 +92,7 @@ def test_one_variance_loses_coverage_when_the_external_one_is_smaller():
     assert_figures(result, "coverage", 0.85, 5e-3)
 
 
+@pytest.mark.slow
 def test_ignoring_the_sources_loses_coverage():
     def as_one_source(study):
         columns = {"outcome": "outcome", "arm": "arm", "control": "control", "subgroup": "subgroup"}

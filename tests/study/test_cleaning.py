@@ -246,6 +246,7 @@ def test_a_source_with_no_arm_column_is_noted():
     assert "no arm column, so everyone is taken as a control" in str(load(external=unmarked()))
 
 
+@pytest.mark.filterwarnings("ignore:The common_distortion check")
 def test_own_prevalence_needs_the_stratified_primary():
     study = load(prevalence={3: 0.5, 1: 0.25, 2: 0.25})
     table = cb.estimate(study).summary("trial_only")["estimate"]
@@ -254,6 +255,7 @@ def test_own_prevalence_needs_the_stratified_primary():
         cb.estimate(study, primary="adjusted")
 
 
+@pytest.mark.filterwarnings("ignore:The overlap check")
 def test_a_category_that_only_external_patients_have_leaves_the_trial_alone():
     def graded(levels):
         return lambda frame: frame.assign(x1=np.resize(levels, len(frame)))

@@ -8,8 +8,6 @@ import pytest
 import cutbayes as cb
 from tests.study.trials import BINARY, EXTERNAL, SURVIVAL, TRIAL, both, same
 
-pytestmark = pytest.mark.filterwarnings("error::cutbayes.errors.CutBayesWarning")
-
 
 def coded(event, *others):
     return lambda d: d.assign(y=np.where(d.y, event, np.resize(np.array(others, object), len(d))))

@@ -32,6 +32,7 @@ def prevalent(size, seed, late_trial=False):
     return rows[in_trial & seen], rows[~in_trial & seen]
 
 
+@pytest.mark.filterwarnings("ignore:The (common_distortion|constant_distortion) check")
 def test_entry_times_remove_the_bias_of_a_prevalent_registry():
     frames = prevalent(30_000, 0)
     right, naive = (
@@ -41,6 +42,7 @@ def test_entry_times_remove_the_bias_of_a_prevalent_registry():
     assert (naive.summary()["estimate"].abs() > 4 * naive.summary()["se"]).any()
 
 
+@pytest.mark.filterwarnings("ignore:The constant_distortion check")
 def test_unadjusted_it_is_kaplan_meier_with_entry_at_the_next_period():
     study = cb.load_study(*prevalent(900, 1, late_trial=True), **SURVIVAL, entry="since")
     records = study.records
@@ -170,6 +172,7 @@ def test_a_spline_is_least_squares_on_scipys_natural_splines():
     assert same(study, both(roles=CURVED, covariates="x"))
 
 
+@pytest.mark.filterwarnings("ignore:The overlap check")
 def test_a_spline_takes_ties_and_gaps_and_nothing_from_the_registry():
     trial = TRIAL.assign(x=TRIAL["x"].clip(lower=0.3).mask(TRIAL["id"] % 9 == 0))
     rows = [

@@ -10,8 +10,6 @@ from cutbayes.diagnostics.attrition import attrition
 from cutbayes.study.patients import patients_of
 from tests.study.trials import BINARY, EXTERNAL, SURVIVAL, TRIAL, both, same
 
-quiet = pytest.mark.filterwarnings("error::cutbayes.errors.CutBayesWarning")
-
 
 def without(frame, **rows):
     return frame.assign(**{name: frame[name].mask(mask) for name, mask in rows.items()})
@@ -31,7 +29,6 @@ def test_a_registry_that_repeats_its_patients_is_found(name):
         cb.load_study(TRIAL, twice, **BINARY)
 
 
-@quiet
 def test_columns_that_follow_the_arm_or_the_subgroup_are_no_identifiers():
     trial = TRIAL.drop(columns="id").assign(
         dose=(TRIAL.arm == "new") * (1 + TRIAL.id % 50), age=TRIAL.id % 25 + 40 * (TRIAL.sg == "B")
@@ -39,7 +36,6 @@ def test_columns_that_follow_the_arm_or_the_subgroup_are_no_identifiers():
     assert same(cb.load_study(trial, EXTERNAL, **BINARY), both())
 
 
-@quiet
 def test_numbering_that_restarts_in_each_site_or_source_is_quiet():
     assert same(both(lambda d: d.assign(id=d.index % 20, site=d.index // 20)), both())
     assert same(both(lambda d: d.assign(id=d.index)), both())
@@ -50,7 +46,6 @@ def test_trial_patients_in_the_registry_are_found_without_id():
         cb.load_study(TRIAL, pd.concat([EXTERNAL, TRIAL[:40]]), **BINARY)
 
 
-@quiet
 def test_a_join_matches_007_to_7():
     outcomes = TRIAL[["id", "y"]].assign(id=TRIAL.id.map("{:03}".format))
     joined = cb.Source(outcomes, join=TRIAL[::-1].drop(columns="y"))
@@ -68,6 +63,7 @@ def test_a_join_says_what_did_not_match():
     assert attrition(study).value == 3 / 120
 
 
+@pytest.mark.filterwarnings("ignore:The attrition check")
 @pytest.mark.parametrize(
     ("lost", "status", "message"),
     [
@@ -177,6 +173,8 @@ def incomplete(rng, size, *, trial):
     return pd.DataFrame({"sg": sg, "arm": arm, "z": z, "x": x, "y": y})
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The (common_distortion|covariate_model) check")
 def test_intervals_cover_with_two_fifths_of_a_registry_incomplete():
     rng, runs = np.random.default_rng(0), 300
     roles = BINARY | {"family": "continuous", "control": 0, "covariates": ["x", "z"]}

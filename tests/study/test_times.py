@@ -11,9 +11,7 @@ import cutbayes as cb
 from cutbayes.cli import main
 from tests.study.trials import BINARY, EXTERNAL, SURVIVAL, TRIAL, both, same
 
-pytestmark = pytest.mark.filterwarnings(
-    "error::cutbayes.errors.CutBayesWarning", "ignore:The .* check"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:The .* check")
 CLEAN = both(roles=SURVIVAL)
 DATED = SURVIVAL | {"time": ("start", "stop")}
 

@@ -78,7 +78,7 @@ def test_analyst_1_is_searched_too():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The (convergence|conditioning|closed_form) check")
+@pytest.mark.filterwarnings("ignore:The (conditioning|closed_form) check")
 @pytest.mark.parametrize(("prior", "reason"), [(flat, "cannot be drawn"), (funnel, "funnel")])
 def test_it_says_when_it_cannot_tell(prior, reason):
     check = modes_of(analyst1(), analyst2(prior, CONTROL / 5))

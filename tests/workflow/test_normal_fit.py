@@ -28,6 +28,9 @@ def study():
     return cb.load_study(trial, external, **arguments)
 
 
+@pytest.mark.filterwarnings(
+    "ignore:The (calibration|common_distortion|overlap|residual_bias) check"
+)
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_matches_the_conjugate_algebra(name):
     study = cb.Scenario(**SCENARIOS[name]).draw(0)
@@ -51,6 +54,7 @@ def test_shared_shift_is_unbiased_where_pooling_is_not():
     assert fit.checks().loc["residual_bias", "status"] == "ok"
 
 
+@pytest.mark.filterwarnings("ignore:The residual_bias check")
 @pytest.mark.parametrize(
     ("cells", "bias", "status"),
     [
@@ -75,6 +79,7 @@ def test_power_prior_and_weights_scale_the_external_likelihood(power):
     assert fit.borrowed()["weighted"].sum() == pytest.approx(power * external["w"].sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("primary", "columns"), [("adjusted", ["x1"]), ("unadjusted", [])])
 def test_other_primaries_give_the_t_posterior_of_their_regression(study, primary, columns):
     import statsmodels.api as sm
@@ -112,6 +117,7 @@ def test_a_protocol_result_becomes_the_overall_row_and_is_checked(study):
         )
 
 
+@pytest.mark.filterwarnings("ignore:The conflict check")
 def test_the_overall_row_ignores_the_external_data(study):
     trial, external, arguments = studies.frames()
     others = {"a": external[:50].assign(outcome=lambda d: 3 * d["outcome"] + 5), "b": external[50:]}
@@ -125,12 +131,15 @@ def test_the_overall_row_ignores_the_external_data(study):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The residual_bias check")
 def test_one_seed_gives_the_same_draws_on_any_cores_after_any_fit(study):
     first = quiet_fit(study, cores=1).idata.posterior["theta"].values
     quiet_fit(studies.noise_free(studies.LOPSIDED), random_seed=5)
     assert np.array_equal(first, quiet_fit(study, cores=2).idata.posterior["theta"].values)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The residual_bias check")
 def test_mcse_is_the_spread_over_seeds():
     study, seeds = studies.noise_free(studies.GLIOBLASTOMA), 30
     fits = [quiet_fit(study, random_seed=seed, draws=500, tune=200) for seed in range(seeds)]
@@ -156,6 +165,7 @@ def test_units_do_not_matter(study, unit):
     assert fit.checks().loc[["convergence", "conditioning", "priors"], "status"].eq("ok").all()
 
 
+@pytest.mark.filterwarnings("ignore:The residual_bias check")
 @pytest.mark.parametrize(
     "sizes",
     [{"n_control": 40, "n_external": 100}, {"n_control": [40, 40], "n_external": [100, 0]}],
@@ -172,11 +182,13 @@ def test_edge_designs(sizes):
     assert len(fit.contrasts()) == len(mean) - 1
 
 
+@pytest.mark.filterwarnings("ignore:The (covariate_model|overlap|residual_bias) check")
 def test_the_papers_priors_warn_in_large_units():
     with pytest.warns(cb.CutBayesWarning, match="priors largely decide"):
         quiet_fit(studies.nsw(), priors=cb.Priors.paper())
 
 
+@pytest.mark.filterwarnings("ignore:The (calibration|overlap|residual_bias) check")
 def test_nsw_agrees_with_the_variance_directed_estimate():
     fit = quiet_fit(studies.nsw(), priors=cb.Priors.vague(), primary="adjusted", noise_sd="common")
     table = fit.summary()
@@ -184,6 +196,8 @@ def test_nsw_agrees_with_the_variance_directed_estimate():
     assert fit.checks().loc["common_distortion", "value"] == pytest.approx(0.58, abs=0.005)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The (common_distortion|residual_bias) check")
 @pytest.mark.parametrize("options", [{"shrinkage": True}, {"borrowing": "commensurate"}], ids=str)
 def test_a_learned_spread_matches_quadrature(options):
     study = studies.scenario("continuous", effect=[0, 0.3, 0.9], distortion=[0.2, 0.5, 0.9]).draw(0)

@@ -12,6 +12,7 @@ from tests.studies import quiet_fit
 ENDS, ERRORS = ["mean", "lower", "upper"], ["mcse_mean", "mcse_lower", "mcse_upper"]
 
 
+@pytest.mark.filterwarnings("ignore:The (calibration|conflict|residual_bias) check")
 def test_binary_fit_matches_a_grid_under_severe_conflict():
     events, n = (
         [[8, 21, 9, 18], [16, 66, 16, 43], [15, 25, 30, 78]],
@@ -26,6 +27,8 @@ def test_binary_fit_matches_a_grid_under_severe_conflict():
     assert fit.checks().loc["closed_form", "status"] == "not_run"  # the posterior is not normal
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The priors check")
 def test_rare_events_and_a_large_registry_match_the_grid():
     """Analyst 2's average has a cliff at −1%, and half of Analyst 1's draws lie beyond it."""
     events, n = [[2, 1], [1, 2], [12, 20]], [[30, 30], [60, 60], [1500, 1500]]
@@ -38,6 +41,7 @@ def test_rare_events_and_a_large_registry_match_the_grid():
     assert fit.checks().loc["conditioning", "status"] == "ok"
 
 
+@pytest.mark.filterwarnings("ignore:The sparse_cells check")
 @pytest.mark.parametrize(("control", "treated"), [(0.3, 0.7), (0.1, 0.4), (0.5, 0.95)])
 def test_priors_hardly_move_the_overall_effect_of_tiny_subgroups(control, treated):
     rng, n = np.random.default_rng(0), np.array([[5] * 10, [5] * 10, [50] * 10])
@@ -46,6 +50,7 @@ def test_priors_hardly_move_the_overall_effect_of_tiny_subgroups(control, treate
     assert abs(row["mean"] - (events[1] - events[0]).sum() / 50) < 0.15 * row["sd"]
 
 
+@pytest.mark.filterwarnings("ignore:The residual_bias check")
 def test_a_cell_without_events_is_sampled_and_flagged():
     study = studies.from_cells(
         "binary", [[20, 30], [20, 30], [50, 0]], events=[[5, 9], [0, 12], [10, 0]]
@@ -56,6 +61,8 @@ def test_a_cell_without_events_is_sampled_and_flagged():
     assert -0.4 < fit.summary().loc["1", "mean"] < -0.1
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The residual_bias check")
 def test_count_posterior_is_near_the_negative_binomial_fit():
     study = studies.scenario("count", n_control=500, n_treated=500, covariate_effect=[0.3]).draw(0)
     trial = study.trial
@@ -68,6 +75,7 @@ def test_count_posterior_is_near_the_negative_binomial_fit():
     assert_within(draws.std(axis=(0, 1)) / ml.bse[3:], 1, 1 / np.sqrt(2 * 1000))
 
 
+@pytest.mark.filterwarnings("ignore:The (common_distortion|residual_bias) check")
 @pytest.mark.parametrize("family", ["binary", "count", "survival"])
 def test_doubling_a_weight_is_listing_the_patient_twice(family):
     trial, external, arguments = studies.frames(family)
@@ -80,6 +88,8 @@ def test_doubling_a_weight_is_listing_the_patient_twice(family):
     assert_within(doubled[ENDS], twice[ENDS], np.hypot(doubled[ERRORS], twice[ERRORS]).to_numpy())
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The conflict check")
 @pytest.mark.parametrize("family", ["binary", "count", "survival"])
 def test_no_borrowing_gives_the_trial_only_posterior(family):
     fit = quiet_fit(studies.scenario(family, distortion=1.5).draw(0), power_prior=0, draws=500)
@@ -88,6 +98,7 @@ def test_no_borrowing_gives_the_trial_only_posterior(family):
     assert fit.borrowed()["borrowed"].max() == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", studies.FAMILY_OPTIONS)
 def test_shared_shift_covers_under_a_common_distortion(family):
     """Twelve trials detect gross faults; benchmarks/coverage.py measures the rate."""

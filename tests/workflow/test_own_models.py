@@ -21,6 +21,7 @@ def plain(size=None, **coords):
     return model
 
 
+@pytest.mark.slow
 def test_awkward_models_far_in_a_skewed_tail():
     """Given their sum, independent gamma variables of one rate are a scaled Dirichlet."""
     with pm.Model(name="first") as first:
