@@ -66,7 +66,7 @@ def test_coverage_under_a_common_distortion(interval):
 def test_bootstrap_coverage_under_a_common_distortion(interval):
     assert_covers(
         cb.Scenario(family="continuous", distortion=1, **studies.GLIOBLASTOMA),
-        {"interval": interval, "n_bootstrap": 200},
+        {"interval": interval, "n_bootstrap": 400},
     )
 
 
