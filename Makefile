@@ -13,14 +13,18 @@ test: $(VENV)/.developer
 	$(PYTEST)
 
 # The oldest allowed version of every direct dependency. Give it a VENV of its own.
+# PyMC 5 compiles slowly, so these tests use each library but fit few models. `LOWEST=` runs all.
+LOWEST ?= tests/io tests/study tests/reporting/test_forest.py tests/sampling \
+	tests/estimators/test_point_estimates.py tests/simulation/test_execution.py \
+	tests/release/test_stored.py tests/results/test_storage.py tests/modular/test_results.py
 test-lowest: $(VENV)/.lowest
-	$(PYTEST)
+	$(PYTEST) $(LOWEST)
 
 test-slow: $(VENV)/.developer
-	$(PYTEST) --dist load -m slow
+	$(PYTEST) --dist worksteal -m slow
 
 test-examples: $(VENV)/.developer
-	$(PYTEST) --dist load -m example
+	$(PYTEST) --dist worksteal -m example
 
 lint: $(VENV)/.developer
 	$(BIN)/ruff check .
