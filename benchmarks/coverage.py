@@ -6,6 +6,7 @@
 import argparse
 import gc
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -56,14 +57,18 @@ def figures(rows: pd.DataFrame) -> str:
     )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("designs", nargs="*", default=DESIGNS)
+def arguments(description: str, what: str, every: Iterable[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(what, nargs="*", default=every)
     parser.add_argument("--fits", type=int, default=400)
     parser.add_argument("--estimates", type=int, default=2000)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--keep", type=Path, help="a folder from which a stopped run resumes")
-    args = parser.parse_args()
+    return parser.parse_args()
+
+
+def main() -> None:
+    args = arguments(__doc__, "designs", DESIGNS)
     task = delayed(Memory(args.keep, verbose=0).cache(block))
 
     def run(name: str, method: str, trials: int, loading: dict, options: dict) -> pd.DataFrame:

@@ -3,10 +3,8 @@
 ``python -m benchmarks.factors --help`` lists the options.
 """
 
-import argparse
 import gc
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,7 +12,7 @@ from joblib import Memory, Parallel, delayed
 from scipy.special import expit
 
 import cutbayes as cb
-from benchmarks.coverage import BLOCK, SHORT
+from benchmarks.coverage import BLOCK, SHORT, arguments
 from benchmarks.designs import FIVE, LINK_EFFECTS, overlapping, overlapping_patients
 
 RATIOS = {
@@ -65,13 +63,7 @@ def block(family: str, method: str, effect: float, first: int) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("families", nargs="*", default=RATIOS)
-    parser.add_argument("--fits", type=int, default=400)
-    parser.add_argument("--estimates", type=int, default=2000)
-    parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--keep", type=Path, help="a folder from which a stopped run resumes")
-    args = parser.parse_args()
+    args = arguments(__doc__, "families", RATIOS)
     task = delayed(Memory(args.keep, verbose=0).cache(block))
     print("| family | analysis | effect | measure | rows cover | on average | false findings |")
     print("|---" * 7 + "|")
