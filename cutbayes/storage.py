@@ -57,9 +57,9 @@ def read(path: PathLike) -> tuple[int, dict[str, Any], dict[str, xr.Dataset]]:
                 raise ValueError("its metadata were altered")
             groups = {leaf.path.lstrip("/"): leaf.to_dataset().load() for leaf in tree.leaves}
             return version, json.loads(text), groups
-    except InputError:
+    except (InputError, MemoryError):
         raise
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
+    except Exception as error:  # damage surfaces as any error, depending on where it lies
         raise InputError(
             f"{path} is truncated, damaged, or not a saved cutbayes fit ({error}). Copy it again "
             "from where it was written, or repeat the fit."
