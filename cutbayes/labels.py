@@ -1,15 +1,19 @@
 """Subgroup labels, and putting labelled numbers in the subgroups' order."""
 
 import math
+import sys
 from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from cutbayes.arguments import Array, finite_array
 from cutbayes.errors import InputError, listing, suggestion
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 OVERALL = "Overall"
 BySubgroup = ArrayLike | Mapping[str, float] | Mapping[int, float]
@@ -38,9 +42,14 @@ def distinct_labels(values: Iterable[object]) -> tuple[str, ...]:
     return labels
 
 
+def _is_data_array(values: object) -> "TypeGuard[DataArray]":
+    """Without importing xarray, which would slow the start of every `cutbayes estimate`."""
+    return "xarray" in sys.modules and isinstance(values, sys.modules["xarray"].DataArray)
+
+
 def as_labelled(values: object) -> dict[str, object] | None:
     """A mapping, series or labelled array as a dict, and None for plain numbers."""
-    if isinstance(values, xr.DataArray) and values.ndim == 1:
+    if _is_data_array(values) and values.ndim == 1:
         values = values.to_series() if values.dims[0] in values.coords else None
     if not isinstance(values, Mapping | pd.Series):
         return None
@@ -80,7 +89,7 @@ def _axis_labels(values: object, axis: int = -1) -> list[str] | None:
         return [label_of(key) for key in values]
     if getattr(values, "ndim", 0) < -axis:
         return None
-    if isinstance(values, xr.DataArray):
+    if _is_data_array(values):
         index = values.indexes.get(values.dims[axis])
     else:
         index = values.axes[axis] if isinstance(values, pd.Series | pd.DataFrame) else None
