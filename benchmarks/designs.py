@@ -134,10 +134,19 @@ def overlapping_patients(seed, departure=0.0, interaction=0.0):
     return rows.assign(x=latent[5], arm=arm.astype(int), outside=outside, eta=eta), rng
 
 
-def overlapping(seed, family, external=True, effect=1.0, **changes):
-    """The treatment's effect is the same for all on the link scale: `effect` times the usual."""
+def overlapping_members(seed):
+    """The trial's patients, and the weights that average them in each row of a summary."""
+    rows, _ = overlapping_patients(seed)
+    rows = rows[~rows["outside"]]
+    members = pd.get_dummies(rows[FIVE], columns=FIVE).assign(overall=True).to_numpy(float)
+    return rows, (members / members.sum(axis=0)).T
+
+
+def overlapping(seed, family, external=True, effect=1.0, further=0.0, **changes):
+    """On the link scale the effect is `effect` times the usual, plus `further` where a is 1."""
     rows, rng = overlapping_patients(seed, **changes)
-    eta, options = (rows["eta"] + effect * LINK_EFFECTS[family] * rows["arm"]).to_numpy(), {}
+    gain = effect * LINK_EFFECTS[family] + further * rows["a"]
+    eta, options = (rows["eta"] + gain * rows["arm"]).to_numpy(), {}
     if family == "continuous":
         rows["y"] = 4 + rng.normal(eta)
     elif family == "binary":

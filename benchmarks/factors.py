@@ -13,7 +13,7 @@ from scipy.special import expit
 
 import cutbayes as cb
 from benchmarks.coverage import BLOCK, SHORT, arguments
-from benchmarks.designs import FIVE, LINK_EFFECTS, overlapping, overlapping_patients
+from benchmarks.designs import FIVE, LINK_EFFECTS, overlapping, overlapping_members
 
 RATIOS = {
     "continuous": "ratio",
@@ -33,10 +33,7 @@ CONSTANT = {"continuous": "difference", "count": "ratio"}
 
 def truth(seed: int, family: str, effect: float) -> dict[str, np.ndarray]:
     """Each measure in each row, for this trial's own patients."""
-    rows, _ = overlapping_patients(seed)
-    rows = rows[~rows["outside"]]
-    members = pd.get_dummies(rows[FIVE], columns=FIVE).assign(overall=True).to_numpy(float)
-    weights = (members / members.sum(axis=0)).T
+    rows, weights = overlapping_members(seed)
     eta = rows["eta"].to_numpy() + np.array([[0], [effect * LINK_EFFECTS[family]]])
     control, treated = MEANS[family](eta) @ weights.T
     ratio = treated / control * ((1 - control) / (1 - treated) if family == "binary" else 1)

@@ -216,15 +216,15 @@ class FitConfig(StudyConfig, CutConfig, Settings):
             raise InputError(
                 "priors must be a cb.Priors, such as Priors(effect=2) or Priors.vague()."
             )
-        is_horseshoe = isinstance(self.shrinkage, str) and choice(
+        horseshoe = isinstance(self.shrinkage, str) and choice(
             "shrinkage", self.shrinkage, [HORSESHOE]
         )
         config = replace(
             super().checked(study),
             borrowing=self._borrowing_for(study),
-            target_accept=max(self.target_accept, 0.97 * bool(is_horseshoe)),
+            target_accept=max(self.target_accept, 0.9 * bool(horseshoe)),
             power_prior=number("power_prior", self.power_prior, 0, 1),
-            shrinkage=is_horseshoe or flag("shrinkage", self.shrinkage),
+            shrinkage=horseshoe or flag("shrinkage", self.shrinkage),
             priors=priors,
             weights_fingerprint=weights_fingerprint(study, self.weights),
         )

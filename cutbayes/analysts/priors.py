@@ -16,7 +16,8 @@ PERIOD_SHARE = 0.3
 NOISE_PARTS = (0.35, 0.35, 0.3, 0.2)
 HORSESHOE = "horseshoe"
 # The horseshoe's global scale, and its widest departure's sd, in units of `Priors.spread`.
-GLOBAL_SHARE, SLAB_MULTIPLE = 0.5, 4.0
+# The first is Piironen and Vehtari's, if one row in eleven departs and each has an error of 0.25.
+GLOBAL_SHARE, SLAB_MULTIPLE = 0.05, 4.0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -104,7 +104,7 @@ def mixing(runs: Mapping[str, "Run"]) -> Check:
         failed |= stuck or own > 1.05 or size < 100 or divergences > total / 100
         largest, smallest = max(largest, own), min(smallest, size)
     if problems:
-        advice = "Raise draws and tune, and for divergences raise target_accept, to 0.95 say."
+        advice = "Raise draws and tune, and for divergences raise target_accept toward 0.99."
         return Check("convergence", largest, grade(True, failed), " ".join([*problems, advice]))
     message = (
         f"R-hat is at most {largest:.3f}, with {smallest:.0f} or more effective draws and no "

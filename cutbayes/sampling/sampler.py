@@ -102,8 +102,10 @@ class Sampler:
         density, size, spike = self.density, len(self.density.start), self.spike
         spreads, follows = np.zeros(size, bool), np.ones(size, bool)
         for block in self.blocks:
-            spreads[density.layout[block.spread]] = True
-            follows[density.layout[block.scores]] = follows[density.layout[block.spread]] = False
+            for name in block.spreads:
+                spreads[density.layout[name]] = True
+            follows[density.layout[block.scores]] = False
+        follows &= ~spreads
         smooth = {**density.data, **self.untilted, **(spike.as_normal if spike else {})}
 
         def approximate(data: Mapping[str, Array]) -> tuple[Bound, Laplace]:

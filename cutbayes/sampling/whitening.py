@@ -9,8 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
 
 from cutbayes.arguments import Array
+from cutbayes.sampling.compilation import evaluate
 from cutbayes.sampling.density import Density, part_of
 from cutbayes.sampling.laplace import Laplace
 
@@ -40,6 +42,11 @@ class Block:
     scores: str
     spread: str
 
+    @property
+    def spreads(self) -> tuple[str, ...]:
+        """The free variables that the approximation is conditional on."""
+        return (self.spread,)
+
     def recentrable(self, density: Density) -> Density:
         own, log_spread = density.layout[self.scores], density.layout[self.spread]
         size, length = len(density.start), own.stop - own.start
@@ -63,27 +70,101 @@ class Block:
 
     def data(self, density: Density, given_spreads: Laplace, follows: Array) -> dict[str, Array]:
         """`follows` marks the coordinates that belong to no block."""
+        values = self._numbers(density, given_spreads, follows)
+        return {self._key(name): value for name, value in values.items()}
+
+    def _numbers(
+        self, density: Density, given_spreads: Laplace, follows: Array
+    ) -> dict[str, Array]:
         own = density.layout[self.scores]
         covariance = given_spreads.root @ given_spreads.root[own].T
         variance, turn = np.linalg.eigh(covariance[own])
-        values = {
+        return {
             "origin": density.start[density.layout[self.spread].start],
             "precision": np.maximum(1 / variance - 1, 0),
             "pull": given_spreads.mode[own] @ turn / variance,
             "axes": np.eye(len(follows))[:, own] @ turn,
             "slopes": follows[:, None] * covariance @ turn / variance,
         }
-        return {self._key(name): value for name, value in values.items()}
 
     def _key(self, name: str) -> str:
         return f"cutbayes__{self.scores}_{name}"
+
+
+@dataclass(frozen=True)
+class LocalBlock(Block):
+    """Each row of scores has its own `scale`, a function of the spread and of a `local` variable.
+
+    No axes then suit all scales. With R the diagonal of the scales, relative to their start:
+
+        score = L'⁻¹ (s + L⁻¹ R pull),    LL' = I + RΛR
+    """
+
+    local: str
+    scale: str
+
+    @property
+    def spreads(self) -> tuple[str, ...]:
+        return (self.spread, self.local)
+
+    def recentrable(self, density: Density) -> Density:
+        own = density.layout[self.scores]
+        size, length = len(density.start), own.stop - own.start
+        rows = density.shapes[self.scores][0]
+        data = {
+            "origin": density.start,
+            "row": np.arange(length) * rows // length,
+            "precision": np.zeros((length, length)),
+            "pull": np.zeros(length),
+            "slopes": np.zeros((size, length)),
+        }
+        origin, row, precision, pull, slopes = (
+            pytensor.shared(value, self._key(name)) for name, value in data.items()
+        )
+        # Nothing but the spreads may move the scales, or the Jacobian would be wrong.
+        position, moved = pt.dvector("position"), origin
+        for part in map(density.layout.__getitem__, self.spreads):
+            moved = pt.set_subtensor(part_of(moved, part), part_of(position, part))
+        now, at_first = (
+            graph_replace(density.variables[self.scale], {density.position: point}, strict=False)
+            for point in (moved, origin)
+        )
+        scale = (now / at_first)[row]
+        identity = pytensor.shared(np.eye(length))
+        lower = pt.linalg.cholesky(identity + precision * scale * scale[:, None])
+        centre = pt.linalg.solve_triangular(lower, scale * pull, lower=True)
+        score = pt.linalg.solve_triangular(lower.T, part_of(position, own) + centre, lower=False)
+        old = pt.set_subtensor(part_of(position, own), score) + slopes @ (scale * score)
+        return density.reparameterized(position, old, -pt.log(pt.diag(lower)).sum())
+
+    def _numbers(
+        self, density: Density, given_spreads: Laplace, follows: Array
+    ) -> dict[str, Array]:
+        along = super()._numbers(density, given_spreads, follows)
+        turn = along["axes"][density.layout[self.scores]]
+        return {
+            "origin": density.start,
+            "precision": turn * along["precision"] @ turn.T,
+            "pull": turn @ along["pull"],
+            "slopes": along["slopes"] @ turn.T,
+        }
 
 
 def blocks_of(density: Density) -> list[Block]:
     """By name: `x_z` goes with a scalar `x_spread`. A wrong guess would cost only speed."""
     stems = [name.removesuffix("_z") for name in density.layout if name.endswith("_z")]
     return [
-        Block(f"{stem}_z", spread)
+        _block(density, stem)
         for stem in stems
         if (spread := f"{stem}_spread") in density.layout and density.variables[spread].ndim == 0
     ]
+
+
+def _block(density: Density, stem: str) -> Block:
+    scores, spread, local, scale = (f"{stem}_{end}" for end in ("z", "spread", "local", "scale"))
+    if local in density.layout and scale in density.variables:
+        at_start = {density.position: density.start}
+        (first,) = evaluate([density.variables[scale]], density.data, at_start)
+        if first.ndim and first.shape == density.shapes[scores][:1] and (first > 0).all():
+            return LocalBlock(scores, spread, local, scale)
+    return Block(scores, spread)

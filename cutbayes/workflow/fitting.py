@@ -79,7 +79,7 @@ def fit(
         The exponent on the external likelihood, from 0 to 1.
     shrinkage : bool or "horseshoe"
         Gives Analyst 2 a hierarchical prior across the subgroup effects. The horseshoe shrinks
-        most of them harder, and one that stands out less. It raises `target_accept` to 0.97.
+        most of them harder, and one that stands out less. It raises `target_accept` to 0.9.
     primary : {"stratified", "adjusted", "unadjusted"} or Primary
         Analyst 1 uses subgroups and covariates, covariates only, neither, or the protocol's result.
     priors : Priors, optional

@@ -46,17 +46,29 @@ def test_merging_rows_keeps_the_density(family):
         assert own == pytest.approx(other, rel=1e-10)
 
 
-def test_whitening_changes_the_density_by_its_jacobian_alone():
-    rng, plain = np.random.default_rng(0), Density.of(hierarchical())
+def with_local_scales():
+    """The scales depend on the scores too, as a user's variables of these names might."""
+    with pm.Model() as model:
+        spread, local = pm.HalfNormal("effect_spread"), pm.HalfCauchy("effect_local", 1, shape=2)
+        scores = pm.Normal("effect_z", shape=(2, 2))
+        scale = pm.Deterministic("effect_scale", spread * local * (1 + scores[0] ** 2))
+        pm.Normal("y", pm.Normal("centre") + scale[:, None] * scores, observed=np.eye(2))
+    return model
+
+
+@pytest.mark.parametrize(("model", "spreads"), [(hierarchical, 1), (with_local_scales, 2)])
+def test_whitening_changes_the_density_by_its_jacobian_alone(model, spreads):
+    rng, plain = np.random.default_rng(0), Density.of(model())
     (block,), size = blocks_of(plain), len(plain.start)
+    assert len(block.spreads) == spreads
     normal = Laplace(rng.normal(size=size), 0.2 * rng.normal(size=(size, size)), True)
-    data = block.data(plain, normal, np.array([False, False, False, False, True]))
+    data = block.data(plain, normal, np.arange(size) == size - 1)
     data |= {CENTRE: normal.mode, ROOT: normal.root}
     white = whitenable(block.recentrable(plain)).with_data(data)
 
     def original(z):
-        _, spread, scores, centre = at(white, z, "effect_spread", "effect_z", "centre")
-        return np.r_[np.log(spread), scores, centre]
+        _, *positive, scores, centre = at(white, z, *block.spreads, "effect_z", "centre")
+        return np.r_[np.log(np.hstack(positive)), scores.ravel(), centre]
 
     differences = []
     for z in rng.normal(size=(3, size)):

@@ -207,7 +207,7 @@ def test_a_tipping_point_of_a_level_brings_its_interval_to_zero():
 @pytest.mark.parametrize("shrinkage", [True, "horseshoe"])
 def test_shrinkage_draws_the_levels_together(shrinkage):
     fit = quietly(studies.quiet_fit, overlapping(3, "binary", external=False), shrinkage=shrinkage)
-    assert fit.checks().loc["convergence", "status"] != "fail"
+    assert fit.checks().loc["convergence", "status"] == "ok"
     alone = quietly(cb.estimate, fit.study)
     spread = alone.heterogeneity()["sd"].sum()
     assert (

@@ -1,9 +1,11 @@
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.special import softmax
 
 import cutbayes as cb
 from tests import studies
@@ -221,6 +223,26 @@ def test_a_learned_spread_matches_quadrature(options):
     weights = np.exp(log_weights - np.max(log_weights))
     table = quiet_fit(study, **CONJUGATE, **options).summary("analyst2")[:-1]
     assert_within(table["mean"], weights @ means / weights.sum(), table["mcse_mean"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("standing_out", [0, 1.2])
+def test_the_horseshoe_converges_to_the_mixture_over_its_scales(standing_out):
+    study = studies.scenario("continuous", effect=[0, 0, standing_out], distortion=0).draw(0)
+    x, y = design(study.data), study.data["outcome"].to_numpy()
+    full = np.column_stack([x[:, :3], x[:, 3:].sum(axis=1), x[:, 3:]])
+    rng, spread = np.random.default_rng(0), 0.5 * study.trial["outcome"].std(ddof=0)
+    own = 0.05 * spread * rng.normal(size=(400_000, 1)) * rng.standard_cauchy((400_000, 3))
+    prior = np.pad(own**-2 + (4 * spread) ** -2, [(0, 0), (4, 0)])
+    precision = full.T @ full + prior[:, None] * np.eye(7)
+    modes = np.linalg.solve(precision, (full.T @ y)[:, None])[..., 0]
+    evidence = modes @ full.T @ y - np.linalg.slogdet(precision)[1] + np.log(prior[:, 4:]).sum(1)
+    exact = softmax(evidence / 2) @ (modes[:, 3:4] + modes[:, 4:])
+    priors = replace(cb.Priors.vague(), spread=0.5)
+    fit = quiet_fit(study, noise_sd=1.0, priors=priors, shrinkage="horseshoe")
+    table = fit.summary("analyst2")[:-1]
+    assert_within(table["mean"], exact, table["mcse_mean"])
+    assert fit.checks().loc["convergence", "status"] == "ok"
 
 
 @pytest.mark.parametrize(
