@@ -102,8 +102,8 @@ def next_trial(
     if len(fit.subgroups) > 1 and not (isinstance(fit.config, FitConfig) and fit.config.shrinkage):
         warn(
             "This fit has no shrinkage, so the row that looks best owes part of that to luck, and "
-            "its prob_success is too high. Choose between rows with fit(..., shrinkage=True), or "
-            "with a model of your own that pools the effects."
+            "its prob_success is too high. Choose between rows with fit(..., shrinkage=True) or "
+            "shrinkage='horseshoe', or with a model of your own that pools the effects."
         )
     index = pd.Index(list(rows), name="subgroup")
     table = pd.DataFrame(list(rows.values()), index, ["prob_success", "share", "mcse"])
