@@ -1,7 +1,7 @@
 """Does the posterior sd match how much the same estimate would vary from trial to trial?"""
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import chdtri, ndtr
 
 from cutbayes.analysts.approximation import Mode
 from cutbayes.arguments import Array
@@ -14,6 +14,7 @@ from cutbayes.estimators.noise import VARYING
 from cutbayes.harmonization import harmonizing_step
 from cutbayes.labels import OVERALL
 from cutbayes.study.model import Study
+from cutbayes.study.patients import Patients
 
 # An interval this much too narrow covers 88%. The sandwich is too noisy for a closer limit.
 NARROWEST = 0.8
@@ -42,18 +43,27 @@ def calibration(evidence: Evidence) -> Check | None:
     ratios = sd / np.sqrt(np.maximum(variance, 1e-300))
     if not np.isfinite(ratios).all():
         return not_run("calibration", "The posterior mode could not be found.")
-    ratio, label = float(ratios.min()), (*regressions.study.subgroups, OVERALL)[ratios.argmin()]
+    too_narrow = ratios < _limits(analysis.patients)
+    row = np.where(too_narrow | ~too_narrow.any(), ratios, np.inf).argmin()
+    ratio, label = float(ratios[row]), (*regressions.study.subgroups, OVERALL)[row]
     message = (
         f"At its narrowest, in {label!r}, the posterior sd is {ratio:.2f} times the error that the "
         "patients' own residuals imply."
     )
-    if narrow := ratio < NARROWEST:
+    if narrow := bool(too_narrow[row]):
         remedy = _remedy(config, regressions.study)
         message += (
             f" Its 95% interval may cover only {2 * ndtr(1.96 * ratio) - 1:.0%}, because outcomes "
             f"vary more there than the model allows. {remedy}, whose intervals allow for that."
         )
     return Check("calibration", ratio, grade(narrow), message)
+
+
+def _limits(patients: Patients) -> Array:
+    """Lower in a row so small that its sandwich would pass NARROWEST by chance."""
+    sizes = patients.by_cell(patients.weight)[0].reshape(-1, patients.n_rows)[:2].sum(axis=0)
+    degrees = np.maximum(np.append(sizes, patients.n_trial) - 2, 1)
+    return np.minimum(NARROWEST, np.sqrt(degrees / chdtri(degrees, 0.05)))
 
 
 def _remedy(config: FitConfig, study: Study) -> str:

@@ -95,6 +95,23 @@ def test_a_varying_sd_gives_each_subgroup_its_own_error():
     assert "noise_sd='varying'" in rigid.checks().loc["calibration", "message"]
 
 
+@pytest.mark.parametrize(("per_cell", "status"), [(5, "ok"), (30, "warn")])
+def test_calibration_allows_for_the_noise_in_a_small_rows_sandwich(per_cell, status):
+    # The sample sd is 1.32 times the model's: p = 0.08 on 8 degrees of freedom, and 0.0004 on 58.
+    cells = [
+        pd.DataFrame({"g": g, "arm": arm, "y": sd * stats.zscore(np.arange(n), ddof=1)})
+        for g, n, sd in (("a", per_cell, 1.32), ("b", 100, 1.0))
+        for arm in (0, 1)
+    ]
+    rows = pd.concat(cells, ignore_index=True)
+    study = cb.load_study(
+        rows, None, family="continuous", outcome="y", arm="arm", control=0, subgroup="g"
+    )
+    check = quietly(studies.quiet_fit, study, noise_sd=1.0, draws=4000).checks().loc["calibration"]
+    assert check["value"] == pytest.approx(1 / 1.32, abs=0.03)
+    assert check["status"] == status
+
+
 def test_a_pooled_fit_says_how_to_let_the_sd_vary():
     study = designs.continuous(0, sd=np.array([1, 1, 3, 1])[designs.GROUP])
     check = quietly(studies.quiet_fit, study).checks().loc["calibration"]
