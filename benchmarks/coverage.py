@@ -26,7 +26,10 @@ def block(name: str, method: str, first: int, loading: dict, options: dict) -> p
     warnings.simplefilter("ignore", cb.CutBayesWarning)
     design, tables = DESIGNS[name], []
     for seed in range(first, first + BLOCK):
-        study = design.draw(seed, **loading)
+        try:
+            study = design.draw(seed, **loading)
+        except cb.InputError:  # a small arm's follow-up can end before the horizon
+            continue
         if method == "fit":
             result = cb.fit(study, **SHORT, **options, random_seed=seed)
         else:
@@ -52,8 +55,9 @@ def figures(rows: pd.DataFrame) -> str:
     commonest = f"`{rates.idxmax()}` {rates.max():.0%}" if len(rates) else "none"
     subgroups = covers.drop("Overall")
     return (
-        f"{subgroups.min():.3f} to {subgroups.max():.3f} | {covers['Overall']:.3f} | "
-        f"{unwarned.max():.1%} | {(warned != '').mean():.0%} | {commonest}"
+        f"{len(warned):,} | {subgroups.min():.3f} to {subgroups.max():.3f} | "
+        f"{covers['Overall']:.3f} | {unwarned.max():.1%} | {(warned != '').mean():.0%} | "
+        f"{commonest}"
     )
 
 
@@ -75,8 +79,8 @@ def main() -> None:
         tasks = (task(name, method, first, loading, options) for first in range(0, trials, BLOCK))
         return pd.concat(Parallel(args.jobs)(tasks), ignore_index=True)
 
-    print("| design | analysis | subgroups | overall | missed unwarned | warned | most often |")
-    print("|---" * 7 + "|")
+    print("| design | analysis | trials | subgroups | overall | unwarned | warned | most often |")
+    print("|---" * 8 + "|")
     for name in args.designs:
         design = DESIGNS[name]
         for method, trials in (("estimate", args.estimates), ("fit", args.fits)):
@@ -100,7 +104,7 @@ def main() -> None:
                     (own["upper"] - own["lower"]).groupby(own["subgroup"]).mean()
                     for own in (rows[: len(plain)], plain)
                 )
-                print(f"| | the varying sd widens by {np.max(varying / fixed) - 1:.1%} | | | | | |")
+                print(f"| | the varying sd widens by {np.max(varying / fixed) - 1:.1%} |")
 
 
 if __name__ == "__main__":
