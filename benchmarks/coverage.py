@@ -17,7 +17,7 @@ import cutbayes as cb
 from benchmarks.designs import DESIGNS, SOUND, SPARSE
 
 BLOCK = 50  # trials in a task
-ALSO_POOLED = ("continuous", "count", "noisy subgroup", "the paper's")
+ALSO_POOLED = (*SOUND, "noisy subgroup", "gamma outcomes", "noisy controls", "the paper's")
 SHORT = {"chains": 1, "draws": 600, "tune": 100, "progressbar": False}
 
 
