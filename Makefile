@@ -15,7 +15,7 @@ test: $(VENV)/.developer
 # The oldest allowed version of every direct dependency. Give it a VENV of its own.
 # PyMC 5 compiles slowly, so these tests use each library but fit few models. `LOWEST=` runs all.
 LOWEST ?= tests/io tests/study --ignore tests/study/test_aggregates.py tests/sampling \
-	tests/estimators/test_point_estimates.py tests/simulation/test_execution.py \
+	tests/frequentist/test_point_estimates.py tests/simulation/test_execution.py \
 	tests/reporting/test_forest.py tests/results/test_storage.py tests/modular/test_results.py
 test-lowest: $(VENV)/.lowest
 	$(PYTEST) $(LOWEST)

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from benchmarks.designs import DESIGNS
-from cutbayes.analysts.approximation import posterior_mode
-from cutbayes.analysts.borrowing import POOLED
 from cutbayes.configs import FitConfig
+from cutbayes.model.approximation import posterior_mode
+from cutbayes.model.borrowing import POOLED
 from cutbayes.workflow.analysts import Analysts
 
 

@@ -3,12 +3,12 @@
 from . import modular as modular
 from . import sensitivity as sensitivity
 from . import theory as theory
-from .analysts.priors import Priors as Priors
 from .errors import CutBayesError as CutBayesError
 from .errors import CutBayesWarning as CutBayesWarning
 from .errors import InputError as InputError
-from .estimators.method import Primary as Primary
+from .frequentist.method import Primary as Primary
 from .harmonization import harmonize as harmonize
+from .model.priors import Priors as Priors
 from .plans.running import run_plan as run_plan
 from .reporting.covariates import plot_balance as plot_balance
 from .reporting.covariates import plot_overlap as plot_overlap

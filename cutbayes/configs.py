@@ -8,24 +8,24 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from cutbayes.analysts.borrowing import BORROWING, POOLED, Borrowing, SharedShift
-from cutbayes.analysts.priors import HORSESHOE, Priors
 from cutbayes.arguments import choice, flag, number, resolve_seed, whole
 from cutbayes.errors import InputError
-from cutbayes.estimators.custom import Estimator
-from cutbayes.estimators.flexibility import SLOPES
-from cutbayes.estimators.imputation import imputation_horizon
-from cutbayes.estimators.method import (
+from cutbayes.frequentist.custom import Estimator
+from cutbayes.frequentist.flexibility import SLOPES
+from cutbayes.frequentist.imputation import imputation_horizon
+from cutbayes.frequentist.method import (
     PRIMARIES,
     Method,
     Primary,
     check_method,
     check_protocol_result,
 )
-from cutbayes.estimators.noise import VARYING, NoiseSd, check_noise_sd
-from cutbayes.estimators.regressions import Regressions
-from cutbayes.estimators.weights import weight_rule
+from cutbayes.frequentist.noise import VARYING, NoiseSd, check_noise_sd
+from cutbayes.frequentist.regressions import Regressions
+from cutbayes.frequentist.weights import weight_rule
 from cutbayes.labels import by_subgroup
+from cutbayes.model.borrowing import BORROWING, POOLED, Borrowing, SharedShift
+from cutbayes.model.priors import HORSESHOE, Priors
 from cutbayes.sampling.settings import Settings
 from cutbayes.study.model import Study
 from cutbayes.study.validation import require_study

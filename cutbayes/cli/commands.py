@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import cutbayes as cb
-from cutbayes.analysts.priors import NAMED_PRIORS
 from cutbayes.arguments import choice
 from cutbayes.configs import EstimateConfig, FitConfig
 from cutbayes.errors import InputError
 from cutbayes.files import RESULT_FILES, free_folder
+from cutbayes.model.priors import NAMED_PRIORS
 from cutbayes.plans.inputs import external_of, read_toml, source_of, table_of
 from cutbayes.results.base import Result, describe
 from cutbayes.results.measures import DIFFERENCE, measure_for

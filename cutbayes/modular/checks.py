@@ -4,9 +4,9 @@ import numpy as np
 from scipy import stats
 
 from cutbayes.arguments import Array
+from cutbayes.checks.check import Check, grade, not_run
+from cutbayes.checks.sampling import mixing
 from cutbayes.cut.precision import mean_error, rhat
-from cutbayes.diagnostics.check import Check, grade, not_run
-from cutbayes.diagnostics.sampling import mixing
 from cutbayes.modular.copies import SecondDraws
 from cutbayes.modular.first import FirstDraws
 from cutbayes.modular.mixing import FEWEST_EFFECTIVE, MOST_SELECTED

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from cutbayes.arguments import Array, Seed, child_seed, number, resolve_seed
+from cutbayes.checks.check import Check, as_table, not_run, raise_warnings
 from cutbayes.compat import Model, inference_data
-from cutbayes.diagnostics.check import Check, as_table, not_run, raise_warnings
 from cutbayes.errors import CutBayesError, InputError
 from cutbayes.modular import checks
 from cutbayes.modular.copies import Copies, SecondDraws

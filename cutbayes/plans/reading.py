@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cutbayes import sensitivity
-from cutbayes.analysts.priors import NAMED_PRIORS, Priors
 from cutbayes.arguments import choice, positive
 from cutbayes.errors import InputError, listing, suggestion
-from cutbayes.estimators.method import Primary
 from cutbayes.files import PathLike
+from cutbayes.frequentist.method import Primary
+from cutbayes.model.priors import NAMED_PRIORS, Priors
 from cutbayes.plans.inputs import Arguments, external_of, keywords, read_toml, source_of, table_of
 from cutbayes.results.comparison import compare
 from cutbayes.study.aggregates import Aggregates

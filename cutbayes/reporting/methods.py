@@ -1,9 +1,9 @@
 """The report's methods, from a result's configuration and its model's own descriptions."""
 
-from cutbayes.analysts.priors import HORSESHOE
 from cutbayes.configs import EstimateConfig, FitConfig, ModelsConfig, StudyConfig
-from cutbayes.estimators.method import Primary
-from cutbayes.estimators.noise import VARYING
+from cutbayes.frequentist.method import Primary
+from cutbayes.frequentist.noise import VARYING
+from cutbayes.model.priors import HORSESHOE
 from cutbayes.results.base import About, Result
 from cutbayes.results.measures import MEASURES
 from cutbayes.results.words import Words

@@ -9,7 +9,7 @@ import pandas as pd
 from cutbayes.arguments import Array, choice, probability
 from cutbayes.configs import EstimateConfig
 from cutbayes.errors import InputError
-from cutbayes.estimators.intervals import Estimates
+from cutbayes.frequentist.intervals import Estimates
 from cutbayes.results.base import Result
 from cutbayes.results.measures import DIFFERENCE, measure_for
 

@@ -8,12 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from cutbayes import storage
-from cutbayes.analysts.priors import Priors
 from cutbayes.compat import groups_of, inference_data
 from cutbayes.configs import CutConfig, DrawsConfig, FitConfig, ModelsConfig
 from cutbayes.errors import InputError, listing, warn
-from cutbayes.estimators.method import Primary
 from cutbayes.files import PathLike
+from cutbayes.frequentist.method import Primary
+from cutbayes.model.priors import Priors
 from cutbayes.results.migration import migrated
 from cutbayes.results.posterior import CutFit
 

@@ -12,9 +12,9 @@ from scipy.special import ndtri
 from cutbayes.arguments import Array, child_seed, choice, positive, probability, whole
 from cutbayes.configs import MOST_IMPUTATIONS, StudyConfig
 from cutbayes.errors import InputError, listing
-from cutbayes.estimators.glm import Glm, strata_design
-from cutbayes.estimators.method import Primary
 from cutbayes.families import Survival
+from cutbayes.frequentist.glm import Glm, strata_design
+from cutbayes.frequentist.method import Primary
 from cutbayes.progress import Progress
 from cutbayes.results.base import Result, interval_table, require_result
 from cutbayes.results.harmonized import Estimate

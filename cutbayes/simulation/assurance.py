@@ -11,9 +11,9 @@ from cutbayes.compat import groups_of
 from cutbayes.configs import FitConfig
 from cutbayes.cut.precision import mean_error
 from cutbayes.errors import InputError, listing, warn
-from cutbayes.estimators.analysis import plain_effects
-from cutbayes.estimators.noise import estimate_noise
 from cutbayes.families import Survival
+from cutbayes.frequentist.analysis import plain_effects
+from cutbayes.frequentist.noise import estimate_noise
 from cutbayes.io.table import as_values
 from cutbayes.labels import OVERALL, distinct_labels, label_of
 from cutbayes.results.posterior import CutFit

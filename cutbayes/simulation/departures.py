@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.estimators.distortion import Distortions, shift_estimates
-from cutbayes.estimators.glm import Glm, strata_design
+from cutbayes.frequentist.distortion import Distortions, shift_estimates
+from cutbayes.frequentist.glm import Glm, strata_design
 from cutbayes.study.model import Study
 from cutbayes.study.patients import patients_of
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from cutbayes.arguments import Array, choice, finite_array
 from cutbayes.errors import InputError, listing
-from cutbayes.estimators.distortion import Distortions, shift_estimates
 from cutbayes.families import Family, Survival
 from cutbayes.families.survival import kaplan_meier
+from cutbayes.frequentist.distortion import Distortions, shift_estimates
 from cutbayes.labels import label_of
 from cutbayes.results.base import Result, interval_table, require_result
 from cutbayes.simulation.follow_up import FOLLOW_UP_HORIZONS, Censoring

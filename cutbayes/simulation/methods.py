@@ -8,15 +8,15 @@ from inspect import signature
 import numpy as np
 import pandas as pd
 
-from cutbayes.analysts.borrowing import BORROWING, POOLED
 from cutbayes.arguments import MOST_RESAMPLES, Array, child_seed, choice, whole
 from cutbayes.errors import InputError, listing
-from cutbayes.estimators.analysis import Analysis, with_average
-from cutbayes.estimators.bootstrap import estimates_for
-from cutbayes.estimators.intervals import Estimates, linearized, treated_means
-from cutbayes.estimators.method import PRIMARIES, Method, check_method
-from cutbayes.estimators.weights import ESTIMATED
+from cutbayes.frequentist.analysis import Analysis, with_average
+from cutbayes.frequentist.bootstrap import estimates_for
+from cutbayes.frequentist.intervals import Estimates, linearized, treated_means
+from cutbayes.frequentist.method import PRIMARIES, Method, check_method
+from cutbayes.frequentist.weights import ESTIMATED
 from cutbayes.labels import by_subgroup
+from cutbayes.model.borrowing import BORROWING, POOLED
 from cutbayes.results.base import Result, interval_table
 from cutbayes.simulation.batch import Trials
 from cutbayes.simulation.identity import Description

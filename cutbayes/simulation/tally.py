@@ -8,7 +8,7 @@ import xarray as xr
 
 from cutbayes.arguments import Array, child_seed
 from cutbayes.errors import muted
-from cutbayes.estimators.analysis import with_average
+from cutbayes.frequentist.analysis import with_average
 from cutbayes.labels import OVERALL
 from cutbayes.simulation.batch import Generator
 from cutbayes.simulation.methods import Evaluation, Resolved, all_batched

@@ -8,23 +8,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from cutbayes.analysts.arms import Arms
-from cutbayes.analysts.borrowing import POOLED
-from cutbayes.analysts.design import Design
-from cutbayes.analysts.merging import sampler_of
-from cutbayes.analysts.model import overall_model, protocol_model, subgroup_model
-from cutbayes.analysts.pooling import with_pooled_cells
-from cutbayes.analysts.priors import Priors
-from cutbayes.analysts.registry import cut_with_registry
 from cutbayes.arguments import Array, child_seed
 from cutbayes.compat import Model
 from cutbayes.configs import FitConfig
 from cutbayes.cut.matching import by_rank
 from cutbayes.cut.runs import Cut
-from cutbayes.estimators.method import Primary
-from cutbayes.estimators.noise import NoiseSd
-from cutbayes.estimators.regressions import Regressions
+from cutbayes.frequentist.method import Primary
+from cutbayes.frequentist.noise import NoiseSd
+from cutbayes.frequentist.regressions import Regressions
 from cutbayes.labels import BySubgroup
+from cutbayes.model.arms import Arms
+from cutbayes.model.borrowing import POOLED
+from cutbayes.model.design import Design
+from cutbayes.model.merging import sampler_of
+from cutbayes.model.model import overall_model, protocol_model, subgroup_model
+from cutbayes.model.pooling import with_pooled_cells
+from cutbayes.model.priors import Priors
+from cutbayes.model.registry import cut_with_registry
 from cutbayes.progress import Progress
 from cutbayes.sampling.run import Run
 from cutbayes.study.model import Study

@@ -7,23 +7,23 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cutbayes.arguments import Array, Seed, child_seed
+from cutbayes.checks.check import raise_warnings
+from cutbayes.checks.checklist import findings
+from cutbayes.checks.evidence import Evidence
 from cutbayes.configs import EstimateConfig
-from cutbayes.diagnostics.check import raise_warnings
-from cutbayes.diagnostics.checklist import findings
-from cutbayes.diagnostics.evidence import Evidence
 from cutbayes.errors import CutBayesError, InputError
-from cutbayes.estimators.analysis import Analysis
-from cutbayes.estimators.bias import distortion_slopes, estimate_bias
-from cutbayes.estimators.bootstrap import estimates_for
-from cutbayes.estimators.custom import Estimator, harmonize_estimator
-from cutbayes.estimators.distortion import shift_estimates
-from cutbayes.estimators.effects import Effects
-from cutbayes.estimators.gain import borrowed
-from cutbayes.estimators.imputation import combine, imputed_study
-from cutbayes.estimators.intervals import Estimates
-from cutbayes.estimators.method import Method, Primary
-from cutbayes.estimators.noise import NoiseSd
-from cutbayes.estimators.regressions import Regressions
+from cutbayes.frequentist.analysis import Analysis
+from cutbayes.frequentist.bias import distortion_slopes, estimate_bias
+from cutbayes.frequentist.bootstrap import estimates_for
+from cutbayes.frequentist.custom import Estimator, harmonize_estimator
+from cutbayes.frequentist.distortion import shift_estimates
+from cutbayes.frequentist.effects import Effects
+from cutbayes.frequentist.gain import borrowed
+from cutbayes.frequentist.imputation import combine, imputed_study
+from cutbayes.frequentist.intervals import Estimates
+from cutbayes.frequentist.method import Method, Primary
+from cutbayes.frequentist.noise import NoiseSd
+from cutbayes.frequentist.regressions import Regressions
 from cutbayes.harmonization import require_step
 from cutbayes.labels import BySubgroup
 from cutbayes.results.base import describe, software_versions

@@ -5,24 +5,24 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cutbayes.analysts.approximation import posterior_mode
-from cutbayes.analysts.borrowing import POOLED
-from cutbayes.analysts.model import MEANINGS
-from cutbayes.analysts.priors import Priors
 from cutbayes.arguments import Array, Seed, child_seed
+from cutbayes.checks.check import raise_warnings
+from cutbayes.checks.checklist import OF_DRAWS, findings
+from cutbayes.checks.evidence import Evidence
 from cutbayes.configs import FitConfig
 from cutbayes.cut.runs import Cut
-from cutbayes.diagnostics.check import raise_warnings
-from cutbayes.diagnostics.checklist import OF_DRAWS, findings
-from cutbayes.diagnostics.evidence import Evidence
-from cutbayes.estimators.bias import cut_bias, distortion_slopes
-from cutbayes.estimators.effects import Effects
-from cutbayes.estimators.gain import borrowed
-from cutbayes.estimators.imputation import imputed_study
-from cutbayes.estimators.method import Primary
-from cutbayes.estimators.noise import NoiseSd
+from cutbayes.frequentist.bias import cut_bias, distortion_slopes
+from cutbayes.frequentist.effects import Effects
+from cutbayes.frequentist.gain import borrowed
+from cutbayes.frequentist.imputation import imputed_study
+from cutbayes.frequentist.method import Primary
+from cutbayes.frequentist.noise import NoiseSd
 from cutbayes.harmonization import harmonizing_step
 from cutbayes.labels import BySubgroup
+from cutbayes.model.approximation import posterior_mode
+from cutbayes.model.borrowing import POOLED
+from cutbayes.model.model import MEANINGS
+from cutbayes.model.priors import Priors
 from cutbayes.progress import Progress
 from cutbayes.results.posterior import CutFit
 from cutbayes.sampling.description import prior_table

@@ -7,10 +7,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from cutbayes.arguments import finite_array
+from cutbayes.checks.check import raise_warnings
 from cutbayes.compat import InferenceData, groups_of, is_inference_data
 from cutbayes.configs import DrawsConfig
 from cutbayes.cut.runs import Cut, require_spread
-from cutbayes.diagnostics.check import raise_warnings
 from cutbayes.errors import InputError, listing, suggestion
 from cutbayes.labels import BySubgroup, as_labelled
 from cutbayes.results.posterior import CutFit

@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cutbayes.analysts.borrowing import BORROWING
 from cutbayes.arguments import Array, choice, shares
+from cutbayes.checks.checklist import CHECKS, Checker, findings
+from cutbayes.checks.evidence import Evidence
 from cutbayes.configs import CutConfig
 from cutbayes.cut.runs import Cut
-from cutbayes.diagnostics.checklist import CHECKS, Checker, findings
-from cutbayes.diagnostics.evidence import Evidence
 from cutbayes.errors import InputError, listing, warn
-from cutbayes.estimators.bias import cut_bias
-from cutbayes.estimators.regressions import Regressions
+from cutbayes.frequentist.bias import cut_bias
+from cutbayes.frequentist.regressions import Regressions
 from cutbayes.labels import BySubgroup, as_labelled, by_subgroup, distinct_labels, positions_of
+from cutbayes.model.borrowing import BORROWING
 from cutbayes.results.saving import LONGEST_PARAMETER_AXIS
 from cutbayes.study.model import Study
 from cutbayes.study.validation import require_study

@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 from cutbayes.arguments import Array, Seed, child_seed, resolve_seed
+from cutbayes.checks.check import raise_warnings
+from cutbayes.checks.checklist import CHECKS
 from cutbayes.compat import Model
 from cutbayes.configs import ModelsConfig
 from cutbayes.cut.pair import ModelPair
-from cutbayes.diagnostics.check import raise_warnings
-from cutbayes.diagnostics.checklist import CHECKS
 from cutbayes.errors import InputError
 from cutbayes.labels import BySubgroup
 from cutbayes.progress import Progress

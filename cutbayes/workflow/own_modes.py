@@ -11,12 +11,12 @@ import numpy as np
 from scipy.special import softmax
 
 from cutbayes.arguments import Array, child_seed
+from cutbayes.checks.check import Check, not_run, worst
 from cutbayes.compat import Model
 from cutbayes.configs import ModelsConfig
 from cutbayes.cut.pair import ModelPair
 from cutbayes.cut.precision import mean_error
 from cutbayes.cut.runs import Cut
-from cutbayes.diagnostics.check import Check, not_run, worst
 from cutbayes.progress import Progress
 from cutbayes.sampling.modes import Peak, search
 from cutbayes.sampling.sampler import Sampler

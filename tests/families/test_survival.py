@@ -3,9 +3,9 @@ import pytest
 from statsmodels.duration.hazard_regression import PHReg
 
 import cutbayes as cb
-from cutbayes.estimators.analysis import Analysis
-from cutbayes.estimators.imputation import cox
-from cutbayes.estimators.intervals import treated_means
+from cutbayes.frequentist.analysis import Analysis
+from cutbayes.frequentist.imputation import cox
+from cutbayes.frequentist.intervals import treated_means
 from cutbayes.study.patients import patients_of
 from tests import studies
 from tests.oracles import assert_within, kaplan_meier

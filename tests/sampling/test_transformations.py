@@ -5,8 +5,8 @@ import pymc as pm
 import pytest
 
 import cutbayes as cb
-from cutbayes.analysts.merging import on_rows
 from cutbayes.configs import FitConfig
+from cutbayes.model.merging import on_rows
 from cutbayes.sampling import compilation
 from cutbayes.sampling.compilation import evaluate
 from cutbayes.sampling.density import Density

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 
 import cutbayes as cb
-from cutbayes.diagnostics.attrition import attrition
+from cutbayes.checks.attrition import attrition
 from cutbayes.study.patients import patients_of
 from tests.study.trials import BINARY, EXTERNAL, SURVIVAL, TRIAL, both, same
 

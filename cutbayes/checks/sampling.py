@@ -1,0 +1,181 @@
+"""Checks on the draws: convergence, conditioning and the closed form."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cutbayes.arguments import Array
+from cutbayes.checks.check import Check, grade, worst
+from cutbayes.checks.evidence import Evidence
+from cutbayes.configs import FitConfig
+from cutbayes.cut.closed_form import closed_form_moments, comparison_errors, curvature_allowance
+from cutbayes.cut.matching import gap
+from cutbayes.cut.precision import effective_size, rhat
+
+if TYPE_CHECKING:
+    from cutbayes.cut.runs import Cut
+    from cutbayes.sampling.run import Run
+
+# Of a user's other variables, at most this many elements each are checked.
+ELEMENTS_CHECKED = 25
+# In sds: the most that the closed form may be off and still be compared, and what is allowed for
+# departures from normal that a quadratic misses.
+MOST_CURVED, UNSEEN_CURVATURE = 0.6, 0.05
+MOST_SKEWED = 1.0
+
+
+def convergence(evidence: Evidence) -> Check | None:
+    return worst(mixing(cut.sampled) for cut in evidence.cuts)
+
+
+def conditioning(evidence: Evidence) -> Check | None:
+    return worst(map(_conditioning, evidence.cuts))
+
+
+def closed_form(evidence: Evidence) -> Check | None:
+    config, modes = evidence.config, evidence.modes
+    known_noise = isinstance(config, FitConfig) and not isinstance(config.noise_sd, str)
+    conjugate = known_noise and modes is not None and bool(modes[1].fixed.all())
+    return worst(
+        against_closed_form(
+            cut.cut.values, cut.target, cut.analyst2.values, cut.prevalence, conjugate
+        )
+        for cut in evidence.cuts
+    )
+
+
+def large_registry(evidence: Evidence) -> Check | None:
+    """It never warns, because a thinned registry that fails it is not used."""
+    if not (tried := [cut.thinning for cut in evidence.cuts if cut.thinning]):
+        return None
+    used, total, error = max(tried, key=lambda own: (own.used == own.total, own.error))
+    message = (
+        f"Analyst 2 was sampled on {used:,} reweighted rows in place of {total:,}. Against the "
+        f"full likelihood, that moves no mean by more than about {error:.2g} posterior sds."
+        if used < total
+        else f"Analyst 2 was sampled on all {total:,} rows, which is slow: fewer, reweighted, "
+        f"could have moved a mean by {error:.2g} posterior sds."
+    )
+    return Check("large_registry", error if used < total else 0.0, "ok", message)
+
+
+def _conditioning(cut: "Cut") -> Check:
+    untilted, target = cut.analyst2.values @ cut.prevalence, cut.target
+    if cut.tilted is None:
+        return _shifted(untilted, target)
+    return after_tilting(cut.tilted.values @ cut.prevalence, untilted, target)
+
+
+def _series(values: Array, most: int | None = None) -> Iterator[Array]:
+    """The (chain, draw) series of each element that varies."""
+    flat = values.reshape(*values.shape[:2], -1)
+    stride = 1 if most is None else max(1, flat.shape[-1] // most)
+    for series in np.moveaxis(flat, -1, 0)[::stride]:
+        if np.isfinite(series).all() and np.ptp(series) > 0:
+            yield series
+
+
+def mixing(runs: Mapping[str, "Run"]) -> Check:
+    """The convergence of runs, by their descriptions."""
+    largest, smallest, problems, failed = 1.0, np.inf, [], False
+    for label, run in runs.items():
+        reported = list(_series(run.values))
+        others = (
+            run.posterior[other].to_numpy() for other in run.monitored if other != run.reported
+        )
+        own = max(map(rhat, reported), default=1.0)
+        elsewhere = max(
+            (rhat(s) for v in others for s in _series(v, ELEMENTS_CHECKED)), default=1.0
+        )
+        size = min(map(effective_size, reported), default=np.inf)
+        stuck = any((np.ptp(series, axis=1) == 0).any() for series in reported)
+        diverging = run.sample_stats.get("diverging")
+        divergences, total = (0, 1) if diverging is None else (int(diverging.sum()), diverging.size)
+        findings = {
+            "a chain that never moved": stuck,
+            f"R-hat {own:.3f}": own > 1.01,
+            f"R-hat {elsewhere:.3f} in another variable": elsewhere > 1.05,
+            f"only {size:.0f} effective draws": size < 400,
+            f"{divergences} divergences": divergences > 0,
+        }
+        if found := [finding for finding, present in findings.items() if present]:
+            problems.append(f"{label} has {', '.join(found)}.")
+        failed |= stuck or own > 1.05 or size < 100 or divergences > total / 100
+        largest, smallest = max(largest, own), min(smallest, size)
+    if problems:
+        advice = "Raise draws and tune, and for divergences raise target_accept toward 0.99."
+        return Check("convergence", largest, grade(True, failed), " ".join([*problems, advice]))
+    message = (
+        f"R-hat is at most {largest:.3f}, with {smallest:.0f} or more effective draws and no "
+        "divergences."
+    )
+    return Check("convergence", largest, "ok", message)
+
+
+def _conflict(untilted: Array, target: Array) -> str:
+    distance = abs(target.mean() - untilted.mean()) / untilted.std()
+    return f"Analyst 1's mean lies {distance:.1f} of Analyst 2's sds from Analyst 2's."
+
+
+def after_tilting(tilted: Array, untilted: Array, target: Array) -> Check:
+    distance = gap(tilted, target)
+    status = grade(distance > max(0.2, 5 / np.sqrt(tilted.size)), distance > 0.5)
+    message = (
+        f"{_conflict(untilted, target)} After tilting, draws moved {distance:.2f} of Analyst 1's "
+        "sd."
+    )
+    if status != "ok":
+        message += (
+            " A move this large is an extrapolation, so subgroup intervals may be wrong. Raise "
+            "draws and tune, and check that Analyst 2 can reach the values that Analyst 1 takes."
+        )
+    return Check("conditioning", distance, status, message)
+
+
+def _shifted(untilted: Array, target: Array) -> Check:
+    distance = gap(untilted, target) * float(target.std() / untilted.std())
+    status = grade(distance > 1.25, distance > 5)
+    message = (
+        f"{_conflict(untilted, target)} Draws were shifted by {distance:.2f} of Analyst 2's sd."
+    )
+    if status != "ok":
+        message += (
+            " This extrapolates beyond Analyst 2's draws, and is right only if that posterior is "
+            "normal. If the model is in PyMC, use cut_models, which samples there instead."
+        )
+    return Check("conditioning", distance, status, message)
+
+
+def against_closed_form(
+    cut: Array, analyst1: Array, analyst2: Array, prevalence: Array, conjugate: bool
+) -> Check:
+    mean, cov = closed_form_moments(analyst1, analyst2, prevalence)
+    sd = np.sqrt(np.maximum(np.diag(cov), 0))
+    varies = sd > 1e-9 * sd.max()
+    differences = np.abs([cut.mean(axis=(0, 1)) - mean, cut.std(axis=(0, 1), ddof=1) - sd])
+    value = float((differences[:, varies] / sd[varies]).max())
+    message = f"Means and sds differ from the normal closed form by at most {value:.2f} sds."
+    allowance = np.zeros_like(differences)
+    if not conjugate:
+        allowance = curvature_allowance(analyst1, analyst2, prevalence, sd)
+        centred = (analyst2 - analyst2.mean(axis=(0, 1)))[..., varies]
+        shape = (centred**3).mean(axis=(0, 1)) / centred.std(axis=(0, 1)) ** 3
+        if (allowance > MOST_CURVED * sd)[:, varies].any() or np.abs(shape).max() > MOST_SKEWED:
+            reason = (
+                "The draws were not compared with the normal closed form: Analyst 2's posterior is "
+                "too far from normal, or from Analyst 1's, for that form to hold."
+            )
+            return Check("closed_form", value, "not_run", reason)
+        allowance += UNSEEN_CURVATURE * sd
+    errors = np.array(
+        [comparison_errors(cut, analyst1, analyst2, prevalence, k) for k in range(len(sd))]
+    ).T
+    if (differences > 5 * errors + allowance + 1e-6 * sd)[:, varies].any():
+        advice = (
+            "The posterior is close enough to normal that they should agree, so the draws may be "
+            "wrong. Raise draws and tune. If this remains, use the closed form and report a bug."
+        )
+        return Check("closed_form", value, "fail", f"{message} {advice}")
+    margin = "Monte Carlo error" + " and the posterior's departure from normal" * (not conjugate)
+    return Check("closed_form", value, "ok", f"{message} That is within {margin}.")

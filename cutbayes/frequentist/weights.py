@@ -1,0 +1,202 @@
+"""Weights for the external patients: propensity odds, matching, or the user's own."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from cutbayes.arguments import Array
+from cutbayes.errors import InputError
+from cutbayes.families import Binary
+from cutbayes.frequentist.glm import Fit, Glm, strata_design
+from cutbayes.io.values import missing_values, numbers
+from cutbayes.study.model import Study
+from cutbayes.study.patients import Patients
+
+ESTIMATED = ("propensity", "matching", "additive_propensity", "additive_matching")
+# A subgroup may have slopes of its own with this many patients per term on each side.
+PATIENTS_PER_TERM = 5
+MOST_INTERACTIONS = 60
+INTERACTION_LEVEL = 0.05
+# Matches may differ by this many standard deviations of the propensity score's logit.
+CALIPER = 0.2
+MOST_PAIRS = 2_000_000  # in a table of distances, before those out of reach are dropped
+
+WeightRule = str | Array | None
+
+
+class Membership(NamedTuple):
+    """Logistic regression of being in the trial, against one source, on subgroup and covariates."""
+
+    rows: Array  # positions of the trial's patients, then the source's
+    fit: Fit
+
+
+class Weighting(NamedTuple):
+    """Each patient's weight, (batch, patient), and the models whose estimation it depends on."""
+
+    values: Array
+    memberships: tuple[Membership, ...] = ()
+
+
+def weight_rule(study: Study, weights: str | None) -> WeightRule:
+    """A rule's name, or the values of the user's column, 1 for trial patients."""
+    if weights is not None and not isinstance(weights, str):
+        raise InputError(
+            "weights must be 'propensity', 'matching' or the name of an external column."
+        )
+    if weights in ("matching", "additive_matching") and not study.covariates:
+        raise InputError(
+            "weights='matching' needs covariates to match on. Pass them to load_study."
+        )
+    if weights is not None and study.published == study.sources:
+        raise InputError("weights= weighs external patients, and a published table has none.")
+    if weights is None or weights in ESTIMATED:
+        return weights
+    values = np.ones(len(study.records.group))
+    for code, name in enumerate(study.sources, 2):
+        if name in study.published:
+            continue
+        if name not in study.tables:
+            raise InputError(f"This study has no columns to read weights={weights!r} from.")
+        column = study.tables[name].column(weights, "weights, unless 'propensity' or 'matching'")
+        if (absent := missing_values(column, words=True)).any():
+            raise InputError(f"{column.where(absent)}: the weight is missing.")
+        own = numbers(column)
+        if (own < 0).any():
+            raise InputError(f"{column.where(own < 0)}: a weight cannot be negative.")
+        members = study.records.group == code
+        values[members] = own[study.records.position[members]]
+    if not values[study.records.group >= 2].any():
+        raise InputError(f"Every external patient has weight 0 in the column {weights!r}.")
+    return values
+
+
+def membership(patients: Patients, source: int, rule: WeightRule = None) -> Membership:
+    """`source` counts from 1, since 0 is the trial."""
+    own = patients.source_slices[source]
+    rows = np.r_[: patients.n_trial, own]
+    pair = patients.without_gaps().rows(rows, [len(rows)])
+    pair = replace(
+        pair,
+        family=Binary(),
+        stratum=pair.stratum % patients.n_subgroups,
+        response=(rows < patients.n_trial).astype(float)[None, None],
+        size=np.ones((1, 1, len(rows))),
+    )
+    fit = Glm(pair, strata_design(pair)[..., : patients.n_subgroups]).fit()
+    additive = isinstance(rule, str) and rule.startswith("additive_")
+    return Membership(rows, fit if additive else _with_interactions(fit))
+
+
+def _with_interactions(additive: Fit) -> Fit:
+    """Add subgroup × covariate terms, in the studies whose likelihood-ratio test supports them."""
+    pair, size = additive.patients, additive.patients.n_subgroups
+    used = np.flatnonzero(pair.covariates.any(axis=(0, 2)))
+    sides = [pair.by_stratum(pair.weight * (pair.response[:, 0] == side)) for side in (0, 1)]
+    fewer = np.minimum(*sides)[:, :size]
+    # The fullest subgroup is the reference, and lends its slopes to the sparse ones.
+    own = (fewer >= PATIENTS_PER_TERM * (len(used) + 1)) & (
+        np.arange(size) != fewer.argmax(axis=1, keepdims=True)
+    )
+    own &= (degrees := own.sum(axis=1) * len(used))[:, None] <= MOST_INTERACTIONS
+    if not (len(used) and own.any()):
+        return additive
+    subgroups = np.flatnonzero(own.any(axis=0))
+    members = (pair.stratum[:, None] == subgroups[:, None]) & own[:, subgroups, None]
+    products = members[:, :, None] * pair.covariates[:, None, used]
+    products = products.reshape(len(products), -1, products.shape[-1])
+
+    def model(terms: Array) -> Glm:
+        shared = np.broadcast_to(pair.covariates, (len(terms), *pair.covariates.shape[1:]))
+        return replace(
+            additive.model, patients=replace(pair, covariates=np.hstack([shared, terms]))
+        )
+
+    start = np.pad(additive.coefficients, ((0, 0), (0, products.shape[1])))
+    full = model(products).fit(start)
+    ratio = np.maximum(2 * (full.objective - additive.objective), 0)
+    supported = full.converged & (chdtrc(np.maximum(degrees, 1), ratio) < INTERACTION_LEVEL)
+    if not supported.any():
+        return additive
+    coefficients = np.where(supported[:, None], full.coefficients, start)
+    return Fit(model(products * supported[:, None, None]), coefficients, additive.converged)
+
+
+def weighting(patients: Patients, rule: WeightRule) -> Weighting:
+    """The patients' own `weight` is taken as a frequency, as in a bootstrap replicate."""
+    if not isinstance(rule, str):
+        return Weighting(np.ones((1, patients.weight.shape[1])) if rule is None else rule[None])
+    by_odds = rule.endswith("propensity")
+    sources = [s for s in range(1, 1 + patients.n_sources) if s not in patients.published]
+    models = tuple(membership(patients, source, rule) for source in sources)
+    values = np.ones((len(models[0].fit.coefficients), sum(patients.source_sizes)))
+    weigh = _propensity_odds if by_odds else _matched
+    for source, model in zip(sources, models, strict=True):
+        values[:, patients.source_slices[source]] = weigh(model.fit, patients.n_trial)
+    return Weighting(values, models if by_odds else ())
+
+
+def _propensity_odds(fit: Fit, n_trial: int) -> Array:
+    """``ζ ρ/(1 − ρ)``, with ζ such that the largest weight in the source is 1."""
+    log_odds = np.where(fit.patients.weight[:, n_trial:] > 0, fit.eta[:, 0, n_trial:], -np.inf)
+    return np.exp(log_odds - log_odds.max(axis=1, keepdims=True))
+
+
+def _matched(fit: Fit, n_trial: int) -> Array:
+    """Optimal one-to-one matching to all trial patients, within subgroups and a caliper."""
+    studies = np.broadcast_arrays(fit.eta[:, 0], fit.patients.stratum, fit.patients.weight)
+    matched = np.zeros(studies[0].shape)
+    in_trial = np.arange(fit.eta.shape[-1]) < n_trial
+    for result, score, subgroup, frequency in zip(matched, *studies, strict=True):
+        copies = np.rint(frequency).astype(int)
+        shared = np.isin(subgroup, subgroup[~in_trial])
+        caliper = CALIPER * np.repeat(score, copies * (in_trial & shared)).std()
+        for k in np.unique(subgroup[~in_trial]):
+            pool = np.flatnonzero((subgroup == k) & ~in_trial & (copies > 0))
+            targets = np.repeat(score, copies * ((subgroup == k) & in_trial))
+            result[pool] = _match_scores(targets, score[pool], copies[pool], caliper)
+    return matched[:, n_trial:]
+
+
+def _match_scores(targets: Array, scores: Array, copies: Array, caliper: float) -> Array:
+    """Patients with equal scores share their matches, so the order of rows cannot matter."""
+    from scipy.optimize import linear_sum_assignment
+
+    values, index = np.unique(scores.round(9), return_inverse=True)
+    available = np.bincount(index, copies, len(values)).astype(int)
+    candidates = np.repeat(np.arange(len(values)), np.minimum(available, len(targets)))
+    if len(candidates) > max(len(targets), MOST_PAIRS / max(len(targets), 1)):
+        candidates = candidates[_within_reach(np.sort(targets), values[candidates])]
+    distance = np.abs(np.sort(targets)[:, None] - values[candidates])
+    limit = caliper + 1e-8
+    rows, columns = linear_sum_assignment(np.minimum(distance / limit, 2) ** 2)
+    chosen = candidates[columns[distance[rows, columns] <= limit]]
+    return (np.bincount(chosen, minlength=len(values)) / np.maximum(available, 1))[index]
+
+
+def _within_reach(targets: Array, scores: Array) -> Array:
+    """At most two scores a target, among which lies an optimal match. Both must be sorted.
+
+    No optimal match passes over a free score. So it uses only those that the targets would take if
+    each took the next free one above it, or each the next free one below.
+    """
+    rank = np.arange(len(targets))
+    lead = np.searchsorted(scores, targets) - rank
+    above, below = np.maximum.accumulate(lead), np.minimum.accumulate(lead[::-1])[::-1] - 1
+    return np.unique(np.clip([rank + above, rank + below], 0, len(scores) - 1))
+
+
+def effective_size(patients: Patients, weights: Array) -> Array:
+    """Kish's ``(Σw)²/Σw²`` in each stratum."""
+    squares = patients.by_stratum(weights**2)
+    return patients.by_stratum(weights) ** 2 / np.where(squares > 0, squares, 1)
+
+
+def as_frequencies(patients: Patients, weights: Array) -> Patients:
+    """Rescale weights to sum to each stratum's effective size, so that tests keep their level."""
+    total = patients.by_stratum(weights)
+    factor = effective_size(patients, weights) / np.where(total > 0, total, 1)
+    weights = weights * patients.by_patient(factor)
+    return replace(patients, weight=np.where(patients.is_published, patients.weight, weights))
