@@ -146,7 +146,7 @@ def plot_simulation(
         axes = success_bars(data, figure)
     elif isinstance(data, xr.Dataset) and "n_trial_only" in data:
         axes = size_panels(data, figure)
-    elif isinstance(data, xr.Dataset) and {"scenario", "method", "subgroup"} <= set(data.dims):
+    elif isinstance(data, xr.Dataset) and {"scenario", "analysis", "subgroup"} <= set(data.dims):
         shown = [*metrics, "success"] if metrics is USUAL_METRICS and "success" in data else metrics
         axes = _characteristics(data, subgroup, shown, figure)
     else:
@@ -177,11 +177,11 @@ def _characteristics(
         drawing.panels(figure, len(metrics), 4 if len(metrics) == 4 else 3),
         data[along].to_numpy(),
     )
-    is_curve, count = names.dtype.kind in "fi", data.sizes["method"]
+    is_curve, count = names.dtype.kind in "fi", data.sizes["analysis"]
     for ax, metric in zip(axes, metrics, strict=True):
         handles = []
         for index in range(count):
-            part = data.isel(method=index)
+            part = data.isel(analysis=index)
             x = names if is_curve else np.arange(len(names)) + 0.6 * ((index + 0.5) / count - 0.5)
             values, errors = part[choice("metrics", metric, METRICS)], 2 * part[f"mcse_{metric}"]
             handles.append(
@@ -213,7 +213,7 @@ def _characteristics(
     drawn = axes[0].figure
     drawn.legend(  # type: ignore[call-overload]  # Matplotlib's stubs omit error bars
         handles,
-        data["method"].to_numpy().tolist(),
+        data["analysis"].to_numpy().tolist(),
         loc="outside upper center",
         ncols=min(count, 6),
         frameon=False,

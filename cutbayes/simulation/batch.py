@@ -7,7 +7,6 @@ import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.families import Family
-from cutbayes.simulation.identity import Description
 from cutbayes.study.model import Covariate, Records, Study
 from cutbayes.study.patients import Patients
 from cutbayes.study.validation import validate
@@ -85,7 +84,9 @@ class Generator(Protocol):
     @property
     def n_patients(self) -> int: ...
 
-    def description(self) -> Description: ...
+    def description(self) -> dict[str, object]:
+        """The settings that a checkpoint stores and compares. The keys belong to its format."""
+        ...
 
     def expected_events(self) -> Array | None:
         """Survival: the events that a trial sees by the horizon, in each subgroup."""

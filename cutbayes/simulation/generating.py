@@ -14,8 +14,7 @@ from cutbayes.families import Survival
 from cutbayes.io.limits import check_rows
 from cutbayes.labels import by_subgroup, distinct_labels, label_of
 from cutbayes.simulation.batch import Trials, empty_study
-from cutbayes.simulation.follow_up import FOLLOW_UP_HORIZONS, Censoring
-from cutbayes.simulation.identity import Description
+from cutbayes.simulation.follow_up import Censoring
 from cutbayes.simulation.truth import over_covariates, population_mean, solve_link
 from cutbayes.study.limits import MAX_SUBGROUPS
 from cutbayes.study.loading import make_family
@@ -132,26 +131,27 @@ class Population:
     def n_patients(self) -> int:
         return int(self.counts.sum())
 
-    def description(self) -> Description:
-        rates = [source.rate for source in self.censoring] or [0.0]
-        calendars = [(source.accrual, source.follow_up) for source in self.censoring]
-        is_usual = not calendars or calendars[0] == _usual_calendar(self.template)
-        return Description(
-            "Population",
-            study=self.template,
-            counts=self.counts,
-            baseline=self.baseline,
-            effect=self.effect,
-            distortion=self.distortion,
-            covariate_effect=self.slopes,
-            covariate_shift=self.shifts,
-            noise=self.noise,
-            hazard_shape=self.shapes,
-            exposure=self.exposure,
-            censoring_rate=rates[0] if len(set(rates)) == 1 else rates,
-            simple_randomization=self.simple,
-            fixed_covariates=self.fixed_covariates,
-        ).using(log_ratio=self.log_ratio, calendar=None if is_usual else calendars[0])
+    def description(self) -> dict[str, object]:
+        study = self.template
+        return {
+            "outcome": [
+                study.family,
+                study.estimand,
+                getattr(study.outcome_family, "horizon", None),
+            ],
+            "labels": [study.subgroups, study.sources],
+            "counts": self.counts,
+            "baseline": self.baseline,
+            "effect": self.effect,
+            "log_ratio": self.log_ratio,
+            "distortion": self.distortion,
+            "covariates": [self.slopes, self.shifts, self.fixed_covariates],
+            "noise": self.noise,
+            "hazard_shape": self.shapes,
+            "exposure": self.exposure,
+            "censoring": [(each.rate, each.accrual, each.follow_up) for each in self.censoring],
+            "simple_randomization": self.simple,
+        }
 
     def arms(self, subgroup: Array | None = None, linear: Array | None = None) -> Arms:
         """Means are over the population, or over the given trial patients."""
@@ -309,10 +309,6 @@ def _log_ratio(scenario: "Scenario", template: Study, shapes: Array) -> Array | 
             "With two hazard_shape values the hazard ratio changes over time. Give effect instead."
         )
     return np.log(ratio)
-
-
-def _usual_calendar(template: Study) -> tuple[float, float]:
-    return 0.0, FOLLOW_UP_HORIZONS * getattr(template.outcome_family, "horizon", 0)
 
 
 def _censoring(scenario: "Scenario", template: Study) -> tuple[Censoring, ...]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from inspect import signature
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,6 @@ from cutbayes.labels import by_subgroup
 from cutbayes.model.borrowing import BORROWING, POOLED
 from cutbayes.results.base import Result, interval_table
 from cutbayes.simulation.batch import Trials
-from cutbayes.simulation.identity import Description
 from cutbayes.study.model import Study
 
 DEFAULT_METHODS = ("trial_only", "pooled", "oracle", "bd", "vd")
@@ -32,8 +32,6 @@ _NAMED: dict[str, dict[str, str]] = {
     "vd": {"direction": "variance"},
 }
 _FITS = {"fit" if method is POOLED else name: name for name, method in BORROWING.items()}
-# A checkpoint always records these arguments of `estimate`, and any others only when given.
-_RECORDED = ("direction", "lam", "fraction", "interval", "primary", "noise_sd", "n_bootstrap")
 
 Function = Callable[..., object]
 Given = str | Mapping[str, object] | Function
@@ -47,7 +45,6 @@ class ClosedForm:
     analysis: str
     weights: str | None
     method: Method
-    given: tuple[str, ...]  # the arguments of `method` that the user set
 
 
 Resolved = ClosedForm | Function
@@ -59,19 +56,7 @@ def all_batched(methods: Mapping[str, Resolved]) -> bool:
     )
 
 
-def description_of(method: Resolved) -> Description | Function:
-    if not isinstance(method, ClosedForm):
-        return method
-    settings = {name: getattr(method.method, name) for name in (*_RECORDED, *method.given)}
-    return Description(
-        "ClosedForm",
-        analysis=method.analysis,
-        weights=method.weights,
-        method=Description("Method", **settings),
-    )
-
-
-def resolve(methods: Methods | None, template: Study) -> dict[str, Resolved]:
+def by_name(methods: Methods | None) -> dict[str, Any]:
     if methods is None:
         methods = DEFAULT_METHODS
     if not isinstance(methods, Mapping):
@@ -85,7 +70,11 @@ def resolve(methods: Methods | None, template: Study) -> dict[str, Resolved]:
         methods = dict(zip(names, given, strict=True))
     if not methods:
         raise InputError("methods is empty.")
-    return {str(name): _resolve_one(method, template) for name, method in methods.items()}
+    return {str(name): method for name, method in methods.items()}
+
+
+def resolve(methods: Methods | None, template: Study) -> dict[str, Resolved]:
+    return {name: _resolve_one(method, template) for name, method in by_name(methods).items()}
 
 
 def _resolve_one(method: object, template: Study) -> Resolved:
@@ -124,7 +113,7 @@ def _resolve_one(method: object, template: Study) -> Resolved:
         if checked.primary != "stratified":
             raise InputError("With n_external=0, a batched method needs primary='stratified'.")
         analysis, weights = "trial_only", None
-    return ClosedForm(analysis, weights, checked, tuple(sorted(options)))
+    return ClosedForm(analysis, weights, checked)
 
 
 class Evaluation:

@@ -1,5 +1,6 @@
 """`resample_trials`: the paper's in-silico trials, drawn from real patients."""
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -15,7 +16,6 @@ from cutbayes.labels import BySubgroup, by_subgroup
 from cutbayes.simulation.batch import Trials
 from cutbayes.simulation.departures import CommonDistortion
 from cutbayes.simulation.executors import Workers
-from cutbayes.simulation.identity import Description
 from cutbayes.simulation.methods import Methods
 from cutbayes.simulation.rule import Rule
 from cutbayes.simulation.running import run
@@ -149,15 +149,17 @@ class Resampler:
     def n_patients(self) -> int:
         return sum(self.sizes)
 
-    def description(self) -> Description:
-        return Description(
-            "Resampler",
-            study=self.template,
-            sizes=self.sizes,
-            spikes=self.spikes,
-            truth=self.truth,
-            control_mean=self.control_mean,
-        ).using(departures=False if self.common else None)
+    def description(self) -> dict[str, object]:
+        study = self.template
+        return {
+            "outcome": [study.family, study.estimand],
+            "patients": hashlib.sha256(study.data.to_csv(lineterminator="\n").encode()).hexdigest(),
+            "prevalence": study.prevalence,
+            "sizes": self.sizes,
+            "effect": self.truth,
+            "control_mean": self.control_mean,
+            "departures": self.common is None,
+        }
 
     def expected_events(self) -> Array | None:
         family, records = self.template.outcome_family, self.template.records

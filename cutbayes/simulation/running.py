@@ -3,6 +3,8 @@
 import math
 from collections.abc import Hashable, Mapping
 from contextlib import closing, nullcontext
+from functools import partial
+from itertools import count
 from typing import TypeVar
 
 import numpy as np
@@ -17,7 +19,7 @@ from cutbayes.simulation.batch import Generator
 from cutbayes.simulation.checkpoint import Checkpoint
 from cutbayes.simulation.executors import Workers, check_executor, completed
 from cutbayes.simulation.generating import Population
-from cutbayes.simulation.methods import Methods, Resolved, all_batched, description_of, resolve
+from cutbayes.simulation.methods import Methods, Resolved, all_batched, by_name, resolve
 from cutbayes.simulation.rule import Rule, rule_or_default
 from cutbayes.simulation.scenario import Scenario
 from cutbayes.simulation.tally import Task, characteristics, total
@@ -81,10 +83,9 @@ def simulate(
     -------
     xarray.Dataset
         `bias`, `sd`, `rmse`, `coverage`, `width` and `power` (the interval excludes 0), each with
-        an `mcse_`, and `truth` and `failed`, over (scenario, method, subgroup). Also each
+        an `mcse_`, and `truth` and `failed`, over (scenario, analysis, subgroup). Also each
         scenario's `common_distortion_power`, and for survival the trial's `expected_events` by the
-        horizon. Select a method with ``.sel(analysis="bd")``: xarray keeps the keyword ``method=``
-        for itself, and would silently ignore it.
+        horizon. Select a method with ``.sel(analysis="bd")``.
     """
     named = scenarios if isinstance(scenarios, Mapping) else {"scenario": scenarios}
     if not named or not all(isinstance(scenario, Scenario) for scenario in named.values()):
@@ -113,7 +114,7 @@ def run(
     random_seed: Seed,
     executor: Workers | None,
     cores: int | None,
-    checkpoint: PathLike | None,
+    checkpoint: PathLike | Checkpoint | None,
     ci_prob: float | None,
     keep_estimates: bool,
     progressbar: bool | Progress,
@@ -124,24 +125,29 @@ def run(
     ci_prob = None if ci_prob is None else probability("ci_prob", ci_prob)
     cores, seed = None if cores is None else whole("cores", cores, 1), resolve_seed(random_seed)
     check_executor(executor)
+    methods = by_name(methods)
     plans = [(generator, resolve(methods, generator.template)) for generator in generators.values()]
     if keep_estimates:
         _check_kept(plans, n_sim)
     store = None
     if checkpoint is not None:
-        described = [
-            (generator.description(), {name: description_of(m) for name, m in resolved.items()})
-            for generator, resolved in plans
-        ]
-        settings = [described, n_sim, ci_prob, keep_estimates, *([rule] if rule else [])]
-        store = Checkpoint(checkpoint, settings, seed, random_seed is not None)
-        seed = store.seed
+        store = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
+        settings = {
+            "scenarios": [generator.description() for generator in generators.values()],
+            "methods": list(methods.items()),
+            "n_sim": n_sim,
+            "ci_prob": ci_prob,
+            "keep_estimates": keep_estimates,
+            "rule": rule,
+        }
+        seed = store.open(settings, seed, random_seed is not None)
+    numbers = count()
     groups = [
-        _tasks(generator, resolved, n_sim, seed, ci_prob, keep_estimates, rule)
-        for generator, resolved in plans
+        {next(numbers): task for task in _tasks(*plan, n_sim, seed, ci_prob, keep_estimates, rule)}
+        for plan in plans
     ]
-    tasks = dict(enumerate(task for group in groups for task in group))
-    done = {index: tally for index in tasks if store and (tally := store.load(index))}
+    tasks = {index: task for group in groups for index, task in group.items()}
+    done = store.resume(groups, partial(completed, executor=executor, cores=cores)) if store else {}
     waiting = {index: task for index, task in tasks.items() if index not in done}
     with (
         nullcontext(progressbar)
@@ -157,9 +163,9 @@ def run(
             progress.advance(tasks[index].n_trials)
 
     # Adding in task order makes the sums the same whichever worker finished first.
-    ordered, datasets, example = (done.pop(index) for index in tasks), [], ""
+    datasets, example = [], ""
     for (generator, resolved), group in zip(plans, groups, strict=True):
-        tally = total(next(ordered) for _ in group)
+        tally = total(done.pop(index) for index in group)
         example = example or tally.error
         data = characteristics(tally, list(resolved), generator.template.subgroups, n_sim)
         if (events := generator.expected_events()) is not None:
@@ -168,6 +174,8 @@ def run(
     result = _combined(datasets, list(generators))
     _report_failures(result, n_sim, example)
     attrs: dict[str, object] = {"n_sim": n_sim, "random_seed": seed, "ci_prob": ci_prob or np.nan}
+    if store and store.outdated:
+        attrs["checkpoint"] = report_outdated(store)
     if rule:
         attrs["rule"] = str(rule)
         _report_unjudged(result)
@@ -175,6 +183,12 @@ def run(
         attrs["note"] = ONE_SUBGROUP
         warn(ONE_SUBGROUP)
     return result.assign_attrs(attrs)
+
+
+def report_outdated(store: Checkpoint) -> str:
+    note = f"{store.outdated} These are the stored results. Use a new folder for today's."
+    warn(note)
+    return note
 
 
 def borrows_in_vain(generator: Generator) -> bool:
@@ -233,16 +247,14 @@ def _combined(datasets: list[xr.Dataset], names: list[Name]) -> xr.Dataset:
     if any("expected_events" in data for data in aligned):
         unknown = {"expected_events": ("subgroup", np.full(len(labels), np.nan))}
         aligned = [data if "expected_events" in data else data.assign(unknown) for data in aligned]
-    result = xr.concat(aligned, "scenario").assign_coords(
+    return xr.concat(aligned, "scenario").assign_coords(
         scenario=names if is_number else [*map(label_of, names)]
     )
-    # `.sel(method=...)` is xarray's own keyword, so the methods get a second name.
-    return result.assign_coords(analysis=("method", result["method"].data)).set_xindex("analysis")
 
 
 def _report_unjudged(result: xr.Dataset) -> None:
     unjudged = result["success"].isnull().all("subgroup") & result["bias"].notnull().any("subgroup")
-    if names := result["method"][unjudged.any("scenario")].to_numpy().tolist():
+    if names := result["analysis"][unjudged.any("scenario")].to_numpy().tolist():
         warn(
             f"The rule cannot judge {listing(names)}, whose success is NaN. Return the result of "
             "fit or estimate, or a table of intervals with ci_prob = 2 × the rule's prob − 1."
@@ -253,8 +265,8 @@ def _report_failures(result: xr.Dataset, n_sim: int, example: str) -> None:
     failed = result["failed"].max("subgroup").to_series()
     if failed.any():
         cases = [
-            f"{count} of {method} in {scenario}"
-            for (scenario, method), count in failed[failed > 0].items()
+            f"{number} of {method} in {scenario}"
+            for (scenario, method), number in failed[failed > 0].items()
         ]
         cause = f"One error was {example}" if example else "Usually a subgroup lacked an arm."
         warn(

@@ -81,7 +81,7 @@ class Search:
             child_seed(self.seed, stream),
             self.executor,
             self.cores,
-            self.store.folder / f"{stage[0]}-{stream}" if self.store else None,
+            self.store and Checkpoint(self.store.folder / f"{stage[0]}-{stream}", self.store),
             ci_prob_of(self.rule) if stage[0] == "pilot" else None,
             False,
             self.progress if counted else False,

@@ -14,9 +14,9 @@ from cutbayes.progress import Progress
 from cutbayes.simulation.checkpoint import Checkpoint
 from cutbayes.simulation.executors import Workers
 from cutbayes.simulation.generating import Population
-from cutbayes.simulation.methods import Given, description_of, resolve
+from cutbayes.simulation.methods import Given, resolve
 from cutbayes.simulation.rule import Rule, margin, rule_or_default
-from cutbayes.simulation.running import MOST_TRIALS
+from cutbayes.simulation.running import MOST_TRIALS, report_outdated
 from cutbayes.simulation.scenario import Scenario
 from cutbayes.simulation.size_search import ALONE, CONFIRMING, CURVE_POINTS, Search
 
@@ -79,12 +79,18 @@ def sample_size(
     _require_reachable(population, label, power, rule, len(drifts))
     name = method if isinstance(method, str) else getattr(method, "__name__", "method")
     methods, seed = {ALONE: ALONE} | {name: method}, resolve_seed(random_seed)
-    described = description_of(resolve(methods, population.template)[name])
-    store = None
-    if checkpoint is not None:
-        settings = ["sample_size", population.description(), described, label, power, rule, n_sim]
-        store = Checkpoint(checkpoint, settings, seed, random_seed is not None)
-        seed = store.seed
+    resolve(methods, population.template)
+    store = None if checkpoint is None else Checkpoint(checkpoint)
+    if store:
+        settings = {
+            "scenario": population.description(),
+            "method": method,
+            "subgroup": label,
+            "power": power,
+            "rule": rule,
+            "n_sim": n_sim,
+        }
+        seed = store.open(settings, seed, random_seed is not None)
     with Progress(progressbar, n_sim * (CURVE_POINTS + CONFIRMING + 1 + len(drifts))) as progress:
         search = Search(
             population,
@@ -109,7 +115,7 @@ def sample_size(
             for index, extra in enumerate([0.0, *drifts])
         }
         with muted():
-            errors = search.simulate(nulls, [name], n_sim, ("drift", *drifts)).isel(method=0)
+            errors = search.simulate(nulls, [name], n_sim, ("drift", *drifts)).isel(analysis=0)
     is_alone = np.allclose(curves["power"].sel(analysis=name), curves["power"][0], 0, 1 / n_sim)
     alone = sizes[ALONE]._replace(n=n) if is_alone else sizes[ALONE]
     data = curves.assign(n=n, mcse_n=sizes[name].mcse)
@@ -123,6 +129,8 @@ def sample_size(
         data["expected_events"] = ("subgroup", events)
     data = data.assign_coords(drift=drifts, subgroup=list(population.template.subgroups))
     _warn_of_false_successes(data, name, rule, n_sim)
+    if store and store.outdated:
+        data.attrs["checkpoint"] = report_outdated(store)
     reading = (
         f"With {name}, {n:,} patients give “{label}” a power of {power:.0%} for {rule}. The trial "
         f"alone needs {alone.n:,}. {confirmed.attrs.get('note', '')}"

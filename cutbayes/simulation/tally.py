@@ -39,6 +39,32 @@ def total(tallies: Iterable[Tally]) -> Tally:
     )
 
 
+def of_same_trials(one: Tally, other: Tally, unchanged: list[int]) -> bool:
+    """Whether they agree in all that no release changes.
+
+    That is the number of trials, their true effects, and the estimates of the `unchanged` methods.
+    Their intervals have been refined, but by less than another `ci_prob` would change them.
+    """
+    if one.sums.shape != other.sums.shape or one.estimates.shape != other.estimates.shape:
+        return False
+    then, now = (dict(zip(_SUMS, tally.sums, strict=False)) for tally in (one, other))
+    as_many = then["n"] == now["n"]
+    # Another analysis may fail in other trials.
+    return bool(
+        (as_many.any() or one.error or other.error)
+        and np.allclose(then["truth"][as_many], now["truth"][as_many])
+        and np.allclose(then["e1"][unchanged], now["e1"][unchanged], atol=1e-6)
+        and np.allclose(then["w1"][unchanged], now["w1"][unchanged], rtol=0.03)
+    )
+
+
+def differing(one: Tally, other: Tally, methods: Sequence[str]) -> list[str]:
+    """The methods, and the check, whose results for the same trials differ beyond rounding."""
+    same = np.isclose(one.sums, other.sums, rtol=1e-6, atol=1e-9, equal_nan=True).all(axis=(0, 2))
+    names = [name for name, is_same in zip(methods, same, strict=True) if not is_same]
+    return names if np.array_equal(one.tests, other.tests) else [*names, "common_distortion"]
+
+
 @dataclass(frozen=True, eq=False)
 class Task:
     """Consecutive batches of one scenario. Its result depends on nothing else."""
@@ -128,8 +154,8 @@ def characteristics(
             values["success"] = _share(sums["succeeded"], sums["judged"])
             values["any_false_success"] = _share(sums["any_false"][:, 0], sums["judged"][:, 0])
         detection, truth = _share(tally.tests[1], tally.tests[0]), sums["truth"] / n
-    dims = ("method", "subgroup")
-    data = xr.Dataset(coords={"method": list(methods), "subgroup": [*subgroups, OVERALL]})
+    dims = ("analysis", "subgroup")
+    data = xr.Dataset(coords={"analysis": list(methods), "subgroup": [*subgroups, OVERALL]})
     for name, (value, error) in values.items():
         own = dims[: value.ndim]
         data[name], data[f"mcse_{name}"] = (own, value), (own, error)

@@ -1,6 +1,5 @@
 """Runs whose checkpoints are stored half finished."""
 
-import sys
 from functools import partial
 
 import cutbayes as cb
@@ -9,12 +8,10 @@ from tests.release.inputs import scenario
 
 PRIORS = cb.Priors(effect=2.0)
 SHRINK = 0.9
-# A function is known by its bytecode, so each version of Python has its own checkpoint.
-FUNCTION = f"function-{sys.implementation.cache_tag}"
 
 
 def shrunk(study):
-    return SHRINK * cb.estimate(study).summary()["estimate"].to_numpy()[:-1]
+    return SHRINK * cb.estimate(study, direction="bias").summary()["estimate"].to_numpy()[:-1]
 
 
 def _simulate(scenarios, **options):
@@ -47,7 +44,7 @@ RUNS = {
         n_sim=20,
         ci_prob=None,
     ),
-    FUNCTION: lambda: _simulate(scenario("binary"), methods=[shrunk], **_KEPT),
+    "function": lambda: _simulate(scenario("binary"), methods=[shrunk], **_KEPT),
     "fits": lambda: _simulate(
         scenario("binary"), methods={"named": "shared_shift", "own": _OWN_FIT}, **_KEPT
     ),

@@ -3,7 +3,7 @@
     mkdir release && git archive da456df cutbayes | tar -x -C release
     PYTHONPATH=release:. python -P -m tests.release.generate [TOPIC ...]
 
-Another version of Python needs only the topic `function`. All the data are synthetic.
+All the data are synthetic.
 """
 
 import json
@@ -65,11 +65,11 @@ def _half_finished(name):
 
 
 def _function():
-    return {"result": _half_finished(checkpoints.FUNCTION)}
+    return {"result": _half_finished("function")}
 
 
 def _checkpoints():
-    return {name: _half_finished(name) for name in checkpoints.RUNS if name != checkpoints.FUNCTION}
+    return {name: _half_finished(name) for name in checkpoints.RUNS if name != "function"}
 
 
 TOPICS = {

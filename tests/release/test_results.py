@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 import cutbayes as cb
@@ -17,6 +19,8 @@ ALSO_CORRECTED = {
 
 def uncorrected(name):
     then = released("unsampled")[name]
+    if name.startswith(("simulate", "resample_trials")):
+        then = json.loads(json.dumps(then).replace('"method"', '"analysis"'))
     corrected = (*CORRECTED, *ALSO_CORRECTED.get(name, ()))
     return without(then, *corrected) if isinstance(then, dict) else then
 

@@ -49,10 +49,7 @@ def test_a_saved_fit_refits_with_its_own_settings(name):
 
 
 def half_finished(name, folder):
-    if not (stored := STORED / "checkpoints" / name).exists():
-        assert name == checkpoints.FUNCTION
-        pytest.skip("the release wrote no checkpoint of a function with this version of Python")
-    return shutil.copytree(stored, folder / name)
+    return shutil.copytree(STORED / "checkpoints" / name, folder / name)
 
 
 def resumed(name, folder):
@@ -65,43 +62,59 @@ def resumed(name, folder):
     return result
 
 
-@pytest.mark.parametrize("name", ["named", "dicts", "resampled", "resampled-survival"])
+@pytest.mark.parametrize("name", ["dicts", "resampled", "resampled-survival"])
 def test_a_checkpoint_resumes(name, tmp_path):
-    assert_kept(plain(resumed(name, tmp_path)), released("checkpoints")[name])
+    assert_kept(figures(resumed(name, tmp_path)), released_figures("checkpoints", name))
+
+
+def test_a_checkpoint_whose_intervals_were_since_refined_is_read_but_not_continued(tmp_path):
+    folder = half_finished("named", tmp_path)
+    with pytest.raises(cb.InputError, match="analysed in two ways"):
+        checkpoints.run("named", folder)
+    checkpoints.run("named", tmp_path / "today", random_seed=7)
+    for name in ("task-1.npz", "task-3.npz"):
+        shutil.copy(tmp_path / "today" / name, folder)
+    with pytest.warns(cb.CutBayesWarning, match="stored results"):
+        result = checkpoints.run("named", folder)
+    assert_kept(figures(result)["width"][-1], released_figures("checkpoints", "named")["width"][-1])
+
+
+def figures(result):
+    return plain(result)["values"]
+
+
+def released_figures(topic, name):
+    return without(released(topic)[name]["values"], "method")
 
 
 def test_a_checkpoint_of_a_function_resumes(tmp_path):
     # With two trials the error of an sd is the root of a round-off.
-    then = without(released("function")["result"], "values/mcse_sd")
-    assert_kept(plain(resumed(checkpoints.FUNCTION, tmp_path)), then)
+    then = without(released_figures("function", "result"), "mcse_sd")
+    assert_kept(figures(resumed("function", tmp_path)), then)
 
 
 @pytest.mark.slow
-def test_a_checkpoint_of_full_fits_resumes(tmp_path):
-    result = resumed("fits", tmp_path)
-    first_trial = released("checkpoints")["fits"]["values"]["estimate"][0][0]
-    assert_kept(plain(result["estimate"].to_numpy()[0, 0]), first_trial)
-    assert not result["failed"].any()
-
-
-def test_a_checkpoint_of_full_fits_is_recognized(tmp_path):
+def test_a_checkpoint_of_full_fits_is_read_but_not_continued(tmp_path):
     folder = half_finished("fits", tmp_path)
-    shutil.copy(folder / "task-0.npz", folder / "task-1.npz")  # so that nothing is left to sample
-    first_trial = released("checkpoints")["fits"]["values"]["estimate"][0][0]
-    estimates = checkpoints.run("fits", folder)["estimate"].to_numpy()[0]
+    with pytest.raises(cb.InputError, match="analysed in two ways"):
+        checkpoints.run("fits", folder)
+    shutil.copy(folder / "task-0.npz", folder / "task-1.npz")  # so that nothing is left to add
+    with pytest.warns(cb.CutBayesWarning, match="stored results"):
+        estimates = checkpoints.run("fits", folder)["estimate"].to_numpy()[0]
+    first_trial = released_figures("checkpoints", "fits")["estimate"][0][0]
     assert_kept(plain(estimates), [first_trial, first_trial])
 
 
-@pytest.mark.parametrize("name", checkpoints.RUNS)
+@pytest.mark.parametrize("name", ["named", "dicts", "resampled", "resampled-survival"])
 @pytest.mark.parametrize(
     "change", [{"n_sim": 3}, {"random_seed": 8}, {"ci_prob": 0.5}, {"methods": ["pooled"]}], ids=str
 )
 def test_a_checkpoint_is_refused_for_another_run(name, change, tmp_path):
-    with pytest.raises(cb.InputError, match="belongs to a run with other"):
+    with pytest.raises(cb.InputError, match=r"belongs to a run with other|in two ways"):
         checkpoints.run(name, half_finished(name, tmp_path), **change)
 
 
 def test_a_checkpoint_is_refused_once_its_function_reads_another_value(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoints, "SHRINK", 0.5)
-    with pytest.raises(cb.InputError, match="belongs to a run with other"):
-        checkpoints.run(checkpoints.FUNCTION, half_finished(checkpoints.FUNCTION, tmp_path))
+    with pytest.raises(cb.InputError, match="other results for 'shrunk'"):
+        checkpoints.run("function", half_finished("function", tmp_path))

@@ -78,7 +78,9 @@ def test_an_unstratified_primary_loses_coverage_with_prognostic_subgroups():
         randomization="simple",
         **studies.GLIOBLASTOMA,
     )
-    result = simulate(scenario, methods={"bd": KNOWN | {"primary": "unadjusted"}}).squeeze("method")
+    result = simulate(scenario, methods={"bd": KNOWN | {"primary": "unadjusted"}}).squeeze(
+        "analysis"
+    )
     assert_range(result["coverage"], result["mcse_coverage"], 0.88, 0.92)
 
 
@@ -88,7 +90,7 @@ def test_one_variance_loses_coverage_when_the_external_one_is_smaller():
     )
     result = simulate(
         scenario, methods={"bd": {"interval": "analytic", "noise_sd": "common"}}
-    ).squeeze("method")
+    ).squeeze("analysis")
     assert_figures(result, "coverage", 0.85, 5e-3)
 
 
@@ -102,7 +104,7 @@ def test_ignoring_the_sources_loses_coverage():
 
     result = simulate(
         cb.Scenario(family="continuous", **studies.THREE_SOURCES), methods=as_one_source, n_sim=400
-    ).squeeze("method")
+    ).squeeze("analysis")
     assert_range(result["coverage"], result["mcse_coverage"], 0.60, 0.94)
 
 

@@ -117,7 +117,7 @@ def test_an_interrupted_run_resumes_with_only_the_rest(serial, tmp_path, monkeyp
         simulate(cores=1, checkpoint=tmp_path)
     (tmp_path / "task-1.npz").write_bytes(b"damaged")
     xr.testing.assert_identical(simulate(cores=1, checkpoint=tmp_path, random_seed=None), serial)
-    assert calls == [0, 1, 2, 1, 2, 3, 4]
+    assert calls == [0, 1, 2, 0, 1, 2, 3, 4]
     for other in ({"n_sim": 600}, {"random_seed": 4}, {"methods": ["bd"]}):
         with pytest.raises(cb.InputError, match="belongs to a run with other"):
             simulate(checkpoint=tmp_path, **other)
@@ -137,6 +137,7 @@ def test_a_checkpoint_is_not_reused_for_another_family(tmp_path):
 @pytest.mark.parametrize(
     "source",
     [
+        "def method(study): return sum(1 for _ in range(3 * {}))",
         "F = {}\ndef method(study): return [F for _ in study.subgroups]",
         "def helper(): return {}\ndef method(study): return helper()",
         "def method(study, *, value={}): return value",

@@ -14,6 +14,7 @@ import cutbayes as cb
 from benchmarks.designs import overlapping
 from cutbayes.compat import inference_data
 from cutbayes.results.base import describe
+from cutbayes.simulation.checkpoint import Checkpoint
 from cutbayes.simulation.tally import Task
 from tests import studies
 from tests.oracles import assert_within
@@ -100,12 +101,12 @@ def test_a_huge_effect_needs_the_smallest_trial():
     assert result["n_control"].values.tolist() == [2, 6]
 
 
-def test_a_search_resumes_without_simulating_again(tmp_path, monkeypatch):
+def test_a_search_resumes_with_no_task_left_to_save(tmp_path, monkeypatch):
     search = partial(
         cb.sample_size, BORROWING, subgroup=1, n_sim=100, checkpoint=tmp_path, progressbar=False
     )
     first = search(power=0.5)
-    monkeypatch.delattr(Task, "run")
+    monkeypatch.delattr(Checkpoint, "save")
     xr.testing.assert_identical(search(power=0.5), first)
     with pytest.raises(cb.InputError, match="belongs to a run with other"):
         search(power=0.6)

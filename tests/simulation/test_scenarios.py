@@ -61,10 +61,10 @@ def test_a_rule_changes_no_other_figure_and_is_part_of_a_checkpoint(tmp_path):
         run(rule=cb.Rule(), checkpoint=tmp_path)
 
 
-def test_a_method_is_selected_by_either_name():
+def test_a_method_is_selected_as_an_analysis():
     bias = simulate(studies.scenario("continuous"), n_sim=5)["bias"]
     assert bias.sel(analysis="bd").dims == ("scenario", "subgroup")
-    assert bias.sel(analysis=["vd", "bd"]).identical(bias.sel({"method": ["vd", "bd"]}))
+    assert "method" not in bias.coords
 
 
 def test_one_subgroup_borrows_nothing_and_says_so():
