@@ -120,7 +120,9 @@ def _data_flags(parser: argparse.ArgumentParser) -> None:
     add("--family", required=True, help="continuous, binary, count or survival")
     add("--arm", required=True, metavar="COLUMN", help="the column of treatment arms")
     add("--control", required=True, metavar="LABEL", help="the control arm; it is never guessed")
-    add("--treated", metavar="LABEL", help="the arm to compare, if there are more than two")
+    add("--treated", metavar="LABEL", help="the arms to compare (default: all)", **many)
+    for name in ("smooth", "strata", "competing", "no-event"):
+        add(f"--{name}", **many)
     add("--subgroup", metavar="COLUMN", help="one column, or several to cross", **many)
     add("--factors", metavar="COLUMN", help="or columns whose subgroups overlap", **many)
     add("--cuts", metavar="COLUMN=A,B", help="groups a numeric subgroup or factor", **many)

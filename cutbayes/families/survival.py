@@ -38,6 +38,7 @@ _BETWEEN = np.fromfunction(
 class Survival(Family):
     horizon: float
     estimand: str = "survival"
+    causes: int = 1
 
     name = "survival"
     link_scale = "log-hazard"

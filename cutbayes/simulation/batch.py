@@ -57,18 +57,21 @@ class Trials:
             values[index % len(values)].copy()
             for values in (self.group, self.subgroup, self.outcome, self.time, self.terms)
         )
+        arm, source = 1 * (group == 1), np.maximum(group - 1, 0)
         if self.origin is None:
             covariates = tuple(map(Covariate, self.term_names, terms))
-            records = Records(group, subgroup, outcome, time, np.arange(len(group)), covariates)
+            factors = (Covariate("subgroup", subgroup, self.template.subgroups),)
+            records = Records(arm, source, outcome, time, np.arange(len(arm)), factors, covariates)
         else:
             real = self.origin[0].records.take(self.origin[1][index])
-            records = replace(real, group=group, outcome=outcome, time=time)
+            records = replace(real, arm=arm, source=source, outcome=outcome, time=time)
         return validate(replace(self.template, records=records))
 
 
 def empty_study(family: Family, subgroups: tuple[str, ...], sources: tuple[str, ...]) -> Study:
-    nobody = np.zeros(0)
-    records = Records(nobody, nobody, nobody, nobody, nobody)
+    nobody = np.zeros(0, dtype=int)
+    factors = (Covariate("subgroup", nobody, subgroups),)
+    records = Records(nobody, nobody, nobody, nobody, nobody, factors)
     return Study(family, subgroups, sources, records, notes=("These data are synthetic.",))
 
 

@@ -102,7 +102,14 @@ def study_from_summary(
     order = np.flatnonzero(used)[np.argsort(keys[used])]
     outcome = np.concatenate([_patients(sizes[i], values[:, i]) for i in order])
     row = np.repeat(order, sizes[order])
-    records = Records(group[row], subgroup[row], outcome, np.ones(len(row)), np.arange(len(row)))
+    records = Records(
+        arm=(group[row] == 1).astype(int),
+        source=np.maximum(group[row] - 1, 0),
+        outcome=outcome,
+        time=np.ones(len(row)),
+        position=np.arange(len(row)),
+        factors=(Covariate("subgroup", subgroup[row], labels),),
+    )
     sources = cells.column("source", "source").values
     removed = tuple(
         LeftOut(
@@ -133,25 +140,34 @@ def with_published(study: Study, published: Mapping[str, Source], order: Sequenc
         return study
     if reason := _NEEDS_PATIENTS.get(study.family):
         raise InputError(f"Aggregates serves binary and continuous outcomes. {reason}.")
-    if study.records.factors:
+    if study.records.overlapping:
         raise InputError(
             "Aggregates needs subgroups that do not overlap, since a table by factor does not say "
             "how its patients combine the levels. Use one factor at a time, or subgroup=."
         )
     records, notes, removed = study.records, list(study.notes), list(study.removed)
-    group = np.array([0, 1, *(2 + order.index(name) for name in study.sources)])[records.group]
-    parts = [(group, records.subgroup, records.outcome, records.position)]
+    codes = np.array([0, *(1 + order.index(name) for name in study.sources)])[records.source]
+    parts = [(codes, records.factors[0].values, records.outcome, records.position)]
     for name, source in published.items():
         subgroup, outcome = _stand_ins(study, name, source, removed)
         index = np.arange(len(outcome))
-        parts.append((np.full_like(index, 2 + order.index(name)), subgroup, outcome, index))
+        parts.append((np.full_like(index, 1 + order.index(name)), subgroup, outcome, index))
         assumed = ", and within a subgroup is taken to have the trial's covariates"
         notes.append(
             f"{name} is known only from a published table{assumed * bool(study.covariates)}."
         )
-    group, subgroup, outcome, position = map(np.concatenate, zip(*parts, strict=True))
-    covariates = tuple(_unknown_for(len(group) - len(c.values), c) for c in records.covariates)
-    records = Records(group, subgroup, outcome, np.ones(len(group)), position, covariates)
+    codes, subgroup, outcome, position = map(np.concatenate, zip(*parts, strict=True))
+    added = len(codes) - len(records.arm)
+    records = Records(
+        arm=np.pad(records.arm, (0, added)),
+        source=codes,
+        outcome=outcome,
+        time=np.ones(len(codes)),
+        position=position,
+        factors=(replace(records.factors[0], values=subgroup),),
+        covariates=tuple(_unknown_for(added, covariate) for covariate in records.covariates),
+        strata=None if records.strata is None else np.pad(records.strata, (0, added)),
+    )
     return replace(
         study,
         sources=tuple(order),

@@ -1,17 +1,19 @@
-"""Which patients are in the two compared arms, and which external ones are controls."""
+"""Which patients are in the compared arms, and which external ones are controls."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
+from itertools import chain
 
 import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, suggestion, warn
+from cutbayes.io.levels import natural_order
 from cutbayes.io.table import Column, as_values, key_of, text_of
 from cutbayes.io.values import is_number, missing_values
 from cutbayes.study.cleaning import remove_missing
-from cutbayes.study.codes import check_names, means_unknown, translated
+from cutbayes.study.codes import MISSING_CODES, check_names, means_unknown, translated
 from cutbayes.study.model import TRIAL, Lost
 from cutbayes.study.roles import Roles
 from cutbayes.study.source import Sieve, Source
@@ -22,15 +24,18 @@ _ARM_NAME = re.compile(
 _ARM_HINT = re.compile(r"(^|[\W_])(arm|trt|treat|rand|alloc|assign)|^(group|grp|drug|regimen)$")
 _COMMON_WORDS = frozenset({"yes", "no", "none"})
 MOST_ARMS = 20
+# No allocation ratio is as uneven as this.
+RARE = 5
+
+Arms = Sequence[list[object]]  # the labels of each arm, control first
 
 
-def select_arms(
-    sieves: Mapping[str, Sieve], sources: Mapping[str, Source], roles: Roles
-) -> tuple[object, object]:
-    """Remove every other patient, and return the labels of the control and the treated arm."""
+def select_arms(sieves: Mapping[str, Sieve], sources: Mapping[str, Source], roles: Roles) -> Arms:
+    """Remove the patients who are in no compared arm, and external ones who are not controls."""
     if roles.control is None and sources[TRIAL].control is None:
         raise InputError("control must be the label of the control arm. It is never guessed.")
-    control, treated = _select_trial_arms(sieves[TRIAL], sources[TRIAL], roles)
+    arms = _select_trial_arms(sieves[TRIAL], sources[TRIAL], roles)
+    control, treated = arms[0], list(chain(*arms[1:]))
     column = sieves[TRIAL].table.column(roles.arm, "arm")
     for name in list(sieves)[1:]:
         own = sieves[name].table.find(roles.arm) or column
@@ -38,18 +43,20 @@ def select_arms(
         if sources[TRIAL].control is None:
             inherited = translated(control, column, own)
         _select_external_controls(sieves[name], sources[name], roles, inherited, treated)
-    return control, treated
+    return arms
 
 
-def unjoined(trial: Sieve, roles: Roles, control: object, treated: object) -> list[Lost]:
+def arm_numbers(column: Column, arms: Arms) -> Array:
+    """Each row's arm, or −1."""
+    return np.select([column.matches(labels) for labels in arms], range(len(arms)), -1)
+
+
+def unjoined(trial: Sieve, roles: Roles, arms: Arms) -> list[Lost]:
     """The randomized patients who are in the joined table alone, and so are not analysed."""
     if trial.unjoined is None:
         return []
     ids, column = trial.unjoined.column(str(roles.id), "id"), trial.unjoined.find(roles.arm)
-    arm = np.full(len(ids.rows), -1)
-    if column is not None:
-        arm[column.matches(control)] = 0
-        arm[column.matches(treated)] = 1
+    arm = np.full(len(ids.rows), -1) if column is None else arm_numbers(column, arms)
     if (rows := (arm >= 0) | (column is None)).any():
         warn(
             f"{ids.where(rows)}: {ids.shown(rows)} is not in {trial.table.name}, so {rows.sum()} "
@@ -99,34 +106,62 @@ def arm_name(column: Column, labels: object) -> str:
     return " + ".join(f"{column.name}={name}" if is_number(name) else name for name in names)
 
 
-def _select_trial_arms(sieve: Sieve, source: Source, roles: Roles) -> tuple[object, object]:
+def arm_label(column: Column, labels: object) -> str:
+    return " + ".join(column.label(value) for value in as_values(labels))
+
+
+def _select_trial_arms(sieve: Sieve, source: Source, roles: Roles) -> Arms:
     if source.all_controls:
         raise InputError("all_controls=True describes external data, but was set on the trial.")
-    control = roles.control if source.control is None else source.control
+    control = as_values(roles.control if source.control is None else source.control)
+    treated = [] if roles.treated is None else [as_values(arm) for arm in as_values(roles.treated)]
     column = sieve.table.column(roles.arm, "arm")
-    absent = _missing_arm(column, control, roles.treated)
+    absent = _missing_arm(column, control, *treated)
     remove_missing(
         sieve, column, absent, roles.missing, " Delete any row of units, totals or notes."
     )
     column = sieve.table.column(roles.arm, "arm")
     is_control = _require_arm(column, control, "control")
-    treated = roles.treated
-    if treated is None:
-        others = column.take(np.flatnonzero(~is_control)).distinct[1]
-        labels = {key_of(column.label(value)): column.label(value) for value in others}
-        if len(labels) != 1:
-            advice = "Name the arm to compare with treated=" if labels else "A trial needs two arms"
-            held = column.counted() if len(labels) < MOST_ARMS else column.shown()
-            raise InputError(f"{column.place} holds {held}. {advice}.")
-        (treated,) = labels.values()
-    is_treated = _require_arm(column, treated, "treated")
-    if (is_treated & is_control).any():
-        raise InputError(f"control and treated both name {column.shown(is_treated & is_control)}.")
-    other = ~(is_treated | is_control)
-    _remove_other_arms(sieve, column, other, "in another arm ({})", "")
     check_names("control=", control, [column])
-    check_names("treated=", () if roles.treated is None else treated, [column])
-    return control, treated
+    if not all(treated):
+        raise InputError("treated= holds an empty list. Name each arm to compare.")
+    arms = treated or _other_arms(column, ~is_control)
+    named = np.sum([is_control, *(_require_arm(column, arm, "treated") for arm in arms)], axis=0)
+    if (named > 1).any():
+        raise InputError(f"control and treated name {column.shown(named > 1)} more than once.")
+    _remove_other_arms(sieve, column, named == 0, "in another arm ({})", "")
+    check_names("treated=", list(chain(*treated)), [column])
+    return [control, *arms]
+
+
+def _other_arms(column: Column, rows: Array) -> list[list[object]]:
+    """Every arm but the control, unless one of the labels seems to be no arm."""
+    others = column.take(rows)
+    values = sorted(others.distinct[1], key=natural_order)
+    if others.is_categorical:
+        values = list(others.values.cat.remove_unused_categories().cat.categories)
+    labels = list({key_of(column.label(value)): column.label(value) for value in values}.values())
+    if not 0 < len(labels) < MOST_ARMS:
+        advice = "Name the arms to compare with treated=" if labels else "A trial needs two arms"
+        raise InputError(f"{column.place} holds {column.shown()}. {advice}.")
+    sizes = [column.matches(label).sum() for label in labels]
+    spellings = [re.sub(r"[ _.]|-(?=\w)", "", key_of(label)) for label in labels]
+    counts = column.counts()
+    for label, size, spelling in zip(labels, sizes, spellings, strict=True):
+        alike = get_close_matches(label, counts, cutoff=0.8)
+        if len(labels) > 1 and (
+            means_unknown(label)
+            or spelling in map(str, MISSING_CODES)
+            or RARE * size <= max(sizes)
+            or any(3 * size < counts[other] for other in alike)
+            or (spellings.count(spelling) > 1 and not any(map(str.isdigit, spelling)))
+        ):
+            raise InputError(
+                f"{column.place} holds {column.counted()}, and {label!r} may be a misspelling or "
+                "mean unknown. Name the arms to compare with treated=, or correct it with "
+                "Source(..., recode=)."
+            )
+    return [[label] for label in labels]
 
 
 def _select_external_controls(

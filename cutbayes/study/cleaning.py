@@ -9,6 +9,7 @@ from cutbayes.errors import InputError, listing, muted, warn
 from cutbayes.io.table import Column, text_of
 from cutbayes.io.values import decimal_marks, missing_values
 from cutbayes.study.entry import entry_column
+from cutbayes.study.model import TRIAL
 from cutbayes.study.outcomes import read_outcome
 from cutbayes.study.roles import Roles
 from cutbayes.study.source import Sieve, Source
@@ -44,18 +45,15 @@ def remove_incomplete(
     table = sieve.table
     needs = {text_of(roles.outcome): "outcome"}
     if roles.missing != "keep":
+        needs |= dict.fromkeys(roles.strata if sieve.name == TRIAL else (), "stratum")
         needs |= dict.fromkeys(roles.subgroup, "subgroup")
         needs |= dict.fromkeys(roles.covariates, "covariate")
     needs |= dict.fromkeys(roles.time, str(roles.family.time_argument))
     if entry_column(table, roles):
         needs[text_of(roles.entry)] = "entry"
     columns = {name: table.column(name, role) for name, role in needs.items()}
-    absent = {
-        name: missing_values(
-            columns[name], words=name in (*numeric, *roles.cuts) or name not in _baseline(roles)
-        )
-        for name in needs
-    }
+    categories = _baseline(roles) - {*numeric, *roles.cuts, *roles.smooth}
+    absent = {name: missing_values(columns[name], words=name not in categories) for name in needs}
     removed = np.zeros(len(table.rows), dtype=bool)
     if not any(rows.any() for rows in absent.values()):
         return removed, np.zeros(0)
@@ -78,7 +76,7 @@ def remove_incomplete(
 
 
 def _baseline(roles: Roles) -> set[str]:
-    return {*roles.subgroup, *roles.covariates} - set(roles.time)
+    return {*roles.subgroup, *roles.covariates, *roles.strata} - set(roles.time)
 
 
 def _known_outcomes(column: Column, unknown: Array, source: Source, roles: Roles) -> Array:
@@ -95,7 +93,7 @@ def _known_outcomes(column: Column, unknown: Array, source: Source, roles: Roles
 
 def _check_missing_times(column: Column, absent: Array, outcome: Array) -> None:
     """Files often give a time, or a date of death, only to those who had the event."""
-    censored, events = absent[outcome == 0], absent[outcome == 1]
+    censored, events = absent[outcome == 0], absent[outcome > 0]
     if not (len(censored) and len(events)) or max(censored.sum(), events.sum()) < 5:
         return
     problem = (

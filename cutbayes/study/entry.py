@@ -1,11 +1,12 @@
 """`entry=`: patients who came under observation after time 0."""
 
 from collections.abc import Collection
+from itertools import product
 
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.errors import InputError, listing
+from cutbayes.errors import InputError
 from cutbayes.io.dates import clock_kind, dates, days_between
 from cutbayes.io.table import Column, Table
 from cutbayes.io.values import missing_values, numbers
@@ -45,25 +46,27 @@ def read_entry(
 
 def require_risk_sets(study: Study) -> None:
     """A hazard is unknown where nobody is at risk, and so is survival from then on."""
-    records, cells = study.records, ("all",) if study.records.factors else study.subgroups
-    size = len(cells)
+    records, groups, n_arms = study.records, study.groups, len(study.arms)
     if records.entry is None:
         return
-    arrays = (records.outcome, records.time, records.group, records.entry)
+    # The periods come from the groups below 2.
+    kind = np.where(records.source > 0, records.source + 1, records.arm > 0)
+    arrays = (records.outcome, records.time, kind, records.entry)
     at_risk = study.outcome_family.rows(*(values[None] for values in arrays)).size[0] > 0
-    for code in range(2 * size):
-        members = records.group * size + records.subgroup == code
+    cells = {"all": np.ones(len(groups), dtype=bool)}
+    if not records.overlapping:
+        cells = dict(zip(study.subgroups, study.membership, strict=True))
+    for (code, arm), (label, cell) in product(enumerate(study.arms), cells.items()):
+        members = cell & (groups == code)
         seen = at_risk[:, members].any(axis=1)
         if records.entry[members].any() and (not seen[0] or (seen[1:] > seen[:-1]).any()):
             raise InputError(
-                f"For a time before its last entry, nobody is at risk in arm "
-                f"{listing([study.arms[code // size]])} of subgroup "
-                f"{listing([cells[code % size]])}, so its survival from time 0 is "
-                "unknown. Count time from randomization, or from a landmark that every cell has "
-                "patients at."
+                f"For a time before its last entry, nobody is at risk in arm {arm!r} of subgroup "
+                f"{label!r}, so its survival from time 0 is unknown. Count time from "
+                "randomization, or from a landmark that every cell has patients at."
             )
-    for code, name in enumerate(study.sources, 2):
-        members = records.group == code
+    for code, name in enumerate(study.sources, n_arms):
+        members = groups == code
         if records.entry[members].any() and not at_risk[:, members].any():
             raise InputError(
                 f"Nobody in {name!r} enters early enough to say anything before the horizon. "

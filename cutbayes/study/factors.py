@@ -11,7 +11,7 @@ from cutbayes.io.dates import clock_kind, dates, days_between
 from cutbayes.io.levels import MISSING, level_names, levels, match_levels
 from cutbayes.io.table import Column, key_of
 from cutbayes.io.values import holds_numbers, is_number, missing_values, numbers
-from cutbayes.study.limits import MAX_COVARIATE_TERMS, MAX_LEVELS
+from cutbayes.study.limits import MAX_LEVELS
 from cutbayes.study.model import Covariate
 
 # Whole numbers that take more values than this are a measurement, even if stored as text.
@@ -105,22 +105,3 @@ def _report_new_levels(column: Column, new: Array, known: Sequence[str]) -> None
     if new.all():
         raise InputError(f"{problem} {advice}")
     warn(f"{problem} These {new.sum()} patients say little about the trial's controls. {advice}")
-
-
-def check_identifiable(terms: Array, names: Sequence[str], stratum: Array) -> None:
-    """Refuse covariate terms, (term, trial patient), that the trial cannot tell apart."""
-    if len(names) > MAX_COVARIATE_TERMS:
-        raise InputError(
-            f"The covariates make {len(names)} terms, and the limit is {MAX_COVARIATE_TERMS}."
-        )
-    counts = np.bincount(stratum)
-    basis = np.empty((0, len(stratum)))
-    for name, term in zip(names, terms, strict=True):
-        rest = term - (np.bincount(stratum, term) / counts)[stratum]
-        rest = rest - (basis @ rest) @ basis
-        if np.linalg.norm(rest) <= 1e-7 * np.linalg.norm(term):
-            raise InputError(
-                f"In the trial, {name} is determined by the subgroup, the arm and the columns "
-                "before it, so its effect cannot be estimated. Remove it."
-            )
-        basis = np.vstack([basis, rest / np.linalg.norm(rest)])

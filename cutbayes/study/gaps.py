@@ -20,15 +20,17 @@ def indicators(
     source. One coefficient for them all would leave a bias that harmonization cannot remove.
     """
     names = [name for name, rows in absent.items() if rows.any()]
-    if records.factors:
+    if not names:
+        return ()
+    if records.overlapping:
         return _by_factor(records, {name: absent[name] for name in names}, sources)
-    cell = records.source * len(subgroups) + records.subgroup
+    cell = records.source * len(subgroups) + records.factors[0].values
     labels = [f"{source}, {subgroup}" for source in sources for subgroup in subgroups]
     codes = {name: np.where(absent[name], cell + 1, 0) for name in names}
     unadjusted: dict[str, list[str]] = {}
-    for code in np.unique(cell) if names else ():
+    for code in np.unique(cell):
         members = np.flatnonzero(cell == code)
-        arms = records.group[members] == np.unique(records.group[members])[:, None]
+        arms = records.arm[members] == np.unique(records.arm[members])[:, None]
         design = arms.astype(float)
         for name in names:
             rows = absent[name][members]
@@ -53,15 +55,16 @@ def _by_factor(
     records: Records, absent: Mapping[str, Array], sources: Sequence[str]
 ) -> tuple[Gaps, ...]:
     """The same for each level of each factor, where that adds to the source's other terms."""
-    arms = records.group == np.arange(2 + len(sources))[:, None]
     levels = np.vstack([factor.indicators for factor in records.factors])
-    design, found = np.vstack([arms, levels, levels & arms[1]]), []
+    design = np.vstack([levels * (records.arm == arm) for arm in np.unique(records.arm)])
+    found = []
     bases = [
         orth(design[:, records.source == code].T.astype(float)) for code in range(len(sources))
     ]
     for (name, rows), factor in product(absent.items(), records.factors):
         cells = list(product(sources, factor.levels or ()))
-        codes = rows * (1 + records.source * len(factor.levels or ()) + factor.values)
+        nearest = factor.indicators.argmax(axis=0)
+        codes = rows * (1 + records.source * len(factor.levels or ()) + nearest)
         for code in np.unique(codes[rows]):
             source = sources.index(cells[code - 1][0])
             term = codes[records.source == source] == code

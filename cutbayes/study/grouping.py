@@ -1,5 +1,6 @@
 """Who is in which subgroup: crossed columns, or overlapping factors. The trial defines both."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -8,15 +9,18 @@ import numpy as np
 import pandas as pd
 
 from cutbayes.arguments import Array, number
-from cutbayes.errors import InputError, listing
-from cutbayes.io.levels import levels, match_levels
+from cutbayes.errors import InputError, listing, rounded
+from cutbayes.io.levels import MISSING, levels, match_levels
 from cutbayes.io.table import Column, Table, as_values, text_of
-from cutbayes.io.values import decimal_marks, missing_values, numbers
+from cutbayes.io.values import decimal_marks, holds_numbers, missing_values, numbers
 from cutbayes.labels import distinct_labels, label_of
 from cutbayes.study.limits import MAX_SUBGROUPS
 from cutbayes.study.roles import Roles
+from cutbayes.study.splines import QUANTILES
 
 Cuts = Mapping[str, Sequence[float]]
+MOST_NUMBERED_LEVELS = 12
+_PLACE = re.compile(r"site|cent(re|er)|hospital|clinic|inst|country|region")
 
 
 def checked_cuts(cuts: object) -> dict[str, tuple[float, ...]]:
@@ -33,6 +37,8 @@ def checked_cuts(cuts: object) -> dict[str, tuple[float, ...]]:
 
 class Subgroups:
     """The combinations of some columns that occur in the trial."""
+
+    knots: tuple[float, ...] = ()
 
     def __init__(self, trial: Table, names: Sequence[str], cuts: Cuts) -> None:
         self._names, self._cuts = names, cuts
@@ -52,13 +58,15 @@ class Subgroups:
             label_of(tuple(names[code] for names, code in zip(self._levels, cell, strict=True)))
             for cell in cells
         )
+        absent = np.any([missing_values(column, words=False) for column in self._columns], axis=0)
+        self.missing = np.bincount(self.of_trial, absent) > 0  # by level
 
     def _column(self, table: Table, name: str) -> Column:
         column = table.column(name, "subgroup")
         return _binned(column, self._cuts[name]) if name in self._cuts else column
 
-    def match(self, table: Table) -> tuple[Array, str]:
-        """Each external patient's subgroup or −1, and a description of the unmatched values."""
+    def match(self, table: Table) -> tuple[Array, Array, str]:
+        """Each external patient's subgroup, who has none, and the values that matched none."""
         codes, strays = [], []
         for name, known, own in zip(self._names, self._levels, self._columns, strict=True):
             column = self._column(table, name)
@@ -69,14 +77,56 @@ class Subgroups:
         for cell, k in self._position.items():
             members = [own == code for own, code in zip(codes, cell, strict=True)]
             position[np.logical_and.reduce(members)] = k
-        return position, "; ".join(strays) or "a combination absent from the trial"
+        return position, position < 0, "; ".join(strays) or "a combination absent from the trial"
 
 
-def partitions(trial: Table, roles: Roles) -> dict[str, Subgroups]:
+class Smooth:
+    """A measurement whose levels overlap, and peak at its quantiles in the trial."""
+
+    def __init__(self, trial: Table, name: str) -> None:
+        self._name = name
+        self.of_trial = _measurements(trial.column(name, "factor"), "smooth")
+        known = self.of_trial[~np.isnan(self.of_trial)]
+        count = len(np.unique(known))
+        if count <= len(QUANTILES):
+            raise InputError(
+                f"smooth names {name!r}, which takes only {count} values in the trial. To make it "
+                "an ordinary factor, name it in factors= and not in smooth=."
+            )
+        self.knots = tuple(np.unique(np.quantile(known, QUANTILES)).tolist())
+        if len(self.knots) == 1:
+            raise InputError(
+                f"smooth names {name!r}, which is {rounded(self.knots[0])} for nine in ten trial "
+                "patients. To make it an ordinary factor, name it in factors= and give it cuts=."
+            )
+        spellings = ([f"at {peak:.{n}f}" for peak in self.knots] for n in range(20))
+        labels = next(
+            names
+            for names in spellings
+            if np.allclose(
+                [float(n[3:]) for n in names], self.knots, 0, min(np.diff(self.knots)) / 20
+            )
+        )
+        labels = [label.rstrip("0").rstrip(".") if "." in label else label for label in labels]
+        self.levels = (*labels, *[MISSING] * (len(known) < len(self.of_trial)))
+        self.missing = np.array(self.levels) == MISSING
+
+    def match(self, table: Table) -> tuple[Array, Array, str]:
+        values = _measurements(table.column(self._name, "factor"), "smooth")
+        return values, np.isnan(values) & ~self.missing.any(), f"{self._name} is missing"
+
+
+Grouping = Subgroups | Smooth
+
+
+def partitions(trial: Table, roles: Roles) -> dict[str, Grouping]:
     """One for each factor, or one for the crossed columns of `subgroup=`."""
     if not roles.as_factors:
         return {label_of(roles.subgroup): Subgroups(trial, roles.subgroup, roles.cuts)}
-    factors = {name: Subgroups(trial, [name], roles.cuts) for name in roles.subgroup}
+    factors = {
+        name: Smooth(trial, name) if name in roles.smooth else Subgroups(trial, [name], roles.cuts)
+        for name in roles.subgroup
+    }
     if constant := [name for name, factor in factors.items() if len(factor.levels) == 1]:
         raise InputError(
             f"Every trial patient has the same {listing(constant)}, so it makes no subgroups. "
@@ -87,7 +137,7 @@ def partitions(trial: Table, roles: Roles) -> dict[str, Subgroups]:
     return factors
 
 
-def row_labels(groupings: Mapping[str, Subgroups], as_factors: bool) -> tuple[str, ...]:
+def row_labels(groupings: Mapping[str, Grouping], as_factors: bool) -> tuple[str, ...]:
     return distinct_labels(
         f"{name}: {level}" if as_factors else level
         for name, grouping in groupings.items()
@@ -95,13 +145,50 @@ def row_labels(groupings: Mapping[str, Subgroups], as_factors: bool) -> tuple[st
     )
 
 
+def strata_of(trial: Table, roles: Roles) -> Array:
+    """A code for each combination. A column that has cuts is stratified by them."""
+    columns = [trial.column(name, "stratum") for name in roles.strata]
+    for index, name in enumerate(roles.strata):
+        if name in roles.cuts:
+            columns[index] = _binned(columns[index], roles.cuts[name])
+        elif len(columns[index].distinct[1]) > max(len(trial.rows) / 2, 4):
+            raise InputError(
+                f"{columns[index].place} has a value for every one or two patients, so it is no "
+                "stratum. Give strata= the categories by which patients were randomized."
+            )
+    codes = np.column_stack([levels(column)[0] for column in columns])
+    return np.unique(codes, axis=0, return_inverse=True)[1].ravel()
+
+
+def refuse_measurements(trial: Table, roles: Roles, arm: Array) -> None:
+    """Many numbers, some of them in one arm only, are a measurement that was not grouped."""
+    for name in roles.subgroup:
+        column = trial.column(name, "subgroup")
+        if name in (*roles.cuts, *roles.smooth, *roles.categorical) or _PLACE.search(column.key):
+            continue
+        codes, values = column.distinct
+        one_armed = pd.Series(arm).groupby(codes).nunique() == 1
+        if len(values) > MOST_NUMBERED_LEVELS and one_armed.any() and holds_numbers(column):
+            raise InputError(
+                f"{column.place} holds {len(values)} different numbers, so it looks like a "
+                f"measurement. Group it with cuts={{{name!r}: [...]}}, or name it in smooth=. If "
+                "the numbers are codes, name it in categorical=."
+            )
+
+
+def _measurements(column: Column, argument: str) -> Array:
+    """NaN where missing."""
+    absent = missing_values(column, words=True)
+    known, values = column.take(~absent), np.full(len(absent), np.nan)
+    values[~absent] = numbers(known, decimal_marks([known]), f" {argument}= needs numbers.")
+    return values
+
+
 def _binned(column: Column, points: Sequence[float]) -> Column:
     """A value on a cut goes above it, even if single precision stored it a little below."""
-    absent, ends = missing_values(column, words=True), [f"{point:.10g}" for point in points]
-    known, codes = column.take(~absent), np.full(len(absent), -1)
-    values = numbers(known, decimal_marks([known]), " cuts= needs numbers.")
+    values, ends = _measurements(column, "cuts"), [f"{point:.10g}" for point in points]
     lowest = np.minimum(points, np.array(points, np.float32))
-    codes[~absent] = np.searchsorted(lowest, values, "right")
+    codes = np.where(np.isnan(values), -1, np.searchsorted(lowest, values, "right"))
     names = [f"< {ends[0]}", *(f"{a} to < {b}" for a, b in pairwise(ends)), f"≥ {ends[-1]}"]
     bins = pd.Series(pd.Categorical.from_codes(codes, names))
     return replace(column, values=bins, value_labels={})

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, replace
+from itertools import compress
 from pathlib import Path
 from typing import TypeAlias
 
@@ -11,6 +12,7 @@ import numpy as np
 from cutbayes.arguments import Array, choice, flag
 from cutbayes.errors import InputError, listing, rounded, warn
 from cutbayes.families import FAMILIES, Family
+from cutbayes.families.survival import Survival
 from cutbayes.io.readers import Data
 from cutbayes.io.table import Table, as_values, text_of
 from cutbayes.io.values import decimal_marks
@@ -20,9 +22,17 @@ from cutbayes.study.arguments import recorded
 from cutbayes.study.codes import check_names
 from cutbayes.study.entry import entry_column, read_entry
 from cutbayes.study.factors import categorical_covariate, is_numeric, numeric_covariate
-from cutbayes.study.grouping import Cuts, Subgroups, checked_cuts, partitions, row_labels
+from cutbayes.study.grouping import (
+    Cuts,
+    Grouping,
+    checked_cuts,
+    partitions,
+    refuse_measurements,
+    row_labels,
+    strata_of,
+)
 from cutbayes.study.model import TRIAL, Covariate, Lost, Records, Study
-from cutbayes.study.outcomes import read_outcome
+from cutbayes.study.outcomes import STATUS_ARGUMENTS, codes_of, read_outcome
 from cutbayes.study.roles import Roles
 from cutbayes.study.source import Sieve, Source, as_source, open_source
 from cutbayes.study.splines import knots_of
@@ -60,6 +70,10 @@ def load_study(
     missing: str = "error",
     labels: Mapping[str, str] | None = None,
     time_unit: str | None = None,
+    smooth: Names = (),
+    strata: Names = (),
+    competing: object = None,
+    no_event: object = None,
 ) -> Study:
     """Read a randomized trial and its external controls.
 
@@ -72,13 +86,18 @@ def load_study(
         Column names. For survival, `outcome` is the status column.
     family : {"continuous", "binary", "count", "survival"}
     control, treated
-        Arm labels. The control is never guessed. `treated` is needed with more than two arms.
+        Arm labels. The control is never guessed. `treated` is one arm, a list of arms, or by
+        default every other arm. An inner list, as in ``[["A", "B"]]``, is pooled into one arm.
     subgroup : str or list of str
         One column, or several to cross.
     factors : list of str
         In place of `subgroup`: columns whose levels are overlapping subgroups, such as "sex: F".
     cuts : dict, optional
         ``{"age": [50, 65]}`` groups a numeric subgroup or factor. As a covariate it stays a number.
+    smooth : list of str
+        Numeric factors that are not cut. Their rows overlap, and peak at quantiles of the trial.
+    strata : list of str
+        The columns by which randomization was stratified. Only the trial needs them.
     covariates, categorical : list of str
         Baseline columns, and those among them whose numbers are category codes.
     splines : list of str
@@ -87,10 +106,14 @@ def load_study(
     event : value or list, optional
         What means an event. Required for survival, and for a binary outcome that is not coded
         0/1, true/false or yes/no.
+    competing, no_event : value or list, optional
+        The codes of competing events, and those that mean no event or censoring. A code that is
+        not named is refused, unless it is plainly the opposite of the event.
     time, horizon, estimand
         Survival: the follow-up column, and the time at which "survival" (default) or "rmst" is
         compared. `time` may be two date columns, (start, end), and `horizon` a timedelta. Dates
-        and timedeltas are counted in days.
+        and timedeltas are counted in days. The default horizon is a round time at which every arm
+        still has a tenth of its patients at risk.
     entry : str, optional
         Survival: the column of times from which patients were observed, for a registry that holds
         only those who lived to enter it. With two dates for `time` it may be a date. A source
@@ -118,11 +141,12 @@ def load_study(
         Print it to see the counts, and every row that was left out.
     """
     options = {name: value for name, value in locals().items() if name not in ("trial", "external")}
-    if subgroup is not None and factors is not None:
+    if subgroup is not None and (factors is not None or _names(smooth)):
         raise InputError(
-            "Give subgroup=, whose columns cross, or factors=, which overlap; not both."
+            "Give subgroup=, whose columns cross, or factors= and smooth=, which overlap; not both."
         )
-    outcome_family, time_columns = _family(family, time, exposure, horizon, estimand)
+    outcome_family, time_columns = _family(family, time, exposure, horizon, estimand, competing)
+    overlapping = _names(factors) + tuple(n for n in _names(smooth) if n not in _names(factors))
     adjusted, curved = _names(covariates), _names(splines)
     roles = Roles(
         family=outcome_family,
@@ -130,7 +154,7 @@ def load_study(
         arm=arm,
         control=control,
         treated=treated,
-        subgroup=_names(subgroup) + _names(factors),
+        subgroup=_names(subgroup) + overlapping,
         covariates=(*adjusted, *(name for name in curved if name not in adjusted)),
         categorical=_names(categorical),
         event=event,
@@ -139,13 +163,18 @@ def load_study(
         missing=choice("missing", missing, ("error", "drop", "keep")),
         splines=curved,
         entry=entry,
-        as_factors=factors is not None,
+        as_factors=subgroup is None,
         cuts=checked_cuts(cuts),
+        smooth=_names(smooth),
+        strata=_names(strata),
+        competing=competing,
+        no_event=no_event,
     )
     inputs, published = _sources(trial, external)
     sources = {name: source for name, source in inputs.items() if name not in published}
-    sieves = {name: open_source(s, name, roles.columns, id) for name, s in sources.items()}
-    control, treated = arms.select_arms(sieves, sources, roles)
+    wanted = [*roles.columns, *roles.strata]
+    sieves = {name: open_source(s, name, wanted, id) for name, s in sources.items()}
+    compared = arms.select_arms(sieves, sources, roles)
     covariate_columns = {
         name: sieves[TRIAL].table.column(name, "covariate") for name in roles.covariates
     }
@@ -158,22 +187,35 @@ def load_study(
         raise InputError(f"splines names {listing(stray)}, which is a category and not a number.")
     if entry is not None and not any(entry_column(s.table, roles) for s in sieves.values()):
         raise InputError(f"entry names {entry!r}, but no source has values in such a column.")
-    lost = _remove_incomplete(sieves, sources, roles, numeric, control, treated)
+    lost = _remove_incomplete(sieves, sources, roles, numeric, compared)
     groupings = partitions(sieves[TRIAL].table, roles)
     rows = row_labels(groupings, roles.as_factors)
-    members = [np.array([grouping.of_trial for grouping in groupings.values()])]
+    members = [[grouping.of_trial for grouping in groupings.values()]]
     members += [_members(sieve, groupings) for sieve in list(sieves.values())[1:]]
     tables = {name: sieve.table for name, sieve in sieves.items()}
-    records, absent = _records(
-        tables, sources, roles, numeric, [own[0] for own in members], treated
+    by_factor = zip(groupings.items(), zip(*members, strict=True), strict=True)
+    grouped = tuple(
+        Covariate(name, np.concatenate(parts), grouping.levels, knots=grouping.knots)
+        for (name, grouping), parts in by_factor
     )
-    if len(groupings) > 1:
-        codes = zip(groupings.items(), np.hstack(members), strict=True)
-        overlapping = tuple(Covariate(name, own, each.levels) for (name, each), own in codes)
-        records = replace(records, subgroup=0 * records.subgroup, factors=overlapping)
+    records, absent = _records(tables, sources, roles, numeric, grouped, compared)
+    in_trial = records.source == 0
+    refuse_measurements(tables[TRIAL], roles, records.arm[in_trial])
+    notes = []
+    if isinstance(outcome_family, Survival):
+        if horizon is None:
+            options["horizon"] = times.default_horizon(
+                records.time[in_trial], records.arm[in_trial]
+            )
+            outcome_family = replace(outcome_family, horizon=options["horizon"])
+            notes.append(
+                f"The horizon, {outcome_family.horizon:g}, was chosen as a round time at which "
+                "every arm still has a tenth of its patients at risk."
+            )
+        records = _rounded_to(outcome_family.horizon, records)
     indicators = gaps.indicators(records, absent, list(sieves), rows)
     _check_identifiers(tables, roles, records)
-    notes = tuple(_notes(sieves, roles, records, absent))
+    notes += list(_notes(sieves, roles, records, absent))
     records = replace(records, covariates=records.covariates + indicators)
     arm_column = sieves[TRIAL].table.column(arm, "arm")
     study = Study(
@@ -183,13 +225,16 @@ def load_study(
         records=records,
         outcome=text_of(outcome),
         grouped_by=", ".join(groupings),
-        arms=(arms.arm_name(arm_column, control), arms.arm_name(arm_column, treated)),
+        arms=tuple(arms.arm_name(arm_column, codes) for codes in compared),
+        arm_labels=tuple(arms.arm_label(arm_column, codes) for codes in compared),
+        strata=roles.strata,
+        missing_rows=tuple(compress(rows, np.concatenate([g.missing for g in groupings.values()]))),
         higher_is_better=None
         if higher_is_better is None
         else flag("higher_is_better", higher_is_better),
         target_prevalence=validation.target_prevalence(prevalence, rows, records),
         removed=tuple(part for sieve in sieves.values() for part in sieve.left_out),
-        notes=notes,
+        notes=tuple(notes),
         tables={name: table for name, table in tables.items() if name != TRIAL},
         lost=lost,
         as_factors=roles.as_factors,
@@ -200,7 +245,11 @@ def load_study(
     study = replace(study, labels=resolved_labels(labels, study, roles))
     if roles.time:
         units.check_time_units(tables, sources, roles, isinstance(horizon, times.Duration))
-    measured = [outcome] * (outcome_family.outcome_kind != "event") + [*numeric, *roles.cuts]
+    measured = [outcome] * (outcome_family.outcome_kind != "event") + [
+        *numeric,
+        *roles.cuts,
+        *roles.smooth,
+    ]
     for name in dict.fromkeys(measured):
         units.check_units(tables, name)
     validation.validate(study)
@@ -227,11 +276,22 @@ def make_family(name: str, **options: object) -> Family:
 
 
 def _family(
-    name: str, time: Names | None, exposure: Names | None, horizon: object, estimand: str | None
+    name: str,
+    time: Names | None,
+    exposure: Names | None,
+    horizon: object,
+    estimand: str | None,
+    competing: object,
 ) -> tuple[Family, tuple[str, ...]]:
     if isinstance(horizon, times.Duration):
         horizon = times.horizon_in_days(horizon)
+    if name == Survival.name and horizon is None:
+        horizon = 1.0  # until the times are read
     family = make_family(name, horizon=horizon, estimand=estimand)
+    if competing is not None:
+        if not isinstance(family, Survival):
+            raise InputError(f"competing= does not apply to family={name!r}.")
+        family = replace(family, causes=2)
     given = {"time": time, "exposure": exposure}
     columns = _names(given.pop(family.time_argument or "", None))
     if unused := [key for key, value in given.items() if value is not None]:
@@ -280,8 +340,7 @@ def _remove_incomplete(
     sources: Mapping[str, Source],
     roles: Roles,
     numeric: Sequence[str],
-    control: object,
-    treated: object,
+    compared: arms.Arms,
 ) -> tuple[Lost, ...]:
     """Apply the missing-data policy, and return the randomized patients who are not analysed."""
     trial = sieves[TRIAL]
@@ -291,24 +350,23 @@ def _remove_incomplete(
     for name, sieve in sieves.items():
         removed, outcomes = cleaning.remove_incomplete(sieve, sources[name], roles, numeric)
         if name == TRIAL:
-            lost += map(Lost, arm.matches(treated)[removed].astype(int).tolist(), outcomes.tolist())
-    return (*lost, *arms.unjoined(trial, roles, control, treated))
+            lost += map(Lost, arms.arm_numbers(arm, compared)[removed].tolist(), outcomes.tolist())
+    return (*lost, *arms.unjoined(trial, roles, compared))
 
 
-def _members(sieve: Sieve, groupings: Mapping[str, Subgroups]) -> Array:
+def _members(sieve: Sieve, groupings: Mapping[str, Grouping]) -> list[Array]:
     """(factor, patient), of those who are in a trial subgroup of every factor."""
     advice = " If the labels mean the same, match them with Source(..., recode=)."
-    members = np.empty((0, len(sieve.table.rows)), dtype=int)
+    members: list[Array] = []
     for grouping in groupings.values():
-        subgroup, strays = grouping.match(sieve.table)
-        outside = subgroup < 0
+        subgroup, outside, strays = grouping.match(sieve.table)
         sieve.remove(outside, f"in no trial subgroup ({strays})", advice)
         if outside.any() and len(np.unique(subgroup[~outside])) < len(grouping.levels):
             warn(
                 f"{sieve.table.name}: {outside.sum()} patients are in no trial subgroup "
                 f"({strays}), while some subgroups have nobody from this source.{advice}"
             )
-        members = np.vstack([members, subgroup])[:, ~outside]
+        members = [values[~outside] for values in (*members, subgroup)]
     return members
 
 
@@ -317,8 +375,8 @@ def _records(
     sources: Mapping[str, Source],
     roles: Roles,
     numeric: Sequence[str],
-    members: Sequence[Array],
-    treated: object,
+    factors: tuple[Covariate, ...],
+    compared: arms.Arms,
 ) -> tuple[Records, dict[str, Array]]:
     """The patients, and who lacks each covariate."""
     measured = [roles.outcome, *numeric, *roles.time]
@@ -333,11 +391,16 @@ def _records(
         outcomes.append(read_outcome(columns[name], sources[name], roles, own, reference))
         follow_up.append(times.read_time(table, sources[name], roles, own))
         entries.append(read_entry(table, sources[name], roles, own, follow_up[-1]))
-        if sources[name].event is not None:
-            check_names("event=", sources[name].event, [columns[name]])
-    inheriting = [column for name, column in columns.items() if sources[name].event is None]
-    if roles.event is not None and inheriting:
-        check_names("event=", roles.event, inheriting)
+    for argument in STATUS_ARGUMENTS:
+        inheriting = []
+        for name, column in columns.items():
+            if getattr(sources[name], argument) is not None:
+                check_names(f"{argument}=", getattr(sources[name], argument), [column])
+            elif codes_of(argument, sources[name], roles):
+                inheriting.append(column)
+        if inheriting:
+            check_names(f"{argument}=", getattr(roles, argument), inheriting)
+    sizes = [len(table.rows) for table in tables.values()]
     covariates, absent = {}, {}
     for name in roles.covariates:
         parts = [table.column(name, "covariate") for table in tables.values()]
@@ -347,13 +410,28 @@ def _records(
             else categorical_covariate(name, parts)
         )
         if name in roles.splines:
-            covariates[name] = _curved(covariates[name], absent[name], len(members[0]))
-    group = np.repeat(np.arange(len(tables)) + 1, [len(part) for part in members])
-    group[: len(members[0])] = tables[TRIAL].column(roles.arm, "arm").matches(treated)
-    position = np.concatenate([np.arange(len(part)) for part in members])
-    subgroup, outcome, time, entry = map(np.concatenate, (members, outcomes, follow_up, entries))
-    records = Records(group, subgroup, outcome, time, position, tuple(covariates.values()))
-    return replace(records, entry=entry if entry.any() else None), absent
+            covariates[name] = _curved(covariates[name], absent[name], sizes[0])
+    external, entry = (0, sum(sizes[1:])), np.concatenate(entries)
+    records = Records(
+        arm=np.pad(arms.arm_numbers(tables[TRIAL].column(roles.arm, "arm"), compared), external),
+        source=np.repeat(np.arange(len(sizes)), sizes),
+        outcome=np.concatenate(outcomes),
+        time=np.concatenate(follow_up),
+        position=np.concatenate([np.arange(size) for size in sizes]),
+        factors=factors,
+        covariates=tuple(covariates.values()),
+        entry=entry if entry.any() else None,
+        strata=np.pad(strata_of(tables[TRIAL], roles), external) if roles.strata else None,
+    )
+    return records, absent
+
+
+def _rounded_to(horizon: float, records: Records) -> Records:
+    """So that round-off moves no event across the horizon."""
+    near = np.abs(records.time - horizon) <= times.ROUND_OFF * horizon
+    time = np.where(near, horizon, records.time)
+    entry = None if records.entry is None else np.minimum(records.entry, time)
+    return replace(records, time=time, entry=entry)
 
 
 def _curved(covariate: Covariate, absent: Array, n_trial: int) -> Covariate:
@@ -373,9 +451,10 @@ def _notes(
         if table.find(roles.arm) is None:
             yield f"In {name}, there is no arm column, so everyone is taken as a control."
         if roles.family.outcome_kind == "event":
-            column, events = table.column(roles.outcome, "outcome"), records.outcome[members] > 0
-            yes, no = (column.counted(rows) or "nobody" for rows in (events, ~events))
-            yield f"In {name}, an event is {yes} and no event is {no}."
+            column, status = table.column(roles.outcome, "outcome"), records.outcome[members]
+            no, yes, rival = (column.counted(status == code) or "nobody" for code in range(3))
+            rivals = "" if roles.competing is None else f", a competing event is {rival},"
+            yield f"In {name}, an event is {yes}{rivals} and no event is {no}."
         if times.is_in_days(table, roles):
             yield f"In {name}, dates and durations are counted in days."
         if records.entry is not None and (late := np.count_nonzero(records.entry[members])):
@@ -395,13 +474,13 @@ def _check_identifiers(tables: Mapping[str, Table], roles: Roles, records: Recor
     if roles.id is not None:
         tables[TRIAL].column(roles.id, "id")
     columns = (*records.factors, *records.covariates)
-    values = [records.subgroup, records.outcome, *(c.values for c in columns)]
-    subgroup = records.factors[0].values if records.factors else records.subgroup
+    values = [records.outcome, *(np.nan_to_num(c.values) for c in columns)]
+    subgroup = records.factors[0].indicators.argmax(axis=0)
     ids, signatures, start = {}, {}, 0
     for name, table in tables.items():
         rows = slice(start, start := start + len(table.rows))
         column = None if roles.id is None else table.find(roles.id)
-        stratum = 2 * subgroup[rows] + records.group[rows] if name == TRIAL else None
+        stratum = arms.MOST_ARMS * subgroup[rows] + records.arm[rows] if name == TRIAL else None
         found = (
             identifiers.identifiers(column)
             if column

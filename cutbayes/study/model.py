@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -21,7 +22,11 @@ RESERVED_SOURCE_NAMES = (TRIAL, "control", "treated", "prevalence")
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
-    """Numbers, or positions in `levels`. With `knots`, the numbers enter as a spline."""
+    """Numbers, or positions in `levels`.
+
+    Numbers with `knots` are a spline. With `levels` too they are a smooth factor, whose levels peak
+    at the knots. Its NaN belong to one more level.
+    """
 
     name: str
     values: Array
@@ -38,8 +43,12 @@ class Covariate:
 
     @property
     def indicators(self) -> Array:
-        """(level, patient)."""
-        return np.arange(len(self.levels or ()))[:, None] == self.values
+        """(level, patient) memberships: true or false, or a smooth factor's hat functions."""
+        size = len(self.levels or ())
+        if not (self.knots and size):
+            return np.arange(size)[:, None] == self.values
+        hats = [np.interp(self.values, self.knots, peak) for peak in np.eye(len(self.knots))]
+        return np.vstack([np.nan_to_num(hats), np.isnan(self.values)])[:size]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,43 +58,66 @@ class Gaps(Covariate):
     of: str = ""
 
 
+class _Factors(tuple[Covariate, ...]):
+    """Temporary, like `Records.group`: the former models ask `if records.factors` for "several"."""
+
+    def __bool__(self) -> bool:
+        return len(self) > 1
+
+
 @dataclass(frozen=True, eq=False)
 class Records:
-    """One entry per patient. `group` is 0 for control, 1 for treated, and 2 onward for sources."""
+    """One entry per patient, ordered by source."""
 
-    group: Array
-    subgroup: Array
-    outcome: Array
+    arm: Array  # 0 for control and every external patient, then the treated arms
+    source: Array  # 0 for the trial, then the external sources
+    outcome: Array  # survival: 0 censored, 1 the event, 2 a competing event
     time: Array
     position: Array  # row in the source's table, where a column of weights may be read later
+    factors: tuple[Covariate, ...]  # at least one. Crossed columns are a single factor
     covariates: tuple[Covariate, ...] = ()
     entry: Array | None = None  # survival: when observation began, if anybody's began after 0
-    factors: tuple[Covariate, ...] = ()  # two or more that overlap; `subgroup` is then all 0
+    strata: Array | None = None  # of the randomization, and 0 for external patients
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "factors", _Factors(self.factors))
         for values in vars(self).values():
             if isinstance(values, np.ndarray):
                 values.flags.writeable = False
 
-    @cached_property
-    def source(self) -> Array:
-        """0 for both arms of the trial, and 1 onward for the external sources."""
-        return np.maximum(self.group - 1, 0)
+    @property
+    def group(self) -> Array:
+        """Temporary: 0 for control, 1 for treated, and 2 onward for sources."""
+        return np.where(self.source > 0, self.source + 1, self.arm)
+
+    @property
+    def subgroup(self) -> Array:
+        """Temporary."""
+        return 0 * self.arm if self.overlapping else self.factors[0].values
+
+    @property
+    def overlapping(self) -> bool:
+        """Whether a patient belongs to more than one row."""
+        return len(self.factors) > 1 or bool(self.factors[0].knots)
 
     def take(self, index: Array) -> "Records":
-        arrays = (self.group, self.subgroup, self.outcome, self.time, self.position)
-        group, subgroup, outcome, time, position = (values[index] for values in arrays)
-        covariates, factors = (
-            tuple(c.take(index) for c in own) for own in (self.covariates, self.factors)
+        return Records(
+            arm=self.arm[index],
+            source=self.source[index],
+            outcome=self.outcome[index],
+            time=self.time[index],
+            position=self.position[index],
+            factors=tuple(factor.take(index) for factor in self.factors),
+            covariates=tuple(covariate.take(index) for covariate in self.covariates),
+            entry=None if self.entry is None else self.entry[index],
+            strata=None if self.strata is None else self.strata[index],
         )
-        entry = None if self.entry is None else self.entry[index]
-        return Records(group, subgroup, outcome, time, position, covariates, entry, factors)
 
 
 class Lost(NamedTuple):
     """A randomized patient who lacked a value and was left out."""
 
-    arm: int  # 0 for control, 1 for treated, −1 if unknown
+    arm: int  # as in `Records`, or −1 if unknown
     outcome: float  # NaN if unknown
 
 
@@ -97,6 +129,16 @@ class Study:
     ----------
     family, estimand : str
     subgroups, sources, covariates : tuple of str
+    arms, arm_keys, arm_labels : tuple of str
+        Control first: the names for display, the names in tables and arguments, and the data's own.
+    strata : tuple of str
+        The columns by which randomization was stratified.
+    smooth : dict
+        Each smooth factor's peaks.
+    unassessed : dict
+        Each row that lacks an arm, with the arms that it lacks.
+    missing_rows : tuple of str
+        The rows that stand for a missing value.
     published : tuple of str
         The sources from `Aggregates`. In `data` they are stand-in patients, with no covariates.
     factors : dict
@@ -116,7 +158,7 @@ class Study:
     records: Records
     outcome: str = "outcome"
     grouped_by: str = ""  # the subgroup columns, joined as their labels are
-    arms: tuple[str, str] = ("control", "treated")
+    arms: tuple[str, ...] = ("control", "treated")
     higher_is_better: bool | None = None
     target_prevalence: tuple[float, ...] | None = None
     removed: tuple[LeftOut, ...] = ()
@@ -128,6 +170,9 @@ class Study:
     time_unit: str | None = None
     arguments: Mapping[str, object] | None = None  # of `load_study`, as a plan writes them
     published: tuple[str, ...] = ()  # the sources from `Aggregates`, whose patients are stand-ins
+    arm_labels: tuple[str, ...] = ("control", "treated")
+    strata: tuple[str, ...] = ()
+    missing_rows: tuple[str, ...] = ()
 
     @property
     def family(self) -> str:
@@ -142,31 +187,51 @@ class Study:
         return tuple(covariate.name for covariate in self.records.covariates)
 
     @property
+    def arm_keys(self) -> tuple[str, ...]:
+        return ("control", "treated") if len(self.arms) == 2 else ("control", *self.arm_labels[1:])
+
+    @property
     def factors(self) -> dict[str, tuple[str, ...]]:
-        if not self.records.factors:
-            return {self.grouped_by or "subgroup": self.subgroups}
         rows = iter(self.subgroups)
         return {f.name: tuple(next(rows) for _ in f.levels or ()) for f in self.records.factors}
 
     @property
+    def smooth(self) -> dict[str, tuple[float, ...]]:
+        return {factor.name: factor.knots for factor in self.records.factors if factor.knots}
+
+    @property
     def partitions(self) -> tuple[Covariate, ...]:
-        """Each patient's level of each factor."""
-        whole = Covariate("subgroup", self.records.subgroup, self.subgroups)
-        return self.records.factors or (whole,)
+        """Temporary."""
+        return tuple(self.records.factors)
+
+    @property
+    def membership(self) -> Array:
+        """(row, patient), over all the factors."""
+        return np.vstack([factor.indicators for factor in self.records.factors])
+
+    @cached_property
+    def groups(self) -> Array:
+        """Each patient's column of `counts`: an arm of the trial, or an external source."""
+        records = self.records
+        return np.where(records.source > 0, len(self.arms) - 1 + records.source, records.arm)
 
     @property
     def is_published(self) -> Array:
-        """By group."""
-        return np.array([False, False, *(name in self.published for name in self.sources)])
+        """By column of `counts`."""
+        return np.array([False] * len(self.arms) + [s in self.published for s in self.sources])
 
     def totals(self, values: Array | None = None) -> Array:
         """(group, row): the number of patients, or the sum of their `values`."""
-        groups, parts = 2 + len(self.sources), []
-        for factor in self.partitions:
-            size = len(factor.levels or ())
-            cell = self.records.group * size + factor.values
-            parts.append(np.bincount(cell, values, groups * size).reshape(groups, size))
-        return np.hstack(parts)
+        n_groups, parts = len(self.arms) + len(self.sources), []
+        for factor in self.records.factors:
+            if factor.knots:
+                weights = factor.indicators * (1 if values is None else values)
+                parts += [np.bincount(self.groups, row, n_groups) for row in weights]
+            else:
+                cell = factor.values * n_groups + self.groups
+                size = len(factor.levels or ()) * n_groups
+                parts += list(np.bincount(cell, values, size).reshape(-1, n_groups))
+        return np.column_stack(parts)
 
     @cached_property
     def _sizes(self) -> Array:
@@ -175,13 +240,22 @@ class Study:
     @property
     def shares(self) -> Array:
         """The weights that average all the rows to the overall effect."""
-        sizes = self._sizes[:2]
+        sizes = self._sizes[: len(self.arms)]
         return np.array(self.target_prevalence or sizes.sum(axis=0) / sizes.sum())
 
     @property
     def counts(self) -> pd.DataFrame:
         index = pd.Index(self.subgroups, name="subgroup")
-        return pd.DataFrame(self._sizes.T.copy(), index, ["control", "treated", *self.sources])
+        return pd.DataFrame(self._sizes.T.copy(), index, [*self.arm_keys, *self.sources])
+
+    @property
+    def unassessed(self) -> dict[str, tuple[str, ...]]:
+        empty = self._sizes[: len(self.arms)].T == 0
+        return {
+            row: tuple(compress(self.arm_keys, lacks))
+            for row, lacks in zip(self.subgroups, empty, strict=True)
+            if lacks.any()
+        }
 
     @property
     def prevalence(self) -> pd.Series:
@@ -198,60 +272,61 @@ class Study:
         records, labelled = self.records, pd.Categorical.from_codes
         columns: dict[str, object] = {
             "source": labelled(records.source, [TRIAL, *self.sources]),
-            "arm": labelled((records.group == 1).astype(int), ["control", "treated"]),
-            "subgroup": labelled(records.subgroup, list(self.subgroups)),
-            "outcome": records.outcome,
+            "arm": labelled(records.arm, list(self.arm_keys)),
         }
-        if records.factors:
-            del columns["subgroup"]
+        if not records.overlapping:
+            columns["subgroup"] = labelled(records.factors[0].values, list(self.subgroups))
+        columns["outcome"] = records.outcome
         if self.outcome_family.time_argument:
             columns[self.outcome_family.time_argument] = records.time
         if records.entry is not None:
             columns["entry"] = records.entry
-        unknown = self.is_published[records.group]
-        for covariate in (*records.factors, *records.covariates):
-            name = f"{covariate.name}_covariate" if covariate.name in columns else covariate.name
-            values = np.where(unknown, -1 if covariate.levels else np.nan, covariate.values)
-            columns[name] = labelled(values, list(covariate.levels)) if covariate.levels else values
+        unknown = self.is_published[self.groups]
+        for column in (*(records.factors if records.overlapping else ()), *records.covariates):
+            name = f"{column.name}_covariate" if column.name in columns else column.name
+            if column.levels and not column.knots:
+                columns[name] = labelled(np.where(unknown, -1, column.values), list(column.levels))
+            else:
+                columns[name] = np.where(unknown, np.nan, column.values)
         return pd.DataFrame(columns, copy=True)
 
     @property
     def trial(self) -> pd.DataFrame:
-        return self.data[self.records.group < 2]
+        return self.data[self.records.source == 0]
 
     @property
     def external(self) -> pd.DataFrame:
-        return self.data[self.records.group >= 2]
+        return self.data[self.records.source > 0]
 
     @cached_property
     def fingerprints(self) -> dict[str, str]:
         """SHA-256 of each source's cleaned values, whatever file format they came from."""
         records, prints = self.records, {}
-        source = records.source
-        arrays = [records.group == 1, records.subgroup, records.outcome, records.time]
-        arrays += [
-            c.values for c in (*records.factors, *records.covariates) if not isinstance(c, Gaps)
-        ]
-        gaps = [c.values for c in records.covariates if isinstance(c, Gaps)]
+        factors = [np.nan_to_num(factor.values, nan=np.inf) for factor in records.factors]
+        # Saved fits and plans hold fingerprints, so this order is fixed.
+        subgroup = 0 * records.arm if records.overlapping else factors.pop()
+        arrays = [records.arm, subgroup, records.outcome, records.time, *factors]
+        arrays += [c.values for c in records.covariates if not isinstance(c, Gaps)]
+        unless_zero = [c.values > 0 for c in records.covariates if isinstance(c, Gaps)]
+        unless_zero += [values for values in (records.entry, records.strata) if values is not None]
         for code, name in enumerate((TRIAL, *self.sources)):
-            start, stop = np.searchsorted(source, [code, code + 1])
+            rows = slice(*np.searchsorted(records.source, [code, code + 1]))
             digest = hashlib.sha256()
-            for values in (*arrays, *(own > 0 for own in gaps if own[start:stop].any())):
-                digest.update((values[start:stop].astype("<f8") + 0.0).tobytes())
-            if records.entry is not None and records.entry[start:stop].any():
-                digest.update((records.entry[start:stop].astype("<f8") + 0.0).tobytes())
+            for values in (*arrays, *(extra for extra in unless_zero if extra[rows].any())):
+                digest.update((values[rows].astype("<f8") + 0.0).tobytes())
             if curved := [index for index, c in enumerate(records.covariates) if c.knots]:
                 digest.update(f"splines {curved}".encode())
             prints[name] = digest.hexdigest()
         return prints
 
     def __str__(self) -> str:
-        table = self.counts.assign(prevalence=self.prevalence.round(3))
+        table = self.counts.round().astype(int).assign(prevalence=self.prevalence.round(3))
         covariates = [c for c in self.records.covariates if not isinstance(c, Gaps)]
         lines = [
             f"Study of {self.outcome} ({self.family}): {self.outcome_family.effect_label}, "
-            f"{self.arms[1]} minus {self.arms[0]}",
+            f"{' or '.join(self.arms[1:])} minus {self.arms[0]}",
             f"Covariates: {', '.join(map(_described, covariates)) or 'none'}",
+            *([f"Strata: {', '.join(self.strata)}"] if self.strata else []),
             *self.notes,
             "",
             table.to_string(),
@@ -271,12 +346,12 @@ def _described(covariate: Covariate) -> str:
 
 
 def without_source(study: Study, name: str) -> Study:
-    code = 2 + study.sources.index(name)
-    records = study.records.take(np.flatnonzero(study.records.group != code))
+    code = 1 + study.sources.index(name)
+    records = study.records.take(np.flatnonzero(study.records.source != code))
     return replace(
         study,
         sources=tuple(source for source in study.sources if source != name),
         published=tuple(source for source in study.published if source != name),
-        records=replace(records, group=records.group - (records.group > code)),
+        records=replace(records, source=records.source - (records.source > code)),
         removed=tuple(part for part in study.removed if part.source != name),
     )

@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.errors import InputError, listing, suggestion, warn
+from cutbayes.errors import InputError, listing, suggestion
 from cutbayes.io.table import Column, as_values, key_of
 from cutbayes.io.values import is_number, numbers
 from cutbayes.study.codes import MISSING_CODES, means_unknown, translated
@@ -15,6 +15,7 @@ from cutbayes.study.source import Source
 
 # More codes than this make a measurement, not a yes-or-no outcome.
 MOST_OUTCOME_CODES = 20
+STATUS_ARGUMENTS = ("event", "competing", "no_event")
 _YES = frozenset({"1", "yes", "y", "t"})
 _NO = frozenset({"0", "no", "n", "f"})
 _EVENT_FREE = re.compile(
@@ -32,7 +33,10 @@ _CENSORING_NAME = re.compile(r"cnsr|(?<!un)(?<!not_)(?<!not)(?<!non_)censor|^(is
 def read_outcome(
     column: Column, source: Source, roles: Roles, marks: Collection[str], trial: Column | None
 ) -> Array:
-    """The outcome as numbers, or events as 0 and 1. `trial` is the trial's own outcome column."""
+    """The outcome as numbers, or 0 for no event, 1 for the event and 2 for a competing one.
+
+    `trial` is the trial's own outcome column.
+    """
     kind = roles.family.outcome_kind
     if column.merged:
         raise InputError(
@@ -40,12 +44,10 @@ def read_outcome(
             "patient, each with its own outcome."
         )
     if kind == "event":
-        events = _events(column, source, roles, trial)
-        _check_direction(column, events, roles)
-        _account_for_others(column, events, roles)
-        return events.astype(float)
-    if source.event is not None or roles.event is not None:
-        raise InputError(f"event= does not apply to a {roles.family.name} outcome.")
+        return _status(column, source, roles, trial)
+    for argument in STATUS_ARGUMENTS:
+        if getattr(source, argument) is not None or getattr(roles, argument) is not None:
+            raise InputError(f"{argument}= does not apply to a {roles.family.name} outcome.")
     values = numbers(column, marks)
     if kind == "count" and (bad := (values < 0) | (values != np.rint(values))).any():
         raise InputError(f"{column.where(bad)}: {column.shown(bad)} is not a count (0, 1, 2, ...).")
@@ -56,23 +58,31 @@ def _name(column: Column) -> str:
     return key_of(column.original_name or column.name)
 
 
-def _events(column: Column, source: Source, roles: Roles, trial: Column | None) -> Array:
-    event = roles.event if source.event is None else source.event
-    named = [] if event is None else as_values(event)
-    if _name(column) == "cnsr" and [key_of(value) for value in named] != ["0"]:
+def codes_of(argument: str, source: Source, roles: Roles) -> list[object]:
+    """A source with its own event= has its own coding, and takes no code from the study."""
+    codes = getattr(source, argument)
+    if codes is None and source.event is None:
+        codes = getattr(roles, argument)
+    return [] if codes is None else as_values(codes)
+
+
+def _status(column: Column, source: Source, roles: Roles, trial: Column | None) -> Array:
+    event, competing, no_event = (codes_of(name, source, roles) for name in STATUS_ARGUMENTS)
+    if competing and roles.competing is None:
+        raise InputError("A Source has competing=, so load_study needs competing= too.")
+    if _name(column) == "cnsr" and [key_of(value) for value in event] != ["0"] and not no_event:
         raise InputError(
             f"{column.place}: in CDISC data CNSR is 0 for an event and 1 or more for a censored "
-            "patient. Pass event=0."
+            "patient. Pass event=0, or confirm another coding with no_event=."
         )
-    if event is None:
-        if roles.family.time_argument:
-            raise InputError(
-                f"{column.place} holds {column.shown()}. Say which values mean an event, with "
-                "event=. Files disagree on this, so it is never guessed."
-            )
-        return _yes_or_no(column)
-    inherited = source.event is None
-    if inherited and _name(column) != column.key:
+    if not event and (roles.family.time_argument or no_event):
+        raise InputError(
+            f"{column.place} holds {column.shown()}. Say which values mean an event, with "
+            "event=. Files disagree on this, so it is never guessed."
+        )
+    if not event:
+        return _yes_or_no(column).astype(float)
+    if source.event is None and _name(column) != column.key:
         raise InputError(
             f"{column.place} was renamed to {column.name!r} and may be coded differently. It holds "
             f"{column.shown()}. Give this source its own Source(..., event=)."
@@ -82,30 +92,42 @@ def _events(column: Column, source: Source, roles: Roles, trial: Column | None) 
             f"{column.place} has {count:,} different values, so it looks like a measurement and "
             "not a record of events. Check outcome= and family=, or make a yes-or-no column."
         )
-    if trial is not None and inherited:
-        return _inherited_events(column, event, trial)
-    events = column.matches(event)
-    if not events.any():
+    reference = trial if source.event is None else None
+    events, rivals, without = (
+        column.matches(codes if reference is None else translated(codes, reference, column))
+        for codes in (event, competing, no_event)
+    )
+    if (twice := np.sum([events, rivals, without], axis=0) > 1).any():
         raise InputError(
-            f"{column.place} never holds the event value {listing(named)}."
-            f"{suggestion(listing(named), column.counts())} It holds {column.counted()}."
+            f"{column.place}: {column.shown(twice)} is named in more than one of event=, "
+            "competing= and no_event=."
         )
-    return events
+    if reference is not None:
+        _require_trial_codes(column, events, rivals | without, event, reference)
+    elif not events.any():
+        raise InputError(
+            f"{column.place} never holds the event value {listing(event)}."
+            f"{suggestion(listing(event), column.counts())} It holds {column.counted()}."
+        )
+    if not no_event:
+        _check_direction(column, events, roles)
+    _refuse_unnamed(column, events, ~(events | rivals | without), roles, bool(no_event))
+    return events + 2.0 * rivals
 
 
-def _inherited_events(column: Column, event: object, trial: Column) -> Array:
+def _require_trial_codes(
+    column: Column, events: Array, named: Array, event: object, trial: Column
+) -> None:
     """An external source must use the trial's codes, with the trial's meanings."""
-    events = column.matches(translated(event, trial, column))
     labels = list(trial.counts(~trial.matches(event)))
     codes = [] if trial.codes_clash else trial.take(~trial.matches(event)).distinct[1]
-    strange = np.where(events, column.matches(labels), ~column.matches([*labels, *codes]))
+    strange = np.where(events, column.matches(labels), ~column.matches([*labels, *codes]) & ~named)
     if strange.any() and "cnsr" not in column.key:
         raise InputError(
             f"{column.where(strange)}: {column.counted(strange)} is not among the trial's codes, "
             f"{trial.shown()}, or has another meaning there. Give this source its own "
-            "Source(..., event=), or use recode=."
+            "Source(..., event=), with competing= and no_event= as needed, or use recode=."
         )
-    return events
 
 
 def _yes_or_no(column: Column) -> Array:
@@ -128,33 +150,30 @@ def _check_direction(column: Column, events: Array, roles: Roles) -> None:
     keys = [key_of(label) for label in column.counts(events)]
     flagged = _CENSORING_NAME.search(_name(column)) and _YES.intersection(keys)
     if flagged or any(map(_EVENT_FREE.fullmatch, keys)):
-        warn(
+        raise InputError(
             f"{column.place} is {'named' if flagged else 'labelled'} for censoring, but "
-            f"{column.shown(events)} was taken as an event. If it marks censored patients, event= "
-            "is reversed."
+            f"{column.shown(events)} was named as an event. If it marks censored patients, event= "
+            "is reversed. If not, confirm it by naming the other values in no_event=."
         )
 
 
-def _account_for_others(column: Column, events: Array, roles: Roles) -> None:
-    """Warn, with counts, of each value that was not named and is not plainly the opposite."""
+def _refuse_unnamed(column: Column, events: Array, rest: Array, roles: Roles, listed: bool) -> None:
+    """Each value must be named, or plainly the opposite. `listed`: no_event= was given."""
     named = {key_of(label) for label in column.counts(events)}
-    others = {key_of(label) for label in column.counts(~events)}
+    others = {key_of(label) for label in column.counts(rest)}
     censoring = bool(_CENSORING_NAME.search(_name(column))) and named <= {"0"}
     is_opposite = _is_censored if roles.family.time_argument else _is_opposite
-    strays = [key for key in others if not is_opposite(key, named, len(others) == 1, censoring)]
-    if not strays:
-        return
-    rows = column.matches(strays) & ~events
-    competing = (
-        " It counts as censored: if it is a competing event, the result is survival as if that "
-        "event could not occur. If it is the event, or part of a composite, name it in event=."
-    )
-    warn(
-        f"{column.where(rows)}: {column.shown(rows)} was read as no event. Patients: "
-        f"{column.counted(rows)}.{competing if roles.family.time_argument else ''} To confirm the "
-        "reading, give all non-events one value with Source(..., recode=). If it means missing, "
-        "map it to None."
-    )
+    only = len(others) == 1 and not listed
+    if strays := [key for key in others if not is_opposite(key, named, only, censoring)]:
+        rows = column.matches(strays) & rest
+        choices = "no_event= if it means that there was none"
+        if roles.family.time_argument:
+            choices = "competing= if it rules the event out, or in no_event= if it means censored"
+        raise InputError(
+            f"{column.where(rows)}: nothing says what {column.counted(rows)} means. Name it in "
+            f"event= if it is an event, in {choices}. If it means missing, map it to None with "
+            "Source(..., recode=)."
+        )
 
 
 def _is_censored(key: str, named: Collection[str], only: bool, censoring: bool) -> bool:

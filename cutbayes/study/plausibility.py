@@ -21,7 +21,7 @@ FEWEST_PATIENTS = 10
 def compare_with_trial(study: Study, name: str, trial: Records, members: Array) -> None:
     """Warn of differences too large to be distortion."""
     family, outcome, time = study.outcome_family, study.records.outcome, study.records.time
-    control = study.records.group == 0
+    control = study.groups == 0
     if min(members.sum(), control.sum()) < FEWEST_PATIENTS:
         return
     if family.time_argument and _apart(time[members].mean(), trial.time.mean(), 5):
@@ -32,6 +32,7 @@ def compare_with_trial(study: Study, name: str, trial: Records, members: Array) 
         )
     theirs, ours = outcome[members], outcome[control]
     if family.outcome_kind == "event":
+        theirs, ours = theirs == 1, ours == 1
         odds = [(part.sum() + 2) / (len(part) - part.sum() + 2) for part in (theirs, ours)]
         if _apart(odds[0], odds[1], 8):
             warn(
@@ -61,11 +62,14 @@ def _apart(first: float, second: float, factor: float) -> bool:
 def look_for_copies(study: Study) -> None:
     """Two inputs with the same controls, patient for patient, would count each of them twice."""
     records = study.records
-    columns = [records.subgroup, records.outcome, records.time]
+    columns = [records.outcome, records.time]
     columns += [covariate.values for covariate in (*records.factors, *records.covariates)]
-    groups = [(TRIAL, 0), *((name, code) for code, name in enumerate(study.sources, 2))]
+    groups = [
+        (TRIAL, 0),
+        *((name, code) for code, name in enumerate(study.sources, len(study.arms))),
+    ]
     for (first, one), (second, other) in combinations(groups, 2):
-        left, right = records.group == one, records.group == other
+        left, right = study.groups == one, study.groups == other
         if left.sum() == right.sum() >= 2 * FEWEST_PATIENTS and all(
             np.array_equal(values[left], values[right]) for values in columns
         ):
@@ -79,8 +83,9 @@ def inspect_source(study: Study, name: str, table: Table, roles: Roles, time_sca
     """Look for missing values that were written as codes, and so were read as data."""
     records = study.records
     members = records.source == (TRIAL, *study.sources).index(name)
-    measured, categories = {}, [name for name in roles.subgroup if name not in roles.cuts]
-    for title in roles.cuts:
+    numbered = (*roles.cuts, *roles.smooth)
+    measured, categories = {}, [name for name in roles.subgroup if name not in numbered]
+    for title in numbered:
         column = table.column(title, "")
         known = column.take(~missing_values(column, words=True))
         if (codes := _outlying_codes(numbers(known, decimal_marks([known])))).any():

@@ -26,6 +26,10 @@ class Roles:
     entry: str | None
     as_factors: bool  # whether the subgroup columns overlap, or cross
     cuts: Mapping[str, tuple[float, ...]]
+    smooth: tuple[str, ...]
+    strata: tuple[str, ...]
+    competing: object
+    no_event: object
 
     def __post_init__(self) -> None:
         if not self.subgroup:
@@ -39,8 +43,12 @@ class Roles:
             raise InputError(f"entry must name one column, not {self.entry!r}.")
         if stray := [name for name in self.cuts if name not in self.subgroup]:
             raise InputError(f"cuts names {listing(stray)}, which is not a subgroup or a factor.")
+        if both := [name for name in self.smooth if name in (*self.cuts, *self.categorical)]:
+            raise InputError(f"smooth names {listing(both)}, which is also cut or categorical.")
+        if taken := [name for name in self.strata if name in (self.outcome, self.arm, *self.time)]:
+            raise InputError(f"strata names {listing(taken)}, which is not a baseline column.")
         # A start date may also adjust for calendar time, and a cut column for its own value.
-        twice = {*(self.time[:1] if len(self.time) == 2 else ()), *self.cuts}
+        twice = {*(self.time[:1] if len(self.time) == 2 else ()), *self.cuts, *self.smooth}
         keys = [text_of(name) for name in self.columns]
         repeated = [k for k in keys if keys.count(k) > 1 + (k in twice and k in self.covariates)]
         if repeated:
@@ -48,9 +56,9 @@ class Roles:
                 f"The column {repeated[0]!r} is given twice. A column has one role, and the "
                 "subgroup is already in the model."
             )
-        if stray := [name for name in self.categorical if name not in self.covariates]:
+        if stray := [n for n in self.categorical if n not in (*self.covariates, *self.subgroup)]:
             raise InputError(
-                f"categorical names {listing(stray)}, which is not among the covariates."
+                f"categorical names {listing(stray)}, which is not among the covariates or factors."
             )
 
     @property

@@ -32,7 +32,7 @@ class Source:
         This source's column names to the study's.
     recode : dict, optional
         Column to a dict of old to new values. A new value of ``None`` means missing.
-    event, control : optional
+    event, competing, no_event, control : optional
         This source's own codes, in place of the study's.
     time_scale : float, optional
         Multiplies this source's time or exposure: 30.4375 turns months into days.
@@ -50,6 +50,8 @@ class Source:
     rename: Mapping[str, str] | None = None
     recode: Mapping[str, Mapping[object, object]] | None = None
     event: object = None
+    competing: object = None
+    no_event: object = None
     control: object = None
     time_scale: float | None = None
     all_controls: bool = False

@@ -1,21 +1,23 @@
 """What the patients look like before any model: their outcomes, and their baseline."""
 
-from collections.abc import Callable
-from itertools import product
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cutbayes.arguments import Array
-from cutbayes.families.survival import Survival, kaplan_meier
+from cutbayes.families.survival import Survival
 from cutbayes.labels import OVERALL
 from cutbayes.study.model import TRIAL, Gaps, Study
+from cutbayes.study.times import round_time
 
 GRID = 101  # times from 0 to the horizon
+BINS = 20  # of a smooth factor's histogram
 
 
 def _groups(study: Study) -> list[tuple[str, str]]:
-    return [(TRIAL, "control"), (TRIAL, "treated"), *((name, "control") for name in study.sources)]
+    return [(TRIAL, arm) for arm in study.arm_keys] + [(name, "control") for name in study.sources]
 
 
 def _cells(study: Study) -> pd.MultiIndex:
@@ -34,7 +36,7 @@ def observed(study: Study) -> pd.DataFrame:
     records, family = study.records, study.outcome_family
 
     def total(values: Array | None) -> Array:
-        overall = np.bincount(records.group, values, 2 + len(study.sources))
+        overall = np.bincount(study.groups, values, len(_groups(study)))
         return np.column_stack([study.totals(values), overall]).T.ravel()
 
     columns = {"n": total(None)}
@@ -42,8 +44,13 @@ def observed(study: Study) -> pd.DataFrame:
         deviation = records.outcome - (centre := records.outcome.mean())
         columns |= _mean_and_sd(columns["n"], total(deviation), total(deviation**2), centre)
     else:
-        counted = records.outcome * (records.time <= getattr(family, "horizon", np.inf))
-        columns["events"] = np.rint(total(counted)).astype(int)
+        counted = {"events": records.outcome}
+        if isinstance(family, Survival):
+            status = records.outcome * (records.time <= family.horizon)
+            counted = {"events": status == 1}
+            counted |= {"competing": status == 2} if family.causes > 1 else {}
+        for name, values in counted.items():
+            columns[name] = total(values).astype(columns["n"].dtype)
     if family.outcome_kind == "count":
         columns["exposure"] = total(records.time)
     return pd.DataFrame(columns, _cells(study))
@@ -52,7 +59,7 @@ def observed(study: Study) -> pd.DataFrame:
 def baseline(study: Study) -> pd.DataFrame:
     """A number has the level "", and a category's `mean` is its share."""
     records, groups, rows = study.records, _groups(study), {}
-    sizes = np.bincount(records.group, minlength=len(groups))
+    sizes = np.bincount(study.groups, minlength=len(groups))
 
     def add(variable: str, level: str, columns: dict[str, Array]) -> None:
         for index, group in enumerate(groups):
@@ -68,13 +75,13 @@ def baseline(study: Study) -> pd.DataFrame:
     for covariate in (c for c in records.covariates if not isinstance(c, Gaps)):
         name = covariate.name
         for level, members in zip(covariate.levels or (), covariate.indicators, strict=True):
-            own = np.bincount(records.group[members], None, len(sizes)) * ~study.is_published
+            own = np.bincount(study.groups[members], None, len(sizes)) * ~study.is_published
             add_level(name, f"{name}: {level}", own, np.where(study.is_published, np.nan, sizes))
         if covariate.levels is None:
             known = slice(None) if covariate.known is None else covariate.known
             deviation = covariate.values[known] - (centre := covariate.values[known].mean())
             n, total, squares = (
-                np.bincount(records.group[known], values, len(sizes))
+                np.bincount(study.groups[known], values, len(sizes))
                 for values in (None, deviation, deviation**2)
             )
             add(name, "", {"n": n} | _mean_and_sd(n, total, squares, centre))
@@ -82,26 +89,85 @@ def baseline(study: Study) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), index)
 
 
+def _patients_by_cell(study: Study) -> Iterator["_FollowUp"]:
+    """In the order of `_cells`."""
+    records = study.records
+    rows = (row for factor in records.factors for row in factor.indicators)
+    for weight in (*rows, np.ones(len(records.arm))):
+        for group in range(len(_groups(study))):
+            index = np.flatnonzero((weight > 0) & (study.groups == group))
+            entry = np.zeros(len(index)) if records.entry is None else records.entry[index]
+            yield _FollowUp(records.time[index], records.outcome[index], entry, 1.0 * weight[index])
+
+
+class _FollowUp(NamedTuple):
+    time: Array
+    status: Array
+    entry: Array
+    weight: Array  # membership of the row
+
+    def at_risk(self, times: Array) -> Array:
+        """After entry, and up to the patient's time."""
+        start = np.where(self.entry > 0, self.entry, -np.inf)
+        return self._from(self.time, times) - self._from(start, times)
+
+    def _from(self, values: Array, times: Array) -> Array:
+        """The weight of the patients whose value is not below each time."""
+        order = np.argsort(values)
+        later = np.append(np.cumsum(self.weight[order][::-1])[::-1], 0)
+        return later[np.searchsorted(values[order], times)]
+
+    def curve(self, grid: Array, incidence: bool) -> Array:
+        """Kaplan-Meier survival, or the event's Aalen-Johansen incidence. NaN past follow-up."""
+        if not len(self.time):
+            return np.full(len(grid), np.nan)
+        times, step = np.unique(self.time, return_inverse=True)
+        at_risk = self.at_risk(times)
+        hazard, of_any = (
+            np.bincount(step, self.weight * events) / np.where(at_risk > 0, at_risk, np.inf)
+            for events in (self.status == 1, self.status > 0)
+        )
+        free = np.append(1.0, np.cumprod(np.maximum(1 - of_any, 0)))
+        steps = np.append(0.0, np.cumsum(free[:-1] * hazard)) if incidence else free
+        curve = steps[np.searchsorted(times, grid, "right")]
+        return np.where((grid > times[-1]) & (free[-1] > 1e-12), np.nan, curve)
+
+
 def survival(study: Study) -> pd.DataFrame:
-    """Kaplan-Meier curves on a grid, which keeps single patients' times out of saved fits."""
-    assert isinstance(study.outcome_family, Survival)
-    records, grid = study.records, np.linspace(0, study.outcome_family.horizon, GRID)
-    members = [*(own for factor in study.partitions for own in factor.indicators), True]
-    curves = []
-    for member, group in product(members, range(len(_groups(study)))):
-        own = np.flatnonzero(member & (records.group == group))
-        curve = np.full(GRID, np.nan)
-        if len(own):
-            time, start = records.time[own], None if records.entry is None else records.entry[own]
-            start = None if start is None else np.where(start > 0, start, -np.inf)
-            times, steps = kaplan_meier(time, records.outcome[own] > 0, start)
-            curve = steps[np.searchsorted(times, grid, "right")]
-            curve[(grid > time.max()) & (curve > 0)] = np.nan
-        curves.append(curve)
+    """Curves on a grid, which keeps single patients' times out of saved fits."""
+    family = study.outcome_family
+    assert isinstance(family, Survival)
+    grid = np.linspace(0, family.horizon, GRID)
+    curves = [cell.curve(grid, family.causes > 1) for cell in _patients_by_cell(study)]
     return pd.DataFrame(curves, _cells(study), list(map(str, range(GRID))))
+
+
+def at_risk(study: Study) -> pd.DataFrame:
+    """At three to seven round times, the last of them the horizon if it has a round fraction."""
+    assert isinstance(study.outcome_family, Survival)
+    horizon = study.outcome_family.horizon
+    even = (horizon / n for n in (5, 4, 6, 3) if np.isclose(round_time(horizon / n), horizon / n))
+    whole = (horizon / n for n in (5, 4, 6, 3) if horizon % n == 0)
+    step = next(even, None) or next(whole, None) or round_time(horizon / 4)
+    times = np.array([float(f"{k * step:.12g}") for k in range(int(horizon / step + 1e-9) + 1)])
+    counts = np.array([cell.at_risk(times) for cell in _patients_by_cell(study)])
+    return pd.DataFrame(np.rint(counts).astype(int), _cells(study), [f"{t:g}" for t in times])
+
+
+def spread(study: Study) -> pd.DataFrame:
+    """A histogram of each smooth factor in the trial, between its outer peaks."""
+    parts, in_trial = {}, study.records.source == 0
+    for factor in (factor for factor in study.records.factors if factor.knots):
+        edges = np.linspace(factor.knots[0], factor.knots[-1], BINS + 1)
+        share = np.histogram(factor.values[in_trial], edges)[0] / in_trial.sum()
+        columns = {"low": edges[:-1], "high": edges[1:], "share": share}
+        parts[factor.name] = pd.DataFrame(columns, list(map(str, range(BINS))))
+    return pd.concat(parts, names=["factor", "bin"])
 
 
 def descriptive(study: Study) -> dict[str, Callable[[Study], pd.DataFrame]]:
     """The tables that a fit keeps, so that it is whole without its patients."""
     tables = {"observed": observed, "baseline": baseline}
-    return tables | ({"kaplan_meier": survival} if study.family == "survival" else {})
+    if study.family == "survival":
+        tables |= {"kaplan_meier": survival, "at_risk": at_risk}
+    return tables | ({"spread": spread} if study.smooth else {})

@@ -17,6 +17,7 @@ from cutbayes.study.source import Source
 Duration = datetime.timedelta | np.timedelta64
 # Single precision, which Stata uses by default, keeps seven digits.
 ROUND_OFF = 1e-6
+_ROUND = (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)
 
 
 def horizon_in_days(horizon: Duration) -> float:
@@ -52,7 +53,20 @@ def read_time(table: Table, source: Source, roles: Roles, marks: Collection[str]
         if len(columns) == 2:
             problem = f"{last.shown(bad)} does not come after {columns[0].name!r}"
         raise InputError(f"{last.where(bad)}: {problem}.")
-    values = values * (source.time_scale or 1.0)
-    if horizon := getattr(roles.family, "horizon", None):
-        values[np.abs(values - horizon) <= ROUND_OFF * horizon] = horizon
-    return values
+    return values * (source.time_scale or 1.0)
+
+
+def round_time(limit: float) -> float:
+    """The latest round time that is not after `limit`."""
+    power = int(np.floor(np.log10(limit)))
+    times = (float(f"{digits}e{power + shift}") for digits in _ROUND for shift in (-1, 0, 1))
+    return max(time for time in times if time <= limit * (1 + ROUND_OFF / 2))
+
+
+def default_horizon(time: Array, arm: Array) -> float:
+    """A round time at which every arm still has a tenth of its patients at risk."""
+    longest_first = (np.sort(time[arm == code])[::-1] for code in np.unique(arm))
+    limit = min(times[(len(times) - 1) // 10] for times in longest_first)
+    if limit == 0:
+        raise InputError("Nearly all of an arm's times are 0. Check time=, or give horizon=.")
+    return round_time(limit)
