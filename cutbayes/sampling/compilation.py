@@ -4,27 +4,32 @@ What depends on the data alone, such as a prior's Cholesky factor, is worked out
 run. The rest goes to numba, which PyTensor caches on disk for later processes.
 """
 
+import hashlib
+import pickle
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from threading import Lock
+from threading import Lock, get_ident
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from numba import NumbaPerformanceWarning
+from numba.core import event
 from numba.core.dispatcher import Dispatcher
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs, toposort
 
 from cutbayes.arguments import Array
 from cutbayes.compat import Tensor
+from cutbayes.threads import signals_deferred
 
 IN_PYTHON = Mode("py", "minimum_compile")
 GRAPHS_KEPT = 32
@@ -47,20 +52,55 @@ class Bound:
         if self.jitted.overloads:
             return self.jitted(*arguments)
         # The first call compiles, and numba's advice on the generated code is no use to a user.
-        with warnings.catch_warnings(action="ignore", category=NumbaPerformanceWarning):
+        with (
+            warnings.catch_warnings(action="ignore", category=NumbaPerformanceWarning),
+            signals_deferred() as raised,
+            event.install_listener("numba:run_pass", _Interrupter(raised)),
+        ):
             return self.jitted(*arguments)
 
 
-@dataclass(frozen=True)
-class _Graph:
-    """Equal to any graph of the same structure."""
+class _Interrupter(event.Listener):
+    """Ends a compilation between two passes. Within one, LLVM's callbacks would swallow Ctrl-C."""
 
-    structure: Hashable
+    def __init__(self, raised: Sequence[BaseException]) -> None:
+        self.raised = raised
+        self.thread = get_ident()
+
+    def on_start(self, _: object) -> None:
+        if self.raised and get_ident() == self.thread:
+            raise KeyboardInterrupt  # numba would take an ordinary exception for a typing error
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+@dataclass(frozen=True, eq=False)
+class _Graph:
+    """Equal to any graph of the same structure and constants."""
+
+    position: Tensor
+    data: Sequence[Tensor]
+    outputs: Sequence[Tensor]
     gradient: bool
     check_bounds: bool
-    position: Tensor = field(compare=False)
-    data: Sequence[Tensor] = field(compare=False)
-    outputs: Sequence[Tensor] = field(compare=False)
+    key: Hashable = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "key", self._current_key())
+
+    def _current_key(self) -> Hashable:
+        structure = _structure([self.position, *self.data], self.outputs)
+        return structure, self.gradient, self.check_bounds
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        # A constant is the user's own array. Once it is changed in place, its code is of no use.
+        return isinstance(other, _Graph) and all(
+            self.key == key for key in (other.key, self._current_key(), other._current_key())
+        )
 
 
 class Function:
@@ -70,11 +110,10 @@ class Function:
         self, position: Tensor, outputs: Sequence[Tensor], gradient: bool, check_bounds: bool
     ) -> None:
         self._shared = shared_in(outputs)
-        structure = _structure([position, *self._shared], outputs)
-        with _one_at_a_time:
-            self._prepare, self._jitted, self.thread_safe = _compile(
-                _Graph(structure, gradient, check_bounds, position, self._shared, outputs)
-            )
+        graph = _Graph(position, self._shared, outputs, gradient, check_bounds)
+        # PyTensor logs an exception that is raised during a rewrite, and goes on.
+        with _one_at_a_time, signals_deferred():
+            self._prepare, self._jitted, self.thread_safe = _compile(graph)
 
     def bind(self, data: Mapping[str, Array]) -> Bound:
         """`data` stands in, by name, for the values of shared variables."""
@@ -118,17 +157,25 @@ def _structure(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Hashable:
     number = {variable: index for index, variable in enumerate(inputs)}
 
     def key(variable: Tensor) -> Hashable:
-        return variable.signature() if isinstance(variable, Constant) else number[variable]
+        return _contents(variable) if isinstance(variable, Constant) else number[variable]
 
     steps: list[Hashable] = [tuple(variable.type for variable in inputs)]
     for node in toposort(outputs, blockers=inputs):
         op = node.op
-        if isinstance(op, OpFromGraph):
-            op = type(op).__name__, _structure(op.inner_inputs, op.inner_outputs)
+        if isinstance(op, HasInnerGraph):
+            outer = type(op).__name__ if isinstance(op, OpFromGraph) else op
+            op = outer, _structure(op.inner_inputs, op.inner_outputs)
         steps.append((op, *map(key, node.inputs)))
         for output in node.outputs:
             number[output] = len(number)
     return *steps, tuple(map(key, outputs))
+
+
+def _contents(constant: Constant) -> Hashable:
+    """PyTensor's own signature holds the user's array, which may later change in place."""
+    data = constant.data
+    stored = data.tobytes() if isinstance(data, np.ndarray) else pickle.dumps(data)
+    return constant.type, hashlib.sha256(stored).digest()
 
 
 def _fixed_parts(graph: _Graph) -> list[Tensor]:
