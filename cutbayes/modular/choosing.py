@@ -1,21 +1,44 @@
-"""`modular.path`: the posterior and its predictive density along η."""
+"""`modular.path`: the posterior along η, and its leave-one-out predictive densities.
 
+Leaving out a value y, which the first stage raises to the power a, changes both stages::
+
+    p_η(y | rest) = Σ_s w_s p(y | rest, φ_s) / Σ_s w_s,    w_s = p(y | φ_s, θ̃_s)^(−a)
+    p(y | rest, φ) = 1 / E[1 / p(y | φ, θ)],   over θ from p(θ | Y, φ)
+
+The inner mean needs many draws of θ for one φ. Ordinary PSIS-LOO on the joint draws would let y
+reweight φ, which is the feedback that was cut. The weights are smoothed and diagnosed as by
+Vehtari, Gelman and Gabry (2017); the nesting is cutbayes's own. Where they fail and there is no
+inner mean, the first stage is run again without the value.
+"""
+
+import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
+from scipy.special import logsumexp
 
-from cutbayes.arguments import Seed, number, probability
-from cutbayes.compat import Model
+from cutbayes.arguments import Array, Seed, number, probability
+from cutbayes.compat import Model, Tensor, pareto_smoothed
+from cutbayes.cut.precision import mean_error
 from cutbayes.errors import InputError, listing, warn
-from cutbayes.modular.joint import Joint
-from cutbayes.modular.prediction import NOT_CONVERGED, Prediction, leave_one_out
+from cutbayes.modular.joint import Joint, in_chunks
 from cutbayes.modular.result import ModularConfig, chosen
 from cutbayes.modular.split import Names, Split
 from cutbayes.modular.workflow import Modules
 from cutbayes.progress import Progress
 
 MODULES = ("trusted", "suspect")
+MOST_COPIES = 1000
+INNER_DRAWS, INNER_BLOCKS = 100, 5
+COPIES_DIAGNOSED = 20
+MOST_VALUES = 20_000_000
+# An average that rests on fewer draws than this is not given, whatever its weights' tail.
+FEWEST_EFFECTIVE = 20
+MOST_REFITS = 20
+NOT_CONVERGED = "its chains did not converge"
 
 
 def path(
@@ -72,6 +95,7 @@ def path(
     etas, ci_prob = list(dict.fromkeys(etas)), probability("ci_prob", ci_prob)
     joint = Joint.of(model)
     split = Split.of(joint, suspect, shared, None)
+    split.require_temperable(joint, etas)
     names = chosen(var_names, list(joint.density.variables))
     tables, flagged = [], []
     predictions: dict[str, list[Prediction]] = {module: [] for module in MODULES}
@@ -96,13 +120,13 @@ def path(
         )
         for column in tables[0]
     }
-    flags = [", ".join(f"{name} ({word})" for name, word in own.items()) for own in flagged]
+    flags = [", ".join(f"{name} ({word})" for name, word in each.items()) for each in flagged]
     data = xr.Dataset(
         summaries | _scores(predictions) | {"flagged": ("eta", flags)},
         {"eta": etas, "variable": list(tables[0].index), "module": list(MODULES)},
     )
     if doubtful := [
-        eta for eta, own in zip(etas, flagged, strict=True) if set(own.index) - {"conflict"}
+        eta for eta, each in zip(etas, flagged, strict=True) if set(each.index) - {"conflict"}
     ]:
         warn(
             f"The sampling checks need attention at η = {listing(doubtful)}. See `flagged`, and "
@@ -117,19 +141,19 @@ def path(
 
 
 def _scores(
-    predictions: Mapping[str, Sequence[Prediction]],
+    predictions: Mapping[str, Sequence["Prediction"]],
 ) -> dict[str, tuple[tuple[str, str], object]]:
     columns: dict[str, list[list[object]]] = {}
-    for own in predictions.values():
-        elpd = [np.nan if p.pointwise is None else p.pointwise.sum() for p in own]
-        best = own[int(np.nan_to_num(elpd, nan=-np.inf).argmax())].pointwise
-        gaps = [None if p.pointwise is None or best is None else best - p.pointwise for p in own]
+    for by_eta in predictions.values():
+        elpd = [np.nan if p.pointwise is None else p.pointwise.sum() for p in by_eta]
+        best = by_eta[int(np.nan_to_num(elpd, nan=-np.inf).argmax())].pointwise
+        gaps = [None if p.pointwise is None or best is None else best - p.pointwise for p in by_eta]
         found: dict[str, list[object]] = {
             "elpd": list(elpd),
-            "mcse_elpd": [p.mcse for p in own],
+            "mcse_elpd": [p.mcse for p in by_eta],
             "se_difference": [np.nan if g is None else np.sqrt(g.size) * g.std() for g in gaps],
-            "pareto_k": [p.pareto_k for p in own],
-            "withheld": [p.reason for p in own],
+            "pareto_k": [p.pareto_k for p in by_eta],
+            "withheld": [p.reason for p in by_eta],
         }
         for name, values in found.items():
             columns.setdefault(name, []).append(values)
@@ -160,3 +184,106 @@ def _reading(module: str, data: xr.Dataset) -> str:
     if why:
         text += f"; it is withheld at {at(table.index.difference(known.index))}, since {why}"
     return f"{text}."
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Of one module. `pointwise` is None if it is withheld, for the `reason`."""
+
+    pointwise: Array | None = None
+    mcse: float = np.nan
+    pareto_k: float = np.nan
+    reason: str = ""
+
+
+def leave_one_out(modules: Modules, is_suspect: bool, eta: float, rows: Array) -> Prediction:
+    """For one module's observed variables. `rows` are the first stage's, in their chains."""
+    joint = modules.joint
+    module = modules.split.suspect if is_suspect else modules.split.trusted
+    if not (names := [rv.name for rv in joint.model.observed_RVs if rv.name in module]):
+        return Prediction(reason="it has no observed variable")
+    if joint.with_joint_gaps(names):
+        return Prediction(reason="its multivariate outcome has gaps")
+    values = pt.concatenate([joint.terms[name].ravel() for name in names])
+    is_nested = eta < 1 and bool(joint.reads([values]) & set(modules.split.unshared))
+    most = MOST_VALUES // max(joint.width, INNER_DRAWS * rows.shape[-1] * is_nested)
+    length = max(20, min(most, MOST_COPIES if is_nested else most) // len(rows))
+    rows = rows[:, :: -(-rows.shape[1] // length)]
+    flat = rows.reshape(-1, rows.shape[-1])
+    (density,) = joint.evaluated([values], flat)
+    power = eta if is_suspect else 1
+    log_weights, k = _smoothed(-power * density if power else np.zeros_like(density))
+    limit = min(0.7, 1 - 1 / np.log10(len(flat)))
+    if is_nested and k.max() <= limit:
+        second, checks = modules.conditional(flat, INNER_DRAWS)
+        if any(check.status == "fail" for check in checks):
+            return Prediction(reason=NOT_CONVERGED)
+        density, inner_k = _given_shared(joint, values, second)
+        k = np.maximum(k, inner_k)
+    unreliable = k > limit
+    if unreliable.sum() > (0 if is_nested else MOST_REFITS):
+        return Prediction(pareto_k=k.max(), reason="importance sampling is unreliable")
+    pointwise, chains = np.empty(len(k)), len(rows)
+    pointwise[~unreliable], variance = _averaged(
+        density[:, ~unreliable], log_weights[:, ~unreliable], chains
+    )
+    places = [(name, i) for name in names for i in range(math.prod(joint.term_shapes[name]))]
+    for value in np.flatnonzero(unreliable):
+        if np.isnan(variance):
+            break
+        refit = modules.without(*places[value], eta, flat[0])
+        if any(check.status == "fail" for check in refit.checks()):
+            return Prediction(pareto_k=k.max(), reason=NOT_CONVERGED)
+        (left_out,) = joint.evaluated([values[[value]]], np.concatenate(refit.rows))
+        even = np.full_like(left_out, -np.log(len(left_out)))
+        (pointwise[value],), more = _averaged(left_out, even, chains)
+        variance += more
+    if np.isnan(variance):
+        return Prediction(pareto_k=k.max(), reason="too few draws predict some of its values")
+    return Prediction(pointwise, np.sqrt(variance), k.max())
+
+
+def _averaged(density: Array, log_weights: Array, chains: int) -> tuple[Array, float]:
+    """Each value's log mean density, and the Monte Carlo variance of their sum, or NaN."""
+    pointwise = logsumexp(log_weights + density, axis=0)
+    with np.errstate(invalid="ignore"):
+        shares = np.exp(log_weights + density - pointwise)
+    if not (1 / (shares**2).sum(axis=0) >= FEWEST_EFFECTIVE).all():
+        return pointwise, np.nan
+    influence = len(density) * (shares - np.exp(log_weights)).sum(axis=1)
+    return pointwise, mean_error(influence.reshape(chains, -1)) ** 2
+
+
+def _smoothed(log_weights: Array) -> tuple[Array, Array]:
+    """Normalized over (draw, value), and each value's Pareto k."""
+    is_finite = np.isfinite(log_weights).all(axis=0)
+    log_weights = np.where(is_finite, log_weights, 0)
+    ordered = np.sort(log_weights, axis=0)
+    # Weights whose largest are all alike have no tail to fit. ArviZ 1 fits the largest 3√S.
+    largest = max(5, min(len(ordered) // 20, int(3 * np.sqrt(len(ordered)))))
+    has_tail = ordered[-1] - ordered[-largest] > 1e-6
+    smoothed, k = log_weights - logsumexp(log_weights, axis=0), np.where(is_finite, -np.inf, np.inf)
+    if has_tail.any():
+        with np.errstate(all="ignore"):
+            fitted, ks = pareto_smoothed(np.ascontiguousarray(log_weights.T[has_tail]))
+        smoothed[:, has_tail], k[has_tail] = fitted.T, np.where(np.isnan(ks), np.inf, ks)
+    return smoothed, k
+
+
+def _given_shared(joint: Joint, values: Tensor, rows: Array) -> tuple[Array, Array]:
+    """log p(y | rest, φ) by (copy, value), from (copy, draw, column), and each value's Pareto k."""
+    parts: list[Array] = []
+    centred = []
+    stride = -(-len(rows) // COPIES_DIAGNOSED)
+    flat, graphs = rows.reshape(-1, rows.shape[-1]), joint.at_row([values])
+    for (chunk,) in in_chunks(graphs, joint.density.position, flat, joint.width, None, INNER_DRAWS):
+        for inverse in -chunk.reshape(-1, INNER_DRAWS, chunk.shape[-1]):
+            peak = inverse.max(axis=0)
+            blocks = np.exp(inverse - peak).reshape(INNER_BLOCKS, -1, len(peak)).mean(axis=1)
+            mean = blocks.mean(axis=0)
+            # The reciprocal of a mean is too large by its squared relative error.
+            excess = blocks.var(axis=0, ddof=1) / INNER_BLOCKS / mean**2
+            if len(parts) % stride == 0:
+                centred.append(inverse - inverse.mean(axis=0))
+            parts.append(-peak - np.log(mean) - np.log1p(excess))
+    return np.array(parts), _smoothed(np.concatenate(centred))[1]

@@ -1,32 +1,59 @@
-"""Sample the first stage, from the heaviest of the modes that a search finds."""
+"""The first stage: draws of the shared variables, and whether the modules conflict about them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy import stats
+from scipy.special import softmax
 
 from cutbayes.arguments import Array, child_seed
+from cutbayes.checks.check import Check, grade, not_run
+from cutbayes.checks.sampling import mixing
+from cutbayes.cut.precision import mean_error, rhat
 from cutbayes.modular.stages import ETA, Stage
 from cutbayes.progress import Progress
 from cutbayes.sampling.laplace import Laplace, laplace
+from cutbayes.sampling.modes import climb, jittered
 from cutbayes.sampling.run import Run
 from cutbayes.sampling.sampler import Sampler
 from cutbayes.sampling.settings import Settings
 from cutbayes.threads import one_blas_thread
 
 POSITION = "position"
-RANDOM_STARTS = 6
-CAREFUL = 0.95
-# Two searches that end fewer sds apart than this have found the same mode.
-SAME_MODE = 2.0
+CAREFUL_ACCEPTANCE = 0.95
+CONFLICT_LEVEL = 0.01
+# A shift is judged against at least this share of the cut's variance, so that one too small to
+# matter is not called a conflict.
+LEAST_VARIANCE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class FirstDraws:
     rows: Array  # (chain, draw, column)
     run: Run | None  # if anything was sampled
-    elsewhere: float | None = None  # the share of the mass in other modes, if they were sought
+    other_modes: float | None = None  # their share of the mass, if they were sought
+
+    def checks(self, label: str = "The first stage") -> list[Check]:
+        if self.run is None:
+            reason = "There was no continuous variable to sample in this stage."
+            return [not_run("convergence", reason), not_run("modes", reason)]
+        return [mixing({label: self.run}), self._modes()]
+
+    def _modes(self) -> Check:
+        if (share := self.other_modes) is None:
+            reason = "The first stage was supplied, is too large to search, or has no smooth mode."
+            return not_run("modes", reason)
+        if share < 0.01:
+            message = "A search from several starts found no second mode that matters."
+            return Check("modes", share, "ok", message)
+        message = (
+            f"The first stage has several modes. Its chains started in the heaviest, and may have "
+            f"missed the others, which hold about {share:.0%} of the mass. Order or constrain the "
+            "variables, or sample that stage by another method and pass it as upstream=."
+        )
+        return Check("modes", share, grade(True, share > 0.1), message)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,47 +100,80 @@ class FirstStage:
         rows = np.broadcast_to(start, (*shape, len(start)))
         if not len(self.stage.columns):
             return FirstDraws(self.stage.filled(rows, np.empty((*shape, 0)), seed, data), None)
-        sampler, elsewhere = self.sampler.with_data(data), None
-        origin = start[self.stage.columns]
-        if thorough and (modes := _modes(sampler, origin)):
-            masses = np.array([mass for mass, _ in modes])
-            origin, elsewhere = modes[0][1].mode, float(1 - 1 / np.exp(masses - masses[0]).sum())
+        sampler = self.sampler.with_data(data)
+        origin, other_modes = start[self.stage.columns], None
+        if thorough and sampler.whitens:
+            modes, masses = _modes(sampler, origin)
+            if modes:
+                origin = modes[masses.argmax()].mode
+                other_modes = float(1 - softmax(masses).max())
         sampler = replace(sampler, density=replace(sampler.density, start=origin))
         run = sampler.run(settings, seed, progress)
-        if thorough and run.sample_stats["diverging"].any() and settings.target_accept < CAREFUL:
-            run = sampler.run(replace(settings, target_accept=CAREFUL), seed, progress)
+        if (
+            thorough
+            and run.sample_stats["diverging"].any()
+            and settings.target_accept < CAREFUL_ACCEPTANCE
+        ):
+            run = sampler.run(replace(settings, target_accept=CAREFUL_ACCEPTANCE), seed, progress)
         rows = self.stage.filled(rows, run.values, child_seed(seed, 0), data)
-        return FirstDraws(rows, run, elsewhere)
+        return FirstDraws(rows, run, other_modes)
 
 
-def _modes(sampler: Sampler, start: Array) -> Sequence[tuple[float, Laplace]]:
-    """Each mode with its log mass by Laplace's method, heaviest first.
+def _modes(sampler: Sampler, start: Array) -> tuple[list[Laplace], Array]:
+    """The modes that a search finds, and their log masses.
 
     A conflict between modules can make one mode in which the trusted data prevail and another in
-    which the suspect data do, so one search starts from where the suspect data would lead.
+    which the suspect data do, so one climb starts from where the suspect data would lead.
     """
-    if not sampler.whitens:
-        return []
-    data, unit = sampler.density.data, np.eye(len(start))
+    data = sampler.density.data
     gradient = sampler.gradient.bind(data)
-    jitter = np.random.default_rng(0).uniform(-2, 2, (RANDOM_STARTS // 2, len(start)))
+    starts = [start, *jittered(sampler.density.start)]
     with one_blas_thread():
-        # In a symmetric model the start can be a saddle.
-        attempts = (laplace(gradient, point, unit) for point in (start, start + jitter[0] / 10))
-        if (first := next((each for each in attempts if each.converged), None)) is None:
-            return []
-        starts = [*(sampler.density.start + jitter), *(sampler.density.start - jitter)]
         if ETA in data:
-            swayed = sampler.gradient.bind({**data, ETA: np.array(100.0)})
-            starts.append(laplace(swayed, first.mode, first.root).mode)
-        found = [first]
-        for point in starts:
-            other = laplace(gradient, point, unit)
-            if other.converged and all(_distance(other, known) > SAME_MODE for known in found):
-                found.append(other)
-    masses = [float(gradient(m.mode)[0] + np.linalg.slogdet(m.root)[1]) for m in found]
-    return sorted(zip(masses, found, strict=True), key=lambda pair: -pair[0])
+            overruled = sampler.gradient.bind({**data, ETA: np.array(100.0)})
+            starts.insert(1, laplace(overruled, start, np.eye(len(start))).mode)
+        modes, most_arrived = climb(gradient, starts)
+    modes = modes if most_arrived else []
+    return modes, np.array([mode.log_mass(gradient) for mode in modes])
 
 
-def _distance(one: Laplace, other: Laplace) -> float:
-    return float(np.linalg.norm(np.linalg.solve(other.root, one.mode - other.mode)))
+def conflict(cut: Array, bayes: Array) -> Check:
+    """Do the suspect data move φ further than chance would? Both are (chain, draw, element).
+
+    If the model is right, the difference of the two means has variance V_cut − V_Bayes, as in
+    Hausman's (1978) test. It is taken along the axes on which both covariances are diagonal, or
+    with few draws along the elements' own.
+    """
+    varies = np.ptp(cut, axis=(0, 1)) > 0
+    if not varies.any():
+        return not_run("conflict", "The shared variables do not vary under the cut.")
+    cut, bayes = cut[..., varies], bayes[..., varies]
+    size, centre, scale = cut.shape[-1], cut.mean(axis=(0, 1)), cut.std(axis=(0, 1))
+    cut, bayes = (cut - centre) / scale, (bayes - centre) / scale
+    if max(rhat(x) if np.ptp(x) else 1 for x in np.moveaxis(bayes, -1, 0)[:: size // 10 + 1]) > 1.1:
+        return not_run("conflict", "It needs ordinary Bayes, whose chains did not converge.")
+    moved = float(np.abs(bayes.mean(axis=(0, 1))).max())
+    if 20 * size <= cut[..., 0].size:
+        values, vectors = np.linalg.eigh(_covariance(cut))
+        whiten = vectors / np.sqrt(np.maximum(values, 1e-12))
+        axes = whiten @ np.linalg.eigh(_covariance(bayes @ whiten))[1]
+        cut, bayes = cut @ axes, bayes @ axes
+    noise = [mean_error(cut[..., k]) ** 2 + mean_error(bayes[..., k]) ** 2 for k in range(size)]
+    variance = np.maximum(np.abs(1 - bayes.var(axis=(0, 1))), LEAST_VARIANCE) + noise
+    scores = bayes.mean(axis=(0, 1)) ** 2 / variance
+    tails = stats.chi2.sf(scores.sum(), size), size * stats.chi2.sf(scores.max(), 1)
+    p = min(1.0, min(tails) * min(size, 2))
+    message = (
+        f"Ordinary Bayes moves a shared variable by up to {moved:.1f} of its sds under the cut "
+        f"({'p < 0.001' if p < 0.001 else f'p = {p:.2g}'})."
+    )
+    if p < CONFLICT_LEVEL:
+        message += (
+            " The modules disagree, so at least one is misspecified. The cut protects the shared "
+            "variables, and the others still rest on the suspect module."
+        )
+    return Check("conflict", moved, grade(p < CONFLICT_LEVEL), message)
+
+
+def _covariance(draws: Array) -> Array:
+    return np.atleast_2d(np.cov(draws.reshape(-1, draws.shape[-1]), rowvar=False))

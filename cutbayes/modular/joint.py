@@ -4,21 +4,33 @@ A draw of the whole model is a *row*: every free variable, unconstrained, in one
 """
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NoReturn, Self
 
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.replace import graph_replace
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pymc.pytensorf import compile as compile_pymc
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs
+from pytensor.raise_op import Assert
 
 from cutbayes.arguments import Array
 from cutbayes.compat import Model, Tensor
-from cutbayes.modular.batching import at_rows
+from cutbayes.errors import InputError
+from cutbayes.sampling.compilation import IN_PYTHON, evaluate
 from cutbayes.sampling.density import Density, shaped_like
 from cutbayes.sampling.inspection import require_model, require_readable
+
+# The most numbers in the largest array of a batch, which bounds the memory.
+BATCH_VALUES = 2_000_000
+MOST_VALUES = 200  # of a discrete variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +41,9 @@ class Joint:
     terms: Mapping[str, Tensor]  # of each variable and potential, by element, given `values`
     term_shapes: Mapping[str, tuple[int, ...]]
     widths: Mapping[str, int]  # of each free or deterministic variable
+    # Discrete variables on which nothing depends, such as a count's gaps. Their densities sum to 1,
+    # so no stage needs them, and they are drawn last.
+    predicted: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, model: Model) -> Self:
@@ -45,7 +60,35 @@ class Joint:
         found = iter(require_readable(density, "The model", at_row))
         shapes = {name: next(found).shape for name in terms}
         widths = {name: next(found).size for name in density.variables}
-        return cls(model, density, values, terms, shapes, widths)
+        return cls(model, density, values, terms, shapes, widths)._without_predicted()
+
+    def _without_predicted(self) -> Self:
+        terms, predicted = dict(self.terms), []
+        for name in self.discrete:
+            readers = {other for other, term in terms.items() if name in self.reads([term])}
+            rv, value = self.model[name], self.values[name]
+            # PyMC computes some outcomes' densities together with their gaps', and then parts them.
+            whole = (
+                {out.name for out in rv.owner.outputs}
+                if getattr(rv.owner.op, "ndim_supp", 1) == 0
+                else set()
+            )
+            if readers <= {name, *whole}:
+                start = self.density.start[self.density.layout[name]].astype(value.dtype)
+                fixed = value.type.filter_variable(start.reshape(self.density.shapes[name]))
+                terms |= {r: graph_replace(terms[r], {value: fixed}) for r in readers}
+                terms[name] = pt.zeros(())
+                predicted.append(name)
+        return replace(self, terms=terms, predicted=tuple(predicted))
+
+    @property
+    def discrete(self) -> list[str]:
+        return [name for name, value in self.values.items() if not value.dtype.startswith("float")]
+
+    def with_joint_gaps(self, names: Collection[str]) -> list[str]:
+        """The multivariate outcomes with gaps. Their terms hold the missing values' density too."""
+        ops = {rv.name: rv.owner.op for rv in self.model.observed_RVs if rv.name in names}
+        return [n for n, op in ops.items() if isinstance(op, PartialObservedRV) and op.ndim_supp]
 
     @property
     def width(self) -> int:
@@ -56,10 +99,13 @@ class Joint:
         inputs = set(graph_inputs(list(graphs)))
         return {name for name, value in self.values.items() if value in inputs}
 
-    def ancestors(self, terms: Iterable[str]) -> set[str]:
-        """The free variables that the terms read, those that their priors read, and so on."""
+    def ancestors(self, terms: Iterable[str], short_of: Collection[str] = ()) -> set[str]:
+        """The free variables that the terms read, those that their priors read, and so on.
+
+        The priors of the variables in `short_of` are not followed.
+        """
         found = self.reads(self.terms[name] for name in terms)
-        while more := self.reads(self.terms[name] for name in found) - found:
+        while more := self.reads(self.terms[n] for n in found if n not in short_of) - found:
             found |= more
         return found
 
@@ -87,6 +133,25 @@ class Joint:
         """Functions of `values` at each row."""
         return at_rows(self.at_row(graphs), self.density.position, rows, self.width, data)
 
+    def with_predicted(self, rows: Array, seed: int) -> Array:
+        """With each `predicted` variable drawn from its distribution, given the rest of its row."""
+        if not self.predicted:
+            return rows
+        draws = []
+        for rv in (self.model[name] for name in self.predicted):
+            inputs = self.model.replace_rvs_by_values(rv.owner.inputs)
+            draws.append(rv.owner.clone_with_new_inputs(inputs).outputs[rv.index].ravel())
+        draw = compile_pymc(
+            [self.density.position],
+            self.at_row([pt.concatenate(draws)])[0],
+            random_seed=seed,
+            mode=IN_PYTHON,
+            on_unused_input="ignore",
+        )
+        rows = rows.copy()
+        rows[..., self.columns(self.predicted)] = np.apply_along_axis(draw, -1, rows)
+        return rows
+
     def posterior(self, rows: Array) -> xr.Dataset:
         """The free and deterministic variables, from (chain, draw, column)."""
         density, shape = self.density, rows.shape[:2]
@@ -109,3 +174,77 @@ def _parts(
             start, end = end, end + math.prod(shape)
             parts[values[name]] = shaped_like(values[name], vector[start:end], shape)
     return parts
+
+
+@node_rewriter([Assert])
+def _drop_assertion(_: object, node: Tensor) -> list[Tensor]:
+    return node.inputs[:1]
+
+
+def batched(outputs: Sequence[Tensor], batches: Mapping[Tensor, Tensor]) -> list[Tensor]:
+    """`outputs` with a leading axis, along which each input takes the rows of its batch."""
+    # A check has no batched form, so it would become a loop. The model's assertions have passed.
+    unchecked = in2out(local_check_parameter_to_ninf_switch, _drop_assertion)
+    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
+    plain = rewrite_graph(graph, ("lower_xtensor",), unchecked).outputs
+    length = next(iter(batches.values())).shape[0]
+    return [
+        many if many.ndim > one.ndim else pt.broadcast_to(many, (length, *many.shape))
+        for one, many in zip(plain, vectorize_graph(plain, dict(batches)), strict=True)
+    ]
+
+
+def in_chunks(
+    outputs: Sequence[Tensor],
+    row: Tensor,
+    rows: Array,
+    width: int,
+    data: Mapping[str, Array] | None = None,
+    multiple: int = 1,
+) -> Iterator[list[Array]]:
+    """`outputs` at `rows`, a `multiple` of them at a time. One row makes `width` numbers."""
+    matrix = pt.dmatrix("rows")
+    graphs = batched(outputs, {row: matrix})
+    length = multiple * max(1, BATCH_VALUES // (width * multiple))
+    for first in range(0, len(rows), length):
+        yield evaluate(graphs, data or {}, {matrix: rows[first : first + length]})
+
+
+def at_rows(
+    outputs: Sequence[Tensor],
+    row: Tensor,
+    rows: Array,
+    width: int,
+    data: Mapping[str, Array] | None = None,
+) -> list[Array]:
+    chunks = in_chunks(outputs, row, rows, width, data)
+    return [np.concatenate(parts) for parts in zip(*chunks, strict=True)]
+
+
+def support_of(joint: Joint, name: str) -> Array:
+    """Every value that any element can take."""
+    rv = joint.model[name]
+    op, kind = rv.owner.op, getattr(rv.owner.op, "name", None)
+    if kind == "bernoulli":
+        return np.arange(2)
+    if kind not in ("categorical", "discrete_uniform", "binomial", "beta_binomial"):
+        refuse_discrete(name, "it is not Bernoulli, Categorical, DiscreteUniform or (Beta)Binomial")
+    first, *others = joint.model.replace_rvs_by_values(op.dist_params(rv.owner))
+    if kind == "categorical":
+        ends = [pt.constant(0), first.shape[-1] - 1]
+    else:
+        ends = [first, *others] if kind == "discrete_uniform" else [pt.constant(0), first]
+        if joint.reads(ends):
+            refuse_discrete(name, "its range depends on other variables")
+    low, high = joint.evaluated(ends, joint.density.start[None])
+    if (count := int(high.max() - low.min() + 1)) > MOST_VALUES:
+        refuse_discrete(name, f"it takes {count:,} values, and the limit is {MOST_VALUES}")
+    return low.min() + np.arange(count)
+
+
+def refuse_discrete(name: str, reason: str) -> NoReturn:
+    raise InputError(
+        f"The discrete variable {name!r} cannot be summed out, since {reason}, and the sampler "
+        "needs gradients. Write the model without it, as with pm.Mixture. If it is shared, sample "
+        "its module with pm.sample and pass the draws as upstream=."
+    )

@@ -1,9 +1,9 @@
 """The result of `modular.sample`."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, fields
 from itertools import islice, product
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,6 @@ import xarray as xr
 from cutbayes import storage
 from cutbayes.arguments import Array, choice, flag
 from cutbayes.compat import InferenceData, groups_of, inference_data
-from cutbayes.configs import Config
 from cutbayes.cut.precision import mean_error
 from cutbayes.errors import InputError, listing, warn
 from cutbayes.files import PathLike
@@ -26,13 +25,18 @@ _KEPT_GROUPS = ("posterior", "sample_stats")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ModularConfig(Config, Settings):
+class ModularConfig(Settings):
     kind = "modular"
 
     suspect: tuple[str, ...] = ()
     shared: tuple[str, ...] = ()
     eta: float = 0.0
     random_seed: int = 0
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        """From a function's arguments, or from stored settings. Other names are passed over."""
+        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -73,7 +77,7 @@ class ModularFit:
     @property
     def settings(self) -> dict[str, Any]:
         """The arguments, as plain data."""
-        return self.config.settings
+        return asdict(self.config) | {"suspect": self.suspect, "shared": self.shared}
 
     def checks(self) -> pd.DataFrame:
         """Each check's `value`, `status` ("ok", "warn", "fail" or "not_run") and `message`."""
@@ -131,7 +135,8 @@ class ModularFit:
     def save(self, path: PathLike, *, per_patient: bool = False) -> None:
         """Write one netCDF file for `load_fit`, atomically.
 
-        A variable with an axis as long as the data is left out, unless `per_patient` is True.
+        A variable that has a value for each observation, or is computed from the outcomes, is left
+        out unless `per_patient` is True.
         """
         private = () if flag("per_patient", per_patient) else self.per_patient
         groups = {

@@ -1,25 +1,31 @@
 """Which terms are suspect, and which variables are shared."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+import pytensor.tensor as pt
+
+from cutbayes.arguments import Array
+from cutbayes.compat import Tensor
 from cutbayes.errors import InputError, listing, suggestion, warn
-from cutbayes.modular.joint import Joint
+from cutbayes.modular.joint import BATCH_VALUES, Joint, support_of
 
 Names = str | Iterable[str]
+PROBES = 60
 
 
 @dataclass(frozen=True, eq=False)
 class Split:
     """`trusted` and `suspect` are observed variables and potentials. The rest are free variables:
-    `shared` is φ, and `own` is θ.
+    `shared` is φ, and `unshared` is θ.
     """
 
     trusted: tuple[str, ...]
     suspect: tuple[str, ...]
     shared: tuple[str, ...]
-    own: tuple[str, ...]
+    unshared: tuple[str, ...]
 
     @classmethod
     def of(
@@ -27,33 +33,32 @@ class Split:
     ) -> Self:
         """`supplied` names the free variables that `upstream=` has draws of."""
         data = [name for name in joint.terms if name not in joint.values]
-        doubted = _resolved(joint, suspect, "suspect", data, "observed variables and potentials")
-        trusted = tuple(name for name in data if name not in doubted)
+        suspects = _resolved(joint, suspect, "suspect", data, "observed variables and potentials")
+        trusted = tuple(name for name in data if name not in suspects)
         if shared is not None:
             common = _resolved(joint, shared, "shared", list(joint.values), "free variables")
         elif supplied is None:
             common = joint.ancestors(trusted)
         else:
-            common = _among_supplied(joint, trusted, doubted, set(supplied))
-        own = set(joint.values) - common
-        split = cls(trusted, *map(joint.in_order, (doubted, common, own)))
+            common = _among_supplied(joint, trusted, suspects, set(supplied))
+        split = cls(trusted, *map(joint.in_order, (suspects, common, joint.values.keys() - common)))
         _require_sharing(joint, split)
         _require_fixed_bounds(joint, split)
-        if shared is None and supplied is None:
-            _warn_of_potentials(joint, split)
+        if shared is None and trusted:
+            _require_informed(joint, split)
         return split
+
+    def require_temperable(self, joint: Joint, etas: Iterable[float]) -> None:
+        if any(0 < eta < 1 for eta in etas) and (gaps := joint.with_joint_gaps(self.suspect)):
+            raise InputError(
+                f"{listing(gaps)} is multivariate and has gaps. PyMC gives the observed and the "
+                "missing values one density, so a fractional eta would temper both. Use an eta of "
+                "0 or 1, or write one variable for the observed part of each pattern of gaps."
+            )
 
     def links(self, joint: Joint) -> tuple[str, ...]:
         """The shared variables that the suspect module reads, through which it feeds back."""
-        return joint.in_order(_read_by(joint, self.suspect, self.own) & set(self.shared))
-
-
-def _read_by(joint: Joint, terms: Iterable[str], own: Collection[str]) -> set[str]:
-    """What the terms read, directly or through the priors of `own`."""
-    found = joint.reads(joint.terms[name] for name in terms)
-    while more := joint.reads(joint.terms[name] for name in found if name in own) - found:
-        found |= more
-    return found
+        return joint.in_order(joint.ancestors(self.suspect, self.shared) & set(self.shared))
 
 
 def _resolved(joint: Joint, names: Names, argument: str, options: list[str], kind: str) -> set[str]:
@@ -83,8 +88,7 @@ def _among_supplied(
     if not trusted:
         return supplied
     usual = joint.ancestors(trusted)
-    own = set(joint.values) - (usual & supplied)
-    if absent := (_read_by(joint, suspect, own) & usual) - supplied:
+    if absent := (joint.ancestors(suspect, usual & supplied) & usual) - supplied:
         raise InputError(
             f"upstream has no draws of the shared variable {listing(joint.in_order(absent))}. Add "
             "them, or say with shared= which variables it supplies."
@@ -124,14 +128,85 @@ def _require_fixed_bounds(joint: Joint, split: Split) -> None:
             )
 
 
-def _warn_of_potentials(joint: Joint, split: Split) -> None:
-    """A potential that is meant as a prior on θ would cut θ off from its own data."""
-    potentials = {potential.name for potential in joint.model.potentials}
-    observed = [name for name in split.trusted if name not in potentials]
-    if observed and (starved := set(split.links(joint)) - joint.ancestors(observed)):
-        culprits = [name for name in split.trusted if joint.ancestors([name]) & starved]
-        warn(
-            f"{listing(joint.in_order(starved))} is shared only because of the potential "
-            f"{listing(culprits)}, so a cut keeps the suspect data from informing it. If that "
-            "potential is a prior, name the shared variables with shared=."
-        )
+def _require_informed(joint: Joint, split: Split) -> None:
+    """The cut would give its prior to a shared element that only the suspect data inform."""
+    observed = [rv.name for rv in joint.model.observed_RVs if rv.name in split.trusted]
+    doubtful = np.isin(np.arange(len(joint.density.start)), joint.columns(split.shared))
+    # A potential may be data or a prior. With nothing else, one of them at least must be data.
+    candidates = [observed] if observed else [[name] for name in split.trusted]
+    doubtful &= ~np.all([_informed(joint, terms, split.shared) for terms in candidates], axis=0)
+    if not doubtful.any():
+        return
+    doubtful &= _informed(joint, split.suspect, joint.values)
+    if not (names := [name for name in split.shared if doubtful[joint.columns([name])].any()]):
+        return
+    potentials = [
+        name
+        for name in split.trusted
+        if name not in observed and joint.ancestors([name]).intersection(names)
+    ]
+    cause = f", unless the potential {listing(potentials)} is data" if potentials else ""
+    rest = [name for name in split.shared if name not in names]
+    raise InputError(
+        f"The suspect data depend on {listing(names)}, or on elements of it, on which no trusted "
+        f"data depend{cause}. A cut would leave those at their prior. Name the shared variables: "
+        f"shared={rest} lets the suspect data inform all of {listing(names)}, and "
+        f"shared={list(split.shared)} none of it. To share a part, write it as two variables."
+    )
+
+
+def _informed(joint: Joint, terms: Sequence[str], among: Collection[str]) -> Array:
+    """Which columns of a row the terms depend on, directly or through priors.
+
+    The graph cannot tell, since it reads a whole vector to take one element, or multiply it by 0.
+    """
+    found = np.zeros(len(joint.density.start), bool)
+    graphs = [joint.terms[name] for name in terms]
+    for name in reversed(list(joint.values)):  # a variable comes after those that its prior reads
+        readers = [graph.ravel() for graph in graphs if name in joint.reads([graph])]
+        if not readers or name not in among:
+            continue
+        columns = joint.columns([name])
+        for probes in (1, PROBES):
+            left = columns[~found[columns]]
+            found[left] = _changes(joint, pt.concatenate(readers), left, probes)
+        prior, needed = joint.terms[name], found[columns]
+        if needed.any():
+            is_by_element = joint.term_shapes[name] == joint.density.shapes[name]
+            graphs.append(prior.ravel()[np.flatnonzero(needed)] if is_by_element else prior)
+    return found
+
+
+def _values_of(joint: Joint, name: str) -> Array:
+    try:
+        return support_of(joint, name)
+    except InputError:  # upstream= may supply one that cannot be summed out
+        return np.unique(joint.density.start[joint.density.layout[name], None] + [0, 1])
+
+
+def _changes(joint: Joint, graph: Tensor, columns: Array, probes: int) -> Array:
+    """Whether moving each column alone changes the graph's value, at any of some random points."""
+    rng, start = np.random.default_rng(0), joint.density.start
+    read = joint.reads([graph])
+    supports = {name: _values_of(joint, name) for name in joint.discrete if name in read}
+    if probes > 1:  # a discrete variable may choose which element is read
+        probes += 20 * max(map(len, supports.values()), default=0)
+    changed = np.zeros(len(columns) * probes, bool)
+    each = max(1, BATCH_VALUES // (2 * joint.width))
+    for first in range(0, len(changed), each):
+        tried = np.arange(first, min(first + each, len(changed)))
+        before = start + rng.uniform(-0.5, 0.5, (len(tried), len(start)))
+        after, moved = before.copy(), (np.arange(len(tried)), columns[tried // probes])
+        # Steps of many sizes, for a density that is flat in places, as about a change point.
+        after[moved] += rng.normal(size=len(tried)) * 4.0 ** (tried % probes % 6)
+        for name, support in supports.items():
+            part = joint.density.layout[name]
+            is_moved = after[:, part] != before[:, part]
+            usual, other = rng.choice(support, (2, *is_moved.shape))
+            before[:, part] = usual
+            after[:, part] = np.where(is_moved, other, usual)
+        (values,) = joint.evaluated([graph], np.vstack([before, after]))
+        old, new = np.split(values, 2)
+        same = np.isclose(old, new, rtol=1e-11, atol=0, equal_nan=True)
+        changed[tried] = ~same.all(axis=1)
+    return changed.reshape(-1, probes).any(axis=1)

@@ -17,12 +17,12 @@ from pytensor.graph.replace import graph_replace
 
 from cutbayes.arguments import Array
 from cutbayes.compat import Tensor
-from cutbayes.modular.joint import Joint
+from cutbayes.modular.joint import Joint, batched, refuse_discrete, support_of
 from cutbayes.modular.split import Split
-from cutbayes.modular.summing import Sum, summed_out
 
 ETA = "cutbayes__eta"
 KEPT = "cutbayes__kept_"  # and an observed variable's name: which of its values count
+PROBES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +36,13 @@ class Stage:
     position: Tensor
     given: Tensor
     logp: Tensor
-    sums: Sequence[Sum]
+    sums: Sequence["Sum"]
 
     @classmethod
     def of(cls, joint: Joint, terms: Sequence[Tensor], drawn: Collection[str]) -> Self:
-        moved = [name for name in drawn if joint.values[name].dtype.startswith("float")]
-        terms, sums = summed_out(joint, terms, joint.in_order(set(drawn) - set(moved)))
+        moved = [name for name in drawn if name not in joint.discrete]
+        summed = set(drawn) - {*moved, *joint.predicted}
+        terms, sums = _summed_out(joint, terms, joint.in_order(summed))
         position, given = pt.dvector("position"), pt.dvector("given")
         parts = joint.parts(given, joint.values) | joint.parts(position, moved)
         total = pt.add(pt.constant(0.0, dtype="float64"), *(term.sum() for term in terms))
@@ -73,8 +74,8 @@ def tempered_stage(joint: Joint, split: Split) -> Stage:
 
 def second_stage(joint: Joint, split: Split) -> Stage:
     """p(θ | Y, φ), from every term that reads θ."""
-    terms = [term for term in joint.terms.values() if joint.reads([term]) & set(split.own)]
-    return Stage.of(joint, terms, split.own)
+    terms = [term for term in joint.terms.values() if joint.reads([term]) & set(split.unshared)]
+    return Stage.of(joint, terms, split.unshared)
 
 
 def _kept(joint: Joint, name: str) -> Tensor:
@@ -83,3 +84,78 @@ def _kept(joint: Joint, name: str) -> Tensor:
         return joint.terms[name]
     kept = pytensor.shared(np.ones(joint.term_shapes[name], bool), KEPT + name)
     return pt.switch(kept, joint.terms[name], 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Sum:
+    name: str
+    support: Array
+    table: Tensor  # (value, element)
+
+    def draw(
+        self, joint: Joint, rows: Array, rng: np.random.Generator, data: Mapping[str, Array]
+    ) -> None:
+        """Fill in the variable's columns, given the others, by the Gumbel-max trick."""
+        for part in np.array_split(rows, -(-len(rows) // 2000)):
+            (table,) = joint.evaluated([self.table], part, data)
+            chosen = (table + rng.gumbel(size=table.shape)).argmax(axis=1)
+            part[:, joint.density.layout[self.name]] = self.support[chosen]
+
+
+def _summed_out(
+    joint: Joint, terms: Sequence[Tensor], names: Sequence[str]
+) -> tuple[list[Tensor], list[Sum]]:
+    """The terms that are left, and the sums in the order in which to draw them.
+
+    A variable z can be summed out if it takes few values, and each element of each term depends on
+    at most one element of z. The density is then Π_i Σ_k exp(table[k, i]), where table[k, i] adds
+    the elements that depend on z_i, at z_i = k.
+    """
+    terms = list(terms)
+    sums: list[Sum] = []
+    for name in sorted(names, key=joint.widths.__getitem__, reverse=True):
+        value, shape = joint.values[name], joint.density.shapes[name]
+        support = support_of(joint, name)
+        involved = [term for term in terms if name in joint.reads([term])]
+        constant = pt.constant(np.multiply.outer(support, np.ones(shape)).astype(value.dtype))
+        table = pt.zeros((joint.widths[name], len(support)))
+        for elements in (term.ravel() for term in involved):
+            owners = _owners(joint, name, elements, support)
+            (each,) = batched([elements], {value: constant})
+            table = pt.inc_subtensor(table[owners], each.T)
+        terms = [term for term in terms if term not in involved] + [pt.logsumexp(table, axis=1)]
+        sums.insert(0, Sum(name, support, table.T))
+    return terms, sums
+
+
+def _owners(joint: Joint, name: str, elements: Tensor, support: Array) -> Array:
+    """The element of the variable on which each of `elements` depends.
+
+    Changing those whose index has a given bit reveals that bit of every owner. The answer is then
+    tested at other points, with all elements changed at random.
+    """
+    size = joint.widths[name]
+    rng = np.random.default_rng(0)
+    floats = joint.columns(joint.values.keys() - joint.discrete)
+    points = np.tile(joint.density.start, (PROBES, 1))
+    points[:, floats] += rng.uniform(-0.5, 0.5, (PROBES, len(floats)))
+
+    def at(values: Array) -> Array:
+        """(point, ..., element of the variable) to (point, ..., element of the terms)."""
+        rows = np.repeat(points[: len(values)], values[0].size // size, axis=0)
+        rows[:, joint.density.layout[name]] = values.reshape(-1, size)
+        return joint.evaluated([elements], rows)[0].reshape(*values.shape[:-1], -1)
+
+    constant = at(np.broadcast_to(support[:, None], (PROBES, len(support), size)))
+    if size == 1:
+        return np.zeros(constant.shape[-1], int)
+    bits = 2 ** np.arange((size - 1).bit_length())
+    marked = (np.arange(size) & bits[:, None]) > 0
+    changed = at(np.where(marked[:, None], support[:, None], support[0])[None])[0]
+    same = np.isclose(changed, constant[0, 0], rtol=1e-12, atol=0, equal_nan=True)
+    owners = np.minimum(bits @ ~same.all(axis=1), size - 1)
+    picks = rng.integers(len(support), size=(PROBES, 4, size))
+    expected = np.take_along_axis(constant, picks[..., owners], axis=1)
+    if not np.allclose(at(support[picks]), expected, rtol=1e-9, atol=1e-12, equal_nan=True):
+        refuse_discrete(name, "a term of the density depends on several of its elements at once")
+    return owners

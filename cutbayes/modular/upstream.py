@@ -12,9 +12,8 @@ from pytensor.graph.replace import graph_replace
 from cutbayes.arguments import Array, finite_array
 from cutbayes.compat import InferenceData, groups_of, is_inference_data
 from cutbayes.errors import InputError, listing, suggestion
-from cutbayes.modular.batching import at_rows
 from cutbayes.modular.first import FirstDraws
-from cutbayes.modular.joint import Joint
+from cutbayes.modular.joint import Joint, at_rows
 from cutbayes.modular.result import ModularFit
 from cutbayes.sampling.run import Run
 from cutbayes.sampling.settings import Settings
@@ -105,7 +104,7 @@ def _by_chain(name: str, values: object, like: xr.DataArray) -> Array:
 
 
 def _aligned(name: str, values: xr.DataArray, dim: str, labels: xr.DataArray) -> xr.DataArray:
-    ours, theirs = ([str(label) for label in own.to_index()] for own in (labels, values[dim]))
+    ours, theirs = ([str(label) for label in axis.to_index()] for axis in (labels, values[dim]))
     if ours == theirs:
         return values
     if sorted(ours) == sorted(theirs) and len(set(ours)) == len(ours):

@@ -1,29 +1,34 @@
 """`modular.sample`: from a model to its cut or semi-modular posterior."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import graph_inputs
 
 from cutbayes.arguments import Array, Seed, child_seed, number, resolve_seed
 from cutbayes.checks.check import Check, as_table, not_run, raise_warnings
-from cutbayes.compat import Model, inference_data
+from cutbayes.compat import Model, Tensor, inference_data
 from cutbayes.errors import CutBayesError, InputError
-from cutbayes.modular import checks
-from cutbayes.modular.copies import Copies, SecondDraws
-from cutbayes.modular.first import FirstDraws, FirstStage
+from cutbayes.modular.first import FirstDraws, FirstStage, conflict
 from cutbayes.modular.joint import Joint
+from cutbayes.modular.mixing import not_sampled
 from cutbayes.modular.result import ModularConfig, ModularFit
+from cutbayes.modular.second import SecondStage
 from cutbayes.modular.split import Names, Split
 from cutbayes.modular.stages import ETA, KEPT, cut_stage, second_stage, tempered_stage
 from cutbayes.modular.upstream import Upstream, as_first_stage, supplied
 from cutbayes.progress import Progress
 from cutbayes.results.base import software_versions
-from cutbayes.results.saving import LONGEST_PARAMETER_AXIS
+from cutbayes.sampling.compilation import shared_in
 
 # Each step has its own stream, so none depends on which others ran.
-CUT, TEMPERED, CONFLICT, SECOND, PREDICTION, REFIT = range(6)
+CUT, TEMPERED, CONFLICT, SECOND, PREDICTION, REFIT, GAPS = range(7)
+# A deterministic with a longer axis is taken to run over patients.
+LONGEST_PARAMETER_AXIS = 20
 
 
 def sample(
@@ -53,7 +58,8 @@ def sample(
         From 0, the cut, to 1, ordinary Bayes.
     shared : list of str, optional
         The free variables to take from the first stage. By default they are those on which the
-        other data depend. All the rest are drawn in the second stage.
+        other data depend. All the rest are drawn in the second stage. It is needed if the trusted
+        data inform a variable only in part, or only through a potential.
     upstream : ModularFit, ArviZ object or dict of arrays, optional
         Draws of the shared variables, in place of the first stage. An array's first axis is the
         draw, or its first two the chain and the draw. At most `chains` × `draws` are used.
@@ -85,6 +91,7 @@ def sample(
     joint = Joint.of(model)
     given = None if upstream is None else supplied(joint, upstream)
     split = Split.of(joint, suspect, shared, None if given is None else given[0])
+    split.require_temperable(joint, [eta])
     first = None if given is None else as_first_stage(joint, split.shared, *given, config)
     with Progress(progressbar, steps=2 + (first is None) + (0 < eta < 1)) as progress:
         modules = Modules.of(joint, split, config, progress)
@@ -112,39 +119,39 @@ class Modules:
     def at(self, eta: float) -> tuple[ModularFit, Array]:
         """The result, and the first stage's rows."""
         # Built first, so that a refusal comes before any sampling.
-        copies = self._copies if eta < 1 else None
+        stage = self._second_stage if eta < 1 else None
         tempered = self._tempered if eta else None
         first = self._cut
         if tempered is not None:
             self.progress.step(f"sampling the first stage at η = {eta:g}")
             data, seed = {ETA: np.array(eta)}, self._seed(TEMPERED)
             first = tempered.draw(data, self._start, self.config, seed, self.progress)
-        found = [checks.convergence(first, "The first stage"), checks.modes(first)]
-        if copies is None:
-            reason = "At η = 1 the first stage is the whole posterior."
-            second = SecondDraws(first.rows)
-            found += [not_run(check.name, reason) for check in on_second(second)]
+        if stage is None:
+            rows = first.rows
+            checks = not_sampled("At η = 1 the first stage is the whole posterior.")
         else:
-            second = self._second(first)
-            found += on_second(second)
-        return self._result(eta, first, second, [*found, self._conflict]), first.rows
+            rows, checks = self._second(first)
+        return self._result(
+            eta, first, rows, [*first.checks(), *checks, self._conflict]
+        ), first.rows
 
     def after(self, first: FirstDraws) -> ModularFit:
         """The cut, given upstream draws."""
-        second, reason = self._second(first), "upstream= replaced the first stage."
-        found = [checks.convergence(first, "upstream"), not_run("modes", reason)]
-        found += [*on_second(second), not_run("conflict", reason)]
-        result = self._result(0.0, first, second, found)
+        second, checks = self._second(first)
+        no_conflict = not_run("conflict", "upstream= replaced the first stage.")
+        result = self._result(0.0, first, second, [*first.checks("upstream"), *checks, no_conflict])
         rows = first.rows.reshape(-1, first.rows.shape[-1])
         distinct, repeats = np.unique(rows, axis=0, return_inverse=True)
-        is_discrete = all(not self.joint.values[n].dtype.startswith("float") for n in result.shared)
+        is_discrete = set(result.shared) <= set(self.joint.discrete)
         if is_discrete or len(distinct) == len(rows):
             return result
         return replace(result, repeats=repeats.reshape(first.rows.shape[:2]))
 
-    def conditional(self, given: Array, keep: int) -> SecondDraws:
+    def conditional(self, given: Array, keep: int) -> tuple[Array, list[Check]]:
         """Several draws of θ for each row."""
-        return self._copies.draw(given, self.config, self._seed(PREDICTION), self.progress, keep)
+        return self._second_stage.draw(
+            given, self.config, self._seed(PREDICTION), self.progress, keep
+        )
 
     def without(self, name: str, index: int, eta: float, start: Array) -> FirstDraws:
         """The first stage, with one value of an observed variable left out."""
@@ -159,8 +166,8 @@ class Modules:
         return child_seed(self.config.random_seed, *step)
 
     @cached_property
-    def _copies(self) -> Copies:
-        return Copies.of(second_stage(self.joint, self.split))
+    def _second_stage(self) -> SecondStage:
+        return SecondStage.of(second_stage(self.joint, self.split))
 
     @cached_property
     def _tempered(self) -> FirstStage:
@@ -180,7 +187,7 @@ class Modules:
     def _start(self) -> Array:
         """The middle of the cut, since chains from elsewhere can stick in a negligible mode."""
         middle = np.quantile(self._cut.rows, 0.5, axis=(0, 1), method="lower")
-        return self._tempered.completed(middle, self.joint.columns(self.split.own))
+        return self._tempered.completed(middle, self.joint.columns(self.split.unshared))
 
     @cached_property
     def _conflict(self) -> Check:
@@ -195,17 +202,16 @@ class Modules:
         except CutBayesError as error:
             return not_run("conflict", f"It needs ordinary Bayes, which could not be run. {error}")
         links = self.joint.columns(self.split.links(self.joint))
-        return checks.conflict(self._cut.rows[..., links], bayes.rows[..., links])
+        return conflict(self._cut.rows[..., links], bayes.rows[..., links])
 
-    def _second(self, first: FirstDraws) -> SecondDraws:
+    def _second(self, first: FirstDraws) -> tuple[Array, list[Check]]:
         self.progress.step("sampling the second stage")
         given = first.rows.reshape(-1, first.rows.shape[-1])
-        return self._copies.draw(given, self.config, self._seed(SECOND), self.progress)
+        return self._second_stage.draw(given, self.config, self._seed(SECOND), self.progress)
 
-    def _result(
-        self, eta: float, first: FirstDraws, second: SecondDraws, found: list[Check]
-    ) -> ModularFit:
-        posterior = self.joint.posterior(second.rows.reshape(first.rows.shape))
+    def _result(self, eta: float, first: FirstDraws, rows: Array, found: list[Check]) -> ModularFit:
+        rows = self.joint.with_predicted(rows.reshape(first.rows.shape), self._seed(GAPS))
+        posterior = self.joint.posterior(rows)
         groups = {"posterior": posterior}
         if first.run is not None and first.run.sample_stats.data_vars:
             groups["sample_stats"] = first.run.sample_stats
@@ -214,22 +220,57 @@ class Modules:
             config=replace(self.config, eta=eta),
             versions=software_versions("pymc", "pytensor", "nutpie", "arviz"),
             findings=as_table(found),
-            per_patient=self._per_patient(posterior),
-        )
-
-    def _per_patient(self, posterior: xr.Dataset) -> tuple[str, ...]:
-        """Long deterministics, which may hold data, and free variables as long as the data."""
-        joint, data = self.joint, (*self.split.trusted, *self.split.suspect)
-        lengths = {length for name in data for length in joint.term_shapes[name]}
-        return tuple(
-            str(name)
-            for name, values in posterior.items()
-            if any(
-                length > LONGEST_PARAMETER_AXIS and (length in lengths or name not in joint.values)
-                for length in values.shape[2:]
-            )
+            per_patient=_per_patient(self.joint, posterior),
         )
 
 
-def on_second(second: SecondDraws) -> list[Check]:
-    return [checks.second_convergence(second), checks.second_start(second)]
+def _per_patient(joint: Joint, posterior: xr.Dataset) -> tuple[str, ...]:
+    """The variables that may hold values of single patients, however few those are."""
+    model = joint.model
+    data = [name for name in joint.terms if name not in joint.values]
+    gaps = {
+        f"{name.removesuffix('_observed')}{end}"
+        for name in data
+        for end in ("", "_unobserved")
+        if name.endswith("_observed")
+    }
+    shapes = [joint.term_shapes[name] for name in data]
+    shapes += [
+        posterior[name].shape[2:] for name in gaps if name in posterior and name not in joint.values
+    ]
+    lengths = {length for shape in shapes for length in shape} - {1, 2}
+    # A potential may be summed, so that only its arrays show the number of patients.
+    rows = {len(array) for array in _arrays(joint.terms[name] for name in data) if array.ndim}
+    outcomes = _arrays(model.rvs_to_values[rv] for rv in model.observed_RVs)
+
+    def is_private(name: str, axes: set[int]) -> bool:
+        if name in gaps or axes & lengths:
+            return True
+        if name in joint.values:
+            return False
+        arrays = _arrays([joint.density.variables[name]])
+        return (
+            max(axes, default=0) > LONGEST_PARAMETER_AXIS
+            or any(len(array) in axes & rows for array in arrays if np.unique(array).size > 1)
+            or any(_repeats(array, outcome) for array in arrays for outcome in outcomes)
+        )
+
+    return tuple(
+        str(n) for n, draws in posterior.items() if is_private(str(n), set(draws.shape[2:]))
+    )
+
+
+def _arrays(graphs: Iterable[Tensor]) -> list[Array]:
+    """The numbers that the graphs hold, as constants or as data."""
+    graphs = list(graphs)
+    held = [leaf.data for leaf in graph_inputs(graphs) if isinstance(leaf, Constant)]
+    held += [leaf.get_value(borrow=True) for leaf in shared_in(graphs)]
+    return [array for array in held if isinstance(array, np.ndarray)]
+
+
+def _repeats(array: Array, outcome: Array) -> bool:
+    """Whether it is the outcome, or holds a value of it that is too odd to be there by chance."""
+    known = array[np.isfinite(array)]
+    if known.size > 1 and np.array_equal(known, outcome.ravel()):
+        return True
+    return bool(np.isin(known[known * 4.0 % 1 != 0], outcome).any())

@@ -24,6 +24,10 @@ class Laplace:
     root: Array
     converged: bool
 
+    def log_mass(self, gradient: Gradient) -> float:
+        """By Laplace's method, up to a constant."""
+        return float(gradient(self.mode)[0] + np.linalg.slogdet(self.root)[1])
+
     def misfit(self, gradient: Gradient) -> float:
         """The typical squared error of this approximation's gradient, which is 0 for a normal."""
         scores = np.random.default_rng(0).standard_normal((25, self.root.shape[1]))

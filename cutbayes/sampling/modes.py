@@ -42,20 +42,25 @@ def search(model: Model, sampler: Sampler) -> Search:
     if not sampler.whitens:
         return Search([], f"has {len(density.start)} coordinates, too many to search")
     drawn, undrawn = _prior_draws(model, density.start)
-    jitter = np.random.default_rng(0).uniform(-2, 2, (JITTERED_STARTS, len(density.start)))
     gradient, variables = sampler.gradient.bind(density.data), sampler.variables.bind(density.data)
     with one_blas_thread():
-        modes, climbed = _climb(gradient, [density.start, *(density.start + jitter), *drawn])
+        modes, climbed = climb(gradient, [density.start, *jittered(density.start), *drawn])
     index = list(density.variables).index(sampler.reported)
     peaks = []
     for normal in modes:
         points = normal.mode + np.vstack([np.zeros(len(normal.mode)), normal.root.T / 100])
         values = np.array([np.ravel(variables(point)[index]) for point in points])
-        log_mass = float(gradient(normal.mode)[0] + np.linalg.slogdet(normal.root)[1])
+        log_mass = normal.log_mass(gradient)
         peaks.append(Peak(normal.mode, log_mass, values[0], 100 * (values[1:] - values[0]).T))
     if not climbed:
         return Search(peaks, "has no peak that a climb can reach, as in a funnel")
     return Search(peaks, "has a prior that cannot be drawn from" if undrawn else "")
+
+
+def jittered(start: Array) -> Array:
+    """In opposite pairs, since the start of a symmetric model can be a saddle."""
+    jitter = np.random.default_rng(0).uniform(-2, 2, (JITTERED_STARTS // 2, len(start)))
+    return start + np.vstack([jitter, -jitter])
 
 
 def _prior_draws(model: Model, start: Array) -> tuple[list[Array], bool]:
@@ -76,7 +81,7 @@ def _prior_draws(model: Model, start: Array) -> tuple[list[Array], bool]:
     ], False
 
 
-def _climb(gradient: Bound, starts: Sequence[Array]) -> tuple[list[Laplace], bool]:
+def climb(gradient: Bound, starts: Sequence[Array]) -> tuple[list[Laplace], bool]:
     """The distinct modes, and whether most climbs reached one."""
     found: list[Laplace] = []
     reached = failed = 0

@@ -5,8 +5,7 @@ import pymc as pm
 import pytest
 from scipy import signal
 
-from cutbayes.modular import checks
-from cutbayes.modular.copies import SecondDraws
+from cutbayes.modular.first import conflict
 from cutbayes.modular.mixing import Mixing
 from tests.modular.cases import LIMIT, Y, Z, biased, biased_exactly, flagged, sample
 
@@ -19,18 +18,13 @@ def judged(rho=0.0, start=0.0, stuck=0, diverging=0.0):
     steps[:, 0] = rng.standard_normal((2000, 1)) + start * side
     z = signal.lfilter([1], [1, -rho], steps, axis=1)
     z[:stuck] = 1.0
-    trace = {"z": z, "slope": -z, "logp": -(z[..., 0] ** 2) / 2, "side": side}
+    trace = {"z": z, "gradient": -z, "logp": -(z[..., 0] ** 2) / 2, "side": side}
     mixing = Mixing.of_size(2000, 1)
     with np.errstate(all="ignore"):
         mixing.record(
             np.arange(2000), np.zeros((2000, 1)), trace | {"diverging": np.array(diverging)}
         )
-    second = SecondDraws(z, mixing)
-    return (
-        checks.second_convergence(second).status,
-        checks.second_start(second).status,
-        len(mixing.to_repeat()),
-    )
+    return *(check.status for check in mixing.checks(1.0, False)), len(mixing.to_repeat())
 
 
 @pytest.mark.parametrize(
@@ -59,7 +53,7 @@ def test_conflict_is_rare_when_the_model_is_right_and_usual_when_it_is_not():
                 rng.normal(mean[0], np.sqrt(cov[0, 0]), (4, 100, 1))
                 for mean, cov in (biased_exactly(eta, **data) for eta in (0, 1))
             )
-            count += checks.conflict(cut, bayes).status == "warn"
+            count += conflict(cut, bayes).status == "warn"
         return count
 
     assert alarms(0, 300) < 3 + LIMIT * np.sqrt(3)
@@ -87,7 +81,7 @@ def test_separate_modes_fail_in_either_stage():
 
 
 def test_chains_that_fail_on_the_first_copies_are_not_run_on_the_rest(monkeypatch):
-    monkeypatch.setattr("cutbayes.modular.mixing.LARGEST_SLOPE", 0.0)
+    monkeypatch.setattr("cutbayes.modular.mixing.LARGEST_GRADIENT", 0.0)
     check = sample(biased(), draws=100).checks().loc["second_stage_convergence"]
     assert check["status"] == "fail"
     assert "abandoned" in check["message"]

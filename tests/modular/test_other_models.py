@@ -110,15 +110,12 @@ def test_three_modules_in_a_chain():
 
 
 def test_shared_leaves_a_trusted_variable_to_the_second_stage():
-    """A potential serves as θ's prior, which by default would make θ shared."""
+    """A potential serves as θ's prior, which only shared= can tell from data."""
     with pm.Model() as model:
         phi, theta = pm.Flat("phi"), pm.Flat("theta")
         pm.Potential("prior", -2 * theta**2)
         pm.Normal("z", phi, 2, observed=Z)
         pm.Potential("y", -0.5 * (Y - phi - theta) ** 2)
-    with pytest.warns(cb.CutBayesWarning, match="'theta' is shared only because of the potential"):
-        result = cb.modular.sample(model, "y", draws=500, random_seed=1, progressbar=False)
-    assert_moments(draws(result, "theta"), 0, 0.5)
     for eta in (0, 0.1):
         mean, cov = biased_exactly(eta)
         result = sample(model, shared=["phi"], eta=eta, draws=500)

@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import cutbayes as cb
+from cutbayes.modular.choosing import _smoothed
 from models.hpv import CASES, INFECTED, TESTED, WOMAN_YEARS, hpv
 from tests.modular.cases import LIMIT, Y, Z, biased, biased_exactly
 
@@ -83,3 +84,11 @@ def test_hpv_is_refitted_or_withheld_since_each_value_decides_its_own_prevalence
 def test_bad_etas_are_refused(etas):
     with pytest.raises(cb.InputError, match="etas must"):
         cb.modular.path(biased(), ["y"], etas=etas)
+
+
+def test_weights_that_are_tied_at_the_top_have_no_tail():
+    """As from a discrete variable. The ties are over 3√S, but under 5% of the draws."""
+    weights = np.where(np.arange(10_000) < 400, 2.0, 1.0)[:, None]
+    smoothed, k = _smoothed(np.log(weights))
+    np.testing.assert_allclose(np.exp(smoothed), weights / weights.sum())
+    assert k[0] < 0

@@ -3,6 +3,8 @@ import pymc as pm
 import pytest
 
 import cutbayes as cb
+from cutbayes.modular.joint import Joint
+from cutbayes.modular.split import Split
 from tests.modular.cases import Y, Z, biased, sample
 
 PHI = np.linspace(-1, 1, 100)
@@ -71,3 +73,72 @@ def test_a_shared_variable_whose_bound_is_not():
         pm.Normal("y", phi, observed=Y)
     with pytest.raises(cb.InputError, match="bounds of the shared variable 'phi' depend on 'top'"):
         sample(model, shared=["phi"])
+
+
+def through_a_prior():
+    levels = pm.Normal("v", shape=2)
+    return pm.Normal("u", levels, shape=2)[0], pm.Normal("w", levels[1])
+
+
+def with_a_penalty():
+    v = pm.Normal("v", shape=2)
+    pm.Potential("penalty", -(v**2).sum())
+    return v[0], v[1]
+
+
+def as_a_potential():
+    pm.Potential("penalty", -((v := pm.Flat("v")) ** 2))
+    return 0, v
+
+
+@pytest.mark.parametrize(
+    "means",
+    [
+        lambda: tuple(pm.Normal("v", shape=2)),
+        lambda: tuple(pm.MvNormal("v", np.zeros(2), [[1, 0.5], [0.5, 1]])),
+        lambda: tuple(pm.Bernoulli("v", 0.5, shape=2)),
+        lambda: tuple(np.array([[1, 0], [1, 1]]) @ pm.Normal("v", shape=2)),
+        lambda: tuple(np.array([0, 1]) * pm.Normal("v")),
+        through_a_prior,
+        with_a_penalty,
+        as_a_potential,
+    ],
+)
+def test_a_shared_element_that_only_the_suspect_data_inform(means):
+    with pm.Model() as model:
+        phi, (trusted, suspect) = pm.Normal("phi"), means()
+        pm.Normal("z", phi + trusted, observed=Z)
+        pm.Normal("y", phi + suspect, observed=Y)
+    for call in (cb.modular.sample, cb.modular.path):
+        with pytest.raises(cb.InputError, match=r"depend on 'v', or on elements.*shared=\['phi'"):
+            call(model, "y")
+    assert Split.of(Joint.of(model), "y", ["phi", "v"], None).shared == ("phi", "v")
+
+
+@pytest.mark.parametrize(
+    "means",
+    [
+        lambda: (pm.Normal("v", shape=3)[:2].sum(), 0),
+        lambda: ((v := pm.Normal("v", shape=9))[pm.Categorical("k", np.ones(9) / 9)], v.sum()),
+        lambda: (pm.math.maximum(v := pm.Normal("v", 0, 50), 30), v),
+        lambda: ((v := pm.Dirichlet("v", np.ones(3)))[0], v[1]),
+    ],
+)
+def test_elements_that_the_trusted_data_may_inform_or_nobody_reads_are_shared(means):
+    with pm.Model() as model:
+        phi, (trusted, suspect) = pm.Normal("phi"), means()
+        pm.Potential("z", -((Z - phi - trusted) ** 2))
+        pm.Normal("y", phi + suspect, observed=Y)
+    assert "v" in Split.of(Joint.of(model), "y", None, None).shared
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_gaps_in_a_multivariate_outcome_are_not_tempered():
+    with pm.Model() as model:
+        phi = pm.Normal("phi")
+        pm.Normal("z", phi, observed=Z)
+        pm.MvNormal("y", phi * np.ones(2), np.eye(2), observed=np.array([[0, 1], [2, np.nan]]))
+    with pytest.raises(cb.InputError, match="multivariate and has gaps"):
+        sample(model, eta=0.3)
+    with pytest.raises(cb.InputError, match="multivariate and has gaps"):
+        cb.modular.path(model, "y")

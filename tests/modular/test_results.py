@@ -64,7 +64,7 @@ def test_the_summary_has_the_rows_of_arviz_and_the_columns_of_a_fit(cut):
 
 
 def test_a_saved_result_comes_back(cut, tmp_path):
-    cut.save(tmp_path / "cut.nc")
+    cut.save(tmp_path / "cut.nc", per_patient=True)
     again = cb.load_fit(tmp_path / "cut.nc")
     assert groups_of(again.idata)["posterior"].equals(groups_of(cut.idata)["posterior"])
     pd.testing.assert_frame_equal(again.checks(), cut.checks())

@@ -17,9 +17,10 @@ import pytensor
 import pytensor.tensor as pt
 
 from cutbayes.arguments import Array, child_seed
+from cutbayes.checks.check import Check
 from cutbayes.errors import CutBayesError
-from cutbayes.modular.batching import BATCH_VALUES, batched
-from cutbayes.modular.mixing import Mixing, disagreement
+from cutbayes.modular.joint import BATCH_VALUES, batched
+from cutbayes.modular.mixing import Mixing, gelman_rubin, not_sampled
 from cutbayes.modular.stages import Stage
 from cutbayes.progress import Progress
 from cutbayes.sampling import nuts
@@ -45,7 +46,7 @@ PILOT, BATCHES, DISCRETE = range(3)
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Whitening:
     """``position = centre + z · root``. A large module's `root` is a vector of scales."""
 
     centre: Array
@@ -61,34 +62,30 @@ class Frame:
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    frame: Frame
+    whitening: Whitening
     centres: Array  # of its copies, whitened
     rhat: float  # between chains with different starts
 
 
 @dataclass(frozen=True, eq=False)
-class SecondDraws:
-    rows: Array  # (copy, kept draw, column)
-    mixing: Mixing | None = None  # if anything was sampled
-    pilot_rhat: float = 1.0
-    abandoned: bool = False  # the longest chains failed on some copies, so the rest were spared
-
-
-@dataclass(frozen=True, eq=False)
-class Copies:
+class SecondStage:
     stage: Stage
     gradient: Function | None  # of each copy's log density, if θ has a continuous part
-    unit: Frame
+    unit: Whitening
 
     @classmethod
     def of(cls, stage: Stage) -> Self:
         size = len(stage.columns)
-        unit = Frame(np.zeros(size), np.eye(size) if size <= LARGEST_WHITENED else np.ones(size))
+        unit = Whitening(
+            np.zeros(size), np.eye(size) if size <= LARGEST_WHITENED else np.ones(size)
+        )
         if not size:
             return cls(stage, None, unit)
         z, given = pt.dvector("z"), pytensor.shared(stage.joint.density.start[None], GIVEN)
-        frame = Frame(pytensor.shared(unit.centre, CENTRE), pytensor.shared(unit.root, ROOT))
-        positions = frame.position(z.reshape((-1, size)))
+        whitening = Whitening(
+            pytensor.shared(unit.centre, CENTRE), pytensor.shared(unit.root, ROOT)
+        )
+        positions = whitening.position(z.reshape((-1, size)))
         try:
             logp = batched([stage.logp], {stage.position: positions, stage.given: given})
             return cls(stage, Function(z, logp, True, True), unit)
@@ -99,48 +96,44 @@ class Copies:
 
     def draw(
         self, given: Array, settings: Settings, seed: int, progress: Progress, keep: int = 1
-    ) -> SecondDraws:
-        """The last `keep` draws of a copy for each row of `given`."""
+    ) -> tuple[Array, list[Check]]:
+        """The last `keep` draws for each row of `given`, as (copy, draw, column), and checks."""
         positions = np.empty((len(given), keep, len(self.stage.columns)))
-        mixing, rhat, abandoned = None, 1.0, False
+        checks = not_sampled("There was no continuous variable to sample in this stage.")
         if self.gradient is not None:
             # Neither context is safe to enter first from a worker thread.
             with one_blas_thread(), warnings.catch_warnings(), np.errstate(all="ignore"):
                 pilot = self._pilot(given, settings, child_seed(seed, PILOT), progress)
-                mixing, abandoned = self._until_mixed(
-                    given, positions, pilot, settings, seed, progress
-                )
-            rhat = pilot.rhat
+                checks = self._until_mixed(given, positions, pilot, settings, seed, progress)
         rows = np.broadcast_to(given[:, None], (len(given), keep, given.shape[1]))
-        rows = self.stage.filled(rows, positions, child_seed(seed, DISCRETE), {})
-        return SecondDraws(rows, mixing, rhat, abandoned)
+        return self.stage.filled(rows, positions, child_seed(seed, DISCRETE), {}), checks
 
-    def _bound(self, given: Array, frame: Frame) -> Bound:
+    def _bound(self, given: Array, whitening: Whitening) -> Bound:
         assert self.gradient is not None
-        return self.gradient.bind({GIVEN: given, CENTRE: frame.centre, ROOT: frame.root})
+        return self.gradient.bind({GIVEN: given, CENTRE: whitening.centre, ROOT: whitening.root})
 
     def _pilot(self, given: Array, settings: Settings, seed: int, progress: Progress) -> Pilot:
         """A few copies, each in several ordinary chains from scattered starts."""
         given = given[np.linspace(0, len(given) - 1, PILOT_COPIES).astype(int)]
         origins = np.tile(self.stage.joint.density.start[self.stage.columns], (len(given), 1))
-        frame, rng = self.unit, np.random.default_rng(seed)
-        gradient = self._bound(given, frame)
+        whitening, rng = self.unit, np.random.default_rng(seed)
+        gradient = self._bound(given, whitening)
         starts = np.array([_finite_near(origins, gradient, rng, 2) for _ in range(PILOT_CHAINS)])
-        if frame.root.ndim == 2:
-            singles = [self._bound(row[None], frame) for row in given]
-            frame, starts = _at_modes(singles, starts, frame)
-        gradient, runs = self._bound(given, frame), []
+        if whitening.root.ndim == 2:
+            singles = [self._bound(row[None], whitening) for row in given]
+            whitening, starts = _at_modes(singles, starts, whitening)
+        gradient, runs = self._bound(given, whitening), []
         tuned = replace(settings, chains=1, draws=PILOT_DRAWS, tune=max(20, settings.tune // 2))
-        for chain, own in enumerate(frame.whitened(starts)):
-            runs.append(_chain(gradient, own, tuned, child_seed(seed, chain), progress))
+        for chain, start in enumerate(whitening.whitened(starts)):
+            runs.append(_chain(gradient, start, tuned, child_seed(seed, chain), progress))
         z, logp = (np.array([run[part] for run in runs]) for part in ("z", "logp"))
         mass = logp.mean(axis=2) + np.log(z.std(axis=2)).sum(axis=-1)
-        counts = mass >= mass.max(axis=0) - NEGLIGIBLE - np.sqrt(z.shape[-1])
-        draws = frame.position(z)
-        frame = _frame_of(draws[counts], self.unit)
+        matters = mass >= mass.max(axis=0) - NEGLIGIBLE - np.sqrt(z.shape[-1])
+        draws = whitening.position(z)
+        whitening = _whitening_of(draws[matters], self.unit)
         centres = draws.mean(axis=2)[mass.argmax(axis=0), range(PILOT_COPIES)]
-        rhat = max(disagreement(z[counts[:, copy], copy]) for copy in range(PILOT_COPIES))
-        return Pilot(frame, frame.whitened(centres), rhat)
+        rhat = max(gelman_rubin(z[matters[:, copy], copy]) for copy in range(PILOT_COPIES))
+        return Pilot(whitening, whitening.whitened(centres), rhat)
 
     def _until_mixed(
         self,
@@ -150,7 +143,7 @@ class Copies:
         settings: Settings,
         seed: int,
         progress: Progress,
-    ) -> tuple[Mixing, bool]:
+    ) -> list[Check]:
         """Fill in `positions`. Each round is five times as long, up to the user's `tune`."""
         keep, size = positions.shape[1:]
         mixing, pending = Mixing.of_size(len(given), size), np.arange(len(given))
@@ -159,33 +152,33 @@ class Copies:
         cores = settings.cores if self._bound(given[:1], self.unit).thread_safe else 1
 
         def run(batch: Array) -> None:
-            own_seed = child_seed(seed, BATCHES, chain.tune, int(batch[0]))
-            gradient = self._bound(given[batch], pilot.frame)
+            batch_seed = child_seed(seed, BATCHES, chain.tune, int(batch[0]))
+            gradient = self._bound(given[batch], pilot.whitening)
             lengths = replace(chain, draws=max(chain.draws, keep))
             with np.errstate(all="ignore"):
                 centres = _centres(gradient, pilot.centres, len(batch))
                 trace = _chain(
-                    gradient, centres, lengths, own_seed, progress, chain.tune == SHORTEST
+                    gradient, centres, lengths, batch_seed, progress, chain.tune == SHORTEST
                 )
                 mixing.record(batch, centres, trace)
-            positions[batch] = pilot.frame.position(trace["z"][:, -keep:])
+            positions[batch] = pilot.whitening.position(trace["z"][:, -keep:])
 
         while True:
             probed, rest = np.split(pending, [len(pending) if chain.tune == SHORTEST else PROBED])
-            _side_by_side(run, probed, per_chain, cores)
+            _in_threads(run, probed, per_chain, cores)
             abandoned = len(rest) > 0 and mixing.of_copies(probed).is_hopeless
             if not abandoned:
-                _side_by_side(run, rest, per_chain, cores)
+                _in_threads(run, rest, per_chain, cores)
                 pending = mixing.to_repeat()
             # Longer chains do not bring copies out of separate modes.
             if not len(pending) or chain.tune >= settings.tune or pilot.rhat > 2:
-                return mixing, abandoned
+                return mixing.checks(pilot.rhat, abandoned)
             tune, per_chain = min(5 * chain.tune, settings.tune), per_chain // 2
             accept = (1 + chain.target_accept) / 2
             chain = replace(chain, tune=tune, draws=max(SHORTEST, tune // 2), target_accept=accept)
 
 
-def _side_by_side(
+def _in_threads(
     run: Callable[[Array], None], copies: Array, per_chain: int, cores: int | None
 ) -> None:
     count = -(-len(copies) // max(1, per_chain))
@@ -219,7 +212,7 @@ def _finite_near(
     )
 
 
-def _at_modes(singles: list[Bound], starts: Array, unit: Frame) -> tuple[Frame, Array]:
+def _at_modes(singles: list[Bound], starts: Array, unit: Whitening) -> tuple[Whitening, Array]:
     """If the module is close to normal, its curvature, and the mode that each start leads to."""
 
     def total(single: Bound) -> Callable[[Array], tuple[Array, Array]]:
@@ -229,20 +222,20 @@ def _at_modes(singles: list[Bound], starts: Array, unit: Frame) -> tuple[Frame, 
     if not (normal.converged and normal.misfit(total(singles[0])) < WORST_MISFIT):
         return unit, starts
     for chain, copy in np.ndindex(starts.shape[:2]):
-        if (own := laplace(total(singles[copy]), starts[chain, copy], normal.root)).converged:
-            starts[chain, copy] = own.mode
-    return Frame(normal.mode, normal.root.T), starts
+        if (found := laplace(total(singles[copy]), starts[chain, copy], normal.root)).converged:
+            starts[chain, copy] = found.mode
+    return Whitening(normal.mode, normal.root.T), starts
 
 
-def _frame_of(draws: Array, unit: Frame) -> Frame:
+def _whitening_of(draws: Array, unit: Whitening) -> Whitening:
     """From the covariance within each of (copy, draw, coordinate)."""
     within = (draws - draws.mean(axis=1, keepdims=True)).reshape(-1, draws.shape[-1])
     centre, scale = draws.mean(axis=(0, 1)), np.where(within.std(axis=0) > 0, within.std(axis=0), 1)
     if unit.root.ndim == 1:
-        return Frame(centre, scale)
+        return Whitening(centre, scale)
     values, vectors = np.linalg.eigh((within / scale).T @ (within / scale) / len(within))
     # The symmetric root keeps the model's own axes, along which the sampler tunes each copy.
-    return Frame(centre, vectors * np.sqrt(np.maximum(values, 1e-12)) @ vectors.T * scale)
+    return Whitening(centre, vectors * np.sqrt(np.maximum(values, 1e-12)) @ vectors.T * scale)
 
 
 def _centres(gradient: Bound, candidates: Array, count: int) -> Array:
@@ -286,5 +279,5 @@ def _chain(
     positions, stats = nuts.sample(gradient, lambda _: start, settings, seed, progress, doublings)
     z = positions[0].reshape(-1, *centres.shape)
     logp, slope = map(np.array, zip(*(_at(gradient, draw) for draw in z), strict=True))
-    by_copy = {"z": z.swapaxes(0, 1), "slope": slope.swapaxes(0, 1), "logp": logp.T}
+    by_copy = {"z": z.swapaxes(0, 1), "gradient": slope.swapaxes(0, 1), "logp": logp.T}
     return by_copy | {"side": side, "diverging": stats["diverging"][0]}
