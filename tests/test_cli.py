@@ -8,6 +8,8 @@ import pytest
 
 import cutbayes as cb
 from cutbayes.cli import main
+from cutbayes.cli.parser import parse
+from cutbayes.results.base import Result
 from tests import studies
 
 FLAGS = [
@@ -128,6 +130,31 @@ def test_every_argument_has_a_flag(capsys, command, function):
         [],
         ["estimator"],
     )
+
+
+def test_only_the_flags_given_are_passed_on_and_files_may_follow_a_list(study):
+    words = "--treated -1 2 trial.csv --shrinkage registry.csv --no-id --primary 0.1 0.2 risk"
+    options = parse(["fit", *FLAGS, *words.split(), "--tune", "9", "--no-shift-over-time"])
+    assert {key: options[key] for key in options if f"--{key}" not in FLAGS} == {
+        "command": "fit",
+        "trial": "trial.csv",
+        "external": ["registry.csv"],
+        "treated": ["-1", "2"],
+        "shrinkage": True,
+        "id": False,
+        "primary": cb.Primary(0.1, 0.2, estimand="risk"),
+        "tune": 9,
+        "shift_over_time": False,
+    }
+    assert parse(["demo", "--shrinkage"])["shrinkage"] is True
+    assert parse(["demo", "--shrinkage", "horseshoe"])["shrinkage"] == "horseshoe"
+
+
+def test_a_failed_check_exits_with_1_and_still_writes(study, monkeypatch):
+    checks = Result.checks
+    monkeypatch.setattr(Result, "checks", lambda result: checks(result).assign(status="fail"))
+    assert main(["estimate", *FILES, *FLAGS, "--out", "out"]) == 1
+    assert len(written()) == len(study.subgroups) + 1
 
 
 def test_version(capsys):

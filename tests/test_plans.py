@@ -2,11 +2,13 @@ from datetime import timedelta
 
 import pandas as pd
 import pytest
+import tomli_w
 
 import cutbayes as cb
 from cutbayes.cli import main
 from cutbayes.plans import reading
 from tests import studies
+from tests.study import trials
 
 PLAN = """
 [trial]
@@ -34,6 +36,14 @@ subgroups = ["subgroup: 1"]
 [report]
 files = ["section.html"]
 title = "A prespecified title"
+"""
+FORMER = """
+[analyses.rows]
+method = "fit"
+priors = { pool_cells = true }
+[analyses.cells]
+method = "fit"
+study.subgroup = "subgroup"
 """
 
 
@@ -73,6 +83,7 @@ def test_the_command_writes_every_result(plan, tmp_path, capsys):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
+        ("[trial]", "version = 99\n[trial]", "Upgrade cutbayes"),
         ("[study]", "[studdy]", "'studdy'. Did you mean 'study'"),
         ("factors", "factor", r"\[study\] has the unknown key 'factor'"),
         ("where", "were", r"\[external.registry\] has the unknown key 'were'"),
@@ -124,4 +135,64 @@ def test_a_result_writes_the_plan_that_repeats_it(tmp_path):
     external[1:].to_csv(path, index=False)
     plan.write_text(results[0].plan(), encoding="utf-8")
     with pytest.warns(cb.CutBayesWarning, match="'a b' are not those"):
-        cb.run_plan(plan)
+        changed = cb.run_plan(plan)["main"]
+    cb.write_report(changed, tmp_path / "report.html")
+    assert "are not those that the plan" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def written(study, folder, arguments=None, **frames):
+    for name, frame in frames.items():
+        frame.to_csv(folder / f"{name}.csv", index=False)
+    plan = {**(arguments or study.arguments), "analyses": {"main": {"method": "estimate"}}}
+    plan["fingerprints"] = study.fingerprints
+    (folder / "plan.toml").write_text(tomli_w.dumps(plan), encoding="utf-8")
+    return folder / "plan.toml"
+
+
+def test_a_plan_repeats_categories_and_their_order(tmp_path):
+    def coded(frame):
+        site = pd.Categorical(frame.id % 3, [2, 0, 1])
+        return frame.assign(sg=pd.Categorical(frame.sg, ["B", "A"]), site=site)
+
+    study = trials.both(coded, covariates="site")
+    path = written(study, tmp_path, trial=coded(trials.TRIAL), external=coded(trials.EXTERNAL))
+    again = cb.run_plan(path)["main"].study
+    assert again.subgroups == ("B", "A")
+    pd.testing.assert_frame_equal(again.data, study.data)
+
+
+def test_a_withheld_filter_is_asked_for(tmp_path):
+    study = cb.load_study(cb.Source(trials.TRIAL, where={"sg": "A"}), **trials.BINARY)
+    path = written(study, tmp_path, study.shareable_arguments, trial=trials.TRIAL)
+    with pytest.raises(cb.InputError, match=r"\[trial\] needs its where"):
+        cb.run_plan(path)
+
+
+def test_an_analysis_may_drop_a_factor_that_has_cuts(plan):
+    text = PLAN.replace('study.covariates = ["x1"]', 'study.factors = ["subgroup"]')
+    text = text.replace("cuts =", 'labels = { x1 = "Marker" }\ncuts =')
+    plan.write_text(text[: text.index("[sensitivity")])
+    assert list(cb.run_plan(plan)["adjusted"].factors) == ["subgroup"]
+
+
+def test_a_plan_without_a_version_keeps_its_meaning(plan):
+    text = PLAN.replace("[analyses.main]", 'treated = ["a", "b"]\n[analyses.main]')
+    text = text.replace("[sensitivity.both]", FORMER + "[sensitivity.both]")
+    plan.write_text(text + "[fingerprints]")
+    former = reading.read_plan(plan)
+    assert former.study["treated"] == [["a", "b"]]
+    borrowing = {name: step.arguments["borrowing"] for name, step in former.analyses.items()}
+    assert borrowing == {
+        "main": "pooled",
+        "adjusted": "pooled",
+        "rows": "shared_shift",
+        "cells": "pooled",
+    }
+    assert former.analyses["rows"].arguments["slopes"] == "common"
+    plan.write_text(text.replace("pool_cells = true", ""))
+    assert reading.read_plan(plan).analyses["main"].arguments == {}
+    plan.write_text(
+        text.replace("priors =", 'weights = "additive_matching"\npriors =') + "[fingerprints]"
+    )
+    with pytest.raises(cb.InputError, match="has been removed"):
+        reading.read_plan(plan)

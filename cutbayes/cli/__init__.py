@@ -8,14 +8,14 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
-from cutbayes.cli.parser import build_parser
 from cutbayes.errors import CutBayesError, CutBayesWarning
 
-REFUSED, INTERRUPTED = 2, 130
+CHECK_FAILED = 1
+REFUSED = 2
+INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    options = vars(build_parser().parse_args(argv))
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
@@ -24,11 +24,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = _show_warning
         try:
             with _exit_at_once_on_interrupt():
+                from cutbayes.cli.parser import parse
+
+                options = parse(sys.argv[1:] if argv is None else argv)
                 from cutbayes.cli import commands
 
                 if options["command"] == "run":
-                    commands.run(options)
-                    return 0
+                    return CHECK_FAILED if commands.any_failed(commands.run(options)) else 0
                 output = commands.output_of(options)
                 result = commands.analyse(options, output.measure)
             commands.deliver(result, output)
@@ -38,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("\ncutbayes: interrupted", file=sys.stderr)
             return INTERRUPTED
-    return 0
+    return CHECK_FAILED if commands.any_failed([result]) else 0
 
 
 def _show_warning(message: object, *_: object, **__: object) -> None:

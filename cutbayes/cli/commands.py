@@ -1,29 +1,25 @@
 """Turn flags into calls, and results into output."""
 
+import errno
 import inspect
 import os
 import sys
 import textwrap
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import fields, replace
+from collections.abc import Iterable, Sequence
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import cutbayes as cb
 from cutbayes.arguments import choice
-from cutbayes.configs import EstimateConfig, FitConfig
+from cutbayes.cli.parser import DEFAULT_FOLDERS
 from cutbayes.errors import InputError
 from cutbayes.files import RESULT_FILES, free_folder
-from cutbayes.model.priors import NAMED_PRIORS
-from cutbayes.plans.inputs import external_of, read_toml, source_of, table_of
-from cutbayes.results.base import Result, describe
-from cutbayes.results.measures import DIFFERENCE, measure_for
+from cutbayes.plans.inputs import check_options, external_of, read_toml, source_of, table_of
+from cutbayes.results.base import Result
+from cutbayes.results.measures import DIFFERENCE
 from cutbayes.results.printing import WIDTH
 from cutbayes.study.model import RESERVED_SOURCE_NAMES, TRIAL
-
-_DEFAULT_FOLDERS = {"fit": "cutbayes-results", "run": "cutbayes-results", "demo": "cutbayes-demo"}
 
 
 class Output(NamedTuple):
@@ -34,7 +30,7 @@ class Output(NamedTuple):
 
 def _folder(options: dict[str, Any]) -> str | None:
     """By default a new one, so that no earlier result is lost."""
-    if "out" in options or (name := _DEFAULT_FOLDERS.get(options["command"])) is None:
+    if "out" in options or (name := DEFAULT_FOLDERS.get(options["command"])) is None:
         return options.pop("out", None)
     names = (name if number == 1 else f"{name}-{number}" for number in count(1))
     return next(path for path in names if options.get("overwrite") or not os.path.exists(path))
@@ -49,18 +45,23 @@ def output_of(options: dict[str, Any]) -> Output:
     return Output(folder, reports, options.pop("measure", DIFFERENCE))
 
 
-def run(options: dict[str, Any]) -> None:
+def run(options: dict[str, Any]) -> list[Result]:
     folder = _folder(options)
     del options["command"]
-    for name, result in cb.run_plan(options.pop("plan"), out=folder, **options).items():
+    results = cb.run_plan(options.pop("plan"), out=folder, **options)
+    for name, result in results.items():
         text = _as_text(result) if isinstance(result, Result) else result.attrs["reading"]
         _print(f"{name}: {text}\n")
     print(f"cutbayes: wrote the results to {folder}", file=sys.stderr)
+    return [result for result in results.values() if isinstance(result, Result)]
+
+
+def any_failed(results: Iterable[Result]) -> bool:
+    return any((result.checks()["status"] == "fail").any() for result in results)
 
 
 def analyse(options: dict[str, Any], measure: str) -> Result:
     command = options.pop("command")
-    _convert(options)
     if command == "demo":
         study = cb.example_study()
         options.setdefault("random_seed", 1)
@@ -75,8 +76,7 @@ def analyse(options: dict[str, Any], measure: str) -> Result:
         study = cb.load_study(trial, external, **{name: options.pop(name) for name in names})
     print(study, end="\n\n", file=sys.stderr)
     if measure != DIFFERENCE:
-        kind = EstimateConfig if command == "estimate" else FitConfig
-        measure_for(measure, kind.of({"borrowing": None} | options).checked(study), describe(study))
+        check_options("estimate" if command == "estimate" else "fit", options, study, [measure])
     return cb.estimate(study, **options) if command == "estimate" else cb.fit(study, **options)
 
 
@@ -84,7 +84,9 @@ def _print(text: str) -> None:
     """A closed pipe must not stop the files from being written."""
     try:
         print(text, flush=True)
-    except BrokenPipeError:
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is Windows' closed pipe
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
@@ -110,66 +112,6 @@ def _as_text(result: Result, measure: str = DIFFERENCE) -> str:
     from cutbayes.reporting.export import as_text
 
     return f"{result}\n{passed}\n\n{as_text(result, measure)}"
-
-
-def _number(flag: str, text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise InputError(f"{flag} needs a number, not {text!r}.") from None
-
-
-def _texts(flag: str, items: Sequence[str], last: bool = True) -> dict[str, str]:
-    """LABEL=VALUE. The label may hold an equals sign if `last`, and otherwise the value may."""
-    pairs = {}
-    for item in items:
-        label, equals, value = item.rpartition("=") if last else item.partition("=")
-        if not equals or label in pairs:
-            raise InputError(f"{flag} takes LABEL=VALUE, once for each label, not {item!r}.")
-        pairs[label] = value
-    return pairs
-
-
-def _pairs(flag: str, items: Sequence[str]) -> dict[str, float]:
-    return {label: _number(flag, value) for label, value in _texts(flag, items).items()}
-
-
-def _convert(options: dict[str, Any]) -> None:
-    if "prevalence" in options:
-        options["prevalence"] = _pairs("--prevalence", options["prevalence"])
-    if "labels" in options:
-        options["labels"] = _texts("--labels", options["labels"], last=False)
-    if "cuts" in options:
-        options["cuts"] = {
-            column: [_number("--cuts", limit) for limit in limits.split(",")]
-            for column, limits in _texts("--cuts", options["cuts"]).items()
-        }
-    if options.pop("horseshoe", False):
-        options["shrinkage"] = "horseshoe"
-    if items := options.get("distortion"):
-        for_all = len(items) == 1 and "=" not in items[0]
-        options["distortion"] = (
-            _number("--distortion", items[0]) if for_all else _pairs("--distortion", items)
-        )
-    with suppress(KeyError, ValueError):
-        options["noise_sd"] = float(options["noise_sd"])
-    if "primary_result" in options:
-        if "primary" in options:
-            raise InputError("Give --primary or --primary-result, not both.")
-        *numbers, estimand = options.pop("primary_result")
-        estimate, se = (_number("--primary-result", text) for text in numbers)
-        options["primary"] = cb.Primary(estimate, se, estimand=estimand)
-    if "priors" in options:
-        first, *rest = (
-            options["priors"]
-            if "=" not in options["priors"][0]
-            else ["default", *options["priors"]]
-        )
-        known = [field.name for field in fields(cb.Priors) if field.type is float]
-        scales: dict[str, Any] = {
-            choice("A prior's name", k, known): v for k, v in _pairs("--priors", rest).items()
-        }
-        options["priors"] = replace(NAMED_PRIORS[choice("--priors", first, NAMED_PRIORS)], **scales)
 
 
 def _inputs(

@@ -1,30 +1,159 @@
-"""The command line's flags. One that is left out takes the Python function's default."""
+"""The command's flags, made from the signatures and docstrings of the functions that it calls.
+
+A flag that is left out is not passed on, so it takes the function's default.
+"""
 
 import argparse
+import inspect
 import os
 import re
-import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import fields, replace
 from datetime import timedelta
-from typing import Any
+from types import NoneType
+from typing import Any, Literal, NamedTuple, get_args, get_origin
 
-from cutbayes.version import __version__
+import cutbayes as cb
+from cutbayes.arguments import choice
+from cutbayes.errors import InputError
 
+DEFAULT_FOLDERS = {"fit": "cutbayes-results", "run": "cutbayes-results", "demo": "cutbayes-demo"}
+_COMMANDS = {
+    "fit": "Sample the cut posterior of the subgroup effects.",
+    "estimate": "Estimate the subgroup effects at once, without sampling.",
+    "demo": "Fit the built-in synthetic glioblastoma trial.",
+    "run": "Carry out a prespecified analysis.",
+}
 _EXAMPLE = """example:
   cutbayes {0} trial.csv registry.csv --outcome response --family binary \\
       --arm arm --control Placebo --subgroup mgmt kps --covariates age sex --out results"""
 
 
-class _Parser(argparse.ArgumentParser):
-    """`--time` takes one column or two, and an input file may still follow the first."""
+def parse(argv: Sequence[str]) -> dict[str, Any]:
+    parser = argparse.ArgumentParser(
+        prog="cutbayes",
+        description="Subgroup effects that borrow external controls and keep the trial's own "
+        "overall effect.",
+        epilog="Exit status: 0 with a result; 1 with a result whose check failed; 2 for bad input; "
+        "130 on Ctrl-C.",
+    )
+    parser.add_argument("--version", action="version", version=f"cutbayes {cb.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    lists: list[str] = []
+    for name, summary in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog=_EXAMPLE.format(name) if name in ("fit", "estimate") else None,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,
+        )
+        if name in argv[:1]:  # the flags of another command would import PyMC for nothing
+            lists = _add_arguments(command, name)
+    options = vars(parser.parse_args(list(_closed(argv, lists))))
+    for name in options.keys() & _FORMS:
+        options[name] = _FORMS[name].read(_flag(name), options[name])
+    return options
 
-    def parse_known_args(self, args: Iterable[str] | None = None, namespace: Any = None) -> Any:
-        words = list(sys.argv[1:] if args is None else args)
-        for flag in {"--time", "--exposure"}.intersection(words):
-            at = words.index(flag)
-            if any(map(_names_a_file, words[at + 2 : at + 3])):
-                words[at : at + 2] = [f"{flag}={words[at + 1]}"]
-        return super().parse_known_args(words, namespace)
+
+def _add_arguments(parser: argparse.ArgumentParser, command: str) -> list[str]:
+    """Returns the flags that take several words."""
+    lists = []
+    if command == "run":
+        parser.add_argument("plan", metavar="PLAN", help="a TOML file; result.plan() writes one")
+        parser.add_argument("--progressbar", action=argparse.BooleanOptionalAction)
+    if command in ("fit", "estimate"):
+        add = parser.add_argument
+        add("trial", metavar="TRIAL", help="CSV, TSV, Excel, Parquet, R, SAS, Stata or SPSS file")
+        external = add("external", metavar="EXTERNAL", nargs="+", help="if any: [NAME=]FILE")
+        external.required = False  # with nargs="*", a file after a flag would be refused
+        add("--sources", metavar="FILE", help="TOML, with Source's options for 'trial' or a NAME")
+        add("--aggregates", metavar="NAME", nargs="+", action="extend", help="published tables")
+        lists += ["--aggregates", *_add_flags(parser.add_argument_group("data"), cb.load_study)]
+    output = parser.add_argument_group("output").add_argument
+    if command != "run":
+        function = cb.estimate if command == "estimate" else cb.fit
+        lists += _add_flags(parser.add_argument_group("analysis"), function)
+        output("--measure", help="difference (default), ratio, odds_ratio, hazard_ratio and more")
+        output("--word", action="store_true", help="also write the report as a Word file")
+    default = f"a new {DEFAULT_FOLDERS[command]}" if command in DEFAULT_FOLDERS else "none"
+    output("--out", metavar="DIR", help=f"folder for the results (default: {default})")
+    output("--overwrite", action="store_true", help="replace earlier results in that folder")
+    return lists
+
+
+def _add_flags(group: Any, function: Callable[..., Any]) -> list[str]:
+    lists, helps = [], _helps(function)
+    for name, parameter in inspect.signature(function).parameters.items():
+        if parameter.kind is not parameter.KEYWORD_ONLY or name == "estimator":  # which is code
+            continue
+        flag, kinds = _flag(name), _kinds(parameter.annotation)
+        how: dict[str, Any] = {"metavar": "VALUE"}
+        if name in _FORMS:
+            how = {"nargs": _FORMS[name].nargs, "action": "extend", "metavar": _FORMS[name].usage}
+        elif kinds == {bool}:
+            how = {"action": argparse.BooleanOptionalAction}
+        elif kinds & {Sequence, object} and parameter.default is not parameter.empty:
+            how |= {"nargs": "+", "action": "extend"}
+        elif str not in kinds and kinds & {int, float}:
+            how = {"type": float if float in kinds else int, "metavar": "N"}
+        is_required = parameter.default is parameter.empty
+        text = helps.get(name, "")
+        if not is_required and parameter.default not in (None, ()):
+            text += f" Default: {parameter.default}."
+        group.add_argument(flag, required=is_required, help=text.replace("%", "%%"), **how)
+        if False in kinds:
+            group.add_argument(
+                f"--no-{flag[2:]}", dest=name, action="store_false", help=f"{name}=False"
+            )
+        lists += [flag] if how.get("nargs", 1) != 1 else []
+    return lists
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _kinds(annotation: Any) -> set[object]:
+    """The types that an annotation allows. False stands for itself."""
+    origin, parts = get_origin(annotation), get_args(annotation)
+    if origin is Literal:
+        return {False if part is False else type(part) for part in parts}
+    if "Union" in str(origin):
+        return set().union(*map(_kinds, parts)) - {NoneType}
+    return {origin or annotation}
+
+
+def _helps(function: Callable[..., Any]) -> dict[str, str]:
+    """Each parameter's choices and description."""
+    entries = r"(?m)^([\w, ]+?)(?: : (.*))?\n((?: {4}.*\n)*)"
+    helps: dict[str, str] = {}
+    for names, kind, text in re.findall(entries, f"{inspect.getdoc(function)}\n"):
+        choices = f"{kind.removesuffix(', optional')}. " if '"' in kind else ""
+        helps |= dict.fromkeys(names.split(", "), choices + " ".join(text.replace("`", "").split()))
+    return helps
+
+
+def _closed(words: Sequence[str], lists: Sequence[str]) -> Iterator[str]:
+    """Write each word of a list as --flag=word, so that a file may follow the list."""
+    flag, first = "", True
+    for word, following in zip(words, [*words[1:], "--"], strict=False):
+        if word.startswith("--") or word == "-h":
+            flag, first = word if word in lists else "", True
+            may_be_bare = word[2:] in _FORMS and _FORMS[word[2:]].nargs == "*"
+            if flag and may_be_bare and _names_a_file(following):
+                flag = ""
+                yield f"{word}="
+            elif not flag or following.startswith("--"):
+                yield word
+        elif flag and (first or not _names_a_file(word)):
+            first = False
+            yield f"{flag}={word}"
+        else:
+            flag = ""
+            yield word
 
 
 def _names_a_file(word: str) -> bool:
@@ -33,210 +162,83 @@ def _names_a_file(word: str) -> bool:
     return any(os.path.exists(path) and not os.path.isdir(path) for path in paths)
 
 
-def _horizon(text: str) -> float | timedelta:
-    if span := re.fullmatch(r"(\d{1,6}(?:\.\d+)?) ?(d|days?|w|weeks?)", text.lower()):
-        return timedelta(days=float(span[1]) * (7 if span[2].startswith("w") else 1))
+def _number(flag: str, text: str) -> float:
     try:
         return float(text)
     except ValueError:
-        message = f"{text!r} is neither a number nor a duration such as 365d or 52w"
-        raise argparse.ArgumentTypeError(message) from None
+        raise InputError(f"{flag} needs a number, not {text!r}.") from None
 
 
-def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="cutbayes",
-        description=(
-            "Subgroup effects that borrow external controls and keep the trial's own overall "
-            "effect."
-        ),
-        epilog=(
-            "Exit status: 0 with a result, even if a check warns or fails; 2 for bad input; 130 "
-            "on Ctrl-C."
-        ),
-    )
-    parser.add_argument("--version", action="version", version=f"cutbayes {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def command(name: str, summary: str, epilog: str | None) -> argparse.ArgumentParser:
-        return commands.add_parser(
-            name,
-            help=summary,
-            description=summary,
-            epilog=epilog,
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-            argument_default=argparse.SUPPRESS,
-            allow_abbrev=False,
-        )
-
-    fit = command(
-        "fit", "Sample the cut posterior of the subgroup effects.", _EXAMPLE.format("fit")
-    )
-    estimate = command(
-        "estimate", "Harmonized estimates at once, without sampling.", _EXAMPLE.format("estimate")
-    )
-    demo = command("demo", "Fit the built-in synthetic glioblastoma trial.", None)
-    run = command("run", "Carry out a prespecified analysis.", None)
-    run.add_argument("plan", metavar="PLAN", help="a TOML file; result.plan() writes one")
-    run.add_argument("--progressbar", action=argparse.BooleanOptionalAction, help="show progress")
-    for own in (fit, estimate):
-        _data_flags(own)
-        _shared_flags(own.add_argument_group("analysis"))
-    _estimate_flags(estimate.add_argument_group("harmonization"))
-    for own in (fit, demo):
-        _model_flags(own.add_argument_group("model"))
-        _sampler_flags(own.add_argument_group("sampler"))
-    for own, default in (
-        (fit, "a new cutbayes-results"),
-        (estimate, "write nothing"),
-        (demo, "a new cutbayes-demo"),
-        (run, "a new cutbayes-results"),
-    ):
-        add = own.add_argument_group("output").add_argument
-        if own is not run:
-            add("--random-seed", "--seed", type=int, metavar="N", help="makes the run repeatable")
-            add("--measure", help="difference (default); for a fit, ratio, hazard_ratio and more")
-            add("--word", action="store_true", help="also write the report as a Word file")
-        add(
-            "--out",
-            metavar="DIR",
-            help=f"folder for the summary, plot and report (default: {default})",
-        )
-        add("--overwrite", action="store_true", help="replace earlier results in that folder")
-    return parser
+def _texts(flag: str, words: Sequence[str], last: bool = False) -> dict[str, str]:
+    """LABEL=VALUE. The label may hold an equals sign if `last`, and otherwise the value may."""
+    pairs = {}
+    for word in words:
+        label, equals, value = word.rpartition("=") if last else word.partition("=")
+        if not equals or label in pairs:
+            raise InputError(f"{flag} takes LABEL=VALUE, once for each label, not {word!r}.")
+        pairs[label] = value
+    return pairs
 
 
-def _data_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "trial", metavar="TRIAL", help="CSV, TSV, Excel, Parquet, R, SAS, Stata or SPSS file"
-    )
-    external = parser.add_argument(
-        "external", metavar="EXTERNAL", nargs="+", help="external controls, if any: [NAME=]FILE"
-    )
-    external.required = False  # with nargs="*", a file after a flag would be refused
-    add = parser.add_argument_group("data").add_argument
-    many: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    add("--outcome", required=True, metavar="COLUMN", help="for survival, the status column")
-    add("--family", required=True, help="continuous, binary, count or survival")
-    add("--arm", required=True, metavar="COLUMN", help="the column of treatment arms")
-    add("--control", required=True, metavar="LABEL", help="the control arm; it is never guessed")
-    add("--treated", metavar="LABEL", help="the arms to compare (default: all)", **many)
-    for name in ("smooth", "strata", "competing", "no-event"):
-        add(f"--{name}", **many)
-    add("--subgroup", metavar="COLUMN", help="one column, or several to cross", **many)
-    add("--factors", metavar="COLUMN", help="or columns whose subgroups overlap", **many)
-    add("--cuts", metavar="COLUMN=A,B", help="groups a numeric subgroup or factor", **many)
-    add("--labels", metavar="COLUMN=WORDS", help="for the plot and the report", **many)
-    add("--time-unit", metavar="WORD", help="the same for time, such as years")
-    add("--covariates", metavar="COLUMN", help="baseline columns to adjust for", **many)
-    add(
-        "--categorical",
-        metavar="COLUMN",
-        help="covariates whose numbers are category codes",
-        **many,
-    )
-    add("--splines", metavar="COLUMN", help="covariates that enter as cubic splines", **many)
-    add("--entry", metavar="COLUMN", help="survival: the time from which a patient was observed")
-    add("--event", metavar="VALUE", help="what means an event; CDISC's CNSR uses 0", **many)
-    add("--time", nargs="+", metavar="COLUMN", help="survival: follow-up time, or START END dates")
-    add(
-        "--horizon",
-        type=_horizon,
-        metavar="TIME",
-        help="survival: when the arms are compared, in the unit of --time, or as 365d or 52w",
-    )
-    add("--estimand", help="survival: 'survival' (default) or 'rmst'")
-    add("--exposure", nargs="+", metavar="COLUMN", help="count: person-time, or START END dates")
-    add(
-        "--higher-is-better",
-        action=argparse.BooleanOptionalAction,
-        help="labels the plot and the report",
-    )
-    add(
-        "--prevalence",
-        metavar="LABEL=SHARE",
-        help="default: each subgroup's share of the trial",
-        **many,
-    )
-    add("--id", metavar="COLUMN", help="patient identifier; a repeated one is refused")
-    add(
-        "--missing",
-        help="'error' (default), 'drop' incomplete patients, or 'keep' all with an outcome",
-    )
-    add("--aggregates", metavar="NAME", help="sources that are published tables", **many)
-    add(
-        "--sources",
-        metavar="FILE",
-        help="TOML with a table of Source options for 'trial' or a source's name",
-    )
+def _numbers(flag: str, words: Sequence[str]) -> dict[str, float]:
+    return {label: _number(flag, text) for label, text in _texts(flag, words, last=True).items()}
 
 
-def _shared_flags(group: Any) -> None:
-    add = group.add_argument
-    add("--weights", help="'propensity', 'matching', or a column of the external data")
-    add("--primary", help="the overall analysis: stratified (default), adjusted or unadjusted")
-    add(
-        "--primary-result",
-        nargs=3,
-        metavar=("ESTIMATE", "SE", "ESTIMAND"),
-        help="the protocol's own overall result instead",
-    )
-    add(
-        "--noise-sd",
-        help="continuous: varying (fit's default), by_source (estimate's), common, or a number",
-    )
-    add("--slopes", help="of the covariates: common (default) or by_source")
-    add(
-        "--shift-over-time",
-        action="store_true",
-        help="survival: a source's shift may differ between periods",
-    )
-    add(
-        "--distortion",
-        nargs="+",
-        action="extend",
-        metavar="LABEL=VALUE",
-        help="a known link-scale offset of the external controls, or one VALUE for all",
-    )
-    add(
-        "--censoring",
-        help="survival: 'model' the hazard (default), or 'impute' the outcome at the horizon",
-    )
-    add("--imputations", type=int, metavar="N", help="default: 20")
+def _cuts(flag: str, words: Sequence[str]) -> dict[str, list[float]]:
+    limits = _texts(flag, words, last=True).items()
+    return {name: [_number(flag, text) for text in texts.split(",")] for name, texts in limits}
 
 
-def _estimate_flags(group: Any) -> None:
-    add = group.add_argument
-    add("--direction", help="bias (default), variance or identity")
-    add("--lam", type=float, help="strength of harmonization (default: inf)")
-    add("--fraction", type=float, help="the same on a scale from 0 to 1")
-    add("--interval", help="sandwich (default), analytic, cut, parametric_bootstrap or bootstrap")
-    add("--n-bootstrap", type=int, metavar="N", help="default: 1000")
+def _horizon(flag: str, words: Sequence[str]) -> float | timedelta:
+    text = words[-1]
+    if span := re.fullmatch(r"(\d{1,6}(?:\.\d+)?) ?(d|days?|w|weeks?)", text.lower()):
+        return timedelta(days=float(span[1]) * (7 if span[2].startswith("w") else 1))
+    return _number(f"{flag}, unless it is a duration such as 365d or 52w,", text)
 
 
-def _model_flags(group: Any) -> None:
-    add = group.add_argument
-    add("--borrowing", help="pooled (default), shared_shift, commensurate or robust")
-    add(
-        "--power-prior",
-        type=float,
-        metavar="A",
-        help="exponent on the external likelihood, 0 to 1 (default: 1)",
-    )
-    add("--shrinkage", action="store_true", help="a hierarchical prior across subgroup effects")
-    add("--horseshoe", action="store_true", help="shrinkage by a regularized horseshoe")
-    add(
-        "--priors",
-        nargs="+",
-        action="extend",
-        metavar="SPEC",
-        help="default, vague or paper, and any NAME=SCALE such as effect=2",
-    )
+def _distortion(flag: str, words: Sequence[str]) -> object:
+    for_all = len(words) == 1 and "=" not in words[0]
+    return _number(flag, words[0]) if for_all else _numbers(flag, words)
 
 
-def _sampler_flags(group: Any) -> None:
-    add = group.add_argument
-    for name, default in (("draws", 1000), ("tune", 500), ("chains", 4), ("cores", "all")):
-        add(f"--{name}", type=int, metavar="N", help=f"default: {default}")
-    add("--target-accept", type=float, metavar="P", help="default: 0.8")
-    add("--progressbar", action=argparse.BooleanOptionalAction, help="show progress (default)")
+def _name_or_number(flag: str, words: Sequence[str]) -> object:
+    return words[-1] if words[-1].isidentifier() else _number(flag, words[-1])
+
+
+def _primary(flag: str, words: Sequence[str]) -> object:
+    if len(words) != 3:
+        return " ".join(words)
+    return cb.Primary(_number(flag, words[0]), _number(flag, words[1]), estimand=words[2])
+
+
+def _priors(flag: str, words: Sequence[str]) -> object:
+    from cutbayes.model.priors import NAMED_PRIORS
+
+    name, *rest = ["default", *words] if "=" in words[0] else words
+    known = [field.name for field in fields(cb.Priors) if field.type is float]
+    scales: dict[str, Any] = {
+        choice(flag, key, known): v for key, v in _numbers(flag, rest).items()
+    }
+    return replace(NAMED_PRIORS[choice(flag, name, NAMED_PRIORS)], **scales)
+
+
+class _Form(NamedTuple):
+    """How an argument that is no plain value is typed."""
+
+    usage: str
+    read: Callable[[str, Sequence[str]], object]
+    nargs: str | int = "+"
+
+
+_FORMS = {
+    "cuts": _Form("COLUMN=A,B", _cuts),
+    "labels": _Form("COLUMN=WORDS", _texts),
+    "prevalence": _Form("LABEL=SHARE", _numbers),
+    "horizon": _Form("TIME|365d|52w", _horizon, 1),
+    "distortion": _Form("VALUE|LABEL=VALUE", _distortion),
+    "direction": _Form("NAME", _name_or_number, 1),
+    "noise_sd": _Form("NAME|VALUE", _name_or_number, 1),
+    "primary": _Form("NAME|ESTIMATE SE ESTIMAND", _primary),
+    "priors": _Form("default|vague|paper|NAME=SCALE", _priors),
+    "shrinkage": _Form("horseshoe", lambda _, words: " ".join(words) or True, "*"),
+}

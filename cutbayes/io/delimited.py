@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Collection
 from itertools import islice
+from json import detect_encoding  # which of the UTFs, for text that starts in ASCII
 from statistics import mode
 
 import numpy as np
@@ -11,33 +12,19 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
-from charset_normalizer import from_bytes
+from bs4 import UnicodeDammit
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError
-from cutbayes.io.header import SEARCH_ROWS, header_row, header_score
-from cutbayes.io.limits import check_rows
-from cutbayes.io.table import Column, text_of
-
-ENCODINGS = ("utf_8", "utf_32", "utf_16", "cp1252", "utf_16_le", "utf_16_be")
+from cutbayes.io.table import SEARCH_ROWS, Column, check_rows, header_row, header_score, text_of
 
 
-def decoded(name: str, content: bytes, encoding: str | None) -> str:
+def decoded(content: bytes, encoding: str | None) -> str:
     if encoding:
         return content.decode(encoding)
-    if content.isascii() and b"\0" not in content:
-        return content.decode("ascii")
-    # The library's ranking takes "≥" for noise, so readings are taken in order of preference.
-    found = from_bytes(
-        content, cp_isolation=[*ENCODINGS], threshold=100, preemptive_behaviour=False
-    )
-    possible = {own for match in found for own in match.could_be_from_charset}
-    for text in (content.decode(own) for own in ENCODINGS if own in possible):
-        if b"\0" not in content or ("\0" not in text and re.search("[\r\n]", text)):
-            return text
-    raise InputError(
-        f"{name} is not text in UTF-8, UTF-16 or Windows-1252, or holds NUL bytes. If it is text, "
-        "save it as UTF-8 or pass Source(..., encoding=). If not, give it its format's extension."
+    return (
+        UnicodeDammit(content, user_encodings=[detect_encoding(content), "cp1252"]).unicode_markup
+        or ""
     )
 
 
@@ -46,7 +33,12 @@ def read_delimited(
 ) -> list[Column]:
     check_rows(name, content.count(b"\n") - SEARCH_ROWS)
     csv.field_size_limit(2**31 - 1)
-    text = decoded(name, content, encoding).lstrip("\ufeff").rstrip("\x1a")
+    text = decoded(content, encoding).lstrip("\ufeff").rstrip("\x1a")
+    if "\0" in text:
+        raise InputError(
+            f"{name} is not text, or holds NUL bytes. If it is text, save it as UTF-8 or pass "
+            "Source(..., encoding=). If not, give it its format's extension."
+        )
     text = re.sub("\r\n?", "\n", text) if "\r" in text else text
     mark = max(",;\t| ", key=lambda mark: _delimiter_score(text, mark, wanted))
     if mark != " ":

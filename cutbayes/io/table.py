@@ -1,12 +1,12 @@
-"""A file's columns as they were read, and where each row came from."""
+"""A file's columns as they were read, where each row came from, and where its header is."""
 
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,9 @@ _DECIMAL_COMMA = re.compile(r"-?\d+,\d+")
 FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u00ad"))
 _NO_NUMBER = ("", ".", "NA", "N/A", "#N/A", "NULL", "null")
+SEARCH_ROWS = 50
+MAX_ROWS = 2_000_000
+MAX_UNPACKED_MB = 512
 
 
 def text_of(value: object) -> str:
@@ -73,6 +76,8 @@ class Column:
     decimal: str | None = None  # "." or "," if known, "?" if the file's dialect allows either
     typed: bool = True  # whether its format tells text from numbers
     merged: bool = False  # whether some rows share one cell of a workbook
+    confirmed: frozenset[str] = frozenset()  # the keys of the values that the user recoded to
+    scale: float | None = None  # converts its numbers to the study's unit
 
     @property
     def place(self) -> str:
@@ -184,6 +189,11 @@ class Table:
     def _views(self) -> dict[Column, Column]:
         return {}
 
+    @property
+    def positions(self) -> Array:
+        """Of the kept rows among the stored ones."""
+        return np.arange(len(self.rows)) if self.kept is None else self.kept
+
     def view(self, column: Column) -> Column:
         """A stored column's kept rows."""
         if self.kept is not None and column not in self._views:
@@ -220,5 +230,44 @@ class Table:
     def keep(self, mask: Array) -> "Table":
         if mask.all():
             return self
-        kept = np.flatnonzero(mask) if self.kept is None else self.kept[mask]
-        return replace(self, rows=self.rows[mask], kept=kept)
+        return replace(self, rows=self.rows[mask], kept=self.positions[mask])
+
+
+def header_score(cells: Sequence[object], wanted: Collection[str]) -> tuple[int, int]:
+    """How many of the wanted names a row holds, then how many cells it fills."""
+    line = unicodedata.normalize("NFKC", "\0".join([str(c) for c in cells if c is not None]))
+    keys = [key for cell in line.casefold().split("\0") if (key := cell.strip(' "\t\n\ufeff'))]
+    return len(_keys(*wanted).intersection(keys)), len(keys)
+
+
+@lru_cache(1, typed=True)
+def _keys(*names: str) -> frozenset[str]:
+    return frozenset(map(key_of, names))
+
+
+def header_row(name: str, head: Mapping[int, Sequence[object]], wanted: Collection[str]) -> int:
+    scores = {number: header_score(cells, wanted) for number, cells in head.items()}
+    if not any(filled for _, filled in scores.values()):
+        raise InputError(f"{name} is empty.")
+    return max(scores, key=lambda n: scores[n] if scores[n][0] else (0, min(scores[n][1], 2)))
+
+
+def choose_sheet(name: str, scores: Mapping[str, float], sheet: str | None) -> str:
+    """The named sheet or data frame, or else the one that holds most of the wanted columns."""
+    if sheet is not None and sheet not in scores:
+        raise InputError(f"{name} has no sheet {sheet!r}. Its sheets are {listing(scores)}.")
+    best = [title for title in scores if scores[title] == max(scores.values())]
+    if sheet is None and len(best) > 1 and scores[best[0]] > 0:
+        raise InputError(
+            f"{name} has the study's columns on several sheets: {listing(best)}. Choose one with "
+            "Source(..., sheet=)."
+        )
+    return best[0] if sheet is None else sheet
+
+
+def check_rows(name: str, rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise InputError(
+            f"{name} has more than {MAX_ROWS:,} rows, the limit. Keep one row per patient, and "
+            "only the patients who could have entered the trial."
+        )

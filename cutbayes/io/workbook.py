@@ -10,10 +10,10 @@ import numpy as np
 import openpyxl
 import pandas as pd
 from openpyxl.utils import range_boundaries
+from openpyxl.utils.escape import unescape
 from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
-from cutbayes.io.header import SEARCH_ROWS, choose_sheet, header_row, header_score
-from cutbayes.io.table import Column, text_of
+from cutbayes.io.table import SEARCH_ROWS, Column, choose_sheet, header_row, header_score, text_of
 
 
 def read_workbook(
@@ -46,7 +46,8 @@ def _lines(page: ReadOnlyWorksheet) -> Iterator[tuple[int, dict[int, object]]]:
     page.reset_dimensions()  # some programs record a size that is too small
     for number, row in enumerate(page.values, 1):
         if row.count(None) < len(row):
-            yield number, {at: cell for at, cell in enumerate(row, 1) if cell is not None}
+            cells = (unescape(cell) if isinstance(cell, str) else cell for cell in row)
+            yield number, {at: cell for at, cell in enumerate(cells, 1) if cell is not None}
 
 
 def _score(page: ReadOnlyWorksheet, wanted: Collection[str]) -> float:

@@ -1,4 +1,4 @@
-"""Tables of a TOML file, and the sources that they describe."""
+"""What plans and the command share: TOML tables, sources, and options checked in advance."""
 
 import inspect
 import tomllib
@@ -7,9 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from cutbayes.arguments import flag
+from cutbayes.configs import EstimateConfig, FitConfig
 from cutbayes.errors import InputError, listing, suggestion
 from cutbayes.files import PathLike
+from cutbayes.results.base import describe
+from cutbayes.results.measures import measure_for
 from cutbayes.study.aggregates import Aggregates
+from cutbayes.study.model import WITHHELD, Study
 from cutbayes.study.source import Source
 
 Arguments = dict[str, Any]
@@ -56,6 +60,19 @@ def source_of(where: str, table: object, folder: Path) -> Source:
     options = table_of(where, table, ["data", *keywords(Source)], ["data"])
     if not isinstance(path := options.pop("data"), str):
         raise InputError(f"In {where}, data must be the name of a file.")
+    if withheld := [key for key in ("where", "recode") if options.get(key) == WITHHELD]:
+        raise InputError(
+            f"{where} needs its {' and its '.join(withheld)}, which a saved fit withholds since it "
+            "can name patients. Write it in, or take the plan from the result before it is saved."
+        )
     if "join" in options:
         options["join"] = source_of(f"{where}'s join", options["join"], folder)
     return Source(folder / Path(path).expanduser(), **options)
+
+
+def check_options(method: str, options: Arguments, study: Study, measures: Collection[str]) -> None:
+    """Refuse, without any sampling, what `fit` or `estimate` or the reading of its result would."""
+    kind = FitConfig if method == "fit" else EstimateConfig
+    config = kind.of({"borrowing": None} | options).checked(study)
+    for measure in measures:
+        measure_for(measure, config, describe(study))

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cutbayes import sensitivity
-from cutbayes.arguments import choice, positive
+from cutbayes.arguments import choice, positive, whole
 from cutbayes.errors import InputError, listing, suggestion
 from cutbayes.files import PathLike
 from cutbayes.frequentist.method import Primary
@@ -18,6 +18,7 @@ from cutbayes.results.comparison import compare
 from cutbayes.study.aggregates import Aggregates
 from cutbayes.study.loading import load_study
 from cutbayes.study.model import TRIAL
+from cutbayes.study.roles import PLAN_VERSION
 from cutbayes.study.source import Source
 from cutbayes.workflow.estimation import estimate
 from cutbayes.workflow.fitting import fit
@@ -25,7 +26,8 @@ from cutbayes.workflow.fitting import fit
 METHODS: Mapping[str, Callable[..., Any]] = {"fit": fit, "estimate": estimate}
 # `sweep` needs the user's own models, which are code.
 SENSITIVITY = {name: getattr(sensitivity, name) for name in sensitivity.__all__ if name != "sweep"}
-_SECTIONS = (TRIAL, "external", "study", "analyses", "sensitivity", "report", "fingerprints")
+_SECTIONS = ("external", "study", "analyses", "sensitivity", "report", "fingerprints")
+GROUPINGS = frozenset({"subgroup", "factors"})  # in an analysis, either replaces the other
 _REPORT = ("files", "analysis", "title", "measure", "ci_prob")
 
 
@@ -48,21 +50,29 @@ class Plan:
 
 
 def read_plan(path: PathLike) -> Plan:
-    plan = table_of("The plan", read_toml(path), _SECTIONS, (TRIAL, "study", "analyses"))
+    plan = table_of(
+        "The plan", read_toml(path), ("version", TRIAL, *_SECTIONS), (TRIAL, "study", "analyses")
+    )
+    if "version" not in plan and "fingerprints" in plan:
+        _upgrade(plan)
+    elif whole("The plan's version", plan.get("version", PLAN_VERSION), 1) > PLAN_VERSION:
+        raise InputError(f"This plan has version {plan['version']}. Upgrade cutbayes to run it.")
     folder = Path(path).expanduser().parent
 
     def section(name: str) -> Arguments:
         return table_of(f"[{name}]", plan.get(name, {}))
 
-    analyses = {name: _analysis(name, own) for name, own in section("analyses").items()}
+    analyses = {name: _analysis(name, table) for name, table in section("analyses").items()}
     if not analyses:
         raise InputError("The plan has no analysis. Add a table such as [analyses.main].")
     names = list(analyses)
-    further = {name: _sensitivity(name, own, names) for name, own in section("sensitivity").items()}
+    further = {
+        name: _sensitivity(name, table, names) for name, table in section("sensitivity").items()
+    }
     _check_names([*analyses, *further])
     external = {
-        name: external_of(f"[external.{name}]", own, folder)
-        for name, own in section("external").items()
+        name: external_of(f"[external.{name}]", table, folder)
+        for name, table in section("external").items()
     }
     return Plan(
         trial=source_of("[trial]", plan[TRIAL], folder),
@@ -73,6 +83,34 @@ def read_plan(path: PathLike) -> Plan:
         report=_report(plan["report"], names) if "report" in plan else None,
         fingerprints=table_of("[fingerprints]", section("fingerprints"), [TRIAL, *external]),
     )
+
+
+def _upgrade(plan: Arguments) -> None:
+    """Write out what a plan meant before plans had a version, so that it repeats its analysis."""
+    shared = plan["study"] = _with_pooled_arms("[study]", plan["study"])
+    analyses = plan["analyses"] = table_of("[analyses]", plan["analyses"])
+    for name, table in analyses.items():
+        options = table_of(where := f"[analyses.{name}]", table)
+        changes = _with_pooled_arms(f"[analyses.{name}.study]", options.get("study", {}))
+        has_factors = "factors" in (changes if changes.keys() & GROUPINGS else shared)
+        former = {"slopes": "common", "shift_over_time": False, "borrowing": "pooled"}
+        if options.get("method") == "fit" and has_factors:
+            former["borrowing"] = "shared_shift"
+        if isinstance(options.get("priors"), dict):
+            options["priors"].pop("pool_cells", None)
+        if options.get("weights") in ("additive_propensity", "additive_matching"):
+            raise InputError(
+                f"{where} has weights = {options['weights']!r}, whose propensity model ignored how "
+                "the sources differ within a subgroup, and has been removed. This plan cannot be "
+                "repeated. 'propensity' or 'matching' is the nearest analysis."
+            )
+        analyses[name] = former | options | {"study": changes}
+
+
+def _with_pooled_arms(where: str, table: object) -> Arguments:
+    options = table_of(where, table)
+    is_list = isinstance(options.get("treated"), list)
+    return options | {"treated": [options["treated"]]} if is_list else options
 
 
 def _check_names(names: list[str]) -> None:
@@ -124,7 +162,9 @@ def _sensitivity(name: str, table: object, analyses: list[str]) -> Step:
     del options["method"]
     of = options.pop(key, analyses if method == "compare" else analyses[0])
     of = of if isinstance(of, list) and of and method == "compare" else [of]
-    return Step(method, options, [choice(f"The {key} of {where}", own, analyses) for own in of], {})
+    return Step(
+        method, options, [choice(f"The {key} of {where}", each, analyses) for each in of], {}
+    )
 
 
 def _report(table: object, analyses: list[str]) -> Arguments:

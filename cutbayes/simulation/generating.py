@@ -11,14 +11,13 @@ from cutbayes import arguments as check
 from cutbayes.arguments import Array, child_seed
 from cutbayes.errors import InputError, listing
 from cutbayes.families import Survival
-from cutbayes.io.limits import check_rows
+from cutbayes.io.table import check_rows
 from cutbayes.labels import by_subgroup, distinct_labels, label_of
 from cutbayes.simulation.batch import Trials, empty_study
 from cutbayes.simulation.follow_up import Censoring
 from cutbayes.simulation.truth import over_covariates, population_mean, solve_link
-from cutbayes.study.limits import MAX_SUBGROUPS
 from cutbayes.study.loading import make_family
-from cutbayes.study.model import TRIAL, Study
+from cutbayes.study.model import MAX_SUBGROUPS, TRIAL, Study
 from cutbayes.study.validation import source_names
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from cutbayes.arguments import Array, Seed, child_seed, flag, whole
 from cutbayes.errors import InputError, listing
 from cutbayes.families import Survival
 from cutbayes.files import PathLike
-from cutbayes.io.limits import check_rows
+from cutbayes.io.table import check_rows
 from cutbayes.labels import BySubgroup, by_subgroup
 from cutbayes.simulation.batch import Trials
 from cutbayes.simulation.departures import CommonDistortion

@@ -10,18 +10,17 @@ from scipy.special import ndtri
 from cutbayes.arguments import Array, choice, flag
 from cutbayes.errors import InputError, listing, warn
 from cutbayes.families import FAMILIES
-from cutbayes.io.levels import levels, match_levels
-from cutbayes.io.limits import check_rows
 from cutbayes.io.readers import Data
-from cutbayes.io.table import Column, Table
-from cutbayes.io.values import decimal_marks, missing_values, numbers
+from cutbayes.io.table import Column, Table, check_rows
+from cutbayes.io.values import decimal_marks, levels, match_levels, missing_values, numbers
 from cutbayes.labels import distinct_labels
 from cutbayes.study import validation
-from cutbayes.study.limits import MAX_SUBGROUPS
-from cutbayes.study.model import TRIAL, Covariate, Gaps, Records, Study
-from cutbayes.study.source import LeftOut, Source, as_source, open_source
+from cutbayes.study.model import MAX_SUBGROUPS, TRIAL, Covariate, Gaps, LeftOut, Records, Study
+from cutbayes.study.plausibility import compare_with_trial
+from cutbayes.study.source import Source, as_source, open_source
 
 _STATISTICS = {"binary": ("events",), "continuous": ("mean", "sd")}
+_KEYBOARD = str.maketrans({"≥": ">=", "≤": "<=", "\u2212": "-", "\u2013": "-", " ": ""})
 _TOTALS = ("overall", "total", "all")
 _NEEDS_PATIENTS = {
     "count": "Totals of events do not say how overdispersed the patients' counts are",
@@ -80,13 +79,13 @@ def study_from_summary(
     sizes, values = _statistics(cells, _STATISTICS[family])
     group, names = _groups(cells)
     column = cells.column("subgroup", "subgroup")
-    own = column.take(np.flatnonzero((group == 0) | (group == 1)))
-    labels = distinct_labels(levels(own)[1])
+    in_trial = column.take(np.flatnonzero((group == 0) | (group == 1)))
+    labels = distinct_labels(levels(in_trial)[1])
     if len(labels) > MAX_SUBGROUPS:
         raise InputError(
             f"{column.place} has {len(labels)} subgroups; the limit is {MAX_SUBGROUPS}."
         )
-    subgroup = match_levels(column, labels, own)
+    subgroup = match_levels(column, labels, in_trial)
     used = (group >= 0) & (subgroup >= 0)
     keys = np.where(used, group * len(labels) + subgroup, -1 - np.arange(len(group)))
     if (repeated := pd.Index(keys).duplicated(keep=False)).any():
@@ -131,7 +130,8 @@ def study_from_summary(
         removed=removed,
         notes=("Built from summary statistics.",),
     )
-    return validation.validate(study)
+    compare_with_trial(validation.validate(study), {})
+    return study
 
 
 def with_published(study: Study, published: Mapping[str, Source], order: Sequence[str]) -> Study:
@@ -179,7 +179,7 @@ def with_published(study: Study, published: Mapping[str, Source], order: Sequenc
 
 
 def _unknown_for(added: int, covariate: Covariate) -> Covariate:
-    """Placeholders that add no level. `patients_of` puts the trial's means in their place."""
+    """Placeholders that add no level. The model puts the trial's means in their place."""
     filler = covariate.values.min() if covariate.levels and not isinstance(covariate, Gaps) else 0
     known = np.ones(len(covariate.values), bool) if covariate.known is None else covariate.known
     values = np.pad(covariate.values, (0, added), constant_values=filler)
@@ -199,10 +199,13 @@ def _stand_ins(
         cells = _only(cells, column, "control" if source.control is None else source.control)
     sizes, values = _statistics(cells, _STATISTICS[study.family])
     column, prefix = cells.column("subgroup", "subgroup"), f"{study.grouped_by}: "
-    subgroup = np.maximum(
-        match_levels(column, study.subgroups, column),
-        match_levels(column, [label.removeprefix(prefix) for label in study.subgroups], column),
-    )
+    bare = [label.removeprefix(prefix) for label in study.subgroups]
+    typed = replace(column, values=column.values.map(lambda v: _as_typed(column.label(v))))
+    subgroup = np.full(len(sizes), -1)
+    for labels in (study.subgroups, bare):
+        exact = match_levels(column, labels, column)
+        loose = match_levels(typed, list(map(_as_typed, labels)), typed)
+        subgroup = np.maximum(subgroup, np.where(exact < 0, loose, exact))
     used = subgroup >= 0
     if (repeated := pd.Index(subgroup).duplicated(keep=False) & used).any():
         raise InputError(f"{column.where(repeated)}: the same subgroup is repeated.")
@@ -218,12 +221,18 @@ def _stand_ins(
         )
     if strays.any():
         rows = tuple(np.repeat(cells.rows[strays], sizes[strays]).tolist())
-        removed.append(LeftOut(name, f"in no trial subgroup ({column.shown(strays)})", rows))
+        reason = "in no trial subgroup"
+        removed.append(LeftOut(name, reason, rows, f"{reason} ({column.shown(strays)})"))
         if used.sum() < len(study.subgroups):
             warn(f"{column.where(strays)}: {column.shown(strays)} was left out. {advice}")
     order = np.flatnonzero(used)[np.argsort(subgroup[used])]
     outcome = np.concatenate([_patients(sizes[i], values[:, i]) for i in order])
     return np.repeat(subgroup[order], sizes[order]), outcome
+
+
+def _as_typed(label: str) -> str:
+    """As a keyboard has it, and without spaces."""
+    return label.translate(_KEYBOARD)
 
 
 def _only(cells: Table, column: Column, wanted: object) -> Table:

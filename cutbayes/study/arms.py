@@ -9,14 +9,18 @@ import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, suggestion, warn
-from cutbayes.io.levels import natural_order
 from cutbayes.io.table import Column, as_values, key_of, text_of
-from cutbayes.io.values import is_number, missing_values
-from cutbayes.study.cleaning import remove_missing
-from cutbayes.study.codes import MISSING_CODES, check_names, means_unknown, translated
+from cutbayes.io.values import is_number, missing_values, natural_order
+from cutbayes.study.missing import remove_missing
 from cutbayes.study.model import TRIAL, Lost
 from cutbayes.study.roles import Roles
-from cutbayes.study.source import Sieve, Source
+from cutbayes.study.source import (
+    MISSING_CODES,
+    Cohort,
+    check_names,
+    means_unknown,
+    translated,
+)
 
 _ARM_NAME = re.compile(
     r"(act)?arm(cd)?|trt(\d\d)?([pa]n?)?|treat(ment|ed)?([ _](arm|group))?|[rt]x"
@@ -30,19 +34,18 @@ RARE = 5
 Arms = Sequence[list[object]]  # the labels of each arm, control first
 
 
-def select_arms(sieves: Mapping[str, Sieve], sources: Mapping[str, Source], roles: Roles) -> Arms:
+def select_arms(cohorts: Mapping[str, Cohort], roles: Roles) -> Arms:
     """Remove the patients who are in no compared arm, and external ones who are not controls."""
-    if roles.control is None and sources[TRIAL].control is None:
+    trial = cohorts[TRIAL]
+    if roles.control is None and trial.source.control is None:
         raise InputError("control must be the label of the control arm. It is never guessed.")
-    arms = _select_trial_arms(sieves[TRIAL], sources[TRIAL], roles)
-    control, treated = arms[0], list(chain(*arms[1:]))
-    column = sieves[TRIAL].table.column(roles.arm, "arm")
-    for name in list(sieves)[1:]:
-        own = sieves[name].table.find(roles.arm) or column
-        inherited = control if roles.control is None else roles.control
-        if sources[TRIAL].control is None:
-            inherited = translated(control, column, own)
-        _select_external_controls(sieves[name], sources[name], roles, inherited, treated)
+    arms = _select_trial_arms(trial, roles)
+    column = trial.table.column(roles.arm, "arm")
+    for cohort in list(cohorts.values())[1:]:
+        inherited = arms[0] if roles.control is None else roles.control
+        if trial.source.control is None:
+            inherited = translated(arms[0], column, cohort.table.find(roles.arm) or column)
+        _select_external_controls(cohort, roles, inherited, list(chain(*arms[1:])))
     return arms
 
 
@@ -51,7 +54,7 @@ def arm_numbers(column: Column, arms: Arms) -> Array:
     return np.select([column.matches(labels) for labels in arms], range(len(arms)), -1)
 
 
-def unjoined(trial: Sieve, roles: Roles, arms: Arms) -> list[Lost]:
+def unjoined(trial: Cohort, roles: Roles, arms: Arms) -> list[Lost]:
     """The randomized patients who are in the joined table alone, and so are not analysed."""
     if trial.unjoined is None:
         return []
@@ -81,12 +84,12 @@ def _require_arm(column: Column, label: object, role: str) -> Array:
 
 
 def _remove_other_arms(
-    sieve: Sieve, column: Column, other: Array, reason: str, advice: str
+    cohort: Cohort, column: Column, other: Array, reason: str, advice: str
 ) -> None:
     """Leave them out, with a warning if one is unknown, or is rare and spelled like a kept arm."""
     kept, counts = column.counts(~other), column.counts(other)
     shown = column.counted(other) if 1 < len(counts) <= MOST_ARMS else column.shown(other)
-    sieve.remove(other, reason.replace("{}", shown), advice)
+    cohort.remove(other, reason, f"{reason} ({column.name} is {shown})", advice)
     doubtful = [
         label
         for label, n in list(counts.items())[: 10 * MOST_ARMS]
@@ -110,17 +113,18 @@ def arm_label(column: Column, labels: object) -> str:
     return " + ".join(column.label(value) for value in as_values(labels))
 
 
-def _select_trial_arms(sieve: Sieve, source: Source, roles: Roles) -> Arms:
+def _select_trial_arms(cohort: Cohort, roles: Roles) -> Arms:
+    source = cohort.source
     if source.all_controls:
         raise InputError("all_controls=True describes external data, but was set on the trial.")
     control = as_values(roles.control if source.control is None else source.control)
     treated = [] if roles.treated is None else [as_values(arm) for arm in as_values(roles.treated)]
-    column = sieve.table.column(roles.arm, "arm")
+    column = cohort.table.column(roles.arm, "arm")
     absent = _missing_arm(column, control, *treated)
     remove_missing(
-        sieve, column, absent, roles.missing, " Delete any row of units, totals or notes."
+        cohort, column, absent, roles.missing, " Delete any row of units, totals or notes."
     )
-    column = sieve.table.column(roles.arm, "arm")
+    column = cohort.table.column(roles.arm, "arm")
     is_control = _require_arm(column, control, "control")
     check_names("control=", control, [column])
     if not all(treated):
@@ -129,7 +133,7 @@ def _select_trial_arms(sieve: Sieve, source: Source, roles: Roles) -> Arms:
     named = np.sum([is_control, *(_require_arm(column, arm, "treated") for arm in arms)], axis=0)
     if (named > 1).any():
         raise InputError(f"control and treated name {column.shown(named > 1)} more than once.")
-    _remove_other_arms(sieve, column, named == 0, "in another arm ({})", "")
+    _remove_other_arms(cohort, column, named == 0, "in another arm", "")
     check_names("treated=", list(chain(*treated)), [column])
     return [control, *arms]
 
@@ -165,9 +169,10 @@ def _other_arms(column: Column, rows: Array) -> list[list[object]]:
 
 
 def _select_external_controls(
-    sieve: Sieve, source: Source, roles: Roles, inherited: object, treated: object
+    cohort: Cohort, roles: Roles, inherited: object, treated: object
 ) -> None:
-    column = sieve.table.find(roles.arm)
+    source = cohort.source
+    column = cohort.table.find(roles.arm)
     if source.all_controls:
         if column is not None and (count := column.matches(treated).sum()):
             warn(
@@ -177,46 +182,46 @@ def _select_external_controls(
         return
     if column is None:
         if source.control is not None:
-            sieve.table.column(roles.arm, "arm, since this Source has control=")
-        _look_for_hidden_arm(sieve, roles, inherited, treated)
+            cohort.table.column(roles.arm, "arm, since this Source has control=")
+        _look_for_hidden_arm(cohort, roles, inherited, treated)
         return
     control = inherited if source.control is None else source.control
     advice = " If everyone here is a control, use Source(..., all_controls=True)."
-    remove_missing(sieve, column, _missing_arm(column, control), roles.missing, advice)
-    column = sieve.table.column(roles.arm, "arm")
+    remove_missing(cohort, column, _missing_arm(column, control), roles.missing, advice)
+    column = cohort.table.column(roles.arm, "arm")
     other = ~column.matches(control)
     advice = f" Name this source's control arm with Source(..., control=).{advice}"
-    _remove_other_arms(sieve, column, other, f"not a control ({column.name} is {{}})", advice)
+    _remove_other_arms(cohort, column, other, "not a control", advice)
     check_names("control=", () if source.control is None else control, [column])
 
 
-def _look_for_hidden_arm(sieve: Sieve, roles: Roles, control: object, treated: object) -> None:
+def _look_for_hidden_arm(cohort: Cohort, roles: Roles, control: object, treated: object) -> None:
     """A historical trial's arm column under another name would pass its treated off as controls."""
     used = {key_of(name) for name in roles.columns}
     telling = [*_telling(control), *_telling(treated)]
-    for stored in sieve.table.stored:
+    for stored in cohort.table.stored:
         named_so, hinted = _ARM_NAME.fullmatch(stored.key), _ARM_HINT.search(stored.key)
         if stored.key in used or not (named_so or hinted or _holds_words(stored)):
             continue
-        column = sieve.table.view(stored)
+        column = cohort.table.view(stored)
         if not (count := _n_values(column)):
             continue
         if not (named_so or hinted or column.matches(telling).any()):
             continue
         has_treated, has_control = (column.matches(arm).any() for arm in (treated, control))
         message = (
-            f"{sieve.table.name} has no column {roles.arm!r}, but its column {column.name!r} looks "
-            f"like an arm: it holds {column.shown()}. Use Source(..., rename={{{column.name!r}: "
-            f"{roles.arm!r}}}), or all_controls=True if all are controls."
+            f"{cohort.table.name} has no column {roles.arm!r}, but its column {column.name!r} "
+            f"looks like an arm: it holds {column.shown()}. Use Source(..., rename="
+            f"{{{column.name!r}: {roles.arm!r}}}), or all_controls=True if all are controls."
         )
         splits_controls = count > 1 and column.matches(_telling(control)).any()
         if (
             column.matches(_telling(treated)).any()
             or (named_so and (count > 1 or has_treated))
-            or (hinted and splits_controls)
+            or (hinted and (splits_controls or (has_treated and has_control)))
         ):
             raise InputError(message)
-        if splits_controls or (hinted and has_treated and has_control):
+        if splits_controls:
             warn(f"{message} Every patient in it was taken as a control.")
 
 

@@ -1,107 +1,232 @@
-"""Covariates: the trial defines them, and external sources are matched to it."""
+"""Who is in which row: crossed columns, or overlapping factors. The trial defines both."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
 from cutbayes.arguments import Array
-from cutbayes.errors import InputError, listing, warn
-from cutbayes.io.dates import clock_kind, dates, days_between
-from cutbayes.io.levels import MISSING, level_names, levels, match_levels
-from cutbayes.io.table import Column, key_of
-from cutbayes.io.values import holds_numbers, is_number, missing_values, numbers
-from cutbayes.study.limits import MAX_LEVELS
-from cutbayes.study.model import Covariate
+from cutbayes.errors import InputError, listing, rounded, warn
+from cutbayes.io.table import Column, Table, key_of, text_of
+from cutbayes.io.values import (
+    MISSING,
+    holds_numbers,
+    levels,
+    match_levels,
+    measurements,
+    missing_values,
+    natural_order,
+)
+from cutbayes.labels import distinct_labels, label_of
+from cutbayes.study.model import MAX_SUBGROUPS
+from cutbayes.study.roles import Cuts, Roles
+from cutbayes.study.source import Cohort
+from cutbayes.study.splines import QUANTILES
 
-# Whole numbers that take more values than this are a measurement, even if stored as text.
-MOST_TEXT_CODES = 20
+MOST_NUMBERED_LEVELS = 12
+_PLACE = re.compile(r"site|cent(re|er)|hospital|clinic|inst|country|region")
 
 
-def is_numeric(column: Column) -> bool:
-    """Whether the trial's column makes a slope. Zeros in front, as in 001, mark codes."""
-    if not holds_numbers(column):
-        return False
-    texts = [value for value in column.take(slice(20_000)).distinct[1] if isinstance(value, str)]
-    codes = [text.strip() for text in texts if is_number(text)]
-    if not codes or not all(code.isdigit() for code in codes):
-        return True
-    padded = any(re.match(r"0\d", code) for code in codes)
-    if padded and len(codes) <= MOST_TEXT_CODES:
-        return False
-    if padded or (column.typed and 2 < len(codes) <= MOST_TEXT_CODES):
-        warn(
-            f"{column.place} holds text such as {codes[0]!r}, which was read as a number. If these "
-            f"are codes, pass categorical=[{column.name!r}]. If not, store them as plain numbers."
+class Subgroups:
+    """The combinations of some columns that occur in the trial."""
+
+    knots: tuple[float, ...] = ()
+
+    def __init__(self, trial: Table, names: Sequence[str], cuts: Cuts) -> None:
+        self._names, self._cuts = names, cuts
+        self._columns = [self._column(trial, name) for name in names]
+        for name, column in zip(names, self._columns, strict=True):
+            (_refuse_empty_bins if name in cuts else _refuse_continuous)(column)
+        codes, self._levels = zip(*map(levels, self._columns), strict=True)
+        cells, index = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+        if len(cells) > MAX_SUBGROUPS:
+            raise InputError(
+                f"Crossing {listing(names)} makes {len(cells)} subgroups, and the limit is "
+                f"{MAX_SUBGROUPS}. Use fewer columns or coarser categories, or factors=."
+            )
+        self._position = {tuple(cell): k for k, cell in enumerate(cells.tolist())}
+        self.of_trial: Array = index.ravel()
+        self.levels = tuple(
+            label_of(tuple(names[code] for names, code in zip(self._levels, cell, strict=True)))
+            for cell in cells
         )
-    return True
+        absent = np.any([missing_values(column, words=False) for column in self._columns], axis=0)
+        self.missing = np.bincount(self.of_trial, absent) > 0  # by level
+
+    def _column(self, table: Table, name: str) -> Column:
+        column = table.column(name, "subgroup")
+        return _binned(column, self._cuts[name]) if name in self._cuts else column
+
+    def match(self, table: Table) -> tuple[Array, Array, str]:
+        """Each external patient's subgroup, who has none, and the values that matched none."""
+        codes, strays = [], []
+        for name, known, reference in zip(self._names, self._levels, self._columns, strict=True):
+            column = self._column(table, name)
+            codes.append(match_levels(column, known, reference))
+            if (unknown := codes[-1] < 0).any():
+                strays.append(f"{name} is {column.shown(unknown)}, not {listing(known)}")
+        position = np.full(len(table.rows), -1)
+        for cell, k in self._position.items():
+            members = [values == code for values, code in zip(codes, cell, strict=True)]
+            position[np.logical_and.reduce(members)] = k
+        return position, position < 0, "; ".join(strays) or "a combination absent from the trial"
 
 
-def numeric_covariate(
-    name: str, columns: Sequence[Column], marks: Sequence[Collection[str]]
-) -> tuple[Covariate, Array]:
-    """The covariate, with the trial's mean where it is missing, and those rows."""
-    absent = [missing_values(column, words=True) for column in columns]
-    known = [_known(column, rows) for column, rows in zip(columns, absent, strict=True)]
-    if clock_kind(known[0]) == "date":
-        parts = [days_between(np.datetime64("1970-01-01"), *dates([column])) for column in known]
-    else:
-        advice = f" If these are categories, pass categorical=[{name!r}]."
-        parts = [numbers(column, own, advice) for column, own in zip(known, marks, strict=True)]
-    missing = np.concatenate(absent)
-    values = np.full(len(missing), parts[0].mean() if np.ptp(parts[0]) else parts[0][0])
-    values[~missing] = np.concatenate(parts)
-    return Covariate(name, values, known=~missing if missing.any() else None), missing
+class Smooth:
+    """A measurement whose levels overlap, and peak at its quantiles in the trial."""
+
+    def __init__(self, trial: Table, name: str) -> None:
+        self._name = name
+        self.of_trial = measurements(trial.column(name, "factor"), " smooth= needs numbers.")
+        known = self.of_trial[~np.isnan(self.of_trial)]
+        count = len(np.unique(known))
+        if count <= len(QUANTILES):
+            raise InputError(
+                f"smooth names {name!r}, which takes only {count} values in the trial. To make it "
+                "an ordinary factor, name it in factors= and not in smooth=."
+            )
+        self.knots = tuple(np.unique(np.quantile(known, QUANTILES)).tolist())
+        if len(self.knots) == 1:
+            raise InputError(
+                f"smooth names {name!r}, which is {rounded(self.knots[0])} for nine in ten trial "
+                "patients. To make it an ordinary factor, name it in factors= and give it cuts=."
+            )
+        labels = _peak_labels(self.knots)
+        self.levels = (*labels, *[MISSING] * (len(known) < len(self.of_trial)))
+        self.missing = np.array(self.levels) == MISSING
+
+    def match(self, table: Table) -> tuple[Array, Array, str]:
+        values = measurements(table.column(self._name, "factor"))
+        return values, np.isnan(values) & ~self.missing.any(), f"{self._name} is missing"
 
 
-def _known(column: Column, absent: Array) -> Column:
-    if absent.all():
-        raise InputError(f"{column.place} is missing for every patient. Leave the covariate out.")
-    return column.take(~absent) if absent.any() else column
+def _peak_labels(peaks: Sequence[float]) -> list[str]:
+    """With as many decimals as tell the closest two well apart."""
+    decimals = max(0, 1 - int(np.floor(np.log10(np.diff(peaks).min()))))
+    return [f"at {np.format_float_positional(round(p, decimals) + 0.0, trim='-')}" for p in peaks]
 
 
-def categorical_covariate(name: str, columns: Sequence[Column]) -> tuple[Covariate, Array]:
-    """The covariate, and its missing rows.
-
-    Levels that only external patients have come last, so they never alter the trial's coding.
-    """
-    absent = [missing_values(column, words=False) for column in columns]
-    trial, *others = map(_known, columns, absent)
-    _limit_levels(trial, len(trial.distinct[1]), min(MAX_LEVELS, max(len(trial.rows) // 2, 2)))
-    codes, known = levels(trial)
-    parts, extra = [codes], dict[str, str]()
-    for column in others:
-        matched = match_levels(column, known, trial)
-        if (new := matched < 0).any():
-            strays = column.take(new)
-            _limit_levels(column, len(known) + len(extra) + len(strays.distinct[1]), MAX_LEVELS)
-            _report_new_levels(column, new, known)
-            names = level_names(strays)
-            extra |= {key_of(text): text for text in names if key_of(text) not in extra}
-            added = [len(known) + list(extra).index(key_of(text)) for text in names]
-            matched[new] = np.array(added)[strays.distinct[0]]
-        parts.append(matched)
-    names, missing = [*known, *extra.values()], np.concatenate(absent)
-    values = np.full(len(missing), len(names))
-    values[~missing] = np.concatenate(parts)
-    if missing.any():
-        names.append(f"{MISSING} (blank)" if MISSING in names else MISSING)
-    return Covariate(name, values, tuple(names)), missing
+Grouping = Subgroups | Smooth
 
 
-def _limit_levels(column: Column, count: int, most: int) -> None:
-    if count > most:
-        sample = next((v for v in column.distinct[1] if not is_number(v)), column.values.iloc[0])
+def groupings_of(trial: Table, roles: Roles) -> dict[str, Grouping]:
+    """One for each factor, or one for the crossed columns of `subgroup=`."""
+    if not roles.as_factors:
+        return {label_of(roles.subgroup): Subgroups(trial, roles.subgroup, roles.cuts)}
+    factors = {
+        name: Smooth(trial, name) if name in roles.smooth else Subgroups(trial, [name], roles.cuts)
+        for name in roles.subgroup
+    }
+    if constant := [name for name, factor in factors.items() if len(factor.levels) == 1]:
         raise InputError(
-            f"{column.place} would have {count:,} categories, such as {str(sample)!r}, and the "
-            f"limit here is {most}. If it is a measurement, write plain numbers with no unit. "
-            "Otherwise merge rare categories."
+            f"Every trial patient has the same {listing(constant)}, so it makes no subgroups. "
+            "Leave it out of factors=."
+        )
+    if (total := sum(len(factor.levels) for factor in factors.values())) > MAX_SUBGROUPS:
+        raise InputError(f"The factors have {total} levels, and the limit is {MAX_SUBGROUPS}.")
+    return factors
+
+
+def row_labels(groupings: Mapping[str, Grouping], as_factors: bool) -> tuple[str, ...]:
+    return distinct_labels(
+        f"{name}: {level}" if as_factors else level
+        for name, grouping in groupings.items()
+        for level in grouping.levels
+    )
+
+
+def strata_of(trial: Table, roles: Roles) -> Array:
+    """A code for each combination. A column that has cuts is stratified by them."""
+    columns = [trial.column(name, "stratum") for name in roles.strata]
+    for index, name in enumerate(roles.strata):
+        if name in roles.cuts:
+            columns[index] = _binned(columns[index], roles.cuts[name])
+        elif len(columns[index].distinct[1]) > max(len(trial.rows) / 2, 4):
+            raise InputError(
+                f"{columns[index].place} has a value for every one or two patients, so it is no "
+                "stratum. Give strata= the categories by which patients were randomized."
+            )
+    codes = np.column_stack([levels(column)[0] for column in columns])
+    return np.unique(codes, axis=0, return_inverse=True)[1].ravel()
+
+
+def refuse_measurements(trial: Table, roles: Roles, arm: Array) -> None:
+    """Many numbers, some of them in one arm only, are a measurement that was not grouped."""
+    for name in roles.subgroup:
+        column = trial.column(name, "subgroup")
+        if name in (*roles.measured_factors, *roles.categorical) or _PLACE.search(column.key):
+            continue
+        codes, values = column.distinct
+        one_armed = pd.Series(arm).groupby(codes).nunique() == 1
+        if len(values) > MOST_NUMBERED_LEVELS and one_armed.any() and holds_numbers(column):
+            raise InputError(
+                f"{column.place} holds {len(values)} different numbers, so it looks like a "
+                f"measurement. Group it with cuts={{{name!r}: [...]}}, or name it in smooth=. If "
+                "the numbers are codes, name it in categorical=."
+            )
+
+
+def _binned(column: Column, points: Sequence[float]) -> Column:
+    """A value on a cut goes above it, even if single precision stored it a little below."""
+    values = measurements(column, " cuts= needs numbers.")
+    ends = [f"{point:.10g}" for point in points]
+    lowest = np.minimum(points, np.array(points, np.float32))
+    codes = np.where(np.isnan(values), -1, np.searchsorted(lowest, values, "right"))
+    names = [f"< {ends[0]}", *(f"{a} to < {b}" for a, b in pairwise(ends)), f"≥ {ends[-1]}"]
+    bins = pd.Series(pd.Categorical.from_codes(codes, names))
+    return replace(column, values=bins, value_labels={})
+
+
+def _refuse_empty_bins(column: Column) -> None:
+    counts = column.values.value_counts(sort=False)
+    if empty := list(counts.index[counts == 0]):
+        raise InputError(
+            f"{column.place}: no trial patient is {listing(empty)}. Check the units of cuts=."
         )
 
 
-def _report_new_levels(column: Column, new: Array, known: Sequence[str]) -> None:
-    problem = f"{column.place} holds {column.shown(new)}, but the trial has {listing(known)}."
-    advice = "If they mean the same, match them with Source(..., recode=)."
-    if new.all():
-        raise InputError(f"{problem} {advice}")
-    warn(f"{problem} These {new.sum()} patients say little about the trial's controls. {advice}")
+def _refuse_continuous(column: Column) -> None:
+    values = column.distinct[1]
+    if len(values) > MAX_SUBGROUPS or len(values) > max(len(column.rows) / 2, 4):
+        raise InputError(
+            f"{column.place} has {len(values):,} different values among {len(column.rows):,} "
+            "patients, so it looks like a continuous measurement or an identifier, not a subgroup. "
+            f"Group it with cuts={{{column.name!r}: [...]}}, or use it as a covariate."
+        )
+
+
+def external_members(cohort: Cohort, groupings: Mapping[str, Grouping]) -> list[Array]:
+    """Each factor's values, once the patients who are in no trial subgroup are removed."""
+    advice = " If the labels mean the same, match them with Source(..., recode=)."
+    members: list[Array] = []
+    for name, grouping in groupings.items():
+        values, outside, strays = grouping.match(cohort.table)
+        detail = f"in no trial subgroup ({strays})"
+        cohort.remove(outside, f"in no trial subgroup of {name}", detail, advice)
+        if outside.any() and len(np.unique(values[~outside])) < len(grouping.levels):
+            warn(
+                f"{cohort.table.name}: {outside.sum()} patients are {detail}, while some subgroups "
+                f"have nobody from this source.{advice}"
+            )
+        members = [factor[~outside] for factor in (*members, values)]
+    return members
+
+
+def with_order(table: Table, name: str, order: Sequence[object]) -> Table:
+    """The column as a category. Values that `order` does not name follow those that it does."""
+    column, stored = table.column(name, "categorical"), table.find_stored(name)
+    if stored is None or not order:
+        return table
+    codes, uniques = stored.distinct
+    labels = [stored.label(value) for value in uniques]
+    held = list(dict.fromkeys(sorted(labels, key=natural_order)))
+    by_key = {key_of(label): label for label in column.counts()}
+    first = [text if text in held else by_key.get(key_of(text)) for text in map(text_of, order)]
+    categories = [label for label in dict.fromkeys([*first, *held]) if label]
+    positions = pd.Index(categories).get_indexer(labels)[codes]
+    values = pd.Series(pd.Categorical.from_codes(positions, categories))
+    ordered = replace(stored, values=values, value_labels={})
+    return replace(table, stored=[ordered if c is stored else c for c in table.stored])

@@ -1,11 +1,12 @@
 """The `Study`: clean patients, trial first, and the facts needed to describe them."""
 
 import hashlib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,15 @@ from cutbayes.arguments import Array
 from cutbayes.errors import listing
 from cutbayes.families import Family
 from cutbayes.io.table import Table
-from cutbayes.study.source import LeftOut
 
 TRIAL = "trial"
 RESERVED_SOURCE_NAMES = (TRIAL, "control", "treated", "prevalence")
+WITHHELD = "withheld"  # stands for a filter or a recode in `Study.shareable_arguments`
+# Past these sizes an input is far more likely a mistake than a study.
+MAX_SUBGROUPS = 100
+MAX_LEVELS = 100
+MAX_COVARIATE_TERMS = 300
+MAX_SOURCES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +120,15 @@ class Records:
         )
 
 
+class LeftOut(NamedTuple):
+    """Rows of one source that the analysis does not use."""
+
+    source: str
+    reason: str  # for reports, so it quotes no value
+    rows: tuple[object, ...]
+    detail: str = ""  # the reason with its values, for the screen
+
+
 class Lost(NamedTuple):
     """A randomized patient who lacked a value and was left out."""
 
@@ -162,17 +177,18 @@ class Study:
     higher_is_better: bool | None = None
     target_prevalence: tuple[float, ...] | None = None
     removed: tuple[LeftOut, ...] = ()
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # for reports, so they quote nothing of a patient
     tables: Mapping[str, Table] = field(default_factory=dict)
     lost: tuple[Lost, ...] = ()
     as_factors: bool = False
     labels: Mapping[str, str] = field(default_factory=dict)  # for columns, rows and arms
     time_unit: str | None = None
-    arguments: Mapping[str, object] | None = None  # of `load_study`, as a plan writes them
+    arguments: Mapping[str, Any] | None = None  # of `load_study`, as a plan writes them
     published: tuple[str, ...] = ()  # the sources from `Aggregates`, whose patients are stand-ins
     arm_labels: tuple[str, ...] = ("control", "treated")
     strata: tuple[str, ...] = ()
     missing_rows: tuple[str, ...] = ()
+    private_notes: tuple[str, ...] = ()  # for the screen alone
 
     @property
     def family(self) -> str:
@@ -264,7 +280,7 @@ class Study:
 
     @property
     def left_out(self) -> pd.DataFrame:
-        rows = [(part.source, part.reason, len(part.rows), part.rows) for part in self.removed]
+        rows = [(p.source, p.detail or p.reason, len(p.rows), p.rows) for p in self.removed]
         return pd.DataFrame(rows, columns=["source", "reason", "n", "rows"])
 
     @property
@@ -298,6 +314,18 @@ class Study:
     def external(self) -> pd.DataFrame:
         return self.data[self.records.source > 0]
 
+    @property
+    def shareable_arguments(self) -> dict[str, object] | None:
+        """`arguments` without paths, filters and recodes, any of which may name a patient."""
+        if self.arguments is None:
+            return None
+        external = self.arguments["external"]
+        return {
+            **self.arguments,
+            TRIAL: _shareable(TRIAL, self.arguments[TRIAL]),
+            "external": {name: _shareable(name, table) for name, table in external.items()},
+        }
+
     @cached_property
     def fingerprints(self) -> dict[str, str]:
         """SHA-256 of each source's cleaned values, whatever file format they came from."""
@@ -328,16 +356,26 @@ class Study:
             f"Covariates: {', '.join(map(_described, covariates)) or 'none'}",
             *([f"Strata: {', '.join(self.strata)}"] if self.strata else []),
             *self.notes,
+            *self.private_notes,
             "",
             table.to_string(),
             "",
             "Left out:" if self.removed else "No rows were left out.",
         ]
-        for source, reason, rows in self.removed:
-            lines.append(f"  {source}: {len(rows)}, {reason}; rows {listing(rows)}")
+        for source, reason, rows, detail in self.removed:
+            lines.append(f"  {source}: {len(rows)}, {detail or reason}; rows {listing(rows)}")
         return "\n".join(lines)
 
     __repr__ = __str__
+
+
+def _shareable(name: str, source: Mapping[str, Any]) -> dict[str, object]:
+    extension = re.search(r"(\.[a-z]\w{1,7})?(\.(gz|bz2|xz|zip))?$", source["data"], re.I)
+    table = {**source, "data": name + (extension[0] if extension else "")}
+    table |= {key: WITHHELD for key in ("where", "recode") if source.get(key)}
+    if "join" in source:
+        table["join"] = _shareable(f"{name}-join", source["join"])
+    return table
 
 
 def _described(covariate: Covariate) -> str:

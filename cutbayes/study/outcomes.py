@@ -9,12 +9,9 @@ from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing, suggestion
 from cutbayes.io.table import Column, as_values, key_of
 from cutbayes.io.values import is_number, numbers
-from cutbayes.study.codes import MISSING_CODES, means_unknown, translated
 from cutbayes.study.roles import Roles
-from cutbayes.study.source import Source
+from cutbayes.study.source import MISSING_CODES, MOST_CODES, Source, means_unknown, translated
 
-# More codes than this make a measurement, not a yes-or-no outcome.
-MOST_OUTCOME_CODES = 20
 STATUS_ARGUMENTS = ("event", "competing", "no_event")
 _YES = frozenset({"1", "yes", "y", "t"})
 _NO = frozenset({"0", "no", "n", "f"})
@@ -58,7 +55,7 @@ def _name(column: Column) -> str:
     return key_of(column.original_name or column.name)
 
 
-def codes_of(argument: str, source: Source, roles: Roles) -> list[object]:
+def _codes(argument: str, source: Source, roles: Roles) -> list[object]:
     """A source with its own event= has its own coding, and takes no code from the study."""
     codes = getattr(source, argument)
     if codes is None and source.event is None:
@@ -67,7 +64,7 @@ def codes_of(argument: str, source: Source, roles: Roles) -> list[object]:
 
 
 def _status(column: Column, source: Source, roles: Roles, trial: Column | None) -> Array:
-    event, competing, no_event = (codes_of(name, source, roles) for name in STATUS_ARGUMENTS)
+    event, competing, no_event = (_codes(name, source, roles) for name in STATUS_ARGUMENTS)
     if competing and roles.competing is None:
         raise InputError("A Source has competing=, so load_study needs competing= too.")
     if _name(column) == "cnsr" and [key_of(value) for value in event] != ["0"] and not no_event:
@@ -87,7 +84,7 @@ def _status(column: Column, source: Source, roles: Roles, trial: Column | None) 
             f"{column.place} was renamed to {column.name!r} and may be coded differently. It holds "
             f"{column.shown()}. Give this source its own Source(..., event=)."
         )
-    if (count := len({key_of(value) for value in column.distinct[1]})) > MOST_OUTCOME_CODES:
+    if (count := len({key_of(value) for value in column.distinct[1]})) > MOST_CODES:
         raise InputError(
             f"{column.place} has {count:,} different values, so it looks like a measurement and "
             "not a record of events. Check outcome= and family=, or make a yes-or-no column."

@@ -63,7 +63,9 @@ def baseline(study: Study) -> pd.DataFrame:
 
     def add(variable: str, level: str, columns: dict[str, Array]) -> None:
         for index, group in enumerate(groups):
-            rows[variable, level, *group] = {name: own[index] for name, own in columns.items()}
+            rows[variable, level, *group] = {
+                name: values[index] for name, values in columns.items()
+            }
 
     def add_level(variable: str, level: str, n: Array, of: Array = sizes) -> None:
         add(variable, level, {"n": n, "mean": n / of, "sd": np.full(len(n), np.nan)})
@@ -75,8 +77,8 @@ def baseline(study: Study) -> pd.DataFrame:
     for covariate in (c for c in records.covariates if not isinstance(c, Gaps)):
         name = covariate.name
         for level, members in zip(covariate.levels or (), covariate.indicators, strict=True):
-            own = np.bincount(study.groups[members], None, len(sizes)) * ~study.is_published
-            add_level(name, f"{name}: {level}", own, np.where(study.is_published, np.nan, sizes))
+            held = np.bincount(study.groups[members], None, len(sizes)) * ~study.is_published
+            add_level(name, f"{name}: {level}", held, np.where(study.is_published, np.nan, sizes))
         if covariate.levels is None:
             known = slice(None) if covariate.known is None else covariate.known
             deviation = covariate.values[known] - (centre := covariate.values[known].mean())

@@ -8,11 +8,16 @@ from cutbayes.arguments import Array, shares
 from cutbayes.errors import InputError, listing
 from cutbayes.io.table import key_of
 from cutbayes.labels import as_labelled, by_subgroup, label_of
-from cutbayes.study.entry import require_risk_sets
-from cutbayes.study.limits import MAX_COVARIATE_TERMS, MAX_SOURCES
-from cutbayes.study.model import RESERVED_SOURCE_NAMES, Gaps, Records, Study
-from cutbayes.study.plausibility import compare_with_trial
+from cutbayes.study.model import (
+    MAX_COVARIATE_TERMS,
+    MAX_SOURCES,
+    RESERVED_SOURCE_NAMES,
+    Gaps,
+    Records,
+    Study,
+)
 from cutbayes.study.splines import bends
+from cutbayes.study.times import require_risk_sets
 
 
 def require_study(study: object) -> Study:
@@ -78,8 +83,6 @@ def validate(study: Study) -> Study:
             )
     require_risk_sets(study)
     _require_identifiable(trial)
-    for code, name in enumerate(study.sources, 1):
-        compare_with_trial(study, name, trial, study.records.source == code)
     return study
 
 

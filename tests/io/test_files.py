@@ -1,7 +1,10 @@
 """The same study, saved in every format and in the ways that people save files."""
 
 import gzip
+import sys
+import tarfile
 import time
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +17,7 @@ from hypothesis import strategies as st
 from openpyxl.styles import PatternFill
 
 import cutbayes as cb
+from cutbayes.files import replacing
 
 ARGUMENTS = {
     "outcome": "score",
@@ -359,7 +363,7 @@ def assert_study_or_refusal(trial, external):
         assert len(str(error)) > 20
     else:
         assert np.isfinite(study.data[["outcome"]]).all(axis=None)
-        assert study.counts[["control", "treated"]].min(axis=None) > 0
+        assert study.counts[list(study.arm_keys)].sum().min() > 0
 
 
 @pytest.mark.filterwarnings("ignore::cutbayes.errors.CutBayesWarning")
@@ -414,3 +418,54 @@ def test_odd_cells_give_a_study_or_an_input_error(edits):
     for which, row, column, value in edits:
         frames[which].iat[row, column] = value
     assert_study_or_refusal(*frames)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "sav"])
+def test_an_archive_of_a_folder(tmp_path, suffix):
+    (folder := tmp_path / "data").mkdir()
+    path = folder / f"trial.{suffix}"
+    TRIAL.to_csv(path) if suffix == "csv" else WRITERS[suffix](TRIAL, path)
+    for name in (".DS_Store", "README.txt", f"._trial.{suffix}"):
+        (folder / name).write_text("x")
+    with tarfile.open(tmp_path / "a.tar.gz", "w:gz") as archive:
+        archive.add(folder, "./data")
+    assert_same(tmp_path / "a.tar.gz")
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        for member in (folder, *folder.iterdir()):
+            archive.write(member, member.relative_to(tmp_path))
+    assert_same(tmp_path / "a.zip")
+    with zipfile.ZipFile(tmp_path / "a.zip", "a") as archive:
+        archive.writestr("other.csv", TEXT)
+    with pytest.raises(cb.InputError, match="2 files that could be the table"):
+        assert_same(tmp_path / "a.zip")
+
+
+def test_a_user_s_sas_format_is_no_date(tmp_path):
+    plain = TRIAL.replace({"region": {"Zürich": "Z"}})
+    pyreadstat.write_xport(plain, str(tmp_path / "t.xpt"), variable_format={"score": "DTHFL."})
+    study = cb.load_study(tmp_path / "t.xpt", **ARGUMENTS)
+    assert study.data["outcome"].to_numpy() == pytest.approx(TRIAL["score"])
+
+
+def test_excel_s_escapes_are_characters(tmp_path):
+    ending = np.resize(["", "", "_x000D_"], len(TRIAL))
+    TRIAL.assign(region=TRIAL["region"] + ending).to_excel(tmp_path / "t.xlsx")
+    assert_same(tmp_path / "t.xlsx")
+
+
+def test_an_r_workspace_with_code_text_labels_and_local_dates():
+    roles = {"outcome": "y", "arm": "arm", "control": "ctl", "subgroup": "sex"}
+    path = Path(__file__).with_name("workspace.rda")
+    study = cb.load_study(path, family="count", exposure=("start", "end"), **roles)
+    assert study.subgroups == ("Female", "Male")
+    assert study.data["exposure"].tolist() == list(range(1, 41))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_replaced_file_keeps_its_permissions(tmp_path, mode):
+    (path := tmp_path / "report.html").touch()
+    path.chmod(mode)
+    with replacing(path) as scratch:
+        scratch.write_text("new")
+    assert (path.read_text(), path.stat().st_mode & 0o777) == ("new", mode)

@@ -15,7 +15,7 @@ _CONTINUOUS = f"""{_DESIGN} --family continuous --outcome score --subgroup marke
     --prevalence a=0.5 b=0.3 c=0.2 --higher-is-better --noise-sd common
     --weights propensity --distortion b=0.2"""
 _COUNT = f"""{_DESIGN} --family count --outcome attacks --exposure followed --subgroup marker sex
-    --no-higher-is-better --primary-result 1 0.4 rate_difference --distortion 0.1"""
+    --no-higher-is-better --primary 1 0.4 rate_difference --distortion 0.1"""
 _SURVIVAL = f"""{_DESIGN} --family survival --outcome died --event 1 --time years --horizon 2
     --estimand survival --subgroup marker --censoring impute --imputations 2
     --primary unadjusted"""
@@ -23,14 +23,14 @@ _SAMPLER = "--draws 50 --tune 100 --chains 2 --cores 1 --target-accept 0.85"
 _MODEL = "--borrowing shared_shift --power-prior 0.5 --shrinkage --priors vague effect=2"
 
 COMMANDS = {
-    "estimate continuous": f"estimate {_CONTINUOUS} --direction identity --lam 4 --seed 1",
+    "estimate continuous": f"estimate {_CONTINUOUS} --direction identity --lam 4 --random-seed 1",
     "estimate count": f"estimate {_COUNT} --interval cut --fraction 0.5",
     "estimate survival": f"estimate {_SURVIVAL} --interval bootstrap --n-bootstrap 50 "
     "--random-seed 2",
-    "fit continuous": f"fit {_CONTINUOUS} {_MODEL} {_SAMPLER} --seed 1 --progressbar",
+    "fit continuous": f"fit {_CONTINUOUS} {_MODEL} {_SAMPLER} --random-seed 1 --progressbar",
     "fit count": f"fit {_COUNT} {_SAMPLER} --random-seed 2 --no-progressbar",
-    "fit survival": f"fit {_SURVIVAL} {_SAMPLER} --seed 3",
-    "demo": f"demo {_MODEL} {_SAMPLER} --random-seed 4 --seed 4 --progressbar --no-progressbar",
+    "fit survival": f"fit {_SURVIVAL} {_SAMPLER} --random-seed 3",
+    "demo": f"demo {_MODEL} {_SAMPLER} --random-seed 4 --progressbar --no-progressbar",
 }
 
 

@@ -12,6 +12,7 @@ import cutbayes as cb
 from cutbayes.cli import main
 from tests import studies
 from tests.oracles import Z95, assert_within
+from tests.study.trials import BINARY, TRIAL
 
 pytestmark = pytest.mark.filterwarnings("ignore:The .* check (warns|fails)")
 TABLE = pd.DataFrame({"subgroup": [3, 1, 2], "n": [90, 50, 70], "events": [50, 30, 40]})
@@ -170,3 +171,13 @@ def test_the_command_line_reads_a_table(tmp_path, monkeypatch, capsys):
     roles = "--outcome outcome --family binary --arm arm --control control --subgroup subgroup"
     assert main(f"estimate trial.csv paper.csv {roles} --aggregates paper".split()) == 0
     assert "paper is known only from a published table" in capsys.readouterr().err
+
+
+def test_published_labels_may_be_typed_on_a_keyboard():
+    def loaded(labels):
+        table = pd.DataFrame({"subgroup": labels, "n": 100, "events": [45, 55]})
+        return cb.load_study(
+            TRIAL, cb.Aggregates(table), **BINARY | {"subgroup": "x"}, cuts={"x": 0}
+        )
+
+    assert loaded(["<0", ">=0"]).fingerprints == loaded(["< 0", "≥ 0"]).fingerprints

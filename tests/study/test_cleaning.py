@@ -129,7 +129,7 @@ def test_a_study_cannot_be_changed():
         ({"external": setting("x1", np.inf)}, "cannot be read as a number"),
         ({"trial": setting("outcome", None)}, "row 3: the value is missing"),
         ({"trial": setting("subgroup", "NA")}, "row 3: the value is missing"),
-        ({"trial": setting("subgroup", "4")}, "no treated patient.*subgroup '4'"),
+        ({"trial": lambda d: d.assign(subgroup=d["arm"]), "external": lambda d: None}, "both arms"),
         (
             {"trial": lambda d: d.replace({"subgroup": {"1": "AA", "2": "Aa"}})},
             "differ only in case",
@@ -193,20 +193,20 @@ def with_age(odd):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"trial": setting("outcome", 99), "event": 1}, "row 3: '99' was read as no event"),
-        ({"trial": setting("outcome", "Unknown"), "event": 1}, "'Unknown' was read as no event"),
-        ({"trial": with_age(999), "external": with_age(50)}, "row 3: '999' was read as a measure"),
-        ({"trial": with_age(50), "external": with_age(-9)}, "row 3: '-9' was read as a measure"),
-        ({"family": "continuous", "trial": setting("outcome", -99)}, "'-99' was read as a measure"),
-        ({"family": "survival", "external": setting("time", 99)}, "'99' was read as a measure"),
+        ({"trial": setting("outcome", 99), "event": 1}, "row 3: nothing says what '99'.*no_event="),
+        ({"trial": setting("outcome", "Unknown"), "event": 1}, "'Unknown'.*no_event="),
+        ({"trial": with_age(999), "external": with_age(50)}, "row 3: '999' may mean missing"),
+        ({"trial": with_age(50), "external": with_age(-9)}, "row 3: '-9' may mean missing"),
+        ({"family": "continuous", "trial": setting("outcome", -99)}, "'-99' may mean missing"),
+        ({"family": "survival", "external": setting("time", 99)}, "'99' may mean missing"),
         (
             {"trial": with_sex("F", "M", "NA"), "external": with_sex("F", "M")},
-            "'NA' was read as a category",
+            "'NA' may mean missing",
         ),
-        ({"external": lambda d: {"a": d, "b": d.copy()}}, "'a' and 'b' have the same values"),
+        ({"external": lambda d: {"a": d, "b": d.copy()}}, "same values in both 'a' and 'b'"),
         (
             {"external": lambda _: studies.frames("binary")[0]},
-            "'trial' and 'external' have the same values",
+            "same values in both 'trial' and 'external'",
         ),
         (
             {"trial": coded_arms, "control": 0, "external": unmarked(study_arm=[0, 1])},
@@ -223,8 +223,8 @@ def with_age(odd):
         ),
     ],
 )
-def test_likely_mistakes_warn(options, message):
-    with pytest.warns(cb.CutBayesWarning, match=message):
+def test_likely_mistakes_are_refused(options, message):
+    with pytest.raises(cb.InputError, match=message):
         load(**options)
 
 
@@ -339,7 +339,7 @@ def test_cdisc_mistakes(cdisc):
         study(1)
     with pytest.raises(cb.InputError, match=r"was renamed.*its own"):
         study(event=None)
-    with pytest.warns(cb.CutBayesWarning, match="time_scale"):
+    with pytest.raises(cb.InputError, match="time_scale"):
         study(time_scale=None)
 
 

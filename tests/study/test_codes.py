@@ -39,18 +39,31 @@ def test_plain_opposites_are_quiet_and_counted(event, others):
         ("CR", ["SD", "NE"]),
     ],
 )
-def test_any_other_value_is_shown_with_its_count(event, others):
+def test_any_other_value_is_refused_with_its_count(event, others):
     count = (coded(event, *others)(TRIAL).y == others[-1]).sum()
-    with pytest.warns(cb.CutBayesWarning) as caught:
+    with pytest.raises(cb.InputError, match="no_event=") as caught:
         both(coded(event, *others), event=event)
-    assert f"'{others[-1]}' ({count})" in str(caught[0].message)
+    assert f"'{others[-1]}' ({count})" in str(caught.value)
+    assert same(both(coded(event, *others), event=event, no_event=others[-1]), both())
 
 
-def test_a_competing_event_warns_until_it_is_recoded():
-    with pytest.warns(cb.CutBayesWarning, match="'2' was read as no event.*competing"):
+def test_a_competing_event_is_named_as_one_or_as_censoring():
+    with pytest.raises(cb.InputError, match=r"'2'.*competing=.*no_event="):
         both(coded(1, 0, 2), SURVIVAL)
-    confirmed = both(lambda d: cb.Source(coded(1, 0, 2)(d), recode={"y": {2: 0}}), SURVIVAL)
-    assert same(confirmed, both(roles=SURVIVAL))
+    assert same(both(coded(1, 0, 2), SURVIVAL, no_event=2), both(roles=SURVIVAL))
+    study = both(coded("Relapse", "Alive", "Death"), SURVIVAL, event="Relapse", competing="Death")
+    assert study.outcome_family.causes == 2
+    assert study.trial["outcome"].tolist() == coded(1, 0, 2)(TRIAL).y.tolist()
+    with pytest.raises(cb.InputError, match="more than one"):
+        both(coded(1, 0, 2), SURVIVAL, competing=[1, 2])
+
+
+def test_a_source_with_its_own_event_takes_no_other_code_from_the_study():
+    trial, external = coded(1, 0, 2)(TRIAL), coded(2, 0, 1)(EXTERNAL)
+    with pytest.raises(cb.InputError, match="nothing says what '1'"):
+        cb.load_study(trial, cb.Source(external, event=2), **SURVIVAL, competing=2)
+    study = cb.load_study(trial, cb.Source(external, event=2, competing=1), **SURVIVAL, competing=2)
+    assert same(study, both(coded(1, 0, 2), SURVIVAL, competing=2))
 
 
 @pytest.mark.parametrize(
@@ -58,7 +71,7 @@ def test_a_competing_event_warns_until_it_is_recoded():
     [(1, [2]), ("Relapse", ["Death"]), ("Death", ["Censored", "PD"]), ("Death", ["Transplant"])],
 )
 def test_a_status_that_may_be_another_event_is_not_censored_in_silence(event, others):
-    with pytest.warns(cb.CutBayesWarning, match=f"'{others[-1]}' was read as no event.*competing"):
+    with pytest.raises(cb.InputError, match=f"'{others[-1]}'.*competing="):
         both(coded(event, *others), SURVIVAL, event=event)
 
 
@@ -83,9 +96,10 @@ def test_a_censoring_flag_is_not_read_backwards(name):
         return frame.assign(**{name: (1 - frame.y) * (1 + frame.id % 2)})
 
     assert same(both(flagged, SURVIVAL, outcome=name, event=0), both(roles=SURVIVAL))
-    with pytest.warns(cb.CutBayesWarning) as caught:
+    with pytest.raises(cb.InputError, match="named for censoring"):
         both(flagged, SURVIVAL, outcome=name, event=1)
-    assert "named for censoring" in str(caught[0].message)
+    confirmed = both(lambda d: d.assign(**{name: d.y}), SURVIVAL, outcome=name, no_event=0)
+    assert same(confirmed, both(roles=SURVIVAL))
 
 
 @pytest.mark.parametrize("code", [".", ".a", "#N/A", "#DIV/0!", "NaN"])

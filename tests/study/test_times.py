@@ -104,10 +104,10 @@ def test_stated_units_must_agree():
     months = TRIAL.assign(t=TRIAL.t / 30.4375, AVALU="MONTHS")
     weeks = EXTERNAL.assign(t=EXTERNAL.t / 7, AVALU="Weeks")
     roles = SURVIVAL | {"horizon": 9}
-    with pytest.warns(cb.CutBayesWarning, match="AVALU 'MONTHS'.*AVALU 'Weeks'.*time_scale"):
+    with pytest.raises(cb.InputError, match=r"AVALU 'MONTHS'.*AVALU 'Weeks'.*time_scale"):
         cb.load_study(months, weeks, **roles)
     cb.load_study(months, cb.Source(weeks, time_scale=7 / 30.4375), **roles)
-    with pytest.warns(cb.CutBayesWarning, match="'x' is in several units"):
+    with pytest.raises(cb.InputError, match="'x' is in several units"):
         cb.load_study(TRIAL.assign(xU="kg"), EXTERNAL.assign(xU="lb"), **BINARY, covariates="x")
 
 
