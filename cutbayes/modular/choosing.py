@@ -24,7 +24,7 @@ from cutbayes.arguments import Array, Seed, number, probability
 from cutbayes.compat import Model, Tensor, pareto_smoothed
 from cutbayes.cut.precision import mean_error
 from cutbayes.errors import InputError, listing, warn
-from cutbayes.modular.joint import Joint, in_chunks
+from cutbayes.modular.joint import Joint
 from cutbayes.modular.result import ModularConfig, chosen
 from cutbayes.modular.split import Names, Split
 from cutbayes.modular.workflow import Modules
@@ -275,8 +275,8 @@ def _given_shared(joint: Joint, values: Tensor, rows: Array) -> tuple[Array, Arr
     parts: list[Array] = []
     centred = []
     stride = -(-len(rows) // COPIES_DIAGNOSED)
-    flat, graphs = rows.reshape(-1, rows.shape[-1]), joint.at_row([values])
-    for (chunk,) in in_chunks(graphs, joint.density.position, flat, joint.width, None, INNER_DRAWS):
+    flat = rows.reshape(-1, rows.shape[-1])
+    for (chunk,) in joint.in_chunks([values], flat, multiple=INNER_DRAWS):
         for inverse in -chunk.reshape(-1, INNER_DRAWS, chunk.shape[-1]):
             peak = inverse.max(axis=0)
             blocks = np.exp(inverse - peak).reshape(INNER_BLOCKS, -1, len(peak)).mean(axis=1)

@@ -5,8 +5,8 @@ A draw of the whole model is a *row*: every free variable, unconstrained, in one
 
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import NoReturn, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -39,8 +39,8 @@ class Joint:
     density: Density  # whose position is a row
     values: Mapping[str, Tensor]  # each free variable's value, unconstrained
     terms: Mapping[str, Tensor]  # of each variable and potential, by element, given `values`
-    term_shapes: Mapping[str, tuple[int, ...]]
-    widths: Mapping[str, int]  # of each free or deterministic variable
+    term_shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    widths: Mapping[str, int] = field(default_factory=dict)  # of free and deterministic variables
     # Discrete variables on which nothing depends, such as a count's gaps. Their densities sum to 1,
     # so no stage needs them, and they are drawn last.
     predicted: tuple[str, ...] = ()
@@ -55,12 +55,11 @@ class Joint:
         }
         density = Density.of(model, pt.add(*(term.sum() for term in terms.values())))
         values = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
-        parts = _parts(density, values, density.position, values)
-        at_row = graph_replace(list(terms.values()), parts, strict=False)
-        found = iter(require_readable(density, "The model", at_row))
+        joint = cls(model, density, values, terms)
+        found = iter(require_readable(density, "The model", joint.at_row(list(terms.values()))))
         shapes = {name: next(found).shape for name in terms}
         widths = {name: next(found).size for name in density.variables}
-        return cls(model, density, values, terms, shapes, widths)._without_predicted()
+        return replace(joint, term_shapes=shapes, widths=widths)._without_predicted()
 
     def _without_predicted(self) -> Self:
         terms, predicted = dict(self.terms), []
@@ -120,18 +119,38 @@ class Joint:
 
     def parts(self, vector: Tensor, names: Collection[str]) -> dict[Tensor, Tensor]:
         """Stand-ins for the variables' values, from a vector that holds their `columns`."""
-        return _parts(self.density, self.values, vector, names)
+        parts, end = {}, 0
+        for name, shape in self.density.shapes.items():
+            if name in names:
+                start, end = end, end + math.prod(shape)
+                parts[self.values[name]] = shaped_like(self.values[name], vector[start:end], shape)
+        return parts
 
     def at_row(self, graphs: Sequence[Tensor]) -> list[Tensor]:
         """Functions of `values` as functions of `density.position`."""
         parts = self.parts(self.density.position, self.values)
         return graph_replace(list(graphs), parts, strict=False)
 
-    def evaluated(
-        self, graphs: Sequence[Tensor], rows: Array, data: Mapping[str, Array] | None = None
-    ) -> list[Array]:
-        """Functions of `values` at each row."""
-        return at_rows(self.at_row(graphs), self.density.position, rows, self.width, data)
+    def in_chunks(
+        self,
+        graphs: Sequence[Tensor],
+        rows: Array,
+        data: Mapping[str, Array] | None = None,
+        multiple: int = 1,
+        row: Tensor = None,
+    ) -> Iterator[list[Array]]:
+        """Functions of `values`, or else of `row`, at a `multiple` of the rows at a time."""
+        matrix = pt.dmatrix("rows")
+        outputs = batched(
+            self.at_row(graphs), {self.density.position if row is None else row: matrix}
+        )
+        length = multiple * max(1, BATCH_VALUES // (self.width * multiple))
+        for first in range(0, len(rows), length):
+            yield evaluate(outputs, data or {}, {matrix: rows[first : first + length]})
+
+    def evaluated(self, graphs: Sequence[Tensor], rows: Array, **options: Any) -> list[Array]:
+        chunks = self.in_chunks(graphs, rows, **options)
+        return [np.concatenate(parts) for parts in zip(*chunks, strict=True)]
 
     def with_predicted(self, rows: Array, seed: int) -> Array:
         """With each `predicted` variable drawn from its distribution, given the rest of its row."""
@@ -156,24 +175,13 @@ class Joint:
         """The free and deterministic variables, from (chain, draw, column)."""
         density, shape = self.density, rows.shape[:2]
         flat = rows.reshape(-1, rows.shape[-1])
-        draws = at_rows(list(density.variables.values()), density.position, flat, self.width)
+        draws = self.evaluated(list(density.variables.values()), flat)
         named = {
             name: values.reshape(*shape, *values.shape[1:])
             for name, values in zip(density.variables, draws, strict=True)
         }
         index = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
         return density.labelled(named).assign_coords(index)
-
-
-def _parts(
-    density: Density, values: Mapping[str, Tensor], vector: Tensor, names: Collection[str]
-) -> dict[Tensor, Tensor]:
-    parts, end = {}, 0
-    for name, shape in density.shapes.items():
-        if name in names:
-            start, end = end, end + math.prod(shape)
-            parts[values[name]] = shaped_like(values[name], vector[start:end], shape)
-    return parts
 
 
 @node_rewriter([Assert])
@@ -192,33 +200,6 @@ def batched(outputs: Sequence[Tensor], batches: Mapping[Tensor, Tensor]) -> list
         many if many.ndim > one.ndim else pt.broadcast_to(many, (length, *many.shape))
         for one, many in zip(plain, vectorize_graph(plain, dict(batches)), strict=True)
     ]
-
-
-def in_chunks(
-    outputs: Sequence[Tensor],
-    row: Tensor,
-    rows: Array,
-    width: int,
-    data: Mapping[str, Array] | None = None,
-    multiple: int = 1,
-) -> Iterator[list[Array]]:
-    """`outputs` at `rows`, a `multiple` of them at a time. One row makes `width` numbers."""
-    matrix = pt.dmatrix("rows")
-    graphs = batched(outputs, {row: matrix})
-    length = multiple * max(1, BATCH_VALUES // (width * multiple))
-    for first in range(0, len(rows), length):
-        yield evaluate(graphs, data or {}, {matrix: rows[first : first + length]})
-
-
-def at_rows(
-    outputs: Sequence[Tensor],
-    row: Tensor,
-    rows: Array,
-    width: int,
-    data: Mapping[str, Array] | None = None,
-) -> list[Array]:
-    chunks = in_chunks(outputs, row, rows, width, data)
-    return [np.concatenate(parts) for parts in zip(*chunks, strict=True)]
 
 
 def support_of(joint: Joint, name: str) -> Array:

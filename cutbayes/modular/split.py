@@ -195,10 +195,13 @@ def _changes(joint: Joint, graph: Tensor, columns: Array, probes: int) -> Array:
     each = max(1, BATCH_VALUES // (2 * joint.width))
     for first in range(0, len(changed), each):
         tried = np.arange(first, min(first + each, len(changed)))
-        before = start + rng.uniform(-0.5, 0.5, (len(tried), len(start)))
-        after, moved = before.copy(), (np.arange(len(tried)), columns[tried // probes])
-        # Steps of many sizes, for a density that is flat in places, as about a change point.
-        after[moved] += rng.normal(size=len(tried)) * 4.0 ** (tried % probes % 6)
+        # Steps of many sizes, for a density that is flat in places, or zero a little way off.
+        probe, column = tried % probes, columns[tried // probes]
+        before = (
+            start + rng.uniform(-0.5, 0.5, (len(tried), len(start))) / 10 ** (probe % 5)[:, None]
+        )
+        after = before.copy()
+        after[tried - first, column] += rng.normal(size=len(tried)) * 4 ** (probe % 6)
         for name, support in supports.items():
             part = joint.density.layout[name]
             is_moved = after[:, part] != before[:, part]

@@ -97,7 +97,7 @@ class Sum:
     ) -> None:
         """Fill in the variable's columns, given the others, by the Gumbel-max trick."""
         for part in np.array_split(rows, -(-len(rows) // 2000)):
-            (table,) = joint.evaluated([self.table], part, data)
+            (table,) = joint.evaluated([self.table], part, data=data)
             chosen = (table + rng.gumbel(size=table.shape)).argmax(axis=1)
             part[:, joint.density.layout[self.name]] = self.support[chosen]
 

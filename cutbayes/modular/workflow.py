@@ -13,14 +13,19 @@ from cutbayes.arguments import Array, Seed, child_seed, number, resolve_seed
 from cutbayes.checks.check import Check, as_table, not_run, raise_warnings
 from cutbayes.compat import Model, Tensor, inference_data
 from cutbayes.errors import CutBayesError, InputError
-from cutbayes.modular.first import FirstDraws, FirstStage, conflict
+from cutbayes.modular.first import (
+    FirstDraws,
+    FirstStage,
+    Upstream,
+    as_first_stage,
+    conflict,
+    supplied,
+)
 from cutbayes.modular.joint import Joint
-from cutbayes.modular.mixing import not_sampled
 from cutbayes.modular.result import ModularConfig, ModularFit
-from cutbayes.modular.second import SecondStage
+from cutbayes.modular.second import SecondStage, not_sampled
 from cutbayes.modular.split import Names, Split
 from cutbayes.modular.stages import ETA, KEPT, cut_stage, second_stage, tempered_stage
-from cutbayes.modular.upstream import Upstream, as_first_stage, supplied
 from cutbayes.progress import Progress
 from cutbayes.results.base import software_versions
 from cutbayes.sampling.compilation import shared_in

@@ -6,7 +6,7 @@ import pytest
 from scipy import signal
 
 from cutbayes.modular.first import conflict
-from cutbayes.modular.mixing import Mixing
+from cutbayes.modular.second import Mixing
 from tests.modular.cases import LIMIT, Y, Z, biased, biased_exactly, flagged, sample
 
 
@@ -81,7 +81,7 @@ def test_separate_modes_fail_in_either_stage():
 
 
 def test_chains_that_fail_on_the_first_copies_are_not_run_on_the_rest(monkeypatch):
-    monkeypatch.setattr("cutbayes.modular.mixing.LARGEST_GRADIENT", 0.0)
+    monkeypatch.setattr("cutbayes.modular.second.LARGEST_GRADIENT", 0.0)
     check = sample(biased(), draws=100).checks().loc["second_stage_convergence"]
     assert check["status"] == "fail"
     assert "abandoned" in check["message"]
