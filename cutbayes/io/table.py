@@ -227,6 +227,9 @@ class Table:
             )
         return column
 
+    def exchange(self, old: Column, new: Column) -> "Table":
+        return replace(self, stored=[new if column is old else column for column in self.stored])
+
     def keep(self, mask: Array) -> "Table":
         if mask.all():
             return self

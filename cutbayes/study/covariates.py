@@ -20,9 +20,8 @@ from cutbayes.io.values import (
     numbers,
 )
 from cutbayes.study.model import MAX_LEVELS, Covariate
+from cutbayes.study.source import MOST_CODES
 
-# Whole numbers that take more values than this are a measurement, even if stored as text.
-MOST_TEXT_CODES = 20
 FEWEST_TO_NAME = 5
 
 
@@ -35,9 +34,9 @@ def is_numeric(column: Column) -> bool:
     if not codes or not all(code.isdigit() for code in codes):
         return True
     padded = any(re.match(r"0\d", code) for code in codes)
-    if padded and len(codes) <= MOST_TEXT_CODES:
+    if padded and len(codes) <= MOST_CODES:
         return False
-    if padded or (column.typed and 2 < len(codes) <= MOST_TEXT_CODES):
+    if padded or (column.typed and 2 < len(codes) <= MOST_CODES):
         warn(
             f"{column.place} holds text such as {codes[0]!r}, which was read as a number. If these "
             f"are codes, pass categorical=[{column.name!r}]. If not, store them as plain numbers."

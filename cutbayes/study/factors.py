@@ -27,6 +27,7 @@ from cutbayes.study.source import Cohort
 from cutbayes.study.splines import QUANTILES
 
 MOST_NUMBERED_LEVELS = 12
+_UNKNOWN = (MISSING, "Unknown")
 _PLACE = re.compile(r"site|cent(re|er)|hospital|clinic|inst|country|region")
 
 
@@ -53,8 +54,8 @@ class Subgroups:
             label_of(tuple(names[code] for names, code in zip(self._levels, cell, strict=True)))
             for cell in cells
         )
-        absent = np.any([missing_values(column, words=False) for column in self._columns], axis=0)
-        self.missing = np.bincount(self.of_trial, absent) > 0  # by level
+        absent = [missing_values(c, words=False) | c.matches(_UNKNOWN) for c in self._columns]
+        self.missing = np.bincount(self.of_trial, np.any(absent, axis=0)) > 0  # by level
 
     def _column(self, table: Table, name: str) -> Column:
         column = table.column(name, "subgroup")
@@ -228,5 +229,4 @@ def with_order(table: Table, name: str, order: Sequence[object]) -> Table:
     categories = [label for label in dict.fromkeys([*first, *held]) if label]
     positions = pd.Index(categories).get_indexer(labels)[codes]
     values = pd.Series(pd.Categorical.from_codes(positions, categories))
-    ordered = replace(stored, values=values, value_labels={})
-    return replace(table, stored=[ordered if c is stored else c for c in table.stored])
+    return table.exchange(stored, replace(stored, values=values, value_labels={}))

@@ -6,6 +6,7 @@ Where the evidence is strong they are refused, and the message names the argumen
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -45,8 +46,8 @@ def inspect_sources(
     categories = [n for n in (*roles.subgroup, *roles.covariates) if n not in measured]
     if roles.time:
         _check_time_units(cohorts.values(), roles, in_days)
-    for cohort in cohorts.values():
-        for name in (name for name in categories if name not in roles.categorical):
+    for name, cohort in product(categories, cohorts.values()):
+        if not cohorts[TRIAL].table.column(name, "").is_categorical:
             _check_missing_words(cohort.table.column(name, ""))
     for name in (*outcome, *measured, *time):
         columns = [cohort.table.column(name, "") for cohort in cohorts.values()]

@@ -198,12 +198,11 @@ def _name_in_file(table: Table, source: Source, title: str) -> str:
 def _in_study_terms(table: Table, source: Source) -> Table:
     """Recode, scale and rename those of the columns that `table` has."""
     for title, codes in (source.recode or {}).items():
-        old = table.find_stored(_name_in_file(table, source, title))
-        table = replace(table, stored=[_recoded(c, codes) if c is old else c for c in table.stored])
+        if old := table.find_stored(_name_in_file(table, source, title)):
+            table = table.exchange(old, _recoded(old, codes))
     for title, factor in (source.scale or {}).items():
-        old = table.find_stored(_name_in_file(table, source, title))
-        scaled = [replace(c, scale=factor) if c is old else c for c in table.stored]
-        table = replace(table, stored=scaled)
+        if old := table.find_stored(_name_in_file(table, source, title)):
+            table = table.exchange(old, replace(old, scale=factor))
     moved = {table.find_stored(old): text_of(new) for old, new in (source.rename or {}).items()}
     renamed = [replace(c, name=new, original_name=c.name) for c, new in moved.items() if c]
     taken = {column.key for column in renamed}
