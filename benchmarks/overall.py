@@ -7,12 +7,12 @@ with the prior that `fit` gives it, is integrated by importance sampling.
 import sys
 
 import numpy as np
-from scipy.special import expit, softmax
-
-from benchmarks.designs import DESIGNS
 from cutbayes.configs import FitConfig
 from cutbayes.model.approximation import posterior_mode
 from cutbayes.model.borrowing import POOLED
+from scipy.special import expit, softmax
+
+from benchmarks.designs import DESIGNS
 from cutbayes.workflow.analysts import Analysts
 
 

@@ -6,9 +6,9 @@ from . import theory as theory
 from .errors import CutBayesError as CutBayesError
 from .errors import CutBayesWarning as CutBayesWarning
 from .errors import InputError as InputError
-from .frequentist.method import Primary as Primary
 from .harmonization import harmonize as harmonize
 from .model.priors import Priors as Priors
+from .model.specification import Primary as Primary
 from .plans.running import run_plan as run_plan
 from .reporting.covariates import plot_balance as plot_balance
 from .reporting.covariates import plot_overlap as plot_overlap
@@ -19,7 +19,7 @@ from .reporting.predictions import plot_predictive as plot_predictive
 from .reporting.report import write_report as write_report
 from .reporting.survival import plot_survival as plot_survival
 from .results.comparison import compare as compare
-from .results.harmonized import Estimate as Estimate
+from .results.estimate import Estimate as Estimate
 from .results.posterior import CutFit as CutFit
 from .simulation.assurance import next_trial as next_trial
 from .simulation.resampling import resample_trials as resample_trials
@@ -33,8 +33,8 @@ from .study.example import example_study as example_study
 from .study.loading import load_study as load_study
 from .study.model import Study as Study
 from .study.source import Source as Source
-from .workflow.analysts import build_models as build_models
 from .workflow.estimation import estimate as estimate
+from .workflow.fitting import build_models as build_models
 from .workflow.fitting import fit as fit
 from .workflow.own_draws import cut_draws as cut_draws
 from .workflow.own_models import cut_models as cut_models

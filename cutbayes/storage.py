@@ -13,7 +13,7 @@ from cutbayes.errors import InputError, suggestion
 from cutbayes.files import PathLike, replacing
 
 FORMAT = "cutbayes.fit"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def write(path: PathLike, metadata: Mapping[str, object], groups: Mapping[str, xr.Dataset]) -> None:
@@ -51,9 +51,7 @@ def read(path: PathLike) -> tuple[int, dict[str, Any], dict[str, xr.Dataset]]:
     try:
         with file.open("rb") as stream, xr.open_datatree(stream, engine="h5netcdf") as tree:
             version, text = _version(path, tree.attrs), tree.attrs["metadata"]
-            if (version > 1 or "metadata_sha256" in tree.attrs) and _digest(text) != tree.attrs[
-                "metadata_sha256"
-            ]:
+            if _digest(text) != tree.attrs.get("metadata_sha256", version == 1 and _digest(text)):
                 raise ValueError("its metadata were altered")
             groups = {leaf.path.lstrip("/"): leaf.to_dataset().load() for leaf in tree.leaves}
             return version, json.loads(text), groups

@@ -1,74 +1,55 @@
 """Every check, in the order of `checks()`. One that does not apply to an analysis returns None."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeVar
 
-import pandas as pd
-
-from cutbayes.checks import assumptions, intervals, sampling, specification, support
-from cutbayes.checks.attrition import attrition
-from cutbayes.checks.calibration import calibration
+from cutbayes.checks import borrowing, intervals, overlap, sampling, specification, trial
 from cutbayes.checks.check import Check, as_table, not_run
 from cutbayes.checks.evidence import Evidence
-from cutbayes.frequentist.regressions import Regressions
+from cutbayes.results.base import Result
 
 Checker = Callable[[Evidence], Check | None]
+R = TypeVar("R", bound=Result)
 
 
-def _of_patients(check: Callable[[Evidence, Regressions], Check | None]) -> Checker:
+def _of_patients(check: Checker, external: bool = False, borrowed: bool = False) -> Checker:
     def run(evidence: Evidence) -> Check | None:
-        if evidence.regressions is None:
+        if evidence.patients is None:
             return not_run(check.__name__, "It needs the patients: pass study=.")
-        return check(evidence, evidence.regressions)
-
-    return run
-
-
-def _of_external(check: Callable[[Evidence, Regressions], Check | None]) -> Checker:
-    def run(evidence: Evidence) -> Check | None:
-        if evidence.regressions and not evidence.regressions.study.sources:
+        if (external or borrowed) and not evidence.study.sources:
             return not_run(check.__name__, "There are no external controls.")
-        return _of_patients(check)(evidence)
+        found = check(evidence)
+        if found and borrowed and evidence.result.model.power_prior == 0:
+            return not_run(found.name, "Nothing is borrowed.")._replace(tables=found.tables)
+        return found
 
     return run
-
-
-def _of_borrowing(check: Callable[[Evidence, Regressions], Check | None]) -> Checker:
-    def run(evidence: Evidence) -> Check | None:
-        found = _of_external(check)(evidence)
-        if found is None or evidence.borrows:
-            return found
-        return not_run(found.name, "Nothing is borrowed.")._replace(tables=found.tables)
-
-    return run
-
-
-def _attrition(evidence: Evidence) -> Check | None:
-    return attrition(evidence.regressions.study) if evidence.regressions else None
 
 
 OF_DRAWS: Sequence[Checker] = (sampling.convergence, sampling.conditioning, sampling.closed_form)
 CHECKS: Sequence[Checker] = (
     *OF_DRAWS,
-    _of_external(assumptions.conflict),
-    _of_borrowing(assumptions.common_distortion),
-    _of_borrowing(assumptions.residual_bias),
-    _of_borrowing(support.overlap),
-    _of_patients(support.sparse_cells),
-    _attrition,
-    assumptions.primary,
+    _of_patients(borrowing.conflict, external=True),
+    _of_patients(borrowing.common_distortion, borrowed=True),
+    _of_patients(borrowing.residual_bias, borrowed=True),
+    _of_patients(overlap.overlap, borrowed=True),
+    _of_patients(trial.sparse_cells),
+    trial.attrition,
+    trial.primary,
     intervals.interval,
     intervals.within_range,
     intervals.skewness,
-    support.priors,
-    _of_borrowing(specification.covariate_model),
-    _of_borrowing(specification.constant_distortion),
-    calibration,
+    intervals.priors,
+    _of_patients(specification.covariate_model, borrowed=True),
+    _of_patients(specification.constant_distortion, borrowed=True),
+    intervals.calibration,
     sampling.large_registry,
 )
 
 
-def findings(evidence: Evidence, checklist: Sequence[Checker] = CHECKS) -> dict[str, pd.DataFrame]:
-    """The table "checks", and the tables behind it."""
+def checked(result: R, evidence: Evidence, checklist: Sequence[Checker] = CHECKS) -> R:
+    """With the table "checks", and the tables behind it."""
     checks = [check for run in checklist if (check := run(evidence))]
     tables = {name: table for check in checks for name, table in check.tables.items()}
-    return tables | {"checks": as_table(checks)}
+    return replace(result, tables={**result.tables, **tables, "checks": as_table(checks)})

@@ -1,31 +1,72 @@
-"""What the checks look at: a finished analysis, before it is reduced to a result."""
+"""What the checks look at: a result that has no checks yet, and what it was made from."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import cached_property
+
+import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.configs import Config, FitConfig
-from cutbayes.frequentist.intervals import Estimates
-from cutbayes.frequentist.regressions import Regressions
-from cutbayes.model.approximation import Mode
-
-if TYPE_CHECKING:
-    from cutbayes.cut.runs import Cut
+from cutbayes.cut.runs import Cut
+from cutbayes.frequentist.estimators import with_average
+from cutbayes.frequentist.method import Method
+from cutbayes.model.design import Design
+from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast
+from cutbayes.model.regression import Effects
+from cutbayes.results.base import Result
+from cutbayes.results.estimate import Estimate
+from cutbayes.study.model import Study
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """`sd` and `bias` are of the subgroup effects, in the study's order."""
-
-    config: Config
-    regressions: Regressions | None = None  # None without a study
-    sd: Array | None = None
-    bias: Array | None = None  # that the estimated common distortion leaves
-    cuts: Sequence["Cut"] = ()  # one, or one for each imputation
-    modes: tuple[Mode | None, Mode] | None = None  # of the built-in analysts
-    harmonized: Estimates | None = None
+    result: Result
+    patients: Design | None = None  # None without a study
+    cuts: Sequence[Cut] = ()  # one, or one for each imputation
+    noise: Array | None = None  # a built-in fit's, by stratum
+    bias: Array | None = None  # that a common distortion leaves in a user's estimator
 
     @property
-    def borrows(self) -> bool:
-        return not isinstance(self.config, FitConfig) or self.config.power_prior > 0
+    def design(self) -> Design:
+        assert self.patients is not None
+        return self.patients
+
+    @property
+    def study(self) -> Study:
+        assert self.result.study is not None
+        return self.result.study
+
+    @property
+    def is_estimate(self) -> bool:
+        return isinstance(self.result, Estimate)
+
+    @cached_property
+    def method(self) -> Method:
+        """An estimate's own, or that of the estimate which is nearest to a fit."""
+        if isinstance(self.result, Estimate):
+            return self.result.method
+        return Method(None if self.result.model.shifts_sources else "variance")
+
+    def contrast(self, measure: str = DIFFERENCE) -> Contrast:
+        return Contrast(measure, self.result.comparisons().pairs)
+
+    def sd(self, measure: str = DIFFERENCE) -> Array:
+        """Of the main analysis, (pair, row), in the study's order. NaN where a row lacks an arm."""
+        result, pairs = self.result, self.contrast().pairs
+        variance = np.diag(result.moments(result.analyses[0], measure, pairs)[1])
+        sd = np.where(result.assessed(pairs) & (variance > 0), variance, np.nan) ** 0.5
+        return sd.reshape(len(pairs), -1)[:, [*map(result.subgroups.index, self.study.subgroups)]]
+
+    def moves(self, before: Effects, after: Effects) -> Array:
+        """How far each row moves beside the overall effect: the most, in sds, on any measure."""
+        trial, moves = self.design.trial, []
+        for measure in (name for name in self.result.measures if MEASURES[name].compares):
+            first, second = (
+                self.contrast(measure).of(
+                    trial.family, with_average(effects.course, trial.prevalence), trial.timing
+                )[0]
+                for effects in (before, after)
+            )
+            change = second - first
+            moves.append(np.abs(change[:, :-1] - change[:, -1:]) / self.sd(measure))
+        return np.nan_to_num(moves).max(axis=(0, 1))

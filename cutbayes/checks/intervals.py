@@ -1,93 +1,176 @@
-"""Checks on an estimate's own numbers, where they can go wrong unseen."""
+"""Checks on the intervals themselves, where they can be too narrow or misplaced unseen."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtri, ndtr
 
-from cutbayes.checks.check import Check, grade
+from cutbayes.arguments import Array
+from cutbayes.checks.check import Check, grade, not_run
 from cutbayes.checks.evidence import Evidence
-from cutbayes.configs import EstimateConfig
-from cutbayes.errors import rounded
-from cutbayes.frequentist import intervals
-from cutbayes.frequentist.intervals import Estimates
-from cutbayes.frequentist.method import Method, Primary
-from cutbayes.frequentist.regressions import Regressions
+from cutbayes.errors import listing, rounded
+from cutbayes.frequentist.intervals import all_residuals, error_terms
+from cutbayes.model.measures import DIFFERENCE
+from cutbayes.model.specification import VARYING, Primary
+from cutbayes.results.estimate import Estimate
+from cutbayes.sampling.run import Run
 
 # An interval this much too narrow covers 92% in place of 95%.
 NARROWEST = 0.89
 # So does the interval of an estimate with this skewness.
 MOST_SKEWED = 0.3
+# A posterior this much too narrow covers 88%. The sandwich is too noisy for a closer limit.
+NARROWEST_POSTERIOR = 0.8
 
 
-def _of_estimate(
-    check: Callable[[EstimateConfig, Regressions, Estimates], Check | None],
-) -> Callable[[Evidence], Check | None]:
-    def run(evidence: Evidence) -> Check | None:
-        config, regressions, result = evidence.config, evidence.regressions, evidence.harmonized
-        if isinstance(config, EstimateConfig) and regressions and result:
-            return check(config, regressions, result)
+def interval(evidence: Evidence) -> Check | None:
+    if not isinstance(evidence.result, Estimate):
         return None
-
-    return run
-
-
-def _from_patients(method: Method) -> Method:
-    """A protocol's result has no error terms, so the trial's own analysis stands in."""
-    return replace(method, primary="stratified") if isinstance(method.primary, Primary) else method
-
-
-@_of_estimate
-def interval(method: EstimateConfig, regressions: Regressions, result: Estimates) -> Check | None:
+    method, contrast = evidence.method, evidence.contrast()
+    result = evidence.result.estimates("harmonized", *contrast)
     if result.replicates is not None:
         failed = float((~np.isfinite(result.replicates).all(axis=(1, 2))).mean())
         message = f"{failed:.1%} of the bootstrap replicates failed and are not in the interval."
-        advice = " It may be too narrow: merge small subgroups or use fewer covariates." * (
-            failed > 0.01
+        advice = " It may be too narrow: merge small subgroups or use fewer covariates."
+        return Check(
+            "interval",
+            failed,
+            grade(failed > 0.01, failed > 0.1),
+            message + advice * (failed > 0.01),
         )
-        return Check("interval", failed, grade(failed > 0.01, failed > 0.1), message + advice)
     if method.interval != "cut" or method.estimator:
         return None
-    ratios = [
-        intervals.linearized(
-            regressions.analysis, "harmonized", replace(_from_patients(method), interval=kind)
-        ).se[0]
-        for kind in ("cut", "analytic")
-    ]
-    ratio = float((ratios[0] / ratios[1]).min())
+    errors = error_terms(evidence.design, replace(method, interval="analytic"), contrast)
+    ratio = float((result.se[0] / np.sqrt((errors[0] ** 2).sum(axis=(1, 2))))[:-1].min())
     message = f"At its narrowest, the cut interval's se is {ratio:.2f} times the estimator's own."
-    other = "" if isinstance(method.primary, Primary) else "; otherwise use interval='sandwich'"
+    is_protocols = isinstance(evidence.result.model.primary, Primary)
+    other = "" if is_protocols else "; otherwise use interval='sandwich'"
     advice = f" It belongs to direction='variance'{other}." * (ratio < NARROWEST)
     return Check("interval", ratio, grade(ratio < NARROWEST), message + advice)
 
 
-@_of_estimate
-def skewness(method: EstimateConfig, regressions: Regressions, _: Estimates) -> Check | None:
-    """Every kind of interval is symmetric, which a few skewed counts are not."""
-    study, analysis = regressions.study, regressions.analysis
-    if method.estimator or (values := intervals.skewness(analysis, _from_patients(method))) is None:
+def skewness(evidence: Evidence) -> Check | None:
+    """Every kind of an estimate's interval is symmetric, which a few skewed counts are not."""
+    if not evidence.is_estimate or evidence.method.estimator or evidence.study.family != "count":
         return None
-    k = int(np.abs(values[0]).argmax())
-    value = float(abs(values[0, k]))
-    message = f"The most skewed estimate, in {study.subgroups[k]!r}, has a skewness of {value:.2f}."
+    design, method = evidence.design, replace(evidence.method, interval="analytic")
+    patients, distortions = design.patients, design.distortions
+    noise, mean = distortions.noise.by_patient(patients), distortions.saturated.fit.moments.mean
+    of_rows = patients.family.skewness(noise, mean, patients.size)
+    errors = error_terms(design, method, evidence.contrast())[0]
+    values = np.abs((errors**3 * of_rows).sum(axis=(1, 2))) / (errors**2).sum(axis=(1, 2)) ** 1.5
+    values = values.reshape(-1, patients.n_rows + 1)[:, :-1].max(axis=0)
+    value, row = float(values.max()), evidence.study.subgroups[values.argmax()]
+    message = f"The most skewed estimate, in {row!r}, has a skewness of {value:.2f}."
     advice = " Its interval may cover too seldom. Merge small subgroups, or use fit."
-    skewed = value > MOST_SKEWED
-    return Check("skewness", value, grade(skewed), message + advice * skewed)
+    return Check(
+        "skewness", value, grade(value > MOST_SKEWED), message + advice * (value > MOST_SKEWED)
+    )
 
 
-@_of_estimate
-def within_range(_: EstimateConfig, regressions: Regressions, result: Estimates) -> Check | None:
+def within_range(evidence: Evidence) -> Check | None:
     """Harmonization is a linear shift, so it can carry a bounded effect past its bound."""
-    study = regressions.study
-    family, effects = study.outcome_family, result.estimate[0, :-1]
-    if np.isinf(family.largest_effect):
+    if not evidence.is_estimate or np.isinf(
+        (family := evidence.study.outcome_family).largest_effect
+    ):
         return None
+    effects = evidence.result.moments("harmonized", *evidence.contrast())[0]
     k = int(np.abs(effects).argmax())
     share = float(abs(effects[k]) / family.largest_effect)
-    impossible = share > 1 + 1e-9
+    impossible, rows = share > 1 + 1e-9, (*evidence.study.subgroups, "Overall")
     message = (
-        f"The most extreme estimate is {rounded(effects[k])}, in {study.subgroups[k]!r}, and the "
+        f"The most extreme estimate is {rounded(effects[k])}, in {rows[k % len(rows)]!r}, and the "
         f"{family.effect_label} can be at most {family.largest_effect:g} in size."
     )
     advice = " Use fit, or report the trial-only results." * impossible
     return Check("range", share, grade(impossible, impossible), message + advice)
+
+
+def calibration(evidence: Evidence) -> Check | None:
+    """Does the noise that a fit learned match the patients' own residuals, where they count?"""
+    if evidence.noise is None:
+        return None
+    design, study, model = evidence.design, evidence.study, evidence.result.model
+    patients, family = design.patients, study.outcome_family
+    near = design.adapted.effects if model.shifts_sources else design.distortions.saturated
+    noise, moments = patients.by_patient(evidence.noise[None])[:, None], near.fit.moments
+    inflation = family.inflation(noise**2 if family.linear else noise, moments.mean, patients.size)
+    scale = np.sqrt(moments.variance * inflation / patients.size / patients.weight[:, None])
+    scale = scale / np.maximum(all_residuals(design).sd, 1e-300)
+    measures = [DIFFERENCE, *["control", "treated"] * model.shifts_sources]
+    ratios = []
+    for contrast in map(evidence.contrast, measures):
+        seen = error_terms(design, evidence.method, contrast)[0]
+        assumed = (
+            error_terms(design, replace(evidence.method, interval="analytic"), contrast)[0] * scale
+        )
+        ratios.append(
+            np.sqrt((assumed**2).sum(axis=(1, 2)) / np.maximum((seen**2).sum(axis=(1, 2)), 1e-300))
+        )
+    ratio = np.reshape(ratios, (len(measures), -1, patients.n_rows + 1))[..., :-1].min(axis=1)
+    if not np.isfinite(ratio).all():
+        return not_run("calibration", "The regression behind it did not converge.")
+    # The limit is lower where so few patients speak that the sandwich would pass it by chance.
+    sizes = design.trial.by_row(design.trial.weight)[0]
+    degrees = np.maximum([sizes[0] + sizes[1:].min(0) - 2, sizes[0] - 1, sizes[1:].min(0) - 1], 1)[
+        : len(measures)
+    ]
+    too_narrow = ratio < np.minimum(NARROWEST_POSTERIOR, np.sqrt(degrees / chdtri(degrees, 0.01)))
+    worst = np.where(too_narrow | ~too_narrow.any(), ratio, np.inf).argmin()
+    value, row = float(ratio.flat[worst]), study.subgroups[worst % patients.n_rows]
+    message = (
+        f"At its narrowest, in {row!r}, the posterior sd is {value:.2f} times the error that the "
+        "patients' own residuals imply."
+    )
+    if too_narrow.any():
+        is_free = model.noise_sd == VARYING and model.cuts_each_arm(bool(study.sources))
+        remedy = (
+            "Look for outliers, and report estimate"
+            if is_free
+            else "Use the default borrowing with noise_sd='varying'"
+        )
+        message += (
+            f" Its 95% interval may cover only {2 * ndtr(1.96 * value) - 1:.0%}, because outcomes "
+            f"vary more there than the model allows. {remedy}, whose intervals allow for that."
+        )
+    return Check("calibration", value, grade(bool(too_narrow.any())), message)
+
+
+def priors(evidence: Evidence) -> Check | None:
+    """How far the fixed priors pull each effect, to first order, and their share of its precision."""
+    if not evidence.cuts or (cut := evidence.cuts[0]).analyst2.scores is None:
+        return None
+    pull, share = _influence(cut.analyst2)
+    is_bad = ((pull > 1) | (share > 0.75)).reshape(-1, len(cut.prevalence))
+    is_bad &= np.isfinite(evidence.sd())
+    affected = [
+        row for row, bad in zip(evidence.study.subgroups, is_bad.any(axis=0), strict=True) if bad
+    ]
+    value = float(pull.max())
+    if cut.analyst1.scores is not None:
+        pull, share = _influence(cut.analyst1)
+        affected += ["the overall effect"] * bool(pull.max() > 0.5 or share.max() > 0.25)
+        value = max(value, float(pull.max()))
+    if not affected:
+        return Check(
+            "priors", value, "ok", f"The priors move no effect by more than {value:.2f} sds."
+        )
+    message = (
+        f"The priors largely decide {listing(affected)}. If that is not intended, widen them or "
+        "use the defaults, which scale with the data. See sensitivity.prior_path."
+    )
+    return Check("priors", value, "warn", message)
+
+
+def _influence(run: Run) -> tuple[Array, Array]:
+    """With standard normal priors z, the pull is ``cov(θ, z) E[z]`` and the share ``|cov(θ, z)|²``.
+
+    Both are in θ's sds, and less twice their Monte Carlo noise.
+    """
+    assert run.scores is not None
+    scores = np.concatenate(run.scores)
+    effects = run.values.reshape(len(scores), -1)
+    mean, variance = scores.mean(axis=0), scores.var(axis=0)
+    cov = ((effects - effects.mean(axis=0)) / effects.std(axis=0)).T @ (scores - mean) / len(scores)
+    pull = np.abs(cov @ mean) - 2 * np.sqrt(variance @ mean**2 / len(scores))
+    return np.maximum(pull, 0), np.vecdot(cov, cov) - 2 * variance.sum() / len(scores)

@@ -1,21 +1,17 @@
 """Checks on the draws: convergence, conditioning and the closed form."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.checks.check import Check, grade, worst
 from cutbayes.checks.evidence import Evidence
-from cutbayes.configs import FitConfig
-from cutbayes.cut.closed_form import closed_form_moments, comparison_errors, curvature_allowance
+from cutbayes.cut.closed_form import NormalCut, normal_cut
 from cutbayes.cut.matching import gap
-from cutbayes.cut.precision import effective_size, rhat
-
-if TYPE_CHECKING:
-    from cutbayes.cut.runs import Cut
-    from cutbayes.sampling.run import Run
+from cutbayes.cut.precision import effective_size, mean_error, rhat
+from cutbayes.cut.runs import Cut
+from cutbayes.sampling.run import Run
 
 # Of a user's other variables, at most this many elements each are checked.
 ELEMENTS_CHECKED = 25
@@ -34,13 +30,13 @@ def conditioning(evidence: Evidence) -> Check | None:
 
 
 def closed_form(evidence: Evidence) -> Check | None:
-    config, modes = evidence.config, evidence.modes
-    known_noise = isinstance(config, FitConfig) and not isinstance(config.noise_sd, str)
-    conjugate = known_noise and modes is not None and bool(modes[1].fixed.all())
+    model = evidence.result.model
+    is_learned = model.shrinkage or model.borrowing in ("commensurate", "robust")
+    conjugate = evidence.result.kind == "fit" and not (
+        isinstance(model.noise_sd, str) or is_learned
+    )
     return worst(
-        against_closed_form(
-            cut.cut.values, cut.target, cut.analyst2.values, cut.prevalence, conjugate
-        )
+        against_closed_form(cut.cut.values, normal_cut(cut.draws, cut.prevalence), conjugate)
         for cut in evidence.cuts
     )
 
@@ -60,7 +56,9 @@ def large_registry(evidence: Evidence) -> Check | None:
     return Check("large_registry", error if used < total else 0.0, "ok", message)
 
 
-def _conditioning(cut: "Cut") -> Check:
+def _conditioning(cut: Cut) -> Check:
+    if cut.gap is not None:
+        return _on_arms(cut.gap, cut.tilted is not None)
     untilted, target = cut.analyst2.values @ cut.prevalence, cut.target
     if cut.tilted is None:
         return _shifted(untilted, target)
@@ -76,7 +74,7 @@ def _series(values: Array, most: int | None = None) -> Iterator[Array]:
             yield series
 
 
-def mixing(runs: Mapping[str, "Run"]) -> Check:
+def mixing(runs: Mapping[str, Run]) -> Check:
     """The convergence of runs, by their descriptions."""
     largest, smallest, problems, failed = 1.0, np.inf, [], False
     for label, run in runs.items():
@@ -113,6 +111,19 @@ def mixing(runs: Mapping[str, "Run"]) -> Check:
     return Check("convergence", largest, "ok", message)
 
 
+def _on_arms(distance: float, is_tilted: bool) -> Check:
+    message = (
+        f"{'After tilting, the' if is_tilted else 'The'} analysts' means of the arms' overall "
+        f"outcomes lie at most {distance:.2f} of Analyst 2's sds apart, and its draws were moved there."
+    )
+    if (status := grade(distance > 2, distance > 5)) != "ok":
+        message += (
+            " A move this large is an extrapolation, so subgroup intervals may be wrong. Let each "
+            "source have a wide shift, and in survival one in each period, as the default does."
+        )
+    return Check("conditioning", distance, status, message)
+
+
 def _conflict(untilted: Array, target: Array) -> str:
     distance = abs(target.mean() - untilted.mean()) / untilted.std()
     return f"Analyst 1's mean lies {distance:.1f} of Analyst 2's sds from Analyst 2's."
@@ -147,10 +158,13 @@ def _shifted(untilted: Array, target: Array) -> Check:
     return Check("conditioning", distance, status, message)
 
 
-def against_closed_form(
-    cut: Array, analyst1: Array, analyst2: Array, prevalence: Array, conjugate: bool
-) -> Check:
-    mean, cov = closed_form_moments(analyst1, analyst2, prevalence)
+def against_closed_form(cut: Array, normal: NormalCut, conjugate: bool) -> Check:
+    cut, mean, cov, analyst2 = (
+        cut.reshape(normal.effects.shape),
+        normal.mean,
+        normal.cov,
+        normal.effects,
+    )
     sd = np.sqrt(np.maximum(np.diag(cov), 0))
     varies = sd > 1e-9 * sd.max()
     differences = np.abs([cut.mean(axis=(0, 1)) - mean, cut.std(axis=(0, 1), ddof=1) - sd])
@@ -158,7 +172,7 @@ def against_closed_form(
     message = f"Means and sds differ from the normal closed form by at most {value:.2f} sds."
     allowance = np.zeros_like(differences)
     if not conjugate:
-        allowance = curvature_allowance(analyst1, analyst2, prevalence, sd)
+        allowance = normal.curvature
         centred = (analyst2 - analyst2.mean(axis=(0, 1)))[..., varies]
         shape = (centred**3).mean(axis=(0, 1)) / centred.std(axis=(0, 1)) ** 3
         if (allowance > MOST_CURVED * sd)[:, varies].any() or np.abs(shape).max() > MOST_SKEWED:
@@ -168,10 +182,15 @@ def against_closed_form(
             )
             return Check("closed_form", value, "not_run", reason)
         allowance += UNSEEN_CURVATURE * sd
-    errors = np.array(
-        [comparison_errors(cut, analyst1, analyst2, prevalence, k) for k in range(len(sd))]
-    ).T
-    if (differences > 5 * errors + allowance + 1e-6 * sd)[:, varies].any():
+
+    def differs(k: int) -> bool:
+        """Monte Carlo errors are slow to find, so they are found only where they could matter."""
+        if not (excess := differences[:, k] - allowance[:, k] - 1e-6 * sd[k]).max() > 0:
+            return False
+        ours = [mean_error(cut[..., k]), mean_error((cut[..., k] - cut[..., k].mean()) ** 2)]
+        return bool((excess > 5 * np.hypot(ours, normal.errors(k)) / [1, 2 * sd[k]]).any())
+
+    if any(map(differs, np.flatnonzero(varies))):
         advice = (
             "The posterior is close enough to normal that they should agree, so the draws may be "
             "wrong. Raise draws and tune. If this remains, use the closed form and report a bug."

@@ -15,9 +15,9 @@ from cutbayes.arguments import choice
 from cutbayes.cli.parser import DEFAULT_FOLDERS
 from cutbayes.errors import InputError
 from cutbayes.files import RESULT_FILES, free_folder
+from cutbayes.model.measures import DIFFERENCE
 from cutbayes.plans.inputs import check_options, external_of, read_toml, source_of, table_of
 from cutbayes.results.base import Result
-from cutbayes.results.measures import DIFFERENCE
 from cutbayes.results.printing import WIDTH
 from cutbayes.study.model import RESERVED_SOURCE_NAMES, TRIAL
 
@@ -99,7 +99,7 @@ def deliver(result: Result, output: Output) -> None:
 
     write_results(result, folder, output.reports, output.measure)
     print(f"cutbayes: wrote the results to {folder}", file=sys.stderr)
-    if result.config.kind == "estimate" and (folder / "fit.nc").exists():
+    if result.kind == "estimate" and (folder / "fit.nc").exists():
         print(f"cutbayes: warning: {folder / 'fit.nc'} belongs to an earlier fit", file=sys.stderr)
 
 

@@ -1,9 +1,15 @@
-"""Give each of Analyst 2's draws the Analyst 1 draw of the same rank."""
+"""Give each of Analyst 2's draws one of Analyst 1's that lies near it, and move it there."""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.harmonization import shift
+
+# A draw has arrived when each element of t is this near its target, in the target's sds.
+ARRIVED = 1e-3
+MOST_STEPS = 50
 
 
 def by_rank(averages: Array, target: Array) -> Array:
@@ -32,6 +38,71 @@ def condition(effects: Array, target: Array, prevalence: Array) -> tuple[Array, 
     """Draws whose π'θ are exactly draws of `target`, and those draws."""
     overall = by_rank(effects @ prevalence, target)
     return shift(effects, overall, prevalence, regression_step(effects, prevalence)), overall
+
+
+def paired(keys: Array, others: Array) -> Array:
+    """For each row of `keys`, (draw, key), the position of a nearby row of `others`.
+
+    Both sets are halved again and again at the median of each key in turn. With one key that pairs
+    them by rank.
+    """
+
+    def arranged(values: Array) -> Array:
+        order = np.arange(len(values))
+        for depth in range(len(values).bit_length()):
+            block = np.arange(len(values)) * 2**depth // len(values)
+            order = order[np.lexsort([values[order, depth % values.shape[1]], block])]
+        return order
+
+    partners = np.empty(len(keys), int)
+    partners[arranged(keys)] = arranged(others)
+    return partners
+
+
+def regression(values: Array, on: Array) -> Array:
+    """The slopes, (predictor, value), of draws (draw, value) on draws (draw, predictor)."""
+    spread = np.where(np.ptp(on, axis=0) > 0, on.std(axis=0), np.inf)
+    scores = (on - on.mean(axis=0)) / spread
+    inverse = np.linalg.pinv(scores.T @ scores, rcond=1e-10, hermitian=True)
+    return inverse @ (scores.T @ (values - values.mean(axis=0))) / spread[:, None]
+
+
+def moved(
+    parameters: Array,
+    overall: Array,
+    target: Array,
+    rows_of: Callable[[Array], Array],
+    prevalence: Array,
+    link: Callable[[Array], Array],
+    steps: Array,
+) -> tuple[Array, Array]:
+    """Move each draw's parameters until its vector t, now `overall`, is its `target`.
+
+    `rows_of` gives the outcomes, (draw, row, element), of which t is the average. All parameters
+    first follow their regression on link(t). What is then left is made up along `steps`, (element,
+    parameter), each of which raises one element's link in every row alike. Returns the parameters
+    and their outcomes.
+    """
+    wanted, now = link(target), link(overall)
+    parameters = parameters + (wanted - now) @ regression(parameters, now)
+    around = link(
+        prevalence @ rows_of(parameters.mean(axis=0) + np.vstack([0 * steps[0], steps / 100]))
+    )
+    response = 100 * (around[1:] - around[0])
+    np.fill_diagonal(response, np.diag(response).clip(0.2, 1))
+    rows, active = rows_of(parameters), np.arange(len(parameters))
+    for step in range(MOST_STEPS):
+        reached = prevalence @ rows[active]
+        is_far = (np.abs(reached - target[active]) > ARRIVED * target.std(axis=0) + 1e-12).any(
+            axis=1
+        )
+        if not len(active := active[is_far]):
+            break
+        # Plain steps never overshoot, so they take over from Newton's where those are slow.
+        miss = wanted[active] - link(reached[is_far])
+        parameters[active] += (miss @ np.linalg.inv(response) if step < 4 else miss) @ steps
+        rows[active] = rows_of(parameters[active])
+    return parameters, rows
 
 
 def plug_in(cut: Array, value: float, prevalence: Array) -> Array:

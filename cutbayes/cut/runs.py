@@ -29,10 +29,11 @@ class Cut:
     analyst1: Run
     analyst2: Run
     prevalence: Array
-    tilted: Run | None = None  # None if Analyst 2's own draws were shifted
+    tilted: Run | None = None  # None if Analyst 2's own draws were moved
     trial_only: Run | None = None
     derived: Mapping[str, Array] = field(default_factory=dict)  # more draws, kept with the result
     thinning: Thinning | None = None
+    gap: float | None = None  # that a move closed, if the cut is on each arm's course
 
     @classmethod
     def matched(
@@ -58,8 +59,9 @@ class Cut:
 
     @property
     def target(self) -> Array:
-        """Analyst 1's overall effect, (chain, draw)."""
-        return self.analyst1.values.reshape(self.analyst1.values.shape[:2])
+        """Analyst 1's overall effect, (chain, draw), and with several treated arms by arm."""
+        values = self.analyst1.values
+        return values[..., 0] if values.shape[2:] == (1,) else values
 
     @property
     def sampled(self) -> dict[str, Run]:
@@ -69,7 +71,8 @@ class Cut:
             "The tilted run": self.tilted,
             "The trial-only run": self.trial_only,
         }
-        return {label: run for label, run in runs.items() if run}
+        distinct = {id(run.sample_stats): label for label, run in reversed(runs.items()) if run}
+        return {label: run for label, run in runs.items() if run and label in distinct.values()}
 
     @property
     def draws(self) -> dict[str, Array]:

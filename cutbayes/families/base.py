@@ -1,28 +1,53 @@
-"""An outcome family: what its outcome and effect are, and its three working parts.
+"""An outcome family: a link, a likelihood, and a way to draw outcomes.
 
 Every model in the package is a generalized linear model on rows of (period, patient). Only
 survival has more than one period. A row has a `response`, on the scale of its mean, and a `size`,
 the amount of observation behind it. Arrays put the patient axis last.
+
+The *course* of an arm is its expected outcome at the end of each period: a mean, a risk, a rate or
+a survival curve. Every measure of effect is a function of the arms' courses.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import ModuleType
 from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.families.likelihood import Likelihood
-from cutbayes.families.regression import Regression
-from cutbayes.families.simulator import Simulator
+from cutbayes.compat import Tensor
+
+OUTCOME = "outcome"
+# Stands in for a mean of exactly 0 or 1, whose link is infinite.
+BOUNDARY = 1e-13
+Lookup = Callable[[Tensor], Tensor]  # from (..., stratum) to (..., patient)
 
 
 class Rows(NamedTuple):
-    """Outcomes as rows, (..., period, patient). `readout` holds per-arm constants of the effect."""
+    """Outcomes as (batch, period, patient). Each cause of an event is a member of the batch."""
 
     response: Array
     size: Array
-    readout: Array
+    timing: Array  # (study, arm, any): what the periods lose of when each arm's events happen
+
+
+class Moments(NamedTuple):
+    """The mean μ, the variance function V, and the gain μ'/V, which is 1 for a canonical link."""
+
+    mean: Array
+    variance: Array | float
+    gain: Array | float = 1.0
+
+
+class Observed(NamedTuple):
+    """What is known of one study's patients, as `redraw` needs it."""
+
+    outcome: Array
+    time: Array
+    source: Array
+    entry: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -31,24 +56,14 @@ class Family(ABC):
     link_scale: ClassVar[str]
     likelihood_name: ClassVar[str]
     outcome_kind: ClassVar[Literal["number", "event", "count"]]
+    tally_label: ClassVar[str]  # of what a predictive check averages
+    outcome_label: ClassVar[str | None] = None  # None if its mean says all
     time_argument: ClassVar[str | None] = None
     noise_name: ClassVar[str | None] = None
     mean_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     periods: ClassVar[int] = 1
+    causes: ClassVar[int] = 1
     linear: ClassVar[bool] = False
-    pools_cells: ClassVar[bool] = False  # in Analyst 1's prior
-
-    @property
-    @abstractmethod
-    def glm(self) -> Regression: ...
-
-    @property
-    @abstractmethod
-    def likelihood(self) -> Likelihood: ...
-
-    @property
-    def simulator(self) -> Simulator:
-        return Simulator(self.glm)
 
     @property
     @abstractmethod
@@ -60,14 +75,148 @@ class Family(ABC):
         return self.effect_name.replace("_", " ")
 
     @property
-    def largest_effect(self) -> float:
-        return self.mean_range[1] - self.mean_range[0]
+    def outcome_range(self) -> tuple[float, float]:
+        """Of an arm's outcome."""
+        return self.mean_range
 
-    def trial_problem(self, outcome: Array, time: Array, treated: Array) -> str | None:
-        """Why this trial cannot estimate the effect, if it cannot."""
+    @property
+    def largest_effect(self) -> float:
+        return self.outcome_range[1] - self.outcome_range[0]
+
+    def trial_problem(self, outcome: Array, time: Array, arms: Mapping[str, Array]) -> str | None:
+        """Why this trial cannot estimate the effect, if it cannot. `arms` marks their patients."""
         return "it has the same value for every patient" if np.ptp(outcome) == 0 else None
 
-    def rows(self, outcome: Array, time: Array, group: Array, entry: Array | None = None) -> Rows:
-        """Encode (batch, patient) outcomes. `group` is 0 control, 1 treated, then the sources."""
+    # The regression.
+
+    def rows(
+        self, outcome: Array, time: Array, arm: Array, source: Array, entry: Array | None = None
+    ) -> Rows:
+        """Encode (study, patient) outcomes."""
         time = time[:, None, :]
-        return Rows(outcome[:, None, :] / time, time, np.zeros((1, 2, 0)))
+        return Rows(outcome[:, None, :] / time, time, np.zeros((1, arm.max() + 1, 0)))
+
+    @abstractmethod
+    def link(self, mean: Array) -> Array:
+        """The linear predictor that gives a row this mean, kept finite at the boundary."""
+
+    def link_unit(self, response: Array) -> float:
+        """The unit of the priors, on the link scale."""
+        return 1.0
+
+    @abstractmethod
+    def moments(self, eta: Array) -> Moments: ...
+
+    @abstractmethod
+    def log_kernel(self, eta: Array, response: Array) -> Array:
+        """The log-likelihood of a row of size 1, without terms free of `eta`."""
+
+    def log_density(self, eta: Array, response: Array, size: Array, noise: Array | float) -> Array:
+        """A row's log-likelihood in the PyMC model, without terms free of `eta` and `noise`."""
+        return size * self.log_kernel(eta, response)
+
+    def curvature(self, eta: Array, response: Array, moments: Moments) -> Array | float:
+        """Minus the second derivative of `log_kernel`."""
+        return moments.variance
+
+    def noise_terms(self, response: Array, size: Array, mean: Array) -> tuple[Array, Array, Array]:
+        """Squared residuals s, and a and b such that E[s] = a + noise · b."""
+        raise NotImplementedError
+
+    def inflation(self, noise: Array, mean: Array, size: Array) -> Array | float:
+        """A row's variance as a multiple of V/size."""
+        return 1.0
+
+    def skewness(self, noise: Array, mean: Array, size: Array) -> Array | None:
+        """Each row's, in a family whose long tail can spoil an interval."""
+        return None
+
+    # From linear predictors to outcomes.
+
+    @abstractmethod
+    def inverse_link(self, eta: Tensor, xp: ModuleType) -> Tensor:
+        """`xp` is NumPy, or PyTensor's `tensor`."""
+
+    def course(
+        self, levels: Tensor, lookup: Lookup, linear: Tensor, timing: Tensor, xp: ModuleType = np
+    ) -> Tensor:
+        """Each patient's course, (..., cause, period, patient).
+
+        The linear predictor is `levels`, (..., cause, period, stratum), plus `linear`,
+        (..., cause, 1, patient). `timing` is that of their arm.
+        """
+        return self.inverse_link(lookup(levels) + linear, xp)
+
+    def course_slope(self, eta: Array, weights: Array, timing: Array) -> Array:
+        """The derivative in `eta` of each patient's course, summed with these `weights`."""
+        return weights * np.broadcast_to(self.moments(eta).variance, eta.shape)
+
+    def levels(self, course: Array) -> Array:
+        """The linear predictors, (..., cause and period), of a patient who has this course."""
+        return self.link(course)
+
+    def outcome(self, course: Tensor, timing: Tensor) -> Tensor:
+        """The estimand, (..., arm), which is linear in the course, (..., arm, cause and period)."""
+        return course[..., -1]
+
+    # The PyMC model, which is imported only when one is built.
+
+    def data(self, response: Array, size: Array, group: Array) -> dict[str, Array]:
+        """From rows, (period, patient), what `observe` reads: "observed", and any other arrays."""
+        return {"observed": response[0]}
+
+    @abstractmethod
+    def observe(
+        self, levels: Tensor, linear: Tensor, noise: Tensor, data: Mapping[str, Tensor]
+    ) -> Tensor:
+        """Add the observed variable. `levels` run over strata and periods, `noise` over strata,
+        and `linear` over patients, each of whom is in the stratum ``data["stratum"]``.
+        """
+
+    def noise_prior(self, unit: float, scale: float) -> tuple[float, float]:
+        """The mean and sd of the normal prior on the log of the noise parameter."""
+        raise NotImplementedError
+
+    def tally(self, observed: Array) -> Array:
+        """What a predictive check averages over patients."""
+        return observed
+
+    # Simulated and resampled outcomes.
+
+    @abstractmethod
+    def draw(self, mean: Array, size: Array, noise: Array, rng: np.random.Generator) -> Array:
+        """Responses from a fitted model."""
+
+    @abstractmethod
+    def redraw(
+        self, eta: Array, noise: Array, observed: Observed, uniform: Array
+    ) -> tuple[Array, Array]:
+        """New (outcome, time) by inversion of `uniform`, so that two draws can share it."""
+
+    def simulate(
+        self, eta: Array, time: Array, noise: Array, shape: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """(outcome, time) of new patients. `time` arrives as the exposure or the censoring time."""
+        outcome = self.draw(self.moments(eta).mean, time, noise, rng) * time
+        return outcome if self.linear else np.rint(outcome), time
+
+    def true_mean(self, eta: Array, shape: Array | float) -> Array:
+        """Of simulated patients, whose linear predictor has no periods."""
+        return self.moments(eta).mean
+
+    def observed_mean(self, outcome: Array, time: Array) -> float:
+        """The expected outcome in the population that these patients make up."""
+        return float(outcome.sum() / time.sum())
+
+    def spike_size(self, outcome: Array, time: Array, effect: float) -> tuple[float, float]:
+        """What `spike` needs to add `effect` to these patients, and the effect that it achieves.
+
+        Both are NaN if the effect is out of reach.
+        """
+        return effect, effect
+
+    def spike(
+        self, outcome: Array, time: Array, size: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Real (outcome, time) with a treatment effect added."""
+        return outcome + size, time

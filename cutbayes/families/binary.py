@@ -2,21 +2,31 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
 from scipy.special import logit
 
 from cutbayes.arguments import Array
 from cutbayes.compat import Tensor
-from cutbayes.families.base import Family
-from cutbayes.families.likelihood import OUTCOME, Likelihood
-from cutbayes.families.regression import BOUNDARY, Moments, Regression
-from cutbayes.families.simulator import Simulator
+from cutbayes.families.base import BOUNDARY, OUTCOME, Family, Moments, Observed
 
 
-class Logistic(Regression):
+@dataclass(frozen=True)
+class Binary(Family):
+    name = "binary"
+    link_scale = "log-odds"
+    likelihood_name = "logistic regression"
+    outcome_kind = "event"
+    tally_label = "Share with an event"
+    mean_range = (0.0, 1.0)
+    effect_name = "risk_difference"
+
     def link(self, mean: Array) -> Array:
         return logit(np.clip(mean, BOUNDARY, 1 - BOUNDARY))
+
+    def inverse_link(self, eta: Tensor, xp: ModuleType) -> Tensor:
+        return 1 / (1 + xp.exp(-eta))
 
     def moments(self, eta: Array) -> Moments:
         # In place, since simulations spend much of their time here.
@@ -28,40 +38,26 @@ class Logistic(Regression):
     def log_kernel(self, eta: Array, response: Array) -> Array:
         return response * eta - np.maximum(eta, 0) - np.log1p(np.exp(-np.abs(eta)))
 
-    def draw(self, mean: Array, size: Array, noise: Array, rng: np.random.Generator) -> Array:
-        return self.quantile(mean, size, noise, rng.random(mean.shape))
-
-    def quantile(self, mean: Array, time: Array, noise: Array, uniform: Array) -> Array:
-        return (uniform < mean).astype(float)
-
-
-class Bernoulli(Likelihood):
-    tally_label = "Share with an event"
-
     def data(self, response: Array, size: Array, group: Array) -> dict[str, Array]:
         return {"observed": response[0].astype(int)}
 
     def observe(
-        self,
-        levels: Tensor,
-        cell: Tensor,
-        linear: Tensor,
-        noise: Tensor,
-        data: Mapping[str, Tensor],
+        self, levels: Tensor, linear: Tensor, noise: Tensor, data: Mapping[str, Tensor]
     ) -> Tensor:
         """``outcome ~ Bernoulli(expit(η))``."""
         import pymc as pm
 
-        eta = levels[cell] + linear
+        eta = levels[data["stratum"]] + linear
         return pm.Bernoulli(OUTCOME, logit_p=eta, observed=data["observed"], dims="patient")
 
-    def expected(self, levels: Tensor, cell: Tensor, linear: Tensor, readout: Tensor) -> Tensor:
-        import pymc as pm
+    def draw(self, mean: Array, size: Array, noise: Array, rng: np.random.Generator) -> Array:
+        return (rng.random(mean.shape) < mean).astype(float)
 
-        return pm.math.sigmoid(levels[cell] + linear)
+    def redraw(
+        self, eta: Array, noise: Array, observed: Observed, uniform: Array
+    ) -> tuple[Array, Array]:
+        return (uniform < self.moments(eta[0]).mean).astype(float), observed.time
 
-
-class BinarySimulator(Simulator):
     def spike_size(self, outcome: Array, time: Array, effect: float) -> tuple[float, float]:
         """The share of non-events to turn into events, or if negative, the reverse."""
         room = 1 - outcome.mean() if effect > 0 else outcome.mean()
@@ -71,18 +67,3 @@ class BinarySimulator(Simulator):
         self, outcome: Array, time: Array, size: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         return np.where(rng.random(outcome.shape) < np.abs(size), size > 0, outcome), time
-
-
-@dataclass(frozen=True)
-class Binary(Family):
-    name = "binary"
-    link_scale = "log-odds"
-    likelihood_name = "logistic regression"
-    outcome_kind = "event"
-    mean_range = (0.0, 1.0)
-    pools_cells = True
-
-    glm = Logistic()
-    likelihood = Bernoulli()
-    simulator = BinarySimulator(glm)
-    effect_name = "risk_difference"

@@ -2,23 +2,36 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
 from scipy.special import ndtri
 
 from cutbayes.arguments import Array
 from cutbayes.compat import Tensor
-from cutbayes.families.base import Family
-from cutbayes.families.likelihood import OUTCOME, Likelihood
-from cutbayes.families.regression import Moments, Regression
+from cutbayes.families.base import OUTCOME, Family, Moments, Observed
 
 
-class Linear(Regression):
+@dataclass(frozen=True)
+class Continuous(Family):
+    name = "continuous"
+    link_scale = "outcome"
+    likelihood_name = "linear regression"
+    outcome_kind = "number"
+    tally_label = "Mean outcome"
+    outcome_label = "Outcome"
+    noise_name = "noise_sd"
+    linear = True
+    effect_name = "mean_difference"
+
     def link(self, mean: Array) -> Array:
         return mean
 
-    def link_unit(self, response: Array, weight: Array) -> float:
-        return float(np.sqrt(np.cov(response, aweights=weight, ddof=0)))
+    def inverse_link(self, eta: Tensor, xp: ModuleType) -> Tensor:
+        return eta
+
+    def link_unit(self, response: Array) -> float:
+        return float(response.std())
 
     def moments(self, eta: Array) -> Moments:
         return Moments(eta, 1.0)
@@ -32,47 +45,22 @@ class Linear(Regression):
     def inflation(self, noise: Array, mean: Array, size: Array) -> Array:
         return noise
 
-    def draw(self, mean: Array, size: Array, noise: Array, rng: np.random.Generator) -> Array:
-        return mean + np.sqrt(noise) * rng.standard_normal(mean.shape)
-
-    def quantile(self, mean: Array, time: Array, noise: Array, uniform: Array) -> Array:
-        return mean + np.sqrt(noise) * ndtri(uniform)
-
-
-class Normal(Likelihood):
-    tally_label = "Mean outcome"
-    outcome_label = "Outcome"
-
     def observe(
-        self,
-        levels: Tensor,
-        cell: Tensor,
-        linear: Tensor,
-        noise: Tensor,
-        data: Mapping[str, Tensor],
+        self, levels: Tensor, linear: Tensor, noise: Tensor, data: Mapping[str, Tensor]
     ) -> Tensor:
         """``outcome ~ Normal(η, noise_sd)``."""
         import pymc as pm
 
-        mean = levels[cell] + linear
-        return pm.Normal(OUTCOME, mean, noise[cell], observed=data["observed"], dims="patient")
-
-    def expected(self, levels: Tensor, cell: Tensor, linear: Tensor, readout: Tensor) -> Tensor:
-        return levels[cell] + linear
+        mean, sd = levels[data["stratum"]] + linear, noise[data["stratum"]]
+        return pm.Normal(OUTCOME, mean, sd, observed=data["observed"], dims="patient")
 
     def noise_prior(self, unit: float, scale: float) -> tuple[float, float]:
         return float(np.log(unit)), scale
 
+    def draw(self, mean: Array, size: Array, noise: Array, rng: np.random.Generator) -> Array:
+        return mean + np.sqrt(noise) * rng.standard_normal(mean.shape)
 
-@dataclass(frozen=True)
-class Continuous(Family):
-    name = "continuous"
-    link_scale = "outcome"
-    likelihood_name = "linear regression"
-    outcome_kind = "number"
-    noise_name = "noise_sd"
-    linear = True
-
-    glm = Linear()
-    likelihood = Normal()
-    effect_name = "mean_difference"
+    def redraw(
+        self, eta: Array, noise: Array, observed: Observed, uniform: Array
+    ) -> tuple[Array, Array]:
+        return eta[0] + np.sqrt(noise) * ndtri(uniform), observed.time

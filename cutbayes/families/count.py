@@ -6,16 +6,14 @@ regression and allow for φ in their intervals. The PyMC models are negative bin
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
 from scipy.special import gammaln
 
 from cutbayes.arguments import Array
 from cutbayes.compat import Tensor
-from cutbayes.families.base import Family
-from cutbayes.families.likelihood import OUTCOME, Likelihood
-from cutbayes.families.regression import BOUNDARY, Moments, Regression
-from cutbayes.families.simulator import Simulator
+from cutbayes.families.base import BOUNDARY, OUTCOME, Family, Moments, Observed
 
 TYPICAL_DISPERSION = 0.3
 # A wider prior reaches values of 1/φ at which the likelihood loses all its digits.
@@ -23,10 +21,25 @@ WIDEST_DISPERSION_PRIOR = 3.0
 NEARLY_POISSON = 1e-8
 
 
-class LogLinear(Regression):
+@dataclass(frozen=True)
+class Count(Family):
+    name = "count"
+    link_scale = "log-rate"
+    likelihood_name = "log-linear regression for overdispersed counts"
+    outcome_kind = "count"
+    tally_label = "Mean count"
+    outcome_label = "Count"
+    time_argument = "exposure"
+    noise_name = "dispersion"
+    mean_range = (0.0, np.inf)
+    effect_name = "rate_difference"
+
     def link(self, mean: Array) -> Array:
         floor = BOUNDARY * np.max(mean, axis=-1, keepdims=True)
         return np.log(np.maximum(mean, np.where(floor > 0, floor, BOUNDARY)))
+
+    def inverse_link(self, eta: Tensor, xp: ModuleType) -> Tensor:
+        return xp.exp(eta)
 
     def moments(self, eta: Array) -> Moments:
         mean = np.exp(np.clip(eta, -300, 300))
@@ -35,7 +48,7 @@ class LogLinear(Regression):
     def log_kernel(self, eta: Array, response: Array) -> Array:
         return response * eta - self.moments(eta).mean
 
-    def log_density(self, eta: Array, response: Array, size: Array, noise: float) -> Array:
+    def log_density(self, eta: Array, response: Array, size: Array, noise: Array | float) -> Array:
         events, shape = response * size, 1 / noise
         constant = gammaln(events + shape) - gammaln(shape)
         odds = noise * size * self.moments(eta).mean
@@ -54,55 +67,36 @@ class LogLinear(Regression):
         expected = mean * size
         return (1 + 2 * noise * expected) / np.sqrt(expected * self.inflation(noise, mean, size))
 
-    def draw(self, mean: Array, size: Array, noise: Array, rng: np.random.Generator) -> Array:
-        shape = np.broadcast_to(1 / np.maximum(noise, NEARLY_POISSON), mean.shape)
-        return rng.poisson(mean * size * rng.gamma(shape) / shape) / size
-
-    def quantile(self, mean: Array, time: Array, noise: Array, uniform: Array) -> Array:
-        from scipy.stats import nbinom
-
-        shape = 1 / np.maximum(noise, NEARLY_POISSON)
-        return nbinom.ppf(uniform, shape, shape / (shape + mean * time))
-
-
-class NegativeBinomial(Likelihood):
-    tally_label = "Mean count"
-    outcome_label = "Count"
-
     def data(self, response: Array, size: Array, group: Array) -> dict[str, Array]:
         return {"observed": np.rint(response[0] * size[0]).astype(int), "exposure": size[0]}
 
     def observe(
-        self,
-        levels: Tensor,
-        cell: Tensor,
-        linear: Tensor,
-        noise: Tensor,
-        data: Mapping[str, Tensor],
+        self, levels: Tensor, linear: Tensor, noise: Tensor, data: Mapping[str, Tensor]
     ) -> Tensor:
         """``outcome ~ NegativeBinomial(mean = exposure · exp(η), α = 1/dispersion)``."""
         import pymc as pm
 
-        mean = data["exposure"] * pm.math.exp(levels[cell] + linear)
+        mean = data["exposure"] * pm.math.exp(levels[data["stratum"]] + linear)
+        alpha = (1 / noise)[data["stratum"]]
         return pm.NegativeBinomial(
-            OUTCOME, mu=mean, alpha=(1 / noise)[cell], observed=data["observed"], dims="patient"
+            OUTCOME, mu=mean, alpha=alpha, observed=data["observed"], dims="patient"
         )
-
-    def expected(self, levels: Tensor, cell: Tensor, linear: Tensor, readout: Tensor) -> Tensor:
-        import pymc as pm
-
-        return pm.math.exp(levels[cell] + linear)
 
     def noise_prior(self, unit: float, scale: float) -> tuple[float, float]:
         return float(np.log(TYPICAL_DISPERSION)), min(scale, WIDEST_DISPERSION_PRIOR)
 
+    def draw(self, mean: Array, size: Array, noise: Array, rng: np.random.Generator) -> Array:
+        shape = np.broadcast_to(1 / np.maximum(noise, NEARLY_POISSON), mean.shape)
+        return rng.poisson(mean * size * rng.gamma(shape) / shape) / size
 
-class CountSimulator(Simulator):
-    def simulate(
-        self, eta: Array, time: Array, noise: Array, shape: Array, rng: np.random.Generator
+    def redraw(
+        self, eta: Array, noise: Array, observed: Observed, uniform: Array
     ) -> tuple[Array, Array]:
-        outcome, time = super().simulate(eta, time, noise, shape, rng)
-        return np.rint(outcome), time
+        from scipy.stats import nbinom
+
+        shape = 1 / np.maximum(noise, NEARLY_POISSON)
+        expected = self.moments(eta[0]).mean * observed.time
+        return nbinom.ppf(uniform, shape, shape / (shape + expected)), observed.time
 
     def spike_size(self, outcome: Array, time: Array, effect: float) -> tuple[float, float]:
         """The rate to add, or if negative, the share of events to remove."""
@@ -116,19 +110,3 @@ class CountSimulator(Simulator):
     ) -> tuple[Array, Array]:
         kept = rng.binomial(outcome.astype(int), 1 + np.minimum(size, 0))
         return (kept + rng.poisson(np.maximum(size, 0) * time)).astype(float), time
-
-
-@dataclass(frozen=True)
-class Count(Family):
-    name = "count"
-    link_scale = "log-rate"
-    likelihood_name = "log-linear regression for overdispersed counts"
-    outcome_kind = "count"
-    time_argument = "exposure"
-    noise_name = "dispersion"
-    mean_range = (0.0, np.inf)
-
-    glm = LogLinear()
-    likelihood = NegativeBinomial()
-    simulator = CountSimulator(glm)
-    effect_name = "rate_difference"

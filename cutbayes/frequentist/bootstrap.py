@@ -1,15 +1,16 @@
 """Bootstrap intervals. A batch of replicates shares one study's arrays."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.frequentist.analysis import Analysis
-from cutbayes.frequentist.intervals import Estimates, linearized, trial_noise
-from cutbayes.frequentist.method import Method
-from cutbayes.frequentist.noise import Noise
+from cutbayes.frequentist.estimators import point
+from cutbayes.frequentist.intervals import linearized, trial_noise
+from cutbayes.frequentist.method import Estimates, Method
+from cutbayes.model.design import Design
+from cutbayes.model.measures import Contrast
+from cutbayes.model.noise import Noise
 
 # Rows in one batch: enough to amortize Python's overhead, few enough to stay in cache.
 BATCH_ROWS = 100_000
@@ -37,57 +38,42 @@ def resampled_counts(
     return counts, factor
 
 
-def _resampled(analysis: Analysis, size: int, rng: np.random.Generator) -> Analysis:
-    counts, factor = resampled_counts(analysis.patients.stratum[0], size, rng)
-    return Analysis(replace(analysis.patients, weight=counts * factor), analysis.rule)
+def _resampled(design: Design, size: int, rng: np.random.Generator) -> Design:
+    patients, causes = design.patients, design.patients.family.causes
+    counts, factor = resampled_counts(patients.stratum[0], size, rng)
+    if causes > 1:
+        patients = patients.select(np.tile(np.arange(causes), size))
+    weight = np.repeat(counts * factor, causes, axis=0)
+    return Design(replace(patients, weight=weight), design.model, design.rule)
 
 
-def _simulated(analysis: Analysis, method: Method, size: int, rng: np.random.Generator) -> Analysis:
+def _simulated(design: Design, size: int, rng: np.random.Generator) -> Design:
     """Outcomes from the trial's own fit, and from each external stratum's, with fixed weights."""
-    patients = analysis.patients
-    distortions = analysis.distortions(method.noise_sd)
-    own = analysis.steady_primary("stratified").fit.moments.mean
-    mean = np.concatenate([own, distortions.saturated.moments.mean[..., patients.n_trial :]], -1)
-    values = [
-        trial_noise(analysis, "stratified", method.noise_sd).value,
-        distortions.noise.value[:, 1:],
-    ]
-    noise = Noise(np.hstack(values), distortions.noise.degrees).by_patient(patients)
+    patients, distortions = design.patients, design.distortions
+    external = distortions.saturated.fit.moments.mean[..., patients.n_trial :]
+    mean = np.concatenate([design.steady_primary().fit.moments.mean, external], -1)
+    values = np.hstack([trial_noise(design).value, distortions.noise.value[:, 1:]])
+    noise = Noise(values, distortions.noise.degrees).by_patient(patients)
     mean = np.broadcast_to(mean, (size, *mean.shape[1:]))
-    response = patients.family.glm.draw(mean, patients.size, noise, rng)
-    rule = None if analysis.rule is None else analysis.weighting.values[0]
-    return Analysis(replace(patients, response=response), rule)
+    response = patients.family.draw(mean, patients.size, noise, rng)
+    rule = None if design.rule is None else design.weighting.values[0]
+    return Design(replace(patients, response=response), design.model, rule)
 
 
-def bootstrapped(
-    analysis: Analysis, names: Sequence[str], method: Method, rng: np.random.Generator
-) -> dict[str, Estimates]:
-    """Repeat the whole analysis of one study, direction included."""
-    step, points = batch_size(analysis.patients.response.size), []
-    for done in range(0, method.n_bootstrap, step):
-        size = min(step, method.n_bootstrap - done)
-        if method.interval == "bootstrap":
-            again = _resampled(analysis, size, rng)
-        else:
-            again = _simulated(analysis, method, size, rng)
-        points.append([again.point(name, method) for name in names])
-    return {
-        name: from_replicates(analysis.point(name, method), np.concatenate(replicates))
-        for name, replicates in zip(names, zip(*points, strict=True), strict=True)
-    }
-
-
-def from_replicates(point: Array, replicates: Array) -> Estimates:
+def from_replicates(estimate: Array, replicates: Array) -> Estimates:
     usable = np.isfinite(replicates).all(axis=1)
-    size = point.shape[1]
+    size = estimate.shape[1]
     cov = np.cov(replicates[usable].T) if usable.sum() > 1 else np.full((size, size), np.nan)
-    return Estimates(point, np.sqrt(np.diag(cov))[None], np.inf, replicates[:, None], cov[:-1, :-1])
+    return Estimates(estimate, np.sqrt(np.diag(cov))[None], np.inf, replicates[:, None], cov)
 
 
-def estimates_for(
-    analysis: Analysis, names: Sequence[str], method: Method, rng: np.random.Generator
-) -> dict[str, Estimates]:
-    """The named analyses, with the method's kind of interval."""
-    if "bootstrap" in method.interval:
-        return bootstrapped(analysis, names, method, rng)
-    return {name: linearized(analysis, name, method) for name in names}
+def with_intervals(design: Design, name: str, method: Method, contrast: Contrast) -> Estimates:
+    """One analysis, with the method's kind of interval. A bootstrap repeats all of it."""
+    if "bootstrap" not in method.interval:
+        return linearized(design, name, method, contrast)
+    rng, step = np.random.default_rng(method.random_seed), batch_size(design.patients.response.size)
+    repeat, replicates = _resampled if method.interval == "bootstrap" else _simulated, []
+    for done in range(0, method.n_bootstrap, step):
+        again = repeat(design, min(step, method.n_bootstrap - done), rng)
+        replicates.append(point(again, name, method, contrast))
+    return from_replicates(point(design, name, method, contrast), np.concatenate(replicates))

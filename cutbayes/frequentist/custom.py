@@ -1,23 +1,24 @@
 """Harmonizing a user's own estimator, by resampling."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, muted
-from cutbayes.frequentist.analysis import Analysis, with_average
+from cutbayes.families.base import Observed
+from cutbayes.frequentist import estimators
 from cutbayes.frequentist.bootstrap import from_replicates, resampled_counts
 from cutbayes.frequentist.direction import step_is_estimated
-from cutbayes.frequentist.intervals import Estimates, cut_interval, overall_variance
-from cutbayes.frequentist.method import Method
+from cutbayes.frequentist.estimators import with_average
+from cutbayes.frequentist.intervals import cut_interval, overall_variance
+from cutbayes.frequentist.method import Estimates, Estimator, Method
 from cutbayes.harmonization import harmonizing_step, require_step, shift
 from cutbayes.labels import OVERALL, as_labelled, by_subgroup
+from cutbayes.model.design import Design
+from cutbayes.model.measures import Contrast
 from cutbayes.study.model import Study
 
-Estimator = Callable[[Study], Any]
 SMALL_DISTORTION = 0.25  # on the link scale, in the priors' unit
 
 
@@ -40,23 +41,23 @@ def _attempt(estimator: Estimator, study: Study) -> Array:
 
 
 def bias_direction(
-    estimator: Estimator, study: Study, analysis: Analysis, method: Method, rng: np.random.Generator
+    estimator: Estimator, study: Study, design: Design, method: Method, rng: np.random.Generator
 ) -> Array:
     """b, from external outcomes redrawn from the trial-only fit at two small distortions.
 
     Both draws of a pair use the same random numbers, so their difference has little noise.
     """
-    records, family, patients = study.records, study.outcome_family, analysis.patients
-    eta, external = analysis.at_trial_fit(analysis.pooled.fit.model).eta[0], records.group >= 2
-    noise = analysis.distortions(method.noise_sd).noise.by_patient(patients)[0, 0]
-    delta = SMALL_DISTORTION * family.glm.link_unit(
-        analysis.trial.response[0, 0], analysis.trial.weight[0]
+    records, family, patients = study.records, study.outcome_family, design.patients
+    eta, external = (
+        estimators.at_trial_fit(design, design.pooling(patients)).fit.eta[0],
+        records.source > 0,
     )
+    noise = design.distortions.noise.by_patient(patients)[0, 0]
+    delta = SMALL_DISTORTION * family.link_unit(design.trial.response[0, 0])
+    observed = Observed(records.outcome, records.time, records.source, records.entry)
 
     def distorted(by: float, uniform: Array) -> Array:
-        drawn = family.glm.redraw(
-            eta + by, noise, records.outcome, records.time, records.group, records.entry, uniform
-        )
+        drawn = family.redraw(eta + by, noise, observed, uniform)
         outcome, time = np.where(external, drawn, [records.outcome, records.time])
         return _attempt(
             estimator, replace(study, records=replace(records, outcome=outcome, time=time))
@@ -73,27 +74,27 @@ def bias_direction(
 
 
 def harmonize_estimator(
-    estimator: Estimator, study: Study, analysis: Analysis, method: Method, rng: np.random.Generator
+    estimator: Estimator, study: Study, design: Design, method: Method, rng: np.random.Generator
 ) -> tuple[dict[str, Estimates], Array, Array]:
     """The analyses, the step u, and the estimator's bias per unit of common distortion."""
-    prevalence, initial = analysis.patients.prevalence, apply(estimator, study)[None]
-    step_varies = method.interval != "cut" and step_is_estimated(analysis, method)
+    prevalence, initial = design.patients.prevalence, apply(estimator, study)[None]
+    step_varies = method.interval != "cut" and step_is_estimated(design, method)
     replicates, overall, trial_only, built_in_steps = [], [], [], []
     for _ in range(method.n_bootstrap):
-        counts = resampled_counts(analysis.patients.stratum[0], 1, rng)[0]
+        counts = resampled_counts(design.patients.stratum[0], 1, rng)[0]
         records = study.records.take(np.repeat(np.arange(counts.size), counts[0].astype(int)))
         replicates.append(_attempt(estimator, replace(study, records=records)))
-        again = Analysis(replace(analysis.patients, weight=counts))
-        overall.append(again.overall(method.primary)[0])
-        trial_only.append(again.point("trial_only", method)[0])
+        again = Design(replace(design.patients, weight=counts), design.model)
+        overall.append(estimators.overall_effect(again)[0])
+        trial_only.append(estimators.point(again, "trial_only", method, Contrast())[0])
         if step_varies:
-            built_in_steps.append(again.step(method)[0])
+            built_in_steps.append(estimators.step(again, method)[0])
     draws = np.array(replicates)
     usable = np.isfinite(draws).all(axis=1)
     if usable.mean() < 0.5:
         raise InputError("The estimator failed on most bootstrap copies of the study.")
     cov = np.atleast_2d(np.cov(draws[usable].T))
-    bias = bias_direction(estimator, study, analysis, method, rng)
+    bias = bias_direction(estimator, study, design, method, rng)
     if isinstance(method.direction, str):
         named = {"bias": bias[None], "variance": prevalence @ cov, "identity": prevalence}
         direction = named[method.direction]
@@ -101,13 +102,13 @@ def harmonize_estimator(
         direction = prevalence @ method.direction
     step = require_step(harmonizing_step(direction, prevalence, method.lam, method.fraction))
     point = with_average(
-        shift(initial, analysis.overall(method.primary), prevalence, step), prevalence
+        shift(initial, estimators.overall_effect(design), prevalence, step), prevalence
     )
     if method.interval == "cut":
-        harmonized = cut_interval(point, cov[None], overall_variance(analysis, method), prevalence)
+        harmonized = cut_interval(point, cov[None], overall_variance(design, method), prevalence)
     else:
         # The built-in step's error stands in for the user's, which would take a nested bootstrap.
-        error = np.array(built_in_steps) - analysis.step(method) if step_varies else 0.0
+        error = np.array(built_in_steps) - estimators.step(design, method) if step_varies else 0.0
         moved = shift(draws, np.array(overall), prevalence, step + error)
         harmonized = from_replicates(point, with_average(moved, prevalence))
     results = {
@@ -115,6 +116,8 @@ def harmonize_estimator(
         "pooled": from_replicates(
             with_average(initial, prevalence), with_average(draws, prevalence)
         ),
-        "trial_only": from_replicates(analysis.point("trial_only", method), np.array(trial_only)),
+        "trial_only": from_replicates(
+            estimators.point(design, "trial_only", method, Contrast()), np.array(trial_only)
+        ),
     }
     return results, step[0], bias

@@ -6,36 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from cutbayes.arguments import Array, child_seed
-from cutbayes.errors import InputError
 from cutbayes.families import Binary, Survival
-from cutbayes.frequentist.intervals import Estimates
+from cutbayes.frequentist.method import Estimates
 from cutbayes.study.model import Study
 from cutbayes.study.patients import covariate_terms
 
 # A normal prior with sd 5 keeps the coefficient of a cell without events finite.
 RIDGE = 1 / 25
-
-
-def imputation_horizon(study: Study) -> float:
-    """The horizon, if this study can take the imputation route."""
-    family, records = study.outcome_family, study.records
-    if not isinstance(family, Survival) or family.estimand != "survival":
-        raise InputError(
-            "censoring='impute' makes a yes-or-no outcome at the horizon, so it needs "
-            "family='survival' with estimand='survival'."
-        )
-    if records.entry is not None:
-        raise InputError(
-            "censoring='impute' makes a yes-or-no outcome from time 0, and patients who enter late "
-            "were selected for surviving. With entry=, use censoring='model'."
-        )
-    for code, name in enumerate(study.sources, 2):
-        if (last := records.time[records.group == code].max()) < family.horizon:
-            raise InputError(
-                f"Follow-up in {name!r} ends at {last:g}, before the horizon, so survival to it "
-                "cannot be imputed. Use censoring='model', or an earlier horizon."
-            )
-    return family.horizon
 
 
 def imputed_study(study: Study, seed: int) -> Study:
@@ -44,20 +21,19 @@ def imputed_study(study: Study, seed: int) -> Study:
     Each source has its own Cox model and random stream, so the trial's imputations use no
     external data. Bayesian bootstrap weights carry the uncertainty of the model's parameters.
     """
-    records, horizon = study.records, imputation_horizon(study)
-    source, alive = records.source, np.empty(len(records.group))
+    assert isinstance(study.outcome_family, Survival)
+    records, horizon = study.records, study.outcome_family.horizon
+    source, alive = records.source, np.empty(len(records.arm))
     for code in range(1 + len(study.sources)):
         own = records.take(np.flatnonzero(source == code))
-        rng, size = np.random.default_rng(child_seed(seed, code)), len(own.group)
+        rng, size = np.random.default_rng(child_seed(seed, code)), len(own.arm)
         terms = covariate_terms(own.covariates, size, size)
-        cell = own.group * len(study.subgroups) + own.subgroup
-        cells = [cell, *(own.group * len(study.subgroups) + f.values for f in own.factors)]
-        indicators = [np.unique(codes)[:, None] == codes for codes in cells]
+        arms = np.unique(own.arm)[:, None] == own.arm
+        rows = [np.ones((1, size))] * own.overlapping + [f.indicators for f in own.factors]
+        indicators = [arm * levels[(arm * levels).any(axis=1)] for levels in rows for arm in arms]
         design = np.vstack([*indicators, terms.values / terms.scale[:, None]]).T
         event = (own.outcome > 0) & (own.time <= horizon)
-        chance = chance_to_finish(
-            design, own.time, event, own.group, rng.standard_exponential(size)
-        )
+        chance = chance_to_finish(design, own.time, event, own.arm, rng.standard_exponential(size))
         alive[source == code] = ~event & (rng.random(size) < chance)
     binary = replace(records, outcome=alive, time=np.ones(len(alive)))
     return replace(study, outcome_family=Binary(), records=binary)
@@ -117,5 +93,5 @@ def combine(imputations: Sequence[Estimates]) -> Estimates:
     share = between / (within + between)
     degrees = 1 / np.maximum(share**2 / (count - 1) + (1 - share) ** 2 / own, 1e-12)
     cov = np.mean(np.array([part.cov for part in imputations]), axis=0)
-    cov = cov + (1 + 1 / count) * np.cov(points[:, 0, :-1].T)
+    cov = cov + (1 + 1 / count) * np.cov(points[:, 0].T)
     return Estimates(points.mean(axis=0), np.sqrt(within + between), degrees, cov=cov)

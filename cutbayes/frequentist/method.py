@@ -1,69 +1,36 @@
-"""The choices that define a harmonized estimate."""
+"""The choices of `estimate` beyond the model, and the estimates that they give."""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, Literal, get_args
 
-from cutbayes.arguments import MOST_RESAMPLES, Array, choice, number, positive, whole
+import numpy as np
+from scipy.special import stdtrit
+
+from cutbayes.arguments import MOST_RESAMPLES, Array, choice, whole
 from cutbayes.errors import InputError
-from cutbayes.families import Family
-from cutbayes.frequentist.noise import NoiseSd, check_noise_sd
 from cutbayes.harmonization import check_covariance, check_strength
+from cutbayes.model.specification import VARYING, Primary, Specification, from_arguments
+from cutbayes.study.model import Study
 
-PRIMARIES = ("stratified", "adjusted", "unadjusted")
-DIRECTIONS = ("bias", "variance", "identity")
-INTERVALS = ("sandwich", "analytic", "cut", "parametric_bootstrap", "bootstrap")
-
-
-@dataclass(frozen=True)
-class Primary:
-    """The protocol's own estimate of the overall effect, treated minus control.
-
-    Parameters
-    ----------
-    estimate, se : float
-    estimand : str
-        What was estimated. It must be the study's `estimand`: "mean_difference",
-        "risk_difference", "rate_difference", "survival_difference" or "rmst_difference".
-    """
-
-    estimate: float
-    se: float
-    estimand: str
-
-    def __init__(self, estimate: float, se: float, *, estimand: str) -> None:
-        object.__setattr__(self, "estimate", number("Primary's estimate", estimate))
-        object.__setattr__(self, "se", positive("Primary's se", se))
-        object.__setattr__(self, "estimand", str(estimand))
-
-
-def check_protocol_result(primary: Primary, family: Family) -> None:
-    words = set(primary.estimand.lower().replace("_", " ").replace("-", " ").split())
-    words -= {"difference", "in", "of", "probability"}
-    if {word.removesuffix("s") for word in words} - {family.effect_name.split("_")[0]}:
-        raise InputError(
-            f"Primary has estimand={primary.estimand!r}, but this study's estimand is "
-            f"{family.effect_name!r}. Ratios, such as a hazard ratio or an odds ratio, do not "
-            "average over subgroups and cannot be used. Give the difference, or use "
-            "primary='stratified'."
-        )
-    if max(abs(primary.estimate), primary.se) > family.largest_effect:
-        raise InputError(
-            f"Primary({primary.estimate:g}, {primary.se:g}) is impossible for a "
-            f"{family.effect_label}, which is at most {family.largest_effect:g} in size. "
-            "Percentages must be divided by 100."
-        )
+Direction = Literal["bias", "variance", "identity"]
+Interval = Literal["sandwich", "bootstrap", "analytic", "cut", "parametric_bootstrap"]
+PAPERS_INTERVALS = get_args(Interval)[2:]
+Estimator = Callable[[Study], Any]
 
 
 @dataclass(frozen=True, eq=False)
 class Method:
-    direction: str | Array = "bias"
+    """Only the paper's estimator, which pools the controls, has a `direction`."""
+
+    direction: str | Array | None = None
     lam: float = math.inf
     fraction: float | None = None
     interval: str = "sandwich"
-    primary: str | Primary = "stratified"
-    noise_sd: NoiseSd = "by_source"
+    estimator: Estimator | None = None
     n_bootstrap: int = 1000
+    random_seed: int | None = None
 
     @property
     def is_bias_directed(self) -> bool:
@@ -73,28 +40,95 @@ class Method:
     def is_full(self) -> bool:
         return self.lam == math.inf and self.fraction in (None, 1)
 
+    @property
+    def is_resampled(self) -> bool:
+        return "bootstrap" in self.interval or self.estimator is not None
 
-M = TypeVar("M", bound=Method)
 
-
-def check_method(method: M, family: Family, subgroups: tuple[str, ...]) -> M:
-    check_strength(method.lam, method.fraction)
-    choice("interval", method.interval, INTERVALS)
-    if isinstance(method.primary, Primary) and method.interval != "cut":
+def options_of(arguments: Mapping[str, Any], study: Study) -> tuple[Specification, Method]:
+    """From the arguments of `estimate`, of which None means that one was left out."""
+    given = {name: value for name, value in arguments.items() if value is not None}
+    of_paper = [name for name in ("direction", "lam", "fraction", "estimator") if name in given]
+    of_paper += ["interval"] * (given.get("interval") in PAPERS_INTERVALS)
+    given.setdefault("borrowing", "pooled" if of_paper else "adaptive")
+    if given["borrowing"] in ("commensurate", "robust") or given.get("noise_sd") == VARYING:
+        name = "noise_sd" if given.get("noise_sd") == VARYING else "borrowing"
         raise InputError(
-            "With a Primary, pass interval='cut'. The other intervals need the covariance of the "
-            "protocol's estimate with the subgroup estimates, which is unknown."
+            f"{name}={given[name]!r} is a prior, which only fit has. The default of estimate "
+            "already lets a subgroup depart from its source, and the sd vary."
         )
-    direction = method.direction
+    model, method = (
+        from_arguments(Specification, given).checked(study),
+        from_arguments(Method, given),
+    )
+    check_strength(method.lam, method.fraction)
+    choice("interval", method.interval, get_args(Interval))
+    method = replace(
+        method, n_bootstrap=whole("n_bootstrap", method.n_bootstrap, 50, MOST_RESAMPLES)
+    )
+    if isinstance(model.primary, Primary) and (method.interval != "cut" or model.shifts_sources):
+        raise InputError(
+            "With a Primary, use fit, or pass interval='cut' for the paper's estimator. The other "
+            "intervals need the covariance of the protocol's estimate with the subgroup "
+            "estimates, which is unknown."
+        )
+    if study.published and study.covariates and method.is_resampled:
+        raise InputError(
+            "The bootstraps and estimator= need each patient's covariates, and a published "
+            "table has none. Use the default estimator and interval, or no covariates."
+        )
+    if not model.shifts_sources:
+        return model, _papers(method, model, study)
+    if stray := [n for n in of_paper if n != "fraction" and (n != "lam" or method.lam < math.inf)]:
+        raise InputError(
+            f"That {stray[0]}= belongs to the paper's estimator, which pools the controls. Leave "
+            f"out either it or borrowing={model.borrowing!r}."
+        )
+    return model, method
+
+
+def _papers(method: Method, model: Specification, study: Study) -> Method:
+    direction = "bias" if method.direction is None else method.direction
     if isinstance(direction, str):
-        choice("direction", direction, DIRECTIONS)
+        choice("direction", direction, get_args(Direction))
+        if direction == "bias" and not study.sources:  # there is no bias to direct it
+            direction = "variance"
     else:
-        direction = check_covariance("direction", direction, len(subgroups), subgroups)
+        direction = check_covariance("direction", direction, len(study.subgroups), study.subgroups)
         if direction.ndim != 2:
             raise InputError("direction must be one matrix, not a batch of them.")
-    return replace(
-        method,
-        direction=direction,
-        noise_sd=check_noise_sd(method.noise_sd, family),
-        n_bootstrap=whole("n_bootstrap", method.n_bootstrap, 50, MOST_RESAMPLES),
-    )
+    if method.estimator is None:
+        return replace(method, direction=direction)
+    if not study.sources:
+        raise InputError("estimator= corrects for external controls, and this study has none.")
+    if not callable(method.estimator):
+        raise InputError("estimator must be a function from a Study to one effect per subgroup.")
+    is_flexible = model.slopes == "by_source" or model.shift_over_time
+    if model.weights or model.distortion or model.censoring != "model" or is_flexible:
+        raise InputError(
+            "weights=, distortion=, censoring=, slopes= and shift_over_time= configure the "
+            "built-in estimator. With estimator=, apply them inside your function."
+        )
+    choice("With estimator=, interval", method.interval, ("sandwich", "bootstrap", "cut"))
+    interval = "bootstrap" if method.interval == "sandwich" else method.interval
+    return replace(method, direction=direction, interval=interval)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Each row's effect and then the overall one, for each pair of arms in turn: (study, effect)."""
+
+    estimate: Array
+    se: Array
+    degrees: Array | float = np.inf
+    replicates: Array | None = None  # (replicate, study, effect)
+    cov: Array | None = None  # of one study's effects
+
+    def half_width(self, ci_prob: float) -> Array:
+        """A t interval's, or half the distance between the bootstrap's quantiles."""
+        if self.replicates is None:
+            return stdtrit(self.degrees, (1 + ci_prob) / 2) * self.se
+        # The (R + 1)p rule: NumPy's default lies too far inside when replicates are few.
+        tails = [(1 - ci_prob) / 2, (1 + ci_prob) / 2]
+        lower, upper = np.nanquantile(self.replicates, tails, axis=0, method="weibull")
+        return (upper - lower) / 2

@@ -1,1 +1,1 @@
-"""The built-in PyMC models. One function builds both analysts, on different patients."""
+"""The built-in model: a list of named terms, read by the regressions and by the PyMC models."""

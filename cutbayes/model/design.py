@@ -1,106 +1,225 @@
-"""What one analyst's model is made from: patients, labels, and the scales of the priors."""
+"""A study and a specification as models, with the regressions that every analysis shares."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
+from scipy.special import expit, logit
 
 from cutbayes.arguments import Array
-from cutbayes.frequentist.noise import NoiseSd
-from cutbayes.model.priors import Priors
-from cutbayes.study.compression import compress
-from cutbayes.study.model import TRIAL
-from cutbayes.study.patients import Patients, Terms
+from cutbayes.families import Continuous
+from cutbayes.model.distortion import Distortions, by_precision, departure_estimates
+from cutbayes.model.glm import PINNED, Glm
+from cutbayes.model.noise import stabilised
+from cutbayes.model.regression import Effects, Model
+from cutbayes.model.specification import VARYING, NoiseSd, Primary, Specification
+from cutbayes.model.terms import DEPARTURE, departures, noise_terms, prior_unit, terms_of
+from cutbayes.model.weights import WeightRule, as_frequencies, weight_rule, weighting
+from cutbayes.study.model import Study
+from cutbayes.study.patients import Patients, patients_of
+
+T = TypeVar("T")
+# The least prior sd of a departure, in the priors' unit. A sampler needs more than 0.
+NO_DEPARTURE = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
+class Adapted(NamedTuple):
+    """The regression that borrows, and (batch, source and row) of each departure."""
+
+    effects: Effects
+    estimate: Array
+    variance: Array  # of the estimate
+
+    @property
+    def prior_variance(self) -> Array:
+        """``v = d²/2``: a row in line with the rest borrows nearly in full, and one far out not."""
+        return self.estimate**2 / 2
+
+
 class Design:
-    """Every scale and centre comes from the trial alone."""
+    """One study, or a batch of them. Each regression is fitted once, when it is first needed.
 
-    centred: Patients  # with covariates centred on the trial
-    terms: Terms
-    subgroups: tuple[str, ...]
-    sources: tuple[str, ...]
-    priors: Priors
-    shrinkage: bool | str
-    noise_sd: NoiseSd
-    pooled: Mapping[str, Array] = field(default_factory=dict)  # in place of `across`'s default
+    `trial` may give the trial as built without the external data, so that the overall effect
+    cannot depend on them even in its last digit.
+    """
+
+    def __init__(
+        self,
+        patients: Patients,
+        model: Specification,
+        rule: WeightRule = None,
+        trial: Patients | None = None,
+    ) -> None:
+        self.patients = patients
+        self.model = model
+        self.rule = rule
+        self.trial = trial or patients.trial
+        self.weighting = weighting(patients, rule)
+        self.weighted_patients = patients
+        if rule is not None or model.power_prior != 1:
+            power = np.where(patients.source > 0, model.power_prior, 1.0)
+            weight = patients.weight * self.weighting.values * power
+            self.weighted_patients = replace(patients, weight=weight)
+        self._made: dict[Any, Any] = {}
+
+    @classmethod
+    def of(cls, study: Study, model: Specification) -> Self:
+        patients, trial = patients_of(study), patients_of(study, external=False)
+        if model.distortion is not None:
+            offset = np.array(model.distortion) @ patients.membership * (patients.source > 0)
+            patients = replace(patients, offset=offset)
+        if patients.layout.published and trial.n_columns:
+            patients = _with_published_means(patients, trial)
+        return cls(patients, model, weight_rule(study, model.weights), trial)
+
+    def once(self, key: Any, make: Callable[[], T]) -> T:
+        if key not in self._made:
+            self._made[key] = make()
+        return self._made[key]
+
+    @property
+    def noise_sd(self) -> NoiseSd:
+        """For the regressions, which leave a varying noise to the sandwich."""
+        return "by_source" if self.model.noise_sd == VARYING else self.model.noise_sd
+
+    @property
+    def source_terms(self) -> tuple[str, ...]:
+        """What the model lets each source have, in words."""
+        return tuple(term.words for term in terms_of(self.patients, self.model) if term.words)
+
+    def _model(self, patients: Patients, **changes: Any) -> Model:
+        return Model(patients, terms_of(patients, replace(self.model, **changes)))
+
+    def primary(self, name: str = "stratified") -> Effects:
+        """The trial alone."""
+        return self.once(name, lambda: self._model(self.trial.for_primary(name)).fit())
+
+    def steady_primary(self, name: str = "stratified") -> Effects:
+        """The same for the `stabilised` trial."""
+
+        def make() -> Effects:
+            model = self.primary(name).model
+            steady = stabilised(model.patients)
+            return (
+                self.primary(name) if steady is model.patients else Model(steady, model.terms).fit()
+            )
+
+        return self.once(("steady", name), make)
+
+    def pooling(self, patients: Patients) -> Model:
+        """With no shift between the trial's controls and the external ones."""
+        return self._model(patients, borrowing="pooled")
 
     @cached_property
-    def patients(self) -> Patients:
-        """With covariates as the model takes them."""
-        centre = self.terms.centre[: self.n_slopes] * self.priors.raw_units
-        origin = np.r_[np.zeros(self.centred.own_terms.start), centre]
-        return replace(self.centred, covariates=self.centred.covariates + origin[:, None])
+    def distortions(self) -> Distortions:
+        patients = self.patients
+        if self.rule is not None:
+            patients = as_frequencies(patients, self.weighting.values)
+        return Distortions(self.pooling(patients), self.noise_sd)
 
     @cached_property
-    def merged(self) -> Patients:
-        """Fewer rows, with the same likelihood."""
-        return compress(self.patients)
+    def adapted(self) -> Adapted:
+        """With a shift for each source. Departures, if the model has any, are a ridge penalty."""
+        model = self._model(self.weighted_patients, borrowing="shared_shift")
+        if not (self.model.lets_rows_depart and self.patients.n_sources):
+            nothing = np.zeros((1, 0))
+            return Adapted(by_precision(model.fit(), self.noise_sd), nothing, nothing)
+        model = model.plus(departures(self.patients))
+        adapted = Adapted(*departure_estimates(model, self.noise_sd))
+        none = adapted.effects.fit
+        ridge = np.repeat(none.model.ridge, len(none.coefficients), axis=0)
+        ridge[:, model.slices[DEPARTURE]] = 1 / np.maximum(adapted.prior_variance, 1 / PINNED)
+        fit = replace(none.model, ridge=ridge).fit(none.coefficients)
+        return adapted._replace(effects=Effects(model, fit))
 
-    @property
-    def n_slopes(self) -> int:
-        return self.centred.n_terms - self.centred.own_terms.start
+    # The analysts of `fit`, whose terms have priors.
 
-    @property
-    def covariate_sd(self) -> Array:
-        return self.terms.scale[: self.n_slopes]
-
-    @cached_property
-    def unit(self) -> float:
-        """Of the priors, on the link scale."""
-        trial = self.centred.trial
-        own = trial.family.glm.link_unit(trial.response[0, 0], trial.weight[0])
-        return 1.0 if self.priors.raw_units else own
-
-    @property
-    def slope_sd(self) -> Array:
-        """The prior sd of each slope, per trial sd of its covariate."""
-        per_sd = self.covariate_sd if self.priors.raw_units else np.ones(self.n_slopes)
-        return self.priors.covariates * self.unit * per_sd
+    def alone(self, primary: str = "stratified", shrinkage: bool | str = False) -> Model:
+        """The trial's model."""
+        trial = self.trial.for_primary(primary)
+        model = self._model(trial, shrinkage=shrinkage)
+        model = model.plus(*noise_terms(trial, self.model.noise_sd, self.model.priors))
+        return Model(replace(trial, weight=self._tempering(primary)), model.terms)
 
     @cached_property
-    def typical_level(self) -> Array:
-        """The trial's mean in each period on the link scale, steadied by the mean of them all."""
-        trial = self.centred.trial
-        if self.priors.raw_units:
-            return np.zeros(trial.family.periods)
-        events, mass = (trial.mass * trial.response)[0].sum(axis=1), trial.mass[0].sum(axis=1)
-        extra = mass.mean() / 20
-        return trial.family.glm.link((events + extra * events.sum() / mass.sum()) / (mass + extra))
+    def first(self) -> Model | None:
+        """None for the protocol's own result."""
+        primary = self.model.primary
+        return None if isinstance(primary, Primary) else self.alone(primary)
 
-    def across(self, name: str) -> Array:
-        """The prior covariance of "baseline" or "effect" between subgroups, in units of its sd."""
-        size, correlation = self.centred.n_subgroups, self.priors.correlation
-        return self.pooled.get(name, (1 - correlation) * np.eye(size) + correlation)
+    @cached_property
+    def second(self) -> Model:
+        patients, model = self.weighted_patients, self.model
+        terms = terms_of(patients, model)
+        if model.borrowing == "adaptive" and patients.n_sources:
+            least = NO_DEPARTURE * prior_unit(patients, model.priors)
+            sd = np.maximum(np.sqrt(self.adapted.prior_variance), least)
+            prior = terms[-1].prior[0]._replace(sd=sd.reshape(-1, *terms[-1].shape))
+            terms[-1] = replace(terms[-1], prior=(prior,))
+        # A pooled cut removes a source's bias in proportion to each subgroup's variance. With a
+        # learned sd for each, one subgroup could take all of that correction.
+        noise_sd = model.noise_sd if model.cuts_each_arm(patients.n_sources > 0) else self.noise_sd
+        weight = patients.weight.copy()
+        weight[:, : patients.n_trial] = self._tempering("stratified")
+        terms += noise_terms(patients, noise_sd, model.priors)
+        return Model(replace(patients, weight=weight), terms)
 
-    def level_sd(self, scale: float) -> float:
-        """Of a level's term: as far as a subgroup departs from what all subgroups share."""
-        return float(scale * np.sqrt(1 - self.priors.correlation) * self.unit)
+    def _tempering(self, primary: str) -> Array:
+        """The power of each trial patient's likelihood: ``(1 − h)/(1 + h)``, and at least 1/3.
 
-    @property
-    def noise_source(self) -> Array:
-        """Which noise parameter each cell has."""
-        return self.centred.stratum_source * (self.noise_sd != "common")
+        h is their stratum's mean leverage. Under a wide prior, a risk estimated from n patients has
+        a posterior variance only (n − 1)/(n + 1) of its sampling variance. With p coefficients that
+        becomes (n − p)/(n + p). A family with a noise parameter learns the shortfall by itself.
+        """
+        trial = self.trial.for_primary(primary)
+        if trial.family.noise_name or not self.model.priors.correlation:
+            return trial.weight
+        ones = np.ones((1, 1, trial.n_trial))
+        rows = replace(self._model(trial).rows, family=Continuous(), response=ones, size=ones)
+        ridge = np.zeros((1, trial.n_strata + rows.n_columns))
+        leverage = Glm(rows, np.eye(trial.n_strata)[:, None], ridge).identified().at(ridge).leverage
+        mean = trial.by_stratum(leverage[:, 0]) / np.maximum(trial.by_stratum(trial.weight), 1)
+        return trial.by_patient(np.maximum((1 - mean) / (1 + mean), 1 / 3))
 
-    @property
-    def cell_dims(self) -> tuple[str, ...]:
-        first = "population" if self.centred.levels else "subgroup"
-        return (first, "period") if self.centred.family.periods > 1 else (first,)
 
-    @property
-    def coords(self) -> dict[str, tuple[str | int, ...]]:
-        patients, is_common = self.centred, self.noise_sd == "common" and self.sources
-        subgroups = self.subgroups if patients.n_subgroups == len(self.subgroups) else ("all",)
-        groups = ("control", "treated", *self.sources)
-        labels: dict[str, tuple[str | int, ...]] = {
-            "subgroup": self.subgroups if patients.levels else subgroups,
-            "population": subgroups if patients.levels else (),
-            "cells": tuple(f"{label} ({group})" for group in groups for label in subgroups),
-            "period": tuple(range(patients.family.periods)),
-            "covariate": self.terms.names[: self.n_slopes],
-            "source": self.sources,
-            "noise_source": ("all",) if is_common else (TRIAL, *self.sources),
-        }
-        return {dim: own for dim, own in labels.items() if own}
+def _with_published_means(patients: Patients, trial: Patients) -> Patients:
+    """Make each stratum's stand-ins say what its published mean says, given the trial's slopes β.
+
+    The mean is ``m = mean g⁻¹(a + x'β)`` over the trial's N patients of that subgroup. They
+    only estimate the population's covariates, so the variance of the level a is
+    ``(s²/n + var g⁻¹(a + x'β)/N) / (dm/da)²``, and the stand-ins are weighted down to that.
+    """
+    size, columns = patients.n_subgroups, trial.covariates[0]
+    fit = Design(trial, Specification()).steady_primary().fit
+    linear = fit.coefficients[0, -trial.n_columns :] @ fit.patients.covariates[0]
+    weight, covariates = patients.weight.copy(), patients.covariates.copy()
+    offset = patients.offset.copy()
+    strata = np.unique(patients.stratum[0, patients.is_published])
+    for stratum in strata:
+        rows, alike = patients.stratum[0] == stratum, trial.stratum[0] % size == stratum % size
+        outcome = patients.response[0, 0, rows]
+        if patients.family.linear:
+            variance = outcome.var(ddof=1) if np.ptp(outcome) else trial.response.var()
+            means, slope = linear[alike], 1.0
+        else:
+            risk = (outcome.sum() + 0.5) / (len(outcome) + 1)
+            level, variance = _level(risk, linear[alike]), risk * (1 - risk)
+            means = expit(level + linear[alike])
+            share = means * (1 - means) + 1e-12
+            slope = share.mean() / variance
+            # A mean risk's log-odds lie nearer 0 than the mean log-odds. The offset undoes that.
+            covariates[0, : len(columns), rows] = np.average(columns[:, alike], 1, share)
+            offset[0, rows] += logit(risk) - level - np.average(linear[alike], 0, share)
+        # Every published source of this subgroup has the same error from the trial's covariates.
+        shared = means.var(ddof=1) / len(means) * (strata % size == stratum % size).sum()
+        weight[0, rows] = max(slope**2 / (1 + len(outcome) * shared / variance), 1e-9)
+    return replace(patients, weight=weight, covariates=covariates, offset=offset)
+
+
+def _level(risk: float, linear: Array) -> float:
+    from scipy.optimize import brentq
+
+    ends = logit(risk) - linear.max() - 1, logit(risk) - linear.min() + 1
+    return float(brentq(lambda level: expit(level + linear).mean() - risk, *ends))

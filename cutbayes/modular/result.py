@@ -31,7 +31,6 @@ class ModularConfig(Settings):
     suspect: tuple[str, ...] = ()
     shared: tuple[str, ...] = ()
     eta: float = 0.0
-    random_seed: int = 0
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Self:
@@ -173,7 +172,7 @@ class ModularFit:
         table = table.assign(
             estimate=table["mean"], resolution=table.filter(like="mcse").max(axis=1)
         )
-        return as_text(title, table.drop(columns="prob_above"), self.findings)
+        return as_text({title: table.drop(columns="prob_above")}, self.findings)
 
 
 def chosen(var_names: str | Iterable[str] | None, known: list[str]) -> list[str]:

@@ -7,14 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from cutbayes.arguments import flag
-from cutbayes.configs import EstimateConfig, FitConfig
 from cutbayes.errors import InputError, listing, suggestion
 from cutbayes.files import PathLike
-from cutbayes.results.base import describe
-from cutbayes.results.measures import measure_for
+from cutbayes.results.base import describe, measure_for
 from cutbayes.study.aggregates import Aggregates
 from cutbayes.study.model import WITHHELD, Study
 from cutbayes.study.source import Source
+from cutbayes.workflow.estimation import specification_for
 
 Arguments = dict[str, Any]
 
@@ -72,7 +71,6 @@ def source_of(where: str, table: object, folder: Path) -> Source:
 
 def check_options(method: str, options: Arguments, study: Study, measures: Collection[str]) -> None:
     """Refuse, without any sampling, what `fit` or `estimate` or the reading of its result would."""
-    kind = FitConfig if method == "fit" else EstimateConfig
-    config = kind.of({"borrowing": None} | options).checked(study)
+    model = specification_for(method, options, study)
     for measure in measures:
-        measure_for(measure, config, describe(study))
+        measure_for(measure, model, describe(study))

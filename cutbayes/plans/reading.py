@@ -11,8 +11,8 @@ from cutbayes import sensitivity
 from cutbayes.arguments import choice, positive, whole
 from cutbayes.errors import InputError, listing, suggestion
 from cutbayes.files import PathLike
-from cutbayes.frequentist.method import Primary
 from cutbayes.model.priors import NAMED_PRIORS, Priors
+from cutbayes.model.specification import Primary
 from cutbayes.plans.inputs import Arguments, external_of, keywords, read_toml, source_of, table_of
 from cutbayes.results.comparison import compare
 from cutbayes.study.aggregates import Aggregates

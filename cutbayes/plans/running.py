@@ -14,12 +14,12 @@ from cutbayes.errors import InputError, listing, warn
 from cutbayes.files import RESULT_FILES, PathLike, free_folder
 from cutbayes.io.table import as_values
 from cutbayes.labels import label_of
+from cutbayes.model.measures import DIFFERENCE
 from cutbayes.plans.inputs import Arguments, check_options
 from cutbayes.plans.reading import GROUPINGS, METHODS, SENSITIVITY, Plan, Step, read_plan
 from cutbayes.reporting.export import write_results, write_table
 from cutbayes.reporting.report import write_report
 from cutbayes.results.comparison import compare
-from cutbayes.results.measures import DIFFERENCE
 from cutbayes.study.loading import load_study
 from cutbayes.study.model import Study
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from cutbayes.errors import InputError
 from cutbayes.labels import OVERALL
+from cutbayes.model.measures import DIFFERENCE, MEASURES
 from cutbayes.reporting.text import Number, formatter, p_value, with_interval
-from cutbayes.results.base import Result, interval_table, require_result
-from cutbayes.results.measures import DIFFERENCE, MEASURES, OF_TRIAL
+from cutbayes.results.base import OF_TRIAL, Result, interval_table, require_result
 from cutbayes.results.words import Words
 from cutbayes.study.model import TRIAL
 
@@ -75,7 +75,7 @@ def lines_of(factors: Mapping[str, Sequence[str]], words: Words) -> list[Line]:
 
 def borrows(result: Result) -> bool:
     has_sources = result.about is None or bool(result.about["sources"])
-    return has_sources and getattr(result.config, "power_prior", 1) > 0
+    return has_sources and result.model.power_prior > 0
 
 
 def of_result(

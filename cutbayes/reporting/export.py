@@ -9,13 +9,13 @@ from matplotlib.figure import Figure
 from cutbayes.errors import InputError
 from cutbayes.files import replacing
 from cutbayes.io.values import is_number
+from cutbayes.model.measures import DIFFERENCE
 from cutbayes.reporting import tables
 from cutbayes.reporting.effects import of_result
 from cutbayes.reporting.forest import plot_forest
 from cutbayes.reporting.report import write_report
 from cutbayes.reporting.text import capitalized
 from cutbayes.results.base import Result
-from cutbayes.results.measures import DIFFERENCE
 from cutbayes.results.posterior import CutFit
 
 

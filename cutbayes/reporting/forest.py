@@ -14,11 +14,11 @@ from matplotlib.patches import Rectangle
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError
 from cutbayes.labels import OVERALL
+from cutbayes.model.measures import MEASURES
 from cutbayes.reporting import drawing
 from cutbayes.reporting.effects import EffectTable, of_comparison, of_result
 from cutbayes.reporting.text import capitalized
 from cutbayes.results.base import Result
-from cutbayes.results.measures import MEASURES
 
 # In points.
 FONT, LEADING, GAP, AXIS, INDENT, WIDEST_PAGE = 8, 9.6, 9, 165, 7, 650

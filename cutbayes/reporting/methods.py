@@ -1,11 +1,9 @@
 """The report's methods, from a result's configuration and its model's own descriptions."""
 
-from cutbayes.configs import EstimateConfig, FitConfig, ModelsConfig, StudyConfig
-from cutbayes.frequentist.method import Primary
-from cutbayes.frequentist.noise import VARYING
-from cutbayes.model.priors import HORSESHOE
+from cutbayes.model.measures import MEASURES
+from cutbayes.model.specification import HORSESHOE, VARYING, Primary, Specification
 from cutbayes.results.base import About, Result
-from cutbayes.results.measures import MEASURES
+from cutbayes.results.estimate import Estimate
 from cutbayes.results.words import Words
 
 _PRIMARY = {
@@ -37,15 +35,15 @@ _INTERVALS = {
 
 
 def methods(result: Result, measure: str) -> str:
-    config, about = result.config, result.about
-    if isinstance(config, EstimateConfig) and about:
-        parts = [*_estimate_methods(config, about), *_options(config)]
-    elif isinstance(config, FitConfig) and about:
-        parts = [*_fit_methods(config, about), *_options(config)]
+    config, about = result.model, result.about
+    if isinstance(result, Estimate) and about:
+        parts = [*_estimate_methods(result, about), *_options(config)]
+    elif result.kind == "fit" and about:
+        parts = [*_fit_methods(result, about), *_options(config)]
     else:
         how = (
             "sampling a tilted copy of the second model"
-            if isinstance(config, ModelsConfig)
+            if result.kind == "cut_models"
             else "shifting the second model's draws linearly"
         )
         parts = [
@@ -69,25 +67,21 @@ def methods(result: Result, measure: str) -> str:
 
 def models(result: Result) -> str:
     """What introduces the table of priors."""
-    if isinstance(result.config, EstimateConfig):
+    if isinstance(result, Estimate):
         return "These are frequentist estimates, with no priors."
     if "priors" not in result.tables:
         return "The analyst supplied the models and their priors, which are not recorded here."
-    if isinstance(result.config, FitConfig):
+    if result.kind == "fit":
         return "The priors are on the regression's own scale, and use no external data."
     return "The analyst supplied the overall model and the subgroup model, with these priors."
 
 
-def _options(config: StudyConfig) -> list[str]:
+def _options(config: Specification) -> list[str]:
     parts = []
     if weights := config.weights:
         parts.append(
             _WEIGHTS.get(weights, f"External patients were weighted by the column {weights}.")
         )
-    if config.slopes == "by_source":
-        parts.append("Each external source had covariate slopes of its own.")
-    if config.shift_over_time:
-        parts.append("A source's hazard ratio to the trial's controls could change over time.")
     if config.distortion:
         parts.append(
             "As a what-if analysis, a known distortion of the external controls was "
@@ -102,7 +96,7 @@ def _options(config: StudyConfig) -> list[str]:
     return parts
 
 
-def _regression(about: About, config: StudyConfig) -> str:
+def _regression(about: About, config: Specification) -> str:
     words = Words(about)
     adjusted = ", ".join(map(words, about["covariates"]))
     kind = "logistic regression" if config.censoring == "impute" else about["likelihood"]
@@ -114,40 +108,54 @@ def _regression(about: About, config: StudyConfig) -> str:
     return f"{text}, standardized over the trial's patients"
 
 
-def _overall(config: StudyConfig) -> str:
+def _overall(config: Specification) -> str:
     if isinstance(config.primary, Primary):
         return "The overall effect was the protocol's own estimate, with its standard error."
     return f"The overall effect was estimated from the trial alone, by {_PRIMARY[config.primary]}."
 
 
-def _estimate_methods(config: EstimateConfig, about: About) -> list[str]:
+def _sources(result: Result, about: About) -> list[str]:
+    parts = ["The external controls were pooled with the trial's."] * (
+        not result.model.shifts_sources
+    )
+    if result.source_terms:
+        parts.append(f"Each external source had {'; '.join(result.source_terms)}.")
+    return parts if about["sources"] else []
+
+
+def _estimate_methods(result: Estimate, about: About) -> list[str]:
+    config, method = result.model, result.method
     first = (
-        f"the analyst's own estimator ({config.settings['estimator']})"
-        if config.estimator
+        f"the analyst's own estimator ({result.settings['estimator']})"
+        if method.estimator
         else _regression(about, config)
     )
-    direction = f"the {config.direction}" if isinstance(config.direction, str) else "a supplied"
+    direction = f"the {method.direction}" if isinstance(method.direction, str) else "a supplied"
     return [
         _overall(config),
         f"Subgroup effects were first estimated by {first}.",
-        f"They were then moved along {direction} direction, toward agreement between their "
+        *_sources(result, about),
+        "They were then moved, in proportion to their variances, until each arm's overall outcome "
+        "was the trial's own (harmonization)."
+        if config.shifts_sources
+        else f"They were then moved along {direction} direction, toward agreement between their "
         "prevalence-weighted average and the overall effect (harmonization).",
-        f"Intervals are from {_INTERVALS[config.interval]}.",
+        f"Intervals are from {_INTERVALS[method.interval]}.",
     ]
 
 
-def _fit_methods(config: FitConfig, about: About) -> list[str]:
+def _fit_methods(result: Result, about: About) -> list[str]:
+    config = result.model
     parts = [
         _overall(config),
         f"Subgroup effects were estimated by a separate Bayesian {_regression(about, config)}.",
     ]
-    if about["sources"]:
-        parts.append(f"That model {config.borrowing_method.description}.")
+    parts += _sources(result, about)
     if about["noise"] and config.noise_sd == VARYING:
         noise = "residual sd" if about["noise"] == "noise_sd" else "overdispersion"
         parts.append(
             f"The {noise} could differ by source, arm and subgroup, partially pooled."
-            if config.subgroup_noise(about["sources"]) == VARYING
+            if config.cuts_each_arm(bool(about["sources"]))
             else f"The {noise} could differ by source in that model."
         )
     if config.shrinkage:
@@ -162,6 +170,6 @@ def _fit_methods(config: FitConfig, about: About) -> list[str]:
         *parts,
         "Its posterior was conditioned on the prevalence-weighted average effect, and that "
         "average was given the posterior of the overall effect (a cut distribution).",
-        f"Each model was sampled with the No-U-Turn sampler, in {config.chains} chains of "
-        f"{config.draws} draws after {config.tune} tuning steps.",
+        f"Each model was sampled with the No-U-Turn sampler, in {result.settings['chains']} "
+        f"chains of {result.settings['draws']} draws.",
     ]

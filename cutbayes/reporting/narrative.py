@@ -4,11 +4,11 @@ import re
 
 import xarray as xr
 
-from cutbayes.configs import CutConfig, EstimateConfig
 from cutbayes.labels import OVERALL
+from cutbayes.model.measures import MEASURES
 from cutbayes.reporting.effects import EffectTable, borrows
 from cutbayes.results.base import Result
-from cutbayes.results.measures import MEASURES
+from cutbayes.results.estimate import Estimate
 from cutbayes.results.words import Words
 
 MOST_NAMED = 6
@@ -45,13 +45,13 @@ def plain(message: str, words: Words) -> str:
 
 def findings(result: Result, effects: EffectTable) -> list[str]:
     """Paragraphs on the overall effect, the subgroups, and what they rest on."""
-    config, words = result.config, effects.words
+    words = effects.words
     origin = (
         "Harmonization was partial, so the external controls still influence this figure."
-        if isinstance(config, EstimateConfig) and not config.is_full
+        if isinstance(result, Estimate) and not result.method.is_full
         else "This figure comes from the randomized trial alone."
     )
-    kind = "confidence" if isinstance(config, EstimateConfig) else "credible"
+    kind = "confidence" if isinstance(result, Estimate) else "credible"
     what = words.comparison(effects.measure) + "," * MEASURES[effects.measure].compares
     overall = (
         f"Overall, the {what} is {effects.text(next(iter(effects.tables)), OVERALL)}. Ranges in "
@@ -111,10 +111,9 @@ def _interactions(effects: EffectTable) -> str:
 
 
 def _basis(result: Result) -> str:
-    config = result.config
     if not borrows(result):
         return "No external controls were used."
-    if isinstance(config, CutConfig) and not config.borrowing_method.assumes_common_distortion:
+    if result.model.lets_rows_depart:
         return (
             "The subgroup figures borrow from external controls, and borrow less where a "
             "subgroup's controls disagree with the trial's more than the other subgroups' do."

@@ -5,9 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cutbayes.arguments import Array, probability
-from cutbayes.configs import FitConfig
 from cutbayes.errors import InputError
-from cutbayes.families.likelihood import OUTCOME
+from cutbayes.families.base import OUTCOME
 from cutbayes.reporting import drawing
 from cutbayes.results.posterior import CutFit
 
@@ -28,7 +27,7 @@ def plot_predictive(
     """
     from cutbayes.workflow.prediction import model_and_posterior, replicates
 
-    if not isinstance(fit, CutFit) or not isinstance(fit.config, FitConfig):
+    if not isinstance(fit, CutFit) or fit.kind != "fit":
         raise InputError(
             "plot_predictive needs a result of fit. For your own models, plot predictive(fit) "
             "with ArviZ."
@@ -37,16 +36,16 @@ def plot_predictive(
     total = min(
         REPLICATES, MOST_REPLICATED // int(fit.counts().to_numpy().sum() // len(fit.factors))
     )
-    model, posterior = model_and_posterior(fit, analyst, -(-total // fit.config.chains))
+    model, posterior = model_and_posterior(fit, analyst, -(-total // fit.settings["chains"]))
     observed = model["observed"].get_value()
-    drawn = replicates(model, posterior, fit.config.random_seed)[OUTCOME].reshape(-1, len(observed))
+    drawn = replicates(model, posterior, fit.settings["random_seed"])[OUTCOME].reshape(
+        -1, len(observed)
+    )
 
-    assert fit.study is not None
-    study, likelihood = fit.study, fit.study.outcome_family.likelihood
-    records = study.records.take(np.arange(len(observed)))
-    rows = np.vstack([factor.indicators for factor in study.partitions])[:, : len(observed)]
+    study, likelihood = fit.study, fit.study.outcome_family
+    rows = study.membership[:, : len(observed)]
     names = [f"Trial: {study.arms[0]}", f"Trial: {study.arms[1]}", *study.sources]
-    codes = np.flatnonzero(~study.is_published[: records.group.max() + 1])
+    codes = np.flatnonzero(~study.is_published[: study.groups[: len(observed)].max() + 1])
     names = [names[code] for code in codes]
     labels = [drawing.wrapped(label, 30, 2) for label in study.subgroups]
     height = max(0.7 + drawing.row_height(labels, 0.25) * len(labels), 2.0)
@@ -54,7 +53,7 @@ def plot_predictive(
     figure = drawing.new_figure(figure, 3.5 + 3 * columns, 0.4 + height * len(names))
     axes = figure.subplots(len(names), columns, squeeze=False, sharex="col")
     for code, name, row in zip(codes, names, axes, strict=True):
-        members = records.group == code
+        members = study.groups[: len(observed)] == code
         outcomes = observed[members], drawn[:, members]
         row[0].set_title(drawing.wrapped(name, 50, 2), fontsize=10, loc="left")
         drawing.label_rows(row[0], labels)

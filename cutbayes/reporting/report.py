@@ -6,15 +6,14 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from cutbayes.configs import EstimateConfig
 from cutbayes.files import PathLike, replacing
+from cutbayes.model.measures import DIFFERENCE
 from cutbayes.reporting import sections
 from cutbayes.reporting.effects import borrows, of_result
 from cutbayes.reporting.html import as_html
 from cutbayes.reporting.sections import Sensitivity
 from cutbayes.reporting.word import as_word
 from cutbayes.results.base import Result
-from cutbayes.results.measures import DIFFERENCE
 from cutbayes.sensitivity import harmonization_path, tipping_point
 from cutbayes.sensitivity.tipping import has_tipping_points
 
@@ -60,9 +59,8 @@ def write_report(
 def instant_sensitivity(result: Result, ci_prob: float) -> list[xr.Dataset]:
     if not borrows(result):
         return []
-    config = result.config
-    slow = isinstance(config, EstimateConfig) and config.is_random
-    quick = isinstance(config, EstimateConfig) and not slow
+    slow = result.settings.get("random_seed") is not None
+    quick = result.kind == "estimate" and not slow
     fractions = (0.0, 1.0) if slow else (0.0, 0.25, 0.5, 0.75, 1.0)
     analyses = [harmonization_path(result, fractions=fractions, ci_prob=ci_prob)]
     if has_tipping_points(result) and len(result.subgroups) > 1:

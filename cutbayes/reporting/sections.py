@@ -11,6 +11,7 @@ import xarray as xr
 
 from cutbayes.errors import CutBayesError, InputError, muted
 from cutbayes.labels import OVERALL
+from cutbayes.model.measures import DIFFERENCE, MEASURES
 from cutbayes.reporting import narrative, tables
 from cutbayes.reporting.covariates import plot_balance, plot_overlap
 from cutbayes.reporting.curves import plot_sensitivity
@@ -21,8 +22,6 @@ from cutbayes.reporting.methods import methods, models
 from cutbayes.reporting.survival import plot_survival
 from cutbayes.reporting.text import capitalized, formatter, with_interval
 from cutbayes.results.base import Result, interval_table
-from cutbayes.results.measures import DIFFERENCE, MEASURES
-from cutbayes.results.posterior import CutFit
 from cutbayes.results.words import Words
 
 Sensitivity: TypeAlias = xr.Dataset | pd.DataFrame
@@ -182,7 +181,7 @@ def _borrowing(result: Result) -> Iterator[Block]:
         yield Paragraph(narrative.gain(result))
         columns |= {"borrowed": "Worth, in trial controls"}
         yield tables.numbers(result.borrowed(), columns, Words(result.about))
-    if isinstance(result, CutFit) and result.config.borrowing_method.gives_way:
+    if result.model.borrowing == "robust":
         yield Paragraph(
             "A subgroup borrows little if its external controls depart from their source's usual "
             "difference to the trial's. Before the data, the probability of that was a half."
@@ -204,7 +203,7 @@ def _sensitivities(
         yield from _sensitivity(analysis, ci_prob)
     if not analyses:
         yield Paragraph("No sensitivity analysis was included.")
-    gives_way = isinstance(result, CutFit) and result.config.borrowing_method.gives_way
+    gives_way = result.model.borrowing == "robust"
     if gives_way and not any("tipping_point" in analysis for analysis in analyses):
         yield Paragraph(
             "Tipping points are not shown. With this kind of borrowing they need further fits.",

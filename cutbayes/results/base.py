@@ -1,28 +1,35 @@
 """What a fit and an estimate have in common."""
 
 import platform
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import version
 from itertools import combinations
-from typing import Any, NotRequired, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
+import tomli_w
+from scipy.special import chdtrc, fdtrc
 
 from cutbayes.arguments import Array, choice
-from cutbayes.configs import Config, StudyConfig
-from cutbayes.errors import CutBayesError, InputError
+from cutbayes.errors import CutBayesError, InputError, listing, suggestion
 from cutbayes.families import Survival
-from cutbayes.labels import OVERALL
-from cutbayes.results.heterogeneity import heterogeneity
-from cutbayes.results.measures import DIFFERENCE
-from cutbayes.results.plan import plan_of
+from cutbayes.io.table import as_values
+from cutbayes.labels import OVERALL, label_of
+from cutbayes.model.measures import DIFFERENCE, MEASURES, Measure, Pair
+from cutbayes.model.specification import Specification
 from cutbayes.results.printing import as_text
 from cutbayes.study.model import Study
 from cutbayes.study.tables import descriptive
 from cutbayes.version import __version__
+
+OF_TRIAL = ("trial_only", "unshrunk")  # the analyses that no external patient affects
+Arms = str | int | Iterable[str | int] | None
+_PLAN_HEADER = (
+    "# A relative path stands for a data frame: save it under that name, beside this plan.\n\n"
+)
 
 
 @cache
@@ -47,22 +54,30 @@ class About(TypedDict):
     outcome: str
     grouped_by: str
     arms: list[str]
+    arm_keys: list[str]
+    arm_labels: list[str]
     higher_is_better: bool | None
     covariates: list[str]
+    strata: list[str]
     sources: list[str]
     notes: list[str]
     left_out: list[list[str | int]]
     fingerprints: dict[str, str]
-    # A fit saved by the first release lacks these.
-    factors: NotRequired[dict[str, list[str]]]  # empty unless it was loaded with factors=
-    labels: NotRequired[dict[str, str]]
-    time_unit: NotRequired[str | None]
-    times: NotRequired[list[float]]  # survival: the limits of the periods
-    arguments: NotRequired[Mapping[str, object] | None]
+    factors: dict[str, list[str]]  # empty unless it was loaded with factors=
+    smooth: dict[str, list[float]]
+    unassessed: dict[str, list[str]]
+    missing_rows: list[str]
+    labels: dict[str, str]
+    time_unit: str | None
+    times: list[float]  # survival: the limits of the periods
+    arguments: Mapping[str, object] | None
 
 
 def describe(study: Study) -> About:
     family, records = study.outcome_family, study.records
+    times = []
+    if isinstance(family, Survival):
+        times = family.edges(records.outcome, records.time, records.source).tolist()
     return {
         "family": family.name,
         "estimand": study.estimand,
@@ -73,36 +88,75 @@ def describe(study: Study) -> About:
         "outcome": study.outcome,
         "grouped_by": study.grouped_by,
         "arms": list(study.arms),
+        "arm_keys": list(study.arm_keys),
+        "arm_labels": list(study.arm_labels),
         "higher_is_better": study.higher_is_better,
         "covariates": list(study.covariates),
+        "strata": list(study.strata),
         "sources": list(study.sources),
         "notes": list(study.notes),
         "left_out": [[part.source, part.reason, len(part.rows)] for part in study.removed],
         "fingerprints": dict(study.fingerprints),
         "factors": {name: list(rows) for name, rows in study.factors.items() if study.as_factors},
+        "smooth": {name: list(peaks) for name, peaks in study.smooth.items()},
+        "unassessed": {row: list(arms) for row, arms in study.unassessed.items()},
+        "missing_rows": list(study.missing_rows),
         "labels": dict(study.labels),
         "time_unit": study.time_unit,
-        "times": family.edges(records.outcome, records.time, records.group).tolist()
-        if isinstance(family, Survival)
-        else [],
-        "arguments": study.arguments,
+        "times": times,
+        "arguments": study.shareable_arguments,
     }
+
+
+def measure_for(
+    name: str, model: Specification, about: About | None, analysis: str = ""
+) -> Measure:
+    """The measure, unless this analysis of the built-in model cannot give it."""
+    if choice("measure", name, MEASURES) == DIFFERENCE:
+        return MEASURES[name]
+    has_odds = ("risk_difference", "survival_difference", "incidence_difference")
+    if about is None:
+        reason = "your own models give only the difference"
+    elif analysis == "plug_in":
+        reason = "the plug-in distribution has only the difference"
+    elif analysis not in OF_TRIAL and not model.cuts_each_arm(bool(about["sources"])):
+        reason = (
+            "the paper's method fixes only the difference, and leaves the pooled controls' bias "
+            "in both arms. Use the default borrowing"
+        )
+    elif name == "odds_ratio" and about["estimand"] not in has_odds:
+        reason = "odds need a probability: a binary outcome, or survival at the horizon"
+    elif name == "hazard_ratio" and (about["family"] != "survival" or model.censoring != "model"):
+        reason = "that needs family='survival' with censoring='model'"
+    else:
+        return MEASURES[name]
+    raise InputError(f"Each arm's outcome, as measure={name!r} needs it, is not known: {reason}.")
+
+
+class Comparisons(NamedTuple):
+    """The pairs of arms in a table. With `names`, it has a first level for the treated arm."""
+
+    pairs: tuple[Pair, ...]
+    names: tuple[str, ...] | None
+
+    def index(self, rows: pd.Index) -> pd.Index:
+        if self.names is None:
+            return rows
+        return pd.MultiIndex.from_product([self.names, rows], names=["treated", rows.name])
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
+    kind: str  # the function that made it
     subgroups: tuple[str, ...]
-    config: Config
+    model: Specification
+    settings: dict[str, Any]  # the arguments, as plain data
     versions: Mapping[str, str]
     study: Study | None
     about: About | None
     shares: tuple[float, ...]  # the prevalence, over the number of factors
-    tables: Mapping[str, pd.DataFrame]
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The arguments, as plain data."""
-        return self.config.settings
+    source_terms: tuple[str, ...] = ()  # what the model lets each external source have, in words
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
 
     @property
     def prevalence(self) -> pd.Series:
@@ -111,9 +165,14 @@ class Result:
     @property
     def factors(self) -> dict[str, tuple[str, ...]]:
         """Each factor's rows. Crossed columns count as one factor."""
-        if self.about and (factors := self.about.get("factors")):
-            return {name: tuple(rows) for name, rows in factors.items()}
-        return {(self.about and self.about.get("grouped_by")) or "subgroup": self.subgroups}
+        if self.about and self.about["factors"]:
+            return {name: tuple(rows) for name, rows in self.about["factors"].items()}
+        return {(self.about and self.about["grouped_by"]) or "subgroup": self.subgroups}
+
+    @property
+    def arms(self) -> tuple[str, ...]:
+        """The names that `treated=` and `control=` take, with the control first."""
+        return tuple(self.about["arm_keys"]) if self.about else ("control", "treated")
 
     @property
     def effect_label(self) -> str:
@@ -121,7 +180,7 @@ class Result:
 
     @property
     def is_weighted(self) -> bool:
-        return isinstance(self.config, StudyConfig) and self.config.weights is not None
+        return self.model.weights is not None
 
     @property
     def _rows(self) -> pd.Index:
@@ -132,65 +191,166 @@ class Result:
         """The names that `summary` takes. The first is the main analysis."""
         raise NotImplementedError
 
+    @property
+    def measures(self) -> tuple[str, ...]:
+        """Those that the main analysis can give."""
+
+        def has(measure: str) -> bool:
+            try:
+                self.moments(self.analyses[0], measure, self.comparisons().pairs)
+            except InputError:
+                return False
+            return True
+
+        return tuple(filter(has, MEASURES))
+
     def summary(
-        self, analysis: str = "", *, ci_prob: float = 0.95, measure: str = DIFFERENCE
+        self,
+        analysis: str = "",
+        *,
+        ci_prob: float = 0.95,
+        measure: str = DIFFERENCE,
+        treated: Arms = None,
+        control: Arms = None,
+        simultaneous: bool = False,
     ) -> pd.DataFrame:
         raise NotImplementedError
 
+    def moments(
+        self, analysis: str, measure: str, pairs: Sequence[Pair]
+    ) -> tuple[Array, Array, Array]:
+        """The effects of each pair in turn, their covariance, and their degrees of freedom.
+
+        Each pair has its rows and then the overall one. A ratio is its logarithm.
+        """
+        raise NotImplementedError
+
+    def widths(self, analysis: str) -> Array:
+        """Of the 95% intervals of the differences, laid out as in `moments`."""
+        raise NotImplementedError
+
+    def comparisons(self, treated: Arms = None, control: Arms = None) -> Comparisons:
+        """By default, each treated arm against the control."""
+        against = 0 if control is None else self._arm(control, "control")
+        if treated is None:
+            arms = [arm for arm in range(1, len(self.arms)) if arm != against] or [0]
+        else:
+            arms = list(dict.fromkeys(self._arm(name, "treated") for name in as_values(treated)))
+        if against in arms or not arms:
+            raise InputError("treated= must name one or more arms, other than the control.")
+        is_one = len(self.arms) == 2 or isinstance(treated, str) or np.isscalar(treated)
+        names = None if is_one else tuple(self.arms[arm] for arm in arms)
+        return Comparisons(tuple((against, arm) for arm in arms), names)
+
+    def _arm(self, name: object, role: str) -> int:
+        spellings = [
+            self.arms,
+            *([self.about["arm_labels"], self.about["arms"]] if self.about else []),
+        ]
+        for names in spellings:
+            if label_of(name) in names:
+                return names.index(label_of(name))
+        known = spellings[min(1, len(spellings) - 1)]
+        raise InputError(
+            f"{role}={name!r} is not an arm of this result.{suggestion(name, known)} It has "
+            f"{listing(known)}."
+        )
+
+    def assessed(self, pairs: Sequence[Pair]) -> Array:
+        """For each pair's rows, and then its overall one: whether the trial has the arms there."""
+        lacking = self.about["unassessed"] if self.about else {}
+        needed = [{self.arms[arm] for arm in (0, *pair)} for pair in pairs]
+        return np.array(
+            [arms.isdisjoint(lacking.get(r, ())) for arms in needed for r in self._rows]
+        )
+
+    def _limits(self, measure: Measure) -> tuple[float, float]:
+        if self.about is None or self.about["family"] == "continuous":
+            return measure.limits(-np.inf, np.inf)
+        longest = self.about["times"][-1:] if self.about["estimand"] == "rmst_difference" else [1.0]
+        return measure.limits(
+            0.0, np.inf if self.about["family"] == "count" else max(longest or [np.inf])
+        )
+
     def heterogeneity(
-        self, analysis: str | None = None, *, measure: str = DIFFERENCE
+        self,
+        analysis: str | None = None,
+        *,
+        measure: str = DIFFERENCE,
+        treated: Arms = None,
+        control: Arms = None,
     ) -> pd.DataFrame:
         """For each factor, a Wald test that its levels share one effect.
 
         Beside the `p_value` is the prevalence-weighted `sd` of the estimated effects. Ratios are
-        compared as logs, and equal ratios can have unequal differences. Shrinkage makes the test
-        conservative.
+        compared as logs, and equal ratios can have unequal differences. A row for missing values is
+        no level, and is left out. Shrinkage makes the test conservative.
         """
-        analysis = choice("analysis", analysis or self.analyses[0], self.analyses)
-        return heterogeneity(self.factors, self.prevalence, *self._moments(analysis, measure))
+        comparisons, lines = self.comparisons(treated, control), []
+        missing = self.about["missing_rows"] if self.about else []
+        for pair in comparisons.pairs:
+            effects, cov, degrees = self.moments(analysis or self.analyses[0], measure, [pair])
+            is_level = self.assessed([pair]) & ~self._rows.isin(missing)
+            for rows in self.factors.values():
+                levels = np.flatnonzero(self._rows.isin(rows) & is_level)
+                values, shares = effects[levels], np.take(self.shares, levels)
+                shares = shares / shares.sum()
+                sd = np.sqrt(shares @ (values - shares @ values) ** 2)
+                lines.append((wald(values, cov[np.ix_(levels, levels)], degrees[levels]), sd))
+        index = comparisons.index(pd.Index(list(self.factors), name="factor"))
+        return pd.DataFrame(lines, index, ["p_value", "sd"])
 
-    def _moments(self, analysis: str, measure: str) -> tuple[Array, Array, Array]:
-        """The subgroups' effects, their covariance, and their degrees of freedom."""
-        raise NotImplementedError
-
-    @property
-    def _pairs(self) -> tuple[pd.Index, Array]:
-        """The contrasts within each factor, and their weights on the rows."""
-        pairs = [pair for rows in self.factors.values() for pair in combinations(rows, 2)]
-        rows = np.array(self.subgroups)
+    def _contrasts(self, measure: Measure, pair: Pair) -> tuple[pd.Index, Array, Array]:
+        """The contrasts within each factor, their weights on the rows, and which can be assessed."""
+        pairs = [each for rows in self.factors.values() for each in combinations(rows, 2)]
+        rows = np.array(self._rows)
         weights = np.reshape([1.0 * (rows == a) - (rows == b) for a, b in pairs], (-1, len(rows)))
-        return pd.Index([f"{a} - {b}" for a, b in pairs], name="contrast"), weights
+        sign = "/" if measure.is_ratio else "-"
+        labels = pd.Index([f"{a} {sign} {b}" for a, b in pairs], name="contrast")
+        return labels, weights, ~weights[:, ~self.assessed([pair])].any(axis=1)
 
     def observed(self) -> pd.DataFrame:
         """`n` and the outcomes by subgroup, source and arm. Events count up to any horizon."""
-        return self._table("observed")
+        return self.table("observed")
 
     def baseline(self) -> pd.DataFrame:
         """`n`, `mean` and `sd` of each factor and covariate, by source and arm.
 
         A category's `mean` is its share.
         """
-        return self._table("baseline")
-
-    def plan(self) -> str:
-        """The text of a plan that repeats this result, seed included. See `run_plan`."""
-        return plan_of(self.config, self.about)
+        return self.table("baseline")
 
     def checks(self) -> pd.DataFrame:
         """Each check's `value`, `status` ("ok", "warn", "fail" or "not_run") and `message`."""
-        return self._table("checks")
+        return self.table("checks")
 
     def counts(self) -> pd.DataFrame:
         """Patients by subgroup, in each arm and source."""
-        return self._table("counts")
+        return self.table("counts")
 
     def distortions(self) -> pd.DataFrame:
         """External minus trial controls by source and subgroup, on the link scale, at 95%."""
-        return self._table("distortions")
+        return self.table("distortions")
+
+    def departures(self) -> pd.DataFrame:
+        """How far each subgroup of each source departs from that source's shift.
+
+        Under the default borrowing: the departure's `estimate` on the link scale with its `se`, the
+        `prior_sd` that it was then given, and the share of it by which the model `gave_way`.
+
+        Under "robust": the `probability` of a departure, which starts at 1/2, and its Monte Carlo
+        error `mcse`. If the subgroups split into two camps, either may be the one that departs.
+        """
+        if "departures" not in self.tables:
+            raise InputError(
+                "departures() needs external controls, with the default borrowing or 'robust'. "
+                "For any other, see distortions()."
+            )
+        return self.table("departures")
 
     def residual_bias(self) -> pd.DataFrame:
         """The bias that the estimated common distortion leaves in each subgroup."""
-        return self._table("residual_bias")
+        return self.table("residual_bias")
 
     def borrowed(self) -> pd.DataFrame:
         """External patients per subgroup.
@@ -198,34 +358,53 @@ class Result:
         `external` counts them, `weighted` sums their weights, and `effective` is Kish's effective
         number. `borrowed` is how many further trial controls would narrow the subgroup's 95%
         interval as much as the external patients did. It is 0 if they did not, and at most
-        `effective`.
+        `effective`. Under the default borrowing, `gave_way` is the mean of that in `departures`.
         """
-        return self._table("borrowed")
+        return self.table("borrowed")
 
     def balance(self) -> pd.DataFrame:
         """Standardized mean differences, external minus trial, before and after weighting."""
-        return self._table("balance")
+        return self.table("balance")
 
     def subgroup_balance(self) -> pd.DataFrame:
         """`balance` within each subgroup, in the same units. `se` is the unweighted one's."""
-        if "balance" in self.tables and "subgroup_balance" not in self.tables:
-            raise CutBayesError("This fit was saved without subgroup_balance(). Fit it again.")
-        return self._table("subgroup_balance")
+        return self.table("subgroup_balance")
 
     def overlap(self) -> pd.DataFrame:
         """Shares of patients in bins of the covariates' propensity score, per source."""
-        return self._table("overlap")
+        return self.table("overlap")
 
-    def _table(self, name: str) -> pd.DataFrame:
-        if name not in self.tables:
-            if self.study and (make := descriptive(self.study).get(name)):
-                return make(self.study)
-            if self.about and not self.about["sources"]:
-                raise CutBayesError(f"{name}() concerns external controls, and there are none.")
+    def table(self, name: str) -> pd.DataFrame:
+        """One that the result holds, or that describes its study."""
+        if name in self.tables:
+            return self.tables[name].copy()
+        if self.study and (make := descriptive(self.study).get(name)):
+            return make(self.study)
+        if self.about is None:
             raise CutBayesError(
                 f"{name}() needs the patients. Pass study= when making this result."
             )
-        return self.tables[name].copy()
+        if not self.about["sources"]:
+            raise CutBayesError(f"{name}() concerns external controls, and there are none.")
+        raise CutBayesError(f"This result was made without {name}(). Use fit or estimate again.")
+
+    def plan(self) -> str:
+        """The text of a plan that repeats this result, seed included. See `run_plan`."""
+        if self.kind not in ("fit", "estimate") or self.settings.get("estimator"):
+            raise InputError(
+                "A plan holds no code, so it cannot repeat your own model or estimator."
+            )
+        arguments = self.study.arguments if self.study else self.about and self.about["arguments"]
+        if not (self.about and arguments):
+            raise InputError(
+                "A plan names files, and this result does not know any. That needs a study from "
+                "load_study."
+            )
+        unused = ("weights_fingerprint", "cores")
+        settings = {k: v for k, v in self.settings.items() if v is not None and k not in unused}
+        plan = {key: part for key, part in arguments.items() if part}
+        plan |= {"analyses": {"main": {"method": self.kind, **settings}}}
+        return _PLAN_HEADER + tomli_w.dumps(plan | {"fingerprints": self.about["fingerprints"]})
 
     @property
     def flagged(self) -> str:
@@ -235,18 +414,40 @@ class Result:
         )
 
     def __repr__(self) -> str:
-        title = f"{self.analyses[0].capitalize()} {self.effect_label}"
-        if self.about:
-            title += ", {1} minus {0}".format(*self.about["arms"])
-        return as_text(title, self._printed(), self.tables["checks"])
+        tables, title = {}, f"{self.analyses[0].capitalize()} {self.effect_label}"
+        for number, arm in enumerate(self.arms[1:], 1):
+            names = self.about["arms"] if self.about else None
+            tables[title + (f", {names[number]} minus {names[0]}" if names else "")] = (
+                self._printed(arm)
+            )
+        return as_text(tables, self.tables["checks"])
 
-    def _printed(self) -> pd.DataFrame:
+    def _printed(self, treated: str) -> pd.DataFrame:
         """The main analysis, with the `resolution` past which its digits mean nothing."""
         raise NotImplementedError
 
 
+def wald(effects: Array, cov: Array, degrees: Array) -> float:
+    """The p-value that all the effects are equal.
+
+    With estimated variances, the F approximation of Welch (1951), Biometrika 38, 330–336.
+    """
+    size = len(effects)
+    if size < 2 or not (np.isfinite(cov).all() and np.isfinite(effects).all()):
+        return np.nan
+    contrasts = np.diff(np.eye(size), axis=0)
+    gaps = contrasts @ effects
+    statistic = gaps @ np.linalg.pinv(contrasts @ cov @ contrasts.T, hermitian=True) @ gaps
+    precision = 1 / np.maximum(np.diag(cov), 1e-300)
+    doubt = ((1 - precision / precision.sum()) ** 2 / degrees).sum() / (size**2 - 1)
+    if doubt < 1e-9:
+        return float(chdtrc(size - 1, statistic))
+    ratio = statistic / (size - 1) / (1 + 2 * (size - 2) * doubt)
+    return float(fdtrc(size - 1, 1 / (3 * doubt), ratio))
+
+
 def require_result(result: object) -> Result:
-    if getattr(getattr(result, "config", None), "kind", None) == "modular":
+    if type(result).__name__ == "ModularFit":
         raise InputError(
             "This needs a trial's subgroup effects, and a result of modular.sample has none. Use "
             "its summary() and checks(), or give its idata to ArviZ."
@@ -257,8 +458,14 @@ def require_result(result: object) -> Result:
 
 
 def interval_table(
-    result: Result, analysis: str | None, ci_prob: float, measure: str = DIFFERENCE
+    result: Result, analysis: str | None, ci_prob: float, measure: str = DIFFERENCE, **options: Any
 ) -> pd.DataFrame:
-    """`estimate`, `lower` and `upper` from a fit or an estimate; by default its main analysis."""
-    table = result.summary(analysis or result.analyses[0], ci_prob=ci_prob, measure=measure)
-    return table.rename(columns={"mean": "estimate"})[["estimate", "lower", "upper"]]
+    """`estimate`, `lower` and `upper` from a fit or an estimate; by default its main analysis.
+
+    A fit's estimate is its mean, or for a ratio its median, which inverts when the arms swap.
+    """
+    table = result.summary(
+        analysis or result.analyses[0], ci_prob=ci_prob, measure=measure, **options
+    )
+    centre = "median" if MEASURES[measure].is_ratio else "mean"
+    return table.rename(columns={centre: "estimate"})[["estimate", "lower", "upper"]]

@@ -7,8 +7,8 @@ import pandas as pd
 
 from cutbayes.errors import InputError, rounded
 from cutbayes.labels import OVERALL, label_of
+from cutbayes.model.measures import DIFFERENCE, MEASURES
 from cutbayes.results.base import Result, interval_table, require_result
-from cutbayes.results.measures import DIFFERENCE, MEASURES
 from cutbayes.results.words import Words
 
 Label = TypeVar("Label")

@@ -1,31 +1,28 @@
 """The result of `fit`, `cut_models` and `cut_draws`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cutbayes.arguments import Array, choice, probability
-from cutbayes.compat import InferenceData, groups_of
-from cutbayes.configs import CutConfig
-from cutbayes.cut.closed_form import closed_form_moments
+from cutbayes.arguments import Array, choice, flag, probability
+from cutbayes.compat import InferenceData
+from cutbayes.cut.closed_form import normal_cut
 from cutbayes.cut.matching import plug_in, regression_step
 from cutbayes.cut.precision import cut_mean_error, mean_error
-from cutbayes.errors import CutBayesError, InputError, listing, warn
+from cutbayes.errors import CutBayesError, InputError
 from cutbayes.files import PathLike
-from cutbayes.results.base import Result
-from cutbayes.results.measures import DIFFERENCE, MEASURES, OF_TRIAL, measure_for
+from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair
+from cutbayes.results.base import OF_TRIAL, Arms, Result, measure_for
+from cutbayes.results.saving import save
 from cutbayes.results.summaries import COLUMNS, checked_options, summarize
-
-if TYPE_CHECKING:
-    from cutbayes.cut.pair import ModelPair
 
 
 class ClosedForm(NamedTuple):
-    """The VD harmonized mean and V_cut, from the two analysts' untilted moments."""
+    """The cut's mean and V_cut if both analysts are normal, from their own moments."""
 
     mean: pd.Series
     cov: pd.DataFrame
@@ -48,14 +45,14 @@ class CutFit(Result):
         `.mean` and `.cov`.
     """
 
-    config: CutConfig
     idata: InferenceData
     analyst1: InferenceData
     analyst2: InferenceData
     draws: Mapping[str, Array]  # (chain, draw, ...), named as in docs/stored-format.md
     # The variables that are not saved, by attribute.
     per_patient: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    models: "ModelPair | None" = None  # the user's own, for sweeps and predictive checks
+    models: Any = None  # the `ModelPair` of `cut_models`, for sweeps and predictive checks
+    retired: str | None = None  # what a saved fit's model had that this release's lacks
 
     @property
     def analyses(self) -> tuple[str, ...]:
@@ -64,9 +61,9 @@ class CutFit(Result):
 
     @property
     def closed_form(self) -> ClosedForm:
-        weights, index = np.array(self.shares), self._rows[:-1]
-        mean, cov = closed_form_moments(self.draws["analyst1"], self.draws["analyst2"], weights)
-        return ClosedForm(pd.Series(mean, index), pd.DataFrame(cov, index, index))
+        normal, index = normal_cut(self.draws, np.array(self.shares)), self._rows[:-1]
+        index = self.comparisons().index(index)
+        return ClosedForm(pd.Series(normal.mean, index), pd.DataFrame(normal.cov, index, index))
 
     def summary(
         self,
@@ -76,8 +73,11 @@ class CutFit(Result):
         ci_kind: str = "eti",
         threshold: float | None = None,
         measure: str = DIFFERENCE,
+        treated: Arms = None,
+        control: Arms = None,
+        simultaneous: bool = False,
     ) -> pd.DataFrame:
-        """One row per subgroup, then "Overall".
+        """One row per subgroup, then "Overall". A row in which the trial lacks an arm is NaN.
 
         Parameters
         ----------
@@ -91,28 +91,45 @@ class CutFit(Result):
             `prob_above` is the probability of an effect above it: by default 0, or 1 for a ratio.
         measure : {"difference", "control", "treated", "ratio", "odds_ratio", "hazard_ratio"}
             "control" and "treated" are each arm's expected outcome, and the hazard ratio is the
-            average one up to the horizon. All but the difference need a shift for each source.
+            average one up to the horizon. The paper's pooled cut has only the difference.
+        treated, control : arm, optional
+            Any two arms. With several treated arms and no `treated`, or with a list of them, the
+            table has a first index level, "treated".
+        simultaneous : bool
+            Widen the subgroups' intervals until they hold together, over all the arms in the table.
 
         Returns
         -------
         DataFrame
-            `mean`, `sd`, `lower`, `upper`, `prob_above`, and the Monte Carlo errors `mcse_mean`,
-            `mcse_lower` and `mcse_upper`.
+            `mean`, `median`, `sd`, `lower`, `upper`, `prob_above`, and the Monte Carlo errors
+            `mcse_mean`, `mcse_lower` and `mcse_upper`. Report a ratio by its median.
         """
-        null = measure_for(measure, self.config, self.about, analysis).null
+        comparisons, lines = self.comparisons(treated, control), []
+        draws = [self.effects(analysis, measure, pair) for pair in comparisons.pairs]
+        null = MEASURES[measure].null
         options = checked_options(ci_prob, ci_kind, null if threshold is None else threshold)
-        if measure != DIFFERENCE:
-            return self._of_measure(analysis, measure, options)
-        rows = self._summaries(analysis, np.eye(len(self.subgroups)), options)
-        analyst1 = self.draws["analyst1"]
-        if analysis == "cut":
-            overall = summarize(analyst1, mean_error, *options)
-        elif analysis == "plug_in":
-            value, error = analyst1.mean(), mean_error(analyst1)
-            overall = [value, 0.0, value, value, float(value > options[2]), error, error, error]
-        else:
-            overall = summarize(self.draws[analysis] @ np.array(self.shares), mean_error, *options)
-        return pd.DataFrame([*rows, overall], self._rows, list(COLUMNS))
+        for pair, (rows, overall) in zip(comparisons.pairs, draws, strict=True):
+            lines += self._summaries(analysis, measure, pair, rows, np.eye(rows.shape[-1]), options)
+            shared = (
+                mean_error(self.effects("cut", measure, pair)[1]) if analysis == "plug_in" else 0
+            )
+            lines.append(summarize(overall, mean_error, *options, shared))
+        table = pd.DataFrame(lines, comparisons.index(self._rows), list(COLUMNS))
+        table[~self.assessed(comparisons.pairs)] = np.nan
+        if flag("simultaneous", simultaneous):
+            self._widen(table, _side_by_side(draws), measure, ci_prob)
+        return table
+
+    def _widen(self, table: pd.DataFrame, draws: Array, name: str, ci_prob: float) -> None:
+        """Stretch every subgroup's interval from its median by the one factor that holds them all."""
+        measure = MEASURES[name]
+        rows = (table.index.get_level_values(-1) != self._rows[-1]) & (table["sd"] > 0).to_numpy()
+        centre, *ends = measure.scaled(table.loc[rows, ["median", "lower", "upper"]].to_numpy().T)
+        reach = (measure.scaled(draws[:, rows]) - centre) / (np.array(ends) - centre)[:, None]
+        factor = max(np.quantile(reach.max(axis=(0, 2), initial=0), ci_prob), 1.0)
+        ends = measure.unscaled(centre + factor * (np.array(ends) - centre))
+        table.loc[rows, ["lower", "upper"]] = np.clip(ends, *self._limits(measure)).T
+        table.loc[rows, ["mcse_lower", "mcse_upper"]] *= factor
 
     def contrasts(
         self,
@@ -120,122 +137,129 @@ class CutFit(Result):
         *,
         ci_prob: float = 0.95,
         ci_kind: str = "eti",
-        threshold: float = 0,
+        threshold: float | None = None,
+        measure: str = DIFFERENCE,
+        treated: Arms = None,
+        control: Arms = None,
     ) -> pd.DataFrame:
-        """`summary` for the difference between each pair of a factor's levels, labelled "A - B"."""
-        labels, weights = self._pairs
-        rows = self._summaries(analysis, weights, checked_options(ci_prob, ci_kind, threshold))
-        return pd.DataFrame(rows, labels, list(COLUMNS), dtype=float)
+        """`summary` for each pair of a factor's levels: "A - B", or for a ratio "A / B"."""
+        comparisons, lines, assessed = self.comparisons(treated, control), [], []
+        for pair in comparisons.pairs:
+            effects, null = self.effects(analysis, measure, pair)[0], MEASURES[measure].null
+            options = checked_options(ci_prob, ci_kind, null if threshold is None else threshold)
+            labels, weights, has_arms = self._contrasts(MEASURES[measure], pair)
+            lines += self._summaries(analysis, measure, pair, effects, weights[:, :-1], options)
+            assessed += list(has_arms)
+        table = pd.DataFrame(lines, comparisons.index(labels), list(COLUMNS), dtype=float)
+        table[~np.array(assessed, bool)] = np.nan
+        return table
 
     def curves(self, analysis: str = "cut", *, ci_prob: float = 0.95) -> pd.DataFrame:
         """Each arm's standardized survival: `mean`, `lower` and `upper` by subgroup, arm and time.
 
-        The times are the limits of the model's periods, and the bands are pointwise.
+        With competing risks it is the event's cumulative incidence. The times are the limits of the
+        model's periods, and the bands are pointwise.
         """
-        needs = measure_for("hazard_ratio", self.config, self.about, analysis).needs
-        curves = np.concatenate(self._derived(analysis, needs))
+        curves = np.concatenate(self._outcomes(analysis, "hazard_ratio"))
+        curves = np.insert(curves, 0, 1.0, axis=-1)
+        assert self.about is not None
+        if self.about["estimand"] == "incidence_difference":
+            curves = 1 - curves
         tails = (1 + probability("ci_prob", ci_prob) * np.array([-1, 1])) / 2
         columns = np.array([curves.mean(axis=0), *np.quantile(curves, tails, axis=0)])
-        columns = np.insert(columns, 0, 1.0, axis=-1).reshape(3, -1)
-        assert self.about is not None
-        levels = [self._rows, ["control", "treated"], self.about["times"]]
+        known = [self.assessed([(0, arm)]) for arm in range(len(self.arms))]
+        columns[:, ~np.transpose(known)] = np.nan
+        levels = [self._rows, self.arms, self.about["times"]]
         index = pd.MultiIndex.from_product(levels, names=["subgroup", "arm", "time"])
-        return pd.DataFrame(columns.T, index, ["mean", "lower", "upper"])
+        return pd.DataFrame(columns.reshape(3, -1).T, index, ["mean", "lower", "upper"])
 
-    def _derived(self, analysis: str, name: str) -> Array:
-        """(chain, draw, row, ...), with the overall row last. The cut's is the trial's own."""
-        key = f"{choice('analysis', analysis, self.analyses)}_{name}"
-        if key not in self.draws or f"analyst1_{name}" not in self.draws:
-            raise InputError("The first release did not save each arm's outcome. Fit it again.")
-        overall = np.einsum("r,cdr...->cd...", self.shares, self.draws[key])[:, :, None]
-        overall = self.draws[f"analyst1_{name}"] if analysis == "cut" else overall
-        return np.concatenate([self.draws[key], overall], axis=2)
+    def effects(self, analysis: str, measure: str, pair: Pair) -> tuple[Array, Array]:
+        """Draws of the rows, (chain, draw, row), and of the overall effect, in the cut Analyst 1's."""
+        if choice("measure", measure, MEASURES) != DIFFERENCE:
+            values = MEASURES[measure].between(self._outcomes(analysis, measure), pair)
+            return values[..., :-1], values[..., -1]
+        shares, is_plug_in = np.array(self.shares), analysis == "plug_in"
+        rows = self.draws["cut" if is_plug_in else choice("analysis", analysis, self.analyses)]
+        overall = self.draws["analyst1"] if is_plug_in or analysis == "cut" else rows @ shares
 
-    def _of_measure(
-        self, analysis: str, name: str, options: tuple[float, str, float]
-    ) -> pd.DataFrame:
-        measure = MEASURES[name]
-        *rows, overall = np.moveaxis(measure.of(self._derived(analysis, measure.needs)), -1, 0)
-        summaries = [summarize(row, self._error(analysis), *options) for row in rows]
-        table = pd.DataFrame(
-            [*summaries, summarize(overall, mean_error, *options)], self._rows, list(COLUMNS)
+        def between(draws: Array) -> Array:
+            """From each treated arm's difference from the control."""
+            by_arm = [0, *(np.moveaxis(draws, 2, 0) if len(self.arms) > 2 else [draws])]
+            return np.asarray(by_arm[pair[1]] - by_arm[pair[0]])
+
+        rows, overall = between(rows), between(overall)
+        if is_plug_in:
+            return plug_in(rows, overall.mean(), shares), np.full_like(overall, overall.mean())
+        return rows, overall
+
+    def _outcomes(self, analysis: str, measure: str) -> Array:
+        """What a measure needs, (chain, draw, row and overall, arm, ...)."""
+        is_built_in = self.kind == "fit" or "cut_arms" in self.draws
+        choice("analysis", analysis, self.analyses)
+        needs = measure_for(
+            measure, self.model, self.about if is_built_in else None, analysis
+        ).needs
+        if (rows := self.draws.get(f"{analysis}_{needs}")) is None:
+            raise InputError("This fit was saved without each arm's outcome. Fit it again.")
+        overall = np.tensordot(self.shares, rows, (0, 2))[:, :, None]
+        return np.concatenate(
+            [rows, self.draws[f"analyst1_{needs}"] if analysis == "cut" else overall], 2
         )
-        if len(wild := table.index[measure.is_ratio & (table["mcse_mean"] > table["mean"] / 10)]):
-            warn(
-                f"A few draws decide the mean {name} in {listing(wild)}, where an arm has few "
-                "events. Report its interval alone, or use shrinkage or measure='difference'."
-            )
-        return table
 
-    def _moments(self, analysis: str, measure: str) -> tuple[Array, Array, Array]:
-        own = measure_for(measure, self.config, self.about, analysis)
-        if measure == DIFFERENCE:
-            draws = self._effects(analysis)
-        else:
-            draws = own.scaled(own.of(self._derived(analysis, own.needs)))[..., :-1]
-        draws = np.concatenate(draws)
-        return draws.mean(axis=0), np.atleast_2d(np.cov(draws.T)), np.full(len(draws.T), np.inf)
+    def moments(
+        self, analysis: str, measure: str, pairs: Sequence[Pair]
+    ) -> tuple[Array, Array, Array]:
+        draws = _side_by_side([self.effects(analysis, measure, pair) for pair in pairs])
+        draws = MEASURES[measure].scaled(draws)
+        return draws.mean(axis=0), np.cov(draws.T), np.full(draws.shape[1], np.inf)
 
-    def _effects(self, analysis: str) -> Array:
-        if choice("analysis", analysis, self.analyses) != "plug_in":
-            return self.draws[analysis]
-        return plug_in(self.draws["cut"], self.draws["analyst1"].mean(), np.array(self.shares))
-
-    def _error(self, analysis: str) -> Callable[[Array], float]:
-        if analysis != "cut":
-            return mean_error
-        averages = self.draws["cut"] @ np.array(self.shares)
-        return partial(cut_mean_error, averages=averages, analyst1=self.draws["analyst1"])
+    def widths(self, analysis: str) -> Array:
+        effects = [self.effects(analysis, DIFFERENCE, pair) for pair in self.comparisons().pairs]
+        return np.ptp(np.quantile(_side_by_side(effects), [0.025, 0.975], axis=0), axis=0)
 
     def _summaries(
-        self, analysis: str, weights: Array, options: tuple[float, str, float]
+        self,
+        analysis: str,
+        name: str,
+        pair: Pair,
+        effects: Array,
+        weights: Array,
+        options: tuple[float, str, float],
     ) -> list[list[float]]:
-        draws, error, shared = (
-            self._effects(analysis),
-            self._error(analysis),
-            np.zeros(len(weights)),
-        )
-        if analysis == "plug_in":
-            step = regression_step(self.draws["cut"], np.array(self.shares))
-            shared = np.abs(weights @ step) * mean_error(self.draws["analyst1"])
+        """Of weighted sums of the rows' `effects`, on the scale where effects are compared."""
+        measure, shares = MEASURES[name], np.array(self.shares)
+        error: Callable[[Array], float] = mean_error
+        shared, scaled = np.zeros(len(weights)), measure.scaled(effects)
+        if analysis in ("cut", "plug_in"):
+            rows, first = self.effects("cut", DIFFERENCE, pair)
+            if analysis == "plug_in":
+                shared = np.abs(weights @ regression_step(rows, shares)) * mean_error(first)
+            else:
+                error = partial(cut_mean_error, averages=rows @ shares, analyst1=first)
         return [
-            summarize(draws @ row, error, *options, extra)
+            summarize(
+                measure.unscaled(scaled[..., row != 0] @ row[row != 0]), error, *options, extra
+            )
             for row, extra in zip(weights, shared, strict=True)
         ]
 
-    def departures(self) -> pd.DataFrame:
-        """Under "robust" borrowing, the `probability` that each subgroup of each source departs
-        from that source's shift, and its Monte Carlo error `mcse`.
-
-        The prior probability is 1/2, and a subgroup with no patients in the source is NaN. The
-        shift is estimated too, so if the subgroups split into two camps either may be the one that
-        departs. `distortions` has the sizes.
-        """
-        posterior = groups_of(self.idata)["posterior"]
-        if not (self.config.borrowing_method.gives_way and "departure_latent" in posterior):
-            raise InputError(
-                "departures() needs a fit with external controls and borrowing='robust'. For any "
-                "other, see distortions()."
-            )
-        departs = (posterior["departure"] != 0).astype(float).stack(cell=("source", "subgroup"))
-        rows = [(own.mean(), mean_error(own)) for own in np.moveaxis(departs.to_numpy(), -1, 0)]
-        table = pd.DataFrame(rows, departs.indexes["cell"], ["probability", "mcse"])
-        if "distortions" in self.tables:
-            table[self.distortions()["estimate"].reindex(table.index).isna()] = np.nan
-        return table
-
     def save(self, path: PathLike) -> None:
         """Write one netCDF file for `load_fit`, atomically and with no per-patient variable."""
-        from cutbayes.results.saving import save
-
-        save(self, path)
+        groups = {name: getattr(self, name) for name in ("idata", "analyst1", "analyst2")}
+        save(path, self, self.draws, groups, self.per_patient, self.retired)
 
     def priors(self) -> pd.DataFrame:
-        """The `prior` of each analyst's variables, read from the models, and its `meaning`."""
+        """The `prior` of each analyst's variables, and its `meaning`."""
         if "priors" not in self.tables:
             raise CutBayesError("This fit holds no models, so its priors are not known.")
-        return self._table("priors")
+        return self.table("priors")
 
-    def _printed(self) -> pd.DataFrame:
-        table = self.summary().rename(columns={"mean": "estimate"})
+    def _printed(self, treated: str) -> pd.DataFrame:
+        table = self.summary(treated=treated).rename(columns={"mean": "estimate"})
         return table.assign(resolution=table.filter(like="mcse").max(axis=1))
+
+
+def _side_by_side(effects: Sequence[tuple[Array, Array]]) -> Array:
+    """(draw, effect), with the overall draws repeated or cut to the number that the rows have."""
+    parts = [np.dstack([rows, np.resize(overall, rows.shape[:2])]) for rows, overall in effects]
+    return np.concatenate(np.dstack(parts))

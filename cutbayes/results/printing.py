@@ -2,14 +2,25 @@
 
 import math
 import textwrap
+from collections.abc import Mapping
 
 import pandas as pd
 
 WIDTH = 100
 
 
-def as_text(title: str, table: pd.DataFrame, checks: pd.DataFrame) -> str:
-    """`table` has `estimate`, `lower`, `upper` and `resolution`, and may have `prob_above`."""
+def as_text(tables: Mapping[str, pd.DataFrame], checks: pd.DataFrame) -> str:
+    """By title. Each has `estimate`, `lower`, `upper` and `resolution`, and may have `prob_above`."""
+    lines = [line for title, table in tables.items() for line in (title, _aligned(table), "")]
+    flagged = checks[checks["status"].isin(["warn", "fail"])]
+    lines.append("Checks needing attention:" + " none" * flagged.empty)
+    for name, check in flagged.iterrows():
+        text = f"{name} ({check['status']}): {check['message']}"
+        lines.append(textwrap.fill(text, WIDTH, initial_indent="  ", subsequent_indent="    "))
+    return "\n".join(lines)
+
+
+def _aligned(table: pd.DataFrame) -> str:
     rows = {}
     for label, row in table.iterrows():
         estimate, lower, upper = (
@@ -18,13 +29,9 @@ def as_text(title: str, table: pd.DataFrame, checks: pd.DataFrame) -> str:
         rows[label] = {"estimate": estimate, "95% interval": f"{lower} to {upper}"}
         if "prob_above" in row:
             rows[label]["P(above 0)"] = _probability(row["prob_above"])
-    flagged = checks[checks["status"].isin(["warn", "fail"])]
-    lines = [title, pd.DataFrame.from_dict(rows, orient="index").to_string(col_space=12), ""]
-    lines.append("Checks needing attention:" + " none" * flagged.empty)
-    for name, check in flagged.iterrows():
-        text = f"{name} ({check['status']}): {check['message']}"
-        lines.append(textwrap.fill(text, WIDTH, initial_indent="  ", subsequent_indent="    "))
-    return "\n".join(lines)
+        if row.isna().all():
+            rows[label] = dict.fromkeys(rows[label], "") | {"95% interval": "lacks an arm"}
+    return pd.DataFrame.from_dict(rows, orient="index").to_string(col_space=12)
 
 
 def _to_resolution(value: float, resolution: float) -> str:

@@ -7,7 +7,12 @@ import numpy as np
 from cutbayes.arguments import Array, choice, number, probability
 from cutbayes.cut.precision import quantile_error
 
-COLUMNS = ("mean", "sd", "lower", "upper", "prob_above", "mcse_mean", "mcse_lower", "mcse_upper")
+COLUMNS = (
+    *("mean", "median", "sd", "lower", "upper", "prob_above"),
+    "mcse_mean",
+    "mcse_lower",
+    "mcse_upper",
+)
 BLOCKS = 10
 
 
@@ -36,7 +41,8 @@ def summarize(
     below = [(draws <= end).astype(float) for end in ends]
     of_ends = np.maximum([quantile_error(draws, b.mean(), error_of_mean(b)) for b in below], floor)
     errors = np.hypot([error_of_mean(draws), *of_ends], shared_error)
-    return [draws.mean(), draws.std(ddof=1), *ends, (draws > threshold).mean(), *errors]
+    mean, sd = (draws.mean(), draws.std(ddof=1)) if np.ptp(draws) else (draws.flat[0], 0.0)
+    return [mean, np.median(draws), sd, *ends, (draws > threshold).mean(), *errors]
 
 
 def checked_options(ci_prob: float, ci_kind: str, threshold: float) -> tuple[float, str, float]:

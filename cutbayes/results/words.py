@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from cutbayes.model.measures import DIFFERENCE
 from cutbayes.results.base import About
-from cutbayes.results.measures import DIFFERENCE
 
 # By estimand: an arm's outcome, and the ratio of two.
 _OUTCOMES = {
@@ -11,6 +11,7 @@ _OUTCOMES = {
     "risk_difference": ("risk", "risk ratio"),
     "rate_difference": ("rate", "rate ratio"),
     "survival_difference": ("survival probability at {}", "ratio of survival probabilities at {}"),
+    "incidence_difference": ("cumulative incidence at {}", "ratio of cumulative incidences at {}"),
     "rmst_difference": (
         "restricted mean survival time to {}",
         "ratio of restricted mean survival times to {}",

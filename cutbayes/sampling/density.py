@@ -45,6 +45,8 @@ class Density:
             shape = point[value.name].shape
             layout[rv.name] = slice(end, end := end + int(np.prod(shape)))
             parts[value] = shaped_like(value, part_of(position, layout[rv.name]), shape)
+        if len(parts) == 1 and value.type == position.type:
+            parts[value] = position
         named = [*model.free_RVs, *model.deterministics]
         outputs = [model.logp() if logp is None else logp, *model.replace_rvs_by_values(named)]
         # Copies, so that a later `pm.set_data` cannot change sizes under the compiled code.
@@ -66,11 +68,12 @@ class Density:
             check_bounds=check_bounds and model.check_bounds,
         )
 
-    def of_twin(self, model: Model) -> Self:
-        """For a model that differs from this one's only in its data."""
-        point = _initial_point(model)
-        start = [point[model.rvs_to_values[rv].name].ravel() for rv in model.free_RVs]
-        return replace(self, start=np.concatenate(start), data=_data(model), coords=_coords(model))
+    def resized(self, size: int) -> Self:
+        """For a model whose one variable is a vector, of a length that its data decide."""
+        (name,) = self.layout
+        return replace(
+            self, start=np.zeros(size), layout={name: slice(size)}, shapes={name: (size,)}
+        )
 
     def with_data(self, data: Mapping[str, Array]) -> Self:
         return replace(self, data={**self.data, **data})

@@ -25,7 +25,7 @@ def prior_table(models: Sequence[Model], meanings: Mapping[str, str]) -> pd.Data
 
 
 def _filled(meaning: str, model: Model) -> str:
-    return re.sub(r"{(\w+)}", lambda name: _span(model[name[1]].get_value()), meaning)
+    return re.sub(r"{(\w+)}", lambda name: span_of(model[name[1]].get_value()), meaning)
 
 
 def _priors(model: Model) -> dict[str, str]:
@@ -45,7 +45,7 @@ def _priors(model: Model) -> dict[str, str]:
             details = _NORMALS[name](*(values[parameter] for parameter in own))
         else:
             parts = [
-                _span(values[p]) if p in values else f"f({', '.join(parents[p])})" for p in own
+                span_of(values[p]) if p in values else f"f({', '.join(parents[p])})" for p in own
             ]
             details = ", ".join(parts)
         described[rv.name] = f"{name}({details})"
@@ -69,7 +69,7 @@ def _inputs(parameter: Tensor) -> list[Tensor]:
     return list(ancestors([parameter], named))
 
 
-def _span(values: Array) -> str:
+def span_of(values: Array | float) -> str:
     low, high = (rounded(float(end) + 0.0) for end in (np.min(values), np.max(values)))
     return low if low == high else f"{low} to {high}"
 
@@ -77,23 +77,23 @@ def _span(values: Array) -> str:
 def _correlated(cov: Array, between: str = "") -> str:
     sd = np.sqrt(np.diagonal(cov, 0, -2, -1))
     pairs = (cov / sd[..., None] / sd[..., None, :])[..., ~np.eye(sd.shape[-1], dtype=bool)]
-    return f", correlation {_span(pairs.round(12))}{between}" if pairs.size else ""
+    return f", correlation {span_of(pairs.round(12))}{between}" if pairs.size else ""
 
 
 def _multivariate(mean: Array, cov: Array) -> str:
-    return f"mean {_span(mean)}, sd {_span(np.sqrt(np.diagonal(cov, 0, -2, -1)))}{_correlated(cov)}"
+    return f"mean {span_of(mean)}, sd {span_of(np.sqrt(np.diagonal(cov, 0, -2, -1)))}{_correlated(cov)}"
 
 
 def _matrix(mean: Array, row_root: Array, column_root: Array) -> str:
     rows, columns = row_root @ row_root.mT, column_root @ column_root.mT
     sd = np.sqrt(np.outer(np.diagonal(rows, 0, -2, -1), np.diagonal(columns, 0, -2, -1)))
     between = _correlated(rows, " between rows") + _correlated(columns, " between columns")
-    return f"mean {_span(mean)}, sd {_span(sd)}{between}"
+    return f"mean {span_of(mean)}, sd {span_of(sd)}{between}"
 
 
 _NORMALS: dict[str, Callable[..., str]] = {
-    "Normal": lambda mean, sd: f"mean {_span(mean)}, sd {_span(sd)}",
-    "HalfNormal": lambda _, scale: f"scale {_span(scale)}",
+    "Normal": lambda mean, sd: f"mean {span_of(mean)}, sd {span_of(sd)}",
+    "HalfNormal": lambda _, scale: f"scale {span_of(scale)}",
     "MultivariateNormal": _multivariate,
     "MatrixNormal": _matrix,
 }

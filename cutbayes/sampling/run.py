@@ -22,6 +22,7 @@ class Run:
     sample_stats: xr.Dataset = field(default_factory=xr.Dataset)
     monitored: tuple[str, ...] = ()
     reported: str = "theta"
+    scores: Array | None = None  # (chain, draw, any): where the draws lie in fixed normal priors
 
     @cached_property
     def values(self) -> Array:

@@ -1,7 +1,7 @@
 """A density compiled once, then run on any data and under any tilt."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -35,17 +35,16 @@ class Sampler:
     density: Density
     reported: str
     gradient: Function
-    variables: Function
     blocks: Sequence[Block]
     spike: Spike | None
     whitens: bool
     trusted: bool
-    # Data that spare an untilted run the work that only a tilt needs.
-    untilted: Mapping[str, Array] = field(default_factory=dict)
+    is_direct: bool  # its only variable is the position itself, and needs no compiled function
 
     @classmethod
     def of(cls, density: Density, reported: str, trusted: bool = False) -> Self:
         whitens = trusted or len(density.start) <= LARGEST_WHITENED
+        is_direct = list(density.variables.values()) == [density.position]
         blocks = blocks_of(density) if whitens else []
         if spike := spike_of(density) if whitens else None:
             density = spike.straightenable(density)
@@ -53,16 +52,19 @@ class Sampler:
             density = block.recentrable(density)
         if whitens:
             density = whitenable(density)
-        position, variables = density.position, list(density.variables.values())
         try:
-            gradient = Function(position, [density.logp], True, density.check_bounds)
-            readout = Function(position, variables, False, density.check_bounds)
+            gradient = Function(density.position, [density.logp], True, density.check_bounds)
         except (NotImplementedError, TypeError) as error:
             raise CutBayesError(
                 f"The model could not be compiled with gradients: {error}. Sample it with "
                 "pm.sample and pass the draws to cut_draws."
             ) from error
-        return cls(density, reported, gradient, readout, blocks, spike, whitens, trusted)
+        return cls(density, reported, gradient, blocks, spike, whitens, trusted, is_direct)
+
+    @cached_property
+    def variables(self) -> Function:
+        outputs = list(self.density.variables.values())
+        return Function(self.density.position, outputs, False, self.density.check_bounds)
 
     def with_data(self, data: Mapping[str, Array]) -> Self:
         """Compiled code checks no index, so the data must be ones that the model can read."""
@@ -82,15 +84,20 @@ class Sampler:
         def start(seed: int) -> Array:
             return origin + np.random.default_rng(seed).uniform(-1, 1, len(origin))
 
-        variables = self.variables.bind(data)
-        settings.require_room(sum(np.size(values) for values in variables(origin)))
-        gradient = self.gradient.bind(data if tilt else {**data, **self.untilted})
+        variables = None if self.is_direct else self.variables.bind(data)
+        settings.require_room(sum(map(np.size, variables(origin))) if variables else len(origin))
+        gradient = self.gradient.bind(data)
         positions, stats = nuts.sample(gradient, start, settings, seed, progress)
         if jumps:
             positions = jumps.applied(positions, gradient, seed)
         index = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
         sample_stats = {name: (tuple(index), values) for name, values in stats.items()}
-        posterior = self._posterior(variables, positions).assign_coords(index)
+        if variables:
+            draws = self._evaluated(variables, positions)
+        else:
+            values = data[CENTRE] + positions @ data[ROOT].T if coordinates else positions
+            draws = {self.reported: values}
+        posterior = self.density.labelled(draws).assign_coords(index)
         free = tuple(self.density.layout)
         return Run(posterior, xr.Dataset(sample_stats, index), free, self.reported)
 
@@ -106,7 +113,8 @@ class Sampler:
                 spreads[density.layout[name]] = True
             follows[density.layout[block.scores]] = False
         follows &= ~spreads
-        smooth = {**density.data, **self.untilted, **(spike.as_normal if spike else {})}
+        as_is = {CENTRE: np.zeros(size), ROOT: np.eye(size)}
+        smooth = {**density.data, **as_is, **(spike.as_normal if spike else {})}
 
         def approximate(data: Mapping[str, Array]) -> tuple[Bound, Laplace]:
             gradient = self.gradient.bind({**smooth, **data})
@@ -132,11 +140,10 @@ class Sampler:
         jumps = Jumps.of(spike.own, float(density.data[spike.edge]), normal)
         return data | {CENTRE: normal.mode, ROOT: spike.apart(root)}, jumps
 
-    def _posterior(self, variables: Bound, positions: Array) -> xr.Dataset:
+    def _evaluated(self, variables: Bound, positions: Array) -> dict[str, Array]:
         with one_blas_thread():
             draws = [variables(position) for chain in positions for position in chain]
-        posterior = {
+        return {
             name: np.reshape(each, (*positions.shape[:2], *np.shape(each[0])))
             for name, each in zip(self.density.variables, zip(*draws, strict=True), strict=True)
         }
-        return self.density.labelled(posterior)

@@ -18,6 +18,7 @@ class Settings:
     chains: int = 4
     cores: int | None = None
     target_accept: float = 0.8
+    random_seed: int = 0
 
     def __post_init__(self) -> None:
         checked = {

@@ -1,9 +1,10 @@
 """A spike-and-slab variable with no discrete part, and coordinates in which it mixes well.
 
-The variable is ``x = latent − clip(latent, −edge, edge)``. The density of `latent` is a standard
-normal cut in two, with a bump between the halves:
+The variable is ``x = latent − clip(latent, −edge, edge)``. The density of `latent` is the slab's,
+cut in two, with a bump between the halves. The slab is standard normal, but for a tenth that is five
+times as wide, without which a departure far out would be pulled in:
 
-    log p = −x²/2                          where |latent| ≥ edge
+    p ∝ 0.9 φ(x) + 0.1 φ(x/5)/5            where |latent| ≥ edge
     log p = κ (1 + cos(π latent/edge))     between, where x is exactly 0
 
 The edge sets the bump's mass. The bump keeps its width however strong the data are, whereas a
@@ -25,7 +26,10 @@ from cutbayes.sampling.laplace import Laplace
 
 # κ. A flat bump has no gradient for nutpie to start from, and a tall one is hard to leave.
 HEIGHT = 0.5
-SLAB_MASS, MASS_PER_EDGE = np.sqrt(2 * np.pi), 2 * np.exp(HEIGHT) * np.i0(HEIGHT)
+WIDE_SHARE, WIDTH = 0.1, 5.0
+PEAKS = np.array([1 - WIDE_SHARE, WIDE_SHARE / WIDTH])
+SLAB_MASS = np.sqrt(2 * np.pi) / PEAKS.sum()
+MASS_PER_EDGE = 2 * np.exp(HEIGHT) * np.i0(HEIGHT)
 SLOPES = "cutbayes__spike_slopes"
 
 
@@ -51,13 +55,17 @@ def _beyond(latent: Tensor, edge: Tensor) -> Tensor:
 
 def _logp(latent: Tensor, edge: Tensor) -> Tensor:
     bump = HEIGHT * (1 + pt.cos(np.pi * latent / pt.maximum(edge, 1e-12)))
-    log_density = pt.switch(pt.abs(latent) < edge, bump, -(_beyond(latent, edge) ** 2) / 2)
+    half_square = _beyond(latent, edge) ** 2 / 2
+    usual, wide = PEAKS / PEAKS.sum()
+    slab = pt.log(wide + usual * pt.exp((WIDTH**-2 - 1) * half_square)) - half_square / WIDTH**2
+    log_density = pt.switch(pt.abs(latent) < edge, bump, slab)
     return log_density - pt.log(SLAB_MASS + MASS_PER_EDGE * edge)
 
 
 def _draw(edge: Tensor, size: Tensor) -> Tensor:
     departs = pm.Bernoulli.dist(SLAB_MASS / (SLAB_MASS + MASS_PER_EDGE * edge), size=size)
-    x, angle = pm.Normal.dist(size=size), pm.VonMises.dist(0, HEIGHT, size=size)
+    x = pm.Normal.dist(0, pt.switch(pm.Bernoulli.dist(WIDE_SHARE, size=size), WIDTH, 1))
+    angle = pm.VonMises.dist(0, HEIGHT, size=size)
     return pt.switch(departs, x + pt.sign(x) * edge, angle * edge / np.pi)
 
 

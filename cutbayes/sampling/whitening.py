@@ -93,7 +93,7 @@ class Block:
 
 @dataclass(frozen=True)
 class LocalBlock(Block):
-    """Each row of scores has its own `scale`, a function of the spread and of a `local` variable.
+    """Each score has its own `scale`, a function of the spread and of a `local` variable.
 
     No axes then suit all scales. With R the diagonal of the scales, relative to their start:
 
@@ -110,15 +110,13 @@ class LocalBlock(Block):
     def recentrable(self, density: Density) -> Density:
         own = density.layout[self.scores]
         size, length = len(density.start), own.stop - own.start
-        rows = density.shapes[self.scores][0]
         data = {
             "origin": density.start,
-            "row": np.arange(length) * rows // length,
             "precision": np.zeros((length, length)),
             "pull": np.zeros(length),
             "slopes": np.zeros((size, length)),
         }
-        origin, row, precision, pull, slopes = (
+        origin, precision, pull, slopes = (
             pytensor.shared(value, self._key(name)) for name, value in data.items()
         )
         # Nothing but the spreads may move the scales, or the Jacobian would be wrong.
@@ -129,7 +127,7 @@ class LocalBlock(Block):
             graph_replace(density.variables[self.scale], {density.position: point}, strict=False)
             for point in (moved, origin)
         )
-        scale = (now / at_first)[row]
+        scale = (now / at_first).ravel()
         identity = pytensor.shared(np.eye(length))
         lower = pt.linalg.cholesky(identity + precision * scale * scale[:, None])
         centre = pt.linalg.solve_triangular(lower, scale * pull, lower=True)
@@ -165,6 +163,6 @@ def _block(density: Density, stem: str) -> Block:
     if local in density.layout and scale in density.variables:
         at_start = {density.position: density.start}
         (first,) = evaluate([density.variables[scale]], density.data, at_start)
-        if first.ndim and first.shape == density.shapes[scores][:1] and (first > 0).all():
+        if first.ndim and first.shape == density.shapes[scores] and (first > 0).all():
             return LocalBlock(scores, spread, local, scale)
     return Block(scores, spread)

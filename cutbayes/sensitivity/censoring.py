@@ -10,17 +10,18 @@ import xarray as xr
 from scipy.special import ndtri
 
 from cutbayes.arguments import Array, child_seed, choice, positive, probability, whole
-from cutbayes.configs import MOST_IMPUTATIONS, StudyConfig
 from cutbayes.errors import InputError, listing
 from cutbayes.families import Survival
-from cutbayes.frequentist.glm import Glm, strata_design
-from cutbayes.frequentist.method import Primary
+from cutbayes.families.base import Observed
+from cutbayes.model.glm import Glm
+from cutbayes.model.specification import MOST_IMPUTATIONS, Primary
 from cutbayes.progress import Progress
 from cutbayes.results.base import Result, interval_table, require_result
-from cutbayes.results.harmonized import Estimate
-from cutbayes.sensitivity.repeating import as_dataset, numbers_in, repeat, sampling_problems
+from cutbayes.results.estimate import Estimate
+from cutbayes.sensitivity.repeating import as_dataset, numbers_in, sampling_problems
 from cutbayes.study.model import Study
 from cutbayes.study.patients import patients_of
+from cutbayes.workflow.repeating import repeat
 
 STREAM = 102
 
@@ -72,9 +73,7 @@ def censoring_path(
             ends = []
             for index in range(count):
                 progress.step(f"factor {factor:g}, imputation {index + 1} of {count}")
-                refit = repeat(
-                    result, imputer.study(index, factor), data_checks=False, reuse=code > 1
-                )
+                refit = repeat(result, imputer.study(index, factor), data_checks=False)
                 ends.append(interval_table(refit, None, ci_prob).to_numpy().T)
                 flagged.append(refit.flagged)
             points[factor], lower, upper = np.swapaxes(ends, 0, 1)
@@ -93,7 +92,7 @@ def censoring_path(
     data = as_dataset(result, {"hazard_factor": wanted}, tables, across, ci_prob, threshold)
     return data.assign(
         mcse=(data["estimate"].dims, np.std(changes, axis=1, ddof=1) / np.sqrt(count)),
-        censored=imputer.censored.sum() / (study.records.group == code).sum(),
+        censored=imputer.censored.sum() / (study.groups == code).sum(),
     ).assign_attrs(group=group)
 
 
@@ -104,8 +103,8 @@ def _moved(table: pd.DataFrame, shift: Array, widening: Array) -> pd.DataFrame:
 
 def _require_censoring(result: Result, group: str) -> tuple[Study, int]:
     """The study, and the group's code in it."""
-    study, config = result.study, result.config
-    if not isinstance(config, StudyConfig):
+    study, config = result.study, result.model
+    if result.kind not in ("fit", "estimate"):
         raise InputError("censoring_path repeats the analysis, so it needs fit or estimate.")
     if study is None:
         raise InputError("censoring_path needs the patients: use load_fit(path, study=study).")
@@ -139,21 +138,23 @@ class Imputer:
     def of(cls, study: Study, code: int, count: int, rng: np.random.Generator) -> Self:
         family, records = study.outcome_family, study.records
         assert isinstance(family, Survival)
-        members = np.flatnonzero(records.group == code)
-        own = patients_of(study)[0].rows(members, [len(members)])
+        members = np.flatnonzero(study.groups == code)
+        own = patients_of(study).take(members)
         # A small subgroup's own hazard is 0 in some periods, where no factor would move it.
-        subgroup = records.subgroup[members]
-        terms = np.vstack([own.covariates[0], np.unique(subgroup)[1:, None] == subgroup])
-        own = replace(
-            own, n_subgroups=1, stratum=0 * own.stratum, covariates=terms[None], distortion=0.0
+        columns = np.concatenate([own.covariates, own.membership], axis=1)
+        own = replace(own, n_subgroups=1, stratum=0 * own.stratum, covariates=columns)
+        design = np.broadcast_to(
+            np.eye(family.periods), (own.n_strata, family.periods, family.periods)
         )
+        design = design * (np.arange(own.n_strata) == 0)[:, None, None]
+        model = Glm(own, design, np.zeros((1, family.periods + own.n_columns))).identified()
         periods = np.flatnonzero(own.size[0].any(axis=1)).max(initial=-1) + 1
-        end = family.edges(records.outcome, records.time, records.group)[periods]
-        censored = (records.group == code) & (records.outcome == 0) & (records.time < end)
+        end = family.edges(records.outcome, records.time, records.source)[periods]
+        censored = (study.groups == code) & (records.outcome == 0) & (records.time < end)
         if not censored.any():
             raise InputError("Nobody in that group is censored before the horizon.")
         weights = rng.standard_exponential((count, 1, len(members)))
-        fits = (Glm(replace(own, weight=weight), strata_design(own)).fit() for weight in weights)
+        fits = (replace(model, patients=replace(own, weight=weight)).fit() for weight in weights)
         # Each patient's draws are spread evenly over the imputations, which steadies their mean.
         ranks = rng.permuted(np.tile(np.arange(1, count + 1)[:, None], len(members)), axis=0)
         uniform = (ranks - rng.random(ranks.shape)) / count
@@ -165,15 +166,9 @@ class Imputer:
         eta, uniform = np.zeros((self.eta.shape[1], len(censored))), np.ones(len(censored))
         eta[:, self.members] = self.eta[index] + np.log(factor)
         uniform[self.members] = self.uniform[index]
-        outcome, time = self.original.outcome_family.glm.redraw(
-            eta,
-            np.zeros(1),
-            records.outcome,
-            np.where(censored, self.end, records.time),
-            records.group,
-            records.time * censored,
-            uniform,
-        )
+        ends = np.where(censored, self.end, records.time)
+        observed = Observed(records.outcome, ends, records.source, records.time * censored)
+        outcome, time = self.original.outcome_family.redraw(eta, np.zeros(1), observed, uniform)
         outcome = np.where(censored, outcome, records.outcome)
         time = np.where(censored, time, records.time)
         return replace(self.original, records=replace(records, outcome=outcome, time=time))

@@ -14,14 +14,14 @@ import numpy as np
 import xarray as xr
 
 from cutbayes.arguments import child_seed, number, positive, whole
-from cutbayes.configs import ModelsConfig
 from cutbayes.errors import InputError
 from cutbayes.progress import Progress
 from cutbayes.results.base import Result, interval_table, require_result
-from cutbayes.results.harmonized import Estimate
+from cutbayes.results.estimate import Estimate
 from cutbayes.results.posterior import CutFit
-from cutbayes.sensitivity.repeating import as_dataset, collect, numbers_in, repeat, require_fit
+from cutbayes.sensitivity.repeating import as_dataset, collect, numbers_in, require_fit
 from cutbayes.study.model import without_source
+from cutbayes.workflow.repeating import repeat
 
 NOTHING = "(none)"
 MOST_REFITS = 10_000
@@ -101,7 +101,7 @@ def prevalence_uncertainty(
     The result also holds each sample's `prevalence`.
     """
     study, config = require_fit(fit, "prevalence_uncertainty")
-    if study.records.factors:
+    if study.records.overlapping:
         raise InputError(
             "prevalence_uncertainty varies the subgroups' shares, which for overlapping factors "
             "would have to move together. Use it with one factor at a time."
@@ -110,8 +110,8 @@ def prevalence_uncertainty(
         raise InputError(
             "prevalence_uncertainty needs primary='stratified', so that Analyst 1 follows π."
         )
-    rng = np.random.default_rng(child_seed(config.random_seed, 100))
-    size = study.counts[["control", "treated"]].to_numpy().sum()
+    rng = np.random.default_rng(child_seed(fit.settings["random_seed"], 100))
+    size = (study.records.source == 0).sum()
     shares = rng.dirichlet(
         size * study.prevalence.to_numpy(), whole("n_samples", n_samples, 2, MOST_REFITS)
     ).clip(1e-9)
@@ -170,8 +170,9 @@ def sweep(
     from cutbayes.sampling.run import Run
     from cutbayes.workflow.own_models import cut_pair
 
-    config = require_result(fit).config
-    if not (isinstance(fit, CutFit) and isinstance(config, ModelsConfig) and (pair := fit.models)):
+    if not (
+        isinstance(require_result(fit), CutFit) and isinstance(fit, CutFit) and (pair := fit.models)
+    ):
         raise InputError(
             "sweep needs a result of cut_models from this process: a saved fit holds no models."
         )
@@ -187,13 +188,20 @@ def sweep(
         ]
     )
 
-    earlier = Run.of_arviz(fit.analyst1, config.overall_var)
+    earlier = Run.of_arviz(fit.analyst1, fit.settings["overall_var"])
 
     def at(*_: object) -> Result:
-        changed, prevalence = next(pairs), fit.prevalence.to_numpy()
+        changed, prevalence = next(pairs), np.array(fit.shares)
         analyst1 = earlier if changed.samplers[0] is pair.samplers[0] else None
         return cut_pair(
-            changed, config, prevalence, fit.subgroups, fit.study, Progress(False), analyst1
+            changed,
+            fit.model,
+            fit.settings,
+            prevalence,
+            fit.subgroups,
+            fit.study,
+            Progress(False),
+            analyst1,
         )
 
     taken = ("subgroup", "estimate", "lower", "upper", "flagged")

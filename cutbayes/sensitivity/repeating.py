@@ -1,23 +1,19 @@
 """Repeat an analysis with one thing changed, and collect the repeats."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cutbayes.configs import FitConfig
-from cutbayes.errors import InputError, muted, warn
+from cutbayes.errors import InputError, warn
+from cutbayes.model.specification import Specification
 from cutbayes.progress import Progress
 from cutbayes.results.base import Result, interval_table
 from cutbayes.results.comparison import reading_of
-from cutbayes.results.harmonized import Estimate
-from cutbayes.results.posterior import CutFit
 from cutbayes.results.words import Words
 from cutbayes.study.model import Study
-from cutbayes.workflow.estimation import estimate_with
+from cutbayes.workflow.repeating import refittable
 
 
 def numbers_in(
@@ -30,32 +26,9 @@ def numbers_in(
     return checked
 
 
-def repeat(
-    result: Result,
-    study: Study | None = None,
-    *,
-    data_checks: bool = True,
-    reuse: bool = True,
-    **changes: Any,
-) -> Result:
-    """With the same seed, and `changes` to the configuration. PyMC is imported only for a fit.
-
-    `reuse` must be False if the trial's own patients have changed.
-    """
-    study = study or result.study
-    assert study is not None
-    with muted():
-        if isinstance(result, Estimate):
-            return estimate_with(study, replace(result.config, **changes), data_checks)
-        from cutbayes.workflow.fitting import refit
-
-        assert isinstance(result, CutFit) and isinstance(result.config, FitConfig)
-        return refit(result, study, replace(result.config, **changes), data_checks, reuse)
-
-
-def require_fit(result: object, name: str, external: bool = False) -> tuple[Study, FitConfig]:
+def require_fit(result: object, name: str, external: bool = False) -> tuple[Study, Specification]:
     """The study and the configuration of a result of `fit`."""
-    if not isinstance(result, Result) or not isinstance(result.config, FitConfig):
+    if not isinstance(result, Result) or result.kind != "fit":
         raise InputError(
             f"{name} needs a result of fit. For your own models, use sensitivity.sweep."
         )
@@ -65,7 +38,7 @@ def require_fit(result: object, name: str, external: bool = False) -> tuple[Stud
         )
     if external and not result.study.sources:
         raise InputError(f"{name} concerns external controls, and this study has none.")
-    return result.study, result.config
+    return result.study, refittable(result)
 
 
 def sampling_problems(flagged: Sequence[str]) -> None:

@@ -9,22 +9,21 @@ import pandas as pd
 import xarray as xr
 
 from cutbayes.arguments import Array, choice, number
-from cutbayes.configs import CutConfig, StudyConfig
 from cutbayes.errors import InputError, rounded
 from cutbayes.families import FAMILIES
 from cutbayes.io.table import as_values
 from cutbayes.labels import label_of
 from cutbayes.progress import Progress
 from cutbayes.results.base import Result, require_result
-from cutbayes.results.harmonized import Estimate
+from cutbayes.results.estimate import Estimate
 from cutbayes.results.words import Words
 from cutbayes.sensitivity.repeating import (
     attributes,
-    repeat,
     require_fit,
     rows_of,
     sampling_problems,
 )
+from cutbayes.workflow.repeating import repeat
 
 # On a log scale the search stops here: odds or rates 150 times the others'.
 WIDEST_LOG_DISTORTION = 5.0
@@ -60,8 +59,8 @@ def tipping_point(
         no distortion gets there; the `end` that moves; the departure from the other subgroups that
         the data show, `observed`, with `observed_se`; and a sentence, `reading`.
     """
-    config = require_result(result).config
-    if not (isinstance(config, StudyConfig) and _varies_distortion(result)):
+    config = require_result(result).model
+    if not _varies_distortion(result):
         raise InputError(
             "tipping_point varies distortion=, so it needs fit or estimate, with external "
             "controls, the built-in model and censoring='model'. "
@@ -72,7 +71,7 @@ def tipping_point(
             "Under robust borrowing an effect follows a distortion and then lets go of it, so no "
             "straight line gives its tipping point. Use refit=True."
         )
-    if refit and not isinstance(result, Estimate):
+    if refit and result.kind == "fit":
         require_fit(result, "tipping_point")
     threshold = number("threshold", threshold)
     wanted = (
@@ -102,8 +101,14 @@ def tipping_point(
                 if abs(row["lower"] - threshold) <= abs(row["upper"] - threshold)
                 else "upper"
             )
-            slope, extra = result.tables["distortion_slopes"].loc[label, "slope"], math.nan
-            if result.borrowed().loc[label, "weighted"] > 0 and len(base) > 1 and abs(slope) > 1e-8:
+            slopes, extra = result.tables.get("distortion_slopes"), math.nan
+            slope = 1.0 if slopes is None else slopes.loc[label, "slope"]
+            if (
+                result.distortions().xs(label, level="subgroup")["se"].notna().any()
+                and config.power_prior
+                and len(base) > 1
+                and abs(slope) > 1e-8
+            ):
                 own, at_zero = partial(miss, label, end), row[end] - threshold
                 tolerance = row.get(f"mcse_{end}", 1e-7 * (row["upper"] - row["lower"]))
                 extra = -at_zero / slope
@@ -136,15 +141,22 @@ def tipping_point(
 
 def has_tipping_points(result: Result) -> bool:
     """Whether they can be had without refitting."""
-    config = result.config
-    gives_way = isinstance(config, CutConfig) and config.borrowing_method.gives_way
-    return _varies_distortion(result) and not gives_way
+    return _varies_distortion(result) and "distortion_slopes" in result.tables
 
 
 def _varies_distortion(result: Result) -> bool:
-    config = result.config
-    is_modelled = isinstance(config, StudyConfig) and config.censoring == "model"
-    return is_modelled and "distortion_slopes" in result.tables
+    is_built_in = (
+        result.kind in ("fit", "estimate")
+        or "borrowed" in result.tables
+        or bool(result.source_terms)
+    )
+    has_sources = bool(result.about and result.about["sources"])
+    return (
+        is_built_in
+        and has_sources
+        and result.model.censoring == "model"
+        and not result.settings.get("estimator")
+    )
 
 
 def _root(

@@ -8,20 +8,19 @@ from scipy.special import ndtr, stdtrit
 
 from cutbayes.arguments import Array, choice, probability, whole
 from cutbayes.compat import groups_of
-from cutbayes.configs import FitConfig
 from cutbayes.cut.precision import mean_error
 from cutbayes.errors import InputError, listing, warn
 from cutbayes.families import Survival
-from cutbayes.frequentist.analysis import plain_effects
-from cutbayes.frequentist.noise import estimate_noise
+from cutbayes.frequentist.intervals import trial_noise
 from cutbayes.io.table import as_values
 from cutbayes.labels import OVERALL, distinct_labels, label_of
+from cutbayes.model.design import Design
+from cutbayes.model.specification import Specification
 from cutbayes.results.posterior import CutFit
 from cutbayes.simulation import finished
 from cutbayes.simulation.follow_up import Censoring
 from cutbayes.simulation.rule import Rule, margin, rule_or_default
 from cutbayes.study.model import Study
-from cutbayes.study.patients import patients_of
 
 # A cell's residual variance takes this many degrees of freedom from the whole trial's.
 LENT_DEGREES = 10
@@ -83,7 +82,7 @@ def next_trial(
 
     def of_row(label: str) -> Array:
         """n times the variance of the new estimate. The arms' pooled mean says nothing of θ."""
-        arms = [members[label] & (trial.group == arm) for arm in (0, 1)]
+        arms = [members[label] & (trial.arm == arm) for arm in (0, 1)]
         sizes = [arm.sum() for arm in arms]
         pooled = np.average([finished.observed_mean(family, trial, arm) for arm in arms], 0, sizes)
         control = pooled - effects[label] * sizes[1] / sum(sizes)
@@ -99,7 +98,7 @@ def next_trial(
         )
         chance = _power(rule, effect, np.sqrt(spread / n), n - 2)
         rows[name] = (chance.mean(), 1.0 if name == OVERALL else weights.sum(), mean_error(chance))
-    if len(fit.subgroups) > 1 and not (isinstance(fit.config, FitConfig) and fit.config.shrinkage):
+    if len(fit.subgroups) > 1 and not fit.model.shrinkage:
         warn(
             "This fit has no shrinkage, so the row that looks best owes part of that to luck, and "
             "its prob_success is too high. Choose between rows with fit(..., shrinkage=True) or "
@@ -138,27 +137,27 @@ def _variance(fit: CutFit, study: Study, *calendar: float | None) -> Variance:
     family, trial = study.outcome_family, finished.group_of(study, 0, 1)
     is_given = any(value is not None for value in calendar)
     if isinstance(family, Survival):
-        simulator, shape = family.simulator, finished.hazard_shape(family, trial)
+        shape = finished.hazard_shape(family, trial)
         followed = finished.followed(family, trial)
         if is_given:
-            followed = Censoring.checked(family.horizon, *calendar).followed(simulator.midpoints)
+            followed = Censoring.checked(family.horizon, *calendar).followed(family.midpoints)
         eta = np.linspace(3, -10, 400) - np.log(family.horizon)
-        means, variances = simulator.true_mean(eta, shape), simulator.variance(eta, shape, followed)
+        means, variances = family.true_mean(eta, shape), family.variance(eta, shape, followed)
         return lambda mean, _: np.asarray(np.interp(mean, means, variances))
     if is_given:
         raise InputError("censoring_rate, accrual and follow_up apply only to survival outcomes.")
-    regression = plain_effects(patients_of(study, external=False)[0]).fit
-    noise = estimate_noise(regression, "by_source").value[0, 0]
+    design = Design.of(study, Specification())
+    regression, noise = design.primary().fit, trial_noise(design).value[0, 0]
     if not family.linear:
-        glm, time = family.glm, trial.time
+        time = trial.time
 
         def of_mean(mean: Array, _: Array) -> Array:
-            moments = glm.moments(glm.link(mean))
-            inflation = glm.inflation(noise, moments.mean, time @ time / time.sum())
+            moments = family.moments(family.link(mean))
+            inflation = family.inflation(noise, moments.mean, time @ time / time.sum())
             return np.asarray(moments.variance * inflation / time.mean())
 
         return of_mean
-    if isinstance(known := getattr(fit.config, "noise_sd", None), float):
+    if isinstance(known := fit.model.noise_sd, float):
         return lambda mean, _: np.full(mean.shape, known**2)
     squares = (trial.outcome - regression.moments.mean[0, 0]) ** 2
     room = 1 - regression.leverage[0, 0]

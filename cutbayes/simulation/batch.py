@@ -8,7 +8,7 @@ import numpy as np
 from cutbayes.arguments import Array
 from cutbayes.families import Family
 from cutbayes.study.model import Covariate, Records, Study
-from cutbayes.study.patients import Patients
+from cutbayes.study.patients import Columns, Layout, Patients
 from cutbayes.study.validation import validate
 
 
@@ -35,19 +35,31 @@ class Trials:
     def patients(self) -> Patients:
         family, size = self.template.outcome_family, len(self.template.subgroups)
         n_trial = self.source_sizes[0]
-        rows = family.rows(self.outcome, self.time, self.group, self.entry)
+        rows = family.rows(self.outcome, self.time, *_arm_and_source(self.group), self.entry)
         counts = (self.subgroup[:, :n_trial, None] == np.arange(size)).sum(axis=1)
         target = self.template.target_prevalence
+        total, terms = sum(self.source_sizes), np.ones(len(self.term_names))
+        layout = Layout(
+            rows=self.template.subgroups,
+            factor=np.zeros(size, int),
+            arms=self.template.arm_keys,
+            sources=self.template.sources,
+            covariates=Columns(self.term_names, self.terms[0], 0 * terms, terms),
+            lacking=np.zeros((2, size), bool),
+        )
         return Patients(
             family=family,
+            layout=layout,
             n_subgroups=size,
             source_sizes=self.source_sizes,
             stratum=self.group * size + self.subgroup,
             covariates=self.terms - self.terms[..., :n_trial].mean(axis=-1, keepdims=True),
             response=rows.response,
             size=rows.size,
-            weight=np.ones((1, sum(self.source_sizes))),
-            readout=rows.readout,
+            weight=np.ones((1, total)),
+            offset=np.zeros((1, total)),
+            overlap=np.zeros((1, 0, total)),
+            timing=rows.timing,
             prevalence=counts / n_trial if target is None else np.array([target]),
         )
 
@@ -57,7 +69,7 @@ class Trials:
             values[index % len(values)].copy()
             for values in (self.group, self.subgroup, self.outcome, self.time, self.terms)
         )
-        arm, source = 1 * (group == 1), np.maximum(group - 1, 0)
+        arm, source = _arm_and_source(group)
         if self.origin is None:
             covariates = tuple(map(Covariate, self.term_names, terms))
             factors = (Covariate("subgroup", subgroup, self.template.subgroups),)
@@ -66,6 +78,11 @@ class Trials:
             real = self.origin[0].records.take(self.origin[1][index])
             records = replace(real, arm=arm, source=source, outcome=outcome, time=time)
         return validate(replace(self.template, records=records))
+
+
+def _arm_and_source(group: Array) -> tuple[Array, Array]:
+    """A simulated trial has two arms, and its groups are those and then the sources."""
+    return 1 * (group == 1), np.maximum(group - 1, 0)
 
 
 def empty_study(family: Family, subgroups: tuple[str, ...], sources: tuple[str, ...]) -> Study:

@@ -1,7 +1,6 @@
 """What a finished trial says about the next one: its levels, its noise and its censoring."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -9,13 +8,13 @@ import numpy as np
 from cutbayes.arguments import Array, choice, finite_array
 from cutbayes.errors import InputError, listing
 from cutbayes.families import Family, Survival
-from cutbayes.families.survival import kaplan_meier
-from cutbayes.frequentist.distortion import Distortions, shift_estimates
+from cutbayes.families.periods import kaplan_meier
 from cutbayes.labels import label_of
+from cutbayes.model.design import Design
+from cutbayes.model.specification import Specification
 from cutbayes.results.base import Result, interval_table, require_result
 from cutbayes.simulation.follow_up import FOLLOW_UP_HORIZONS, Censoring
 from cutbayes.study.model import TRIAL, Records, Study
-from cutbayes.study.patients import patients_of
 
 # Each argument on the left stands in for the one that a finished trial would have set.
 _REPLACES = {"hazard_ratio": "effect", "baseline": "control_mean", "control_median": "control_mean"}
@@ -24,27 +23,25 @@ _REPLACES = {"hazard_ratio": "effect", "baseline": "control_mean", "control_medi
 def require_patients(result: Result, name: str) -> Study:
     if (study := require_result(result).study) is None:
         raise InputError(f"{name} needs the patients: pass study= when making or loading the fit.")
-    if study.records.entry is not None and study.records.entry[study.records.group < 2].any():
+    if study.records.entry is not None and study.records.entry[study.records.source == 0].any():
         raise InputError(f"{name} follows patients from time 0, but some in this trial enter late.")
     return study
 
 
 def group_of(study: Study, *codes: int) -> Records:
-    return study.records.take(np.flatnonzero(np.isin(study.records.group, codes)))
+    return study.records.take(np.flatnonzero(np.isin(study.groups, codes)))
 
 
 def row_members(study: Study, records: Records) -> dict[str, Array]:
     """Who, of these patients, belongs to each row of a result."""
-    rows = (
-        row for factor in replace(study, records=records).partitions for row in factor.indicators
-    )
+    rows = (row for factor in records.factors for row in factor.indicators)
     return dict(zip(study.subgroups, rows, strict=True))
 
 
 def observed_mean(family: Family, patients: Records, members: Array, plus: float = 0) -> float:
     """Kept half an event inside the family's range, at whose ends nothing would vary."""
     time = patients.time[members]
-    mean = family.simulator.observed_mean(patients.outcome[members], time) + plus
+    mean = family.observed_mean(patients.outcome[members], time) + plus
     if family.linear:
         return mean
     top = family.largest_effect
@@ -54,7 +51,7 @@ def observed_mean(family: Family, patients: Records, members: Array, plus: float
 
 def hazard_shape(family: Survival, trial: Records) -> float:
     """The Weibull shape of greatest likelihood up to the horizon, with a scale for each cell."""
-    cell = 2 * trial.subgroup + trial.group
+    cell = 2 * (0 if trial.overlapping else trial.factors[0].values) + trial.arm
     event = (trial.outcome > 0) & (trial.time <= family.horizon)
     time, shapes = (trial.time / family.horizon).clip(1e-3, 1), np.geomspace(0.25, 4, 101)
     profile = [
@@ -68,12 +65,12 @@ def followed(family: Survival, patients: Records) -> Array:
     """The reverse Kaplan-Meier curve at the simulator's midpoints, and at least one patient."""
     start = None if patients.entry is None else np.where(patients.entry > 0, patients.entry, -1)
     times, curve = kaplan_meier(patients.time, patients.outcome == 0, start)
-    return curve[np.searchsorted(times, family.simulator.midpoints)].clip(1 / len(patients.time))
+    return curve[np.searchsorted(times, family.midpoints)].clip(1 / len(patients.time))
 
 
 def _censoring(family: Survival, patients: Records, calendar: bool) -> Censoring:
     """The nearest to `followed` on a log scale. A calendar must at least halve the misfit."""
-    time, seen, horizon = family.simulator.midpoints, followed(family, patients), family.horizon
+    time, seen, horizon = family.midpoints, followed(family, patients), family.horizon
 
     def with_dropout(accrual: float, follow_up: float) -> tuple[float, Censoring]:
         rest = np.log(Censoring(0, accrual, follow_up).followed(time) / seen)
@@ -142,9 +139,9 @@ def scenario_arguments(
 def _of_family(study: Study) -> tuple[dict[str, object], dict[str, Array]]:
     """The remaining arguments, and those with a value for the trial and for each source."""
     family, trial = study.outcome_family, group_of(study, 0, 1)
-    distortions = Distortions(patients_of(study)[0], "by_source")
+    distortions = Design.of(study, Specification(borrowing="pooled")).distortions
     own: dict[str, object] = {}
-    by_source = {"distortion": np.r_[0, shift_estimates(distortions.by_source)[0][0]]}
+    by_source = {"distortion": np.r_[0, distortions.shifts[0, 0]]}
     if family.noise_name:
         noise = distortions.noise.value[0]
         by_source[family.noise_name] = np.sqrt(noise) if family.linear else noise

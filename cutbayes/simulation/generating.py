@@ -160,7 +160,7 @@ class Population:
             if subgroup is None:
                 return population_mean(family, eta, spread, shape)
             return np.bincount(
-                subgroup, family.simulator.true_mean(eta[subgroup] + linear, shape)
+                subgroup, family.true_mean(eta[subgroup] + linear, shape)
             ) / np.bincount(subgroup)
 
         control = mean(self.baseline, self.shapes[0])
@@ -176,12 +176,10 @@ class Population:
     def expected_events(self) -> Array | None:
         if not isinstance(family := self.template.outcome_family, Survival):
             return None
-        followed = self.censoring[0].followed(family.simulator.midpoints)
+        followed = self.censoring[0].followed(family.midpoints)
         spread, levels = float(np.linalg.norm(self.slopes)), (self.baseline, self.arms().treated)
         chances = [
-            over_covariates(
-                partial(family.simulator.events, shape=shape, followed=followed), eta, spread
-            )
+            over_covariates(partial(family.events, shape=shape, followed=followed), eta, spread)
             for eta, shape in zip(levels, self.shapes, strict=True)
         ]
         return (self.counts[:2] * chances).sum(axis=0)
@@ -214,7 +212,7 @@ class Population:
                 levels = np.vstack([self.baseline, arms.treated, self.baseline + self.distortion])
             eta = np.broadcast_to(levels[group[members], own] + linear, (count, len(members)))
             shapes = self.shapes[(group[members] == 1).astype(int)]
-            outcome, time = family.simulator.simulate(
+            outcome, time = family.simulate(
                 eta, self._time(source, eta.shape, rng), self.noise[source], shapes, rng
             )
             parts.append((own, outcome, time, terms))

@@ -1,7 +1,7 @@
 """The methods that a simulation compares, applied to a batch of trials."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from inspect import signature
 from typing import Any
@@ -9,29 +9,39 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cutbayes.arguments import MOST_RESAMPLES, Array, child_seed, choice, whole
+from cutbayes.arguments import Array, child_seed, choice
 from cutbayes.errors import InputError, listing
-from cutbayes.frequentist.analysis import Analysis, with_average
-from cutbayes.frequentist.bootstrap import estimates_for
-from cutbayes.frequentist.intervals import Estimates, linearized, treated_means
-from cutbayes.frequentist.method import PRIMARIES, Method, check_method
-from cutbayes.frequentist.weights import ESTIMATED
+from cutbayes.frequentist import estimators
+from cutbayes.frequentist.bootstrap import with_intervals
+from cutbayes.frequentist.estimators import ANALYSES, with_average
+from cutbayes.frequentist.method import Estimates, Method, options_of
 from cutbayes.labels import by_subgroup
-from cutbayes.model.borrowing import BORROWING, POOLED
+from cutbayes.model.design import Design
+from cutbayes.model.measures import Contrast
+from cutbayes.model.specification import PRIMARIES, Specification
+from cutbayes.model.weights import ESTIMATED
 from cutbayes.results.base import Result, interval_table
 from cutbayes.simulation.batch import Trials
 from cutbayes.study.model import Study
 
 DEFAULT_METHODS = ("trial_only", "pooled", "oracle", "bd", "vd")
+_PAPERS = {"borrowing": "pooled"}
 _NAMED: dict[str, dict[str, str]] = {
+    "adaptive": {},
     "trial_only": {"analysis": "trial_only"},
-    "pooled": {"analysis": "pooled"},
-    "weighted": {"analysis": "weighted", "weights": "propensity"},
     "oracle": {"analysis": "oracle"},
-    "bd": {},
+    "pooled": _PAPERS | {"analysis": "pooled"},
+    "weighted": _PAPERS | {"analysis": "weighted", "weights": "propensity"},
+    "bd": _PAPERS,
     "vd": {"direction": "variance"},
 }
-_FITS = {"fit" if method is POOLED else name: name for name, method in BORROWING.items()}
+_FITS = {"fit": "adaptive", "pooled_fit": "pooled"} | {
+    name: name for name in ("shared_shift", "commensurate", "robust")
+}
+_BATCHED = (
+    *("borrowing", "slopes", "shift_over_time", "weights", "primary", "noise_sd"),
+    *("direction", "lam", "fraction", "interval", "n_bootstrap"),
+)
 
 Function = Callable[..., object]
 Given = str | Mapping[str, object] | Function
@@ -43,7 +53,7 @@ class ClosedForm:
     """A method that runs on whole batches."""
 
     analysis: str
-    weights: str | None
+    model: Specification
     method: Method
 
 
@@ -90,30 +100,25 @@ def _resolve_one(method: object, template: Study) -> Resolved:
         raise InputError(
             f"A method is a name, a dict of estimate's arguments or a function, not {method!r}."
         )
-    options, known = dict(method), [field.name for field in fields(Method)]
-    analysis = choice(
-        "analysis",
-        options.pop("analysis", "harmonized"),
-        ("harmonized", "pooled", "weighted", "trial_only", "oracle"),
-    )
-    if (weights := options.pop("weights", None)) is not None:
-        choice("A batched method's weights", weights, ESTIMATED)
-    if unknown := [name for name in options if name not in known]:
+    options = dict(method)
+    analysis = choice("analysis", options.pop("analysis", "harmonized"), (*ANALYSES, "oracle"))
+    if unknown := [name for name in options if name not in _BATCHED]:
         raise InputError(
-            f"A batched method cannot take {listing(unknown)}. It takes analysis, weights, "
-            f"{', '.join(known)}. For anything else, pass a function of the study."
+            f"A batched method cannot take {listing(unknown)}. It takes analysis, "
+            f"{', '.join(_BATCHED)}. For anything else, pass a function of the study."
         )
-    choice("primary", options.get("primary", "stratified"), PRIMARIES)
-    if template.target_prevalence and options.get("primary", "stratified") != "stratified":
-        raise InputError("A study with its own prevalence= needs primary='stratified'.")
-    if "n_bootstrap" in options:
-        whole("n_bootstrap", options["n_bootstrap"], 2, MOST_RESAMPLES)
-    checked = check_method(Method(**options), template.outcome_family, template.subgroups)
-    if not template.sources and analysis != "oracle":
-        if checked.primary != "stratified":
-            raise InputError("With n_external=0, a batched method needs primary='stratified'.")
-        analysis, weights = "trial_only", None
-    return ClosedForm(analysis, weights, checked)
+    if options.get("weights") is not None:
+        choice("A batched method's weights", options["weights"], ESTIMATED)
+    if (
+        choice("primary", options.get("primary", "stratified"), PRIMARIES) != "stratified"
+        and not template.sources
+    ):
+        raise InputError("With n_external=0, a batched method needs primary='stratified'.")
+    if not template.sources:
+        analysis, options["weights"] = analysis if analysis == "oracle" else "trial_only", None
+    if analysis != "harmonized":  # these share the paper's regressions
+        options.setdefault("borrowing", "pooled")
+    return ClosedForm(analysis, *options_of(options, template))
 
 
 class Evaluation:
@@ -127,32 +132,35 @@ class Evaluation:
         self.patients = trials.patients()
         self.levels = levels
         self.seed = seed
-        self._analyses: dict[str | None, Analysis] = {}
+        self._designs: dict[str, Design] = {}
         self.errors: list[str] = []
 
-    def analysis(self, weights: str | None) -> Analysis:
-        if weights not in self._analyses:
-            self._analyses[weights] = Analysis(self.patients, weights)
-        return self._analyses[weights]
+    def design(self, model: Specification) -> Design:
+        if repr(model) not in self._designs:
+            self._designs[repr(model)] = Design(self.patients, model, model.weights)
+        return self._designs[repr(model)]
+
+    @property
+    def common_distortion(self) -> Array:
+        """The p-value of that check, from regressions that a method has made if there are any."""
+        plain = Specification(borrowing="pooled").checked(self.trials.template)
+        return self.design(plain).distortions.p_value
 
     def intervals(self, method: Resolved) -> Array:
         """The estimate and each level's ends, each (trial, subgroup + 1). NaN is a failure."""
         if not isinstance(method, ClosedForm):
             return np.stack([self._one(method, index) for index in range(len(self.trials))], axis=1)
+        design = self.design(method.model)
         if method.analysis == "oracle":
-            means = treated_means(self.analysis(None))
-            known = with_average(
-                np.broadcast_to(self.trials.control_mean, means.estimate[:, :-1].shape),
-                self.patients.prevalence,
-            )
+            means = with_intervals(design, "trial_only", Method(), Contrast("treated"))
+            known = np.broadcast_to(self.trials.control_mean, means.estimate[:, :-1].shape)
+            known = with_average(known, self.patients.prevalence)
             return self._ends(replace(means, estimate=means.estimate - known))
         if not any(self.levels):
-            point = self.analysis(method.weights).point(method.analysis, method.method)
+            point = estimators.point(design, method.analysis, method.method, Contrast())
             return self._ends(Estimates(point, np.zeros(1)))
         if "bootstrap" not in method.method.interval:
-            return self._ends(
-                linearized(self.analysis(method.weights), method.analysis, method.method)
-            )
+            return self._ends(with_intervals(design, method.analysis, method.method, Contrast()))
         return np.concatenate(
             [self._bootstrap(method, index) for index in range(len(self.trials))], axis=1
         )
@@ -169,13 +177,13 @@ class Evaluation:
         return np.full((1 + 2 * len(self.levels), self.patients.n_subgroups + 1), np.nan)
 
     def _bootstrap(self, method: ClosedForm, index: int) -> Array:
-        analysis = Analysis(self.patients.select(np.array([index])), method.weights)
-        if not np.isfinite(analysis.point(method.analysis, method.method)).all():
+        design = Design(self.patients.select(np.array([index])), method.model, method.model.weights)
+        if not np.isfinite(
+            estimators.point(design, method.analysis, method.method, Contrast())
+        ).all():
             return self._failure()[:, None]
-        rng = np.random.default_rng(child_seed(self.seed, index))
-        return self._ends(
-            estimates_for(analysis, [method.analysis], method.method, rng)[method.analysis]
-        )
+        seeded = replace(method.method, random_seed=child_seed(self.seed, index))
+        return self._ends(with_intervals(design, method.analysis, seeded, Contrast()))
 
     def _one(self, function: Function, index: int) -> Array:
         try:

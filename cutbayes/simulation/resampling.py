@@ -71,7 +71,7 @@ def resample_trials(
         external patients keep their covariates and follow-up, and their outcomes are drawn from the
         control arm's regression plus one shift a source, so the method's assumption holds.
     """
-    if require_study(study).records.factors or not study.sources:
+    if require_study(study).records.overlapping or not study.sources:
         raise InputError(
             "resample_trials adds an effect to each subgroup and resamples the sources, so it "
             "needs external controls, and subgroups that do not overlap: one factor, or subgroup=."
@@ -96,15 +96,15 @@ def resample_trials(
     ]
     check_rows("Each resampled trial", sum(sizes))
     records, effects = study.records, by_subgroup("effect", effect, study.subgroups, fill=0.0)
-    if records.entry is not None and records.entry[records.group == 0].any():
+    if records.entry is not None and records.entry[study.groups == 0].any():
         raise InputError(
             "Some of the trial's controls enter late, so they are no sample of patients followed "
             "from time 0. resample_trials takes entry= only for the external sources."
         )
-    cells = [(records.group == 0) & (records.subgroup == k) for k in range(len(effects))]
+    cells = [(study.groups == 0) & (records.factors[0].values == k) for k in range(len(effects))]
     real = [(records.outcome[cell], records.time[cell]) for cell in cells]
     spikes, truth = np.array(
-        [family.simulator.spike_size(*cell, e) for cell, e in zip(real, effects, strict=True)]
+        [family.spike_size(*cell, e) for cell, e in zip(real, effects, strict=True)]
     ).T
     if np.isnan(truth).any():
         where = [
@@ -113,7 +113,7 @@ def resample_trials(
         raise InputError(
             f"The control arm's outcomes leave no room for that effect in {listing(where)}."
         )
-    means = np.array([family.simulator.observed_mean(*cell) for cell in real])
+    means = np.array([family.observed_mean(*cell) for cell in real])
     common = None if flag("departures", departures) else CommonDistortion.of(study)
     generators = {"resampled": Resampler(study, tuple(sizes), spikes, truth, means, common)}
     result = run(
@@ -165,29 +165,34 @@ class Resampler:
         family, records = self.template.outcome_family, self.template.records
         if not isinstance(family, Survival):
             return None
-        controls = records.take(np.flatnonzero(records.group == 0))
-        times = np.array([controls.time, controls.time * self.spikes[controls.subgroup]])
+        controls = records.take(np.flatnonzero(self.template.groups == 0))
+        times = np.array([controls.time, controls.time * self.spikes[controls.factors[0].values]])
         seen = np.array(self.sizes[:2]) @ (controls.outcome * (times <= family.horizon))
-        return np.bincount(controls.subgroup, seen) / len(seen)
+        return np.bincount(controls.factors[0].values, seen) / len(seen)
 
     def trials(self, count: int, seed: int, index: int) -> Trials:
         records, rng = self.template.records, np.random.default_rng(child_seed(seed, 0, index))
         pools = [
-            np.flatnonzero(records.group == (code != 1) * code) for code in range(len(self.sizes))
+            np.flatnonzero(self.template.groups == (code != 1) * code)
+            for code in range(len(self.sizes))
         ]
         rows = np.hstack(
             [rng.choice(pool, (count, n)) for pool, n in zip(pools, self.sizes, strict=True)]
         )
-        subgroup, outcome, time = records.subgroup[rows], records.outcome[rows], records.time[rows]
+        subgroup, outcome, time = (
+            records.factors[0].values[rows],
+            records.outcome[rows],
+            records.time[rows],
+        )
         treated = np.s_[:, self.sizes[0] : self.n_trial]
-        outcome[treated], time[treated] = self.template.outcome_family.simulator.spike(
+        outcome[treated], time[treated] = self.template.outcome_family.spike(
             outcome[treated], time[treated], self.spikes[subgroup[treated]], rng
         )
         if self.common:
             external = np.s_[:, self.n_trial :]
             outcome[external], time[external] = self.common.outcomes(rows[external], rng)
         terms = covariate_terms(
-            records.covariates, int((records.group < 2).sum()), len(records.group)
+            records.covariates, int((records.source == 0).sum()), len(records.source)
         )
         return Trials(
             template=replace(self.template, removed=(), notes=("Resampled from a real study.",)),

@@ -8,7 +8,7 @@ import xarray as xr
 
 from cutbayes.arguments import Array, child_seed
 from cutbayes.errors import muted
-from cutbayes.frequentist.analysis import with_average
+from cutbayes.frequentist.estimators import with_average
 from cutbayes.labels import OVERALL
 from cutbayes.simulation.batch import Generator
 from cutbayes.simulation.methods import Evaluation, Resolved, all_batched
@@ -118,7 +118,7 @@ class Task:
             terms += _decisions(self.rule, np.array(of_rule), truth)
         p_value = np.zeros(0)
         if self.ci_prob is not None and evaluation.patients.n_sources:
-            p_value = evaluation.analysis(None).distortions("by_source").p_value
+            p_value = evaluation.common_distortion
         tests = np.array([np.isfinite(p_value).sum(), (p_value < 0.05).sum()])
         kept = estimate if self.keep_estimates else estimate[:0].copy()
         return Tally(np.nansum(terms, axis=1), tests, kept, next(iter(evaluation.errors), ""))

@@ -17,7 +17,7 @@ def over_covariates(function: Callable[[Array], Array], eta: Array, spread: floa
 
 
 def population_mean(family: Family, eta: Array, spread: float, shape: float) -> Array:
-    return over_covariates(lambda own: family.simulator.true_mean(own, shape), eta, spread)
+    return over_covariates(lambda own: family.true_mean(own, shape), eta, spread)
 
 
 def solve_link(

@@ -64,13 +64,6 @@ class Gaps(Covariate):
     of: str = ""
 
 
-class _Factors(tuple[Covariate, ...]):
-    """Temporary, like `Records.group`: the former models ask `if records.factors` for "several"."""
-
-    def __bool__(self) -> bool:
-        return len(self) > 1
-
-
 @dataclass(frozen=True, eq=False)
 class Records:
     """One entry per patient, ordered by source."""
@@ -86,20 +79,9 @@ class Records:
     strata: Array | None = None  # of the randomization, and 0 for external patients
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "factors", _Factors(self.factors))
         for values in vars(self).values():
             if isinstance(values, np.ndarray):
                 values.flags.writeable = False
-
-    @property
-    def group(self) -> Array:
-        """Temporary: 0 for control, 1 for treated, and 2 onward for sources."""
-        return np.where(self.source > 0, self.source + 1, self.arm)
-
-    @property
-    def subgroup(self) -> Array:
-        """Temporary."""
-        return 0 * self.arm if self.overlapping else self.factors[0].values
 
     @property
     def overlapping(self) -> bool:
@@ -214,11 +196,6 @@ class Study:
     @property
     def smooth(self) -> dict[str, tuple[float, ...]]:
         return {factor.name: factor.knots for factor in self.records.factors if factor.knots}
-
-    @property
-    def partitions(self) -> tuple[Covariate, ...]:
-        """Temporary."""
-        return tuple(self.records.factors)
 
     @property
     def membership(self) -> Array:

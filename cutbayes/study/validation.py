@@ -76,7 +76,8 @@ def validate(study: Study) -> Study:
                 )
         pair = np.isin(trial.arm, (0, code))
         outcome, time = trial.outcome[pair], trial.time[pair]
-        if problem := study.outcome_family.trial_problem(outcome, time, trial.arm[pair] > 0):
+        arms = {"control": trial.arm[pair] == 0, "treated": trial.arm[pair] > 0}
+        if problem := study.outcome_family.trial_problem(outcome, time, arms):
             which = f" for {study.arms[code]!r}" if len(study.arms) > 2 else ""
             raise InputError(
                 f"The trial's outcome {study.outcome!r} cannot be analysed{which}: {problem}."

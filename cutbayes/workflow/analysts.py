@@ -1,208 +1,277 @@
-"""The built-in analysts of one study: their designs, their models, and their draws."""
+"""The built-in analysts of one study: their PyMC models, and their draws."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from cutbayes.arguments import Array, child_seed
 from cutbayes.compat import Model
-from cutbayes.configs import FitConfig
-from cutbayes.cut.matching import by_rank
-from cutbayes.cut.runs import Cut
-from cutbayes.frequentist.method import Primary
-from cutbayes.frequentist.noise import NoiseSd
-from cutbayes.frequentist.regressions import Regressions
-from cutbayes.labels import BySubgroup
-from cutbayes.model.arms import Arms
-from cutbayes.model.borrowing import POOLED
+from cutbayes.cut.matching import regression
+from cutbayes.cut.runs import Cut, Thinning
+from cutbayes.families import Family
+from cutbayes.frequentist.estimators import component
+from cutbayes.model import graph
 from cutbayes.model.design import Design
-from cutbayes.model.merging import sampler_of
-from cutbayes.model.model import overall_model, protocol_model, subgroup_model
-from cutbayes.model.pooling import with_pooled_cells
-from cutbayes.model.priors import Priors
-from cutbayes.model.registry import cut_with_registry
+from cutbayes.model.graph import COEFFICIENTS, COURSE, STACKED, Analyst
+from cutbayes.model.merging import thinned
+from cutbayes.model.regression import Model as Terms
+from cutbayes.model.specification import Primary, Specification
+from cutbayes.model.terms import DEPARTURE
 from cutbayes.progress import Progress
+from cutbayes.sampling.density import Density
 from cutbayes.sampling.run import Run
+from cutbayes.sampling.sampler import Sampler
+from cutbayes.sampling.settings import Settings
+from cutbayes.sampling.tilt import tiltable
 from cutbayes.study.model import Study
-from cutbayes.workflow.cutting import ANALYST1, TRIAL_ONLY, sample_cut
+from cutbayes.study.patients import Patients
+from cutbayes.workflow import cutting
+from cutbayes.workflow.cutting import ANALYST1, ANALYST2, TRIAL_ONLY, Draws
+
+# Distinct external rows. Up to here, thinning would save less than it costs.
+LARGE = 1500
+GROWTH = (1, 8)
+# The sd of the log-likelihood's error over the posterior. To first order, no mean is off by more
+# posterior sds than this, which is about the Monte Carlo error of a default fit.
+TOLERANCE = 0.02
+DRAWS_CHECKED = 30  # of each run
+# Tuning steps. A whitened posterior with only normal priors has little left to learn.
+SHORT_TUNING = 150
+# The least `target_accept` at which a horseshoe or a spike seldom diverges.
+CAREFUL = 0.9
+_plain_samplers: dict[type[Family], Sampler] = {}
 
 
-def build_models(
-    study: Study,
-    *,
-    borrowing: str | None = None,
-    weights: str | None = None,
-    power_prior: float = FitConfig.power_prior,
-    shrinkage: bool | str = FitConfig.shrinkage,
-    primary: str | Primary = FitConfig.primary,
-    priors: Priors | None = None,
-    noise_sd: NoiseSd = FitConfig.noise_sd,
-    distortion: BySubgroup | None = None,
-    slopes: str = FitConfig.slopes,
-    shift_over_time: bool = FitConfig.shift_over_time,
-) -> tuple[Model, Model]:
-    """The two PyMC models that `fit` samples, to inspect, change and pass to `cut_models`.
-
-    The arguments are those of `fit`. Each model has named priors and the observed variable
-    `outcome`. `theta` is the overall effect in the first and the subgroup effects in the second.
-    `baseline`, `effect`, `beta` and `distortion` are on the link scale. The priors' means and
-    scales are `pm.Data`, and ``pm.do`` puts another prior in place of one.
-
-    With weights or a power prior, a potential raises each patient's likelihood to their weight.
-    """
-    return Analysts(study, FitConfig.of(locals()).checked(study)).models
+def sampler_of(analyst: Analyst, rows: Patients, tilted: bool = False) -> Sampler:
+    """For a model with only normal priors, the family's first sampler serves every later study."""
+    is_plain = not tilted and len(analyst.spans) == len(analyst.parts)
+    if not (sampler := _plain_samplers.get(type(analyst.family)) if is_plain else None):
+        model = graph.stacked_model(analyst, rows, tilted)
+        density = Density.of(model, graph.weighted_logp(model))
+        if tilted:
+            density = tiltable(density, COURSE, len(analyst.level_steps))
+        sampler = Sampler.of(density, COURSE if tilted else STACKED, trusted=True)
+    if not is_plain:
+        return sampler
+    _plain_samplers[type(analyst.family)] = sampler
+    data = _data(analyst, rows)
+    return replace(sampler, density=sampler.density.resized(int(data["size"])).with_data(data))
 
 
-class TrialRuns(NamedTuple):
-    """The draws that no external patient affects."""
-
-    analyst1: Run
-    trial_only: Run
-    derived: Mapping[str, Array]
+def _data(analyst: Analyst, rows: Patients) -> dict[str, Array]:
+    data = analyst.stacked_data(rows)
+    return data | {"patient": np.array(len(data["weight"]))}
 
 
-def _of(analysis: str, draws: Mapping[str, Array]) -> dict[str, Array]:
-    return {f"{analysis}_{name}": own for name, own in draws.items()}
+def draws_of(analyst: Analyst, run: Run) -> Draws:
+    """From a run of the stacked model, with every variable of the named one."""
+    standard, (mean, loadings) = run.posterior[STACKED].to_numpy(), analyst.prior
+    if COEFFICIENTS in run.posterior:
+        coefficients = run.posterior[COEFFICIENTS].to_numpy()
+    else:
+        coefficients = mean + standard @ loadings.T
+    shape, shared, fixed = standard.shape[:2], {}, []
+    for term, part in analyst.parts[: len(analyst.spans)]:
+        scores = standard[..., analyst.spans[part.name]]
+        fixed += [scores] * (term.name != DEPARTURE and not term.on_noise)
+        if part is not term.prior[-1]:
+            values = part.sd * scores.reshape(*shape, *analyst.shape(part))
+            shared[part.name] = (("chain", "draw", *analyst.dims(part)), values)
+    posterior = run.posterior.drop_vars([STACKED, COEFFICIENTS, COURSE], errors="ignore")
+    run = replace(
+        run,
+        posterior=posterior.assign(analyst.labelled(shared).data_vars),
+        monitored=(*(name for name in run.monitored if name != STACKED), "baseline"),
+        scores=np.concatenate(fixed, axis=-1),
+    )
+    return Draws.of(analyst, run, coefficients.reshape(*shape, analyst.family.causes, -1))
 
 
 @dataclass(frozen=True, eq=False)
 class Analysts:
     study: Study
-    config: FitConfig
+    model: Specification
 
     @cached_property
-    def regressions(self) -> Regressions:
-        return self.config.regressions(self.study)
+    def design(self) -> Design:
+        return Design.of(self.study, self.model)
+
+    def _analyst(self, terms: Terms) -> Analyst:
+        noise_sd = self.model.noise_sd
+        return Analyst(terms, None if isinstance(noise_sd, str) else noise_sd)
 
     @cached_property
-    def second(self) -> Design:
-        config, patients = self.config, self.regressions.analysis.weighted_patients
-        power = np.where(patients.stratum < 2 * patients.n_subgroups, 1.0, config.power_prior)
-        return Design(
-            centred=replace(patients, weight=patients.weight * power),
-            terms=self.regressions.model_terms,
-            subgroups=self.study.subgroups,
-            sources=self.study.sources,
-            priors=config.priors,
-            shrinkage=config.shrinkage,
-            noise_sd=config.subgroup_noise(self.study.sources),
-        )
-
-    @cached_property
-    def trial_only(self) -> Design:
-        """Analyst 2's design, built from the trial's rows alone."""
-        return replace(
-            self.second,
-            centred=self.regressions.trial,
-            terms=self.regressions.trial_terms,
-            sources=(),
-            noise_sd=self.config.noise_sd,
-        )
-
-    @cached_property
-    def first(self) -> Design | None:
+    def first(self) -> Analyst | None:
         """None for the protocol's own result."""
-        if isinstance(primary := self.config.primary, Primary):
-            return None
-        trial = self.regressions.trial.for_primary(primary)
-        return with_pooled_cells(replace(self.trial_only, centred=trial, shrinkage=False))
+        return None if self.design.first is None else self._analyst(self.design.first)
 
     @cached_property
-    def models(self) -> tuple[Model, Model]:
-        first = overall_model(self.first) if self.first else protocol_model(self._protocol)
-        return first, subgroup_model(self.second, self.config.borrowing_method)
-
-    def sample(self, progress: Progress, trial: TrialRuns | None = None) -> Cut:
-        """`trial` is given if an earlier fit has it."""
-        analyst1, trial_only, derived = trial or self._with_arms(*self._trial_runs(progress))
-        progress.step("preparing Analyst 2")
-        shares, labels = self.study.shares, self.study.subgroups
-        accept = max(self.config.target_accept, self.config.borrowing_method.accept)
-        settings = replace(self.config, target_accept=accept)
-        cut = cut_with_registry(
-            self.models[1],
-            self.second.merged,
-            self.config.borrowing_method,
-            lambda sampler: sample_cut(analyst1, sampler, shares, labels, settings, progress),
-        )
-        cut = replace(cut, trial_only=trial_only, derived=derived)
-        return (
-            self._with_moved_parameters(cut) if self.config.knows_arms(self.study.sources) else cut
-        )
-
-    def _with_arms(self, analyst1: Run, trial_only: Run, unshrunk: Run) -> TrialRuns:
-        """The protocol's result has no arms, so the trial's own are moved to agree with it."""
-        arms, shares = Arms(self.trial_only), self.study.shares
-        first = alone = arms.of(trial_only.posterior)
-        if self.first is None:
-            averages = trial_only.values @ shares
-            target = by_rank(averages, analyst1.values)
-            first = arms.of(arms.moved(trial_only.posterior, averages, target))
-        elif analyst1.posterior is not trial_only.posterior:
-            first, shares = (
-                Arms(self.first).of(analyst1.posterior),
-                self.first.centred.prevalence[0],
-            )
-        overall = {
-            name: np.einsum("r,cdr...->cd...", shares, own)[:, :, None]
-            for name, own in first.items()
-        }
-        derived = _of("analyst1", overall) | _of("trial_only", alone)
-        if self.config.shrinkage:
-            derived |= {"unshrunk": unshrunk.values} | _of("unshrunk", arms.of(unshrunk.posterior))
-        return TrialRuns(analyst1, trial_only, derived)
-
-    def _with_moved_parameters(self, cut: Cut) -> Cut:
-        """So that treated minus control is θ in every draw, and a risk stays a risk."""
-        assert cut.tilted is not None
-        arms, overall = Arms(self.second), cut.cut.posterior["overall"].to_numpy()
-        posterior = arms.moved(cut.cut.posterior, cut.tilted.values @ cut.prevalence, overall)
-        own = arms.of(posterior)
-        effects = np.diff(own["arms"])[..., 0]
-        effects += (overall - effects @ cut.prevalence)[..., None]  # what the search left
-        own["arms"][..., 1] = own["arms"][..., 0] + effects
-        posterior = posterior.assign(theta=(posterior["theta"].dims, effects))
-        derived = _of("cut", own) | _of("analyst2", arms.of(cut.analyst2.posterior))
-        return replace(
-            cut, cut=replace(cut.cut, posterior=posterior), derived={**cut.derived, **derived}
-        )
-
-    def _trial_runs(self, progress: Progress) -> tuple[Run, Run, Run]:
-        """Analyst 1, the trial alone, and that with no shrinkage. Equal models share a run."""
-        config, unshrunk = self.config, None
-
-        def run(model: Model, design: Design, effects: str, stream: int) -> Run:
-            seed = child_seed(config.random_seed, stream)
-            return sampler_of(model, design.merged, effects).run(config, seed, progress)
-
-        def alone(design: Design) -> Run:
-            return run(subgroup_model(design, POOLED), design, "theta", TRIAL_ONLY)
-
-        progress.step("sampling Analyst 1")
-        if self.first is None:
-            analyst1 = self._protocol_draws()
-        else:
-            own = run(self.models[0], self.first, "subgroup_theta", ANALYST1)
-            analyst1 = replace(own, reported="theta")
-            if config.primary == "stratified" and not self.first.pooled:
-                unshrunk = Run(own.posterior, reported=own.reported)
-        unshrunk = unshrunk or alone(replace(self.trial_only, shrinkage=False))
-        return analyst1, alone(self.trial_only) if config.shrinkage else unshrunk, unshrunk
+    def second(self) -> Analyst:
+        return self._analyst(self.design.second)
 
     @property
-    def _protocol(self) -> Primary:
-        assert isinstance(self.config.primary, Primary)
-        return self.config.primary
+    def models(self) -> tuple[Model, Model]:
+        """Each carries a note of where it came from, which survives `pm.do`."""
+        second = graph.named_model(self.second)
+        second["observed"].tag.built_as = (self, self.second)
+        if isinstance(self.model.primary, Primary):
+            return graph.protocol_model(self.model.primary), second
+        assert self.first is not None
+        first = graph.named_model(self.first, overall=True)
+        first["observed"].tag.built_as = (self, self.first)
+        return first, second
 
-    def _protocol_draws(self) -> Run:
-        """Shuffled normal quantiles, so that the overall row repeats the protocol's numbers."""
-        primary, config = self._protocol, self.config
-        size = config.chains * config.draws
+    @property
+    def priors(self) -> pd.DataFrame:
+        """Laid out as `prior_table` does for any PyMC model."""
+        rows = [(2, *row) for row in graph.described(self.second)]
+        if isinstance(primary := self.model.primary, Primary):
+            prior = graph.normal(primary.estimate, primary.se)
+            rows.insert(0, (1, "theta", "The protocol's overall effect", prior))
+        elif self.first:
+            rows = [(1, *row) for row in graph.described(self.first)] + rows
+        table = pd.DataFrame(rows, columns=["analyst", "variable", "meaning", "prior"])
+        return table.set_index(["analyst", "variable"])
+
+    @property
+    def _cuts_each_arm(self) -> bool:
+        return self.model.cuts_each_arm(bool(self.study.sources))
+
+    def sample(self, settings: Settings, tune: int | None, progress: Progress) -> Cut:
+        """`tune` is None unless the user chose it."""
+
+        def settings_for(analyst: Analyst, tilted: bool = False) -> Settings:
+            kinds = {part.kind for _, part in analyst.parts}
+            steps = tune or (SHORT_TUNING if kinds == {"normal"} and not tilted else Settings.tune)
+            accept = max(settings.target_accept, CAREFUL * bool(kinds & {"horseshoe", "spike"}))
+            return replace(settings, tune=steps, target_accept=accept)
+
+        def run(analyst: Analyst, rows: Patients, stream: int) -> Run:
+            seed = child_seed(settings.random_seed, stream)
+            return sampler_of(analyst, rows).run(settings_for(analyst), seed, progress)
+
+        def alone(analyst: Analyst, stream: int = TRIAL_ONLY) -> Draws:
+            return draws_of(analyst, run(analyst, analyst.rows, stream))
+
+        progress.step("sampling Analyst 1")
+        first = alone(self.first, ANALYST1) if self.first else None
+        is_same = first is not None and self.model.primary == "stratified"
+        unshrunk = first if first and is_same else alone(self._analyst(self.design.alone()))
+        trial_only, shrinkage = unshrunk, self.model.shrinkage
+        derived = {}
+        if shrinkage:
+            trial_only = alone(self._analyst(self.design.alone(shrinkage=shrinkage)))
+            derived = {"unshrunk": unshrunk.run.values} | unshrunk.readings("unshrunk")
+        analyst1, target = (
+            (first.as_first(), first.overall) if first else self._protocol(unshrunk, settings)
+        )
+        derived |= trial_only.readings("trial_only") | unshrunk.readings(
+            "analyst1", target[:, :, None]
+        )
+
+        def cut_on(rows: Patients, runs: list[Draws]) -> Cut:
+            def tilted(weights: Array, *sums: Array) -> Draws:
+                sampler, careful = (
+                    sampler_of(self.second, rows, True),
+                    settings_for(self.second, True),
+                )
+                steered = cutting.tilted_run(sampler, careful, progress, weights, *sums)
+                runs.append(draws_of(self.second, steered))
+                return runs[-1]
+
+            second = trial_only
+            if self.study.sources:
+                runs.append(second := draws_of(self.second, run(self.second, rows, ANALYST2)))
+            if self._cuts_each_arm:
+                return cutting.cut_on_arms(analyst1, target, second, tilted)
+            return cutting.cut_on_difference(analyst1, second, tilted)
+
+        progress.step("sampling Analyst 2")
+        total, thinning = len(self.second.rows.weight[0]), None
+        for rows in self._fewer_rows():
+            cut = cut_on(rows, runs := list[Draws]())
+            if rows is not self.second.rows:
+                thinning = Thinning(len(rows.weight[0]), total, self._error(rows, runs))
+                if thinning.error <= TOLERANCE:
+                    break
+                thinning = thinning._replace(used=total)
+        derived |= cut.derived
+        return replace(cut, trial_only=trial_only.run, derived=derived, thinning=thinning)
+
+    def noise(self, run: Run) -> Array | None:
+        """Each stratum's, by a run of Analyst 2, if the family has one."""
+        if self.study.outcome_family.noise_name is None:
+            return None
+        terms = self.second.model
+        logs = self.second.coefficients(run.posterior, {})[:, :, 0].mean(axis=(0, 1))
+        columns = terms.by_stratum(on_noise=True)[:, 0]
+        return np.exp(columns @ logs[len(logs) - columns.shape[1] :]) * (
+            self.second.known_noise or 1
+        )
+
+    def _fewer_rows(self) -> Iterator[Patients]:
+        """A large registry thinned, then less thinned, and at last all the rows."""
+        rows, design = self.second.rows, self.design
+        if (
+            not rows.family.linear
+            and rows.family.causes == 1
+            and sum(rows.source_sizes[1:]) > LARGE
+        ):
+            near = (
+                design.adapted.effects
+                if self.model.shifts_sources
+                else component(design, "weighted")
+            )
+            eta = replace(near.fit.model, patients=rows).at(near.fit.coefficients).eta[0]
+            for growth in GROWTH:
+                if 2 * (few := thinned(rows, eta, growth)).weight.size < rows.weight.size:
+                    yield few
+        yield rows
+
+    def _error(self, few: Patients, runs: list[Draws]) -> float:
+        """The sd, over some draws, of the thinned log-likelihood less the full one."""
+        analyst, errors = self.second, []
+        for draws in runs:
+            points = np.concatenate(draws.coefficients)[:, 0]
+            for point in points[np.linspace(0, len(points) - 1, DRAWS_CHECKED).astype(int)]:
+                errors.append(
+                    analyst.log_likelihood(analyst.rows, point) - analyst.log_likelihood(few, point)
+                )
+        return float(np.std(errors, ddof=1))
+
+    def _protocol(self, trial: Draws, settings: Settings) -> tuple[Run, Array]:
+        """Shuffled normal quantiles, so that the overall row repeats the protocol's numbers.
+
+        The protocol's result has no arms, so the trial's own are moved to agree with it.
+        """
+        primary, family, size = (
+            self.model.primary,
+            trial.analyst.family,
+            settings.chains * settings.draws,
+        )
+        assert isinstance(primary, Primary)
         scores = ndtri((np.arange(size) + 0.5) / size)
-        np.random.default_rng(child_seed(config.random_seed, ANALYST1)).shuffle(scores)
-        draws = primary.estimate + primary.se * scores / scores.std(ddof=1)
-        return Run.of_array(draws.reshape(config.chains, -1))
+        np.random.default_rng(child_seed(settings.random_seed, ANALYST1)).shuffle(scores)
+        effects = primary.estimate + primary.se * scores / scores.std(ddof=1)
+        course = np.concatenate(trial.overall)
+        course = course[
+            np.argsort(self._difference(trial, course))[np.argsort(np.argsort(effects))]
+        ]
+        levels = family.levels(course)
+        slopes = regression(levels.reshape(size, -1), self._difference(trial, course)[:, None])
+        for _ in range(200):
+            miss = effects - self._difference(trial, course)
+            if np.abs(miss).max() < 1e-12 * primary.se:
+                break
+            levels += np.multiply.outer(miss / 2, slopes.reshape(levels.shape[1:]))
+            course = trial.analyst.course_at(levels)
+        shape = (settings.chains, settings.draws)
+        return Run.of_array(effects.reshape(shape)), course.reshape(*shape, *course.shape[1:])
+
+    @staticmethod
+    def _difference(trial: Draws, course: Array) -> Array:
+        return cutting.differences(trial.analyst, course)[1]

@@ -1,24 +1,41 @@
-"""From Analyst 1's draws and Analyst 2's sampler to a `CutFit`."""
+"""From the two analysts' draws to the cut's, and from there to a `CutFit`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-import pandas as pd
+import numpy as np
 
 from cutbayes.arguments import Array, child_seed
-from cutbayes.configs import CutConfig, FitConfig, ModelsConfig
-from cutbayes.cut.runner import Runner
+from cutbayes.cut.matching import moved, paired
 from cutbayes.cut.runs import Cut, require_spread
-from cutbayes.cut.steering import steer
+from cutbayes.cut.steering import Runner, steer
+from cutbayes.model.graph import Analyst
+from cutbayes.model.measures import readings
+from cutbayes.model.specification import Specification
 from cutbayes.progress import Progress
 from cutbayes.results.base import describe, software_versions
 from cutbayes.results.posterior import CutFit
 from cutbayes.sampling.run import Run
 from cutbayes.sampling.sampler import Sampler
+from cutbayes.sampling.settings import Settings
 from cutbayes.study.model import Study
-from cutbayes.study.tables import descriptive
 
 # Each step has its own stream, so none depends on which others ran.
 ANALYST1, ANALYST2, TILTED, TRIAL_ONLY, IMPUTATION = range(5)
+# Analyst 2 is tilted if Analyst 1's mean lies more of its sds away than this. A shorter move stays
+# among its own draws.
+WIDEST_GAP = 1.0
+Tilted = Callable[[Array, Array, Array], "Draws"]  # of the weights on t, and both analysts' sums
+
+
+def tilted_run(
+    sampler: Sampler, settings: Settings, progress: Progress, weights: Array, *sums: Array
+) -> Run:
+    """`sums` are Analyst 1's and Analyst 2's draws of what the `weights` add up."""
+    progress.step("conditioning Analyst 2 on Analyst 1")
+    seed = child_seed(settings.random_seed, TILTED)
+    return steer(Runner(sampler, weights, settings, seed, progress), *sums)
 
 
 def sample_cut(
@@ -26,33 +43,168 @@ def sample_cut(
     sampler: Sampler,
     prevalence: Array,
     labels: tuple[str, ...],
-    config: FitConfig | ModelsConfig,
+    settings: Settings,
     progress: Progress,
 ) -> Cut:
-    """Run Analyst 2 as it is, then tilted toward Analyst 1, and match the draws."""
+    """The cut on π'θ, for any Analyst 2: run it as it is, then tilted, and match the draws."""
     target = analyst1.values.reshape(len(analyst1.values), -1)
     require_spread("Analyst 1's overall effect", target)
     progress.step("sampling Analyst 2")
-    analyst2 = sampler.run(config, child_seed(config.random_seed, ANALYST2), progress)
+    analyst2 = sampler.run(settings, child_seed(settings.random_seed, ANALYST2), progress)
     untilted = analyst2.values @ prevalence
     require_spread("Analyst 2's average effect", untilted)
-    progress.step("conditioning Analyst 2 on Analyst 1")
-    runner = Runner(sampler, prevalence, config, child_seed(config.random_seed, TILTED), progress)
-    return Cut.matched(analyst1, analyst2, steer(runner, target, untilted), prevalence, labels)
+    tilted = tilted_run(sampler, settings, progress, prevalence, target, untilted)
+    return Cut.matched(analyst1, analyst2, tilted, prevalence, labels)
+
+
+class Draws(NamedTuple):
+    """One run of a built-in model."""
+
+    analyst: Analyst
+    run: Run  # whose posterior has every term by name, and the rows' effects as "theta"
+    coefficients: Array  # (chain, draw, cause, coefficient)
+    course: Array  # (chain, draw, row, arm, cause and period)
+
+    @classmethod
+    def of(
+        cls, analyst: Analyst, run: Run, coefficients: Array, course: Array | None = None
+    ) -> "Draws":
+        if course is None:
+            course = analyst.course(np.concatenate(coefficients))
+        course = course.reshape(*coefficients.shape[:2], *course.shape[1:])
+        effects = analyst.labelled({"theta": differences(analyst, course, "subgroup")})
+        posterior = run.posterior.assign(
+            {**analyst.named(coefficients).data_vars, **effects.data_vars}
+        )
+        return cls(
+            analyst, replace(run, posterior=posterior, reported="theta"), coefficients, course
+        )
+
+    @property
+    def overall(self) -> Array:
+        """t, (chain, draw, arm, cause and period)."""
+        return np.tensordot(self.analyst.model.patients.prevalence[0], self.course, (0, 2))
+
+    def readings(self, analysis: str, course: Array | None = None) -> dict[str, Array]:
+        timing = self.analyst.model.patients.timing[0]
+        values = readings(self.analyst.family, self.course if course is None else course, timing)
+        return {f"{analysis}_{name}": each for name, each in values.items()}
+
+    def as_first(self) -> Run:
+        """With the overall effect as "theta"."""
+        overall = self.analyst.labelled({"theta": differences(self.analyst, self.overall)})
+        posterior = self.run.posterior.assign(subgroup_theta=self.run.posterior["theta"], **overall)
+        return replace(self.run, posterior=posterior)
+
+
+def differences(analyst: Analyst, course: Array, *dims: str) -> tuple[tuple[str, ...], Array]:
+    """Each treated arm's outcome less the control's, with its dimensions."""
+    arms = analyst.family.outcome(course, analyst.model.patients.timing[0])
+    if arms.shape[-1] == 2:
+        return ("chain", "draw", *dims), arms[..., 1] - arms[..., 0]
+    return ("chain", "draw", "treated", *dims), np.moveaxis(arms[..., 1:] - arms[..., :1], -1, 2)
+
+
+def cut_on_difference(analyst1: Run, second: Draws, tilted: Tilted) -> Cut:
+    """The paper's cut, of a model that pools the controls."""
+    patients, size = second.analyst.model.patients, second.course[0, 0, 0].size
+    units = np.eye(size).reshape(size, 1, *second.course.shape[3:])
+    weights = (differences(second.analyst, units)[1] - differences(second.analyst, 0 * units)[1])[
+        :, 0
+    ]
+    untilted = second.overall.reshape(*second.course.shape[:2], -1) @ weights
+    constant = differences(second.analyst, 0 * units)[1][0, 0]
+    run = tilted(weights, analyst1.values - constant, untilted).run
+    return Cut.matched(analyst1, second.run, run, patients.prevalence[0], patients.layout.rows)
+
+
+def cut_on_arms(analyst1: Run, target: Array, second: Draws, tilted: Tilted) -> Cut:
+    """Condition on t, each arm's whole overall course. `target` is Analyst 1's draws of it."""
+    analyst, shape = second.analyst, second.coefficients.shape
+    prevalence = analyst.model.patients.prevalence[0]
+    first, untilted = (t.reshape(*shape[:2], -1) for t in (target, second.overall))
+    source, gap = second, _gap(first, untilted)
+    if gap > WIDEST_GAP:
+        weights = _direction(first, untilted)
+        source = tilted(weights, first @ weights, untilted @ weights)
+        gap = _gap(first, source.overall.reshape(first.shape))
+    cut = _moved(source, np.concatenate(target)) if gap else source
+    overall = cut.run.posterior["theta"].dims[:-1], cut.run.values @ prevalence
+    derived = cut.readings("cut") | second.readings("analyst2")
+    return Cut(
+        replace(cut.run, posterior=cut.run.posterior.assign(overall=overall)),
+        analyst1,
+        second.run,
+        prevalence,
+        tilted=None if source is second else source.run,
+        derived=derived | {"analyst1_course": first, "analyst2_course": untilted},
+        gap=gap,
+    )
+
+
+def _gap(first: Array, second: Array) -> float:
+    """The largest distance between the means of t, in Analyst 2's sds.
+
+    An element that hardly varies, as in a period without events, counts against the typical sd.
+    """
+    sd = second.std(axis=(0, 1))
+    distance = np.abs(first.mean(axis=(0, 1)) - second.mean(axis=(0, 1)))
+    return float((distance / np.maximum(sd, sd.max() / 10)).max())
+
+
+def _direction(first: Array, second: Array) -> Array:
+    """``S₂⁻¹ (m₁ − m₂)``: if Analyst 2 is normal, a tilt along it closes the whole gap."""
+    cov = np.cov(np.concatenate(second).T)
+    cov += np.eye(len(cov)) * np.diag(cov).max() / 1e4
+    return np.linalg.solve(cov, first.mean(axis=(0, 1)) - second.mean(axis=(0, 1)))
+
+
+def _moved(draws: Draws, target: Array) -> Draws:
+    """Each draw moved to the `target`, (draw, arm, course), whose arms' outcomes are nearest."""
+    analyst, family, shape = draws.analyst, draws.analyst.family, draws.coefficients.shape
+    patients, now = analyst.model.patients, np.concatenate(draws.overall)
+    prevalence, count = patients.prevalence[0], len(now)
+    target = target[paired(*(family.outcome(t, patients.timing[0]) for t in (now, target)))]
+
+    def rows_of(coefficients: Array) -> Array:
+        course = analyst.course(coefficients.reshape(-1, *shape[2:]))
+        return course.reshape(*course.shape[:2], -1)
+
+    def link(t: Array) -> Array:
+        return family.levels(t.reshape(len(t), patients.n_arms, -1)).reshape(t.shape)
+
+    steps, wanted = analyst.level_steps, target.reshape(count, -1)
+    coefficients, rows = moved(
+        draws.coefficients.reshape(count, -1),
+        now.reshape(count, -1),
+        wanted,
+        rows_of,
+        prevalence,
+        link,
+        steps.reshape(len(steps), -1),
+    )
+    # What the search left is shared out so that the rows average to t exactly, and stay in range.
+    room = np.ones_like(rows)
+    for bound in filter(np.isfinite, family.mean_range):
+        room *= np.abs(rows - bound) + 1e-100
+    rows += room * ((wanted - prevalence @ rows) / (prevalence @ room))[:, None]
+    course = rows.reshape(count, *draws.course.shape[2:])
+    return Draws.of(analyst, draws.run, coefficients.reshape(shape), course)
 
 
 def as_fit(
-    cut: Cut, config: CutConfig, study: Study | None, tables: Mapping[str, pd.DataFrame]
+    cut: Cut, kind: str, model: Specification, settings: Mapping[str, Any], study: Study | None
 ) -> CutFit:
-    described = {name: make(study) for name, make in descriptive(study).items()} if study else {}
+    """With no checks yet."""
     return CutFit(
         subgroups=tuple(cut.cut.posterior["subgroup"].to_numpy().tolist()),
-        config=config,
+        kind=kind,
+        model=model,
+        settings=dict(settings),
         versions=software_versions("pymc", "pytensor", "nutpie", "arviz"),
         study=study,
         about=None if study is None else describe(study),
         shares=tuple(cut.prevalence.tolist()),
-        tables=described | dict(tables),
         idata=cut.cut.to_arviz(),
         analyst1=cut.analyst1.to_arviz(),
         analyst2=cut.analyst2.to_arviz(),

@@ -1,66 +1,88 @@
-"""`estimate`: the paper's harmonized estimators, without sampling."""
+"""`estimate`: subgroup effects that agree with the trial's overall effect, without sampling."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
-from cutbayes.arguments import Array, Seed, child_seed
+from cutbayes.arguments import Seed, child_seed, resolve_seed
+from cutbayes.checks.borrowing import borrowing_tables
 from cutbayes.checks.check import raise_warnings
-from cutbayes.checks.checklist import findings
+from cutbayes.checks.checklist import checked
 from cutbayes.checks.evidence import Evidence
-from cutbayes.configs import EstimateConfig
 from cutbayes.errors import CutBayesError, InputError
-from cutbayes.frequentist.analysis import Analysis
-from cutbayes.frequentist.bias import distortion_slopes, estimate_bias
-from cutbayes.frequentist.bootstrap import estimates_for
-from cutbayes.frequentist.custom import Estimator, harmonize_estimator
-from cutbayes.frequentist.distortion import shift_estimates
-from cutbayes.frequentist.effects import Effects
-from cutbayes.frequentist.gain import borrowed
+from cutbayes.frequentist import estimators
+from cutbayes.frequentist.bootstrap import with_intervals
+from cutbayes.frequentist.custom import harmonize_estimator
 from cutbayes.frequentist.imputation import combine, imputed_study
-from cutbayes.frequentist.intervals import Estimates
-from cutbayes.frequentist.method import Method, Primary
-from cutbayes.frequentist.noise import NoiseSd
-from cutbayes.frequentist.regressions import Regressions
+from cutbayes.frequentist.method import (
+    Direction,
+    Estimates,
+    Estimator,
+    Interval,
+    Method,
+    options_of,
+)
 from cutbayes.harmonization import require_step
 from cutbayes.labels import BySubgroup
+from cutbayes.model.design import Design
+from cutbayes.model.measures import Contrast
+from cutbayes.model.specification import (
+    Borrowing,
+    Censoring,
+    NoiseSd,
+    Primary,
+    Slopes,
+    Specification,
+    as_settings,
+    from_arguments,
+)
 from cutbayes.results.base import describe, software_versions
-from cutbayes.results.harmonized import Estimate
+from cutbayes.results.estimate import Estimate
 from cutbayes.study.model import Study
+
+_OF_FIT = ("power_prior", "shrinkage", "priors")
 
 
 def estimate(
     study: Study,
     *,
-    direction: str | ArrayLike = EstimateConfig.direction,
-    lam: float = EstimateConfig.lam,
+    borrowing: Borrowing | None = None,
+    direction: Direction | ArrayLike | None = None,
+    lam: float | None = None,
     fraction: float | None = None,
-    interval: str = EstimateConfig.interval,
+    interval: Interval = "sandwich",
     weights: str | None = None,
-    primary: str | Primary = EstimateConfig.primary,
+    primary: str | Primary = Specification.primary,
     distortion: BySubgroup | None = None,
-    slopes: str = EstimateConfig.slopes,
-    shift_over_time: bool = EstimateConfig.shift_over_time,
+    slopes: Slopes | None = None,
+    shift_over_time: bool | None = None,
     estimator: Estimator | None = None,
-    noise_sd: NoiseSd = EstimateConfig.noise_sd,
-    censoring: str = EstimateConfig.censoring,
-    imputations: int = EstimateConfig.imputations,
-    n_bootstrap: int = EstimateConfig.n_bootstrap,
+    noise_sd: NoiseSd = Specification.noise_sd,
+    censoring: Censoring = "model",
+    imputations: int = Specification.imputations,
+    n_bootstrap: int = Method.n_bootstrap,
     random_seed: Seed = None,
 ) -> Estimate:
-    """Harmonize pooled subgroup estimates to the trial's overall estimate.
+    """The frequentist counterpart of `fit`, with the same model, in a fraction of a second.
+
+    With no `borrowing`, any of `direction`, `lam`, `fraction`, `estimator` and the last three
+    intervals asks for the paper's harmonized estimator, as ``borrowing="pooled"`` does.
 
     Parameters
     ----------
     study : Study
+    borrowing : {"adaptive", "shared_shift", "pooled"}
+        As in `fit`. The default is "adaptive".
     direction : {"bias", "variance", "identity"} or array, (K, K)
-        "bias" removes a distortion common to the subgroups, one per source. "variance" gives the
-        mean of the pooled cut.
+        "bias", the paper's default, removes a distortion common to the subgroups. "variance" gives
+        the mean of the pooled cut.
     lam, fraction : float
         How far to harmonize, as in `harmonize`.
-    interval : {"sandwich", "analytic", "cut", "parametric_bootstrap", "bootstrap"}
+    interval : {"sandwich", "bootstrap", "analytic", "cut", "parametric_bootstrap"}
     weights : "propensity", "matching" or a column of the external data, optional
     primary : {"stratified", "adjusted", "unadjusted"} or Primary
         The overall estimate. A `Primary` allows only ``interval="cut"``.
@@ -71,10 +93,8 @@ def estimate(
         interval becomes "bootstrap".
     noise_sd : "by_source", "common" or float
         The residual sd of a continuous outcome, for model-based intervals and the checks.
-    slopes : {"common", "by_source"}
-        Whether each source has covariate slopes of its own.
-    shift_over_time : bool
-        Survival: a source's shift may differ between the periods of follow-up.
+    slopes, shift_over_time
+        As in `fit`.
     censoring : {"model", "impute"}
         Survival: model the hazard, or analyse `imputations` binary outcomes at the horizon.
     n_bootstrap : int
@@ -93,90 +113,91 @@ def estimate(
     >>> bool(abs(study.prevalence @ table[:-1] - table["Overall"]) < 1e-12)
     True
     """
-    result = estimate_with(study, EstimateConfig.of(locals()))
+    result = estimate_with(study, locals())
     raise_warnings(result.checks())
     return result
 
 
-def estimate_with(study: Study, config: EstimateConfig, checks: bool = True) -> Estimate:
-    config = config.checked(study)
-    regressions = config.regressions(study)
-    analysis, bias = regressions.analysis, None
-    if config.estimator is not None:
-        rng = np.random.default_rng(config.random_seed)
-        results, step, unit_bias = harmonize_estimator(
-            config.estimator, study, analysis, config, rng
-        )
-        sizes = np.array(analysis.patients.source_sizes[1:])
-        shifts = shift_estimates(regressions.distortions.by_source)[0][0]
-        error = unit_bias * (shifts @ sizes / sizes.sum())
-        bias = error - step * (analysis.patients.prevalence[0] @ error)
-    elif config.censoring == "impute":
-        results = _imputed(study, config)
+def estimate_with(study: Study, arguments: Mapping[str, Any], data_checks: bool = True) -> Estimate:
+    """From the arguments of `estimate`."""
+    (model, method), seed = options_of(arguments, study), resolve_seed(arguments.get("random_seed"))
+    is_random = method.is_resampled or model.censoring == "impute"
+    method = replace(method, random_seed=seed if is_random else None)
+    design, names, bias = Design.of(study, model), estimators.ANALYSES, None
+    if method.estimator is not None:
+        rng = np.random.default_rng(seed)
+        results, step, unit_bias = harmonize_estimator(method.estimator, study, design, method, rng)
+        sizes = np.array(design.patients.source_sizes[1:])
+        error = unit_bias * (design.distortions.shifts[0, 0] @ sizes / sizes.sum())
+        names, bias = tuple(results), error - step * (study.shares @ error)
+        compute = partial(_looked_up, results)
+    elif model.censoring == "impute":
+        each = replace(method, n_bootstrap=max(method.n_bootstrap // 5, 50))
+        copies = [
+            (
+                _usable(Design.of(imputed_study(study, child_seed(seed, index, 0)), model), method),
+                replace(each, random_seed=child_seed(seed, index, 1)),
+            )
+            for index in range(model.imputations)
+        ]
+        compute = partial(_computed, copies)
     else:
-        results = _built_in(analysis, config, config.random_seed)
-    return Estimate(
+        compute = partial(_computed, [(_usable(design, method), method)])
+    result = Estimate(
+        kind="estimate",
         subgroups=study.subgroups,
-        config=config,
+        model=model,
+        settings={k: v for k, v in as_settings(model, method).items() if k not in _OF_FIT},
         versions=software_versions(),
         study=study,
         about=describe(study),
         shares=tuple(study.shares.tolist()),
-        tables=_tables(regressions, config, results, bias)
-        if checks
-        else findings(Evidence(config), ()),
-        estimates=results,
+        source_terms=design.source_terms,
+        method=method,
+        names=names,
+        compute=compute,
     )
+    evidence = Evidence(result, design, bias=bias)
+    if not data_checks:
+        return checked(result, evidence, ())
+    return checked(replace(result, tables=borrowing_tables(evidence)), evidence)
 
 
-def _tables(
-    regressions: Regressions,
-    config: EstimateConfig,
-    results: dict[str, Estimates],
-    bias: Array | None,
-) -> dict[str, pd.DataFrame]:
-    """`bias` is that of a user's estimator."""
-    study, analysis = regressions.study, regressions.analysis
-    harmonized = results["harmonized"]
-    if not study.sources:
-        return findings(Evidence(config, regressions, harmonized.se[0, :-1], harmonized=harmonized))
-    with np.errstate(divide="ignore", invalid="ignore"):  # cells with no spread have no width
-        width = harmonized.half_width(0.95) / results["trial_only"].half_width(0.95)
-    tables = {"borrowed": borrowed(regressions, width[0, :-1])}
-    if bias is None:
-        model = analysis.at_trial_fit(analysis.initial(config).fit.model)
-        bias = estimate_bias(analysis, config, regressions.distortions)
-        bias_matrix, step = Effects(model).bias_matrix[0], analysis.step(config)[0]
-        tables["distortion_slopes"] = distortion_slopes(study, bias_matrix, step)
-    evidence = Evidence(config, regressions, harmonized.se[0, :-1], bias, harmonized=harmonized)
-    return tables | findings(evidence)
+def specification_for(kind: str, arguments: Mapping[str, Any], study: Study) -> Specification:
+    """Of a call to "fit" or "estimate", so that what would be refused is refused before sampling."""
+    if kind == "estimate":
+        return options_of(arguments, study)[0]
+    return from_arguments(Specification, arguments).checked(study)
 
 
-def _built_in(analysis: Analysis, method: Method, seed: int) -> dict[str, Estimates]:
-    for name in ("trial_only", "pooled", "weighted"):
-        if not analysis.component(name).fit.converged.all():
-            raise CutBayesError(
-                f"The {name} regression did not converge. Use fewer covariates, look for extreme "
-                "values among them, or use fit, whose priors keep it stable."
-            )
-    external = slice(analysis.patients.n_trial if analysis.patients.n_sources else 0, None)
-    if not analysis.weighting.values[0, external].any():
+def _computed(copies: Sequence[tuple[Design, Method]], name: str, contrast: Contrast) -> Estimates:
+    """Of one study, or of its imputed copies."""
+    results = [with_intervals(design, name, method, contrast) for design, method in copies]
+    return combine(results) if len(results) > 1 else results[0]
+
+
+def _looked_up(results: Mapping[str, Estimates], name: str, contrast: Contrast) -> Estimates:
+    if contrast != Contrast():
+        raise InputError("Your own estimator gives only the difference, treated minus control.")
+    return results[name]
+
+
+def _usable(design: Design, method: Method) -> Design:
+    external = slice(design.patients.n_trial if design.patients.n_sources else 0, None)
+    if not design.weighting.values[0, external].any():
         raise InputError("No external patient is close enough to a trial patient to be matched.")
-    if not analysis.patients.size[..., external].any():
+    if not design.patients.size[..., external].any():
         raise InputError(
             "External follow-up is too short to say anything before the horizon. Check its time "
             "unit, and convert it with Source(..., time_scale=)."
         )
-    require_step(analysis.step(method))
-    names = ("harmonized", "pooled", "weighted", "trial_only")
-    return estimates_for(analysis, names, method, np.random.default_rng(seed))
-
-
-def _imputed(study: Study, config: EstimateConfig) -> dict[str, Estimates]:
-    each = replace(config, n_bootstrap=max(config.n_bootstrap // 5, 50))
-    results = []
-    for index in range(config.imputations):
-        imputed = imputed_study(study, child_seed(config.random_seed, index, 0))
-        analysis = config.regressions(imputed).analysis
-        results.append(_built_in(analysis, each, child_seed(config.random_seed, index, 1)))
-    return {name: combine([result[name] for result in results]) for name in results[0]}
+    is_papers = not design.model.shifts_sources
+    borrowing = estimators.initial(design, method) if is_papers else design.adapted.effects
+    if not (design.primary().fit.converged.all() and borrowing.fit.converged.all()):
+        raise CutBayesError(
+            "The regression did not converge. Use fewer covariates, look for extreme values among "
+            "them, or use fit, whose priors keep it stable."
+        )
+    if is_papers:
+        require_step(estimators.step(design, method))
+    return design

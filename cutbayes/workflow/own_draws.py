@@ -1,23 +1,30 @@
-"""`cut_draws`: the cut for draws from any sampler."""
+"""`cut_draws`: the cut for draws from any sampler, and what it shares with `cut_models`."""
 
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from typing import get_args
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from cutbayes.arguments import finite_array
+from cutbayes.arguments import Array, choice, finite_array, shares
 from cutbayes.checks.check import raise_warnings
+from cutbayes.checks.checklist import checked
+from cutbayes.checks.evidence import Evidence
 from cutbayes.compat import InferenceData, groups_of, is_inference_data
-from cutbayes.configs import DrawsConfig
 from cutbayes.cut.runs import Cut, require_spread
-from cutbayes.errors import InputError, listing, suggestion
-from cutbayes.labels import BySubgroup, as_labelled
+from cutbayes.errors import InputError, listing, suggestion, warn
+from cutbayes.labels import BySubgroup, as_labelled, by_subgroup, distinct_labels, positions_of
+from cutbayes.model.design import Design
+from cutbayes.model.specification import Borrowing, Specification
 from cutbayes.results.posterior import CutFit
+from cutbayes.results.saving import LONGEST_PARAMETER_AXIS
 from cutbayes.sampling.run import Run
 from cutbayes.study.model import Study
+from cutbayes.study.validation import require_study
 from cutbayes.workflow.cutting import as_fit
-from cutbayes.workflow.own_inputs import labels_and_shares, own_findings, per_patient
 
 FEWEST_DRAWS = 20
 
@@ -27,10 +34,10 @@ def cut_draws(
     analyst2: InferenceData | ArrayLike,
     prevalence: BySubgroup,
     *,
-    overall_var: str = DrawsConfig.overall_var,
-    effects_var: str = DrawsConfig.effects_var,
+    overall_var: str = "theta",
+    effects_var: str = "theta",
     study: Study | None = None,
-    borrowing: str = DrawsConfig.borrowing,
+    borrowing: Borrowing = "pooled",
 ) -> CutFit:
     """Shift Analyst 2's draws linearly until their average follows Analyst 1's.
 
@@ -53,17 +60,17 @@ def cut_draws(
     >>> bool(np.isclose(fit.summary()["mean"][["low", "high"]].mean(), overall.mean()))
     True
     """
-    config = DrawsConfig.of(locals())
+    settings = {"borrowing": borrowing, "overall_var": overall_var, "effects_var": effects_var}
+    model = resembled(borrowing, study)
     first = _as_run(analyst1, overall_var, "Analyst 1", 0)
     second = _as_run(analyst2, effects_var, "Analyst 2", 1)
     coords = _coordinates(second.posterior[effects_var], prevalence, study)
-    labels, weights = labels_and_shares(
-        prevalence, coords, second.values.shape[-1], study, borrowing
-    )
+    labels, weights = labels_and_shares(prevalence, coords, second.values.shape[-1], study)
     require_spread("Analyst 1's overall effect", first.values)
     require_spread("Analyst 2's average effect", second.values @ weights)
     cut = Cut.matched(first, second, None, weights, labels)
-    result = as_fit(cut, config, study, own_findings(config, cut, study))
+    result = as_fit(cut, "cut_draws", model, settings, study)
+    result = checked(result, evidence_of(result, cut))
     raise_warnings(result.checks())
     return replace(
         result,
@@ -137,4 +144,91 @@ def _private(run: Run, data: InferenceData, size: int) -> tuple[str, ...]:
     observed = groups_of(data).get("observed_data") if is_inference_data(data) else None
     return per_patient(
         run.posterior, size, () if observed is None else set(observed.sizes.values())
+    )
+
+
+def labels_and_shares(
+    prevalence: BySubgroup,
+    coords: Sequence[object] | None,
+    size: int,
+    study: Study | None,
+) -> tuple[tuple[str, ...], Array]:
+    """The subgroups in the order of Analyst 2's variable, and π in that order."""
+    labelled = as_labelled(prevalence)
+    if coords is None and study is not None:
+        coords = require_study(study).subgroups
+    if coords is None:
+        coords = range(size) if labelled is None else _assumed_order(prevalence, labelled)
+    labels = distinct_labels(coords)
+    if len(labels) != size:
+        raise InputError(
+            f"Analyst 2 has {size} effects, but there are {len(labels)} subgroups: "
+            f"{listing(labels)}."
+        )
+    if labelled is None and np.asarray(prevalence).ndim == 0:
+        raise InputError("prevalence needs one share for each subgroup.")
+    weights = by_subgroup("prevalence", prevalence, labels)
+    factors = 1 if study is None else len(require_study(study).factors)
+    weights = shares(weights / (factors if np.isclose(weights.sum(), factors) else 1))
+    if study is not None:
+        own = by_subgroup("The study", study.prevalence, labels) / factors
+        if np.abs(own - weights).max() > 1e-6:
+            raise InputError(
+                f"prevalence is {weights.round(4)}, but the study's is {own.round(4)}."
+            )
+    return labels, weights
+
+
+def _assumed_order(prevalence: BySubgroup, labelled: Mapping[str, object]) -> list[str]:
+    """For effects without coordinates. `value_counts` sorts by size, which is no model's order."""
+    labels = list(labelled)
+    positions = positions_of(labels)
+    if set(labels) == set(positions):
+        return positions
+    if (
+        isinstance(prevalence, pd.Series)
+        and prevalence.is_monotonic_decreasing
+        and not prevalence.index.is_monotonic_increasing
+    ):
+        warn(
+            "Analyst 2's effects have no coordinates, so they are taken to be in the order of "
+            f"prevalence: {listing(labels)}. That is sorted by size, and if it is not the model's "
+            "order the result is wrong. Give the effects coordinates, or pass a dict in order."
+        )
+    return labels
+
+
+def resembled(borrowing: str, study: Study | None) -> Specification:
+    """The built-in model by which the data are checked, since the user's own is opaque."""
+    model = Specification(borrowing=choice("borrowing", borrowing, get_args(Borrowing)))
+    if study is None:
+        return model
+    if len(require_study(study).arms) > 2:
+        raise InputError(
+            "Your own models give one effect for each subgroup, and this study has several treated "
+            "arms. Load one of them, with treated=."
+        )
+    is_default = borrowing == "adaptive" and bool(study.sources)
+    over_time = is_default and study.outcome_family.periods > 1
+    return replace(model, slopes="by_source" if is_default else "common", shift_over_time=over_time)
+
+
+def evidence_of(result: CutFit, cut: Cut) -> Evidence:
+    return Evidence(result, result.study and Design.of(result.study, result.model), [cut])
+
+
+def per_patient(
+    posterior: xr.Dataset, size: int, observed: Collection[int] = ()
+) -> tuple[str, ...]:
+    """Variables with an axis that could run over patients."""
+
+    def suspect(length: int) -> bool:
+        return length != size and (
+            length > LONGEST_PARAMETER_AXIS or (length > 2 and length in observed)
+        )
+
+    return tuple(
+        str(name)
+        for name, values in posterior.data_vars.items()
+        if any(suspect(n) for dim, n in values.sizes.items() if dim not in ("chain", "draw"))
     )

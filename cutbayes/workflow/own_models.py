@@ -1,15 +1,24 @@
-"""`cut_models`: the cut for a user's two PyMC models."""
+"""`cut_models`: the cut for a user's two PyMC models, or for the built-in ones with other priors."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
 
 from cutbayes.arguments import Array, Seed, child_seed, resolve_seed
+from cutbayes.checks.borrowing import borrowing_tables
 from cutbayes.checks.check import raise_warnings
-from cutbayes.checks.checklist import CHECKS
+from cutbayes.checks.checklist import CHECKS, checked
 from cutbayes.compat import Model
-from cutbayes.configs import ModelsConfig
 from cutbayes.cut.pair import ModelPair
+from cutbayes.cut.runs import Cut
 from cutbayes.errors import InputError
 from cutbayes.labels import BySubgroup
+from cutbayes.model.graph import COURSE, Analyst
+from cutbayes.model.specification import Borrowing, Specification, as_settings, from_arguments
+from cutbayes.model.terms import DEPARTURE
 from cutbayes.progress import Progress
 from cutbayes.results.posterior import CutFit
 from cutbayes.sampling import inspection
@@ -17,10 +26,13 @@ from cutbayes.sampling.density import Density
 from cutbayes.sampling.description import prior_table
 from cutbayes.sampling.run import Run
 from cutbayes.sampling.sampler import Sampler
+from cutbayes.sampling.settings import Settings
 from cutbayes.sampling.tilt import tiltable
 from cutbayes.study.model import Study
-from cutbayes.workflow.cutting import ANALYST1, as_fit, sample_cut
-from cutbayes.workflow.own_inputs import labels_and_shares, own_findings, per_patient
+from cutbayes.workflow import cutting
+from cutbayes.workflow.analysts import Analysts
+from cutbayes.workflow.cutting import ANALYST1, ANALYST2, Draws
+from cutbayes.workflow.own_draws import evidence_of, labels_and_shares, per_patient, resembled
 from cutbayes.workflow.own_modes import modes
 
 
@@ -29,19 +41,22 @@ def cut_models(
     analyst2: Model,
     prevalence: BySubgroup,
     *,
-    overall_var: str = ModelsConfig.overall_var,
-    effects_var: str = ModelsConfig.effects_var,
+    overall_var: str = "theta",
+    effects_var: str = "theta",
     study: Study | None = None,
-    borrowing: str = ModelsConfig.borrowing,
-    draws: int = ModelsConfig.draws,
-    tune: int = ModelsConfig.tune,
-    chains: int = ModelsConfig.chains,
+    borrowing: Borrowing = "pooled",
+    draws: int = Settings.draws,
+    tune: int = Settings.tune,
+    chains: int = Settings.chains,
     cores: int | None = None,
-    target_accept: float = ModelsConfig.target_accept,
+    target_accept: float = Settings.target_accept,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> CutFit:
     """The cut distribution of two PyMC models. Both are left unchanged.
+
+    The cut is on the overall effect. Models from `build_models` are known for what they are, also
+    after ``pm.do`` has changed a prior, and keep the cut, the measures and the study of `fit`.
 
     Parameters
     ----------
@@ -54,50 +69,74 @@ def cut_models(
         A scalar in the first model and a vector in the second, free or deterministic.
     study : Study, optional
         Enables the checks that need the data.
-    borrowing : {"pooled", "shared_shift", "commensurate", "robust"}
+    borrowing : {"pooled", "shared_shift", "adaptive", "commensurate", "robust"}
         Which built-in model Analyst 2 resembles. Only those checks use it.
     draws, tune, chains, cores, target_accept, random_seed, progressbar
         As in `pm.sample`.
     """
-    config = ModelsConfig.of(locals())
+    sampling = from_arguments(Settings, locals() | {"random_seed": resolve_seed(random_seed)})
+    models = (analyst1, analyst2)
     inspection.require_model(analyst1, "Analyst 1")
     inspection.require_model(analyst2, "Analyst 2")
     overall = inspection.variable_name(analyst1, overall_var, "Analyst 1", "overall_var")
     effects = inspection.variable_name(analyst2, effects_var, "Analyst 2", "effects_var")
-    if (shape := inspection.shape_of(analyst1, overall)) not in ((), (1,)):
-        raise InputError(f"Analyst 1's {overall!r} must be a scalar, but has shape {shape}.")
-    if len(shape := inspection.shape_of(analyst2, effects)) != 1:
-        raise InputError(
-            f"Analyst 2's {effects!r} must be a vector of subgroup effects, but has shape {shape}."
-        )
+    built = _built_in(models, (overall, effects), study)
+    shape = inspection.shape_of(analyst2, effects)
+    if not built:
+        if (scalar := inspection.shape_of(analyst1, overall)) not in ((), (1,)):
+            raise InputError(f"Analyst 1's {overall!r} must be a scalar, but has shape {scalar}.")
+        if len(shape) != 1:
+            raise InputError(
+                f"Analyst 2's {effects!r} must be a vector of subgroup effects, but has shape {shape}."
+            )
     inspection.require_continuous(analyst2, effects)
-    coords = inspection.labels_of(analyst2, effects)
-    labels, weights = labels_and_shares(prevalence, coords, shape[0], study, borrowing)
-    config = replace(
-        config, overall_var=overall, effects_var=effects, random_seed=resolve_seed(random_seed)
-    )
-    models = (analyst1, analyst2)
+    study = built.study if built else study
+    coords = built.study.subgroups if built else inspection.labels_of(analyst2, effects)
+    labels, weights = labels_and_shares(prevalence, coords, shape[-1], study)
+    model = built.model if built else resembled(borrowing, study)
+    settings = as_settings(model) if built else {"borrowing": borrowing}
+    settings |= as_settings(sampling) | {"overall_var": overall, "effects_var": effects}
     first, second = map(Density.of, models)
     inspection.require_readable(first, "Analyst 1")
     inspection.require_readable(second, "Analyst 2")
     with Progress(progressbar, steps=5) as progress:
         progress.step("compiling the models")
+        tilted_on = (COURSE, len(built.second.level_steps)) if built else (effects, len(labels))
         pair = ModelPair(
             models,
-            (
-                Sampler.of(first, overall),
-                Sampler.of(tiltable(second, effects, len(labels)), effects),
-            ),
+            (Sampler.of(first, overall), Sampler.of(tiltable(second, *tilted_on), tilted_on[0])),
             inspection.observed_lengths(analyst1) | inspection.observed_lengths(analyst2),
         )
-        result = cut_pair(pair, config, weights, labels, study, progress)
+        result = cut_pair(pair, model, settings, weights, labels, study, progress)
     raise_warnings(result.checks())
     return replace(result, tables={**result.tables, "priors": prior_table(models, {})})
 
 
+def _built_as(model: Model) -> tuple[Analysts, Analyst] | None:
+    return getattr(model["observed"].tag, "built_as", None) if "observed" in model else None
+
+
+def _built_in(
+    models: tuple[Model, Model], names: tuple[str, str], study: Study | None
+) -> Analysts | None:
+    """The analysts that both models came from, if their effects still follow from their terms."""
+    first, second = map(_built_as, models)
+    if not (first and second and names == ("theta", "theta")):
+        return None
+    analysts, prints = second[0], second[0].study.fingerprints
+    if study is not None and study.fingerprints != prints:
+        raise InputError("These models were built from another study than study=.")
+    is_whole = all(model["baseline"] in ancestors([model["theta"]]) for model in models)
+    is_paired = first[1] is first[0].first and second[1] is analysts.second
+    is_same = first[0].study.fingerprints["trial"] == prints["trial"]
+    cuts_arms = analysts.model.cuts_each_arm(bool(analysts.study.sources))
+    return analysts if is_whole and is_paired and is_same and cuts_arms else None
+
+
 def cut_pair(
     pair: ModelPair,
-    config: ModelsConfig,
+    model: Specification,
+    settings: Mapping[str, Any],
     prevalence: Array,
     labels: tuple[str, ...],
     study: Study | None,
@@ -105,15 +144,63 @@ def cut_pair(
     analyst1: Run | None = None,
 ) -> CutFit:
     """`analyst1` is an earlier run, if its model has not changed."""
+    sampling, (first, second) = from_arguments(Settings, settings), pair.samplers
     if analyst1 is None:
         progress.step("sampling Analyst 1")
-        analyst1 = pair.samplers[0].run(config, child_seed(config.random_seed, ANALYST1), progress)
-    cut = sample_cut(analyst1, pair.samplers[1], prevalence, labels, config, progress)
+        analyst1 = first.run(sampling, child_seed(sampling.random_seed, ANALYST1), progress)
+    if is_built_in := second.reported == COURSE:
+        cut = _cut_on_arms(pair, analyst1, sampling, progress)
+    else:
+        cut = cutting.sample_cut(analyst1, second, prevalence, labels, sampling, progress)
+    result = cutting.as_fit(cut, "cut_models", model, settings, study)
+    evidence = evidence_of(result, cut)
+    progress.step("looking for other modes")
+    result = checked(result, evidence, (*CHECKS, lambda _: modes(pair, cut, sampling, progress)))
+    if is_built_in:
+        tables = {**result.tables, **borrowing_tables(evidence)}
+        return replace(
+            result, tables=tables, source_terms=evidence.design.source_terms, models=pair
+        )
     runs = {"idata": cut.cut, "analyst1": cut.analyst1, "analyst2": cut.analyst2}
     private = {
         key: per_patient(run.posterior, len(labels), pair.observed) for key, run in runs.items()
     }
-    progress.step("looking for other modes")
-    checklist = (*CHECKS, lambda _: modes(pair, cut, config, progress))
-    result = as_fit(cut, config, study, own_findings(config, cut, study, checklist))
     return replace(result, per_patient=private, models=pair)
+
+
+def _cut_on_arms(pair: ModelPair, analyst1: Run, sampling: Settings, progress: Progress) -> Cut:
+    def draws(index: int, run: Run) -> Draws:
+        built_as, fixed = _built_as(pair.models[index]), pair.samplers[index].density.data
+        assert built_as is not None
+        analyst, posterior = built_as[1], run.posterior.drop_vars(COURSE, errors="ignore")
+        return Draws.of(
+            analyst, replace(run, posterior=posterior), analyst.coefficients(posterior, fixed)
+        )
+
+    def tilted(weights: Array, *sums: Array) -> Draws:
+        return draws(1, cutting.tilted_run(pair.samplers[1], sampling, progress, weights, *sums))
+
+    progress.step("sampling Analyst 2")
+    seed = child_seed(sampling.random_seed, ANALYST2)
+    first, second = draws(0, analyst1), draws(1, pair.samplers[1].run(sampling, seed, progress))
+    cut = cutting.cut_on_arms(first.as_first(), first.overall, second, tilted)
+    return replace(
+        cut, derived={**cut.derived, **first.readings("analyst1", first.overall[:, :, None])}
+    )
+
+
+def with_distortion(fit: CutFit, distortion: Mapping[str, float]) -> CutFit:
+    """Repeat `cut_models` on built-in models, with another known `distortion`."""
+    assert fit.study is not None
+    model = replace(fit.model, distortion=tuple(distortion[row] for row in fit.subgroups))
+    analyst, (first, second) = Analysts(fit.study, model).second, fit.models.samplers
+    data = {"known_distortion": analyst.data(analyst.model.rows)["known_distortion"]}
+    for term, part in analyst.parts:
+        if part.name == DEPARTURE:
+            data[f"{DEPARTURE}_sd"] = np.asarray(analyst.sd(part, term))
+    pair = replace(fit.models, samplers=(first, second.with_data(data)))
+    settings, earlier = fit.settings | as_settings(model), Run.of_arviz(fit.analyst1, "theta")
+    shares = np.array(fit.shares)
+    return cut_pair(
+        pair, model, settings, shares, fit.subgroups, fit.study, Progress(False), earlier
+    )

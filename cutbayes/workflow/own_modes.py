@@ -13,13 +13,13 @@ from scipy.special import softmax
 from cutbayes.arguments import Array, child_seed
 from cutbayes.checks.check import Check, not_run, worst
 from cutbayes.compat import Model
-from cutbayes.configs import ModelsConfig
 from cutbayes.cut.pair import ModelPair
 from cutbayes.cut.precision import mean_error
 from cutbayes.cut.runs import Cut
 from cutbayes.progress import Progress
 from cutbayes.sampling.modes import Peak, search
 from cutbayes.sampling.sampler import Sampler
+from cutbayes.sampling.settings import Settings
 from cutbayes.workflow.cutting import sample_cut
 
 NAME = "modes"
@@ -31,7 +31,7 @@ SMALLEST_CHANGE = 0.15
 SMALLEST_HARM = 0.04
 
 
-def modes(pair: ModelPair, cut: Cut, config: ModelsConfig, progress: Progress) -> Check:
+def modes(pair: ModelPair, cut: Cut, config: Settings, progress: Progress) -> Check:
     again = replace(config, random_seed=child_seed(config.random_seed, STREAM))
     labels = tuple(cut.cut.posterior["subgroup"].to_numpy())
 
@@ -46,9 +46,12 @@ def modes(pair: ModelPair, cut: Cut, config: ModelsConfig, progress: Progress) -
         return np.maximum(_shares(peaks), _shares_given(peaks, cut.prevalence, cut.target))
 
     first, second = zip(pair.models, pair.samplers, strict=True)
+    of_second = shares_in_cut, effects, cut.cut.values
+    if cut.gap is not None:  # a built-in model, whose sampler reports the arms' overall course
+        of_second = _shares, overall, cut.draws["analyst2_course"]
     checks = [
         _of_analyst("Analyst 1", *first, _shares, overall, cut.analyst1.values),
-        _of_analyst("Analyst 2", *second, shares_in_cut, effects, cut.cut.values),
+        _of_analyst("Analyst 2", *second, *of_second),
     ]
     warned = worst(check for check in checks if check.status == "warn")
     message = " ".join(check.message for check in checks)

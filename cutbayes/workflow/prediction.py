@@ -11,14 +11,13 @@ import xarray as xr
 
 from cutbayes.arguments import Array, Seed, child_seed, resolve_seed, whole
 from cutbayes.compat import InferenceData, Model, groups_of, inference_data
-from cutbayes.configs import FitConfig
-from cutbayes.errors import InputError, muted, warn
+from cutbayes.errors import InputError, warn
 from cutbayes.results.posterior import CutFit
 from cutbayes.sampling.inspection import observed_lengths
 from cutbayes.sampling.settings import MOST_VALUES
 from cutbayes.study.model import Study
 from cutbayes.workflow.analysts import Analysts
-from cutbayes.workflow.fitting import refit
+from cutbayes.workflow.repeating import refittable, repeat
 
 PRIOR_DRAWS = 500
 
@@ -52,12 +51,13 @@ def predictive(
     """
     model, posterior = model_and_posterior(fit, analyst, draws)
     seed = resolve_seed(random_seed)
-    if analyst == 2 and isinstance(fit.config, FitConfig) and fit.study and fit.study.published:
+    if analyst == 2 and fit.kind == "fit" and fit.study and fit.study.published:
         raise InputError(
             "A published table has no patients to predict one by one. Use analyst=1 or "
             "plot_predictive, or fit without that source."
         )
-    if model.potentials:
+    is_weighted = analyst == 2 and (fit.is_weighted or fit.model.power_prior != 1)
+    if is_weighted if fit.kind == "fit" else model.potentials:
         warn(
             "The model has weights or another potential. The replicates and the log-likelihood "
             "leave it out, so az.loo would take every patient to have had a weight of 1."
@@ -75,7 +75,7 @@ def predictive(
         {**layout.coords, "chain": posterior["chain"], "draw": posterior["draw"]},
     )
     groups["log_likelihood"] = pointwise["log_likelihood"].map(_never_constant)
-    if isinstance(fit.config, FitConfig) and fit.study:
+    if fit.kind == "fit" and fit.study:
         groups["constant_data"] = patient_labels(
             fit.study, groups["observed_data"].sizes["patient"]
         )
@@ -90,12 +90,11 @@ def model_and_posterior(fit: CutFit, analyst: int, draws: int | None) -> tuple[M
     if not model.observed_RVs:
         raise InputError(f"Analyst {analyst} has no observed variable, so it predicts nothing.")
     posterior = groups_of((fit.analyst1, fit.analyst2)[index])["posterior"]
-    if any(rv.name not in posterior for rv in model.free_RVs) and isinstance(fit.config, FitConfig):
-        # The first release did not keep every free variable.
-        assert fit.study is not None
-        with muted():
-            fit = refit(fit, fit.study, fit.config, data_checks=False, reuse=False)
-        posterior = groups_of((fit.analyst1, fit.analyst2)[index])["posterior"]
+    if fit.kind == "fit" and any(rv.name not in posterior for rv in model.free_RVs):
+        # An earlier release had other variables.
+        posterior = groups_of(getattr(repeat(fit, data_checks=False), f"analyst{analyst}"))[
+            "posterior"
+        ]
     length = posterior.sizes["draw"]
     kept = length if draws is None else min(whole("draws", draws, 1), length)
     if (size := posterior.sizes["chain"] * kept * sum(observed_lengths(model))) > MOST_VALUES:
@@ -131,26 +130,31 @@ def _never_constant(values: xr.DataArray) -> xr.DataArray:
 
 
 def patient_labels(study: Study, size: int) -> xr.Dataset:
-    labels = study.data[["source", "arm", *(factor.name for factor in study.partitions)]][:size]
-    return xr.Dataset({name: ("patient", own.to_numpy(str)) for name, own in labels.items()})
+    """With competing risks, the patients stand once for each cause."""
+    rows = list(study.factors) if study.records.overlapping else ["subgroup"]
+    causes = study.outcome_family.causes
+    labels = study.data[["source", "arm", *rows]][: size // causes]
+    return xr.Dataset(
+        {name: ("patient", np.tile(each.to_numpy(str), causes)) for name, each in labels.items()}
+    )
 
 
 def _models(fit: CutFit) -> tuple[Model, Model]:
     if fit.models:
         return fit.models.models
-    if not isinstance(fit.config, FitConfig):
+    if fit.kind != "fit":
         raise InputError(
             "Predictions need the models, which a saved fit and cut_draws do not hold. Use "
             "pm.sample_posterior_predictive on your own model."
         )
     if fit.study is None:
         raise InputError("Predictions need the patients: use load_fit(path, study=study).")
-    if fit.config.censoring == "impute":
+    if fit.model.censoring == "impute":
         raise InputError(
             "With censoring='impute' each chain saw other outcomes, so there is no one data set "
             "to predict. Use censoring='model'."
         )
-    return Analysts(fit.study, fit.config).models
+    return Analysts(fit.study, refittable(fit)).models
 
 
 @contextmanager

@@ -1,25 +1,28 @@
 """`load_fit`: open a saved fit."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from cutbayes import storage
-from cutbayes.configs import FitConfig, weights_fingerprint
+from cutbayes.compat import inference_data
 from cutbayes.errors import InputError, listing
 from cutbayes.files import PathLike
+from cutbayes.model.priors import Priors
+from cutbayes.model.specification import Primary, Specification, from_arguments
+from cutbayes.model.weights import weights_fingerprint
 from cutbayes.results.base import describe
+from cutbayes.results.migration import migrated
 from cutbayes.results.posterior import CutFit
-from cutbayes.results.saving import cut_fit
+from cutbayes.results.saving import decode_table
 from cutbayes.study.model import Study
 from cutbayes.study.validation import require_study
 
-if TYPE_CHECKING:
-    from cutbayes.modular.result import ModularFit
 
-
-def load_fit(path: PathLike, *, study: Study | None = None) -> "CutFit | ModularFit":
+def load_fit(path: PathLike, *, study: Study | None = None) -> Any:
     """Open a file written by `CutFit.save` or `ModularFit.save`.
 
     Parameters
@@ -36,7 +39,7 @@ def load_fit(path: PathLike, *, study: Study | None = None) -> "CutFit | Modular
         if study is not None:
             raise InputError(f"{path} holds a result of modular.sample, which has no study.")
         return from_stored(path, metadata, groups)
-    fit = cut_fit(path, version, metadata, groups)
+    fit = _cut_fit(path, version, metadata, groups)
     if study is None:
         return fit
     if fit.about is None:
@@ -52,17 +55,15 @@ def load_fit(path: PathLike, *, study: Study | None = None) -> "CutFit | Modular
     ]
     differences += [
         f"the {key}"
-        for key in ("family", "effect_label", "covariates", "sources")
+        for key in ("family", "effect_label", "covariates", "sources", "arm_keys")
         if now.get(key) != then.get(key)
     ]
     if set(study.subgroups) != set(fit.subgroups):
         differences.append("the subgroups")
     elif not np.allclose(study.prevalence[list(fit.subgroups)], fit.prevalence, rtol=0, atol=1e-6):
         differences.append("the prevalence")
-    if isinstance(config := fit.config, FitConfig) and config.weights_fingerprint not in (
-        None,
-        weights_fingerprint(study, config.weights),
-    ):
+    stored = fit.settings.get("weights_fingerprint")
+    if stored and stored != weights_fingerprint(study, fit.model.weights):
         differences.append("the weights")
     if differences:
         raise InputError(
@@ -70,3 +71,63 @@ def load_fit(path: PathLike, *, study: Study | None = None) -> "CutFit | Modular
             f"{listing(differences)}. Load the same files with the same arguments."
         )
     return replace(fit, study=study)
+
+
+def _cut_fit(
+    path: PathLike, version: int, metadata: dict[str, Any], groups: Mapping[str, xr.Dataset]
+) -> CutFit:
+    def under(prefix: str) -> dict[str, xr.Dataset]:
+        return {
+            k.removeprefix(prefix): group for k, group in groups.items() if k.startswith(prefix)
+        }
+
+    try:
+        draws = {name: group["values"].to_numpy() for name, group in under("draws/").items()}
+        if absent := {"cut", "analyst1", "analyst2"} - set(draws):
+            raise KeyError(min(absent))
+        metadata = migrated(version, metadata, groups["idata/posterior"])
+        fit = CutFit(
+            kind=metadata["kind"],
+            subgroups=tuple(metadata["subgroups"]),
+            model=_specification(metadata["settings"]),
+            settings=metadata["settings"],
+            versions=metadata["versions"],
+            study=None,
+            about=metadata["about"],
+            shares=tuple(metadata["prevalence"]),
+            source_terms=tuple(metadata["source_terms"]),
+            tables={name: decode_table(table) for name, table in metadata["tables"].items()},
+            draws=draws,
+            idata=inference_data(under("idata/")),
+            analyst1=inference_data(under("analyst1/")),
+            analyst2=inference_data(under("analyst2/")),
+            retired=metadata["retired"],
+        )
+        _check_against_draws(fit, groups["idata/posterior"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{path} is a damaged cutbayes fit: it lacks or misstates {error}."
+        ) from error
+    return fit
+
+
+def _specification(settings: Mapping[str, Any]) -> Specification:
+    rebuilt = {
+        name: kind(**settings[name])
+        for name, kind in (("priors", Priors), ("primary", Primary))
+        if isinstance(settings.get(name), Mapping)
+    }
+    distortion = {"distortion": tuple(settings["distortion"])} if settings.get("distortion") else {}
+    return from_arguments(Specification, {**settings, **rebuilt, **distortion})
+
+
+def _check_against_draws(fit: CutFit, posterior: xr.Dataset) -> None:
+    """Version 1 has no checksum of its metadata, but the draws repeat what matters most."""
+    if tuple(posterior["subgroup"].to_numpy()) != fit.subgroups:
+        raise ValueError("the subgroups")
+    effects, overall = fit.draws["cut"], posterior["overall"].to_numpy()
+    tolerance = 1e-9 * np.abs(effects).max()
+    if len(fit.shares) != len(fit.subgroups) or not np.allclose(
+        effects @ fit.shares, overall, 0, tolerance
+    ):
+        raise ValueError("the prevalence, which does not match the draws")

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
+from cutbayes.frequentist.analysis import Analysis
 from statsmodels.duration.hazard_regression import PHReg
 
 import cutbayes as cb
-from cutbayes.frequentist.analysis import Analysis
 from cutbayes.frequentist.imputation import cox
 from cutbayes.frequentist.intervals import treated_means
 from cutbayes.study.patients import patients_of

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from cutbayes.frequentist.weights import _match_scores, weighting
 
 import cutbayes as cb
-from cutbayes.frequentist.weights import _match_scores, weighting
 from cutbayes.study.patients import patients_of
 from tests.oracles import assert_within
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from cutbayes.frequentist.analysis import Analysis
 
 import cutbayes as cb
-from cutbayes.frequentist.analysis import Analysis
 from cutbayes.frequentist.direction import step_influence
 from cutbayes.frequentist.method import Method
 from cutbayes.study.patients import patients_of

@@ -5,12 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from cutbayes.frequentist.analysis import Analysis
+from cutbayes.frequentist.weights import weight_rule
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cutbayes as cb
-from cutbayes.frequentist.analysis import Analysis
-from cutbayes.frequentist.weights import weight_rule
 from cutbayes.study.patients import patients_of
 from tests import studies
 from tests.oracles import design

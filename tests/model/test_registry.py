@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from cutbayes.model.borrowing import SharedShift
+from cutbayes.study.compression import compress
 from scipy import stats
 from scipy.special import expit
 
 from cutbayes.model import registry
-from cutbayes.model.borrowing import SharedShift
-from cutbayes.study.compression import compress
 from cutbayes.study.patients import patients_of
 from tests import studies
 from tests.oracles import assert_within

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+from cutbayes.results.heterogeneity import heterogeneity
+from cutbayes.results.measures import average_hazard_ratio
 from matplotlib.figure import Figure
 from scipy import integrate, stats
 from statsmodels.duration.survfunc import SurvfuncRight
 from statsmodels.stats.oneway import anova_generic
 
 import cutbayes as cb
-from cutbayes.results.heterogeneity import heterogeneity
-from cutbayes.results.measures import average_hazard_ratio
 from tests import studies
 from tests.oracles import assert_within
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pymc as pm
 import pytest
+from cutbayes.configs import FitConfig
 
 import cutbayes as cb
-from cutbayes.configs import FitConfig
 from cutbayes.model.merging import on_rows
 from cutbayes.sampling import compilation
 from cutbayes.sampling.compilation import evaluate

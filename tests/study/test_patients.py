@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from cutbayes.checks.attrition import attrition
 from scipy.special import expit
 
 import cutbayes as cb
-from cutbayes.checks.attrition import attrition
 from cutbayes.study.patients import patients_of
 from tests.study.trials import BINARY, EXTERNAL, SURVIVAL, TRIAL, both, same
 

@@ -5,31 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cutbayes.arguments import Array, choice, positive
-from cutbayes.errors import InputError
-from cutbayes.families import Family
-from cutbayes.frequentist.glm import Fit
+from cutbayes.arguments import Array
+from cutbayes.model.glm import Fit
+from cutbayes.model.specification import NoiseSd
 from cutbayes.study.patients import Patients
 
-NoiseSd = str | float
-VARYING = "varying"
 # A source with fewer residual degrees of freedom takes the rest from the common estimate.
 FEWEST_DEGREES = 3.0
-
-
-def check_noise_sd(noise_sd: NoiseSd, family: Family, default: NoiseSd = "by_source") -> NoiseSd:
-    if noise_sd == VARYING != default:
-        raise InputError(
-            "noise_sd='varying' is a prior, which only fit has. The default sandwich interval "
-            "already lets the sd vary."
-        )
-    if isinstance(noise_sd, str):
-        choice("noise_sd", noise_sd, dict.fromkeys((str(default), "by_source", "common")))
-    else:
-        noise_sd = positive("noise_sd", noise_sd)
-    if noise_sd not in (default, "by_source") and family.noise_name != "noise_sd":
-        raise InputError(f"noise_sd applies to continuous outcomes, not to {family.name} ones.")
-    return noise_sd
 
 
 class Noise(NamedTuple):
@@ -51,16 +33,16 @@ def estimate_noise(fit: Fit, noise_sd: NoiseSd) -> Noise:
         return Noise(np.full(shape, known), np.full(shape, np.inf))
 
     def by_source(strata: Array) -> Array:
-        groups = strata.reshape(len(strata), -1, patients.n_subgroups).sum(axis=-1)
-        return np.broadcast_to(np.column_stack([groups[:, :2].sum(axis=1), groups[:, 2:]]), shape)
+        return np.broadcast_to(strata @ np.eye(shape[1])[patients.stratum_source], shape)
 
-    terms = patients.family.glm.noise_terms(patients.response, patients.size, fit.moments.mean)
+    terms = patients.family.noise_terms(patients.response, patients.size, fit.moments.mean)
     squares, base, slope = (
         by_source(patients.by_stratum(patients.weight * term.reshape(len(term), -1)))
         for term in terms
     )
     counts = patients.by_stratum(patients.weight)
-    size, slopes = by_source(counts), (patients.covariates != 0).any(axis=-1).sum(axis=-1)[:, None]
+    size, is_free = by_source(counts), fit.model.ridge[:, fit.model.n_cells :] == 0
+    slopes = ((patients.covariates != 0).any(axis=-1) & is_free).sum(axis=-1)[:, None]
     degrees = np.maximum(
         size - by_source(counts > 0) - slopes * size / size.sum(1, keepdims=True), 0
     )
@@ -81,14 +63,12 @@ def precision_weighted(fit: Fit, noise: Noise) -> Patients:
     patients = fit.patients
     if patients.family.noise_name is None:
         return patients
-    factor = patients.family.glm.inflation(
-        noise.by_patient(patients), fit.moments.mean, patients.size
-    )
+    factor = patients.family.inflation(noise.by_patient(patients), fit.moments.mean, patients.size)
     return replace(patients, size=patients.size / factor)
 
 
-def extreme_strata(patients: Patients) -> tuple[Array, Array]:
-    """Cells with no events, and cells with nothing but events, each (batch, cell)."""
+def extreme_rows(patients: Patients) -> tuple[Array, Array]:
+    """Where there are no events, and where nothing but events, each (batch, group, row)."""
     events, total = _event_totals(patients)
     low, high = patients.family.mean_range
     occupied, mean = total > 0, events / np.where(total > 0, total, 1)
@@ -97,7 +77,7 @@ def extreme_strata(patients: Patients) -> tuple[Array, Array]:
 
 def _event_totals(patients: Patients) -> tuple[Array, Array]:
     events, total = (
-        patients.by_cell(values).sum(axis=1)
+        patients.by_row(values).sum(axis=1)
         for values in (patients.mass * patients.response, patients.mass)
     )
     return events, np.broadcast_to(total, events.shape)
@@ -117,17 +97,19 @@ def stabilised(patients: Patients) -> Patients:
     """
     if patients.family.linear:
         return patients
-    none, every = extreme_strata(patients)
+    none, every = extreme_rows(patients)
     last = ended(patients) if patients.family.periods > 1 else np.zeros(1, bool)
     if not ((none | every).any() or last.any()):
         return patients
     events, total = _event_totals(patients)
-    own = slice(2 * patients.n_rows)
-    typical = (events[:, own].sum(axis=1) / total[:, own].sum(axis=1))[:, None]
+    of_trial = (
+        part[:, : patients.n_arms].sum(axis=(1, 2), keepdims=True) for part in (events, total)
+    )
+    typical = np.divide(*of_trial)
     rare = np.maximum(np.where(every, 1 - typical, typical), 1e-9)
-    nudge = patients.from_cells((none * 0.5 - every * 0.5) / (total + 0.5 / rare))[:, None]
+    nudge = patients.from_rows((none * 0.5 - every * 0.5) / (total + 0.5 / rare))[:, None]
     if last.any():
-        at_risk = patients.by_stratum(patients.mass) + 0.5 / np.maximum(1 - typical[:, None], 1e-9)
+        at_risk = patients.by_stratum(patients.mass) + 0.5 / np.maximum(1 - typical, 1e-9)
         nudge = np.where(nudge == 0, -patients.by_patient(last * 0.5 / at_risk), nudge)
     return replace(patients, response=patients.response + np.clip(nudge, -0.5, 0.5))
 
@@ -139,11 +121,15 @@ class Residuals(NamedTuple):
     corrected: Array
 
 
-def residuals(fit: Fit, noise: Noise, observed: Patients) -> Residuals:
-    """`fit` is to stabilised patients. Rows that it fits by construction get the model's sd."""
-    mean, size = fit.moments.mean, observed.size
-    factor = observed.family.glm.inflation(noise.by_patient(observed), mean, size)
-    variance = fit.moments.variance * factor / np.where(size > 0, size, np.inf)
+def residuals(fit: Fit, noise: Noise | None, observed: Patients) -> Residuals:
+    """`fit` may be to stabilised patients. Rows that it fits by construction get the model's sd.
+
+    `noise` is None if the fit has weighed its patients by their precision.
+    """
+    mean, size = fit.moments.mean, fit.patients.size
+    variance = fit.moments.variance / np.where(size > 0, size, np.inf)
+    if noise is not None:
+        variance = variance * observed.family.inflation(noise.by_patient(observed), mean, size)
     sd, room = np.broadcast_to(np.sqrt(variance), mean.shape), 1 - fit.leverage
     uninformative = (room < 0.01) | (fit.patients.response != observed.response)
     corrected = (observed.response - mean) / np.sqrt(np.maximum(room, 0.01))

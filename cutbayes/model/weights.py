@@ -1,5 +1,6 @@
 """Weights for the external patients: propensity odds, matching, or the user's own."""
 
+import hashlib
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,19 +10,18 @@ from scipy.special import chdtrc
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError
 from cutbayes.families import Binary
-from cutbayes.frequentist.glm import Fit, Glm, strata_design
 from cutbayes.io.values import missing_values, numbers
+from cutbayes.model.glm import Fit, Glm
 from cutbayes.study.model import Study
 from cutbayes.study.patients import Patients
 
-ESTIMATED = ("propensity", "matching", "additive_propensity", "additive_matching")
+ESTIMATED = ("propensity", "matching")
 # A subgroup may have slopes of its own with this many patients per term on each side.
 PATIENTS_PER_TERM = 5
 MOST_INTERACTIONS = 60
 INTERACTION_LEVEL = 0.05
 # Matches may differ by this many standard deviations of the propensity score's logit.
 CALIPER = 0.2
-MOST_PAIRS = 2_000_000  # in a table of distances, before those out of reach are dropped
 
 WeightRule = str | Array | None
 
@@ -46,7 +46,7 @@ def weight_rule(study: Study, weights: str | None) -> WeightRule:
         raise InputError(
             "weights must be 'propensity', 'matching' or the name of an external column."
         )
-    if weights in ("matching", "additive_matching") and not study.covariates:
+    if weights == "matching" and not study.covariates:
         raise InputError(
             "weights='matching' needs covariates to match on. Pass them to load_study."
         )
@@ -54,8 +54,8 @@ def weight_rule(study: Study, weights: str | None) -> WeightRule:
         raise InputError("weights= weighs external patients, and a published table has none.")
     if weights is None or weights in ESTIMATED:
         return weights
-    values = np.ones(len(study.records.group))
-    for code, name in enumerate(study.sources, 2):
+    values = np.ones(len(study.records.source))
+    for code, name in enumerate(study.sources, 1):
         if name in study.published:
             continue
         if name not in study.tables:
@@ -66,28 +66,42 @@ def weight_rule(study: Study, weights: str | None) -> WeightRule:
         own = numbers(column)
         if (own < 0).any():
             raise InputError(f"{column.where(own < 0)}: a weight cannot be negative.")
-        members = study.records.group == code
+        members = study.records.source == code
         values[members] = own[study.records.position[members]]
-    if not values[study.records.group >= 2].any():
+    if not values[study.records.source > 0].any():
         raise InputError(f"Every external patient has weight 0 in the column {weights!r}.")
     return values
 
 
-def membership(patients: Patients, source: int, rule: WeightRule = None) -> Membership:
+def weights_fingerprint(study: Study, weights: str | None) -> str | None:
+    """Of a user's column of weights, which the study's own fingerprints do not cover."""
+    rule = weight_rule(study, weights)
+    is_column = isinstance(rule, np.ndarray)
+    return hashlib.sha256(np.asarray(rule, "<f8").tobytes()).hexdigest() if is_column else None
+
+
+def predictors(patients: Patients) -> Array:
+    """Of being in the trial. An indicator of a missing value would give a patient's source away."""
+    covariates = np.delete(patients.covariates, patients.layout.covariates.gaps, axis=1)
+    return np.hstack([patients.overlap, covariates]) if patients.overlaps else covariates
+
+
+def membership(patients: Patients, source: int) -> Membership:
     """`source` counts from 1, since 0 is the trial."""
-    own = patients.source_slices[source]
-    rows = np.r_[: patients.n_trial, own]
-    pair = patients.without_gaps().rows(rows, [len(rows)])
+    rows = np.r_[: patients.n_trial, patients.source_slices[source]]
+    pair, size = patients.take(rows, [len(rows)]), patients.n_subgroups
     pair = replace(
         pair,
         family=Binary(),
-        stratum=pair.stratum % patients.n_subgroups,
+        stratum=pair.stratum % size,
+        covariates=predictors(pair),
         response=(rows < patients.n_trial).astype(float)[None, None],
         size=np.ones((1, 1, len(rows))),
+        offset=np.zeros((1, len(rows))),
     )
-    fit = Glm(pair, strata_design(pair)[..., : patients.n_subgroups]).fit()
-    additive = isinstance(rule, str) and rule.startswith("additive_")
-    return Membership(rows, fit if additive else _with_interactions(fit))
+    design = np.eye(pair.n_strata, size)[:, None]
+    additive = Glm(pair, design, np.zeros((1, size + pair.n_columns))).identified().fit()
+    return Membership(rows, _with_interactions(additive))
 
 
 def _with_interactions(additive: Fit) -> Fit:
@@ -110,8 +124,9 @@ def _with_interactions(additive: Fit) -> Fit:
 
     def model(terms: Array) -> Glm:
         shared = np.broadcast_to(pair.covariates, (len(terms), *pair.covariates.shape[1:]))
-        return replace(
-            additive.model, patients=replace(pair, covariates=np.hstack([shared, terms]))
+        ridge = np.pad(additive.model.ridge, ((0, 0), (0, terms.shape[1])))
+        return Glm(
+            replace(pair, covariates=np.hstack([shared, terms])), additive.model.design, ridge
         )
 
     start = np.pad(additive.coefficients, ((0, 0), (0, products.shape[1])))
@@ -128,9 +143,9 @@ def weighting(patients: Patients, rule: WeightRule) -> Weighting:
     """The patients' own `weight` is taken as a frequency, as in a bootstrap replicate."""
     if not isinstance(rule, str):
         return Weighting(np.ones((1, patients.weight.shape[1])) if rule is None else rule[None])
-    by_odds = rule.endswith("propensity")
-    sources = [s for s in range(1, 1 + patients.n_sources) if s not in patients.published]
-    models = tuple(membership(patients, source, rule) for source in sources)
+    by_odds = rule == "propensity"
+    sources = [s for s in range(1, 1 + patients.n_sources) if s not in patients.layout.published]
+    models = tuple(membership(patients, source) for source in sources)
     values = np.ones((len(models[0].fit.coefficients), sum(patients.source_sizes)))
     weigh = _propensity_odds if by_odds else _matched
     for source, model in zip(sources, models, strict=True):
@@ -162,18 +177,50 @@ def _matched(fit: Fit, n_trial: int) -> Array:
 
 def _match_scores(targets: Array, scores: Array, copies: Array, caliper: float) -> Array:
     """Patients with equal scores share their matches, so the order of rows cannot matter."""
-    from scipy.optimize import linear_sum_assignment
-
     values, index = np.unique(scores.round(9), return_inverse=True)
     available = np.bincount(index, copies, len(values)).astype(int)
     candidates = np.repeat(np.arange(len(values)), np.minimum(available, len(targets)))
-    if len(candidates) > max(len(targets), MOST_PAIRS / max(len(targets), 1)):
-        candidates = candidates[_within_reach(np.sort(targets), values[candidates])]
-    distance = np.abs(np.sort(targets)[:, None] - values[candidates])
-    limit = caliper + 1e-8
-    rows, columns = linear_sum_assignment(np.minimum(distance / limit, 2) ** 2)
-    chosen = candidates[columns[distance[rows, columns] <= limit]]
+    targets, limit = np.sort(targets), caliper + 1e-8
+    if len(candidates) > len(targets):
+        candidates = candidates[_within_reach(targets, values[candidates])]
+    rows, columns = _assignment(targets / limit, values[candidates] / limit)
+    chosen = candidates[columns[np.abs(targets[rows] - values[candidates[columns]]) <= limit]]
     return (np.bincount(chosen, minlength=len(values)) / np.maximum(available, 1))[index]
+
+
+def _assignment(targets: Array, scores: Array) -> tuple[Array, Array]:
+    """The pairs of two sorted lists with the least Σ distance², where leaving a target costs 4.
+
+    Pairs never cross, so this is an alignment of the lists. Each target needs only the scores that
+    are both within 2 of it, and as near in rank as the contest for them can push it.
+    """
+    low, high = (np.searchsorted(scores, targets + side) for side in (-2, 2))
+    if len(scores) > len(targets):
+        # In the order of the scores, the targets' matches lie between the greedy ones from each end.
+        rank = np.arange(len(targets))
+        lead = np.searchsorted(scores, targets) - rank
+        low = np.maximum(low, rank + np.minimum.accumulate(lead[::-1])[::-1] - 1)
+        high = np.maximum(np.minimum(high, rank + np.maximum.accumulate(lead) + 1), low)
+    # gain[j] is the most that the targets so far can save, with the first j scores.
+    gain, reached, steps = np.zeros(len(scores) + 1), 0, []
+    for target, start, stop in zip(targets, low, high, strict=True):
+        gain[reached : stop + 1] = gain[reached]
+        reached = max(reached, stop)
+        before = gain[start : stop + 1].copy()
+        paired = before[:-1] + 4 - (scores[start:stop] - target) ** 2
+        after = np.maximum.accumulate(np.maximum(before[1:], paired))
+        gain[start + 1 : stop + 1] = after
+        steps.append(np.packbits([after > before[1:], after == paired], axis=1))
+    pairs, end = [], len(scores)
+    for row in reversed(range(len(targets))):
+        end = min(end, high[row])
+        if end > low[row]:
+            improves, is_paired = np.unpackbits(steps[row], axis=1, count=end - low[row])
+            if improves[-1]:
+                end = low[row] + np.flatnonzero(is_paired)[-1]
+                pairs.append((row, end))
+    rows, columns = np.reshape(pairs, (-1, 2)).astype(int).T
+    return rows, columns
 
 
 def _within_reach(targets: Array, scores: Array) -> Array:

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtrc
 
 from cutbayes.arguments import Array
-from cutbayes.families.regression import Moments
+from cutbayes.families.base import Moments
 from cutbayes.study.patients import Patients
 
 MAX_ITERATIONS = 100
@@ -18,49 +19,8 @@ MAX_ITERATIONS = 100
 TOLERANCE = 1e-10
 # A Newton step that moves no linear predictor by more than this cannot overshoot.
 SAFE_STEP = 1.5
-
-
-def strata_design(patients: Patients, shifts: Array | None = None) -> Array:
-    """(stratum, period, coefficient): a control and a treated cell per subgroup and period.
-
-    External controls share the control cells, plus any change over time, plus `shifts`, (source,
-    subgroup, coefficient).
-    """
-    size, periods = patients.n_subgroups, patients.family.periods
-    cells = np.eye(2 * size * periods).reshape(2, size, periods, -1)
-    blocks = [cells[[0, 1, *[0] * patients.n_sources]]]
-    terms = [] if patients.period_shares is None else [_over_time(patients.period_shares)[:, None]]
-    for external in terms if shifts is None else [*terms, shifts[:, :, None]]:
-        blocks.append(np.zeros((*blocks[0].shape[:3], external.shape[-1])))
-        blocks[-1][2:] = external
-    return np.concatenate(blocks, axis=-1).reshape(patients.n_strata, periods, -1)
-
-
-def _over_time(shares: Array) -> Array:
-    """(source, period, coefficient): each period against the fullest, with a mean of zero."""
-    sources, periods = shares.shape
-    contrasts = np.zeros((sources, periods, sources, periods - 1))
-    for source, own in enumerate(shares):
-        columns = np.eye(periods)
-        columns[own.argmax()] -= own / own.max()
-        contrasts[source, :, source] = np.delete(columns, own.argmax(), axis=1)
-    return contrasts.reshape(sources, periods, -1)
-
-
-def first_shift(patients: Patients) -> int:
-    """Where the `shifts` of a `strata_design` begin."""
-    return strata_design(patients).shape[-1]
-
-
-def source_shifts(patients: Patients) -> Array:
-    """One shift per source."""
-    return np.repeat(np.eye(patients.n_sources)[:, None, :], patients.n_subgroups, axis=1)
-
-
-def subgroup_shifts(patients: Patients) -> Array:
-    """One shift per source and subgroup."""
-    shape = (patients.n_sources, patients.n_subgroups)
-    return np.eye(shape[0] * shape[1]).reshape(*shape, shape[0] * shape[1])
+# A prior precision that holds a coefficient at 0.
+PINNED = 1e30
 
 
 def solve(information: Array, right: Array) -> Array:
@@ -73,12 +33,14 @@ def solve(information: Array, right: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Glm:
-    """A model for some patients. `ridge` is the precision of a zero-mean normal prior."""
+    """`design` is (stratum, period, coefficient), and the patients' covariates are the other columns.
+
+    `ridge`, (batch, coefficient), is the precision of a normal prior around 0.
+    """
 
     patients: Patients
     design: Array
-    ridge: Array | float = 0.0
-    offset: Array | float = 0.0  # (period, stratum), beyond the patients' known distortion
+    ridge: Array
 
     @property
     def n_cells(self) -> int:
@@ -93,12 +55,12 @@ class Glm:
         strata = coefficients[..., : self.n_cells] @ self._flat.T
         return strata.reshape(*strata.shape[:-1], *self.design.shape[1::-1])
 
-    def on_rows(self, vectors: Array, offset: Array | float = 0.0) -> Array:
+    def on_rows(self, vectors: Array) -> Array:
         """M v: (batch, any, coefficient) to (batch, any, period, patient)."""
-        rows = self.patients.by_patient(self.on_strata(vectors) + offset)
-        if self.patients.n_terms:
+        rows = self.patients.by_patient(self.on_strata(vectors))
+        if self.patients.n_columns:
             slopes, terms = vectors[..., self.n_cells :], self.patients.covariates
-            rows += (slopes * terms if self.patients.n_terms == 1 else slopes @ terms)[:, :, None]
+            rows += (slopes * terms if self.patients.n_columns == 1 else slopes @ terms)[:, :, None]
         return rows
 
     def project(self, rows: Array) -> Array:
@@ -110,30 +72,49 @@ class Glm:
     def information(self, weight: Array) -> Array:
         """M'WM plus the prior's precision, for `weight` (batch, period, patient)."""
         patients, cells = self.patients, self.n_cells
-        batch, size = max(len(weight), patients.batch), cells + patients.n_terms
+        batch, size = max(len(weight), patients.batch), cells + patients.n_columns
         matrix = np.zeros((batch, size, size))
         totals = patients.by_stratum(weight)
         matrix[:, :cells, :cells] = (self._flat.T * totals.reshape(len(totals), 1, -1)) @ self._flat
-        for term in range(patients.n_terms):
-            column = self.project((weight * patients.covariates[:, term, None])[:, None])[:, 0]
-            matrix[:, cells + term] = matrix[:, :, cells + term] = column
-        return matrix + self.ridge * np.eye(size)
+        weighted = over_periods(weight)[:, None] * patients.covariates
+        matrix[:, cells:, cells:] = weighted @ patients.covariates.mT
+        for period in range(weight.shape[1] if patients.n_columns else 0):
+            if weight.shape[1] > 1:
+                weighted = weight[:, period, None] * patients.covariates
+            matrix[:, cells:, :cells] += patients.by_stratum(weighted) @ self.design[:, period]
+        matrix[:, :cells, cells:] = matrix[:, cells:, :cells].mT
+        matrix[:, range(size), range(size)] += self.ridge
+        return matrix
+
+    def select(self, members: Array) -> "Glm":
+        """Some of the batch."""
+        ridge = self.ridge[members] if len(self.ridge) > 1 else self.ridge
+        return Glm(self.patients.select(members), self.design, ridge)
+
+    def identified(self) -> "Glm":
+        """With each coefficient held at 0 whose column those before it determine."""
+        few = self.select(np.arange(min(self.patients.batch, 4)))
+        gram = few.information(1.0 * (few.patients.mass > 0)).sum(axis=0)
+        scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+        scaled = gram / scale / scale[:, None]
+        np.fill_diagonal(scaled, 1 + 1e-11)
+        is_aliased = np.diag(np.linalg.cholesky(scaled)) < 1e-4
+        return replace(self, ridge=np.where(is_aliased, PINNED, self.ridge))
 
     def at(self, coefficients: Array) -> "Fit":
         return Fit(self, coefficients, np.ones(len(coefficients), dtype=bool))
 
     def start(self) -> Array:
-        """Each cell's own mean, for a `strata_design`."""
-        patients = self.patients
+        """The link of the mean, for the first coefficients as long as no two share a stratum."""
+        patients, marks = self.patients, self._flat == 1
+        marks = marks[:, (marks.cumsum(axis=1) <= 1).all(axis=0)]
         events, mass = (
-            patients.by_stratum(values)
+            patients.by_stratum(values).reshape(-1, len(marks)) @ marks
             for values in (patients.mass * patients.response, patients.mass)
         )
-        cells = self._flat[:, : 2 * patients.n_subgroups * patients.family.periods]
-        events, mass = (values.reshape(len(values), -1) @ cells for values in (events, mass))
-        start = np.zeros((patients.batch, self.n_cells + patients.n_terms))
-        start[:, : cells.shape[1]] = patients.family.glm.link(events / np.where(mass > 0, mass, 1))
-        return start
+        start = np.zeros((patients.batch, self.n_cells + patients.n_columns))
+        start[:, : marks.shape[1]] = patients.family.link(events / np.where(mass > 0, mass, 1))
+        return start * (self.ridge == 0)
 
     def fit(self, start: Array | None = None) -> "Fit":
         """Maximize by Newton's method. Each study stops when it has converged.
@@ -152,7 +133,7 @@ class Glm:
             if not going.any():
                 break
             if not going.all():
-                model = replace(model, patients=model.patients.select(going))
+                model = model.select(going)
         converged = np.asarray(np.isfinite(coefficients).all(axis=1))
         converged[active] = False
         return Fit(self, np.nan_to_num(coefficients), converged)
@@ -170,7 +151,7 @@ def _shortened(point: "Fit", step: Array) -> Array:
     widest = np.abs(model.patients.covariates).max(axis=-1)
     reach = np.minimum(reach, 10) + np.vecdot(np.abs(step[:, model.n_cells :]), widest)
     while (doubtful := reach > SAFE_STEP).any():
-        part = replace(model, patients=model.patients.select(doubtful))
+        part = model.select(doubtful)
         origin = point.coefficients[doubtful]
         worse = ~(part.at(origin + step[doubtful]).objective >= part.at(origin).objective)
         step[np.flatnonzero(doubtful)[worse]] /= 2
@@ -192,19 +173,17 @@ class Fit:
 
     @cached_property
     def eta(self) -> Array:
-        offset = self.model.offset + self.patients.offset
-        eta = self.model.on_rows(self.coefficients[:, None], offset)[:, 0]
-        is_own = self.patients.levels and np.any(self.patients.distortion)
-        return eta + self.patients.own_offset[:, None] if is_own else eta
+        eta = self.model.on_rows(self.coefficients[:, None])[:, 0]
+        return eta + self.patients.offset[:, None] if self.patients.offset.any() else eta
 
     @cached_property
     def moments(self) -> Moments:
-        return self.patients.family.glm.moments(self.eta)
+        return self.patients.family.moments(self.eta)
 
     @property
     def objective(self) -> Array:
         """The log-likelihood plus the log prior."""
-        kernel = self.patients.family.glm.log_kernel(self.eta, self.patients.response)
+        kernel = self.patients.family.log_kernel(self.eta, self.patients.response)
         penalty = np.vecdot(self.model.ridge * self.coefficients, self.coefficients)
         return over_periods(self.patients.mass * kernel).sum(axis=-1) - penalty / 2
 
@@ -221,7 +200,7 @@ class Fit:
 
     def newton_step(self) -> tuple[Array, Array]:
         patients, score = self.patients, self.score
-        curvature = patients.family.glm.curvature(self.eta, patients.response, self.moments)
+        curvature = patients.family.curvature(self.eta, patients.response, self.moments)
         step = solve(self.model.information(patients.mass * curvature), score[..., None])[..., 0]
         return step, np.vecdot(step, score)
 
@@ -251,8 +230,36 @@ class Fit:
         loadings = model.on_strata(self.covariance)
         own = np.einsum("bcjr,rjc->bjr", loadings[:, :cells], model.design)
         form = self.patients.by_patient(own)
-        for term in range(self.patients.n_terms):
-            slopes = self.covariance[:, cells + term, None, cells:] @ terms
-            mixed = 2 * self.patients.by_patient(loadings[:, cells + term]) + slopes
-            form += mixed * terms[:, term, None]
+        form += ((self.covariance[:, cells:, cells:] @ terms) * terms).sum(axis=1)[:, None]
+        for column in range(self.patients.n_columns):
+            form += (
+                2 * self.patients.by_patient(loadings[:, cells + column]) * terms[:, column, None]
+            )
         return self.row_information * form
+
+
+def patient_scores(fit: Fit, column: Array) -> Array:
+    """Each patient's score for a column, (period or 1, patient), net of the model's own.
+
+    They are all 0 if the model holds the column already. With competing risks they are the event's.
+    """
+    model, weight = fit.model, fit.row_information
+    totals = model.project((weight * column)[:, None])
+    rest = column - model.on_rows(solve(fit.information, totals.mT).mT)[0, 0]
+    is_new = (weight[0] * rest**2).sum() > 1e-8 * (weight[0] * column**2).sum()
+    surprise = fit.score_weight * (fit.patients.response - fit.moments.mean)
+    return (rest * surprise[0]).sum(axis=0) * is_new
+
+
+def score_test(scores: Array) -> float:
+    """The p-value from (column, patient), with the sandwich's variance. NaN if no column is new.
+
+    Boos (1992), The American Statistician 46, 327–333.
+    """
+    lengths = np.linalg.norm(scores, axis=1)
+    scores = scores[lengths > 0] / lengths[lengths > 0, None]
+    if not len(scores):
+        return np.nan
+    total = scores.sum(axis=1)
+    weighted, _, rank, _ = np.linalg.lstsq(scores @ scores.T, total, rcond=1e-8)
+    return float(chdtrc(rank, weighted @ total))

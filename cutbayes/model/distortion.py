@@ -1,0 +1,162 @@
+"""How the external controls differ from the trial's, by source and by row."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc
+
+from cutbayes.arguments import Array
+from cutbayes.model.glm import PINNED, Fit, patient_scores, score_test, solve
+from cutbayes.model.noise import estimate_noise, precision_weighted, stabilised
+from cutbayes.model.regression import Effects, Model
+from cutbayes.model.specification import NoiseSd
+from cutbayes.model.terms import DEPARTURE, departures, shift
+from cutbayes.study.patients import Patients
+
+# A stratum's variance takes this many degrees of freedom from its source's, to steady small ones.
+LENT_DEGREES = 2.0
+
+
+def refitted(effects: Effects, patients: Patients) -> Effects:
+    """The same regression, with these patients' responses, sizes and weights."""
+    glm = effects.fit.model
+    rows = replace(patients, covariates=glm.patients.covariates)
+    return Effects(effects.model, replace(glm, patients=rows).fit(effects.fit.coefficients))
+
+
+def by_precision(effects: Effects, noise_sd: NoiseSd) -> Effects:
+    """Fitted again with each patient weighed by their precision, if the family has a noise."""
+    weighted = precision_weighted(effects.fit, estimate_noise(effects.fit, noise_sd))
+    return effects if weighted is effects.fit.patients else refitted(effects, weighted)
+
+
+def departure_estimates(model: Model, noise_sd: NoiseSd) -> tuple[Effects, Array, Array]:
+    """The fit with no departure, and from it each one's estimate d and its variance.
+
+    d is the departure's score over its information, with the other rows' held at 0. They are
+    (batch, source and row), and 0 and infinite where the data say nothing.
+    """
+    span, ridge = model.slices[DEPARTURE], model.glm.ridge.copy()
+    ridge[:, span] = PINNED
+    none = by_precision(Effects(model, replace(model.glm, ridge=ridge).fit()), noise_sd)
+    free = ridge.copy()
+    free[:, span] = 0
+    at = replace(none.fit.model, ridge=free).at(none.fit.coefficients)
+    columns = at.information[..., span]
+    whole = np.diagonal(columns[:, span], axis1=1, axis2=2)
+    rest = at.information + (ridge - free)[..., None] * np.eye(ridge.shape[1])
+    information = whole - np.vecdot(columns, solve(rest, columns), axis=1)
+    informs = information > 1e-8 * whole + 1e-300
+    variance = np.divide(1, information, out=np.full_like(information, np.inf), where=informs)
+    return none, np.where(informs, variance, 0) * at.score[:, span], variance
+
+
+class Distortions:
+    """Two nested models: a shift per source, and a shift per source and subgroup.
+
+    `pooled` has no shift, and its patients' weights must be frequencies.
+    """
+
+    def __init__(self, pooled: Model, noise_sd: NoiseSd) -> None:
+        self.patients = stabilised(pooled.patients)
+        self.pooled = Model(self.patients, pooled.terms)
+        free = shift(self.patients) if self.patients.overlaps else departures(self.patients)
+        self.saturated = self.pooled.plus(free).fit()
+        self.noise = estimate_noise(self.saturated.fit, noise_sd)
+        self._unequal = self.patients.family.linear and noise_sd == "by_source"
+
+    @cached_property
+    def by_subgroup(self) -> Effects:
+        weighted = precision_weighted(self.saturated.fit, self.noise)
+        is_same = weighted is self.saturated.fit.patients
+        return self.saturated if is_same else refitted(self.saturated, weighted)
+
+    @cached_property
+    def weighted(self) -> Model:
+        """The pooled model, with each patient weighed by their precision."""
+        patients = replace(self.patients, size=self.by_subgroup.fit.patients.size)
+        return Model(patients, self.pooled.terms)
+
+    @cached_property
+    def by_source(self) -> Effects:
+        if self.patients.overlaps:
+            return self.by_subgroup
+        return self.weighted.plus(shift(self.patients)).fit(self.by_subgroup)
+
+    @property
+    def shifts(self) -> Array:
+        """Each source's, and its standard error: (2, batch, source)."""
+        return _coefficients(self.by_source, "distortion")
+
+    @property
+    def of_rows(self) -> Array:
+        """One study's shifts and their errors, (2, source and row). Factors are fitted in turn."""
+        patients, term = self.patients, departures(self.patients)
+        if not patients.overlaps:
+            return _coefficients(self.by_subgroup, DEPARTURE)[:, 0]
+        parts = []
+        for factor in range(patients.n_factors):
+            levels = replace(term, columns=term.columns[:, :, patients.layout.factor == factor])
+            fit = self.weighted.plus(levels).fit(self.by_source)
+            parts.append(_coefficients(fit, DEPARTURE)[:, 0].reshape(2, patients.n_sources, -1))
+        return np.concatenate(parts, axis=-1).reshape(2, -1)
+
+    @property
+    def by_factor(self) -> Array:
+        """For each overlapping factor, the p-value that its levels are distorted alike."""
+        patients, fit = self.patients, self.by_source.fit
+        sources = patients.source == 1 + np.arange(patients.n_sources)[:, None]
+        scores = np.array(
+            [[patient_scores(fit, s * row[None]) for s in sources] for row in patients.overlap[0]]
+        )
+        factors = (scores[patients.layout.factor == f] for f in range(patients.n_factors))
+        return np.array([score_test(np.concatenate(levels)) for levels in factors])
+
+    @property
+    def occupied(self) -> Array:
+        """Which (batch, source, row) have any external patient."""
+        return self.patients.by_row(self.patients.weight)[:, self.patients.n_arms :] > 1e-9
+
+    @property
+    def degrees(self) -> Array:
+        return np.maximum(self.occupied.sum(axis=-1) - 1, 0).sum(axis=-1)
+
+    @property
+    def p_value(self) -> Array:
+        """The test of a common distortion: by likelihood ratio, F if noise was estimated."""
+        fits, degrees = (self.by_subgroup.fit, self.by_source.fit), np.maximum(self.degrees, 1)
+        residual, divisor = np.maximum(self.noise.degrees[:, 0], 1), degrees
+        if self._unequal:
+            fits, residual, divisor = self._welch(degrees)
+        ratio = np.maximum(2 * (fits[0].objective - fits[1].objective), 0)
+        known = np.isinf(residual).all()
+        p_value = chdtrc(degrees, ratio) if known else fdtrc(degrees, residual, ratio / divisor)
+        usable = (self.degrees > 0) & fits[0].converged & fits[1].converged
+        return np.where(usable, p_value, np.nan)
+
+    def _welch(self, degrees: Array) -> tuple[tuple[Fit, Fit], Array, Array]:
+        """Both fits with a variance per stratum, and the F distribution of their ratio.
+
+        This is Welch's test in the general form of Johansen (1980), Biometrika 67, 85–92.
+        """
+        patients, fit = self.patients, self.saturated.fit
+
+        def total(rows: Array) -> Array:
+            return patients.by_stratum(rows[:, 0])
+
+        squares = total(patients.mass * (patients.response - fit.moments.mean) ** 2)
+        room = np.maximum(total(patients.mass) - total(fit.leverage), 0) + LENT_DEGREES
+        variance = (squares + LENT_DEGREES * self.noise.value[:, patients.stratum_source]) / room
+        weighted = replace(patients, size=patients.size / patients.by_patient(variance)[:, None])
+        full, common = (refitted(each, weighted).fit for each in (self.saturated, self.by_source))
+        a = np.maximum((total(full.leverage - common.leverage) ** 2 / room).sum(axis=1), 1e-12)
+        divisor = degrees + 2 * a - 6 * a / (degrees + 2)
+        return (full, common), degrees * (degrees + 2) / (3 * a), divisor
+
+
+def _coefficients(effects: Effects, term: str) -> Array:
+    """A term's coefficients and their standard errors, (2, batch, coefficient)."""
+    fit, span = effects.fit, effects.model.slices[term]
+    variance = np.diagonal(fit.covariance, 0, 1, 2)[:, span]
+    return np.array([fit.coefficients[:, span], np.sqrt(variance)])

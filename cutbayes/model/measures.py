@@ -1,0 +1,113 @@
+"""What may be reported of two arms' outcomes."""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from cutbayes.arguments import Array
+from cutbayes.errors import InputError
+from cutbayes.families import Family
+
+MeasureName = Literal["difference", "control", "treated", "ratio", "odds_ratio", "hazard_ratio"]
+DIFFERENCE = "difference"
+Pair = tuple[int, int]  # the control arm and the treated arm of a comparison
+
+
+def average_hazard_ratio(curves: Array) -> Array:
+    """``∫ S0 dF1 / ∫ S1 dF0`` for (..., arm, period), with proportional hazards within a period.
+
+    Kalbfleisch and Prentice (1981), Biometrika 68, 105–112.
+    """
+    hazards = np.maximum(np.diff(-np.log(np.maximum(curves, 1e-300)), prepend=0), 1e-15)
+    first = -np.diff(curves.prod(axis=-2), prepend=1) / hazards.sum(axis=-2)
+    return _ratio(np.maximum((first[..., None, :] * hazards).sum(axis=-1), 1e-300))
+
+
+def _ratio(arms: Array) -> Array:
+    if (arms.real <= 0).any():
+        raise InputError(
+            "A ratio needs both arms' means to be positive, and here one may be 0 or less. Use "
+            "measure='difference'."
+        )
+    return arms[..., 1] / arms[..., 0]
+
+
+def _odds_ratio(arms: Array) -> Array:
+    return _ratio(np.maximum(arms, 1e-300) / np.maximum(1 - arms, 1e-16))
+
+
+class Measure(NamedTuple):
+    of: Callable[[Array], Array]  # of (..., control and treated), or of their curves
+    is_ratio: bool = False
+    needs: Literal["arms", "curves"] = "arms"
+    compares: bool = True
+
+    @property
+    def null(self) -> float:
+        return float(self.is_ratio)
+
+    def between(self, values: Array, pair: Pair) -> Array:
+        """From all the arms' outcomes, (..., arm), or their curves, (..., arm, period)."""
+        return self.of(np.take(values, pair, axis=-1 if self.needs == "arms" else -2))
+
+    def scaled(self, values: Array) -> Array:
+        """On the scale where effects are compared."""
+        return np.log(values) if self.is_ratio else values
+
+    def unscaled(self, values: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.exp(values) if self.is_ratio else values
+
+    def limits(self, low: float, high: float) -> tuple[float, float]:
+        """Its range, from that of an arm's outcome."""
+        if self.is_ratio:
+            return 0.0, np.inf
+        return (low - high, high - low) if self.compares else (low, high)
+
+
+MEASURES: dict[str, Measure] = {
+    DIFFERENCE: Measure(lambda arms: arms[..., 1] - arms[..., 0]),
+    "control": Measure(lambda arms: arms[..., 0], compares=False),
+    "treated": Measure(lambda arms: arms[..., 1], compares=False),
+    "ratio": Measure(_ratio, True),
+    "odds_ratio": Measure(_odds_ratio, True),
+    "hazard_ratio": Measure(average_hazard_ratio, True, "curves"),
+}
+
+
+def readings(family: Family, course: Array, timing: Array) -> dict[str, Array]:
+    """What the measures need, from a course, (..., arm, cause and period).
+
+    "curves" are the chance of being free of the event, and "competing" that of a competing one.
+    """
+    values = {"arms": family.outcome(course, timing)}
+    if family.periods > 1:
+        curves = np.split(course, family.causes, axis=-1)
+        values |= dict(zip(("curves", "competing"), curves, strict=False))
+    return values
+
+
+class Contrast(NamedTuple):
+    """A measure between some pairs of arms, on the scale where effects are compared."""
+
+    measure: str = DIFFERENCE
+    pairs: tuple[Pair, ...] = ((0, 1),)
+
+    def of(self, family: Family, course: Array, timing: Array) -> Array:
+        """From (study, row, arm, cause and period) to (study, pair, row)."""
+        measure = MEASURES[self.measure]
+        values = readings(family, course, timing[:, None])[measure.needs]
+        if measure.is_ratio and not family.linear:  # an arm with no events is at its limit
+            values = np.where(values.real > 0, values, values - values.real + 1e-15)
+        with np.errstate(invalid="ignore"):
+            return np.stack([measure.scaled(measure.between(values, p)) for p in self.pairs], 1)
+
+    def slopes(self, family: Family, course: Array, timing: Array) -> Array:
+        """Its derivative in each row's course, (study, pair, row, arm, cause and period).
+
+        A small imaginary step gives it exactly, with no formula for each measure.
+        """
+        steps = 1e-100j * np.eye(np.prod(course.shape[2:])).reshape(-1, *course.shape[2:])
+        slopes = np.stack([self.of(family, course + step, timing).imag for step in steps], axis=-1)
+        return 1e100 * slopes.reshape(*slopes.shape[:-1], *course.shape[2:])

@@ -1,0 +1,237 @@
+"""A list of terms as a regression, and the outcomes by row, arm and period that it implies."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+from cutbayes.arguments import Array
+from cutbayes.compat import Tensor
+from cutbayes.families import Family
+from cutbayes.model.glm import Fit, Glm, over_periods, solve
+from cutbayes.model.terms import Term
+from cutbayes.study.patients import Patients
+
+
+class Profiles(NamedTuple):
+    """The trial's patients, had they all been in one arm."""
+
+    columns: Tensor  # (batch, column, patient)
+    lookup: Callable[[Tensor], Tensor]  # from strata to these patients
+    shares: Tensor  # (batch, row, patient), summing to 1 in each row
+    timing: Tensor
+
+
+def standardized(
+    family: Family, levels: Tensor, slopes: Tensor, arms: Sequence[Profiles], xp: ModuleType = np
+) -> Tensor:
+    """Each row's mean course under each arm, (batch, row, arm, cause and period).
+
+    `levels` are (batch, cause, period, stratum), and `slopes` are (batch, cause, column).
+    """
+    means = []
+    for arm in arms:
+        linear = (slopes @ arm.columns)[..., None, :]
+        course = family.course(levels, arm.lookup, linear, arm.timing, xp)
+        flat = course.reshape((course.shape[0], -1, course.shape[-1]))
+        means.append(arm.shares @ flat.swapaxes(1, 2))
+    return xp.stack(means, axis=2)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Coefficients run over the terms by stratum, then those by patient, then those on the noise."""
+
+    patients: Patients
+    terms: Sequence[Term]
+
+    def plus(self, *terms: Term) -> "Model":
+        return Model(self.patients, [*self.terms, *terms])
+
+    @cached_property
+    def ordered(self) -> list[Term]:
+        return sorted(self.terms, key=lambda term: (term.on_noise, term.groups is not None))
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        ends = pairwise(accumulate((term.size for term in self.ordered), initial=0))
+        return {term.name: slice(*span) for term, span in zip(self.ordered, ends, strict=True)}
+
+    def by_stratum(self, on_noise: bool = False) -> Array:
+        """(stratum, period, coefficient)."""
+        terms = [t for t in self.ordered if t.groups is None and t.on_noise == on_noise]
+        blocks = [term.columns.reshape(-1, *term.columns.shape[-2:]) for term in terms]
+        empty = np.zeros((0, self.patients.n_strata, 1))
+        return np.concatenate(blocks or [empty]).transpose(1, 2, 0)
+
+    def by_patient(self, arm: int | None = None) -> Array:
+        """(batch, column, patient): of everybody, or of the trial's patients if all had `arm`."""
+        patients = self.patients if arm is None else self.patients.trial
+        group = patients.stratum // patients.n_subgroups if arm is None else np.full((1, 1), arm)
+        size = patients.stratum.shape[1]
+        blocks = [np.zeros((1, 0, size))]
+        for term in self.ordered:
+            if term.groups is not None:
+                groups = np.broadcast_to(term.groups, (*term.shape, self.patients.n_groups))
+                values = term.columns[..., :size] * np.moveaxis(groups[..., group], -2, 0)
+                blocks.append(values.reshape(len(values), -1, size))
+        batch = max(map(len, blocks))
+        return np.hstack([np.broadcast_to(block, (batch, *block.shape[1:])) for block in blocks])
+
+    @cached_property
+    def rows(self) -> Patients:
+        """The patients, with all their columns as covariates."""
+        return replace(self.patients, covariates=self.by_patient())
+
+    def in_arm(self, arm: int) -> Patients:
+        trial = self.patients.trial
+        stratum = arm * trial.n_subgroups + trial.stratum % trial.n_subgroups
+        return replace(trial, stratum=stratum, covariates=self.by_patient(arm))
+
+    @cached_property
+    def counterfactuals(self) -> list[Patients]:
+        return [self.in_arm(arm) for arm in range(self.patients.n_arms)]
+
+    @cached_property
+    def shares(self) -> Array:
+        """(study, row, trial patient)."""
+        trial = self.patients.trial
+        weights = trial.membership * trial.weight[:: trial.family.causes, None]
+        return weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300)
+
+    @cached_property
+    def glm(self) -> Glm:
+        """With no priors. A treated arm's coefficient there is its own level, not its effect.
+
+        That keeps an arm without events, whose level runs to infinity, apart from the others.
+        """
+        design, baseline = self.by_stratum().copy(), self.slices["baseline"]
+        effects = design[..., self.slices["effect"]]
+        design[..., baseline] -= effects.reshape(*design.shape[:2], -1, baseline.stop).sum(axis=2)
+        ridge = np.zeros((1, design.shape[-1] + self.rows.n_columns))
+        return Glm(self.rows, design, ridge).identified()
+
+    def fit(self, start: "Effects | None" = None) -> "Effects":
+        return Effects(self, self.glm.fit(None if start is None else self.taking(start)))
+
+    def taking(self, other: "Effects") -> Array:
+        """Another fit's coefficients, for the terms that the two models share, and otherwise 0."""
+        point = np.zeros((len(other.fit.coefficients), self.glm.ridge.shape[1]))
+        mine, theirs = self.shared_with(other.model)
+        point[:, mine] = other.fit.coefficients[:, theirs]
+        return point
+
+    def shared_with(self, other: "Model") -> tuple[Array, Array]:
+        """Where the coefficients of both models lie, in this one and in the other."""
+        mine, theirs = [], []
+        for name in (name for name in other.slices if name in self.slices):
+            spans = [np.r_[model.slices[name]] for model in (self, other)]
+            size = min(map(len, spans))  # external patients may add categories of a covariate
+            mine += [spans[0][:size]]
+            theirs += [spans[1][:size]]
+        return np.concatenate(mine), np.concatenate(theirs)
+
+
+class Effects:
+    """A fitted model's standardized outcomes, and how the data move them."""
+
+    def __init__(self, model: Model, fit: Fit) -> None:
+        self.model = model
+        self.fit = fit
+        self.patients = model.patients
+
+    def at(self, coefficients: Array) -> "Effects":
+        return Effects(self.model, self.fit.model.at(coefficients))
+
+    def _by_study(self, values: Array) -> Array:
+        causes = self.patients.family.causes
+        return values.reshape(len(values) // causes, causes, *values.shape[1:])
+
+    @cached_property
+    def course(self) -> Array:
+        """(study, row, arm, cause and period). NaN where the fit failed, or a row lost an arm."""
+        glm, trial, shares = self.fit.model, self.patients.trial, self.model.shares
+        levels = self._by_study(glm.on_strata(self.fit.coefficients))
+        slopes = self._by_study(self.fit.coefficients[:, glm.n_cells :])
+        arms = [
+            Profiles(rows.covariates, rows.by_patient, shares, trial.timing[0, arm])
+            for arm, rows in enumerate(self.model.counterfactuals)
+        ]
+        with np.errstate(over="ignore"):
+            course = standardized(trial.family, levels, slopes, arms)
+        has_arms = ((trial.by_row(trial.weight) > 1e-9) | trial.layout.lacking).all(axis=(1, 2))
+        usable = self._by_study(self.fit.converged & has_arms).all(axis=1)
+        return np.where(usable[:, None, None, None], course, np.nan)
+
+    def _pullback(self, arm: int, weights: Array) -> Array:
+        """The gradient of each row's course in one arm, summed with `weights`, (study, course).
+
+        It is (batch, row, coefficient).
+        """
+        trial, rows = self.patients.trial, self.model.counterfactuals[arm]
+        family, shares = trial.family, self.model.shares
+        glm = Glm(rows, self.fit.model.design[: rows.n_strata], self.fit.model.ridge)
+        eta = self._by_study(glm.on_rows(self.fit.coefficients[:, None])[:, 0])
+        weights = weights.reshape(-1, family.causes, family.periods, 1)
+        slope = family.course_slope(eta, weights, trial.timing[0, arm]).reshape(-1, *eta.shape[2:])
+        shares = np.repeat(shares, family.causes, axis=0) if len(shares) > 1 else shares
+        by_row = (slope @ shares.mT).mT  # (batch, row, period)
+        cells = glm.design[arm * rows.n_subgroups :][np.arange(rows.n_rows) % rows.n_subgroups]
+        on_cells = np.einsum("brp,rpc->brc", by_row, cells)
+        on_columns = shares @ (over_periods(slope)[:, None] * rows.covariates).mT
+        return np.concatenate([on_cells, on_columns], axis=-1)
+
+    @cached_property
+    def jacobian(self) -> Array:
+        """Of the course: (study, row, arm, cause and period, cause and coefficient)."""
+        family, arms = self.patients.family, range(self.patients.n_arms)
+        units = np.eye(family.causes * family.periods)
+        parts = np.array([[self._by_study(self._pullback(a, u)) for u in units] for a in arms])
+        parts = parts.transpose(2, 4, 0, 1, 3, 5)
+        return parts.reshape(*parts.shape[:4], -1)
+
+    @cached_property
+    def _difference(self) -> Array:
+        """(study, arm, course): the weights that make the treated arms' mean, less the control."""
+        family, arms, timing = self.patients.family, self.patients.n_arms, self.patients.timing
+        units = np.eye(family.causes * family.periods)[:, None, None]
+        weights = family.outcome(units, timing) - family.outcome(0 * units, timing)
+        return np.moveaxis(weights * np.r_[-1, np.full(arms - 1, 1 / (arms - 1))], 0, -1)
+
+    @cached_property
+    def estimate(self) -> Array:
+        """θ, (study, row): treated minus control."""
+        outcomes = self.patients.family.outcome(self.course, self.patients.timing[:, None])
+        return outcomes[..., 1:].mean(axis=-1) - outcomes[..., 0]
+
+    @cached_property
+    def gradient(self) -> Array:
+        """G, of θ: (batch, row, coefficient)."""
+        parts = [self._pullback(a, self._difference[:, a]) for a in range(self.patients.n_arms)]
+        return np.sum(parts, axis=0)
+
+    @cached_property
+    def loadings(self) -> Array:
+        """G (M'WM)⁻¹."""
+        return solve(self.fit.information, self.gradient.mT).mT
+
+    @property
+    def fisher_covariance(self) -> Array:
+        """G (M'WM)⁻¹ G'."""
+        return self.loadings @ self.gradient.mT
+
+    @property
+    def influence(self) -> Array:
+        """Each effect's derivative in each response: (batch, row, period, patient)."""
+        return self.fit.influence(self.loadings)
+
+    @cached_property
+    def bias_matrix(self) -> Array:
+        """``B = G (M'WM)⁻¹ M'W M₂``, where M₂ marks the external patients of each row."""
+        fit, patients = self.fit, self.patients
+        marked = over_periods(fit.model.on_rows(self.loadings) * fit.row_information[:, None])
+        return patients.by_row(marked)[..., patients.n_arms :, :].sum(axis=-2)

@@ -1,0 +1,257 @@
+"""The options that define the model, shared by `fit` and `estimate`. Each default stands here."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields, replace
+from numbers import Real
+from typing import Any, Literal, Self, get_args
+
+import numpy as np
+
+from cutbayes.arguments import choice, flag, number, positive, whole
+from cutbayes.errors import InputError
+from cutbayes.families import Family, Survival
+from cutbayes.labels import by_subgroup
+from cutbayes.model.priors import Priors
+from cutbayes.study.model import Study
+from cutbayes.study.validation import require_study
+
+Borrowing = Literal["adaptive", "shared_shift", "pooled", "commensurate", "robust"]
+Slopes = Literal["by_source", "common"]
+Censoring = Literal["model", "impute"]
+NoiseSd = str | float
+PRIMARIES = ("stratified", "adjusted", "unadjusted")
+VARYING = "varying"
+HORSESHOE = "horseshoe"
+# On a log scale, an offset past this is a mistake of units.
+LARGEST_LOG_OFFSET = 20.0
+MOST_IMPUTATIONS = 1000
+
+
+@dataclass(frozen=True)
+class Primary:
+    """The protocol's own estimate of the overall effect, treated minus control.
+
+    Parameters
+    ----------
+    estimate, se : float
+    estimand : str
+        What was estimated. It must be the study's `estimand`: "mean_difference", "risk_difference",
+        "rate_difference", "survival_difference", "rmst_difference" or "incidence_difference".
+    """
+
+    estimate: float
+    se: float
+    estimand: str
+
+    def __init__(self, estimate: float, se: float, *, estimand: str) -> None:
+        object.__setattr__(self, "estimate", number("Primary's estimate", estimate))
+        object.__setattr__(self, "se", positive("Primary's se", se))
+        object.__setattr__(self, "estimand", str(estimand))
+
+
+def from_arguments(kind: type[Any], arguments: Mapping[str, Any]) -> Any:
+    """A dataclass from a function's arguments. None, and names that it lacks, are passed over."""
+    names = [field.name for field in fields(kind) if arguments.get(field.name) is not None]
+    return kind(**{name: arguments[name] for name in names})
+
+
+def as_settings(*options: Any) -> dict[str, Any]:
+    """The fields of dataclasses, as plain data."""
+
+    def plain(value: object) -> object:
+        if isinstance(value, Priors | Primary):
+            return asdict(value)
+        if isinstance(value, np.ndarray | np.generic | tuple):
+            return np.asarray(value).tolist()
+        return getattr(value, "__name__", "a callable") if callable(value) else value
+
+    return {f.name: plain(getattr(each, f.name)) for each in options for f in fields(each)}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Specification:
+    """`checked` validates it for a study, and settles what depends on the study."""
+
+    borrowing: str = "adaptive"
+    slopes: str | None = None
+    shift_over_time: bool | None = None
+    weights: str | None = None
+    distortion: tuple[float, ...] | None = None
+    primary: str | Primary = "stratified"
+    noise_sd: NoiseSd = "by_source"
+    censoring: str = "model"
+    imputations: int = 20
+    # Only `fit` has these.
+    power_prior: float = 1.0
+    shrinkage: bool | str = False
+    priors: Priors = Priors()  # noqa: RUF009
+
+    @property
+    def shifts_sources(self) -> bool:
+        return self.borrowing != "pooled"
+
+    @property
+    def lets_rows_depart(self) -> bool:
+        return self.borrowing not in ("pooled", "shared_shift")
+
+    @property
+    def gives_way(self) -> bool:
+        """Whether a row's external controls lose their influence as they move away."""
+        return self.borrowing in ("adaptive", "robust")
+
+    def cuts_each_arm(self, has_sources: bool) -> bool:
+        """A pooled cut fixes only the difference, and leaves a source's bias in both arms."""
+        return self.shifts_sources or not has_sources or self.power_prior == 0
+
+    def checked(self, study: Study) -> Self:
+        family = require_study(study).outcome_family
+        choice("borrowing", self.borrowing, get_args(Borrowing))
+        self._check_primary(study)
+        self._check_sources(study)
+        has_periods = family.periods > 1 and self._censoring(study) == "model"
+        flexible = self.shifts_sources and bool(study.sources)
+        over_time = flexible and has_periods
+        if self.shift_over_time is not None:
+            over_time = flag("shift_over_time", self.shift_over_time)
+        if over_time and not has_periods:
+            raise InputError(
+                "shift_over_time=True gives a source a shift in each period of follow-up, so it "
+                "needs family='survival' with censoring='model'."
+            )
+        if not isinstance(self.priors, Priors):
+            raise InputError(
+                "priors must be a cb.Priors, such as Priors(effect=2) or Priors.vague()."
+            )
+        if isinstance(self.shrinkage, str):
+            shrinkage: bool | str = choice("shrinkage", self.shrinkage, [HORSESHOE])
+        else:
+            shrinkage = flag("shrinkage", self.shrinkage)
+        if shrinkage and len(study.subgroups) < 2:
+            raise InputError("shrinkage=True pools across subgroups, so it needs at least two.")
+        slopes = self.slopes or ("by_source" if flexible else "common")
+        return replace(
+            self,
+            slopes=choice("slopes", slopes, get_args(Slopes)),
+            shift_over_time=over_time,
+            distortion=None if self.distortion is None else self._distortion(study),
+            noise_sd=self._noise_sd(study),
+            censoring=self._censoring(study),
+            imputations=whole("imputations", self.imputations, 2, MOST_IMPUTATIONS),
+            power_prior=number("power_prior", self.power_prior, 0, 1),
+            shrinkage=shrinkage,
+        )
+
+    def _check_primary(self, study: Study) -> None:
+        if isinstance(self.primary, Primary):
+            _check_protocol_result(self.primary, study.outcome_family, len(study.arms))
+        else:
+            choice("primary", self.primary, PRIMARIES)
+        if study.target_prevalence is not None and self.primary != "stratified":
+            raise InputError(
+                "This study has its own prevalence=, so it needs primary='stratified'. Any other "
+                "primary analysis estimates the effect for the trial's mix of subgroups instead."
+            )
+
+    def _check_sources(self, study: Study) -> None:
+        given = {
+            "weights": self.weights is not None,
+            "distortion": self.distortion is not None,
+            "slopes": self.slopes == "by_source",
+            "shift_over_time": self.shift_over_time,
+            "power_prior": self.power_prior != 1,
+        }
+        for name in (name for name, is_given in given.items() if is_given and not study.sources):
+            raise InputError(f"{name}= concerns external controls, and this study has none.")
+        is_simple = len(study.arms) == 2 and study.outcome_family.causes == 1
+        if not (self.shifts_sources or is_simple):
+            raise InputError(
+                "The paper's method, which pools the controls, is for one difference between two "
+                "arms, with no competing event. Leave out borrowing='pooled', and direction=, "
+                "lam=, fraction=, estimator= and the paper's intervals."
+            )
+        is_learned = self.borrowing in ("commensurate", "robust")
+        if is_learned and study.sources and study.records.overlapping:
+            raise InputError(
+                f"borrowing={self.borrowing!r} needs subgroups that do not overlap. Use it with "
+                "the one factor in doubt, or use the default, which lets any row depart."
+            )
+
+    def _censoring(self, study: Study) -> str:
+        if choice("censoring", self.censoring, get_args(Censoring)) == "model":
+            return "model"
+        family, records = study.outcome_family, study.records
+        if not isinstance(family, Survival) or family.effect_name != "survival_difference":
+            raise InputError(
+                "censoring='impute' makes a yes-or-no outcome at the horizon, so it needs "
+                "family='survival' with estimand='survival', and no competing event."
+            )
+        if records.entry is not None:
+            raise InputError(
+                "censoring='impute' makes a yes-or-no outcome from time 0, and patients who enter "
+                "late were selected for surviving. With entry=, use censoring='model'."
+            )
+        if self.distortion is not None:
+            raise InputError(
+                "distortion= is on the log-hazard scale, which censoring='impute' does not "
+                "have. Use censoring='model' for what-if analyses."
+            )
+        for code, name in enumerate(study.sources, 1):
+            if (last := records.time[records.source == code].max()) < family.horizon:
+                raise InputError(
+                    f"Follow-up in {name!r} ends at {last:g}, before the horizon, so survival to "
+                    "it cannot be imputed. Use censoring='model', or an earlier horizon."
+                )
+        return "impute"
+
+    def _noise_sd(self, study: Study) -> NoiseSd:
+        if isinstance(self.noise_sd, str):
+            if choice("noise_sd", self.noise_sd, (VARYING, "by_source", "common")) != "common":
+                return self.noise_sd
+            noise_sd: NoiseSd = "common"
+        else:
+            noise_sd = positive("noise_sd", self.noise_sd)
+        if not study.outcome_family.linear:
+            raise InputError(
+                f"noise_sd applies to continuous outcomes, not to {study.family} ones."
+            )
+        if study.published and study.covariates:
+            raise InputError(
+                "A published sd includes what the covariates explain, so it cannot share the "
+                "trial's residual sd. Leave noise_sd= out."
+            )
+        return noise_sd
+
+    def _distortion(self, study: Study) -> tuple[float, ...]:
+        values = by_subgroup("distortion", self.distortion, study.subgroups, fill=0.0)
+        if isinstance(self.distortion, Real):  # every patient is in one row of each factor
+            values /= len(study.factors)
+        family = study.outcome_family
+        if not family.linear and np.abs(values).max() > LARGEST_LOG_OFFSET:
+            raise InputError(
+                f"distortion is on the {family.link_scale} scale, where {np.abs(values).max():g} "
+                "is absurd."
+            )
+        return tuple(values.tolist())
+
+
+def _check_protocol_result(primary: Primary, family: Family, n_arms: int) -> None:
+    words = set(primary.estimand.lower().replace("_", " ").replace("-", " ").split())
+    words -= {"difference", "in", "of", "probability", "cumulative"}
+    if {word.removesuffix("s") for word in words} - {family.effect_name.split("_")[0]}:
+        raise InputError(
+            f"Primary has estimand={primary.estimand!r}, but this study's estimand is "
+            f"{family.effect_name!r}. Ratios, such as a hazard ratio or an odds ratio, do not "
+            "average over subgroups and cannot be used. Give the difference, or use "
+            "primary='stratified'."
+        )
+    if max(abs(primary.estimate), primary.se) > family.largest_effect:
+        raise InputError(
+            f"Primary({primary.estimate:g}, {primary.se:g}) is impossible for a "
+            f"{family.effect_label}, which is at most {family.largest_effect:g} in size. "
+            "Percentages must be divided by 100."
+        )
+    if n_arms > 2:
+        raise InputError(
+            "A Primary is one difference between two arms, and this study has more. Load the two "
+            "that it compares, with treated=."
+        )

@@ -1,0 +1,338 @@
+"""The model as a list of named terms. A term has its columns and its prior.
+
+For a patient of arm a or source s, in period j, the linear predictor is the sum of
+
+    baseline[k, j] + effect[a, k, j]                     k is their subgroup
+    Σ (level_baseline[m] + level_effect[a, m]) · w[m]    if the rows m overlap; w is membership
+    x'beta
+    distortion[s] + distortion_by_period[s, j] + x'source_beta[s] + Σ departure[s, m] · w[m]
+
+The last line is the sources' terms. The trial alone is the same list without them.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from cutbayes.arguments import Array
+from cutbayes.model.priors import Priors
+from cutbayes.model.specification import HORSESHOE, VARYING, NoiseSd, Specification
+from cutbayes.study.patients import Patients
+
+# How far a log hazard may depart from its level in one period, relative to the level's prior sd.
+PERIOD_SHARE = 0.3
+# Prior sds of the parts of a stratum's log noise: its group's, its subgroup's, its subgroup's
+# within the source, and its own.
+NOISE_PARTS = (0.35, 0.35, 0.3, 0.2)
+DEPARTURE = "source_departure"
+
+
+class Part(NamedTuple):
+    """Independent draws, one for each combination of `dims`, of which a coefficient is the sum.
+
+    They are normal with this `sd`. Or a "spread" or a "horseshoe" learns their sd, with this scale.
+    Or under a "spike" each is 0 with probability 1/2.
+    """
+
+    name: str
+    meaning: str
+    dims: tuple[str, ...]
+    sd: Array | float
+    kind: Literal["normal", "spread", "horseshoe", "spike"] = "normal"
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """`columns` are (*dims, stratum, period), or if there are `groups`, (batch, *dims, patient).
+
+    `groups`, (*dims, group), then says which arms and sources have each column.
+    """
+
+    name: str
+    dims: tuple[str, ...]
+    columns: Array
+    groups: Array | None = None
+    prior: tuple[Part, ...] = ()
+    mean: Array | float = 0.0
+    scale: Array | None = None  # of the columns, so that a start near 0 is sane in any units
+    on_noise: bool = False  # it adds to the log of the noise, and not to the linear predictor
+    words: str = ""  # for a report's methods
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        if self.groups is None:
+            return self.columns.shape[:-2]
+        return np.broadcast_shapes(self.columns.shape[1:-1], self.groups.shape[:-1])
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+
+def terms_of(patients: Patients, model: Specification) -> list[Term]:
+    """A departure that adapts to the data has no prior yet: see `Design.second`."""
+    priors, unit = model.priors, prior_unit(patients, model.priors)
+    terms = [*_levels_and_effects(patients, model, unit), *_slopes(patients, priors, unit)]
+    if patients.n_sources:
+        if model.shifts_sources:
+            terms.append(shift(patients, priors.distortion * unit))
+        if model.shift_over_time:
+            terms.append(shift_over_time(patients, priors))
+        if model.slopes == "by_source":
+            terms += source_slopes(patients, priors)
+        if model.lets_rows_depart:
+            terms.append(_departure(patients, model, unit))
+    return terms
+
+
+def prior_unit(patients: Patients, priors: Priors) -> float:
+    """On the link scale. Like every scale and centre, it comes from the trial alone."""
+    return 1.0 if priors.raw_units else patients.family.link_unit(patients.trial.response[0, 0])
+
+
+def _normal(name: str, meaning: str, dims: tuple[str, ...], sd: Array | float) -> tuple[Part]:
+    return (Part(name, meaning, dims, sd),)
+
+
+def _by_stratum(patients: Patients, groups: Array, subgroups: Array, periods: Array) -> Array:
+    """The product of patterns, (..., group), (..., subgroup) and (..., period), as columns."""
+    product = (
+        groups[..., :, None, None] * subgroups[..., None, :, None] * periods[..., None, None, :]
+    )
+    shape = (patients.n_groups, patients.n_subgroups, patients.family.periods)
+    product = np.broadcast_to(product, (*product.shape[:-3], *shape))
+    return product.reshape(*product.shape[:-3], patients.n_strata, -1)
+
+
+def _sources(patients: Patients) -> Array:
+    """(source, group)."""
+    return np.eye(patients.n_groups)[patients.n_arms :]
+
+
+def _period_sd(scale: float) -> float:
+    return PERIOD_SHARE * min(scale, Priors.effect)
+
+
+def _levels_and_effects(patients: Patients, model: Specification, unit: float) -> list[Term]:
+    priors, size, periods = model.priors, patients.n_subgroups, patients.family.periods
+    cell = "population" if patients.overlaps else "subgroup"
+    treated = np.eye(patients.n_groups)[1 : patients.n_arms]
+    stand_in, each_period = _stand_ins(patients), np.eye(periods)
+    subgroups = np.ones((1, 1, 1)) if patients.overlaps else stand_in.mT
+    shrinks_cells = bool(model.shrinkage) and not patients.overlaps
+
+    def prior(name: str, what: str, arm: tuple[str, ...], scale: float) -> tuple[Part, ...]:
+        """With `correlation` between subgroups, and a level that the periods share."""
+        is_shrunk = shrinks_cells and name == "effect"
+        shared = 1.0 if is_shrunk else 0.0 if patients.overlaps else priors.correlation
+        level, by_period = unit * scale, unit * _period_sd(scale) * (periods > 1)
+        parts = [
+            Part(f"typical_{name}", f"{what} that the subgroups share", arm, level * shared**0.5),
+            Part(
+                f"typical_{name}_by_period",
+                "What a period adds to that",
+                (*arm, "period"),
+                by_period * shared**0.5,
+            ),
+        ]
+        apart, dims = (1 - shared) ** 0.5, (*arm, cell, "period")
+        if is_shrunk:
+            parts.append(_shrunk(model, (*arm, cell), unit))
+            sd = _period_sd(priors.spread) * (periods > 1)
+            parts.append(Part(name, f"{what} in a subgroup and period", dims, sd))
+        elif periods > 1:
+            over_all = f"{what} over all periods"
+            parts.append(Part(f"{name}_by_{cell}", over_all, (*arm, cell), level * apart))
+            parts.append(Part(name, f"{what} in a period", dims, by_period * apart))
+        else:
+            where = "" if patients.overlaps else " in a subgroup"
+            parts.append(Part(name, what + where, dims, level * apart))
+        return tuple(part for part in parts if part.sd > 0)
+
+    terms = [
+        Term(
+            "baseline",
+            (cell, "period"),
+            _by_stratum(patients, np.ones(1), np.eye(size)[:, None], each_period),
+            prior=prior("baseline", "Control level", (), priors.baseline),
+            mean=_typical_level(patients, priors)[:, None],
+        ),
+        Term(
+            "effect",
+            ("treated", cell, "period"),
+            _by_stratum(patients, treated[:, None, None], subgroups[:, :, None], each_period),
+            prior=prior("effect", "Treatment effect", ("treated",), priors.effect),
+        ),
+    ]
+    if not patients.overlaps:
+        return terms
+    centred = patients.overlap - patients.n_factors * patients.prevalence[..., None]
+    modifiers = centred[:, None]
+    if patients.layout.lacking.any():
+        modifiers = stand_in.mT @ modifiers
+    apart, dims = unit * np.sqrt(1 - priors.correlation), ("treated", "subgroup")
+    adds = "What a factor's level adds to the"
+    of_baseline = _normal(
+        "level_baseline", f"{adds} control level", ("subgroup",), priors.baseline * apart
+    )
+    of_effect = _normal("level_effect", f"{adds} treatment effect", dims, priors.effect * apart)
+    if model.shrinkage:
+        of_effect = (_shrunk(model, dims, unit),)
+    return [
+        *terms,
+        Term("level_baseline", ("subgroup",), centred, np.ones((1, 1)), of_baseline),
+        Term("level_effect", dims, modifiers, treated[:, None], of_effect),
+    ]
+
+
+def _stand_ins(patients: Patients) -> Array:
+    """(treated arm, row, row): a row that lacks an arm takes the mean effect of its factor's rest.
+
+    Its patients still count in the other rows, so they need an effect, but its own is not reported.
+    """
+    layout = patients.layout
+    lacking = layout.lacking[1:] | layout.lacking[0]
+    others = (layout.factor[:, None] == layout.factor) * ~lacking[:, None] * patients.prevalence[0]
+    others /= np.maximum(others.sum(axis=-1, keepdims=True), 1e-300)
+    return np.where(lacking[..., None], others, np.eye(patients.n_rows))
+
+
+def _shrunk(model: Specification, dims: tuple[str, ...], unit: float) -> Part:
+    meaning, scale = "A subgroup's departure from the shared effect", model.priors.spread * unit
+    kind: Literal["horseshoe", "spread"] = "horseshoe" if model.shrinkage == HORSESHOE else "spread"
+    return Part("effect", meaning, dims, scale, kind)
+
+
+def _typical_level(patients: Patients, priors: Priors) -> Array:
+    """(cause, period): the trial's mean on the link scale, steadied by that of all the periods."""
+    trial, causes = patients.trial, slice(patients.family.causes)
+    events = (trial.mass[causes] * trial.response[causes]).sum(axis=-1)
+    mass = trial.mass[causes].sum(axis=-1)
+    extra = mass.mean(axis=-1, keepdims=True) / 20
+    overall = events.sum(axis=-1, keepdims=True) / mass.sum(axis=-1, keepdims=True)
+    return trial.family.link((events + extra * overall) / (mass + extra)) * (not priors.raw_units)
+
+
+def _standardized(patients: Patients, priors: Priors) -> tuple[Array, Array, Array]:
+    """The covariates per trial sd, those sds, and the prior sd of a slope in that unit."""
+    columns, used = patients.layout.covariates, slice(patients.n_columns)
+    values, scale = patients.covariates, columns.scale[used]
+    if priors.raw_units:
+        values = values + columns.centre[used, None]
+    sd = priors.covariates * (scale if priors.raw_units else np.ones(len(scale)))
+    return values / scale[:, None], scale, sd
+
+
+def _slopes(patients: Patients, priors: Priors, unit: float) -> list[Term]:
+    if not patients.n_columns:
+        return []
+    values, scale, sd = _standardized(patients, priors)
+    meaning = "Covariate slope, per trial sd or per category"
+    prior = _normal("beta_scaled", meaning, ("covariate",), sd * unit)
+    return [Term("beta", ("covariate",), values, np.ones((1, 1)), prior, scale=scale)]
+
+
+def source_slopes(patients: Patients, priors: Priors) -> list[Term]:
+    """Source × covariate, for each covariate that varies in both the trial and that source."""
+    varies = np.array(
+        [np.ptp(patients.covariates[..., rows], axis=-1).any(0) for rows in patients.source_slices]
+    )
+    varies[list(patients.layout.published)] = False
+    varies[:, list(patients.layout.covariates.gaps)] = False
+    if not (varies := varies[1:] & varies[0]).any():
+        return []
+    (values, scale, sd), dims = _standardized(patients, priors), ("source", "covariate")
+    meaning = "How a covariate's slope differs in a source"
+    return [
+        Term(
+            "source_beta",
+            dims,
+            values[:, None],
+            _sources(patients)[:, None] * varies[..., None],
+            _normal("source_beta_scaled", meaning, dims, sd * prior_unit(patients, priors)),
+            scale=scale,
+            words="its own slopes for the covariates",
+        )
+    ]
+
+
+def shift(patients: Patients, sd: float = np.inf) -> Term:
+    return Term(
+        "distortion",
+        ("source",),
+        _by_stratum(patients, _sources(patients), np.ones(1), np.ones(1)),
+        prior=_normal("distortion", "Shift of a source", ("source",), sd),
+        words="its own overall level",
+    )
+
+
+def shift_over_time(patients: Patients, priors: Priors) -> Term:
+    """Centred, so that a source's shift is the mean of its periods', weighted by its events."""
+    events = (patients.mass * patients.response).sum(axis=0)
+    totals = np.array([events[:, rows].sum(axis=1) for rows in patients.source_slices[1:]])
+    totals[:, 0] += totals.sum(axis=1) == 0
+    shares = totals / totals.sum(axis=1, keepdims=True)
+    periods = np.eye(patients.family.periods) - shares[..., None]
+    name, dims = "distortion_by_period", ("source", "period")
+    meaning = "A source's shift in one period, less its mean over periods"
+    return Term(
+        name,
+        dims,
+        _by_stratum(patients, _sources(patients)[:, None], np.ones(1), periods),
+        prior=_normal(name, meaning, dims, _period_sd(priors.distortion)),
+        words="its own course over time",
+    )
+
+
+def departures(patients: Patients) -> Term:
+    """A source's own shift in each row."""
+    dims, sources = ("source", "subgroup"), _sources(patients)[:, None]
+    if patients.overlaps:
+        return Term(DEPARTURE, dims, patients.overlap[:, None], sources)
+    return Term(
+        DEPARTURE, dims, _by_stratum(patients, sources, np.eye(patients.n_rows), np.ones(1))
+    )
+
+
+def _departure(patients: Patients, model: Specification, unit: float) -> Term:
+    term, meaning = departures(patients), "A subgroup's departure from its source's shift"
+    if model.borrowing == "commensurate":
+        part = Part("distortion", meaning, term.dims, model.priors.spread * unit, "spread")
+        return replace(term, prior=(part,), words="a departure in each subgroup, of learned size")
+    if model.borrowing == "robust":
+        part = Part("departure", meaning, term.dims, model.priors.departure * unit, "spike")
+        words = "a departure in each subgroup, which had a prior probability of one half"
+        return replace(term, name="departure", prior=(part,), words=words)
+    words = (
+        "a departure in each subgroup, with a prior as wide as the data suggested, so that a "
+        "subgroup whose external controls were out of line borrowed little"
+    )
+    return replace(term, prior=_normal(DEPARTURE, meaning, term.dims, np.nan), words=words)
+
+
+def noise_terms(patients: Patients, noise_sd: NoiseSd, priors: Priors) -> list[Term]:
+    """``log noise[stratum] = log_noise[source] + noise_departure[stratum]``, unless it is known."""
+    family, source = patients.family, patients.stratum_source
+    if family.noise_name is None or not isinstance(noise_sd, str):
+        return []
+    mean, sd = family.noise_prior(prior_unit(patients, priors), priors.noise)
+    name, what = f"log_{family.noise_name}", "residual sd" if family.linear else "overdispersion"
+    is_common = noise_sd == "common"
+    dims = () if is_common else ("noise_source",)
+    columns = np.ones(len(source)) if is_common else np.eye(1 + patients.n_sources)[:, source]
+    prior = _normal(name, f"Log of the {what}", dims, sd)
+    terms = [Term(name, dims, columns[..., None], prior=prior, mean=mean, on_noise=True)]
+    if noise_sd != VARYING:
+        return terms
+    stratum = np.arange(patients.n_strata)
+    subgroup = stratum % patients.n_subgroups
+    keys = (patients.stratum_group, subgroup, source * patients.n_subgroups + subgroup, stratum)
+    cov = sum(sd**2 * (key[:, None] == key) for sd, key in zip(NOISE_PARTS, keys, strict=True))
+    # The departures average 0 over a source's patients.
+    members = (source[:, None] == source) * np.bincount(patients.stratum[0], minlength=len(source))
+    centring = np.eye(len(source)) - members / members.sum(axis=1, keepdims=True)
+    loadings = min(priors.noise / Priors.noise, 1) * centring @ np.linalg.cholesky(cov)
+    meaning = "How the log noise of an arm and subgroup departs from its source's, standardized"
+    prior = _normal("noise_z", meaning, ("cells",), 1.0)
+    return [*terms, Term("noise_z", ("cells",), loadings.T[..., None], prior=prior, on_noise=True)]
