@@ -22,8 +22,8 @@ def test_every_arm_is_compared_unless_some_are_named():
     assert study.arm_labels == ("ctl", "high", "low")
     assert study.counts.sum().to_dict() == {"control": 40, "high": 40, "low": 40, "external": 200}
     assert study.trial["arm"].tolist() == THREE.arm.replace("ctl", "control").tolist()
-    events = table(study, "observed").loc[("Overall", "trial"), "events"]
-    assert events["low"] == THREE.y[THREE.arm == "low"].sum()
+    events = table(study, "observed")["events"]
+    assert events["Overall", "trial", "low"] == THREE.y[THREE.arm == "low"].sum()
     named = cb.load_study(THREE, **BINARY, treated=["low", "high"])
     assert named.arm_keys == ("control", "low", "high")
     assert cb.load_study(THREE, **BINARY, treated="low").arm_keys == ("control", "treated")
