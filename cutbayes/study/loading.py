@@ -11,7 +11,7 @@ import numpy as np
 
 from cutbayes.arguments import Array, choice, flag
 from cutbayes.errors import InputError, listing, rounded
-from cutbayes.families import FAMILIES, Family
+from cutbayes.families import FAMILIES, CompetingRisks, Family
 from cutbayes.families.survival import Survival
 from cutbayes.io.readers import Data
 from cutbayes.io.table import as_values, text_of
@@ -277,7 +277,7 @@ def _family(options: Mapping[str, Any]) -> Family:
         return family
     if not isinstance(family, Survival):
         raise InputError(f"competing= does not apply to family={name!r}.")
-    return replace(family, causes=2)
+    return CompetingRisks(family.horizon, family.estimand)
 
 
 def _time_columns(family: Family, options: Mapping[str, Any]) -> tuple[str, ...]:

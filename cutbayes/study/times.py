@@ -147,9 +147,7 @@ def require_risk_sets(study: Study) -> None:
     records, groups, n_arms = study.records, study.groups, len(study.arms)
     if records.entry is None:
         return
-    # The periods come from the groups below 2.
-    kind = np.where(records.source > 0, records.source + 1, records.arm > 0)
-    arrays = (records.outcome, records.time, kind, records.entry)
+    arrays = (records.outcome, records.time, records.arm, records.source, records.entry)
     at_risk = study.outcome_family.rows(*(values[None] for values in arrays)).size[0] > 0
     cells = {"all": np.ones(len(groups), dtype=bool)}
     if not records.overlapping:

@@ -74,14 +74,9 @@ def validate(study: Study) -> Study:
                     f"No level of {factor!r} has patients of both arms, {study.arms[0]!r} and "
                     f"{study.arms[code]!r}, so they cannot be compared within it. Leave it out."
                 )
-        pair = np.isin(trial.arm, (0, code))
-        outcome, time = trial.outcome[pair], trial.time[pair]
-        arms = {"control": trial.arm[pair] == 0, "treated": trial.arm[pair] > 0}
-        if problem := study.outcome_family.trial_problem(outcome, time, arms):
-            which = f" for {study.arms[code]!r}" if len(study.arms) > 2 else ""
-            raise InputError(
-                f"The trial's outcome {study.outcome!r} cannot be analysed{which}: {problem}."
-            )
+    arms = {key: trial.arm == code for code, key in enumerate(study.arm_keys)}
+    if problem := study.outcome_family.trial_problem(trial.outcome, trial.time, arms):
+        raise InputError(f"The trial's outcome {study.outcome!r} cannot be analysed: {problem}.")
     require_risk_sets(study)
     _require_identifiable(trial)
     return study
