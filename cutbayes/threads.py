@@ -13,7 +13,8 @@ from threadpoolctl import ThreadpoolController
 def _controller() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (its own BLAS must be loaded to be found)
 
-    return ThreadpoolController()
+    with signals_deferred():  # its callback from C would swallow Ctrl-C
+        return ThreadpoolController()
 
 
 def one_blas_thread() -> AbstractContextManager[object]:

@@ -7,7 +7,8 @@ run. The rest goes to numba, which PyTensor caches on disk for later processes.
 import hashlib
 import pickle
 import warnings
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
 from threading import Lock, get_ident
@@ -52,16 +53,20 @@ class Bound:
         if self.jitted.overloads:
             return self.jitted(*arguments)
         # The first call compiles, and numba's advice on the generated code is no use to a user.
-        with (
-            warnings.catch_warnings(action="ignore", category=NumbaPerformanceWarning),
-            signals_deferred() as raised,
-            event.install_listener("numba:run_pass", _Interrupter(raised)),
-        ):
+        quiet = warnings.catch_warnings(action="ignore", category=NumbaPerformanceWarning)
+        with quiet, _interruptible():
             return self.jitted(*arguments)
 
 
-class _Interrupter(event.Listener):
-    """Ends a compilation between two passes. Within one, LLVM's callbacks would swallow Ctrl-C."""
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """LLVM's callbacks would swallow Ctrl-C, and PyTensor's rewrites any other exception."""
+    with signals_deferred() as raised, event.install_listener("numba:run_pass", _Stop(raised)):
+        yield
+
+
+class _Stop(event.Listener):
+    """Ends a compilation between two passes, once a signal's handler has raised."""
 
     def __init__(self, raised: Sequence[BaseException]) -> None:
         self.raised = raised
@@ -111,8 +116,7 @@ class Function:
     ) -> None:
         self._shared = shared_in(outputs)
         graph = _Graph(position, self._shared, outputs, gradient, check_bounds)
-        # PyTensor logs an exception that is raised during a rewrite, and goes on.
-        with _one_at_a_time, signals_deferred():
+        with _one_at_a_time, _interruptible():
             self._prepare, self._jitted, self.thread_safe = _compile(graph)
 
     def bind(self, data: Mapping[str, Array]) -> Bound:
@@ -131,7 +135,7 @@ def evaluate(
     stand_ins = [variable.type() for variable in shared]
     outputs = clone_replace(list(outputs), dict(zip(shared, stand_ins, strict=True)))
     mode = IN_PYTHON.including("local_check_parameter_to_ninf_switch")
-    with _one_at_a_time, np.errstate(all="ignore"):
+    with _one_at_a_time, np.errstate(all="ignore"), _interruptible():
         function = pytensor.function(
             [*inputs, *stand_ins], outputs, mode=mode, on_unused_input="ignore"
         )
