@@ -82,7 +82,9 @@ def test_results_are_overwritten_only_on_request(study, capsys):
     assert "--overwrite" in capsys.readouterr().err
     assert written() == pytest.approx(cb.estimate(study).summary().to_numpy())
     assert main([*command, "--fraction", "0", "--overwrite"]) == 0
-    assert written() == pytest.approx(cb.estimate(study).summary("pooled").to_numpy())
+    assert written() == pytest.approx(
+        cb.estimate(study, borrowing="pooled").summary("pooled").to_numpy()
+    )
 
 
 def test_the_demo_never_replaces_an_earlier_one(study, tmp_path):
@@ -183,8 +185,8 @@ def test_factors_labels_and_word_for_a_trial_alone(tmp_path, capsys):
     flags = "--outcome outcome --family binary --arm arm --control control --factors subgroup x1"
     flags += " --cuts x1=-0.5,0.5 --labels x1=a=b"
     command = ["estimate", str(tmp_path / "trial.csv"), *flags.split(), "--out", str(tmp_path)]
-    assert main([*command, "--measure", "ratio"]) == 2
-    assert "differences only" in capsys.readouterr().err
+    assert main([*command, "--measure", "hazard_ratio"]) == 2
+    assert "hazard_ratio" in capsys.readouterr().err
     assert main([*command, "--word"]) == 0
     assert "x1: -0.5 to < 0.5" in capsys.readouterr().out
     assert "Subgroups by subgroup, a=b." in (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -97,7 +97,7 @@ def test_the_command_writes_every_result(plan, tmp_path, capsys):
         ('subgroups = ["subgroup: 1"]', 'subgroups = "stage: 1"', "'stage: 1'"),
         ('"tipping_point"\nsubgroups = ["subgroup: 1"]', '"prior_path"', "method = 'fit'"),
         ("title", "titel", "'titel'"),
-        ('title = "A prespecified title"', 'measure = "ratio"', "differences only"),
+        ('title = "A prespecified title"', 'measure = "hazard_ratio"', "hazard_ratio"),
         ("section.html", "../section.html", "in no folder"),
         ("analyses.adjusted", 'analyses."../x"', "cannot name"),
         ("analyses.adjusted", "analyses.BOTH", "Two analyses"),

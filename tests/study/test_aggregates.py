@@ -112,13 +112,14 @@ def test_only_patients_have_covariates():
     study = beside_a_registry("continuous")[0]
     assert (study.sources, study.published) == (("paper", "registry"), ("paper",))
     assert study.data["x1"].isna().equals(study.data["source"] == "paper")
-    result = cb.estimate(study, weights="propensity", slopes="by_source")
+    pooled = {"borrowing": "pooled", "weights": "propensity", "slopes": "by_source"}
+    result = cb.estimate(study, **pooled)
     assert result.balance().notna().all(axis=1).tolist() == [False, True]
     assert result.baseline().loc[("x1", "", "paper", "control"), "n"] == 0
     assert [label.get_text() for label in cb.plot_balance(result).get_yticklabels()] == ["x1"]
     assert tomllib.loads(result.plan())["external"]["paper"]["aggregates"] is True
     tipping = cb.sensitivity.tipping_point(result, subgroups="1")["tipping_point"].item()
-    moved = cb.estimate(study, weights="propensity", slopes="by_source", distortion={"1": tipping})
+    moved = cb.estimate(study, **pooled, distortion={"1": tipping})
     assert moved.summary().loc["1", ["lower", "upper"]].abs().min() < 1e-6
     for options in ({"interval": "bootstrap"}, {"estimator": studies.pooled_effects}):
         with pytest.raises(cb.InputError, match="need each patient's covariates"):

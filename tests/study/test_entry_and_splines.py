@@ -1,5 +1,7 @@
 """`entry=` and `splines=`, on synthetic patients."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,7 +38,8 @@ def prevalent(size, seed, late_trial=False):
 def test_entry_times_remove_the_bias_of_a_prevalent_registry():
     frames = prevalent(30_000, 0)
     right, naive = (
-        cb.estimate(cb.load_study(*frames, **SURVIVAL, entry=entry)) for entry in ("since", None)
+        cb.estimate(cb.load_study(*frames, **SURVIVAL, entry=entry), borrowing="pooled")
+        for entry in ("since", None)
     )
     assert_within(right.summary()["estimate"], 0, right.summary()["se"], 3.5)
     assert (naive.summary()["estimate"].abs() > 4 * naive.summary()["se"]).any()
@@ -46,7 +49,7 @@ def test_entry_times_remove_the_bias_of_a_prevalent_registry():
 def test_unadjusted_it_is_kaplan_meier_with_entry_at_the_next_period():
     study = cb.load_study(*prevalent(900, 1, late_trial=True), **SURVIVAL, entry="since")
     records = study.records
-    edges = study.outcome_family.edges(records.outcome, records.time, records.group)
+    edges = study.outcome_family.edges(records.outcome, records.time, records.source)
     data = study.trial
     data["entry"] = np.append(edges[:-1], np.inf)[np.searchsorted(edges[:-1], data["entry"])]
     survival = []
@@ -61,7 +64,7 @@ def test_the_models_likelihood_and_replicates_start_at_entry():
     import pymc as pm
 
     study = cb.load_study(*prevalent(100, 2), **SURVIVAL, entry="since")
-    model, patients = cb.build_models(study)[1], patients_of(study)[0]
+    model, patients = cb.build_models(study, borrowing="pooled")[1], patients_of(study)
     hazard = np.random.default_rng(0).uniform(0.05, 0.3, (2, 8))
     fixed = pm.do(model, {"baseline": np.log(hazard), "effect": np.zeros((2, 8))})
     own, size, event = hazard[patients.stratum[0] % 2].T, patients.size[0], patients.response[0]
@@ -80,7 +83,7 @@ def test_a_fit_takes_entry_and_splines_through_to_its_file(tmp_path):
     frames = [part.assign(x=rng.normal(size=len(part))) for part in prevalent(250, 3)]
     study = cb.load_study(*frames, **SURVIVAL, entry="since", splines="x")
     fit = studies.quiet_fit(study, borrowing="shared_shift", draws=300, chains=2)
-    estimate = cb.estimate(study).summary()
+    estimate = cb.estimate(study, borrowing="shared_shift").summary()
     assert_within(fit.summary()["mean"], estimate["estimate"], estimate["se"], 0.5)
     fit.save(tmp_path / "fit.nc")
     cb.write_report(cb.load_fit(tmp_path / "fit.nc", study=study), tmp_path / "report.html")
@@ -139,7 +142,7 @@ def test_what_cannot_take_late_entry_says_so():
 
 def test_resampled_and_redrawn_patients_keep_their_entry():
     study = cb.load_study(*prevalent(300, 4), **SURVIVAL, entry="since")
-    methods = {"batched": "bd", "one by one": cb.estimate}
+    methods = {"batched": "bd", "one by one": partial(cb.estimate, borrowing="pooled")}
     kept = cb.resample_trials(
         study, methods=methods, n_sim=2, keep_estimates=True, cores=1, progressbar=False
     )["estimate"].to_numpy()
@@ -150,7 +153,7 @@ def test_resampled_and_redrawn_patients_keep_their_entry():
         return studies.pooled_effects(copy)
 
     own = cb.estimate(study, estimator=estimator, n_bootstrap=50, random_seed=0).summary()
-    built_in = cb.estimate(study).summary()
+    built_in = cb.estimate(study, borrowing="pooled").summary()
     assert_within(own["estimate"], built_in["estimate"], built_in["se"], 0.5)
 
 
@@ -168,7 +171,9 @@ def test_a_spline_is_least_squares_on_scipys_natural_splines():
     treated = [(data["subgroup"] == label) & (data["arm"] == "treated") for label in "AB"]
     design = np.column_stack([*treated, data["subgroup"] == "A", basis])
     expected = np.linalg.lstsq(design, data["outcome"])[0][:2]
-    assert cb.estimate(study).summary("pooled")["estimate"][:2].tolist() == pytest.approx(expected)
+    assert cb.estimate(study, borrowing="pooled").summary("pooled")["estimate"][
+        :2
+    ].tolist() == pytest.approx(expected)
     assert same(study, both(roles=CURVED, covariates="x"))
 
 

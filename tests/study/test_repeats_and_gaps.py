@@ -3,12 +3,17 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cutbayes.checks.attrition import attrition
 from scipy.special import expit
 
 import cutbayes as cb
+from cutbayes.errors import muted
 from cutbayes.study.patients import patients_of
 from tests.study.trials import BINARY, EXTERNAL, SURVIVAL, TRIAL, both, same
+
+
+def attrition(study):
+    with muted():
+        return cb.estimate(study).checks().loc["attrition"]
 
 
 def without(frame, **rows):
@@ -18,14 +23,14 @@ def without(frame, **rows):
 @pytest.mark.parametrize("name", ["USUBJID", "Patient ID", "ID_PAT", "record_id", "Kennung"])
 def test_a_row_per_visit_is_found_without_id(name):
     visits = pd.concat([TRIAL.assign(week=week) for week in (4, 8)]).rename(columns={"id": name})
-    with pytest.warns(cb.CutBayesWarning, match=f"'{name}'.*240 rows hold only 120"):
+    with pytest.raises(cb.InputError, match=f"'{name}'.*240 rows hold only 120"):
         cb.load_study(visits, EXTERNAL, **BINARY)
 
 
 @pytest.mark.parametrize("name", ["bcr_patient_barcode", "Subject Identifier", "MRN"])
 def test_a_registry_that_repeats_its_patients_is_found(name):
     twice = pd.concat([EXTERNAL, EXTERNAL]).rename(columns={"id": name})
-    with pytest.warns(cb.CutBayesWarning, match="400 rows hold only 200"):
+    with pytest.raises(cb.InputError, match="400 rows hold only 200"):
         cb.load_study(TRIAL, twice, **BINARY)
 
 
@@ -42,7 +47,7 @@ def test_numbering_that_restarts_in_each_site_or_source_is_quiet():
 
 
 def test_trial_patients_in_the_registry_are_found_without_id():
-    with pytest.warns(cb.CutBayesWarning, match="is in both 'trial' and 'external'"):
+    with pytest.raises(cb.InputError, match="is in both 'trial' and 'external'"):
         cb.load_study(TRIAL, pd.concat([EXTERNAL, TRIAL[:40]]), **BINARY)
 
 
@@ -59,8 +64,8 @@ def test_a_join_says_what_did_not_match():
     first, second = (str(warning.message) for warning in caught)
     assert "'120' is not in the joined data frame" in first
     assert "'1', '2' is not in the trial data frame" in second
-    assert "2 patients are only in the joined data frame: '1', '2'" in str(study)
-    assert attrition(study).value == 3 / 120
+    assert "Only in the joined data frame: '1', '2'" in str(study)
+    assert attrition(study)["value"] == 3 / 120
 
 
 @pytest.mark.filterwarnings("ignore:The attrition check")
@@ -89,7 +94,7 @@ def test_loss_at_random_seldom_warns():
     rng = np.random.default_rng(0)
     trials = (without(TRIAL, x=rng.random(120) < 0.08) for _ in range(100))
     studies = (cb.load_study(t, EXTERNAL, **BINARY, covariates="x", missing="drop") for t in trials)
-    assert sum(attrition(study).status != "ok" for study in studies) <= 4
+    assert sum(attrition(study)["status"] != "ok" for study in studies) <= 4
 
 
 def graded(frame):
@@ -125,7 +130,7 @@ def test_keep_is_least_squares_with_an_indicator_per_subgroup():
     assert cb.estimate(study).summary("trial_only")["estimate"][:2].tolist() == pytest.approx(
         expected
     )
-    assert patients_of(study)[0].n_terms == len(design) - 4
+    assert patients_of(study).n_columns == len(design) - 4
 
 
 @pytest.mark.parametrize(
@@ -143,8 +148,11 @@ def test_external_gaps_cannot_change_the_overall_row(roles, options):
     ]
     assert rows[0].tolist() == pytest.approx(rows[1].tolist(), rel=0, abs=1e-15)
     assert first.fingerprints["trial"] == second.fingerprints["trial"]
-    own, every = (patients_of(second, external=external)[1].names for external in (False, True))
-    assert own == patients_of(first, external=False)[1].names == every[: len(own)]
+    alone, every, complete = (
+        patients_of(study, external=external).layout.covariates.names
+        for study, external in ((second, False), (second, True), (first, False))
+    )
+    assert alone == complete == every[: len(alone)]
 
 
 def test_a_covariate_that_a_source_lacks_is_not_kept_in_silence():
