@@ -43,7 +43,7 @@ def of_same_trials(one: Tally, other: Tally, unchanged: list[int]) -> bool:
     """Whether they agree in all that no release changes.
 
     That is the number of trials, their true effects, and the estimates of the `unchanged` methods.
-    Their intervals have been refined, but by less than another `ci_prob` would change them.
+    A release may refine some of their intervals, whereas another `ci_prob` changes them all.
     """
     if one.sums.shape != other.sums.shape or one.estimates.shape != other.estimates.shape:
         return False
@@ -54,7 +54,7 @@ def of_same_trials(one: Tally, other: Tally, unchanged: list[int]) -> bool:
         (as_many.any() or one.error or other.error)
         and np.allclose(then["truth"][as_many], now["truth"][as_many])
         and np.allclose(then["e1"][unchanged], now["e1"][unchanged], atol=1e-6)
-        and np.allclose(then["w1"][unchanged], now["w1"][unchanged], rtol=0.03)
+        and (not unchanged or np.isclose(then["w1"], now["w1"], rtol=0.03)[unchanged].any())
     )
 
 

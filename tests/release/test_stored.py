@@ -98,7 +98,11 @@ def test_a_checkpoint_of_full_fits_is_read_but_not_continued(tmp_path):
     folder = half_finished("fits", tmp_path)
     with pytest.raises(cb.InputError, match="analysed in two ways"):
         checkpoints.run("fits", folder)
-    shutil.copy(folder / "task-0.npz", folder / "task-1.npz")  # so that nothing is left to add
+    # Finish it as its release might have: the second trial's true effects, with other results.
+    checkpoints.run("fits", tmp_path / "today", random_seed=7)
+    with np.load(folder / "task-0.npz") as first, np.load(tmp_path / "today/task-1.npz") as second:
+        sums = np.concatenate([first["sums"][:-1], second["sums"][-1:]])
+        np.savez(folder / "task-1.npz", **{**first, "sums": sums})
     with pytest.warns(cb.CutBayesWarning, match="stored results"):
         estimates = checkpoints.run("fits", folder)["estimate"].to_numpy()[0]
     first_trial = released_figures("checkpoints", "fits")["estimate"][0][0]
