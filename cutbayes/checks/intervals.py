@@ -137,7 +137,7 @@ def calibration(evidence: Evidence) -> Check | None:
 
 
 def priors(evidence: Evidence) -> Check | None:
-    """How far the fixed priors pull each effect, to first order, and their share of its precision."""
+    """How far the fixed priors pull each effect, and their share of its precision."""
     if not evidence.cuts or (cut := evidence.cuts[0]).analyst2.scores is None:
         return None
     pull, share = _influence(cut.analyst2)

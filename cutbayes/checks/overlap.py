@@ -142,7 +142,8 @@ def _balance(design: Design) -> dict[str, pd.DataFrame]:
     whole = pd.MultiIndex.from_product(
         [layout.sources, layout.covariates.names], names=["source", "covariate"]
     )
-    columns, array = ["unweighted", "weighted", "se"], np.array(values)
+    columns = ["unweighted", "weighted", "se"]
+    array: Array = np.array(values)
     return {
         "balance": pd.DataFrame(array[:, 0, :, :2].reshape(-1, 2), whole, columns[:2]),
         "subgroup_balance": pd.DataFrame(array[:, 1:].reshape(-1, 3), by_row, columns),

@@ -114,7 +114,8 @@ def mixing(runs: Mapping[str, Run]) -> Check:
 def _on_arms(distance: float, is_tilted: bool) -> Check:
     message = (
         f"{'After tilting, the' if is_tilted else 'The'} analysts' means of the arms' overall "
-        f"outcomes lie at most {distance:.2f} of Analyst 2's sds apart, and its draws were moved there."
+        f"outcomes lie at most {distance:.2f} of Analyst 2's sds apart. Its draws were moved "
+        "across that gap."
     )
     if (status := grade(distance > 2, distance > 5)) != "ok":
         message += (
@@ -190,7 +191,7 @@ def against_closed_form(cut: Array, normal: NormalCut, conjugate: bool) -> Check
         ours = [mean_error(cut[..., k]), mean_error((cut[..., k] - cut[..., k].mean()) ** 2)]
         return bool((excess > 5 * np.hypot(ours, normal.errors(k)) / [1, 2 * sd[k]]).any())
 
-    if any(map(differs, np.flatnonzero(varies))):
+    if any(map(differs, np.flatnonzero(varies).tolist())):
         advice = (
             "The posterior is close enough to normal that they should agree, so the draws may be "
             "wrong. Raise draws and tune. If this remains, use the closed form and report a bug."

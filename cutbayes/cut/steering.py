@@ -1,4 +1,4 @@
-"""Find a tilt under which a weighted sum of Analyst 2's draws is distributed like Analyst 1's."""
+"""Find a tilt that brings Analyst 2's draws of t to where Analyst 1's are."""
 
 from dataclasses import dataclass, field, replace
 from itertools import count
@@ -21,6 +21,8 @@ PROBES = 7
 MAX_PILOTS = 4
 # Gaps, in Analyst 1's sds, at which a pilot is worth refining, and a run is good enough.
 ROUGHLY_RIGHT, PILOT_GAP, FINAL_GAP = 1.0, 0.4, 0.12
+# For a vector: pilots, the longest step, and the last one, in sds by Mahalanobis's distance.
+MOST_AIMS_OF_VECTOR, LONGEST_AIM, NEAR_ENOUGH = 15, 5.0, 1.5
 SLICES = 20
 MAX_AIMS = 8
 MOST_THINNING = 20
@@ -54,6 +56,24 @@ class Runner:
         """The averages of a short run."""
         tune = max(self.settings.tune * 3 // 10, 100)
         return self.averages(self.run(tilt, chains=2, draws=draws, tune=tune))
+
+
+def aim(runner: Runner, target: Array, untilted: Array) -> Run:
+    """A full run under the tilt ``a't`` that gives the vector t the `target`'s mean.
+
+    The mean's derivative in a is t's covariance, so pilots find a by Newton's method.
+    """
+    linear, slopes, draws = Tilt.linear(), 0 * runner.weights, np.concatenate(untilted)
+    for _ in range(MOST_AIMS_OF_VECTOR):
+        cov, miss = np.cov(draws.T), target.mean(axis=(0, 1)) - draws.mean(axis=0)
+        step = np.linalg.solve(cov + np.eye(len(cov)) * np.diag(cov).max() / 1e4, miss)
+        distance = np.sqrt(step @ miss)
+        slopes = slopes + step * min(LONGEST_AIM / distance, 1)
+        runner = replace(runner, weights=slopes)
+        if distance < NEAR_ENOUGH:
+            break
+        draws = np.concatenate(runner.run(linear, chains=2, draws=300, tune=150).values)
+    return runner.run(linear)
 
 
 class _Search:
@@ -135,7 +155,7 @@ def _by_windows(runner: Runner, target: Array, untilted: Array) -> Run:
     for index in [*range(start, len(slices)), *range(start - 1, -1, -1)]:
         centre, width = slices[index].mean(), max(1.5 * slices[index].std(), target.std() / 10)
         guess = pulls.get(index - 1 if index > start else index + 1, 0.0)
-        pulls[index] = _aim(runner, centre, width, guess)
+        pulls[index] = _aim_window(runner, centre, width, guess)
         runs.append(
             _independent(
                 runner, Tilt.window(centre, width, pulls[index]), len(slices[index]) // chains
@@ -153,7 +173,7 @@ def _by_windows(runner: Runner, target: Array, untilted: Array) -> Run:
     )
 
 
-def _aim(runner: Runner, centre: float, width: float, pull: float) -> float:
+def _aim_window(runner: Runner, centre: float, width: float, pull: float) -> float:
     """The window's slope that puts its mean at `centre`. The mean's derivative is the variance."""
     for _ in range(MAX_AIMS):
         averages = runner.pilot(Tilt.window(centre, width, pull), 60)

@@ -46,11 +46,9 @@ class CompetingRisks(Survival):
         edges = self.edges(outcome, time, source)
         # At a tied time, those who have the event are no longer at risk of the competing one.
         earlier = np.where(outcome == 1, np.nextafter(time, -np.inf), time)
-        response, size, curves = zip(
-            periods.life_table(time, outcome == 1, arm, source, entry, edges),
-            periods.life_table(earlier, outcome == 2, arm, source, entry, edges),
-            strict=True,
-        )
+        event = periods.life_table(time, outcome == 1, arm, source, entry, edges)
+        competing = periods.life_table(earlier, outcome == 2, arm, source, entry, edges)
+        response, size, curves = zip(event, competing, strict=True)
         timing = []
         for (times, curve), (rival_times, rival) in zip(*curves, strict=True):
             at_edge = periods.at_edges(rival_times, rival, edges)

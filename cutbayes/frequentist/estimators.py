@@ -15,7 +15,7 @@ from cutbayes.model.measures import Contrast
 from cutbayes.model.regression import Effects, Model
 from cutbayes.model.specification import Primary
 
-ANALYSES = ("harmonized", "pooled", "weighted", "trial_only")
+ANALYSES: tuple[str, ...] = ("harmonized", "pooled", "weighted", "trial_only")
 
 
 def with_average(values: Array, prevalence: Array) -> Array:
@@ -29,7 +29,7 @@ def overall_of(effects: Effects, values: Array) -> Array:
 
 
 def loadings_of(effects: Effects, gradient: Array) -> Array:
-    """``gradient (M'WM)⁻¹``: from (study, any, cause and coefficient) to (batch, any, coefficient)."""
+    """``gradient (M'WM)⁻¹``, with the causes moved from its last axis to the batch."""
     information = effects.fit.information
     by_cause = gradient.reshape(*gradient.shape[:2], -1, information.shape[-1]).swapaxes(1, 2)
     return solve(information, by_cause.reshape(-1, *by_cause.shape[2:]).mT).mT

@@ -1,8 +1,8 @@
 """Standard errors from each patient's influence: sandwich, analytic and cut.
 
 The estimate that borrows and the overall estimate are both linear in the same patients' errors, to
-first order. Harmonizing those error terms gives P S P' without forming S, and counts shared patients
-once. Where the paper's step u is estimated, its own error terms join them.
+first order. Harmonizing those error terms gives P S P' without forming S, and counts shared
+patients once. Where the paper's step u is estimated, its own error terms join them.
 """
 
 from dataclasses import replace

@@ -48,7 +48,9 @@ class Method:
 def options_of(arguments: Mapping[str, Any], study: Study) -> tuple[Specification, Method]:
     """From the arguments of `estimate`, of which None means that one was left out."""
     given = {name: value for name, value in arguments.items() if value is not None}
-    of_paper = [name for name in ("direction", "lam", "fraction", "estimator") if name in given]
+    of_paper: list[str] = [
+        name for name in ("direction", "lam", "fraction", "estimator") if name in given
+    ]
     of_paper += ["interval"] * (given.get("interval") in PAPERS_INTERVALS)
     given.setdefault("borrowing", "pooled" if of_paper else "adaptive")
     if given["borrowing"] in ("commensurate", "robust") or given.get("noise_sd") == VARYING:
@@ -116,7 +118,7 @@ def _papers(method: Method, model: Specification, study: Study) -> Method:
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Each row's effect and then the overall one, for each pair of arms in turn: (study, effect)."""
+    """(study, effect): each row's and then the overall one, for each pair of arms in turn."""
 
     estimate: Array
     se: Array

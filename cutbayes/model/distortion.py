@@ -46,7 +46,7 @@ def departure_estimates(model: Model, noise_sd: NoiseSd) -> tuple[Effects, Array
     columns = at.information[..., span]
     whole = np.diagonal(columns[:, span], axis1=1, axis2=2)
     rest = at.information + (ridge - free)[..., None] * np.eye(ridge.shape[1])
-    information = whole - np.vecdot(columns, solve(rest, columns), axis=1)
+    information = whole - (columns * solve(rest, columns)).sum(axis=1)
     informs = information > 1e-8 * whole + 1e-300
     variance = np.divide(1, information, out=np.full_like(information, np.inf), where=informs)
     return none, np.where(informs, variance, 0) * at.score[:, span], variance

@@ -33,7 +33,7 @@ def solve(information: Array, right: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Glm:
-    """`design` is (stratum, period, coefficient), and the patients' covariates are the other columns.
+    """`design` is (stratum, period, coefficient), and the patients' covariates are the rest.
 
     `ridge`, (batch, coefficient), is the precision of a normal prior around 0.
     """

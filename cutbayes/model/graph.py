@@ -65,7 +65,7 @@ class Analyst:
         return np.broadcast_to(values, (self.family.causes, *term.shape)).reshape(self.shape(term))
 
     def spread_over(self, values: Tensor, part: Part, term: Term) -> Tensor:
-        """A part's values, with an axis of length 1 for each dimension of the term that it lacks."""
+        """A part's values, with an axis of length 1 for each of the term's that it lacks."""
         return values[tuple(slice(None) if d in self.dims(part) else None for d in self.dims(term))]
 
     def sd(self, part: Part, term: Term) -> Array | float:
@@ -104,7 +104,7 @@ class Analyst:
         return mean.ravel(), np.concatenate(blocks, axis=-1).reshape(causes * size, -1)
 
     def data(self, rows: Patients) -> dict[str, Array]:
-        """What the likelihood reads. With competing risks, each patient stands once for each cause."""
+        """What the likelihood reads. Each patient stands once for each cause of an event."""
         causes, strata, stratum = self.family.causes, rows.n_strata, rows.stratum[0].astype(int)
         outcomes = [
             self.family.data(response, size, stratum // rows.n_subgroups)
@@ -130,7 +130,7 @@ class Analyst:
 
     @cached_property
     def profiles(self) -> list[tuple[Array, Array, Array]]:
-        """For each arm, the columns and strata of the trial's distinct patients, and their shares."""
+        """For each arm: the columns, strata and shares of the trial's distinct patients."""
         trial = self.model.patients.trial
         table = np.vstack(
             [trial.stratum % trial.n_subgroups, trial.overlap[0], trial.covariates[0]]
@@ -319,7 +319,7 @@ def _term(analyst: Analyst, term: Term) -> Tensor:
 
 
 def _learned(part: Part, dims: tuple[str, ...]) -> Tensor:
-    """``spread · z``, or a spike and slab, or the regularized horseshoe's ``τλz / √(1 + (τλ/slab)²)``.
+    """``spread · z``, a spike and slab, or the regularized horseshoe's ``τλz/√(1 + (τλ/slab)²)``.
 
     Piironen and Vehtari (2017), Electronic Journal of Statistics 11, 5018–5051.
     """

@@ -108,6 +108,6 @@ class Contrast(NamedTuple):
 
         A small imaginary step gives it exactly, with no formula for each measure.
         """
-        steps = 1e-100j * np.eye(np.prod(course.shape[2:])).reshape(-1, *course.shape[2:])
+        steps = 1e-100j * np.eye(course[0, 0].size).reshape(-1, *course.shape[2:])
         slopes = np.stack([self.of(family, course + step, timing).imag for step in steps], axis=-1)
         return 1e100 * slopes.reshape(*slopes.shape[:-1], *course.shape[2:])

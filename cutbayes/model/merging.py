@@ -75,7 +75,7 @@ def _by_moments(patients: Patients) -> Patients:
 
 
 def thinned(patients: Patients, eta: Array, growth: int = 1) -> Patients:
-    """`eta`, (period, patient), is near the mode. The trial and small strata keep all their rows."""
+    """`eta`, (period, patient), is near the mode. The trial and small strata stay whole."""
     weight = patients.weight[0].copy()
     for stratum in np.flatnonzero(patients.stratum_source):
         if len(members := np.flatnonzero(patients.stratum[0] == stratum)) > 2 * FEWEST_ROWS:

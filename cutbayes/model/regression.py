@@ -44,7 +44,7 @@ def standardized(
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Coefficients run over the terms by stratum, then those by patient, then those on the noise."""
+    """Coefficients run over the terms by stratum, those by patient, and those on the noise."""
 
     patients: Patients
     terms: Sequence[Term]

@@ -196,7 +196,7 @@ def _assignment(targets: Array, scores: Array) -> tuple[Array, Array]:
     """
     low, high = (np.searchsorted(scores, targets + side) for side in (-2, 2))
     if len(scores) > len(targets):
-        # In the order of the scores, the targets' matches lie between the greedy ones from each end.
+        # A target's match lies between its greedy matches from the two ends.
         rank = np.arange(len(targets))
         lead = np.searchsorted(scores, targets) - rank
         low = np.maximum(low, rank + np.minimum.accumulate(lead[::-1])[::-1] - 1)

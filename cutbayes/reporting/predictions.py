@@ -42,6 +42,7 @@ def plot_predictive(
         -1, len(observed)
     )
 
+    assert fit.study is not None
     study, likelihood = fit.study, fit.study.outcome_family
     rows = study.membership[:, : len(observed)]
     names = [f"Trial: {study.arms[0]}", f"Trial: {study.arms[1]}", *study.sources]

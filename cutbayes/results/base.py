@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import version
 from itertools import combinations
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -133,7 +133,8 @@ def measure_for(
     raise InputError(f"Each arm's outcome, as measure={name!r} needs it, is not known: {reason}.")
 
 
-class Comparisons(NamedTuple):
+@dataclass(frozen=True)
+class Comparisons:
     """The pairs of arms in a table. With `names`, it has a first level for the treated arm."""
 
     pairs: tuple[Pair, ...]
@@ -301,7 +302,7 @@ class Result:
         return pd.DataFrame(lines, index, ["p_value", "sd"])
 
     def _contrasts(self, measure: Measure, pair: Pair) -> tuple[pd.Index, Array, Array]:
-        """The contrasts within each factor, their weights on the rows, and which can be assessed."""
+        """The contrasts within each factor, their weights on the rows, and which have arms."""
         pairs = [each for rows in self.factors.values() for each in combinations(rows, 2)]
         rows = np.array(self._rows)
         weights = np.reshape([1.0 * (rows == a) - (rows == b) for a, b in pairs], (-1, len(rows)))

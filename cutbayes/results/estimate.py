@@ -21,7 +21,7 @@ AT_LIMIT = 20.0
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Estimate(Result):
-    """Estimates of the subgroup effects that agree with the trial's overall one, and their checks."""
+    """Subgroup effects that agree with the trial's overall one, and their checks."""
 
     method: Method
     names: tuple[str, ...]

@@ -72,7 +72,13 @@ def _from_version_1(metadata: Json) -> Json:
     """It recorded neither which function made the fit, nor the priors as a table."""
     settings = metadata["settings"]
     if metadata["about"] is not None:
-        lacking = {"grouped_by": "", "factors": {}, "labels": {}, "time_unit": None, "times": []}
+        lacking: Json = {
+            "grouped_by": "",
+            "factors": {},
+            "labels": {},
+            "time_unit": None,
+            "times": [],
+        }
         metadata["about"] = lacking | {"arguments": None} | metadata["about"]
     if "priors" not in settings:
         return metadata | {"kind": "cut_models" if "draws" in settings else "cut_draws"}

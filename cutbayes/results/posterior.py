@@ -121,14 +121,14 @@ class CutFit(Result):
         return table
 
     def _widen(self, table: pd.DataFrame, draws: Array, name: str, ci_prob: float) -> None:
-        """Stretch every subgroup's interval from its median by the one factor that holds them all."""
+        """Stretch the subgroups' intervals from their medians, by the factor that holds all."""
         measure = MEASURES[name]
         rows = (table.index.get_level_values(-1) != self._rows[-1]) & (table["sd"] > 0).to_numpy()
         centre, *ends = measure.scaled(table.loc[rows, ["median", "lower", "upper"]].to_numpy().T)
         reach = (measure.scaled(draws[:, rows]) - centre) / (np.array(ends) - centre)[:, None]
         factor = max(np.quantile(reach.max(axis=(0, 2), initial=0), ci_prob), 1.0)
-        ends = measure.unscaled(centre + factor * (np.array(ends) - centre))
-        table.loc[rows, ["lower", "upper"]] = np.clip(ends, *self._limits(measure)).T
+        wider = measure.unscaled(centre + factor * (np.array(ends) - centre))
+        table.loc[rows, ["lower", "upper"]] = np.clip(wider, *self._limits(measure)).T
         table.loc[rows, ["mcse_lower", "mcse_upper"]] *= factor
 
     def contrasts(
@@ -174,7 +174,7 @@ class CutFit(Result):
         return pd.DataFrame(columns.reshape(3, -1).T, index, ["mean", "lower", "upper"])
 
     def effects(self, analysis: str, measure: str, pair: Pair) -> tuple[Array, Array]:
-        """Draws of the rows, (chain, draw, row), and of the overall effect, in the cut Analyst 1's."""
+        """The rows' draws, (chain, draw, row), and the overall ones: in the cut, Analyst 1's."""
         if choice("measure", measure, MEASURES) != DIFFERENCE:
             values = MEASURES[measure].between(self._outcomes(analysis, measure), pair)
             return values[..., :-1], values[..., -1]

@@ -10,7 +10,7 @@ WIDTH = 100
 
 
 def as_text(tables: Mapping[str, pd.DataFrame], checks: pd.DataFrame) -> str:
-    """By title. Each has `estimate`, `lower`, `upper` and `resolution`, and may have `prob_above`."""
+    """By title. Each has `estimate`, `lower`, `upper`, `resolution` and perhaps `prob_above`."""
     lines = [line for title, table in tables.items() for line in (title, _aligned(table), "")]
     flagged = checks[checks["status"].isin(["warn", "fail"])]
     lines.append("Checks needing attention:" + " none" * flagged.empty)

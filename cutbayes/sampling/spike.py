@@ -1,8 +1,8 @@
 """A spike-and-slab variable with no discrete part, and coordinates in which it mixes well.
 
 The variable is ``x = latent − clip(latent, −edge, edge)``. The density of `latent` is the slab's,
-cut in two, with a bump between the halves. The slab is standard normal, but for a tenth that is five
-times as wide, without which a departure far out would be pulled in:
+cut in two, with a bump between the halves. The slab is standard normal, but for a tenth that is
+five times as wide, without which a departure far out would be pulled in:
 
     p ∝ 0.9 φ(x) + 0.1 φ(x/5)/5            where |latent| ≥ edge
     log p = κ (1 + cos(π latent/edge))     between, where x is exactly 0

@@ -64,7 +64,7 @@ class Trials:
         )
 
     def study(self, index: int) -> Study:
-        """One trial. Like a real one, it is refused if a subgroup lacks an arm."""
+        """One trial, validated like a real one."""
         group, subgroup, outcome, time, terms = (
             values[index % len(values)].copy()
             for values in (self.group, self.subgroup, self.outcome, self.time, self.terms)

@@ -35,7 +35,7 @@ _NAMED: dict[str, dict[str, str]] = {
     "bd": _PAPERS,
     "vd": {"direction": "variance"},
 }
-_FITS = {"fit": "adaptive", "pooled_fit": "pooled"} | {
+_FITS: dict[str, Any] = {"fit": "adaptive", "pooled_fit": "pooled"} | {
     name: name for name in ("shared_shift", "commensurate", "robust")
 }
 _BATCHED = (

@@ -231,10 +231,10 @@ class Patients:
         trial = self.trial
         if primary == "stratified":
             return trial
-        whole = {"rows": ("all",), "factor": np.zeros(1, int)}
+        lacking = np.zeros((self.n_arms, 1), bool)
         return replace(
             trial,
-            layout=trial.layout._replace(**whole, lacking=np.zeros((self.n_arms, 1), bool)),
+            layout=trial.layout._replace(rows=("all",), factor=np.zeros(1, int), lacking=lacking),
             n_subgroups=1,
             stratum=trial.stratum // self.n_subgroups,
             covariates=trial.covariates[:, : None if primary == "adjusted" else 0],
@@ -282,8 +282,9 @@ def patients_of(study: Study, *, external: bool = True) -> Patients:
         overlap = np.vstack([factor.indicators for factor in records.factors], dtype=float)
         subgroup = np.zeros(total, int)
     n_subgroups = 1 if records.overlapping else len(study.subgroups)
-    known = (records.outcome, records.time, records.arm, records.source, records.entry)
-    rows = study.outcome_family.rows(*(None if each is None else each[None] for each in known))
+    rows = study.outcome_family.rows(
+        records.outcome[None], records.time[None], records.arm, records.source, records.entry
+    )
     layout = Layout(
         rows=study.subgroups,
         factor=np.repeat(range(len(study.factors)), [*map(len, study.factors.values())]),

@@ -1,6 +1,6 @@
 """The built-in analysts of one study: their PyMC models, and their draws."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,6 +12,7 @@ from cutbayes.arguments import Array, child_seed
 from cutbayes.compat import Model
 from cutbayes.cut.matching import regression
 from cutbayes.cut.runs import Cut, Thinning
+from cutbayes.cut.steering import Runner
 from cutbayes.families import Family
 from cutbayes.frequentist.estimators import component
 from cutbayes.model import graph
@@ -174,12 +175,12 @@ class Analysts:
         )
 
         def cut_on(rows: Patients, runs: list[Draws]) -> Cut:
-            def tilted(weights: Array, *sums: Array) -> Draws:
+            def tilted(weights: Array, search: Callable[[Runner], Run]) -> Draws:
                 sampler, careful = (
                     sampler_of(self.second, rows, True),
                     settings_for(self.second, True),
                 )
-                steered = cutting.tilted_run(sampler, careful, progress, weights, *sums)
+                steered = search(cutting.runner_of(sampler, weights, careful, progress))
                 runs.append(draws_of(self.second, steered))
                 return runs[-1]
 

@@ -9,7 +9,7 @@ import numpy as np
 from cutbayes.arguments import Array, child_seed
 from cutbayes.cut.matching import moved, paired
 from cutbayes.cut.runs import Cut, require_spread
-from cutbayes.cut.steering import Runner, steer
+from cutbayes.cut.steering import Runner, aim, steer
 from cutbayes.model.graph import Analyst
 from cutbayes.model.measures import readings
 from cutbayes.model.specification import Specification
@@ -26,16 +26,11 @@ ANALYST1, ANALYST2, TILTED, TRIAL_ONLY, IMPUTATION = range(5)
 # Analyst 2 is tilted if Analyst 1's mean lies more of its sds away than this. A shorter move stays
 # among its own draws.
 WIDEST_GAP = 1.0
-Tilted = Callable[[Array, Array, Array], "Draws"]  # of the weights on t, and both analysts' sums
 
 
-def tilted_run(
-    sampler: Sampler, settings: Settings, progress: Progress, weights: Array, *sums: Array
-) -> Run:
-    """`sums` are Analyst 1's and Analyst 2's draws of what the `weights` add up."""
+def runner_of(sampler: Sampler, weights: Array, settings: Settings, progress: Progress) -> Runner:
     progress.step("conditioning Analyst 2 on Analyst 1")
-    seed = child_seed(settings.random_seed, TILTED)
-    return steer(Runner(sampler, weights, settings, seed, progress), *sums)
+    return Runner(sampler, weights, settings, child_seed(settings.random_seed, TILTED), progress)
 
 
 def sample_cut(
@@ -53,7 +48,7 @@ def sample_cut(
     analyst2 = sampler.run(settings, child_seed(settings.random_seed, ANALYST2), progress)
     untilted = analyst2.values @ prevalence
     require_spread("Analyst 2's average effect", untilted)
-    tilted = tilted_run(sampler, settings, progress, prevalence, target, untilted)
+    tilted = steer(runner_of(sampler, prevalence, settings, progress), target, untilted)
     return Cut.matched(analyst1, analyst2, tilted, prevalence, labels)
 
 
@@ -93,8 +88,12 @@ class Draws(NamedTuple):
     def as_first(self) -> Run:
         """With the overall effect as "theta"."""
         overall = self.analyst.labelled({"theta": differences(self.analyst, self.overall)})
-        posterior = self.run.posterior.assign(subgroup_theta=self.run.posterior["theta"], **overall)
+        posterior = self.run.posterior.rename(theta="subgroup_theta").assign(overall.data_vars)
         return replace(self.run, posterior=posterior)
+
+
+# Makes a runner of Analyst 2 with some weights on t, has a function run it, and reads that run.
+Tilted = Callable[[Array, Callable[[Runner], Run]], Draws]
 
 
 def differences(analyst: Analyst, course: Array, *dims: str) -> tuple[tuple[str, ...], Array]:
@@ -114,7 +113,7 @@ def cut_on_difference(analyst1: Run, second: Draws, tilted: Tilted) -> Cut:
     ]
     untilted = second.overall.reshape(*second.course.shape[:2], -1) @ weights
     constant = differences(second.analyst, 0 * units)[1][0, 0]
-    run = tilted(weights, analyst1.values - constant, untilted).run
+    run = tilted(weights, lambda runner: steer(runner, analyst1.values - constant, untilted)).run
     return Cut.matched(analyst1, second.run, run, patients.prevalence[0], patients.layout.rows)
 
 
@@ -125,8 +124,7 @@ def cut_on_arms(analyst1: Run, target: Array, second: Draws, tilted: Tilted) -> 
     first, untilted = (t.reshape(*shape[:2], -1) for t in (target, second.overall))
     source, gap = second, _gap(first, untilted)
     if gap > WIDEST_GAP:
-        weights = _direction(first, untilted)
-        source = tilted(weights, first @ weights, untilted @ weights)
+        source = tilted(np.zeros(first.shape[-1]), lambda runner: aim(runner, first, untilted))
         gap = _gap(first, source.overall.reshape(first.shape))
     cut = _moved(source, np.concatenate(target)) if gap else source
     overall = cut.run.posterior["theta"].dims[:-1], cut.run.values @ prevalence
@@ -150,13 +148,6 @@ def _gap(first: Array, second: Array) -> float:
     sd = second.std(axis=(0, 1))
     distance = np.abs(first.mean(axis=(0, 1)) - second.mean(axis=(0, 1)))
     return float((distance / np.maximum(sd, sd.max() / 10)).max())
-
-
-def _direction(first: Array, second: Array) -> Array:
-    """``S₂⁻¹ (m₁ − m₂)``: if Analyst 2 is normal, a tilt along it closes the whole gap."""
-    cov = np.cov(np.concatenate(second).T)
-    cov += np.eye(len(cov)) * np.diag(cov).max() / 1e4
-    return np.linalg.solve(cov, first.mean(axis=(0, 1)) - second.mean(axis=(0, 1)))
 
 
 def _moved(draws: Draws, target: Array) -> Draws:

@@ -164,7 +164,7 @@ def estimate_with(study: Study, arguments: Mapping[str, Any], data_checks: bool 
 
 
 def specification_for(kind: str, arguments: Mapping[str, Any], study: Study) -> Specification:
-    """Of a call to "fit" or "estimate", so that what would be refused is refused before sampling."""
+    """Of a call to "fit" or "estimate", so that a refusal can come before any sampling."""
     if kind == "estimate":
         return options_of(arguments, study)[0]
     return from_arguments(Specification, arguments).checked(study)

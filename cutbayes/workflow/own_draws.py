@@ -214,7 +214,7 @@ def resembled(borrowing: str, study: Study | None) -> Specification:
 
 
 def evidence_of(result: CutFit, cut: Cut) -> Evidence:
-    return Evidence(result, result.study and Design.of(result.study, result.model), [cut])
+    return Evidence(result, Design.of(result.study, result.model) if result.study else None, [cut])
 
 
 def per_patient(

@@ -1,6 +1,6 @@
-"""`cut_models`: the cut for a user's two PyMC models, or for the built-in ones with other priors."""
+"""`cut_models`: the cut for a user's two PyMC models, or for built-in ones with other priors."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from cutbayes.checks.checklist import CHECKS, checked
 from cutbayes.compat import Model
 from cutbayes.cut.pair import ModelPair
 from cutbayes.cut.runs import Cut
+from cutbayes.cut.steering import Runner
 from cutbayes.errors import InputError
 from cutbayes.labels import BySubgroup
 from cutbayes.model.graph import COURSE, Analyst
@@ -119,7 +120,7 @@ def _built_as(model: Model) -> tuple[Analysts, Analyst] | None:
 def _built_in(
     models: tuple[Model, Model], names: tuple[str, str], study: Study | None
 ) -> Analysts | None:
-    """The analysts that both models came from, if their effects still follow from their terms."""
+    """The analysts that both came from, if their effects still follow from their terms."""
     first, second = map(_built_as, models)
     if not (first and second and names == ("theta", "theta")):
         return None
@@ -177,8 +178,8 @@ def _cut_on_arms(pair: ModelPair, analyst1: Run, sampling: Settings, progress: P
             analyst, replace(run, posterior=posterior), analyst.coefficients(posterior, fixed)
         )
 
-    def tilted(weights: Array, *sums: Array) -> Draws:
-        return draws(1, cutting.tilted_run(pair.samplers[1], sampling, progress, weights, *sums))
+    def tilted(weights: Array, search: Callable[[Runner], Run]) -> Draws:
+        return draws(1, search(cutting.runner_of(pair.samplers[1], weights, sampling, progress)))
 
     progress.step("sampling Analyst 2")
     seed = child_seed(sampling.random_seed, ANALYST2)

@@ -46,6 +46,7 @@ def modes(pair: ModelPair, cut: Cut, config: Settings, progress: Progress) -> Ch
         return np.maximum(_shares(peaks), _shares_given(peaks, cut.prevalence, cut.target))
 
     first, second = zip(pair.models, pair.samplers, strict=True)
+    of_second: tuple[Callable[..., Array], Callable[..., Array], Array]
     of_second = shares_in_cut, effects, cut.cut.values
     if cut.gap is not None:  # a built-in model, whose sampler reports the arms' overall course
         of_second = _shares, overall, cut.draws["analyst2_course"]
