@@ -121,7 +121,9 @@ class ModularFit:
         for label, draws in scalars:
             labels.append(label)
             is_finite = np.isfinite(draws).all()
-            rows.append(summarize(draws, self._error, *options) if is_finite else [np.nan] * 8)
+            rows.append(
+                summarize(draws, self._error, *options) if is_finite else [np.nan] * len(COLUMNS)
+            )
         return pd.DataFrame(rows, pd.Index(labels, name="variable"), list(COLUMNS), dtype=float)
 
     def _error(self, draws: Array) -> float:

@@ -59,7 +59,8 @@ def test_labelled_upstream_draws_are_put_in_the_model_order():
 def test_the_summary_has_the_rows_of_arviz_and_the_columns_of_a_fit(cut):
     table = cut.summary()
     assert list(table.index) == list(az.summary(cut.idata, kind="stats").index)
-    assert " ".join(table) == "mean sd lower upper prob_above mcse_mean mcse_lower mcse_upper"
+    columns = "mean median sd lower upper prob_above mcse_mean mcse_lower mcse_upper"
+    assert " ".join(table) == columns
     assert table.loc["phi[13]", "mean"] == pytest.approx(draws(cut, "phi")[..., 12].mean())
 
 
