@@ -81,7 +81,8 @@ def _correlated(cov: Array, between: str = "") -> str:
 
 
 def _multivariate(mean: Array, cov: Array) -> str:
-    return f"mean {span_of(mean)}, sd {span_of(np.sqrt(np.diagonal(cov, 0, -2, -1)))}{_correlated(cov)}"
+    sd = np.sqrt(np.diagonal(cov, 0, -2, -1))
+    return f"mean {span_of(mean)}, sd {span_of(sd)}{_correlated(cov)}"
 
 
 def _matrix(mean: Array, row_root: Array, column_root: Array) -> str:
