@@ -16,6 +16,7 @@ from cutbayes.study.model import Study
 
 Direction = Literal["bias", "variance", "identity"]
 Interval = Literal["sandwich", "bootstrap", "analytic", "cut", "parametric_bootstrap"]
+PAPERS_ARGUMENTS: tuple[str, ...] = ("direction", "lam", "fraction", "estimator")
 PAPERS_INTERVALS = get_args(Interval)[2:]
 Estimator = Callable[[Study], Any]
 

@@ -88,7 +88,8 @@ def cut_models(
             raise InputError(f"Analyst 1's {overall!r} must be a scalar, but has shape {scalar}.")
         if len(shape) != 1:
             raise InputError(
-                f"Analyst 2's {effects!r} must be a vector of subgroup effects, but has shape {shape}."
+                f"Analyst 2's {effects!r} must be a vector of subgroup effects, but has shape "
+                f"{shape}."
             )
     inspection.require_continuous(analyst2, effects)
     study = built.study if built else study

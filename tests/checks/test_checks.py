@@ -16,8 +16,8 @@ from tests.oracles import assert_within, design
 def test_nsw_with_four_subgroups_raises_the_alarm():
     study = studies.nsw_four()
     with pytest.warns(cb.CutBayesWarning, match="common_distortion check fails"):
-        assert cb.estimate(study).checks().loc["common_distortion", "value"] < 1e-5
-    result = cb.estimate(study, primary="adjusted", noise_sd="common")
+        assert studies.paper(study).checks().loc["common_distortion", "value"] < 1e-5
+    result = studies.paper(study, primary="adjusted", noise_sd="common")
     assert stats.f.isf(
         result.checks().loc["common_distortion", "value"], 3, 16422
     ) == pytest.approx(10.57, abs=0.005)
@@ -26,7 +26,7 @@ def test_nsw_with_four_subgroups_raises_the_alarm():
 
 @pytest.mark.filterwarnings("ignore:The overlap check")
 def test_nsw_with_two_subgroups_passes_and_says_the_evidence_is_weak():
-    checks = cb.estimate(studies.nsw(), noise_sd="common").checks()
+    checks = studies.paper(studies.nsw(), noise_sd="common").checks()
     assert checks.loc["common_distortion", "status"] == "ok"
     assert "weak evidence" in checks.loc["common_distortion", "message"]
     assert "1686 (se 447" in checks.loc["conflict", "message"]
@@ -40,7 +40,7 @@ def test_binary_distortions_agree_with_statsmodels():
         sm.Logit(data["outcome"].to_numpy(), x).fit(disp=0)
         for x in (np.hstack([design(data), marks]), design(data, True))
     )
-    result = cb.estimate(study)
+    result = studies.paper(study)
     assert (
         pytest.approx(np.array([full.params[-3:], full.bse[-3:]]))
         == result.distortions()[["estimate", "se"]].to_numpy().T
@@ -67,11 +67,11 @@ def test_common_distortion_keeps_its_level(scenario):
 
 def test_residual_bias_of_an_estimate_depends_on_its_direction():
     study = studies.noise_free(studies.LOPSIDED)
-    assert cb.estimate(study).residual_bias()["bias"].to_numpy() == pytest.approx(
+    assert studies.paper(study).residual_bias()["bias"].to_numpy() == pytest.approx(
         np.zeros(4), abs=1e-9
     )
     with pytest.warns(cb.CutBayesWarning, match="residual_bias"):
-        result = cb.estimate(study, direction="variance")
+        result = studies.paper(study, direction="variance")
     assert result.residual_bias()["bias"].to_numpy() == pytest.approx(
         [0.891, -0.005, -0.404, -0.482], abs=5e-4
     )
@@ -81,27 +81,27 @@ def test_residual_bias_of_an_estimate_depends_on_its_direction():
 @pytest.mark.parametrize(("shift", "status"), [(0.3, "ok"), (3, "warn"), (9, "fail")])
 def test_overlap(shift, status):
     study = studies.scenario("continuous", covariate_effect=[0.2], covariate_shift=shift).draw(0)
-    assert cb.estimate(study).checks().loc["overlap", "status"] == status
+    assert studies.paper(study).checks().loc["overlap", "status"] == status
 
 
 def test_cells_with_no_spread_warn():
     study = studies.from_cells("continuous", [[9, 9]] * 3, mean=[[0, 1], [1, 2], [0, 1]], sd=0)
     with pytest.warns(cb.CutBayesWarning, match="Identical outcomes"):
-        cb.estimate(study)
+        studies.paper(study)
 
 
 def test_one_dominant_weight_warns():
     trial, external, arguments = studies.frames()
     external.loc[0, "w"] = 500
     with pytest.warns(cb.CutBayesWarning, match="effective patients"):
-        cb.estimate(cb.load_study(trial, external, **arguments), weights="w")
+        studies.paper(cb.load_study(trial, external, **arguments), weights="w")
 
 
 def test_each_flagged_check_warns_once_every_time_at_the_callers_line():
     study = studies.noise_free(studies.LOPSIDED)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
-        results = [cb.estimate(study, direction="variance") for _ in range(2)]
+        results = [studies.paper(study, direction="variance") for _ in range(2)]
     assert (
         len(caught)
         == pd.concat([r.checks() for r in results])["status"].isin(["warn", "fail"]).sum()
@@ -126,10 +126,10 @@ def test_checks_on_draws_can_fail():
 def test_an_impossible_risk_difference_fails_the_range_check():
     sizes = [[50, 50], [50, 50], [2000, 2]]
     study = studies.from_cells("binary", sizes, events=[[48, 48], [2, 2], [1900, 2]])
-    assert cb.estimate(study).checks().loc["range", "status"] == "ok"
+    assert studies.paper(study).checks().loc["range", "status"] == "ok"
     study = studies.from_cells("binary", sizes, events=[[48, 48], [2, 2], [1000, 2]])
     with pytest.warns(cb.CutBayesWarning, match="range check fails"):
-        result = cb.estimate(study, direction="identity")
+        result = studies.paper(study, direction="identity")
     assert result.checks().loc["range", "value"] == -result.summary().loc["2", "estimate"] > 1
 
 
@@ -146,12 +146,12 @@ def test_the_skewness_check_measures_the_estimates_skewness():
         progressbar=False,
     )
     actual = stats.skew(simulated["estimate"].squeeze().transpose(..., "subgroup"))[:3].mean()
-    checks = [cb.estimate(scenario.draw(seed)).checks().loc["skewness"] for seed in range(9)]
+    checks = [studies.paper(scenario.draw(seed)).checks().loc["skewness"] for seed in range(9)]
     assert_within(np.median([check["value"] for check in checks]), actual, np.sqrt(6 / 20_000))
     assert {check["status"] for check in checks} == {"ok"}
     small = cb.Scenario(**studies.PAPER | {"family": "count", "dispersion": 0.6})
     with pytest.warns(cb.CutBayesWarning, match="skewness check warns"):
-        cb.estimate(small.draw(0))
+        studies.paper(small.draw(0))
 
 
 @pytest.mark.filterwarnings(
@@ -160,7 +160,7 @@ def test_the_skewness_check_measures_the_estimates_skewness():
 def test_residual_bias_does_not_advise_the_direction_in_use():
     sizes = [[2000, 2000], [2000, 2000], [500, 20000]]
     study = studies.from_cells("binary", sizes, events=[[200, 1000], [300, 1100], [345, 19050]])
-    status, message = cb.estimate(study).checks().loc["residual_bias", ["status", "message"]]
+    status, message = studies.paper(study).checks().loc["residual_bias", ["status", "message"]]
     assert status == "warn"
     assert "shared_shift" in message
     assert "direction='bias'" not in message

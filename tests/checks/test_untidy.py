@@ -78,7 +78,7 @@ def test_the_remedy_removes_the_bias(name):
 
 def test_a_shift_over_time_needs_periods():
     with pytest.raises(cb.InputError, match="family='survival'"):
-        cb.estimate(DESIGNS["binary"].draw(0), shift_over_time=True)
+        studies.paper(DESIGNS["binary"].draw(0), shift_over_time=True)
 
 
 @pytest.mark.slow
@@ -137,7 +137,7 @@ def test_no_subgroup_of_a_pooled_fit_takes_the_whole_correction():
 def test_conflict_warns_when_units_are_the_likelier_cause(change, status):
     trial, external, arguments = studies.frames()
     external["outcome"] = change(external["outcome"])
-    result = quietly(lambda _: cb.estimate(cb.load_study(trial, external, **arguments)), None)
+    result = quietly(lambda _: studies.paper(cb.load_study(trial, external, **arguments)), None)
     assert result.checks().loc["conflict", "status"] == status
 
 
@@ -156,16 +156,16 @@ def test_the_closed_form_can_fail_without_a_conjugate_model(skewed, error, statu
 
 def test_borrowed_is_the_further_controls_that_give_the_same_width():
     sizes = np.array([[200, 470, 100, 230], [400, 940, 200, 460], [1620, 1800, 1140, 1440]])
-    result = cb.estimate(studies.from_cells("continuous", sizes, mean=0, sd=1))
+    result = studies.paper(studies.from_cells("continuous", sizes, mean=0, sd=1))
     sizes[0] += result.borrowed()["borrowed"].round().astype(int).to_numpy()
-    larger = cb.estimate(studies.from_cells("continuous", sizes, mean=0, sd=1))
+    larger = studies.paper(studies.from_cells("continuous", sizes, mean=0, sd=1))
     ratio = larger.summary("trial_only")["se"] / result.summary()["se"]
     assert ratio[:-1].to_numpy() == pytest.approx(1, abs=0.005)
 
 
 def test_a_very_noisy_registry_lends_nothing():
     study = studies.from_cells("continuous", [[50, 50]] * 3, mean=0, sd=[[1], [1], [3.5]])
-    assert (cb.estimate(study).borrowed()["borrowed"] == 0).all()
+    assert (studies.paper(study).borrowed()["borrowed"] == 0).all()
 
 
 @pytest.mark.slow

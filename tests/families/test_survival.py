@@ -1,12 +1,9 @@
 import numpy as np
 import pytest
-from cutbayes.frequentist.analysis import Analysis
 from statsmodels.duration.hazard_regression import PHReg
 
 import cutbayes as cb
 from cutbayes.frequentist.imputation import cox
-from cutbayes.frequentist.intervals import treated_means
-from cutbayes.study.patients import patients_of
 from tests import studies
 from tests.oracles import assert_within, kaplan_meier
 
@@ -31,7 +28,7 @@ def with_visits(estimand="survival"):
 @pytest.mark.parametrize(("make", "horizon"), [(studies.gbsg, 1826), (with_visits, 1)])
 def test_the_unadjusted_estimate_is_kaplan_meiers(make, horizon, estimand, column):
     study = make(estimand=estimand)
-    overall = cb.estimate(study, primary="unadjusted").summary().loc["Overall"]
+    overall = studies.paper(study, primary="unadjusted").summary().loc["Overall"]
     reference = arms(study, horizon)
     assert overall["estimate"] == pytest.approx(
         reference[1, column] - reference[0, column], rel=1e-5
@@ -70,7 +67,7 @@ def test_crossing_hazards_leave_no_bias(estimand):
         censoring_rate=0.2,
         distortion=0.3,
     ).draw(0)
-    estimate = cb.estimate(study).summary()
+    estimate = studies.paper(study).summary()
     assert_within(estimate["estimate"], [0, 0.1, 0.05], estimate["se"], sigmas=3.5)
     posterior = studies.quiet_fit(study, borrowing="shared_shift").summary()
     assert_within(posterior["mean"], [0, 0.1, 0.05], posterior["sd"], sigmas=3.5)
@@ -84,7 +81,7 @@ def test_a_source_whose_follow_up_stops_inside_a_period_is_not_biased():
         outcome=external["outcome"] * (external["time"] < 0.62),
         time=external["time"].clip(upper=0.62),
     )
-    table = cb.estimate(cb.load_study(trial, stopped, **arguments)).summary("pooled")
+    table = studies.paper(cb.load_study(trial, stopped, **arguments)).summary("pooled")
     assert_within(table["estimate"], 0.1, table["se"], sigmas=3.5)
 
 
@@ -108,7 +105,9 @@ def test_imputation_carries_its_uncertainty():
     study = studies.gbsg()
     reference = arms(study, 1826)
     overall = (
-        cb.estimate(study, censoring="impute", imputations=100, primary="unadjusted", random_seed=0)
+        studies.paper(
+            study, censoring="impute", imputations=100, primary="unadjusted", random_seed=0
+        )
         .summary()
         .loc["Overall"]
     )
@@ -126,7 +125,7 @@ def test_an_imputed_fit_mixes_one_chain_per_imputation():
     overall = fit.summary().loc["Overall"]
     assert_within(
         overall["mean"],
-        cb.estimate(study).summary().loc["Overall", "estimate"],
+        studies.paper(study).summary().loc["Overall", "estimate"],
         overall["mcse_mean"],
     )
 
@@ -140,10 +139,10 @@ def test_a_cell_whose_last_patient_has_the_event_is_fitted_at_its_limit(directio
     trial.loc[trial.loc[cell, "x1"].idxmax(), ["time", "outcome"]] = 0.99, 1
     study = cb.load_study(trial, external, **arguments)
     with pytest.warns(cb.CutBayesWarning, match=r"all who remain at risk in '1 \(treated\)'"):
-        result = cb.estimate(study, direction=direction)
+        result = studies.paper(study, direction=direction)
     for name in ("harmonized", "trial_only"):
         assert result.summary(name)["se"].between(0.01, 0.15).all()
     # Survival is then 0 in that cell at any covariate value, as it is by Kaplan-Meier.
-    treated = treated_means(Analysis(patients_of(study)[0]))
-    assert treated.estimate[0, 0] == pytest.approx(0, abs=1e-6)
-    assert treated.se[0, 0] > 0.05  # one patient's fate decided it
+    treated = studies.paper(study).summary("trial_only", measure="treated").iloc[0]
+    assert treated["estimate"] == pytest.approx(0, abs=1e-6)
+    assert treated["se"] > 0.05  # one patient's fate decided it

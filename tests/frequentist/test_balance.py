@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from cutbayes.frequentist.weights import _match_scores, weighting
 
 import cutbayes as cb
+from cutbayes.model.weights import _match_scores, weighting
 from cutbayes.study.patients import patients_of
+from tests import studies
 from tests.oracles import assert_within
 
 pytestmark = pytest.mark.filterwarnings(
@@ -31,7 +32,7 @@ def opposed(shift, seed=0, external=(400, 400)):
 
 
 def test_differences_that_cancel_overall_show_within_subgroups():
-    result = cb.estimate(study := opposed(0.7))
+    result = studies.paper(study := opposed(0.7))
     data, table = study.data, result.subgroup_balance().xs("x", level="covariate")
     unit = np.sqrt(data.groupby("source", observed=True)["x"].var(ddof=0).mean())
     cells = data.groupby(["source", "subgroup"], observed=True)["x"]
@@ -47,7 +48,7 @@ def test_differences_that_cancel_overall_show_within_subgroups():
 
 
 def test_a_subgroup_that_a_source_lacks_has_no_balance():
-    table = cb.estimate(opposed(0.3, external=(400, 0)), weights="propensity").subgroup_balance()
+    table = studies.paper(opposed(0.3, external=(400, 0)), weights="propensity").subgroup_balance()
     assert table.notna().all(axis=1).tolist() == [True, False]
 
 
@@ -58,7 +59,7 @@ def test_the_weights_are_the_odds_of_a_logistic_regression(rule, formula):
     study = opposed(0.7)
     data = study.data.assign(inside=lambda rows: 1 * (rows["source"] == "trial"))
     odds = np.exp(smf.logit(f"inside ~ {formula}", data).fit(disp=0, tol=1e-12).fittedvalues[300:])
-    weights = weighting(patients_of(study)[0], rule).values[0, 300:]
+    weights = weighting(patients_of(study), rule).values[0, 300:]
     assert weights == pytest.approx((odds / odds.max()).to_numpy(), rel=1e-6)
 
 
@@ -66,7 +67,7 @@ def test_the_weights_are_the_odds_of_a_logistic_regression(rule, formula):
 def test_weights_balance_each_subgroup_unless_the_model_is_additive(rule):
     study = opposed(0.7, external=(2000, 2000))
     new, additive = (
-        cb.estimate(study, weights=name).subgroup_balance()["weighted"].abs()
+        studies.paper(study, weights=name).subgroup_balance()["weighted"].abs()
         for name in (rule, f"additive_{rule}")
     )
     assert new.max() < 0.15
@@ -92,7 +93,9 @@ def test_the_terms_are_added_by_chance_in_one_study_of_twenty():
 
 
 def test_the_overlap_check_sees_opposite_shifts():
-    statuses = [cb.estimate(opposed(shift)).checks().loc["overlap", "status"] for shift in (0.5, 3)]
+    statuses = [
+        studies.paper(opposed(shift)).checks().loc["overlap", "status"] for shift in (0.5, 3)
+    ]
     assert statuses == ["ok", "warn"]
 
 
@@ -103,5 +106,5 @@ def test_dropping_patients_out_of_reach_leaves_the_match_optimal(shift, caliper,
     scores, copies = rng.normal(size=400), rng.integers(1, 3, 400)
     match = partial(_match_scores, rng.normal(shift, 0.7, 120), scores, copies, caliper)
     among_all = match()
-    monkeypatch.setattr("cutbayes.frequentist.weights.MOST_PAIRS", 0)
+    monkeypatch.setattr("cutbayes.model.weights.MOST_PAIRS", 0)
     assert np.array_equal(match(), among_all)

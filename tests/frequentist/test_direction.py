@@ -4,14 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cutbayes.frequentist.analysis import Analysis
 
 import cutbayes as cb
 from cutbayes.frequentist.direction import step_influence
+from cutbayes.frequentist.estimators import step
 from cutbayes.frequentist.method import Method
+from cutbayes.model.design import Design
+from cutbayes.model.specification import Specification
 from cutbayes.study.patients import patients_of
 from tests import studies
 from tests.oracles import assert_within
+
+POOLED = Specification(borrowing="pooled")
 
 
 def distorted(family):
@@ -25,15 +29,15 @@ def distorted(family):
 @pytest.mark.parametrize("strength", [{}, {"lam": 3.0}, {"fraction": 0.4}])
 def test_the_steps_influence_is_its_derivative(family, direction, strength):
     scenario = studies.scenario(family, covariate_effect=[0.5], **studies.THREE_SOURCES)
-    patients, method = patients_of(scenario.draw(0))[0], Method(direction, **strength)
+    patients, method = patients_of(scenario.draw(0)), Method(direction, **strength)
     rng = np.random.default_rng(0)
     weights = np.where(patients.stratum[0] < 8, 1, rng.uniform(0.2, 1, patients.stratum.size))
     change = 1e-4 * rng.standard_normal(patients.response.shape)
     above, below = (
-        Analysis(replace(patients, response=patients.response + by), weights).step(method)
+        step(Design(replace(patients, response=patients.response + by), POOLED, weights), method)
         for by in (change, -change)
     )
-    influence = step_influence(Analysis(patients, weights), method)
+    influence = step_influence(Design(patients, POOLED, weights), method)
     predicted = (influence * change[..., : influence.shape[-1]]).sum(axis=(2, 3))
     assert predicted == pytest.approx((above - below) / 2, abs=1e-4 * np.abs(predicted).max())
 
@@ -43,7 +47,7 @@ def test_the_steps_influence_is_its_derivative(family, direction, strength):
 )
 def test_standard_errors_are_the_spread_under_a_large_distortion(family):
     methods = {
-        "sandwich": {},
+        "sandwich": {"direction": "bias"},
         "analytic": {"interval": "analytic"},
         "variance": {"direction": "variance"},
     }
@@ -57,8 +61,8 @@ def test_standard_errors_are_the_spread_under_a_large_distortion(family):
 
 def test_a_users_estimator_allows_for_the_error_of_its_direction():
     study = distorted("count").draw(0)
-    own = cb.estimate(study, estimator=studies.pooled_effects, n_bootstrap=400, random_seed=0)
-    ratio = own.summary()["se"] / cb.estimate(study).summary()["se"]
+    own = studies.paper(study, estimator=studies.pooled_effects, n_bootstrap=400, random_seed=0)
+    ratio = own.summary()["se"] / studies.paper(study).summary()["se"]
     assert_within(ratio, 1, 1 / np.sqrt(2 * 400))
 
 
@@ -73,7 +77,7 @@ def test_errors_match_the_bootstrap_with_a_category_that_the_trial_lacks(directi
     external["site"] = np.resize(["a", "b", "c"], len(external))
     study = cb.load_study(trial, external, **arguments | {"covariates": ["site", "x1"]})
     sandwich, bootstrap = (
-        cb.estimate(study, direction=direction, interval=kind, random_seed=0).summary()["se"]
+        studies.paper(study, direction=direction, interval=kind, random_seed=0).summary()["se"]
         for kind in ("sandwich", "bootstrap")
     )
     assert_within(sandwich / bootstrap, 1, 1 / np.sqrt(2 * 1000))

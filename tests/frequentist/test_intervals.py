@@ -28,7 +28,7 @@ def test_analytic_errors_are_the_papers_formula():
         n_treated=200,
         n_external=study.counts["external"],
     )
-    result = cb.estimate(study, interval="analytic", noise_sd=1)
+    result = studies.paper(study, interval="analytic", noise_sd=1)
     for name in ("harmonized", "pooled", "trial_only"):
         assert result.summary(name)["se"].to_numpy()[:-1] == pytest.approx(
             theory["sd"].sel(estimator=name).values
@@ -38,7 +38,7 @@ def test_analytic_errors_are_the_papers_formula():
 def test_cut_errors_are_the_conjugate_posteriors():
     study = load()
     mean, cov, _ = conjugate_cut(study)
-    table = cb.estimate(study, direction="variance", interval="cut", noise_sd=1).summary()[:-1]
+    table = studies.paper(study, direction="variance", interval="cut", noise_sd=1).summary()[:-1]
     assert (
         pytest.approx(np.array([mean, np.sqrt(np.diag(cov))]))
         == table[["estimate", "se"]].to_numpy().T
@@ -50,7 +50,9 @@ def test_trial_only_sandwich_is_hc2():
     expected = (
         sm.OLS(study.trial["outcome"].to_numpy(), design(study.trial)).fit(cov_type="HC2").bse[3:6]
     )
-    assert cb.estimate(study).summary("trial_only")["se"].to_numpy()[:-1] == pytest.approx(expected)
+    assert studies.paper(study).summary("trial_only")["se"].to_numpy()[:-1] == pytest.approx(
+        expected
+    )
 
 
 @pytest.mark.parametrize("interval", ["sandwich", "analytic"])
@@ -108,7 +110,7 @@ def test_bootstraps_agree_with_the_linearization(family, interval, weights):
     study = load(family, n_control=150, n_treated=150, n_external=[200, 300, 400])
     twin = "sandwich" if interval == "bootstrap" else "analytic"
     resampled, linear = (
-        cb.estimate(study, interval=i, weights=weights, n_bootstrap=400, random_seed=0)
+        studies.paper(study, interval=i, weights=weights, n_bootstrap=400, random_seed=0)
         for i in (interval, twin)
     )
     for name in ("harmonized", "weighted"):
@@ -120,7 +122,9 @@ def test_bootstraps_agree_with_the_linearization(family, interval, weights):
 def test_a_bootstrap_repeats_with_its_seed_and_refits_the_matching():
     study = load()
     first, again, other = (
-        cb.estimate(study, interval="bootstrap", weights="matching", n_bootstrap=60, random_seed=s)
+        studies.paper(
+            study, interval="bootstrap", weights="matching", n_bootstrap=60, random_seed=s
+        )
         for s in (1, 1, 2)
     )
     pd.testing.assert_frame_equal(first.summary(), again.summary())
@@ -129,7 +133,7 @@ def test_a_bootstrap_repeats_with_its_seed_and_refits_the_matching():
 
 def test_a_cut_interval_that_is_too_narrow_for_the_bias_direction_warns():
     with pytest.warns(cb.CutBayesWarning, match="interval check"):
-        cb.estimate(
+        studies.paper(
             studies.noise_free(studies.LOPSIDED | {"n_external": [2000, 1, 1, 1]}), interval="cut"
         )
 
@@ -144,10 +148,10 @@ def difference_of_means(study):
 @pytest.mark.parametrize("direction", ["bias", "variance"])
 def test_a_users_estimator_matches_the_built_in_one(direction):
     study = cb.Scenario(family="continuous", distortion=0.3, **studies.LOPSIDED).draw(0)
-    own = cb.estimate(
+    own = studies.paper(
         study, estimator=difference_of_means, direction=direction, n_bootstrap=600, random_seed=0
     ).summary()
-    built_in = cb.estimate(study, direction=direction)
+    built_in = studies.paper(study, direction=direction)
     pooled = built_in.summary("pooled")
     gap = abs(pooled.loc["Overall", "estimate"] - own.loc["Overall", "estimate"])
     # The bootstrap's Σπ/(π'Σπ) errs by about sd_k/(sd of the average · √replicates).
@@ -169,8 +173,8 @@ def test_a_users_bias_direction_removes_most_of_a_distortion(family):
     ).draw(0)
 
     own, built_in = (
-        cb.estimate(study, estimator=studies.pooled_effects, n_bootstrap=100, random_seed=0),
-        cb.estimate(study),
+        studies.paper(study, estimator=studies.pooled_effects, n_bootstrap=100, random_seed=0),
+        studies.paper(study),
     )
     correction = (built_in.summary() - built_in.summary("pooled"))["estimate"].abs().max()
     assert (own.summary() - built_in.summary())["estimate"].abs().max() < 0.1 * correction
@@ -180,8 +184,10 @@ def test_an_estimator_may_return_a_summary_column():
     study = studies.scenario("continuous").draw(0)
 
     def pooled(resampled):
-        return cb.estimate(resampled).summary("pooled")["estimate"]
+        return studies.paper(resampled).summary("pooled")["estimate"]
 
-    own = cb.estimate(study, estimator=pooled, direction="identity", n_bootstrap=50, random_seed=0)
-    expected = cb.estimate(study, direction="identity").summary()["estimate"]
+    own = studies.paper(
+        study, estimator=pooled, direction="identity", n_bootstrap=50, random_seed=0
+    )
+    expected = studies.paper(study, direction="identity").summary()["estimate"]
     pd.testing.assert_series_equal(own.summary()["estimate"], expected)

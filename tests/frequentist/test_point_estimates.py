@@ -5,13 +5,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from cutbayes.frequentist.analysis import Analysis
-from cutbayes.frequentist.weights import weight_rule
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cutbayes as cb
-from cutbayes.study.patients import patients_of
+from cutbayes.frequentist.estimators import bias_effects
+from cutbayes.model.design import Design
+from cutbayes.model.specification import Specification
 from tests import studies
 from tests.oracles import design
 
@@ -51,7 +51,7 @@ def effects(result, analysis="harmonized"):
 @pytest.mark.parametrize("family", LINKS)
 def test_fits_agree_with_statsmodels(family):
     study, weights = load(family)
-    result = cb.estimate(study, weights="w")
+    result = studies.paper(study, weights="w")
     assert effects(result, "pooled") == pytest.approx(reference(study, study.data)[0], abs=1e-8)
     assert effects(result, "weighted") == pytest.approx(
         reference(study, study.data, weights)[0], abs=1e-8
@@ -74,8 +74,10 @@ def test_bias_matrix_is_the_derivative_of_the_limiting_fit(family, weighted):
         return reference(study, data, weights if weighted else None, mean)[0]
 
     numeric = np.column_stack([(limit(step) - limit(-step)) / 2e-4 for step in 1e-4 * np.eye(3)])
-    analysis = Analysis(patients_of(study)[0], weight_rule(study, "w" if weighted else None))
-    assert analysis.bias_effects.bias_matrix[0] == pytest.approx(numeric, abs=1e-7)
+    of_study = Design.of(
+        study, Specification(borrowing="pooled", weights="w" if weighted else None)
+    )
+    assert bias_effects(of_study).bias_matrix[0] == pytest.approx(numeric, abs=1e-7)
 
 
 @pytest.mark.filterwarnings(
@@ -103,7 +105,7 @@ def test_bias_matrix_is_the_derivative_of_the_limiting_fit(family, weighted):
 def test_nsw_reference_values(outcome, family, digits, overall, table):
     study = studies.nsw(outcome, family)
     bias, variance = (
-        cb.estimate(study, primary="adjusted", direction=d, interval="analytic")
+        studies.paper(study, primary="adjusted", direction=d, interval="analytic")
         for d in ("bias", "variance")
     )
     found = [effects(bias, "trial_only"), effects(bias, "pooled"), effects(variance), effects(bias)]
@@ -121,7 +123,7 @@ def test_propensity_weights_are_scaled_odds():
         sm.Logit(in_trial, design(data)[:, [0, 1, 2, 6]]).fit(disp=0, tol=1e-12).fittedvalues
     )
     weights = np.where(in_trial, 1, odds / odds[~in_trial].max())
-    result = cb.estimate(study, weights="propensity")
+    result = studies.paper(study, weights="propensity")
     assert effects(result, "weighted") == pytest.approx(
         reference(study, data, weights)[0], abs=1e-8
     )
@@ -133,7 +135,7 @@ def test_matching_balances_within_subgroups_whatever_the_row_order():
     trial, external, arguments = studies.frames(n_external=[900, 900, 20], covariate_shift=1)
     external["x1"] = external["x1"].round(1)
     result, shuffled = (
-        cb.estimate(cb.load_study(trial, e, **arguments), weights="matching")
+        studies.paper(cb.load_study(trial, e, **arguments), weights="matching")
         for e in (external, external[::-1])
     )
     assert effects(result) == pytest.approx(effects(shuffled), abs=1e-9)
@@ -147,10 +149,10 @@ def test_matching_balances_within_subgroups_whatever_the_row_order():
 @pytest.mark.parametrize("family", LINKS)
 def test_doubling_a_weight_is_listing_the_patient_twice(family, direction):
     trial, external, arguments = studies.frames(family)
-    doubled = cb.estimate(
+    doubled = studies.paper(
         cb.load_study(trial, external.assign(w=2), **arguments), weights="w", direction=direction
     )
-    twice = cb.estimate(
+    twice = studies.paper(
         cb.load_study(trial, pd.concat([external] * 2), **arguments), direction=direction
     )
     assert effects(doubled) == pytest.approx(effects(twice), abs=1e-8)
@@ -167,12 +169,12 @@ def test_doubling_a_weight_is_listing_the_patient_twice(family, direction):
 )
 def test_order_and_units_change_nothing_else(seed, fraction, unit, direction):
     trial, external, arguments = studies.frames(seed=seed)
-    plain = cb.estimate(
+    plain = studies.paper(
         cb.load_study(trial, external, **arguments), fraction=fraction, direction=direction
     ).summary()
     trial["subgroup"] = pd.Categorical(trial["subgroup"], ["3", "1", "2"])
     scaled = (part.assign(outcome=part["outcome"] * unit) for part in (trial, external))
-    moved = cb.estimate(
+    moved = studies.paper(
         cb.load_study(*scaled, **arguments), fraction=fraction, direction=direction
     ).summary()
     assert list(moved.index) == ["3", "1", "2", "Overall"]
@@ -183,10 +185,10 @@ def test_order_and_units_change_nothing_else(seed, fraction, unit, direction):
 
 def test_a_known_distortion_equals_removing_it_from_the_data():
     trial, external, arguments = studies.frames()
-    offset = cb.estimate(cb.load_study(trial, external, **arguments), distortion={"2": 0.7})
+    offset = studies.paper(cb.load_study(trial, external, **arguments), distortion={"2": 0.7})
     external["outcome"] -= 0.7 * (external["subgroup"] == "2")
     pd.testing.assert_frame_equal(
-        offset.summary(), cb.estimate(cb.load_study(trial, external, **arguments)).summary()
+        offset.summary(), studies.paper(cb.load_study(trial, external, **arguments)).summary()
     )
 
 
@@ -195,7 +197,7 @@ def test_a_cell_without_events_has_a_risk_of_zero_and_warns():
         "binary", [[20, 30], [20, 30], [50, 50]], events=[[5, 9], [0, 30], [10, 20]]
     )
     with pytest.warns(cb.CutBayesWarning, match=r"No events in '1 \(treated\)'"):
-        result = cb.estimate(study)
+        result = studies.paper(study)
     assert effects(result, "trial_only") == pytest.approx([-0.25, 0.7], abs=1e-9)
     assert (
         result.summary("trial_only")["se"].iloc[:2] > np.sqrt([0.25 * 0.75 / 19, 0.3 * 0.7 / 29])
@@ -207,14 +209,14 @@ def test_a_separating_covariate_gives_bounded_effects_and_warns():
     trial, external, arguments = studies.frames("binary")
     separated = (part.assign(outcome=part["x1"] > 0) for part in (trial, external))
     with pytest.warns(cb.CutBayesWarning, match="'x1' separates"):
-        result = cb.estimate(cb.load_study(*separated, **arguments))
+        result = studies.paper(cb.load_study(*separated, **arguments))
     assert np.abs(result.summary()["estimate"]).max() < 1
 
 
 def test_estimate_does_not_import_pymc():
     code = (
         "import sys, cutbayes as cb; "
-        "result = cb.estimate(cb.example_study()); assert 'xarray' not in sys.modules; "
+        "result = studies.paper(cb.example_study()); assert 'xarray' not in sys.modules; "
         "cb.sensitivity.tipping_point(result); print(*sys.modules)"
     )
     loaded = subprocess.run(
@@ -245,4 +247,4 @@ def test_estimate_does_not_import_pymc():
 )
 def test_refusals(example, options, message):
     with pytest.raises(cb.InputError, match=message):
-        cb.estimate(example, **options)
+        studies.paper(example, **options)

@@ -1,10 +1,6 @@
-"""Calls that sample. Their draws may change, but not their names, tables or posterior."""
+"""The calls behind the stored fits, and all that those files must give back."""
 
 import re
-from functools import cache
-
-import numpy as np
-import pytest
 
 import cutbayes as cb
 from tests.release import inputs
@@ -19,8 +15,12 @@ SAMPLER = {
     "random_seed": 1,
     "progressbar": False,
 }
-# The release's defaults, which later releases are free to change.
-FORMER_DEFAULTS = {"borrowing": "pooled", "noise_sd": "by_source"}
+FORMER_DEFAULTS = {
+    "borrowing": "pooled",
+    "noise_sd": "by_source",
+    "slopes": "common",
+    "shift_over_time": False,
+}
 # Each fit's family, and the arguments that shape its models.
 MODELS = {
     "continuous": ("continuous", {"borrowing": "commensurate", "shrinkage": True}),
@@ -46,10 +46,6 @@ MODELS = {
     "imputed": ("survival", {}),
 }
 FITS = (*MODELS, "cut_models", "cut_draws")
-MORE_MODELS = {
-    "common sd": ("continuous", {"noise_sd": "common", "primary": "unadjusted"}),
-    "known sd": ("continuous", {"noise_sd": 1.0, "priors": cb.Priors.paper()}),
-}
 _SAMPLERS_OWN = re.compile(r"z|.*_z|.*_scaled")
 
 
@@ -59,54 +55,9 @@ def study_of(name):
     return inputs.study(MODELS[name][0] if name in MODELS else "continuous")
 
 
-def marked(names):
-    """Each further model takes seconds to compile."""
-    quick = ("binary", "cut_draws")
-    return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in names]
-
-
 def options_of(name):
     imputing = {"censoring": "impute", "imputations": 2} if name == "imputed" else {}
     return FORMER_DEFAULTS | MODELS[name][1] | imputing | SAMPLER
-
-
-@cache
-def fitted(name):
-    study = study_of(name)
-    if name in MODELS:
-        return cb.fit(study, **options_of(name))
-    options = {"overall_var": "overall", "effects_var": "effects", "borrowing": "shared_shift"}
-    if name == "cut_models":
-        return cb.cut_models(
-            *_own_models(study), study.prevalence, study=study, **options, **SAMPLER
-        )
-    rng = np.random.default_rng(1)
-    draws = rng.normal(0.3, 0.1, (2, 100)), rng.normal([0.0, 0.2, 0.5], 0.2, (2, 100, 3))
-    return cb.cut_draws(*draws, study.prevalence, study=study, **options)
-
-
-def _own_models(study):
-    import pymc as pm
-
-    with pm.Model() as first:
-        pm.Normal("y", pm.Normal("overall", 0, 5), 0.1, observed=0.3)
-    with pm.Model(coords={"subgroup": study.subgroups}) as second:
-        effects = pm.Normal("effects", 0, pm.Data("scale", 5.0), dims="subgroup")
-        pm.Normal("y", effects, 0.2, observed=[0.0, 0.2, 0.5])
-    return first, second
-
-
-def model_variables(name):
-    """The dims of each readable variable of `build_models`."""
-    family, options = (MODELS | MORE_MODELS)[name]
-    return [
-        {
-            variable.name: list(model.named_vars_to_dims.get(variable.name, ()))
-            for variable in (*model.free_RVs, *model.deterministics)
-            if not _SAMPLERS_OWN.fullmatch(variable.name)
-        }
-        for model in cb.build_models(inputs.study(family), **FORMER_DEFAULTS | options)
-    ]
 
 
 def _posteriors(fit):
@@ -165,20 +116,3 @@ def contents_of(fit):
             "path": cb.sensitivity.harmonization_path(fit, fractions=[0.0, 0.5, 1.0]),
         }
     )
-
-
-_READING = {"ci_prob": 0.9, "threshold": 0.05, "progressbar": False}
-PATHS = {
-    "borrowing_path": ("binary", {"powers": [0.2, 1.0], **_READING}),
-    "prior_path": ("binary", {"factors": [0.5, 2.0], **_READING}),
-    "prevalence_uncertainty": ("continuous", {"n_samples": 2, **_READING}),
-    "leave_one_source_out": ("binary", _READING),
-    "tipping_point": ("binary", {"refit": False, **_READING}),
-    "sweep": ("cut_models", {"values": {"scale": [1.0, 2.0]}, **_READING}),
-}
-
-
-def path_layout(name):
-    fit, options = PATHS[name]
-    path = getattr(cb.sensitivity, name)(fitted(fit), **options)
-    return plain(layout(path) | {"coords": {dim: path[dim].to_numpy() for dim in path.dims}})

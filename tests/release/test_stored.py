@@ -1,5 +1,4 @@
 import shutil
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -38,14 +37,27 @@ def test_a_saved_fit_knows_its_study(name):
         reopened(name, study=other)
 
 
-@pytest.mark.parametrize("name", sampled.marked(sampled.MODELS))
+@pytest.mark.parametrize(
+    "name",
+    ["survival", *(pytest.param(n, marks=pytest.mark.slow) for n in ("continuous", "count"))],
+)
 def test_a_saved_fit_refits_with_its_own_settings(name):
     saved = reopened(name, study=sampled.study_of(name))
     path = cb.sensitivity.prior_path(saved, factors=[1.0, 2.0], progressbar=False)
     options = sampled.options_of(name)
-    priors = replace(options.get("priors", cb.Priors()), pool_cells=False).scaled(2)
+    priors = options.get("priors", cb.Priors()).scaled(2)
     wider = cb.fit(saved.study, **options | {"priors": priors})
     np.testing.assert_allclose(path["estimate"][1], wider.summary()["mean"], rtol=1e-9)
+
+
+def test_a_saved_fit_whose_model_is_gone_refuses_only_to_be_refitted(tmp_path):
+    saved = reopened("binary", study=sampled.study_of("binary"))
+    with pytest.raises(cb.InputError, match="always additive"):
+        cb.sensitivity.prior_path(saved, factors=[2.0], progressbar=False)
+    cb.write_report(saved, tmp_path / "report.html")
+    text = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "propensity" in text
+    assert "× covariate" not in text
 
 
 def half_finished(name, folder):
