@@ -1,7 +1,9 @@
 """How conclusions change with the assumptions.
 
 Each function returns an `xarray.Dataset` whose ``attrs["reading"]`` is a one-sentence summary, and
-which `cutbayes.plot_sensitivity` draws.
+which `cutbayes.plot_sensitivity` draws. All take `measure`, `treated`, `control` and `ci_prob` as
+`summary` does, and `threshold`, the value that intervals are compared with: by default 0, or 1 for
+a ratio. With several treated arms and no `treated`, the dataset has a first dimension, `treated`.
 """
 
 from cutbayes.sensitivity.censoring import censoring_path

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
@@ -13,12 +12,14 @@ from cutbayes.arguments import Array, child_seed, choice, positive, probability,
 from cutbayes.errors import InputError, listing
 from cutbayes.families import Survival
 from cutbayes.families.base import Observed
+from cutbayes.labels import label_of
 from cutbayes.model.glm import Glm
+from cutbayes.model.measures import DIFFERENCE
 from cutbayes.model.specification import MOST_IMPUTATIONS, Primary
 from cutbayes.progress import Progress
-from cutbayes.results.base import Result, interval_table, require_result
+from cutbayes.results.base import Arms, Result
 from cutbayes.results.estimate import Estimate
-from cutbayes.sensitivity.repeating import as_dataset, numbers_in, sampling_problems
+from cutbayes.sensitivity.question import Question, numbers_in, require_patients, warn_of_sampling
 from cutbayes.study.model import Study
 from cutbayes.study.patients import patients_of
 from cutbayes.workflow.repeating import repeat
@@ -32,8 +33,11 @@ def censoring_path(
     group: str = "treated",
     factors: Iterable[float] = (0.5, 1.0, 1.5, 2.0, 4.0),
     imputations: int | None = None,
+    measure: str = DIFFERENCE,
+    treated: Arms = None,
+    control: Arms = None,
     ci_prob: float = 0.95,
-    threshold: float = 0,
+    threshold: float | None = None,
     random_seed: int = 0,
     progressbar: bool = True,
 ) -> xr.Dataset:
@@ -47,8 +51,9 @@ def censoring_path(
     Parameters
     ----------
     result : CutFit or Estimate
-        Of a survival study.
+        Of a survival study with no competing event.
     group : "treated", "control" or the name of a source
+        With several treated arms, the name of one. "treated" is then the one in `treated=`.
     factors : list of float
     imputations : int, optional
         Each is one refit for every factor. The default is 40 for an estimate and 10 for a fit.
@@ -57,9 +62,11 @@ def censoring_path(
     -------
     xarray.Dataset
         `estimate`, `lower`, `upper` and the imputations' error `mcse`, over `hazard_factor` and
-        `subgroup`, and the share of the group that is `censored` before the horizon.
+        `subgroup`, and the share of the group that is `censored` before the horizon. Ratios are
+        combined as logs, and their `mcse` is that of the log.
     """
-    study, code = _require_censoring(require_result(result), group)
+    question = Question.of(result, locals())
+    study, code = _group_of(question, group)
     wanted = numbers_in("factors", factors, positive)
     z = ndtri((1 + probability("ci_prob", ci_prob)) / 2)
     if imputations is None:
@@ -74,45 +81,46 @@ def censoring_path(
             for index in range(count):
                 progress.step(f"factor {factor:g}, imputation {index + 1} of {count}")
                 refit = repeat(result, imputer.study(index, factor), data_checks=False)
-                ends.append(interval_table(refit, None, ci_prob).to_numpy().T)
+                ends.append(question.intervals(refit))
                 flagged.append(refit.flagged)
             points[factor], lower, upper = np.swapaxes(ends, 0, 1)
             within = np.mean(((upper - lower) / (2 * z)) ** 2, axis=0)
             # Evenly spread draws already add the 1/imputations of Rubin's rules.
             variances[factor] = within + points[factor].var(axis=0, ddof=1)
-    sampling_problems(flagged)
-    original = interval_table(result, None, ci_prob)
-    changes = [points[factor] - points[1.0] for factor in wanted]
-    tables = [
-        _moved(original, change.mean(axis=0), np.sqrt(variances[factor] / variances[1.0]))
-        for factor, change in zip(wanted, changes, strict=True)
+    warn_of_sampling(flagged)
+    original = question.intervals(result)
+    changes = np.array([points[factor] - points[1.0] for factor in wanted])
+    intervals = [
+        original[0] + change + (original - original[0]) * np.sqrt(variances[f] / variances[1.0])
+        for f, change in zip(wanted, changes.mean(axis=1), strict=True)
     ]
-    who = f"the {group} arm" if code < 2 else f"“{group}”"
+    group = (*study.arm_keys, *study.sources)[code]
+    who = f"the {group} arm" if code < len(study.arms) else f"“{group}”"
     across = f"{min(wanted):g} to {max(wanted):g} times the hazard after censoring in {who}"
-    data = as_dataset(result, {"hazard_factor": wanted}, tables, across, ci_prob, threshold)
-    return data.assign(
-        mcse=(data["estimate"].dims, np.std(changes, axis=1, ddof=1) / np.sqrt(count)),
-        censored=imputer.censored.sum() / (study.groups == code).sum(),
-    ).assign_attrs(group=group)
+    mcse = changes.std(axis=1, ddof=1) / np.sqrt(count)
+    data = question.path({"hazard_factor": wanted}, intervals, across, mcse=mcse)
+    share = imputer.censored.sum() / (study.groups == code).sum()
+    return data.assign(censored=share).assign_attrs(group=group)
 
 
-def _moved(table: pd.DataFrame, shift: Array, widening: Array) -> pd.DataFrame:
-    centre = table["estimate"]
-    return table.sub(centre, axis=0).mul(widening, axis=0).add(centre + shift, axis=0)
-
-
-def _require_censoring(result: Result, group: str) -> tuple[Study, int]:
+def _group_of(question: Question, group: str) -> tuple[Study, int]:
     """The study, and the group's code in it."""
-    study, config = result.study, result.model
+    result, pairs = question.result, question.comparisons.pairs
     if result.kind not in ("fit", "estimate"):
         raise InputError("censoring_path repeats the analysis, so it needs fit or estimate.")
-    if study is None:
-        raise InputError("censoring_path needs the patients: use load_fit(path, study=study).")
+    study = require_patients(result, "censoring_path")
     if not isinstance(study.outcome_family, Survival):
         raise InputError(f"censoring_path needs a survival study, and this one is {study.family}.")
-    groups = ("control", "treated", *study.sources)
-    code = groups.index(choice("group", group, groups))
-    if code < 2 and isinstance(config.primary, Primary):
+    if study.outcome_family.causes > 1:
+        raise InputError(
+            "censoring_path multiplies one hazard, and with competing events a censored patient "
+            "has two. Use it on the time to the first event of either kind."
+        )
+    groups = (*study.arm_keys, *study.sources)
+    if group == "treated" and group not in groups and len(pairs) == 1:
+        group = groups[pairs[0][1]]
+    code = groups.index(choice("group", label_of(group), groups))
+    if code < len(study.arms) and isinstance(result.model.primary, Primary):
         raise InputError(
             "A Primary fixes the overall effect, which censoring in an arm would move. Use "
             f"primary='stratified', or one of the sources: {listing(study.sources)}."
@@ -139,22 +147,22 @@ class Imputer:
         family, records = study.outcome_family, study.records
         assert isinstance(family, Survival)
         members = np.flatnonzero(study.groups == code)
-        own = patients_of(study).take(members)
+        group = patients_of(study).take(members)
         # A small subgroup's own hazard is 0 in some periods, where no factor would move it.
-        columns = np.concatenate([own.covariates, own.membership], axis=1)
-        own = replace(own, n_subgroups=1, stratum=0 * own.stratum, covariates=columns)
+        columns = np.concatenate([group.covariates, group.membership], axis=1)
+        group = replace(group, n_subgroups=1, stratum=0 * group.stratum, covariates=columns)
         design = np.broadcast_to(
-            np.eye(family.periods), (own.n_strata, family.periods, family.periods)
+            np.eye(family.periods), (group.n_strata, family.periods, family.periods)
         )
-        design = design * (np.arange(own.n_strata) == 0)[:, None, None]
-        model = Glm(own, design, np.zeros((1, family.periods + own.n_columns))).identified()
-        periods = np.flatnonzero(own.size[0].any(axis=1)).max(initial=-1) + 1
+        design = design * (np.arange(group.n_strata) == 0)[:, None, None]
+        model = Glm(group, design, np.zeros((1, family.periods + group.n_columns))).identified()
+        periods = np.flatnonzero(group.size[0].any(axis=1)).max(initial=-1) + 1
         end = family.edges(records.outcome, records.time, records.source)[periods]
         censored = (study.groups == code) & (records.outcome == 0) & (records.time < end)
         if not censored.any():
             raise InputError("Nobody in that group is censored before the horizon.")
         weights = rng.standard_exponential((count, 1, len(members)))
-        fits = (replace(model, patients=replace(own, weight=weight)).fit() for weight in weights)
+        fits = (replace(model, patients=replace(group, weight=weight)).fit() for weight in weights)
         # Each patient's draws are spread evenly over the imputations, which steadies their mean.
         ranks = rng.permuted(np.tile(np.arange(1, count + 1)[:, None], len(members)), axis=0)
         uniform = (ranks - rng.random(ranks.shape)) / count

@@ -1,8 +1,7 @@
 """Sensitivity analyses that step through the values of one assumption.
 
 Each returns `estimate`, `lower` and `upper` over that assumption and `subgroup`. Those that refit
-also return the checks that were `flagged` at each value. `threshold` is the value of the effect
-that the reading compares intervals with.
+also return the checks that were `flagged` at each value.
 """
 
 import math
@@ -15,11 +14,12 @@ import xarray as xr
 
 from cutbayes.arguments import child_seed, number, positive, whole
 from cutbayes.errors import InputError
+from cutbayes.model.measures import DIFFERENCE
 from cutbayes.progress import Progress
-from cutbayes.results.base import Result, interval_table, require_result
+from cutbayes.results.base import Arms, Result
 from cutbayes.results.estimate import Estimate
 from cutbayes.results.posterior import CutFit
-from cutbayes.sensitivity.repeating import as_dataset, collect, numbers_in, require_fit
+from cutbayes.sensitivity.question import COLUMNS, Question, numbers_in, require_fit
 from cutbayes.study.model import without_source
 from cutbayes.workflow.repeating import repeat
 
@@ -31,82 +31,100 @@ def harmonization_path(
     result: Result,
     *,
     fractions: Iterable[float] = (0.0, 0.25, 0.5, 0.75, 1.0),
+    measure: str = DIFFERENCE,
+    treated: Arms = None,
+    control: Arms = None,
     ci_prob: float = 0.95,
-    threshold: float = 0,
+    threshold: float | None = None,
 ) -> xr.Dataset:
-    """From the pooled analysis, at fraction 0, to the fully harmonized one, at 1.
+    """From the analysis that borrows, at fraction 0, to the one that agrees with the trial, at 1.
+
+    At 0 the external controls may move the overall effect. That is the regression with its sources'
+    shifts and departures, or Analyst 2. Only under the paper's method is it the pooled analysis.
 
     An estimate is computed again at each fraction. For a fit, means and quantiles are interpolated
     between Analyst 2's posterior and the cut, which needs no sampling.
     """
+    question = Question.of(result, locals())
     coords = {"fraction": numbers_in("fractions", fractions, number, 0, 1)}
     across = "degrees of harmonization"
-    if isinstance(require_result(result), Estimate):
+    if isinstance(result, Estimate):
 
         def at(fraction: float) -> Result:
             return repeat(result, lam=math.inf, fraction=fraction)
 
-        return collect(result, coords, at, across, ci_prob, threshold, False)
-    pooled, cut = (interval_table(result, name, ci_prob) for name in ("analyst2", "cut"))
-    tables = [(1 - fraction) * pooled + fraction * cut for fraction in coords["fraction"]]
-    return as_dataset(result, coords, tables, across, ci_prob, threshold)
+        return question.refits(coords, at, across, progressbar=False)
+    uncut, cut = (question.intervals(result, name) for name in ("analyst2", "cut"))
+    return question.path(coords, [(1 - f) * uncut + f * cut for f in coords["fraction"]], across)
 
 
 def borrowing_path(
     fit: Result,
     *,
     powers: Iterable[float] = (0.0, 0.05, 0.2, 0.5, 1.0),
+    measure: str = DIFFERENCE,
+    treated: Arms = None,
+    control: Arms = None,
     ci_prob: float = 0.95,
-    threshold: float = 0,
+    threshold: float | None = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Refit with `power_prior` from 0, the trial alone, to 1, full borrowing."""
-    _, config = require_fit(fit, "borrowing_path", external=True)
+    _, model = require_fit(fit, "borrowing_path", external=True)
+    question = Question.of(fit, locals())
     coords = {"power_prior": numbers_in("powers", powers, number, 0, 1)}
 
     def at(power: float) -> Result:
-        return fit if power == config.power_prior else repeat(fit, power_prior=power)
+        return fit if power == model.power_prior else repeat(fit, power_prior=power)
 
-    return collect(fit, coords, at, "amounts of borrowing", ci_prob, threshold, progressbar)
+    return question.refits(coords, at, "amounts of borrowing", progressbar)
 
 
 def prior_path(
     fit: Result,
     *,
     factors: Iterable[float] = (0.25, 0.5, 1.0, 2.0, 4.0),
+    measure: str = DIFFERENCE,
+    treated: Arms = None,
+    control: Arms = None,
     ci_prob: float = 0.95,
-    threshold: float = 0,
+    threshold: float | None = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Refit both analysts with every prior scale multiplied by each factor."""
-    _, config = require_fit(fit, "prior_path")
+    _, model = require_fit(fit, "prior_path")
+    question = Question.of(fit, locals())
     coords = {"prior_scale": numbers_in("factors", factors, positive)}
 
     def at(factor: float) -> Result:
-        return fit if factor == 1 else repeat(fit, priors=config.priors.scaled(factor))
+        return fit if factor == 1 else repeat(fit, priors=model.priors.scaled(factor))
 
-    return collect(fit, coords, at, "prior scales", ci_prob, threshold, progressbar)
+    return question.refits(coords, at, "prior scales", progressbar)
 
 
 def prevalence_uncertainty(
     fit: Result,
     *,
     n_samples: int = 10,
+    measure: str = DIFFERENCE,
+    treated: Arms = None,
+    control: Arms = None,
     ci_prob: float = 0.95,
-    threshold: float = 0,
+    threshold: float | None = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Refit with π drawn from a Dirichlet distribution that has the trial's sampling error.
 
     The result also holds each sample's `prevalence`.
     """
-    study, config = require_fit(fit, "prevalence_uncertainty")
+    study, model = require_fit(fit, "prevalence_uncertainty")
+    question = Question.of(fit, locals())
     if study.records.overlapping:
         raise InputError(
-            "prevalence_uncertainty varies the subgroups' shares, which for overlapping factors "
-            "would have to move together. Use it with one factor at a time."
+            "prevalence_uncertainty varies the subgroups' shares, which for overlapping or smooth "
+            "factors would have to move together. Use it with one ordinary factor at a time."
         )
-    if config.primary != "stratified":
+    if model.primary != "stratified":
         raise InputError(
             "prevalence_uncertainty needs primary='stratified', so that Analyst 1 follows π."
         )
@@ -121,45 +139,46 @@ def prevalence_uncertainty(
             fit, replace(study, target_prevalence=tuple(shares[index] / shares[index].sum()))
         )
 
-    data = collect(
-        fit,
-        {"sample": range(n_samples)},
-        at,
-        "plausible prevalences",
-        ci_prob,
-        threshold,
-        progressbar,
-    )
+    data = question.refits({"sample": range(n_samples)}, at, "plausible prevalences", progressbar)
     return data.assign(
         prevalence=(("sample", "subgroup"), np.column_stack([shares, np.ones(n_samples)]))
     )
 
 
 def leave_one_source_out(
-    fit: Result, *, ci_prob: float = 0.95, threshold: float = 0, progressbar: bool = True
+    fit: Result,
+    *,
+    measure: str = DIFFERENCE,
+    treated: Arms = None,
+    control: Arms = None,
+    ci_prob: float = 0.95,
+    threshold: float | None = None,
+    progressbar: bool = True,
 ) -> xr.Dataset:
     """Refit without each external source in turn. "(none)" is the fit itself."""
     study, _ = require_fit(fit, "leave_one_source_out", external=True)
+    question = Question.of(fit, locals())
 
     def at(name: str) -> Result:
         if name == NOTHING:
             return fit
-        return (
-            repeat(fit, without_source(study, name))
-            if len(study.sources) > 1
-            else repeat(fit, power_prior=0)
-        )
+        if len(study.sources) == 1:
+            return repeat(fit, power_prior=0)
+        return repeat(fit, without_source(study, name))
 
     coords = {"left_out": [NOTHING, *study.sources]}
-    return collect(fit, coords, at, "omissions of one source", ci_prob, threshold, progressbar)
+    return question.refits(coords, at, "omissions of one source", progressbar)
 
 
 def sweep(
     fit: Result,
     values: Mapping[str, Iterable[object]],
     *,
+    measure: str = DIFFERENCE,
+    treated: Arms = None,
+    control: Arms = None,
     ci_prob: float = 0.95,
-    threshold: float = 0,
+    threshold: float | None = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Repeat `cut_models` at every combination of new values for `pm.Data`, without compiling.
@@ -170,9 +189,8 @@ def sweep(
     from cutbayes.sampling.run import Run
     from cutbayes.workflow.own_models import cut_pair
 
-    if not (
-        isinstance(require_result(fit), CutFit) and isinstance(fit, CutFit) and (pair := fit.models)
-    ):
+    question = Question.of(fit, locals())
+    if not (isinstance(fit, CutFit) and (pair := fit.models)):
         raise InputError(
             "sweep needs a result of cut_models from this process: a saved fit holds no models."
         )
@@ -204,13 +222,11 @@ def sweep(
             analyst1,
         )
 
-    taken = ("subgroup", "estimate", "lower", "upper", "flagged")
+    taken = ("treated", "subgroup", "flagged", *COLUMNS)
     coords = {
         f"{name}_value" if name in taken else name: given
         if all(np.asarray(v).ndim == 0 for v in given)
         else range(len(given))
         for name, given in options.items()
     }
-    return collect(
-        fit, coords, at, f"values of {', '.join(options)}", ci_prob, threshold, progressbar
-    )
+    return question.refits(coords, at, f"values of {', '.join(options)}", progressbar)

@@ -1,46 +1,53 @@
 """How differently one subgroup's external controls must be distorted to change its conclusion."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, cached_property, partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cutbayes.arguments import Array, choice, number
-from cutbayes.errors import InputError, rounded
+from cutbayes.arguments import Array, choice
+from cutbayes.errors import CutBayesError, InputError, muted, rounded
 from cutbayes.families import FAMILIES
 from cutbayes.io.table import as_values
 from cutbayes.labels import label_of
+from cutbayes.model.measures import DIFFERENCE, MEASURES
+from cutbayes.model.specification import VARYING, Primary
 from cutbayes.progress import Progress
-from cutbayes.results.base import Result, require_result
+from cutbayes.results.base import Arms, Result
 from cutbayes.results.estimate import Estimate
-from cutbayes.results.words import Words
-from cutbayes.sensitivity.repeating import (
-    attributes,
-    require_fit,
-    rows_of,
-    sampling_problems,
-)
-from cutbayes.workflow.repeating import repeat
+from cutbayes.sensitivity.question import Question, require_patients, warn_of_sampling
+from cutbayes.workflow.estimation import estimate_with
+from cutbayes.workflow.repeating import refittable, repeat
 
 # On a log scale the search stops here: odds or rates 150 times the others'.
 WIDEST_LOG_DISTORTION = 5.0
-# Where robust borrowing is tried, in standard errors from the distortion that the data show.
-SCANNED = np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -8, 8, -16, 16])
+# Where it looks first, in standard errors on each side of the distortion that the data show.
+SCANNED = np.array([0, 1, 2, 3.5, 7, 20, 1000])
+MOST_REFITS = 8
+Curve = Callable[[float], float]
 
 
 def tipping_point(
     result: Result,
     *,
     subgroups: object = None,
-    threshold: float = 0,
+    measure: str = DIFFERENCE,
+    treated: Arms = None,
+    control: Arms = None,
+    threshold: float | None = None,
     ci_prob: float = 0.95,
     refit: bool = True,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """The distortion, in one subgroup alone, at which its interval's nearer end is `threshold`.
+    """The least distortion, in one subgroup alone, that puts an end of its interval at `threshold`.
+
+    Under the default borrowing an effect follows a small distortion and lets go of a large one, so
+    many rows have no tipping point.
 
     Parameters
     ----------
@@ -48,9 +55,9 @@ def tipping_point(
     subgroups : label or list, optional
         The default is all of them.
     refit : bool
-        Search by refitting, which takes a fit or more a subgroup. Otherwise extrapolate along a
-        straight line, which is instant, and rough for a large distortion on a log scale. Robust
-        borrowing follows no line, so it needs the refits, about 15 a subgroup.
+        Confirm each point by refitting, about twice a subgroup. Otherwise the fit's interval is
+        moved as that of `estimate` moves, with no sampling. "robust" and "commensurate" borrowing
+        have no such counterpart, and take about 15 refits a subgroup.
 
     Returns
     -------
@@ -59,89 +66,57 @@ def tipping_point(
         no distortion gets there; the `end` that moves; the departure from the other subgroups that
         the data show, `observed`, with `observed_se`; and a sentence, `reading`.
     """
-    config = require_result(result).model
+    question = Question.of(result, locals())
     if not _varies_distortion(result):
         raise InputError(
             "tipping_point varies distortion=, so it needs fit or estimate, with external "
             "controls, the built-in model and censoring='model'. "
             "For your own models, use sensitivity.sweep."
         )
-    if not (refit or has_tipping_points(result)):
+    if refit or not has_tipping_points(result, measure):
+        require_patients(result, "tipping_point")
+        refittable(result)
+    if not (refit or has_tipping_points(result, measure)):
         raise InputError(
-            "Under robust borrowing an effect follows a distortion and then lets go of it, so no "
-            "straight line gives its tipping point. Use refit=True."
+            f"Only sampling shows how borrowing={result.model.borrowing!r} follows a distortion "
+            "and lets go of it. Use refit=True."
         )
-    if refit and result.kind == "fit":
-        require_fit(result, "tipping_point")
-    threshold = number("threshold", threshold)
-    wanted = (
-        result.subgroups
-        if subgroups is None
-        else [label_of(label) for label in as_values(subgroups)]
-    )
-    labels = [choice("subgroups", label, result.subgroups) for label in wanted]
     assert result.about is not None
-    limit = math.inf if FAMILIES[result.about["family"]].linear else WIDEST_LOG_DISTORTION
-    table, refits = result.summary(result.analyses[0], ci_prob=ci_prob), list[Result]()
-    base = dict(zip(result.subgroups, config.distortion or [0.0] * len(table), strict=False))
-
-    def miss(label: str, end: str, extra: float) -> float:
-        distortion = base | {label: base[label] + extra}
-        refits.append(repeat(result, data_checks=False, distortion=distortion))
-        return refits[-1].summary(result.analyses[0], ci_prob=ci_prob).loc[label, end] - threshold
-
-    rows = []
+    wanted = result.subgroups if subgroups is None else map(label_of, as_values(subgroups))
+    rows = [choice("subgroups", row, result.subgroups) for row in wanted]
+    if not rows:
+        raise InputError("subgroups must name at least one subgroup.")
+    search, lines = _Search(question, refit), []
     shown = progressbar and refit and not isinstance(result, Estimate)
-    with Progress(shown, steps=len(labels)) as progress:
-        for label in labels:
-            progress.step(f"searching in {label}")
-            row = table.loc[label]
-            end = (
-                "lower"
-                if abs(row["lower"] - threshold) <= abs(row["upper"] - threshold)
-                else "upper"
-            )
-            slopes, extra = result.tables.get("distortion_slopes"), math.nan
-            slope = 1.0 if slopes is None else slopes.loc[label, "slope"]
-            if (
-                result.distortions().xs(label, level="subgroup")["se"].notna().any()
-                and config.power_prior
-                and len(base) > 1
-                and abs(slope) > 1e-8
-            ):
-                own, at_zero = partial(miss, label, end), row[end] - threshold
-                tolerance = row.get(f"mcse_{end}", 1e-7 * (row["upper"] - row["lower"]))
-                extra = -at_zero / slope
-                if not has_tipping_points(result):
-                    observed, se = _observed(result, label, 0.0)
-                    trials = np.clip(observed + se * SCANNED, -limit, limit)
-                    extra = _nearest_root(own, at_zero, trials[np.isfinite(trials)], tolerance)
-                elif refit:
-                    extra = _root(own, at_zero, extra, limit, tolerance)
-            extra = extra if abs(extra) <= limit else math.nan
-            named = Words(result.about)(label)
-            sentence = _sentence(named, extra, threshold, result.about["link_scale"], refit)
-            rows.append(
-                (base[label] + extra, end, *_observed(result, label, base[label]), sentence)
-            )
-    sampling_problems([each.flagged for each in refits])
-    columns = ["tipping_point", "end", "observed", "observed_se", "reading"]
-    data = xr.Dataset(
-        {n: ("subgroup", list(v)) for n, v in zip(columns, zip(*rows, strict=True), strict=True)},
-        rows_of(result, labels),
-    )
-    distances = np.abs(data["tipping_point"].to_numpy() - [base[label] for label in labels])
-    nearest = rows[int(np.nan_to_num(distances, nan=np.inf).argmin())][-1]
-    return data.assign_attrs(
-        attributes(result, nearest, ci_prob, threshold),
-        link_scale=result.about["link_scale"],
-        refit=int(refit),
-    )
+    with Progress(shown, steps=len(rows)) as progress:
+        for row in rows:
+            progress.step(f"searching in {row}")
+            lines += search.lines(row)
+    warn_of_sampling(search.flagged)
+    table = pd.DataFrame(lines)
+    distances = table.pop("extra").abs()
+    if distances.notna().any():
+        reading = table["reading"][distances.idxmin()]
+    else:
+        reading = search.never("one subgroup's", "its interval")
+    variables = {name: np.reshape(table[name].tolist(), (len(rows), -1)).T for name in table}
+    data = question.dataset(variables, {}, rows, str(reading))
+    return data.assign_attrs(link_scale=result.about["link_scale"], refit=int(refit))
 
 
-def has_tipping_points(result: Result) -> bool:
+def has_tipping_points(result: Result, measure: str = DIFFERENCE) -> bool:
     """Whether they can be had without refitting."""
-    return _varies_distortion(result) and "distortion_slopes" in result.tables
+    has_slopes = measure == DIFFERENCE and "distortion_slopes" in result.tables
+    is_straight = has_slopes and not _is_learned(result)
+    return _varies_distortion(result) and (_has_counterpart(result) or is_straight)
+
+
+def _is_learned(result: Result) -> bool:
+    return result.model.borrowing in ("robust", "commensurate")
+
+
+def _has_counterpart(result: Result) -> bool:
+    return not (result.study is None or getattr(result, "retired", None) or _is_learned(result))
 
 
 def _varies_distortion(result: Result) -> bool:
@@ -159,90 +134,236 @@ def _varies_distortion(result: Result) -> bool:
     )
 
 
-def _root(
-    miss: Callable[[float], float], at_zero: float, guess: float, limit: float, tolerance: float
-) -> float:
-    """Secant steps outward until the sign changes, then within the bracket. NaN if never."""
-    if abs(at_zero) <= tolerance:
-        return guess
-    inner, outer, trial = (0.0, at_zero), None, float(np.clip(guess, -limit, limit))
-    previous = inner
-    for _ in range(15):
-        point = (trial, miss(trial))
-        if abs(point[1]) <= tolerance:
-            return trial
-        # If the tangent missed by a share r, the secant's slope is off by about r too.
-        if trial == guess and point[1] ** 2 / abs(at_zero) < tolerance / 2:
-            return _secant(previous, point)
-        if point[1] * at_zero < 0:
-            outer = point
-        elif outer is None and (
-            abs(trial) >= limit or abs(point[1]) > abs(inner[1]) + 3 * tolerance
-        ):
-            return math.nan
+def _counterpart(result: Result, **changes: object) -> Estimate:
+    """The same model in `estimate`, with an interval that needs no resampling."""
+    model, arguments = result.model, vars(result.model) | changes
+    if isinstance(result, Estimate):
+        method = result.method
+        arguments |= vars(replace(method, interval="sandwich") if method.is_resampled else method)
+    elif not model.shifts_sources:
+        arguments |= {"direction": "variance", "interval": "cut"}
+    if isinstance(model.primary, Primary) and model.shifts_sources:
+        arguments["primary"] = "stratified"
+    if model.noise_sd == VARYING:
+        arguments["noise_sd"] = "by_source"
+    assert result.study is not None
+    with muted():
+        return estimate_with(result.study, arguments, data_checks=False)
+
+
+class _Search:
+    """Distortions are `extra` to those that the result assumed. Ends are less the threshold."""
+
+    def __init__(self, question: Question, refit: bool) -> None:
+        self.question = question
+        self.result = result = question.result
+        self.is_exact = isinstance(result, Estimate) and not result.method.is_resampled
+        self.refit = refit and not self.is_exact
+        self.known = pd.Series(result.model.distortion or 0.0, result.subgroups)
+        self.start = self._ends_of(result)
+        self.flagged: list[str] = []
+
+    def _ends_of(self, result: Result) -> Array:
+        """(end, comparison, row and overall)."""
+        threshold = MEASURES[self.question.measure].scaled(np.array(self.question.threshold))
+        return self.question.intervals(result)[1:] - threshold
+
+    def _distortion(self, row: str, extra: float) -> dict[str, float]:
+        return {**self.known.to_dict(), row: self.known[row] + extra}
+
+    @cached_property
+    def _unmoved(self) -> tuple[Array, Array | float]:
+        """The counterpart's ends, and the share of their movement that the result follows.
+
+        A prior that shrinks a row toward the overall effect damps its movement as it does the
+        variance of their difference.
+        """
+        counterpart, result = _counterpart(self.result), self.result
+        if not (result.model.shrinkage or result.kind == "cut_models"):
+            return self._ends_of(counterpart), 1.0
+
+        def variance(each: Result) -> Array:
+            measure, pairs = self.question.measure, self.question.comparisons.pairs
+            covs = [each.moments(each.analyses[0], measure, [pair])[1] for pair in pairs]
+            return np.array([np.diag(cov) - 2 * cov[-1] + cov[-1, -1] for cov in covs])
+
+        share = variance(result) / np.maximum(variance(counterpart), 1e-300)
+        return self._ends_of(counterpart), share.clip(0, 1)
+
+    def _traced(self, row: str, extra: float) -> Array:
+        if not _has_counterpart(self.result):
+            return self.start + extra * self.result.tables["distortion_slopes"].at[row, "slope"]
+        unmoved, share = self._unmoved
+        # Far out, a regression may not converge, or a mean may turn negative and have no ratio.
+        with suppress(CutBayesError), np.errstate(invalid="ignore"):
+            moved = _counterpart(self.result, distortion=self._distortion(row, extra))
+            return self.start + share * (self._ends_of(moved) - unmoved)
+        return self.start * np.nan
+
+    def _refitted(self, row: str, extra: float) -> Array:
+        refit = repeat(self.result, data_checks=False, distortion=self._distortion(row, extra))
+        self.flagged.append(refit.flagged)
+        return self._ends_of(refit)
+
+    def lines(self, row: str) -> list[dict[str, object]]:
+        """One for each comparison."""
+        assert self.result.about is not None
+        traced, refitted = (cache(partial(f, row)) for f in (self._traced, self._refitted))
+        observed, se = _observed(self.result, row)
+        is_linear = FAMILIES[self.result.about["family"]].linear
+        limit = math.inf if is_linear else WIDEST_LOG_DISTORTION
+        centre, step = observed, se
+        if math.isnan(se) and not self.result.model.shifts_sources:  # no shift takes it up
+            centre, step = 0.0, self.result.distortions()["se"].xs(row, level="subgroup").min()
+        grid = np.clip(centre + step * np.append(-SCANNED, SCANNED), -limit, limit)
+        lines = []
+        for pair, name in enumerate(self.question.names(row)):
+            at = (slice(None), pair, self.result.subgroups.index(row))
+            extra, ends = math.nan, self.start[at]
+            if not np.isfinite(ends).all():
+                reading = f"“{name}” has no finite interval, so it has no tipping point."
+            elif math.isnan(step) or not self.result.model.power_prior:
+                reading = f"“{name}” borrows nothing that a distortion of its own could move."
+            else:
+                extra, ends = self._solve(traced, refitted, at, grid)
+                reading = self._sentence(name, extra)
+            line = {
+                "tipping_point": self.known[row] + extra,
+                "end": ("lower", "upper")[np.abs(ends).argmin()],
+                "observed": self.known[row] + observed,
+                "observed_se": se,
+            }
+            lines.append(line | {"reading": reading, "extra": extra})
+        return lines
+
+    def _solve(
+        self,
+        traced: Callable[[float], Array],
+        refitted: Callable[[float], Array],
+        at: tuple[slice, int, int],
+        grid: Array,
+    ) -> tuple[float, Array]:
+        """The extra distortion, and the ends there."""
+        lower, upper = start = self.start[at]
+
+        def margin(ends_at: Callable[[float], Array], extra: float) -> float:
+            """By how much the interval excludes the threshold, on the side where it does now."""
+            sides = (ends_at(extra)[at] if extra else start) * [1, -1]
+            return float(sides[0] if lower > 0 else sides[1] if upper < 0 else sides.max())
+
+        guide, truth, width = partial(margin, traced), partial(margin, refitted), upper - lower
+        if not self.refit:
+            extra, tips = _nearest_zero(guide, grid, width * (1e-7 if self.is_exact else 1e-3))
+        elif _has_counterpart(self.result):
+            extra, tips = _guided_zero(truth, guide, grid, self._noise[at[1:]])
         else:
-            inner = point
-        trial, previous = _secant(previous, point), point
-        if outer is None:
-            growth = trial / point[0] if trial / point[0] > 1 else 2.0
-            trial = float(np.clip(point[0] * min(growth, 3.0), -limit, limit))
-        elif not min(inner[0], outer[0]) < trial < max(inner[0], outer[0]):
-            trial = (inner[0] + outer[0]) / 2
-    return math.nan if outer is None else _secant(inner, outer)
+            traced = refitted
+            extra, tips = _nearest_zero(truth, grid, self._noise[at[1:]])
+        return (extra, traced(extra)[at] if extra else start) if tips else (math.nan, start)
+
+    @cached_property
+    def _noise(self) -> Array:
+        """The Monte Carlo error of an end, (comparison, row and overall)."""
+        question, width = self.question, self.start[1] - self.start[0]
+        if isinstance(self.result, Estimate):
+            return width * 0.7 / math.sqrt(self.result.method.n_bootstrap)
+        table = self.result.summary(
+            self.result.analyses[0],
+            ci_prob=question.ci_prob,
+            measure=question.measure,
+            treated=question.treated,
+            control=question.control,
+        )
+        unit = table["lower"] if MEASURES[question.measure].is_ratio else 1.0
+        return (table["mcse_lower"] / unit).to_numpy().reshape(width.shape)
+
+    def _sentence(self, name: str, extra: float) -> str:
+        if math.isnan(extra):
+            return self.never("its", f"the interval for “{name}”")
+        assert self.result.about is not None
+        size = "about " * (not (self.refit or self.is_exact)) + rounded(abs(extra), 2)
+        return (
+            f"The interval for “{name}” ends at {self.question.threshold:g} if its external "
+            f"controls are distorted by {size} {'more' if extra > 0 else 'less'} than the "
+            f"others', on the {self.result.about['link_scale']} scale."
+        )
+
+    def never(self, whose: str, interval: str) -> str:
+        rest = f"of {whose} external controls brings an end of {interval} to"
+        if not (self.result.model.gives_way and self.result.model.power_prior):
+            return f"No plausible distortion {rest} {self.question.threshold:g}."
+        return (
+            f"No distortion {rest} {self.question.threshold:g}: the model gives way first, and "
+            "borrows less from controls the further they are out of line."
+        )
 
 
-def _nearest_root(
-    miss: Callable[[float], float], at_zero: float, trials: Array, tolerance: float
-) -> float:
-    """For a curve that turns back: try outward on both sides, then within the first bracket."""
-    inner = dict.fromkeys((False, True), (0.0, at_zero))
-    for trial in sorted(set(trials.tolist()), key=abs):
-        (start, before), after = inner[trial > 0], miss(trial)
-        if abs(after) <= tolerance:
-            return trial
-        if after * at_zero < 0:
-            guess = _secant((start, before), (trial, after))
-            found = miss(guess)
-            other = (start, before) if found * at_zero < 0 else (trial, after)
-            return _secant(other, (guess, found))
-        inner[trial > 0] = (trial, after)
-    return math.nan
+def _nearest_zero(curve: Curve, grid: Array, tolerance: float) -> tuple[float, bool]:
+    """The zero nearest to 0, and True. Or else where the curve comes closest to one, and False.
+
+    The curve may turn back, so the grid is scanned outward on both sides.
+    """
+    from scipy.optimize import brentq, minimize_scalar
+
+    sign = math.copysign(1, curve(0.0))
+    seen = {0.0: sign * curve(0.0)}
+
+    def height(x: float) -> float:
+        if x not in seen:
+            seen[x] = np.nan_to_num(sign * curve(x), nan=seen[0.0])
+        return seen[x] if abs(seen[x]) > tolerance else 0.0
+
+    def zero_before(x: float) -> float:
+        inner = max((p for p in seen if 0 <= p / x < 1), key=abs)
+        return float(brentq(height, inner, x, xtol=tolerance / seen[0.0] * abs(x) / 10))
+
+    if not height(0.0):
+        return 0.0, True
+    beyond = next((x for x in sorted(grid.tolist(), key=abs) if height(x) <= 0), None)
+    if beyond is None:  # it may dip to 0 between two points
+        points = sorted(seen)
+        lowest = int(np.argmin([seen[x] for x in points]))
+        around = points[max(lowest - 1, 0) : lowest + 2]
+        if len(around) == 3 and 2 * seen[points[lowest]] < max(seen[x] for x in around):
+            minimize_scalar(height, bounds=around[::2], options={"maxiter": 6})
+        beyond = min(seen, key=seen.__getitem__)
+        if height(beyond) > 0:
+            return beyond, False
+        beyond = min((x for x in seen if height(x) <= 0), key=abs)
+    zero = zero_before(beyond)
+    return zero_before(-zero) if height(-zero) < 0 else zero, True
 
 
-def _secant(first: Sequence[float], second: Sequence[float]) -> float:
-    rise = second[1] - first[1]
-    return second[0] - second[1] * (second[0] - first[0]) / rise if rise else math.nan
+def _guided_zero(curve: Curve, guide: Curve, grid: Array, tolerance: float) -> tuple[float, bool]:
+    """The same for a costly curve. A cheap one, bent through its known points, guides it."""
+    gaps = {0.0: 0.0}
+
+    def bent(x: float) -> float:
+        return guide(x) + float(np.interp(x, *np.transpose(sorted(gaps.items()))))
+
+    for _ in range(MOST_REFITS):
+        x, is_zero = _nearest_zero(bent, np.append(grid, list(gaps)), tolerance / 10)
+        if abs(curve(x) - bent(x)) <= tolerance or (not is_zero and curve(x) * curve(0.0) > 0):
+            break
+        gaps[x] = curve(x) - guide(x)
+    return x, is_zero
 
 
-def _observed(result: Result, label: str, known: float) -> tuple[float, float]:
+def _observed(result: Result, row: str) -> tuple[float, float]:
     """This subgroup's distortion minus the others', pooled over sources by precision."""
     differences = []
     table = result.distortions().dropna()
-    factor = next(rows for rows in result.factors.values() if label in rows)
+    factor = next(rows for rows in result.factors.values() if row in rows)
     for _, source in table[table.index.isin(factor, "subgroup")].groupby("source"):
-        own = source.index.get_level_values("subgroup") == label
-        if own.any() and not own.all():
-            mine, others = _pooled(source[own]), _pooled(source[~own])
+        is_row = source.index.get_level_values("subgroup") == row
+        if is_row.any() and not is_row.all():
+            mine, others = _pooled(source[is_row]), _pooled(source[~is_row])
             differences.append((mine[0] - others[0], math.hypot(mine[1], others[1])))
     if not differences:
         return math.nan, math.nan
-    estimate, se = _pooled(pd.DataFrame(differences, columns=["estimate", "se"]))
-    return known + estimate, se
+    return _pooled(pd.DataFrame(differences, columns=["estimate", "se"]))
 
 
 def _pooled(rows: pd.DataFrame) -> tuple[float, float]:
     precision = rows["se"] ** -2
     return rows["estimate"] @ precision / precision.sum(), precision.sum() ** -0.5
-
-
-def _sentence(label: str, extra: float, threshold: float, scale: str, exact: bool) -> str:
-    if math.isnan(extra):
-        return (
-            "No plausible distortion of its external controls brings an end of the interval for "
-            f"“{label}” to {threshold:g}."
-        )
-    size = f"{'' if exact else 'about '}{rounded(abs(extra), 2)} {'more' if extra > 0 else 'less'}"
-    return (
-        f"The interval for “{label}” ends at {threshold:g} if its external controls are distorted "
-        f"by {size} than the others', on the {scale} scale."
-    )

@@ -1,0 +1,167 @@
+"""What a sensitivity analysis reads from each repeat of a result, and the dataset of answers."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cutbayes.arguments import Array, number
+from cutbayes.errors import InputError, warn
+from cutbayes.labels import OVERALL
+from cutbayes.model.measures import MEASURES
+from cutbayes.model.specification import Specification
+from cutbayes.progress import Progress
+from cutbayes.results.base import Arms, Comparisons, Result, interval_table, require_result
+from cutbayes.results.comparison import reading_of
+from cutbayes.results.words import Words
+from cutbayes.study.model import Study
+from cutbayes.workflow.repeating import refittable
+
+COLUMNS = ("estimate", "lower", "upper")
+Coords = Mapping[str, Sequence[object]]
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """Where the intervals of one measure, between some arms, lie against a threshold."""
+
+    result: Result
+    measure: str
+    treated: Arms
+    control: Arms
+    ci_prob: float
+    threshold: float
+
+    @classmethod
+    def of(cls, result: object, arguments: Mapping[str, Any]) -> Self:
+        """From a function's arguments, which are refused here, before anything is refitted."""
+        names = ("measure", "treated", "control", "ci_prob")
+        options = {name: arguments[name] for name in names}
+        interval_table(checked := require_result(result), None, **options)
+        measure, given = MEASURES[options["measure"]], arguments["threshold"]
+        threshold = measure.null if given is None else number("threshold", given)
+        if measure.is_ratio and threshold <= 0:
+            raise InputError(f"A ratio is never {threshold:g}. Its threshold of no effect is 1.")
+        return cls(checked, threshold=threshold, **options)
+
+    @cached_property
+    def comparisons(self) -> Comparisons:
+        return self.result.comparisons(self.treated, self.control)
+
+    def intervals(self, result: Result, analysis: str | None = None) -> Array:
+        """(estimate and ends, comparison, row and overall). A ratio is its logarithm."""
+        arms = {"treated": self.treated, "control": self.control}
+        table = interval_table(result, analysis, self.ci_prob, self.measure, **arms)
+        with np.errstate(divide="ignore"):
+            values = MEASURES[self.measure].scaled(table.to_numpy().T)
+        return values.reshape(len(COLUMNS), len(self.comparisons.pairs), -1)
+
+    def names(self, row: str) -> list[str]:
+        """A row in each comparison, as a sentence calls it."""
+        words = Words(self.result.about)
+        if self.comparisons.names is None:
+            return [words(row)]
+        return [f"{words(row)}, with {words.arms[arm]}" for _, arm in self.comparisons.pairs]
+
+    def refits(
+        self, coords: Coords, make: Callable[..., Result], across: str, progressbar: bool
+    ) -> xr.Dataset:
+        """The `path` of `make` at every combination of the coordinates."""
+        grid, intervals, flagged = pd.MultiIndex.from_product(list(coords.values())), [], []
+        with Progress(progressbar, steps=len(grid)) as progress:
+            for count, point in enumerate(grid, 1):
+                progress.step(f"refitting, {count} of {len(grid)}")
+                result = make(*point)
+                intervals.append(self.intervals(result))
+                flagged.append(result.flagged)
+        warn_of_sampling(flagged)
+        flags = np.reshape(flagged, [len(values) for values in coords.values()])
+        return self.path(coords, intervals, across).assign(flagged=(tuple(coords), flags))
+
+    def path(
+        self, coords: Coords, intervals: Sequence[Array], across: str, **others: Array
+    ) -> xr.Dataset:
+        """From the `intervals` at each point. `others` are (point, comparison, row and overall)."""
+        values = MEASURES[self.measure].unscaled(np.stack(intervals, axis=1))
+        names = np.transpose([self.names(row) for row in self.result.subgroups])
+        names = np.column_stack([names, [OVERALL] * len(names)])
+        levels = [range(len(intervals)), names.ravel()]
+        index = pd.MultiIndex.from_product(levels, names=["repeat", "subgroup"])
+        table = pd.DataFrame(values.reshape(len(COLUMNS), -1).T, index, list(COLUMNS))
+        shape = (len(names), *map(len, coords.values()), -1)
+        variables = {
+            name: array.swapaxes(0, 1).reshape(shape)
+            for name, array in (dict(zip(COLUMNS, values, strict=True)) | others).items()
+        }
+        reading = reading_of(table, across, self.threshold, Words(None))
+        return self.dataset(variables, coords, [*self.result.subgroups, OVERALL], reading)
+
+    def dataset(
+        self, variables: Mapping[str, Array], coords: Coords, rows: list[str], reading: str
+    ) -> xr.Dataset:
+        """From (comparison, *coords, row). The coordinate `label` holds a study's `labels=`."""
+        dims, about = ("treated", *coords, "subgroup"), self.result.about
+        data = xr.Dataset(
+            {name: (dims, values) for name, values in variables.items()},
+            {name: list(values) for name, values in coords.items()} | {"subgroup": rows},
+        )
+        if (labels := list(map(Words(about), rows))) != rows:
+            data = data.assign_coords(label=("subgroup", labels))
+        if self.comparisons.names is None:
+            data = data.squeeze("treated")
+        else:
+            data = data.assign_coords(treated=list(self.comparisons.names))
+        if about:
+            pairs, arms = self.comparisons.pairs, about["arms"]
+            treated = " or ".join(arms[arm] for _, arm in pairs)
+            about = about | {"arms": [arms[pairs[0][0]], treated]}
+        return data.assign_attrs(
+            reading=reading,
+            ci_prob=self.ci_prob,
+            threshold=self.threshold,
+            measure=self.measure,
+            effect_label=Words(about).measure(self.measure),
+            comparison=" against ".join(Words(about).arms[::-1]),
+        )
+
+
+def numbers_in(
+    name: str, values: object, check: Callable[..., float], *limits: float
+) -> list[float]:
+    checked = [check(name, v, *limits) for v in values] if isinstance(values, Iterable) else []
+    if not checked:
+        raise InputError(f"{name} must be a list of numbers.")
+    return checked
+
+
+def require_patients(result: Result, name: str) -> Study:
+    if result.study is None:
+        raise InputError(
+            f"{name} refits, so it needs the patients: use load_fit(path, study=study)."
+        )
+    return result.study
+
+
+def require_fit(result: object, name: str, external: bool = False) -> tuple[Study, Specification]:
+    if not isinstance(result, Result) or result.kind != "fit":
+        raise InputError(
+            f"{name} needs a result of fit. For your own models, use sensitivity.sweep."
+        )
+    study = require_patients(result, name)
+    if external and not study.sources:
+        raise InputError(f"{name} concerns external controls, and this study has none.")
+    return study, refittable(result)
+
+
+def warn_of_sampling(flagged: Sequence[str]) -> None:
+    """From each refit's `flagged`."""
+    count = sum("convergence" in names or "conditioning" in names for names in flagged)
+    if count:
+        warn(
+            f"{count} of {len(flagged)} refits warned on convergence or conditioning, so their "
+            "intervals may be off. Repeat the fit with more draws or a higher target_accept."
+        )
