@@ -26,8 +26,10 @@ from cutbayes.workflow.repeating import refittable, repeat
 
 # On a log scale the search stops here: odds or rates 150 times the others'.
 WIDEST_LOG_DISTORTION = 5.0
-# Where it looks first, in standard errors on each side of the distortion that the data show.
-SCANNED = np.array([0, 1, 2, 3.5, 7, 20, 1000])
+# Where it looks, in standard errors from the distortion that the data show. An effect that gives
+# way moves most near ±2, so the first four points show whether a row can come near its threshold.
+SCANNED = np.array([-1000, -2, 2, 1000, 0, -1, 1, -3.5, 3.5, -7, 7, -20, 20])
+FIRST = slice(4)
 MOST_REFITS = 8
 Curve = Callable[[float], float]
 
@@ -94,11 +96,13 @@ def tipping_point(
             lines += search.lines(row)
     warn_of_sampling(search.flagged)
     table = pd.DataFrame(lines)
-    distances = table.pop("extra").abs()
+    distances, gives_way = table.pop("extra").abs(), table.pop("gives_way").dropna()
     if distances.notna().any():
         reading = table["reading"][distances.idxmin()]
     else:
-        reading = search.never("one subgroup's", "its interval")
+        reading = search.never(
+            "one subgroup's", "its interval", gives_way.any() and gives_way.all()
+        )
     variables = {name: np.reshape(table[name].tolist(), (len(rows), -1)).T for name in table}
     data = question.dataset(variables, {}, rows, str(reading))
     return data.assign_attrs(link_scale=result.about["link_scale"], refit=int(refit))
@@ -209,31 +213,37 @@ class _Search:
         """One for each comparison."""
         assert self.result.about is not None
         traced, refitted = (cache(partial(f, row)) for f in (self._traced, self._refitted))
+        if self.refit and not _has_counterpart(self.result):
+            traced = refitted
         observed, se = _observed(self.result, row)
         is_linear = FAMILIES[self.result.about["family"]].linear
         limit = math.inf if is_linear else WIDEST_LOG_DISTORTION
         centre, step = observed, se
         if math.isnan(se) and not self.result.model.shifts_sources:  # no shift takes it up
             centre, step = 0.0, self.result.distortions()["se"].xs(row, level="subgroup").min()
-        grid = np.clip(centre + step * np.append(-SCANNED, SCANNED), -limit, limit)
+        grid = np.clip(centre + step * SCANNED, -limit, limit)
         lines = []
         for pair, name in enumerate(self.question.names(row)):
             at = (slice(None), pair, self.result.subgroups.index(row))
-            extra, ends = math.nan, self.start[at]
+            extra, ends, gives_way = math.nan, self.start[at], None
             if not np.isfinite(ends).all():
                 reading = f"“{name}” has no finite interval, so it has no tipping point."
             elif math.isnan(step) or not self.result.model.power_prior:
                 reading = f"“{name}” borrows nothing that a distortion of its own could move."
             else:
-                extra, ends = self._solve(traced, refitted, at, grid)
-                reading = self._sentence(name, extra)
+                extra = self._solve(traced, refitted, at, grid)
+                if math.isnan(extra):
+                    gives_way = self._gives_way([traced(x)[at].mean() for x in grid[FIRST]])
+                    reading = self.never("its", f"the interval for “{name}”", gives_way)
+                else:
+                    ends, reading = traced(extra)[at], self._sentence(name, extra)
             line = {
                 "tipping_point": self.known[row] + extra,
                 "end": ("lower", "upper")[np.abs(ends).argmin()],
                 "observed": self.known[row] + observed,
                 "observed_se": se,
             }
-            lines.append(line | {"reading": reading, "extra": extra})
+            lines.append(line | {"reading": reading, "extra": extra, "gives_way": gives_way})
         return lines
 
     def _solve(
@@ -242,8 +252,7 @@ class _Search:
         refitted: Callable[[float], Array],
         at: tuple[slice, int, int],
         grid: Array,
-    ) -> tuple[float, Array]:
-        """The extra distortion, and the ends there."""
+    ) -> float:
         lower, upper = start = self.start[at]
 
         def margin(ends_at: Callable[[float], Array], extra: float) -> float:
@@ -254,12 +263,15 @@ class _Search:
         guide, truth, width = partial(margin, traced), partial(margin, refitted), upper - lower
         if not self.refit:
             extra, tips = _nearest_zero(guide, grid, width * (1e-7 if self.is_exact else 1e-3))
-        elif _has_counterpart(self.result):
-            extra, tips = _guided_zero(truth, guide, grid, self._noise[at[1:]])
-        else:
-            traced = refitted
+        elif traced is refitted:
             extra, tips = _nearest_zero(truth, grid, self._noise[at[1:]])
-        return (extra, traced(extra)[at] if extra else start) if tips else (math.nan, start)
+        else:
+            extra, tips = _guided_zero(truth, guide, grid, self._noise[at[1:]])
+        return extra if tips else math.nan
+
+    def _gives_way(self, centres: list[float]) -> bool:
+        """Whether the interval has moved less at the widest distortions than at moderate ones."""
+        return self.result.model.gives_way and np.ptp(centres[::3]) < np.ptp(centres[1:3])
 
     @cached_property
     def _noise(self) -> Array:
@@ -278,8 +290,6 @@ class _Search:
         return (table["mcse_lower"] / unit).to_numpy().reshape(width.shape)
 
     def _sentence(self, name: str, extra: float) -> str:
-        if math.isnan(extra):
-            return self.never("its", f"the interval for “{name}”")
         assert self.result.about is not None
         size = "about " * (not (self.refit or self.is_exact)) + rounded(abs(extra), 2)
         return (
@@ -288,9 +298,9 @@ class _Search:
             f"others', on the {self.result.about['link_scale']} scale."
         )
 
-    def never(self, whose: str, interval: str) -> str:
+    def never(self, whose: str, interval: str, gives_way: bool) -> str:
         rest = f"of {whose} external controls brings an end of {interval} to"
-        if not (self.result.model.gives_way and self.result.model.power_prior):
+        if not gives_way:
             return f"No plausible distortion {rest} {self.question.threshold:g}."
         return (
             f"No distortion {rest} {self.question.threshold:g}: the model gives way first, and "
@@ -319,12 +329,15 @@ def _nearest_zero(curve: Curve, grid: Array, tolerance: float) -> tuple[float, b
 
     if not height(0.0):
         return 0.0, True
+    first = [height(x) for x in (0.0, *grid[FIRST])]
+    if min(first) > np.ptp(first) / 2:
+        return min(seen, key=seen.__getitem__), False
     beyond = next((x for x in sorted(grid.tolist(), key=abs) if height(x) <= 0), None)
     if beyond is None:  # it may dip to 0 between two points
         points = sorted(seen)
         lowest = int(np.argmin([seen[x] for x in points]))
         around = points[max(lowest - 1, 0) : lowest + 2]
-        if len(around) == 3 and 2 * seen[points[lowest]] < max(seen[x] for x in around):
+        if len(around) == 3 and seen[points[lowest]] < np.ptp([seen[x] for x in around]) / 2:
             minimize_scalar(height, bounds=around[::2], options={"maxiter": 6})
         beyond = min(seen, key=seen.__getitem__)
         if height(beyond) > 0:
