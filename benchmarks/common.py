@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable
 from importlib.metadata import version
 from os import cpu_count, environ
+from pathlib import Path
 from time import perf_counter, process_time
 from typing import Any
 
@@ -67,3 +68,15 @@ def row(
     met = figure <= at_most if at_most else figure >= at_least
     verdict = ("met" if met else "MISSED") if target else ""
     print(f"| {work} | {measured} | {figure:.3g} | {target} | {verdict} |", flush=True)
+
+
+def publish(name: str, lines: list[dict[str, str]]) -> None:
+    """Put a table in the place that docs/validation.md marks for it. Empty columns are left out."""
+    columns = [column for column in lines[0] if any(line[column] for line in lines)]
+    cells = [columns, ["---"] * len(columns), *([line[c] for c in columns] for line in lines)]
+    table = "".join(f"| {' | '.join(each)} |\n" for each in cells)
+    page = Path(__file__).parents[1] / "docs" / "validation.md"
+    before, mark, rest = page.read_text(encoding="utf-8").partition(f"<!-- {name} -->\n")
+    page.write_text(
+        f"{before}{mark}\n{table}\n{rest[rest.index('<!-- end -->') :]}", encoding="utf-8"
+    )

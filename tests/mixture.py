@@ -22,13 +22,15 @@ class RobustCut:
         nodes, node_weights = np.polynomial.hermite_e.hermegauss(11)
         overall = (means[:, size : 2 * size] - means[:, :size]) @ prevalence
         overall = overall[:, None] + nodes * np.sqrt((prevalence**2 / n[:2]).sum())
-        self.patterns = np.array(list(product([0, 1], repeat=n[2:].size)))
-        parts = []
-        for pattern in self.patterns:
-            precision = 1 / (1 / n.ravel() + np.r_[np.zeros(2 * size), pattern] * departure_sd**2)
+        kinds = np.array(list(product(range(3), repeat=n[2:].size)))  # none, usual and wide
+        self.patterns, parts = kinds > 0, []
+        for kind in kinds:
+            sd = departure_sd * np.array([0, 1, 5])[kind]
+            precision = 1 / (1 / n.ravel() + np.r_[np.zeros(2 * size), sd**2])
             cov = np.linalg.inv(x.T * precision @ x)
             fitted = means * precision @ x @ cov
             evidence = np.log(precision).sum() + np.linalg.slogdet(cov)[1]
+            evidence += 2 * np.log([0.5, 0.45, 0.05])[kind].sum()
             evidence = evidence - (means - fitted @ x.T) ** 2 @ precision
             theta, cov = fitted[:, :size], cov[:size, :size]
             variance, gap = prevalence @ cov @ prevalence, overall - (theta @ prevalence)[:, None]

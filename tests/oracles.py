@@ -59,6 +59,50 @@ def conjugate_cut(study, noise_sd=1.0, shift=False, weights=None):
     return mean + slope * (prevalence @ (own - mean)), spread, given
 
 
+class NormalModel:
+    """The default model for an sd of 1 and flat priors, with a mean for each arm in each subgroup."""
+
+    def __init__(self, study, adaptive=True, shift_sd=np.inf):
+        data, arms = study.data, len(study.arms)
+        member = np.eye(len(study.subgroups))[data["subgroup"].cat.codes]
+        cells = (np.eye(arms)[data["arm"].cat.codes, :, None] * member[:, None]).reshape(
+            len(data), -1
+        )
+        outside, y = (data["source"] != "trial").to_numpy()[:, None], data["outcome"].to_numpy()
+        x = data[list(study.covariates)].to_numpy(float)
+        x, trial = x - x[~outside[:, 0]].mean(axis=0), ~outside[:, 0]
+        design = np.hstack([cells, x, outside * x, outside])
+        precision = np.r_[np.zeros(design.shape[1] - 1), shift_sd**-2]
+        # Each departure by least squares, with the others held at 0.
+        fits = (np.linalg.lstsq(np.c_[design, column], y)[0] for column in (outside * member).T)
+        self.departures = np.array([coefficients[-1] for coefficients in fits])
+        if adaptive:
+            design, precision = (
+                np.c_[design, outside * member],
+                np.r_[precision, 2 / self.departures**2],
+            )
+        means = member[trial].T @ x[trial] / member[trial].sum(axis=0)[:, None]
+        rows = np.c_[np.eye(cells.shape[1]), np.tile(means, (arms, 1))]
+
+        def posterior(design, y, precision):
+            cov = np.linalg.inv(design.T @ design + np.diag(precision))[: rows.shape[1]]
+            return rows @ cov @ design.T @ y, rows @ cov[:, : rows.shape[1]] @ rows.T
+
+        first, first_cov = posterior(np.c_[cells, x][trial], y[trial], np.zeros(rows.shape[1]))
+        mean, cov = posterior(design, y, precision)
+        averaging = np.kron(np.eye(arms), study.prevalence.to_numpy())
+        step = cov @ averaging.T @ np.linalg.inv(averaging @ cov @ averaging.T) @ averaging
+        self._mean, self._cov = (
+            mean + step @ (first - mean),
+            cov + step @ (first_cov - cov) @ step.T,
+        )
+
+    def cut(self, weights):
+        """The mean and covariance of a weighted sum of the arms' means, in each subgroup."""
+        rows = np.kron(weights, np.eye(len(self._mean) // len(weights)))
+        return rows @ self._mean, rows @ self._cov @ rows.T
+
+
 @one_thread
 def logistic_cut_on_grid(events, n, prior_sd, step=0.0005):
     """Mean, 2.5% and 97.5% of each risk difference, under independent normal priors on logits.

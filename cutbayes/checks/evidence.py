@@ -60,7 +60,9 @@ class Evidence:
     def moves(self, before: Effects, after: Effects) -> Array:
         """How far each row moves beside the overall effect: the most, in sds, on any measure."""
         trial, moves = self.design.trial, []
-        for measure in (name for name in self.result.measures if MEASURES[name].compares):
+        # A normal mean can reach 0, where its ratio means nothing.
+        measures = [DIFFERENCE] if trial.family.linear else self.result.measures
+        for measure in (name for name in measures if MEASURES[name].compares):
             first, second = (
                 self.contrast(measure).of(
                     trial.family, with_average(effects.course, trial.prevalence), trial.timing

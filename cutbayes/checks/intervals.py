@@ -86,6 +86,7 @@ def within_range(evidence: Evidence) -> Check | None:
     return Check("range", share, grade(impossible, impossible), message + advice)
 
 
+@np.errstate(all="ignore")
 def calibration(evidence: Evidence) -> Check | None:
     """Does the noise that a fit learned match the patients' own residuals, where they count?"""
     if evidence.noise is None:
@@ -98,24 +99,22 @@ def calibration(evidence: Evidence) -> Check | None:
     scale = np.sqrt(moments.variance * inflation / patients.size / patients.weight[:, None])
     scale = scale / np.maximum(all_residuals(design).sd, 1e-300)
     measures = [DIFFERENCE, *["control", "treated"] * model.shifts_sources]
-    ratios = []
+    analytic, parts = replace(evidence.method, interval="analytic"), []
     for contrast in map(evidence.contrast, measures):
-        seen = error_terms(design, evidence.method, contrast)[0]
-        assumed = (
-            error_terms(design, replace(evidence.method, interval="analytic"), contrast)[0] * scale
+        seen = error_terms(design, evidence.method, contrast)[0, :, 0] ** 2
+        assumed = (error_terms(design, analytic, contrast)[0] * scale)[:, 0] ** 2
+        # The sandwich is noisy where a few patients decide it, so the limit is lower there.
+        degrees = [each.sum(axis=1) ** 2 / np.vecdot(each, each) for each in (seen, assumed)]
+        parts.append(
+            [
+                np.sqrt(assumed.sum(axis=1) / seen.sum(axis=1)),
+                np.minimum(3 * degrees[0] - 2, degrees[1]),
+            ]
         )
-        ratios.append(
-            np.sqrt((assumed**2).sum(axis=(1, 2)) / np.maximum((seen**2).sum(axis=(1, 2)), 1e-300))
-        )
-    ratio = np.reshape(ratios, (len(measures), -1, patients.n_rows + 1))[..., :-1].min(axis=1)
+    ratio, degrees = np.swapaxes(parts, 0, 1).reshape(2, -1, patients.n_rows + 1)[..., :-1]
     if not np.isfinite(ratio).all():
-        return not_run("calibration", "The regression behind it did not converge.")
-    # The limit is lower where so few patients speak that the sandwich would pass it by chance.
-    sizes = design.trial.by_row(design.trial.weight)[0]
-    degrees = np.maximum([sizes[0] + sizes[1:].min(0) - 2, sizes[0] - 1, sizes[1:].min(0) - 1], 1)[
-        : len(measures)
-    ]
-    too_narrow = ratio < np.minimum(NARROWEST_POSTERIOR, np.sqrt(degrees / chdtri(degrees, 0.01)))
+        return not_run("calibration", "The patients' residuals give no error to compare with.")
+    too_narrow = ratio < np.minimum(NARROWEST_POSTERIOR, np.sqrt(degrees / chdtri(degrees, 0.005)))
     worst = np.where(too_narrow | ~too_narrow.any(), ratio, np.inf).argmin()
     value, row = float(ratio.flat[worst]), study.subgroups[worst % patients.n_rows]
     message = (

@@ -210,9 +210,14 @@ class Analyst:
         return self.labelled(variables)
 
     def labelled(self, variables: Mapping[str, tuple[tuple[str, ...], Array]]) -> xr.Dataset:
-        data, coords = xr.Dataset(variables), self.model.patients.coords
-        return data.assign_coords(
-            {d: list(coords.get(str(d), range(n))) for d, n in data.sizes.items()}
+        sizes = {
+            d: n
+            for dims, values in variables.values()
+            for d, n in zip(dims, values.shape, strict=True)
+        }
+        labels = self.model.patients.coords
+        return xr.Dataset(
+            variables, {d: np.array(labels.get(d, np.arange(n))) for d, n in sizes.items()}
         )
 
     def coefficients(self, posterior: xr.Dataset, fixed: Mapping[str, Array]) -> Array:

@@ -64,7 +64,7 @@ class Model:
     def by_stratum(self, on_noise: bool = False) -> Array:
         """(stratum, period, coefficient)."""
         terms = [t for t in self.ordered if t.groups is None and t.on_noise == on_noise]
-        blocks = [term.columns.reshape(-1, *term.columns.shape[-2:]) for term in terms]
+        blocks = [term.columns.reshape(term.size, *term.columns.shape[-2:]) for term in terms]
         empty = np.zeros((0, self.patients.n_strata, 1))
         return np.concatenate(blocks or [empty]).transpose(1, 2, 0)
 
@@ -78,7 +78,7 @@ class Model:
             if term.groups is not None:
                 groups = np.broadcast_to(term.groups, (*term.shape, self.patients.n_groups))
                 values = term.columns[..., :size] * np.moveaxis(groups[..., group], -2, 0)
-                blocks.append(values.reshape(len(values), -1, size))
+                blocks.append(values.reshape(len(values), term.size, size))
         batch = max(map(len, blocks))
         return np.hstack([np.broadcast_to(block, (batch, *block.shape[1:])) for block in blocks])
 

@@ -102,7 +102,7 @@ def _by_stratum(patients: Patients, groups: Array, subgroups: Array, periods: Ar
     )
     shape = (patients.n_groups, patients.n_subgroups, patients.family.periods)
     product = np.broadcast_to(product, (*product.shape[:-3], *shape))
-    return product.reshape(*product.shape[:-3], patients.n_strata, -1)
+    return product.reshape(*product.shape[:-3], patients.n_strata, shape[-1])
 
 
 def _sources(patients: Patients) -> Array:

@@ -89,6 +89,11 @@ class Estimate(Result):
 
     def estimates(self, analysis: str, measure: str, pairs: Sequence[Pair]) -> Estimates:
         measure_for(measure, self.model, self.about, choice("analysis", analysis, self.analyses))
+        if measure == "ratio" and self.about and self.about["family"] == "continuous":
+            for arm in ("control", "treated"):  # refused where a fit's draws would reach 0
+                means = self.estimates(analysis, arm, pairs)
+                lowest = (means.estimate - 3.5 * means.se)[0, self.assessed(pairs)]
+                MEASURES[measure].of(np.column_stack([lowest, lowest]))
         contrast = Contrast(measure, tuple(pairs))
         if (analysis, contrast) not in self._computed:
             self._computed[analysis, contrast] = self.compute(analysis, contrast)

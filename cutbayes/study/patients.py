@@ -13,6 +13,7 @@ from cutbayes.families import Family
 from cutbayes.study.model import TRIAL, Covariate, Gaps, Study
 from cutbayes.study.splines import bends
 
+MOST_INDICATORS = 500_000
 BY_PATIENT = ("stratum", "covariates", "response", "size", "weight", "offset", "overlap")
 BATCHED = (*BY_PATIENT, "timing", "prevalence")
 
@@ -168,14 +169,19 @@ class Patients:
             return None
         return starts, np.diff(starts, append=self.stratum.shape[1]), self.stratum[0, starts]
 
+    @cached_property
+    def _indicators(self) -> Array | None:
+        """(run or patient, stratum), if the batch shares its strata and that matrix is small."""
+        codes = self._runs[2] if self._runs else self.stratum[0]
+        is_small = len(self.stratum) == 1 and len(codes) * self.n_strata <= MOST_INDICATORS
+        return np.eye(self.n_strata)[codes] if is_small else None
+
     def by_stratum(self, values: Array) -> Array:
         """Sum (batch, ..., patient) to (batch, ..., stratum)."""
         strata, shape = self.n_strata, (max(len(values), len(self.stratum)), *values.shape[1:])
-        if len(self.stratum) == 1 and (self._runs or shape[0] > self.family.causes):
-            codes = self.stratum[0]
-            if self._runs:
-                values, codes = np.add.reduceat(values, self._runs[0], axis=-1), self._runs[2]
-            sums = values.reshape(-1, len(codes)) @ np.eye(strata)[codes]
+        if self._indicators is not None:
+            values = np.add.reduceat(values, self._runs[0], axis=-1) if self._runs else values
+            sums = values.reshape(-1, values.shape[-1]) @ self._indicators
             return sums.reshape(*shape[:-1], strata)
         index = (self.stratum + strata * np.arange(shape[0])[:, None]).ravel()
         layers = np.broadcast_to(values, shape).reshape(shape[0], -1, shape[-1])

@@ -17,6 +17,7 @@ from cutbayes.families import Family
 from cutbayes.frequentist.estimators import component
 from cutbayes.model import graph
 from cutbayes.model.design import Design
+from cutbayes.model.distortion import by_precision
 from cutbayes.model.graph import COEFFICIENTS, COURSE, STACKED, Analyst
 from cutbayes.model.merging import thinned
 from cutbayes.model.regression import Model as Terms
@@ -222,11 +223,10 @@ class Analysts:
             and rows.family.causes == 1
             and sum(rows.source_sizes[1:]) > LARGE
         ):
-            near = (
-                design.adapted.effects
-                if self.model.shifts_sources
-                else component(design, "weighted")
-            )
+            if self.model.shifts_sources:
+                near = design.adapted.effects
+            else:
+                near = by_precision(component(design, "weighted"), design.noise_sd)
             eta = replace(near.fit.model, patients=rows).at(near.fit.coefficients).eta[0]
             for growth in GROWTH:
                 if 2 * (few := thinned(rows, eta, growth)).weight.size < rows.weight.size:

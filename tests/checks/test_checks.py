@@ -8,6 +8,7 @@ from scipy import stats
 
 import cutbayes as cb
 from cutbayes.checks import sampling
+from cutbayes.cut.closed_form import NormalCut
 from tests import studies
 from tests.oracles import assert_within, design
 
@@ -101,7 +102,7 @@ def test_each_flagged_check_warns_once_every_time_at_the_callers_line():
     study = studies.noise_free(studies.LOPSIDED)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
-        results = [studies.paper(study, direction="variance") for _ in range(2)]
+        results = [cb.estimate(study, direction="variance") for _ in range(2)]
     assert (
         len(caught)
         == pd.concat([r.checks() for r in results])["status"].isin(["warn", "fail"]).sum()
@@ -114,7 +115,9 @@ def test_checks_on_draws_can_fail():
     rng, prevalence = np.random.default_rng(0), np.array([0.5, 0.5])
     first, second = rng.normal(0, np.sqrt(0.5), (4, 1000)), rng.normal(size=(4, 1000, 2))
     for error, status in ((0, "ok"), (np.array([0.2, -0.2]), "fail")):
-        check = sampling.against_closed_form(second + error, first, second, prevalence, True)
+        check = sampling.against_closed_form(
+            second + error, NormalCut(second, first[..., None], second @ prevalence[:, None]), True
+        )
         assert check.status == status
     averages = second @ prevalence
     assert sampling.after_tilting(averages + 1, averages, first).status == "fail"
@@ -162,5 +165,5 @@ def test_residual_bias_does_not_advise_the_direction_in_use():
     study = studies.from_cells("binary", sizes, events=[[200, 1000], [300, 1100], [345, 19050]])
     status, message = studies.paper(study).checks().loc["residual_bias", ["status", "message"]]
     assert status == "warn"
-    assert "shared_shift" in message
+    assert "default borrowing" in message
     assert "direction='bias'" not in message

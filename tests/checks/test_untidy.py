@@ -8,8 +8,10 @@ from scipy import stats
 
 import cutbayes as cb
 from benchmarks import designs
+from benchmarks.coverage import true_effects
 from benchmarks.designs import DESIGNS
 from cutbayes.checks.sampling import against_closed_form
+from cutbayes.cut.closed_form import NormalCut
 from cutbayes.cut.matching import condition
 from cutbayes.errors import muted
 from tests import studies
@@ -22,7 +24,7 @@ def quietly(analyse, study, **options):
 
 
 def rate_of_warning(name, check, trials, **loading):
-    results = (quietly(cb.estimate, DESIGNS[name].draw(seed, **loading)) for seed in range(trials))
+    results = (quietly(studies.paper, DESIGNS[name](seed, **loading)) for seed in range(trials))
     return np.mean([result.checks().loc[check, "status"] != "ok" for result in results])
 
 
@@ -35,7 +37,7 @@ def rate_of_warning(name, check, trials, **loading):
     ],
 )
 def test_a_check_names_the_remedy(name, check, remedy):
-    results = [quietly(cb.estimate, DESIGNS[name].draw(seed)) for seed in range(10)]
+    results = [quietly(studies.paper, DESIGNS[name](seed)) for seed in range(10)]
     messages = [result.checks().loc[check, "message"] for result in results]
     assert sum(remedy in message and "sds" in message for message in messages) >= 6
 
@@ -53,7 +55,7 @@ def test_a_sound_trial_seldom_warns(name, check):
 
 
 def test_slopes_by_source_are_a_regression_with_that_interaction():
-    study = DESIGNS["half the slope"].draw(0)
+    study = DESIGNS["half the slope"](0)
     data = study.data.assign(x=lambda d: d["x"] - study.trial["x"].mean())
     data["outside_x"] = data["x"] * (data["source"] != "trial")
     model = smf.ols("outcome ~ 0 + subgroup + subgroup:arm + x + outside_x", data).fit()
@@ -62,15 +64,13 @@ def test_slopes_by_source_are_a_regression_with_that_interaction():
 
 
 @pytest.mark.parametrize("name", ["half the slope", "early hazard"])
-def test_the_remedy_removes_the_bias(name):
-    design = DESIGNS[name]
-    errors = [
-        [
-            quietly(cb.estimate, study, **options).summary()["estimate"] - design.effect
-            for options in ({}, design.remedy)
-        ]
-        for study in map(design.draw, range(60))
-    ]
+def test_the_default_has_none_of_the_papers_bias(name):
+    errors = []
+    for study, expected in (DESIGNS[name](seed, truth=True) for seed in range(60)):
+        results = (quietly(analyse, study) for analyse in (studies.paper, cb.estimate))
+        errors.append(
+            [r.summary()["estimate"] - true_effects(study, expected)["difference"] for r in results]
+        )
     bias, error = np.mean(errors, axis=0), stats.sem(errors)
     assert np.abs(bias[0] / error[0]).max() > 3
     assert_within(bias[1], 0, error[1])
@@ -78,7 +78,7 @@ def test_the_remedy_removes_the_bias(name):
 
 def test_a_shift_over_time_needs_periods():
     with pytest.raises(cb.InputError, match="family='survival'"):
-        studies.paper(DESIGNS["binary"].draw(0), shift_over_time=True)
+        studies.paper(DESIGNS["binary"](0), shift_over_time=True)
 
 
 @pytest.mark.slow
@@ -114,15 +114,15 @@ def test_calibration_allows_for_the_noise_in_a_small_rows_sandwich(per_cell, sta
 
 def test_a_pooled_fit_says_how_to_let_the_sd_vary():
     study = designs.continuous(0, sd=np.array([1, 1, 3, 1])[designs.GROUP])
-    check = quietly(studies.quiet_fit, study).checks().loc["calibration"]
+    check = quietly(studies.pooled_fit, study).checks().loc["calibration"]
     assert check["status"] == "warn"
-    assert "borrowing='shared_shift'" in check["message"]
+    assert "default borrowing" in check["message"]
 
 
 def test_no_subgroup_of_a_pooled_fit_takes_the_whole_correction():
     """Alike subgroups with one distortion and no effect: by symmetry each is centred on 0."""
     study = studies.noise_free({"control": [10] * 4, "treated": 10, "external": 200}, 2.0)
-    fit = studies.quiet_fit(study)
+    fit = studies.pooled_fit(study)
     table, alone = fit.summary()[:-1], fit.summary("trial_only")[:-1]
     assert_within(table["mean"], 0, table["mcse_mean"])
     assert (table["sd"] < 2 * alone["sd"]).all()
@@ -149,7 +149,8 @@ def test_the_closed_form_can_fail_without_a_conjugate_model(skewed, error, statu
     analyst2 = rng.exponential(size=(4, 1000, 2)) if skewed else rng.normal(size=(4, 1000, 2))
     analyst1 = rng.normal(analyst2.mean(), 0.8, (4, 1000))
     cut = condition(analyst2, analyst1, prevalence)[0] + [error, -error]
-    check = against_closed_form(cut, analyst1, analyst2, prevalence, conjugate=False)
+    normal = NormalCut(analyst2, analyst1[..., None], analyst2 @ prevalence[:, None])
+    check = against_closed_form(cut, normal, conjugate=False)
     assert check.status == status
     assert ("not compared" in check.message) == skewed
 

@@ -1,7 +1,5 @@
 """`cut_models` against cut distributions computed by convolution on a grid."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -44,8 +42,8 @@ def repeats(fit, case, seeds):
     data = {"responders": responders, "patients": patients}
     data |= {f"arm_{name}": counts[:2].sum(axis=1) for name, counts in data.items()}
     pair, prevalence = fit.models.with_data(data), patients[:2].sum(axis=0) / patients[:2].sum()
-    configs = (replace(fit.config, random_seed=seed) for seed in seeds)
-    return [cut_pair(pair, c, prevalence, fit.subgroups, None, Progress(False)) for c in configs]
+    rest = prevalence, fit.subgroups, None, Progress(False)
+    return [cut_pair(pair, fit.model, fit.settings | {"random_seed": s}, *rest) for s in seeds]
 
 
 @pytest.mark.parametrize("case", CASES)

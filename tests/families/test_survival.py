@@ -143,6 +143,6 @@ def test_a_cell_whose_last_patient_has_the_event_is_fitted_at_its_limit(directio
     for name in ("harmonized", "trial_only"):
         assert result.summary(name)["se"].between(0.01, 0.15).all()
     # Survival is then 0 in that cell at any covariate value, as it is by Kaplan-Meier.
-    treated = studies.paper(study).summary("trial_only", measure="treated").iloc[0]
+    treated = result.summary("trial_only", measure="treated").iloc[0]
     assert treated["estimate"] == pytest.approx(0, abs=1e-6)
     assert treated["se"] > 0.05  # one patient's fate decided it

@@ -1,14 +1,13 @@
 """Covariates that differ from the trial's in opposite directions by subgroup."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from scipy.optimize import linear_sum_assignment
 
 import cutbayes as cb
-from cutbayes.model.weights import _match_scores, weighting
+from cutbayes.model.weights import _match_scores, membership, weighting
 from cutbayes.study.patients import patients_of
 from tests import studies
 from tests.oracles import assert_within
@@ -52,31 +51,22 @@ def test_a_subgroup_that_a_source_lacks_has_no_balance():
     assert table.notna().all(axis=1).tolist() == [True, False]
 
 
-@pytest.mark.parametrize(
-    ("rule", "formula"), [("propensity", "subgroup * x"), ("additive_propensity", "subgroup + x")]
-)
-def test_the_weights_are_the_odds_of_a_logistic_regression(rule, formula):
-    study = opposed(0.7)
+@pytest.mark.parametrize(("shift", "formula"), [(0.7, "subgroup * x"), (0, "subgroup + x")])
+def test_the_weights_are_the_odds_of_a_logistic_regression(shift, formula):
+    study = opposed(shift)
     data = study.data.assign(inside=lambda rows: 1 * (rows["source"] == "trial"))
     odds = np.exp(smf.logit(f"inside ~ {formula}", data).fit(disp=0, tol=1e-12).fittedvalues[300:])
-    weights = weighting(patients_of(study), rule).values[0, 300:]
+    weights = weighting(patients_of(study), "propensity").values[0, 300:]
     assert weights == pytest.approx((odds / odds.max()).to_numpy(), rel=1e-6)
 
 
 @pytest.mark.parametrize("rule", ["propensity", "matching"])
-def test_weights_balance_each_subgroup_unless_the_model_is_additive(rule):
-    study = opposed(0.7, external=(2000, 2000))
-    new, additive = (
-        studies.paper(study, weights=name).subgroup_balance()["weighted"].abs()
-        for name in (rule, f"additive_{rule}")
-    )
-    assert new.max() < 0.15
-    # Matching on one covariate within subgroups needs no model.
-    assert additive.min() > 0.4 or rule == "matching"
+def test_weights_balance_each_subgroup(rule):
+    table = studies.paper(opposed(0.7, external=(2000, 2000)), weights=rule).subgroup_balance()
+    assert table["weighted"].abs().max() < 0.15 < 0.4 < table["unweighted"].abs().min()
 
 
 def test_the_terms_are_added_by_chance_in_one_study_of_twenty():
-    methods = {rule: {"weights": rule} for rule in ("propensity", "additive_propensity")}
     sound = cb.Scenario(
         family="continuous",
         n_subgroups=3,
@@ -86,10 +76,9 @@ def test_the_terms_are_added_by_chance_in_one_study_of_twenty():
         covariate_effect=[0.5],
         covariate_shift=0.5,
     )
-    options = {"ci_prob": None, "keep_estimates": True, "cores": 1, "progressbar": False}
-    result = cb.simulate(sound, methods=methods, n_sim=1500, random_seed=0, **options)
-    new, additive = result["estimate"].to_numpy()[0, :, :, 0].T
-    assert_within(np.mean(abs(new - additive) > 1e-9), 0.05, np.sqrt(0.05 * 0.95 / 1500))
+    fits = (membership(patients_of(sound.draw(seed)), 1).fit for seed in range(600))
+    share = np.mean([fit.patients.n_columns > 1 for fit in fits])
+    assert_within(share, 0.05, np.sqrt(0.05 * 0.95 / 600))
 
 
 def test_the_overlap_check_sees_opposite_shifts():
@@ -101,10 +90,13 @@ def test_the_overlap_check_sees_opposite_shifts():
 
 @pytest.mark.parametrize("caliper", [0.002, 0.05, 5])
 @pytest.mark.parametrize("shift", [0, 2.5, -6])
-def test_dropping_patients_out_of_reach_leaves_the_match_optimal(shift, caliper, monkeypatch):
+@pytest.mark.parametrize("size", [60, 400])
+def test_the_match_is_the_optimal_assignment(shift, caliper, size):
     rng = np.random.default_rng(0)
-    scores, copies = rng.normal(size=400), rng.integers(1, 3, 400)
-    match = partial(_match_scores, rng.normal(shift, 0.7, 120), scores, copies, caliper)
-    among_all = match()
-    monkeypatch.setattr("cutbayes.model.weights.MOST_PAIRS", 0)
-    assert np.array_equal(match(), among_all)
+    scores, copies = rng.normal(size=size), rng.integers(1, 3, size)
+    targets, owner = rng.normal(shift, 0.7, 120), np.repeat(np.arange(size), copies)
+    distance = np.abs(targets[:, None] - scores[owner])
+    rows, columns = linear_sum_assignment(np.minimum(distance / caliper, 2) ** 2)
+    chosen = owner[columns[distance[rows, columns] <= caliper]]
+    expected = np.bincount(chosen, minlength=size) / copies
+    assert np.array_equal(_match_scores(targets, scores, copies, caliper), expected)

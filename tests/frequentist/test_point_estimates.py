@@ -216,7 +216,7 @@ def test_a_separating_covariate_gives_bounded_effects_and_warns():
 def test_estimate_does_not_import_pymc():
     code = (
         "import sys, cutbayes as cb; "
-        "result = studies.paper(cb.example_study()); assert 'xarray' not in sys.modules; "
+        "result = cb.estimate(cb.example_study()); assert 'xarray' not in sys.modules; "
         "cb.sensitivity.tipping_point(result); print(*sys.modules)"
     )
     loaded = subprocess.run(

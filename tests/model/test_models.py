@@ -9,10 +9,12 @@ import pytest
 from scipy import stats
 
 import cutbayes as cb
+from benchmarks import designs
 from cutbayes.compat import groups_of
 from cutbayes.cut.precision import mean_error
 from cutbayes.errors import muted
-from cutbayes.model import merging
+from cutbayes.sampling import compilation
+from cutbayes.workflow import analysts
 from tests import studies
 from tests.oracles import assert_within
 from tests.studies import quiet_fit
@@ -28,12 +30,11 @@ def study_of(family):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_model_has_named_priors_an_outcome_and_theta(family):
     study = study_of(family)
-    first, second = cb.build_models(study, borrowing="shared_shift")
+    first, second = cb.build_models(study)
     for model, patients in ((first, study.trial), (second, study.data)):
         assert [rv.name for rv in model.observed_RVs] == ["outcome"]
         assert model["observed"].get_value().shape == (len(patients),)
-        assert not model.potentials
-        assert {rv.name for rv in model.free_RVs} <= set(model.named_vars_to_dims)
+        assert {"baseline", "effect", "beta"} <= set(model.named_vars_to_dims)
     assert (first["theta"].ndim, second.named_vars_to_dims["theta"]) == (0, ("subgroup",))
     assert "distortion -> outcome" in pm.model_to_graphviz(second).source
     fixed = pm.do(second, {"distortion": np.zeros(1)})
@@ -43,12 +44,14 @@ def test_a_model_has_named_priors_an_outcome_and_theta(family):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
 @pytest.mark.parametrize("family", FAMILIES)
-def test_plain_pymc_agrees_with_fit(family):
+def test_plain_pymc_agrees_with_fit(family, sampler):
     """`fit` merges rows, whitens, and samples by its own route. `pm.sample` does none of these."""
-    study, options = study_of(family), {"borrowing": "shared_shift"}
-    fit, model = quiet_fit(study, **options), cb.build_models(study, **options)[1]
-    plain = pm.sample(600, tune=600, chains=2, model=model, random_seed=0, progressbar=False)
+    study = study_of(family)
+    fit, model = quiet_fit(study), cb.build_models(study)[1]
+    options = {"tune": 600, "chains": 2, "cores": 1, "random_seed": 0, "progressbar": False}
+    plain = pm.sample(600, model=model, nuts_sampler=sampler, **options)
     draws, table = plain.posterior["theta"].to_numpy(), fit.summary("analyst2")[:-1]
     for k, (_, row) in enumerate(table.iterrows()):
         own = draws[..., k]
@@ -56,12 +59,17 @@ def test_plain_pymc_agrees_with_fit(family):
         squares = (own - own.mean()) ** 2
         assert_within(squares.mean(), row["sd"] ** 2, np.sqrt(2) * mean_error(squares))
 
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", FAMILIES)
+def test_predictions_follow_the_patients(family):
+    fit = quiet_fit(study := study_of(family))
     predicted = cb.predictive(fit, draws=250, random_seed=0)
     groups = groups_of(predicted)
     for name in ("prior_predictive", "posterior_predictive", "log_likelihood", "observed_data"):
         assert groups[name]["outcome"].sizes["patient"] == len(study.data)
     assert np.max(az.loo(predicted, pointwise=True).pareto_k) < 1.5
-    tally = study.outcome_family.likelihood.tally
+    tally = study.outcome_family.tally
     means = tally(groups["posterior_predictive"]["outcome"].to_numpy()).mean(axis=-1)
     assert_within(
         tally(groups["observed_data"]["outcome"].to_numpy()).mean(), means.mean(), means.std(), 2
@@ -74,7 +82,7 @@ def test_the_log_likelihood_is_each_patients_own(example, example_fit):
     draw, model = groups["posterior"].isel(chain=0, draw=0), cb.build_models(example)[0]
     k, treated = example.trial["subgroup"].cat.codes, example.trial["arm"] == "treated"
     eta = draw["baseline"].values[k] + treated.to_numpy() * draw["effect"].values[k]
-    eta += model["x"].get_value() @ draw["beta"].values
+    eta += model["x"].get_value() @ draw["beta_scaled"].values
     expected = stats.bernoulli.logpmf(example.trial["outcome"], stats.logistic.cdf(eta))
     assert groups["log_likelihood"]["outcome"][0, 0].to_numpy() == pytest.approx(expected)
 
@@ -95,15 +103,14 @@ def test_the_reports_priors_are_the_models(example, tmp_path):
 
 
 @pytest.mark.parametrize("family", ["continuous", "survival"])
-def test_a_fit_does_not_depend_on_the_fits_before_it(family):
-    first, second = (studies.scenario(family, n_treated=n).draw(n) for n in (40, 70))
-    options = {"borrowing": "shared_shift", "draws": 100, "tune": 100, "chains": 1}
+def test_a_fit_needs_no_compiling_after_another_and_does_not_depend_on_it(family, monkeypatch):
+    study, options = studies.scenario(family).draw(0), {"draws": 100, "chains": 1}
     with muted():
-        merging._sampler.cache_clear()
-        alone = studies.quiet_fit(second, **options)
-        merging._sampler.cache_clear()
-        studies.quiet_fit(first, priors=cb.Priors(effect=1), **options)
-        made = merging._sampler.cache_info().misses
-        after = studies.quiet_fit(second, **options)
-    assert merging._sampler.cache_info().misses == made
+        analysts._plain_samplers.clear()
+        alone = quiet_fit(study, **options)
+        analysts._plain_samplers.clear()
+        monkeypatch.setattr(compilation, "get_mode", None)
+        quiet_fit(designs.overlapping(0, family), priors=cb.Priors(effect=1), **options)
+        quiet_fit(designs.several_arms(0, family), **options)
+        after = quiet_fit(study, **options)
     np.testing.assert_array_equal(after.draws["cut"], alone.draws["cut"])

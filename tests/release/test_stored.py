@@ -16,9 +16,13 @@ def reopened(name, **options):
 def test_a_saved_fit_reopens_whole_and_saves_again(name, tmp_path):
     fit = reopened(name)
     assert fit.study is None
-    assert_kept(sampled.contents_of(fit), released("fits")[name])
+    then = released("fits")[name]
+    if name == "binary":  # the migration says which propensity score that release had
+        for part in ("result", "names"):
+            then[part]["settings"]["weights"] = "additive_propensity"
+    assert_kept(sampled.contents_of(fit), then)
     fit.save(path=tmp_path / "again.nc")
-    assert_kept(sampled.contents_of(cb.load_fit(tmp_path / "again.nc")), released("fits")[name])
+    assert_kept(sampled.contents_of(cb.load_fit(tmp_path / "again.nc")), then)
 
 
 @pytest.mark.parametrize("name", sampled.FITS)

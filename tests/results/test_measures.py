@@ -3,14 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cutbayes.results.heterogeneity import heterogeneity
-from cutbayes.results.measures import average_hazard_ratio
 from matplotlib.figure import Figure
 from scipy import integrate, stats
 from statsmodels.duration.survfunc import SurvfuncRight
 from statsmodels.stats.oneway import anova_generic
 
 import cutbayes as cb
+from cutbayes.errors import muted
+from cutbayes.model.measures import average_hazard_ratio
+from cutbayes.results.base import wald
 from tests import studies
 from tests.oracles import assert_within
 
@@ -31,10 +32,8 @@ def test_the_average_hazard_ratio_matches_quadrature():
 
 def test_the_test_of_independent_effects_is_welchs():
     means, variances, n = np.array([0.1, 0.9, -0.4]), np.array([1, 4, 2.0]), np.array([8, 15, 30])
-    shares = pd.Series(n / n.sum(), list("xyz"))
-    row = heterogeneity({"f": list("xyz")}, shares, means, np.diag(variances / n), n - 1).loc["f"]
-    assert row["p_value"] == pytest.approx(anova_generic(means, variances, n).pvalue)
-    assert row["sd"] == pytest.approx(np.repeat(means, n).std())
+    p_value = wald(means, np.diag(variances / n), n - 1)
+    assert p_value == pytest.approx(anova_generic(means, variances, n).pvalue)
 
 
 @pytest.fixture(scope="module")
@@ -76,12 +75,19 @@ def test_ratios_are_the_trials_though_the_registry_is_far_off(biased):
         fit.summary(measure="hazard_ratio")
 
 
-def test_a_pooled_cut_and_an_estimate_refuse_ratios(example, example_fit):
-    with pytest.raises(cb.InputError, match="shared_shift"):
-        example_fit.summary(measure="ratio")
-    assert (example_fit.summary("trial_only", measure="ratio")["mean"] > 0).all()
-    with pytest.raises(cb.InputError, match="Use fit"):
-        cb.plot_forest(cb.estimate(example), measure="ratio")
+def test_the_papers_method_refuses_ratios_but_of_the_trial_alone(example):
+    result = studies.paper(example)
+    with pytest.raises(cb.InputError, match="default borrowing"):
+        result.summary(measure="ratio")
+    assert (result.summary("trial_only", measure="ratio")["estimate"] > 0).all()
+
+
+def test_an_estimates_ratio_has_the_textbook_interval(biased):
+    with muted():
+        row = cb.estimate(biased).summary(measure="ratio").loc["Overall"]
+    se = np.sqrt((0.6 / 0.4 + 0.4 / 0.6) / 398)
+    assert row[["estimate", "se"]].tolist() == pytest.approx([1.5, se])
+    assert row["upper"] == pytest.approx(1.5 * np.exp(stats.t.ppf(0.975, 693) * se), abs=1e-4)
 
 
 def test_survival_is_drawn_over_kaplan_meier_even_from_a_file(tmp_path):

@@ -13,7 +13,7 @@ from tests import studies
 )
 def test_digits_end_at_the_monte_carlo_error(scale, expected):
     row = {"estimate": 0.12345, "lower": -0.00123, "upper": 0.98765, "resolution": 0.004}
-    text = as_text("", scale * pd.DataFrame(row, ["A"]), pd.DataFrame({"status": ["ok"]}))
+    text = as_text({"": scale * pd.DataFrame(row, ["A"])}, pd.DataFrame({"status": ["ok"]}))
     assert f"A {expected}" in " ".join(text.split())
 
 

@@ -3,17 +3,19 @@
 import numpy as np
 import pymc as pm
 import pytest
-from cutbayes.configs import FitConfig
+import xarray as xr
 
 import cutbayes as cb
-from cutbayes.model.merging import on_rows
+from cutbayes.model import graph
 from cutbayes.sampling import compilation
 from cutbayes.sampling.compilation import evaluate
 from cutbayes.sampling.density import Density
 from cutbayes.sampling.laplace import Laplace
+from cutbayes.sampling.run import Run
 from cutbayes.sampling.tilt import KNOTS, Tilt, tiltable
 from cutbayes.sampling.whitening import CENTRE, ROOT, blocks_of, whitenable
-from cutbayes.workflow.analysts import Analysts
+from cutbayes.workflow.analysts import Analysts, draws_of
+from cutbayes.workflow.fitting import specification_of
 from tests import studies
 
 
@@ -32,27 +34,35 @@ def hierarchical(data=(0.5, -1.0, 2.0)):
 
 
 @pytest.mark.parametrize("family", studies.FAMILY_OPTIONS)
-def test_merging_rows_keeps_the_density(family):
+def test_the_model_that_is_sampled_is_the_one_that_users_read(family):
     trial, external, arguments = studies.frames(family)
     parts = (part.assign(x1=part["x1"].round(), exposure=2.0) for part in (trial, external))
     study = cb.load_study(*parts, **arguments)
-    config = FitConfig(borrowing="shared_shift", power_prior=0.4).checked(study)
-    analysts = Analysts(study, config)
-    model, rows = analysts.models[1], analysts.second.merged
-    assert rows.weight.size < len(study.data)
-    whole, merged = Density.of(model), on_rows(model, rows)
-    position = whole.start + np.random.default_rng(0).normal(0, 0.3, len(whole.start))
-    for own, other in zip(at(whole, position, "theta"), at(merged, position, "theta"), strict=True):
-        assert own == pytest.approx(other, rel=1e-10)
+    analysts = Analysts(study, specification_of({"power_prior": 0.4}, study))
+    analyst, named = analysts.second, Density.of(analysts.models[1])
+    assert analyst.rows.weight.size < len(study.data)
+    model = graph.stacked_model(analyst, analyst.rows, tilted=False)
+    stacked, gaps = Density.of(model, graph.weighted_logp(model)), []
+    for z in np.random.default_rng(0).normal(0, 0.05, (2, len(stacked.start))):
+        run = Run(xr.Dataset({"z": (("chain", "draw", "element"), z[None, None])}))
+        draw = draws_of(analyst, run).run.posterior
+        position = np.concatenate([draw[name].to_numpy().ravel() for name in named.layout])
+        logp, theta = at(named, position, "theta")
+        assert theta == pytest.approx(draw["theta"].to_numpy().ravel(), rel=1e-10)
+        gaps.append(logp - at(stacked, z)[0])
+    assert gaps[0] == pytest.approx(gaps[1], abs=1e-8)  # the constant of the standardization
 
 
 def with_local_scales():
     """The scales depend on the scores too, as a user's variables of these names might."""
     with pm.Model() as model:
-        spread, local = pm.HalfNormal("effect_spread"), pm.HalfCauchy("effect_local", 1, shape=2)
+        spread, local = (
+            pm.HalfNormal("effect_spread"),
+            pm.HalfCauchy("effect_local", 1, shape=(2, 2)),
+        )
         scores = pm.Normal("effect_z", shape=(2, 2))
-        scale = pm.Deterministic("effect_scale", spread * local * (1 + scores[0] ** 2))
-        pm.Normal("y", pm.Normal("centre") + scale[:, None] * scores, observed=np.eye(2))
+        scale = pm.Deterministic("effect_scale", spread * local * (1 + scores**2))
+        pm.Normal("y", pm.Normal("centre") + scale * scores, observed=np.eye(2))
     return model
 
 
@@ -68,7 +78,7 @@ def test_whitening_changes_the_density_by_its_jacobian_alone(model, spreads):
 
     def original(z):
         _, *positive, scores, centre = at(white, z, *block.spreads, "effect_z", "centre")
-        return np.r_[np.log(np.hstack(positive)), scores.ravel(), centre]
+        return np.r_[np.log(np.hstack([*map(np.ravel, positive)])), scores.ravel(), centre]
 
     differences = []
     for z in rng.normal(size=(3, size)):

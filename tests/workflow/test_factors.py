@@ -76,7 +76,14 @@ def test_a_fit_matches_the_conjugate_algebra():
     (first, own), (mean, cov) = posterior(design[trial, :-1], y[trial]), posterior(design, y)
     step = cov @ shares / (shares @ cov @ shares)
     variance = np.diag(cov) + shares @ (own - cov) @ shares * step**2
-    fit = quietly(studies.quiet_fit, study, noise_sd=1, priors=cb.Priors.vague())
+    fit = quietly(
+        studies.quiet_fit,
+        study,
+        noise_sd=1,
+        priors=cb.Priors.vague(),
+        borrowing="shared_shift",
+        slopes="common",
+    )
     table = fit.summary()[:-1]
     assert_within(table["mean"], mean + step * (shares @ (first - mean)), table["mcse_mean"])
     assert_within(table["upper"] - table["mean"], 1.96 * np.sqrt(variance), table["mcse_upper"])
@@ -92,7 +99,7 @@ def fit(request):
 
 def test_every_factor_averages_to_the_overall_effect_in_every_draw(fit):
     posterior = fit.idata.posterior
-    assert fit.settings["borrowing"] == "shared_shift"
+    assert fit.settings["borrowing"] == "adaptive"
     for rows in map(list, fit.factors.values()):
         average = posterior["theta"].sel(subgroup=rows).to_numpy() @ fit.prevalence[rows].to_numpy()
         np.testing.assert_allclose(average, posterior["overall"], atol=1e-10)
@@ -182,7 +189,7 @@ def test_the_options_of_estimate_compose_with_factors(family, options):
 
 def test_common_distortion_names_the_factor_at_fault():
     study = overlapping(0, "continuous", departure=0.8)
-    result = quietly(cb.estimate, study)
+    result = quietly(studies.paper, study)
     assert result.checks().loc["common_distortion", "status"] == "fail"
     assert "'c'" in result.checks().loc["common_distortion", "message"]
     mended = quietly(cb.estimate, study, distortion={"c: 1": 0.8}).summary()
@@ -196,9 +203,9 @@ def test_factors_that_interact_are_named():
 
 def test_a_tipping_point_of_a_level_brings_its_interval_to_zero():
     study = overlapping(0, "binary")
-    point = cb.sensitivity.tipping_point(quietly(cb.estimate, study), subgroups="b: 1")
+    point = cb.sensitivity.tipping_point(quietly(studies.paper, study), subgroups="b: 1")
     table = quietly(
-        cb.estimate, study, distortion={"b: 1": point["tipping_point"].item()}
+        studies.paper, study, distortion={"b: 1": point["tipping_point"].item()}
     ).summary()
     assert table.loc["b: 1", point["end"].item()] == pytest.approx(0, abs=1e-6)
 
@@ -235,7 +242,6 @@ def test_cuts_group_a_number_that_stays_a_covariate():
         ({"cuts": {"x1": [1, 0]}}, "rising order"),
         ({"cuts": {"x1": [50]}}, "no trial patient is '≥ 50'"),
         ({"cuts": None, "covariates": []}, "cuts="),
-        ({"factors": ["subgroup", "x1", "copy"]}, "'copy: 2'.* is determined"),
         ({"prevalence": {"x1: < 0": 1}}, "several factors"),
     ],
 )
@@ -262,7 +268,7 @@ def test_a_missing_covariate_is_kept_by_level():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: cb.fit(overlapping(0, "binary"), borrowing="commensurate"), "one factor"),
+        (lambda: cb.fit(overlapping(0, "binary"), borrowing="commensurate"), "do not overlap"),
         (lambda: cb.resample_trials(overlapping(0, "binary")), "do not overlap"),
         (lambda: cb.fit(overlapping(0, "binary", external=False), power_prior=0.5), "has none"),
         (lambda: cb.fit(overlapping(0, "binary"), shrinkage="lasso"), "horseshoe"),

@@ -10,7 +10,7 @@ from scipy.special import softmax
 import cutbayes as cb
 from tests import studies
 from tests.oracles import assert_normal, assert_within, conjugate_cut, design, normal_posterior
-from tests.studies import quiet_fit
+from tests.studies import pooled_fit, quiet_fit
 
 CONJUGATE = {"noise_sd": 1.0, "priors": cb.Priors.vague()}
 SCENARIOS = {
@@ -36,7 +36,7 @@ def study():
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_matches_the_conjugate_algebra(name):
     study = cb.Scenario(**SCENARIOS[name]).draw(0)
-    fit, (mean, cov, given) = quiet_fit(study, **CONJUGATE), conjugate_cut(study)
+    fit, (mean, cov, given) = pooled_fit(study, **CONJUGATE), conjugate_cut(study)
     assert_normal(fit.summary()[:-1], mean, np.diag(cov))
     assert_normal(fit.summary("plug_in")[:-1], mean, np.diag(given))
     pairs = np.array(
@@ -66,7 +66,7 @@ def test_shared_shift_is_unbiased_where_pooling_is_not():
     ],
 )
 def test_residual_bias_is_exact(cells, bias, status):
-    fit = quiet_fit(studies.noise_free(cells), **CONJUGATE)
+    fit = pooled_fit(studies.noise_free(cells), **CONJUGATE)
     assert fit.residual_bias()["bias"].to_numpy() == pytest.approx(bias, abs=5e-4)
     assert fit.checks().loc["residual_bias", "status"] == status
 
@@ -76,7 +76,7 @@ def test_power_prior_and_weights_scale_the_external_likelihood(power):
     trial, external, arguments = studies.frames()
     study = cb.load_study(trial, external, **arguments)
     mean, cov, _ = conjugate_cut(study, weights=np.r_[np.ones(len(trial)), power * external["w"]])
-    fit = quiet_fit(study, weights="w", power_prior=power, **CONJUGATE)
+    fit = pooled_fit(study, weights="w", power_prior=power, **CONJUGATE)
     assert_normal(fit.summary()[:-1], mean, np.diag(cov))
     assert fit.borrowed()["weighted"].sum() == pytest.approx(power * external["w"].sum())
 
@@ -144,7 +144,7 @@ def test_one_seed_gives_the_same_draws_on_any_cores_after_any_fit(study):
 @pytest.mark.filterwarnings("ignore:The residual_bias check")
 def test_mcse_is_the_spread_over_seeds():
     study, seeds = studies.noise_free(studies.GLIOBLASTOMA), 30
-    fits = [quiet_fit(study, random_seed=seed, draws=500, tune=200) for seed in range(seeds)]
+    fits = [pooled_fit(study, random_seed=seed, draws=500, tune=200) for seed in range(seeds)]
     for analysis in ("cut", "plug_in"):
         tables = pd.concat([fit.summary(analysis) for fit in fits]).groupby("subgroup")
         for column in ("mean", "lower", "upper"):
@@ -178,7 +178,7 @@ def test_edge_designs(sizes):
         family="continuous", n_treated=40, distortion=1, covariate_effect=[1], **sizes
     ).draw(0)
     mean, cov, _ = conjugate_cut(study)
-    fit = quiet_fit(study, **CONJUGATE)
+    fit = pooled_fit(study, **CONJUGATE)
     assert_normal(fit.summary()[:-1], mean, np.diag(cov))
     assert fit.checks().loc["closed_form", "status"] == "ok"
     assert len(fit.contrasts()) == len(mean) - 1
@@ -192,7 +192,7 @@ def test_the_papers_priors_warn_in_large_units():
 
 @pytest.mark.filterwarnings("ignore:The (calibration|overlap|residual_bias) check")
 def test_nsw_agrees_with_the_variance_directed_estimate():
-    fit = quiet_fit(studies.nsw(), priors=cb.Priors.vague(), primary="adjusted", noise_sd="common")
+    fit = pooled_fit(studies.nsw(), priors=cb.Priors.vague(), primary="adjusted", noise_sd="common")
     table = fit.summary()
     assert (np.abs(table["mean"] - [2690.76, 1351.16, 1643.17]) < 0.1 * table["sd"]).all()
     assert fit.checks().loc["common_distortion", "value"] == pytest.approx(0.58, abs=0.005)
@@ -200,7 +200,9 @@ def test_nsw_agrees_with_the_variance_directed_estimate():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The (common_distortion|residual_bias) check")
-@pytest.mark.parametrize("options", [{"shrinkage": True}, {"borrowing": "commensurate"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"shrinkage": True}, {"borrowing": "commensurate", "slopes": "common"}], ids=str
+)
 def test_a_learned_spread_matches_quadrature(options):
     study = studies.scenario("continuous", effect=[0, 0.3, 0.9], distortion=[0.2, 0.5, 0.9]).draw(0)
     data, scale = study.data, study.trial["outcome"].std(ddof=0)
@@ -221,7 +223,7 @@ def test_a_learned_spread_matches_quadrature(options):
         evidence = (mode @ full.T @ y - np.linalg.slogdet(precision)[1]) / 2 - 3 * np.log(spread)
         log_weights.append(evidence + stats.halfnorm.logpdf(spread, scale=2 * scale))
     weights = np.exp(log_weights - np.max(log_weights))
-    table = quiet_fit(study, **CONJUGATE, **options).summary("analyst2")[:-1]
+    table = pooled_fit(study, **CONJUGATE, **options).summary("analyst2")[:-1]
     assert_within(table["mean"], weights @ means / weights.sum(), table["mcse_mean"])
 
 
@@ -239,7 +241,7 @@ def test_the_horseshoe_converges_to_the_mixture_over_its_scales(standing_out):
     evidence = modes @ full.T @ y - np.linalg.slogdet(precision)[1] + np.log(prior[:, 4:]).sum(1)
     exact = softmax(evidence / 2) @ (modes[:, 3:4] + modes[:, 4:])
     priors = replace(cb.Priors.vague(), spread=0.5)
-    fit = quiet_fit(study, noise_sd=1.0, priors=priors, shrinkage="horseshoe")
+    fit = pooled_fit(study, noise_sd=1.0, priors=priors, shrinkage="horseshoe")
     table = fit.summary("analyst2")[:-1]
     assert_within(table["mean"], exact, table["mcse_mean"])
     assert fit.checks().loc["convergence", "status"] == "ok"
@@ -260,6 +262,6 @@ def test_the_horseshoe_converges_to_the_mixture_over_its_scales(standing_out):
     ],
 )
 def test_refusals_come_before_compilation(study, monkeypatch, options, message):
-    monkeypatch.setattr("cutbayes.sampling.sampler.Sampler.of", None)
+    monkeypatch.setattr("cutbayes.workflow.analysts.sampler_of", None)
     with pytest.raises(cb.InputError, match=message):
         quiet_fit(study, **options)

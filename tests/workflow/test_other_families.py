@@ -7,7 +7,7 @@ from scipy import stats
 import cutbayes as cb
 from tests import studies
 from tests.oracles import assert_within, design, logistic_cut_on_grid
-from tests.studies import quiet_fit
+from tests.studies import pooled_fit, quiet_fit
 
 ENDS, ERRORS = ["mean", "lower", "upper"], ["mcse_mean", "mcse_lower", "mcse_upper"]
 
@@ -18,7 +18,7 @@ def test_binary_fit_matches_a_grid_under_severe_conflict():
         [[8, 21, 9, 18], [16, 66, 16, 43], [15, 25, 30, 78]],
         list(studies.GLIOBLASTOMA.values()),
     )
-    fit = quiet_fit(
+    fit = pooled_fit(
         studies.from_cells("binary", n, events=events), priors=cb.Priors.vague(), draws=4000
     )
     table = fit.summary()[:-1]
@@ -33,7 +33,7 @@ def test_rare_events_and_a_large_registry_match_the_grid():
     """Analyst 2's average has a cliff at −1%, and half of Analyst 1's draws lie beyond it."""
     events, n = [[2, 1], [1, 2], [12, 20]], [[30, 30], [60, 60], [1500, 1500]]
     priors = cb.Priors(baseline=2, effect=2, correlation=0)
-    fit = quiet_fit(studies.from_cells("binary", n, events=events), priors=priors, draws=2000)
+    fit = pooled_fit(studies.from_cells("binary", n, events=events), priors=priors, draws=2000)
     table = fit.summary()[:-1]
     assert_within(
         table[ENDS], logistic_cut_on_grid(events, n, 2, step=0.0001), table[ERRORS].to_numpy()

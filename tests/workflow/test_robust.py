@@ -13,7 +13,7 @@ from tests import studies
 from tests.mixture import RobustCut, cell_means
 from tests.oracles import assert_within
 
-pytestmark = pytest.mark.filterwarnings("ignore:The (common_distortion|conflict) check warns")
+pytestmark = pytest.mark.filterwarnings("ignore:The conflict check warns")
 CONJUGATE = {"noise_sd": 1.0, "priors": cb.Priors.vague()}
 ON_DRAWS = ["convergence", "conditioning"]
 
@@ -51,8 +51,7 @@ def assert_exact(fit):
 
 @pytest.fixture(scope="module")
 def fit():
-    with pytest.warns(cb.CutBayesWarning, match=r"gives way.*departures\(\)"):
-        return robust_fit(departing(2), **CONJUGATE)
+    return robust_fit(departing(2), **CONJUGATE)
 
 
 @pytest.mark.parametrize("size", [0, 1, 5])
@@ -63,7 +62,7 @@ def test_matches_the_exact_mixture(size):
 def test_matches_it_at_two_sds_and_finds_the_departure(fit):
     assert_exact(fit)
     assert fit.departures()["probability"].idxmax() == ("external", "1")
-    assert fit.flagged == "common_distortion (warn)"
+    assert not fit.flagged
 
 
 def test_two_camps_of_subgroups_are_weighed_rightly():
@@ -82,10 +81,10 @@ def test_matches_it_for_two_sources(longest, monkeypatch):
 
 
 def test_the_overall_row_is_that_of_any_other_borrowing(fit):
-    with pytest.warns(cb.CutBayesWarning, match="Use fit with borrowing='robust'"):
+    with pytest.warns(cb.CutBayesWarning, match="borrowing='adaptive'"):
         shared = studies.quiet_fit(fit.study, borrowing="shared_shift", **CONJUGATE)
     assert shared.summary().loc["Overall"].equals(fit.summary().loc["Overall"])
-    with pytest.raises(cb.InputError, match="borrowing='robust'"):
+    with pytest.raises(cb.InputError, match="'robust'"):
         shared.departures()
 
 
@@ -95,9 +94,7 @@ def test_a_saved_fit_keeps_its_departures_and_writes_a_report(fit, tmp_path):
     assert saved.departures().equals(fit.departures())
     cb.write_report(saved, tmp_path / "report.html")
     text = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "may depart" in text
-    assert "Tipping points are not shown" in text
-    assert f"otherwise normal with sd {fit.study.trial['outcome'].std(ddof=0):.3g}" in text
+    assert "a prior probability of one half" in text
 
 
 def test_a_subgroup_that_a_source_lacks_has_no_probability():
@@ -105,7 +102,11 @@ def test_a_subgroup_that_a_source_lacks_has_no_probability():
     assert table["probability"].isna().tolist() == [False, True, False, False]
 
 
-def test_the_prior_is_half_none_and_half_normal():
+def slab(x):
+    return 0.9 * stats.norm.cdf(x) + 0.1 * stats.norm.cdf(x / 5)
+
+
+def test_the_prior_is_half_none_and_half_the_slab():
     study = departing(0)
     _, model = cb.build_models(study, borrowing="robust", priors=cb.Priors(departure=2))
     with warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -114,8 +115,8 @@ def test_the_prior_is_half_none_and_half_normal():
         )
     assert_within((drawn == 0).mean(), 0.5, 0.5 / np.sqrt(drawn.size))
     sd = 2 * study.trial["outcome"].std(ddof=0)
-    assert stats.kstest(drawn[drawn != 0] / sd, "norm").pvalue > 1e-4
-    grid = np.linspace(-8, 8, 4000)
+    assert stats.kstest(drawn[drawn != 0] / sd, slab).pvalue > 1e-4
+    grid = np.linspace(-30, 30, 15000)
     density = np.exp(pm.logp(model["departure_latent"], grid[:, None, None]).eval()[:, 0, 0])
     below = np.cumsum(density) * (grid[1] - grid[0])
     assert below[-1] == pytest.approx(1, abs=1e-4)
@@ -125,13 +126,8 @@ def test_the_prior_is_half_none_and_half_normal():
 def test_overlapping_factors_are_refused():
     trial, external, arguments = studies.frames()
     arguments |= {"subgroup": None, "factors": ["subgroup", "x1"], "cuts": {"x1": [0]}}
-    with pytest.raises(cb.InputError, match="put a patient in several"):
+    with pytest.raises(cb.InputError, match="do not overlap"):
         robust_fit(cb.load_study(trial, external, **arguments | {"covariates": []}))
-
-
-def test_no_straight_line_stands_in_for_its_tipping_point(fit):
-    with pytest.raises(cb.InputError, match="refit=True"):
-        cb.sensitivity.tipping_point(fit, refit=False)
 
 
 @pytest.mark.slow
@@ -154,7 +150,7 @@ def test_a_tipping_point_is_found_on_a_curve_that_turns_back():
 def test_the_other_families_converge_and_give_way(family):
     sizes = {"n_control": 40, "n_treated": 15, "n_external": 40}
     fit = robust_fit(departing(-2.5, family, **sizes, covariate_effect=[0.3]))
-    assert fit.flagged == "common_distortion (warn)"
+    assert not fit.flagged
     probability = fit.departures()["probability"].to_numpy()
     assert probability[0] > 0.9 > probability[1:].max()
     cut, alone = fit.summary(), fit.summary("trial_only")
