@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import cutbayes as cb
 from benchmarks.common import cpu_seconds, header, in_new_process, medians, peak_gib, row, seconds
-from cutbayes.simulation.generating import Population
+from cutbayes.simulation.scenario import Population
 from cutbayes.threads import one_blas_thread
 
 FIGURE_5 = cb.Scenario(

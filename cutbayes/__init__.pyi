@@ -21,9 +21,9 @@ from .reporting.survival import plot_survival as plot_survival
 from .results.comparison import compare as compare
 from .results.estimate import Estimate as Estimate
 from .results.posterior import CutFit as CutFit
-from .simulation.assurance import next_trial as next_trial
+from .simulation.finished import next_trial as next_trial
+from .simulation.methods import Rule as Rule
 from .simulation.resampling import resample_trials as resample_trials
-from .simulation.rule import Rule as Rule
 from .simulation.running import simulate as simulate
 from .simulation.scenario import Scenario as Scenario
 from .simulation.sizing import sample_size as sample_size

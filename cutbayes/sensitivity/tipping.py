@@ -271,7 +271,7 @@ class _Search:
 
     def _gives_way(self, centres: list[float]) -> bool:
         """Whether the interval has moved less at the widest distortions than at moderate ones."""
-        return self.result.model.gives_way and np.ptp(centres[::3]) < np.ptp(centres[1:3])
+        return self.result.model.gives_way and bool(np.ptp(centres[::3]) < np.ptp(centres[1:3]))
 
     @cached_property
     def _noise(self) -> Array:

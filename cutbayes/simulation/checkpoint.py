@@ -17,7 +17,7 @@ import pandas as pd
 
 from cutbayes.errors import InputError, listing
 from cutbayes.files import PathLike, replacing
-from cutbayes.simulation.methods import DEFAULT_METHODS
+from cutbayes.simulation.methods import PAPERS_METHODS
 from cutbayes.simulation.tally import Tally, Task, differing, of_same_trials
 from cutbayes.version import __version__
 
@@ -36,6 +36,9 @@ class Checkpoint:
         self.whole = search or self
         self.adds_trials = False
         self.outdated = ""  # how the stored trials differ from today's, if they do
+
+    def stage(self, name: str) -> "Checkpoint":
+        return Checkpoint(self.folder / name, self)
 
     def open(self, settings: Mapping[str, object], seed: int, seed_was_given: bool) -> int:
         """The run's seed, once it is clear that the folder was not made with other settings."""
@@ -80,7 +83,7 @@ class Checkpoint:
         witnesses = [
             index
             for index, method in enumerate(methods.values())
-            if method in DEFAULT_METHODS and not self.has_settings
+            if method in PAPERS_METHODS and not self.has_settings
         ]
         changed: set[str] = set()
         for index, again in compute({index: tasks[index] for index in last}):
@@ -147,6 +150,15 @@ class Checkpoint:
     def save(self, index: int, tally: Tally) -> None:
         with replacing(self.folder / f"task-{index}.npz") as scratch:
             np.savez(scratch, **vars(tally))
+
+
+def has_former_defaults(folder: object) -> bool:
+    """Whether it was begun before format 3, so that arguments left out mean what they did then."""
+    try:
+        manifest = Path(str(folder)).expanduser() / _MANIFEST
+        return bool(folder and json.loads(manifest.read_bytes())["format_version"] < 3)
+    except (OSError, ValueError, KeyError, TypeError):  # `Checkpoint.open` says what is wrong
+        return False
 
 
 def _plain(value: object) -> Any:

@@ -1,28 +1,50 @@
-"""What a finished trial says about the next one: its levels, its noise and its censoring."""
+"""What a finished trial says about the next: its levels, noise and censoring, and `next_trial`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from itertools import product
 
 import numpy as np
+import pandas as pd
+from scipy.special import ndtr, stdtrit
 
-from cutbayes.arguments import Array, choice, finite_array
-from cutbayes.errors import InputError, listing
+from cutbayes.arguments import Array, choice, finite_array, probability, whole
+from cutbayes.cut.precision import mean_error
+from cutbayes.errors import InputError, listing, warn
 from cutbayes.families import Family, Survival
 from cutbayes.families.periods import kaplan_meier
-from cutbayes.labels import label_of
+from cutbayes.frequentist.intervals import trial_noise
+from cutbayes.io.table import as_values
+from cutbayes.labels import OVERALL, distinct_labels, label_of
 from cutbayes.model.design import Design
+from cutbayes.model.measures import DIFFERENCE, MEASURES
 from cutbayes.model.specification import Specification
 from cutbayes.results.base import Result, interval_table, require_result
-from cutbayes.simulation.follow_up import FOLLOW_UP_HORIZONS, Censoring
+from cutbayes.results.posterior import CutFit
+from cutbayes.simulation.methods import Rule, settled
+from cutbayes.simulation.trials import FOLLOW_UP_HORIZONS, Censoring
 from cutbayes.study.model import TRIAL, Records, Study
 
 # Each argument on the left stands in for the one that a finished trial would have set.
 _REPLACES = {"hazard_ratio": "effect", "baseline": "control_mean", "control_median": "control_mean"}
+# A cell's residual variance takes this many degrees of freedom from the whole trial's.
+LENT_DEGREES = 10
+# From an arm's mean in each draw, and which of this trial's patients are like the new one.
+OfPatient = Callable[[Array, Array], Array]
 
 
-def require_patients(result: Result, name: str) -> Study:
-    if (study := require_result(result).study) is None:
+def require_simulable(study: Study | None, name: str) -> Study:
+    if study is None:
         raise InputError(f"{name} needs the patients: pass study= when making or loading the fit.")
+    if len(study.arms) > 2:
+        raise InputError(
+            f"{name} plans a trial of two arms, and this study has {len(study.arms)}. Load the two "
+            "that it should compare, with treated=."
+        )
+    if study.outcome_family.causes > 1:
+        raise InputError(
+            f"{name} simulates one kind of event, and this study has competing ones. Plan for the "
+            "time to the first event of either kind, by naming them all in event=."
+        )
     if study.records.entry is not None and study.records.entry[study.records.source == 0].any():
         raise InputError(f"{name} follows patients from time 0, but some in this trial enter late.")
     return study
@@ -33,8 +55,8 @@ def group_of(study: Study, *codes: int) -> Records:
 
 
 def row_members(study: Study, records: Records) -> dict[str, Array]:
-    """Who, of these patients, belongs to each row of a result."""
-    rows = (row for factor in records.factors for row in factor.indicators)
+    """Who, of these patients, belongs to each row: of a smooth factor, the nearest."""
+    rows = (row >= 0.5 for factor in records.factors for row in factor.indicators)
     return dict(zip(study.subgroups, rows, strict=True))
 
 
@@ -86,20 +108,29 @@ def _censoring(family: Survival, patients: Records, calendar: bool) -> Censoring
 
 
 def _rows_of(study: Study, factor: str | None) -> list[str]:
-    if factor is not None:
-        return list(study.factors[choice("factor", factor, study.factors)])
-    if len(study.factors) > 1:
+    if factor is None and len(study.factors) > 1:
         raise InputError(
             "A scenario's subgroups share no patient, and this fit's factors overlap. Name the one "
             f"to plan for with factor=: {listing(study.factors)}."
         )
-    return list(study.subgroups)
+    name = next(iter(study.factors)) if factor is None else choice("factor", factor, study.factors)
+    if name in study.smooth:
+        raise InputError(
+            f"A scenario's subgroups share no patient, and the rows of the smooth factor {name!r} "
+            "overlap. Load it with cuts= to plan for it."
+        )
+    if lacking := [row for row in study.factors[name] if row in study.unassessed]:
+        raise InputError(
+            f"The trial lacks an arm in {listing(lacking)}, so it gives no effect to plan with. "
+            "Merge such a level with another, or leave its patients out."
+        )
+    return list(study.factors[name])
 
 
 def scenario_arguments(
     result: Result, factor: str | None, changes: Mapping[str, object]
 ) -> dict[str, object]:
-    study = require_patients(result, "Scenario.from_fit")
+    study = require_simulable(require_result(result).study, "Scenario.from_fit")
     if fixed := [name for name in ("family", "horizon", "estimand") if name in changes]:
         raise InputError(f"The trial's levels hold only for its own {listing(fixed)}.")
     rows = _rows_of(study, factor)
@@ -117,8 +148,9 @@ def scenario_arguments(
         "n_external": {name: counts[name].tolist() for name in study.sources} or 0,
         "control_mean": control.tolist(),
         "effect": (treated - control).tolist(),
+        "higher_is_better": study.higher_is_better,
     }
-    own, by_source = _of_family(study)
+    others, by_source = _of_family(study)
     external = changes.get("n_external", arguments["n_external"])
     if isinstance(external, Mapping):
         sources = [*map(label_of, external)]
@@ -131,30 +163,202 @@ def scenario_arguments(
     for name, values in by_source.items():
         known = dict(zip((TRIAL, *study.sources), values.tolist(), strict=True))
         wanted = origins if name == "distortion" else {TRIAL: TRIAL} | origins
-        own[name] = {source: known[origin] for source, origin in wanted.items()}
+        others[name] = {source: known[origin] for source, origin in wanted.items()}
     replaced = {_REPLACES[name] for name in changes if name in _REPLACES}
-    return {k: v for k, v in (arguments | own).items() if k not in replaced} | dict(changes)
+    return {k: v for k, v in (arguments | others).items() if k not in replaced} | dict(changes)
 
 
 def _of_family(study: Study) -> tuple[dict[str, object], dict[str, Array]]:
     """The remaining arguments, and those with a value for the trial and for each source."""
     family, trial = study.outcome_family, group_of(study, 0, 1)
-    distortions = Design.of(study, Specification(borrowing="pooled")).distortions
-    own: dict[str, object] = {}
-    by_source = {"distortion": np.r_[0, distortions.shifts[0, 0]]}
+    design = Design.of(study, Specification(borrowing="pooled"))
+    others: dict[str, object] = {}
+    shifts = design.distortions.shifts[0, 0] if study.sources else []
+    by_source = {"distortion": np.append(0, shifts)}
     if family.noise_name:
-        noise = distortions.noise.value[0]
+        noise = (design.distortions.noise if study.sources else trial_noise(design)).value[0]
         by_source[family.noise_name] = np.sqrt(noise) if family.linear else noise
     if family.time_argument == "exposure":
         mean = trial.time.mean()
         reach = min(np.sqrt(3) * trial.time.std(), 0.99 * mean)
-        own["exposure"] = (float(mean - reach), float(mean + reach))
+        others["exposure"] = (float(mean - reach), float(mean + reach))
     if isinstance(family, Survival):
         sources = [group_of(study, 2 + code) for code in range(len(study.sources))]
         parts = [_censoring(family, part, part is trial) for part in (trial, *sources)]
         by_source["censoring_rate"] = np.array([part.rate for part in parts])
-        own = {"horizon": family.horizon, "estimand": family.estimand}
-        own["hazard_shape"] = hazard_shape(family, trial)
+        others = {"horizon": family.horizon, "estimand": family.estimand}
+        others["hazard_shape"] = hazard_shape(family, trial)
         if parts[0].accrual:
-            own |= {"accrual": parts[0].accrual, "follow_up": parts[0].follow_up}
-    return own, by_source
+            others |= {"accrual": parts[0].accrual, "follow_up": parts[0].follow_up}
+    return others, by_source
+
+
+def next_trial(
+    fit: CutFit,
+    *,
+    n: int,
+    enrol: Mapping[str, Iterable[object]] | None = None,
+    rule: Rule | None = None,
+    share_treated: float = 0.5,
+    censoring_rate: float | None = None,
+    accrual: float | None = None,
+    follow_up: float | None = None,
+) -> pd.DataFrame:
+    """The probability that a new trial, of one row's patients and no external data, succeeds.
+
+    Parameters
+    ----------
+    fit : CutFit
+        Warns unless it has `shrinkage`, since the row that looks best is then partly lucky.
+    n : int
+        The new trial's patients in all, whichever row it enrols.
+    enrol : dict, optional
+        Further rows, each a named list of subgroups: ``{"early": ["I", "II"]}``. They must
+        share no patient, as the levels of one factor do not.
+    rule : Rule, optional
+        By default a 95% interval that shows a benefit.
+    share_treated : float
+    censoring_rate, accrual, follow_up : float, optional
+        Survival: as in `Scenario`. With none of them, the new trial is censored as this one was.
+
+    Returns
+    -------
+    DataFrame
+        `prob_success` with its `mcse`, and the `share` of patients who are eligible, for each
+        subgroup, each union in `enrol`, and "Overall". `plot_simulation` draws it. The rows of a
+        smooth factor, and those in which this trial lacks an arm, are left out.
+
+    Notes
+    -----
+    ``prob_success = E[Φ((θ − threshold)/se − z)]`` over the draws of the row's effect θ, with z the
+    rule's critical value. The new trial is stratified by subgroup, and each arm's variance is that
+    of its mean in the draw. Covariates and other factors lower it only for continuous outcomes and
+    through a count's dispersion. A ratio's se is that of its log. For a hazard ratio it comes from
+    the number of events by the horizon, as in Schoenfeld's formula.
+    """
+    if not isinstance(fit, CutFit):
+        raise InputError(f"next_trial needs a posterior, from fit, not a {type(fit).__name__}.")
+    study = require_simulable(fit.study, "next_trial")
+    rule = settled(rule, study)
+    n, share_treated = whole("n", n, 10), probability("share_treated", share_treated)
+    members = row_members(study, group_of(study, 0, 1))
+    smooth = [row for name in study.smooth for row in study.factors[name]]
+    enrollable = {k: v for k, v in members.items() if k not in (*smooth, *study.unassessed)}
+    unions = {label: [label] for label in enrollable} | _unions(enrol, enrollable)
+    new_trial = _NewTrial(fit, rule.measure, share_treated, (censoring_rate, accrual, follow_up))
+    rows = {}
+    for name, labels in (unions | {OVERALL: list(fit.subgroups)}).items():
+        weights = fit.prevalence * fit.prevalence.index.isin(labels)
+        effect, variance = new_trial.estimate(weights.to_numpy() / weights.sum())
+        chance = _power(rule, effect, np.sqrt(variance / n), n - 2)
+        rows[name] = (chance.mean(), 1.0 if name == OVERALL else weights.sum(), mean_error(chance))
+    if len(fit.subgroups) > 1 and not fit.model.shrinkage:
+        warn(
+            "This fit has no shrinkage, so the row that looks best owes part of that to luck, and "
+            "its prob_success is too high. Choose between rows with fit(..., shrinkage=True) or "
+            "shrinkage='horseshoe', or with a model of your own that pools the effects."
+        )
+    index = pd.Index(list(rows), name="subgroup")
+    table = pd.DataFrame(list(rows.values()), index, ["prob_success", "share", "mcse"])
+    table.attrs = {"n": n, "rule": str(rule)}
+    return table
+
+
+def _power(rule: Rule, effect: Array, se: Array, degrees: int) -> Array:
+    """Of a t test, by the normal approximation to the noncentral t distribution."""
+    critical = stdtrit(degrees, rule.prob)
+    beyond = effect - MEASURES[rule.measure].scaled(np.array(rule.threshold))
+    excess = (beyond if rule.direction == "above" else -beyond) / se - critical * (
+        1 - 0.25 / degrees
+    )
+    return ndtr(excess / np.sqrt(1 + critical**2 / (2 * degrees)))
+
+
+def _unions(enrol: object, members: Mapping[str, Array]) -> dict[str, list[str]]:
+    if not isinstance(enrol, Mapping | None):
+        raise InputError("enrol must be a dict of names to lists of subgroups.")
+    unions = {}
+    for name, given in (enrol or {}).items():
+        labels = [choice(f"enrol[{name!r}]", label_of(v), members) for v in as_values(given)]
+        if not labels or np.sum([members[label] for label in labels], axis=0).max() > 1:
+            raise InputError(
+                f"enrol[{name!r}] needs one or more subgroups that share no patient, not "
+                f"[{listing(labels)}]. To combine levels of two factors, cross them with subgroup=."
+            )
+        unions[label_of(name)] = labels
+    distinct_labels([*members, *(enrol or ())])
+    return unions
+
+
+class _NewTrial:
+    """Each row's arms in each draw, (chain, draw, row, arm), and what their patients will tell."""
+
+    def __init__(
+        self, fit: CutFit, measure: str, share_treated: float, calendar: tuple[float | None, ...]
+    ) -> None:
+        study = require_simulable(fit.study, "next_trial")
+        self.measure = measure
+        self.allocation = np.array([1 - share_treated, share_treated])
+        self.effects = fit.effects("cut", measure, (0, 1))[0]
+        trial = group_of(study, 0, 1)
+        arms = trial.arm == np.arange(2)[:, None]
+        cells = np.array(list(row_members(study, trial).values()))[:, None] & arms
+        cells = np.where(cells.any(axis=-1, keepdims=True), cells, arms)
+        if measure == DIFFERENCE:  # the arms' pooled mean says nothing of θ, and any fit has θ
+            means = [[observed_mean(study.outcome_family, trial, c) for c in row] for row in cells]
+            shares = cells.sum(axis=2) / cells.sum(axis=(1, 2))[:, None]
+            control = np.vecdot(shares, means) - self.effects * shares[:, 1]
+            self.arms = np.stack([control, control + self.effects], axis=-1)
+        else:
+            draws = [fit.effects("cut", arm, (0, 1))[0] for arm in ("control", "treated")]
+            self.arms = np.stack(draws, axis=-1)
+        of_patient = _of_patient(fit, study, measure, *calendar)
+        self.of_patient = np.empty_like(self.arms)
+        for row, arm in np.ndindex(cells.shape[:2]):
+            self.of_patient[..., row, arm] = of_patient(self.arms[..., row, arm], cells[row, arm])
+
+    def estimate(self, shares: Array) -> tuple[Array, Array]:
+        """For a trial with this mix of rows: its effect, and n times its estimate's variance."""
+        if self.measure == "hazard_ratio":
+            events = self.of_patient @ self.allocation * shares
+            effect = np.average(np.log(self.effects), -1, events)
+            return effect, 1 / (events.sum(axis=-1) * self.allocation.prod())
+        arms, measure = shares @ self.arms, MEASURES[self.measure]
+        slope = {"ratio": arms, "odds_ratio": arms * (1 - arms)}.get(self.measure, 1.0) ** -1.0
+        variance = (shares @ self.of_patient * slope**2) @ (1 / self.allocation)
+        return measure.scaled(measure.of(arms)), variance
+
+
+def _of_patient(fit: CutFit, study: Study, measure: str, *calendar: float | None) -> OfPatient:
+    """The variance of a patient's outcome, or for a hazard ratio their chance of a seen event."""
+    family, trial = study.outcome_family, group_of(study, 0, 1)
+    is_given = any(value is not None for value in calendar)
+    if isinstance(family, Survival):
+        shape = hazard_shape(family, trial)
+        seen = followed(family, trial)
+        if is_given:
+            seen = Censoring.checked(family.horizon, *calendar).followed(family.midpoints)
+        eta = np.linspace(3, -10, 400) - np.log(family.horizon)
+        formula = family.events if measure == "hazard_ratio" else family.variance
+        means, values = family.true_mean(eta, shape), formula(eta, shape, seen)
+        return lambda mean, _: np.asarray(np.interp(mean, means, values))
+    if is_given:
+        raise InputError("censoring_rate, accrual and follow_up apply only to survival outcomes.")
+    design = Design.of(study, Specification())
+    regression, noise = design.primary().fit, trial_noise(design).value[0, 0]
+    if not family.linear:
+        time = trial.time
+
+        def of_mean(mean: Array, _: Array) -> Array:
+            moments = family.moments(family.link(mean))
+            inflation = family.inflation(noise, moments.mean, time @ time / time.sum())
+            return np.asarray(moments.variance * inflation / time.mean())
+
+        return of_mean
+    if isinstance(known := fit.model.noise_sd, float):
+        return lambda mean, _: np.full(mean.shape, known**2)
+    squares = (trial.outcome - regression.moments.mean[0, 0]) ** 2
+    room = 1 - regression.leverage[0, 0]
+    return lambda mean, cell: np.full(
+        mean.shape, (squares[cell].sum() + LENT_DEGREES * noise) / (room[cell].sum() + LENT_DEGREES)
+    )

@@ -1,7 +1,7 @@
-"""The methods that a simulation compares, applied to a batch of trials."""
+"""The methods that a simulation compares, and the `Rule` that judges them."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from inspect import signature
 from typing import Any
@@ -9,22 +9,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cutbayes.arguments import Array, child_seed, choice
+from cutbayes.arguments import Array, child_seed, choice, number, positive, probability
 from cutbayes.errors import InputError, listing
 from cutbayes.frequentist import estimators
 from cutbayes.frequentist.bootstrap import with_intervals
 from cutbayes.frequentist.estimators import ANALYSES, with_average
 from cutbayes.frequentist.method import Estimates, Method, options_of
-from cutbayes.labels import by_subgroup
+from cutbayes.labels import OVERALL, by_subgroup
 from cutbayes.model.design import Design
-from cutbayes.model.measures import Contrast
+from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast
 from cutbayes.model.specification import PRIMARIES, Specification
 from cutbayes.model.weights import ESTIMATED
-from cutbayes.results.base import Result, interval_table
-from cutbayes.simulation.batch import Trials
+from cutbayes.results.base import Result, describe, interval_table, measure_for
+from cutbayes.results.estimate import AT_LIMIT
+from cutbayes.simulation.trials import Trials
 from cutbayes.study.model import Study
 
-DEFAULT_METHODS = ("trial_only", "pooled", "oracle", "bd", "vd")
+PAPERS_METHODS = ("trial_only", "pooled", "oracle", "bd", "vd")
+DEFAULT_METHODS = (*PAPERS_METHODS, "adaptive")
 _PAPERS = {"borrowing": "pooled"}
 _NAMED: dict[str, dict[str, str]] = {
     "adaptive": {},
@@ -48,6 +50,89 @@ Given = str | Mapping[str, object] | Function
 Methods = Given | Iterable[str | Function] | Mapping[str, Given]
 
 
+@dataclass(frozen=True)
+class Rule:
+    """A row succeeds if its effect lies beyond `threshold` with probability at least `prob`.
+
+    Parameters
+    ----------
+    prob : float
+        The posterior probability, or the one-sided confidence. The default matches a 95% interval.
+    threshold : float, optional
+        A value of the measure. The default is no effect: 0, or 1 for a ratio.
+    direction : {"above", "below"}, optional
+        The default is toward a benefit, by the study's or the scenario's `higher_is_better`. If
+        that is not given, a higher mean, risk, rate or survival succeeds, as does a lower hazard.
+    measure : {"difference", "ratio", "odds_ratio", "hazard_ratio"}
+        Of the treated arm against the control, as in `summary`.
+
+    Examples
+    --------
+    >>> print(Rule(0.9, -0.05, "below"))
+    P(effect < -0.05) ≥ 0.9
+    >>> print(Rule(measure="hazard_ratio"))
+    P(hazard ratio < 1) ≥ 0.975
+    """
+
+    prob: float = 0.975
+    threshold: float = None  # type: ignore[assignment]  # the measure's null takes its place
+    direction: str | None = None
+    measure: str = field(default=DIFFERENCE, kw_only=True)
+
+    def __post_init__(self) -> None:
+        comparing = [name for name, measure in MEASURES.items() if measure.compares]
+        measure = MEASURES[choice("Rule's measure", self.measure, comparing)]
+        threshold = measure.null if self.threshold is None else self.threshold
+        check = positive if measure.is_ratio else number
+        object.__setattr__(self, "threshold", check("Rule's threshold", threshold))
+        object.__setattr__(self, "prob", probability("Rule's prob", self.prob))
+        if self.direction is not None:
+            choice("Rule's direction", self.direction, ("above", "below"))
+        if self.prob <= 0.5:
+            raise InputError(
+                f"Rule's prob must be above 0.5, not {self.prob:g}. For a one-sided level of "
+                "2.5%, it is 0.975."
+            )
+
+    def __str__(self) -> str:
+        effect = "effect" if self.measure == DIFFERENCE else self.measure.replace("_", " ")
+        sign = ">" if _direction(self, None) == "above" else "<"
+        return f"P({effect} {sign} {self.threshold:g}) ≥ {self.prob:g}"
+
+
+def _direction(rule: Rule, higher_is_better: bool | None) -> str:
+    is_above = (higher_is_better is False) == (rule.measure == "hazard_ratio")
+    return rule.direction or ("above" if is_above else "below")
+
+
+def settled(rule: object, *studies: Study) -> Rule:
+    """The rule, or the default one, with the direction that it has in these studies."""
+    if not isinstance(rule := Rule() if rule is None else rule, Rule):
+        raise InputError(f"rule must be a cb.Rule, such as Rule(prob=0.975), not {rule!r}.")
+    for study in studies:
+        measure_for(rule.measure, Specification(), describe(study))
+    directions = {_direction(rule, study.higher_is_better) for study in studies}
+    if len(directions) > 1:
+        raise InputError("The scenarios differ in higher_is_better, so give the Rule a direction.")
+    return replace(rule, direction=directions.pop())
+
+
+def wants_higher(rule: Rule) -> bool:
+    """Whether a higher outcome in the treated arm, such as longer survival, leads to success."""
+    return (rule.direction == "above") != (rule.measure == "hazard_ratio")
+
+
+def ci_prob_of(rule: Rule) -> float:
+    """The equal-tailed interval that lies wholly beyond the threshold when the rule is met."""
+    return 2 * rule.prob - 1
+
+
+def margin(rule: Rule, effect: Array | float) -> Array:
+    """How far beyond the threshold. An effect that misses it only by rounding lies on it."""
+    beyond = np.subtract(effect, rule.threshold) * (1 if rule.direction == "above" else -1)
+    return beyond * (abs(beyond) > 1e-9 * abs(rule.threshold))
+
+
 @dataclass(frozen=True, eq=False)
 class ClosedForm:
     """A method that runs on whole batches."""
@@ -66,9 +151,7 @@ def all_batched(methods: Mapping[str, Resolved]) -> bool:
     )
 
 
-def by_name(methods: Methods | None) -> dict[str, Any]:
-    if methods is None:
-        methods = DEFAULT_METHODS
+def by_name(methods: Methods) -> dict[str, Any]:
     if not isinstance(methods, Mapping):
         given = [methods] if isinstance(methods, str) or callable(methods) else list(methods)
         names = [
@@ -83,8 +166,24 @@ def by_name(methods: Methods | None) -> dict[str, Any]:
     return {str(name): method for name, method in methods.items()}
 
 
-def resolve(methods: Methods | None, template: Study) -> dict[str, Resolved]:
-    return {name: _resolve_one(method, template) for name, method in by_name(methods).items()}
+def resolve(
+    methods: Mapping[str, Given], template: Study, rule: Rule | None
+) -> dict[str, Resolved]:
+    resolved = {name: _resolve_one(method, template) for name, method in methods.items()}
+    if rule and rule.measure != DIFFERENCE:
+        lacking = [name for name, method in resolved.items() if _has_only_differences(method)]
+        if lacking:
+            raise InputError(
+                f"A Rule with measure={rule.measure!r} cannot judge {listing(lacking)}: the "
+                "paper's methods give only differences. Use 'adaptive', 'fit' or 'trial_only'."
+            )
+    return resolved
+
+
+def _has_only_differences(method: Resolved) -> bool:
+    if isinstance(method, ClosedForm):
+        return method.analysis != "trial_only" and not method.model.shifts_sources
+    return bool(getattr(method, "keywords", {}).get("borrowing") == "pooled")
 
 
 def _resolve_one(method: object, template: Study) -> Resolved:
@@ -122,15 +221,13 @@ def _resolve_one(method: object, template: Study) -> Resolved:
 
 
 class Evaluation:
-    """One batch of trials, and the fits that its methods share.
+    """One batch of trials, and the fits that its methods share."""
 
-    `levels` are the probabilities of the intervals to compute, with None for one to skip.
-    """
-
-    def __init__(self, trials: Trials, levels: Sequence[float | None], seed: int) -> None:
+    def __init__(self, trials: Trials, ci_prob: float | None, rule: Rule | None, seed: int) -> None:
         self.trials = trials
         self.patients = trials.patients()
-        self.levels = levels
+        self.ci_prob = ci_prob
+        self.rule = rule
         self.seed = seed
         self._designs: dict[str, Design] = {}
         self.errors: list[str] = []
@@ -147,58 +244,67 @@ class Evaluation:
         return self.design(plain).distortions.p_value
 
     def intervals(self, method: Resolved) -> Array:
-        """The estimate and each level's ends, each (trial, subgroup + 1). NaN is a failure."""
+        """The difference and its ends, then any rule's ends, each (trial, subgroup + 1).
+
+        NaN is a failure.
+        """
+        each = range(len(self.trials))
         if not isinstance(method, ClosedForm):
-            return np.stack([self._one(method, index) for index in range(len(self.trials))], axis=1)
+            return np.stack([self._called(method, index) for index in each], axis=1)
         design = self.design(method.model)
         if method.analysis == "oracle":
             means = with_intervals(design, "trial_only", Method(), Contrast("treated"))
             known = np.broadcast_to(self.trials.control_mean, means.estimate[:, :-1].shape)
             known = with_average(known, self.patients.prevalence)
-            return self._ends(replace(means, estimate=means.estimate - known))
-        if not any(self.levels):
+            return self._ends(lambda _: replace(means, estimate=means.estimate - known))
+        if not (self.ci_prob or self.rule):
             point = estimators.point(design, method.analysis, method.method, Contrast())
-            return self._ends(Estimates(point, np.zeros(1)))
-        if "bootstrap" not in method.method.interval:
-            return self._ends(with_intervals(design, method.analysis, method.method, Contrast()))
-        return np.concatenate(
-            [self._bootstrap(method, index) for index in range(len(self.trials))], axis=1
-        )
+            return np.array([point, point * np.nan, point * np.nan])
+        if "bootstrap" in method.method.interval:
+            return np.concatenate([self._bootstrap(method, index) for index in each], axis=1)
+        return self._ends(partial(with_intervals, design, method.analysis, method.method))
 
-    def _ends(self, result: Estimates) -> Array:
-        ends, usable = [result.estimate], np.isfinite(result.estimate).all(axis=1)
-        for level in self.levels:
-            half = np.nan if level is None else result.half_width(level)
-            ends += [result.estimate - half, result.estimate + half]
-            usable &= level is None or np.isfinite(ends[-2:]).all(axis=(0, 2))
-        return np.where(usable[:, None] | (not any(self.levels)), ends, np.nan)
+    def _ends(self, estimates: Callable[[Contrast], Estimates]) -> Array:
+        result = estimates(Contrast())
+        half = result.half_width(self.ci_prob or 0.95)
+        usable = np.isfinite(result.estimate + half).all(axis=1, keepdims=True)
+        half = half * (1 if self.ci_prob else np.nan)
+        ends = [result.estimate, result.estimate - half, result.estimate + half]
+        if self.rule:
+            measure = MEASURES[self.rule.measure]
+            result = estimates(Contrast(self.rule.measure)) if measure.is_ratio else result
+            half = result.half_width(ci_prob_of(self.rule))
+            if measure.is_ratio:  # as in a summary, an arm with no events leaves it unbounded
+                half = np.where(np.abs(result.estimate) > AT_LIMIT, np.inf, half)
+            ends += [measure.unscaled(result.estimate + side * half) for side in (-1, 1)]
+        return np.where(usable, ends, np.nan)
 
     def _failure(self) -> Array:
-        return np.full((1 + 2 * len(self.levels), self.patients.n_subgroups + 1), np.nan)
+        return np.full((5 if self.rule else 3, self.patients.n_subgroups + 1), np.nan)
 
     def _bootstrap(self, method: ClosedForm, index: int) -> Array:
         design = Design(self.patients.select(np.array([index])), method.model, method.model.weights)
-        if not np.isfinite(
-            estimators.point(design, method.analysis, method.method, Contrast())
-        ).all():
+        point = estimators.point(design, method.analysis, method.method, Contrast())
+        if not np.isfinite(point).all():
             return self._failure()[:, None]
         seeded = replace(method.method, random_seed=child_seed(self.seed, index))
-        return self._ends(with_intervals(design, method.analysis, seeded, Contrast()))
+        return self._ends(partial(with_intervals, design, method.analysis, seeded))
 
-    def _one(self, function: Function, index: int) -> Array:
+    def _called(self, function: Function, index: int) -> Array:
+        ends, level = self._failure(), self.ci_prob or 0.95
         try:
             study = self.trials.study(index)
             result = function(study, **_run_options(function, child_seed(self.seed, index)))
-            own = self.levels[0] or 0.95
-            ends = [_read(result, study, own)]
-            for level in self.levels[1:]:
-                # A table has only its own intervals.
-                known = level and (isinstance(result, Result) or np.isclose(level, own))
-                ends.append(_read(result, study, level or own)[1:] * (1 if known else np.nan))
-            return np.vstack(ends)
+            ends[:3] = _read(result, study, level)
+            if self.rule and isinstance(result, Result):
+                table = interval_table(result, None, ci_prob_of(self.rule), self.rule.measure)
+                ends[3:] = table.to_numpy().T[1:]
+            elif self.rule and self.rule.measure == DIFFERENCE:  # a table has only its own level
+                ends[3:] = ends[1:3] if np.isclose(ci_prob_of(self.rule), level) else np.nan
         except Exception as error:  # any failure of a user's function is counted and shown
             self.errors.append(f"{type(error).__name__}: {error}")
             return self._failure()
+        return ends
 
 
 def _run_options(function: Function, seed: int) -> dict[str, object]:
@@ -214,7 +320,7 @@ def _read(result: object, study: Study, ci_prob: float) -> Array:
         if result.checks()["status"].get("convergence") == "fail":
             raise ArithmeticError("the convergence check failed")
         result = interval_table(result, None, ci_prob)
-    rows, prevalence = [*study.subgroups, "Overall"], study.prevalence.to_numpy()
+    rows, prevalence = [*study.subgroups, OVERALL], study.prevalence.to_numpy()
     if isinstance(result, pd.DataFrame):
         table = result.rename(columns={"mean": "estimate"})[["estimate", "lower", "upper"]]
         table = (

@@ -3,6 +3,8 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -10,24 +12,30 @@ import xarray as xr
 from cutbayes.arguments import Array, Seed, child_seed, flag, whole
 from cutbayes.errors import InputError, listing
 from cutbayes.families import Survival
+from cutbayes.families.base import Observed
+from cutbayes.families.periods import kaplan_meier
 from cutbayes.files import PathLike
 from cutbayes.io.table import check_rows
 from cutbayes.labels import BySubgroup, by_subgroup
-from cutbayes.simulation.batch import Trials
-from cutbayes.simulation.departures import CommonDistortion
-from cutbayes.simulation.executors import Workers
-from cutbayes.simulation.methods import Methods
-from cutbayes.simulation.rule import Rule
-from cutbayes.simulation.running import run
+from cutbayes.model.design import Design
+from cutbayes.model.distortion import Distortions
+from cutbayes.model.specification import Specification
+from cutbayes.simulation.checkpoint import has_former_defaults
+from cutbayes.simulation.finished import require_simulable
+from cutbayes.simulation.methods import Methods, Rule
+from cutbayes.simulation.running import Simulation, Workers
+from cutbayes.simulation.trials import Trials, fine_grid
 from cutbayes.study.model import Study
 from cutbayes.study.patients import covariate_terms
 from cutbayes.study.validation import require_study
 
 _NOTES = {
+    None: "External outcomes follow the control arm's regression, each source's shift, and the "
+    "part of its subgroups' departures from that shift which exceeds chance.",
     True: "The sample's chance departures from a common distortion count as true here, and show as "
-    "bias. departures=False removes them.",
-    False: "External outcomes follow the control arm's regression and one shift a source, so the "
-    "method's assumption holds by construction.",
+    "bias. Leave out departures= to remove them.",
+    False: "External outcomes follow the control arm's regression and one shift a source, so that "
+    "no subgroup departs.",
 }
 
 
@@ -38,7 +46,7 @@ def resample_trials(
     n_treated: int | None = None,
     n_external: int | Mapping[str, int] | None = None,
     effect: BySubgroup = 0.0,
-    departures: bool = True,
+    departures: bool | None = None,
     methods: Methods | None = None,
     rule: Rule | None = None,
     n_sim: int = 1000,
@@ -52,7 +60,7 @@ def resample_trials(
 ) -> xr.Dataset:
     """Draw both arms from the real control arm, and external controls from the real sources.
 
-    The true effects are then known, while covariates, outcomes and distortions are real. The
+    The true effects are then known, while the patients and their sources' distortions are real. The
     result and the remaining arguments are those of `simulate`.
 
     Parameters
@@ -65,16 +73,20 @@ def resample_trials(
         Effects to add to the treated arm, on the outcome's scale. Survival times are stretched,
         which reaches the effect only to within a step of the Kaplan-Meier curve; `truth` in the
         result is what was achieved.
-    departures : bool
-        By chance alone, a sample's distortion differs between subgroups. With True those departures
-        count as the truth in every trial, which shows as bias and can overstate power. With False,
-        external patients keep their covariates and follow-up, and their outcomes are drawn from the
-        control arm's regression plus one shift a source, so the method's assumption holds.
+    departures : bool, optional
+        By chance alone, a sample's distortion differs between subgroups. So by default external
+        patients keep their covariates and follow-up, and their outcomes are drawn from the control
+        arm's regression, plus their source's shift, plus the part of each subgroup's departure that
+        exceeds chance. False keeps no departure. True keeps the real outcomes, as the paper did, so
+        that chance departures count as true in every trial and show as bias.
     """
-    if require_study(study).records.overlapping or not study.sources:
+    simulation = Simulation.of(locals())
+    require_simulable(require_study(study), "resample_trials")
+    if study.records.overlapping or not study.sources:
         raise InputError(
             "resample_trials adds an effect to each subgroup and resamples the sources, so it "
-            "needs external controls, and subgroups that do not overlap: one factor, or subgroup=."
+            "needs external controls, and subgroups that do not overlap: subgroup=, or one factor "
+            "that is not smooth."
         )
     if study.published:
         raise InputError(
@@ -96,40 +108,75 @@ def resample_trials(
     ]
     check_rows("Each resampled trial", sum(sizes))
     records, effects = study.records, by_subgroup("effect", effect, study.subgroups, fill=0.0)
-    if records.entry is not None and records.entry[study.groups == 0].any():
-        raise InputError(
-            "Some of the trial's controls enter late, so they are no sample of patients followed "
-            "from time 0. resample_trials takes entry= only for the external sources."
-        )
+    if empty := [row for row, arms in study.unassessed.items() if "control" in arms]:
+        raise InputError(f"The trial has no controls to resample in {listing(empty)}.")
     cells = [(study.groups == 0) & (records.factors[0].values == k) for k in range(len(effects))]
     real = [(records.outcome[cell], records.time[cell]) for cell in cells]
     spikes, truth = np.array(
         [family.spike_size(*cell, e) for cell, e in zip(real, effects, strict=True)]
     ).T
-    if np.isnan(truth).any():
-        where = [
-            label for label, value in zip(study.subgroups, truth, strict=True) if np.isnan(value)
-        ]
+    if beyond := list(compress(study.subgroups, np.isnan(truth))):
         raise InputError(
-            f"The control arm's outcomes leave no room for that effect in {listing(where)}."
+            f"The control arm's outcomes leave no room for that effect in {listing(beyond)}."
         )
     means = np.array([family.observed_mean(*cell) for cell in real])
-    common = None if flag("departures", departures) else CommonDistortion.of(study)
-    generators = {"resampled": Resampler(study, tuple(sizes), spikes, truth, means, common)}
-    result = run(
-        generators,
-        methods,
-        rule,
-        n_sim,
-        random_seed,
-        executor,
-        cores,
-        checkpoint,
-        ci_prob,
-        keep_estimates,
-        progressbar,
-    )
+    if departures is not None:
+        departures = flag("departures", departures)
+    elif has_former_defaults(checkpoint):
+        departures = True
+    model = None if departures else ExternalModel.of(study, keeps_excess=departures is None)
+    resampler = Resampler(study, tuple(sizes), spikes, truth, means, departures, model)
+    result = simulation.run({"resampled": resampler})
     return result.assign_attrs(note=f"{_NOTES[departures]} {result.attrs.get('note', '')}".strip())
+
+
+@dataclass(frozen=True, eq=False)
+class ExternalModel:
+    """The regression of the trial's control arm, plus each source's estimated distortions."""
+
+    study: Study
+    eta: Array  # (period, patient)
+    noise: Array  # (patient,)
+
+    @classmethod
+    def of(cls, study: Study, keeps_excess: bool) -> Self:
+        design, source = Design.of(study, Specification(borrowing="pooled")), study.records.source
+        controls = replace(design.patients, weight=1.0 * (study.groups == 0)[None])
+        distortions = design.distortions
+        offsets = np.zeros((1 + len(study.sources), len(study.subgroups)))
+        offsets[1:] = distortions.shifts[0, 0, :, None]
+        if keeps_excess:
+            offsets[1:] += _excess_departures(distortions)
+        eta = design.pooling(controls).fit().fit.eta[0]
+        eta = eta + offsets[source, study.records.factors[0].values]
+        return cls(study, eta, distortions.noise.value[0, source])
+
+    def outcomes(self, rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """A fresh (outcome, time) for each of these external patients, of any shape."""
+        records = self.study.records
+        # The trial's patients go first, since their events set the periods of a survival outcome.
+        index = np.r_[np.flatnonzero(records.source == 0), rows.ravel()]
+        chosen = records.take(index)
+        observed = Observed(chosen.outcome, chosen.time, chosen.source, chosen.entry)
+        uniform = rng.uniform(1e-300, 1, len(index))
+        outcome, time = self.study.outcome_family.redraw(
+            self.eta[:, index], self.noise[index], observed, uniform
+        )
+        return outcome[-rows.size :].reshape(rows.shape), time[-rows.size :].reshape(rows.shape)
+
+
+def _excess_departures(distortions: Distortions) -> Array:
+    """(source, row): each row's distortion about its source's mean, times ``1 − df/Q`` or 0.
+
+    Q is the sum of their squared z scores, which chance alone makes df on average.
+    """
+    estimate, se = distortions.of_rows.reshape(2, distortions.patients.n_sources, -1)
+    known = distortions.occupied[0] & np.isfinite(se)
+    estimate, precision = np.where(known, estimate, 0), np.where(known, se, np.inf) ** -2.0
+    mean = np.average(estimate, 1, precision + 1e-300, keepdims=True)
+    departures = (estimate - mean) * known
+    squares = np.maximum(np.vecdot(precision, departures**2), 1e-300)
+    return departures * np.maximum(1 - (known.sum(axis=1) - 1) / squares, 0)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +186,8 @@ class Resampler:
     spikes: Array
     truth: Array
     control_mean: Array
-    common: CommonDistortion | None
+    departures: bool | None
+    external: ExternalModel | None  # None keeps the real outcomes
 
     @property
     def n_trial(self) -> int:
@@ -158,7 +206,7 @@ class Resampler:
             "sizes": self.sizes,
             "effect": self.truth,
             "control_mean": self.control_mean,
-            "departures": self.common is None,
+            "departures": self.departures,
         }
 
     def expected_events(self) -> Array | None:
@@ -170,27 +218,31 @@ class Resampler:
         seen = np.array(self.sizes[:2]) @ (controls.outcome * (times <= family.horizon))
         return np.bincount(controls.factors[0].values, seen) / len(seen)
 
+    def true_curves(self) -> Array:
+        records, curves = self.template.records, []
+        grid = fine_grid(self.template.outcome_family)
+        for row, stretch in enumerate(self.spikes):
+            cell = (self.template.groups == 0) & (records.factors[0].values == row)
+            times, curve = kaplan_meier(records.time[cell], records.outcome[cell] > 0)
+            curves.append(curve[np.searchsorted(times, [grid, grid / stretch], "right")])
+        return np.array(curves)
+
     def trials(self, count: int, seed: int, index: int) -> Trials:
         records, rng = self.template.records, np.random.default_rng(child_seed(seed, 0, index))
-        pools = [
-            np.flatnonzero(self.template.groups == (code != 1) * code)
-            for code in range(len(self.sizes))
-        ]
+        groups = (0, 0, *range(2, len(self.sizes)))  # both arms come from the real controls
+        pools = [np.flatnonzero(self.template.groups == group) for group in groups]
         rows = np.hstack(
             [rng.choice(pool, (count, n)) for pool, n in zip(pools, self.sizes, strict=True)]
         )
-        subgroup, outcome, time = (
-            records.factors[0].values[rows],
-            records.outcome[rows],
-            records.time[rows],
-        )
+        subgroup = records.factors[0].values[rows]
+        outcome, time = records.outcome[rows], records.time[rows]
         treated = np.s_[:, self.sizes[0] : self.n_trial]
         outcome[treated], time[treated] = self.template.outcome_family.spike(
             outcome[treated], time[treated], self.spikes[subgroup[treated]], rng
         )
-        if self.common:
+        if self.external:
             external = np.s_[:, self.n_trial :]
-            outcome[external], time[external] = self.common.outcomes(rows[external], rng)
+            outcome[external], time[external] = self.external.outcomes(rows[external], rng)
         terms = covariate_terms(
             records.covariates, int((records.source == 0).sum()), len(records.source)
         )

@@ -1,28 +1,48 @@
-"""`simulate`: operating characteristics of the methods over many trials."""
+"""`simulate`: operating characteristics of the methods over many trials, on any workers."""
 
 import math
-from collections.abc import Hashable, Mapping
-from contextlib import closing, nullcontext
+import sys
+from collections.abc import Generator, Hashable, Iterator, Mapping
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, fields, replace
 from functools import partial
-from itertools import count
-from typing import TypeVar
+from itertools import count, islice
+from time import perf_counter
+from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 import xarray as xr
 
 from cutbayes.arguments import Seed, probability, resolve_seed, whole
-from cutbayes.errors import InputError, listing, warn
+from cutbayes.errors import CutBayesError, InputError, listing, warn
 from cutbayes.files import PathLike
 from cutbayes.labels import label_of
+from cutbayes.model.measures import DIFFERENCE
 from cutbayes.progress import Progress
-from cutbayes.simulation.batch import Generator
-from cutbayes.simulation.checkpoint import Checkpoint
-from cutbayes.simulation.executors import Workers, check_executor, completed
-from cutbayes.simulation.generating import Population
-from cutbayes.simulation.methods import Methods, Resolved, all_batched, by_name, resolve
-from cutbayes.simulation.rule import Rule, rule_or_default
-from cutbayes.simulation.scenario import Scenario
-from cutbayes.simulation.tally import Task, characteristics, total
+from cutbayes.simulation.checkpoint import Checkpoint, has_former_defaults
+from cutbayes.simulation.methods import (
+    DEFAULT_METHODS,
+    PAPERS_METHODS,
+    Methods,
+    Resolved,
+    Rule,
+    all_batched,
+    by_name,
+    resolve,
+    settled,
+)
+from cutbayes.simulation.scenario import Population, Scenario
+from cutbayes.simulation.tally import Tally, Task, characteristics, total
+from cutbayes.simulation.trials import TrialSource
+from cutbayes.threads import one_blas_thread
 
 # Limits on the trial patients, and on all patients, in one batch.
 BATCH_TRIAL_ROWS = 25_000
@@ -35,7 +55,19 @@ ONE_SUBGROUP = (
     "alone. Any gain of 'pooled' assumes that there is no distortion."
 )
 
+# Starting worker processes costs a second or two, so shorter runs use threads or none.
+WORTH_PROCESSES_SECONDS = 4.0
+IN_FLIGHT = 512
+
 Name = TypeVar("Name", bound=Hashable)
+
+
+@runtime_checkable
+class DaskClient(Protocol):
+    def get_executor(self, *, pure: bool) -> Executor: ...
+
+
+Workers = Executor | DaskClient
 
 
 def simulate(
@@ -59,13 +91,15 @@ def simulate(
     scenarios : Scenario or dict of them
         Scenarios that differ only in distortion share their trial data.
     methods : list or dict, optional
-        The default is "trial_only", "pooled", "oracle", "bd" and "vd". Other names are "weighted",
-        and the full fits "fit", "shared_shift", "commensurate" and "robust". A dict of `estimate`'s
-        arguments runs batched. A function takes a study and returns a result, a summary table or K
-        effects; if it has a `random_seed` argument, it is given one per trial.
+        "adaptive" is the default of `estimate`. It is compared by default with "trial_only" and the
+        paper's "pooled", "oracle", "bd" and "vd". Other names are "weighted", and the full fits
+        "fit", which is the default one, "pooled_fit", "shared_shift", "commensurate" and "robust".
+        A dict of `estimate`'s arguments runs batched. A function takes a study and returns a
+        result, a summary table or K effects. If it takes a `random_seed`, it gets one per trial.
     rule : Rule, optional
         Adds `success`, and `any_false_success`: the chance that some subgroup succeeds whose true
-        effect is not beyond the threshold.
+        effect is not beyond the threshold. Only these follow the rule's measure. The paper's
+        methods have no ratios, so with a rule for one they are left out of the default.
     n_sim : int
         Trials of each scenario, up to 10 million.
     random_seed : int, optional
@@ -85,104 +119,115 @@ def simulate(
         `bias`, `sd`, `rmse`, `coverage`, `width` and `power` (the interval excludes 0), each with
         an `mcse_`, and `truth` and `failed`, over (scenario, analysis, subgroup). Also each
         scenario's `common_distortion_power`, and for survival the trial's `expected_events` by the
-        horizon. Select a method with ``.sel(analysis="bd")``.
+        horizon. Select a method with ``.sel(analysis="adaptive")``.
     """
+    simulation = Simulation.of(locals())
     named = scenarios if isinstance(scenarios, Mapping) else {"scenario": scenarios}
     if not named or not all(isinstance(scenario, Scenario) for scenario in named.values()):
         raise InputError("scenarios must be a Scenario, or a dict of them by name.")
-    generators = {name: Population.checked(scenario) for name, scenario in named.items()}
-    return run(
-        generators,
-        methods,
-        rule,
-        n_sim,
-        random_seed,
-        executor,
-        cores,
-        checkpoint,
-        ci_prob,
-        keep_estimates,
-        progressbar,
-    )
+    return simulation.run({name: Population.checked(each) for name, each in named.items()})
 
 
-def run(
-    generators: Mapping[Name, Generator],
-    methods: Methods | None,
-    rule: Rule | None,
-    n_sim: int,
-    random_seed: Seed,
-    executor: Workers | None,
-    cores: int | None,
-    checkpoint: PathLike | Checkpoint | None,
-    ci_prob: float | None,
-    keep_estimates: bool,
-    progressbar: bool | Progress,
-) -> xr.Dataset:
-    """`progressbar` may be the progress of a longer job that this run is part of."""
-    rule_or_default(rule)
-    n_sim = whole("n_sim", n_sim, 2, MOST_TRIALS)
-    ci_prob = None if ci_prob is None else probability("ci_prob", ci_prob)
-    cores, seed = None if cores is None else whole("cores", cores, 1), resolve_seed(random_seed)
-    check_executor(executor)
-    methods = by_name(methods)
-    plans = [(generator, resolve(methods, generator.template)) for generator in generators.values()]
-    if keep_estimates:
-        _check_kept(plans, n_sim)
-    store = None
-    if checkpoint is not None:
-        store = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
-        settings = {
-            "scenarios": [generator.description() for generator in generators.values()],
-            "methods": list(methods.items()),
-            "n_sim": n_sim,
-            "ci_prob": ci_prob,
-            "keep_estimates": keep_estimates,
-            "rule": rule,
-        }
-        seed = store.open(settings, seed, random_seed is not None)
-    numbers = count()
-    groups = [
-        {next(numbers): task for task in _tasks(*plan, n_sim, seed, ci_prob, keep_estimates, rule)}
-        for plan in plans
-    ]
-    tasks = {index: task for group in groups for index, task in group.items()}
-    done = store.resume(groups, partial(completed, executor=executor, cores=cores)) if store else {}
-    waiting = {index: task for index, task in tasks.items() if index not in done}
-    with (
-        nullcontext(progressbar)
-        if isinstance(progressbar, Progress)
-        else Progress(progressbar, n_sim * len(plans)) as progress,
-        closing(completed(waiting, executor, cores)) as results,
-    ):
-        progress.advance(sum(tasks[index].n_trials for index in done))
-        for index, tally in results:
-            done[index] = tally
-            if store:
-                store.save(index, tally)
-            progress.advance(tasks[index].n_trials)
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """The arguments of `simulate` that say how to run it, which the other functions share."""
 
-    # Adding in task order makes the sums the same whichever worker finished first.
-    datasets, example = [], ""
-    for (generator, resolved), group in zip(plans, groups, strict=True):
-        tally = total(done.pop(index) for index in group)
-        example = example or tally.error
-        data = characteristics(tally, list(resolved), generator.template.subgroups, n_sim)
-        if (events := generator.expected_events()) is not None:
-            data["expected_events"] = ("subgroup", np.append(events, events.sum()))
-        datasets.append(data)
-    result = _combined(datasets, list(generators))
-    _report_failures(result, n_sim, example)
-    attrs: dict[str, object] = {"n_sim": n_sim, "random_seed": seed, "ci_prob": ci_prob or np.nan}
-    if store and store.outdated:
-        attrs["checkpoint"] = report_outdated(store)
-    if rule:
-        attrs["rule"] = str(rule)
-        _report_unjudged(result)
-    if any(borrows_in_vain(generator) for generator in generators.values()):
-        attrs["note"] = ONE_SUBGROUP
-        warn(ONE_SUBGROUP)
-    return result.assign_attrs(attrs)
+    methods: Methods | None = None
+    rule: Rule | None = None
+    n_sim: int = 2000
+    random_seed: Seed = None
+    executor: Workers | None = None
+    cores: int | None = None
+    checkpoint: PathLike | Checkpoint | None = None
+    ci_prob: float | None = None
+    keep_estimates: bool = False
+    progressbar: bool | Progress = False  # or the progress of a longer job that this is part of
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        given = cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
+        if not isinstance(given.executor, Executor | DaskClient | None):
+            raise InputError("executor must be a concurrent.futures executor or a Dask client.")
+        return replace(
+            given,
+            n_sim=whole("n_sim", given.n_sim, 2, MOST_TRIALS),
+            cores=None if given.cores is None else whole("cores", given.cores, 1),
+            ci_prob=None if given.ci_prob is None else probability("ci_prob", given.ci_prob),
+        )
+
+    def run(self, sources: Mapping[Name, TrialSource]) -> xr.Dataset:
+        n_sim, seed, store = self.n_sim, resolve_seed(self.random_seed), self.checkpoint
+        templates = [source.template for source in sources.values()]
+        rule = None if self.rule is None else settled(self.rule, *templates)
+        methods = by_name(self._default_methods(rule) if self.methods is None else self.methods)
+        plans = [(source, resolve(methods, source.template, rule)) for source in sources.values()]
+        if self.keep_estimates:
+            _check_kept(plans, n_sim)
+        if not isinstance(store, Checkpoint | None):
+            store = Checkpoint(store)
+        if store:
+            settings = {
+                "scenarios": [source.description() for source in sources.values()],
+                "methods": list(methods.items()),
+                "n_sim": n_sim,
+                "ci_prob": self.ci_prob,
+                "keep_estimates": self.keep_estimates,
+                "rule": rule,
+            }
+            seed = store.open(settings, seed, self.random_seed is not None)
+        tallies = self._tallies([self._tasks(*plan, seed, rule) for plan in plans], store)
+        datasets = []
+        for source, tally in zip(sources.values(), tallies, strict=True):
+            data = characteristics(tally, list(methods), source.template.subgroups, n_sim)
+            if (events := source.expected_events()) is not None:
+                data["expected_events"] = ("subgroup", np.append(events, events.sum()))
+            datasets.append(data)
+        result = _combined(datasets, list(sources))
+        _report_failures(result, n_sim, next((tally.error for tally in tallies if tally.error), ""))
+        result.attrs = {"n_sim": n_sim, "random_seed": seed, "ci_prob": self.ci_prob or np.nan}
+        if store and store.outdated:
+            result.attrs["checkpoint"] = report_outdated(store)
+        if rule:
+            result.attrs["rule"] = str(rule)
+            _report_unjudged(result)
+        if any(len(study.subgroups) == 1 and study.sources for study in templates):
+            result.attrs["note"] = ONE_SUBGROUP
+            warn(ONE_SUBGROUP)
+        return result
+
+    def _default_methods(self, rule: Rule | None) -> tuple[str, ...]:
+        if rule and rule.measure != DIFFERENCE:
+            return ("trial_only", "adaptive")
+        return PAPERS_METHODS if has_former_defaults(self.checkpoint) else DEFAULT_METHODS
+
+    def _tasks(
+        self, source: TrialSource, methods: Mapping[str, Resolved], seed: int, rule: Rule | None
+    ) -> list[Task]:
+        size = min(BATCH_TRIAL_ROWS // source.n_trial, MOST_BATCH_ROWS // source.n_patients)
+        size = max(size // source.template.outcome_family.periods, 1) if all_batched(methods) else 1
+        each = size * math.ceil(self.n_sim / (size * MOST_TASKS))
+        spans = (range(at, min(at + each, self.n_sim), size) for at in range(0, self.n_sim, each))
+        options = (seed, self.ci_prob, self.keep_estimates, rule)
+        return [Task(source, methods, span, *options) for span in spans]
+
+    def _tallies(self, scenarios: list[list[Task]], store: Checkpoint | None) -> list[Tally]:
+        """Added in task order, so that the sums are the same whichever worker finished first."""
+        numbers = count()
+        groups = [{next(numbers): task for task in tasks} for tasks in scenarios]
+        tasks = {index: task for group in groups for index, task in group.items()}
+        compute = partial(completed, executor=self.executor, cores=self.cores)
+        done = store.resume(groups, compute) if store else {}
+        waiting = {index: task for index, task in tasks.items() if index not in done}
+        with ExitStack() as stack:
+            if not isinstance(progress := self.progressbar, Progress):
+                progress = stack.enter_context(Progress(progress, self.n_sim * len(groups)))
+            progress.advance(sum(tasks[index].n_trials for index in done))
+            for index, tally in stack.enter_context(closing(compute(waiting))):
+                done[index] = tally
+                if store:
+                    store.save(index, tally)
+                progress.advance(tasks[index].n_trials)
+        return [total(done.pop(index) for index in group) for group in groups]
 
 
 def report_outdated(store: Checkpoint) -> str:
@@ -191,12 +236,8 @@ def report_outdated(store: Checkpoint) -> str:
     return note
 
 
-def borrows_in_vain(generator: Generator) -> bool:
-    return len(generator.template.subgroups) == 1 and bool(generator.template.sources)
-
-
-def _check_kept(plans: list[tuple[Generator, dict[str, Resolved]]], n_sim: int) -> None:
-    rows = 1 + len({label for generator, _ in plans for label in generator.template.subgroups})
+def _check_kept(plans: list[tuple[TrialSource, dict[str, Resolved]]], n_sim: int) -> None:
+    rows = 1 + len({label for source, _ in plans for label in source.template.subgroups})
     each = rows * sum(len(methods) for _, methods in plans)
     if n_sim * each > MOST_KEPT_ESTIMATES:
         raise InputError(
@@ -204,36 +245,6 @@ def _check_kept(plans: list[tuple[Generator, dict[str, Resolved]]], n_sim: int) 
             f"{MOST_KEPT_ESTIMATES:,}. Lower n_sim to {MOST_KEPT_ESTIMATES // each:,}, or keep "
             "fewer methods or scenarios. The other results do not need the estimates."
         )
-
-
-def _tasks(
-    generator: Generator,
-    methods: Mapping[str, Resolved],
-    n_sim: int,
-    seed: int,
-    ci_prob: float | None,
-    keep: bool,
-    rule: Rule | None,
-) -> list[Task]:
-    periods = generator.template.outcome_family.periods
-    size = (
-        min(BATCH_TRIAL_ROWS // generator.n_trial, MOST_BATCH_ROWS // generator.n_patients)
-        // periods
-    )
-    size = max(size, 1) if all_batched(methods) else 1
-    each = size * math.ceil(n_sim / (size * MOST_TASKS))
-    return [
-        Task(
-            generator,
-            methods,
-            range(start, min(start + each, n_sim), size),
-            seed,
-            ci_prob,
-            keep,
-            rule,
-        )
-        for start in range(0, n_sim, each)
-    ]
 
 
 def _combined(datasets: list[xr.Dataset], names: list[Name]) -> xr.Dataset:
@@ -273,3 +284,74 @@ def _report_failures(result: xr.Dataset, n_sim: int, example: str) -> None:
             f"Of {n_sim} trials, these fits failed: {listing(cases)}. They are counted in "
             f"'failed', and the other figures describe the remaining trials. {cause}"
         )
+
+
+# Workers: this process, all its cores, or the user's executor or Dask client.
+
+
+def completed(
+    tasks: Mapping[int, Task], executor: Workers | None, cores: int | None
+) -> Generator[tuple[int, Tally], None, None]:
+    """Each task's number and result, in any order."""
+    # Held throughout, since threads that each set and restore the limit would undo one another's.
+    with one_blas_thread():
+        try:
+            if executor is None:
+                yield from _locally(tasks, cores)
+            elif isinstance(executor, Executor):
+                yield from _submitted(tasks, executor)
+            else:
+                yield from _submitted(tasks, executor.get_executor(pure=False))
+        except _deaths() as error:
+            raise CutBayesError(
+                "A worker died. With checkpoint=, the same call resumes the run."
+            ) from error
+
+
+def _deaths() -> tuple[type[Exception], ...]:
+    """joblib's TerminatedWorkerError is a BrokenExecutor. Dask is optional, and slow to import."""
+    dask = sys.modules.get("distributed")
+    return (BrokenExecutor,) if dask is None else (BrokenExecutor, dask.KilledWorker)
+
+
+def _numbered(index: int, task: Task) -> tuple[int, Tally]:
+    return index, task.run()
+
+
+def _locally(tasks: Mapping[int, Task], cores: int | None) -> Iterator[tuple[int, Tally]]:
+    import joblib
+
+    workers, waiting, start = cores or joblib.cpu_count(), dict(tasks), perf_counter()
+    for done, index in enumerate(tasks, 1):
+        yield _numbered(index, waiting.pop(index))
+        if workers == 1 or len(waiting) < 2:
+            continue
+        if (perf_counter() - start) / done * len(waiting) > WORTH_PROCESSES_SECONDS:
+            with joblib.parallel_config("loky", inner_max_num_threads=1):
+                pool = joblib.Parallel(
+                    workers, return_as="generator_unordered", batch_size=1, max_nbytes=None
+                )
+                yield from pool(joblib.delayed(_numbered)(*item) for item in waiting.items())
+            return
+        if all(task.batched for task in waiting.values()):
+            with ThreadPoolExecutor(workers) as threads:
+                yield from _submitted(waiting, threads)
+            return
+
+
+def _submitted(tasks: Mapping[int, Task], executor: Executor) -> Iterator[tuple[int, Tally]]:
+    waiting = iter(tasks.items())
+    running: set[Future[tuple[int, Tally]]] = set()
+    try:
+        while True:
+            running |= {
+                executor.submit(_numbered, *item)
+                for item in islice(waiting, IN_FLIGHT - len(running))
+            }
+            if not running:
+                return
+            done, running = wait(running, return_when=FIRST_COMPLETED)
+            yield from (future.result() for future in done)
+    finally:
+        for future in running:
+            future.cancel()

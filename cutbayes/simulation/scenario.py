@@ -1,22 +1,58 @@
-"""`Scenario`: a data-generating model for a trial and its external controls."""
+"""`Scenario`, a model for a trial and its external controls, and the trials drawn from it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from cutbayes.arguments import Seed, resolve_seed
-from cutbayes.errors import muted
+from cutbayes import arguments as check
+from cutbayes.arguments import Array, Seed, child_seed, resolve_seed
+from cutbayes.errors import InputError, listing, muted
+from cutbayes.families import Survival
+from cutbayes.io.table import check_rows
+from cutbayes.labels import by_subgroup, distinct_labels, label_of
 from cutbayes.results.base import Result
 from cutbayes.simulation.finished import scenario_arguments
-from cutbayes.simulation.generating import Population
-from cutbayes.study.model import Study
+from cutbayes.simulation.trials import (
+    Censoring,
+    Trials,
+    empty_study,
+    fine_grid,
+    population_mean,
+    solve_link,
+)
+from cutbayes.study.loading import make_family
+from cutbayes.study.model import MAX_SUBGROUPS, TRIAL, Study
+from cutbayes.study.validation import source_names
+
+_PER_SUBGROUP = (
+    "n_control",
+    "n_treated",
+    "n_external",
+    "effect",
+    "baseline",
+    "distortion",
+    "subgroups",
+    "control_mean",
+    "control_median",
+    "hazard_ratio",
+)
+_OF_SURVIVAL = (
+    "censoring_rate",
+    "hazard_shape",
+    "control_median",
+    "hazard_ratio",
+    "accrual",
+    "follow_up",
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scenario:
-    """A model from which to simulate studies.
+    """A model from which to simulate studies, of two arms and with no competing event.
 
     Sizes, levels, effects and `distortion` take one value per subgroup, or one for all. For several
     sources, `n_external` is a dict by name, and `distortion`, `covariate_shift`, `noise_sd`,
@@ -62,6 +98,8 @@ class Scenario:
         `follow_up` after the last has entered.
     hazard_shape : float or (control, treated)
         Weibull shapes (default 1). Different ones make the hazards cross.
+    higher_is_better : bool, optional
+        As in `load_study`. It sets the default direction of a `Rule`.
 
     Examples
     --------
@@ -95,6 +133,7 @@ class Scenario:
     hazard_ratio: ArrayLike | None = None
     accrual: float | None = None
     follow_up: float | None = None
+    higher_is_better: bool | None = None
 
     def __post_init__(self) -> None:
         Population.checked(self)
@@ -116,3 +155,319 @@ class Scenario:
         """One synthetic study."""
         with muted():
             return Population.checked(self).trials(1, resolve_seed(random_seed), 0).study(0)
+
+
+class TrueArms(NamedTuple):
+    control_mean: Array
+    treated: Array  # the linear predictor
+    effect: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    template: Study
+    counts: Array  # (group, subgroup)
+    baseline: Array
+    effect: Array
+    log_ratio: Array | None  # the log hazard ratio, if that defines the effect
+    distortion: Array  # (source, subgroup)
+    slopes: Array
+    shifts: Array  # (source, term), trial first
+    noise: Array  # (source,), trial first
+    shapes: Array  # control, treated
+    exposure: Array  # low, high
+    censoring: tuple[Censoring, ...]  # survival: by source, trial first
+    simple: bool
+    fixed_covariates: bool
+
+    @classmethod
+    def checked(cls, scenario: Scenario) -> Self:
+        template = _template(scenario)
+        family, sources = template.outcome_family, template.sources
+        takes = {family.noise_name, family.time_argument}
+        takes |= set(_OF_SURVIVAL) if isinstance(family, Survival) else set()
+        for name in ("noise_sd", "dispersion", "exposure", *_OF_SURVIVAL):
+            if getattr(scenario, name) is not None and name not in takes:
+                raise InputError(f"{name}= does not apply to family={family.name!r}.")
+
+        def rows(name: str, parts: Sequence[object]) -> Array:
+            values = [by_subgroup(name, part, template.subgroups) for part in parts]
+            return np.reshape(values, (len(parts), len(template.subgroups)))
+
+        external = _by_source(scenario, "n_external", sources, 0)
+        counts = rows("A size", [scenario.n_control, scenario.n_treated, *external])
+        is_empty = counts[:2].min() < 1 or not counts.any(axis=1).all()
+        if is_empty or (counts % 1).any() or counts.min() < 0:
+            raise InputError(
+                "Sizes must be whole numbers, with a patient in each arm of every subgroup and at "
+                "least one in each source."
+            )
+        kind = check.choice("randomization", scenario.randomization, ("stratified", "simple"))
+        check_rows("The scenario", int(counts.sum()))
+        slopes = check.finite_array("covariate_effect", scenario.covariate_effect).ravel()
+        shapes, spread = _pair(scenario, "hazard_shape"), float(np.linalg.norm(slopes))
+        population = cls(
+            template=template,
+            counts=counts.astype(int),
+            baseline=_baseline(scenario, template, spread, shapes[0]),
+            effect=rows("effect", [scenario.effect])[0],
+            log_ratio=_log_ratio(scenario, template, shapes),
+            distortion=rows("distortion", _by_source(scenario, "distortion", sources, 0.0)),
+            slopes=slopes,
+            shifts=_shifts(_by_source(scenario, "covariate_shift", sources, 0.0), len(slopes)),
+            noise=_noise(scenario, template),
+            shapes=shapes,
+            exposure=np.sort(_pair(scenario, "exposure")),
+            censoring=_censoring(scenario, template),
+            simple=kind == "simple",
+            fixed_covariates=check.flag("fixed_covariates", scenario.fixed_covariates),
+        )
+        return replace(population, effect=population.arms().effect)
+
+    @property
+    def n_trial(self) -> int:
+        return int(self.counts[:2].sum())
+
+    @property
+    def n_patients(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def spread(self) -> float:
+        """The sd of what the covariates add to the linear predictor."""
+        return float(np.linalg.norm(self.slopes))
+
+    def description(self) -> dict[str, object]:
+        study = self.template
+        horizon = getattr(study.outcome_family, "horizon", None)
+        return {
+            "outcome": [study.family, study.estimand, horizon],
+            "labels": [study.subgroups, study.sources],
+            "counts": self.counts,
+            "baseline": self.baseline,
+            "effect": self.effect,
+            "log_ratio": self.log_ratio,
+            "distortion": self.distortion,
+            "covariates": [self.slopes, self.shifts, self.fixed_covariates],
+            "noise": self.noise,
+            "hazard_shape": self.shapes,
+            "exposure": self.exposure,
+            "censoring": [(each.rate, each.accrual, each.follow_up) for each in self.censoring],
+            "simple_randomization": self.simple,
+            "higher_is_better": study.higher_is_better,
+        }
+
+    def arms(self, subgroup: Array | None = None, linear: Array | None = None) -> TrueArms:
+        """Means are over the population, or over the given trial patients."""
+        family = self.template.outcome_family
+
+        def mean(eta: Array, shape: float) -> Array:
+            if subgroup is None:
+                return population_mean(family, eta, self.spread, shape)
+            means = family.true_mean(eta[subgroup] + linear, shape)
+            return np.bincount(subgroup, means) / np.bincount(subgroup)
+
+        control = mean(self.baseline, self.shapes[0])
+        if self.log_ratio is not None:
+            treated = self.baseline + self.log_ratio
+            return TrueArms(control, treated, mean(treated, self.shapes[1]) - control)
+        target = control + self.effect
+        treated = solve_link(
+            partial(mean, shape=self.shapes[1]), target, family, "effect", "treated"
+        )
+        return TrueArms(control, treated, self.effect)
+
+    def curves(self, times: Array, treated: Array | None = None) -> Array:
+        """Survival, (subgroup, arm, time), perhaps at other linear predictors of the treated."""
+        family = self.template.outcome_family
+        assert isinstance(family, Survival)
+        levels = np.column_stack(
+            [self.baseline, self.arms().treated if treated is None else treated]
+        )
+        eta = levels[..., None] + self.shapes[:, None] * np.log(times / family.horizon)
+        return population_mean(Survival(family.horizon), eta, self.spread, 1.0)
+
+    def true_curves(self, treated: Array | None = None) -> Array:
+        return self.curves(fine_grid(self.template.outcome_family), treated)
+
+    def expected_events(self) -> Array | None:
+        if not isinstance(family := self.template.outcome_family, Survival):
+            return None
+        followed = self.censoring[0].followed(family.midpoints)
+        chances = -np.diff(self.true_curves(), prepend=1) @ followed
+        return np.vecdot(chances, self.counts[:2].T)
+
+    def trials(self, count: int, seed: int, index: int) -> Trials:
+        """Each source has its own random stream, so the trial does not depend on the others."""
+        family, size = self.template.outcome_family, len(self.baseline)
+        cells = np.repeat(np.arange(self.counts.size), self.counts.ravel())
+        group, subgroup = np.divmod(cells, size)
+        sizes = (self.n_trial, *self.counts[2:].sum(axis=1).tolist())
+        parts = []
+        for source, members in enumerate(np.split(np.arange(len(group)), np.cumsum(sizes)[:-1])):
+            rng = np.random.default_rng(child_seed(seed, 0, index, source))
+            rows = subgroup[None, members]
+            if self.simple and source == 0:
+                shares = self.counts[:2].sum(axis=0) / self.n_trial
+                rows = rng.choice(size, (count, len(members)), p=shares)
+            fixed = np.random.default_rng(child_seed(seed, 1, source))
+            stream = fixed if self.fixed_covariates else rng
+            shape = (1 if self.fixed_covariates else count, len(self.slopes), len(members))
+            terms = stream.standard_normal(shape if len(self.slopes) else (1, *shape[1:]))
+            terms += self.shifts[source, :, None]
+            linear = self.slopes @ terms
+            if source == 0:
+                exact = self.fixed_covariates and not self.simple
+                arms = self.arms(rows[0], linear[0]) if exact else self.arms()
+                levels = np.vstack([self.baseline, arms.treated, self.baseline + self.distortion])
+            eta = np.broadcast_to(levels[group[members], rows] + linear, (count, len(members)))
+            shapes = self.shapes[(group[members] == 1).astype(int)]
+            outcome, time = family.simulate(
+                eta, self._time(source, eta.shape, rng), self.noise[source], shapes, rng
+            )
+            parts.append((rows, outcome, time, terms))
+        subgroups, outcome, time, terms = (_side_by_side(part) for part in zip(*parts, strict=True))
+        names = tuple(f"x{term + 1}" for term in range(len(self.slopes)))
+        return Trials(
+            self.template,
+            sizes,
+            group[None],
+            subgroups,
+            outcome,
+            time,
+            terms,
+            names,
+            arms.effect[None],
+            arms.control_mean[None],
+        )
+
+    def _time(self, source: int, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        """Each patient's censoring time, or exposure."""
+        if self.censoring:
+            return self.censoring[source].draw(shape, rng)
+        low, high = self.exposure
+        return np.full((1, shape[1]), low) if low == high else rng.uniform(low, high, shape)
+
+
+def _side_by_side(parts: Sequence[Array]) -> Array:
+    batch = max(len(part) for part in parts)
+    return np.concatenate(
+        [np.broadcast_to(part, (batch, *part.shape[1:])) for part in parts], axis=-1
+    )
+
+
+def _template(scenario: Scenario) -> Study:
+    family = make_family(scenario.family, horizon=scenario.horizon, estimand=scenario.estimand)
+    values = [getattr(scenario, name) for name in _PER_SUBGROUP]
+    parts = [
+        part
+        for value in values
+        for part in (value.values() if isinstance(value, Mapping) else [value])
+    ]
+    lengths = {len(part) for part in parts if np.ndim(part) > 0}
+    if scenario.n_subgroups is not None:
+        lengths.add(check.whole("n_subgroups", scenario.n_subgroups, 1))
+    size = max(lengths, default=1)
+    if len(lengths) > 1 or not 1 <= size <= MAX_SUBGROUPS:
+        raise InputError(
+            f"The arguments describe {listing(sorted(lengths))} subgroups. They must agree on one "
+            f"number, from 1 to {MAX_SUBGROUPS}."
+        )
+    labels = distinct_labels(
+        range(1, size + 1) if scenario.subgroups is None else scenario.subgroups
+    )
+    if isinstance(scenario.n_external, Mapping):
+        sources = source_names(scenario.n_external)
+    else:
+        borrows = by_subgroup("n_external", scenario.n_external, labels).any()
+        sources = ("external",) if borrows else ()
+    if (better := scenario.higher_is_better) is not None:
+        better = check.flag("higher_is_better", better)
+    return replace(empty_study(family, labels, sources), higher_is_better=better)
+
+
+def _baseline(scenario: Scenario, template: Study, spread: float, shape: float) -> Array:
+    family, labels = template.outcome_family, template.subgroups
+    baseline = by_subgroup("baseline", scenario.baseline, labels)
+    given = [n for n in ("control_mean", "control_median") if getattr(scenario, n) is not None]
+    if len(given) + baseline.any() > 1:
+        raise InputError("Give only one of baseline, control_mean and control_median.")
+    if not given:
+        return baseline
+    target = by_subgroup(given[0], getattr(scenario, given[0]), labels)
+    if scenario.control_median is None:
+        mean = partial(population_mean, family, spread=spread, shape=shape)
+        return solve_link(mean, target, family, given[0], "control")
+    if (target <= 0).any():
+        raise InputError("control_median must be greater than 0.")
+    assert isinstance(family, Survival)
+    # The log cumulative hazard at which half survive, carried from the median to the horizon.
+    mean = partial(population_mean, Survival(1), spread=spread, shape=1)
+    at_median = solve_link(mean, np.full(len(labels), 0.5), family, given[0], "control")
+    return at_median + shape * np.log(family.horizon / target) - np.log(family.horizon)
+
+
+def _log_ratio(scenario: Scenario, template: Study, shapes: Array) -> Array | None:
+    if scenario.hazard_ratio is None:
+        return None
+    ratio = by_subgroup("hazard_ratio", scenario.hazard_ratio, template.subgroups)
+    if by_subgroup("effect", scenario.effect, template.subgroups).any():
+        raise InputError("Give effect or hazard_ratio, not both.")
+    if (ratio <= 0).any():
+        raise InputError("hazard_ratio must be greater than 0.")
+    if shapes[0] != shapes[1]:
+        raise InputError(
+            "With two hazard_shape values the hazard ratio changes over time. Give effect instead."
+        )
+    return np.log(ratio)
+
+
+def _censoring(scenario: Scenario, template: Study) -> tuple[Censoring, ...]:
+    """The trial's calendar does not bind the external sources."""
+    if not isinstance(family := template.outcome_family, Survival):
+        return ()
+    of_trial, *others = _by_source(scenario, "censoring_rate", (TRIAL, *template.sources), 0.0)
+    return (
+        Censoring.checked(family.horizon, of_trial, scenario.accrual, scenario.follow_up),
+        *(Censoring.checked(family.horizon, rate, None, None) for rate in others),
+    )
+
+
+def _by_source(
+    scenario: Scenario, name: str, sources: Sequence[str], default: float
+) -> list[object]:
+    value = getattr(scenario, name)
+    if not isinstance(value, Mapping):
+        return [default if value is None else value] * len(sources)
+    named = {label_of(key): part for key, part in value.items()}
+    if unknown := [key for key in named if key not in sources]:
+        raise InputError(
+            f"{name} names {listing(unknown)}, but the sources are {listing(sources)}."
+        )
+    return [named.get(source, default) for source in sources]
+
+
+def _shifts(parts: Sequence[object], count: int) -> Array:
+    means = [check.finite_array("covariate_shift", part) for part in [0.0, *parts]]
+    if any(mean.shape not in ((), (count,)) or (count == 0 and mean.any()) for mean in means):
+        raise InputError(
+            "covariate_shift needs one value, or one for each entry of covariate_effect."
+        )
+    return np.array([np.broadcast_to(mean, count) for mean in means])
+
+
+def _noise(scenario: Scenario, template: Study) -> Array:
+    sources = (TRIAL, *template.sources)
+    if template.outcome_family.noise_name == "noise_sd":
+        sds = _by_source(scenario, "noise_sd", sources, 1.0)
+        return np.array([check.positive("noise_sd", sd) ** 2 for sd in sds])
+    dispersions = _by_source(scenario, "dispersion", sources, 0.0)
+    return np.array([check.number("dispersion", value, 0) for value in dispersions])
+
+
+def _pair(scenario: Scenario, name: str) -> Array:
+    value = getattr(scenario, name)
+    pair = check.finite_array(name, 1.0 if value is None else value)
+    if pair.shape not in ((), (2,)) or (pair <= 0).any():
+        raise InputError(f"{name} must be one positive number, or two.")
+    return np.broadcast_to(pair, 2)

@@ -10,9 +10,9 @@ from cutbayes.arguments import Array, child_seed
 from cutbayes.errors import muted
 from cutbayes.frequentist.estimators import with_average
 from cutbayes.labels import OVERALL
-from cutbayes.simulation.batch import Generator
-from cutbayes.simulation.methods import Evaluation, Resolved, all_batched
-from cutbayes.simulation.rule import Rule, ci_prob_of, margin
+from cutbayes.model.measures import MEASURES
+from cutbayes.simulation.methods import Evaluation, Resolved, Rule, all_batched, margin
+from cutbayes.simulation.trials import Trials, TrialSource
 from cutbayes.threads import one_blas_thread
 
 _SUMS = ("n", "e1", "e2", "e3", "e4", "intervals", "covered", "excluded", "w1", "w2", "truth")
@@ -69,7 +69,7 @@ def differing(one: Tally, other: Tally, methods: Sequence[str]) -> list[str]:
 class Task:
     """Consecutive batches of one scenario. Its result depends on nothing else."""
 
-    generator: Generator
+    source: TrialSource
     methods: Mapping[str, Resolved]
     trials: range  # their numbers in the run, in steps of one batch
     seed: int
@@ -94,9 +94,8 @@ class Task:
             return total(self._batch(at // size, min(size, stop - at)) for at in self.trials)
 
     def _batch(self, index: int, count: int) -> Tally:
-        trials = self.generator.trials(count, self.seed, index)
-        levels = [self.ci_prob, *([ci_prob_of(self.rule)] if self.rule else [])]
-        evaluation = Evaluation(trials, levels, child_seed(self.seed, 2, index))
+        trials = self.source.trials(count, self.seed, index)
+        evaluation = Evaluation(trials, self.ci_prob, self.rule, child_seed(self.seed, 2, index))
         prevalence = evaluation.patients.prevalence
         truth = with_average(
             np.broadcast_to(trials.truth, (count, prevalence.shape[1])), prevalence
@@ -115,7 +114,7 @@ class Task:
             truth * usable,
         ]
         if self.rule:
-            terms += _decisions(self.rule, np.array(of_rule), truth)
+            terms += _decisions(self.rule, np.array(of_rule), self._judged_truth(trials))
         p_value = np.zeros(0)
         if self.ci_prob is not None and evaluation.patients.n_sources:
             p_value = evaluation.common_distortion
@@ -123,12 +122,21 @@ class Task:
         kept = estimate if self.keep_estimates else estimate[:0].copy()
         return Tally(np.nansum(terms, axis=1), tests, kept, next(iter(evaluation.errors), ""))
 
+    def _judged_truth(self, trials: Trials) -> Array:
+        """The subgroups' true effects on the rule's measure, (trial, 1, subgroup)."""
+        assert self.rule
+        measure = MEASURES[self.rule.measure]
+        if measure.needs == "curves":
+            return measure.of(self.source.true_curves())[None, None]
+        arms = np.stack([trials.control_mean, trials.control_mean + trials.truth], axis=-1)
+        return (measure.of(arms) if measure.is_ratio else trials.truth)[:, None]
+
 
 def _decisions(rule: Rule, ends: Array, truth: Array) -> list[Array]:
     """The terms `_OF_RULE`, each (trial, method, subgroup + 1)."""
     beyond = margin(rule, ends).min(axis=0)
-    false = ((beyond > 0) & (margin(rule, truth) <= 0))[..., :-1].any(axis=-1, keepdims=True)
-    return [np.isfinite(beyond), beyond > 0, np.broadcast_to(false, beyond.shape)]
+    false = ((beyond[..., :-1] > 0) & (margin(rule, truth) <= 0)).any(axis=-1, keepdims=True)
+    return [~np.isnan(beyond), beyond > 0, np.broadcast_to(false, beyond.shape)]
 
 
 def characteristics(
@@ -157,8 +165,8 @@ def characteristics(
     dims = ("analysis", "subgroup")
     data = xr.Dataset(coords={"analysis": list(methods), "subgroup": [*subgroups, OVERALL]})
     for name, (value, error) in values.items():
-        own = dims[: value.ndim]
-        data[name], data[f"mcse_{name}"] = (own, value), (own, error)
+        along = dims[: value.ndim]
+        data[name], data[f"mcse_{name}"] = (along, value), (along, error)
     data["truth"], data["failed"] = (dims, truth), (dims, (n_sim - n).astype(int))
     data["common_distortion_power"], data["mcse_common_distortion_power"] = detection
     return (

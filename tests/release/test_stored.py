@@ -1,11 +1,9 @@
-import shutil
-
 import numpy as np
 import pytest
 
 import cutbayes as cb
-from tests.release import checkpoints, inputs, sampled
-from tests.release.snapshots import STORED, assert_kept, plain, released, without
+from tests.release import inputs, sampled
+from tests.release.snapshots import STORED, assert_kept, released
 
 
 def reopened(name, **options):
@@ -62,79 +60,3 @@ def test_a_saved_fit_whose_model_is_gone_refuses_only_to_be_refitted(tmp_path):
     text = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "propensity" in text
     assert "× covariate" not in text
-
-
-def half_finished(name, folder):
-    return shutil.copytree(STORED / "checkpoints" / name, folder / name)
-
-
-def resumed(name, folder):
-    """The result, once it is clear that the finished tasks, and only those, were skipped."""
-    folder = half_finished(name, folder)
-    finished = {path: path.stat().st_mtime_ns for path in folder.glob("task-*")}
-    result = checkpoints.run(name, folder)
-    assert finished == {path: path.stat().st_mtime_ns for path in finished}
-    assert 0 < len(finished) < len(list(folder.glob("task-*")))
-    return result
-
-
-@pytest.mark.parametrize("name", ["dicts", "resampled", "resampled-survival"])
-def test_a_checkpoint_resumes(name, tmp_path):
-    assert_kept(figures(resumed(name, tmp_path)), released_figures("checkpoints", name))
-
-
-def test_a_checkpoint_whose_intervals_were_since_refined_is_read_but_not_continued(tmp_path):
-    folder = half_finished("named", tmp_path)
-    with pytest.raises(cb.InputError, match="analysed in two ways"):
-        checkpoints.run("named", folder)
-    checkpoints.run("named", tmp_path / "today", random_seed=7)
-    for name in ("task-1.npz", "task-3.npz"):
-        shutil.copy(tmp_path / "today" / name, folder)
-    with pytest.warns(cb.CutBayesWarning, match="stored results"):
-        result = checkpoints.run("named", folder)
-    assert_kept(figures(result)["width"][-1], released_figures("checkpoints", "named")["width"][-1])
-
-
-def figures(result):
-    return plain(result)["values"]
-
-
-def released_figures(topic, name):
-    return without(released(topic)[name]["values"], "method")
-
-
-def test_a_checkpoint_of_a_function_resumes(tmp_path):
-    # With two trials the error of an sd is the root of a round-off.
-    then = without(released_figures("function", "result"), "mcse_sd")
-    assert_kept(figures(resumed("function", tmp_path)), then)
-
-
-@pytest.mark.slow
-def test_a_checkpoint_of_full_fits_is_read_but_not_continued(tmp_path):
-    folder = half_finished("fits", tmp_path)
-    with pytest.raises(cb.InputError, match="analysed in two ways"):
-        checkpoints.run("fits", folder)
-    # Finish it as its release might have: the second trial's true effects, with other results.
-    checkpoints.run("fits", tmp_path / "today", random_seed=7)
-    with np.load(folder / "task-0.npz") as first, np.load(tmp_path / "today/task-1.npz") as second:
-        sums = np.concatenate([first["sums"][:-1], second["sums"][-1:]])
-        np.savez(folder / "task-1.npz", **{**first, "sums": sums})
-    with pytest.warns(cb.CutBayesWarning, match="stored results"):
-        estimates = checkpoints.run("fits", folder)["estimate"].to_numpy()[0]
-    first_trial = released_figures("checkpoints", "fits")["estimate"][0][0]
-    assert_kept(plain(estimates), [first_trial, first_trial])
-
-
-@pytest.mark.parametrize("name", ["named", "dicts", "resampled", "resampled-survival"])
-@pytest.mark.parametrize(
-    "change", [{"n_sim": 3}, {"random_seed": 8}, {"ci_prob": 0.5}, {"methods": ["pooled"]}], ids=str
-)
-def test_a_checkpoint_is_refused_for_another_run(name, change, tmp_path):
-    with pytest.raises(cb.InputError, match=r"belongs to a run with other|in two ways"):
-        checkpoints.run(name, half_finished(name, tmp_path), **change)
-
-
-def test_a_checkpoint_is_refused_once_its_function_reads_another_value(tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoints, "SHRINK", 0.5)
-    with pytest.raises(cb.InputError, match="other results for 'shrunk'"):
-        checkpoints.run("function", half_finished("function", tmp_path))

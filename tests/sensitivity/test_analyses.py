@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.formula.api import ols
 
 import cutbayes as cb
 from tests import studies
@@ -14,46 +15,11 @@ def fit():
     study = cb.Scenario(
         family="continuous", effect=[0, 0.2, 0.8, 0.6], **studies.THREE_SOURCES
     ).draw(0)
-    return studies.quiet_fit(study, noise_sd=1.0, priors=cb.Priors.vague())
-
-
-@pytest.mark.filterwarnings("ignore:The common_distortion check")
-@pytest.mark.parametrize("family", studies.FAMILY_OPTIONS)
-def test_an_estimates_tipping_point_puts_the_end_at_the_threshold(family):
-    study = studies.scenario(family).draw(0)
-    points = cb.sensitivity.tipping_point(cb.estimate(study, distortion={"1": 0.1}), threshold=0.02)
-    for label in study.subgroups:
-        point = points.sel(subgroup=label)
-        table = cb.estimate(
-            study, distortion={"1": 0.1, label: float(point["tipping_point"])}
-        ).summary()
-        assert table.loc[label, point["end"].item()] == pytest.approx(0.02, abs=1e-6)
-
-
-def test_a_fits_tipping_point_puts_the_end_at_the_threshold(example, example_fit):
-    label = example.subgroups[3]
-    point = cb.sensitivity.tipping_point(example_fit, subgroups=label, **QUIET)
-    row = (
-        studies.quiet_fit(example, distortion={label: point["tipping_point"].item()}, random_seed=2)
-        .summary()
-        .loc[label]
-    )
-    assert_within(row["lower"], 0, np.sqrt(2) * row["mcse_lower"])
-    assert f"interval for “{label}” ends at 0" in point.attrs["reading"]
-
-
-def test_the_straight_line_is_exact_for_a_linear_estimate():
-    result = cb.estimate(studies.scenario("continuous", n_external=[60, 0, 200]).draw(0))
-    exact, line = (
-        cb.sensitivity.tipping_point(result, refit=refit)["tipping_point"].values
-        for refit in (True, False)
-    )
-    assert line == pytest.approx(exact, nan_ok=True)
-    assert np.isnan(exact).tolist() == [False, True, False]
+    return studies.pooled_fit(study, noise_sd=1.0, priors=cb.Priors.vague())
 
 
 def test_harmonization_path_runs_from_pooled_to_harmonized(example, example_fit):
-    for result, start in ((cb.estimate(example), "pooled"), (example_fit, "analyst2")):
+    for result, start in ((studies.paper(example), "pooled"), (example_fit, "analyst2")):
         path = cb.sensitivity.harmonization_path(result)
         assert path["lower"].sel(fraction=0).values == pytest.approx(
             result.summary(start)["lower"].values
@@ -61,6 +27,27 @@ def test_harmonization_path_runs_from_pooled_to_harmonized(example, example_fit)
         assert path["upper"].sel(fraction=1).values == pytest.approx(
             result.summary()["upper"].values
         )
+
+
+def test_at_fraction_0_the_default_is_the_regression_that_borrows():
+    trial, external, roles = studies.frames(covariate_effect=[], covariate_shift=0)
+    study = cb.load_study(trial, external, **roles)
+    result = cb.estimate(study, borrowing="shared_shift", noise_sd="common", primary="unadjusted")
+    rows = pd.concat([trial, external]).assign(treated=lambda d: 1 * (d["arm"] == "treated"))
+    formula = "outcome ~ 0 + subgroup + subgroup:treated + I(1 * (source != 'trial'))"
+    slopes = ols(formula, rows).fit().params.filter(like=":treated")
+    path = cb.sensitivity.harmonization_path(result)["estimate"]
+    assert path.sel(fraction=0).values[:-1] == pytest.approx(slopes.to_numpy())
+
+
+def test_a_fits_ratio_goes_by_medians_and_logs(example_fit):
+    path = cb.sensitivity.harmonization_path(example_fit, fractions=[0.5], measure="ratio")
+    ends = [example_fit.summary(name, measure="ratio")["median"] for name in ("analyst2", "cut")]
+    assert path["estimate"].values[0] == pytest.approx(np.sqrt(np.prod(ends, axis=0)), rel=1e-12)
+    assert path.attrs["threshold"] == 1
+    assert "ratio" in path.attrs["effect_label"]
+    with pytest.raises(cb.InputError, match="A ratio is never 0"):
+        cb.sensitivity.prior_path(example_fit, measure="ratio", threshold=0)
 
 
 @pytest.mark.filterwarnings("ignore:The (common_distortion|residual_bias) check")

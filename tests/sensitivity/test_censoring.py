@@ -5,22 +5,20 @@ import pandas as pd
 import pytest
 
 import cutbayes as cb
+from cutbayes.errors import muted
 from cutbayes.sensitivity import censoring_path
 from tests import studies
 from tests.oracles import assert_within
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:The (conflict|residual_bias|constant_distortion) check"
-)
 QUIET = {"progressbar": False}
 HAZARD = {"a": 0.4, "b": 0.8}
 DROPOUT = {"a": 1.0, "b": 0.2}
 
 
-def study_of(size, informative, **changes):
+def study_of(size, informative, groups=("control", "treated", "registry"), **changes):
     """Synthetic, with no effect on those who stay. Only the `informative` group drops out."""
     rng = np.random.default_rng(0)
-    rows = pd.DataFrame({"group": np.repeat(["control", "treated", "registry"], size)})
+    rows = pd.DataFrame({"group": np.repeat(groups, size)})
     rows["g"] = np.resize(["a", "b"], len(rows))
     event = rng.exponential(1 / rows["g"].map(HAZARD))
     left = np.where(rows["group"] == informative, rng.exponential(1 / rows["g"].map(DROPOUT)), 2)
@@ -54,6 +52,19 @@ def test_the_path_follows_the_true_effect_of_informative_dropout():
     assert "treated" in cb.plot_sensitivity(path)[0].figure.get_supxlabel()
 
 
+def test_a_ratio_between_two_of_several_arms_follows_it_too():
+    study = study_of(2000, "treated", groups=("control", "treated", "other", "registry"))
+    result, options = cb.estimate(study), {"factors": [1, 4], "imputations": 8} | QUIET
+    both = censoring_path(result, group="treated", measure="ratio", **options)
+    assert both["estimate"].dims == ("treated", "hazard_factor", "subgroup")
+    change = np.log(both["estimate"]).diff("hazard_factor").squeeze("hazard_factor")[:, :2]
+    survival = np.exp(-np.array(list(HAZARD.values())))
+    error = np.hypot(0.2 / 1000**0.5 / survival, both["mcse"].sel(treated="treated")[1, :2].values)
+    assert_within(change.sel(treated="treated"), np.log(1 - lost_survival(4) / survival), error)
+    assert_within(change.sel(treated="other"), 0, error)
+    assert (both.attrs["measure"], both.attrs["threshold"]) == ("ratio", 1)
+
+
 def test_a_huge_factor_counts_the_censored_as_events():
     study = study_of(1000, "control", estimand="rmst")
     path = censoring_path(
@@ -61,7 +72,7 @@ def test_a_huge_factor_counts_the_censored_as_events():
     )
     records = study.records
     counted = replace(study, records=replace(records, outcome=1.0 * (records.time < 2)))
-    with pytest.warns(cb.CutBayesWarning, match="common_distortion"):
+    with muted():
         worst = cb.estimate(counted)
     table = worst.summary()
     assert_within(path["estimate"].values[0], table["estimate"], table["se"] / 10)
@@ -80,7 +91,7 @@ def test_a_source_moves_the_subgroups_and_never_the_overall_effect():
 @pytest.mark.filterwarnings("ignore:The closed_form check")
 def test_a_fit_moves_as_the_estimate_does():
     study = study_of(200, "treated")
-    fit = studies.quiet_fit(study, borrowing="shared_shift", chains=2, draws=500, tune=200)
+    fit = studies.quiet_fit(study, chains=2, draws=500, tune=200)
     of_fit, of_estimate = (
         censoring_path(result, factors=[1, 4], imputations=2, **QUIET)["estimate"]
         .diff("hazard_factor")
@@ -101,6 +112,13 @@ def test_refusals():
         "factors must be greater than 0": (cb.estimate(study), {"factors": [0]}),
         "Primary fixes the overall": (cb.estimate(study, primary=protocol, interval="cut"), {}),
     }
+    trial, external, roles = studies.frames("survival")
+    two_causes = trial.assign(outcome=trial["outcome"] * (1 + trial.index % 2))
+    with muted():
+        cases["has two"] = (
+            cb.estimate(cb.load_study(two_causes, external, **roles, competing=2)),
+            {},
+        )
     for message, (result, options) in cases.items():
         with pytest.raises(cb.InputError, match=message):
             censoring_path(result, **options)

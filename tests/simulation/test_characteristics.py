@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -139,19 +141,17 @@ def test_the_stated_effect_is_the_true_one(family, fixed):
         fixed_covariates=fixed,
         n_subgroups=2,
     )
-    result = simulate(scenario, methods=["trial_only", "oracle"], n_sim=300)
+    result = simulate(scenario, methods=["trial_only", "oracle"], n_sim=300, ci_prob=None)
     assert_within(result["bias"], 0, result["mcse_bias"])
 
 
+@pytest.mark.parametrize("options", [{}, {"weights": "propensity", "borrowing": "pooled"}], ids=str)
 @pytest.mark.parametrize("family", studies.FAMILY_OPTIONS)
-def test_batches_give_what_estimate_gives(family):
+def test_batches_give_what_estimate_gives(family, options):
     scenario = studies.scenario(
         family, covariate_effect=[0.5], covariate_shift=1, randomization="simple"
     )
-    methods = {
-        "batched": {"weights": "propensity"},
-        "one by one": lambda study: cb.estimate(study, weights="propensity"),
-    }
+    methods = {"batched": options or "adaptive", "one by one": partial(cb.estimate, **options)}
     result = simulate(scenario, methods=methods, n_sim=4, keep_estimates=True)
     for name in ("estimate", "width"):
         assert result[name].sel(analysis="batched").values == pytest.approx(
@@ -196,6 +196,7 @@ def test_resampled_trials_have_the_spiked_effects(family):
         effect={"1": 0.1, "3": -0.1},
         methods=["trial_only", "pooled"],
         n_sim=300,
+        ci_prob=None,
         random_seed=0,
         cores=1,
         progressbar=False,

@@ -36,6 +36,7 @@ CHANGES = {
     "hazard_ratio": ("survival", 0.7),
     "accrual": ("survival", 3.0),
     "follow_up": ("survival", 1.2),
+    "higher_is_better": ("binary", False),
 }
 
 

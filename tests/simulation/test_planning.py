@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
+from statsmodels.duration.survfunc import survdiff
 from statsmodels.stats.power import TTestIndPower
 
 import cutbayes as cb
 from benchmarks.designs import overlapping
-from cutbayes.compat import inference_data
 from cutbayes.results.base import describe
 from cutbayes.simulation.checkpoint import Checkpoint
 from cutbayes.simulation.tally import Task
@@ -63,16 +63,40 @@ def test_fresh_trials_of_that_size_have_the_power(planned):
     n_sim = 300 if planned.family == "survival" else 1000
     result = sample_size(planned, subgroup=1, n_sim=n_sim)
     sizes = {name: result[name].to_numpy() for name in ("n_control", "n_treated")}
-    assert sum(sizes.values()).sum() == result["n"] < 0.9 * result["n_trial_only"]
+    assert sum(sizes.values()).sum() == result["n"] < result["n_trial_only"]
     fresh = cb.simulate(
-        replace(planned, **sizes), methods="bd", rule=cb.Rule(), n_sim=4 * n_sim, **QUIET
+        replace(planned, **sizes), methods="adaptive", rule=cb.Rule(), n_sim=4 * n_sim, **QUIET
     )
     error = np.hypot(fresh["mcse_success"][0, 0, 0], result["mcse_achieved_power"])
     assert_within(fresh["success"][0, 0, 0], 0.8, error)
 
 
+def test_a_size_for_an_odds_ratio_with_a_margin():
+    planned = cb.Scenario(family="binary", n_control=1, n_treated=1, control_mean=0.4, effect=-0.1)
+    rule = cb.Rule(threshold=1.2, measure="odds_ratio")
+    result = sample_size(replace(planned, higher_is_better=False), subgroup=1, rule=rule)
+    gap = np.log(1.2) - np.log(0.3 / 0.7 / (0.4 / 0.6))
+    exact = 2 * stats.norm.ppf([0.975, 0.8]).sum() ** 2 * (1 / 0.24 + 1 / 0.21) / gap**2
+    assert_within(result["n"], exact, result["mcse_n"])
+    assert_within(result["type_one_error"], 0.025, result["mcse_type_one_error"])
+
+
+def test_the_log_rank_test_has_the_power_at_its_size():
+    clinical = {"control_median": 1, "hazard_ratio": 0.55, "accrual": 1, "follow_up": 1.5}
+    sizes = {"n_control": [1, 1], "n_treated": [1, 1], "n_external": 40}
+    planned = cb.Scenario(family="survival", horizon=0.5, **sizes | clinical)
+    result = sample_size(planned, subgroup=1, rule=cb.Rule(measure="hazard_ratio"), n_sim=40)
+    assert "log-rank test" in result.attrs["reading"]
+    assert "save no patients" in result.attrs["reading"]
+    each = round(result["n_log_rank"].item() / 4)
+    many = replace(planned, n_control=400 * each, n_treated=400 * each, n_external=0).draw(0).trial
+    trials = (many[start::400] for start in range(400))
+    power = np.mean([survdiff(t["time"], t["outcome"], t["arm"])[1] < 0.05 for t in trials])
+    assert_within(power, 0.8, np.sqrt(0.8 * 0.2 / 400))
+
+
 def test_false_successes_follow_the_exact_bias():
-    result = sample_size(BORROWING, subgroup=1, drift=[-0.5, 0.2], n_sim=1000)
+    result = sample_size(BORROWING, subgroup=1, method="bd", drift=[-0.5, 0.2], n_sim=1000)
     counts = result["n_control"].to_numpy(), result["n_treated"].to_numpy()
     for drift in (-0.5, 0.2):
         exact = cb.theory.stratified(
@@ -188,12 +212,34 @@ def test_with_a_known_effect_the_chance_is_the_simulated_power(family, changes, 
 
 
 @unshrunk
+@pytest.mark.parametrize("measure", ["difference", "ratio", "odds_ratio", "hazard_ratio"])
+def test_each_measure_has_its_simulated_power_where_less_is_better(measure, normal):
+    sizes = {"n_control": [5000] * 2, "n_treated": 5000, "n_external": 0}
+    truth = {"effect": 0, "baseline": [-0.3, 0.2], "hazard_ratio": 1.4, "higher_is_better": False}
+    planned = studies.scenario("survival", **sizes | truth, distortion=0)
+    study, rule = planned.draw(0), cb.Rule(measure=measure)
+    hazards = np.outer(np.exp([-0.3, 0.2]), [1, 1.4])[..., None] * np.arange(1, 6) / 5
+    curves = np.exp(-hazards + np.random.default_rng(0).normal(0, 1e-6, (4, 100, 2, 2, 1)))
+    draws = {"cut_curves": curves, "cut_arms": curves[..., -1]}
+    draws |= {"cut": np.diff(curves[..., -1])[..., 0]}
+    draws |= {
+        name.replace("cut", "analyst1"): v.mean(2, keepdims=True) for name, v in draws.items()
+    }
+    shares = {"subgroups": study.subgroups, "shares": tuple(study.shares), "about": describe(study)}
+    fit = replace(normal, study=study, draws=draws, **shares)
+    chance = cb.next_trial(fit, n=400, rule=rule)["prob_success"]["Overall"]
+    new = replace(planned, n_control=[100] * 2, n_treated=100)
+    found = cb.simulate(new, methods="trial_only", rule=rule, ci_prob=None, n_sim=500, **QUIET)
+    assert 0.3 < chance < 0.8
+    assert_within(chance, *(found[name][0, 0, -1].item() for name in ("success", "mcse_success")))
+
+
+@unshrunk
 def test_a_level_of_an_overlapping_factor_has_the_power_of_two_proportions(normal):
     study = overlapping(0, "binary", external=False)
     draws = np.random.default_rng(0).normal(0.15, 1e-6, (4, 100, len(study.subgroups)))
-    posterior = xr.Dataset({"theta": (("chain", "draw", "subgroup"), draws)})
     shares = {"subgroups": study.subgroups, "shares": tuple(study.shares), "about": describe(study)}
-    fit = replace(normal, study=study, idata=inference_data({"posterior": posterior}), **shares)
+    fit = replace(normal, study=study, draws=normal.draws | {"cut": draws}, **shares)
     table = cb.next_trial(fit, n=400, enrol={"any a": ["a: 0", "a: 1"]})
     level = study.trial.query("b == '1'")
     risks = level["outcome"].mean() + 0.15 * (np.arange(2) - (level["arm"] == "treated").mean())

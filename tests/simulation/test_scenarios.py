@@ -11,6 +11,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 
 import cutbayes as cb
 from benchmarks.designs import overlapping
+from cutbayes.errors import muted
 from tests import studies
 from tests.oracles import assert_within
 
@@ -39,7 +40,11 @@ def test_success_is_the_power_of_a_one_sided_t_test():
 
 @pytest.mark.filterwarnings("ignore:The (conflict|residual_bias) check")
 def test_a_rule_judges_functions_as_it_does_batches():
-    methods = {"bd": "bd", "result": cb.estimate, "table": lambda s: cb.estimate(s).summary()}
+    methods = {
+        "batched": "adaptive",
+        "result": cb.estimate,
+        "table": lambda s: cb.estimate(s).summary(),
+    }
     planned = cb.Scenario(**SMALL, n_external=40, effect=[0.4, 0])
     run = partial(simulate, planned, methods=methods, n_sim=10)
     usual = run(rule=cb.Rule())["success"].values[0]
@@ -59,6 +64,70 @@ def test_a_rule_changes_no_other_figure_and_is_part_of_a_checkpoint(tmp_path):
     assert cb.plot_simulation(ruled)[-1].get_title() == "success"
     with pytest.raises(cb.InputError, match="belongs to a run with other"):
         run(rule=cb.Rule(), checkpoint=tmp_path)
+
+
+def test_a_default_rule_looks_for_a_benefit():
+    planned = cb.Scenario(**SMALL, effect=[-2, 2])
+    run = partial(simulate, methods="adaptive", rule=cb.Rule(), n_sim=5)
+    assert run(planned)["success"].values[0, 0, :2].tolist() == [0, 1]
+    less = replace(planned, higher_is_better=False)
+    assert run(less)["success"].values[0, 0, :2].tolist() == [1, 0]
+    assert run(less, rule=cb.Rule(direction="above"))["success"].values[0, 0, 1] == 1
+    assert cb.Scenario.from_fit(cb.estimate(less.draw(0))).higher_is_better is False
+    with pytest.raises(cb.InputError, match="differ in higher_is_better"):
+        run({"more": planned, "less": less})
+
+
+def test_a_risk_ratio_succeeds_as_often_as_its_wald_test_does():
+    n, rule = 100, cb.Rule(0.9, 1.5, measure="ratio")
+    sizes = {"family": "binary", "n_control": n, "n_treated": n}
+    planned = cb.Scenario(**sizes, control_mean=[0.2, 0.4], effect=[0.25, 0.2])
+    result = simulate(planned, rule=rule).sel(analysis="adaptive").isel(scenario=0)
+    control, treated = np.arange(1, n)[:, None], np.arange(1, n)
+    se = np.sqrt((1 / control + 1 / treated - 2 / n) * n / (n - 1))
+    succeeds = np.log(treated / control / 1.5) > stats.t.ppf(0.9, 2 * n - 2) * se
+    exact = [
+        (stats.binom.pmf(control, n, risk) * stats.binom.pmf(treated, n, other))[succeeds].sum()
+        for risk, other in ((0.2, 0.45), (0.4, 0.6))
+    ]
+    assert_within(result["success"][:2], exact, result["mcse_success"][:2])
+    # The second subgroup's ratio is 1.5, so only its successes are false.
+    assert result["any_false_success"] == result["success"][1] > 0
+
+
+@pytest.mark.parametrize("resampled", [False, True])
+def test_a_hazard_ratio_is_judged_as_estimate_gives_it(resampled):
+    planned = studies.scenario("survival", n_control=60, n_external=[80, 80], effect=[0.2, 0])
+    options = {"methods": {"batched": "adaptive", "result": cb.estimate}, "n_sim": 12}
+    options |= {"rule": cb.Rule(0.7, measure="hazard_ratio"), "random_seed": 0, "cores": 1}
+    run = partial(cb.simulate, planned)
+    if resampled:
+        run = partial(cb.resample_trials, planned.draw(0), effect={"1": 0.2})
+    result = run(**options, progressbar=False).isel(scenario=0)
+    batched, one_by_one = result["success"].values
+    assert batched.tolist() == one_by_one.tolist()
+    assert batched[0] > batched[1] == result["any_false_success"][0] > 0
+    assert result.attrs["rule"] == "P(hazard ratio < 1) ≥ 0.7"
+
+
+def test_what_cannot_be_simulated_is_refused():
+    trial, external, roles = studies.frames("survival")
+    load = partial(cb.load_study, external=external, **roles)
+    is_odd = trial.index % 2 == 1
+    three = trial.assign(arm=trial["arm"].mask(is_odd & (trial["arm"] == "treated"), "other"))
+    two_causes = trial.assign(outcome=trial["outcome"] * (1 + is_odd))
+    smooth = {"subgroup": None, "covariates": [], "factors": ["x1"], "smooth": ["x1"]}
+    cases = {
+        "two arms, and this study has 3": load(three),
+        "has competing ones": load(two_causes, competing=2),
+        "smooth": load(trial, **smooth),
+        "lacks an arm|no controls": load(trial.query("arm == 'treated' or subgroup != '1'")),
+    }
+    for message, study in cases.items():
+        with pytest.raises(cb.InputError, match=message):
+            cb.resample_trials(study)
+        with pytest.raises(cb.InputError, match=message), muted():
+            cb.Scenario.from_fit(cb.estimate(study))
 
 
 def test_a_method_is_selected_as_an_analysis():
@@ -173,6 +242,11 @@ def test_a_rule_refuses():
             cb.Rule(*arguments)
     with pytest.raises(cb.InputError, match=r"must be a cb\.Rule"):
         simulate(cb.Scenario(**SMALL), rule=0.975)
+    with pytest.raises(cb.InputError, match="odds need a probability"):
+        simulate(cb.Scenario(**SMALL), rule=cb.Rule(measure="odds_ratio"))
+    with pytest.raises(cb.InputError, match="cannot judge 'bd', 'oracle', 'pooled_fit'"):
+        methods = ["bd", "oracle", "adaptive", "pooled_fit"]
+        simulate(studies.scenario("binary"), methods=methods, rule=cb.Rule(measure="ratio"))
 
 
 @pytest.mark.filterwarnings("ignore:The .* check")
