@@ -30,6 +30,7 @@ WIDEST_LOG_DISTORTION = 5.0
 # way moves most near ±2, so the first four points show whether a row can come near its threshold.
 SCANNED = np.array([-1000, -2, 2, 1000, 0, -1, 1, -3.5, 3.5, -7, 7, -20, 20])
 FIRST = slice(4)
+LET_GO = 20  # by this many, a model that gives way has done so
 MOST_REFITS = 8
 Curve = Callable[[float], float]
 
@@ -211,24 +212,17 @@ class _Search:
 
     def lines(self, row: str) -> list[dict[str, object]]:
         """One for each comparison."""
-        assert self.result.about is not None
         traced, refitted = (cache(partial(f, row)) for f in (self._traced, self._refitted))
         if self.refit and not _has_counterpart(self.result):
             traced = refitted
         observed, se = _observed(self.result, row)
-        is_linear = FAMILIES[self.result.about["family"]].linear
-        limit = math.inf if is_linear else WIDEST_LOG_DISTORTION
-        centre, step = observed, se
-        if math.isnan(se) and not self.result.model.shifts_sources:  # no shift takes it up
-            centre, step = 0.0, self.result.distortions()["se"].xs(row, level="subgroup").min()
-        grid = np.clip(centre + step * SCANNED, -limit, limit)
-        lines = []
+        grid, lines = self._grid(row, observed, se), []
         for pair, name in enumerate(self.question.names(row)):
             at = (slice(None), pair, self.result.subgroups.index(row))
             extra, ends, gives_way = math.nan, self.start[at], None
             if not np.isfinite(ends).all():
                 reading = f"“{name}” has no finite interval, so it has no tipping point."
-            elif math.isnan(step) or not self.result.model.power_prior:
+            elif np.isnan(grid).any() or not self.result.model.power_prior:
                 reading = f"“{name}” borrows nothing that a distortion of its own could move."
             else:
                 extra = self._solve(traced, refitted, at, grid)
@@ -245,6 +239,14 @@ class _Search:
             }
             lines.append(line | {"reading": reading, "extra": extra, "gives_way": gives_way})
         return lines
+
+    def _grid(self, row: str, centre: float, se: float) -> Array:
+        model, about = self.result.model, self.result.about
+        if math.isnan(se) and not model.shifts_sources:  # it alone borrows, and no shift follows it
+            centre, se = 0.0, self.result.distortions()["se"].xs(row, level="subgroup").min()
+        if about and not FAMILIES[about["family"]].linear:
+            return np.clip(centre + se * SCANNED, -WIDEST_LOG_DISTORTION, WIDEST_LOG_DISTORTION)
+        return centre + se * (SCANNED.clip(-LET_GO, LET_GO) if model.gives_way else SCANNED)
 
     def _solve(
         self,

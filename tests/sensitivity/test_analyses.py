@@ -51,9 +51,8 @@ def test_a_fits_ratio_goes_by_medians_and_logs(example_fit):
 
 
 @pytest.mark.filterwarnings("ignore:The (common_distortion|residual_bias) check")
-def test_borrowing_path_reuses_analyst_1_and_the_compiled_model(fit, monkeypatch):
+def test_borrowing_path_reuses_the_compiled_model(fit, monkeypatch):
     monkeypatch.setattr("cutbayes.sampling.compilation.rewrite_pregrad", None)
-    monkeypatch.setattr("cutbayes.workflow.analysts.Analysts._trial_runs", None)
     path = cb.sensitivity.borrowing_path(fit, powers=[0, 0.1], **QUIET)
     for power in (0, 0.1):
         mean, cov, _ = conjugate_cut(
@@ -86,6 +85,25 @@ def test_prevalence_uncertainty_averages_by_each_sampled_mix(fit):
     averages = (data["estimate"] * data["prevalence"])[:, :-1].sum("subgroup")
     assert averages.values == pytest.approx(data["estimate"].sel(subgroup="Overall").values)
     assert data["prevalence"][:, :-1].std("sample").min() > 0
+
+
+def test_each_of_several_arms_is_read_from_the_refits():
+    trial, external, roles = studies.frames("binary")
+    is_other = (trial.index % 2 == 1) & (trial["arm"] == "treated")
+    study = cb.load_study(trial.assign(arm=trial["arm"].mask(is_other, "other")), external, **roles)
+    fit, alone = (studies.quiet_fit(study, power_prior=power) for power in (1, 0))
+    path = cb.sensitivity.leave_one_source_out(fit, measure="odds_ratio", **QUIET)
+    assert path["upper"].dims == ("treated", "left_out", "subgroup")
+    for name, result in (("(none)", fit), ("external", alone)):
+        expected = result.summary(measure="odds_ratio", treated="other")["median"].to_numpy()
+        assert path["estimate"].sel(treated="other", left_out=name).values == pytest.approx(
+            expected
+        )
+    one = cb.sensitivity.borrowing_path(
+        fit, powers=[1], treated="other", control="treated", **QUIET
+    )
+    expected = fit.summary(treated="other", control="treated")["lower"].to_numpy()
+    assert one["lower"].values[0] == pytest.approx(expected)
 
 
 def test_compare(example, example_fit):

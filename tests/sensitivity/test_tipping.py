@@ -2,15 +2,18 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pymc as pm
 import pytest
 
 import cutbayes as cb
 from cutbayes.errors import muted
 from cutbayes.sensitivity.tipping import has_tipping_points
+from cutbayes.workflow.repeating import repeat
 from tests import studies
 from tests.oracles import assert_within
 
 tipping_point = partial(cb.sensitivity.tipping_point, progressbar=False)
+SEEDED = {"random_seed": 1, "progressbar": False}
 
 
 def estimate(study, **options):
@@ -78,6 +81,22 @@ def test_a_fits_tipping_point_puts_the_end_at_the_threshold(example, example_fit
     assert_within(row["lower"], threshold, np.sqrt(2) * row["mcse_lower"])
     assert f"interval for “{label}” ends at" in point.attrs["reading"]
     assert ("about" in point.attrs["reading"]) != refit
+
+
+@pytest.mark.slow
+def test_a_model_whose_prior_was_changed_keeps_its_tipping_points(example):
+    first, second = cb.build_models(example)
+    with second:
+        heavy = pm.StudentT("heavy", nu=3, sigma=8, dims="source")
+    fit = cb.cut_models(first, pm.do(second, {"distortion": heavy}), example.prevalence, **SEEDED)
+    label = example.subgroups[2]
+    start = fit.summary().loc[label]
+    find = partial(tipping_point, fit, subgroups=label, threshold=start["lower"] - start["sd"] / 5)
+    for refit in (True, False):
+        point = find(refit=refit)
+        distortion = dict.fromkeys(fit.subgroups, 0.0) | {label: point["tipping_point"].item()}
+        row = repeat(fit, distortion=distortion).summary().loc[label]
+        assert_within(row["lower"], point.attrs["threshold"], np.sqrt(2) * row["mcse_lower"])
 
 
 def test_without_its_study_a_linear_result_follows_its_stored_slopes():
