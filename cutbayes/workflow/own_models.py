@@ -174,7 +174,8 @@ def _cut_on_arms(pair: ModelPair, analyst1: Run, sampling: Settings, progress: P
     def draws(index: int, run: Run) -> Draws:
         built_as, fixed = _built_as(pair.models[index]), pair.samplers[index].density.data
         assert built_as is not None
-        analyst, posterior = built_as[1], run.posterior.drop_vars(COURSE, errors="ignore")
+        analyst = built_as[1]
+        posterior = run.posterior.drop_vars([COURSE, "subgroup_theta"], errors="ignore")
         return Draws.of(
             analyst, replace(run, posterior=posterior), analyst.coefficients(posterior, fixed)
         )
