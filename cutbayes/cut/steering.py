@@ -61,19 +61,21 @@ class Runner:
 def aim(runner: Runner, target: Array, untilted: Array) -> Run:
     """A full run under the tilt ``a't`` that gives the vector t the `target`'s mean.
 
-    The mean's derivative in a is t's covariance, so pilots find a by Newton's method.
+    The mean's derivative in a is t's covariance, so pilots find a by Newton's method. A wide window
+    keeps a heavy tail from running away.
     """
-    linear, slopes, draws = Tilt.linear(), 0 * runner.weights, np.concatenate(untilted)
+    first, draws, slopes = np.concatenate(target), np.concatenate(untilted), runner.weights
     for _ in range(MOST_AIMS_OF_VECTOR):
-        cov, miss = np.cov(draws.T), target.mean(axis=(0, 1)) - draws.mean(axis=0)
+        cov, miss = np.cov(draws.T), first.mean(axis=0) - draws.mean(axis=0)
         step = np.linalg.solve(cov + np.eye(len(cov)) * np.diag(cov).max() / 1e4, miss)
         distance = np.sqrt(step @ miss)
         slopes = slopes + step * min(LONGEST_AIM / distance, 1)
-        runner = replace(runner, weights=slopes)
+        sums, runner = first @ slopes, replace(runner, weights=slopes)
+        tilt = Tilt.window(sums.mean(), 3 * sums.std(), 1.0)
         if distance < NEAR_ENOUGH:
             break
-        draws = np.concatenate(runner.run(linear, chains=2, draws=300, tune=150).values)
-    return runner.run(linear)
+        draws = np.concatenate(runner.run(tilt, chains=2, draws=300, tune=150).values)
+    return runner.run(tilt)
 
 
 class _Search:

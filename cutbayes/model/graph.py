@@ -103,6 +103,15 @@ class Analyst:
             )
         return mean.ravel(), np.concatenate(blocks, axis=-1).reshape(causes * size, -1)
 
+    @property
+    def start(self) -> Array:
+        """The stacked vector at the priors' means, but with the trial's own residual sd."""
+        start, name = np.zeros(max(span.stop for span in self.spans.values())), "log_noise_sd"
+        for term in (term for term in self.model.terms if term.name == name):
+            log_sd = np.log(self.model.patients.trial.response.std())
+            start[self.spans[name]] = (log_sd - term.mean) / term.prior[0].sd
+        return start
+
     def data(self, rows: Patients) -> dict[str, Array]:
         """What the likelihood reads. Each patient stands once for each cause of an event."""
         causes, strata, stratum = self.family.causes, rows.n_strata, rows.stratum[0].astype(int)
@@ -125,7 +134,7 @@ class Analyst:
 
     def stacked_data(self, rows: Patients) -> dict[str, Array]:
         mean, loadings = self.prior
-        size = np.array(max(span.stop for span in self.spans.values()))
+        size = np.array(len(self.start))
         return self.data(rows) | {"prior_mean": mean, "prior_loadings": loadings, "size": size}
 
     @cached_property

@@ -68,12 +68,14 @@ class Density:
             check_bounds=check_bounds and model.check_bounds,
         )
 
-    def resized(self, size: int) -> Self:
-        """For a model whose one variable is a vector, of a length that its data decide."""
-        (name,) = self.layout
-        return replace(
-            self, start=np.zeros(size), layout={name: slice(size)}, shapes={name: (size,)}
-        )
+    def starting_at(self, name: str, values: Array) -> Self:
+        """If that is the only variable, its length may change, as the model's data decide."""
+        if len(self.layout) == 1:
+            layout, shapes = {name: slice(len(values))}, {name: values.shape}
+            return replace(self, start=values, layout=layout, shapes=shapes)
+        start = self.start.copy()
+        start[self.layout[name]] = values
+        return replace(self, start=start)
 
     def with_data(self, data: Mapping[str, Array]) -> Self:
         return replace(self, data={**self.data, **data})

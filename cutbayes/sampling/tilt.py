@@ -37,11 +37,6 @@ class Tilt:
         return cls(0.0, 1.0, np.zeros(KNOTS + 2))
 
     @classmethod
-    def linear(cls) -> "Tilt":
-        """``f(t) = t``."""
-        return cls(0.0, 1.0, np.eye(KNOTS + 2)[0])
-
-    @classmethod
     def window(cls, centre: float, width: float, slope: float) -> "Tilt":
         """``f(t) = slope · (t − centre) − (t − centre)²/(2 width²)``."""
         return cls(centre, width, np.concatenate([[slope * width, -0.5], np.zeros(KNOTS)]))

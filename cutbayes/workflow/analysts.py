@@ -57,16 +57,13 @@ def sampler_of(analyst: Analyst, rows: Patients, tilted: bool = False) -> Sample
         if tilted:
             density = tiltable(density, COURSE, len(analyst.level_steps))
         sampler = Sampler.of(density, COURSE if tilted else STACKED, trusted=True)
-    if not is_plain:
-        return sampler
-    _plain_samplers[type(analyst.family)] = sampler
-    data = _data(analyst, rows)
-    return replace(sampler, density=sampler.density.resized(int(data["size"])).with_data(data))
-
-
-def _data(analyst: Analyst, rows: Patients) -> dict[str, Array]:
+    if is_plain:
+        _plain_samplers[type(analyst.family)] = sampler
     data = analyst.stacked_data(rows)
-    return data | {"patient": np.array(len(data["weight"]))}
+    data["patient"] = np.array(len(data["weight"]))
+    return replace(
+        sampler, density=sampler.density.starting_at(STACKED, analyst.start).with_data(data)
+    )
 
 
 def draws_of(analyst: Analyst, run: Run) -> Draws:

@@ -88,7 +88,8 @@ class Draws(NamedTuple):
     def as_first(self) -> Run:
         """With the overall effect as "theta"."""
         overall = self.analyst.labelled({"theta": differences(self.analyst, self.overall)})
-        posterior = self.run.posterior.rename(theta="subgroup_theta").assign(overall.data_vars)
+        posterior = self.run.posterior.assign(subgroup_theta=self.run.posterior["theta"])
+        posterior = posterior.assign(overall.data_vars)
         return replace(self.run, posterior=posterior)
 
 
@@ -128,9 +129,12 @@ def cut_on_arms(analyst1: Run, target: Array, second: Draws, tilted: Tilted) -> 
         gap = _gap(first, source.overall.reshape(first.shape))
     cut = _moved(source, np.concatenate(target)) if gap else source
     overall = cut.run.posterior["theta"].dims[:-1], cut.run.values @ prevalence
+    posterior = cut.run.posterior
+    if "overall" in posterior:  # a user's own variable
+        posterior = posterior.rename(overall="analyst2_overall")
     derived = cut.readings("cut") | second.readings("analyst2")
     return Cut(
-        replace(cut.run, posterior=cut.run.posterior.assign(overall=overall)),
+        replace(cut.run, posterior=posterior.assign(overall=overall)),
         analyst1,
         second.run,
         prevalence,
@@ -174,11 +178,13 @@ def _moved(draws: Draws, target: Array) -> Draws:
         link,
         steps.reshape(len(steps), -1),
     )
-    # What the search left is shared out so that the rows average to t exactly, and stay in range.
+    # What the search left is shared out so that each factor averages to t exactly, in range.
     room = np.ones_like(rows)
     for bound in filter(np.isfinite, family.mean_range):
         room *= np.abs(rows - bound) + 1e-100
-    rows += room * ((wanted - prevalence @ rows) / (prevalence @ room))[:, None]
+    same_factor = patients.layout.factor[:, None] == patients.layout.factor
+    averaging = same_factor * prevalence * patients.n_factors
+    rows += room * (wanted[:, None] - averaging @ rows) / (averaging @ room)
     course = rows.reshape(count, *draws.course.shape[2:])
     return Draws.of(analyst, draws.run, coefficients.reshape(shape), course)
 

@@ -191,7 +191,7 @@ def fit_with(
         tables = {**result.tables, **borrowing_tables(evidence)}
         if model.borrowing == "robust" and study.sources:
             tables["departures"] = robust_departures(
-                cuts[0].cut.posterior, tables["distortions"]["estimate"]
+                (cuts[0].tilted or cuts[0].analyst2).posterior, tables["distortions"]["estimate"]
             )
         return replace(result, tables=tables)
 

@@ -179,7 +179,10 @@ def test_one_factor_is_a_subgroup(family):
 )
 def test_the_options_of_estimate_compose_with_factors(family, options):
     study = overlapping(2, family)
-    usual, result = quietly(cb.estimate, study).summary(), quietly(cb.estimate, study, **options)
+    usual = quietly(
+        studies.paper if {"direction", "distortion"} & set(options) else cb.estimate, study
+    ).summary()
+    result = quietly(cb.estimate, study, **options)
     table = result.summary()
     assert ((table["estimate"] - usual["estimate"]).abs() < 2 * usual["se"]).all()
     assert (table["se"] / usual["se"]).between(0.6, 1.6).all()

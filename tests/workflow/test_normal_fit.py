@@ -53,7 +53,7 @@ def test_shared_shift_is_unbiased_where_pooling_is_not():
     study = studies.noise_free(studies.LOPSIDED)
     fit = quiet_fit(study, borrowing="shared_shift", **CONJUGATE)
     assert_normal(fit.summary()[:-1], np.zeros(4), np.diag(conjugate_cut(study, shift=True)[1]))
-    assert fit.checks().loc["residual_bias", "status"] == "ok"
+    assert not fit.flagged
 
 
 @pytest.mark.filterwarnings("ignore:The residual_bias check")
@@ -187,7 +187,7 @@ def test_edge_designs(sizes):
 @pytest.mark.filterwarnings("ignore:The (covariate_model|overlap|residual_bias) check")
 def test_the_papers_priors_warn_in_large_units():
     with pytest.warns(cb.CutBayesWarning, match="priors largely decide"):
-        quiet_fit(studies.nsw(), priors=cb.Priors.paper())
+        pooled_fit(studies.nsw(), priors=cb.Priors.paper())
 
 
 @pytest.mark.filterwarnings("ignore:The (calibration|overlap|residual_bias) check")
