@@ -84,7 +84,7 @@ def draws_of(analyst: Analyst, run: Run) -> Draws:
     run = replace(
         run,
         posterior=posterior.assign(analyst.labelled(shared).data_vars),
-        monitored=(*(name for name in run.monitored if name != STACKED), "baseline"),
+        monitored=tuple(name for name in run.monitored if name != STACKED),
         scores=np.concatenate(fixed, axis=-1),
     )
     return Draws.of(analyst, run, coefficients.reshape(*shape, analyst.family.causes, -1))
