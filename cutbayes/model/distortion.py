@@ -82,7 +82,10 @@ class Distortions:
     def by_source(self) -> Effects:
         if self.patients.overlaps:
             return self.by_subgroup
-        return self.weighted.plus(shift(self.patients)).fit(self.by_subgroup)
+        model, free = self.weighted.plus(shift(self.patients)), self.by_subgroup
+        start, shifts = model.taking(free), free.fit.coefficients[:, free.model.slices[DEPARTURE]]
+        start[:, model.slices["distortion"]] = np.median(shifts.reshape(len(start), *self.occupied.shape[1:]), axis=-1)
+        return Effects(model, model.glm.fit(start))
 
     @property
     def shifts(self) -> Array:

@@ -27,7 +27,9 @@ def solve(information: Array, right: Array) -> Array:
     """``information⁻¹ right``, scaled so that units do not matter. Unused coefficients get 0."""
     diagonal = np.diagonal(information, axis1=-2, axis2=-1)
     scale = np.where(diagonal > 1e-200, 1 / np.sqrt(np.maximum(diagonal, 1e-200)), 0.0)[..., None]
-    scaled = scale * information * scale.mT + 1e-13 * np.eye(diagonal.shape[-1])
+    scaled = scale * information
+    scaled *= scale.mT
+    scaled += 1e-13 * np.eye(diagonal.shape[-1])
     return scale * np.linalg.solve(scaled, scale * right)
 
 
@@ -146,13 +148,14 @@ def over_periods(rows: Array) -> Array:
 def _shortened(point: "Fit", step: Array) -> Array:
     """Halve each long step until it improves the likelihood."""
     model = point.model
+    step = step * (10 / np.maximum(np.abs(model.on_strata(step)).max(axis=(1, 2)), 10))[:, None]
+    covariates = model.patients.covariates
     reach = np.abs(model.on_strata(step)).max(axis=(1, 2))
-    step = step * (10 / np.maximum(reach, 10))[:, None]
-    widest = np.abs(model.patients.covariates).max(axis=-1)
-    reach = np.minimum(reach, 10) + np.vecdot(np.abs(step[:, model.n_cells :]), widest)
+    reach += np.vecdot(np.abs(step[:, model.n_cells :]), np.abs(covariates).max(axis=-1))
+    if (reach > SAFE_STEP).any():  # that bound is quick, and this one exact
+        reach = np.abs(model.on_rows(step[:, None])).max(axis=(1, 2, 3))
     while (doubtful := reach > SAFE_STEP).any():
-        part = model.select(doubtful)
-        origin = point.coefficients[doubtful]
+        part, origin = model.select(doubtful), point.coefficients[doubtful]
         worse = ~(part.at(origin + step[doubtful]).objective >= part.at(origin).objective)
         step[np.flatnonzero(doubtful)[worse]] /= 2
         reach[doubtful] = np.where(worse & np.isfinite(reach[doubtful]), reach[doubtful] / 2, 0)
