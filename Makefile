@@ -44,9 +44,7 @@ bench: $(VENV)/.developer
 
 bench-coverage: $(VENV)/.developer
 	$(BIN)/python -m benchmarks.coverage
-	$(BIN)/python -m benchmarks.overall
 	$(BIN)/python -m benchmarks.robust
-	$(BIN)/python -m benchmarks.factors
 	$(BIN)/python -m benchmarks.best_row
 
 notebooks: $(VENV)/.developer

@@ -13,6 +13,8 @@ from pathlib import Path
 from time import perf_counter, process_time
 from typing import Any
 
+from cutbayes.errors import rounded
+
 
 def seconds(work: Callable[[], object]) -> float:
     start = perf_counter()
@@ -56,18 +58,32 @@ def peak_gib() -> float:
     )
 
 
-def header() -> None:
-    print(f"\nPython {platform.python_version()}, PyMC {version('pymc')}, {cpu_count()} cores\n")
-    print("| work | measured | figure | target | verdict |\n|---|---|---|---|---|")
+class Table:
+    """Figures, printed as they come and written to the manual at the end."""
 
+    def __init__(self, name: str) -> None:
+        self.name, self.lines = name, list[dict[str, str]]()
+        print(f"\nPython {platform.python_version()}, PyMC {version('pymc')}, {cpu_count()} cores")
 
-def row(
-    work: str, measured: str, figure: float, *, at_most: float = 0, at_least: float = 0
-) -> None:
-    target = f"at most {at_most:g}" if at_most else f"at least {at_least:g}" if at_least else ""
-    met = figure <= at_most if at_most else figure >= at_least
-    verdict = ("met" if met else "MISSED") if target else ""
-    print(f"| {work} | {measured} | {figure:.3g} | {target} | {verdict} |", flush=True)
+    def __enter__(self) -> "Table":
+        return self
+
+    def __exit__(self, kind: type | None, *_: object) -> None:
+        if kind is None:
+            publish(self.name, self.lines)
+
+    def add(
+        self, work: str, baseline: str, ours: float, theirs: float, *memory: float, unit: str = " s"
+    ) -> None:
+        measured = f"{rounded(ours, 2)}{unit} against {rounded(theirs, 2)}{unit}"
+        line = {
+            "work": work,
+            "baseline": baseline,
+            "measured": measured,
+            "ratio": rounded(ours / theirs, 2),
+        }
+        self.lines.append(line | {"peak memory": f"{memory[0]:.1f} GiB" if memory else ""})
+        print(*self.lines[-1].values(), sep=" | ", flush=True)
 
 
 def publish(name: str, lines: list[dict[str, str]]) -> None:

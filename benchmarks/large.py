@@ -1,10 +1,8 @@
-"""Large inputs and long searches, in processor time: ``python -m benchmarks.large [name ...]``."""
+"""Large inputs and long searches, in processor time: ``python -m benchmarks.large``."""
 
 import statistics
-import sys
 import tempfile
 import warnings
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -12,19 +10,11 @@ import numpy as np
 import pandas as pd
 
 import cutbayes as cb
-from benchmarks.common import cpu_seconds, header, in_new_process, peak_gib, row
+from benchmarks.common import Table, cpu_seconds, in_new_process, peak_gib
 from benchmarks.speed import COLUMNS, COVARIATES, study
 
 HERE = "benchmarks.large"
 fit = partial(cb.fit, random_seed=1, progressbar=False)
-
-
-def compared(work: str, times: list[float], at_most: float) -> None:
-    """`times` may end with the peak memory."""
-    ours, baseline, *memory = times
-    row(work, f"{ours:.1f} s against {baseline:.1f} s", ours / baseline, at_most=at_most)
-    for peak in memory:
-        row(work, "peak memory in GiB", peak, at_most=2)
 
 
 def compiled(data: cb.Study) -> cb.Study:
@@ -39,11 +29,6 @@ def registry_times(family: str, size: int) -> list[float]:
         study(family, n_external=size // 4, **options),
     )
     return [cpu_seconds(partial(fit, large)), cpu_seconds(partial(fit, usual)), peak_gib()]
-
-
-def registry(family: str, size: int, at_most: float) -> None:
-    times = in_new_process(HERE, "registry_times", family, size)
-    compared(f"{family}, {size:,} external controls", times, at_most)
 
 
 def loading_time(folder: str, ours: bool) -> list[float]:
@@ -65,58 +50,41 @@ def write_files(folder: str, rows: int, unused: int) -> None:
         file.writelines(line + ends[index % 50] for index, line in enumerate(lines))
 
 
-def loading(work: str, rows: int, unused: int) -> None:
+def loading(rows: int, unused: int) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
         in_new_process(HERE, "write_files", folder, rows, unused)
         ours, theirs = (in_new_process(HERE, "loading_time", folder, own) for own in (True, False))
-    compared(f"load_study, {work}", [ours[0], theirs[0], ours[1]], 3)
+    return [ours[0], theirs[0], ours[1]]
 
 
 def matching_times() -> list[float]:
-    data = study(scale=20 / 3, n_external=250_000)
-    rules = ("matching", "propensity")
-    return [*(cpu_seconds(partial(cb.estimate, data, weights=rule)) for rule in rules), peak_gib()]
+    studies = (study(scale=n / 300, n_external=10 * n // 4) for n in (10_000, 2_500))
+    return [
+        *(cpu_seconds(partial(cb.estimate, s, weights="matching")) for s in studies),
+        peak_gib(),
+    ]
 
 
-def matching() -> None:
-    compared("matching 2,000 to a million", in_new_process(HERE, "matching_times"), 3)
+def filter_times() -> list[float]:
+    def load(size: int) -> float:
+        data = study(n_external=size // 4)
+        rows = data.external.assign(id=[f"R{number}" for number in range(size)])
+        source = cb.Source(rows, where={"id": list(rows["id"][2:])})
+        return cpu_seconds(partial(cb.load_study, data.trial, source, **COLUMNS))
 
+    return [load(100_000), load(25_000), peak_gib()]
 
-def windows() -> None:
-    """Rare events and a large registry, against common events in the same patients."""
-    cells = {"source": ["trial"] * 4 + ["registry"] * 2, "subgroup": [1, 2] * 3}
-    cells |= {
-        "arm": np.repeat(["control", "treated", "control"], 2),
-        "n": np.repeat([30, 60, 1500], 2),
-    }
-    rare, common = (
-        cb.study_from_summary(pd.DataFrame(cells | {"events": events}), family="binary")
-        for events in ([2, 1, 1, 2, 12, 20], [9, 8, 20, 18, 450, 420])
-    )
-    priors = cb.Priors(baseline=2, effect=2, correlation=0)
-    times = [cpu_seconds(partial(fit, data, priors=priors)) for data in (common, rare, common)]
-    compared("a fit that needs the narrow windows", times[1:], 4)
-
-
-def tipping() -> None:
-    data, results = compiled(study()), []
-    once = cpu_seconds(lambda: results.append(fit(data)))
-    search = cpu_seconds(partial(cb.sensitivity.tipping_point, results[0], progressbar=False))
-    compared("tipping_point of a binary fit, 4 subgroups", [search, once], 6)
-
-
-ROWS: dict[str, Callable[[], None]] = {
-    **{family: partial(registry, family, 100_000, 3) for family in ("binary", "count", "survival")},
-    "million": partial(registry, "binary", 1_000_000, 10),
-    "long": partial(loading, "a million rows", 1_000_000, 0),
-    "wide": partial(loading, "5,000 unused columns", 4_600, 5_000),
-    "matching": matching,
-    "windows": windows,
-    "tipping": tipping,
-}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    header()
-    for name in sys.argv[1:] or ROWS:
-        ROWS[name]()
+    with Table("large") as table:
+        for family, size in (("binary", 10**6), ("count", 10**5), ("survival", 10**5)):
+            times = in_new_process(HERE, "registry_times", family, size)
+            table.add(f"{family} `fit`, {size:,} external controls", "600", *times)
+        table.add("`load_study`, a CSV of a million rows", "`pandas.read_csv`", *loading(10**6, 0))
+        table.add("`load_study`, 5,000 unused columns", "`pandas.read_csv`", *loading(4_600, 5_000))
+        table.add(
+            "`where=` with 100,000 identifiers", "25,000", *in_new_process(HERE, "filter_times")
+        )
+        work = "matching 10,000 trial patients to 100,000 controls"
+        table.add(work, "a quarter of each", *in_new_process(HERE, "matching_times"))

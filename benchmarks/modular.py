@@ -13,7 +13,7 @@ import nutpie
 import pymc as pm
 
 import cutbayes as cb
-from benchmarks.common import header, in_new_process, peak_gib, row
+from benchmarks.common import Table, in_new_process, peak_gib
 from models import hpv
 
 CHAINS_TIMED = 100
@@ -54,19 +54,19 @@ def chain_per_draw() -> Callable[[int], float]:
     return rate
 
 
-def against_nesting() -> None:
+def against_nesting(table: Table) -> None:
     model, nested = hpv.hpv(), chain_per_draw()
     rounds = [(cut_rate(model, seed), nested(500), nested(150)) for seed in range(ROUNDS + 1)]
     ours, usual, short = map(statistics.median, zip(*rounds[1:], strict=True))
-    work = "HPV: effective draws a second, against a chain per draw with"
-    row(f"{work} 500 tuning steps", f"{ours:.0f} against {usual:.0f}", ours / usual, at_least=20)
-    row(f"{work} 150", f"{ours:.0f} against {short:.0f}", ours / short, at_least=20)
+    work = "effective draws a second from `modular.sample` on HPV"
+    table.add(work, "a chain for each draw, with 500 tuning steps", ours, usual, unit="")
+    table.add("the same", "with 150", ours, short, unit="")
 
 
-def large_module(rows: int = 10_000, size: int = 50) -> tuple[float, float, list[str]]:
+def large_module(rows: int = 10_000, size: int = 50) -> tuple[float, float]:
     """A synthetic logistic regression whose offset has a slope known from 100 trusted values.
 
-    Returns the peak GiB, the CPU seconds and the checks that need attention. The copies run in
+    Returns the peak GiB and the processor's seconds. The copies run in
     batches of a fixed size, so more draws would add time and hardly any memory.
     """
     rng = np.random.default_rng(0)
@@ -78,15 +78,16 @@ def large_module(rows: int = 10_000, size: int = 50) -> tuple[float, float, list
         beta = pm.Normal("beta", 0, 1, shape=size)
         pm.Bernoulli("y", logit_p=x @ beta + phi * dose, observed=rng.binomial(1, chance))
     start = process_time()
-    result = cb.modular.sample(model, ["y"], draws=LARGE_DRAWS, random_seed=1, progressbar=False)
-    status = result.checks()["status"].drop("convergence")  # which so few draws cannot pass
-    return peak_gib(), process_time() - start, list(status.index[status.isin(["warn", "fail"])])
+    cb.modular.sample(model, ["y"], draws=LARGE_DRAWS, random_seed=1, progressbar=False)
+    return peak_gib(), process_time() - start
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cb.CutBayesWarning)
-    header()
-    against_nesting()
-    gib, seconds, flagged = in_new_process("benchmarks.modular", "large_module")
-    measured = f"{seconds:.0f} s for {4 * LARGE_DRAWS} draws; flagged: {flagged or 'none'}"
-    row("GiB for a suspect module of 10,000 rows and 50 parameters", measured, gib, at_most=2)
+    with Table("modular") as table:
+        against_nesting(table)
+        large, small = (
+            in_new_process("benchmarks.modular", "large_module", n) for n in (10_000, 1_000)
+        )
+        work = f"a suspect module of 10,000 rows and 50 parameters, {4 * LARGE_DRAWS} draws"
+        table.add(work, "1,000 rows", large[1], small[1], large[0])

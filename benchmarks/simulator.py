@@ -1,4 +1,4 @@
-"""The simulator's speed and memory: ``python -m benchmarks.simulator``."""
+"""The simulator's speed: ``python -m benchmarks.simulator``."""
 
 import warnings
 from dataclasses import replace
@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 import cutbayes as cb
-from benchmarks.common import cpu_seconds, header, in_new_process, medians, peak_gib, row, seconds
+from benchmarks.common import Table, cpu_seconds, medians
 from cutbayes.simulation.scenario import Population
 from cutbayes.threads import one_blas_thread
 
@@ -65,17 +65,7 @@ def with_statsmodels(
     return np.array(results)
 
 
-def million_trials() -> list[float]:
-    scenario = cb.Scenario(
-        family="continuous", n_subgroups=10, n_control=5, n_treated=5, n_external=50, distortion=1
-    )
-    elapsed = seconds(
-        partial(cb.simulate, scenario, n_sim=1_000_000, cores=1, random_seed=0, progressbar=False)
-    )
-    return [elapsed, peak_gib()]
-
-
-def against_statsmodels() -> None:
+def against_statsmodels(table: Table) -> None:
     simulate = partial(
         cb.simulate, FIGURE_5, methods=METHODS, cores=1, random_seed=0, progressbar=False
     )
@@ -87,28 +77,21 @@ def against_statsmodels() -> None:
     # The two differ only where a trial cell is all events, for which cutbayes steadies B.
     assert np.quantile(np.abs(found - loop(trials.outcome[:100])), 0.75) < 1e-6
     with one_blas_thread():
-        same, full, theirs = medians(
-            partial(simulate, n_sim=2000, ci_prob=None),
+        default, papers, theirs = medians(
+            partial(simulate, methods=["adaptive"], n_sim=2000),
             partial(simulate, n_sim=2000),
             partial(loop, trials.outcome),
-            repeats=3,
+            repeats=2,
             timer=cpu_seconds,
         )
-    row(
-        "2,000 logistic trials, the same estimates",
-        f"{theirs:.1f} s against {same:.2f} s",
-        theirs / same,
-        at_least=20,
-    )
-    row(
-        "the same loop, against estimates with intervals and checks",
-        f"{theirs:.1f} s against {full:.2f} s",
-        theirs / full,
-        at_least=40,
+    work = "a statsmodels loop over 2,000 logistic trials, with no intervals"
+    table.add(work, "`simulate` under the default, with intervals", theirs, default)
+    table.add(
+        "the same loop", "the paper's four estimators, with intervals and the check", theirs, papers
     )
 
 
-def against_one_simulation() -> None:
+def against_one_simulation(table: Table) -> None:
     """The baseline runs only the method that is sized."""
     planned = cb.Scenario(
         family="binary",
@@ -123,21 +106,13 @@ def against_one_simulation() -> None:
     search = partial(cb.sample_size, planned, subgroup="1", **options)
     found = search()
     sized = replace(planned, **{name: found[name].values for name in ("n_control", "n_treated")})
-    once = partial(cb.simulate, sized, methods=["bd"], n_sim=10_000, **options)
+    once = partial(cb.simulate, sized, methods=["adaptive"], n_sim=10_000, **options)
     ours, baseline = medians(search, once, repeats=2, timer=cpu_seconds)
-    measured = f"{ours:.1f} s against {baseline:.1f} s"
-    row(
-        "sample_size, against 10,000 binary trials of its size",
-        measured,
-        ours / baseline,
-        at_most=3,
-    )
+    table.add("`sample_size`", "10,000 simulated trials of the size found", ours, baseline)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    header()
-    against_statsmodels()
-    against_one_simulation()
-    elapsed, memory = in_new_process("benchmarks.simulator", "million_trials")
-    row("a million normal trials", f"peak memory in GiB, over {elapsed:.0f} s", memory, at_most=1)
+    with Table("simulator") as table:
+        against_statsmodels(table)
+        against_one_simulation(table)

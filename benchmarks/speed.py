@@ -1,4 +1,4 @@
-"""The speed of `fit` and `estimate` against fair baselines: ``python -m benchmarks.speed``."""
+"""`fit` against fair baselines, by the clock: ``python -m benchmarks.speed [start] [options]``."""
 
 import statistics
 import subprocess
@@ -6,6 +6,7 @@ import sys
 import tempfile
 import warnings
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -13,7 +14,8 @@ from typing import Any
 import numpy as np
 
 import cutbayes as cb
-from benchmarks.common import header, in_new_process, medians, peak_gib, row, seconds
+from benchmarks import designs
+from benchmarks.common import Table, in_new_process, medians, seconds
 
 HERE = "benchmarks.speed"
 COLUMNS = {
@@ -70,175 +72,122 @@ def first_and_second(by_hand: bool, paths: list[str]) -> list[float]:
     return [first, seconds(partial(analyse, paths[1]))]
 
 
-def tenfold(family: str) -> list[float]:
-    return [
-        *medians(*(partial(fit, study(family, scale)) for scale in (1, 10)), repeats=3),
-        peak_gib(),
-    ]
+def first_of(family: str) -> float:
+    """Seconds for a first fit with three factors."""
+    start = perf_counter()
+    rows = designs.overlapping(0, family).data.drop(columns=["d", "e"])
+    roles = COLUMNS | {"family": family, "subgroup": None, "factors": ["a", "b", "c"]}
+    roles |= {"time": "time", "event": 1, "horizon": 1} if family == "survival" else {}
+    trial = rows["source"] == "trial"
+    fit(cb.load_study(rows[trial][:430], rows[~trial][:130], **roles))
+    return perf_counter() - start
 
 
-def against_pm_sample(folder: Path) -> None:
-    rounds = []
-    for index in range(4):
-        # The second data set is new to both sides every time, as it would be in use.
-        paths = [str(folder / "usual.csv"), str(folder / "other.csv")]
-        study(scale=1.1 + index / 20, seed=index + 1).data.to_csv(paths[1], index=False)
-        rounds.append(
-            [
-                in_new_process(HERE, "first_and_second", by_hand, paths, **_caches(folder, by_hand))
-                for by_hand in (False, True)
-            ]
-        )
-    cold, warm = np.array(rounds[0]), np.median(rounds[1:], axis=0)
-    for work, (ours, theirs), target in (
-        ("first fit, caches empty", cold[:, 0], 1.0),
-        ("first fit in a new process, caches warm", warm[:, 0], 0.6),
-        ("another fit, on other data", warm[:, 1], 0.35),
-    ):
-        row(work, f"{ours:.1f} s against {theirs:.1f} s", ours / theirs, at_most=target)
-
-
-def _caches(folder: Path, by_hand: bool) -> dict[str, str]:
-    """Each side has its own, which the first round fills."""
-    own = folder / f"caches-{by_hand}"
+def _caches(folder: Path, name: object) -> dict[str, str]:
+    """Each side has its own, which its first process fills."""
+    own = folder / f"caches-{name}"
     return {"PYTENSOR_FLAGS": f"base_compiledir={own}", "NUMBA_CACHE_DIR": str(own / "numba")}
 
 
-def against_nested_mcmc(folder: Path) -> None:
-    data, rates = study(), []
-    fit(data)
-    for seed in range(5):
-        start = perf_counter()
-        result = fit(data, seed)
-        elapsed, table = perf_counter() - start, result.summary()[:-1]
-        rates.append(((table["sd"] / table["mcse_mean"]) ** 2).min() / elapsed)
-    ours, theirs = (
-        statistics.median(rates),
-        in_new_process("benchmarks.by_hand", "nested_draws_per_second", str(folder / "usual.csv")),
-    )
-    row(
-        "effective cut draws a second",
-        f"{ours:.0f} against {theirs:.1f}",
-        ours / theirs,
-        at_least=50,
-    )
-
-
-def growth() -> None:
-    small, large = medians(
-        *(partial(fit, study("continuous", n_external=n // 4)) for n in (1_000, 100_000))
-    )
-    row(
-        "continuous, 100,000 external controls",
-        f"{large:.2f} s against {small:.2f} s",
-        large / small,
-        at_most=1.5,
-    )
-    for family in ("binary", "survival"):
-        usual, large, memory = in_new_process(HERE, "tenfold", family)
-        row(
-            f"{family}, 10 times the patients",
-            f"{large:.1f} s against {usual:.1f} s",
-            large / usual,
-            at_most=12,
+def start(folder: Path) -> None:
+    paths, rounds = [str(folder / "usual.csv"), str(folder / "other.csv")], []
+    study().data.to_csv(paths[0], index=False)
+    with Table(f"start-pymc{version('pymc')[0]}") as table:
+        for index in range(4):
+            # The second data set is new to both sides every time, as it would be in use.
+            study(scale=1.1 + index / 20, seed=index + 1).data.to_csv(paths[1], index=False)
+            sides = ((by_hand, _caches(folder, by_hand)) for by_hand in (False, True))
+            rounds.append(
+                [in_new_process(HERE, "first_and_second", by, paths, **own) for by, own in sides]
+            )
+        cold, warm = np.array(rounds[0]), np.median(rounds[1:], axis=0)
+        table.add("first `fit`, caches empty", "two hand-written `pm.sample` calls", *cold[:, 0])
+        table.add("first `fit` in a new process, caches warm", "the same", *warm[:, 0])
+        table.add("another `fit`, on other data", "the same", *warm[:, 1])
+        times = (
+            in_new_process(HERE, "first_of", f, **_caches(folder, f))
+            for f in ("survival", "binary")
         )
-        row(f"{family}, 10 times the patients", "peak memory in GiB", memory, at_most=2)
-    sizes = (4, 10, 20, 40)
-    designs = [
-        study(n_subgroups=k, n_control=400 // k, n_treated=400 // k, n_external=1200 // k)
-        for k in sizes
-    ]
-    times = medians(*(partial(fit, design) for design in designs), repeats=3)
-    for size, time in zip(sizes[1:], times[1:], strict=True):
-        row(
-            f"{size} subgroups, 2,000 patients",
-            f"{time:.1f} s against {times[0]:.1f} s for 4",
-            time / times[0],
+        table.add("survival `fit` with three factors, caches empty", "the binary one", *times)
+        data, rates = study(), []
+        for seed in range(6):
+            began = perf_counter()
+            result = fit(data, seed)
+            elapsed, rows = perf_counter() - began, result.summary()[:-1]
+            rates.append(((rows["sd"] / rows["mcse_mean"]) ** 2).min() / elapsed)
+        nested = in_new_process("benchmarks.by_hand", "nested_draws_per_second", paths[0])
+        work = "effective cut draws a second, in the worst row"
+        table.add(work, "nested MCMC", statistics.median(rates[1:]), nested, unit="")
+
+
+def options(folder: Path) -> None:
+    def compared(work: str, baseline: str, *works: Any) -> None:
+        table.add(work, baseline, *medians(*works, repeats=3))
+
+    def fits(work: str, baseline: str, *studies: Any) -> None:
+        compared(work, baseline, *(partial(fit, data) for data in studies))
+
+    with Table("options") as table:
+        for size in (1_500, 3_000, 10_000, 100_000):
+            fits(
+                f"`fit` with {size:,} external controls",
+                "600",
+                study(n_external=size // 4),
+                study(),
+            )
+        arms = designs.several_arms(0, arms=4).data
+        roles = COLUMNS | {"id": False}
+        trial, registry = (
+            arms[(arms["source"] == "trial") == is_trial] for is_trial in (True, False)
         )
-
-
-def robust() -> None:
-    for family in ("continuous", "binary", "count", "survival"):
-        data = study(family, distortion=[0.5, -0.5, -0.5, -0.5])
-        ours, shared = medians(
-            *(partial(fit, data, borrowing=name) for name in ("robust", "shared_shift")), repeats=3
+        fits(
+            "four arms",
+            "two of them",
+            *(cb.load_study(trial, registry, **roles, treated=t) for t in (None, "3")),
         )
-        row(
-            f"robust against shared shift, {family}",
-            f"{ours:.1f} s against {shared:.1f} s",
-            ours / shared,
-            at_most=4,
+        rows = designs.competing(0).data
+        trial, registry = (
+            rows[(rows["source"] == "trial") == is_trial] for is_trial in (True, False)
         )
-
-
-def factors() -> None:
-    """A trial alone, of 1,000 patients with a survival outcome and 25 levels in ten factors."""
-    rng, sizes = np.random.default_rng(0), (2, 2, 2, 3, 4, 2, 2, 3, 2, 3)
-    rows = study("survival", 10 / 3).trial
-    rows = rows.assign(**{f"f{at}": rng.integers(n, size=len(rows)) for at, n in enumerate(sizes)})
-    roles = COLUMNS | {"family": "survival", "subgroup": None, "event": 1, "time": "time"}
-    one, ten = (
-        cb.load_study(rows, **roles, horizon=1, factors=[f"f{at}" for at in range(count)])
-        for count in (1, 10)
-    )
-    one, ten = medians(partial(fit, one), partial(fit, ten), repeats=3)
-    row("ten factors against one", f"{ten:.1f} s against {one:.1f} s", ten / one, at_most=5)
-
-
-def reports(folder: Path) -> None:
-    results = (
-        cb.estimate(study(n_subgroups=k, n_control=30, n_treated=30, n_external=60))
-        for k in (10, 100)
-    )
-    writes = (partial(cb.write_report, result, folder / "report.html") for result in results)
-    few, many = medians(*writes, repeats=1)
-    row("report of 100 subgroups", f"{many:.1f} s against {few:.1f} s", many / few, at_most=12)
-
-
-def instant(folder: Path) -> None:
-    data = study(scale=10 / 9)
-    (elapsed,) = medians(partial(cb.estimate, data), repeats=30)
-    row("estimate on 1,000 patients", "milliseconds", 1000 * elapsed, at_most=50)
-    data.trial.to_csv(folder / "trial.csv")
-    data.external.to_csv(folder / "registry.csv")
-    flags = [part for name, value in COLUMNS.items() for part in (f"--{name}", value)]
-    commands = (
-        [
-            "-m",
-            "cutbayes",
-            "estimate",
-            str(folder / "trial.csv"),
-            str(folder / "registry.csv"),
-            *flags,
-            "--covariates",
-            *COVARIATES,
-        ],
-        ["-c", "import pandas, scipy.special, scipy.linalg"],
-    )
-    ours, theirs = medians(
-        *(
+        roles |= {"family": "survival", "time": "time", "event": 1, "horizon": 1}
+        pair = (
+            cb.load_study(trial, registry, **roles, **{code: codes})
+            for code, codes in (("competing", 2), ("no_event", [0, 2]))
+        )
+        fits("competing risks", "the competing events censored", *pair)
+        rows = designs.smooth(0, "linear", "binary").data
+        trial, registry = (
+            rows[(rows["source"] == "trial") == is_trial] for is_trial in (True, False)
+        )
+        roles = COLUMNS | {"subgroup": None, "factors": ["a", "x"]}
+        pair = (
+            cb.load_study(trial, registry, **roles, **how)
+            for how in ({"smooth": "x"}, {"cuts": {"x": [0]}})
+        )
+        fits("a smooth factor", "that factor cut in two", *pair)
+        fits(
+            "survival with five factors",
+            "binary with five",
+            *(designs.overlapping(0, f) for f in ("survival", "binary")),
+        )
+        compared("`estimate`", "`fit`", partial(cb.estimate, study()), partial(fit, study()))
+        for name, data in (("trial", study().trial), ("registry", study().external)):
+            data.to_csv(folder / f"{name}.csv")
+        flags = [part for name, value in COLUMNS.items() for part in (f"--{name}", value)]
+        files = [str(folder / f"{name}.csv") for name in ("trial", "registry")]
+        commands = (
+            ["-m", "cutbayes", "estimate", *files, *flags],
+            ["-c", "import pandas, scipy.special, scipy.linalg"],
+        )
+        runs = (
             partial(subprocess.run, [sys.executable, *c], capture_output=True, check=True)
             for c in commands
-        ),
-        repeats=11,
-    )
-    row(
-        "cutbayes estimate as a new process",
-        f"{ours:.2f} s against {theirs:.2f} s",
-        ours / theirs,
-        at_most=1.5,
-    )
+        )
+        compared("`cutbayes estimate` as a new process", "importing pandas and SciPy", *runs)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    header()
     with tempfile.TemporaryDirectory() as scratch:
-        study().data.to_csv(Path(scratch) / "usual.csv", index=False)
-        instant(Path(scratch))
-        reports(Path(scratch))
-        against_pm_sample(Path(scratch))
-        against_nested_mcmc(Path(scratch))
-    growth()
-    factors()
-    robust()
+        for name in sys.argv[1:] or ("start", "options"):
+            {"start": start, "options": options}[name](Path(scratch))

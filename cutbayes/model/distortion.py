@@ -84,7 +84,9 @@ class Distortions:
             return self.by_subgroup
         model, free = self.weighted.plus(shift(self.patients)), self.by_subgroup
         start, shifts = model.taking(free), free.fit.coefficients[:, free.model.slices[DEPARTURE]]
-        start[:, model.slices["distortion"]] = np.median(shifts.reshape(len(start), *self.occupied.shape[1:]), axis=-1)
+        start[:, model.slices["distortion"]] = np.median(
+            shifts.reshape(len(start), *self.occupied.shape[1:]), axis=-1
+        )
         return Effects(model, model.glm.fit(start))
 
     @property

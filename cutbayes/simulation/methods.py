@@ -151,6 +151,11 @@ def all_batched(methods: Mapping[str, Resolved]) -> bool:
     )
 
 
+def can_warn(methods: Mapping[str, Resolved]) -> bool:
+    """Whether `common_distortion` matters. It never warns if every method lets a row depart."""
+    return not all(isinstance(m, ClosedForm) and m.model.lets_rows_depart for m in methods.values())
+
+
 def by_name(methods: Methods) -> dict[str, Any]:
     if not isinstance(methods, Mapping):
         given = [methods] if isinstance(methods, str) or callable(methods) else list(methods)

@@ -11,7 +11,7 @@ from cutbayes.errors import muted
 from cutbayes.frequentist.estimators import with_average
 from cutbayes.labels import OVERALL
 from cutbayes.model.measures import MEASURES
-from cutbayes.simulation.methods import Evaluation, Resolved, Rule, all_batched, margin
+from cutbayes.simulation.methods import Evaluation, Resolved, Rule, all_batched, can_warn, margin
 from cutbayes.simulation.trials import Trials, TrialSource
 from cutbayes.threads import one_blas_thread
 
@@ -116,7 +116,7 @@ class Task:
         if self.rule:
             terms += _decisions(self.rule, np.array(of_rule), self._judged_truth(trials))
         p_value = np.zeros(0)
-        if self.ci_prob is not None and evaluation.patients.n_sources:
+        if self.ci_prob is not None and evaluation.patients.n_sources and can_warn(self.methods):
             p_value = evaluation.common_distortion
         tests = np.array([np.isfinite(p_value).sum(), (p_value < 0.05).sum()])
         kept = estimate if self.keep_estimates else estimate[:0].copy()
