@@ -174,3 +174,19 @@ def pbc():
         subgroup="sex",
         covariates=["age"],
     )
+
+
+def pbc_competing(**changes):
+    """Death, with transplantation as a competing event."""
+    trial = cb.Source(data("survival", "pbc"), where={"trt": [1, 2]})
+    arguments = {"outcome": "status", "event": 2, "competing": 1, "time": "time", "horizon": 1826}
+    arguments |= {"family": "survival", "arm": "trt", "control": 2, "subgroup": "sex"}
+    return cb.load_study(trial, **arguments | changes)
+
+
+def colon(endpoint=2, **changes):
+    """Three arms. Endpoint 1 is recurrence, and 2 is death."""
+    trial = cb.Source(data("survival", "colon"), where={"etype": endpoint})
+    arguments = {"outcome": "status", "event": 1, "time": "time", "horizon": 1826}
+    arguments |= {"family": "survival", "arm": "rx", "control": "Obs", "factors": ["sex", "node4"]}
+    return cb.load_study(trial, **arguments | changes)

@@ -1,9 +1,11 @@
 """From TOML to arguments. Every key is checked against the function that will take it."""
 
+import inspect
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,10 +13,14 @@ from cutbayes import sensitivity
 from cutbayes.arguments import choice, positive, whole
 from cutbayes.errors import InputError, listing, suggestion
 from cutbayes.files import PathLike
+from cutbayes.io.table import as_values
 from cutbayes.model.priors import NAMED_PRIORS, Priors
 from cutbayes.model.specification import Primary
 from cutbayes.plans.inputs import Arguments, external_of, keywords, read_toml, source_of, table_of
 from cutbayes.results.comparison import compare
+from cutbayes.simulation.methods import Rule
+from cutbayes.simulation.scenario import Scenario
+from cutbayes.simulation.sizing import sample_size
 from cutbayes.study.aggregates import Aggregates
 from cutbayes.study.loading import load_study
 from cutbayes.study.model import TRIAL
@@ -26,9 +32,23 @@ from cutbayes.workflow.fitting import fit
 METHODS: Mapping[str, Callable[..., Any]] = {"fit": fit, "estimate": estimate}
 # `sweep` needs the user's own models, which are code.
 SENSITIVITY = {name: getattr(sensitivity, name) for name in sensitivity.__all__ if name != "sweep"}
-_SECTIONS = ("external", "study", "analyses", "sensitivity", "report", "fingerprints")
+_SECTIONS = (
+    "external",
+    "study",
+    "analyses",
+    "sensitivity",
+    "sample_size",
+    "report",
+    "fingerprints",
+)
 GROUPINGS = frozenset({"subgroup", "factors"})  # in an analysis, either replaces the other
-_REPORT = ("files", "analysis", "title", "measure", "ci_prob")
+_REPORT = ("files", "analysis", "title", "measure", "ci_prob", "show", "treated", "control")
+_OUTCOME = ("outcome", "time", "event", "family")
+
+
+class Sources(NamedTuple):
+    trial: Source
+    external: dict[str, Source | Aggregates]
 
 
 class Step(NamedTuple):
@@ -36,15 +56,16 @@ class Step(NamedTuple):
     arguments: Arguments
     of: list[str]  # for a sensitivity analysis, the analyses that it reads
     study: Arguments  # for an analysis, its changes to [study]
+    sources: Sources | None = None  # for an analysis that changes them
 
 
 @dataclass(frozen=True)
 class Plan:
-    trial: Source
-    external: dict[str, Source | Aggregates]
+    sources: Sources
     study: Arguments
     analyses: dict[str, Step]
     sensitivity: dict[str, Step]
+    sizes: dict[str, Step]
     report: Arguments | None
     fingerprints: dict[str, str]
 
@@ -62,27 +83,46 @@ def read_plan(path: PathLike) -> Plan:
     def section(name: str) -> Arguments:
         return table_of(f"[{name}]", plan.get(name, {}))
 
-    analyses = {name: _analysis(name, table) for name, table in section("analyses").items()}
+    shared = {TRIAL: plan[TRIAL]}
+    shared |= {f"external.{name}": table for name, table in section("external").items()}
+    sources = partial(_sources, shared, folder)
+    analyses = {
+        name: _analysis(name, table, sources) for name, table in section("analyses").items()
+    }
     if not analyses:
         raise InputError("The plan has no analysis. Add a table such as [analyses.main].")
     names = list(analyses)
     further = {
         name: _sensitivity(name, table, names) for name, table in section("sensitivity").items()
     }
-    _check_names([*analyses, *further])
-    external = {
-        name: external_of(f"[external.{name}]", table, folder)
-        for name, table in section("external").items()
-    }
+    sizes = {name: _sample_size(name, table) for name, table in section("sample_size").items()}
+    _check_names([*analyses, *further, *sizes])
     return Plan(
-        trial=source_of("[trial]", plan[TRIAL], folder),
-        external=external,
+        sources=sources({}),
         study=_study("[study]", plan["study"], ("outcome", "family", "arm", "control")),
         analyses=analyses,
         sensitivity=further,
-        report=_report(plan["report"], names) if "report" in plan else None,
-        fingerprints=table_of("[fingerprints]", section("fingerprints"), [TRIAL, *external]),
+        sizes=sizes,
+        report=_report(plan["report"], analyses) if "report" in plan else None,
+        fingerprints=table_of(
+            "[fingerprints]", section("fingerprints"), [TRIAL, *section("external")]
+        ),
     )
+
+
+def _sources(shared: Arguments, folder: Path, changes: Arguments) -> Sources:
+    """Both have tables by their headings in the plan."""
+    tables = {}
+    for name, table in shared.items():
+        table = table_of(f"[{name}]", {"data": table} if isinstance(table, str) else table)
+        tables[name] = table | table_of(f"An analysis's {name}", changes.get(name, {}))
+    table_of("An analysis", changes, shared)
+    trial = source_of(f"[{TRIAL}]", tables.pop(TRIAL), folder)
+    external = {
+        name.removeprefix("external."): external_of(f"[{name}]", table, folder)
+        for name, table in tables.items()
+    }
+    return Sources(trial, external)
 
 
 def _upgrade(plan: Arguments) -> None:
@@ -139,9 +179,11 @@ def _method(where: str, table: object, methods: Collection[str]) -> str:
     return choice(f"The method of {where}", keys["method"], methods)
 
 
-def _analysis(name: str, table: object) -> Step:
+def _analysis(name: str, table: object, sources: Callable[[Arguments], Sources]) -> Step:
     method = _method(where := f"[analyses.{name}]", table, METHODS)
-    options = table_of(where, table, ["method", "study", *keywords(METHODS[method])])
+    options = table_of(
+        where, table, ["method", "study", TRIAL, "external", *keywords(METHODS[method])]
+    )
     del options["method"]
     if isinstance(priors := options.get("priors"), str):
         options["priors"] = NAMED_PRIORS[choice(f"The priors of {where}", priors, NAMED_PRIORS)]
@@ -152,7 +194,21 @@ def _analysis(name: str, table: object) -> Step:
         keys = ("estimate", "se", "estimand")
         options["primary"] = Primary(**table_of(f"{where}'s primary", primary, keys, keys))
     study = _study(f"[analyses.{name}.study]", options.pop("study", {}))
-    return Step(method, options, [], study)
+    external = table_of(f"{where}'s external", options.pop("external", {}))
+    changes = {f"external.{source}": table for source, table in external.items()}
+    changes |= {TRIAL: options.pop(TRIAL)} if TRIAL in options else {}
+    return Step(method, options, [], study, sources(changes) if changes else None)
+
+
+def _sample_size(name: str, table: object) -> Step:
+    known = {"scenario", *keywords(sample_size)} - {"executor"}
+    options = table_of(where := f"[sample_size.{name}]", table, known, ["scenario", "subgroup"])
+    for key, kind in (("scenario", Scenario), ("rule", Rule)):
+        if key in options:
+            parameters = inspect.signature(kind).parameters
+            needed = [name for name, p in parameters.items() if p.default is p.empty]
+            options[key] = kind(**table_of(f"{where}'s {key}", options[key], parameters, needed))
+    return Step("sample_size", options, [], {})
 
 
 def _sensitivity(name: str, table: object, analyses: list[str]) -> Step:
@@ -167,10 +223,15 @@ def _sensitivity(name: str, table: object, analyses: list[str]) -> Step:
     )
 
 
-def _report(table: object, analyses: list[str]) -> Arguments:
-    options = {"files": ["report.html", "report.docx"], "analysis": analyses[0]}
+def _report(table: object, analyses: Mapping[str, Step]) -> Arguments:
+    """By default it has the first analysis of each endpoint."""
+    endpoints: dict[str, str] = {}
+    for name, step in analyses.items():
+        endpoints.setdefault(repr([*map(step.study.get, _OUTCOME), step.sources]), name)
+    options = {"files": ["report.html", "report.docx"], "analysis": list(endpoints.values())}
     options |= table_of("[report]", table, _REPORT)
-    choice("The analysis of [report]", options["analysis"], analyses)
+    names = as_values(options["analysis"]) or [None]
+    options["analysis"] = [choice("The analysis of [report]", name, analyses) for name in names]
     files = options["files"] if isinstance(options["files"], list) else [options["files"]]
     for name in files:
         if not re.fullmatch(r"[^/\\:]+\.(html|docx)", str(name), re.IGNORECASE):

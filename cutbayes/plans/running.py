@@ -1,7 +1,7 @@
 """`run_plan`."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -15,13 +15,21 @@ from cutbayes.files import RESULT_FILES, PathLike, free_folder
 from cutbayes.io.table import as_values
 from cutbayes.labels import label_of
 from cutbayes.model.measures import DIFFERENCE
-from cutbayes.plans.inputs import Arguments, check_options
-from cutbayes.plans.reading import GROUPINGS, METHODS, SENSITIVITY, Plan, Step, read_plan
+from cutbayes.plans.inputs import Arguments, check_options, table_of
+from cutbayes.plans.reading import GROUPINGS, METHODS, SENSITIVITY, Plan, Sources, Step, read_plan
 from cutbayes.reporting.export import write_results, write_table
 from cutbayes.reporting.report import write_report
 from cutbayes.results.comparison import compare
+from cutbayes.simulation.sizing import sample_size
 from cutbayes.study.loading import load_study
 from cutbayes.study.model import Study
+
+_ROLES = ("outcome", "arm", "time", "exposure", "covariates", "strata", "smooth", *GROUPINGS)
+# What [study] says of its outcome, which an analysis of another family does not inherit.
+_OF_OUTCOME = (
+    *("event", "competing", "no_event", "higher_is_better"),
+    *("time", "entry", "horizon", "estimand", "exposure", "time_unit"),
+)
 
 
 def run_plan(
@@ -47,21 +55,23 @@ def run_plan(
     Returns
     -------
     dict
-        Each analysis and sensitivity analysis, by its name in the plan.
+        Each analysis, sensitivity analysis and sample size, by its name in the plan.
     """
     plan = read_plan(path)
     report = dict(plan.report or {})
-    files, reported = report.pop("files", []), report.pop("analysis", next(iter(plan.analyses)))
+    files, reported = report.pop("files", []), report.pop("analysis", [])
     folder = Path(path).expanduser().parent if out is None else Path(out)
     kept = [f"{name}/{file}" for name in plan.analyses for file in RESULT_FILES]
-    kept += [f"{name}.csv" for name in plan.sensitivity]
+    kept += [f"{name}.csv" for name in (*plan.sensitivity, *plan.sizes)]
     if out is not None or files:
         folder = free_folder(folder, files + kept * (out is not None), overwrite)
     studies, results = _checked_studies(plan), dict[str, Any]()
+    with _within("report"):
+        measures = _reported_measures(plan, studies, reported, report)
     for name, step in plan.analyses.items():
         results[name] = _call(name, step, progressbar, studies[name])
         if out is not None:
-            measure = report.get("measure", DIFFERENCE) if name == reported else DIFFERENCE
+            measure = measures.get(name, DIFFERENCE)
             write_results(results[name], folder / name, (), measure, report.get("ci_prob", 0.95))
     for name, step in plan.sensitivity.items():
         read = {analysis: results[analysis] for analysis in step.of}
@@ -70,13 +80,24 @@ def run_plan(
         if out is not None:
             table = found.to_dataframe() if isinstance(found, xr.Dataset) else found
             write_table(table, folder / f"{name}.csv")
-    shown = [
-        results[name]
-        for name, step in plan.sensitivity.items()
-        if reported in step.of or step.method == "compare"
-    ]
+    for name, step in plan.sizes.items():
+        sizes = results[name] = _call(name, step, progressbar)
+        if out is not None:
+            write_table(
+                sizes.drop_dims(sizes.dims).to_pandas().to_frame("value"), folder / f"{name}.csv"
+            )
+    further: dict[str, list[Any]] = {}
+    for name, step in plan.sensitivity.items():
+        owners = [each for each in reported if each in step.of]
+        for owner in (owners or reported * (step.method == "compare"))[:1]:
+            further.setdefault(owner, []).append(results[name])
+    shown: Any = {name: results[name] for name in (*reported, *plan.sizes)}
+    report |= {"measure": measures, "sensitivity": further, "analyses": report.pop("show", None)}
+    if len(shown) == 1:  # its name in the plan would be a needless heading
+        shown = results[only := reported[0]]
+        report |= {"measure": measures.get(only, DIFFERENCE), "sensitivity": further.get(only)}
     for file in files:
-        write_report(results[reported], folder / file, sensitivity=shown or None, **report)
+        write_report(shown, folder / file, **report)
     return results
 
 
@@ -88,18 +109,31 @@ def _within(name: str) -> Iterator[None]:
         raise InputError(f"In the plan's {name!r}: {error}") from error
 
 
-def _call(name: str, step: Step, progressbar: bool, subject: object) -> Any:
-    function = {**METHODS, **SENSITIVITY, "compare": compare}[step.method]
+def _call(name: str, step: Step, progressbar: bool, *subject: object) -> Any:
+    function = {**METHODS, **SENSITIVITY, "compare": compare, "sample_size": sample_size}[
+        step.method
+    ]
     shows = "progressbar" in inspect.signature(function).parameters
     with _within(name):
-        return function(subject, **({"progressbar": progressbar} if shows else {}) | step.arguments)
+        return function(
+            *subject, **({"progressbar": progressbar} if shows else {}) | step.arguments
+        )
 
 
 def _checked_studies(plan: Plan) -> dict[str, Study]:
     """Each analysis's study, once all that can be refused without sampling has been."""
 
-    def load(options: Arguments) -> Study:
-        return load_study(plan.trial, plan.external or None, **options)
+    def load(options: Arguments, sources: Sources | None = None) -> Study:
+        """A label may be for a column that only another analysis uses."""
+        changes = [plan.study, *(step.study for step in plan.analyses.values())]
+        others = set().union(*(_named(each, *_ROLES) for each in changes)) - _named(
+            options, *_ROLES
+        )
+        stale = {key for key in _named(options, "labels") if key.split(": ")[0] in others}
+        trial, external = sources or plan.sources
+        return load_study(
+            trial, external or None, **options | _without(options, {}, "labels", stale)
+        )
 
     study, studies, notes = load(plan.study), {}, []
     if changed := [
@@ -111,44 +145,75 @@ def _checked_studies(plan: Plan) -> dict[str, Study]:
         warn(notes[0])
     for name, step in plan.analyses.items():
         with _within(name):
-            loaded = load(_changed(plan.study, step.study)) if step.study else study
+            loaded = study
+            if step.study or step.sources:
+                loaded = load(_changed(plan.study, step.study), step.sources)
             studies[name] = replace(loaded, notes=(*notes, *loaded.notes))
             check_options(step.method, step.arguments, loaded, [])
-    wanted = [(name, step.of, step.arguments) for name, step in plan.sensitivity.items()]
-    wanted += [("report", [plan.report["analysis"]], plan.report)] if plan.report else []
-    for name, analyses, options in wanted:
-        with _within(name):
-            probability("ci_prob", options.get("ci_prob", 0.95))
-            for analysis in analyses if "measure" in options else ():
-                step = plan.analyses[analysis]
-                check_options(step.method, step.arguments, studies[analysis], [options["measure"]])
     for name, step in plan.sensitivity.items():
         with _within(name):
+            probability("ci_prob", step.arguments.get("ci_prob", 0.95))
+            for each in step.of:
+                method, options, *_ = plan.analyses[each]
+                measure = step.arguments.get("measure", DIFFERENCE)
+                check_options(method, options, studies[each], [measure])
+                _check_arms(step.arguments, studies[each])
             _check_applies(step, plan.analyses[step.of[0]].method, studies[step.of[0]])
     return studies
 
 
+def _reported_measures(
+    plan: Plan, studies: Mapping[str, Study], reported: list[str], report: Arguments
+) -> dict[str, str]:
+    """As in `write_report`, an analysis that lacks a measure which others have keeps its own."""
+    probability("ci_prob", report.get("ci_prob", 0.95))
+    given: Any = report.get("measure", DIFFERENCE)
+    measures, refusals = {}, []
+    is_table = isinstance(given, dict)
+    wanted = table_of("measure", given, reported) if is_table else dict.fromkeys(reported, given)
+    for name, measure in wanted.items():
+        method, options, *_ = plan.analyses[name]
+        try:
+            check_options(method, options, studies[name], [measure])
+            measures[name] = measure
+        except InputError as error:
+            refusals.append(error)
+    if refusals and (is_table or not measures):
+        raise refusals[0]
+    for name in reported:
+        _check_arms(report, studies[name])
+    return measures
+
+
+def _check_arms(options: Arguments, study: Study) -> None:
+    known = dict.fromkeys((*study.arm_labels, *study.arm_keys, *study.arms))
+    for role in ("treated", "control"):
+        for arm in as_values(options.get(role, [])):
+            choice(role, label_of(arm), known)
+
+
 def _changed(shared: Arguments, changes: Arguments) -> Arguments:
     """An analysis's study. What [study] says of a column lapses when the analysis drops it."""
-
-    def named(options: Arguments, *keys: str) -> set[str]:
-        return {label_of(name) for key in keys for name in as_values(options.get(key, []))}
-
+    lapsed: tuple[str, ...] = ()
+    if changes.get("family", shared["family"]) != shared["family"]:
+        lapsed = _OF_OUTCOME
     regroups = changes.keys() & GROUPINGS
-    options = {k: v for k, v in shared.items() if not (regroups and k in GROUPINGS)} | changes
-    unsmoothed = named(changes, "cuts")
+    lapsed += tuple(GROUPINGS) if regroups else ()
+    options = {key: value for key, value in shared.items() if key not in lapsed} | changes
+    unsmoothed = _named(changes, "cuts")
     if regroups:
-        unsmoothed |= named(shared, "smooth") - named(changes, "factors")
-    roles = ("outcome", "arm", "time", "exposure", "covariates", "strata", "smooth", *GROUPINGS)
+        unsmoothed |= _named(shared, "smooth") - _named(changes, "factors")
     options |= _without(shared, changes, "smooth", unsmoothed)
-    dropped = named(shared, *roles) - named(options, *roles)
-    uncut = named(shared, "cuts") - named(options, *GROUPINGS) | named(changes, "smooth")
-    unused = named(shared, "categorical") - named(options, "covariates", *GROUPINGS)
+    dropped = _named(shared, *_ROLES) - _named(options, *_ROLES)
+    uncut = _named(shared, "cuts") - _named(options, *GROUPINGS) | _named(changes, "smooth")
+    unused = _named(shared, "categorical") - _named(options, "covariates", *GROUPINGS)
     options |= _without(shared, changes, "cuts", uncut)
     options |= _without(shared, changes, "categorical", unused)
-    options |= _without(shared, changes, "splines", dropped)
-    stale = {key for key in named(shared, "labels") if key.split(": ")[0] in dropped}
-    return options | _without(shared, changes, "labels", stale)
+    return options | _without(shared, changes, "splines", dropped)
+
+
+def _named(options: Arguments, *keys: str) -> set[str]:
+    return {label_of(name) for key in keys for name in as_values(options.get(key, []))}
 
 
 def _without(shared: Arguments, changes: Arguments, key: str, names: set[str]) -> Arguments:

@@ -1,4 +1,4 @@
-"""Plots of sensitivity analyses and simulations."""
+"""Plots of sensitivity analyses and of planning."""
 
 from collections.abc import Sequence
 
@@ -11,15 +11,15 @@ from matplotlib.figure import Figure
 from cutbayes.arguments import choice
 from cutbayes.errors import InputError
 from cutbayes.labels import label_of
+from cutbayes.model.measures import DIFFERENCE, MEASURES
 from cutbayes.reporting import drawing
-from cutbayes.reporting.influence import influence_panels
-from cutbayes.reporting.plans import size_panels, success_bars
-from cutbayes.reporting.text import capitalized
+from cutbayes.results.words import capitalized
 
+MOST_VARIABLES = 6  # in the plot of `modular.path`
 METRICS = ("bias", "sd", "rmse", "coverage", "width", "power", "success")
 USUAL_METRICS = ("bias", "rmse", "coverage")
 _AXIS_LABELS = {
-    "fraction": "Fraction harmonized (0 is pooled)",
+    "fraction": "Fraction harmonized (0 is uncorrected)",
     "power_prior": "Power prior (0 is the trial alone)",
     "prior_scale": "Multiple of the prior scales",
     "sample": "Sampled prevalence",
@@ -35,12 +35,26 @@ def plot_sensitivity(data: xr.Dataset, *, figure: Figure | None = None) -> list[
     """
     if not isinstance(data, xr.Dataset) or "reading" not in data.attrs:
         raise InputError("plot_sensitivity takes the result of a function in cutbayes.sensitivity.")
+    data = arm_by_arm(data)
     if "elpd" in data:
-        axes = influence_panels(data, figure)
+        axes = _influence_panels(data, figure)
     else:
         axes = [_tipping(data, figure)] if "tipping_point" in data else _paths(data, figure)
     drawing.keep_text_literal(axes[0].figure)
     return axes
+
+
+def arm_by_arm(data: xr.Dataset) -> xr.Dataset:
+    """Each comparison's rows in turn, named with its treated arm."""
+    if "treated" not in data.dims:
+        return data
+    parts = [
+        data.sel(treated=arm, drop=True).assign_coords(
+            label=("subgroup", [f"{label}, with {arm}" for label in _labels(data)])
+        )
+        for arm in data["treated"].to_numpy()
+    ]
+    return xr.concat(parts, "subgroup", data_vars="all")
 
 
 def _labels(data: xr.Dataset) -> list[str]:
@@ -59,7 +73,7 @@ def _paths(data: xr.Dataset, figure: Figure | None) -> list[Axes]:
         estimate, lower, upper = (
             flat[name].to_numpy()[index] for name in ("estimate", "lower", "upper")
         )
-        ax.axhline(data.attrs["threshold"], color="0.3", linewidth=0.8, linestyle=":")
+        drawing.reference(ax, data.attrs["threshold"])
         ax.plot(
             x[order],
             estimate[order],
@@ -87,6 +101,9 @@ def _paths(data: xr.Dataset, figure: Figure | None) -> list[Axes]:
             ax.set_xticks(x, [f"{value:g}" for value in x])
             ax.minorticks_off()
         ax.set_title(drawing.wrapped(label, 34, 3), fontsize=9)
+    if MEASURES[data.attrs.get("measure", DIFFERENCE)].is_ratio:
+        ends = np.log(np.append(flat[["lower", "upper"]].to_dataarray(), 1).clip(0.01, 100))
+        drawing.log_axis(axes[0], "y", np.nanmin(ends) - 0.05, np.nanmax(ends) + 0.05)
     along = " / ".join(_AXIS_LABELS.get(dim, dim) for dim in dims)
     along += f" ({data.attrs['group']})" if "group" in data.attrs else ""
     axes[0].figure.supxlabel(along, fontsize=9)
@@ -104,7 +121,7 @@ def _tipping(data: xr.Dataset, figure: Figure | None) -> Axes:
     ).subplots()
     drawing.label_rows(ax, labels)
     y = np.arange(len(labels))
-    ax.axvline(0, color="0.3", linewidth=0.8, linestyle=":")
+    drawing.reference(ax, 0, vertical=True)
     ax.errorbar(
         data["observed"],
         y,
@@ -143,9 +160,9 @@ def plot_simulation(
     `metrics`. Returns the axes.
     """
     if isinstance(data, pd.DataFrame) and "prob_success" in data:
-        axes = success_bars(data, figure)
+        axes = _success_bars(data, figure)
     elif isinstance(data, xr.Dataset) and "n_trial_only" in data:
-        axes = size_panels(data, figure)
+        axes = _size_panels(data, figure)
     elif isinstance(data, xr.Dataset) and {"scenario", "analysis", "subgroup"} <= set(data.dims):
         shown = [*metrics, "success"] if metrics is USUAL_METRICS and "success" in data else metrics
         axes = _characteristics(data, subgroup, shown, figure)
@@ -203,12 +220,7 @@ def _characteristics(
                 rotation=90 * (sum(map(len, ticks)) > 32),
             )
         if metric in ("bias", "coverage"):
-            ax.axhline(
-                0 if metric == "bias" else data.attrs["ci_prob"],
-                color="0.3",
-                linewidth=0.8,
-                linestyle=":",
-            )
+            drawing.reference(ax, 0 if metric == "bias" else data.attrs["ci_prob"])
         ax.set_title(metric, fontsize=10)
     drawn = axes[0].figure
     drawn.legend(  # type: ignore[call-overload]  # Matplotlib's stubs omit error bars
@@ -222,3 +234,95 @@ def _characteristics(
     note = drawing.wrapped(data.attrs.get("note", ""), max(40 * min(len(axes), 3), 75), 6)
     drawn.supxlabel(f"{title}\n\n{note}".strip(), fontsize=9)
     return axes
+
+
+def _influence_panels(data: xr.Dataset, figure: Figure | None) -> list[Axes]:
+    """The variables that η moves most, then each module's predictive density."""
+    data = data.sortby("eta")
+    span = data["estimate"].max("eta") - data["estimate"].min("eta")
+    moves = (span / data["sd"].max("eta")).to_numpy()
+    shown = np.sort(np.argsort(-moves, kind="stable")[:MOST_VARIABLES])
+    count = len(shown) + data.sizes["module"]
+    axes = drawing.panels(figure, count, {4: 2, 5: 3, 6: 3}.get(count, 4))
+    x = np.arange(data.sizes["eta"])
+    for ax, index in zip(axes, shown, strict=False):
+        own = data.isel(variable=index)
+        ax.plot(x, own["estimate"], markersize=4, **drawing.style(0))
+        ax.vlines(x, own["lower"], own["upper"], color=drawing.COLOURS[0], alpha=0.4, linewidth=3)
+        name = drawing.wrapped(own["variable"].item(), 34, 3)
+        ax.set_title(f"{name}\nmean and {data.attrs['ci_prob'] * 100:g}% interval", fontsize=9)
+    for ax, module in zip(axes[len(shown) :], data["module"].to_numpy(), strict=True):
+        _predictive(ax, data.sel(module=module))
+        ax.set_title(f"The {module} module\nelpd less its best, ± 2 standard errors", fontsize=9)
+    for ax in axes:
+        # Evenly spaced, since most of the change is often near 0.
+        ax.set_xticks(x, [f"{eta:g}" for eta in data["eta"].to_numpy()], rotation=90 * (len(x) > 7))
+        ax.set_xlim(-0.5, len(x) - 0.5)
+    axes[0].figure.supxlabel("η (0 is the cut, and 1 is ordinary Bayes)", fontsize=9)
+    return axes
+
+
+def _predictive(ax: Axes, data: xr.Dataset) -> None:
+    elpd = data["elpd"].to_numpy()
+    for x in np.flatnonzero(np.isnan(elpd)).tolist():
+        place = ax.get_xaxis_transform()
+        ax.text(x, 0.5, "withheld", transform=place, rotation=90, ha="center", va="center", size=9)
+    if np.isnan(elpd).all():
+        ax.set_yticks([])
+        return
+    shortfall, error = elpd - np.nanmax(elpd), 2 * data["se_difference"]
+    ax.errorbar(np.arange(len(elpd)), shortfall, error, markersize=4, **drawing.style(2))
+
+
+def _size_panels(data: xr.Dataset, figure: Figure | None) -> list[Axes]:
+    """The power curves, and beside them any false successes."""
+    axes = drawing.panels(figure, 1 + bool(data.sizes["drift"]))
+    names = data["analysis"].to_numpy().tolist()
+    for name, look, size in zip(names[::-1], (0, 1), ("n", "n_trial_only"), strict=False):
+        curve, n = data.sel(analysis=name), data[size].item()
+        axes[0].errorbar(
+            curve["patients"],
+            curve["power"],
+            2 * curve["mcse_power"],
+            markersize=4,
+            label=f"{name}: {n:,}",
+            **drawing.style(look),
+        )
+        axes[0].axvline(n, color=drawing.COLOURS[look], linewidth=0.8, linestyle="--")
+    axes[0].legend(loc="lower right", fontsize=9, edgecolor="white", framealpha=1)
+    _finish(axes[0], data.attrs["power"], "Patients in the trial", "Power")
+    if len(axes) > 1:
+        drift, first = np.unique(np.append(data["drift"], 0), return_index=True)
+        chance, error = (
+            np.append(data[f"{prefix}false_success"], data[f"{prefix}type_one_error"])[first]
+            for prefix in ("", "mcse_")
+        )
+        axes[1].errorbar(drift, chance, 2 * error, markersize=4, **drawing.style(0))
+        along = f"Drift in that subgroup ({data.attrs['link_scale']} scale)"
+        _finish(axes[1], data.attrs["level"], along, "Chance of a false success")
+        axes[1].set_ylim(bottom=0)
+        axes[1].locator_params(axis="x", nbins=5)
+    axes[0].figure.suptitle(drawing.wrapped(data.attrs["reading"], 80, 5), fontsize=9)
+    return axes
+
+
+def _finish(ax: Axes, level: float, along: str, title: str) -> None:
+    drawing.reference(ax, level)
+    ax.set_xlabel(along, fontsize=9)
+    ax.set_ylabel(title, fontsize=9)
+
+
+def _success_bars(table: pd.DataFrame, figure: Figure | None) -> list[Axes]:
+    labels = [
+        drawing.wrapped(f"{label} ({share:.0%})", 40) for label, share in table["share"].items()
+    ]
+    height = 1.2 + drawing.row_height(labels, 0.3) * len(labels)
+    ax = drawing.new_figure(figure, 7, height).subplots()
+    bars = ax.barh(range(len(table)), table["prob_success"], 0.6, color=drawing.COLOURS[0])
+    ax.bar_label(bars, fmt="%.2f", padding=3, fontsize=9)
+    drawing.label_rows(ax, labels)
+    ax.set_xlim(0, 1)
+    ax.set_title("Enrolled, with the share of patients eligible", fontsize=9, loc="left")
+    goal = " of {n:,} patients shows {rule}".format(**table.attrs) if table.attrs else " succeeds"
+    ax.set_xlabel(f"Probability that a new trial{goal}", fontsize=9)
+    return [ax]

@@ -6,13 +6,14 @@ from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import TypedDict
 
+import numpy as np
 from matplotlib import font_manager, rcParams
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from cutbayes.reporting.text import printable
+from cutbayes.results.words import printable
 
 # Okabe and Ito's palette, with markers so that series also differ in black and white.
 COLOURS = ("#0072B2", "#555555", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -39,10 +40,12 @@ def new_figure(figure: Figure | None, width: float, height: float) -> Figure:
     return figure
 
 
-def panels(figure: Figure | None, count: int, columns: int = 3, sharey: bool = False) -> list[Axes]:
+def panels(
+    figure: Figure | None, count: int, columns: int = 3, sharey: bool = False, below: float = 0
+) -> list[Axes]:
     columns = min(columns, count)
     rows = -(-count // columns)
-    figure = new_figure(figure, max(3.1 * columns + 0.4, 5.5), 2.4 * rows + 1.0)
+    figure = new_figure(figure, max(3.1 * columns + 0.4, 5.5), (2.4 + below) * rows + 1.0)
     axes = list(figure.subplots(rows, columns, squeeze=False, sharey=sharey).flat)
     for spare in axes[count:]:
         spare.remove()
@@ -50,6 +53,25 @@ def panels(figure: Figure | None, count: int, columns: int = 3, sharey: bool = F
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(labelsize=9, labelbottom=True)
     return axes[:count]
+
+
+def reference(ax: Axes, value: float, vertical: bool = False) -> None:
+    (ax.axvline if vertical else ax.axhline)(value, color="0.3", linewidth=0.8, linestyle=":")
+
+
+def log_axis(ax: Axes, axis: str, low: float, high: float) -> None:
+    """Ticks at 1, and then at the roundest numbers that have room, between these logs."""
+    leading = (1, 2, 5, 3, 1.5, 7, 1.2, 8, 1.1, 9, 1.05, 9.5, 1.02, 9.8, 1.01, 9.9)
+    ticks = [1.0]
+    for tick in (first * 10.0**power for first in leading for power in range(-4, 5)):
+        if (
+            low < np.log(tick) < high
+            and min(abs(np.log(np.divide(tick, ticks)))) > (high - low) / 7
+        ):
+            ticks.append(tick)
+    ax.set(**{f"{axis}scale": "log", f"{axis}lim": np.exp([low, high])})
+    getattr(ax, f"{axis}axis").set_ticks(sorted(ticks), [f"{tick:g}" for tick in sorted(ticks)])
+    ax.minorticks_off()
 
 
 def wrapped(label: object, width: int = 30, lines: int = 4) -> str:

@@ -1,5 +1,6 @@
-"""The lines and columns that the forest plot and the report's table of effects share."""
+"""The lines, columns and notes that the forest plot and the report's tables of effects share."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -7,21 +8,45 @@ from typing import NamedTuple, Self
 
 import pandas as pd
 
+from cutbayes.arguments import choice
 from cutbayes.errors import InputError
+from cutbayes.io.table import as_values
 from cutbayes.labels import OVERALL
-from cutbayes.model.measures import DIFFERENCE, MEASURES
-from cutbayes.reporting.text import Number, formatter, p_value, with_interval
-from cutbayes.results.base import OF_TRIAL, Result, interval_table, require_result
-from cutbayes.results.words import Words
+from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair
+from cutbayes.results.base import OF_TRIAL, Result
+from cutbayes.results.comparison import by_pair
+from cutbayes.results.conventional import CONVENTIONAL, HAZARD_RATIO
+from cutbayes.results.words import (
+    Number,
+    Words,
+    capitalized,
+    formatter,
+    joined,
+    p_value,
+    with_interval,
+)
 from cutbayes.study.model import TRIAL
 
-_TITLES = {
-    "trial_only": "Trial only",
-    "unshrunk": "Trial only, no shrinkage",
-    "analyst2": "Borrowing, uncorrected",
-    "plug_in": "Overall effect held fixed",
-    "pooled": "Pooled",
-    "weighted": "Weighted",
+# What it means to a reader when a check does not pass. Its own message is for the analyst.
+CONCERNS = {
+    "convergence": "the computation may not have settled",
+    "conditioning": "the subgroups had to be moved far to agree with the overall effect",
+    "closed_form": "two ways of computing the result disagree",
+    "conflict": "the external controls differ greatly from the trial's",
+    "common_distortion": "the external controls' bias differs between subgroups",
+    "residual_bias": "some of the external controls' bias may remain",
+    "overlap": "the external patients match the trial's poorly",
+    "sparse_cells": "some groups have very few patients or events",
+    "attrition": "patients who were left out may bias the result",
+    "primary": "the protocol's result does not match these data",
+    "interval": "the intervals may be too narrow",
+    "range": "an estimate lies outside the possible range",
+    "skewness": "a few large counts make the intervals rough",
+    "priors": "the priors largely decide some results",
+    "covariate_model": "the model may miss how the covariates or factors act",
+    "constant_distortion": "the external controls' bias changes over time",
+    "calibration": "the outcomes vary more than the model allows",
+    "large_registry": "a shortcut for the large registry may have moved the result",
 }
 
 
@@ -34,13 +59,15 @@ class Line(NamedTuple):
 @dataclass(frozen=True)
 class EffectTable:
     tables: Mapping[str, pd.DataFrame]  # by title, the main analysis first
+    estimands: Mapping[str, str]  # what each estimates, by title
     lines: Sequence[Line]  # the overall effect last
     words: Words
     measure: str
     ci_prob: float
-    flags: str
+    notes: Sequence[str]
+    cautions: str
     counts: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # by title, then row
-    p_values: Mapping[str, str] = field(default_factory=dict)  # by factor
+    tests: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # by title, then factor
 
     @cached_property
     def number(self) -> Number:
@@ -78,69 +105,174 @@ def borrows(result: Result) -> bool:
     return has_sources and result.model.power_prior > 0
 
 
-def of_result(
-    result: Result, ci_prob: float, measure: str | None, analyses: Sequence[str] | None = None
-) -> EffectTable:
-    words, measure, main = Words(require_result(result).about), measure or DIFFERENCE, "Estimate"
+def titles(result: Result) -> dict[str, str]:
+    """Of the analyses."""
+    main = "With shrinkage" if "unshrunk" in result.analyses else "Model"
     if borrows(result):
         main = "With external controls" if result.about else "Cut"
-    elif "unshrunk" in result.analyses:
-        main = "With shrinkage"
-    if not analyses:
-        alone = [name for name in OF_TRIAL if name in result.analyses and main != "Estimate"]
-        analyses = [result.analyses[0], *alone[-1:]]
-    analyses = [analyses] if isinstance(analyses, str) else analyses
-    tables = {
-        _TITLES.get(name, main): interval_table(result, name, ci_prob, measure) for name in analyses
+    return {
+        "trial_only": "Trial only",
+        "unshrunk": "Trial only, no shrinkage",
+        "analyst2": "Borrowing, uncorrected",
+        "plug_in": "Overall effect held fixed",
+        "pooled": "Pooled",
+        "weighted": "Weighted",
+        CONVENTIONAL: "Conventional",
+        result.analyses[0]: main,
     }
-    tests = {}
-    if MEASURES[measure].compares:
-        tests = result.heterogeneity(analyses[0], measure=measure)["p_value"].map(p_value).to_dict()
-    lines, counts = lines_of(result.factors, words), _counts(result, words)
-    return EffectTable(tables, lines, words, measure, ci_prob, result.flagged, counts, tests)
+
+
+def usual_analyses(result: Result) -> list[str]:
+    """The main one, and then the trial's own if borrowing or shrinkage makes that differ."""
+    differs = borrows(result) or "unshrunk" in result.analyses
+    alone = [name for name in OF_TRIAL if name in result.analyses and differs]
+    return [result.analyses[0], *alone[-1:]]
+
+
+def concern(check: str) -> str:
+    return CONCERNS.get(check, f"the {check.replace('_', ' ')} check did not pass")
+
+
+def _cautions(flagged: str) -> str:
+    """From `Result.flagged`."""
+    return "; ".join(map(concern, re.findall(r"(\w+) \((?:warn|fail)\)", flagged)))
+
+
+def p_interaction(result: Result, analysis: str, measure: str, pair: Pair) -> dict[str, float]:
+    """By factor."""
+    control, treated = (result.arms[arm] for arm in pair)
+    if analysis == CONVENTIONAL:
+        tests = result.conventional(measure, treated=treated, control=control)["p_interaction"]
+        return {factor: tests[rows[0]] for factor, rows in result.factors.items()}
+    table = result.heterogeneity(analysis, measure=measure, treated=treated, control=control)
+    return table["p_value"].to_dict()
+
+
+def of_result(
+    result: Result,
+    ci_prob: float,
+    measure: str | None,
+    analyses: Sequence[str] | None = None,
+    pairs: Sequence[Pair] = ((0, 1),),
+) -> EffectTable:
+    """The test of interaction is the trial's own, whichever of the model's analyses are shown."""
+    known, usual, names = [*result.analyses, CONVENTIONAL], usual_analyses(result), titles(result)
+    shown = [choice("analyses", name, known) for name in as_values(analyses or usual)]
+    is_cox = shown == [CONVENTIONAL] and result.about and result.about["family"] == "survival"
+    measure = choice("measure", measure or (HAZARD_RATIO if is_cox else DIFFERENCE), MEASURES)
+    words = Words(result.about, pairs[0] if len(pairs) == 1 else None)
+    found = {name: by_pair(result, name, ci_prob, measure, pairs) for name in shown}
+    tested = dict.fromkeys(name if name == CONVENTIONAL else usual[-1] for name in shown)
+    tables, estimands, tests = {}, {}, {}
+    for number, pair in enumerate(pairs):
+        arm = [words.arms[pair[1]]] * (len(pairs) > 1)
+        for name in shown:
+            title = ": ".join(arm + [names[name]] * (names[name] != "Model" or not arm))
+            tables[title] = found[name][number]
+            estimands[title] = words.measure(measure, name == CONVENTIONAL)
+        for name in tested if MEASURES[measure].compares else ():
+            whose = [names[name].lower()] * (names[name] != "Model" or len(tested) > 1)
+            p_values = p_interaction(result, name, measure, pair)
+            title = ", ".join(["p for interaction", *arm, *whose])
+            tests[title] = {factor: p_value(p) for factor, p in p_values.items()}
+    lines, counts = lines_of(result.factors, words), _counts(result, pairs, shown, measure)
+    notes, cautions = _notes(result, pairs, shown, measure), _cautions(result.flagged)
+    return EffectTable(
+        tables, estimands, lines, words, measure, ci_prob, notes, cautions, counts, tests
+    )
+
+
+def _notes(result: Result, pairs: Sequence[Pair], shown: Sequence[str], measure: str) -> list[str]:
+    """What a reader must know to read the numbers rightly. The first says what they are."""
+    about, words = result.about, Words(result.about, pairs[0] if len(pairs) == 1 else None)
+    if about is None:
+        return ["The effect, treated minus control."]
+    is_modelled = set(shown) != {CONVENTIONAL}
+    orders = joined([Words(about, pair).order(measure) for pair in pairs])
+    what = words.measure(measure, not is_modelled) + f", {orders}" * MEASURES[measure].compares
+    notes = [f"{words.outcome}: {what}."]
+    if about["family"] == "survival" and (is_modelled or measure != HAZARD_RATIO):
+        notes.append(f"Events are counted up to {words.horizon}.")
+    adjusted = ["the other factors"] * (len(result.factors) > 1)
+    if is_modelled and (adjusted := adjusted + list(map(words, about["covariates"]))):
+        notes.append(
+            f"The model's rows are adjusted for {joined(adjusted)}, so they can differ from what "
+            "the raw figures suggest."
+        )
+    smooth = joined(list(map(words, about["smooth"])))
+    if is_modelled and smooth:
+        notes.append(
+            f"The rows of {smooth} are points on a curve: a patient is shared between the two "
+            "nearest, so those counts are rounded."
+        )
+    if CONVENTIONAL in shown:
+        span = ", over all follow-up" * (measure == HAZARD_RATIO)
+        notes.append(f"The conventional rows are unadjusted, and from the trial alone{span}.")
+        notes += [f"For {smooth}, they take the patients nearest each value."] * bool(smooth)
+        if strata := stratified_by(result, measure):
+            notes.append(f"The overall one is stratified by {strata}.")
+    return notes
+
+
+def stratified_by(result: Result, measure: str) -> str:
+    """The strata of the conventional overall row. Kaplan-Meier estimates have none."""
+    about = result.about
+    if about is None or (about["family"] == "survival" and measure != HAZARD_RATIO):
+        return ""
+    return joined(list(map(Words(about), about["strata"])))
 
 
 def of_comparison(table: pd.DataFrame, ci_prob: float, measure: str | None = None) -> EffectTable:
-    columns = {"estimate", "lower", "upper", "flagged"}
-    if list(table.index.names) != ["analysis", "subgroup"] or not columns <= set(table):
+    columns, levels = {"estimate", "lower", "upper", "flagged"}, list(table.index.names)
+    if levels[-2:] != ["analysis", "subgroup"] or not columns <= set(table):
         raise InputError("Expected a fit, an estimate, or a table from compare.")
-    own = table.attrs.get("measure", DIFFERENCE)
+    own, about = table.attrs.get("measure", DIFFERENCE), table.attrs.get("about") or {}
     if measure not in (None, own):
         raise InputError(f"This table holds the {own}. Use compare(..., measure={measure!r}).")
-    parts = table.groupby("analysis", sort=False)
-    tables = {name: part.droplevel("analysis") for name, part in parts}
-    flags = "; ".join(f"{name}: {own}" for name, own in parts["flagged"].first().items() if own)
-    about, rows = table.attrs.get("about") or {}, table.index.unique("subgroup")
-    rows = rows.drop(OVERALL, errors="ignore")
+    parts = table.groupby(levels[:-1], sort=False)
+    tables = {": ".join(key): part.droplevel(levels[:-1]) for key, part in parts}
+    flagged = table["flagged"].groupby("analysis", sort=False).first()
+    cautions = "; ".join(f"in “{k}”, {_cautions(v)}" for k, v in flagged.items() if v)
+    rows = table.index.unique("subgroup").drop(OVERALL, errors="ignore")
     factors = {k: [row for row in v if row in rows] for k, v in about.get("factors", {}).items()}
     if sum(map(len, factors.values())) != len(rows):
         factors = {about.get("grouped_by") or "subgroup": list(rows)}
-    words = Words(table.attrs.get("about"))
+    words = Words(table.attrs.get("about"), table.attrs.get("pair"))
     lines = lines_of({name: rows for name, rows in factors.items() if rows}, words)
-    return EffectTable(tables, lines, words, own, table.attrs.get("ci_prob", ci_prob), flags)
+    what = words.comparison(own)
+    notes = [f"{words.outcome}: {what}." if words.outcome else f"{capitalized(what)}."]
+    notes += [table.attrs["reading"]] if table.attrs.get("differ") else []
+    estimands = dict.fromkeys(tables, words.measure(own))
+    ci_prob = table.attrs.get("ci_prob", ci_prob)
+    return EffectTable(tables, estimands, lines, words, own, ci_prob, notes, cautions)
 
 
-def _counts(result: Result, words: Words) -> dict[str, dict[str, str]]:
-    """Events and patients in each arm, and outside the trial."""
+def _counts(
+    result: Result, pairs: Sequence[Pair], shown: Sequence[str], measure: str
+) -> dict[str, dict[str, str]]:
+    """Events and patients in each arm, and outside the trial, whose key is ""."""
     if result.about is None:
         return {}
     if result.study or "observed" in result.tables:
         observed = result.observed().filter(["events", "n"]).reset_index()
-        observed["group"] = observed["arm"].where(observed["source"] == TRIAL, "external")
-        sums = observed.groupby(["group", "subgroup"]).sum(numeric_only=True)
+        groups = observed.groupby(observed["arm"].where(observed["source"] == TRIAL, ""))
+        sums = {group: part.groupby("subgroup").sum(numeric_only=True) for group, part in groups}
     else:  # saved by the first release
         counts = result.counts()
-        counts = counts.iloc[:, :2].assign(external=counts.iloc[:, 2:].sum(axis=1))
         counts.loc[OVERALL] = counts.sum()
-        sums = counts.unstack().to_frame("n")
-    sums = sums.astype(int).map("{:,}".format).agg("/".join, axis=1)
-    unit = "events/n" if "/" in sums.iloc[0] else "n"
-    titles = {"treated": words.arms[1], "control": words.arms[0], "external": "External"}
-    columns = {
-        f"{title}\n{unit}": sums[group].to_dict()
-        for group, title in titles.items()
-        if group in sums
-    }
-    if "external" in sums:
-        columns[f"External\n{unit}"][OVERALL] = "–"
+        sums = {arm: counts[arm].to_frame("n") for arm in result.arms}
+    arms = [*(treated for _, treated in pairs), pairs[0][0]]
+    names = {result.arms[arm]: Words(result.about).arms[arm] for arm in arms}
+    if list(shown) == [CONVENTIONAL]:  # it has its own follow-up, and its own smooth rows
+        for pair in pairs:
+            own = result.unadjusted(measure, pair)[1]
+            for arm, side in zip(pair, ("control", "treated"), strict=True):
+                sums[result.arms[arm]] = own.filter([f"events_{side}", f"n_{side}"])
+    elif "" in sums:
+        names[""] = "External"
+    columns = {}
+    for group, name in names.items():
+        cells = sums[group].map("{:,.0f}".format).agg("/".join, axis=1).to_dict()
+        unit = "events/n" if sums[group].shape[1] > 1 else "n"
+        columns[f"{name}\n{unit}"] = cells | ({} if group else {OVERALL: "–"})
     return columns

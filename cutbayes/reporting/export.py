@@ -1,6 +1,7 @@
 """The folder of results that the command line and plans write."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -14,7 +15,6 @@ from cutbayes.reporting import tables
 from cutbayes.reporting.effects import of_result
 from cutbayes.reporting.forest import plot_forest
 from cutbayes.reporting.report import write_report
-from cutbayes.reporting.text import capitalized
 from cutbayes.results.base import Result
 from cutbayes.results.posterior import CutFit
 
@@ -56,7 +56,10 @@ def write_results(
 
 
 def as_text(result: Result, measure: str) -> str:
-    effects = of_result(result, 0.95, measure)
-    table = tables.effects(effects, counts=False)
-    text = pd.DataFrame(table.rows, columns=table.header).to_string(index=False)
-    return f"{capitalized(effects.words.comparison(measure))}\n{text}"
+    texts = []
+    for pair in result.comparisons().pairs:
+        effects = of_result(result, 0.95, measure, None, [pair])
+        table = tables.effects(replace(effects, counts={}))
+        text = pd.DataFrame(table.rows, columns=table.header).to_string(index=False)
+        texts.append(f"{effects.notes[0]}\n{text}")
+    return "\n\n".join(texts)

@@ -1,6 +1,6 @@
 """The forest plot: a table of text, with the intervals drawn in its middle."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +17,8 @@ from cutbayes.labels import OVERALL
 from cutbayes.model.measures import MEASURES
 from cutbayes.reporting import drawing
 from cutbayes.reporting.effects import EffectTable, of_comparison, of_result
-from cutbayes.reporting.text import capitalized
-from cutbayes.results.base import Result
+from cutbayes.results.base import Arms, Result, require_result
+from cutbayes.results.words import capitalized
 
 # In points.
 FONT, LEADING, GAP, AXIS, INDENT, WIDEST_PAGE = 8, 9.6, 9, 165, 7, 650
@@ -37,10 +37,12 @@ def plot_forest(
     ci_prob: float = 0.95,
     measure: str | None = None,
     analyses: Sequence[str] | None = None,
+    treated: Arms = None,
+    control: Arms = None,
     ax: Axes | None = None,
     figure: Figure | None = None,
 ) -> Axes:
-    """Each subgroup's events, estimate and interval, under its factor's test of interaction.
+    """Each subgroup's events, estimate and interval, under the trial's own test of interaction.
 
     Parameters
     ----------
@@ -51,7 +53,10 @@ def plot_forest(
         As in `CutFit.summary`; by default the difference. Ratios get a log axis. A table from
         `compare` keeps its own `measure` and `ci_prob`.
     analyses : list of str, optional
-        Names that `summary` takes. The default is the main analysis and the trial's own.
+        Names that `summary` takes, and "conventional". The default is the main analysis and the
+        trial's own.
+    treated, control : arm, optional
+        As in `CutFit.summary`. By default each row shows every treated arm.
     ax, figure : optional
         Matplotlib axes to draw on, or an empty figure to size and fill.
 
@@ -60,9 +65,11 @@ def plot_forest(
     matplotlib.axes.Axes
     """
     if not isinstance(result, pd.DataFrame):
-        return draw_forest(of_result(result, ci_prob, measure, analyses), ax=ax, figure=figure)
-    if analyses is not None:
-        raise InputError("analyses= picks among one result's. For a table, select its rows.")
+        pairs = require_result(result).comparisons(treated, control).pairs
+        effects = of_result(result, ci_prob, measure, analyses, pairs)
+        return draw_forest(effects, ax=ax, figure=figure)
+    if any(each is not None for each in (analyses, treated, control)):
+        raise InputError("analyses= and the arms pick within a result. For a table, select rows.")
     return draw_forest(of_comparison(result, ci_prob, measure), ax=ax, figure=figure)
 
 
@@ -118,25 +125,28 @@ def _columns(effects: EffectTable, stacked: bool) -> tuple[list[Column], list[Co
     rows, interval = [line.row for line in effects.lines], f"{effects.ci_prob * 100:g}% interval"
     labels = [drawing.wrapped(line.label, 30) for line in effects.lines]
     left = [Column("Subgroup", [label + "   " for label in labels])]  # room for the indent
-    for title, cells in effects.counts.items():
+    for title, counts in effects.counts.items():
         name, _, unit = title.rpartition("\n")
-        cells_by_line = [cells.get(row or "", "") for row in rows]
+        cells_by_line = [counts.get(row or "", "") for row in rows]
         left.append(Column(f"{drawing.wrapped(name, 12, 3)}\n{unit}", cells_by_line))
-    right = [
-        Column(
-            f"{drawing.wrapped(title, 16, 3)}\n({interval})",
-            [effects.text(title, row) for row in rows],
-        )
-        for title in effects.tables
-    ]
+    texts = {title: [effects.text(title, row) for row in rows] for title in effects.tables}
+    right = []
+    for title, cells in texts.items():
+        heading = f"{_heading([effects.estimands[title]])}\n({interval})"
+        has_title = list(texts) != ["Model"]
+        right.append(Column(f"{drawing.wrapped(title, 22, 3)}\n" * has_title + heading, cells))
     if stacked:
-        together = zip(rows, *(column.cells for column in right), strict=True)
-        texts = ["\n".join(parts) if row else "" for row, *parts in together]
-        right = [Column(f"Estimate\n({interval})", texts)]
-    if effects.p_values:
-        tests = ["" if line.row else effects.p_values[line.factor] for line in effects.lines]
-        right.append(Column("p for\ninteraction", tests))
+        together = zip(rows, *texts.values(), strict=True)
+        cells = ["\n".join(parts) if row else "" for row, *parts in together]
+        right = [Column(f"{_heading(effects.estimands.values())}\n({interval})", cells)]
+    for title, tests in effects.tests.items():
+        cells = ["" if line.row else tests[line.factor] for line in effects.lines]
+        right.append(Column(drawing.wrapped(title, 12, 6), cells))
     return left, right
+
+
+def _heading(estimands: Iterable[str]) -> str:
+    return drawing.wrapped(capitalized(", or ".join(dict.fromkeys(estimands))), 21, 6)
 
 
 def _write(
@@ -185,41 +195,40 @@ def _rules(ax: Axes, effects: EffectTable, edges: Array, left: float, right: flo
         ax.add_artist(band)
 
 
-def _scale(ax: Axes, effects: EffectTable) -> None:
-    measure, table = MEASURES[effects.measure], pd.concat(effects.tables.values())
-    ends = measure.scaled(np.array([table["lower"].min(), table["upper"].max()]))
-    if measure.is_ratio:
-        middle = np.log(table["estimate"].median())
+def axis_ends(table: pd.DataFrame, name: str) -> Array:
+    """For these intervals and the null, on the scale where effects are compared."""
+    measure, table = MEASURES[name], _drawable(table)
+    values = measure.scaled(table.to_numpy().clip(1e-300 if measure.is_ratio else -np.inf))
+    ends = np.array([values.min(), values.max()] if len(table) else [-1, 1])
+    if measure.is_ratio and len(table):
+        middle = np.median(values[:, 0])
         ends = ends.clip(middle - np.log(WIDEST_RATIO), middle + np.log(WIDEST_RATIO))
     if measure.compares:
         ends = np.array([min(ends[0], 0), max(ends[1], 0)])
+    return ends + (np.ptp(ends) or 1) * np.array([-0.05, 0.05])
+
+
+def _drawable(table: pd.DataFrame) -> pd.DataFrame:
+    table = table[["estimate", "lower", "upper"]]
+    return table[np.isfinite(table).all(axis=1)]
+
+
+def _scale(ax: Axes, effects: EffectTable) -> None:
+    measure = MEASURES[effects.measure]
+    low, high = axis_ends(pd.concat(effects.tables.values()), effects.measure)
+    if measure.compares:
         ax.axvline(measure.null, color="0.2", linewidth=0.7)
-    ends += np.ptp(ends) * np.array([-0.05, 0.05])
     ax.tick_params(axis="x", labelsize=FONT)
     ax.locator_params(axis="x", nbins=5)
-    ax.set_xlim(*(np.exp(ends) if measure.is_ratio else ends))
     if measure.is_ratio:
-        ax.set_xscale("log")
-        ax.set_xticks(ticks := _ratio_ticks(*ends), [f"{tick:g}" for tick in ticks])
-        ax.minorticks_off()
-
-
-def _ratio_ticks(low: float, high: float) -> list[float]:
-    """1, and then the roundest numbers that have room, between these logs."""
-    leading = (1, 2, 5, 3, 1.5, 7, 1.2, 8, 1.1, 9, 1.05, 9.5, 1.02, 9.8, 1.01, 9.9)
-    ticks = [1.0]
-    for tick in (first * 10.0**power for first in leading for power in range(-4, 5)):
-        if (
-            low < np.log(tick) < high
-            and min(abs(np.log(tick / np.array(ticks)))) > (high - low) / 7
-        ):
-            ticks.append(tick)
-    return sorted(ticks)
+        drawing.log_axis(ax, "x", low, high)
+    else:
+        ax.set_xlim(low, high)
 
 
 def _intervals(ax: Axes, effects: EffectTable, edges: Array, step: float) -> list[Line2D]:
     handles, (low, high) = [], ax.get_xlim()
-    for index, table in enumerate(effects.tables.values()):
+    for index, table in enumerate(map(_drawable, effects.tables.values())):
         shown = [at for at, line in enumerate(effects.lines) if line.row in table.index]
         own, style = table.loc[[effects.lines[at].row for at in shown]], drawing.style(index)
         y = (edges[1:] + edges[:-1])[shown] / 2 + step * (index - (len(effects.tables) - 1) / 2)
@@ -239,11 +248,8 @@ def _sides(effects: EffectTable) -> list[str]:
 
 
 def _notes(effects: EffectTable, width: float) -> list[str]:
-    words, letters = effects.words, int(width / (0.56 * FONT))
-    what = words.comparison(effects.measure)
-    notes = [f"{words.outcome}: {what}" if words.outcome else capitalized(what)]
-    notes += [f"Checks needing attention: {effects.flags}"] * bool(effects.flags)
-    return [drawing.wrapped(note, letters) for note in notes]
+    notes = [" ".join(effects.notes), *[f"Caution: {effects.cautions}."] * bool(effects.cautions)]
+    return [drawing.wrapped(note, int(width / (0.56 * FONT)), 12) for note in notes]
 
 
 def _footer(

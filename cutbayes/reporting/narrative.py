@@ -1,27 +1,31 @@
-"""The report's findings, in plain words."""
+"""The report's findings and methods, in plain words."""
 
-import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
+from cutbayes.errors import InputError
 from cutbayes.labels import OVERALL
-from cutbayes.model.measures import MEASURES
-from cutbayes.reporting.effects import EffectTable, borrows
-from cutbayes.results.base import Result
+from cutbayes.model.measures import MEASURES, Pair
+from cutbayes.model.specification import HORSESHOE, VARYING, Primary, Specification
+from cutbayes.reporting.document import Paragraph
+from cutbayes.reporting.effects import (
+    EffectTable,
+    borrows,
+    p_interaction,
+    stratified_by,
+    usual_analyses,
+)
+from cutbayes.results.base import OF_TRIAL, About, Result
+from cutbayes.results.conventional import CONVENTIONAL, HAZARD_RATIO
 from cutbayes.results.estimate import Estimate
-from cutbayes.results.words import Words
+from cutbayes.results.posterior import CutFit
+from cutbayes.results.words import Words, capitalized, joined, p_value, with_interval
 
-MOST_NAMED = 6
-# The checks' messages are written for the person at the keyboard.
-_FOR_READERS = {
-    r"(^|(?<=\. ))Analyst 1": "The overall model",
-    r"(^|(?<=\. ))Analyst 2": "The subgroup model",
-    "Analyst 1": "the overall model",
-    "Analyst 2": "the subgroup model",
-    r"See \w+\(\), and report": "Report",
-    r" See (\w+\(\)|sensitivity\.\w+)( and sensitivity\.\w+)?\.": "",
-    r"sensitivity\.prior_path": "wider and narrower priors",
-}
+MOST_NAMED = 4  # more rows than this are counted, and left to the table
 _ALONG = {
     "fraction": (
         "At 1 the subgroups average to the trial's overall effect, which is the result. At 0 the "
@@ -31,97 +35,180 @@ _ALONG = {
     "prior_scale": "The priors are narrower to the left of 1, and wider to its right.",
     "hazard_factor": "At 1, censored patients go on to fare as those still followed did.",
 }
+_PRIMARY = {
+    "stratified": "a model with the subgroups and any covariates, averaged by prevalence",
+    "adjusted": "a model with any covariates but no subgroups",
+    "unadjusted": "a comparison of the two arms with no subgroups or covariates",
+}
+_WEIGHTS = {
+    "propensity": (
+        "External patients were weighted by their propensity odds of being in the trial, scaled "
+        "to a maximum of 1."
+    ),
+    "matching": (
+        "External patients were matched to trial patients on the propensity score, within "
+        "subgroups."
+    ),
+}
+_WEIGHTS = {f"additive_{name}": words for name, words in _WEIGHTS.items()} | {
+    name: f"{words} The score had subgroup × covariate terms if a likelihood-ratio test found them."
+    for name, words in _WEIGHTS.items()
+}
+_CONVENTIONAL = {
+    "survival": "a Cox model (Efron's method for ties) and the log-rank test",
+    "continuous": "the arms' means and Welch's t test",
+    "binary": "the arms' proportions and Wald's test",
+    "count": "the arms' rates and Wald's test, allowing for overdispersion",
+}
+_INTERVALS = {
+    "sandwich": "a stacked sandwich variance with a small-sample correction",
+    "analytic": "the model-based variance",
+    "cut": "the normal approximation to the cut distribution",
+    "parametric_bootstrap": "a parametric bootstrap",
+    "bootstrap": "a bootstrap of patients within subgroups, arms and sources",
+}
 
 
-def plain(message: str, words: Words) -> str:
-    for pattern, replacement in _FOR_READERS.items():
-        message = re.sub(pattern, replacement, message)
-    return re.sub(
-        r"(?<![\w=\[])'([^']+?)( \((?:control|treated)\))?'",
-        lambda found: f"'{words(found[1])}{found[2] or ''}'",
-        message,
-    )
+class Comparison(NamedTuple):
+    """One pair of arms in a report."""
+
+    pair: Pair
+    effects: EffectTable  # the main analysis, and then any of the trial alone
+    together: Sequence[pd.DataFrame]  # the same, with simultaneous intervals
+    conventional: EffectTable | None
 
 
-def findings(result: Result, effects: EffectTable) -> list[str]:
-    """Paragraphs on the overall effect, the subgroups, and what they rest on."""
-    words = effects.words
-    origin = (
-        "Harmonization was partial, so the external controls still influence this figure."
-        if isinstance(result, Estimate) and not result.method.is_full
-        else "This figure comes from the randomized trial alone."
-    )
+def findings(result: Result, comparisons: Sequence[Comparison]) -> Iterator[Paragraph]:
+    """The overall effect and the subgroups for each pair of arms, and what they rest on."""
+    effects = comparisons[0].effects
+    measure, level = MEASURES[effects.measure], f"{effects.ci_prob * 100:g}%"
+    has_rows = measure.compares and len(result.subgroups) > 1
+    for each in comparisons:
+        parts = [_overall_effect(result, each, len(comparisons) == 1)]
+        parts += [_subgroups(result, each), _interactions(result, each)] if has_rows else []
+        if len(comparisons) > 1:
+            yield Paragraph(" ".join(parts), lead=f"{each.effects.words.order('ratio')}.")
+        else:
+            yield from map(Paragraph, parts)
     kind = "confidence" if isinstance(result, Estimate) else "credible"
-    what = words.comparison(effects.measure) + "," * MEASURES[effects.measure].compares
-    overall = (
-        f"Overall, the {what} is {effects.text(next(iter(effects.tables)), OVERALL)}. Ranges in "
-        f"brackets are {effects.ci_prob * 100:g}% {kind} intervals. {origin}"
-    )
-    if not MEASURES[effects.measure].compares:
-        return [overall, _basis(result)]
-    caution = (
-        f"That one subgroup's interval excludes {MEASURES[effects.measure].null:g} and another's "
-        "does not is no proof that they differ, and no allowance is made for looking at several."
-    )
-    return [overall, _subgroups(effects), _interactions(effects), f"{caution} {_basis(result)}"]
-
-
-def _subgroups(effects: EffectTable) -> str:
-    (title, table), *_ = effects.tables.items()
-    rows, null, sentences = table.drop(index=OVERALL), MEASURES[effects.measure].null, []
-    sides = {"below": rows["upper"] < null, "above": rows["lower"] > null}
-    meanings = [f" ({side})" for side in effects.words.sides(effects.measure)] or ["", ""]
-    for (side, chosen), meaning in zip(sides.items(), meanings, strict=True):
-        names = [
-            f"“{effects.words(row)}”, {effects.text(title, row)}" for row in rows.index[chosen]
+    notes = [f"Ranges in brackets are {level} {kind} intervals"]
+    if kind == "credible" and comparisons[0].conventional:
+        notes[0] += ", or confidence intervals for the conventional analysis"
+    if has_rows:
+        count = sum(each.together[0]["lower"].drop(OVERALL).count() for each in comparisons)
+        notes += [
+            f"Simultaneous intervals are widened so that all {count} of the subgroups' intervals "
+            f"hold together, at {level}",
+            f"That one subgroup's interval excludes {measure.null:g} and another's does not is no "
+            "proof that they differ",
+            "Tests of interaction often miss a real difference",
         ]
-        if names:
-            more = f"; and {len(names) - MOST_NAMED} more" * (len(names) > MOST_NAMED)
+    yield Paragraph(f"{'. '.join(notes)}. {_basis(result)}")
+
+
+def _p(value: float) -> str:
+    text = p_value(value)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+
+
+def _overall_effect(result: Result, comparison: Comparison, names_arms: bool) -> str:
+    effects, conventional = comparison.effects, comparison.conventional
+    what = effects.words.measure(effects.measure)
+    if names_arms and MEASURES[effects.measure].compares:
+        what += f", {effects.words.order(effects.measure)},"
+    text = f"Overall, the {what} is {effects.text(next(iter(effects.tables)), OVERALL).lower()}."
+    if conventional is None:
+        return text
+    ((title, estimand),), measure = conventional.estimands.items(), conventional.measure
+    control, treated = (result.arms[arm] for arm in comparison.pair)
+    p = result.conventional(measure, treated=treated, control=control).loc[OVERALL, "p_value"]
+    is_cox, strata = measure == HAZARD_RATIO, stratified_by(result, measure)
+    how = " over all follow-up" * is_cox + f", stratified by {strata}," * bool(strata)
+    test = "" if np.isnan(p) else f", with {'log-rank ' * is_cox}{_p(p)}"
+    figures = conventional.text(title, OVERALL).lower()
+    return f"{text} In the conventional analysis, the {estimand}{how} is {figures}{test}."
+
+
+def _subgroups(result: Result, comparison: Comparison) -> str:
+    """A row is picked out only by its simultaneous interval, and with what that rests on."""
+    effects, sentences = comparison.effects, []
+    words, null = effects.words, MEASURES[effects.measure].null
+    rows, alone = (comparison.together[at].drop(index=OVERALL) for at in (0, -1))
+    side, own = ((t["lower"] > null).astype(int) - (t["upper"] < null) for t in (rows, alone))
+
+    def listed(table: pd.DataFrame) -> str:
+        texts = [f"“{words(k)}”, {with_interval(v, effects.number)}" for k, v in table.iterrows()]
+        return f": {'; '.join(texts)}" * (len(texts) <= MOST_NAMED)
+
+    meanings = [f" ({meaning})" for meaning in words.sides(effects.measure)] or ["", ""]
+    for sign, word, meaning in zip((-1, 1), ("below", "above"), meanings, strict=True):
+        if len(chosen := rows[side == sign]):
             sentences.append(
-                f"The interval lies wholly {side} {null:g}{meaning} in {len(names)} of "
-                f"{len(rows)} subgroups: {'; '.join(names[:MOST_NAMED])}{more}."
+                f"The simultaneous interval lies {word} {null:g}{meaning} in {len(chosen)} of "
+                f"{len(rows)} subgroups{listed(chosen)}."
             )
-    if unclear := int((~sides["below"] & ~sides["above"]).sum()):
-        which = f"the other {'one' if unclear == 1 else unclear} it"
+    if not sentences:
+        sentences.append(f"No subgroup's simultaneous interval excludes {null:g}.")
+    if (helped := (side != 0) & (side != own)).any():
+        aids = ["the external controls"] * borrows(result)
+        aids += ["shrinkage"] * ("unshrunk" in result.analyses)
         sentences.append(
-            f"In {which if sentences else 'every subgroup the interval'} includes {null:g}, so the "
-            "data leave the direction of the effect open."
+            f"In {helped.sum()} of these that depends on {' or '.join(aids)}, and does not hold in "
+            f"the trial's own analysis{listed(alone[helped])}."
         )
+    if lacking := [f"“{words(row)}”" for row in rows.index[rows["lower"].isna()]]:
+        sentences.append(f"There is no estimate for {joined(lacking)}, for lack of an arm.")
     return " ".join(sentences)
 
 
-def _interactions(effects: EffectTable) -> str:
-    tests = {effects.words(name): p for name, p in effects.p_values.items() if p}
-    small = {name: p for name, p in tests.items() if float(p.lstrip("<")) < 0.05}
-    listed = [
-        f"{name} (p {p.replace('<', '< ') if '<' in p else f'= {p}'})"
-        for name, p in (small or tests).items()
-    ]
+def _interactions(result: Result, comparison: Comparison) -> str:
+    analysis, effects = usual_analyses(result)[-1], comparison.effects
+    found = p_interaction(result, analysis, effects.measure, comparison.pair)
+    tests = {effects.words(name): p for name, p in found.items() if not np.isnan(p)}
     if not tests:
-        return "There are no subgroups to compare."
+        return "No test of interaction was possible."
+    small = {name: p for name, p in tests.items() if p < 0.05}
+    listed = joined([f"{name} ({_p(p)})" for name, p in (small or tests).items()])
+    whose = "In the trial alone, " if analysis in OF_TRIAL else "With the external controls, "
+    whose = whose * borrows(result) + "with no shrinkage, " * (analysis == "unshrunk")
+    text = f"tests of interaction show no clear difference in the effect by {listed}"
     if small:
-        among = f", of the {len(tests)} factors tested" * (len(tests) > 1)
-        return (
-            f"A test of interaction suggests that the effect differs by {', '.join(listed)}{among}."
-        )
-    return (
-        f"Tests of interaction show no clear difference in the effect by {', '.join(listed)}. Such "
-        "tests often miss a real difference."
-    )
+        text = f"a test of interaction suggests that the effect differs by {listed}"
+        text += f", with no allowance for testing {len(tests)} factors" * (len(tests) > 1)
+    if conventional := comparison.conventional:
+        usual = p_interaction(result, CONVENTIONAL, conventional.measure, comparison.pair)
+        others = {effects.words(name): p for name, p in usual.items() if p < 0.05 <= found[name]}
+        if others:
+            listed = joined([f"{name} ({_p(p)})" for name, p in others.items()])
+            text += f". The conventional test suggests that it differs by {listed}"
+    return capitalized(f"{whose}{text}.")
 
 
 def _basis(result: Result) -> str:
     if not borrows(result):
         return "No external controls were used."
+    if result.kind not in ("fit", "estimate"):
+        return "The overall figure comes from the first of the analyst's own two models."
+    overall = "The overall figures come from the randomized trial alone."
+    if isinstance(result, Estimate) and not result.method.is_full:
+        overall = "Harmonization was partial, so external controls influence the overall figure."
+    how = "assume that any bias in those controls is alike in all subgroups"
     if result.model.lets_rows_depart:
-        return (
-            "The subgroup figures borrow from external controls, and borrow less where a "
-            "subgroup's controls disagree with the trial's more than the other subgroups' do."
-        )
-    return (
-        "The subgroup figures borrow from external controls, and assume that any bias in those "
-        "controls is alike in all subgroups."
-    )
+        how = "allow any bias in those controls to differ between subgroups"
+    if result.model.gives_way:
+        how = "borrow less where a subgroup's external controls are out of line with the others'"
+    return f"{overall} The subgroup figures borrow from external controls, and {how}."
+
+
+def planning(data: xr.Dataset | pd.DataFrame) -> str:
+    """For the results of planning that bring no sentence of their own."""
+    if "prob_success" in data and "rule" in data.attrs:
+        chances = [f"{p:.2f} in “{row}”" for row, p in data["prob_success"].items()]
+        goal = "a new trial of {n:,} patients shows {rule}".format(**data.attrs)
+        return f"The probability that {goal} is {joined(chances)}."
+    if "n_sim" not in data.attrs:
+        raise InputError("This table is no result of planning, compare or a sensitivity analysis.")
+    return f"Each analysis was run on {data.attrs['n_sim']:,} simulated trials of each scenario."
 
 
 def gain(result: Result) -> str:
@@ -132,8 +219,12 @@ def gain(result: Result) -> str:
     )
     if "trial_only" not in result.analyses:
         return sentence
-    ours, own = (result.summary(name).drop(OVERALL) for name in (result.analyses[0], "trial_only"))
-    ratio = (ours["upper"] - ours["lower"]) / (own["upper"] - own["lower"])
+    with np.errstate(invalid="ignore"):
+        ratio = result.widths(result.analyses[0]) / result.widths("trial_only")
+    pairs, is_row = result.comparisons().pairs, [True] * len(result.subgroups) + [False]
+    ratio = ratio[result.assessed(pairs) & np.tile(is_row, len(pairs)) & np.isfinite(ratio)]
+    if not len(ratio):
+        return sentence
     return (
         f"With the external controls, the intervals of the {Words(result.about).measure()} are "
         f"{ratio.min():.0%} to {ratio.max():.0%} as wide as the trial's own. {sentence}"
@@ -145,7 +236,189 @@ def explanation(data: xr.Dataset) -> str:
     if "tipping_point" not in data:
         return next((text for dim, text in _ALONG.items() if dim in data.dims), "")
     return (
-        "That is the nearest tipping point: the extra bias, in one subgroup's external controls, "
-        "that would change its conclusion. The data cannot rule out one that lies inside its "
-        "subgroup's grey interval."
-    ) + " These are straight-line approximations." * (not data.attrs["refit"])
+        "A tipping point is the extra bias, in one subgroup's external controls, that would change "
+        "its ordinary interval's conclusion. The data cannot rule out one that lies "
+        "inside its subgroup's grey interval. A subgroup with no triangle has none."
+    ) + " These are approximations, with no refitting." * (not data.attrs["refit"])
+
+
+def methods(result: Result) -> str:
+    config, about = result.model, result.about
+    if isinstance(result, Estimate) and about:
+        parts = [*_estimate_methods(result, about), *_options(config)]
+    elif isinstance(result, CutFit) and result.kind == "fit" and about:
+        parts = [*_fit_methods(result, about), *_options(config)]
+    else:
+        how = (
+            "sampling a tilted copy of the second model"
+            if result.kind == "cut_models"
+            else "shifting the second model's draws linearly"
+        )
+        parts = [
+            "The analyst supplied a model for the overall effect and one for the subgroup effects.",
+            "The subgroup posterior was conditioned on its prevalence-weighted average, by "
+            f"{how}, and that average was given the first model's posterior (a cut distribution).",
+        ]
+    if retired := getattr(result, "retired", None):
+        parts.append(f"The fit is from an earlier release, whose model had {retired}.")
+    parts.append(
+        "The method builds on Schwartz, Saha, Ventz and Trippa (arXiv:2308.05073), and was "
+        f"computed with cutbayes {result.versions['cutbayes']}."
+    )
+    return " ".join(parts)
+
+
+def measures(result: Result, comparison: Comparison) -> str:
+    """How the effects, their tests and the conventional analysis are defined."""
+    words, measure, parts = comparison.effects.words, comparison.effects.measure, []
+    if result.about and result.about["family"] == "survival":
+        parts.append(
+            "An average hazard ratio (Kalbfleisch and Prentice, Biometrika 1981; 68: 105–112) is "
+            "the odds that, of a treated and a control patient, the treated one has the event "
+            f"first, if either has it by {words.horizon}. It does not assume proportional hazards, "
+            "and equals the hazard ratio if they are proportional."
+        )
+    if words.has_competing:
+        parts.append(
+            "The cumulative incidence is the chance of having the event before any competing one, "
+            "and the subdistribution hazard is that of its curve."
+        )
+    if MEASURES[measure].is_ratio:
+        centre = "" if isinstance(result, Estimate) else ", and are given by their posterior median"
+        parts.append(f"Ratios are of the arms' standardized outcomes{centre}.")
+    if MEASURES[measure].compares:
+        scale = "log ratios" if MEASURES[measure].is_ratio else "differences"
+        parts.append(f"Interaction was assessed by a Wald test on each factor's {scale}.")
+    if (conventional := comparison.conventional) and result.about:
+        how = _CONVENTIONAL[result.about["family"]]
+        parts.append(f"The conventional analysis took each row's trial patients alone, with {how}.")
+        if words.has_competing:
+            parts.append("Competing events were censored there, so it is cause-specific.")
+        if result.about["strata"] and conventional.measure != HAZARD_RATIO:
+            parts.append("Its overall row weights the strata as Mantel and Haenszel do.")
+    return " ".join(parts)
+
+
+def models(result: Result) -> str:
+    """What introduces the table of priors."""
+    if isinstance(result, Estimate):
+        return "These are frequentist estimates, with no priors."
+    if "priors" not in result.tables:
+        return "The analyst supplied the models and their priors, which are not recorded here."
+    if result.kind == "fit":
+        is_adapted = result.model.borrowing == "adaptive" and borrows(result)
+        uses = "Only that of a departure uses" if is_adapted else "They use no"
+        return f"The priors are on the regression's own scale. {uses} external data."
+    return "The analyst supplied the overall model and the subgroup model, with these priors."
+
+
+def _options(config: Specification) -> list[str]:
+    parts = []
+    if weights := config.weights:
+        parts.append(
+            _WEIGHTS.get(weights, f"External patients were weighted by the column {weights}.")
+        )
+    if config.distortion:
+        parts.append(
+            "As a what-if analysis, a known distortion of the external controls was "
+            "assumed; see the settings."
+        )
+    if config.censoring == "impute":
+        parts.append(
+            f"Survival at the horizon was imputed {config.imputations} times for censored "
+            "patients, from Cox models, and analysed by logistic regression; the intervals "
+            "include that uncertainty."
+        )
+    return parts
+
+
+def _regression(about: About, config: Specification) -> str:
+    words = Words(about)
+    adjusted = ", ".join(map(words, about["covariates"]))
+    kind = "logistic regression" if config.censoring == "impute" else about["likelihood"]
+    trial = "the trial" if len(about["arms"]) == 2 else f"the trial's {len(about['arms'])} arms"
+    text = f"{kind} of {trial}" + " and the external controls" * bool(about["sources"])
+    if len(factors := about["factors"]) > 1:
+        text += f", with additive terms for {joined(list(map(words, factors)))}, and for their "
+        text += "interactions with treatment"
+    if smooth := joined(list(map(words, about["smooth"]))):
+        text += f" ({smooth} as piecewise linear)"
+    text += f", adjusted for {adjusted}" * bool(adjusted)
+    return f"{text}, standardized over the trial's patients"
+
+
+def _overall(config: Specification) -> str:
+    if isinstance(config.primary, Primary):
+        return "The overall effect was the protocol's own estimate, with its standard error."
+    return f"The overall effect was estimated from the trial alone, by {_PRIMARY[config.primary]}."
+
+
+def _sources(result: Result, about: About) -> list[str]:
+    parts = ["The external controls were pooled with the trial's."] * (
+        not result.model.shifts_sources
+    )
+    if result.source_terms:
+        parts.append(f"Each external source had {'; '.join(result.source_terms)}.")
+    return parts if about["sources"] else []
+
+
+def _estimate_methods(result: Estimate, about: About) -> list[str]:
+    config, method = result.model, result.method
+    first = (
+        f"the analyst's own estimator ({result.settings['estimator']})"
+        if method.estimator
+        else _regression(about, config)
+    )
+    intervals = f"Intervals are from {_INTERVALS[method.interval]}."
+    if not about["sources"] and config.primary == "stratified" and not method.estimator:
+        return [f"The effects were estimated by {first}.", intervals]
+    direction = f"the {method.direction}" if isinstance(method.direction, str) else "a supplied"
+    return [
+        _overall(config),
+        f"Subgroup effects were first estimated by {first}.",
+        *_sources(result, about),
+        "They were then moved, in proportion to their variances, until each arm's overall outcome "
+        "was the trial's own (harmonization)."
+        if config.shifts_sources
+        else f"They were then moved along {direction} direction, toward agreement between their "
+        "prevalence-weighted average and the overall effect (harmonization).",
+        intervals,
+    ]
+
+
+def _fit_methods(result: CutFit, about: About) -> list[str]:
+    config = result.model
+    parts = [
+        _overall(config),
+        f"Subgroup effects were estimated by a separate Bayesian {_regression(about, config)}.",
+    ]
+    parts += _sources(result, about)
+    if about["noise"] and config.noise_sd == VARYING:
+        noise = "residual sd" if about["noise"] == "noise_sd" else "overdispersion"
+        parts.append(
+            f"The {noise} could differ by source, arm and subgroup, partially pooled."
+            if config.cuts_each_arm(bool(about["sources"]))
+            else f"The {noise} could differ by source in that model."
+        )
+    if config.shrinkage:
+        prior = "regularized horseshoe" if config.shrinkage == HORSESHOE else "hierarchical"
+        parts.append(f"A {prior} prior drew the subgroup effects toward one another (shrinkage).")
+    if config.power_prior != 1:
+        parts.append(f"The external likelihood was raised to the power {config.power_prior:g}.")
+    cuts_arms = "analyst1_course" in result.draws
+    is_current = cuts_arms or not result.versions["cutbayes"].startswith(("0.1.", "0.2."))
+    if is_current and config.priors.correlation and not about["noise"]:
+        parts.append(
+            "As a small-sample correction, the trial's likelihood was raised to a power a little "
+            "below 1."
+        )
+    target = "the prevalence-weighted average effect"
+    if cuts_arms:
+        target = f"each arm's overall {'curve' if about['times'] else 'outcome'}"
+    return [
+        *parts,
+        f"The subgroup model's posterior was conditioned on {target}, which was given its "
+        "posterior from the trial alone (a cut distribution).",
+        f"Each model was sampled with the No-U-Turn sampler, in {result.settings['chains']} "
+        f"chain{'s' * (result.settings['chains'] > 1)} of {result.settings['draws']} draws.",
+    ]

@@ -1,64 +1,73 @@
 """The report's tables, as text."""
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
+import xarray as xr
 
 from cutbayes.labels import OVERALL
 from cutbayes.reporting.document import Table
 from cutbayes.reporting.effects import EffectTable
-from cutbayes.reporting.narrative import plain
-from cutbayes.reporting.text import capitalized, figures
 from cutbayes.results.base import About, Result
-from cutbayes.results.words import Words
+from cutbayes.results.words import Words, capitalized, figures
 from cutbayes.study.model import TRIAL
 
 _STATUSES = {"ok": "ok", "warn": "caution", "fail": "failed", "not_run": "not run"}
+_NOT_PATIENTS = ("not selected by", "labels or units")
 _MODELS = {"1": "overall", "2": "subgroup"}
 
 
-def effects(table: EffectTable, name: str = "", counts: bool = True) -> Table:
-    columns = table.counts if counts else {}
-    header = ["Subgroup", *(title.replace("\n", " ") for title in columns), *table.tables]
-    rows = [
-        [
-            line.label,
-            *(cells.get(line.row or "", "") for cells in columns.values()),
-            *(table.text(title, line.row) for title in table.tables),
-        ]
-        for line in table.lines
-    ]
-    if table.p_values:
-        header.append("p for interaction")
-        for row, line in zip(rows, table.lines, strict=True):
-            row.append("" if line.row else table.p_values[line.factor])
-    headings = [at for at, line in enumerate(table.lines) if line.row is None]
-    return Table(header, rows, {*headings, len(rows) - 1}, name=name)
+def effects(table: EffectTable, name: str = "", **more: Mapping[str, str]) -> Table:
+    """`more` has further columns, by row, to follow the first estimate."""
+    rows, estimates = [line.row for line in table.lines], []
+    for title in table.tables:
+        estimand = table.estimands[title]
+        heading = f"{title}: {estimand}" if len(table.tables) > 1 else capitalized(estimand)
+        estimates.append(
+            (heading if name else title, {row: table.text(title, row) for row in rows if row})
+        )
+    columns = {"Subgroup": [line.label for line in table.lines]}
+    for title, cells in (*table.counts.items(), estimates[0], *more.items(), *estimates[1:]):
+        columns[title.replace("\n", " ")] = [cells.get(row or "", "") for row in rows]
+    for title, tests in table.tests.items():
+        columns[title] = ["" if line.row else tests[line.factor] for line in table.lines]
+    bold = [at for at, row in enumerate(rows) if row in (None, OVERALL)]
+    return Table(list(columns), list(zip(*columns.values(), strict=True)), bold, name=name)
 
 
 def flow(result: Result, about: About) -> Table:
+    """A file may have several rows for a patient, so those that a filter passed over are apart."""
     words, rows, bold = Words(about), list[list[str]](), []
     sizes = result.counts().loc[list(next(iter(result.factors.values())))].sum()
     for source in (TRIAL, *about["sources"]):
-        lost = {f"Left out: {why}": int(n) for own, why, n in about["left_out"] if own == source}
-        kept = {"Analysed, as external controls": sizes.get(source)}
+        reasons = [(str(why), int(n)) for own, why, n in about["left_out"] if own == source]
+        others = [(why, n) for why, n in reasons if why.startswith(_NOT_PATIENTS)]
+        parts = [(f"Left out: {why}", n) for why, n in reasons if (why, n) not in others]
         if source == TRIAL:
-            arms = zip(words.arms[::-1], sizes[["treated", "control"]], strict=True)
-            kept = {f"Analysed, in the arm {arm}": n for arm, n in arms}
+            parts += [(f"Analysed, in the arm {name}", sizes[arm]) for arm, name in _arms(result)]
+        else:
+            parts.append(("Analysed, as external controls", sizes[source]))
         bold.append(len(rows))
         name = "The trial" if source == TRIAL else f"External source: {words(source)}"
-        parts = {name: sum((lost | kept).values()), **lost, **kept}
-        rows += [[label, f"{n:,}"] for label, n in parts.items()]
+        parts.insert(0, (name, sum(n for _, n in parts)))
+        parts += [(f"Rows of the file that are not counted above: {why}", n) for why, n in others]
+        rows += [[label, f"{n:,.0f}"] for label, n in parts]
     return Table(["Patients", "Number"], rows, bold, name="flow")
 
 
-def _groups(words: Words, cells: pd.Index) -> dict[tuple[str, str], str]:
-    """The treated arm first, as in the forest plot."""
-    sources = {(own, "control"): words(own) for own in cells.unique("source") if own != TRIAL}
-    return {(TRIAL, "treated"): words.arms[1], (TRIAL, "control"): words.arms[0]} | {
-        group: "External" if name == "external" else f"External: {name}"
-        for group, name in sources.items()
+def _arms(result: Result) -> list[tuple[str, str]]:
+    """Keys and names, with the control last, as in the forest plot."""
+    control, *treated = zip(result.arms, Words(result.about).arms, strict=True)
+    return [*treated, control]
+
+
+def _groups(result: Result, cells: pd.Index) -> dict[tuple[str, str], str]:
+    sources = {own: Words(result.about)(own) for own in cells.unique("source") if own != TRIAL}
+    return {(TRIAL, arm): name for arm, name in _arms(result)} | {
+        (own, "control"): "External" if name == "external" else f"External: {name}"
+        for own, name in sources.items()
     }
 
 
@@ -67,12 +76,12 @@ def _described(cell: Mapping[str, float]) -> str:
         return "–"
     if cell["is_number"]:
         return f"{figures(cell['mean'])} ({figures(cell['sd'])})"
-    return f"{cell['n']:,} ({cell['mean']:.0%})"
+    return f"{cell['n']:,.0f} ({cell['mean']:.0%})"
 
 
 def baseline(result: Result) -> Table:
     table, words, rows, bold = result.baseline(), Words(result.about), list[list[str]](), []
-    groups, totals = _groups(words, table.index), result.observed()["n"][OVERALL]
+    groups, totals = _groups(result, table.index), result.observed()["n"][OVERALL]
     cells = table.assign(is_number=table.index.get_level_values("level") == "").to_dict("index")
     for variable, part in table.groupby("variable", sort=False):
         bold.append(len(rows))
@@ -82,27 +91,29 @@ def baseline(result: Result) -> Table:
             rows.append([words.level(variable, level) or "Mean (sd)", *map(_described, own)])
             gaps = [totals[group] - cell["n"] for group, cell in zip(groups, own, strict=True)]
             if not level and any(gaps):
-                rows.append(["Value not known", *(f"{n:,}" for n in gaps)])
-    header = ["", *(f"{name} (n = {totals[group]:,})" for group, name in groups.items())]
+                rows.append(["Value not known", *(f"{n:,.0f}" for n in gaps)])
+    header = ["", *(f"{name} (n = {totals[group]:,.0f})" for group, name in groups.items())]
     return Table(header, rows, bold, name="baseline")
 
 
 def outcomes(result: Result) -> Table:
     table, words = result.observed(), Words(result.about)
-    groups, cells = _groups(words, table.index), table.to_dict("index")
+    groups, cells = _groups(result, table.index), table.to_dict("index")
 
     def text(cell: Mapping[str, float]) -> str:
         if "mean" in cell:
-            return f"{figures(cell['mean'])} ({figures(cell['sd'])}), n = {cell['n']:,}"
+            return f"{figures(cell['mean'])} ({figures(cell['sd'])}), n = {cell['n']:,.0f}"
         unit = words.time_unit or "units of exposure"
         time = f" in {figures(cell['exposure'])} {unit}" if "exposure" in cell else ""
-        return f"{cell['events']:,}/{cell['n']:,}{time}"
+        competing = f" ({cell['competing']:,.0f})" if "competing" in cell else ""
+        return f"{cell['events']:,.0f}/{cell['n']:,.0f}{time}{competing}"
 
     rows = [
         [words(row), *(text(cells[row, *group]) for group in groups)]
         for row in table.index.unique("subgroup")
     ]
     corner = "Mean (sd)" if "mean" in table else "Events/patients"
+    corner += " (competing events)" * ("competing" in table)
     return Table([corner, *groups.values()], rows, [len(rows) - 1], name="observed")
 
 
@@ -117,10 +128,27 @@ def numbers(table: pd.DataFrame, columns: Mapping[str, str], words: Words) -> Ta
     return Table([*map(capitalized, index), *columns.values()], rows, text_columns=len(index))
 
 
+def sizes(data: xr.Dataset) -> Table:
+    """Of the trial that `sample_size` found."""
+    names = {"n_treated": "Treated", "n_control": "Control", "expected_events": "Expected events"}
+    table = pd.DataFrame({names[name]: data[name].to_series() for name in names if name in data})
+    table.loc[OVERALL] = table.sum()
+    rows = [[str(row), *map("{:,.0f}".format, values)] for row, values in table.iterrows()]
+    return Table(["Subgroup", *table], rows, [len(rows) - 1], name="sizes")
+
+
+def _plain(message: str, words: Words) -> str:
+    """With the report's names for the models, the rows and the columns."""
+    message = re.sub(r"Analyst ([12])", lambda found: f"the {_MODELS[found[1]]} model", message)
+    message = re.sub(r"(^|\. )the ", r"\1The ", message)
+    quoted = r"(?<![\w=\[])'([^']+?)( \((?:control|treated)\))?'"
+    return re.sub(quoted, lambda found: f"'{words(found[1])}{found[2] or ''}'", message)
+
+
 def checks(result: Result) -> Table:
     words = Words(result.about)
     rows = [
-        [name.replace("_", " "), _STATUSES[check["status"]], plain(check["message"], words)]
+        [name.replace("_", " "), _STATUSES[check["status"]], _plain(check["message"], words)]
         for name, check in result.checks().iterrows()
     ]
     return Table(["Check", "Status", "Finding"], rows, text_columns=3, name="checks")

@@ -3,7 +3,7 @@
 import platform
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from importlib.metadata import version
 from itertools import combinations
 from typing import Any, TypedDict
@@ -13,13 +13,14 @@ import pandas as pd
 import tomli_w
 from scipy.special import chdtrc, fdtrc
 
-from cutbayes.arguments import Array, choice
+from cutbayes.arguments import Array, choice, probability
 from cutbayes.errors import CutBayesError, InputError, listing, suggestion
 from cutbayes.families import Survival
 from cutbayes.io.table import as_values
 from cutbayes.labels import OVERALL, label_of
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Measure, Pair
 from cutbayes.model.specification import Specification
+from cutbayes.results.conventional import CONVENTIONAL, measures_of, unadjusted, with_intervals
 from cutbayes.results.printing import as_text
 from cutbayes.study.model import Study
 from cutbayes.study.tables import descriptive
@@ -301,6 +302,52 @@ class Result:
         index = comparisons.index(pd.Index(list(self.factors), name="factor"))
         return pd.DataFrame(lines, index, ["p_value", "sd"])
 
+    def conventional(
+        self,
+        measure: str | None = None,
+        *,
+        treated: Arms = None,
+        control: Arms = None,
+        ci_prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """The trial alone, row by row and unadjusted, as a paper prints it.
+
+        It has `estimate`, `lower`, `upper`, `p_value`, and each factor's `p_interaction`. The
+        default measure is the difference, or for survival Cox's hazard ratio over all follow-up,
+        with the log-rank test. That is cause-specific if events compete. The study's `strata`
+        stratify the overall row. docs/reports.md has the methods.
+        """
+        comparisons, tables = self.comparisons(treated, control), []
+        for pair in comparisons.pairs:
+            measure, effects = self.unadjusted(measure, pair)
+            table = with_intervals(effects, measure, probability("ci_prob", ci_prob))
+            ends = table[["lower", "upper"]].clip(*self._limits(MEASURES[measure]))
+            tables.append(table := table.assign(**ends, p_interaction=np.nan))
+            missing = self.about["missing_rows"] if self.about else []
+            for rows in self.factors.values():
+                levels = effects.loc[[row for row in rows if row not in missing]]
+                estimate, se, degrees = levels.dropna(subset="estimate").to_numpy().T[:3]
+                variance = np.diag(np.where(se > 0, se**2, np.nan))
+                table.loc[list(rows), "p_interaction"] = wald(estimate, variance, degrees)
+        return pd.concat(tables).set_axis(comparisons.index(self._rows))
+
+    def unadjusted(self, measure: str | None, pair: Pair) -> tuple[str, pd.DataFrame]:
+        """The measure, and the rows behind `conventional`. They are computed once, on demand."""
+        if pair[0] not in self._unadjusted:
+            if not self.study:
+                raise InputError("This conventional analysis needs the patients. Pass study=.")
+            self._unadjusted[pair[0]] = unadjusted(self.study, pair[0])
+        assert self.about is not None
+        known = measures_of(self.about["estimand"])
+        measure = choice("The conventional measure", measure or known[0], known)
+        table = self._unadjusted[pair[0]].xs(measure).xs(self.arms[pair[1]])
+        return measure, table.loc[self._rows]
+
+    @cached_property
+    def _unadjusted(self) -> dict[int, pd.DataFrame]:
+        """By control arm."""
+        return {0: self.tables[CONVENTIONAL]} if CONVENTIONAL in self.tables else {}
+
     def _contrasts(self, measure: Measure, pair: Pair) -> tuple[pd.Index, Array, Array]:
         """The contrasts within each factor, their weights on the rows, and which have arms."""
         pairs = [each for rows in self.factors.values() for each in combinations(rows, 2)]
@@ -379,6 +426,9 @@ class Result:
         """One that the result holds, or that describes its study."""
         if name in self.tables:
             return self.tables[name].copy()
+        if self.study and name == CONVENTIONAL:
+            self.unadjusted(None, (0, 1))
+            return self._unadjusted[0].copy()
         if self.study and (make := descriptive(self.study).get(name)):
             return make(self.study)
         if self.about is None:
@@ -465,6 +515,8 @@ def interval_table(
 
     A fit's estimate is its mean, or for a ratio its median, which inverts when the arms swap.
     """
+    if analysis == CONVENTIONAL:
+        return result.conventional(measure, ci_prob=ci_prob, **options).iloc[:, :3]
     table = result.summary(
         analysis or result.analyses[0], ci_prob=ci_prob, measure=measure, **options
     )

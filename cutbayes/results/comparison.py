@@ -1,15 +1,16 @@
 """Several results side by side."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
 
 import pandas as pd
 
 from cutbayes.errors import InputError, rounded
 from cutbayes.labels import OVERALL, label_of
-from cutbayes.model.measures import DIFFERENCE, MEASURES
-from cutbayes.results.base import Result, interval_table, require_result
-from cutbayes.results.words import Words
+from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair
+from cutbayes.results.base import Arms, Result, interval_table, require_result
+from cutbayes.results.words import Words, joined
+from cutbayes.study.model import TRIAL
 
 Label = TypeVar("Label")
 
@@ -20,17 +21,20 @@ def compare(
     ci_prob: float = 0.95,
     threshold: float | None = None,
     measure: str = DIFFERENCE,
+    treated: Arms = None,
+    control: Arms = None,
 ) -> pd.DataFrame:
     """Each result's main analysis in one table, which `plot_forest` also takes.
 
-    `threshold` and `measure` are as in `CutFit.summary`. If the results group patients by
-    different columns, each row is labelled with its column, as "sex: 1".
+    The options are as in `CutFit.summary`. If the results group patients by different columns,
+    each row is labelled with its column, as "sex: 1".
 
     Returns
     -------
     DataFrame
         `estimate`, `lower`, `upper` and the `flagged` checks, indexed by (analysis, subgroup).
-        ``attrs["reading"]`` says in a sentence whether the conclusions agree.
+        Several treated arms add a first level. ``attrs["reading"]`` says whether the conclusions
+        agree, or why they cannot be compared.
 
     Examples
     --------
@@ -45,38 +49,89 @@ def compare(
     if len(named) < len(results):
         raise InputError("The labels given to compare must differ as text.")
     abouts = [result.about for result in named.values() if result.about]
-    mixed = len({(about.get("grouped_by"), bool(about.get("factors"))) for about in abouts}) > 1
-    tables, factors = {}, dict[str, dict[str, None]]()
+    mixed = len({(about["grouped_by"], bool(about["factors"])) for about in abouts}) > 1
+    comparisons = {label: each.comparisons(treated, control) for label, each in named.items()}
+    tables, factors, words = {}, dict[str, dict[str, None]](), dict[str, list[Words]]()
     for label, result in named.items():
-        names = _with_column(result) if mixed else {}
-        own = interval_table(result, None, ci_prob, measure)
-        tables[label] = own.rename(index=names).assign(flagged=result.flagged)
+        names, pairs = _with_column(result) if mixed else {}, comparisons[label].pairs
+        words[label] = [Words(result.about, pair) for pair in pairs]
+        for pair, own in zip(pairs, by_pair(result, None, ci_prob, measure, pairs), strict=True):
+            arm = result.about["arm_labels"][pair[1]] if result.about else result.arms[pair[1]]
+            tables[arm, label] = own.rename(index=names).assign(flagged=result.flagged)
         for factor, rows in result.factors.items():
             factors.setdefault(factor, {}).update({names.get(row, row): None for row in rows})
-    table = pd.concat(tables, names=["analysis", "subgroup"])
-    effects = {about["effect_label"] for about in abouts}
-    about = abouts[0].copy() if len(effects) == 1 else None
+    table = pd.concat(tables, names=["treated", "analysis", "subgroup"])
+    if not any(each.names for each in comparisons.values()):
+        table = table.droplevel("treated")
+    differences = _differences(words, measure)
+    about = abouts[0].copy() if abouts and "effects" not in differences else None
     if about:
         about["factors"] = {name: list(rows) for name, rows in factors.items() if mixed} or (
-            about.get("factors", {})
+            about["factors"]
         )
-        about["labels"] = _labels_by_column(named.values()) if mixed else about.get("labels", {})
-    if len(effects) > 1:
-        reading = f"The analyses estimate different effects: {'; '.join(sorted(effects))}."
+        about["labels"] = _labels_by_column(named.values()) if mixed else about["labels"]
+        about["outcome"] *= "outcomes" not in differences
+        if len({each["higher_is_better"] for each in abouts}) > 1:
+            about["higher_is_better"] = None
+    first, *others = next(iter(words.values()))
+    shared = Words(about, None if others or "arms" in differences else first.pair)
+    if differences:
+        reading = " ".join(differences.values())
     elif len({frozenset(own.index) for own in tables.values()}) > 1:
         reading = "The analyses have different subgroups, so their rows do not correspond."
     else:
         null = MEASURES[measure].null if threshold is None else threshold
-        reading = reading_of(table, "the analyses", null, Words(about))
-    label = Words(about).measure(measure)
-    table.attrs = {"reading": reading, "ci_prob": ci_prob, "effect_label": label}
-    table.attrs |= {"measure": measure, "about": about}
+        reading = reading_of(table, "the analyses", null, shared)
+    totals = {_trial_totals(result) for result in named.values()} - {()}
+    if len(totals) > 1 and not differences:
+        reading = f"The analyses differ in the trial's patients, or in their outcomes. {reading}"
+    table.attrs = {"reading": reading, "ci_prob": ci_prob, "effect_label": shared.measure(measure)}
+    table.attrs |= {"measure": measure, "about": about, "pair": shared.pair}
+    table.attrs["differ"] = bool(differences) or len(totals) > 1
     return table
+
+
+def by_pair(
+    result: Result,
+    analysis: str | None,
+    ci_prob: float,
+    measure: str,
+    pairs: Sequence[Pair],
+    **options: bool,
+) -> list[pd.DataFrame]:
+    """`interval_table` for each of some pairs, which share a control arm."""
+    arms = {"control": result.arms[pairs[0][0]], "treated": [result.arms[b] for _, b in pairs]}
+    table = interval_table(result, analysis, ci_prob, measure, **arms, **options)
+    return [table] if table.index.nlevels == 1 else [table.xs(arm) for arm in arms["treated"]]
+
+
+def _differences(words: Mapping[str, list[Words]], measure: str) -> dict[str, str]:
+    """A sentence for each way in which the analyses ask different questions."""
+    aspects: dict[str, dict[str, str]] = {"effects": {}, "outcomes": {}, "arms": {}}
+    for label, own in words.items():
+        if about := own[0].about:
+            aspects["effects"][label] = about["effect_label"]
+            aspects["outcomes"][label] = about["outcome"]
+            aspects["arms"][label] = joined([each.order(measure) for each in own])
+    return {
+        aspect: f"The analyses concern different {aspect}: "
+        + "; ".join(f"{text} (“{label}”)" for label, text in texts.items())
+        + "."
+        for aspect, texts in aspects.items()
+        if len(set(texts.values())) > 1
+    }
+
+
+def _trial_totals(result: Result) -> tuple[float, ...]:
+    """Two endpoints may share a column's name, as when a file has a row for each."""
+    if not (result.study or "observed" in result.tables):
+        return ()
+    return tuple(result.observed().xs(OVERALL).xs(TRIAL).iloc[:, :2].round(6).to_numpy().flat)
 
 
 def _with_column(result: Result) -> dict[str, str]:
     about = result.about
-    if not about or about.get("factors") or not about.get("grouped_by"):
+    if not about or about["factors"] or not about["grouped_by"]:
         return {}
     return {row: f"{about['grouped_by']}: {row}" for row in result.subgroups}
 
@@ -85,25 +140,24 @@ def _labels_by_column(results: Iterable[Result]) -> dict[str, str]:
     return {
         _with_column(result).get(key, key): words
         for result in results
-        for key, words in (result.about.get("labels", {}) if result.about else {}).items()
+        for key, words in (result.about["labels"] if result.about else {}).items()
     }
 
 
 def reading_of(table: pd.DataFrame, across: str, threshold: float, words: Words) -> str:
     """One sentence on a table of intervals with "subgroup" in its index."""
-    table = table.drop(index=OVERALL, level="subgroup")
+    table = table.drop(index=OVERALL, level="subgroup").dropna(subset="lower")
     side = (table["lower"] > threshold).astype(int) - (table["upper"] < threshold).astype(int)
-    changing = [
-        f"“{words(label)}”"
-        for label, count in side.groupby("subgroup", sort=False).nunique().items()
-        if count > 1
-    ]
-    ranges = (
-        table["estimate"]
-        .groupby("subgroup", sort=False)
-        .agg(lambda values: values.max() - values.min())
-    )
-    moved = f"estimates move by at most {rounded(ranges.max(), 2)} (in “{words(ranges.idxmax())}”)"
+    levels = [name for name in ("subgroup", "treated") if name in table.index.names]
+
+    def named(key: str | tuple[str, str]) -> str:
+        return f"“{words(key)}”" if isinstance(key, str) else f"“{words(key[0])}” with {key[1]}"
+
+    sides = side.groupby(level=levels, sort=False).nunique()
+    changing = list(map(named, sides.index[sides > 1]))
+    estimates = table["estimate"].groupby(level=levels, sort=False)
+    ranges = (estimates.max() - estimates.min()).fillna(0)
+    moved = f"estimates move by at most {rounded(ranges.max(), 2)} (in {named(ranges.idxmax())})"
     if not changing:
         return (
             f"Across {across}, {moved}, and no subgroup's interval changes its side of "

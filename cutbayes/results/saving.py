@@ -13,6 +13,7 @@ from cutbayes.compat import InferenceData, groups_of
 from cutbayes.errors import listing, warn
 from cutbayes.files import PathLike
 from cutbayes.results.base import Result
+from cutbayes.results.conventional import CONVENTIONAL
 from cutbayes.study.tables import descriptive
 
 _KEPT_GROUPS = ("posterior", "sample_stats")
@@ -43,7 +44,7 @@ def save(
         dims = ("chain", "draw", *(f"axis_{number}" for number in range(values.ndim - 2)))
         groups[f"draws/{name}"] = xr.Dataset({"values": (dims, values)})
     # With the tables that describe the patients, the fit is whole without them.
-    names = [*fit.tables, *(descriptive(fit.study) if fit.study else ())]
+    names = [*fit.tables, *((*descriptive(fit.study), CONVENTIONAL) if fit.study else ())]
     metadata = {
         "kind": fit.kind,
         "subgroups": fit.subgroups,

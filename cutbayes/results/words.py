@@ -1,10 +1,18 @@
-"""What plots and reports call things: the user's `labels=`, or else the study's own names."""
+"""What plots and reports call things, in the user's `labels=`, and how they print numbers."""
 
+import math
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from cutbayes.model.measures import DIFFERENCE
-from cutbayes.results.base import About
+import numpy as np
+import pandas as pd
 
+from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair
+from cutbayes.results.base import About
+from cutbayes.results.conventional import HAZARD_RATIO
+
+Number = Callable[[float], str]
 # By estimand: an arm's outcome, and the ratio of two.
 _OUTCOMES = {
     "mean_difference": ("mean", "ratio of means"),
@@ -22,18 +30,19 @@ _OUTCOMES = {
 @dataclass(frozen=True)
 class Words:
     about: About | None
+    pair: Pair | None = (0, 1)  # None if the words are for several comparisons
 
     def __call__(self, name: str) -> str:
         """For a column, a source or a row."""
         if self.about is None:
             return name
-        for factor, rows in self.about.get("factors", {}).items():
+        for factor, rows in self.about["factors"].items():
             if name in rows:
                 return f"{self._label(factor, factor)}: {self.level(factor, name)}"
         return self._label(name, name)
 
     def _label(self, key: str, default: str) -> str:
-        return self.about.get("labels", {}).get(key, default) if self.about else default
+        return self.about["labels"].get(key, default) if self.about else default
 
     def level(self, factor: str, row: str) -> str:
         """A row under its factor's heading."""
@@ -45,12 +54,23 @@ class Words:
         return tuple(self._label(f"arm {name}", name) for name in names)
 
     @property
+    def compared(self) -> tuple[str, str]:
+        """The control arm, and the treated one."""
+        if self.pair is None:
+            return "the control", "the treatment"
+        return self.arms[self.pair[0]], self.arms[self.pair[1]]
+
+    @property
+    def has_competing(self) -> bool:
+        return bool(self.about and self.about["estimand"] == "incidence_difference")
+
+    @property
     def outcome(self) -> str:
         return self(self.about["outcome"]) if self.about else ""
 
     @property
     def time_unit(self) -> str | None:
-        return self.about.get("time_unit") if self.about else None
+        return self.about["time_unit"] if self.about else None
 
     @property
     def horizon(self) -> str:
@@ -58,40 +78,98 @@ class Words:
         unit = self.time_unit
         return f"{time} {unit.removesuffix('s' * (time == '1'))}" if unit else f"time {time}"
 
-    def measure(self, measure: str = DIFFERENCE) -> str:
+    def measure(self, measure: str = DIFFERENCE, is_conventional: bool = False) -> str:
         if self.about is None:
             return "effect"
         outcome, ratio = (name.format(self.horizon) for name in _OUTCOMES[self.about["estimand"]])
         is_survival, difference = self.about["family"] == "survival", self.about["effect_label"]
+        odds = " of the event by " if self.has_competing else " of survival at "
+        average = f"average {'subdistribution ' * self.has_competing}hazard ratio to {self.horizon}"
+        cox = "cause-specific " * self.has_competing + "Cox hazard ratio"
         return {
             DIFFERENCE: f"difference in {outcome}"
             if is_survival and self.time_unit
             else difference,
-            "control": f"{outcome} with {self.arms[0]}",
-            "treated": f"{outcome} with {self.arms[1]}",
+            "control": f"{outcome} with {self.compared[0]}",
+            "treated": f"{outcome} with {self.compared[1]}",
             "ratio": ratio,
-            "odds_ratio": "odds ratio" + f" of survival at {self.horizon}" * is_survival,
-            "hazard_ratio": f"average hazard ratio to {self.horizon}",
+            "odds_ratio": "odds ratio" + (odds + self.horizon) * is_survival,
+            HAZARD_RATIO: cox if is_conventional else average,
         }[measure]
+
+    def order(self, measure: str) -> str:
+        control, treated = self.compared
+        return f"{treated} {'minus' if measure == DIFFERENCE else 'against'} {control}"
 
     def comparison(self, measure: str) -> str:
         """The measure, with the order of its arms."""
-        if measure in ("control", "treated"):
-            return self.measure(measure)
-        control, treated = self.arms
-        order = "minus" if measure == DIFFERENCE else "against"
-        return f"{self.measure(measure)}, {treated} {order} {control}"
+        return self.measure(measure) + f", {self.order(measure)}" * MEASURES[measure].compares
 
     def sides(self, measure: str) -> tuple[str, ...]:
         """What a value below the null means, and one above. An event need not be a bad thing."""
-        if self.about is None or measure in ("control", "treated"):
+        if self.about is None or not MEASURES[measure].compares:
             return ()
-        higher = self.arms[::-1] if measure == "hazard_ratio" else self.arms
-        better, family = self.about["higher_is_better"], self.about["family"]
+        is_survival = self.about["family"] == "survival" and not self.has_competing
+        higher = self.compared[::-1] if measure == HAZARD_RATIO and is_survival else self.compared
+        better = self.about["higher_is_better"]
         if better is not None:
             phrase = "favours {}"
-        elif family == "continuous":
+        elif self.about["family"] == "continuous":
             phrase, better = "higher with {}", True
         else:
-            phrase, better = "fewer events with {}", family == "survival"
+            phrase, better = "fewer events with {}", is_survival
         return tuple(phrase.format(arm) for arm in (higher if better else higher[::-1]))
+
+
+def joined(parts: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
+def formatter(table: pd.DataFrame, is_ratio: bool = False) -> Number:
+    """Enough digits to show the narrowest interval's width to two or three figures."""
+    widths = table["upper"] - table["lower"]
+    widths = widths[(widths > 0) & np.isfinite(widths)]
+    width = widths.min() if len(widths) else 1.0
+    decimals = 1 - math.floor(math.log10(width / 4))
+    if is_ratio:
+        return lambda value: _ratio(value, max(decimals - 1, 2))
+    if abs(decimals) > 6:
+        return lambda value: f"{value:.2e}".replace("-", "−")
+    return lambda value: f"{round(value, decimals) + 0.0:,.{max(decimals, 0)}f}".replace("-", "−")
+
+
+def _ratio(value: float, decimals: int) -> str:
+    if 0.01 <= value <= 999:
+        return f"{value:.{decimals if value < 100 else 0}f}"
+    return "<0.01" if value < 1 else ">999"
+
+
+def with_interval(row: pd.Series, number: Number) -> str:
+    if np.isnan(row["lower"]):
+        return "Lacks an arm"
+    if not np.isfinite([row["estimate"], row["upper"]]).all():
+        return "Not estimable"
+    return f"{number(row['estimate'])} ({number(row['lower'])} to {number(row['upper'])})"
+
+
+def p_value(value: float) -> str:
+    if math.isnan(value):
+        return "–"
+    return "<0.001" if value < 0.001 else f"{value:.{3 if value < 0.1 else 2}f}"
+
+
+def figures(value: float, digits: int = 3) -> str:
+    """To so many significant digits, or to the nearest whole number if that has more."""
+    if not math.isfinite(value):
+        return "–"
+    decimals = max(digits - 1 - math.floor(math.log10(abs(value) or 1)), 0)
+    return (f"{value:,.{decimals}f}" if decimals < 7 else f"{value:.1e}").replace("-", "−")
+
+
+def capitalized(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def printable(text: str) -> str:
+    """XML, and so Word and SVG, cannot hold control characters."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]", " ", text)

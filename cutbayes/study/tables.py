@@ -1,7 +1,7 @@
 """What the patients look like before any model: their outcomes, and their baseline."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import pandas as pd
 from cutbayes.arguments import Array
 from cutbayes.families.survival import Survival
 from cutbayes.labels import OVERALL
-from cutbayes.study.model import TRIAL, Gaps, Study
+from cutbayes.study.model import TRIAL, Covariate, Gaps, Records, Study
 from cutbayes.study.times import round_time
 
 GRID = 101  # times from 0 to the horizon
@@ -70,11 +70,13 @@ def baseline(study: Study) -> pd.DataFrame:
     def add_level(variable: str, level: str, n: Array, of: Array = sizes) -> None:
         add(variable, level, {"n": n, "mean": n / of, "sd": np.full(len(n), np.nan)})
 
-    counts = study.counts
-    for factor, labels in study.factors.items():
-        for label in labels:
-            add_level(factor, label, counts.loc[label].to_numpy())
-    for covariate in (c for c in records.covariates if not isinstance(c, Gaps)):
+    counts, numbers = study.counts, []
+    for factor, labels in zip(records.factors, study.factors.values(), strict=True):
+        if factor.knots:
+            numbers.append(Covariate(factor.name, factor.values, known=~np.isnan(factor.values)))
+        for label in () if factor.knots else labels:
+            add_level(factor.name, label, counts.loc[label].to_numpy())
+    for covariate in (c for c in (*numbers, *records.covariates) if not isinstance(c, Gaps)):
         name = covariate.name
         for level, members in zip(covariate.levels or (), covariate.indicators, strict=True):
             held = np.bincount(study.groups[members], None, len(sizes)) * ~study.is_published
@@ -91,22 +93,27 @@ def baseline(study: Study) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), index)
 
 
-def _patients_by_cell(study: Study) -> Iterator["_FollowUp"]:
+def _patients_by_cell(study: Study) -> Iterator["FollowUp"]:
     """In the order of `_cells`."""
     records = study.records
     rows = (row for factor in records.factors for row in factor.indicators)
     for weight in (*rows, np.ones(len(records.arm))):
         for group in range(len(_groups(study))):
             index = np.flatnonzero((weight > 0) & (study.groups == group))
-            entry = np.zeros(len(index)) if records.entry is None else records.entry[index]
-            yield _FollowUp(records.time[index], records.outcome[index], entry, 1.0 * weight[index])
+            yield FollowUp.of(records, index)._replace(weight=1.0 * weight[index])
 
 
-class _FollowUp(NamedTuple):
+class FollowUp(NamedTuple):
     time: Array
     status: Array
     entry: Array
     weight: Array  # membership of the row
+
+    @classmethod
+    def of(cls, records: Records, index: Array) -> Self:
+        time = records.time[index]
+        entry = np.zeros(len(time)) if records.entry is None else records.entry[index]
+        return cls(time, records.outcome[index], entry, np.ones(len(time)))
 
     def at_risk(self, times: Array) -> Array:
         """After entry, and up to the patient's time."""
@@ -119,18 +126,24 @@ class _FollowUp(NamedTuple):
         later = np.append(np.cumsum(self.weight[order][::-1])[::-1], 0)
         return later[np.searchsorted(values[order], times)]
 
-    def curve(self, grid: Array, incidence: bool) -> Array:
-        """Kaplan-Meier survival, or the event's Aalen-Johansen incidence. NaN past follow-up."""
-        if not len(self.time):
-            return np.full(len(grid), np.nan)
+    def steps(self) -> tuple[Array, ...]:
+        """Each time, the number at risk, the hazards of the event and of any, and S before it."""
         times, step = np.unique(self.time, return_inverse=True)
         at_risk = self.at_risk(times)
         hazard, of_any = (
             np.bincount(step, self.weight * events) / np.where(at_risk > 0, at_risk, np.inf)
             for events in (self.status == 1, self.status > 0)
         )
-        free = np.append(1.0, np.cumprod(np.maximum(1 - of_any, 0)))
-        steps = np.append(0.0, np.cumsum(free[:-1] * hazard)) if incidence else free
+        before = np.append(1.0, np.cumprod(np.maximum(1 - of_any, 0)))[:-1]
+        return times, at_risk, hazard, of_any, before
+
+    def curve(self, grid: Array, incidence: bool) -> Array:
+        """Kaplan-Meier survival, or the event's Aalen-Johansen incidence. NaN past follow-up."""
+        if not len(self.time):
+            return np.full(len(grid), np.nan)
+        times, _, hazard, of_any, before = self.steps()
+        free = np.append(before, before[-1] * max(1 - of_any[-1], 0))
+        steps = np.append(0.0, np.cumsum(before * hazard)) if incidence else free
         curve = steps[np.searchsorted(times, grid, "right")]
         return np.where((grid > times[-1]) & (free[-1] > 1e-12), np.nan, curve)
 

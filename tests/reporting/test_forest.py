@@ -1,3 +1,4 @@
+import re
 from itertools import combinations
 
 import numpy as np
@@ -23,7 +24,6 @@ def test_the_plot_draws_the_summary(example_fit):
             np.testing.assert_array_equal(np.array(lines.get_segments())[..., 0], table)
 
 
-@pytest.mark.filterwarnings("ignore:The common_distortion check")
 @pytest.mark.parametrize(
     ("family", "better", "left", "right"),
     [
@@ -90,3 +90,58 @@ def test_compare_keeps_the_levels_of_different_columns_apart():
     assert "no subgroup's interval changes" in same.attrs["reading"]
     with pytest.raises(cb.InputError, match=r"compare\(\.\.\., measure="):
         cb.plot_forest(same, measure="ratio")
+
+
+def test_a_ratio_is_drawn_by_its_median_under_its_name(example_fit):
+    ax = cb.plot_forest(example_fit, measure="ratio", figure=Figure())
+    points = next(line for line in ax.lines if line.get_marker() == "o")
+    assert points.get_xdata() == pytest.approx(example_fit.summary(measure="ratio")["median"])
+    assert any(text.endswith("Risk ratio (95% interval)") for text in texts(ax))
+
+
+def test_the_test_of_interaction_is_the_trial_s_own_and_any_other_is_named():
+    result = cb.estimate(studies.gbsg(covariates=["age"]))
+    shown = texts(cb.plot_forest(result, analyses=["harmonized", "conventional"], figure=Figure()))
+    own = result.heterogeneity("trial_only")["p_value"].item()
+    assert abs(own - result.heterogeneity()["p_value"].item()) > 0.01
+    assert shown[shown.index("p for interaction, trial only") + 1] == f"{own:.2f}"
+    usual = result.conventional("difference")["p_interaction"].iloc[0]
+    assert shown[shown.index("p for interaction, conventional") + 1] == f"{usual:.2f}"
+
+
+def test_several_arms_share_each_row():
+    result = cb.estimate(studies.colon())
+    ax = cb.plot_forest(result, measure="hazard_ratio", figure=Figure())
+    table = result.summary(measure="hazard_ratio")[["lower", "upper"]]
+    for lines, arm in zip(ax.collections, ("Lev", "Lev+5FU"), strict=True):
+        np.testing.assert_allclose(np.array(lines.get_segments())[..., 0], table.loc[arm])
+    assert "adjusted for the other factors" in " ".join(texts(ax))
+    cox = texts(cb.plot_forest(result, analyses="conventional", treated="Lev+5FU", figure=Figure()))
+    assert {"123/304", "168/315", "0.69 (0.55 to 0.87)"} <= set(cox)
+
+
+@pytest.mark.filterwarnings("ignore::cutbayes.errors.CutBayesWarning")
+def test_a_level_that_lacks_an_arm_says_so(tmp_path):
+    trial, external, arguments = studies.frames("binary")
+    trial = trial[(trial["subgroup"] != "3") | (trial["arm"] == "control")]
+    options = {"subgroup": None, "factors": ["subgroup", "x1"], "cuts": {"x1": [0]}}
+    result = cb.estimate(cb.load_study(trial, external, **arguments | options))
+    ax = cb.plot_forest(result, measure="ratio", figure=Figure())
+    assert texts(ax).count("Lacks an arm") == 2
+    assert len(ax.collections[0].get_segments()) == len(result.subgroups)
+    cb.write_report(result, tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "no estimate for “subgroup: 3”, for lack of an arm" in page
+    assert "nan" not in re.sub('src="[^"]*"', "", page).split("Appendix")[0]
+
+
+def test_compare_says_when_arms_or_endpoints_differ():
+    deaths, recurrences = (cb.estimate(studies.colon(endpoint)) for endpoint in (2, 1))
+    both = cb.compare({"Death": deaths, "Recurrence": recurrences})
+    assert both.index.names == ["treated", "analysis", "subgroup"]
+    assert both.loc[("Lev", "Death", "sex: 1"), "estimate"] == deaths.summary().iloc[1, 0]
+    assert "or in their outcomes" in " ".join(texts(cb.plot_forest(both, figure=Figure())))
+    arms = {arm: cb.estimate(studies.colon(treated=arm)) for arm in ("Lev", "Lev+5FU")}
+    shown = " ".join(texts(cb.plot_forest(cb.compare(arms), figure=Figure())))
+    assert "different arms: Lev minus Obs (“Lev”); Lev+5FU minus Obs (“Lev+5FU”)" in shown
+    assert "Fewer events with Lev" not in shown
