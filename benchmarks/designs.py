@@ -1,7 +1,7 @@
 """Synthetic designs with known effects, sound and untidy, for `benchmarks.coverage`.
 
-Each function draws a study. With ``truth=True`` it also returns what each of the trial's patients
-would expect in each arm: (arm, patient), and for times the chance of no event, (arm, patient, time).
+Each function draws a study. With ``truth=True`` it also returns what each trial patient would
+expect in each arm: (arm, patient), and for times the chance of no event, (arm, patient, time).
 """
 
 from functools import partial

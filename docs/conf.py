@@ -5,7 +5,7 @@ from cutbayes import __version__
 project = "cutbayes"
 release = __version__
 root_doc = "index"
-include_patterns = ["index.rst", "README.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
+include_patterns = ["index.rst", "*.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_allow_space = myst_dmath_allow_digits = False  # so that dollars stay dollars

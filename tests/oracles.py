@@ -60,7 +60,7 @@ def conjugate_cut(study, noise_sd=1.0, shift=False, weights=None):
 
 
 class NormalModel:
-    """The default model for an sd of 1 and flat priors, with a mean for each arm in each subgroup."""
+    """The default model for an sd of 1 and flat priors, with a mean for each arm and subgroup."""
 
     def __init__(self, study, adaptive=True, shift_sd=np.inf):
         data, arms = study.data, len(study.arms)

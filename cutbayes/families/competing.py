@@ -48,16 +48,16 @@ class CompetingRisks(Survival):
         earlier = np.where(outcome == 1, np.nextafter(time, -np.inf), time)
         event = periods.life_table(time, outcome == 1, arm, source, entry, edges)
         competing = periods.life_table(earlier, outcome == 2, arm, source, entry, edges)
-        response, size, curves = zip(event, competing, strict=True)
         timing = []
-        for (times, curve), (rival_times, rival) in zip(*curves, strict=True):
+        for (times, curve), (rival_times, rival) in zip(event[2], competing[2], strict=True):
             at_edge = periods.at_edges(rival_times, rival, edges)
             period = np.searchsorted(edges[1:-1], times)
             before = at_edge[period] - rival[np.searchsorted(rival_times, times)]
             whole = -np.diff(at_edge)[period]
             share = np.divide(before, whole, out=np.full(len(times), 0.5), where=whole > 0)
             timing.append(periods.mean_by_period(share, times, curve, edges))
-        return Rows(np.array(response), np.array(size), np.array([timing]))
+        response, size = np.stack([event[:2], competing[:2]], axis=1)
+        return Rows(response, size, np.array([timing]))
 
     def course(
         self, levels: Tensor, lookup: Lookup, linear: Tensor, timing: Tensor, xp: ModuleType = np
