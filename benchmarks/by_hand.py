@@ -15,10 +15,8 @@ SAMPLER = {"draws": 1000, "tune": 500, "chains": 4}
 def logistic(data: pd.DataFrame) -> Any:
     k = data["subgroup"].to_numpy(int) - 1
     x = data.filter(regex=r"^x\d").to_numpy()
-    treated, own = (
-        (data["arm"] == "treated").to_numpy(float),
-        (data["source"] == "trial").to_numpy(),
-    )
+    treated = (data["arm"] == "treated").to_numpy(float)
+    own = (data["source"] == "trial").to_numpy()
     member = np.eye(k.max() + 1)[k[own]]
     with pm.Model() as model:
         baseline, effect = (

@@ -24,10 +24,8 @@ def compiled(data: cb.Study) -> cb.Study:
 
 def registry_times(family: str, size: int) -> list[float]:
     options = {"dispersion": 0.6} if family == "count" else {}
-    usual, large = (
-        compiled(study(family, **options)),
-        study(family, n_external=size // 4, **options),
-    )
+    usual = compiled(study(family, **options))
+    large = study(family, n_external=size // 4, **options)
     return [cpu_seconds(partial(fit, large)), cpu_seconds(partial(fit, usual)), peak_gib()]
 
 

@@ -35,10 +35,8 @@ def with_statsmodels(
     member, own = np.eye(5)[subgroup], group < 2
     design = np.column_stack([member, member * (group == 1)[:, None], x])
     arms = [np.column_stack([member, member * arm, x])[own] for arm in (0, 1)]
-    averaging, prevalence = (
-        member[own].T / member[own].sum(axis=0)[:, None],
-        member[own].mean(axis=0),
-    )
+    averaging = member[own].T / member[own].sum(axis=0)[:, None]
+    prevalence = member[own].mean(axis=0)
 
     def effects(beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         p = [expit(arm @ beta) for arm in arms]
@@ -51,10 +49,8 @@ def with_statsmodels(
             sm.GLM(y[rows], design[rows], sm.families.Binomial()).fit()
             for rows in (own, slice(None))
         )
-        (trial_only, gradient), (pooled, pooled_gradient) = (
-            effects(alone.params),
-            effects(both.params),
-        )
+        (trial_only, gradient) = effects(alone.params)
+        (pooled, pooled_gradient) = effects(both.params)
         weighted = design.T * expit(design @ alone.params) * expit(-design @ alone.params)
         bias = gradient @ np.linalg.lstsq(weighted @ design, weighted @ ~own)[0]
         variance = pooled_gradient @ both.cov_params() @ pooled_gradient.T @ prevalence

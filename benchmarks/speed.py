@@ -53,10 +53,8 @@ def fit(data: Any, seed: int = 1, **options: Any) -> Any:
 
 
 def fit_file(path: str) -> None:
-    trial, external = (
-        cb.Source(path, where={"source": "trial"}),
-        cb.Source(path, where={"source": "external"}),
-    )
+    trial = cb.Source(path, where={"source": "trial"})
+    external = cb.Source(path, where={"source": "external"})
     fit(cb.load_study(trial, external, **COLUMNS, covariates=COVARIATES))
 
 

@@ -7,8 +7,8 @@ from .errors import CutBayesError as CutBayesError
 from .errors import CutBayesWarning as CutBayesWarning
 from .errors import InputError as InputError
 from .harmonization import harmonize as harmonize
-from .model.priors import Priors as Priors
 from .model.specification import Primary as Primary
+from .model.specification import Priors as Priors
 from .plans.running import run_plan as run_plan
 from .reporting.curves import plot_sensitivity as plot_sensitivity
 from .reporting.curves import plot_simulation as plot_simulation

@@ -7,12 +7,10 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from cutbayes.arguments import Array
-from cutbayes.checks.check import Check, grade, not_run
-from cutbayes.checks.evidence import Evidence
+from cutbayes.checks.check import Check, Evidence, grade, not_run
 from cutbayes.errors import listing, rounded
 from cutbayes.frequentist import estimators
-from cutbayes.frequentist.direction import step_is_estimated
-from cutbayes.frequentist.intervals import trial_residuals
+from cutbayes.frequentist.intervals import step_is_estimated, trial_residuals
 from cutbayes.harmonization import harmonizing_step
 from cutbayes.model.design import Design
 from cutbayes.model.glm import solve

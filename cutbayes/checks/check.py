@@ -1,15 +1,84 @@
-"""The verdict of one check."""
+"""What a check looks at, and its verdict."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from types import MappingProxyType
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from cutbayes.arguments import Array
+from cutbayes.cut.matching import Cut
 from cutbayes.errors import warn
+from cutbayes.frequentist.estimators import with_average
+from cutbayes.frequentist.method import Method
+from cutbayes.model.design import Design
+from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast
+from cutbayes.model.regression import Effects
+from cutbayes.results.base import Result
+from cutbayes.results.estimate import Estimate
+from cutbayes.study.model import Study
 
 SEVERITY = ("not_run", "ok", "warn", "fail")
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    result: Result
+    patients: Design | None = None  # None without a study
+    cuts: Sequence[Cut] = ()  # one, or one for each imputation
+    noise: Array | None = None  # a built-in fit's, by stratum
+    bias: Array | None = None  # that a common distortion leaves in a user's estimator
+
+    @property
+    def design(self) -> Design:
+        assert self.patients is not None
+        return self.patients
+
+    @property
+    def study(self) -> Study:
+        assert self.result.study is not None
+        return self.result.study
+
+    @property
+    def is_estimate(self) -> bool:
+        return isinstance(self.result, Estimate)
+
+    @cached_property
+    def method(self) -> Method:
+        """An estimate's own, or that of the estimate which is nearest to a fit."""
+        if isinstance(self.result, Estimate):
+            return self.result.method
+        return Method(None if self.result.model.shifts_sources else "variance")
+
+    def contrast(self, measure: str = DIFFERENCE) -> Contrast:
+        return Contrast(measure, self.result.comparisons().pairs)
+
+    def sd(self, measure: str = DIFFERENCE) -> Array:
+        """Of the main analysis, (pair, row), in the study's order. NaN where a row lacks an arm."""
+        result, pairs = self.result, self.contrast().pairs
+        variance = np.diag(result.moments(result.analyses[0], measure, pairs)[1])
+        sd = np.where(result.assessed(pairs) & (variance > 0), variance, np.nan) ** 0.5
+        return sd.reshape(len(pairs), -1)[:, [*map(result.subgroups.index, self.study.subgroups)]]
+
+    def moves(self, before: Effects, after: Effects) -> Array:
+        """How far each row moves beside the overall effect: the most, in sds, on any measure."""
+        trial, moves = self.design.trial, []
+        # A normal mean can reach 0, where its ratio means nothing.
+        measures = [DIFFERENCE] if trial.family.linear else self.result.measures
+        for measure in (name for name in measures if MEASURES[name].compares):
+            first, second = (
+                self.contrast(measure).of(
+                    trial.family, with_average(effects.course, trial.prevalence), trial.timing
+                )[0]
+                for effects in (before, after)
+            )
+            change = second - first
+            moves.append(np.abs(change[:, :-1] - change[:, -1:]) / self.sd(measure))
+        return np.nan_to_num(moves).max(axis=(0, 1))
 
 
 class Check(NamedTuple):

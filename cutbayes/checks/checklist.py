@@ -5,8 +5,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from cutbayes.checks import borrowing, intervals, overlap, sampling, specification, trial
-from cutbayes.checks.check import Check, as_table, not_run
-from cutbayes.checks.evidence import Evidence
+from cutbayes.checks.check import Check, Evidence, as_table, not_run
 from cutbayes.results.base import Result
 
 Checker = Callable[[Evidence], Check | None]

@@ -6,8 +6,7 @@ import numpy as np
 from scipy.special import chdtri, ndtr
 
 from cutbayes.arguments import Array
-from cutbayes.checks.check import Check, grade, not_run
-from cutbayes.checks.evidence import Evidence
+from cutbayes.checks.check import Check, Evidence, grade, not_run
 from cutbayes.errors import listing, rounded
 from cutbayes.frequentist.intervals import all_residuals, error_terms
 from cutbayes.model.measures import DIFFERENCE

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 
 from cutbayes.arguments import Array
-from cutbayes.checks.check import Check, grade, not_run
-from cutbayes.checks.evidence import Evidence
+from cutbayes.checks.check import Check, Evidence, grade, not_run
 from cutbayes.model.design import Design
 from cutbayes.model.weights import membership, predictors
 from cutbayes.study.patients import Patients

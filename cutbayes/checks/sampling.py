@@ -5,12 +5,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.checks.check import Check, grade, worst
-from cutbayes.checks.evidence import Evidence
+from cutbayes.checks.check import Check, Evidence, grade, worst
 from cutbayes.cut.closed_form import NormalCut, normal_cut
-from cutbayes.cut.matching import gap
+from cutbayes.cut.matching import Cut, gap
 from cutbayes.cut.precision import effective_size, mean_error, rhat
-from cutbayes.cut.runs import Cut
 from cutbayes.sampling.run import Run
 
 # Of a user's other variables, at most this many elements each are checked.
@@ -160,12 +158,10 @@ def _shifted(untilted: Array, target: Array) -> Check:
 
 
 def against_closed_form(cut: Array, normal: NormalCut, conjugate: bool) -> Check:
-    cut, mean, cov, analyst2 = (
-        cut.reshape(normal.effects.shape),
-        normal.mean,
-        normal.cov,
-        normal.effects,
-    )
+    cut = cut.reshape(normal.effects.shape)
+    mean = normal.mean
+    cov = normal.cov
+    analyst2 = normal.effects
     sd = np.sqrt(np.maximum(np.diag(cov), 0))
     varies = sd > 1e-9 * sd.max()
     differences = np.abs([cut.mean(axis=(0, 1)) - mean, cut.std(axis=(0, 1), ddof=1) - sd])

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.checks.check import Check, not_run
-from cutbayes.checks.evidence import Evidence
+from cutbayes.checks.check import Check, Evidence, not_run
 from cutbayes.errors import listing
 from cutbayes.model import terms
 from cutbayes.model.glm import Fit, patient_scores, score_test
@@ -96,10 +95,8 @@ def constant_distortion(evidence: Evidence) -> Check | None:
     patients, model = evidence.design.patients, evidence.result.model
     if patients.family.periods == 1 or model.shift_over_time:
         return None
-    fit, trend = (
-        evidence.design.distortions.by_subgroup.fit,
-        np.arange(patients.family.periods)[:, None],
-    )
+    fit = evidence.design.distortions.by_subgroup.fit
+    trend = np.arange(patients.family.periods)[:, None]
     scores = [
         patient_scores(fit, trend * (patients.source == s + 1)) for s in range(patients.n_sources)
     ]

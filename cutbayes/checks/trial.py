@@ -3,8 +3,7 @@
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.checks.check import Check, grade
-from cutbayes.checks.evidence import Evidence
+from cutbayes.checks.check import Check, Evidence, grade
 from cutbayes.errors import listing, rounded
 from cutbayes.frequentist.estimators import overall_effect
 from cutbayes.frequentist.intervals import overall_variance
@@ -58,10 +57,8 @@ def sparse_cells(evidence: Evidence) -> Check:
     count = len(set(np.concatenate(list(kinds.values()))))
     if not trial.family.linear and trial.n_columns:
         fit = design.steady_primary().fit
-        slopes, columns = (
-            fit.coefficients[0, -trial.n_columns :],
-            fit.patients.covariates[0, -trial.n_columns :],
-        )
+        slopes = fit.coefficients[0, -trial.n_columns :]
+        columns = fit.patients.covariates[0, -trial.n_columns :]
         separates = np.flatnonzero(np.abs(slopes) * np.ptp(columns, axis=1) > SEPARATION)
         if separating := [trial.layout.covariates.names[i] for i in separates]:
             problems.append(

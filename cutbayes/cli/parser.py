@@ -212,7 +212,7 @@ def _primary(flag: str, words: Sequence[str]) -> object:
 
 
 def _priors(flag: str, words: Sequence[str]) -> object:
-    from cutbayes.model.priors import NAMED_PRIORS
+    from cutbayes.model.specification import NAMED_PRIORS
 
     name, *rest = ["default", *words] if "=" in words[0] else words
     known = [field.name for field in fields(cb.Priors) if field.type is float]

@@ -11,12 +11,18 @@ import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.frequentist import estimators
-from cutbayes.frequentist.direction import step_influence, step_is_estimated
-from cutbayes.frequentist.estimators import loadings_of, overall_of, with_average
+from cutbayes.frequentist.estimators import (
+    bias_effects,
+    component,
+    loadings_of,
+    overall_of,
+    step,
+    with_average,
+)
 from cutbayes.frequentist.method import Estimates, Method
-from cutbayes.harmonization import cut_covariance
+from cutbayes.harmonization import cut_covariance, harmonizing_step
 from cutbayes.model.design import Design
-from cutbayes.model.glm import over_periods
+from cutbayes.model.glm import over_periods, solve
 from cutbayes.model.measures import Contrast
 from cutbayes.model.noise import Noise, Residuals, estimate_noise, residuals
 from cutbayes.model.regression import Effects
@@ -27,6 +33,8 @@ from cutbayes.study.patients import Patients
 # Of an estimate. It costs a 95% interval half a point of coverage.
 HARMLESS_SKEWNESS = 0.15
 SMALL_CELL = 8
+# The largest change of a linear predictor in a finite difference.
+NUDGE = 1e-6
 
 
 def trial_noise(design: Design, primary: str = "stratified") -> Noise:
@@ -290,3 +298,67 @@ def cut_interval(point: Array, cov: Array, overall: Array, prevalence: Array) ->
     cov = with_average(cov.mT, prevalence)
     cov[:, -1, -1] = overall
     return Estimates(point, np.sqrt(np.diagonal(cov, 0, 1, 2)), cov=cov[0])
+
+
+def step_is_estimated(design: Design, method: Method) -> bool:
+    from_model = isinstance(method.direction, str) and method.direction != "identity"
+    return from_model and not design.patients.family.linear
+
+
+def step_influence(design: Design, method: Method) -> Array:
+    """u's derivative in each response: (batch, subgroup, period, patient).
+
+    For the bias direction these are the trial's patients alone.
+    """
+    prevalence = design.patients.prevalence
+    if method.is_bias_directed:
+        fit, effects = design.steady_primary().fit, bias_effects(design)
+        direction, jacobian = _bias_direction(effects)
+        jacobian = jacobian[..., effects.model.shared_with(design.primary().model)[0]]
+    else:
+        fit = component(design, "weighted").fit
+        direction, jacobian = _variance_direction(component(design, "weighted"), prevalence)
+    scale = np.vecdot(step(design, method), prevalence) / np.vecdot(direction, prevalence)
+    unscaled = harmonizing_step(direction, prevalence, method.lam)[..., None]
+    jacobian = scale[:, None, None] * (jacobian - unscaled * (prevalence[:, None] @ jacobian))
+    return fit.influence(solve(fit.information, jacobian.mT).mT)
+
+
+def _bias_direction(effects: Effects) -> tuple[Array, Array]:
+    """b = Gv and its derivative in the coefficients. v regresses being external on the design."""
+    fit, patients = effects.fit, effects.fit.patients
+    external = np.arange(patients.stratum.shape[1]) >= patients.n_trial
+    totals = fit.model.project((fit.row_information * external)[:, None])
+    v = solve(fit.information, totals.mT).mT
+    jacobian = _curvature(effects, v) + _reweighting(effects, external - fit.model.on_rows(v))
+    return np.vecdot(effects.gradient, v), jacobian
+
+
+def _variance_direction(effects: Effects, prevalence: Array) -> tuple[Array, Array]:
+    """Σπ = Gv and its derivative in the coefficients, where v = (M'WM)⁻¹G'π."""
+    v = prevalence[:, None] @ effects.loadings
+    through_v = [
+        prevalence[:, None] @ _curvature(effects, row)
+        for row in np.split(effects.loadings, prevalence.shape[1], axis=1)
+    ]
+    jacobian = _curvature(effects, v) + np.concatenate(through_v, axis=1)
+    jacobian -= _reweighting(effects, effects.fit.model.on_rows(v))
+    return np.vecdot(effects.gradient, v), jacobian
+
+
+def _curvature(effects: Effects, along: Array) -> Array:
+    """G's derivative along one vector of coefficients, (batch, 1, coefficient)."""
+    model = effects.fit.model
+    reach = np.abs(model.on_rows(along)).max(axis=(2, 3))
+    length = NUDGE / np.where(reach > 0, reach, 1)
+    moved = effects.at(effects.fit.coefficients + length * along[:, 0])
+    return (moved.gradient - effects.gradient) / length[..., None]
+
+
+def _reweighting(effects: Effects, rows: Array) -> Array:
+    """The derivative of G (M'WM)⁻¹ M'W `rows` that comes from the last W."""
+    fit = effects.fit
+    nudged = replace(fit.patients, offset=fit.patients.offset + NUDGE)
+    moved = replace(fit.model, patients=nudged).at(fit.coefficients)
+    slope = (moved.row_information - fit.row_information) / NUDGE
+    return fit.model.project(fit.model.on_rows(effects.loadings) * (slope[:, None] * rows))

@@ -60,10 +60,8 @@ def options_of(arguments: Mapping[str, Any], study: Study) -> tuple[Specificatio
             f"{name}={given[name]!r} is a prior, which only fit has. The default of estimate "
             "already lets a subgroup depart from its source, and the sd vary."
         )
-    model, method = (
-        from_arguments(Specification, given).checked(study),
-        from_arguments(Method, given),
-    )
+    model = from_arguments(Specification, given).checked(study)
+    method = from_arguments(Method, given)
     check_strength(method.lam, method.fraction)
     choice("interval", method.interval, get_args(Interval))
     method = replace(

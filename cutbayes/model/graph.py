@@ -27,7 +27,7 @@ from cutbayes.model.merging import merged
 from cutbayes.model.regression import Model, Profiles, standardized
 from cutbayes.model.specification import Primary
 from cutbayes.model.terms import Part, Term
-from cutbayes.sampling.description import span_of
+from cutbayes.sampling.inspection import span_of
 from cutbayes.sampling.spike import spike_and_slab
 from cutbayes.study.patients import Patients
 

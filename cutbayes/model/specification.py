@@ -1,4 +1,4 @@
-"""The options that define the model, shared by `fit` and `estimate`. Each default stands here."""
+"""The choices of the model and its priors, shared by `fit`, `estimate` and the simulator."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
@@ -11,10 +11,10 @@ from cutbayes.arguments import choice, flag, number, positive, whole
 from cutbayes.errors import InputError
 from cutbayes.families import Family, Survival
 from cutbayes.labels import by_subgroup
-from cutbayes.model.priors import Priors
 from cutbayes.study.model import Study
 from cutbayes.study.validation import require_study
 
+SCALES = ("baseline", "effect", "covariates", "distortion", "spread", "departure", "noise")
 Borrowing = Literal["adaptive", "shared_shift", "pooled", "commensurate", "robust"]
 Slopes = Literal["by_source", "common"]
 Censoring = Literal["model", "impute"]
@@ -25,6 +25,83 @@ HORSESHOE = "horseshoe"
 # On a log scale, an offset past this is a mistake of units.
 LARGEST_LOG_OFFSET = 20.0
 MOST_IMPUTATIONS = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Priors:
+    """Scales of the priors, on the link scale.
+
+    The unit is the trial's outcome sd for a continuous outcome, and 1 otherwise. Baselines are
+    centred on the trial's mean and the rest on 0. External data never affect a prior.
+
+    Parameters
+    ----------
+    baseline, effect : float
+        The sd of each subgroup's control level and treatment effect.
+    covariates : float
+        The sd of a coefficient, per trial sd of a numeric covariate or per category.
+    distortion : float
+        The sd of a source's shift, unless it is pooled.
+    spread : float
+        The half-normal scale of a learned spread: of the effects under `shrinkage`, and of the
+        distortions under "commensurate" borrowing.
+    departure : float
+        Under "robust" borrowing, the usual sd of a subgroup's departure from its source's shift, if
+        it has one. The presets leave it at 1, since a vague departure is never found.
+    noise : float
+        The sd of the logarithm of a residual sd, or of a count's overdispersion. Below the default
+        it also narrows how far that varies between arms and subgroups.
+    correlation : float
+        The prior correlation between subgroups' baselines, and between their effects. It keeps the
+        prior wide on what they share, so that many small subgroups do not pull the overall effect
+        toward 0. With the defaults, a subgroup departs from the shared part with sd 2.5. At 0, as
+        in the presets, the posterior is the textbook one, with no correction for a small trial.
+    raw_units : bool
+        Ignore the trial's mean and sd: every prior is centred on 0, in the data's own units.
+
+    Examples
+    --------
+    >>> Priors(effect=1.0).scaled(2).effect
+    2.0
+    """
+
+    baseline: float = 8.0
+    effect: float = 8.0
+    covariates: float = 2.5
+    distortion: float = 8.0
+    spread: float = 0.5
+    departure: float = 1.0
+    noise: float = 1.5
+    correlation: float = 0.9
+    raw_units: bool = False
+
+    def __post_init__(self) -> None:
+        for name in SCALES:
+            object.__setattr__(self, name, positive(f"Priors' {name}", getattr(self, name)))
+        correlation = number("Priors' correlation", self.correlation, 0, 0.999)
+        object.__setattr__(self, "correlation", correlation)
+        object.__setattr__(self, "raw_units", flag("raw_units", self.raw_units))
+
+    @classmethod
+    def vague(cls) -> Self:
+        """Independent and nearly flat on the trial's scale."""
+        return cls(
+            baseline=30, effect=30, covariates=30, distortion=30, spread=2, noise=5, correlation=0
+        )
+
+    @classmethod
+    def paper(cls) -> Self:
+        """The paper's independent normal priors, with variance 1e4 in raw units."""
+        scales = dict.fromkeys(SCALES, 100.0) | {"spread": 2.0, "departure": cls.departure}
+        return cls(**scales, correlation=0, raw_units=True)
+
+    def scaled(self, factor: float) -> Self:
+        """Every scale multiplied by `factor`."""
+        changes = {f.name: factor * getattr(self, f.name) for f in fields(self) if f.name in SCALES}
+        return replace(self, **changes)
+
+
+NAMED_PRIORS = {"default": Priors(), "vague": Priors.vague(), "paper": Priors.paper()}
 
 
 @dataclass(frozen=True)
@@ -84,7 +161,7 @@ class Specification:
     # Only `fit` has these.
     power_prior: float = 1.0
     shrinkage: bool | str = False
-    priors: Priors = Priors()  # noqa: RUF009
+    priors: Priors = Priors()
 
     @property
     def shifts_sources(self) -> bool:

@@ -16,8 +16,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.model.priors import Priors
-from cutbayes.model.specification import HORSESHOE, VARYING, NoiseSd, Specification
+from cutbayes.model.specification import HORSESHOE, VARYING, NoiseSd, Priors, Specification
 from cutbayes.study.patients import Patients
 
 # How far a log hazard may depart from its level in one period, relative to the level's prior sd.

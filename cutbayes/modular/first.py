@@ -22,11 +22,10 @@ from cutbayes.modular.joint import Joint
 from cutbayes.modular.result import ModularFit
 from cutbayes.modular.stages import ETA, Stage
 from cutbayes.progress import Progress
-from cutbayes.sampling.laplace import Laplace, laplace
 from cutbayes.sampling.modes import climb, jittered
-from cutbayes.sampling.run import Run
+from cutbayes.sampling.run import Run, Settings
 from cutbayes.sampling.sampler import Sampler
-from cutbayes.sampling.settings import Settings
+from cutbayes.sampling.whitening import Laplace, laplace
 from cutbayes.threads import one_blas_thread
 
 POSITION = "position"

@@ -9,16 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cutbayes import storage
 from cutbayes.arguments import Array, choice, flag
 from cutbayes.compat import InferenceData, groups_of, inference_data
 from cutbayes.cut.precision import mean_error
 from cutbayes.errors import InputError, listing, warn
 from cutbayes.files import PathLike
-from cutbayes.results.printing import as_text
-from cutbayes.results.saving import decode_table, encode_table
-from cutbayes.results.summaries import COLUMNS, checked_options, summarize
-from cutbayes.sampling.settings import Settings
+from cutbayes.results.saving import decode_table, encode_table, write
+from cutbayes.results.summaries import COLUMNS, as_text, checked_options, summarize
+from cutbayes.sampling.run import Settings
 
 ROWS_PRINTED = 30
 _KEPT_GROUPS = ("posterior", "sample_stats")
@@ -154,7 +152,7 @@ class ModularFit:
             "per_patient": [name for name in self.per_patient if name not in private],
             "tables": {"checks": encode_table(self.findings)},
         }
-        storage.write(path, metadata, groups)
+        write(path, metadata, groups)
         if private:
             warn(
                 f"{listing(private)} may hold values of single patients, and was not saved. Pass "
@@ -191,7 +189,7 @@ def chosen(var_names: str | Iterable[str] | None, known: list[str]) -> list[str]
 def from_stored(
     path: PathLike, metadata: Mapping[str, Any], groups: Mapping[str, xr.Dataset]
 ) -> ModularFit:
-    """From what `storage.read` found at `path`."""
+    """From what `saving.read` found at `path`."""
     kept = {name: groups[key] for name in _KEPT_GROUPS if (key := f"idata/{name}") in groups}
     try:
         settings = metadata["settings"]

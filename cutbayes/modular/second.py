@@ -28,10 +28,9 @@ from cutbayes.modular.stages import Stage
 from cutbayes.progress import Progress
 from cutbayes.sampling import nuts
 from cutbayes.sampling.compilation import Bound, Function
-from cutbayes.sampling.laplace import laplace
+from cutbayes.sampling.run import Settings
 from cutbayes.sampling.sampler import LARGEST_WHITENED, WORST_MISFIT
-from cutbayes.sampling.settings import Settings
-from cutbayes.sampling.whitening import CENTRE, ROOT
+from cutbayes.sampling.whitening import CENTRE, ROOT, laplace
 from cutbayes.threads import one_blas_thread
 
 CONVERGENCE, START = "second_stage_convergence", "second_stage_start"

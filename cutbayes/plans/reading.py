@@ -14,8 +14,7 @@ from cutbayes.arguments import choice, positive, whole
 from cutbayes.errors import InputError, listing, suggestion
 from cutbayes.files import PathLike
 from cutbayes.io.table import as_values
-from cutbayes.model.priors import NAMED_PRIORS, Priors
-from cutbayes.model.specification import Primary
+from cutbayes.model.specification import NAMED_PRIORS, Primary, Priors
 from cutbayes.plans.inputs import Arguments, external_of, keywords, read_toml, source_of, table_of
 from cutbayes.results.comparison import compare
 from cutbayes.simulation.methods import Rule

@@ -21,7 +21,7 @@ from cutbayes.labels import OVERALL, label_of
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Measure, Pair
 from cutbayes.model.specification import Specification
 from cutbayes.results.conventional import CONVENTIONAL, measures_of, unadjusted, with_intervals
-from cutbayes.results.printing import as_text
+from cutbayes.results.summaries import as_text
 from cutbayes.study.model import Study
 from cutbayes.study.tables import descriptive
 from cutbayes.version import __version__

@@ -1,17 +1,20 @@
-"""A fit's fields as the stored format, which docs/stored-format.md specifies."""
+"""The stored format of docs/stored-format.md: one netCDF file of draws, and the rest as JSON."""
 
-from collections.abc import Mapping
+import hashlib
+import json
+import os
+from collections.abc import Hashable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cutbayes import storage
 from cutbayes.arguments import Array
 from cutbayes.compat import InferenceData, groups_of
-from cutbayes.errors import listing, warn
-from cutbayes.files import PathLike
+from cutbayes.errors import InputError, listing, suggestion, warn
+from cutbayes.files import PathLike, replacing
 from cutbayes.results.base import Result
 from cutbayes.results.conventional import CONVENTIONAL
 from cutbayes.study.tables import descriptive
@@ -19,6 +22,8 @@ from cutbayes.study.tables import descriptive
 _KEPT_GROUPS = ("posterior", "sample_stats")
 # An axis no longer than this, or than the subgroups, is taken not to run over patients.
 LONGEST_PARAMETER_AXIS = 20
+FORMAT = "cutbayes.fit"
+FORMAT_VERSION = 3
 
 
 def save(
@@ -56,7 +61,7 @@ def save(
         "about": fit.about,
         "tables": {name: encode_table(fit.table(name)) for name in names},
     }
-    storage.write(path, metadata, groups)
+    write(path, metadata, groups)
     if dropped:
         warn(
             f"{listing(sorted(dropped))} may hold values of single patients, and was not saved. "
@@ -89,3 +94,66 @@ def decode_table(stored: Mapping[str, Any]) -> pd.DataFrame:
         index = pd.MultiIndex.from_arrays(list(levels.values()), names=list(levels))
         table.index = index if len(levels) > 1 else index.get_level_values(0)
     return table
+
+
+def write(path: PathLike, metadata: Mapping[str, object], groups: Mapping[str, xr.Dataset]) -> None:
+    """`groups` maps paths such as "analyst1/posterior" to draws."""
+    text = json.dumps(metadata)
+    attributes = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "metadata": text,
+        "metadata_sha256": _digest(text),
+    }
+    plain = {name: group.drop_attrs().drop_encoding() for name, group in groups.items()}
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **plain})
+    encoding = {
+        f"/{name}": {
+            variable: {"fletcher32": True}
+            for variable, values in group.data_vars.items()
+            if values.size > 1 and values.dtype.kind in "fiub"
+        }
+        for name, group in plain.items()
+    }
+    # In memory, since HDF5 crashes the process when a write to disk fails. As bytes, since Python
+    # crashes when it collects a traceback that holds xarray's view of its buffer.
+    content = bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
+    with replacing(path) as scratch:
+        scratch.write_bytes(content)
+
+
+def read(path: PathLike) -> tuple[int, dict[str, Any], dict[str, xr.Dataset]]:
+    """The format's version, the metadata and the groups."""
+    file = Path(path).expanduser()
+    if not file.is_file():
+        nearby = os.listdir(file.parent) if file.parent.is_dir() else []
+        raise InputError(f"There is no saved fit at {path}.{suggestion(file.name, nearby)}")
+    try:
+        with file.open("rb") as stream, xr.open_datatree(stream, engine="h5netcdf") as tree:
+            version, text = _version(path, tree.attrs), tree.attrs["metadata"]
+            if _digest(text) != tree.attrs.get("metadata_sha256", version == 1 and _digest(text)):
+                raise ValueError("its metadata were altered")
+            groups = {leaf.path.lstrip("/"): leaf.to_dataset().load() for leaf in tree.leaves}
+            return version, json.loads(text), groups
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # damage surfaces as any error, depending on where it lies
+        raise InputError(
+            f"{path} is truncated, damaged, or not a saved cutbayes fit ({error}). Copy it again "
+            "from where it was written, or repeat the fit."
+        ) from error
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _version(path: PathLike, attributes: Mapping[Hashable, str]) -> int:
+    if attributes.get("format") != FORMAT:
+        raise InputError(f"{path} is a netCDF file, but not a saved cutbayes fit.")
+    if (version := int(attributes["format_version"])) > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, from a newer cutbayes. This one reads up to "
+            f"version {FORMAT_VERSION}. Upgrade cutbayes to open it."
+        )
+    return version

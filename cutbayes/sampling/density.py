@@ -1,7 +1,8 @@
 """A PyMC model as the sampler sees it: a log density of one unconstrained vector.
 
-Merging rows, tilting and whitening each turn a `Density` into another. None copies or changes the
-model that it came from.
+Tilting and whitening each turn a `Density` into another, and neither changes its model. A tilt is a
+potential f(t) on t = π'θ, which leaves θ given t unchanged. Its coefficients are data, and zeros
+leave the model as it was.
 """
 
 from collections.abc import Mapping
@@ -18,6 +19,9 @@ from pytensor.graph.replace import graph_replace
 from cutbayes.arguments import Array
 from cutbayes.compat import Model, Tensor
 from cutbayes.sampling.compilation import IN_PYTHON, shared_in
+
+KNOTS = 21
+TILT = "cutbayes__tilt"
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,3 +136,45 @@ def _plain(labels: tuple[object, ...]) -> list[object]:
     """Labels that netCDF can hold."""
     is_number = all(isinstance(label, int | float | np.number) for label in labels)
     return list(labels) if is_number else [str(label) for label in labels]
+
+
+def basis(position: Array) -> Array:
+    """``u, u², (u − 0)₊², …, (u − 20)₊²``: quadratic splines with a knot at each whole number."""
+    position = position[..., None]
+    bends = np.maximum(position - np.arange(KNOTS), 0) ** 2
+    return np.concatenate([position, position**2, bends], axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Tilt:
+    """``f(t) = coefficients · basis((t − origin)/spacing)``."""
+
+    origin: float
+    spacing: float
+    coefficients: Array
+
+    @classmethod
+    def none(cls) -> "Tilt":
+        return cls(0.0, 1.0, np.zeros(KNOTS + 2))
+
+    @classmethod
+    def window(cls, centre: float, width: float, slope: float) -> "Tilt":
+        """``f(t) = slope · (t − centre) − (t − centre)²/(2 width²)``."""
+        return cls(centre, width, np.concatenate([[slope * width, -0.5], np.zeros(KNOTS)]))
+
+    def __call__(self, average: Array) -> Array:
+        return basis((average - self.origin) / self.spacing) @ self.coefficients
+
+    def as_data(self, prevalence: Array) -> dict[str, Array]:
+        return {
+            TILT: np.r_[self.coefficients, self.origin / self.spacing, prevalence / self.spacing]
+        }
+
+
+def tiltable(density: Density, effects: str, size: int) -> Density:
+    """Add f(π'θ), for the variable `effects` of length `size`. It is 0 until `Tilt.as_data`."""
+    data = pytensor.shared(np.zeros(KNOTS + 3 + size), TILT)
+    position = pt.sum(data[KNOTS + 3 :] * density.variables[effects]) - data[KNOTS + 2]
+    bends = pt.maximum(position - np.arange(KNOTS, dtype=float), 0) ** 2
+    potential = position * (data[0] + data[1] * position) + pt.sum(data[2 : KNOTS + 2] * bends)
+    return replace(density, logp=density.logp + potential)

@@ -10,8 +10,8 @@ from pymc.initial_point import make_initial_point_fn
 from cutbayes.arguments import Array
 from cutbayes.compat import Model
 from cutbayes.sampling.compilation import IN_PYTHON, Bound
-from cutbayes.sampling.laplace import Laplace, laplace
 from cutbayes.sampling.sampler import Sampler
+from cutbayes.sampling.whitening import Laplace, laplace
 from cutbayes.threads import one_blas_thread
 
 # Thirty draws miss a part of the prior that has a tenth of its mass once in 24 searches.

@@ -38,7 +38,7 @@ from cutbayes.arguments import Array
 from cutbayes.errors import CutBayesError
 from cutbayes.progress import Progress
 from cutbayes.sampling.compilation import Bound
-from cutbayes.sampling.settings import Settings
+from cutbayes.sampling.run import Settings
 from cutbayes.threads import one_blas_thread, signals_deferred
 
 MOST_DOUBLINGS = 10

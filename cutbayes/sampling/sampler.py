@@ -14,12 +14,9 @@ from cutbayes.progress import Progress
 from cutbayes.sampling import nuts
 from cutbayes.sampling.compilation import Bound, Function
 from cutbayes.sampling.density import Density
-from cutbayes.sampling.jumps import Jumps
-from cutbayes.sampling.laplace import Laplace, laplace
-from cutbayes.sampling.run import Run
-from cutbayes.sampling.settings import Settings
-from cutbayes.sampling.spike import Spike, spike_of
-from cutbayes.sampling.whitening import CENTRE, ROOT, Block, blocks_of, whitenable
+from cutbayes.sampling.run import Run, Settings
+from cutbayes.sampling.spike import Jumps, Spike, spike_of
+from cutbayes.sampling.whitening import CENTRE, ROOT, Block, Laplace, blocks_of, laplace, whitenable
 from cutbayes.threads import one_blas_thread
 
 # Past this many coordinates, whitening an unknown model may cost more than it gains.

@@ -1,4 +1,4 @@
-"""A spike-and-slab variable with no discrete part, and coordinates in which it mixes well.
+"""A spike-and-slab variable with no discrete part, and the moves by which it mixes well.
 
 The variable is ``x = latent − clip(latent, −edge, edge)``. The density of `latent` is the slab's,
 cut in two, with a bump between the halves. The slab is standard normal, but for a tenth that is
@@ -9,20 +9,29 @@ five times as wide, without which a departure far out would be pulled in:
 
 The edge sets the bump's mass. The bump keeps its width however strong the data are, whereas a
 summed-out indicator leaves ridges as thin as a registry is large. The device is cutbayes's own.
+
+Patterns can be modes that NUTS seldom leaves: if two pairs of subgroups disagree, either pair may
+be the one that departs. Under a normal approximation to the likelihood, the posterior is a mixture
+over the patterns, which can be drawn from. Those draws are proposals, and the exact density accepts
+or rejects them, so a poor approximation cannot change the posterior.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from scipy.special import softmax
 
 from cutbayes.arguments import Array
 from cutbayes.compat import Tensor
+from cutbayes.sampling.compilation import Bound
 from cutbayes.sampling.density import Density, part_of
-from cutbayes.sampling.laplace import Laplace
+from cutbayes.sampling.whitening import Laplace
+from cutbayes.threads import one_blas_thread
 
 # κ. A flat bump has no gradient for nutpie to start from, and a tall one is hard to leave.
 HEIGHT = 0.5
@@ -31,6 +40,9 @@ PEAKS = np.array([1 - WIDE_SHARE, WIDE_SHARE / WIDTH])
 SLAB_MASS = np.sqrt(2 * np.pi) / PEAKS.sum()
 MASS_PER_EDGE = 2 * np.exp(HEIGHT) * np.i0(HEIGHT)
 SLOPES = "cutbayes__spike_slopes"
+# All 2^n patterns are listed. A longer vector is left to NUTS.
+LONGEST = 14
+MOVES = 3
 
 
 def spike_and_slab(name: str, prob_zero: float, dims: Sequence[str]) -> Tensor:
@@ -114,3 +126,64 @@ def spike_of(density: Density) -> Spike | None:
         if name.endswith("_latent") and np.ndim(density.data.get(edge, ())) == 0:
             return Spike(own, edge)
     return None
+
+
+@dataclass(frozen=True, eq=False)
+class Jumps:
+    """Without its spike, x would have the log posterior ``pull'x − x' precision x / 2``."""
+
+    own: slice  # of the sampler's position, which holds the latents less their `centre`
+    centre: Array
+    edge: float
+    precision: Array
+    pull: Array
+    patterns: Array  # (pattern, element): which are not 0
+    means: Array
+    roots: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, own: slice, edge: float, without_spike: Laplace) -> Self | None:
+        centre, root = without_spike.mode[own], without_spike.root[own]
+        if (size := len(centre)) > LONGEST or not (edge > 0 and without_spike.converged):
+            return None
+        precision = np.linalg.inv(root @ root.T)
+        patterns = np.arange(2**size)[:, None] >> np.arange(size) & 1 == 1
+        given = np.where(patterns[:, None] & patterns[..., None], precision, np.eye(size))
+        roots, pull = np.linalg.inv(np.linalg.cholesky(given)).mT, precision @ centre
+        scores = np.vecdot(roots.mT, (patterns * pull)[:, None])
+        log_weights = (scores**2 / 2 + np.log(np.diagonal(roots, 0, 1, 2))).sum(axis=1)
+        log_weights += patterns.sum(axis=1) * np.log(SLAB_MASS / (MASS_PER_EDGE * edge))
+        means = np.vecdot(roots, scores[:, None])
+        return cls(own, centre, edge, precision, pull, patterns, means, roots, softmax(log_weights))
+
+    def applied(self, positions: Array, gradient: Bound, seed: int) -> Array:
+        """Each of (chain, draw, coordinate) moves by itself."""
+        rng, current = np.random.default_rng(seed), positions.reshape(-1, positions.shape[-1])
+
+        def log_ratio(points: Array) -> Array:
+            with one_blas_thread():
+                exact = np.array([gradient(point)[0] for point in points])
+            return exact - self._log_density(points[:, self.own] + self.centre)
+
+        ratio = log_ratio(current)
+        for _ in range(MOVES):
+            proposed = current.copy()
+            proposed[:, self.own] = self._draw(len(current), rng) - self.centre
+            new = log_ratio(proposed)
+            accepted = new > ratio - rng.standard_exponential(len(new))
+            current = np.where(accepted[:, None], proposed, current)
+            ratio = np.where(accepted, new, ratio)
+        return current.reshape(positions.shape)
+
+    def _draw(self, count: int, rng: np.random.Generator) -> Array:
+        chosen = rng.choice(len(self.weights), count, p=self.weights)
+        noise = rng.standard_normal((count, 1, len(self.centre)))
+        x = self.means[chosen] + np.vecdot(self.roots[chosen], noise)
+        on_bump = rng.vonmises(0, HEIGHT, x.shape) * self.edge / np.pi
+        return np.where(self.patterns[chosen], x + np.sign(x) * self.edge, on_bump)
+
+    def _log_density(self, latent: Array) -> Array:
+        x = latent - np.clip(latent, -self.edge, self.edge)
+        bump = HEIGHT * (1 + np.cos(np.pi * latent / self.edge)) * (x == 0)
+        return (x * (self.pull - x @ self.precision / 2) + bump).sum(axis=1)

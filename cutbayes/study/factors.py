@@ -21,10 +21,10 @@ from cutbayes.io.values import (
     natural_order,
 )
 from cutbayes.labels import distinct_labels, label_of
+from cutbayes.study.covariates import QUANTILES
 from cutbayes.study.model import MAX_SUBGROUPS
 from cutbayes.study.roles import Cuts, Roles
 from cutbayes.study.source import Cohort
-from cutbayes.study.splines import QUANTILES
 
 MOST_NUMBERED_LEVELS = 12
 _UNKNOWN = (MISSING, "Unknown")

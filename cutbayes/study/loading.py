@@ -18,7 +18,7 @@ from cutbayes.io.table import as_values, text_of
 from cutbayes.io.values import decimal_marks, levels
 from cutbayes.study import arms, times, validation
 from cutbayes.study.aggregates import Aggregates, with_published
-from cutbayes.study.covariates import categorical_covariate, is_numeric, numeric_covariate
+from cutbayes.study.covariates import categorical_covariate, is_numeric, knots_of, numeric_covariate
 from cutbayes.study.factors import (
     Grouping,
     external_members,
@@ -35,7 +35,6 @@ from cutbayes.study.outcomes import read_outcome
 from cutbayes.study.plausibility import inspect_sources
 from cutbayes.study.roles import Cuts, Roles, checked_cuts, recorded, resolved_labels
 from cutbayes.study.source import Cohort, Source, as_source, check_names, open_source
-from cutbayes.study.splines import knots_of
 
 Input: TypeAlias = Data | Source
 External: TypeAlias = Input | Aggregates | Mapping[str, Input | Aggregates] | None

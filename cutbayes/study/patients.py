@@ -10,8 +10,8 @@ import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.families import Family
+from cutbayes.study.covariates import bends
 from cutbayes.study.model import TRIAL, Covariate, Gaps, Study
-from cutbayes.study.splines import bends
 
 MOST_INDICATORS = 500_000
 BY_PATIENT = ("stratum", "covariates", "response", "size", "weight", "offset", "overlap")

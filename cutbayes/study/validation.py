@@ -8,6 +8,7 @@ from cutbayes.arguments import Array, shares
 from cutbayes.errors import InputError, listing
 from cutbayes.io.table import key_of
 from cutbayes.labels import as_labelled, by_subgroup, label_of
+from cutbayes.study.covariates import bends
 from cutbayes.study.model import (
     MAX_COVARIATE_TERMS,
     MAX_SOURCES,
@@ -16,7 +17,6 @@ from cutbayes.study.model import (
     Records,
     Study,
 )
-from cutbayes.study.splines import bends
 from cutbayes.study.times import require_risk_sets
 
 

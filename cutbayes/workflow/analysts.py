@@ -10,8 +10,7 @@ from scipy.special import ndtri
 
 from cutbayes.arguments import Array, child_seed
 from cutbayes.compat import Model
-from cutbayes.cut.matching import regression
-from cutbayes.cut.runs import Cut, Thinning
+from cutbayes.cut.matching import Cut, Thinning, regression
 from cutbayes.cut.steering import Runner
 from cutbayes.families import Family
 from cutbayes.frequentist.estimators import component
@@ -24,11 +23,9 @@ from cutbayes.model.regression import Model as Terms
 from cutbayes.model.specification import Primary, Specification
 from cutbayes.model.terms import DEPARTURE
 from cutbayes.progress import Progress
-from cutbayes.sampling.density import Density
-from cutbayes.sampling.run import Run
+from cutbayes.sampling.density import Density, tiltable
+from cutbayes.sampling.run import Run, Settings
 from cutbayes.sampling.sampler import Sampler
-from cutbayes.sampling.settings import Settings
-from cutbayes.sampling.tilt import tiltable
 from cutbayes.study.model import Study
 from cutbayes.study.patients import Patients
 from cutbayes.workflow import cutting
@@ -174,10 +171,8 @@ class Analysts:
 
         def cut_on(rows: Patients, runs: list[Draws]) -> Cut:
             def tilted(weights: Array, search: Callable[[Runner], Run]) -> Draws:
-                sampler, careful = (
-                    sampler_of(self.second, rows, True),
-                    settings_for(self.second, True),
-                )
+                sampler = sampler_of(self.second, rows, True)
+                careful = settings_for(self.second, True)
                 steered = search(cutting.runner_of(sampler, weights, careful, progress))
                 runs.append(draws_of(self.second, steered))
                 return runs[-1]
@@ -246,11 +241,9 @@ class Analysts:
 
         The protocol's result has no arms, so the trial's own are moved to agree with it.
         """
-        primary, family, size = (
-            self.model.primary,
-            trial.analyst.family,
-            settings.chains * settings.draws,
-        )
+        primary = self.model.primary
+        family = trial.analyst.family
+        size = settings.chains * settings.draws
         assert isinstance(primary, Primary)
         scores = ndtri((np.arange(size) + 0.5) / size)
         np.random.default_rng(child_seed(settings.random_seed, ANALYST1)).shuffle(scores)

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cutbayes.arguments import Array, child_seed
-from cutbayes.cut.matching import moved, paired
-from cutbayes.cut.runs import Cut, require_spread
+from cutbayes.cut.matching import Cut, moved, paired, require_spread
 from cutbayes.cut.steering import Runner, aim, steer
 from cutbayes.model.graph import Analyst
 from cutbayes.model.measures import readings
@@ -16,9 +15,8 @@ from cutbayes.model.specification import Specification
 from cutbayes.progress import Progress
 from cutbayes.results.base import describe, software_versions
 from cutbayes.results.posterior import CutFit
-from cutbayes.sampling.run import Run
+from cutbayes.sampling.run import Run, Settings
 from cutbayes.sampling.sampler import Sampler
-from cutbayes.sampling.settings import Settings
 from cutbayes.study.model import Study
 
 # Each step has its own stream, so none depends on which others ran.

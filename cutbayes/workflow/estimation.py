@@ -10,13 +10,11 @@ from numpy.typing import ArrayLike
 
 from cutbayes.arguments import Seed, child_seed, resolve_seed
 from cutbayes.checks.borrowing import borrowing_tables
-from cutbayes.checks.check import raise_warnings
+from cutbayes.checks.check import Evidence, raise_warnings
 from cutbayes.checks.checklist import checked
-from cutbayes.checks.evidence import Evidence
 from cutbayes.errors import CutBayesError, InputError
 from cutbayes.frequentist import estimators
-from cutbayes.frequentist.bootstrap import with_intervals
-from cutbayes.frequentist.custom import harmonize_estimator
+from cutbayes.frequentist.bootstrap import harmonize_estimator, with_intervals
 from cutbayes.frequentist.imputation import combine, imputed_study
 from cutbayes.frequentist.method import (
     Direction,

@@ -8,21 +8,20 @@ import numpy as np
 
 from cutbayes.arguments import Seed, child_seed, resolve_seed
 from cutbayes.checks.borrowing import borrowing_tables
-from cutbayes.checks.check import raise_warnings
+from cutbayes.checks.check import Evidence, raise_warnings
 from cutbayes.checks.checklist import CHECKS, OF_DRAWS, checked
-from cutbayes.checks.evidence import Evidence
 from cutbayes.compat import Model
-from cutbayes.cut.runs import Cut
+from cutbayes.cut.matching import Cut
 from cutbayes.errors import InputError
 from cutbayes.frequentist.imputation import imputed_study
 from cutbayes.labels import BySubgroup
-from cutbayes.model.priors import Priors
 from cutbayes.model.specification import (
     VARYING,
     Borrowing,
     Censoring,
     NoiseSd,
     Primary,
+    Priors,
     Slopes,
     Specification,
     as_settings,
@@ -32,8 +31,7 @@ from cutbayes.model.weights import weights_fingerprint
 from cutbayes.progress import Progress
 from cutbayes.results.migration import robust_departures
 from cutbayes.results.posterior import CutFit
-from cutbayes.sampling.run import Run
-from cutbayes.sampling.settings import Settings
+from cutbayes.sampling.run import Run, Settings
 from cutbayes.study.model import Study
 from cutbayes.threads import one_blas_thread
 from cutbayes.workflow.analysts import Analysts
@@ -158,10 +156,8 @@ def fit_with(
 ) -> CutFit:
     """From the arguments of `fit`. Without `data_checks`, only the draws are checked."""
     model, seed = specification_of(arguments, study), resolve_seed(arguments.get("random_seed"))
-    sampling, tune = (
-        from_arguments(Settings, {**arguments, "random_seed": seed}),
-        arguments.get("tune"),
-    )
+    sampling = from_arguments(Settings, {**arguments, "random_seed": seed})
+    tune = arguments.get("tune")
     settings = as_settings(sampling, model) | {"tune": tune and sampling.tune}
     settings["weights_fingerprint"] = weights_fingerprint(study, model.weights)
     analysts = Analysts(study, model)

@@ -10,11 +10,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from cutbayes.arguments import Array, choice, finite_array, shares
-from cutbayes.checks.check import raise_warnings
+from cutbayes.checks.check import Evidence, raise_warnings
 from cutbayes.checks.checklist import checked
-from cutbayes.checks.evidence import Evidence
 from cutbayes.compat import InferenceData, groups_of, is_inference_data
-from cutbayes.cut.runs import Cut, require_spread
+from cutbayes.cut.matching import Cut, require_spread
 from cutbayes.errors import InputError, listing, suggestion, warn
 from cutbayes.labels import BySubgroup, as_labelled, by_subgroup, distinct_labels, positions_of
 from cutbayes.model.design import Design

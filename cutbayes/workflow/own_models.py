@@ -12,8 +12,7 @@ from cutbayes.checks.borrowing import borrowing_tables
 from cutbayes.checks.check import raise_warnings
 from cutbayes.checks.checklist import CHECKS, checked
 from cutbayes.compat import Model
-from cutbayes.cut.pair import ModelPair
-from cutbayes.cut.runs import Cut
+from cutbayes.cut.matching import Cut
 from cutbayes.cut.steering import Runner
 from cutbayes.errors import InputError
 from cutbayes.labels import BySubgroup
@@ -23,18 +22,16 @@ from cutbayes.model.terms import DEPARTURE
 from cutbayes.progress import Progress
 from cutbayes.results.posterior import CutFit
 from cutbayes.sampling import inspection
-from cutbayes.sampling.density import Density
-from cutbayes.sampling.description import prior_table
-from cutbayes.sampling.run import Run
+from cutbayes.sampling.density import Density, tiltable
+from cutbayes.sampling.inspection import prior_table
+from cutbayes.sampling.run import Run, Settings
 from cutbayes.sampling.sampler import Sampler
-from cutbayes.sampling.settings import Settings
-from cutbayes.sampling.tilt import tiltable
 from cutbayes.study.model import Study
 from cutbayes.workflow import cutting
 from cutbayes.workflow.analysts import Analysts
 from cutbayes.workflow.cutting import ANALYST1, ANALYST2, Draws
 from cutbayes.workflow.own_draws import evidence_of, labels_and_shares, per_patient, resembled
-from cutbayes.workflow.own_modes import modes
+from cutbayes.workflow.own_pair import ModelPair, modes
 
 
 def cut_models(

@@ -14,7 +14,7 @@ from cutbayes.compat import InferenceData, Model, groups_of, inference_data
 from cutbayes.errors import InputError, warn
 from cutbayes.results.posterior import CutFit
 from cutbayes.sampling.inspection import observed_lengths
-from cutbayes.sampling.settings import MOST_VALUES
+from cutbayes.sampling.run import MOST_VALUES
 from cutbayes.study.model import Study
 from cutbayes.workflow.analysts import Analysts
 from cutbayes.workflow.repeating import refittable, repeat

@@ -7,17 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cutbayes import storage
 from cutbayes.compat import inference_data
 from cutbayes.errors import InputError, listing
 from cutbayes.files import PathLike
-from cutbayes.model.priors import Priors
-from cutbayes.model.specification import Primary, Specification, from_arguments
+from cutbayes.model.specification import Primary, Priors, Specification, from_arguments
 from cutbayes.model.weights import weights_fingerprint
 from cutbayes.results.base import describe
 from cutbayes.results.migration import migrated
 from cutbayes.results.posterior import CutFit
-from cutbayes.results.saving import decode_table
+from cutbayes.results.saving import decode_table, read
 from cutbayes.study.model import Study
 from cutbayes.study.validation import require_study
 
@@ -32,7 +30,7 @@ def load_fit(path: PathLike, *, study: Study | None = None) -> Any:
         The study that was fitted. The file holds no patients, so analyses that refit need it. It
         is refused unless its fingerprints match.
     """
-    version, metadata, groups = storage.read(path)
+    version, metadata, groups = read(path)
     if metadata.get("kind") == "modular":
         from cutbayes.modular.result import from_stored
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import cutbayes as cb
-from cutbayes.frequentist.direction import step_influence
 from cutbayes.frequentist.estimators import step
+from cutbayes.frequentist.intervals import step_influence
 from cutbayes.frequentist.method import Method
 from cutbayes.model.design import Design
 from cutbayes.model.specification import Specification

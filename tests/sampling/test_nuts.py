@@ -15,8 +15,8 @@ from pytensor.graph import Apply, Op
 from cutbayes.progress import Progress
 from cutbayes.sampling.compilation import Function
 from cutbayes.sampling.density import Density
+from cutbayes.sampling.run import Settings
 from cutbayes.sampling.sampler import Sampler
-from cutbayes.sampling.settings import Settings
 
 
 class Scratch(Op):

@@ -9,11 +9,9 @@ import cutbayes as cb
 from cutbayes.model import graph
 from cutbayes.sampling import compilation
 from cutbayes.sampling.compilation import evaluate
-from cutbayes.sampling.density import Density
-from cutbayes.sampling.laplace import Laplace
+from cutbayes.sampling.density import KNOTS, Density, Tilt, tiltable
 from cutbayes.sampling.run import Run
-from cutbayes.sampling.tilt import KNOTS, Tilt, tiltable
-from cutbayes.sampling.whitening import CENTRE, ROOT, blocks_of, whitenable
+from cutbayes.sampling.whitening import CENTRE, ROOT, Laplace, blocks_of, whitenable
 from cutbayes.workflow.analysts import Analysts, draws_of
 from cutbayes.workflow.fitting import specification_of
 from tests import studies

@@ -22,7 +22,7 @@ from cutbayes.progress import Progress
 from cutbayes.sampling import nuts
 from cutbayes.sampling.compilation import Bound, Function
 from cutbayes.sampling.density import Density
-from cutbayes.sampling.settings import Settings
+from cutbayes.sampling.run import Settings
 
 ENDLESS = Settings(draws=20, tune=1_000_000, chains=4, cores=4)
 MOST_SECONDS = 20

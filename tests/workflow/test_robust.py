@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import cutbayes as cb
-from cutbayes.sampling import jumps
+from cutbayes.sampling import spike
 from tests import studies
 from tests.mixture import RobustCut, cell_means
 from tests.oracles import assert_within
@@ -72,9 +72,9 @@ def test_two_camps_of_subgroups_are_weighed_rightly():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("longest", [jumps.LONGEST, 0], ids=["with jumps", "NUTS alone"])
+@pytest.mark.parametrize("longest", [spike.LONGEST, 0], ids=["with jumps", "NUTS alone"])
 def test_matches_it_for_two_sources(longest, monkeypatch):
-    monkeypatch.setattr(jumps, "LONGEST", longest)
+    monkeypatch.setattr(spike, "LONGEST", longest)
     sources = {"n_external": {"a": 80, "b": [30, 60, 90, 20]}}
     study = departing(0, **sources, distortion={"a": [0.7, 0, 0, 0], "b": -0.5})
     assert_exact(robust_fit(study, **CONJUGATE))
