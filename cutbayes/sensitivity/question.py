@@ -60,12 +60,15 @@ class Question:
             values = MEASURES[self.measure].scaled(table.to_numpy().T)
         return values.reshape(len(COLUMNS), len(self.comparisons.pairs), -1)
 
-    def names(self, row: str) -> list[str]:
-        """A row in each comparison, as a sentence calls it."""
-        words = Words(self.result.about)
-        if self.comparisons.names is None:
-            return [words(row)]
-        return [f"{words(row)}, with {words.arms[arm]}" for _, arm in self.comparisons.pairs]
+    @cached_property
+    def words(self) -> Words:
+        pairs = self.comparisons.pairs
+        return Words(self.result.about, pairs[0] if len(pairs) == 1 else None)
+
+    @property
+    def arms(self) -> list[str]:
+        """The treated arm of each comparison, as a sentence calls it."""
+        return [self.words.arms[arm] for _, arm in self.comparisons.pairs]
 
     def refits(
         self, coords: Coords, make: Callable[..., Result], across: str, progressbar: bool
@@ -87,45 +90,42 @@ class Question:
     ) -> xr.Dataset:
         """From the `intervals` at each point. `others` are (point, comparison, row and overall)."""
         values = MEASURES[self.measure].unscaled(np.stack(intervals, axis=1))
-        names = np.transpose([self.names(row) for row in self.result.subgroups])
-        names = np.column_stack([names, [OVERALL] * len(names)])
-        levels = [range(len(intervals)), names.ravel()]
-        index = pd.MultiIndex.from_product(levels, names=["repeat", "subgroup"])
+        rows = [*self.result.subgroups, OVERALL]
+        levels = [range(len(intervals)), self.arms, rows]
+        index = pd.MultiIndex.from_product(levels, names=["repeat", "treated", "subgroup"])
         table = pd.DataFrame(values.reshape(len(COLUMNS), -1).T, index, list(COLUMNS))
-        shape = (len(names), *map(len, coords.values()), -1)
+        table = table if self.comparisons.names else table.droplevel("treated")
+        shape = (len(self.arms), *map(len, coords.values()), -1)
         variables = {
             name: array.swapaxes(0, 1).reshape(shape)
             for name, array in (dict(zip(COLUMNS, values, strict=True)) | others).items()
         }
-        reading = reading_of(table, across, self.threshold, Words(None))
-        return self.dataset(variables, coords, [*self.result.subgroups, OVERALL], reading)
+        reading = reading_of(table, across, self.threshold, self.words)
+        return self.dataset(variables, coords, rows, reading)
 
     def dataset(
         self, variables: Mapping[str, Array], coords: Coords, rows: list[str], reading: str
     ) -> xr.Dataset:
         """From (comparison, *coords, row). The coordinate `label` holds a study's `labels=`."""
-        dims, about = ("treated", *coords, "subgroup"), self.result.about
+        dims = ("treated", *coords, "subgroup")
         data = xr.Dataset(
             {name: (dims, values) for name, values in variables.items()},
             {name: list(values) for name, values in coords.items()} | {"subgroup": rows},
         )
-        if (labels := list(map(Words(about), rows))) != rows:
+        if (labels := list(map(self.words, rows))) != rows:
             data = data.assign_coords(label=("subgroup", labels))
         if self.comparisons.names is None:
             data = data.squeeze("treated")
         else:
             data = data.assign_coords(treated=list(self.comparisons.names))
-        if about:
-            pairs, arms = self.comparisons.pairs, about["arms"]
-            treated = " or ".join(arms[arm] for _, arm in pairs)
-            about = about | {"arms": [arms[pairs[0][0]], treated]}
+        control = self.words.arms[self.comparisons.pairs[0][0]]
         return data.assign_attrs(
             reading=reading,
             ci_prob=self.ci_prob,
             threshold=self.threshold,
             measure=self.measure,
-            effect_label=Words(about).measure(self.measure),
-            comparison=" against ".join(Words(about).arms[::-1]),
+            effect_label=self.words.measure(self.measure),
+            comparison=f"{' or '.join(self.arms)} against {control}",
         )
 
 

@@ -217,18 +217,20 @@ class _Search:
             traced = refitted
         observed, se = _observed(self.result, row)
         grid, lines = self._grid(row, observed, se), []
-        for pair, name in enumerate(self.question.names(row)):
+        for pair, arm in enumerate(self.question.arms):
+            name = f"“{self.question.words(row)}”"
+            name += f" with {arm}" if self.question.comparisons.names else ""
             at = (slice(None), pair, self.result.subgroups.index(row))
             extra, ends, gives_way = math.nan, self.start[at], None
             if not np.isfinite(ends).all():
-                reading = f"“{name}” has no finite interval, so it has no tipping point."
+                reading = f"{name} has no finite interval, so it has no tipping point."
             elif np.isnan(grid).any() or not self.result.model.power_prior:
-                reading = f"“{name}” borrows nothing that a distortion of its own could move."
+                reading = f"{name} borrows nothing that a distortion of its own could move."
             else:
                 extra = self._solve(traced, refitted, at, grid)
                 if math.isnan(extra):
                     gives_way = self._gives_way([traced(x)[at].mean() for x in grid[FIRST]])
-                    reading = self.never("its", f"the interval for “{name}”", gives_way)
+                    reading = self.never("its", f"the interval for {name}", gives_way)
                 else:
                     ends, reading = traced(extra)[at], self._sentence(name, extra)
             line = {
@@ -295,7 +297,7 @@ class _Search:
         assert self.result.about is not None
         size = "about " * (not (self.refit or self.is_exact)) + rounded(abs(extra), 2)
         return (
-            f"The interval for “{name}” ends at {self.question.threshold:g} if its external "
+            f"The interval for {name} ends at {self.question.threshold:g} if its external "
             f"controls are distorted by {size} {'more' if extra > 0 else 'less'} than the "
             f"others', on the {self.result.about['link_scale']} scale."
         )
