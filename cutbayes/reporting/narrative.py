@@ -108,7 +108,7 @@ def findings(result: Result, comparisons: Sequence[Comparison]) -> Iterator[Para
 
 def _p(value: float) -> str:
     text = p_value(value)
-    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+    return f"p {text[0]} {text[1:]}" if text[0] in "<>" else f"p = {text}"
 
 
 def _overall_effect(result: Result, comparison: Comparison, names_arms: bool) -> str:

@@ -198,12 +198,13 @@ class Chapter:
             for name in usual_analyses(result)
         ]
         is_known = result.study or (CONVENTIONAL in result.tables and self.pairs[0][0] == 0)
+        is_shown = is_known and MEASURES[self.measure].compares
         # Cox's hazard ratio is what a paper prints for survival, whatever the model's measure.
         is_survival = result.about and result.about["family"] == "survival"
-        usual = self.measure if MEASURES[self.measure].compares and not is_survival else None
+        usual = HAZARD_RATIO if is_survival else self.measure
         for pair, own in zip(self.pairs, zip(*together, strict=True), strict=True):
             modelled = effects(self.measure, None, [pair])
-            conventional = effects(usual, [CONVENTIONAL], [pair]) if is_known else None
+            conventional = effects(usual, [CONVENTIONAL], [pair]) if is_shown else None
             comparisons.append(Comparison(pair, modelled, own, conventional))
         return comparisons
 

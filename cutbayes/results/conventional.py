@@ -1,6 +1,7 @@
 """The trial alone, row by row and unadjusted, as a paper prints it."""
 
 from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from cutbayes.study.model import Records, Study
 from cutbayes.study.tables import FollowUp
 
 CONVENTIONAL, HAZARD_RATIO = "conventional", "hazard_ratio"
-FURTHEST = 20.0  # where the search for a log hazard ratio ends
+BRACKETS = (0.7, 3.0, 20.0)  # in turn, for the size of a log hazard ratio
 
 
 class Arm(NamedTuple):
@@ -176,15 +177,17 @@ def _cox(patients: Records, is_treated: Array, strata: Array) -> Effect:
         return Effect()
     model = PHReg(time, is_treated[:, None] * 1.0, event, entry, strata, ties="efron")
 
+    @cache
     def score(log_ratio: float) -> float:
         return model.score(np.array([log_ratio]))[0]
 
     # The score falls as the ratio rises. It has no root if one arm has all the events.
-    low, high = score(-FURTHEST), score(FURTHEST)
-    if min(low, -high) < 0.1:
-        return Effect(np.copysign(np.inf, low + high), np.inf, p_value=p_value)
-    root = brentq(score, -FURTHEST, FURTHEST, xtol=1e-9)
-    return Effect(root, (-model.hessian(np.array([root])).item()) ** -0.5, p_value=p_value)
+    side = np.copysign(1, score(0.0))
+    for end in side * np.array(BRACKETS):
+        if side * score(end) < -1e-6:
+            root = brentq(score, 0.0, end, xtol=1e-8)
+            return Effect(root, (-model.hessian(np.array([root])).item()) ** -0.5, p_value=p_value)
+    return Effect(side * np.inf, np.inf, p_value=p_value)
 
 
 def with_intervals(effects: pd.DataFrame, name: str, ci_prob: float) -> pd.DataFrame:

@@ -155,6 +155,8 @@ def with_interval(row: pd.Series, number: Number) -> str:
 def p_value(value: float) -> str:
     if math.isnan(value):
         return "–"
+    if value > 0.995:
+        return ">0.99"
     return "<0.001" if value < 0.001 else f"{value:.{3 if value < 0.1 else 2}f}"
 
 
