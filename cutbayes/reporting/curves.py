@@ -26,6 +26,17 @@ _AXIS_LABELS = {
     "left_out": "Source left out",
     "hazard_factor": "Multiple of the hazard after censoring",
 }
+_WORDS = {
+    "trial_only": "Trial only",
+    "adaptive": "With external controls",
+    "fit": "Bayesian fit",
+    "bd": "Bias-directed",
+    "vd": "Variance-directed",
+    "pooled": "Pooled",
+    "oracle": "Bias known",
+    "sd": "standard deviation",
+    "rmse": "root mean squared error",
+}
 
 
 def plot_sensitivity(data: xr.Dataset, *, figure: Figure | None = None) -> list[Axes]:
@@ -221,13 +232,13 @@ def _characteristics(
             )
         if metric in ("bias", "coverage"):
             drawing.reference(ax, 0 if metric == "bias" else data.attrs["ci_prob"])
-        ax.set_title(metric, fontsize=10)
+        ax.set_title(_WORDS.get(metric, metric), fontsize=10)
     drawn = axes[0].figure
     drawn.legend(  # type: ignore[call-overload]  # Matplotlib's stubs omit error bars
         handles,
-        data["analysis"].to_numpy().tolist(),
+        [_WORDS.get(name, name) for name in data["analysis"].to_numpy().tolist()],
         loc="outside upper center",
-        ncols=min(count, 6),
+        ncols=min(count, 2 * min(len(axes), 3)),
         frameon=False,
         fontsize=9,
     )
@@ -285,7 +296,7 @@ def _size_panels(data: xr.Dataset, figure: Figure | None) -> list[Axes]:
             curve["power"],
             2 * curve["mcse_power"],
             markersize=4,
-            label=f"{name}: {n:,}",
+            label=f"{_WORDS.get(name, name)}: {n:,}",
             **drawing.style(look),
         )
         axes[0].axvline(n, color=drawing.COLOURS[look], linewidth=0.8, linestyle="--")

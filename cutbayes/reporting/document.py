@@ -150,8 +150,8 @@ def _picture(document: Document, picture: Picture) -> None:
     shape._inline.docPr.set("descr", printable(picture.description))  # for screen readers
 
 
-def _widths(table: Table) -> Array:
-    """Shares of the page. Labels and figures stay on one line for as long as there is room."""
+def _widths(table: Table) -> tuple[Array, Array]:
+    """Shares of the page, and which columns must put an interval under its estimate."""
 
     def widest(rows: Sequence[Sequence[str]], breaks: str) -> Array:
         cells = [[text_width(cell.replace(breaks, "\n"), 7.2) for cell in row] for row in rows]
@@ -163,12 +163,13 @@ def _widths(table: Table) -> Array:
     least = np.maximum(np.where(is_text, whole.clip(max=LABEL), widest(body, " (") + 4), header)
     wanted = np.maximum(whole - least, 0) + 1e-6
     widths = least + wanted * np.clip((72 * WIDTH - least.sum()) / wanted.sum(), 0, 1)
-    return widths / widths.sum()
+    return widths / widths.sum(), ~is_text & (widths < whole - 1)
 
 
 def _table(document: Document, table: Table) -> None:
     rows = [table.header, *table.rows]
-    widths = [Inches(width) for width in WIDTH * _widths(table)]
+    shares, is_narrow = _widths(table)
+    widths = [Inches(width) for width in WIDTH * shares]
     is_short = table.fits_a_page
     grid = document.add_table(0, len(widths), "Table Grid")
     grid.autofit, style = False, document.styles["Cell"].style_id
@@ -183,7 +184,8 @@ def _table(document: Document, table: Table) -> None:
         for at, (cell, text) in enumerate(zip(row.cells, texts, strict=True)):
             paragraph = cell.paragraphs[0]
             paragraph._p.style = style  # by name, each cell would search all the styles
-            paragraph.add_run(printable(text)).bold = is_bold or None
+            shown = text.replace(" (", "\n(") if is_narrow[at] else text
+            paragraph.add_run(printable(shown)).bold = is_bold or None
             if (is_bold or is_short) and number < len(table.rows) - 1:
                 paragraph.paragraph_format.keep_with_next = True
             if at >= table.text_columns:

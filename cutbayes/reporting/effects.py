@@ -210,7 +210,7 @@ def _notes(result: Result, pairs: Sequence[Pair], shown: Sequence[str], measure:
         notes.append(f"The conventional rows are unadjusted, and from the trial alone{span}.")
         notes += [f"For {smooth}, they take the patients nearest each value."] * bool(smooth)
         if strata := stratified_by(result, measure):
-            notes.append(f"The overall one is stratified by {strata}.")
+            notes.append(f"Their overall row is stratified by {strata}.")
     return notes
 
 

@@ -75,16 +75,19 @@ def plot_survival(
     at_risk = fit.table("at_risk") if fit.study or "at_risk" in fit.tables else None
     assert fit.about is not None
     names = [*words.arms, *map(words, fit.about["sources"])]
+    estimator = "Aalen-Johansen" if words.has_competing else "Kaplan-Meier"
+    banded = f"model, {ci_prob * 100:g}% band"
     grid = np.linspace(0, fit.about["times"][-1], seen.shape[1])
     axes = drawing.panels(figure, len(rows), sharey=True, below=0.14 * len(names) + 0.2)
     for ax, row in zip(axes, rows, strict=True):
         for index, ((source, arm), steps) in enumerate(seen.xs(row).iterrows()):
             colour = _OF_GROUPS[index % len(_OF_GROUPS)]
-            ax.step(grid, steps, "-" if source == TRIAL else "--", where="post", c=colour, lw=0.8)
+            dashes, label = "-" if source == TRIAL else "--", f"{names[index]}: {estimator}"
+            ax.step(grid, steps, dashes, where="post", c=colour, lw=0.8, label=label)
             if source == TRIAL and model is not None:
                 own = model.xs(row).xs(arm)
                 ax.fill_between(own.index, own["lower"], own["upper"], fc=colour, alpha=0.12)
-                ax.plot(own["mean"], color=colour, lw=1.8)
+                ax.plot(own["mean"], color=colour, lw=1.8, label=f"{names[index]}: {banded}")
         if at_risk is not None:
             _numbers_at_risk(ax, at_risk.xs(row), names)
         ax.set_xlim(-0.04 * grid[-1], 1.02 * grid[-1])
@@ -93,23 +96,10 @@ def plot_survival(
     axes[0].set_ylim(0, None if words.has_competing else 1.02)
     what = "cumulative incidence" if words.has_competing else "share with no event"
     axes[0].figure.supylabel(drawing.wrapped(f"{words.outcome}: {what}", 45), fontsize=9)
-    key = [
-        (
-            Line2D(
-                [], [], c=_OF_GROUPS[at % len(_OF_GROUPS)], ls="-" if at < len(fit.arms) else "--"
-            ),
-            name,
-        )
-        for at, name in enumerate(names)
-    ]
-    key.append(
-        (
-            Line2D([], [], c="black", lw=0.8),
-            "Aalen-Johansen" if words.has_competing else "Kaplan-Meier",
-        )
-    )
+    observed = [line for line in axes[0].lines if str(line.get_label()).endswith(estimator)]
+    key = [*zip(observed, names, strict=True), (Line2D([], [], c="black", lw=0.8), estimator)]
     if model is not None:
-        key.append((Line2D([], [], c="black", lw=1.8), f"Model, with {ci_prob * 100:g}% band"))
+        key.append((Line2D([], [], c="black", lw=1.8), banded.capitalize()))
     _finish(axes, key)
     return axes
 

@@ -302,10 +302,10 @@ class Chapter:
             yield tables.outcomes(result)
         if plots.has_curves(result):
             draw = partial(plots.plot_survival, result, ci_prob=self.ci_prob)
-            yield Picture(partial(draw, subgroups=[OVERALL]), "Each arm's curve")
+            yield Picture(partial(draw, subgroups=[OVERALL]), "Survival curves by arm")
             for start in range(0, len(result.subgroups), PANELS_PER_PAGE):
                 page = result.subgroups[start : start + PANELS_PER_PAGE]
-                yield Picture(partial(draw, subgroups=page), "Each arm's curve, by subgroup")
+                yield Picture(partial(draw, subgroups=page), "Survival curves by arm and subgroup")
 
     def _sensitivities(self) -> Iterator[Block]:
         given = list(self._instant()) if self.sensitivity is None else self.sensitivity
