@@ -90,6 +90,18 @@ def grouped(seed, family, departure=0.0, truth=False):
     return _drawn(_rows(), family, eta - 0.2, gains, rng, truth, subgroup="group")
 
 
+def two_sources(seed, departure=0.0, truth=False):
+    """Half of the registry is a second source. Both depart in the first subgroup."""
+    rng = np.random.default_rng(seed)
+    second = OUTSIDE & (np.arange(len(GROUP)) % 2 == 0)
+    control = (DISTORTION + departure * (GROUP == 0)) * OUTSIDE - second
+    rows = _rows(y=rng.normal(control + EFFECT * TREATED))
+    sources = {"first": rows[OUTSIDE & ~second], "second": rows[second]}
+    roles = {"outcome": "y", "family": "continuous", "arm": "arm", "subgroup": "group"}
+    study = cb.load_study(rows[~OUTSIDE], sources, control=0, **roles)
+    return (study, np.outer([0, EFFECT], ~OUTSIDE[~OUTSIDE])) if truth else study
+
+
 def gamma(seed, truth=False):
     control = np.array([4, 5, 12, 6])[GROUP] + DISTORTION * OUTSIDE
     rows = _rows(y=np.random.default_rng(seed).gamma(2, (control + EFFECT * TREATED) / 2))
@@ -222,6 +234,7 @@ DEPARTING = {
         for family in ("binary", "survival")
         for d in (0.75, 2)
     },
+    **{f"in two sources, by {d:g} sds": partial(two_sources, departure=d) for d in (0, 0.5, 1, 2)},
     "a level of five factors, by 0.4 sds": partial(overlapping, family="continuous", departure=0.4),
 }
 DESIGNS = SOUND | UNTIDY | DEPARTING

@@ -9,16 +9,15 @@ from cutbayes.frequentist.estimators import overall_effect
 from cutbayes.frequentist.intervals import overall_variance
 from cutbayes.frequentist.method import Method
 from cutbayes.model.noise import ended, extreme_rows
+from cutbayes.model.regression import WEAK_PRECISION
 from cutbayes.model.specification import Primary
 
 FEWEST_PATIENTS = 5
-# A covariate that moves the linear predictor by more than this across the trial separates it.
-SEPARATION = 20.0
 _WHEN_SPARSE = {
     "fit": "The prior matters there. See sensitivity.prior_path, or merge small subgroups.",
     "estimate": (
-        "Estimates there are the limits of the fit, such as a risk of exactly 0, and their "
-        "intervals are rough. Merge small subgroups, or use fit, whose priors handle this."
+        "Estimates there rest on very little, and their intervals are rough. Merge small "
+        "subgroups, or use fit, whose priors handle this."
     ),
 }
 # Past a fifth, a loss is conventionally taken to threaten a trial whatever its pattern.
@@ -56,10 +55,8 @@ def sparse_cells(evidence: Evidence) -> Check:
     problems = [f"{kind} in {listing(found)}." for kind, found in kinds.items() if len(found)]
     count = len(set(np.concatenate(list(kinds.values()))))
     if not trial.family.linear and trial.n_columns:
-        fit = design.steady_primary().fit
-        slopes = fit.coefficients[0, -trial.n_columns :]
-        columns = fit.patients.covariates[0, -trial.n_columns :]
-        separates = np.flatnonzero(np.abs(slopes) * np.ptp(columns, axis=1) > SEPARATION)
+        ridge = design.steady_primary().fit.model.ridge[0, -trial.n_columns :]
+        separates = np.flatnonzero(ridge == WEAK_PRECISION)
         if separating := [trial.layout.covariates.names[i] for i in separates]:
             problems.append(
                 f"In the trial, {listing(separating)} separates events from non-events."

@@ -3,19 +3,19 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from scipy.special import expit, logit
 
 from cutbayes.arguments import Array
 from cutbayes.families import Continuous
-from cutbayes.model.distortion import Distortions, by_precision, departure_estimates
-from cutbayes.model.glm import PINNED, Glm
+from cutbayes.model.distortion import Adapted, Distortions, adapt, by_precision
+from cutbayes.model.glm import Glm
 from cutbayes.model.noise import stabilised
 from cutbayes.model.regression import Effects, Model
 from cutbayes.model.specification import VARYING, NoiseSd, Primary, Specification
-from cutbayes.model.terms import DEPARTURE, departures, noise_terms, prior_unit, terms_of
+from cutbayes.model.terms import departures, noise_terms, prior_unit, terms_of
 from cutbayes.model.weights import WeightRule, as_frequencies, weight_rule, weighting
 from cutbayes.study.model import Study
 from cutbayes.study.patients import Patients, patients_of
@@ -23,19 +23,6 @@ from cutbayes.study.patients import Patients, patients_of
 T = TypeVar("T")
 # The least prior sd of a departure, in the priors' unit. A sampler needs more than 0.
 NO_DEPARTURE = 1e-3
-
-
-class Adapted(NamedTuple):
-    """The regression that borrows, and (batch, source and row) of each departure."""
-
-    effects: Effects
-    estimate: Array
-    variance: Array  # of the estimate
-
-    @property
-    def prior_variance(self) -> Array:
-        """``v = d²/2``: a row in line with the rest borrows nearly in full, and one far out not."""
-        return self.estimate**2 / 2
 
 
 class Design:
@@ -125,14 +112,8 @@ class Design:
         model = self._model(self.weighted_patients, borrowing="shared_shift")
         if not (self.model.lets_rows_depart and self.patients.n_sources):
             nothing = np.zeros((1, 0))
-            return Adapted(by_precision(model.fit(), self.noise_sd), nothing, nothing)
-        model = model.plus(departures(self.patients))
-        adapted = Adapted(*departure_estimates(model, self.noise_sd))
-        none = adapted.effects.fit
-        ridge = np.repeat(none.model.ridge, len(none.coefficients), axis=0)
-        ridge[:, model.slices[DEPARTURE]] = 1 / np.maximum(adapted.prior_variance, 1 / PINNED)
-        fit = replace(none.model, ridge=ridge).fit(none.coefficients)
-        return adapted._replace(effects=Effects(model, fit))
+            return Adapted(by_precision(model.fit(), self.noise_sd), nothing, nothing, nothing)
+        return adapt(model.plus(departures(self.patients)), self.noise_sd)
 
     # The analysts of `fit`, whose terms have priors.
 

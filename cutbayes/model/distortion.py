@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc
@@ -31,25 +32,57 @@ def by_precision(effects: Effects, noise_sd: NoiseSd) -> Effects:
     return effects if weighted is effects.fit.patients else refitted(effects, weighted)
 
 
-def departure_estimates(model: Model, noise_sd: NoiseSd) -> tuple[Effects, Array, Array]:
-    """The fit with no departure, and from it each one's estimate d and its variance.
+class Adapted(NamedTuple):
+    """The regression that borrows, and (batch, source and row) of each departure."""
 
-    d is the departure's score over its information, with the other rows' held at 0. They are
-    (batch, source and row), and 0 and infinite where the data say nothing.
+    effects: Effects
+    estimate: Array  # d, which is 0 where the data say nothing
+    variance: Array  # of d
+    prior_variance: Array
+
+
+def adapt(model: Model, noise_sd: NoiseSd) -> Adapted:
+    """Give each departure the prior variance ``d²/2``, as a ridge penalty.
+
+    So a row in line with the rest borrows nearly in full, and one far out hardly at all. Sources
+    that depart together would still average out, so each variance is multiplied by how many do.
     """
-    span, ridge = model.slices[DEPARTURE], model.glm.ridge.copy()
+    glm, span = model.glm, model.slices[DEPARTURE]
+    if model.patients.family.noise_name:  # with the departures free, or they would count as noise
+        free = model.fit().fit
+        glm = replace(glm, patients=precision_weighted(free, estimate_noise(free, noise_sd)))
+    ridge = glm.ridge.copy()
     ridge[:, span] = PINNED
-    none = by_precision(Effects(model, replace(model.glm, ridge=ridge).fit()), noise_sd)
-    free = ridge.copy()
-    free[:, span] = 0
-    at = replace(none.fit.model, ridge=free).at(none.fit.coefficients)
+    none = model.solved(replace(glm, ridge=ridge)).fit
+    estimate, variance = _departures_from(none, span, model.patients.n_sources)
+    own, others = estimate[:, :, None] ** 2, estimate[:, None] ** 2
+    alike = np.minimum(own, others) / np.maximum(others, 1e-300)
+    prior = (estimate**2 / 2 * alike.sum(axis=2)).reshape(len(estimate), -1)
+    ridge = np.broadcast_to(none.model.ridge, none.coefficients.shape).copy()
+    ridge[:, span] = 1 / np.maximum(prior, 1 / PINNED)
+    effects = Effects(model, replace(glm, ridge=ridge).fit(none.coefficients))
+    return Adapted(effects, estimate.reshape(prior.shape), variance.reshape(prior.shape), prior)
+
+
+def _departures_from(none: Fit, span: slice, n_sources: int) -> tuple[Array, Array]:
+    """Each row's scores over their information, with the other rows' departures held at 0.
+
+    A row's sources are taken together, or each would vouch for the others. The estimates and their
+    variances are (batch, source, row).
+    """
+    ridge = none.model.ridge.copy()
+    ridge[:, span] = 0
+    at = replace(none.model, ridge=ridge).at(none.coefficients)
     columns = at.information[..., span]
-    whole = np.diagonal(columns[:, span], axis1=1, axis2=2)
-    rest = at.information + (ridge - free)[..., None] * np.eye(ridge.shape[1])
-    information = whole - (columns * solve(rest, columns)).sum(axis=1)
-    informs = information > 1e-8 * whole + 1e-300
-    variance = np.divide(1, information, out=np.full_like(information, np.inf), where=informs)
-    return none, np.where(informs, variance, 0) * at.score[:, span], variance
+    rest = at.information + (none.model.ridge - ridge)[..., None] * np.eye(ridge.shape[1])
+    net = columns[:, span] - columns.mT @ solve(rest, columns)
+    informs = np.diagonal(net, 0, 1, 2) > 1e-8 * np.diagonal(columns[:, span], 0, 1, 2) + 1e-300
+    shape = (n_sources, informs.shape[1] // n_sources)
+    net = np.where(informs[:, None] & informs[..., None], net, 0).reshape(-1, *shape, *shape)
+    cov = np.linalg.pinv(np.einsum("bsrtr->brst", net), 1e-8, hermitian=True)
+    estimate = np.einsum("brst,btr->bsr", cov, at.score[:, span].reshape(-1, *shape))
+    informs = informs.reshape(estimate.shape)
+    return estimate * informs, np.where(informs, np.einsum("brss->bsr", cov), np.inf)
 
 
 class Distortions:
@@ -87,7 +120,7 @@ class Distortions:
         start[:, model.slices["distortion"]] = np.median(
             shifts.reshape(len(start), *self.occupied.shape[1:]), axis=-1
         )
-        return Effects(model, model.glm.fit(start))
+        return model.solved(model.glm, start)
 
     @property
     def shifts(self) -> Array:

@@ -16,6 +16,11 @@ from cutbayes.model.glm import Fit, Glm, over_periods, solve
 from cutbayes.model.terms import Term
 from cutbayes.study.patients import Patients
 
+# On the link scale: a coefficient that is worth a closer look, and a value or a standard error that
+# only separation gives.
+SUSPECT, RUNAWAY = 3.0, 30.0
+WEAK_PRECISION = 1 / 5.0**2
+
 
 class Profiles(NamedTuple):
     """The trial's patients, had they all been in one arm."""
@@ -116,7 +121,24 @@ class Model:
         return Glm(self.rows, design, ridge).identified()
 
     def fit(self, start: "Effects | None" = None) -> "Effects":
-        return Effects(self, self.glm.fit(None if start is None else self.taking(start)))
+        return self.solved(self.glm, None if start is None else self.taking(start))
+
+    def solved(self, glm: Glm, start: Array | None = None) -> "Effects":
+        """By maximum likelihood, but with a weak prior on a shared coefficient that runs away.
+
+        A cell without events has a finite limit. A slope or a factor's level that runs to infinity
+        would decide other patients' outcomes arbitrarily, as would a cell that stands in for one.
+        """
+        fit = glm.fit(start)
+        is_shared = np.arange(glm.ridge.shape[1]) >= glm.n_cells
+        is_shared[: self.slices["effect"].stop] = self.patients.layout.lacking.any()
+        size = np.where(fit.converged[:, None], np.abs(fit.coefficients), np.inf)
+        if self.patients.family.linear or not (is_shared & (size > SUSPECT)).any():
+            return Effects(self, fit)
+        is_vague = np.diagonal(fit.covariance, 0, 1, 2) > RUNAWAY**2
+        if (runs_away := is_shared & (glm.ridge == 0) & (is_vague | (size > RUNAWAY))).any():
+            fit = replace(glm, ridge=np.where(runs_away, WEAK_PRECISION, glm.ridge)).fit()
+        return Effects(self, fit)
 
     def taking(self, other: "Effects") -> Array:
         """Another fit's coefficients, for the terms that the two models share, and otherwise 0."""

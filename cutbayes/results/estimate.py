@@ -80,7 +80,7 @@ class Estimate(Result):
             effects, cov, degrees = self.moments(analysis, measure, [pair])
             labels, weights, assessed = self._contrasts(MEASURES[measure], pair)
             parts = weights**2 * np.diag(cov)
-            inverse = (parts**2 / degrees).sum(axis=1) / parts.sum(axis=1) ** 2
+            inverse = (parts**2 / degrees).sum(axis=1) / np.maximum(parts.sum(axis=1) ** 2, 1e-300)
             se = np.sqrt(np.vecdot(weights @ cov, weights))
             result = Estimates((weights @ effects)[None], se[None], 1 / np.maximum(inverse, 1e-12))
             half = result.half_width(probability("ci_prob", ci_prob))[0]

@@ -161,9 +161,9 @@ def at_risk(study: Study) -> pd.DataFrame:
     """At three to seven round times, the last of them the horizon if it has a round fraction."""
     assert isinstance(study.outcome_family, Survival)
     horizon = study.outcome_family.horizon
-    even = (horizon / n for n in (5, 4, 6, 3) if np.isclose(round_time(horizon / n), horizon / n))
-    whole = (horizon / n for n in (5, 4, 6, 3) if horizon % n == 0)
-    step = next(even, None) or next(whole, None) or round_time(horizon / 4)
+    steps = [horizon / n for n in (5, 4, 6, 3)]
+    even = [step for step in steps if np.isclose(round_time(step), step) or step % 1 == 0]
+    step = min(even or [round_time(horizon / 4)], key=lambda s: len(f"{s:g}".strip("0.")))
     times = np.array([float(f"{k * step:.12g}") for k in range(int(horizon / step + 1e-9) + 1)])
     counts = np.array([cell.at_risk(times) for cell in _patients_by_cell(study)])
     return pd.DataFrame(np.rint(counts).astype(int), _cells(study), [f"{t:g}" for t in times])

@@ -270,3 +270,27 @@ def test_a_built_in_model_with_another_prior_keeps_its_measures_and_curves():
     assert_within(one["mean"], other["mean"], np.hypot(one["mcse_mean"], other["mcse_mean"]))
     assert changed.curves().loc[("0", "control", 1.0), "mean"] == pytest.approx(one["mean"]["0"])
     assert "hazard_ratio" in changed.measures
+
+
+@pytest.mark.parametrize("design", [designs.continuous, designs.two_sources])
+def test_a_row_that_is_far_out_borrows_nothing_however_far(design):
+    for departure in (30, 3000):
+        result = cb.estimate(design(0), distortion=[departure, 0, 0, 0])
+        row, alone = (result.summary(name).iloc[0] for name in ("harmonized", "trial_only"))
+        assert abs(row["estimate"] - alone["estimate"]) < 0.1 * alone["se"]
+        assert row["se"] == pytest.approx(alone["se"], rel=0.1)
+
+
+def test_levels_without_a_competing_event_do_not_decide_the_other_rows():
+    """Four competing events cannot fix the slopes of five factors."""
+    data = designs.overlapping(0, "survival", external=False).data
+    data["status"] = data["outcome"].astype(int)
+    data.loc[data.index[data["status"] == 0][:4], "status"] = 2
+    roles = {"family": "survival", "outcome": "status", "event": 1, "time": "time", "horizon": 1}
+    roles |= {"arm": "arm", "control": "control", "factors": designs.FIVE}
+    competing, plain = (
+        cb.estimate(cb.load_study(data, **roles, **codes)).summary()
+        for codes in ({"competing": 2}, {"no_event": [0, 2]})
+    )
+    assert_within(competing["estimate"], -plain["estimate"], plain["se"], 0.5)
+    assert competing["se"].to_numpy() == pytest.approx(plain["se"].to_numpy(), rel=0.2)
