@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import numpy as np
-    import xarray as xr
+    from xarray import Dataset as Dataset
+else:
+    Dataset = Any
 
 # `arviz.InferenceData` in ArviZ 0.23, and `xarray.DataTree` in ArviZ 1.
 InferenceData = Any
@@ -14,7 +16,14 @@ Tensor = Any
 Model = Any
 
 
-def inference_data(groups: Mapping[str, "xr.Dataset"]) -> InferenceData:
+def dataset(*arguments: Any) -> Dataset:
+    """xarray takes half a second to import, and `estimate` needs none of it."""
+    import xarray as xr
+
+    return xr.Dataset(*arguments)
+
+
+def inference_data(groups: Mapping[str, Dataset]) -> InferenceData:
     """The installed ArviZ's own container."""
     import arviz
     import xarray as xr
@@ -25,7 +34,7 @@ def inference_data(groups: Mapping[str, "xr.Dataset"]) -> InferenceData:
     return xr.DataTree.from_dict(groups)
 
 
-def _without_slashes(group: "xr.Dataset") -> "xr.Dataset":
+def _without_slashes(group: Dataset) -> Dataset:
     """A tree, and netCDF, take a slash in a name for a path."""
     slashed = (str(name) for name in {*group.variables, *group.dims} if "/" in str(name))
     return group.rename({name: name.replace("/", "∕") for name in slashed})
@@ -37,7 +46,7 @@ def is_inference_data(value: object) -> bool:
     return hasattr(value, "groups") and hasattr(value, "to_netcdf") and not is_group
 
 
-def groups_of(data: InferenceData) -> dict[str, "xr.Dataset"]:
+def groups_of(data: InferenceData) -> dict[str, Dataset]:
     if callable(data.groups):
         return {name: data[name] for name in data.groups()}
     return {name: node.to_dataset() for name, node in data.children.items()}

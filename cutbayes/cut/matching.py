@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-import xarray as xr
 
 from cutbayes.arguments import Array
+from cutbayes.compat import Dataset
 from cutbayes.errors import InputError
 from cutbayes.harmonization import shift
 from cutbayes.sampling.run import Run
@@ -198,7 +198,7 @@ def require_spread(role: str, draws: Array) -> None:
         raise InputError(f"{role} is the same in every draw, so there is no distribution to cut.")
 
 
-def _other_variables(posterior: xr.Dataset, effects_var: str) -> xr.Dataset:
+def _other_variables(posterior: Dataset, effects_var: str) -> Dataset:
     """Analyst 2's other variables, renamed where they would collide with the cut's."""
     dim = posterior[effects_var].dims[-1]
     others = posterior.drop_vars([effects_var, dim], errors="ignore")

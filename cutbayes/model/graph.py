@@ -145,8 +145,8 @@ class Analyst:
             [trial.stratum % trial.n_subgroups, trial.overlap[0], trial.covariates[0]]
         )
         _, first, counts = np.unique(table, axis=1, return_index=True, return_counts=True)
-        shares = trial.membership[..., first] * counts
-        shares = shares / shares.sum(axis=-1, keepdims=True)
+        members = trial.membership[..., first] * counts
+        shares = members / members.sum(axis=-1, keepdims=True)
         arms = self.model.counterfactuals
         return [(arm.covariates[..., first], arm.stratum[0, first], shares) for arm in arms]
 

@@ -6,10 +6,9 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-import xarray as xr
 
 from cutbayes.arguments import Array, probability, whole
-from cutbayes.compat import InferenceData, groups_of, inference_data
+from cutbayes.compat import Dataset, InferenceData, dataset, groups_of, inference_data
 from cutbayes.errors import InputError
 
 MOST_STEPS = 1_000_000
@@ -55,8 +54,8 @@ class Run:
     and `reported` the one that the cut is about.
     """
 
-    posterior: xr.Dataset
-    sample_stats: xr.Dataset = field(default_factory=xr.Dataset)
+    posterior: Dataset
+    sample_stats: Dataset = field(default_factory=dataset)
     monitored: tuple[str, ...] = ()
     reported: str = "theta"
     scores: Array | None = None  # (chain, draw, any): where the draws lie in fixed normal priors
@@ -69,23 +68,23 @@ class Run:
     def of_array(cls, draws: Array, labels: tuple[str, ...] | None = None) -> Self:
         coords = {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])}
         coords |= {} if labels is None else {"subgroup": np.array(labels)}
-        return cls(xr.Dataset({cls.reported: (tuple(coords), draws)}, coords))
+        return cls(dataset({cls.reported: (tuple(coords), draws)}, coords))
 
     @classmethod
     def of_arviz(cls, data: InferenceData, reported: str) -> Self:
         groups = groups_of(data)
-        return cls(groups["posterior"], groups.get("sample_stats", xr.Dataset()), (), reported)
+        return cls(groups["posterior"], groups.get("sample_stats", dataset()), (), reported)
 
     @classmethod
     def of_runs(cls, runs: Sequence["Run"]) -> Self:
         """One chain per run, holding all of that run's chains end to end."""
 
-        def joined(groups: Sequence[xr.Dataset]) -> xr.Dataset:
+        def joined(groups: Sequence[Dataset]) -> Dataset:
             variables = {}
             for name, first in groups[0].data_vars.items():
                 stacked = np.stack([group[name].to_numpy() for group in groups])
                 variables[name] = (first.dims, stacked.reshape(len(groups), -1, *first.shape[2:]))
-            data = xr.Dataset(
+            data = dataset(
                 variables, groups[0].drop_vars(["chain", "draw"], errors="ignore").coords
             )
             return data.assign_coords(

@@ -210,6 +210,7 @@ class _Search:
         self.flagged.append(refit.flagged)
         return self._ends_of(refit)
 
+    @np.errstate(invalid="ignore")  # an interval of a ratio may have no ends
     def lines(self, row: str) -> list[dict[str, object]]:
         """One for each comparison."""
         traced, refitted = (cache(partial(f, row)) for f in (self._traced, self._refitted))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -97,15 +98,14 @@ def modes(pair: ModelPair, cut: Cut, config: Settings, progress: Progress) -> Ch
     def shares_in_cut(peaks: list[Peak]) -> Array:
         return np.maximum(_shares(peaks), _shares_given(peaks, cut.prevalence, cut.target))
 
-    first, second = zip(pair.models, pair.samplers, strict=True)
-    of_second: tuple[Callable[..., Array], Callable[..., Array], Array]
-    of_second = shares_in_cut, effects, cut.cut.values
-    if cut.gap is not None:  # a built-in model, whose sampler reports the arms' overall course
-        of_second = _shares, overall, cut.draws["analyst2_course"]
-    checks = [
-        _of_analyst("Analyst 1", *first, _shares, overall, cut.analyst1.values),
-        _of_analyst("Analyst 2", *second, *of_second),
-    ]
+    first = _of_analyst(
+        "Analyst 1", pair.models[0], pair.samplers[0], _shares, overall, cut.analyst1.values
+    )
+    second = partial(_of_analyst, "Analyst 2", pair.models[1], pair.samplers[1])
+    if cut.gap is None:
+        checks = [first, second(shares_in_cut, effects, cut.cut.values)]
+    else:  # a built-in model, whose sampler reports the arms' overall course
+        checks = [first, second(_shares, overall, cut.draws["analyst2_course"])]
     warned = worst(check for check in checks if check.status == "warn")
     message = " ".join(check.message for check in checks)
     if warned or all(check.status == "ok" for check in checks):

@@ -197,3 +197,39 @@ def test_a_version_2_file_opens_whole(tmp_path):
     cb.write_report(fit, tmp_path / "report.html", measure="hazard_ratio", sensitivity=[])
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert all(words in page for words in ("Marker: ≥ 0", "Survival curves", 'id="baseline"'))
+
+
+def test_a_version_3_file_opens_whole(tmp_path):
+    """Of synthetic data with three arms, competing risks and a smooth factor."""
+    fit = cb.load_fit(STORED / "version-3.nc")
+    expected = json.loads((STORED / "version-3.json").read_text())
+    assert fit.conventional()["estimate"].tolist() == pytest.approx(expected.pop("conventional"))
+    for measure, medians in expected.items():
+        assert fit.summary(measure=measure)["median"].tolist() == pytest.approx(medians, rel=1e-12)
+    assert cb.plot_modifier(fit, "x", treated=1) is not None
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.interval_range(0, 2),
+        pd.period_range("2020", periods=2, freq="Y"),
+        pd.date_range("2020", periods=2, tz="UTC"),
+        pd.CategoricalIndex(["a", "b"]),
+        pd.Index([("a", 1), ("b", 2)], tupleize_cols=False),
+        pd.Index([None, 1.5], dtype=object),
+    ],
+    ids=lambda labels: str(labels.dtype),
+)
+def test_cut_draws_saves_whatever_coordinates_it_accepts(labels, tmp_path):
+    draws = np.random.default_rng(0).normal(size=(4, 500, 2))
+    variables = {
+        "theta": (("chain", "draw", "group"), draws),
+        "other": (("chain", "draw", "level"), draws[::-1]),
+    }
+    second = inference_data(
+        {"posterior": xr.Dataset(variables, {"group": labels, "level": labels})}
+    )
+    fit = cb.cut_draws(draws.mean(axis=-1), second, [0.5, 0.5])
+    fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(cb.load_fit(tmp_path / "fit.nc").summary(), fit.summary())
