@@ -49,9 +49,7 @@ class Method:
 def options_of(arguments: Mapping[str, Any], study: Study) -> tuple[Specification, Method]:
     """From the arguments of `estimate`, of which None means that one was left out."""
     given = {name: value for name, value in arguments.items() if value is not None}
-    of_paper: list[str] = [
-        name for name in ("direction", "lam", "fraction", "estimator") if name in given
-    ]
+    of_paper = [name for name in PAPERS_ARGUMENTS if name in given]
     of_paper += ["interval"] * (given.get("interval") in PAPERS_INTERVALS)
     given.setdefault("borrowing", "pooled" if of_paper else "adaptive")
     if given["borrowing"] in ("commensurate", "robust") or given.get("noise_sd") == VARYING:

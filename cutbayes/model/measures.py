@@ -9,7 +9,6 @@ from cutbayes.arguments import Array
 from cutbayes.errors import InputError
 from cutbayes.families import Family
 
-MeasureName = Literal["difference", "control", "treated", "ratio", "odds_ratio", "hazard_ratio"]
 DIFFERENCE = "difference"
 Pair = tuple[int, int]  # the control arm and the treated arm of a comparison
 

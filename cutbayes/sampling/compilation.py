@@ -152,10 +152,6 @@ def _value(shared: Tensor, data: Mapping[str, Array]) -> Array:
     return shared.get_value(borrow=True)
 
 
-def structure_of(outputs: Sequence[Tensor]) -> Hashable:
-    return _structure(shared_in(outputs), outputs)
-
-
 def _structure(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Hashable:
     """The operations, types and constants of a graph, without its names."""
     number = {variable: index for index, variable in enumerate(inputs)}
