@@ -6,6 +6,6 @@ without sampling never imports PyMC.
 
 import lazy_loader as _lazy_loader
 
-__version__ = "0.3.0"
+from cutbayes.version import __version__ as __version__
 
 __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

@@ -14,5 +14,6 @@ nb_execution_mode = "off"
 default_role = "literal"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+suppress_warnings = ["ref.python"]  # a study and its results have attributes of one name
 html_theme = "furo"
 html_show_copyright = False

@@ -95,7 +95,7 @@ def deliver(result: Result, output: Output) -> None:
     _print(_as_text(result, output.measure))
     if (folder := output.folder) is None:
         return
-    from cutbayes.reporting.export import write_results  # Matplotlib is slow to import
+    from cutbayes.reporting.report import write_results  # Matplotlib is slow to import
 
     write_results(result, folder, output.reports, output.measure)
     print(f"cutbayes: wrote the results to {folder}", file=sys.stderr)
@@ -109,7 +109,7 @@ def _as_text(result: Result, measure: str = DIFFERENCE) -> str:
     passed = textwrap.fill(f"Checks passed: {passed}", WIDTH, subsequent_indent="  ")
     if measure == DIFFERENCE:
         return f"{result}\n{passed}"
-    from cutbayes.reporting.export import as_text
+    from cutbayes.reporting.report import as_text
 
     return f"{result}\n{passed}\n\n{as_text(result, measure)}"
 

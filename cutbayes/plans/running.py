@@ -17,8 +17,7 @@ from cutbayes.labels import label_of
 from cutbayes.model.measures import DIFFERENCE
 from cutbayes.plans.inputs import Arguments, check_options, table_of
 from cutbayes.plans.reading import GROUPINGS, METHODS, SENSITIVITY, Plan, Sources, Step, read_plan
-from cutbayes.reporting.export import write_results, write_table
-from cutbayes.reporting.report import write_report
+from cutbayes.reporting.report import write_report, write_results, write_table
 from cutbayes.results.comparison import compare
 from cutbayes.simulation.sizing import sample_size
 from cutbayes.study.loading import load_study

@@ -1,6 +1,6 @@
-"""`write_report`, and what the report says, in order."""
+"""`write_report`, and the folder of results around it that the command line and plans write."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -9,21 +9,24 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 
 from cutbayes.arguments import choice
 from cutbayes.errors import CutBayesError, InputError, muted
 from cutbayes.files import PathLike, replacing
+from cutbayes.io.values import is_number
 from cutbayes.labels import OVERALL, label_of
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair
 from cutbayes.reporting import narrative, plots, tables
 from cutbayes.reporting.curves import arm_by_arm, plot_sensitivity, plot_simulation
 from cutbayes.reporting.document import Block, Heading, Paragraph, Picture, Table, as_html, as_word
 from cutbayes.reporting.effects import borrows, concern, of_comparison, of_result, usual_analyses
-from cutbayes.reporting.forest import draw_forest
+from cutbayes.reporting.forest import draw_forest, plot_forest
 from cutbayes.reporting.narrative import Comparison
 from cutbayes.results.base import Arms, Result, require_result
 from cutbayes.results.comparison import by_pair
 from cutbayes.results.conventional import CONVENTIONAL, HAZARD_RATIO
+from cutbayes.results.posterior import CutFit
 from cutbayes.results.words import Words, capitalized, formatter, p_value, with_interval
 from cutbayes.sensitivity import harmonization_path, tipping_point
 from cutbayes.sensitivity.tipping import has_tipping_points
@@ -395,3 +398,49 @@ def _borrowing(result: Result) -> Iterator[Block]:
         partial(plots.plot_balance, result), "Covariates of external against trial patients"
     )
     yield Picture(partial(plots.plot_overlap, result), "Overlap of external and trial patients")
+
+
+def spreadsheet_text(cell: object) -> object:
+    """A leading apostrophe stops a spreadsheet from running a label as a formula."""
+    is_formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if is_formula and not is_number(str(cell)) else cell
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    with replacing(path) as scratch:
+        # The byte-order mark is what makes Excel read UTF-8.
+        table.reset_index().map(spreadsheet_text).to_csv(scratch, index=False, encoding="utf-8-sig")
+
+
+def write_results(
+    result: Result,
+    folder: Path,
+    reports: Iterable[str] = ("report.html",),
+    measure: str = DIFFERENCE,
+    ci_prob: float = 0.95,
+) -> None:
+    """The draws go first, since they took longest to make."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot create {folder}: {error.strerror}.") from error
+    if isinstance(result, CutFit):
+        result.save(folder / "fit.nc")
+    summary = result.summary(result.analyses[0], ci_prob=ci_prob, measure=measure)
+    write_table(summary, folder / "summary.csv")
+    figure = Figure()
+    plot_forest(result, ci_prob=ci_prob, measure=measure, figure=figure)
+    with replacing(folder / "forest.png") as scratch:
+        figure.savefig(scratch, dpi=200)
+    for name in reports:
+        write_report(result, folder / name, ci_prob=ci_prob, measure=measure)
+
+
+def as_text(result: Result, measure: str) -> str:
+    texts = []
+    for pair in result.comparisons().pairs:
+        effects = of_result(result, 0.95, measure, None, [pair])
+        table = tables.effects(replace(effects, counts={}))
+        text = pd.DataFrame(table.rows, columns=table.header).to_string(index=False)
+        texts.append(f"{effects.notes[0]}\n{text}")
+    return "\n\n".join(texts)

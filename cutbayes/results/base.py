@@ -13,7 +13,6 @@ import pandas as pd
 import tomli_w
 from scipy.special import chdtrc, fdtrc
 
-from cutbayes import __version__
 from cutbayes.arguments import Array, choice, probability
 from cutbayes.errors import CutBayesError, InputError, listing, suggestion
 from cutbayes.families import Survival
@@ -25,6 +24,7 @@ from cutbayes.results.conventional import CONVENTIONAL, measures_of, unadjusted,
 from cutbayes.results.summaries import as_text
 from cutbayes.study.model import Study
 from cutbayes.study.tables import descriptive
+from cutbayes.version import __version__
 
 OF_TRIAL = ("trial_only", "unshrunk")  # the analyses that no external patient affects
 Arms = str | int | Iterable[str | int] | None

@@ -15,11 +15,11 @@ from zipfile import BadZipFile
 import numpy as np
 import pandas as pd
 
-from cutbayes import __version__
 from cutbayes.errors import InputError, listing
 from cutbayes.files import PathLike, replacing
 from cutbayes.simulation.methods import PAPERS_METHODS
 from cutbayes.simulation.tally import Tally, Task, differing, of_same_trials
+from cutbayes.version import __version__
 
 _MANIFEST = "cutbayes-checkpoint.json"
 FORMAT_VERSION = 3
