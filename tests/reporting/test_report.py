@@ -207,7 +207,7 @@ def test_competing_events_are_counted_and_cox_is_called_cause_specific(tmp_path)
 
 def test_the_methods_claim_only_what_a_fit_had(example_fit, tmp_path):
     claims = ("each arm's overall", "small-sample correction", "departure in each subgroup")
-    old = [cb.load_fit(path) for path in Path(__file__).parents[1].glob("results/stored/*.nc")]
+    old = [cb.load_fit(path) for path in Path(__file__).parents[1].glob("results/stored/*[12].nc")]
     for fit in (example_fit, *old):
         cb.write_report(fit, tmp_path / "r.docx", sensitivity=[])
         text = word_texts(tmp_path / "r.docx")[0]

@@ -136,7 +136,7 @@ def test_what_cannot_take_late_entry_says_so():
     study = cb.load_study(*prevalent(200, 1, late_trial=True), **SURVIVAL, entry="since")
     with pytest.raises(cb.InputError, match="selected for surviving"):
         cb.estimate(study, censoring="impute")
-    with pytest.raises(cb.InputError, match="controls enter late"):
+    with pytest.raises(cb.InputError, match="in this trial enter late"):
         cb.resample_trials(study)
 
 

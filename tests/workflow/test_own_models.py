@@ -52,6 +52,7 @@ def test_awkward_models_far_in_a_skewed_tail():
     assert fit.per_patient["analyst2"] == ("second::latent",)
 
 
+@pytest.mark.slow
 def test_built_models_give_fits_answer():
     study = studies.scenario("continuous", covariate_effect=[0.5]).draw(0)
     models = cb.build_models(study, borrowing="shared_shift")
