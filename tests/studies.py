@@ -166,6 +166,7 @@ def pbc():
         cb.Source(both, where={"trt": None}, all_controls=True),
         outcome="status",
         event=2,
+        no_event=[0, 1],
         time="time",
         horizon=1826,
         family="survival",

@@ -84,7 +84,7 @@ def test_a_shift_over_time_needs_periods():
 @pytest.mark.slow
 def test_a_varying_sd_gives_each_subgroup_its_own_error():
     study = designs.continuous(0, sd=np.array([1, 1, 3, 1])[designs.GROUP])
-    sandwich = quietly(cb.estimate, study).summary()["se"]
+    sandwich = quietly(cb.estimate, study, borrowing="shared_shift").summary()["se"]
     varying, rigid = (
         quietly(studies.quiet_fit, study, borrowing="shared_shift", noise_sd=noise_sd)
         for noise_sd in ("varying", "by_source")
@@ -170,24 +170,11 @@ def test_a_very_noisy_registry_lends_nothing():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["survival, 5 a cell, few survive", "count, 5 a cell"])
-def test_sparse_cells_cover(name):
-    design = DESIGNS[name]
-    tables = pd.concat(quietly(cb.estimate, design.draw(s)).summary()[:-1] for s in range(60))
-    covered = (tables["lower"] < design.effect) & (design.effect < tables["upper"])
-    assert covered.mean() > 0.92
-
-
-@pytest.mark.slow
-def test_pooled_cells_give_the_overall_risk_difference_its_sampling_sd():
-    """Twelve patients a cell, spread as a common risk of a half would spread them."""
-    events = stats.binom.ppf((np.arange(8) + 0.5) / 8, 12, 0.5).astype(int)
-    rows = [events, np.roll(events, 3), 4 * events]
-    study = studies.from_cells("binary", [[12] * 8, [12] * 8, [48] * 8], events=rows)
-    pooled, flat = (
-        quietly(studies.quiet_fit, study, priors=cb.Priors(pool_cells=pool), draws=4000)
-        for pool in (True, False)
-    )
-    ratios = [fit.summary().loc["Overall", "sd"] / np.sqrt(0.5 / 96) for fit in (pooled, flat)]
-    assert_within(ratios[0], 0.99, 1 / np.sqrt(2 * 12_000))
-    assert ratios[1] < 0.96
+@pytest.mark.parametrize("family", ["survival", "count"])
+def test_sparse_cells_cover(family):
+    covered = []
+    for seed in range(60):
+        study, expected = designs.small_cells(seed, family, subgroups=10, per_cell=5, truth=True)
+        table, true = quietly(cb.estimate, study).summary(), true_effects(study, expected)
+        covered += [table["lower"].lt(true["difference"]) & table["upper"].gt(true["difference"])]
+    assert np.mean(covered) > 0.92

@@ -44,7 +44,6 @@ def test_gbsg_posterior_is_near_kaplan_meier():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.* was read as no event")
 @pytest.mark.parametrize("make", [studies.gbsg, studies.pbc])
 def test_real_trials_run_with_the_defaults(make):
     checks = studies.quiet_fit(make()).checks()
