@@ -405,13 +405,18 @@ def _course(analyst: Analyst, coefficients: Tensor, data: Mapping[str, Tensor]) 
     of_strata, slopes, _ = _split(coefficients, data)
     levels = (of_strata @ data["stratum_columns"].T).reshape((family.causes, -1, family.periods))
     arms = []
-    for arrays, timing in zip(analyst.profiles, patients.timing[0], strict=True):
-        columns, strata, shares = (pytensor.shared(np.array(each)) for each in arrays)
-        arms.append(Profiles(columns[0], _lookup(strata, 2), shares[0], pytensor.shared(timing)))
+    for arm, arrays in enumerate(analyst.profiles):
+        columns, strata, shares, timing = (  # nutpie wants a name of its own for each
+            pytensor.shared(np.array(values), f"arm_{arm}_{name}")
+            for name, values in zip(
+                Profiles._fields, (*arrays, patients.timing[0, arm]), strict=True
+            )
+        )
+        arms.append(Profiles(columns[0], _lookup(strata, 2), shares[0], timing))
     return standardized(family, levels.swapaxes(1, 2)[None], slopes[None], arms, pt)[0]
 
 
 def _overall(analyst: Analyst, course: Tensor) -> Tensor:
     """t, on which the cut conditions: each arm's course in the whole trial, as one vector."""
-    prevalence = pytensor.shared(analyst.model.patients.prevalence[0].copy())
+    prevalence = pytensor.shared(analyst.model.patients.prevalence[0].copy(), "row_shares")
     return prevalence @ course.reshape((course.shape[0], -1))

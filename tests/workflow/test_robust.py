@@ -160,7 +160,7 @@ def test_the_other_families_converge_and_give_way(family):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The (overlap|covariate_model) check warns")
 def test_nsw_with_four_subgroups_keeps_the_trials_own_estimates():
-    fit = robust_fit(studies.nsw_four())
+    fit = robust_fit(studies.nsw_four(), slopes="common")
     assert fit.checks().loc[ON_DRAWS, "status"].eq("ok").all()
     cut, alone = fit.summary(), fit.summary("trial_only")
     assert ((cut["lower"] < alone["mean"]) & (alone["mean"] < cut["upper"])).all()
