@@ -95,11 +95,11 @@ def two_sources(seed, departure=0.0, truth=False):
     rng = np.random.default_rng(seed)
     second = OUTSIDE & (np.arange(len(GROUP)) % 2 == 0)
     control = (DISTORTION + departure * (GROUP == 0)) * OUTSIDE - second
-    rows = _rows(y=rng.normal(control + EFFECT * TREATED))
+    rows = _rows(y=4 + rng.normal(control + EFFECT * TREATED))
     sources = {"first": rows[OUTSIDE & ~second], "second": rows[second]}
     roles = {"outcome": "y", "family": "continuous", "arm": "arm", "subgroup": "group"}
     study = cb.load_study(rows[~OUTSIDE], sources, control=0, **roles)
-    return (study, np.outer([0, EFFECT], ~OUTSIDE[~OUTSIDE])) if truth else study
+    return (study, np.outer([4, 4 + EFFECT], np.ones(300))) if truth else study
 
 
 def gamma(seed, truth=False):
