@@ -107,11 +107,9 @@ def cut_on_difference(analyst1: Run, second: Draws, tilted: Tilted) -> Cut:
     """The paper's cut, of a model that pools the controls."""
     patients, size = second.analyst.model.patients, second.course[0, 0, 0].size
     units = np.eye(size).reshape(size, 1, *second.course.shape[3:])
-    weights = (differences(second.analyst, units)[1] - differences(second.analyst, 0 * units)[1])[
-        :, 0
-    ]
-    untilted = second.overall.reshape(*second.course.shape[:2], -1) @ weights
     constant = differences(second.analyst, 0 * units)[1][0, 0]
+    weights = differences(second.analyst, units)[1][:, 0] - constant
+    untilted = second.overall.reshape(*second.course.shape[:2], -1) @ weights
     run = tilted(weights, lambda runner: steer(runner, analyst1.values - constant, untilted)).run
     return Cut.matched(analyst1, second.run, run, patients.prevalence[0], patients.layout.rows)
 
