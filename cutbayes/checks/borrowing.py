@@ -15,7 +15,7 @@ from cutbayes.harmonization import harmonizing_step
 from cutbayes.model.design import Design
 from cutbayes.model.glm import solve
 from cutbayes.model.regression import Model
-from cutbayes.study.model import Study
+from cutbayes.study.records import Study
 
 # A bias of 0.4 sds lowers a 95% interval's coverage to 93%.
 TOLERATED_BIAS = 0.4

@@ -20,7 +20,7 @@ from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast
 from cutbayes.model.regression import Effects
 from cutbayes.results.base import Result
 from cutbayes.results.estimate import Estimate
-from cutbayes.study.model import Study
+from cutbayes.study.records import Study
 
 SEVERITY = ("not_run", "ok", "warn", "fail")
 

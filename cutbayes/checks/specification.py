@@ -16,7 +16,7 @@ from cutbayes.errors import listing
 from cutbayes.model import terms
 from cutbayes.model.glm import Fit, patient_scores, score_test
 from cutbayes.model.terms import Term
-from cutbayes.study.model import Study
+from cutbayes.study.records import Study
 
 # Below the tolerated bias, since this measure of it is itself noisy.
 TOLERATED_MOVE = 0.25

@@ -19,7 +19,7 @@ from cutbayes.model.measures import DIFFERENCE
 from cutbayes.plans.inputs import check_options, external_of, read_toml, source_of, table_of
 from cutbayes.results.base import Result
 from cutbayes.results.summaries import WIDTH
-from cutbayes.study.model import RESERVED_SOURCE_NAMES, TRIAL
+from cutbayes.study.records import RESERVED_SOURCE_NAMES, TRIAL
 
 
 class Output(NamedTuple):

@@ -22,7 +22,7 @@ from cutbayes.labels import OVERALL, as_labelled, by_subgroup
 from cutbayes.model.design import Design
 from cutbayes.model.measures import Contrast
 from cutbayes.model.noise import Noise
-from cutbayes.study.model import Study
+from cutbayes.study.records import Study
 
 # Rows in one batch: enough to amortize Python's overhead, few enough to stay in cache.
 BATCH_ROWS = 100_000

@@ -12,7 +12,7 @@ from cutbayes.arguments import MOST_RESAMPLES, Array, choice, whole
 from cutbayes.errors import InputError
 from cutbayes.harmonization import check_covariance, check_strength
 from cutbayes.model.specification import VARYING, Primary, Specification, from_arguments
-from cutbayes.study.model import Study
+from cutbayes.study.records import Study
 
 Direction = Literal["bias", "variance", "identity"]
 Interval = Literal["sandwich", "bootstrap", "analytic", "cut", "parametric_bootstrap"]

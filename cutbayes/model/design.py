@@ -17,8 +17,8 @@ from cutbayes.model.regression import Effects, Model
 from cutbayes.model.specification import VARYING, NoiseSd, Primary, Specification
 from cutbayes.model.terms import departures, noise_terms, prior_unit, terms_of
 from cutbayes.model.weights import WeightRule, as_frequencies, weight_rule, weighting
-from cutbayes.study.model import Study
 from cutbayes.study.patients import Patients, patients_of
+from cutbayes.study.records import Study
 
 T = TypeVar("T")
 # The least prior sd of a departure, in the priors' unit. A sampler needs more than 0.

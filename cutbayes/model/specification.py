@@ -11,7 +11,7 @@ from cutbayes.arguments import choice, flag, number, positive, whole
 from cutbayes.errors import InputError
 from cutbayes.families import Family, Survival
 from cutbayes.labels import by_subgroup
-from cutbayes.study.model import Study
+from cutbayes.study.records import Study
 from cutbayes.study.validation import require_study
 
 SCALES = ("baseline", "effect", "covariates", "distortion", "spread", "departure", "noise")

@@ -12,8 +12,8 @@ from cutbayes.errors import InputError
 from cutbayes.families import Binary
 from cutbayes.io.values import missing_values, numbers
 from cutbayes.model.glm import Fit, Glm
-from cutbayes.study.model import Study
 from cutbayes.study.patients import Patients
+from cutbayes.study.records import Study
 
 ESTIMATED = ("propensity", "matching")
 # A subgroup may have slopes of its own with this many patients per term on each side.

@@ -11,7 +11,7 @@ from cutbayes.errors import InputError, listing, suggestion
 from cutbayes.files import PathLike
 from cutbayes.results.base import describe, measure_for
 from cutbayes.study.aggregates import Aggregates
-from cutbayes.study.model import WITHHELD, Study
+from cutbayes.study.records import WITHHELD, Study
 from cutbayes.study.source import Source
 from cutbayes.workflow.estimation import specification_for
 

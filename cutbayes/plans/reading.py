@@ -22,7 +22,7 @@ from cutbayes.simulation.scenario import Scenario
 from cutbayes.simulation.sizing import sample_size
 from cutbayes.study.aggregates import Aggregates
 from cutbayes.study.loading import load_study
-from cutbayes.study.model import TRIAL
+from cutbayes.study.records import TRIAL
 from cutbayes.study.roles import PLAN_VERSION
 from cutbayes.study.source import Source
 from cutbayes.workflow.estimation import estimate

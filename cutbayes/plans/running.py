@@ -21,7 +21,7 @@ from cutbayes.reporting.report import write_report, write_results, write_table
 from cutbayes.results.comparison import compare
 from cutbayes.simulation.sizing import sample_size
 from cutbayes.study.loading import load_study
-from cutbayes.study.model import Study
+from cutbayes.study.records import Study
 
 _ROLES = ("outcome", "arm", "time", "exposure", "covariates", "strata", "smooth", *GROUPINGS)
 # What [study] says of its outcome, which an analysis of another family does not inherit.

@@ -25,7 +25,7 @@ from cutbayes.results.words import (
     p_value,
     with_interval,
 )
-from cutbayes.study.model import TRIAL
+from cutbayes.study.records import TRIAL
 
 # What it means to a reader when a check does not pass. Its own message is for the analyst.
 CONCERNS = {

@@ -25,7 +25,7 @@ from cutbayes.results.base import Arms, Result, require_result
 from cutbayes.results.comparison import by_pair
 from cutbayes.results.posterior import CutFit
 from cutbayes.results.words import Words
-from cutbayes.study.model import TRIAL
+from cutbayes.study.records import TRIAL
 
 CONVENTIONAL_IMBALANCE = 0.1
 REPLICATES = 400

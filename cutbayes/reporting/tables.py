@@ -12,7 +12,7 @@ from cutbayes.reporting.document import Table
 from cutbayes.reporting.effects import EffectTable
 from cutbayes.results.base import About, Result
 from cutbayes.results.words import Words, capitalized, figures
-from cutbayes.study.model import TRIAL
+from cutbayes.study.records import TRIAL
 
 _STATUSES = {"ok": "ok", "warn": "caution", "fail": "failed", "not_run": "not run"}
 _NOT_PATIENTS = ("not selected by", "labels or units")

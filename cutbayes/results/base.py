@@ -22,8 +22,8 @@ from cutbayes.model.measures import DIFFERENCE, MEASURES, Measure, Pair
 from cutbayes.model.specification import Specification
 from cutbayes.results.conventional import CONVENTIONAL, measures_of, unadjusted, with_intervals
 from cutbayes.results.summaries import as_text
-from cutbayes.study.model import Study
-from cutbayes.study.tables import descriptive
+from cutbayes.study.descriptive import descriptive
+from cutbayes.study.records import Study
 from cutbayes.version import __version__
 
 OF_TRIAL = ("trial_only", "unshrunk")  # the analyses that no external patient affects

@@ -10,7 +10,7 @@ from cutbayes.labels import OVERALL, label_of
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair
 from cutbayes.results.base import Arms, Result, interval_table, require_result
 from cutbayes.results.words import Words, joined
-from cutbayes.study.model import TRIAL
+from cutbayes.study.records import TRIAL
 
 Label = TypeVar("Label")
 

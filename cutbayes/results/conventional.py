@@ -12,8 +12,8 @@ from cutbayes.arguments import Array
 from cutbayes.families import Survival
 from cutbayes.labels import OVERALL
 from cutbayes.model.measures import DIFFERENCE, MEASURES
-from cutbayes.study.model import Records, Study
-from cutbayes.study.tables import FollowUp
+from cutbayes.study.descriptive import FollowUp
+from cutbayes.study.records import Records, Study
 
 CONVENTIONAL, HAZARD_RATIO = "conventional", "hazard_ratio"
 BRACKETS = (0.7, 3.0, 20.0)  # in turn, for the size of a log hazard ratio

@@ -17,7 +17,7 @@ from cutbayes.errors import InputError, listing, suggestion, warn
 from cutbayes.files import PathLike, replacing
 from cutbayes.results.base import Result
 from cutbayes.results.conventional import CONVENTIONAL
-from cutbayes.study.tables import descriptive
+from cutbayes.study.descriptive import descriptive
 
 _KEPT_GROUPS = ("posterior", "sample_stats")
 # An axis no longer than this, or than the subgroups, is taken not to run over patients.

@@ -20,8 +20,8 @@ from cutbayes.progress import Progress
 from cutbayes.results.base import Arms, Result
 from cutbayes.results.estimate import Estimate
 from cutbayes.sensitivity.question import Question, numbers_in, require_patients, warn_of_sampling
-from cutbayes.study.model import Study
 from cutbayes.study.patients import patients_of
+from cutbayes.study.records import Study
 from cutbayes.workflow.repeating import repeat
 
 STREAM = 102

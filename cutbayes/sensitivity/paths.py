@@ -20,7 +20,7 @@ from cutbayes.results.base import Arms, Result
 from cutbayes.results.estimate import Estimate
 from cutbayes.results.posterior import CutFit
 from cutbayes.sensitivity.question import COLUMNS, Question, numbers_in, require_fit
-from cutbayes.study.model import without_source
+from cutbayes.study.records import without_source
 from cutbayes.workflow.repeating import repeat
 
 NOTHING = "(none)"

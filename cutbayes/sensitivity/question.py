@@ -18,7 +18,7 @@ from cutbayes.progress import Progress
 from cutbayes.results.base import Arms, Comparisons, Result, interval_table, require_result
 from cutbayes.results.comparison import reading_of
 from cutbayes.results.words import Words
-from cutbayes.study.model import Study
+from cutbayes.study.records import Study
 from cutbayes.workflow.repeating import refittable
 
 COLUMNS = ("estimate", "lower", "upper")

@@ -22,7 +22,7 @@ from cutbayes.results.base import Result, interval_table, require_result
 from cutbayes.results.posterior import CutFit
 from cutbayes.simulation.methods import Rule, settled
 from cutbayes.simulation.trials import FOLLOW_UP_HORIZONS, Censoring
-from cutbayes.study.model import TRIAL, Records, Study
+from cutbayes.study.records import TRIAL, Records, Study
 
 # Each argument on the left stands in for the one that a finished trial would have set.
 _REPLACES = {"hazard_ratio": "effect", "baseline": "control_mean", "control_median": "control_mean"}

@@ -23,7 +23,7 @@ from cutbayes.model.weights import ESTIMATED
 from cutbayes.results.base import Result, describe, interval_table, measure_for
 from cutbayes.results.estimate import AT_LIMIT
 from cutbayes.simulation.trials import Trials
-from cutbayes.study.model import Study
+from cutbayes.study.records import Study
 
 PAPERS_METHODS = ("trial_only", "pooled", "oracle", "bd", "vd")
 DEFAULT_METHODS = (*PAPERS_METHODS, "adaptive")

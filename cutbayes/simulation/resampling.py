@@ -25,8 +25,8 @@ from cutbayes.simulation.finished import require_simulable
 from cutbayes.simulation.methods import Methods, Rule
 from cutbayes.simulation.running import Simulation, Workers
 from cutbayes.simulation.trials import Trials, fine_grid
-from cutbayes.study.model import Study
 from cutbayes.study.patients import covariate_terms
+from cutbayes.study.records import Study
 from cutbayes.study.validation import require_study
 
 _NOTES = {

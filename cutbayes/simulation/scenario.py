@@ -24,8 +24,8 @@ from cutbayes.simulation.trials import (
     population_mean,
     solve_link,
 )
-from cutbayes.study.loading import make_family
-from cutbayes.study.model import MAX_SUBGROUPS, TRIAL, Study
+from cutbayes.study.records import MAX_SUBGROUPS, TRIAL, Study
+from cutbayes.study.roles import make_family
 from cutbayes.study.validation import source_names
 
 _PER_SUBGROUP = (

@@ -9,8 +9,8 @@ import numpy as np
 from cutbayes.arguments import Array, number
 from cutbayes.errors import InputError
 from cutbayes.families import Family, Survival
-from cutbayes.study.model import Covariate, Records, Study
 from cutbayes.study.patients import Columns, Layout, Patients
+from cutbayes.study.records import Covariate, Records, Study
 from cutbayes.study.validation import validate
 
 FOLLOW_UP_HORIZONS = 1.5

@@ -15,8 +15,8 @@ from cutbayes.io.table import Column, Table, check_rows
 from cutbayes.io.values import decimal_marks, levels, match_levels, missing_values, numbers
 from cutbayes.labels import distinct_labels
 from cutbayes.study import validation
-from cutbayes.study.model import MAX_SUBGROUPS, TRIAL, Covariate, Gaps, LeftOut, Records, Study
 from cutbayes.study.plausibility import compare_with_trial
+from cutbayes.study.records import MAX_SUBGROUPS, TRIAL, Covariate, Gaps, LeftOut, Records, Study
 from cutbayes.study.source import Source, as_source, open_source
 
 _STATISTICS = {"binary": ("events",), "continuous": ("mean", "sd")}

@@ -12,7 +12,7 @@ from cutbayes.errors import InputError, suggestion, warn
 from cutbayes.io.table import Column, as_values, key_of, text_of
 from cutbayes.io.values import is_number, missing_values, natural_order
 from cutbayes.study.missing import remove_missing
-from cutbayes.study.model import TRIAL, Lost
+from cutbayes.study.records import TRIAL, Lost
 from cutbayes.study.roles import Roles
 from cutbayes.study.source import (
     MISSING_CODES,

@@ -19,7 +19,7 @@ from cutbayes.io.values import (
     missing_values,
     numbers,
 )
-from cutbayes.study.model import MAX_LEVELS, Covariate
+from cutbayes.study.records import MAX_LEVELS, Covariate
 from cutbayes.study.source import MOST_CODES
 
 FEWEST_TO_NAME = 5

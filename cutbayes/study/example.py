@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from cutbayes.arguments import Seed, resolve_seed
 from cutbayes.study.loading import load_study
-from cutbayes.study.model import Study
+from cutbayes.study.records import Study
 
 # Sizes and prevalences follow the paper's case study. The rest is invented.
 _CONTROLS = np.array([20, 47, 10, 23])

@@ -22,7 +22,7 @@ from cutbayes.io.values import (
 )
 from cutbayes.labels import distinct_labels, label_of
 from cutbayes.study.covariates import QUANTILES
-from cutbayes.study.model import MAX_SUBGROUPS
+from cutbayes.study.records import MAX_SUBGROUPS
 from cutbayes.study.roles import Cuts, Roles
 from cutbayes.study.source import Cohort
 

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing, warn
 from cutbayes.io.table import Column, Table, text_of
-from cutbayes.study.model import TRIAL, Records
+from cutbayes.study.records import TRIAL, Records
 
 _NUMBER = r"[ _.-]?(id|identifier|no|nr|num|number|(bar)?code|key)"
 _PATIENT = r"(subj|subject|pat|patient|participant|person)"

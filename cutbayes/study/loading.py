@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from itertools import combinations, compress
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
@@ -11,7 +11,7 @@ import numpy as np
 
 from cutbayes.arguments import Array, choice, flag
 from cutbayes.errors import InputError, listing, rounded
-from cutbayes.families import FAMILIES, CompetingRisks, Family
+from cutbayes.families import CompetingRisks, Family
 from cutbayes.families.survival import Survival
 from cutbayes.io.readers import Data
 from cutbayes.io.table import as_values, text_of
@@ -30,10 +30,10 @@ from cutbayes.study.factors import (
 )
 from cutbayes.study.identifiers import refuse_repeats
 from cutbayes.study.missing import gap_indicators, remove_incomplete
-from cutbayes.study.model import TRIAL, Covariate, Lost, Records, Study
 from cutbayes.study.outcomes import read_outcome
 from cutbayes.study.plausibility import inspect_sources
-from cutbayes.study.roles import Cuts, Roles, checked_cuts, recorded, resolved_labels
+from cutbayes.study.records import TRIAL, Covariate, Lost, Records, Study
+from cutbayes.study.roles import Cuts, Roles, checked_cuts, make_family, recorded, resolved_labels
 from cutbayes.study.source import Cohort, Source, as_source, check_names, open_source
 
 Input: TypeAlias = Data | Source
@@ -251,18 +251,6 @@ def _joined(names: tuple[str, ...], more: tuple[str, ...]) -> tuple[str, ...]:
 
 def _names(columns: object) -> tuple[str, ...]:
     return () if columns is None else tuple(text_of(name) for name in as_values(columns))
-
-
-def make_family(name: str, **options: object) -> Family:
-    """The family of that name. An option that it does not take is refused."""
-    kind = FAMILIES[choice("family", name, FAMILIES)]
-    given = {key: value for key, value in options.items() if value is not None}
-    accepted = [field.name for field in fields(kind)]
-    if unused := [key for key in given if key not in accepted]:
-        raise InputError(f"{unused[0]}= does not apply to family={name!r}.")
-    if "horizon" in accepted and "horizon" not in given:
-        raise InputError(f"family={name!r} needs horizon=, the time at which to compare the arms.")
-    return kind(**given)
 
 
 def _family(options: Mapping[str, Any]) -> Family:

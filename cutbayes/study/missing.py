@@ -10,8 +10,8 @@ from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing, muted, warn
 from cutbayes.io.table import Column, text_of
 from cutbayes.io.values import decimal_marks, missing_values
-from cutbayes.study.model import TRIAL, Gaps, Records
 from cutbayes.study.outcomes import read_outcome
+from cutbayes.study.records import TRIAL, Gaps, Records
 from cutbayes.study.roles import Roles
 from cutbayes.study.source import Cohort, Source
 from cutbayes.study.times import entry_column

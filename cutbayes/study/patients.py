@@ -11,7 +11,7 @@ import numpy as np
 from cutbayes.arguments import Array
 from cutbayes.families import Family
 from cutbayes.study.covariates import bends
-from cutbayes.study.model import TRIAL, Covariate, Gaps, Study
+from cutbayes.study.records import TRIAL, Covariate, Gaps, Study
 
 MOST_INDICATORS = 500_000
 BY_PATIENT = ("stratum", "covariates", "response", "size", "weight", "offset", "overlap")

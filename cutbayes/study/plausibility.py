@@ -20,7 +20,7 @@ from cutbayes.io.values import (
     measurements,
     missing_values,
 )
-from cutbayes.study.model import TRIAL, Records, Study
+from cutbayes.study.records import TRIAL, Records, Study
 from cutbayes.study.roles import Roles
 from cutbayes.study.source import MISSING_CODES, Cohort, unknown_rows
 from cutbayes.study.times import is_in_days

@@ -6,11 +6,12 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from cutbayes.arguments import number
+from cutbayes.arguments import choice, number
 from cutbayes.errors import InputError, listing, suggestion, warn
 from cutbayes.families import Family
+from cutbayes.families.__init__ import FAMILIES
 from cutbayes.io.table import as_values, text_of
-from cutbayes.study.model import TRIAL, Study
+from cutbayes.study.records import TRIAL, Study
 from cutbayes.study.source import Source, as_source
 
 Cuts = Mapping[str, Sequence[float]]
@@ -154,3 +155,15 @@ def resolved_labels(labels: object, study: Study, roles: Roles) -> dict[str, str
         if arm in given and name.startswith(f"{arm}="):
             words.setdefault(f"arm {name}", given[arm] + " " + name.removeprefix(f"{arm}="))
     return words
+
+
+def make_family(name: str, **options: object) -> Family:
+    """The family of that name. An option that it does not take is refused."""
+    kind = FAMILIES[choice("family", name, FAMILIES)]
+    given = {key: value for key, value in options.items() if value is not None}
+    accepted = [field.name for field in fields(kind)]
+    if unused := [key for key in given if key not in accepted]:
+        raise InputError(f"{unused[0]}= does not apply to family={name!r}.")
+    if "horizon" in accepted and "horizon" not in given:
+        raise InputError(f"family={name!r} needs horizon=, the time at which to compare the arms.")
+    return kind(**given)

@@ -15,7 +15,7 @@ from cutbayes.io.readers import Data, read_table
 from cutbayes.io.table import Column, Table, as_values, key_of, text_of
 from cutbayes.io.values import is_missing, is_number, missing_values, natural_order
 from cutbayes.study.identifiers import identifiers, keys_of, positions
-from cutbayes.study.model import LeftOut
+from cutbayes.study.records import LeftOut
 
 MOST_CODES = 20  # a column with more values holds measurements or identifiers
 MISSING_CODES: tuple[float, ...] = (

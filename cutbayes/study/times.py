@@ -15,7 +15,7 @@ from cutbayes.errors import InputError, listing
 from cutbayes.io.dates import clock_kind, dates, days_between
 from cutbayes.io.table import Column, Table, key_of
 from cutbayes.io.values import missing_values, numbers
-from cutbayes.study.model import Records, Study
+from cutbayes.study.records import Records, Study
 from cutbayes.study.roles import Roles
 from cutbayes.study.source import Cohort
 

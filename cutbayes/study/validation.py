@@ -9,7 +9,7 @@ from cutbayes.errors import InputError, listing
 from cutbayes.io.table import key_of
 from cutbayes.labels import as_labelled, by_subgroup, label_of
 from cutbayes.study.covariates import bends
-from cutbayes.study.model import (
+from cutbayes.study.records import (
     MAX_COVARIATE_TERMS,
     MAX_SOURCES,
     RESERVED_SOURCE_NAMES,

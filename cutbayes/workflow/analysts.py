@@ -26,8 +26,8 @@ from cutbayes.progress import Progress
 from cutbayes.sampling.density import Density, tiltable
 from cutbayes.sampling.run import Run, Settings
 from cutbayes.sampling.sampler import Sampler
-from cutbayes.study.model import Study
 from cutbayes.study.patients import Patients
+from cutbayes.study.records import Study
 from cutbayes.workflow import cutting
 from cutbayes.workflow.cutting import ANALYST1, ANALYST2, TRIAL_ONLY, Draws
 

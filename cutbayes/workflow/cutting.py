@@ -17,7 +17,7 @@ from cutbayes.results.base import describe, software_versions
 from cutbayes.results.posterior import CutFit
 from cutbayes.sampling.run import Run, Settings
 from cutbayes.sampling.sampler import Sampler
-from cutbayes.study.model import Study
+from cutbayes.study.records import Study
 
 # Each step has its own stream, so none depends on which others ran.
 ANALYST1, ANALYST2, TILTED, TRIAL_ONLY, IMPUTATION = range(5)

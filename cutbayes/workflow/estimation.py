@@ -40,7 +40,7 @@ from cutbayes.model.specification import (
 )
 from cutbayes.results.base import describe, software_versions
 from cutbayes.results.estimate import Estimate
-from cutbayes.study.model import Study
+from cutbayes.study.records import Study
 
 _OF_FIT = ("power_prior", "shrinkage", "priors")
 

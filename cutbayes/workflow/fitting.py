@@ -32,7 +32,7 @@ from cutbayes.progress import Progress
 from cutbayes.results.migration import robust_departures
 from cutbayes.results.posterior import CutFit
 from cutbayes.sampling.run import Run, Settings
-from cutbayes.study.model import Study
+from cutbayes.study.records import Study
 from cutbayes.threads import one_blas_thread
 from cutbayes.workflow.analysts import Analysts
 from cutbayes.workflow.cutting import IMPUTATION, as_fit

@@ -21,7 +21,7 @@ from cutbayes.model.specification import Borrowing, Specification
 from cutbayes.results.posterior import CutFit
 from cutbayes.results.saving import LONGEST_PARAMETER_AXIS
 from cutbayes.sampling.run import Run
-from cutbayes.study.model import Study
+from cutbayes.study.records import Study
 from cutbayes.study.validation import require_study
 from cutbayes.workflow.cutting import as_fit
 

@@ -26,7 +26,7 @@ from cutbayes.sampling.density import Density, tiltable
 from cutbayes.sampling.inspection import prior_table
 from cutbayes.sampling.run import Run, Settings
 from cutbayes.sampling.sampler import Sampler
-from cutbayes.study.model import Study
+from cutbayes.study.records import Study
 from cutbayes.workflow import cutting
 from cutbayes.workflow.analysts import Analysts
 from cutbayes.workflow.cutting import ANALYST1, ANALYST2, Draws

@@ -15,7 +15,7 @@ from cutbayes.errors import InputError, warn
 from cutbayes.results.posterior import CutFit
 from cutbayes.sampling.inspection import observed_lengths
 from cutbayes.sampling.run import MOST_VALUES
-from cutbayes.study.model import Study
+from cutbayes.study.records import Study
 from cutbayes.workflow.analysts import Analysts
 from cutbayes.workflow.repeating import refittable, repeat
 

@@ -16,7 +16,7 @@ from cutbayes.results.base import describe
 from cutbayes.results.migration import migrated
 from cutbayes.results.posterior import CutFit
 from cutbayes.results.saving import decode_table, read
-from cutbayes.study.model import Study
+from cutbayes.study.records import Study
 from cutbayes.study.validation import require_study
 
 

@@ -6,7 +6,7 @@ from cutbayes.errors import InputError, muted
 from cutbayes.model.specification import Specification
 from cutbayes.results.base import Result
 from cutbayes.results.estimate import Estimate
-from cutbayes.study.model import Study
+from cutbayes.study.records import Study
 from cutbayes.workflow.estimation import estimate_with
 
 R = TypeVar("R", bound=Result)

@@ -6,7 +6,7 @@ import pytest
 from statsmodels.duration.survfunc import CumIncidenceRight
 
 import cutbayes as cb
-from cutbayes.study.tables import descriptive
+from cutbayes.study.descriptive import descriptive
 from tests.study.trials import BINARY, EXTERNAL, SURVIVAL, TRIAL, both, same
 
 THREE = TRIAL.assign(arm=np.resize(["ctl", "low", "high"], len(TRIAL)))

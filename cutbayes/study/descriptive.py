@@ -9,7 +9,7 @@ import pandas as pd
 from cutbayes.arguments import Array
 from cutbayes.families.survival import Survival
 from cutbayes.labels import OVERALL
-from cutbayes.study.model import TRIAL, Covariate, Gaps, Records, Study
+from cutbayes.study.records import TRIAL, Covariate, Gaps, Records, Study
 from cutbayes.study.times import round_time
 
 GRID = 101  # times from 0 to the horizon
