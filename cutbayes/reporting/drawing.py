@@ -2,9 +2,9 @@
 
 import textwrap
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cache
-from typing import TypedDict
+from typing import Any
 
 import numpy as np
 from matplotlib import font_manager, rcParams
@@ -18,15 +18,12 @@ from cutbayes.results.words import printable
 # Okabe and Ito's palette, with markers so that series also differ in black and white.
 COLOURS = ("#0072B2", "#555555", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+FONT = 9  # the largest, in points
 
 
-class Style(TypedDict):
-    color: str
-    marker: str
-
-
-def style(index: int) -> Style:
-    return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
+def style(index: int, size: float = 4) -> dict[str, Any]:
+    index %= len(COLOURS)
+    return {"color": COLOURS[index], "marker": MARKERS[index], "markersize": size}
 
 
 def new_figure(figure: Figure | None, width: float, height: float) -> Figure:
@@ -51,7 +48,7 @@ def panels(
         spare.remove()
     for ax in axes[:count]:
         ax.spines[["top", "right"]].set_visible(False)
-        ax.tick_params(labelsize=9, labelbottom=True)
+        ax.tick_params(labelsize=FONT, labelbottom=True)
     return axes[:count]
 
 
@@ -64,10 +61,8 @@ def log_axis(ax: Axes, axis: str, low: float, high: float) -> None:
     leading = (1, 2, 5, 3, 1.5, 7, 1.2, 8, 1.1, 9, 1.05, 9.5, 1.02, 9.8, 1.01, 9.9)
     ticks = [1.0]
     for tick in (first * 10.0**power for first in leading for power in range(-4, 5)):
-        if (
-            low < np.log(tick) < high
-            and min(abs(np.log(np.divide(tick, ticks)))) > (high - low) / 7
-        ):
+        room = np.abs(np.log(np.divide(tick, ticks))).min()
+        if low < np.log(tick) < high and room > (high - low) / 7:
             ticks.append(tick)
     ax.set(**{f"{axis}scale": "log", f"{axis}lim": np.exp([low, high])})
     getattr(ax, f"{axis}axis").set_ticks(sorted(ticks), [f"{tick:g}" for tick in sorted(ticks)])
@@ -98,15 +93,40 @@ def _advance(letter: str) -> float:
     return font.load_char(ord(letter)).linearHoriAdvance / 65536 / 100
 
 
-def label_rows(ax: Axes, labels: Sequence[str]) -> None:
-    ax.set_yticks(range(len(labels)), labels, parse_math=False)
+def label_rows(ax: Axes, labels: Sequence[str]) -> Axes:
+    ax.set_yticks(range(len(labels)), labels)
     ax.set_ylim(len(labels) - 0.5, -0.5)
-    ax.tick_params(axis="y", length=0, labelsize=9)
+    ax.tick_params(axis="y", length=0)
     ax.spines[["top", "right", "left"]].set_visible(False)
+    return ax
 
 
-def row_height(labels: Iterable[str], least: float) -> float:
-    return max(least, 0.1 + 0.16 * max(label.count("\n") + 1 for label in labels))
+def rows_height(labels: Sequence[str], least: float = 0.3) -> float:
+    """In inches."""
+    return len(labels) * max(least, 0.1 + 0.16 * max(label.count("\n") + 1 for label in labels))
+
+
+def rows(figure: Figure | None, labels: Sequence[str]) -> Axes:
+    """One panel, with a row for each label."""
+    return label_rows(new_figure(figure, 7.5, 1.4 + rows_height(labels)).subplots(), labels)
+
+
+def title(ax: Axes, text: object, second_line: str = "") -> None:
+    ax.set_title(f"{wrapped(text, 34, 3)}\n{second_line}".strip())
+
+
+def finish(axes: list[Axes], key: Sequence[tuple[Any, str]] = ()) -> list[Axes]:
+    """Put any key of (artist, label) above the panels, and give all text its size and fonts."""
+    figure = axes[0].figure
+    if key:
+        handles, labels = [handle for handle, _ in key], [wrapped(text, 36, 2) for _, text in key]
+        widest = text_width("\n".join(labels), FONT) + 5 * FONT  # with its symbol and the gaps
+        columns = max(int(72 * figure.bbox.width / figure.dpi / widest), 1)
+        figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
+    for text in figure.findobj(Text):
+        text.set_fontsize(min(float(text.get_fontsize()), FONT))
+    keep_text_literal(figure)
+    return axes
 
 
 def keep_text_literal(figure: Artist) -> None:

@@ -226,9 +226,9 @@ def of_comparison(table: pd.DataFrame, ci_prob: float, measure: str | None = Non
     columns, levels = {"estimate", "lower", "upper", "flagged"}, list(table.index.names)
     if levels[-2:] != ["analysis", "subgroup"] or not columns <= set(table):
         raise InputError("Expected a fit, an estimate, or a table from compare.")
-    own, about = table.attrs.get("measure", DIFFERENCE), table.attrs.get("about") or {}
-    if measure not in (None, own):
-        raise InputError(f"This table holds the {own}. Use compare(..., measure={measure!r}).")
+    held, about = table.attrs.get("measure", DIFFERENCE), table.attrs.get("about") or {}
+    if measure not in (None, held):
+        raise InputError(f"This table holds the {held}. Use compare(..., measure={measure!r}).")
     parts = table.groupby(levels[:-1], sort=False)
     tables = {": ".join(key): part.droplevel(levels[:-1]) for key, part in parts}
     flagged = table["flagged"].groupby("analysis", sort=False).first()
@@ -239,12 +239,12 @@ def of_comparison(table: pd.DataFrame, ci_prob: float, measure: str | None = Non
         factors = {about.get("grouped_by") or "subgroup": list(rows)}
     words = Words(table.attrs.get("about"), table.attrs.get("pair"))
     lines = lines_of({name: rows for name, rows in factors.items() if rows}, words)
-    what = words.comparison(own)
+    what = words.comparison(held)
     notes = [f"{words.outcome}: {what}." if words.outcome else f"{capitalized(what)}."]
     notes += [table.attrs["reading"]] if table.attrs.get("differ") else []
-    estimands = dict.fromkeys(tables, words.measure(own))
+    estimands = dict.fromkeys(tables, words.measure(held))
     ci_prob = table.attrs.get("ci_prob", ci_prob)
-    return EffectTable(tables, estimands, lines, words, own, ci_prob, notes, cautions)
+    return EffectTable(tables, estimands, lines, words, held, ci_prob, notes, cautions)
 
 
 def _counts(
@@ -265,9 +265,9 @@ def _counts(
     names = {result.arms[arm]: Words(result.about).arms[arm] for arm in arms}
     if list(shown) == [CONVENTIONAL]:  # it has its own follow-up, and its own smooth rows
         for pair in pairs:
-            own = result.unadjusted(measure, pair)[1]
+            rows = result.unadjusted(measure, pair)[1]
             for arm, side in zip(pair, ("control", "treated"), strict=True):
-                sums[result.arms[arm]] = own.filter([f"events_{side}", f"n_{side}"])
+                sums[result.arms[arm]] = rows.filter([f"events_{side}", f"n_{side}"])
     elif "" in sums:
         names[""] = "External"
     columns = {}

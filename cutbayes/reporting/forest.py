@@ -58,11 +58,7 @@ def plot_forest(
     treated, control : arm, optional
         As in `CutFit.summary`. By default each row shows every treated arm.
     ax, figure : optional
-        Matplotlib axes to draw on, or an empty figure to size and fill.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
+        Matplotlib axes to draw on, or an empty figure to size and fill. The axes are returned.
     """
     if not isinstance(result, pd.DataFrame):
         pairs = require_result(result).comparisons(treated, control).pairs
@@ -98,16 +94,19 @@ def draw_forest(
     ax.set_ylim(edges[-1], 0)
     ax.spines[["top", "right", "left"]].set_visible(False)
     middles = (edges[1:] + edges[:-1]) / 2
-    _labels(ax, effects, left[0], middles, starts[-1])
+    ax.set_yticks([])
+    _write(ax, left[0].title, (0, 0), (-starts[-1], 4), va="bottom")
+    for line, text, y in zip(effects.lines, left[0].cells, middles, strict=True):
+        indent, weight = (0, "bold") if line.row in (None, OVERALL) else (INDENT, "normal")
+        _write(ax, text.rstrip(), (0, y), (indent - starts[-1], 0), fontweight=weight)
     for column, start in zip(left[:0:-1], starts, strict=False):
         _column(ax, column, middles, 0, -start - GAP)
     for column, end in zip(right, ends[1:], strict=True):
         _column(ax, column, middles, 1, end)
     _rules(ax, effects, edges, starts[-1], ends[-1])
     _scale(ax, effects)
-    _footer(
-        ax, effects, _intervals(ax, effects, edges, LEADING if stacked else 5.5), notes, starts[-1]
-    )
+    handles = _intervals(ax, effects, middles, LEADING if stacked else 5.5)
+    _footer(ax, effects, handles, notes, starts[-1])
     drawing.keep_text_literal(ax)
     return ax
 
@@ -154,24 +153,8 @@ def _write(
 ) -> None:
     """`at` is a share of the axis's width, and a height in the table."""
     if text.strip():
-        ax.annotate(
-            text,
-            at,
-            offset,
-            xycoords=("axes fraction", "data"),
-            textcoords="offset points",
-            annotation_clip=False,
-            **{"va": "center", "fontsize": FONT, **style},
-        )
-
-
-def _labels(ax: Axes, effects: EffectTable, column: Column, middles: Array, width: float) -> None:
-    ax.set_yticks([])
-    _write(ax, column.title, (0, 0), (-width, 4), va="bottom")
-    for line, text, y in zip(effects.lines, column.cells, middles, strict=True):
-        is_level = line.row not in (None, OVERALL)
-        weight = "normal" if is_level else "bold"
-        _write(ax, text.rstrip(), (0, y), (INDENT * is_level - width, 0), fontweight=weight)
+        style = {"va": "center", "fontsize": FONT, "annotation_clip": False, **style}
+        ax.annotate(text, at, offset, ("axes fraction", "data"), "offset points", **style)
 
 
 def _column(ax: Axes, column: Column, middles: Array, side: int, end: float) -> None:
@@ -226,18 +209,16 @@ def _scale(ax: Axes, effects: EffectTable) -> None:
         ax.set_xlim(low, high)
 
 
-def _intervals(ax: Axes, effects: EffectTable, edges: Array, step: float) -> list[Line2D]:
+def _intervals(ax: Axes, effects: EffectTable, middles: Array, step: float) -> list[Line2D]:
     handles, (low, high) = [], ax.get_xlim()
     for index, table in enumerate(map(_drawable, effects.tables.values())):
         shown = [at for at, line in enumerate(effects.lines) if line.row in table.index]
-        own, style = table.loc[[effects.lines[at].row for at in shown]], drawing.style(index)
-        y = (edges[1:] + edges[:-1])[shown] / 2 + step * (index - (len(effects.tables) - 1) / 2)
-        ax.hlines(y, own["lower"], own["upper"], style["color"], linewidth=0.9 if index else 1.6)
-        handles += ax.plot(own["estimate"], y, ls="", markersize=3 if index else 4.5, **style)
-        for beyond, end, arrow in (
-            (own["lower"] < low, low, "<"),
-            (own["upper"] > high, high, ">"),
-        ):
+        estimate, lower, upper = table.loc[[effects.lines[at].row for at in shown]].to_numpy().T
+        y = middles[shown] + step * (index - (len(effects.tables) - 1) / 2)
+        style = drawing.style(index, 3 if index else 4.5)
+        ax.hlines(y, lower, upper, style["color"], linewidth=0.9 if index else 1.6)
+        handles += ax.plot(estimate, y, ls="", **style)
+        for beyond, end, arrow in ((lower < low, low, "<"), (upper > high, high, ">")):
             x = np.full(beyond.sum(), end)
             ax.plot(x, y[beyond], arrow, color=style["color"], markersize=3.5, clip_on=False)
     return handles
@@ -257,9 +238,7 @@ def _footer(
 ) -> None:
     floor, down, sides = ax.get_ylim()[0], 20.0, _sides(effects)
     if sides:
-        null = ax.transAxes.inverted().transform(
-            ax.transData.transform((MEASURES[effects.measure].null, 0))
-        )[0]
+        null, _ = (ax.transScale + ax.transLimits).transform((MEASURES[effects.measure].null, 0))
         _write(ax, sides[0], (null, floor), (-14, -down), ha="right", va="top")
         _write(ax, sides[1], (null, floor), (14, -down), ha="left", va="top")
         _write(ax, "← →", (null, floor), (0, -down), ha="center", va="top")

@@ -134,7 +134,7 @@ def _subgroups(result: Result, comparison: Comparison) -> str:
     effects, sentences = comparison.effects, []
     words, null = effects.words, MEASURES[effects.measure].null
     rows, alone = (comparison.together[at].drop(index=OVERALL) for at in (0, -1))
-    side, own = ((t["lower"] > null).astype(int) - (t["upper"] < null) for t in (rows, alone))
+    side, unaided = ((t["lower"] > null).astype(int) - (t["upper"] < null) for t in (rows, alone))
 
     def listed(table: pd.DataFrame) -> str:
         texts = [f"“{words(k)}”, {with_interval(v, effects.number)}" for k, v in table.iterrows()]
@@ -149,7 +149,7 @@ def _subgroups(result: Result, comparison: Comparison) -> str:
             )
     if not sentences:
         sentences.append(f"No subgroup's simultaneous interval excludes {null:g}.")
-    if (helped := (side != 0) & (side != own)).any():
+    if (helped := (side != 0) & (side != unaided)).any():
         aids = ["the external controls"] * borrows(result)
         aids += ["shrinkage"] * ("unshrunk" in result.analyses)
         sentences.append(
@@ -354,9 +354,8 @@ def _overall(config: Specification) -> str:
 
 
 def _sources(result: Result, about: About) -> list[str]:
-    parts = ["The external controls were pooled with the trial's."] * (
-        not result.model.shifts_sources
-    )
+    is_pooled = not result.model.shifts_sources
+    parts = ["The external controls were pooled with the trial's."] * is_pooled
     if result.source_terms:
         parts.append(f"Each external source had {'; '.join(result.source_terms)}.")
     return parts if about["sources"] else []

@@ -17,8 +17,9 @@ from cutbayes.files import PathLike, replacing
 from cutbayes.io.values import is_number
 from cutbayes.labels import OVERALL, label_of
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair
-from cutbayes.reporting import narrative, plots, tables
-from cutbayes.reporting.curves import arm_by_arm, plot_sensitivity, plot_simulation
+from cutbayes.reporting import narrative, tables
+from cutbayes.reporting import study_plots as plots
+from cutbayes.reporting.dataset_plots import arm_by_arm, plot_sensitivity, plot_simulation
 from cutbayes.reporting.document import Block, Heading, Paragraph, Picture, Table, as_html, as_word
 from cutbayes.reporting.effects import borrows, concern, of_comparison, of_result, usual_analyses
 from cutbayes.reporting.forest import draw_forest, plot_forest
@@ -93,8 +94,8 @@ def write_report(
     chapters: dict[str, Chapter | Exhibit] = {}
     for name, item in items.items():
         if isinstance(item, Result):
-            pairs, own = item.comparisons(treated, control).pairs, measures.get(name, DIFFERENCE)
-            chapters[name] = Chapter(item, own, ci_prob, pairs, analyses, further.get(name))
+            pairs, scale = item.comparisons(treated, control).pairs, measures.get(name, DIFFERENCE)
+            chapters[name] = Chapter(item, scale, ci_prob, pairs, analyses, further.get(name))
         else:
             chapters[name] = Exhibit(item, ci_prob)
     content = render(str(title), list(_blocks(chapters)))
@@ -120,7 +121,7 @@ def _blocks(chapters: Mapping[str, "Chapter | Exhibit"]) -> Iterator[Block]:
                 block = block._replace(level=2 - is_single)
             elif isinstance(block, Table) and block.name in ("flow", "baseline"):
                 seen.append((block, name))
-                if (first := next(own for table, own in seen if table == block)) != name:
+                if (first := next(where for table, where in seen if table == block)) != name:
                     block = Paragraph(f"As for “{first}”.")
             yield block
     analysed = {name: each for name, each in chapters.items() if isinstance(each, Chapter)}
@@ -205,10 +206,10 @@ class Chapter:
         # Cox's hazard ratio is what a paper prints for survival, whatever the model's measure.
         is_survival = result.about and result.about["family"] == "survival"
         usual = HAZARD_RATIO if is_survival else self.measure
-        for pair, own in zip(self.pairs, zip(*together, strict=True), strict=True):
+        for pair, wider in zip(self.pairs, zip(*together, strict=True), strict=True):
             modelled = effects(self.measure, None, [pair])
             conventional = effects(usual, [CONVENTIONAL], [pair]) if is_shown else None
-            comparisons.append(Comparison(pair, modelled, own, conventional))
+            comparisons.append(Comparison(pair, modelled, wider, conventional))
         return comparisons
 
     def _alerts(self, status: str) -> Iterator[Block]:
@@ -311,15 +312,17 @@ class Chapter:
                 yield Picture(partial(draw, subgroups=page), "Survival curves by arm and subgroup")
 
     def _sensitivities(self) -> Iterator[Block]:
-        given = list(self._instant()) if self.sensitivity is None else self.sensitivity
+        given = self._without_sampling() if self.sensitivity is None else self.sensitivity
         analyses = [given] if isinstance(given, xr.Dataset | pd.DataFrame) else list(given)
         yield from [Heading("Sensitivity analyses")] * bool(analyses)
-        for exhibit in (Exhibit(data, self.ci_prob) for data in analyses):
-            yield from exhibit.findings()
-            yield from exhibit.details()
+        for data in analyses:
+            if isinstance(data, Paragraph):
+                yield data
+            else:
+                yield from (exhibit := Exhibit(data, self.ci_prob)).findings()
+                yield from exhibit.details()
 
-    def _instant(self) -> Iterator[Data]:
-        """The analyses that need no more sampling, on the report's own measure."""
+    def _without_sampling(self) -> Iterator[Data | Paragraph]:
         result, arguments = self.result, self._arguments(*self.pairs)
         if not (borrows(result) and MEASURES[self.measure].compares):
             return
@@ -327,13 +330,17 @@ class Chapter:
         if result.kind not in ("fit", "estimate") or not result.model.shifts_sources:
             fractions = (0.0, 1.0) if is_slow else (0.0, 0.25, 0.5, 0.75, 1.0)
             yield harmonization_path(result, fractions=fractions, **arguments)
-        rows = len(result.subgroups)
-        is_quick = (
-            rows <= MOST_ROWS
-            and rows * len(result.study.groups if result.study else ()) <= MOST_WORK
-        )
-        if rows > 1 and is_quick and has_tipping_points(result, self.measure):
+        rows, patients = len(result.subgroups), len(result.study.groups if result.study else ())
+        if rows == 1 or not has_tipping_points(result, self.measure):
+            return
+        if rows <= MOST_ROWS and rows * patients <= MOST_WORK:
             yield tipping_point(result, refit=False, **arguments)
+        else:
+            yield Paragraph(
+                "Tipping points were not computed, since that is slow in a study of this size. "
+                "They show how much bias in one subgroup's external controls would change its "
+                "conclusion, and the analyst can add them to this report."
+            )
 
     def appendix(self, suffix: str) -> Iterator[Block]:
         result = self.result
@@ -394,10 +401,8 @@ def _borrowing(result: Result) -> Iterator[Block]:
         yield tables.numbers(result.departures(), columns, Words(result.about))
     if not (result.about["covariates"] and len(result.tables.get("overlap", ()))):
         return
-    yield Picture(
-        partial(plots.plot_balance, result), "Covariates of external against trial patients"
-    )
-    yield Picture(partial(plots.plot_overlap, result), "Overlap of external and trial patients")
+    yield Picture(partial(plots.plot_balance, result), "External and trial covariates")
+    yield Picture(partial(plots.plot_overlap, result), "Overlap of the propensity scores")
 
 
 def spreadsheet_text(cell: object) -> object:

@@ -42,7 +42,7 @@ def flow(result: Result, about: About) -> Table:
     words, rows, bold = Words(about), list[list[str]](), []
     sizes = result.counts().loc[list(next(iter(result.factors.values())))].sum()
     for source in (TRIAL, *about["sources"]):
-        reasons = [(str(why), int(n)) for own, why, n in about["left_out"] if own == source]
+        reasons = [(str(why), int(n)) for of, why, n in about["left_out"] if of == source]
         others = [(why, n) for why, n in reasons if why.startswith(_NOT_PATIENTS)]
         parts = [(f"Left out: {why}", n) for why, n in reasons if (why, n) not in others]
         if source == TRIAL:
@@ -64,10 +64,10 @@ def _arms(result: Result) -> list[tuple[str, str]]:
 
 
 def _groups(result: Result, cells: pd.Index) -> dict[tuple[str, str], str]:
-    sources = {own: Words(result.about)(own) for own in cells.unique("source") if own != TRIAL}
+    sources = {key: Words(result.about)(key) for key in cells.unique("source") if key != TRIAL}
     return {(TRIAL, arm): name for arm, name in _arms(result)} | {
-        (own, "control"): "External" if name == "external" else f"External: {name}"
-        for own, name in sources.items()
+        (key, "control"): "External" if name == "external" else f"External: {name}"
+        for key, name in sources.items()
     }
 
 
@@ -87,9 +87,9 @@ def baseline(result: Result) -> Table:
         bold.append(len(rows))
         rows.append([words(variable), *[""] * len(groups)])
         for level in part.index.unique("level"):
-            own = [cells[variable, level, *group] for group in groups]
-            rows.append([words.level(variable, level) or "Mean (sd)", *map(_described, own)])
-            gaps = [totals[group] - cell["n"] for group, cell in zip(groups, own, strict=True)]
+            line = [cells[variable, level, *group] for group in groups]
+            rows.append([words.level(variable, level) or "Mean (sd)", *map(_described, line)])
+            gaps = [totals[group] - cell["n"] for group, cell in zip(groups, line, strict=True)]
             if not level and any(gaps):
                 rows.append(["Value not known", *(f"{n:,.0f}" for n in gaps)])
     header = ["", *(f"{name} (n = {totals[group]:,.0f})" for group, name in groups.items())]
@@ -160,8 +160,8 @@ def priors(result: Result) -> Table:
     table["model"] = table["analyst"].astype(str).map(_MODELS)
     models = table.groupby(["variable", "meaning", "prior"], sort=False)["model"].agg(", ".join)
     rows = [
-        [f"{meaning} ({variable})" if meaning else variable, prior, own]
-        for (variable, meaning, prior), own in models.items()
+        [f"{meaning} ({variable})" if meaning else variable, prior, which]
+        for (variable, meaning, prior), which in models.items()
     ]
     return Table(["Variable", "Prior", "Model"], rows, text_columns=3, name="priors")
 

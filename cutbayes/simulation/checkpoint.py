@@ -15,7 +15,7 @@ from zipfile import BadZipFile
 import numpy as np
 import pandas as pd
 
-from cutbayes.errors import InputError, listing
+from cutbayes.errors import InputError, listing, warn
 from cutbayes.files import PathLike, replacing
 from cutbayes.simulation.methods import PAPERS_METHODS
 from cutbayes.simulation.tally import Tally, Task, differing, of_same_trials
@@ -32,25 +32,37 @@ class Checkpoint:
 
     def __init__(self, folder: PathLike, search: "Checkpoint | None" = None) -> None:
         self.folder = Path(folder).expanduser()
+        self.manifest = self.folder / _MANIFEST
         # The stages of a search give one answer, so they must all be analysed in one way.
         self.whole = search or self
         self.adds_trials = False
         self.outdated = ""  # how the stored trials differ from today's, if they do
 
-    def stage(self, name: str) -> "Checkpoint":
-        return Checkpoint(self.folder / name, self)
+    @property
+    def has_former_defaults(self) -> bool:
+        """Whether it was begun before format 3, so that omitted arguments keep their old values."""
+        try:
+            return bool(json.loads(self.manifest.read_bytes())["format_version"] < 3)
+        except (OSError, ValueError, KeyError, TypeError):  # `open` says what is wrong
+            return False
+
+    def notes(self) -> dict[str, str]:
+        """For the result's attributes. It warns of them too."""
+        if not self.outdated:
+            return {}
+        warn(note := f"{self.outdated} These are the stored results. Use a new folder for today's.")
+        return {"checkpoint": note}
 
     def open(self, settings: Mapping[str, object], seed: int, seed_was_given: bool) -> int:
         """The run's seed, once it is clear that the folder was not made with other settings."""
         self.settings = _plain(settings)
-        manifest = self.folder / _MANIFEST
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            if not manifest.exists():
+            if not self.manifest.exists():
                 if any(self.folder.glob("task-*.npz")):
                     raise ValueError(f"it has lost its {_MANIFEST}")
                 self._record(seed)
-            stored = json.loads(manifest.read_text(encoding="utf-8"))
+            stored = json.loads(self.manifest.read_text(encoding="utf-8"))
             version, self.release, self.seed = (
                 stored[key] for key in ("format_version", "cutbayes", "seed")
             )
@@ -131,34 +143,20 @@ class Checkpoint:
             "seed": seed,
             "settings": self.settings,
         }
-        with replacing(self.folder / _MANIFEST) as scratch:
+        with replacing(self.manifest) as scratch:
             scratch.write_text(json.dumps(record), encoding="utf-8")
 
     def _load(self, index: int) -> Tally | None:
         """None if the task is unfinished, or its file is damaged, so that it runs again."""
         try:
-            with (
-                (self.folder / f"task-{index}.npz").open("rb") as stream,
-                np.load(stream) as stored,
-            ):
-                return Tally(
-                    stored["sums"], stored["tests"], stored["estimates"], str(stored["error"])
-                )
+            with (self.folder / f"task-{index}.npz").open("rb") as stream, np.load(stream) as npz:
+                return Tally(npz["sums"], npz["tests"], npz["estimates"], str(npz["error"]))
         except (OSError, ValueError, KeyError, EOFError, BadZipFile):
             return None
 
     def save(self, index: int, tally: Tally) -> None:
         with replacing(self.folder / f"task-{index}.npz") as scratch:
             np.savez(scratch, **vars(tally))
-
-
-def has_former_defaults(folder: object) -> bool:
-    """Whether it was begun before format 3, so that arguments left out mean what they did then."""
-    try:
-        manifest = Path(str(folder)).expanduser() / _MANIFEST
-        return bool(folder and json.loads(manifest.read_bytes())["format_version"] < 3)
-    except (OSError, ValueError, KeyError, TypeError):  # `Checkpoint.open` says what is wrong
-        return False
 
 
 def _plain(value: object) -> Any:

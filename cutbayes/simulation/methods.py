@@ -96,45 +96,43 @@ class Rule:
 
     def __str__(self) -> str:
         effect = "effect" if self.measure == DIFFERENCE else self.measure.replace("_", " ")
-        sign = ">" if _direction(self, None) == "above" else "<"
+        sign = ">" if self._direction(None) == "above" else "<"
         return f"P({effect} {sign} {self.threshold:g}) ≥ {self.prob:g}"
 
+    def _direction(self, higher_is_better: bool | None) -> str:
+        is_above = (higher_is_better is False) == (self.measure == "hazard_ratio")
+        return self.direction or ("above" if is_above else "below")
 
-def _direction(rule: Rule, higher_is_better: bool | None) -> str:
-    is_above = (higher_is_better is False) == (rule.measure == "hazard_ratio")
-    return rule.direction or ("above" if is_above else "below")
+    @property
+    def wants_higher(self) -> bool:
+        """Whether a higher outcome in the treated arm, such as longer survival, succeeds."""
+        return (self.direction == "above") != (self.measure == "hazard_ratio")
+
+    @property
+    def ci_prob(self) -> float:
+        """Of the interval that lies wholly beyond the threshold when the rule is met."""
+        return 2 * self.prob - 1
+
+    def margin(self, effect: Array | float) -> Array:
+        """How far beyond the threshold. An effect that misses it only by rounding lies on it."""
+        beyond = np.subtract(effect, self.threshold) * (1 if self.direction == "above" else -1)
+        return beyond * (abs(beyond) > 1e-9 * abs(self.threshold))
 
 
-def settled(rule: object, *studies: Study) -> Rule:
+def directed(rule: object, *studies: Study) -> Rule:
     """The rule, or the default one, with the direction that it has in these studies."""
     if not isinstance(rule := Rule() if rule is None else rule, Rule):
         raise InputError(f"rule must be a cb.Rule, such as Rule(prob=0.975), not {rule!r}.")
     for study in studies:
         measure_for(rule.measure, Specification(), describe(study))
-    directions = {_direction(rule, study.higher_is_better) for study in studies}
+    directions = {rule._direction(study.higher_is_better) for study in studies}
     if len(directions) > 1:
         raise InputError("The scenarios differ in higher_is_better, so give the Rule a direction.")
     return replace(rule, direction=directions.pop())
 
 
-def wants_higher(rule: Rule) -> bool:
-    """Whether a higher outcome in the treated arm, such as longer survival, leads to success."""
-    return (rule.direction == "above") != (rule.measure == "hazard_ratio")
-
-
-def ci_prob_of(rule: Rule) -> float:
-    """The equal-tailed interval that lies wholly beyond the threshold when the rule is met."""
-    return 2 * rule.prob - 1
-
-
-def margin(rule: Rule, effect: Array | float) -> Array:
-    """How far beyond the threshold. An effect that misses it only by rounding lies on it."""
-    beyond = np.subtract(effect, rule.threshold) * (1 if rule.direction == "above" else -1)
-    return beyond * (abs(beyond) > 1e-9 * abs(rule.threshold))
-
-
 @dataclass(frozen=True, eq=False)
-class ClosedForm:
+class Batched:
     """A method that runs on whole batches."""
 
     analysis: str
@@ -142,18 +140,13 @@ class ClosedForm:
     method: Method
 
 
-Resolved = ClosedForm | Function
+Resolved = Batched | Function
 
 
 def all_batched(methods: Mapping[str, Resolved]) -> bool:
     return all(
-        isinstance(m, ClosedForm) and "bootstrap" not in m.method.interval for m in methods.values()
+        isinstance(m, Batched) and "bootstrap" not in m.method.interval for m in methods.values()
     )
-
-
-def can_warn(methods: Mapping[str, Resolved]) -> bool:
-    """Whether `common_distortion` matters. It never warns if every method lets a row depart."""
-    return not all(isinstance(m, ClosedForm) and m.model.lets_rows_depart for m in methods.values())
 
 
 def by_name(methods: Methods) -> dict[str, Any]:
@@ -171,22 +164,19 @@ def by_name(methods: Methods) -> dict[str, Any]:
     return {str(name): method for name, method in methods.items()}
 
 
-def resolve(
-    methods: Mapping[str, Given], template: Study, rule: Rule | None
-) -> dict[str, Resolved]:
-    resolved = {name: _resolve_one(method, template) for name, method in methods.items()}
-    if rule and rule.measure != DIFFERENCE:
-        lacking = [name for name, method in resolved.items() if _has_only_differences(method)]
-        if lacking:
-            raise InputError(
-                f"A Rule with measure={rule.measure!r} cannot judge {listing(lacking)}: the "
-                "paper's methods give only differences. Use 'adaptive', 'fit' or 'trial_only'."
-            )
+def resolve(methods: Mapping[str, Given], study: Study, rule: Rule | None) -> dict[str, Resolved]:
+    resolved = {name: _resolve_one(method, study) for name, method in methods.items()}
+    lacking = [name for name, method in resolved.items() if _has_only_differences(method)]
+    if lacking and rule and rule.measure != DIFFERENCE:
+        raise InputError(
+            f"A Rule with measure={rule.measure!r} cannot judge {listing(lacking)}: the "
+            "paper's methods give only differences. Use 'adaptive', 'fit' or 'trial_only'."
+        )
     return resolved
 
 
 def _has_only_differences(method: Resolved) -> bool:
-    if isinstance(method, ClosedForm):
+    if isinstance(method, Batched):
         return method.analysis != "trial_only" and not method.model.shifts_sources
     return bool(getattr(method, "keywords", {}).get("borrowing") == "pooled")
 
@@ -213,16 +203,14 @@ def _resolve_one(method: object, template: Study) -> Resolved:
         )
     if options.get("weights") is not None:
         choice("A batched method's weights", options["weights"], ESTIMATED)
-    if (
-        choice("primary", options.get("primary", "stratified"), PRIMARIES) != "stratified"
-        and not template.sources
-    ):
+    primary = choice("primary", options.get("primary", "stratified"), PRIMARIES)
+    if primary != "stratified" and not template.sources:
         raise InputError("With n_external=0, a batched method needs primary='stratified'.")
     if not template.sources:
         analysis, options["weights"] = analysis if analysis == "oracle" else "trial_only", None
     if analysis != "harmonized":  # these share the paper's regressions
         options.setdefault("borrowing", "pooled")
-    return ClosedForm(analysis, *options_of(options, template))
+    return Batched(analysis, *options_of(options, template))
 
 
 class Evaluation:
@@ -242,19 +230,18 @@ class Evaluation:
             self._designs[repr(model)] = Design(self.patients, model, model.weights)
         return self._designs[repr(model)]
 
-    @property
-    def common_distortion(self) -> Array:
-        """The p-value of that check, from regressions that a method has made if there are any."""
-        plain = Specification(borrowing="pooled").checked(self.trials.template)
-        return self.design(plain).distortions.p_value
+    def distortion_p_values(self, methods: Iterable[Resolved]) -> Array:
+        """Of the `common_distortion` check, which never warns if every method lets a row depart."""
+        departs = all(isinstance(m, Batched) and m.model.lets_rows_depart for m in methods)
+        if departs or not (self.ci_prob and self.patients.n_sources):
+            return np.zeros(0)
+        pooled = Specification(borrowing="pooled").checked(self.trials.template)
+        return self.design(pooled).distortions.p_value
 
     def intervals(self, method: Resolved) -> Array:
-        """The difference and its ends, then any rule's ends, each (trial, subgroup + 1).
-
-        NaN is a failure.
-        """
+        """The difference, its ends and any rule's, each (trial, subgroup + 1). NaN is a failure."""
         each = range(len(self.trials))
-        if not isinstance(method, ClosedForm):
+        if not isinstance(method, Batched):
             return np.stack([self._called(method, index) for index in each], axis=1)
         design = self.design(method.model)
         if method.analysis == "oracle":
@@ -278,7 +265,7 @@ class Evaluation:
         if self.rule:
             measure = MEASURES[self.rule.measure]
             result = estimates(Contrast(self.rule.measure)) if measure.is_ratio else result
-            half = result.half_width(ci_prob_of(self.rule))
+            half = result.half_width(self.rule.ci_prob)
             if measure.is_ratio:  # as in a summary, an arm with no events leaves it unbounded
                 half = np.where(np.abs(result.estimate) > AT_LIMIT, np.inf, half)
             ends += [measure.unscaled(result.estimate + side * half) for side in (-1, 1)]
@@ -287,7 +274,7 @@ class Evaluation:
     def _failure(self) -> Array:
         return np.full((5 if self.rule else 3, self.patients.n_subgroups + 1), np.nan)
 
-    def _bootstrap(self, method: ClosedForm, index: int) -> Array:
+    def _bootstrap(self, method: Batched, index: int) -> Array:
         design = Design(self.patients.select(np.array([index])), method.model, method.model.weights)
         point = estimators.point(design, method.analysis, method.method, Contrast())
         if not np.isfinite(point).all():
@@ -302,10 +289,10 @@ class Evaluation:
             result = function(study, **_run_options(function, child_seed(self.seed, index)))
             ends[:3] = _read(result, study, level)
             if self.rule and isinstance(result, Result):
-                table = interval_table(result, None, ci_prob_of(self.rule), self.rule.measure)
+                table = interval_table(result, None, self.rule.ci_prob, self.rule.measure)
                 ends[3:] = table.to_numpy().T[1:]
             elif self.rule and self.rule.measure == DIFFERENCE:  # a table has only its own level
-                ends[3:] = ends[1:3] if np.isclose(ci_prob_of(self.rule), level) else np.nan
+                ends[3:] = ends[1:3] if np.isclose(self.rule.ci_prob, level) else np.nan
         except Exception as error:  # any failure of a user's function is counted and shown
             self.errors.append(f"{type(error).__name__}: {error}")
             return self._failure()
@@ -328,9 +315,8 @@ def _read(result: object, study: Study, ci_prob: float) -> Array:
     rows, prevalence = [*study.subgroups, OVERALL], study.prevalence.to_numpy()
     if isinstance(result, pd.DataFrame):
         table = result.rename(columns={"mean": "estimate"})[["estimate", "lower", "upper"]]
-        table = (
-            table.set_axis(rows[: len(table)]) if isinstance(table.index, pd.RangeIndex) else table
-        )
+        if isinstance(table.index, pd.RangeIndex):
+            table = table.set_axis(rows[: len(table)])
         values = table.reindex(rows).to_numpy(dtype=float, copy=True).T
     else:
         values = np.full((3, len(rows)), np.nan)

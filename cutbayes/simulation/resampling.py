@@ -4,7 +4,6 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -20,13 +19,13 @@ from cutbayes.labels import BySubgroup, by_subgroup
 from cutbayes.model.design import Design
 from cutbayes.model.distortion import Distortions
 from cutbayes.model.specification import Specification
-from cutbayes.simulation.checkpoint import has_former_defaults
-from cutbayes.simulation.finished import require_simulable
+from cutbayes.simulation.finished_trial import group_of, require_simulable
 from cutbayes.simulation.methods import Methods, Rule
 from cutbayes.simulation.running import Simulation, Workers
+from cutbayes.simulation.scenario import by_source
 from cutbayes.simulation.trials import Trials, fine_grid
 from cutbayes.study.patients import covariate_terms
-from cutbayes.study.records import Study
+from cutbayes.study.records import Records, Study
 from cutbayes.study.validation import require_study
 
 _NOTES = {
@@ -74,11 +73,9 @@ def resample_trials(
         which reaches the effect only to within a step of the Kaplan-Meier curve; `truth` in the
         result is what was achieved.
     departures : bool, optional
-        By chance alone, a sample's distortion differs between subgroups. So by default external
-        patients keep their covariates and follow-up, and their outcomes are drawn from the control
-        arm's regression, plus their source's shift, plus the part of each subgroup's departure that
-        exceeds chance. False keeps no departure. True keeps the real outcomes, as the paper did, so
-        that chance departures count as true in every trial and show as bias.
+        Whether a subgroup's distortion may differ from its source's. By default external outcomes
+        are drawn afresh, with the part of each departure that exceeds chance. False keeps none.
+        True keeps the real outcomes, as the paper did, so that chance departures show as bias.
     """
     simulation = Simulation.of(locals())
     require_simulable(require_study(study), "resample_trials")
@@ -93,25 +90,14 @@ def resample_trials(
             "resample_trials draws real patients, and a published table has none. Leave out "
             f"{study.published[0]!r}, or simulate from Scenario.from_fit."
         )
-    counts, family = study.counts.sum(), study.outcome_family
-    external = (
-        n_external if isinstance(n_external, Mapping) else dict.fromkeys(study.sources, n_external)
-    )
-    if unknown := [name for name in external if name not in study.sources]:
-        raise InputError(
-            f"n_external names {listing(unknown)}, but the sources are {listing(study.sources)}."
-        )
-    wanted = {"control": n_control, "treated": n_treated, **external}
-    sizes = [
-        int(n) if wanted.get(name) is None else whole(f"The size of {name}", wanted[name], 1)
-        for name, n in counts.items()
-    ]
+    external = by_source("n_external", n_external, study.sources, None)
+    wanted = zip(study.counts.sum().items(), [n_control, n_treated, *external], strict=True)
+    sizes = [int(real) if n is None else whole(f"The size of {k}", n, 1) for (k, real), n in wanted]
     check_rows("Each resampled trial", sum(sizes))
-    records, effects = study.records, by_subgroup("effect", effect, study.subgroups, fill=0.0)
+    family, effects = study.outcome_family, by_subgroup("effect", effect, study.subgroups, fill=0.0)
     if empty := [row for row, arms in study.unassessed.items() if "control" in arms]:
         raise InputError(f"The trial has no controls to resample in {listing(empty)}.")
-    cells = [(study.groups == 0) & (records.factors[0].values == k) for k in range(len(effects))]
-    real = [(records.outcome[cell], records.time[cell]) for cell in cells]
+    real = [(cell.outcome, cell.time) for cell in _controls(study)]
     spikes, truth = np.array(
         [family.spike_size(*cell, e) for cell, e in zip(real, effects, strict=True)]
     ).T
@@ -122,47 +108,33 @@ def resample_trials(
     means = np.array([family.observed_mean(*cell) for cell in real])
     if departures is not None:
         departures = flag("departures", departures)
-    elif has_former_defaults(checkpoint):
+    elif simulation.checkpoint and simulation.checkpoint.has_former_defaults:
         departures = True
-    model = None if departures else ExternalModel.of(study, keeps_excess=departures is None)
-    resampler = Resampler(study, tuple(sizes), spikes, truth, means, departures, model)
+    model = None if departures else _external_model(study, keeps_excess=departures is None)
+    template = replace(study, removed=(), notes=("Resampled from a real study.",))
+    resampler = Resampler(template, np.array(sizes), spikes, truth, means, departures, model)
     result = simulation.run({"resampled": resampler})
     return result.assign_attrs(note=f"{_NOTES[departures]} {result.attrs.get('note', '')}".strip())
 
 
-@dataclass(frozen=True, eq=False)
-class ExternalModel:
-    """The regression of the trial's control arm, plus each source's estimated distortions."""
+def _controls(study: Study) -> list[Records]:
+    """The trial's, by subgroup."""
+    controls = group_of(study, 0)
+    return [controls.take(np.flatnonzero(row)) for row in controls.factors[0].indicators]
 
-    study: Study
-    eta: Array  # (period, patient)
-    noise: Array  # (patient,)
 
-    @classmethod
-    def of(cls, study: Study, keeps_excess: bool) -> Self:
-        design, source = Design.of(study, Specification(borrowing="pooled")), study.records.source
-        controls = replace(design.patients, weight=1.0 * (study.groups == 0)[None])
-        distortions = design.distortions
-        offsets = np.zeros((1 + len(study.sources), len(study.subgroups)))
-        offsets[1:] = distortions.shifts[0, 0, :, None]
-        if keeps_excess:
-            offsets[1:] += _excess_departures(distortions)
-        eta = design.pooling(controls).fit().fit.eta[0]
-        eta = eta + offsets[source, study.records.factors[0].values]
-        return cls(study, eta, distortions.noise.value[0, source])
-
-    def outcomes(self, rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """A fresh (outcome, time) for each of these external patients, of any shape."""
-        records = self.study.records
-        # The trial's patients go first, since their events set the periods of a survival outcome.
-        index = np.r_[np.flatnonzero(records.source == 0), rows.ravel()]
-        chosen = records.take(index)
-        observed = Observed(chosen.outcome, chosen.time, chosen.source, chosen.entry)
-        uniform = rng.uniform(1e-300, 1, len(index))
-        outcome, time = self.study.outcome_family.redraw(
-            self.eta[:, index], self.noise[index], observed, uniform
-        )
-        return outcome[-rows.size :].reshape(rows.shape), time[-rows.size :].reshape(rows.shape)
+def _external_model(study: Study, keeps_excess: bool) -> tuple[Array, Array]:
+    """Each patient's linear predictors and noise: the control arm's regression, plus distortion."""
+    design, source = Design.of(study, Specification(borrowing="pooled")), study.records.source
+    controls = replace(design.patients, weight=1.0 * (study.groups == 0)[None])
+    distortions = design.distortions
+    offsets = np.zeros((1 + len(study.sources), len(study.subgroups)))
+    offsets[1:] = distortions.shifts[0, 0, :, None]
+    if keeps_excess:
+        offsets[1:] += _excess_departures(distortions)
+    eta = design.pooling(controls).fit().fit.eta[0]
+    eta = eta + offsets[source, study.records.factors[0].values]
+    return eta, distortions.noise.value[0, source]
 
 
 def _excess_departures(distortions: Distortions) -> Array:
@@ -182,20 +154,12 @@ def _excess_departures(distortions: Distortions) -> Array:
 @dataclass(frozen=True, eq=False)
 class Resampler:
     template: Study
-    sizes: tuple[int, ...]  # by group
+    sizes: Array
     spikes: Array
-    truth: Array
+    effect: Array
     control_mean: Array
     departures: bool | None
-    external: ExternalModel | None  # None keeps the real outcomes
-
-    @property
-    def n_trial(self) -> int:
-        return sum(self.sizes[:2])
-
-    @property
-    def n_patients(self) -> int:
-        return sum(self.sizes)
+    external_model: tuple[Array, Array] | None  # None keeps the real outcomes
 
     def description(self) -> dict[str, object]:
         study = self.template
@@ -204,59 +168,49 @@ class Resampler:
             "patients": hashlib.sha256(study.data.to_csv(lineterminator="\n").encode()).hexdigest(),
             "prevalence": study.prevalence,
             "sizes": self.sizes,
-            "effect": self.truth,
+            "effect": self.effect,
             "control_mean": self.control_mean,
             "departures": self.departures,
         }
 
     def expected_events(self) -> Array | None:
-        family, records = self.template.outcome_family, self.template.records
-        if not isinstance(family, Survival):
+        if not isinstance(family := self.template.outcome_family, Survival):
             return None
-        controls = records.take(np.flatnonzero(self.template.groups == 0))
+        controls = group_of(self.template, 0)
         times = np.array([controls.time, controls.time * self.spikes[controls.factors[0].values]])
-        seen = np.array(self.sizes[:2]) @ (controls.outcome * (times <= family.horizon))
+        seen = self.sizes[:2] @ (controls.outcome * (times <= family.horizon))
         return np.bincount(controls.factors[0].values, seen) / len(seen)
 
     def true_curves(self) -> Array:
-        records, curves = self.template.records, []
-        grid = fine_grid(self.template.outcome_family)
-        for row, stretch in enumerate(self.spikes):
-            cell = (self.template.groups == 0) & (records.factors[0].values == row)
-            times, curve = kaplan_meier(records.time[cell], records.outcome[cell] > 0)
+        grid, curves = fine_grid(self.template.outcome_family), []
+        for cell, stretch in zip(_controls(self.template), self.spikes, strict=True):
+            times, curve = kaplan_meier(cell.time, cell.outcome > 0)
             curves.append(curve[np.searchsorted(times, [grid, grid / stretch], "right")])
         return np.array(curves)
 
     def trials(self, count: int, seed: int, index: int) -> Trials:
-        records, rng = self.template.records, np.random.default_rng(child_seed(seed, 0, index))
+        study, rng = self.template, np.random.default_rng(child_seed(seed, 0, index))
+        family, records, n_trial = study.outcome_family, study.records, self.sizes[:2].sum()
         groups = (0, 0, *range(2, len(self.sizes)))  # both arms come from the real controls
-        pools = [np.flatnonzero(self.template.groups == group) for group in groups]
+        pools = [np.flatnonzero(study.groups == group) for group in groups]
         rows = np.hstack(
             [rng.choice(pool, (count, n)) for pool, n in zip(pools, self.sizes, strict=True)]
         )
         subgroup = records.factors[0].values[rows]
         outcome, time = records.outcome[rows], records.time[rows]
-        treated = np.s_[:, self.sizes[0] : self.n_trial]
-        outcome[treated], time[treated] = self.template.outcome_family.spike(
+        treated, external = np.s_[:, self.sizes[0] : n_trial], np.s_[:, n_trial:]
+        outcome[treated], time[treated] = family.spike(
             outcome[treated], time[treated], self.spikes[subgroup[treated]], rng
         )
-        if self.external:
-            external = np.s_[:, self.n_trial :]
-            outcome[external], time[external] = self.external.outcomes(rows[external], rng)
-        terms = covariate_terms(
-            records.covariates, int((records.source == 0).sum()), len(records.source)
-        )
-        return Trials(
-            template=replace(self.template, removed=(), notes=("Resampled from a real study.",)),
-            source_sizes=(self.n_trial, *self.sizes[2:]),
-            group=np.repeat(np.arange(len(self.sizes)), self.sizes)[None],
-            subgroup=subgroup,
-            outcome=outcome,
-            time=time,
-            terms=terms.values[:, rows].swapaxes(0, 1),
-            term_names=terms.names,
-            truth=self.truth[None],
-            control_mean=self.control_mean[None],
-            origin=(self.template, rows),
-            entry=None if records.entry is None else records.entry[rows],
-        )
+        real_trial = np.flatnonzero(records.source == 0)
+        if self.external_model:
+            # The trial's patients go first, since their events set a survival outcome's periods.
+            chosen = np.r_[real_trial, rows[external].ravel()]
+            real, (eta, noise) = records.take(chosen), self.external_model
+            observed = Observed(real.outcome, real.time, real.source, real.entry)
+            uniform = rng.uniform(1e-300, 1, len(chosen))
+            drawn = np.array(family.redraw(eta[:, chosen], noise[chosen], observed, uniform))
+            outcome[external], time[external] = drawn[:, len(real_trial) :].reshape(2, count, -1)
+        columns = covariate_terms(records.covariates, len(real_trial), len(records.source))
+        patients = (subgroup, outcome, time, columns.values[:, rows].swapaxes(0, 1), columns.names)
+        return Trials(study, self.sizes, *patients, self.effect, self.control_mean, rows)

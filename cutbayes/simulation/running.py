@@ -3,18 +3,11 @@
 import math
 import sys
 from collections.abc import Generator, Hashable, Iterator, Mapping
-from concurrent.futures import (
-    FIRST_COMPLETED,
-    BrokenExecutor,
-    Executor,
-    Future,
-    ThreadPoolExecutor,
-    wait,
-)
+from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from itertools import count, islice
+from itertools import count
 from time import perf_counter
 from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
@@ -24,10 +17,10 @@ import xarray as xr
 from cutbayes.arguments import Seed, probability, resolve_seed, whole
 from cutbayes.errors import CutBayesError, InputError, listing, warn
 from cutbayes.files import PathLike
-from cutbayes.labels import label_of
+from cutbayes.labels import OVERALL, label_of
 from cutbayes.model.measures import DIFFERENCE
 from cutbayes.progress import Progress
-from cutbayes.simulation.checkpoint import Checkpoint, has_former_defaults
+from cutbayes.simulation.checkpoint import Checkpoint
 from cutbayes.simulation.methods import (
     DEFAULT_METHODS,
     PAPERS_METHODS,
@@ -36,8 +29,8 @@ from cutbayes.simulation.methods import (
     Rule,
     all_batched,
     by_name,
+    directed,
     resolve,
-    settled,
 )
 from cutbayes.simulation.scenario import Population, Scenario
 from cutbayes.simulation.tally import Tally, Task, characteristics, total
@@ -57,7 +50,6 @@ ONE_SUBGROUP = (
 
 # Starting worker processes costs a second or two, so shorter runs use threads or none.
 WORTH_PROCESSES_SECONDS = 4.0
-IN_FLIGHT = 512
 
 Name = TypeVar("Name", bound=Hashable)
 
@@ -91,11 +83,10 @@ def simulate(
     scenarios : Scenario or dict of them
         Scenarios that differ only in distortion share their trial data.
     methods : list or dict, optional
-        "adaptive" is the default of `estimate`. It is compared by default with "trial_only" and the
-        paper's "pooled", "oracle", "bd" and "vd". Other names are "weighted", and the full fits
-        "fit", which is the default one, "pooled_fit", "shared_shift", "commensurate" and "robust".
-        A dict of `estimate`'s arguments runs batched. A function takes a study and returns a
-        result, a summary table or K effects. If it takes a `random_seed`, it gets one per trial.
+        Names, which docs/planning.md lists: by default "adaptive", which is `estimate` with its
+        defaults, "trial_only" and the paper's "pooled", "oracle", "bd" and "vd". A dict of
+        `estimate`'s arguments runs batched. A function takes a study and returns a result, a
+        summary table or K effects. If it takes a `random_seed`, it gets one per trial.
     rule : Rule, optional
         Adds `success`, and `any_false_success`: the chance that some subgroup succeeds whose true
         effect is not beyond the threshold. Only these follow the rule's measure. The paper's
@@ -138,7 +129,7 @@ class Simulation:
     random_seed: Seed = None
     executor: Workers | None = None
     cores: int | None = None
-    checkpoint: PathLike | Checkpoint | None = None
+    checkpoint: Checkpoint | None = None
     ci_prob: float | None = None
     keep_estimates: bool = False
     progressbar: bool | Progress = False  # or the progress of a longer job that this is part of
@@ -150,6 +141,7 @@ class Simulation:
             raise InputError("executor must be a concurrent.futures executor or a Dask client.")
         return replace(
             given,
+            checkpoint=None if given.checkpoint is None else Checkpoint(arguments["checkpoint"]),
             n_sim=whole("n_sim", given.n_sim, 2, MOST_TRIALS),
             cores=None if given.cores is None else whole("cores", given.cores, 1),
             ci_prob=None if given.ci_prob is None else probability("ci_prob", given.ci_prob),
@@ -158,13 +150,11 @@ class Simulation:
     def run(self, sources: Mapping[Name, TrialSource]) -> xr.Dataset:
         n_sim, seed, store = self.n_sim, resolve_seed(self.random_seed), self.checkpoint
         templates = [source.template for source in sources.values()]
-        rule = None if self.rule is None else settled(self.rule, *templates)
+        rule = None if self.rule is None else directed(self.rule, *templates)
         methods = by_name(self._default_methods(rule) if self.methods is None else self.methods)
         plans = [(source, resolve(methods, source.template, rule)) for source in sources.values()]
         if self.keep_estimates:
             _check_kept(plans, n_sim)
-        if not isinstance(store, Checkpoint | None):
-            store = Checkpoint(store)
         if store:
             settings = {
                 "scenarios": [source.description() for source in sources.values()],
@@ -175,7 +165,7 @@ class Simulation:
                 "rule": rule,
             }
             seed = store.open(settings, seed, self.random_seed is not None)
-        tallies = self._tallies([self._tasks(*plan, seed, rule) for plan in plans], store)
+        tallies = self._tallies([self._tasks(*plan, seed, rule) for plan in plans])
         datasets = []
         for source, tally in zip(sources.values(), tallies, strict=True):
             data = characteristics(tally, list(methods), source.template.subgroups, n_sim)
@@ -185,8 +175,7 @@ class Simulation:
         result = _combined(datasets, list(sources))
         _report_failures(result, n_sim, next((tally.error for tally in tallies if tally.error), ""))
         result.attrs = {"n_sim": n_sim, "random_seed": seed, "ci_prob": self.ci_prob or np.nan}
-        if store and store.outdated:
-            result.attrs["checkpoint"] = report_outdated(store)
+        result.attrs |= store.notes() if store else {}
         if rule:
             result.attrs["rule"] = str(rule)
             _report_unjudged(result)
@@ -198,21 +187,23 @@ class Simulation:
     def _default_methods(self, rule: Rule | None) -> tuple[str, ...]:
         if rule and rule.measure != DIFFERENCE:
             return ("trial_only", "adaptive")
-        return PAPERS_METHODS if has_former_defaults(self.checkpoint) else DEFAULT_METHODS
+        is_former = self.checkpoint and self.checkpoint.has_former_defaults
+        return PAPERS_METHODS if is_former else DEFAULT_METHODS
 
     def _tasks(
         self, source: TrialSource, methods: Mapping[str, Resolved], seed: int, rule: Rule | None
     ) -> list[Task]:
-        size = min(BATCH_TRIAL_ROWS // source.n_trial, MOST_BATCH_ROWS // source.n_patients)
+        sizes = source.sizes.tolist()
+        size = min(BATCH_TRIAL_ROWS // sum(sizes[:2]), MOST_BATCH_ROWS // sum(sizes))
         size = max(size // source.template.outcome_family.periods, 1) if all_batched(methods) else 1
         each = size * math.ceil(self.n_sim / (size * MOST_TASKS))
         spans = (range(at, min(at + each, self.n_sim), size) for at in range(0, self.n_sim, each))
         options = (seed, self.ci_prob, self.keep_estimates, rule)
         return [Task(source, methods, span, *options) for span in spans]
 
-    def _tallies(self, scenarios: list[list[Task]], store: Checkpoint | None) -> list[Tally]:
+    def _tallies(self, scenarios: list[list[Task]]) -> list[Tally]:
         """Added in task order, so that the sums are the same whichever worker finished first."""
-        numbers = count()
+        numbers, store = count(), self.checkpoint
         groups = [{next(numbers): task for task in tasks} for tasks in scenarios]
         tasks = {index: task for group in groups for index, task in group.items()}
         compute = partial(completed, executor=self.executor, cores=self.cores)
@@ -230,12 +221,6 @@ class Simulation:
         return [total(done.pop(index) for index in group) for group in groups]
 
 
-def report_outdated(store: Checkpoint) -> str:
-    note = f"{store.outdated} These are the stored results. Use a new folder for today's."
-    warn(note)
-    return note
-
-
 def _check_kept(plans: list[tuple[TrialSource, dict[str, Resolved]]], n_sim: int) -> None:
     rows = 1 + len({label for source, _ in plans for label in source.template.subgroups})
     each = rows * sum(len(methods) for _, methods in plans)
@@ -249,18 +234,11 @@ def _check_kept(plans: list[tuple[TrialSource, dict[str, Resolved]]], n_sim: int
 
 def _combined(datasets: list[xr.Dataset], names: list[Name]) -> xr.Dataset:
     """Scenarios may have different subgroups. Those that a scenario lacks are NaN."""
-    labels = list(
-        dict.fromkeys(label for data in datasets for label in data["subgroup"].to_numpy()[:-1])
-    )
-    labels.append(datasets[0]["subgroup"].to_numpy()[-1])
-    aligned = [data.reindex(subgroup=labels, fill_value={"failed": 0}) for data in datasets]
+    rows = dict.fromkeys(row for data in datasets for row in data["subgroup"].values[:-1].tolist())
+    aligned = [d.reindex(subgroup=[*rows, OVERALL], fill_value={"failed": 0}) for d in datasets]
     is_number = all(isinstance(name, int | float | np.number) for name in names)
-    if any("expected_events" in data for data in aligned):
-        unknown = {"expected_events": ("subgroup", np.full(len(labels), np.nan))}
-        aligned = [data if "expected_events" in data else data.assign(unknown) for data in aligned]
-    return xr.concat(aligned, "scenario").assign_coords(
-        scenario=names if is_number else [*map(label_of, names)]
-    )
+    labels = names if is_number else [*map(label_of, names)]
+    return xr.concat(aligned, "scenario").assign_coords(scenario=labels)
 
 
 def _report_unjudged(result: xr.Dataset) -> None:
@@ -333,25 +311,16 @@ def _locally(tasks: Mapping[int, Task], cores: int | None) -> Iterator[tuple[int
                 )
                 yield from pool(joblib.delayed(_numbered)(*item) for item in waiting.items())
             return
-        if all(task.batched for task in waiting.values()):
+        if all(all_batched(task.methods) for task in waiting.values()):
             with ThreadPoolExecutor(workers) as threads:
                 yield from _submitted(waiting, threads)
             return
 
 
 def _submitted(tasks: Mapping[int, Task], executor: Executor) -> Iterator[tuple[int, Tally]]:
-    waiting = iter(tasks.items())
-    running: set[Future[tuple[int, Tally]]] = set()
+    futures = [executor.submit(_numbered, *item) for item in tasks.items()]
     try:
-        while True:
-            running |= {
-                executor.submit(_numbered, *item)
-                for item in islice(waiting, IN_FLIGHT - len(running))
-            }
-            if not running:
-                return
-            done, running = wait(running, return_when=FIRST_COMPLETED)
-            yield from (future.result() for future in done)
+        yield from (future.result() for future in as_completed(futures))
     finally:
-        for future in running:
+        for future in futures:
             future.cancel()

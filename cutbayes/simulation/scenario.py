@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,39 +15,23 @@ from cutbayes.families import Survival
 from cutbayes.io.table import check_rows
 from cutbayes.labels import by_subgroup, distinct_labels, label_of
 from cutbayes.results.base import Result
-from cutbayes.simulation.finished import scenario_arguments
+from cutbayes.simulation.finished_trial import scenario_arguments
 from cutbayes.simulation.trials import (
     Censoring,
     Trials,
-    empty_study,
     fine_grid,
     population_mean,
     solve_link,
 )
-from cutbayes.study.records import MAX_SUBGROUPS, TRIAL, Study
+from cutbayes.study.records import MAX_SUBGROUPS, TRIAL, Covariate, Records, Study
 from cutbayes.study.roles import make_family
 from cutbayes.study.validation import source_names
 
-_PER_SUBGROUP = (
-    "n_control",
-    "n_treated",
-    "n_external",
-    "effect",
-    "baseline",
-    "distortion",
-    "subgroups",
-    "control_mean",
-    "control_median",
-    "hazard_ratio",
-)
-_OF_SURVIVAL = (
-    "censoring_rate",
-    "hazard_shape",
-    "control_median",
-    "hazard_ratio",
-    "accrual",
-    "follow_up",
-)
+_SIZES = ("n_control", "n_treated", "n_external")
+_CONTROL_LEVELS = ("baseline", "control_mean", "control_median")
+_PER_SUBGROUP = (*_SIZES, *_CONTROL_LEVELS, "effect", "hazard_ratio", "distortion", "subgroups")
+_FOLLOW_UP = ("censoring_rate", "accrual", "follow_up")
+_OF_SURVIVAL = (*_FOLLOW_UP, "hazard_shape", "control_median", "hazard_ratio")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -148,8 +132,7 @@ class Scenario:
         several overlapping factors, name the `factor` whose levels become the subgroups: the others
         then count as covariates.
         """
-        arguments: dict[str, Any] = scenario_arguments(fit, factor, changes)
-        return cls(**arguments)
+        return cls(**scenario_arguments(fit, factor, changes))
 
     def draw(self, random_seed: Seed = None) -> Study:
         """One synthetic study."""
@@ -157,14 +140,10 @@ class Scenario:
             return Population.checked(self).trials(1, resolve_seed(random_seed), 0).study(0)
 
 
-class TrueArms(NamedTuple):
-    control_mean: Array
-    treated: Array  # the linear predictor
-    effect: Array
-
-
 @dataclass(frozen=True, eq=False)
 class Population:
+    """A checked `Scenario`, as arrays."""
+
     template: Study
     counts: Array  # (group, subgroup)
     baseline: Array
@@ -194,7 +173,7 @@ class Population:
             values = [by_subgroup(name, part, template.subgroups) for part in parts]
             return np.reshape(values, (len(parts), len(template.subgroups)))
 
-        external = _by_source(scenario, "n_external", sources, 0)
+        external = by_source("n_external", scenario.n_external, sources, 0)
         counts = rows("A size", [scenario.n_control, scenario.n_treated, *external])
         is_empty = counts[:2].min() < 1 or not counts.any(axis=1).all()
         if is_empty or (counts % 1).any() or counts.min() < 0:
@@ -212,9 +191,9 @@ class Population:
             baseline=_baseline(scenario, template, spread, shapes[0]),
             effect=rows("effect", [scenario.effect])[0],
             log_ratio=_log_ratio(scenario, template, shapes),
-            distortion=rows("distortion", _by_source(scenario, "distortion", sources, 0.0)),
+            distortion=rows("distortion", by_source("distortion", scenario.distortion, sources, 0)),
             slopes=slopes,
-            shifts=_shifts(_by_source(scenario, "covariate_shift", sources, 0.0), len(slopes)),
+            shifts=_shifts(scenario, sources, len(slopes)),
             noise=_noise(scenario, template),
             shapes=shapes,
             exposure=np.sort(_pair(scenario, "exposure")),
@@ -222,15 +201,11 @@ class Population:
             simple=kind == "simple",
             fixed_covariates=check.flag("fixed_covariates", scenario.fixed_covariates),
         )
-        return replace(population, effect=population.arms().effect)
+        return replace(population, effect=population.arms()[2])
 
     @property
-    def n_trial(self) -> int:
-        return int(self.counts[:2].sum())
-
-    @property
-    def n_patients(self) -> int:
-        return int(self.counts.sum())
+    def sizes(self) -> Array:
+        return self.counts.sum(axis=1)
 
     @property
     def spread(self) -> float:
@@ -257,33 +232,36 @@ class Population:
             "higher_is_better": study.higher_is_better,
         }
 
-    def arms(self, subgroup: Array | None = None, linear: Array | None = None) -> TrueArms:
-        """Means are over the population, or over the given trial patients."""
+    def arms(self, subgroup: Array | None = None, linear: Array | None = None) -> tuple[Array, ...]:
+        """The controls' mean, the treated arm's linear predictor, and the effect.
+
+        Means are over the population, or over the given trial patients.
+        """
         family = self.template.outcome_family
 
-        def mean(eta: Array, shape: float) -> Array:
+        def mean(eta: Array, shape: float = self.shapes[1]) -> Array:
             if subgroup is None:
                 return population_mean(family, eta, self.spread, shape)
             means = family.true_mean(eta[subgroup] + linear, shape)
             return np.bincount(subgroup, means) / np.bincount(subgroup)
 
         control = mean(self.baseline, self.shapes[0])
-        if self.log_ratio is not None:
-            treated = self.baseline + self.log_ratio
-            return TrueArms(control, treated, mean(treated, self.shapes[1]) - control)
-        target = control + self.effect
-        treated = solve_link(
-            partial(mean, shape=self.shapes[1]), target, family, "effect", "treated"
-        )
-        return TrueArms(control, treated, self.effect)
+        if self.log_ratio is None:
+            return control, solve_link(mean, control + self.effect, family, "effect"), self.effect
+        treated = self.baseline + self.log_ratio
+        return control, treated, mean(treated) - control
+
+    def means(self, treated: Array) -> Array:
+        """(subgroup, arm), at these linear predictors of the treated."""
+        family = self.template.outcome_family
+        arms = zip((self.baseline, treated), self.shapes, strict=True)
+        return np.column_stack([population_mean(family, eta, self.spread, s) for eta, s in arms])
 
     def curves(self, times: Array, treated: Array | None = None) -> Array:
         """Survival, (subgroup, arm, time), perhaps at other linear predictors of the treated."""
         family = self.template.outcome_family
         assert isinstance(family, Survival)
-        levels = np.column_stack(
-            [self.baseline, self.arms().treated if treated is None else treated]
-        )
+        levels = np.column_stack([self.baseline, self.arms()[1] if treated is None else treated])
         eta = levels[..., None] + self.shapes[:, None] * np.log(times / family.horizon)
         return population_mean(Survival(family.horizon), eta, self.spread, 1.0)
 
@@ -302,13 +280,12 @@ class Population:
         family, size = self.template.outcome_family, len(self.baseline)
         cells = np.repeat(np.arange(self.counts.size), self.counts.ravel())
         group, subgroup = np.divmod(cells, size)
-        sizes = (self.n_trial, *self.counts[2:].sum(axis=1).tolist())
-        parts = []
-        for source, members in enumerate(np.split(np.arange(len(group)), np.cumsum(sizes)[:-1])):
+        parts, ends = [], self.sizes.cumsum()[1:-1]
+        for source, members in enumerate(np.split(np.arange(len(group)), ends)):
             rng = np.random.default_rng(child_seed(seed, 0, index, source))
             rows = subgroup[None, members]
             if self.simple and source == 0:
-                shares = self.counts[:2].sum(axis=0) / self.n_trial
+                shares = self.counts[:2].sum(axis=0) / len(members)
                 rows = rng.choice(size, (count, len(members)), p=shares)
             fixed = np.random.default_rng(child_seed(seed, 1, source))
             stream = fixed if self.fixed_covariates else rng
@@ -318,27 +295,18 @@ class Population:
             linear = self.slopes @ terms
             if source == 0:
                 exact = self.fixed_covariates and not self.simple
-                arms = self.arms(rows[0], linear[0]) if exact else self.arms()
-                levels = np.vstack([self.baseline, arms.treated, self.baseline + self.distortion])
+                control, treated, effect = self.arms(rows[0], linear[0]) if exact else self.arms()
+                levels = np.vstack([self.baseline, treated, self.baseline + self.distortion])
             eta = np.broadcast_to(levels[group[members], rows] + linear, (count, len(members)))
             shapes = self.shapes[(group[members] == 1).astype(int)]
             outcome, time = family.simulate(
                 eta, self._time(source, eta.shape, rng), self.noise[source], shapes, rng
             )
             parts.append((rows, outcome, time, terms))
-        subgroups, outcome, time, terms = (_side_by_side(part) for part in zip(*parts, strict=True))
+        subgroup, outcome, time, terms = map(_side_by_side, zip(*parts, strict=True))
         names = tuple(f"x{term + 1}" for term in range(len(self.slopes)))
         return Trials(
-            self.template,
-            sizes,
-            group[None],
-            subgroups,
-            outcome,
-            time,
-            terms,
-            names,
-            arms.effect[None],
-            arms.control_mean[None],
+            self.template, self.sizes, subgroup, outcome, time, terms, names, effect, control
         )
 
     def _time(self, source: int, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
@@ -357,6 +325,7 @@ def _side_by_side(parts: Sequence[Array]) -> Array:
 
 
 def _template(scenario: Scenario) -> Study:
+    """A study with the scenario's labels, and no patients."""
     family = make_family(scenario.family, horizon=scenario.horizon, estimand=scenario.estimand)
     values = [getattr(scenario, name) for name in _PER_SUBGROUP]
     parts = [
@@ -383,13 +352,16 @@ def _template(scenario: Scenario) -> Study:
         sources = ("external",) if borrows else ()
     if (better := scenario.higher_is_better) is not None:
         better = check.flag("higher_is_better", better)
-    return replace(empty_study(family, labels, sources), higher_is_better=better)
+    nobody, notes = np.zeros(0, dtype=int), ("These data are synthetic.",)
+    factors = (Covariate("subgroup", nobody, labels),)
+    records = Records(nobody, nobody, nobody, nobody, nobody, factors)
+    return Study(family, labels, sources, records, higher_is_better=better, notes=notes)
 
 
 def _baseline(scenario: Scenario, template: Study, spread: float, shape: float) -> Array:
     family, labels = template.outcome_family, template.subgroups
     baseline = by_subgroup("baseline", scenario.baseline, labels)
-    given = [n for n in ("control_mean", "control_median") if getattr(scenario, n) is not None]
+    given = [n for n in _CONTROL_LEVELS[1:] if getattr(scenario, n) is not None]
     if len(given) + baseline.any() > 1:
         raise InputError("Give only one of baseline, control_mean and control_median.")
     if not given:
@@ -397,13 +369,13 @@ def _baseline(scenario: Scenario, template: Study, spread: float, shape: float) 
     target = by_subgroup(given[0], getattr(scenario, given[0]), labels)
     if scenario.control_median is None:
         mean = partial(population_mean, family, spread=spread, shape=shape)
-        return solve_link(mean, target, family, given[0], "control")
+        return solve_link(mean, target, family, given[0])
     if (target <= 0).any():
         raise InputError("control_median must be greater than 0.")
     assert isinstance(family, Survival)
     # The log cumulative hazard at which half survive, carried from the median to the horizon.
     mean = partial(population_mean, Survival(1), spread=spread, shape=1)
-    at_median = solve_link(mean, np.full(len(labels), 0.5), family, given[0], "control")
+    at_median = solve_link(mean, np.full(len(labels), 0.5), family, given[0])
     return at_median + shape * np.log(family.horizon / target) - np.log(family.horizon)
 
 
@@ -426,17 +398,16 @@ def _censoring(scenario: Scenario, template: Study) -> tuple[Censoring, ...]:
     """The trial's calendar does not bind the external sources."""
     if not isinstance(family := template.outcome_family, Survival):
         return ()
-    of_trial, *others = _by_source(scenario, "censoring_rate", (TRIAL, *template.sources), 0.0)
+    sources = (TRIAL, *template.sources)
+    of_trial, *others = by_source("censoring_rate", scenario.censoring_rate, sources, 0.0)
     return (
         Censoring.checked(family.horizon, of_trial, scenario.accrual, scenario.follow_up),
         *(Censoring.checked(family.horizon, rate, None, None) for rate in others),
     )
 
 
-def _by_source(
-    scenario: Scenario, name: str, sources: Sequence[str], default: float
-) -> list[object]:
-    value = getattr(scenario, name)
+def by_source(name: str, value: object, sources: Sequence[str], default: object) -> list[object]:
+    """From a dict by name, or one value for all."""
     if not isinstance(value, Mapping):
         return [default if value is None else value] * len(sources)
     named = {label_of(key): part for key, part in value.items()}
@@ -447,7 +418,8 @@ def _by_source(
     return [named.get(source, default) for source in sources]
 
 
-def _shifts(parts: Sequence[object], count: int) -> Array:
+def _shifts(scenario: Scenario, sources: Sequence[str], count: int) -> Array:
+    parts = by_source("covariate_shift", scenario.covariate_shift, sources, 0.0)
     means = [check.finite_array("covariate_shift", part) for part in [0.0, *parts]]
     if any(mean.shape not in ((), (count,)) or (count == 0 and mean.any()) for mean in means):
         raise InputError(
@@ -459,9 +431,9 @@ def _shifts(parts: Sequence[object], count: int) -> Array:
 def _noise(scenario: Scenario, template: Study) -> Array:
     sources = (TRIAL, *template.sources)
     if template.outcome_family.noise_name == "noise_sd":
-        sds = _by_source(scenario, "noise_sd", sources, 1.0)
+        sds = by_source("noise_sd", scenario.noise_sd, sources, 1.0)
         return np.array([check.positive("noise_sd", sd) ** 2 for sd in sds])
-    dispersions = _by_source(scenario, "dispersion", sources, 0.0)
+    dispersions = by_source("dispersion", scenario.dispersion, sources, 0.0)
     return np.array([check.number("dispersion", value, 0) for value in dispersions])
 
 

@@ -3,23 +3,17 @@
 import math
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.optimize import brentq
 from scipy.special import ndtri
 
-from cutbayes.arguments import (
-    Array,
-    Seed,
-    child_seed,
-    choice,
-    finite_array,
-    probability,
-    resolve_seed,
-    whole,
-)
+from cutbayes import arguments as check
+from cutbayes.arguments import Array, Seed, child_seed, resolve_seed
 from cutbayes.errors import CutBayesError, InputError, muted, rounded, warn
 from cutbayes.families.survival import STEPS
 from cutbayes.files import PathLike
@@ -27,18 +21,9 @@ from cutbayes.labels import OVERALL, label_of
 from cutbayes.model.measures import DIFFERENCE, MEASURES
 from cutbayes.progress import Progress
 from cutbayes.simulation.checkpoint import Checkpoint
-from cutbayes.simulation.methods import (
-    Given,
-    Rule,
-    ci_prob_of,
-    margin,
-    resolve,
-    settled,
-    wants_higher,
-)
-from cutbayes.simulation.running import MOST_TRIALS, Simulation, Workers, report_outdated
+from cutbayes.simulation.methods import Given, Rule, directed, resolve
+from cutbayes.simulation.running import MOST_TRIALS, Simulation, Workers
 from cutbayes.simulation.scenario import Population, Scenario
-from cutbayes.simulation.trials import population_mean
 
 ALONE = "trial_only"
 CURVE_POINTS = 6
@@ -103,79 +88,73 @@ def sample_size(
         `power` curves over (analysis, patients); and the `achieved_power` at `n`. With the
         subgroup's effect moved to the threshold, the chance of a success at `n` is
         `type_one_error`, and `false_success` under each `drift`. Each has an `mcse_`. `n_control`,
-        `n_treated` and for survival `expected_events` are by subgroup. For survival, `n_log_rank`
-        is the size that a log-rank test over all follow-up needs with no external data, or NaN if
-        the rule has a margin, which that test has not. ``attrs["reading"]`` sums up, and
-        `plot_simulation` draws it.
+        `n_treated` and for survival `expected_events` are by subgroup. `n_log_rank` is the size
+        that a log-rank test of the trial alone needs, or NaN if the rule has a margin.
+        ``attrs["reading"]`` sums up, and `plot_simulation` draws it.
     """
     simulation = Simulation.of(locals())
     if not isinstance(scenario, Scenario):
         raise InputError(f"sample_size needs one Scenario, not a {type(scenario).__name__}.")
     population = Population.checked(scenario)
-    rule = settled(rule, population.template)
-    label = choice("subgroup", label_of(subgroup), (*population.template.subgroups, OVERALL))
-    power, drifts = probability("power", power), finite_array("drift", drift).ravel()
-    n_sim, max_n = whole("n_sim", n_sim, 20, MOST_TRIALS // CONFIRMING), whole("max_n", max_n, 10)
-    _require_reachable(population, label, power, rule, len(drifts))
+    study, store = population.template, simulation.checkpoint
+    rule = directed(rule, study)
+    label = check.choice("subgroup", label_of(subgroup), (*study.subgroups, OVERALL))
+    goal = Goal(population, label, check.probability("power", power), rule)
+    drifts = check.finite_array("drift", drift).ravel()
+    if len(drifts) and (label == OVERALL or not study.sources):
+        raise InputError(
+            "drift distorts one subgroup's external controls, so it needs a subgroup and a source."
+        )
+    n_sim = check.whole("n_sim", n_sim, 20, MOST_TRIALS // CONFIRMING)
+    max_n, seed = check.whole("max_n", max_n, 10), resolve_seed(random_seed)
     name = method if isinstance(method, str) else getattr(method, "__name__", "method")
-    methods, seed = {ALONE: ALONE} | {name: method}, resolve_seed(random_seed)
-    resolve(methods, population.template, rule)
-    store = None if checkpoint is None else Checkpoint(checkpoint)
+    methods = {ALONE: ALONE} | {name: method}
+    resolve(methods, study, rule)
     if store:
-        settings = {
-            "scenario": population.description(),
-            "method": method,
-            "subgroup": label,
-            "power": power,
-            "rule": rule,
-            "n_sim": n_sim,
-        }
-        seed = store.open(settings, seed, random_seed is not None)
+        settings = {"scenario": population.description(), "method": method, "n_sim": n_sim}
+        of_goal = {"subgroup": label, "power": goal.power, "rule": rule}
+        seed = store.open(settings | of_goal, seed, random_seed is not None)
     with Progress(progressbar, n_sim * (CURVE_POINTS + CONFIRMING + 1 + len(drifts))) as progress:
-        simulation = replace(simulation, rule=rule, progressbar=progress)
-        search = Search(population, label, power, max_n, methods, simulation, seed, store, progress)
-        curves, sizes = search.curves(name)
+        search = Search(goal, max_n, methods, simulation, seed, progress)
+        data, sizes = search.curves(name)
         n, confirmed = search.confirmed(name, sizes[name])
         progress.step("counting false successes")
-        planned = search.resized(n)
-        nulls = {
-            index: _at_threshold(planned, label, rule, extra)
-            for index, extra in enumerate([0.0, *drifts])
-        }
-        with muted():
-            errors = search.simulate(nulls, [name], n_sim, ("drift", *drifts)).isel(analysis=0)
-    is_alone = np.allclose(curves["power"].sel(analysis=name), curves["power"][0], 0, 1 / n_sim)
-    alone = sizes[ALONE]._replace(n=n) if is_alone else sizes[ALONE]
-    data = curves.assign(n=n, mcse_n=sizes[name].mcse)
-    data = data.assign(n_trial_only=alone.n, mcse_n_trial_only=alone.mcse)
+        planned = goal.resized(n)
+        nulls = {i: goal.at_threshold(planned, extra) for i, extra in enumerate([0.0, *drifts])}
+        errors = search.simulate(nulls, [name], n_sim, ("drift", *drifts)).isel(analysis=0)
+    is_alone = np.allclose(data["power"].sel(analysis=name), data["power"][0], 0, 1 / n_sim)
+    data["n"], data["mcse_n"] = n, sizes[name].mcse
+    data["n_trial_only"] = n if is_alone else sizes[ALONE].n
+    data["mcse_n_trial_only"] = sizes[ALONE].mcse
     for prefix in ("", "mcse_"):
         data[f"{prefix}achieved_power"] = confirmed[f"{prefix}success"].item()
         data[f"{prefix}type_one_error"] = errors[f"{prefix}success"].to_numpy()[0]
         data[f"{prefix}false_success"] = ("drift", errors[f"{prefix}success"].to_numpy()[1:])
     data["n_control"], data["n_treated"] = (("subgroup", row) for row in planned.counts[:2])
     if (events := planned.expected_events()) is not None:
-        data["expected_events"] = ("subgroup", events)
-    data = data.assign_coords(drift=drifts, subgroup=list(population.template.subgroups))
-    _warn_of_false_successes(data, name, rule, n_sim)
-    if store and store.outdated:
-        data.attrs["checkpoint"] = report_outdated(store)
-    if population.censoring:
-        data["n_log_rank"] = _log_rank_size(population, label, power, rule)
-    reading = f"{_reading(data, name, label, power, rule)} {confirmed.attrs.get('note', '')}"
-    return data.assign_attrs(
-        reading=reading.strip(),
-        power=power,
+        data["expected_events"], data["n_log_rank"] = ("subgroup", events), goal.log_rank_size()
+    level, found = 1 - rule.prob, data["type_one_error"].item()
+    if found > 1.5 * level + 3 * np.sqrt(level * rule.prob / n_sim):
+        warn(
+            f"At this size {name!r} also succeeds in {found:.1%} of trials with no effect in that "
+            f"subgroup, where the rule allows {level:.1%}. Some of its power is bias, or comes "
+            "from intervals that are too narrow, so n is too small."
+        )
+    return data.assign_coords(drift=drifts, subgroup=list(study.subgroups)).assign_attrs(
+        store.notes() if store else {},
+        reading=f"{_reading(data, name, str(goal))} {confirmed.attrs.get('note', '')}".strip(),
+        power=goal.power,
         rule=str(rule),
-        level=1 - rule.prob,
-        link_scale=population.template.outcome_family.link_scale,
+        level=level,
+        link_scale=study.outcome_family.link_scale,
         n_sim=n_sim,
         random_seed=seed,
     )
 
 
-def _reading(data: xr.Dataset, name: str, label: str, power: float, rule: Rule) -> str:
+def _reading(data: xr.Dataset, name: str, goal: str) -> str:
     n, rivals = data["n"].item(), [data["n_trial_only"].item()]
-    goal = f"{n:,} patients give “{label}” a power of {power:.0%} for {rule}"
+    goal = f"{n:,} patients give {goal}"
     borrows = name != ALONE and n != rivals[0]
     if borrows:
         reading = f"With {_WORDS.get(name, name)}, {goal}. The trial alone needs {rivals[0]:,}."
@@ -184,107 +163,91 @@ def _reading(data: xr.Dataset, name: str, label: str, power: float, rule: Rule) 
     if np.isfinite(log_rank := data.get("n_log_rank", np.nan)):
         rivals.append(int(log_rank))
         reading += f" A log-rank test of the trial alone, over all follow-up, needs {rivals[1]:,}."
-    if borrows and min(rivals) <= n + 2 * np.nan_to_num(data["mcse_n"].item()):
+    if borrows and min(rivals) <= n:
         reading += " So the external controls save no patients."
+    elif borrows and min(rivals) <= n + 2 * data["mcse_n"].item():
+        reading += " That saving is within Monte Carlo error."
     return reading
 
 
-def _is_in(population: Population, label: str) -> Array:
-    return np.array([label in (name, OVERALL) for name in population.template.subgroups])
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """That one row of a population meets a rule with some power."""
 
+    population: Population
+    label: str
+    power: float
+    rule: Rule
 
-def _log_rank_size(population: Population, label: str, power: float, rule: Rule) -> float:
-    """``n = (z_α + z_β)² V / μ²``, with μ and V the score's mean and null variance per patient.
+    def __post_init__(self) -> None:
+        rule, effect = self.rule, self._effect(self.population.arms()[1])
+        effect *= abs(effect) > 1e-12
+        if rule.margin(effect) <= 0:
+            raise InputError(
+                f"The true effect in {self.label!r} is {effect:.3g}, which is not {rule.direction} "
+                f"{rule.threshold:g}, so no trial of any size has that power. Set the scenario's "
+                "effect or hazard_ratio, or the rule's direction."
+            )
+        if self.power <= (chance := 1 - rule.prob):
+            raise InputError(f"power={self.power:g} is no more than chance gives, {chance:g}.")
 
-    Both are sums over the events that are expected in small steps of time, within each subgroup.
-    """
-    follow_up = population.censoring[0]
-    edges = np.linspace(0, follow_up.accrual + follow_up.follow_up, STEPS + 1)
-    curves = np.insert(population.curves(edges[1:]), 0, 1.0, axis=-1)
-    followed = population.counts[:2].T[..., None] * follow_up.followed(edges[1:] - edges[1] / 2)
-    at_risk, events = (
-        followed * (curves[..., 1:] + curves[..., :-1]) / 2,
-        -followed * np.diff(curves),
-    )
-    share = at_risk[:, 1] / np.maximum(at_risk.sum(axis=1), 1e-300)
-    rows, total = _is_in(population, label), events.sum(axis=1)
-    excess = (events[:, 1] - share * total)[rows].sum()
-    variance = (share * (1 - share) * total)[rows].sum()
-    if rule.threshold != MEASURES[rule.measure].null or (excess < 0) != wants_higher(rule):
-        return math.nan
-    z = ndtri(rule.prob) + ndtri(power)
-    return float(np.ceil(population.n_trial * z**2 * variance / excess**2))
+    def __str__(self) -> str:
+        return f"“{self.label}” a power of {self.power:.0%} for {self.rule}"
 
+    @property
+    def rows(self) -> Array:
+        return np.array([self.label in (k, OVERALL) for k in self.population.template.subgroups])
 
-def _true_effect(population: Population, label: str, measure: str, treated: Array) -> float:
-    """On any measure, given the treated arm's linear predictors."""
-    family, shares = population.template.outcome_family, population.counts[:2].sum(axis=0)
-    if MEASURES[measure].needs == "curves":
-        arms = population.true_curves(treated)
-    else:
-        levels = zip((population.baseline, treated), population.shapes, strict=True)
-        arms = np.column_stack(
-            [population_mean(family, e, population.spread, s) for e, s in levels]
-        )
-    return float(MEASURES[measure].of(np.average(arms, 0, shares * _is_in(population, label))))
+    def size_for(self, smallest_cell: int) -> int:
+        trial = self.population.counts[:2]
+        return math.ceil(smallest_cell * trial.sum() / trial.min())
 
+    def resized(self, n: int) -> Population:
+        """With n trial patients. The cells with the largest remainders are rounded up."""
+        counts = self.population.counts.copy()
+        cells, remainder = np.divmod(n * counts[:2].ravel(), counts[:2].sum())
+        cells[np.argsort(-remainder, kind="stable")[: n - cells.sum()]] += 1
+        counts[:2] = cells.reshape(2, -1)
+        return replace(self.population, counts=counts)
 
-def _require_reachable(
-    population: Population, label: str, power: float, rule: Rule, drifts: int
-) -> None:
-    effect = _true_effect(population, label, rule.measure, population.arms().treated)
-    effect *= abs(effect) > 1e-12
-    if margin(rule, effect) <= 0:
-        raise InputError(
-            f"The true effect in {label!r} is {effect:.3g}, which is not {rule.direction} "
-            f"{rule.threshold:g}, so no trial of any size has that power. Set the scenario's "
-            "effect or hazard_ratio, or the rule's direction."
-        )
-    if power <= 1 - rule.prob:
-        raise InputError(f"power={power:g} is no more than chance gives, {1 - rule.prob:g}.")
-    if drifts and (label == OVERALL or not population.template.sources):
-        raise InputError(
-            "drift distorts one subgroup's external controls, so it needs a subgroup and a source."
-        )
+    def _effect(self, treated: Array, population: Population | None = None) -> float:
+        """The true one on the rule's measure, given the treated arm's linear predictors."""
+        population, measure = population or self.population, MEASURES[self.rule.measure]
+        arms = (population.true_curves if measure.needs == "curves" else population.means)(treated)
+        return float(measure.of(np.average(arms, 0, population.counts[:2].sum(axis=0) * self.rows)))
 
+    def at_threshold(self, population: Population, drift: float = 0) -> Population:
+        """With the row's true effect on the rule's threshold."""
+        threshold, baseline = self.rule.threshold, population.baseline
+        if self.rule.measure == DIFFERENCE:
+            effect = np.full(len(baseline), threshold)
+        elif self.rule.measure == "ratio":
+            effect = population.arms()[0] * (threshold - 1)
+        else:  # these do not average over subgroups, so one shift on the link scale is sought
+            shift = brentq(lambda x: self._effect(baseline + x, population) - threshold, -15, 15)
+            effect = np.diff(population.means(baseline + shift))[:, 0]
+        effect = np.where(self.rows, effect, population.effect)
+        distortion = population.distortion + drift * self.rows
+        return replace(population, effect=effect, log_ratio=None, distortion=distortion)
 
-def _at_threshold(population: Population, label: str, rule: Rule, drift: float = 0) -> Population:
-    """With this row's true effect on the rule's threshold."""
-    rows, arms, family = (
-        _is_in(population, label),
-        population.arms(),
-        population.template.outcome_family,
-    )
-    if rule.measure == DIFFERENCE:
-        effect = np.full(len(rows), rule.threshold)
-    elif rule.measure == "ratio":
-        effect = arms.control_mean * (rule.threshold - 1)
-    else:  # these do not average over subgroups, so one shift on the link scale is sought
-        from scipy.optimize import brentq
+    def log_rank_size(self) -> float:
+        """``n = (z_α + z_β)² V / μ²``, with μ and V the score's mean and null variance per patient.
 
-        def miss(shift: float) -> float:
-            treated = population.baseline + shift
-            return _true_effect(population, label, rule.measure, treated) - rule.threshold
-
-        treated = population.baseline + brentq(miss, -15, 15)
-        effect = population_mean(family, treated, population.spread, population.shapes[1])
-        effect -= arms.control_mean
-    return replace(
-        population,
-        effect=np.where(rows, effect, population.effect),
-        log_ratio=None,
-        distortion=population.distortion + drift * rows,
-    )
-
-
-def _warn_of_false_successes(data: xr.Dataset, name: str, rule: Rule, n_sim: int) -> None:
-    level, found = 1 - rule.prob, data["type_one_error"].item()
-    if found > 1.5 * level + 3 * np.sqrt(level * rule.prob / n_sim):
-        warn(
-            f"At this size {name!r} also succeeds in {found:.1%} of trials with no effect in that "
-            f"subgroup, where the rule allows {level:.1%}. Some of its power is bias, or comes "
-            "from intervals that are too narrow, so n is too small."
-        )
+        Both are sums over the events that are expected in small steps of time, within subgroups.
+        """
+        population, rule, follow_up = self.population, self.rule, self.population.censoring[0]
+        edges = np.linspace(0, follow_up.accrual + follow_up.follow_up, STEPS + 1)
+        curves = np.insert(population.curves(edges[1:]), 0, 1.0, axis=-1)
+        followed = population.counts[:2].T[..., None] * follow_up.followed(edges[1:] - edges[1] / 2)
+        at_risk = followed * (curves[..., 1:] + curves[..., :-1]) / 2
+        events = -followed * np.diff(curves)
+        share, total = at_risk[:, 1] / np.maximum(at_risk.sum(axis=1), 1e-300), events.sum(axis=1)
+        excess = (events[:, 1] - share * total)[self.rows].sum()
+        variance = (share * (1 - share) * total)[self.rows].sum()
+        if rule.threshold != MEASURES[rule.measure].null or (excess < 0) != rule.wants_higher:
+            return math.nan
+        z = ndtri(rule.prob) + ndtri(self.power)
+        return float(np.ceil(population.counts[:2].sum() * z**2 * variance / excess**2))
 
 
 class Size(NamedTuple):
@@ -295,35 +258,12 @@ class Size(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    population: Population
-    label: str
-    power: float
+    goal: Goal
     max_n: int
     methods: Mapping[str, Given]
     simulation: Simulation
     seed: int
-    store: Checkpoint | None
     progress: Progress
-
-    @property
-    def n_sim(self) -> int:
-        return self.simulation.n_sim
-
-    @property
-    def rule(self) -> Rule:
-        assert self.simulation.rule
-        return self.simulation.rule
-
-    def size_for(self, cell: int) -> int:
-        return math.ceil(cell * self.population.n_trial / self.population.counts[:2].min())
-
-    def resized(self, n: int) -> Population:
-        """With n trial patients. The cells with the largest remainders are rounded up."""
-        counts = self.population.counts.copy()
-        cells, remainder = np.divmod(n * counts[:2].ravel(), self.population.n_trial)
-        cells[np.argsort(-remainder, kind="stable")[: n - cells.sum()]] += 1
-        counts[:2] = cells.reshape(2, -1)
-        return replace(self.population, counts=counts)
 
     def simulate(
         self,
@@ -333,19 +273,21 @@ class Search:
         stage: Sequence[object],
         counted: bool = True,
     ) -> xr.Dataset:
-        """The subgroup's results. Each `stage` has its own random stream and checkpoint."""
-        key = "-".join(map(str, [*stage, *populations]))
-        stream = zlib.crc32(key.encode())
+        """The row's results. Each `stage` has its own random stream and checkpoint."""
+        stream = zlib.crc32("-".join(map(str, [*stage, *populations])).encode())
+        store, rule = self.simulation.checkpoint, self.goal.rule
         simulation = replace(
             self.simulation,
             methods={name: self.methods[name] for name in names},
+            rule=rule,
             n_sim=n_sim,
             random_seed=child_seed(self.seed, stream),
-            checkpoint=self.store and self.store.stage(f"{stage[0]}-{stream}"),
-            ci_prob=ci_prob_of(self.rule) if stage[0] == "pilot" else None,
+            checkpoint=store and Checkpoint(store.folder / f"{stage[0]}-{stream}", store),
+            ci_prob=rule.ci_prob if stage[0] == "pilot" else None,
             progressbar=self.progress if counted else False,
         )
-        result = simulation.run(populations).sel(subgroup=self.label)
+        with nullcontext() if stage[0] == "confirming" else muted():
+            result = simulation.run(populations).sel(subgroup=self.goal.label)
         if result["success"].isnull().any():
             raise CutBayesError(
                 "The method gave no interval that the rule could judge. Run simulate on this "
@@ -355,25 +297,20 @@ class Search:
 
     def pilot(self, name: str, limit: int) -> int:
         """Rescale by the normal formula, with a short run's bias and sd, until it agrees."""
-        smallest, null = (
-            self.size_for(SMALLEST_CELL),
-            _at_threshold(self.population, self.label, self.rule),
-        )
-        shares = null.counts[:2].sum(axis=0) * _is_in(null, self.label)
+        goal, n_sim = self.goal, max(self.simulation.n_sim // 10, 20)
+        smallest, null = goal.size_for(SMALLEST_CELL), goal.at_threshold(goal.population)
+        shares = null.counts[:2].sum(axis=0) * goal.rows
         threshold = np.average(null.effect, weights=shares)  # the rule's, as a difference
-        n = max(min(self.size_for(FIRST_CELL), limit), smallest)
+        n = max(min(goal.size_for(FIRST_CELL), limit), smallest)
         for _ in range(MOST_ROUNDS):
             self.progress.step(f"trying {n:,} patients")
-            with muted():
-                found = self.simulate(
-                    {n: self.resized(n)}, [name], max(self.n_sim // 10, 20), ("pilot", name), False
-                )
+            found = self.simulate({n: goal.resized(n)}, [name], n_sim, ("pilot", name), False)
             truth, bias, error, sd, width = (
                 found[key].item() for key in ("truth", "bias", "mcse_bias", "sd", "width")
             )
-            needed = max(width / 2 + ndtri(self.power) * sd, 0)
+            needed = max(width / 2 + ndtri(goal.power) * sd, 0)
             effects = truth + np.array([0, bias * (abs(bias) > 3 * error)])
-            unbiased, biased = (effects - threshold) * (1 if wants_higher(self.rule) else -1)
+            unbiased, biased = (effects - threshold) * (1 if goal.rule.wants_higher else -1)
             factor = (needed / biased) ** 2 if biased > 0 else math.inf
             # A bias fades as the trial outgrows its sources, so only the rest can be extrapolated.
             least = n * (needed / max(unbiased, biased, 1e-100)) ** 2
@@ -395,17 +332,14 @@ class Search:
         """Every method's power at sizes around where the pilots put it, and where it is reached."""
         limits = {name: self.max_n} | ({} if name == ALONE else {ALONE: 4 * self.max_n})
         guesses = {each: self.pilot(each, limit) for each, limit in limits.items()}
-        wanted = np.geomspace(
-            0.6 * min(guesses.values()), 1.4 * max(guesses.values()), CURVE_POINTS
-        )
-        smallest, runs = self.size_for(SMALLEST_CELL), dict[int, xr.Dataset]()
+        low, high = 0.6 * min(guesses.values()), 1.4 * max(guesses.values())
+        wanted, runs = np.geomspace(low, high, CURVE_POINTS), dict[int, xr.Dataset]()
+        smallest, n_sim = self.goal.size_for(SMALLEST_CELL), self.simulation.n_sim
         for turn in range(MOST_ROUNDS):
             for n in sorted({max(round(size), smallest) for size in wanted} - set(runs)):
                 self.progress.step(f"{n:,} patients")
-                with muted():
-                    runs[n] = self.simulate(
-                        {n: self.resized(n)}, self.methods, self.n_sim, ["curve"], turn == 0
-                    )
+                sized = {n: self.goal.resized(n)}
+                runs[n] = self.simulate(sized, self.methods, n_sim, ["curve"], turn == 0)
             grid = np.array(sorted(runs))
             power, error = (
                 np.array([runs[n][key].to_numpy()[0] for n in grid]).T
@@ -429,33 +363,32 @@ class Search:
 
     def _crossing(self, grid: Array, power: Array, guess: float, smallest: int) -> Size:
         """A local line through the probit of the power against √n, which for a z test is exact."""
-        share = (power * self.n_sim + 0.5) / (self.n_sim + 1)
+        n_sim, wanted = self.simulation.n_sim, self.goal.power
+        share = (power * n_sim + 0.5) / (n_sim + 1)
         probit, design = ndtri(share), np.column_stack([np.ones(len(grid)), np.sqrt(grid)])
-        se = np.sqrt(2 * np.pi * share * (1 - share) / self.n_sim) * np.exp(probit**2 / 2)
+        se = np.sqrt(2 * np.pi * share * (1 - share) / n_sim) * np.exp(probit**2 / 2)
         for _ in range(3):
             root = np.exp(-((np.log(grid / guess) / BANDWIDTH) ** 2) / 4) / se
             loadings = np.linalg.pinv(design * root[:, None]) * root
             level, slope = loadings @ probit
             if slope * np.ptp(design[:, 1]) < se.min():
-                enough = grid[power >= self.power]
+                enough = grid[power >= wanted]
                 return Size(int(enough[0]) if len(enough) else 2 * int(grid[-1]), math.nan, 0.0)
-            crossing = max((ndtri(self.power) - level) / slope, 0)
+            crossing = max((ndtri(wanted) - level) / slope, 0)
             guess = np.clip(crossing**2, max(smallest, grid[0] / 2), 2 * grid[-1])
         error = np.linalg.norm(np.array([1, np.sqrt(guess)]) @ loadings * se)
         return Size(math.ceil(guess), float(2 * np.sqrt(guess) * error / slope), float(slope))
 
     def confirmed(self, name: str, size: Size) -> tuple[int, xr.Dataset]:
         """Go up from the curve's size while it falls short: a discrete outcome's power has dips."""
-        n = size.n
+        n, goal, n_sim = size.n, self.goal, CONFIRMING * self.simulation.n_sim
         for turn in range(MOST_ROUNDS):
             self.progress.step(f"confirming {n:,} patients")
-            found = self.simulate(
-                {n: self.resized(n)}, [name], CONFIRMING * self.n_sim, ["confirming"], turn == 0
-            )
+            found = self.simulate({n: goal.resized(n)}, [name], n_sim, ["confirming"], turn == 0)
             achieved = found["success"].item()
-            if achieved + 2 * found["mcse_success"].item() >= self.power:
+            if achieved + 2 * found["mcse_success"].item() >= goal.power:
                 return n, found
-            gap = ndtri(self.power) - ndtri(max(achieved, 0.01))
+            gap = ndtri(goal.power) - ndtri(max(achieved, 0.01))
             step = gap / size.slope / 2 if size.slope else math.inf
             n = math.ceil(min((math.sqrt(n) + step) ** 2, 1.25 * n))
             if n > self.max_n:

@@ -11,7 +11,7 @@ from cutbayes.errors import muted
 from cutbayes.frequentist.estimators import with_average
 from cutbayes.labels import OVERALL
 from cutbayes.model.measures import MEASURES
-from cutbayes.simulation.methods import Evaluation, Resolved, Rule, all_batched, can_warn, margin
+from cutbayes.simulation.methods import Evaluation, Resolved, Rule
 from cutbayes.simulation.trials import Trials, TrialSource
 from cutbayes.threads import one_blas_thread
 
@@ -75,15 +75,11 @@ class Task:
     seed: int
     ci_prob: float | None
     keep_estimates: bool
-    rule: Rule | None = None
+    rule: Rule | None
 
     @property
     def n_trials(self) -> int:
         return self.trials.stop - self.trials.start
-
-    @property
-    def batched(self) -> bool:
-        return all_batched(self.methods)
 
     def run(self) -> Tally:
         # After freeing one large block, glibc keeps the memory of smaller ones instead of asking
@@ -96,47 +92,33 @@ class Task:
     def _batch(self, index: int, count: int) -> Tally:
         trials = self.source.trials(count, self.seed, index)
         evaluation = Evaluation(trials, self.ci_prob, self.rule, child_seed(self.seed, 2, index))
-        prevalence = evaluation.patients.prevalence
-        truth = with_average(
-            np.broadcast_to(trials.truth, (count, prevalence.shape[1])), prevalence
-        )[:, None]
+        effects = np.broadcast_to(trials.effect, (count, len(trials.effect)))
+        truth = with_average(effects, evaluation.patients.prevalence)[:, None]
         estimate, lower, upper, *of_rule = np.stack(
             [evaluation.intervals(m) for m in self.methods.values()], axis=2
         )
         error, width = estimate - truth, upper - lower
         usable = np.isfinite(error)
-        terms = [usable, error, error**2, error**3, error**4, np.isfinite(width)]
-        terms += [
-            (lower <= truth) & (truth <= upper),
-            (lower > 0) | (upper < 0),
-            width,
-            width**2,
-            truth * usable,
-        ]
+        covered, excluded = (lower <= truth) & (truth <= upper), (lower > 0) | (upper < 0)
+        terms = [usable, error, error**2, error**3, error**4]
+        terms += [np.isfinite(width), covered, excluded, width, width**2, truth * usable]
         if self.rule:
-            terms += _decisions(self.rule, np.array(of_rule), self._judged_truth(trials))
-        p_value = np.zeros(0)
-        if self.ci_prob is not None and evaluation.patients.n_sources and can_warn(self.methods):
-            p_value = evaluation.common_distortion
+            terms += self._decisions(self.rule, np.array(of_rule), trials)
+        p_value = evaluation.distortion_p_values(self.methods.values())
         tests = np.array([np.isfinite(p_value).sum(), (p_value < 0.05).sum()])
         kept = estimate if self.keep_estimates else estimate[:0].copy()
         return Tally(np.nansum(terms, axis=1), tests, kept, next(iter(evaluation.errors), ""))
 
-    def _judged_truth(self, trials: Trials) -> Array:
-        """The subgroups' true effects on the rule's measure, (trial, 1, subgroup)."""
-        assert self.rule
-        measure = MEASURES[self.rule.measure]
+    def _decisions(self, rule: Rule, ends: Array, trials: Trials) -> list[Array]:
+        """The terms `_OF_RULE`, each (trial, method, subgroup + 1)."""
+        measure, truth = MEASURES[rule.measure], trials.effect
         if measure.needs == "curves":
-            return measure.of(self.source.true_curves())[None, None]
-        arms = np.stack([trials.control_mean, trials.control_mean + trials.truth], axis=-1)
-        return (measure.of(arms) if measure.is_ratio else trials.truth)[:, None]
-
-
-def _decisions(rule: Rule, ends: Array, truth: Array) -> list[Array]:
-    """The terms `_OF_RULE`, each (trial, method, subgroup + 1)."""
-    beyond = margin(rule, ends).min(axis=0)
-    false = ((beyond[..., :-1] > 0) & (margin(rule, truth) <= 0)).any(axis=-1, keepdims=True)
-    return [~np.isnan(beyond), beyond > 0, np.broadcast_to(false, beyond.shape)]
+            truth = measure.of(self.source.true_curves())
+        elif measure.is_ratio:
+            truth = measure.of(np.column_stack([trials.control_mean, trials.control_mean + truth]))
+        beyond = rule.margin(ends).min(axis=0)
+        false = ((beyond[..., :-1] > 0) & (rule.margin(truth) <= 0)).any(axis=-1, keepdims=True)
+        return [~np.isnan(beyond), beyond > 0, np.broadcast_to(false, beyond.shape)]
 
 
 def characteristics(
@@ -169,9 +151,9 @@ def characteristics(
         data[name], data[f"mcse_{name}"] = (along, value), (along, error)
     data["truth"], data["failed"] = (dims, truth), (dims, (n_sim - n).astype(int))
     data["common_distortion_power"], data["mcse_common_distortion_power"] = detection
-    return (
-        data.assign(estimate=(("trial", *dims), tally.estimates)) if len(tally.estimates) else data
-    )
+    if len(tally.estimates):
+        data["estimate"] = (("trial", *dims), tally.estimates)
+    return data
 
 
 def _share(count: Array, total: Array) -> tuple[Array, Array]:

@@ -21,29 +21,36 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
 class Trials:
     """Arrays over (trial, patient), trial patients first. A first axis of length 1 is shared."""
 
-    template: Study  # the labels, with no patients
-    source_sizes: tuple[int, ...]
-    group: Array
+    template: Study  # the labels, and any real patients that are resampled
+    sizes: Array  # of the two arms, and then of the sources
     subgroup: Array
     outcome: Array
     time: Array
     terms: Array  # (trial, term, patient)
     term_names: tuple[str, ...]
-    truth: Array  # (trial, subgroup)
-    control_mean: Array  # (trial, subgroup), which the oracle knows
-    origin: tuple[Study, Array] | None = None  # the real study and rows, if these were resampled
-    entry: Array | None = None
+    effect: Array  # the true one, by subgroup
+    control_mean: Array  # by subgroup, which the oracle knows
+    rows: Array | None = None  # among the template's patients
 
     def __len__(self) -> int:
         return len(self.outcome)
 
+    @property
+    def group(self) -> Array:
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @property
+    def _arm_and_source(self) -> tuple[Array, Array]:
+        return 1 * (self.group == 1), np.maximum(self.group - 1, 0)
+
     def patients(self) -> Patients:
         family, size = self.template.outcome_family, len(self.template.subgroups)
-        n_trial = self.source_sizes[0]
-        rows = family.rows(self.outcome, self.time, *_arm_and_source(self.group), self.entry)
+        n_trial, total = int(self.sizes[:2].sum()), self.sizes.sum()
+        entry = self.template.records.entry
+        entry = None if entry is None else entry[self.rows]
+        rows = family.rows(self.outcome, self.time, *self._arm_and_source, entry)
         counts = (self.subgroup[:, :n_trial, None] == np.arange(size)).sum(axis=1)
-        target = self.template.target_prevalence
-        total, terms = sum(self.source_sizes), np.ones(len(self.term_names))
+        target, terms = self.template.target_prevalence, np.ones(len(self.term_names))
         layout = Layout(
             rows=self.template.subgroups,
             factor=np.zeros(size, int),
@@ -56,7 +63,7 @@ class Trials:
             family=family,
             layout=layout,
             n_subgroups=size,
-            source_sizes=self.source_sizes,
+            source_sizes=(n_trial, *self.sizes[2:].tolist()),
             stratum=self.group * size + self.subgroup,
             covariates=self.terms - self.terms[..., :n_trial].mean(axis=-1, keepdims=True),
             response=rows.response,
@@ -70,31 +77,19 @@ class Trials:
 
     def study(self, index: int) -> Study:
         """One trial, validated like a real one."""
-        group, subgroup, outcome, time, terms = (
+        subgroup, outcome, time, terms = (
             values[index % len(values)].copy()
-            for values in (self.group, self.subgroup, self.outcome, self.time, self.terms)
+            for values in (self.subgroup, self.outcome, self.time, self.terms)
         )
-        arm, source = _arm_and_source(group)
-        if self.origin is None:
+        arm, source = self._arm_and_source
+        if self.rows is None:
             covariates = tuple(map(Covariate, self.term_names, terms))
             factors = (Covariate("subgroup", subgroup, self.template.subgroups),)
             records = Records(arm, source, outcome, time, np.arange(len(arm)), factors, covariates)
         else:
-            real = self.origin[0].records.take(self.origin[1][index])
+            real = self.template.records.take(self.rows[index])
             records = replace(real, arm=arm, source=source, outcome=outcome, time=time)
         return validate(replace(self.template, records=records))
-
-
-def _arm_and_source(group: Array) -> tuple[Array, Array]:
-    """A simulated trial has two arms, and its groups are those and then the sources."""
-    return 1 * (group == 1), np.maximum(group - 1, 0)
-
-
-def empty_study(family: Family, subgroups: tuple[str, ...], sources: tuple[str, ...]) -> Study:
-    nobody = np.zeros(0, dtype=int)
-    factors = (Covariate("subgroup", nobody, subgroups),)
-    records = Records(nobody, nobody, nobody, nobody, nobody, factors)
-    return Study(family, subgroups, sources, records, notes=("These data are synthetic.",))
 
 
 class TrialSource(Protocol):
@@ -104,26 +99,19 @@ class TrialSource(Protocol):
     def template(self) -> Study: ...
 
     @property
-    def n_trial(self) -> int: ...
-
-    @property
-    def n_patients(self) -> int: ...
+    def sizes(self) -> Array: ...
 
     def description(self) -> dict[str, object]:
         """The settings that a checkpoint stores and compares. The keys belong to its format."""
-        ...
 
     def expected_events(self) -> Array | None:
         """Survival: the events that a trial sees by the horizon, in each subgroup."""
-        ...
 
     def true_curves(self) -> Array:
         """Survival: (subgroup, arm, time), on a fine grid to the horizon."""
-        ...
 
     def trials(self, count: int, seed: int, index: int) -> Trials:
         """Batch number `index` of the run with this seed."""
-        ...
 
 
 @dataclass(frozen=True)
@@ -169,18 +157,14 @@ def population_mean(family: Family, eta: Array, spread: float, shape: float) -> 
     return family.true_mean(eta[..., None] + spread * _NODES, shape) @ _WEIGHTS / _WEIGHTS.sum()
 
 
-def solve_link(
-    mean_at: Callable[[Array], Array], target: Array, family: Family, name: str, arm: str
-) -> Array:
-    """The linear predictor at which a monotone `mean_at` equals `target`, by bisection.
-
-    `name` is the argument that set this arm's target.
-    """
+def solve_link(mean_at: Callable[..., Array], target: Array, family: Family, name: str) -> Array:
+    """The linear predictor at which a monotone `mean_at` is the target that `name` set."""
     if family.linear:
         return target - mean_at(np.zeros_like(target))
     low, high = np.full_like(target, -40.0), np.full_like(target, 40.0)
     at_low, at_high = mean_at(low), mean_at(high)
     if (impossible := (target - at_low) * (target - at_high) >= 0).any():
+        arm = "treated" if name == "effect" else "control"
         raise InputError(
             f"{name} is on the outcome's scale, and would make a {arm} mean of "
             f"{target[impossible][0]:.3g}, which is impossible for a {family.name} outcome."

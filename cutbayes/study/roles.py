@@ -8,8 +8,7 @@ import numpy as np
 
 from cutbayes.arguments import choice, number
 from cutbayes.errors import InputError, listing, suggestion, warn
-from cutbayes.families import Family
-from cutbayes.families.__init__ import FAMILIES
+from cutbayes.families import FAMILIES, Family
 from cutbayes.io.table import as_values, text_of
 from cutbayes.study.records import TRIAL, Study
 from cutbayes.study.source import Source, as_source

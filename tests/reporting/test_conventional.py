@@ -159,9 +159,9 @@ def test_an_arm_with_no_events_bounds_nothing(family, measure):
     assert row[["estimate", "lower", "upper"]].tolist() == [0, 0, np.inf]
 
 
-def test_it_waits_until_asked_and_is_saved(example, tmp_path):
-    fit = studies.quiet_fit(example, draws=200)
-    assert not fit._unadjusted
+def test_it_waits_until_asked_and_is_saved(example_fit, tmp_path):
+    fit = example_fit
+    assert "conventional" not in fit.tables
     fit.save(tmp_path / "fit.nc")
     again = cb.load_fit(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(again.conventional("odds_ratio"), fit.conventional("odds_ratio"))

@@ -54,6 +54,14 @@ def test_a_modifier_has_its_rows_the_trial_s_own_and_the_overall_effect():
         cb.plot_modifier(result, "subgroup")
 
 
+def test_a_key_of_long_names_stays_on_the_page():
+    names = {f"rx: {arm}": f"{arm}, given every week for a year" for arm in ("Obs", "Lev")}
+    result, figure = cb.estimate(studies.colon(labels=names)), Figure()
+    cb.plot_survival(result, subgroups="Overall", figure=figure)
+    figure.draw_without_rendering()
+    assert all(figure.bbox.contains(*at) for at in figure.legends[0].get_window_extent().corners())
+
+
 def test_a_sensitivity_analysis_of_several_arms_has_a_panel_for_each_row():
     path = cb.sensitivity.harmonization_path(cb.estimate(studies.colon()), fractions=[0, 1])
     axes = cb.plot_sensitivity(path, figure=Figure())

@@ -35,7 +35,7 @@ def hostile():
         )
         for part in (trial, external)
     ]
-    return studies.quiet_fit(
+    return cb.estimate(
         cb.load_study(renamed[0], {"_<i>$a$": renamed[1]}, **arguments | {"covariates": "$<b>$"})
     )
 
@@ -59,6 +59,8 @@ def test_labels_stay_text_everywhere(hostile, tmp_path):
     assert all(label in html.unescape(page) for label in LABELS)
     assert all(label in svg_texts(page)[0] for label in LABELS[1:])
     assert "'=1+1" in pd.read_csv(tmp_path / "summary.csv")["subgroup"].tolist()
+    draws, shares = np.random.default_rng(0).normal(size=(4, 1000, 4)), hostile.prevalence
+    cb.cut_draws(draws @ shares.to_numpy(), draws, shares).save(tmp_path / "fit.nc")
     assert set(cb.load_fit(tmp_path / "fit.nc").subgroups) == set(LABELS)
 
 
@@ -75,6 +77,8 @@ def test_the_report_is_self_contained_and_complete(example, example_fit, tmp_pat
         assert not re.search(r"Analyst \d|\w\(\)|\w=|[a-z]_[a-z]", prose + svg_texts(page)[0])
         assert f"{result.summary().iloc[-1, 0]:.3f} (" in page.split("<h2>")[1]
         assert example.fingerprints["trial"] in page
+        assert "Sensitivity analyses" in page
+        assert "not computed" not in page
         assert "/162" in svg_texts(page)[0]
 
 
@@ -87,20 +91,14 @@ def test_a_report_needs_no_study(example_fit, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:The (common_distortion|covariate_model|overlap) check")
-def test_a_failed_check_comes_before_the_result(tmp_path):
+def test_a_failed_check_comes_first_and_coded_subgroups_have_their_columns(tmp_path):
     result = cb.estimate(studies.nsw_four(), borrowing="pooled")
-    cb.write_report(result, tmp_path / "report.html")
+    cb.write_report(result, tmp_path / "report.html", sensitivity=[])
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert page.index("Do not rely on these results") < page.index("Overall, the mean difference")
     appendix = page.split("Appendix, for the analyst")[1]
     assert f"{result.distortions()['estimate'].abs().max():,.0f}" in appendix
     assert "bias differs between subgroups" in svg_texts(page)[0]
-
-
-@pytest.mark.filterwarnings("ignore:The (common_distortion|covariate_model|overlap) check")
-def test_coded_subgroups_are_named_by_their_columns(tmp_path):
-    cb.write_report(cb.estimate(studies.nsw_four()), tmp_path / "report.html")
-    page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "Subgroups by nodegree / earned." in page
     assert "nodegree / earned" in svg_texts(page)[0]
 
@@ -148,6 +146,12 @@ def test_a_trial_alone_is_reported_as_such(family, tmp_path):
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     assert "No external controls were used." in page
     assert "borrow" not in page.split("Appendix")[0]
+
+
+def test_a_report_says_when_it_leaves_out_the_tipping_points(example, tmp_path, monkeypatch):
+    monkeypatch.setattr("cutbayes.reporting.report.MOST_ROWS", len(example.subgroups) - 1)
+    cb.write_report(cb.estimate(example), tmp_path / "r.html")
+    assert "Tipping points were not computed" in (tmp_path / "r.html").read_text(encoding="utf-8")
 
 
 def test_only_a_report_s_name_is_written_to(example, tmp_path):

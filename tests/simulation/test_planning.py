@@ -15,6 +15,7 @@ import cutbayes as cb
 from benchmarks.designs import overlapping
 from cutbayes.results.base import describe
 from cutbayes.simulation.checkpoint import Checkpoint
+from cutbayes.simulation.sizing import _reading
 from cutbayes.simulation.tally import Task
 from tests import studies
 from tests.oracles import assert_within
@@ -113,6 +114,16 @@ def test_false_successes_follow_the_exact_bias():
     curves, drifts = cb.plot_simulation(result)
     assert list(curves.lines[0].get_ydata()) == list(result["power"].sel(analysis="bd"))
     assert list(drifts.lines[0].get_xdata()) == [-0.5, 0, 0.2]
+    with pytest.raises(cb.InputError, match="plot_sensitivity takes"):
+        cb.plot_sensitivity(result)
+
+
+@pytest.mark.parametrize(
+    ("alone", "ending"), [(90, "no patients."), (105, "error."), (150, "150.")]
+)
+def test_a_saving_is_denied_only_if_there_is_none(alone, ending):
+    data = xr.Dataset({"n": 100, "mcse_n": 5.0, "n_trial_only": alone})
+    assert _reading(data, "adaptive", "a goal").endswith(ending)
 
 
 def test_power_that_is_bias_is_reported():

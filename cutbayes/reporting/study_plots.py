@@ -1,13 +1,11 @@
 """Plots of the patients: their curves, a smooth factor, their covariates, and their replicates."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -47,19 +45,8 @@ def plot_survival(
 
     With competing risks they are Aalen-Johansen curves of cumulative incidence. They are
     unadjusted, and are read off at a hundred equal steps of time. A fit adds its own `curves()`.
-
-    Parameters
-    ----------
-    fit : CutFit or Estimate
-    subgroups : label or list, optional
-        The rows to show, a panel each. The default is all of them, and "Overall".
-    ci_prob : float
-    figure : optional
-        An empty Matplotlib figure to size and fill.
-
-    Returns
-    -------
-    list of matplotlib.axes.Axes
+    Each of `subgroups` has a panel: by default every row, and "Overall". As in all the plots,
+    `figure` may be an empty Matplotlib figure to size and fill. Returns the axes.
     """
     if not has_curves(require_result(fit)):
         raise InputError("plot_survival needs a result with family='survival', and its curves.")
@@ -80,28 +67,28 @@ def plot_survival(
     grid = np.linspace(0, fit.about["times"][-1], seen.shape[1])
     axes = drawing.panels(figure, len(rows), sharey=True, below=0.14 * len(names) + 0.2)
     for ax, row in zip(axes, rows, strict=True):
+        key = []
         for index, ((source, arm), steps) in enumerate(seen.xs(row).iterrows()):
-            colour = _OF_GROUPS[index % len(_OF_GROUPS)]
-            dashes, label = "-" if source == TRIAL else "--", f"{names[index]}: {estimator}"
-            ax.step(grid, steps, dashes, where="post", c=colour, lw=0.8, label=label)
+            colour, dashes = _OF_GROUPS[index % len(_OF_GROUPS)], "-" if source == TRIAL else "--"
+            (line,) = ax.step(grid, steps, dashes, where="post", c=colour, lw=0.8)
+            line.set_label(f"{names[index]}: {estimator}")
+            key.append((line, names[index]))
             if source == TRIAL and model is not None:
-                own = model.xs(row).xs(arm)
-                ax.fill_between(own.index, own["lower"], own["upper"], fc=colour, alpha=0.12)
-                ax.plot(own["mean"], color=colour, lw=1.8, label=f"{names[index]}: {banded}")
+                curve = model.xs(row).xs(arm)
+                ax.fill_between(curve.index, curve["lower"], curve["upper"], fc=colour, alpha=0.12)
+                ax.plot(curve["mean"], color=colour, lw=1.8, label=f"{names[index]}: {banded}")
         if at_risk is not None:
             _numbers_at_risk(ax, at_risk.xs(row), names)
         ax.set_xlim(-0.04 * grid[-1], 1.02 * grid[-1])
-        ax.set_title(drawing.wrapped(words(row), 34, 3), fontsize=9)
+        drawing.title(ax, words(row))
         ax.set_xlabel("Time" + f" ({words.time_unit})" * bool(words.time_unit), size=8, labelpad=1)
     axes[0].set_ylim(0, None if words.has_competing else 1.02)
     what = "cumulative incidence" if words.has_competing else "share with no event"
-    axes[0].figure.supylabel(drawing.wrapped(f"{words.outcome}: {what}", 45), fontsize=9)
-    observed = [line for line in axes[0].lines if str(line.get_label()).endswith(estimator)]
-    key = [*zip(observed, names, strict=True), (Line2D([], [], c="black", lw=0.8), estimator)]
+    axes[0].figure.supylabel(drawing.wrapped(f"{words.outcome}: {what}", 45))
+    key.append((Line2D([], [], c="black", lw=0.8), estimator))
     if model is not None:
         key.append((Line2D([], [], c="black", lw=1.8), banded.capitalize()))
-    _finish(axes, key)
-    return axes
+    return drawing.finish(axes, key)
 
 
 def _numbers_at_risk(ax: Axes, table: pd.DataFrame, names: list[str]) -> None:
@@ -122,15 +109,6 @@ def _numbers_at_risk(ax: Axes, table: pd.DataFrame, names: list[str]) -> None:
         write(drawing.wrapped(short) * is_first, 0, line, -18, ha="right", color=colour)
         for time, count in zip(times, counts, strict=True):
             write(f"{count:,}", time, line, ha="center", color=colour)
-
-
-def _finish(axes: list[Axes], key: Sequence[tuple[Artist, str]]) -> None:
-    whole, labels = axes[0].figure, [drawing.wrapped(label, 26, 2) for _, label in key]
-    handles, columns = [handle for handle, _ in key], 3 if len(axes) < 3 else 5
-    whole.legend(
-        handles, labels, loc="outside upper center", ncols=columns, frameon=False, fontsize=8
-    )
-    drawing.keep_text_literal(whole)
 
 
 def plot_modifier(
@@ -157,30 +135,23 @@ def plot_modifier(
     curves = [by_pair(result, analysis, ci_prob, measure, pairs) for analysis in analyses]
     axes = drawing.panels(figure, len(pairs), sharey=True, below=0.6)
     for ax, pair, tables in zip(axes, pairs, zip(*curves, strict=True), strict=True):
-        words, key = Words(about, pair), list[tuple[Artist, str]]()
+        words, key = Words(about, pair), list[tuple[object, str]]()
         for index, (analysis, table) in enumerate(zip(analyses, tables, strict=True)):
-            own, style = table.loc[rows], drawing.style(index)
-            (line,) = ax.plot(peaks, own["estimate"], ls="--" if index else "-", ms=4, **style)
+            curve, style = table.loc[rows], drawing.style(index)
+            (line,) = ax.plot(peaks, curve["estimate"], ls="--" if index else "-", **style)
             key.append((line, f"{titles(result)[analysis]}, with {ci_prob * 100:g}% band"))
             if index:
-                ax.plot(peaks, own[["lower", "upper"]], color=style["color"], lw=0.6, ls="--")
+                ax.plot(peaks, curve[["lower", "upper"]], color=style["color"], lw=0.6, ls="--")
             else:
-                ax.fill_between(peaks, own["lower"], own["upper"], fc=style["color"], alpha=0.2)
+                ax.fill_between(peaks, curve["lower"], curve["upper"], fc=style["color"], alpha=0.2)
         overall = tables[0].loc[OVERALL, "estimate"]
         key.append((ax.axhline(overall, color=drawing.COLOURS[2], lw=1), "Overall"))
         heights, widths = 0.12 * spread["share"] / spread["share"].max(), spread.eval("high - low")
-        bars = ax.bar(
-            spread["low"],
-            heights,
-            widths,
-            align="edge",
-            color="0.8",
-            zorder=0,
-            transform=ax.get_xaxis_transform(),
-        )
+        floor: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "zorder": 0}
+        bars = ax.bar(spread["low"], heights, widths, align="edge", color="0.8", **floor)
         key.append((bars[0], "The trial's patients"))
-        ax.set_title(drawing.wrapped(words.order(measure), 34, 3), fontsize=9)
-        ax.set_xlabel(drawing.wrapped(words(name), 40), fontsize=9)
+        drawing.title(ax, words.order(measure))
+        ax.set_xlabel(drawing.wrapped(words(name), 40))
         if MEASURES[measure].compares:
             drawing.reference(ax, MEASURES[measure].null)
     shown = pd.concat([table.loc[[*rows, OVERALL]] for tables in curves for table in tables])
@@ -191,9 +162,8 @@ def plot_modifier(
     else:
         axes[0].set_ylim(low, high)
     what = Words(about, pairs[0] if len(pairs) == 1 else None).measure(measure)
-    axes[0].set_ylabel(drawing.wrapped(f"{words.outcome}: {what}", 40), fontsize=9)
-    _finish(axes, key)
-    return axes
+    axes[0].set_ylabel(drawing.wrapped(f"{words.outcome}: {what}", 40))
+    return drawing.finish(axes, key)
 
 
 def plot_balance(result: Result, *, figure: Figure | None = None) -> Axes:
@@ -205,32 +175,24 @@ def plot_balance(result: Result, *, figure: Figure | None = None) -> Axes:
     table = table[table["unweighted"].notna().groupby("source").transform("any")]
     if table.empty:
         raise InputError("This study has no external covariates, so there is no balance to plot.")
-    several = table.index.get_level_values("source").nunique() > 1
-    words = Words(result.about)
-    labels = [
-        drawing.wrapped(words(name) + f" ({words(source)})" * several, 40)
-        for source, name in table.index
-    ]
-    ax = drawing.new_figure(
-        figure, 7.5, 1.5 + drawing.row_height(labels, 0.3) * len(labels)
-    ).subplots()
-    drawing.label_rows(ax, labels)
+    words, several = Words(result.about), len(table.index.unique("source")) > 1
+    labels = [words(name) + f" ({words(source)})" * several for source, name in table.index]
+    ax, key = drawing.rows(figure, [drawing.wrapped(label, 40) for label in labels]), []
     ax.axvspan(-CONVENTIONAL_IMBALANCE, CONVENTIONAL_IMBALANCE, color="0.93", zorder=0)
     drawing.reference(ax, 0, vertical=True)
     series = {"unweighted": 2, "weighted": 0} if result.is_weighted else {"unweighted": 2}
     within = result.tables.get("subgroup_balance") if len(result.subgroups) > 1 else None
     for index, (column, look) in enumerate(series.items()):
         y = np.arange(len(table)) + 0.3 * (index - (len(series) - 1) / 2)
-        ax.plot(table[column], y, linestyle="", label=column.capitalize(), **drawing.style(look))
+        (line,) = ax.plot(table[column], y, linestyle="", **drawing.style(look, 6))
+        key.append((line, column.capitalize()))
         if within is not None:
             rows = table.index.get_indexer(within.index.droplevel("subgroup"))
-            within, rows = within[rows >= 0], rows[rows >= 0]
-            label = f"{column.capitalize()}, in a subgroup"
-            ax.plot(within[column], y[rows], "|", color=drawing.COLOURS[look], label=label)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize=9)
-    ax.set_xlabel("Standardized mean difference, external minus trial (±0.1 shaded)", fontsize=9)
-    drawing.keep_text_literal(ax)
-    return ax
+            marks = within[column][rows >= 0], y[rows[rows >= 0]]
+            (line,) = ax.plot(*marks, "|", color=drawing.COLOURS[look])
+            key.append((line, f"{column.capitalize()}, in a subgroup"))
+    ax.set_xlabel("Standardized mean difference, external minus trial (±0.1 shaded)")
+    return drawing.finish([ax], key)[0]
 
 
 def plot_overlap(result: Result, *, figure: Figure | None = None) -> list[Axes]:
@@ -240,29 +202,17 @@ def plot_overlap(result: Result, *, figure: Figure | None = None) -> list[Axes]:
         raise InputError("This study has no external covariates, so there is no overlap to plot.")
     sources = table.groupby("source", sort=False)
     axes = drawing.panels(figure, sources.ngroups)
+    series = [("external", 2, "-"), ("weighted", 0, "--")][: 1 + result.is_weighted]
     for ax, (name, bins) in zip(axes, sources, strict=True):
         edges = np.append(bins["low"], bins["high"].iloc[-1])
-        ax.stairs(bins["trial"], edges, fill=True, color="0.8", label="Trial")
-        ax.stairs(
-            bins["external"], edges, color=drawing.COLOURS[2], linewidth=1.5, label="External"
-        )
-        if result.is_weighted:
-            ax.stairs(
-                bins["weighted"],
-                edges,
-                color=drawing.COLOURS[0],
-                linestyle="--",
-                linewidth=1.5,
-                label="Weighted",
-            )
-        ax.set_title(drawing.wrapped(Words(result.about)(name)), fontsize=10)
-    axes[0].legend(frameon=False, fontsize=9)
-    axes[0].set_ylabel("Share of patients", fontsize=9)
-    axes[0].figure.supxlabel(
-        "Propensity score's log-odds, in sds from the trial's mean", fontsize=9
-    )
-    drawing.keep_text_literal(axes[0].figure)
-    return axes
+        key = [(ax.stairs(bins["trial"], edges, fill=True, color="0.8"), "Trial")]
+        for column, look, dashes in series:
+            steps = ax.stairs(bins[column], edges, color=drawing.COLOURS[look], ls=dashes, lw=1.5)
+            key.append((steps, column.capitalize()))
+        drawing.title(ax, Words(result.about)(name))
+    axes[0].set_ylabel("Share of patients")
+    axes[0].figure.supxlabel("Propensity score's log-odds, in sds from the trial's mean")
+    return drawing.finish(axes, key)
 
 
 def plot_predictive(
@@ -282,56 +232,48 @@ def plot_predictive(
             "with ArviZ."
         )
     tails = (1 + probability("ci_prob", ci_prob) * np.array([-1, 1])) / 2
-    total = min(
-        REPLICATES, MOST_REPLICATED // int(fit.counts().to_numpy().sum() // len(fit.factors))
-    )
+    patients = int(fit.counts().to_numpy().sum() // len(fit.factors))
+    total = min(REPLICATES, MOST_REPLICATED // patients)
     model, posterior = model_and_posterior(fit, analyst, -(-total // fit.settings["chains"]))
     observed = model["observed"].get_value()
-    drawn = replicates(model, posterior, fit.settings["random_seed"])[OUTCOME].reshape(
-        -1, len(observed)
-    )
-
+    drawn = replicates(model, posterior, fit.settings["random_seed"])[OUTCOME]
+    drawn = drawn.reshape(-1, len(observed))
     assert fit.study is not None
-    study, likelihood = fit.study, fit.study.outcome_family
+    study, family = fit.study, fit.study.outcome_family
     # With competing risks, the patients stand once for each cause.
-    size, words = len(observed) // likelihood.causes, Words(fit.about)
+    size, words = len(observed) // family.causes, Words(fit.about)
     rows, groups = study.membership[:, :size], study.groups[:size]
     names = [*(f"Trial: {arm}" for arm in words.arms), *map(words, study.sources)]
     causes = [", the event", ", competing events"] if words.has_competing else [""]
     codes = np.flatnonzero(~study.is_published[: groups.max() + 1])
     parts = list(product(codes, enumerate(causes)))
     labels = [drawing.wrapped(words(label), 30, 2) for label in study.subgroups]
-    height = max(0.7 + drawing.row_height(labels, 0.25) * len(labels), 2.0)
-    columns = 1 if likelihood.outcome_label is None else 2
+    height = max(0.7 + drawing.rows_height(labels, 0.25), 2.0)
+    columns = 1 if family.outcome_label is None else 2
     figure = drawing.new_figure(figure, 3.5 + 3 * columns, 0.4 + height * len(parts))
     axes = figure.subplots(len(parts), columns, squeeze=False, sharex="col")
     for (code, (cause, which)), row in zip(parts, axes, strict=True):
         members = np.flatnonzero(groups == code)
         outcomes = observed[cause * size + members], drawn[:, cause * size + members]
-        row[0].set_title(drawing.wrapped(names[code] + which, 50, 2), fontsize=10, loc="left")
+        row[0].set_title(drawing.wrapped(names[code] + which, 50, 2), loc="left")
         drawing.label_rows(row[0], labels)
-        own, replicated = map(likelihood.tally, outcomes)
-        _draw_means(row[0], rows[:, members], own, replicated, tails)
+        _draw_means(row[0], rows[:, members], tails, *map(family.tally, outcomes))
         if columns == 2:
             _draw_distribution(row[1], *outcomes, tails)
-    for ax, label in zip(
-        axes[-1], (likelihood.tally_label, likelihood.outcome_label), strict=False
-    ):
-        ax.set_xlabel(label, fontsize=9)
-    legend = ["Observed", f"{ci_prob * 100:g}% of Analyst {analyst}'s replicates"]
-    handles = [axes[0, 0].lines[0], axes[0, 0].collections[0]]
-    figure.legend(handles, legend, loc="outside upper center", ncols=2, frameon=False, fontsize=9)
-    drawing.keep_text_literal(figure)
-    return list(axes.flat)
+    for ax, label in zip(axes[-1], (family.tally_label, family.outcome_label), strict=False):
+        ax.set_xlabel(label)
+    band = f"{ci_prob * 100:g}% of Analyst {analyst}'s replicates"
+    key = [(axes[0, 0].lines[0], "Observed"), (axes[0, 0].collections[0], band)]
+    return drawing.finish(list(axes.flat), key)
 
 
-def _draw_means(ax: Axes, rows: Array, observed: Array, drawn: Array, tails: Array) -> None:
+def _draw_means(ax: Axes, rows: Array, tails: Array, observed: Array, drawn: Array) -> None:
     present = np.flatnonzero(rows.any(axis=1))
     weights = rows[present].T / rows[present].sum(axis=1)
     ends = np.quantile(drawn @ weights, tails, axis=0)
     ax.hlines(present, *ends, color=drawing.COLOURS[0], alpha=0.35, linewidth=7)
     ax.plot(observed @ weights, present, "o", color="black", ms=4)
-    ax.tick_params(axis="x", labelsize=9, labelbottom=True)
+    ax.tick_params(axis="x", labelbottom=True)
 
 
 def _draw_distribution(ax: Axes, observed: Array, drawn: Array, tails: Array) -> None:
@@ -342,6 +284,6 @@ def _draw_distribution(ax: Axes, observed: Array, drawn: Array, tails: Array) ->
     low, high = np.quantile(curves[1:], tails, axis=0)
     ax.fill_between(grid, low, high, step="post", color=drawing.COLOURS[0], alpha=0.35, linewidth=0)
     ax.step(grid, curves[0], where="post", color="black", linewidth=1)
-    ax.set_ylabel("Share at or below", fontsize=9)
-    ax.tick_params(labelsize=9, labelbottom=True)
+    ax.set_ylabel("Share at or below")
+    ax.tick_params(labelbottom=True)
     ax.spines[["top", "right"]].set_visible(False)

@@ -1,7 +1,8 @@
 """What a finished trial says about the next: its levels, noise and censoring, and `next_trial`."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from cutbayes.model.measures import DIFFERENCE, MEASURES
 from cutbayes.model.specification import Specification
 from cutbayes.results.base import Result, interval_table, require_result
 from cutbayes.results.posterior import CutFit
-from cutbayes.simulation.methods import Rule, settled
+from cutbayes.simulation.methods import Rule, directed
 from cutbayes.simulation.trials import FOLLOW_UP_HORIZONS, Censoring
 from cutbayes.study.records import TRIAL, Records, Study
 
@@ -28,8 +29,6 @@ from cutbayes.study.records import TRIAL, Records, Study
 _REPLACES = {"hazard_ratio": "effect", "baseline": "control_mean", "control_median": "control_mean"}
 # A cell's residual variance takes this many degrees of freedom from the whole trial's.
 LENT_DEGREES = 10
-# From an arm's mean in each draw, and which of this trial's patients are like the new one.
-OfPatient = Callable[[Array, Array], Array]
 
 
 def require_simulable(study: Study | None, name: str) -> Study:
@@ -127,9 +126,7 @@ def _rows_of(study: Study, factor: str | None) -> list[str]:
     return list(study.factors[name])
 
 
-def scenario_arguments(
-    result: Result, factor: str | None, changes: Mapping[str, object]
-) -> dict[str, object]:
+def scenario_arguments(result: Result, factor: str | None, changes: dict) -> dict[str, Any]:
     study = require_simulable(require_result(result).study, "Scenario.from_fit")
     if fixed := [name for name in ("family", "horizon", "estimand") if name in changes]:
         raise InputError(f"The trial's levels hold only for its own {listing(fixed)}.")
@@ -165,7 +162,7 @@ def scenario_arguments(
         wanted = origins if name == "distortion" else {TRIAL: TRIAL} | origins
         others[name] = {source: known[origin] for source, origin in wanted.items()}
     replaced = {_REPLACES[name] for name in changes if name in _REPLACES}
-    return {k: v for k, v in (arguments | others).items() if k not in replaced} | dict(changes)
+    return {k: v for k, v in (arguments | others).items() if k not in replaced} | changes
 
 
 def _of_family(study: Study) -> tuple[dict[str, object], dict[str, Array]]:
@@ -239,17 +236,29 @@ def next_trial(
     if not isinstance(fit, CutFit):
         raise InputError(f"next_trial needs a posterior, from fit, not a {type(fit).__name__}.")
     study = require_simulable(fit.study, "next_trial")
-    rule = settled(rule, study)
+    rule = directed(rule, study)
     n, share_treated = whole("n", n, 10), probability("share_treated", share_treated)
     members = row_members(study, group_of(study, 0, 1))
     smooth = [row for name in study.smooth for row in study.factors[name]]
     enrollable = {k: v for k, v in members.items() if k not in (*smooth, *study.unassessed)}
     unions = {label: [label] for label in enrollable} | _unions(enrol, enrollable)
-    new_trial = _NewTrial(fit, rule.measure, share_treated, (censoring_rate, accrual, follow_up))
+    effects, arms, cells = _arms_by_draw(fit, study, rule.measure)
+    calendar = (censoring_rate, accrual, follow_up)
+    of_patient = _of_patient(fit, study, rule.measure, arms, cells, calendar)
+    allocation = np.array([1 - share_treated, share_treated])
     rows = {}
     for name, labels in (unions | {OVERALL: list(fit.subgroups)}).items():
         weights = fit.prevalence * fit.prevalence.index.isin(labels)
-        effect, variance = new_trial.estimate(weights.to_numpy() / weights.sum())
+        shares = weights.to_numpy() / weights.sum()
+        if rule.measure == "hazard_ratio":
+            events = of_patient @ allocation * shares
+            effect = np.average(np.log(effects), -1, events)
+            variance = 1 / (events.sum(axis=-1) * allocation.prod())
+        else:
+            means, measure = shares @ arms, MEASURES[rule.measure]
+            unit = {"ratio": means, "odds_ratio": means * (1 - means)}.get(rule.measure, 1.0)
+            effect = measure.scaled(measure.of(means))
+            variance = (shares @ of_patient / unit**2) @ (1 / allocation)
         chance = _power(rule, effect, np.sqrt(variance / n), n - 2)
         rows[name] = (chance.mean(), 1.0 if name == OVERALL else weights.sum(), mean_error(chance))
     if len(fit.subgroups) > 1 and not fit.model.shrinkage:
@@ -268,9 +277,8 @@ def _power(rule: Rule, effect: Array, se: Array, degrees: int) -> Array:
     """Of a t test, by the normal approximation to the noncentral t distribution."""
     critical = stdtrit(degrees, rule.prob)
     beyond = effect - MEASURES[rule.measure].scaled(np.array(rule.threshold))
-    excess = (beyond if rule.direction == "above" else -beyond) / se - critical * (
-        1 - 0.25 / degrees
-    )
+    z = (beyond if rule.direction == "above" else -beyond) / se
+    excess = z - critical * (1 - 0.25 / degrees)
     return ndtr(excess / np.sqrt(1 + critical**2 / (2 * degrees)))
 
 
@@ -290,75 +298,45 @@ def _unions(enrol: object, members: Mapping[str, Array]) -> dict[str, list[str]]
     return unions
 
 
-class _NewTrial:
-    """Each row's arms in each draw, (chain, draw, row, arm), and what their patients will tell."""
-
-    def __init__(
-        self, fit: CutFit, measure: str, share_treated: float, calendar: tuple[float | None, ...]
-    ) -> None:
-        study = require_simulable(fit.study, "next_trial")
-        self.measure = measure
-        self.allocation = np.array([1 - share_treated, share_treated])
-        self.effects = fit.effects("cut", measure, (0, 1))[0]
-        trial = group_of(study, 0, 1)
-        arms = trial.arm == np.arange(2)[:, None]
-        cells = np.array(list(row_members(study, trial).values()))[:, None] & arms
-        cells = np.where(cells.any(axis=-1, keepdims=True), cells, arms)
-        if measure == DIFFERENCE:  # the arms' pooled mean says nothing of θ, and any fit has θ
-            means = [[observed_mean(study.outcome_family, trial, c) for c in row] for row in cells]
-            shares = cells.sum(axis=2) / cells.sum(axis=(1, 2))[:, None]
-            control = np.vecdot(shares, means) - self.effects * shares[:, 1]
-            self.arms = np.stack([control, control + self.effects], axis=-1)
-        else:
-            draws = [fit.effects("cut", arm, (0, 1))[0] for arm in ("control", "treated")]
-            self.arms = np.stack(draws, axis=-1)
-        of_patient = _of_patient(fit, study, measure, *calendar)
-        self.of_patient = np.empty_like(self.arms)
-        for row, arm in np.ndindex(cells.shape[:2]):
-            self.of_patient[..., row, arm] = of_patient(self.arms[..., row, arm], cells[row, arm])
-
-    def estimate(self, shares: Array) -> tuple[Array, Array]:
-        """For a trial with this mix of rows: its effect, and n times its estimate's variance."""
-        if self.measure == "hazard_ratio":
-            events = self.of_patient @ self.allocation * shares
-            effect = np.average(np.log(self.effects), -1, events)
-            return effect, 1 / (events.sum(axis=-1) * self.allocation.prod())
-        arms, measure = shares @ self.arms, MEASURES[self.measure]
-        slope = {"ratio": arms, "odds_ratio": arms * (1 - arms)}.get(self.measure, 1.0) ** -1.0
-        variance = (shares @ self.of_patient * slope**2) @ (1 / self.allocation)
-        return measure.scaled(measure.of(arms)), variance
+def _arms_by_draw(fit: CutFit, study: Study, measure: str) -> tuple[Array, Array, Array]:
+    """The effects, the arms' means, (chain, draw, row, arm), and this trial's patients in each."""
+    effects, trial = fit.effects("cut", measure, (0, 1))[0], group_of(study, 0, 1)
+    in_arm = trial.arm == np.arange(2)[:, None]
+    cells = np.array(list(row_members(study, trial).values()))[:, None] & in_arm
+    cells = np.where(cells.any(axis=-1, keepdims=True), cells, in_arm)
+    if measure == DIFFERENCE:  # the arms' pooled mean says nothing of θ, and any fit has θ
+        means = [[observed_mean(study.outcome_family, trial, c) for c in row] for row in cells]
+        shares = cells.sum(axis=2) / cells.sum(axis=(1, 2))[:, None]
+        control = np.vecdot(shares, means) - effects * shares[:, 1]
+        arms = [control, control + effects]
+    else:
+        arms = [fit.effects("cut", arm, (0, 1))[0] for arm in ("control", "treated")]
+    return effects, np.stack(arms, axis=-1), cells
 
 
-def _of_patient(fit: CutFit, study: Study, measure: str, *calendar: float | None) -> OfPatient:
+def _of_patient(
+    fit: CutFit, study: Study, measure: str, arms: Array, cells: Array, calendar: tuple
+) -> Array:
     """The variance of a patient's outcome, or for a hazard ratio their chance of a seen event."""
     family, trial = study.outcome_family, group_of(study, 0, 1)
     is_given = any(value is not None for value in calendar)
     if isinstance(family, Survival):
-        shape = hazard_shape(family, trial)
-        seen = followed(family, trial)
+        shape, seen = hazard_shape(family, trial), followed(family, trial)
         if is_given:
             seen = Censoring.checked(family.horizon, *calendar).followed(family.midpoints)
         eta = np.linspace(3, -10, 400) - np.log(family.horizon)
         formula = family.events if measure == "hazard_ratio" else family.variance
-        means, values = family.true_mean(eta, shape), formula(eta, shape, seen)
-        return lambda mean, _: np.asarray(np.interp(mean, means, values))
+        return np.asarray(np.interp(arms, family.true_mean(eta, shape), formula(eta, shape, seen)))
     if is_given:
         raise InputError("censoring_rate, accrual and follow_up apply only to survival outcomes.")
     design = Design.of(study, Specification())
     regression, noise = design.primary().fit, trial_noise(design).value[0, 0]
     if not family.linear:
-        time = trial.time
-
-        def of_mean(mean: Array, _: Array) -> Array:
-            moments = family.moments(family.link(mean))
-            inflation = family.inflation(noise, moments.mean, time @ time / time.sum())
-            return np.asarray(moments.variance * inflation / time.mean())
-
-        return of_mean
+        moments, time = family.moments(family.link(arms)), trial.time
+        inflation = family.inflation(noise, moments.mean, time @ time / time.sum())
+        return np.asarray(moments.variance * inflation / time.mean())
     if isinstance(known := fit.model.noise_sd, float):
-        return lambda mean, _: np.full(mean.shape, known**2)
-    squares = (trial.outcome - regression.moments.mean[0, 0]) ** 2
-    room = 1 - regression.leverage[0, 0]
-    return lambda mean, cell: np.full(
-        mean.shape, (squares[cell].sum() + LENT_DEGREES * noise) / (room[cell].sum() + LENT_DEGREES)
-    )
+        return np.full(arms.shape, known**2)
+    squares = cells @ (trial.outcome - regression.moments.mean[0, 0]) ** 2
+    degrees = cells @ (1 - regression.leverage[0, 0])
+    return np.broadcast_to((squares + LENT_DEGREES * noise) / (degrees + LENT_DEGREES), arms.shape)
