@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from cutbayes import arguments as _check
+from cutbayes import arguments as check
+from cutbayes.arguments import Array
 from cutbayes.errors import InputError
 from cutbayes.harmonization import checked_step
 from cutbayes.labels import by_subgroup, in_order, leading_labels
@@ -41,12 +42,12 @@ def balanced(
     >>> round(float(result["sd"].sel(estimator="harmonized")[0]), 3)
     0.486
     """
-    size = _check.whole("n_subgroups", n_subgroups, 1)
+    size = check.whole("n_subgroups", n_subgroups, 1)
     return stratified(
         prevalence=np.full(size, 1 / size),
         n_control=n_control,
         n_treated=n_control,
-        n_external=np.full(size, _check.number("n_external", n_external, 0) / size),
+        n_external=np.full(size, check.number("n_external", n_external, 0) / size),
         distortion=distortion,
         noise_sd=noise_sd,
         direction="identity",
@@ -90,14 +91,14 @@ def stratified(
     """
     labels = leading_labels(prevalence, n_external, distortion, direction)
     weights, external_share, gamma = _design(prevalence, n_control, n_external, distortion, labels)
-    noise = _check.positive("noise_sd", noise_sd) ** 2
-    treated = np.diag(noise / (_check.positive("n_treated", n_treated) * weights))
+    noise = check.positive("noise_sd", noise_sd) ** 2
+    treated = np.diag(noise / (check.positive("n_treated", n_treated) * weights))
     control = np.diag(noise / (n_control * weights))
     pooled = treated + control * (1 - external_share)
     cov: ArrayLike | None = direction
     if isinstance(direction, str):
         named = {"bias": None, "variance": pooled, "identity": np.eye(len(weights))}
-        cov = named[_check.choice("direction", direction, named)]
+        cov = named[check.choice("direction", direction, named)]
     step = checked_step(
         weights, cov, external_share if cov is None else None, lam, fraction, labels
     )
@@ -159,7 +160,7 @@ def mse_gain(
     n_external: ArrayLike,
     distortion: ArrayLike = 0.0,
     noise_sd: float = 1.0,
-) -> _check.Array:
+) -> Array:
     """MSE(pooled) − MSE(bias-directed harmonized), as an array over the subgroups.
 
     It is ``q_k² [γ_k² − (γ_k − γ̄)²] − q_k² φ²/(n0 q̄)``, where q̄ averages q by π and γ̄ averages γ
@@ -171,7 +172,7 @@ def mse_gain(
     if mean_share == 0:
         raise InputError("n_external is 0 in every subgroup, so there is nothing to harmonize.")
     mean_gamma = (weights * external_share) @ gamma / mean_share
-    cost = _check.positive("noise_sd", noise_sd) ** 2 / (n_control * mean_share)
+    cost = check.positive("noise_sd", noise_sd) ** 2 / (n_control * mean_share)
     return external_share**2 * (gamma**2 - (gamma - mean_gamma) ** 2 - cost)
 
 
@@ -179,14 +180,14 @@ def _numbered(size: int) -> list[str]:
     return [str(k + 1) for k in range(size)]
 
 
-def _shares(prevalence: ArrayLike, labels: list[str] | None) -> _check.Array:
-    weights = _check.shares(in_order("prevalence", prevalence, labels))
+def _shares(prevalence: ArrayLike, labels: list[str] | None) -> Array:
+    weights = check.shares(in_order("prevalence", prevalence, labels))
     if weights.ndim != 1:
         raise InputError(f"prevalence must be one share a subgroup, not of shape {weights.shape}.")
     return weights
 
 
-def _each(name: str, values: ArrayLike, labels: list[str] | None, size: int) -> _check.Array:
+def _each(name: str, values: ArrayLike, labels: list[str] | None, size: int) -> Array:
     return by_subgroup(name, in_order(name, values, labels), _numbered(size))
 
 
@@ -196,17 +197,17 @@ def _design(
     n_external: ArrayLike,
     distortion: ArrayLike,
     labels: list[str] | None,
-) -> tuple[_check.Array, _check.Array, _check.Array]:
+) -> tuple[Array, Array, Array]:
     weights = _shares(prevalence, labels)
     external = _each("n_external", n_external, labels, len(weights))
     if (external < 0).any():
         raise InputError("n_external cannot be negative.")
-    controls = _check.positive("n_control", n_control) * weights
+    controls = check.positive("n_control", n_control) * weights
     gamma = _each("distortion", distortion, labels, len(weights))
     return weights, external / (external + controls), gamma
 
 
-def _table(labels: list[str] | None, **estimators: tuple[_check.Array, _check.Array]) -> xr.Dataset:
+def _table(labels: list[str] | None, **estimators: tuple[Array, Array]) -> xr.Dataset:
     bias, covariance = (np.array(part) for part in zip(*estimators.values(), strict=True))
     variance = np.diagonal(covariance, axis1=1, axis2=2)
     mse = bias**2 + variance

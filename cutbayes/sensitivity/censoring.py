@@ -1,14 +1,13 @@
 """What if censored patients fared worse, or better, than those who stayed under observation?"""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from cutbayes.arguments import Array, child_seed, choice, positive, probability, whole
+from cutbayes.arguments import Array, child_seed, choice, positive, whole
 from cutbayes.errors import InputError, listing
 from cutbayes.families import Survival
 from cutbayes.families.base import Observed
@@ -68,19 +67,20 @@ def censoring_path(
     question = Question.of(result, locals())
     study, code = _group_of(question, group)
     wanted = numbers_in("factors", factors, positive)
-    z = ndtri((1 + probability("ci_prob", ci_prob)) / 2)
+    z = ndtri((1 + ci_prob) / 2)
     if imputations is None:
         imputations = 40 if isinstance(result, Estimate) else 10
     count = whole("imputations", imputations, 2, MOST_IMPUTATIONS)
     rng = np.random.default_rng(child_seed(whole("random_seed", random_seed, 0), STREAM))
-    imputer, levels = Imputer.of(study, code, count, rng), list(dict.fromkeys([1.0, *wanted]))
+    censored, imputed = _imputer(study, code, count, rng)
+    levels = list(dict.fromkeys([1.0, *wanted]))
     points, variances, flagged = {}, {}, []
     with Progress(progressbar, steps=len(levels) * count) as progress:
         for factor in levels:
             ends = []
             for index in range(count):
                 progress.step(f"factor {factor:g}, imputation {index + 1} of {count}")
-                refit = repeat(result, imputer.study(index, factor), data_checks=False)
+                refit = repeat(result, imputed(index, factor), data_checks=False)
                 ends.append(question.intervals(refit))
                 flagged.append(refit.flagged)
             points[factor], lower, upper = np.swapaxes(ends, 0, 1)
@@ -99,7 +99,7 @@ def censoring_path(
     across = f"{min(wanted):g} to {max(wanted):g} times the hazard after censoring in {who}"
     mcse = changes.std(axis=1, ddof=1) / np.sqrt(count)
     data = question.path({"hazard_factor": wanted}, intervals, across, mcse=mcse)
-    share = imputer.censored.sum() / (study.groups == code).sum()
+    share = censored.sum() / (study.groups == code).sum()
     return data.assign(censored=share).assign_attrs(group=group)
 
 
@@ -128,55 +128,42 @@ def _group_of(question: Question, group: str) -> tuple[Study, int]:
     return study, code
 
 
-@dataclass(frozen=True, eq=False)
-class Imputer:
-    """One group's hazard by period, times effects of subgroups and covariates.
+def _imputer(
+    study: Study, code: int, count: int, rng: np.random.Generator
+) -> tuple[Array, Callable[[int, float], Study]]:
+    """Who is to be imputed, and the study in each imputation, at any factor.
 
-    Each imputation has its own Bayesian bootstrap of the patients.
+    The group has a hazard by period, times effects of subgroups and covariates. Each imputation
+    has its own Bayesian bootstrap of the patients.
     """
+    family, records, members = study.outcome_family, study.records, study.groups == code
+    assert isinstance(family, Survival)
+    group = patients_of(study).take(np.flatnonzero(members))
+    # A small subgroup's own hazard is 0 in some periods, where no factor would move it.
+    columns = np.concatenate([group.covariates, group.membership], axis=1)
+    group = replace(group, n_subgroups=1, stratum=0 * group.stratum, covariates=columns)
+    design = np.eye(family.periods) * (np.arange(group.n_strata) == 0)[:, None, None]
+    model = Glm(group, design, np.zeros((1, family.periods + group.n_columns))).identified()
+    # After the last period with anybody at risk, there is no hazard to multiply.
+    periods = np.flatnonzero(group.size[0].any(axis=1)).max(initial=-1) + 1
+    end = family.edges(records.outcome, records.time, records.source)[periods]
+    censored = members & (records.outcome == 0) & (records.time < end)
+    if not censored.any():
+        raise InputError("Nobody in that group is censored before the horizon.")
+    weights = rng.standard_exponential((count, 1, members.sum()))
+    etas = [replace(model, patients=replace(group, weight=w)).fit().eta[0] for w in weights]
+    # Each patient's draws are stratified over the imputations, which lowers the error of a mean.
+    ranks = rng.permuted(np.tile(np.arange(1, count + 1)[:, None], members.sum()), axis=0)
+    uniforms = (ranks - rng.random(ranks.shape)) / count
+    # Censored patients enter again when they were censored, and are followed to the end.
+    ends = np.where(censored, end, records.time)
+    observed = Observed(records.outcome, ends, records.source, records.time * censored)
 
-    original: Study
-    members: Array  # the group's positions among the patients
-    censored: Array  # who, of all the patients, is to be imputed
-    end: float  # of the last period with anybody at risk; later there is no hazard to multiply
-    eta: Array  # (imputation, period, member)
-    uniform: Array  # (imputation, member)
+    def imputed(index: int, factor: float) -> Study:
+        eta, uniform = np.zeros((family.periods, len(members))), np.ones(len(members))
+        eta[:, members], uniform[members] = etas[index] + np.log(factor), uniforms[index]
+        drawn = family.redraw(eta, np.zeros(1), observed, uniform)
+        outcome, time = np.where(censored, drawn, [records.outcome, records.time])
+        return replace(study, records=replace(records, outcome=outcome, time=time))
 
-    @classmethod
-    def of(cls, study: Study, code: int, count: int, rng: np.random.Generator) -> Self:
-        family, records = study.outcome_family, study.records
-        assert isinstance(family, Survival)
-        members = np.flatnonzero(study.groups == code)
-        group = patients_of(study).take(members)
-        # A small subgroup's own hazard is 0 in some periods, where no factor would move it.
-        columns = np.concatenate([group.covariates, group.membership], axis=1)
-        group = replace(group, n_subgroups=1, stratum=0 * group.stratum, covariates=columns)
-        design = np.broadcast_to(
-            np.eye(family.periods), (group.n_strata, family.periods, family.periods)
-        )
-        design = design * (np.arange(group.n_strata) == 0)[:, None, None]
-        model = Glm(group, design, np.zeros((1, family.periods + group.n_columns))).identified()
-        periods = np.flatnonzero(group.size[0].any(axis=1)).max(initial=-1) + 1
-        end = family.edges(records.outcome, records.time, records.source)[periods]
-        censored = (study.groups == code) & (records.outcome == 0) & (records.time < end)
-        if not censored.any():
-            raise InputError("Nobody in that group is censored before the horizon.")
-        weights = rng.standard_exponential((count, 1, len(members)))
-        fits = (replace(model, patients=replace(group, weight=weight)).fit() for weight in weights)
-        # Each patient's draws are spread evenly over the imputations, which steadies their mean.
-        ranks = rng.permuted(np.tile(np.arange(1, count + 1)[:, None], len(members)), axis=0)
-        uniform = (ranks - rng.random(ranks.shape)) / count
-        return cls(study, members, censored, end, np.vstack([fit.eta for fit in fits]), uniform)
-
-    def study(self, index: int, factor: float) -> Study:
-        """Censored patients enter again when they were censored, and are followed to the end."""
-        records, censored = self.original.records, self.censored
-        eta, uniform = np.zeros((self.eta.shape[1], len(censored))), np.ones(len(censored))
-        eta[:, self.members] = self.eta[index] + np.log(factor)
-        uniform[self.members] = self.uniform[index]
-        ends = np.where(censored, self.end, records.time)
-        observed = Observed(records.outcome, ends, records.source, records.time * censored)
-        outcome, time = self.original.outcome_family.redraw(eta, np.zeros(1), observed, uniform)
-        outcome = np.where(censored, outcome, records.outcome)
-        time = np.where(censored, time, records.time)
-        return replace(self.original, records=replace(records, outcome=outcome, time=time))
+    return censored, imputed

@@ -5,9 +5,9 @@ also return the checks that were `flagged` at each value.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 import xarray as xr
@@ -23,7 +23,6 @@ from cutbayes.sensitivity.question import COLUMNS, Question, numbers_in, require
 from cutbayes.study.records import without_source
 from cutbayes.workflow.repeating import repeat
 
-NOTHING = "(none)"
 MOST_REFITS = 10_000
 
 
@@ -39,23 +38,17 @@ def harmonization_path(
 ) -> xr.Dataset:
     """From the analysis that borrows, at fraction 0, to the one that agrees with the trial, at 1.
 
-    At 0 the external controls may move the overall effect. That is the regression with its sources'
-    shifts and departures, or Analyst 2. Only under the paper's method is it the pooled analysis.
-
-    An estimate is computed again at each fraction. For a fit, means and quantiles are interpolated
-    between Analyst 2's posterior and the cut, which needs no sampling.
+    At 0 the external controls may move the overall effect. An estimate is computed again at each
+    fraction. For a fit, means and quantiles are interpolated between Analyst 2 and the cut.
     """
     question = Question.of(result, locals())
-    coords = {"fraction": numbers_in("fractions", fractions, number, 0, 1)}
-    across = "degrees of harmonization"
+    fractions = numbers_in("fractions", fractions, number, 0, 1)
+    coords, across = {"fraction": fractions}, "degrees of harmonization"
     if isinstance(result, Estimate):
-
-        def at(fraction: float) -> Result:
-            return repeat(result, lam=math.inf, fraction=fraction)
-
-        return question.refits(coords, at, across, progressbar=False)
+        results = (repeat(result, lam=math.inf, fraction=f) for f in fractions)
+        return question.refits(coords, results, across, progressbar=False)
     uncut, cut = (question.intervals(result, name) for name in ("analyst2", "cut"))
-    return question.path(coords, [(1 - f) * uncut + f * cut for f in coords["fraction"]], across)
+    return question.path(coords, [(1 - f) * uncut + f * cut for f in fractions], across)
 
 
 def borrowing_path(
@@ -72,12 +65,9 @@ def borrowing_path(
     """Refit with `power_prior` from 0, the trial alone, to 1, full borrowing."""
     _, model = require_fit(fit, "borrowing_path", external=True)
     question = Question.of(fit, locals())
-    coords = {"power_prior": numbers_in("powers", powers, number, 0, 1)}
-
-    def at(power: float) -> Result:
-        return fit if power == model.power_prior else repeat(fit, power_prior=power)
-
-    return question.refits(coords, at, "amounts of borrowing", progressbar)
+    powers = numbers_in("powers", powers, number, 0, 1)
+    fits = (fit if p == model.power_prior else repeat(fit, power_prior=p) for p in powers)
+    return question.refits({"power_prior": powers}, fits, "amounts of borrowing", progressbar)
 
 
 def prior_path(
@@ -94,12 +84,9 @@ def prior_path(
     """Refit both analysts with every prior scale multiplied by each factor."""
     _, model = require_fit(fit, "prior_path")
     question = Question.of(fit, locals())
-    coords = {"prior_scale": numbers_in("factors", factors, positive)}
-
-    def at(factor: float) -> Result:
-        return fit if factor == 1 else repeat(fit, priors=model.priors.scaled(factor))
-
-    return question.refits(coords, at, "prior scales", progressbar)
+    factors = numbers_in("factors", factors, positive)
+    fits = (fit if f == 1 else repeat(fit, priors=model.priors.scaled(f)) for f in factors)
+    return question.refits({"prior_scale": factors}, fits, "prior scales", progressbar)
 
 
 def prevalence_uncertainty(
@@ -129,20 +116,12 @@ def prevalence_uncertainty(
             "prevalence_uncertainty needs primary='stratified', so that Analyst 1 follows π."
         )
     rng = np.random.default_rng(child_seed(fit.settings["random_seed"], 100))
-    size = (study.records.source == 0).sum()
-    shares = rng.dirichlet(
-        size * study.prevalence.to_numpy(), whole("n_samples", n_samples, 2, MOST_REFITS)
-    ).clip(1e-9)
-
-    def at(index: int) -> Result:
-        return repeat(
-            fit, replace(study, target_prevalence=tuple(shares[index] / shares[index].sum()))
-        )
-
-    data = question.refits({"sample": range(n_samples)}, at, "plausible prevalences", progressbar)
-    return data.assign(
-        prevalence=(("sample", "subgroup"), np.column_stack([shares, np.ones(n_samples)]))
-    )
+    size, count = (study.records.source == 0).sum(), whole("n_samples", n_samples, 2, MOST_REFITS)
+    shares = rng.dirichlet(size * study.prevalence.to_numpy(), count).clip(1e-9)
+    fits = (repeat(fit, replace(study, target_prevalence=tuple(s / s.sum()))) for s in shares)
+    data = question.refits({"sample": range(count)}, fits, "plausible prevalences", progressbar)
+    data["prevalence"] = ("sample", "subgroup"), np.column_stack([shares, np.ones(count)])
+    return data
 
 
 def leave_one_source_out(
@@ -158,16 +137,12 @@ def leave_one_source_out(
     """Refit without each external source in turn. "(none)" is the fit itself."""
     study, _ = require_fit(fit, "leave_one_source_out", external=True)
     question = Question.of(fit, locals())
-
-    def at(name: str) -> Result:
-        if name == NOTHING:
-            return fit
-        if len(study.sources) == 1:
-            return repeat(fit, power_prior=0)
-        return repeat(fit, without_source(study, name))
-
-    coords = {"left_out": [NOTHING, *study.sources]}
-    return question.refits(coords, at, "omissions of one source", progressbar)
+    if len(study.sources) == 1:
+        fits = (repeat(fit, power_prior=0) for _ in study.sources)
+    else:
+        fits = (repeat(fit, without_source(study, name)) for name in study.sources)
+    coords = {"left_out": ["(none)", *study.sources]}
+    return question.refits(coords, chain([fit], fits), "omissions of one source", progressbar)
 
 
 def sweep(
@@ -199,34 +174,16 @@ def sweep(
     options = {name: list(given) for name, given in values.items()}
     if not options or not all(options.values()):
         raise InputError("sweep needs at least one name, and at least one value for each.")
-    pairs = iter(
-        [
-            pair.with_data(dict(zip(options, point, strict=True)))
-            for point in product(*options.values())
-        ]
-    )
-
+    points = [dict(zip(options, point, strict=True)) for point in product(*options.values())]
+    pairs = [pair.with_data(point) for point in points]  # a bad value is refused before any refit
     earlier = Run.of_arviz(fit.analyst1, fit.settings["overall_var"])
-
-    def at(*_: object) -> Result:
-        changed, prevalence = next(pairs), np.array(fit.shares)
-        analyst1 = earlier if changed.samplers[0] is pair.samplers[0] else None
-        return cut_pair(
-            changed,
-            fit.model,
-            fit.settings,
-            prevalence,
-            fit.subgroups,
-            fit.study,
-            Progress(False),
-            analyst1,
-        )
-
-    taken = ("treated", "subgroup", "flagged", *COLUMNS)
-    coords = {
-        f"{name}_value" if name in taken else name: given
-        if all(np.asarray(v).ndim == 0 for v in given)
-        else range(len(given))
-        for name, given in options.items()
-    }
-    return question.refits(coords, at, f"values of {', '.join(options)}", progressbar)
+    same = (fit.model, fit.settings, np.array(fit.shares), fit.subgroups, fit.study)
+    fits = (
+        cut_pair(p, *same, Progress(False), earlier if p.samplers[0] is pair.samplers[0] else None)
+        for p in pairs
+    )
+    coords: dict[str, Sequence[object]] = {}
+    for name, given in options.items():
+        dim = f"{name}_value" if name in ("treated", "subgroup", "flagged", *COLUMNS) else name
+        coords[dim] = range(len(given)) if any(np.asarray(v).ndim for v in given) else given
+    return question.refits(coords, fits, f"values of {', '.join(options)}", progressbar)

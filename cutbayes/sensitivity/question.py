@@ -1,12 +1,12 @@
 """What a sensitivity analysis reads from each repeat of a result, and the dataset of answers."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from cutbayes.arguments import Array, number
@@ -15,7 +15,7 @@ from cutbayes.labels import OVERALL
 from cutbayes.model.measures import MEASURES
 from cutbayes.model.specification import Specification
 from cutbayes.progress import Progress
-from cutbayes.results.base import Arms, Comparisons, Result, interval_table, require_result
+from cutbayes.results.base import Comparisons, Result, interval_table, require_result
 from cutbayes.results.comparison import reading_of
 from cutbayes.results.words import Words
 from cutbayes.study.records import Study
@@ -31,9 +31,7 @@ class Question:
 
     result: Result
     measure: str
-    treated: Arms
-    control: Arms
-    ci_prob: float
+    options: Mapping[str, Any]  # of `summary`, the measure among them
     threshold: float
 
     @classmethod
@@ -46,16 +44,15 @@ class Question:
         threshold = measure.null if given is None else number("threshold", given)
         if measure.is_ratio and threshold <= 0:
             raise InputError(f"A ratio is never {threshold:g}. Its threshold of no effect is 1.")
-        return cls(checked, threshold=threshold, **options)
+        return cls(checked, options["measure"], options, threshold)
 
     @cached_property
     def comparisons(self) -> Comparisons:
-        return self.result.comparisons(self.treated, self.control)
+        return self.result.comparisons(self.options["treated"], self.options["control"])
 
     def intervals(self, result: Result, analysis: str | None = None) -> Array:
         """(estimate and ends, comparison, row and overall). A ratio is its logarithm."""
-        arms = {"treated": self.treated, "control": self.control}
-        table = interval_table(result, analysis, self.ci_prob, self.measure, **arms)
+        table = interval_table(result, analysis, **self.options)
         with np.errstate(divide="ignore"):
             values = MEASURES[self.measure].scaled(table.to_numpy().T)
         return values.reshape(len(COLUMNS), len(self.comparisons.pairs), -1)
@@ -71,41 +68,35 @@ class Question:
         return [self.words.arms[arm] for _, arm in self.comparisons.pairs]
 
     def refits(
-        self, coords: Coords, make: Callable[..., Result], across: str, progressbar: bool
+        self, coords: Coords, results: Iterator[Result], across: str, progressbar: bool
     ) -> xr.Dataset:
-        """The `path` of `make` at every combination of the coordinates."""
-        grid, intervals, flagged = pd.MultiIndex.from_product(list(coords.values())), [], []
-        with Progress(progressbar, steps=len(grid)) as progress:
-            for count, point in enumerate(grid, 1):
-                progress.step(f"refitting, {count} of {len(grid)}")
-                result = make(*point)
-                intervals.append(self.intervals(result))
+        """The `path` of the results, which are made in turn for each combination of coordinates."""
+        shape, intervals, flagged = [len(values) for values in coords.values()], [], []
+        with Progress(progressbar, steps=(count := math.prod(shape))) as progress:
+            for done in range(count):
+                progress.step(f"refitting, {done + 1} of {count}")
+                intervals.append(self.intervals(result := next(results)))
                 flagged.append(result.flagged)
         warn_of_sampling(flagged)
-        flags = np.reshape(flagged, [len(values) for values in coords.values()])
-        return self.path(coords, intervals, across).assign(flagged=(tuple(coords), flags))
+        data = self.path(coords, intervals, across)
+        return data.assign(flagged=(tuple(coords), np.reshape(flagged, shape)))
 
     def path(
         self, coords: Coords, intervals: Sequence[Array], across: str, **others: Array
     ) -> xr.Dataset:
         """From the `intervals` at each point. `others` are (point, comparison, row and overall)."""
         values = MEASURES[self.measure].unscaled(np.stack(intervals, axis=1))
-        rows = [*self.result.subgroups, OVERALL]
-        levels = [range(len(intervals)), self.arms, rows]
-        index = pd.MultiIndex.from_product(levels, names=["repeat", "treated", "subgroup"])
-        table = pd.DataFrame(values.reshape(len(COLUMNS), -1).T, index, list(COLUMNS))
-        table = table if self.comparisons.names else table.droplevel("treated")
         shape = (len(self.arms), *map(len, coords.values()), -1)
         variables = {
             name: array.swapaxes(0, 1).reshape(shape)
             for name, array in (dict(zip(COLUMNS, values, strict=True)) | others).items()
         }
-        reading = reading_of(table, across, self.threshold, self.words)
-        return self.dataset(variables, coords, rows, reading)
+        data = self.dataset(variables, coords, [*self.result.subgroups, OVERALL])
+        named = data.assign_coords(treated=self.arms) if self.comparisons.names else data
+        reading = reading_of(named.to_dataframe(), across, self.threshold, self.words)
+        return data.assign_attrs(reading=reading)
 
-    def dataset(
-        self, variables: Mapping[str, Array], coords: Coords, rows: list[str], reading: str
-    ) -> xr.Dataset:
+    def dataset(self, variables: dict[str, Array], coords: Coords, rows: list[str]) -> xr.Dataset:
         """From (comparison, *coords, row). The coordinate `label` holds a study's `labels=`."""
         dims = ("treated", *coords, "subgroup")
         data = xr.Dataset(
@@ -120,8 +111,7 @@ class Question:
             data = data.assign_coords(treated=list(self.comparisons.names))
         control = self.words.arms[self.comparisons.pairs[0][0]]
         return data.assign_attrs(
-            reading=reading,
-            ci_prob=self.ci_prob,
+            ci_prob=self.options["ci_prob"],
             threshold=self.threshold,
             measure=self.measure,
             effect_label=self.words.measure(self.measure),

@@ -9,6 +9,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.optimize import brentq, minimize_scalar
 
 from cutbayes.arguments import Array, choice
 from cutbayes.errors import CutBayesError, InputError, muted, rounded
@@ -30,9 +31,11 @@ WIDEST_LOG_DISTORTION = 5.0
 # way moves most near ±2, so the first four points show whether a row can come near its threshold.
 SCANNED = np.array([-1000, -2, 2, 1000, 0, -1, 1, -3.5, 3.5, -7, 7, -20, 20])
 FIRST = slice(4)
-LET_GO = 20  # by this many, a model that gives way has done so
+# By this many, an effect that gives way is back at the trial's own. Far beyond, fits sample poorly.
+FURTHEST_DEPARTURE = 20
 MOST_REFITS = 8
 Curve = Callable[[float], float]
+Ends = Callable[[float], Array]
 
 
 def tipping_point(
@@ -49,8 +52,7 @@ def tipping_point(
 ) -> xr.Dataset:
     """The least distortion, in one subgroup alone, that puts an end of its interval at `threshold`.
 
-    Under the default borrowing an effect follows a small distortion and lets go of a large one, so
-    many rows have no tipping point.
+    The default borrowing discounts controls that are far out of line, so many rows have none.
 
     Parameters
     ----------
@@ -78,12 +80,12 @@ def tipping_point(
         )
     if refit or not has_tipping_points(result, measure):
         require_patients(result, "tipping_point")
-        refittable(result)
-    if not (refit or has_tipping_points(result, measure)):
-        raise InputError(
-            f"Only sampling shows how borrowing={result.model.borrowing!r} follows a distortion "
-            "and lets go of it. Use refit=True."
-        )
+        borrowing = refittable(result).borrowing
+        if not refit:
+            raise InputError(
+                f"Only sampling shows how borrowing={borrowing!r} responds to a distortion. Use "
+                "refit=True."
+            )
     assert result.about is not None
     wanted = result.subgroups if subgroups is None else map(label_of, as_values(subgroups))
     rows = [choice("subgroups", row, result.subgroups) for row in wanted]
@@ -101,42 +103,33 @@ def tipping_point(
     if distances.notna().any():
         reading = table["reading"][distances.idxmin()]
     else:
-        reading = search.never(
-            "one subgroup's", "its interval", gives_way.any() and gives_way.all()
-        )
+        all_give_way = gives_way.any() and gives_way.all()
+        reading = search.never("one subgroup's", "its interval", all_give_way)
     variables = {name: np.reshape(table[name].tolist(), (len(rows), -1)).T for name in table}
-    data = question.dataset(variables, {}, rows, str(reading))
+    data = question.dataset(variables, {}, rows).assign_attrs(reading=str(reading))
     return data.assign_attrs(link_scale=result.about["link_scale"], refit=int(refit))
 
 
 def has_tipping_points(result: Result, measure: str = DIFFERENCE) -> bool:
     """Whether they can be had without refitting."""
     has_slopes = measure == DIFFERENCE and "distortion_slopes" in result.tables
-    is_straight = has_slopes and not _is_learned(result)
+    is_straight = has_slopes and not _needs_sampling(result)
     return _varies_distortion(result) and (_has_counterpart(result) or is_straight)
 
 
-def _is_learned(result: Result) -> bool:
+def _needs_sampling(result: Result) -> bool:
     return result.model.borrowing in ("robust", "commensurate")
 
 
 def _has_counterpart(result: Result) -> bool:
-    return not (result.study is None or getattr(result, "retired", None) or _is_learned(result))
+    return not (result.study is None or getattr(result, "retired", None) or _needs_sampling(result))
 
 
 def _varies_distortion(result: Result) -> bool:
-    is_built_in = (
-        result.kind in ("fit", "estimate")
-        or "borrowed" in result.tables
-        or bool(result.source_terms)
-    )
-    has_sources = bool(result.about and result.about["sources"])
-    return (
-        is_built_in
-        and has_sources
-        and result.model.censoring == "model"
-        and not result.settings.get("estimator")
-    )
+    is_built_in = result.kind in ("fit", "estimate") or "borrowed" in result.tables
+    is_modelled = result.model.censoring == "model" and not result.settings.get("estimator")
+    has_sources = result.about and result.about["sources"]
+    return bool((is_built_in or result.source_terms) and is_modelled and has_sources)
 
 
 def _counterpart(result: Result, **changes: object) -> Estimate:
@@ -178,7 +171,7 @@ class _Search:
 
     @cached_property
     def _unmoved(self) -> tuple[Array, Array | float]:
-        """The counterpart's ends, and the share of their movement that the result follows.
+        """The counterpart's ends, and the share of their movement that the result makes.
 
         A prior that shrinks a row toward the overall effect damps its movement as it does the
         variance of their difference.
@@ -195,7 +188,7 @@ class _Search:
         share = variance(result) / np.maximum(variance(counterpart), 1e-300)
         return self._ends_of(counterpart), share.clip(0, 1)
 
-    def _traced(self, row: str, extra: float) -> Array:
+    def _approximated(self, row: str, extra: float) -> Array:
         if not _has_counterpart(self.result):
             return self.start + extra * self.result.tables["distortion_slopes"].at[row, "slope"]
         unmoved, share = self._unmoved
@@ -213,9 +206,10 @@ class _Search:
     @np.errstate(invalid="ignore")  # an interval of a ratio may have no ends
     def lines(self, row: str) -> list[dict[str, object]]:
         """One for each comparison."""
-        traced, refitted = (cache(partial(f, row)) for f in (self._traced, self._refitted))
+        approximated = cache(partial(self._approximated, row))
+        refitted = cache(partial(self._refitted, row))
         if self.refit and not _has_counterpart(self.result):
-            traced = refitted
+            approximated = refitted
         observed, se = _observed(self.result, row)
         grid, lines = self._grid(row, observed, se), []
         for pair, arm in enumerate(self.question.arms):
@@ -228,12 +222,15 @@ class _Search:
             elif np.isnan(grid).any() or not self.result.model.power_prior:
                 reading = f"{name} borrows nothing that a distortion of its own could move."
             else:
-                extra = self._solve(traced, refitted, at, grid)
+                extra = self._solve(approximated, refitted, at, grid)
                 if math.isnan(extra):
-                    gives_way = self._gives_way([traced(x)[at].mean() for x in grid[FIRST]])
+                    # Has the interval moved less at the widest distortions than at moderate ones?
+                    centres = [approximated(x)[at].mean() for x in grid[FIRST]]
+                    returns = np.ptp(centres[::3]) < np.ptp(centres[1:3])
+                    gives_way = bool(returns and self.result.model.gives_way)
                     reading = self.never("its", f"the interval for {name}", gives_way)
                 else:
-                    ends, reading = traced(extra)[at], self._sentence(name, extra)
+                    ends, reading = approximated(extra)[at], self._sentence(name, extra)
             line = {
                 "tipping_point": self.known[row] + extra,
                 "end": ("lower", "upper")[np.abs(ends).argmin()],
@@ -245,38 +242,30 @@ class _Search:
 
     def _grid(self, row: str, centre: float, se: float) -> Array:
         model, about = self.result.model, self.result.about
-        if math.isnan(se) and not model.shifts_sources:  # it alone borrows, and no shift follows it
+        if math.isnan(se) and not model.shifts_sources:  # it alone borrows, and no shift absorbs it
             centre, se = 0.0, self.result.distortions()["se"].xs(row, level="subgroup").min()
         if about and not FAMILIES[about["family"]].linear:
             return np.clip(centre + se * SCANNED, -WIDEST_LOG_DISTORTION, WIDEST_LOG_DISTORTION)
-        return centre + se * (SCANNED.clip(-LET_GO, LET_GO) if model.gives_way else SCANNED)
+        widest = FURTHEST_DEPARTURE if model.gives_way else np.inf
+        return centre + se * SCANNED.clip(-widest, widest)
 
-    def _solve(
-        self,
-        traced: Callable[[float], Array],
-        refitted: Callable[[float], Array],
-        at: tuple[slice, int, int],
-        grid: Array,
-    ) -> float:
+    def _solve(self, approximated: Ends, refitted: Ends, at: tuple, grid: Array) -> float:
         lower, upper = start = self.start[at]
 
-        def margin(ends_at: Callable[[float], Array], extra: float) -> float:
+        def margin(ends_at: Ends, extra: float) -> float:
             """By how much the interval excludes the threshold, on the side where it does now."""
             sides = (ends_at(extra)[at] if extra else start) * [1, -1]
             return float(sides[0] if lower > 0 else sides[1] if upper < 0 else sides.max())
 
-        guide, truth, width = partial(margin, traced), partial(margin, refitted), upper - lower
+        guide, truth = partial(margin, approximated), partial(margin, refitted)
         if not self.refit:
-            extra, tips = _nearest_zero(guide, grid, width * (1e-7 if self.is_exact else 1e-3))
-        elif traced is refitted:
+            tolerance = (upper - lower) * (1e-7 if self.is_exact else 1e-3)
+            extra, tips = _nearest_zero(guide, grid, tolerance)
+        elif approximated is refitted:
             extra, tips = _nearest_zero(truth, grid, self._noise[at[1:]])
         else:
             extra, tips = _guided_zero(truth, guide, grid, self._noise[at[1:]])
         return extra if tips else math.nan
-
-    def _gives_way(self, centres: list[float]) -> bool:
-        """Whether the interval has moved less at the widest distortions than at moderate ones."""
-        return self.result.model.gives_way and bool(np.ptp(centres[::3]) < np.ptp(centres[1:3]))
 
     @cached_property
     def _noise(self) -> Array:
@@ -284,13 +273,7 @@ class _Search:
         question, width = self.question, self.start[1] - self.start[0]
         if isinstance(self.result, Estimate):
             return width * 0.7 / math.sqrt(self.result.method.n_bootstrap)
-        table = self.result.summary(
-            self.result.analyses[0],
-            ci_prob=question.ci_prob,
-            measure=question.measure,
-            treated=question.treated,
-            control=question.control,
-        )
+        table = self.result.summary(self.result.analyses[0], **question.options)
         unit = table["lower"] if MEASURES[question.measure].is_ratio else 1.0
         return (table["mcse_lower"] / unit).to_numpy().reshape(width.shape)
 
@@ -318,8 +301,6 @@ def _nearest_zero(curve: Curve, grid: Array, tolerance: float) -> tuple[float, b
 
     The curve may turn back, so the grid is scanned outward on both sides.
     """
-    from scipy.optimize import brentq, minimize_scalar
-
     sign = math.copysign(1, curve(0.0))
     seen = {0.0: sign * curve(0.0)}
 
