@@ -3,7 +3,7 @@
 `sample` stops or damps the feedback from a suspect module, and `path` shows how much that matters.
 """
 
-from cutbayes.modular.choosing import path
+from cutbayes.modular.influence import path
 from cutbayes.modular.result import ModularFit
 from cutbayes.modular.workflow import sample
 

@@ -5,8 +5,7 @@ A draw of the whole model is a *row*: every free variable, unconstrained, in one
 
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn
 
 import numpy as np
 import pytensor.tensor as pt
@@ -33,66 +32,51 @@ BATCH_VALUES = 2_000_000
 MOST_VALUES = 200  # of a discrete variable
 
 
-@dataclass(frozen=True, eq=False)
 class Joint:
-    model: Model
-    density: Density  # whose position is a row
-    values: Mapping[str, Tensor]  # each free variable's value, unconstrained
-    terms: Mapping[str, Tensor]  # of each variable and potential, by element, given `values`
-    term_shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
-    widths: Mapping[str, int] = field(default_factory=dict)  # of free and deterministic variables
-    # Discrete variables on which nothing depends, such as a count's gaps. Their densities sum to 1,
-    # so no stage needs them, and they are drawn last.
-    predicted: tuple[str, ...] = ()
+    """`values` are the free variables, unconstrained. `terms` are functions of them: the log
+    density of each variable and potential, by element. The position of `density` is a row.
+    """
 
-    @classmethod
-    def of(cls, model: Model) -> Self:
+    def __init__(self, model: Model) -> None:
         require_model(model, "The model", "upstream=", allow_discrete=True)
         named = [*model.basic_RVs, *model.potentials]
-        terms = {
+        self.model = model
+        self.values = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
+        self.terms = {
             variable.name: pt.as_tensor(term, allow_xtensor_conversion=True)
             for variable, term in zip(named, model.logp(named, sum=False), strict=True)
         }
-        density = Density.of(model, pt.add(*(term.sum() for term in terms.values())))
-        values = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
-        joint = cls(model, density, values, terms)
-        found = iter(require_readable(density, "The model", joint.at_row(list(terms.values()))))
-        shapes = {name: next(found).shape for name in terms}
-        widths = {name: next(found).size for name in density.variables}
-        return replace(joint, term_shapes=shapes, widths=widths)._without_predicted()
+        self.density = Density.of(model, pt.add(*(term.sum() for term in self.terms.values())))
+        found = iter(require_readable(self.density, "The model", self.at_row(self.terms.values())))
+        self.term_shapes = {name: next(found).shape for name in self.terms}
+        self.widths = {name: next(found).size for name in self.density.variables}
+        # About the most numbers that one draw makes.
+        self.width = sum(map(math.prod, self.term_shapes.values())) + sum(self.widths.values())
+        self.discrete = [
+            n for n, value in self.values.items() if not value.dtype.startswith("float")
+        ]
+        self.predicted = [name for name in self.discrete if self._set_aside(name)]
 
-    def _without_predicted(self) -> Self:
-        terms, predicted = dict(self.terms), []
-        for name in self.discrete:
-            readers = {other for other, term in terms.items() if name in self.reads([term])}
-            rv, value = self.model[name], self.values[name]
-            # PyMC computes some outcomes' densities together with their gaps', and then parts them.
-            whole = (
-                {out.name for out in rv.owner.outputs}
-                if getattr(rv.owner.op, "ndim_supp", 1) == 0
-                else set()
-            )
-            if readers <= {name, *whole}:
-                start = self.density.start[self.density.layout[name]].astype(value.dtype)
-                fixed = value.type.filter_variable(start.reshape(self.density.shapes[name]))
-                terms |= {r: graph_replace(terms[r], {value: fixed}) for r in readers}
-                terms[name] = pt.zeros(())
-                predicted.append(name)
-        return replace(self, terms=terms, predicted=tuple(predicted))
-
-    @property
-    def discrete(self) -> list[str]:
-        return [name for name, value in self.values.items() if not value.dtype.startswith("float")]
+    def _set_aside(self, name: str) -> bool:
+        """Take a discrete variable out of the terms if nothing depends on it, as with a count's
+        gaps. Its density sums to 1, so no stage needs it, and it is drawn last.
+        """
+        readers = {other for other, term in self.terms.items() if name in self.reads([term])}
+        node, value = self.model[name].owner, self.values[name]
+        # PyMC computes some outcomes' densities together with their gaps', and then parts them.
+        siblings = node.outputs if getattr(node.op, "ndim_supp", 1) == 0 else []
+        if readers - {name, *(sibling.name for sibling in siblings)}:
+            return False
+        start = self.density.start[self.density.layout[name]].astype(value.dtype)
+        fixed = value.type.filter_variable(start.reshape(self.density.shapes[name]))
+        self.terms |= {r: graph_replace(self.terms[r], {value: fixed}) for r in readers}
+        self.terms[name] = pt.zeros(())
+        return True
 
     def with_joint_gaps(self, names: Collection[str]) -> list[str]:
         """The multivariate outcomes with gaps. Their terms hold the missing values' density too."""
         ops = {rv.name: rv.owner.op for rv in self.model.observed_RVs if rv.name in names}
         return [n for n, op in ops.items() if isinstance(op, PartialObservedRV) and op.ndim_supp]
-
-    @property
-    def width(self) -> int:
-        """About the most numbers that one draw makes."""
-        return sum(map(math.prod, self.term_shapes.values())) + sum(self.widths.values())
 
     def reads(self, graphs: Iterable[Tensor]) -> set[str]:
         inputs = set(graph_inputs(list(graphs)))
@@ -126,7 +110,7 @@ class Joint:
                 parts[self.values[name]] = shaped_like(self.values[name], vector[start:end], shape)
         return parts
 
-    def at_row(self, graphs: Sequence[Tensor]) -> list[Tensor]:
+    def at_row(self, graphs: Iterable[Tensor]) -> list[Tensor]:
         """Functions of `values` as functions of `density.position`."""
         parts = self.parts(self.density.position, self.values)
         return graph_replace(list(graphs), parts, strict=False)
@@ -141,9 +125,8 @@ class Joint:
     ) -> Iterator[list[Array]]:
         """Functions of `values`, or else of `row`, at a `multiple` of the rows at a time."""
         matrix = pt.dmatrix("rows")
-        outputs = batched(
-            self.at_row(graphs), {self.density.position if row is None else row: matrix}
-        )
+        row = self.density.position if row is None else row
+        outputs = batched(self.at_row(graphs), {row: matrix})
         length = multiple * max(1, BATCH_VALUES // (self.width * multiple))
         for first in range(0, len(rows), length):
             yield evaluate(outputs, data or {}, {matrix: rows[first : first + length]})

@@ -1,9 +1,9 @@
 """The result of `modular.sample`."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass
 from itertools import islice, product
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,26 +14,12 @@ from cutbayes.compat import InferenceData, groups_of, inference_data
 from cutbayes.cut.precision import mean_error
 from cutbayes.errors import InputError, listing, warn
 from cutbayes.files import PathLike
+from cutbayes.io.table import as_values
 from cutbayes.results.saving import decode_table, encode_table, write
 from cutbayes.results.summaries import COLUMNS, as_text, checked_options, summarize
-from cutbayes.sampling.run import Settings
 
 ROWS_PRINTED = 30
 _KEPT_GROUPS = ("posterior", "sample_stats")
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class ModularConfig(Settings):
-    kind = "modular"
-
-    suspect: tuple[str, ...] = ()
-    shared: tuple[str, ...] = ()
-    eta: float = 0.0
-
-    @classmethod
-    def of(cls, arguments: Mapping[str, Any]) -> Self:
-        """From a function's arguments, or from stored settings. Other names are passed over."""
-        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -52,7 +38,7 @@ class ModularFit:
     """
 
     idata: InferenceData
-    config: ModularConfig
+    settings: Mapping[str, Any]
     versions: Mapping[str, str]
     findings: pd.DataFrame
     per_patient: tuple[str, ...] = ()  # the variables that are not saved
@@ -61,20 +47,15 @@ class ModularFit:
 
     @property
     def shared(self) -> list[str]:
-        return list(self.config.shared)
+        return list(self.settings["shared"])
 
     @property
     def suspect(self) -> list[str]:
-        return list(self.config.suspect)
+        return list(self.settings["suspect"])
 
     @property
     def eta(self) -> float:
-        return self.config.eta
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The arguments, as plain data."""
-        return asdict(self.config) | {"suspect": self.suspect, "shared": self.shared}
+        return self.settings["eta"]
 
     def checks(self) -> pd.DataFrame:
         """Each check's `value`, `status` ("ok", "warn", "fail" or "not_run") and `message`."""
@@ -115,13 +96,11 @@ class ModularFit:
     def _table(
         self, scalars: Iterable[tuple[str, Array]], options: tuple[float, str, float]
     ) -> pd.DataFrame:
-        labels, rows = [], []
+        labels, rows, unknown = [], [], [np.nan] * len(COLUMNS)
         for label, draws in scalars:
             labels.append(label)
             is_finite = np.isfinite(draws).all()
-            rows.append(
-                summarize(draws, self._error, *options) if is_finite else [np.nan] * len(COLUMNS)
-            )
+            rows.append(summarize(draws, self._error, *options) if is_finite else unknown)
         return pd.DataFrame(rows, pd.Index(labels, name="variable"), list(COLUMNS), dtype=float)
 
     def _error(self, draws: Array) -> float:
@@ -146,7 +125,7 @@ class ModularFit:
         if self.repeats is not None:
             groups["repeats"] = xr.Dataset({"values": (("chain", "draw"), self.repeats)})
         metadata = {
-            "kind": self.config.kind,
+            "kind": "modular",
             "settings": self.settings,
             "versions": self.versions,
             "per_patient": [name for name in self.per_patient if name not in private],
@@ -169,20 +148,13 @@ class ModularFit:
         if len(first) > ROWS_PRINTED:
             title += f"\nThe first {ROWS_PRINTED} rows of summary()"
         table = self._table(first[:ROWS_PRINTED], checked_options(0.95, "eti", 0))
-        table = table.assign(
-            estimate=table["mean"], resolution=table.filter(like="mcse").max(axis=1)
-        )
+        resolution = table.filter(like="mcse").max(axis=1)
+        table = table.assign(estimate=table["mean"], resolution=resolution)
         return as_text({title: table.drop(columns="prob_above")}, self.findings)
 
 
 def chosen(var_names: str | Iterable[str] | None, known: list[str]) -> list[str]:
-    if var_names is None:
-        return known
-    names = (
-        var_names
-        if isinstance(var_names, Iterable) and not isinstance(var_names, str)
-        else [var_names]
-    )
+    names = as_values(known if var_names is None else var_names)
     return [choice("var_names", name, known) for name in names]
 
 
@@ -192,11 +164,9 @@ def from_stored(
     """From what `saving.read` found at `path`."""
     kept = {name: groups[key] for name in _KEPT_GROUPS if (key := f"idata/{name}") in groups}
     try:
-        settings = metadata["settings"]
-        names = {key: tuple(settings[key]) for key in ("suspect", "shared")}
         return ModularFit(
             idata=inference_data({"posterior": kept["posterior"], **kept}),
-            config=ModularConfig.of(settings | names),
+            settings=metadata["settings"],
             versions=metadata["versions"],
             findings=decode_table(metadata["tables"]["checks"]),
             per_patient=tuple(metadata["per_patient"]),

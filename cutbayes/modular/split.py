@@ -1,8 +1,6 @@
 """Which terms are suspect, and which variables are shared."""
 
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,43 +8,39 @@ import pytensor.tensor as pt
 from cutbayes.arguments import Array
 from cutbayes.compat import Tensor
 from cutbayes.errors import InputError, listing, suggestion, warn
+from cutbayes.io.table import as_values
 from cutbayes.modular.joint import BATCH_VALUES, Joint, support_of
 
 Names = str | Iterable[str]
 PROBES = 60
 
 
-@dataclass(frozen=True, eq=False)
 class Split:
     """`trusted` and `suspect` are observed variables and potentials. The rest are free variables:
-    `shared` is φ, and `unshared` is θ.
+    `shared` is φ, `unshared` is θ, and `links` is the part of φ that the suspect module reads.
     """
 
-    trusted: tuple[str, ...]
-    suspect: tuple[str, ...]
-    shared: tuple[str, ...]
-    unshared: tuple[str, ...]
-
-    @classmethod
-    def of(
-        cls, joint: Joint, suspect: Names, shared: Names | None, supplied: Collection[str] | None
-    ) -> Self:
+    def __init__(
+        self, joint: Joint, suspect: Names, shared: Names | None, supplied: Collection[str] = ()
+    ) -> None:
         """`supplied` names the free variables that `upstream=` has draws of."""
         data = [name for name in joint.terms if name not in joint.values]
         suspects = _resolved(joint, suspect, "suspect", data, "observed variables and potentials")
         trusted = tuple(name for name in data if name not in suspects)
         if shared is not None:
             common = _resolved(joint, shared, "shared", list(joint.values), "free variables")
-        elif supplied is None:
+        elif not supplied:
             common = joint.ancestors(trusted)
         else:
             common = _among_supplied(joint, trusted, suspects, set(supplied))
-        split = cls(trusted, *map(joint.in_order, (suspects, common, joint.values.keys() - common)))
-        _require_sharing(joint, split)
-        _require_fixed_bounds(joint, split)
+        self.trusted, self.suspect = trusted, joint.in_order(suspects)
+        self.shared = joint.in_order(common)
+        self.unshared = joint.in_order(joint.values.keys() - common)
+        self.links = joint.ancestors(suspects, common) & common
+        _require_sharing(self)
+        _require_fixed_bounds(joint, self)
         if shared is None and trusted:
-            _require_informed(joint, split)
-        return split
+            _require_informed(joint, self)
 
     def require_temperable(self, joint: Joint, etas: Iterable[float]) -> None:
         if any(0 < eta < 1 for eta in etas) and (gaps := joint.with_joint_gaps(self.suspect)):
@@ -56,18 +50,14 @@ class Split:
                 "0 or 1, or write one variable for the observed part of each pattern of gaps."
             )
 
-    def links(self, joint: Joint) -> tuple[str, ...]:
-        """The shared variables that the suspect module reads, through which it feeds back."""
-        return joint.in_order(joint.ancestors(self.suspect, self.shared) & set(self.shared))
-
 
 def _resolved(joint: Joint, names: Names, argument: str, options: list[str], kind: str) -> set[str]:
     """The model's full names. It calls an outcome with gaps `y_observed`."""
-    given = [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
+    given = as_values(names)
     if not given or not all(isinstance(name, str) for name in given):
         raise InputError(f"{argument} must be a list of the names of {kind}: {listing(options)}.")
     found = set()
-    for name in given:
+    for name in map(str, given):
         full = joint.model.name_for(name)
         candidates = (name, full, f"{name}_observed", f"{full}_observed")
         if (match := next((c for c in candidates if c in options), None)) is None:
@@ -101,12 +91,11 @@ def _among_supplied(
     return usual & supplied
 
 
-def _require_sharing(joint: Joint, split: Split) -> None:
-    if split.links(joint):
+def _require_sharing(split: Split) -> None:
+    if split.links:
         return
-    if not split.shared and not split.trusted:
-        reason = "every observed variable and potential is suspect"
-    else:
+    reason = "every observed variable and potential is suspect"
+    if split.shared or split.trusted:
         reason = (
             f"{listing(split.suspect)} depends on none of the other module's variables "
             f"({listing(split.shared) or 'it has none'})"
@@ -197,9 +186,8 @@ def _changes(joint: Joint, graph: Tensor, columns: Array, probes: int) -> Array:
         tried = np.arange(first, min(first + each, len(changed)))
         # Steps of many sizes, for a density that is flat in places, or zero a little way off.
         probe, column = tried % probes, columns[tried // probes]
-        before = (
-            start + rng.uniform(-0.5, 0.5, (len(tried), len(start))) / 10 ** (probe % 5)[:, None]
-        )
+        jitter = rng.uniform(-0.5, 0.5, (len(tried), len(start)))
+        before = start + jitter / 10 ** (probe % 5)[:, None]
         after = before.copy()
         after[tried - first, column] += rng.normal(size=len(tried)) * 4 ** (probe % 6)
         for name, support in supports.items():

@@ -7,8 +7,7 @@ Trusted data Z depend on φ, and suspect data Y on φ and θ (Carmona and Nichol
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Self
+from itertools import product
 
 import numpy as np
 import pytensor
@@ -23,38 +22,34 @@ from cutbayes.modular.split import Split
 ETA = "cutbayes__eta"
 KEPT = "cutbayes__kept_"  # and an observed variable's name: which of its values count
 PROBES = 8
+Sum = tuple[str, Array, Tensor]  # a discrete variable, its support, and its (value, element) table
 
 
-@dataclass(frozen=True, eq=False)
 class Stage:
     """`logp` is a function of `position`, which holds the `columns` of a row that the sampler
     moves, and of `given`, a row that supplies the variables held fixed.
     """
 
-    joint: Joint
-    columns: Array
-    position: Tensor
-    given: Tensor
-    logp: Tensor
-    sums: Sequence["Sum"]
-
-    @classmethod
-    def of(cls, joint: Joint, terms: Sequence[Tensor], drawn: Collection[str]) -> Self:
+    def __init__(self, joint: Joint, terms: Sequence[Tensor], drawn: Collection[str]) -> None:
         moved = [name for name in drawn if name not in joint.discrete]
         summed = set(drawn) - {*moved, *joint.predicted}
-        terms, sums = _summed_out(joint, terms, joint.in_order(summed))
-        position, given = pt.dvector("position"), pt.dvector("given")
-        parts = joint.parts(given, joint.values) | joint.parts(position, moved)
+        terms, self._sums = _summed_out(joint, terms, joint.in_order(summed))
+        self.joint, self.columns = joint, joint.columns(moved)
+        self.position, self.given = pt.dvector("position"), pt.dvector("given")
+        parts = joint.parts(self.given, joint.values) | joint.parts(self.position, moved)
         total = pt.add(pt.constant(0.0, dtype="float64"), *(term.sum() for term in terms))
-        logp = graph_replace(total, parts, strict=False)
-        return cls(joint, joint.columns(moved), position, given, logp, sums)
+        self.logp = graph_replace(total, parts, strict=False)
 
     def filled(self, rows: Array, positions: Array, seed: int, data: Mapping[str, Array]) -> Array:
         """`rows` with this stage's variables: the sampler's positions, and the discrete ones."""
         rows, rng = np.array(rows, order="C"), np.random.default_rng(seed)
         rows[..., self.columns] = positions
-        for summed in self.sums:
-            summed.draw(self.joint, rows.reshape(-1, rows.shape[-1]), rng, data)
+        flat = rows.reshape(-1, rows.shape[-1])
+        parts = np.array_split(flat, -(-len(flat) // 2000))
+        for (name, support, table), part in product(self._sums, parts):
+            (log_odds,) = self.joint.evaluated([table], part, data=data)
+            chosen = (log_odds + rng.gumbel(size=log_odds.shape)).argmax(axis=1)  # Gumbel-max
+            part[:, self.joint.density.layout[name]] = support[chosen]
         return rows
 
 
@@ -62,20 +57,20 @@ def cut_stage(joint: Joint, split: Split) -> Stage:
     """p(φ | Z). No suspect term enters the graph, so no suspect datum can change a digit."""
     drawn = joint.ancestors([*split.trusted, *split.shared])
     terms = [_kept(joint, name) for name in joint.in_order({*drawn, *split.trusted})]
-    return Stage.of(joint, terms, drawn)
+    return Stage(joint, terms, drawn)
 
 
 def tempered_stage(joint: Joint, split: Split) -> Stage:
     """p_η(φ, θ̃). η is data, so one compilation serves every value."""
     eta = pytensor.shared(np.float64(1), ETA)
     terms = [(eta if name in split.suspect else 1) * _kept(joint, name) for name in joint.terms]
-    return Stage.of(joint, terms, joint.values)
+    return Stage(joint, terms, joint.values)
 
 
 def second_stage(joint: Joint, split: Split) -> Stage:
     """p(θ | Y, φ), from every term that reads θ."""
     terms = [term for term in joint.terms.values() if joint.reads([term]) & set(split.unshared)]
-    return Stage.of(joint, terms, split.unshared)
+    return Stage(joint, terms, split.unshared)
 
 
 def _kept(joint: Joint, name: str) -> Tensor:
@@ -84,22 +79,6 @@ def _kept(joint: Joint, name: str) -> Tensor:
         return joint.terms[name]
     kept = pytensor.shared(np.ones(joint.term_shapes[name], bool), KEPT + name)
     return pt.switch(kept, joint.terms[name], 0)
-
-
-@dataclass(frozen=True, eq=False)
-class Sum:
-    name: str
-    support: Array
-    table: Tensor  # (value, element)
-
-    def draw(
-        self, joint: Joint, rows: Array, rng: np.random.Generator, data: Mapping[str, Array]
-    ) -> None:
-        """Fill in the variable's columns, given the others, by the Gumbel-max trick."""
-        for part in np.array_split(rows, -(-len(rows) // 2000)):
-            (table,) = joint.evaluated([self.table], part, data=data)
-            chosen = (table + rng.gumbel(size=table.shape)).argmax(axis=1)
-            part[:, joint.density.layout[self.name]] = self.support[chosen]
 
 
 def _summed_out(
@@ -124,7 +103,7 @@ def _summed_out(
             (each,) = batched([elements], {value: constant})
             table = pt.inc_subtensor(table[owners], each.T)
         terms = [term for term in terms if term not in involved] + [pt.logsumexp(table, axis=1)]
-        sums.insert(0, Sum(name, support, table.T))
+        sums.insert(0, (name, support, table.T))
     return terms, sums
 
 

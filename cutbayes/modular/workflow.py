@@ -1,7 +1,7 @@
 """`modular.sample`: from a model to its cut or semi-modular posterior."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,8 @@ from cutbayes.arguments import Array, Seed, child_seed, number, resolve_seed
 from cutbayes.checks.check import Check, as_table, not_run, raise_warnings
 from cutbayes.compat import Model, Tensor, inference_data
 from cutbayes.errors import CutBayesError, InputError
-from cutbayes.modular.first import (
+from cutbayes.model.specification import from_arguments
+from cutbayes.modular.first_stage import (
     FirstDraws,
     FirstStage,
     Upstream,
@@ -22,13 +23,14 @@ from cutbayes.modular.first import (
     supplied,
 )
 from cutbayes.modular.joint import Joint
-from cutbayes.modular.result import ModularConfig, ModularFit
-from cutbayes.modular.second import SecondStage, not_sampled
+from cutbayes.modular.result import ModularFit
+from cutbayes.modular.second_stage import SecondStage, not_sampled
 from cutbayes.modular.split import Names, Split
 from cutbayes.modular.stages import ETA, KEPT, cut_stage, second_stage, tempered_stage
 from cutbayes.progress import Progress
 from cutbayes.results.base import software_versions
 from cutbayes.sampling.compilation import shared_in
+from cutbayes.sampling.run import Settings
 
 # Each step has its own stream, so none depends on which others ran.
 CUT, TEMPERED, CONFLICT, SECOND, PREDICTION, REFIT, GAPS = range(7)
@@ -43,15 +45,17 @@ def sample(
     eta: float = 0,
     shared: Names | None = None,
     upstream: Upstream | None = None,
-    draws: int = ModularConfig.draws,
-    tune: int = ModularConfig.tune,
-    chains: int = ModularConfig.chains,
+    draws: int = Settings.draws,
+    tune: int = Settings.tune,
+    chains: int = Settings.chains,
     cores: int | None = None,
-    target_accept: float = ModularConfig.target_accept,
+    target_accept: float = Settings.target_accept,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> ModularFit:
     """The posterior of a PyMC model, with the feedback from a suspect module cut or damped.
+
+    docs/modular.md gives the density, the checks and the limits.
 
     Parameters
     ----------
@@ -73,13 +77,6 @@ def sample(
         The second makes one draw for each of the first's, and lengthens its tuning up to `tune`
         until its checks pass.
 
-    Notes
-    -----
-    With trusted data Z, suspect data Y, shared variables φ and other variables θ::
-
-        p_η(φ, θ) = p(θ | Y, φ) · ∫ p_η(φ, θ̃) dθ̃
-        p_η(φ, θ̃) ∝ p(φ) p(Z | φ) · p(θ̃ | φ) p(Y | φ, θ̃)^η
-
     References
     ----------
     Plummer (2015). Cuts in Bayesian graphical models. Statistics and Computing 25, 37-43.
@@ -87,39 +84,31 @@ def sample(
     Carmona and Nicholls (2020). Semi-modular inference: enhanced learning in multi-modular models
     by tempering the influence of components. AISTATS, PMLR 108, 4226-4235.
     """
-    config = ModularConfig.of(locals())
+    settings = from_arguments(Settings, locals() | {"random_seed": resolve_seed(random_seed)})
     eta = number("eta", eta, 0, 1)
     if upstream is not None and eta:
         raise InputError(
             "upstream= replaces the first stage, which is where eta acts, so eta must be 0."
         )
-    joint = Joint.of(model)
-    given = None if upstream is None else supplied(joint, upstream)
-    split = Split.of(joint, suspect, shared, None if given is None else given[0])
+    joint = Joint(model)
+    given, stats = ({}, xr.Dataset()) if upstream is None else supplied(joint, upstream)
+    split = Split(joint, suspect, shared, given)
     split.require_temperable(joint, [eta])
-    first = None if given is None else as_first_stage(joint, split.shared, *given, config)
+    first = as_first_stage(joint, split.shared, given, stats, settings) if given else None
     with Progress(progressbar, steps=2 + (first is None) + (0 < eta < 1)) as progress:
-        modules = Modules.of(joint, split, config, progress)
+        modules = Modules(joint, split, settings, progress)
         result = modules.at(eta)[0] if first is None else modules.after(first)
     raise_warnings(result.checks())
     return result
 
 
-@dataclass(frozen=True, eq=False)
 class Modules:
     """A split model, with the runs that every η shares."""
 
-    joint: Joint
-    split: Split
-    config: ModularConfig
-    progress: Progress
-
-    @classmethod
-    def of(cls, joint: Joint, split: Split, config: ModularConfig, progress: Progress) -> "Modules":
-        config.require_room(sum(joint.widths.values()))
-        seed = resolve_seed(config.random_seed)
-        config = replace(config, suspect=split.suspect, shared=split.shared, random_seed=seed)
-        return cls(joint, split, config, progress)
+    def __init__(self, joint: Joint, split: Split, settings: Settings, progress: Progress) -> None:
+        settings.require_room(sum(joint.widths.values()))
+        self.joint, self.split = joint, split
+        self.settings, self.progress = settings, progress
 
     def at(self, eta: float) -> tuple[ModularFit, Array]:
         """The result, and the first stage's rows."""
@@ -130,33 +119,26 @@ class Modules:
         if tempered is not None:
             self.progress.step(f"sampling the first stage at η = {eta:g}")
             data, seed = {ETA: np.array(eta)}, self._seed(TEMPERED)
-            first = tempered.draw(data, self._start, self.config, seed, self.progress)
-        if stage is None:
-            rows = first.rows
-            checks = not_sampled("At η = 1 the first stage is the whole posterior.")
-        else:
-            rows, checks = self._second(first)
-        return self._result(
-            eta, first, rows, [*first.checks(), *checks, self._conflict]
-        ), first.rows
+            first = tempered.draw(data, self._start, self.settings, seed, self.progress)
+        whole = first.rows, not_sampled("At η = 1 the first stage is the whole posterior.")
+        rows, checks = whole if stage is None else self._second(first)
+        checks = [*first.checks(), *checks, self._conflict]
+        return self._result(eta, first, rows, checks), first.rows
 
     def after(self, first: FirstDraws) -> ModularFit:
         """The cut, given upstream draws."""
         second, checks = self._second(first)
         no_conflict = not_run("conflict", "upstream= replaced the first stage.")
         result = self._result(0.0, first, second, [*first.checks("upstream"), *checks, no_conflict])
-        rows = first.rows.reshape(-1, first.rows.shape[-1])
-        distinct, repeats = np.unique(rows, axis=0, return_inverse=True)
-        is_discrete = set(result.shared) <= set(self.joint.discrete)
-        if is_discrete or len(distinct) == len(rows):
+        distinct, repeats = np.unique(np.concatenate(first.rows), axis=0, return_inverse=True)
+        if len(distinct) == repeats.size or set(result.shared) <= set(self.joint.discrete):
             return result
         return replace(result, repeats=repeats.reshape(first.rows.shape[:2]))
 
     def conditional(self, given: Array, keep: int) -> tuple[Array, list[Check]]:
         """Several draws of θ for each row."""
-        return self._second_stage.draw(
-            given, self.config, self._seed(PREDICTION), self.progress, keep
-        )
+        seed = self._seed(PREDICTION)
+        return self._second_stage.draw(given, self.settings, seed, self.progress, keep)
 
     def without(self, name: str, index: int, eta: float, start: Array) -> FirstDraws:
         """The first stage, with one value of an observed variable left out."""
@@ -165,28 +147,28 @@ class Modules:
         data = {KEPT + name: kept} | ({ETA: np.array(eta)} if eta else {})
         seed = self._seed(REFIT, list(self.joint.terms).index(name), index)
         stage = self._tempered if eta else self._trusted
-        return stage.draw(data, start, self.config, seed, self.progress)
+        return stage.draw(data, start, self.settings, seed, self.progress)
 
     def _seed(self, *step: int) -> int:
-        return child_seed(self.config.random_seed, *step)
+        return child_seed(self.settings.random_seed, *step)
 
     @cached_property
     def _second_stage(self) -> SecondStage:
-        return SecondStage.of(second_stage(self.joint, self.split))
+        return SecondStage(second_stage(self.joint, self.split))
 
     @cached_property
     def _tempered(self) -> FirstStage:
-        return FirstStage.of(tempered_stage(self.joint, self.split))
+        return FirstStage(tempered_stage(self.joint, self.split))
 
     @cached_property
     def _trusted(self) -> FirstStage:
-        return FirstStage.of(cut_stage(self.joint, self.split))
+        return FirstStage(cut_stage(self.joint, self.split))
 
     @cached_property
     def _cut(self) -> FirstDraws:
         self.progress.step("sampling the trusted module")
         start = self.joint.density.start
-        return self._trusted.draw({}, start, self.config, self._seed(CUT), self.progress)
+        return self._trusted.draw({}, start, self.settings, self._seed(CUT), self.progress)
 
     @cached_property
     def _start(self) -> Array:
@@ -197,22 +179,19 @@ class Modules:
     @cached_property
     def _conflict(self) -> Check:
         self.progress.step("comparing the modules")
-        brief = replace(
-            self.config, draws=min(self.config.draws, 400), tune=min(self.config.tune, 300)
-        )
+        full, seed = self.settings, self._seed(CONFLICT)
+        brief = replace(full, draws=min(full.draws, 400), tune=min(full.tune, 300))
         try:
-            bayes = self._tempered.draw(
-                {}, self._start, brief, self._seed(CONFLICT), self.progress, thorough=False
-            )
+            bayes = self._tempered.draw({}, self._start, brief, seed, self.progress, thorough=False)
         except CutBayesError as error:
             return not_run("conflict", f"It needs ordinary Bayes, which could not be run. {error}")
-        links = self.joint.columns(self.split.links(self.joint))
+        links = self.joint.columns(self.split.links)
         return conflict(self._cut.rows[..., links], bayes.rows[..., links])
 
     def _second(self, first: FirstDraws) -> tuple[Array, list[Check]]:
         self.progress.step("sampling the second stage")
-        given = first.rows.reshape(-1, first.rows.shape[-1])
-        return self._second_stage.draw(given, self.config, self._seed(SECOND), self.progress)
+        given = np.concatenate(first.rows)
+        return self._second_stage.draw(given, self.settings, self._seed(SECOND), self.progress)
 
     def _result(self, eta: float, first: FirstDraws, rows: Array, found: list[Check]) -> ModularFit:
         rows = self.joint.with_predicted(rows.reshape(first.rows.shape), self._seed(GAPS))
@@ -220,9 +199,10 @@ class Modules:
         groups = {"posterior": posterior}
         if first.run is not None and first.run.sample_stats.data_vars:
             groups["sample_stats"] = first.run.sample_stats
+        names = {"suspect": list(self.split.suspect), "shared": list(self.split.shared)}
         return ModularFit(
             idata=inference_data(groups),
-            config=replace(self.config, eta=eta),
+            settings=asdict(self.settings) | names | {"eta": eta},
             versions=software_versions("pymc", "pytensor", "nutpie", "arviz"),
             findings=as_table(found),
             per_patient=_per_patient(self.joint, posterior),
@@ -233,22 +213,17 @@ def _per_patient(joint: Joint, posterior: xr.Dataset) -> tuple[str, ...]:
     """The variables that may hold values of single patients, however few those are."""
     model = joint.model
     data = [name for name in joint.terms if name not in joint.values]
-    gaps = {
-        f"{name.removesuffix('_observed')}{end}"
-        for name in data
-        for end in ("", "_unobserved")
-        if name.endswith("_observed")
-    }
+    stems = [name.removesuffix("_observed") for name in data if name.endswith("_observed")]
+    gaps = {*stems, *(f"{stem}_unobserved" for stem in stems)}
     shapes = [joint.term_shapes[name] for name in data]
-    shapes += [
-        posterior[name].shape[2:] for name in gaps if name in posterior and name not in joint.values
-    ]
+    shapes += [posterior[name].shape[2:] for name in (gaps & set(posterior)) - set(joint.values)]
     lengths = {length for shape in shapes for length in shape} - {1, 2}
     # A potential may be summed, so that only its arrays show the number of patients.
     rows = {len(array) for array in _arrays(joint.terms[name] for name in data) if array.ndim}
     outcomes = _arrays(model.rvs_to_values[rv] for rv in model.observed_RVs)
 
-    def is_private(name: str, axes: set[int]) -> bool:
+    def is_private(name: str) -> bool:
+        axes = set(posterior[name].shape[2:])
         if name in gaps or axes & lengths:
             return True
         if name in joint.values:
@@ -260,9 +235,7 @@ def _per_patient(joint: Joint, posterior: xr.Dataset) -> tuple[str, ...]:
             or any(_repeats(array, outcome) for array in arrays for outcome in outcomes)
         )
 
-    return tuple(
-        str(n) for n, draws in posterior.items() if is_private(str(n), set(draws.shape[2:]))
-    )
+    return tuple(filter(is_private, map(str, posterior)))
 
 
 def _arrays(graphs: Iterable[Tensor]) -> list[Array]:

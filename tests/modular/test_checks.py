@@ -5,8 +5,8 @@ import pymc as pm
 import pytest
 from scipy import signal
 
-from cutbayes.modular.first import conflict
-from cutbayes.modular.second import Mixing
+from cutbayes.modular.first_stage import conflict
+from cutbayes.modular.second_stage import Mixing
 from tests.modular.cases import LIMIT, Y, Z, biased, biased_exactly, flagged, sample
 
 
@@ -19,7 +19,7 @@ def judged(rho=0.0, start=0.0, stuck=0, diverging=0.0):
     z = signal.lfilter([1], [1, -rho], steps, axis=1)
     z[:stuck] = 1.0
     trace = {"z": z, "gradient": -z, "logp": -(z[..., 0] ** 2) / 2, "side": side}
-    mixing = Mixing.of_size(2000, 1)
+    mixing = Mixing(2000, 1)
     with np.errstate(all="ignore"):
         mixing.record(
             np.arange(2000), np.zeros((2000, 1)), trace | {"diverging": np.array(diverging)}
@@ -81,7 +81,7 @@ def test_separate_modes_fail_in_either_stage():
 
 
 def test_chains_that_fail_on_the_first_copies_are_not_run_on_the_rest(monkeypatch):
-    monkeypatch.setattr("cutbayes.modular.second.LARGEST_GRADIENT", 0.0)
+    monkeypatch.setattr("cutbayes.modular.second_stage.LARGEST_GRADIENT", 0.0)
     check = sample(biased(), draws=100).checks().loc["second_stage_convergence"]
     assert check["status"] == "fail"
     assert "abandoned" in check["message"]

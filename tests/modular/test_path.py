@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import cutbayes as cb
-from cutbayes.modular.choosing import _smoothed
+from cutbayes.modular.influence import _smoothed
 from models.hpv import CASES, INFECTED, TESTED, WOMAN_YEARS, hpv
 from tests.modular.cases import LIMIT, Y, Z, biased, biased_exactly
 

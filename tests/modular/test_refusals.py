@@ -112,7 +112,7 @@ def test_a_shared_element_that_only_the_suspect_data_inform(means):
     for call in (cb.modular.sample, cb.modular.path):
         with pytest.raises(cb.InputError, match=r"depend on 'v', or on elements.*shared=\['phi'"):
             call(model, "y")
-    assert Split.of(Joint.of(model), "y", ["phi", "v"], None).shared == ("phi", "v")
+    assert Split(Joint(model), "y", ["phi", "v"]).shared == ("phi", "v")
 
 
 @pytest.mark.parametrize(
@@ -129,7 +129,7 @@ def test_elements_that_the_trusted_data_may_inform_or_nobody_reads_are_shared(me
         phi, (trusted, suspect) = pm.Normal("phi"), means()
         pm.Potential("z", -((Z - phi - trusted) ** 2))
         pm.Normal("y", phi + suspect, observed=Y)
-    assert "v" in Split.of(Joint.of(model), "y", None, None).shared
+    assert "v" in Split(Joint(model), "y", None).shared
 
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")

@@ -12,23 +12,27 @@ inner mean, the first stage is run again without the value.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
 from scipy.special import logsumexp
 
-from cutbayes.arguments import Array, Seed, number, probability
+from cutbayes.arguments import Array, Seed, number, probability, resolve_seed
 from cutbayes.compat import Model, Tensor, pareto_smoothed
 from cutbayes.cut.precision import mean_error
 from cutbayes.errors import InputError, listing, warn
+from cutbayes.model.specification import from_arguments
 from cutbayes.modular.joint import Joint
-from cutbayes.modular.result import ModularConfig, chosen
+from cutbayes.modular.result import chosen
 from cutbayes.modular.split import Names, Split
 from cutbayes.modular.workflow import Modules
 from cutbayes.progress import Progress
+from cutbayes.sampling.run import Settings
 
 MODULES = ("trusted", "suspect")
 MOST_COPIES = 1000
@@ -41,6 +45,15 @@ MOST_REFITS = 20
 NOT_CONVERGED = "its chains did not converge"
 
 
+class Prediction(NamedTuple):
+    """Of one module. `pointwise` is NaN if it is withheld, for the `reason`."""
+
+    pointwise: Array = np.array(np.nan)
+    mcse: float = np.nan
+    pareto_k: float = np.nan
+    reason: str = ""
+
+
 def path(
     model: Model,
     suspect: Names,
@@ -49,11 +62,11 @@ def path(
     shared: Names | None = None,
     var_names: Names | None = None,
     ci_prob: float = 0.95,
-    draws: int = ModularConfig.draws,
-    tune: int = ModularConfig.tune,
-    chains: int = ModularConfig.chains,
+    draws: int = Settings.draws,
+    tune: int = Settings.tune,
+    chains: int = Settings.chains,
     cores: int | None = None,
-    target_accept: float = ModularConfig.target_accept,
+    target_accept: float = Settings.target_accept,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
@@ -75,35 +88,32 @@ def path(
     xarray.Dataset
         By `eta` and `variable`, the columns of `summary`, with the mean as `estimate`. By `eta` and
         `module`, `elpd`, its Monte Carlo error `mcse_elpd`, the standard error `se_difference` of
-        its shortfall from the best η, and the largest `pareto_k`. Up to 20 values for which
-        importance sampling fails are refitted, unless that needs both stages. An `elpd` that
-        cannot be trusted is NaN, and `withheld` says why.
-        `flagged` names the checks that need attention, and
+        its shortfall from the best η, and the largest `pareto_k`. An `elpd` that cannot be trusted
+        is NaN, and `withheld` says why. `flagged` names the checks that need attention, and
         ``attrs["reading"]`` says which η predicts best.
 
     References
     ----------
-    Carmona and Nicholls (2020). Semi-modular inference: enhanced learning in multi-modular models
-    by tempering the influence of components. AISTATS, PMLR 108, 4226-4235.
-
     Vehtari, Gelman and Gabry (2017). Practical Bayesian model evaluation using leave-one-out
     cross-validation and WAIC. Statistics and Computing 27, 1413-1432.
     """
-    config = ModularConfig.of(locals())
+    settings = from_arguments(Settings, locals() | {"random_seed": resolve_seed(random_seed)})
     if not isinstance(etas, Iterable) or not (etas := [number("etas", eta, 0, 1) for eta in etas]):
         raise InputError("etas must be a list of numbers from 0 to 1.")
     etas, ci_prob = list(dict.fromkeys(etas)), probability("ci_prob", ci_prob)
-    joint = Joint.of(model)
-    split = Split.of(joint, suspect, shared, None)
+    joint = Joint(model)
+    split = Split(joint, suspect, shared)
     split.require_temperable(joint, etas)
     names = chosen(var_names, list(joint.density.variables))
     tables, flagged = [], []
     predictions: dict[str, list[Prediction]] = {module: [] for module in MODULES}
     with Progress(progressbar, steps=1 + 3 * len(etas)) as progress:
-        modules = Modules.of(joint, split, config, progress)
+        modules = Modules(joint, split, settings, progress)
         for eta in etas:
             result, rows = modules.at(eta)
-            tables.append(result.summary(names, ci_prob=ci_prob))
+            tables.append(
+                result.summary(names, ci_prob=ci_prob).rename(columns={"mean": "estimate"})
+            )
             status = result.checks()["status"]
             flagged.append(status[status.isin(["warn", "fail"])])
             progress.step(f"leaving values out at η = {eta:g}")
@@ -111,57 +121,41 @@ def path(
                 predictions[module].append(
                     Prediction(reason=NOT_CONVERGED)
                     if (status == "fail").any()
-                    else leave_one_out(modules, module == "suspect", eta, rows)
+                    else _leave_one_out(modules, module == "suspect", eta, rows)
                 )
-    summaries = {
-        "estimate" if column == "mean" else column: (
-            ("eta", "variable"),
-            [t[column] for t in tables],
-        )
-        for column in tables[0]
-    }
+    scores = {module: _scores(predictions[module], etas) for module in MODULES}
     flags = [", ".join(f"{name} ({word})" for name, word in each.items()) for each in flagged]
     data = xr.Dataset(
-        summaries | _scores(predictions) | {"flagged": ("eta", flags)},
+        _stacked(tables, "eta", "variable") | _stacked(list(scores.values()), "module", "eta"),
         {"eta": etas, "variable": list(tables[0].index), "module": list(MODULES)},
     )
-    if doubtful := [
-        eta for eta, each in zip(etas, flagged, strict=True) if set(each.index) - {"conflict"}
-    ]:
+    doubtful = [any(each.index != "conflict") for each in flagged]
+    if any(doubtful):
         warn(
-            f"The sampling checks need attention at η = {listing(doubtful)}. See `flagged`, and "
-            "run modular.sample there for the details."
+            f"The sampling checks need attention at η = {listing(compress(etas, doubtful))}. See "
+            "`flagged`, and run modular.sample there for the details."
         )
-    reading = " ".join(_reading(module, data.sel(module=module)) for module in MODULES)
+    reading = " ".join(_reading(module, table) for module, table in scores.items())
     if "conflict" in flagged[0]:
         reading = f"The modules conflict. {reading}"
-    return data.assign_attrs(
-        reading=reading, ci_prob=ci_prob, random_seed=modules.config.random_seed
-    )
+    data.attrs = {"reading": reading, "ci_prob": ci_prob, "random_seed": settings.random_seed}
+    return data.assign(flagged=("eta", flags)).transpose("eta", ...)
 
 
-def _scores(
-    predictions: Mapping[str, Sequence["Prediction"]],
-) -> dict[str, tuple[tuple[str, str], object]]:
-    columns: dict[str, list[list[object]]] = {}
-    for by_eta in predictions.values():
-        elpd = [np.nan if p.pointwise is None else p.pointwise.sum() for p in by_eta]
-        best = by_eta[int(np.nan_to_num(elpd, nan=-np.inf).argmax())].pointwise
-        gaps = [None if p.pointwise is None or best is None else best - p.pointwise for p in by_eta]
-        found: dict[str, list[object]] = {
-            "elpd": list(elpd),
-            "mcse_elpd": [p.mcse for p in by_eta],
-            "se_difference": [np.nan if g is None else np.sqrt(g.size) * g.std() for g in gaps],
-            "pareto_k": [p.pareto_k for p in by_eta],
-            "withheld": [p.reason for p in by_eta],
-        }
-        for name, values in found.items():
-            columns.setdefault(name, []).append(values)
-    return {name: (("eta", "module"), np.array(values).T) for name, values in columns.items()}
+def _stacked(tables: Sequence[pd.DataFrame], *dims: str) -> dict[str, object]:
+    return {column: (dims, [table[column].tolist() for table in tables]) for column in tables[0]}
 
 
-def _reading(module: str, data: xr.Dataset) -> str:
-    table = data[["elpd", "mcse_elpd", "se_difference", "withheld"]].to_dataframe()
+def _scores(by_eta: Sequence[Prediction], etas: Sequence[float]) -> pd.DataFrame:
+    best = max((p.pointwise for p in by_eta), key=lambda v: np.nan_to_num(v.sum(), nan=-np.inf))
+    rows = [
+        (pointwise.sum(), mcse, np.sqrt(best.size) * (best - pointwise).std(), k, reason)
+        for pointwise, mcse, k, reason in by_eta
+    ]
+    return pd.DataFrame(rows, etas, ["elpd", "mcse_elpd", "se_difference", "pareto_k", "withheld"])
+
+
+def _reading(module: str, table: pd.DataFrame) -> str:
     known, why = table.dropna(subset="elpd"), " or ".join(filter(None, table["withheld"].unique()))
     if known.empty:
         return f"The {module} module's predictive density is withheld at every η, since {why}."
@@ -170,10 +164,8 @@ def _reading(module: str, data: xr.Dataset) -> str:
         return "η = " + ", ".join(f"{eta:g}" for eta in etas)
 
     best = known["elpd"].idxmax()
-    error = np.sqrt(
-        known["se_difference"] ** 2 + known["mcse_elpd"] ** 2 + known["mcse_elpd"][best] ** 2
-    )
-    close = known.index[known["elpd"][best] - known["elpd"] <= 2 * error].drop(best)
+    variance = known["se_difference"] ** 2 + known["mcse_elpd"] ** 2 + known["mcse_elpd"][best] ** 2
+    close = known.index[known["elpd"][best] - known["elpd"] <= 2 * variance**0.5].drop(best)
     text = f"The {module} module is predicted best at {at([best])}"
     if why:
         text = f"Where it is known, the {module} module is predicted best at {at([best])}"
@@ -186,17 +178,7 @@ def _reading(module: str, data: xr.Dataset) -> str:
     return f"{text}."
 
 
-@dataclass(frozen=True, eq=False)
-class Prediction:
-    """Of one module. `pointwise` is None if it is withheld, for the `reason`."""
-
-    pointwise: Array | None = None
-    mcse: float = np.nan
-    pareto_k: float = np.nan
-    reason: str = ""
-
-
-def leave_one_out(modules: Modules, is_suspect: bool, eta: float, rows: Array) -> Prediction:
+def _leave_one_out(modules: Modules, is_suspect: bool, eta: float, rows: Array) -> Prediction:
     """For one module's observed variables. `rows` are the first stage's, in their chains."""
     joint = modules.joint
     module = modules.split.suspect if is_suspect else modules.split.trusted
@@ -275,8 +257,7 @@ def _given_shared(joint: Joint, values: Tensor, rows: Array) -> tuple[Array, Arr
     parts: list[Array] = []
     centred = []
     stride = -(-len(rows) // COPIES_DIAGNOSED)
-    flat = rows.reshape(-1, rows.shape[-1])
-    for (chunk,) in joint.in_chunks([values], flat, multiple=INNER_DRAWS):
+    for (chunk,) in joint.in_chunks([values], np.concatenate(rows), multiple=INNER_DRAWS):
         for inverse in -chunk.reshape(-1, INNER_DRAWS, chunk.shape[-1]):
             peak = inverse.max(axis=0)
             blocks = np.exp(inverse - peak).reshape(INNER_BLOCKS, -1, len(peak)).mean(axis=1)

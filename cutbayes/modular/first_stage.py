@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ from cutbayes.progress import Progress
 from cutbayes.sampling.modes import climb, jittered
 from cutbayes.sampling.run import Run, Settings
 from cutbayes.sampling.sampler import Sampler
-from cutbayes.sampling.whitening import Laplace, laplace
+from cutbayes.sampling.whitening import laplace
 from cutbayes.threads import one_blas_thread
 
 POSITION = "position"
@@ -65,13 +65,8 @@ class FirstDraws:
         return Check("modes", share, grade(True, share > 0.1), message)
 
 
-@dataclass(frozen=True, eq=False)
 class FirstStage:
-    stage: Stage
-    sampler: Sampler
-
-    @classmethod
-    def of(cls, stage: Stage) -> Self:
+    def __init__(self, stage: Stage) -> None:
         density = replace(
             stage.joint.density,
             position=stage.position,
@@ -82,7 +77,7 @@ class FirstStage:
             start=stage.joint.density.start[stage.columns],
             dims={POSITION: ()},
         )
-        return cls(stage, Sampler.of(density, POSITION))
+        self.stage, self.sampler = stage, Sampler.of(density, POSITION)
 
     def completed(self, row: Array, free: Array) -> Array:
         """`row` with the columns `free` at their mode given the rest, if they have one."""
@@ -111,24 +106,19 @@ class FirstStage:
             return FirstDraws(self.stage.filled(rows, np.empty((*shape, 0)), seed, data), None)
         sampler = self.sampler.with_data(data)
         origin, other_modes = start[self.stage.columns], None
-        if thorough and sampler.whitens:
-            modes, masses = _modes(sampler, origin)
-            if modes:
-                origin = modes[masses.argmax()].mode
-                other_modes = float(1 - softmax(masses).max())
+        if thorough and sampler.whitens and (modes := _modes(sampler, origin)):
+            shares = softmax([mass for _, mass in modes])
+            origin, other_modes = modes[shares.argmax()][0], float(1 - shares.max())
         sampler = replace(sampler, density=replace(sampler.density, start=origin))
         run = sampler.run(settings, seed, progress)
-        if (
-            thorough
-            and run.sample_stats["diverging"].any()
-            and settings.target_accept < CAREFUL_ACCEPTANCE
-        ):
+        may_repeat = thorough and settings.target_accept < CAREFUL_ACCEPTANCE
+        if may_repeat and run.sample_stats["diverging"].any():
             run = sampler.run(replace(settings, target_accept=CAREFUL_ACCEPTANCE), seed, progress)
         rows = self.stage.filled(rows, run.values, child_seed(seed, 0), data)
         return FirstDraws(rows, run, other_modes)
 
 
-def _modes(sampler: Sampler, start: Array) -> tuple[list[Laplace], Array]:
+def _modes(sampler: Sampler, start: Array) -> list[tuple[Array, float]]:
     """The modes that a search finds, and their log masses.
 
     A conflict between modules can make one mode in which the trusted data prevail and another in
@@ -142,8 +132,7 @@ def _modes(sampler: Sampler, start: Array) -> tuple[list[Laplace], Array]:
             overruled = sampler.gradient.bind({**data, ETA: np.array(100.0)})
             starts.insert(1, laplace(overruled, start, np.eye(len(start))).mode)
         modes, most_arrived = climb(gradient, starts)
-    modes = modes if most_arrived else []
-    return modes, np.array([mode.log_mass(gradient) for mode in modes])
+    return [(found.mode, found.log_mass(gradient)) for found in modes if most_arrived]
 
 
 def conflict(cut: Array, bayes: Array) -> Check:
@@ -238,11 +227,10 @@ def as_first_stage(
     flat = np.dstack([values[:, kept].reshape(chains, len(kept), -1) for values in arrays.values()])
     constrained = {name: values.shape[2:] for name, values in arrays.items()}
     rows = _as_rows(joint, constrained, flat.reshape(-1, flat.shape[-1]))
+    kept_stats = xr.Dataset()
     if "diverging" in stats and stats["diverging"].shape == (chains, length):
-        stats = xr.Dataset({"diverging": (("chain", "draw"), stats["diverging"].values[:, kept])})
-    else:
-        stats = xr.Dataset()
-    run = Run(xr.Dataset({Run.reported: (("chain", "draw", "element"), flat)}), stats)
+        kept_stats["diverging"] = ("chain", "draw"), stats["diverging"].values[:, kept]
+    run = Run(xr.Dataset({Run.reported: (("chain", "draw", "element"), flat)}), kept_stats)
     return FirstDraws(rows.reshape(chains, len(kept), -1), run)
 
 
@@ -256,9 +244,8 @@ def _by_chain(name: str, values: object, like: xr.DataArray) -> Array:
             if dim in like.coords and theirs in values.coords:
                 values = _aligned(name, values, str(theirs), like[dim])
     elif isinstance(values, pd.DataFrame) and len(dims) == 1 and dims[0] in like.coords:
-        values = _aligned(
-            name, xr.DataArray(values, dims=("draw", "column")), "column", like[dims[0]]
-        )
+        table = xr.DataArray(values, dims=("draw", "column"))
+        values = _aligned(name, table, "column", like[dims[0]])
     array = finite_array(f"upstream's {name!r}", values)
     extra = array.ndim - len(shape)
     if extra not in (1, 2) or array.shape[extra:] != shape:

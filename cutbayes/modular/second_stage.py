@@ -12,8 +12,8 @@ import os
 import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pytensor
@@ -55,30 +55,20 @@ NEGLIGIBLE = 15.0
 PILOT, BATCHES, DISCRETE = range(3)
 
 
-@dataclass(frozen=True, eq=False)
 class Mixing:
     """Statistics of the latest chain of each copy, which `record` fills in."""
 
-    gradient: Array  # |mean| / sd of the gradient, in the worst coordinate
-    side: Array  # ±1, by coordinate: after tuning, was the copy on the side that it started on?
-    drift: Array  # second half minus first, in sds, by coordinate and for the log density
-    effective: Array  # draws, from the lag-one autocorrelation, by coordinate
-    diverging: Array  # the share of its chain's steps
-    batch_size: Array  # the number of copies in its chain
-
-    @classmethod
-    def of_size(cls, copies: int, size: int) -> Self:
-        shapes = [(), (size,), (size + 1,), (size,), (), ()]
-        return cls(*(np.zeros((copies, *shape)) for shape in shapes))
-
-    def of_copies(self, copies: Array) -> Self:
-        return type(self)(*(values[copies] for values in vars(self).values()))
+    def __init__(self, copies: int, size: int) -> None:
+        self.unmixed = np.zeros(copies, bool)
+        self.side = np.zeros((copies, size))  # ±1: after tuning, is it on its starting side?
+        self.drift = np.zeros((copies, size + 1))  # second half minus first, in sds, and of logp
+        self.effective = np.zeros((copies, size))  # draws, from the lag-one autocorrelation
+        self.divergences = np.zeros(copies)  # expected in one step, if it ran alone
 
     def record(self, copies: Array, centres: Array, trace: Mapping[str, Array]) -> None:
         z, gradient = trace["z"], trace["gradient"]
         ratio = np.abs(gradient.mean(axis=1)) / gradient.std(axis=1)
-        is_still = np.ptp(z, axis=1) == 0
-        self.gradient[copies] = np.where(is_still, np.inf, np.nan_to_num(ratio)).max(axis=1)
+        self.unmixed[copies] = ((ratio > LARGEST_GRADIENT) | (np.ptp(z, axis=1) == 0)).any(axis=1)
         self.side[copies] = trace["side"] * np.sign(z[:, 0] - centres)
         series = np.concatenate([z, trace["logp"][..., None]], axis=-1)
         early, late = (half.mean(axis=1) for half in np.array_split(series, 2, axis=1))
@@ -86,27 +76,17 @@ class Mixing:
         # 1 − ρ is half the mean squared jump, in variances.
         jump = np.nan_to_num((np.diff(z, axis=1) ** 2).mean(axis=1) / z.var(axis=1) / 2)
         self.effective[copies] = z.shape[1] * np.minimum(jump, 1) / (2 - np.minimum(jump, 1))
-        self.diverging[copies] = trace["diverging"].mean()
-        self.batch_size[copies] = len(copies)
-
-    @property
-    def unmixed(self) -> Array:
-        return self.gradient > LARGEST_GRADIENT
+        # Any copy can stop a whole chain.
+        self.divergences[copies] = -np.log1p(-min(trace["diverging"].mean(), 0.999)) / len(copies)
 
     @property
     def fewest_effective(self) -> float:
         """In the slowest coordinate, of a typical copy."""
         return float(np.median(self.effective, axis=0).min())
 
-    @property
-    def divergences(self) -> float:
-        """How many to expect if each copy took one step alone. Any copy can stop a whole chain."""
-        return float((-np.log1p(-np.minimum(self.diverging, 0.999)) / self.batch_size).sum())
-
-    @property
-    def is_hopeless(self) -> bool:
-        """Clearly more copies are unmixed or divergent than the checks allow."""
-        return bool(self.unmixed.sum() + self.divergences > 2 * MOST_SELECTED * len(self.gradient))
+    def is_hopeless(self, copies: Array) -> bool:
+        """Clearly more of these copies are unmixed or divergent than the checks allow."""
+        return bool((self.unmixed + self.divergences)[copies].mean() > 2 * MOST_SELECTED)
 
     @property
     def start_score(self) -> float:
@@ -130,13 +110,13 @@ class Mixing:
             self.unmixed.mean() > MOST_SELECTED
             or self.fewest_effective < FEWEST_EFFECTIVE
             or self.start_score > self.start_limit
-            or self.divergences >= 1
+            or self.divergences.sum() >= 1
         )
         return np.flatnonzero(self.unmixed | everyone)
 
 
-def gelman_rubin(chains: Array) -> float:
-    """Gelman and Rubin's R-hat, in the worst coordinate of (chain, draw, coordinate)."""
+def _gelman_rubin(chains: Array) -> float:
+    """R-hat, in the worst coordinate of (chain, draw, coordinate)."""
     if len(chains) < 2:
         return 1.0
     between, within = chains.mean(axis=1).var(axis=0, ddof=1), chains.var(axis=1).mean(axis=0)
@@ -149,11 +129,11 @@ def not_sampled(reason: str) -> list[Check]:
 
 def _convergence(copies: Mixing, pilot_rhat: float, abandoned: bool) -> Check:
     count, unmixed = len(copies.unmixed), int(copies.unmixed.sum())
-    size = copies.fewest_effective
+    size, divergences = copies.fewest_effective, copies.divergences.sum()
     findings = {
         f"{unmixed:,} of its {count:,} copies did not mix": unmixed > 0,
         f"a typical copy made only {size:.1f} effective draws": size < FEWEST_EFFECTIVE,
-        f"about {copies.divergences:.0f} draws diverged": copies.divergences >= 1,
+        f"about {divergences:.0f} draws diverged": divergences >= 1,
         f"chains from different starts disagree (R-hat {pilot_rhat:.2f}), as with several modes": (
             pilot_rhat > 1.2
         ),
@@ -162,7 +142,7 @@ def _convergence(copies: Mixing, pilot_rhat: float, abandoned: bool) -> Check:
     if not (found := [finding for finding, present in findings.items() if present]):
         message = f"All {count:,} copies mixed, and chains from different starts agree."
         return Check(CONVERGENCE, pilot_rhat, "ok", message)
-    fails = max(unmixed, copies.divergences) > MOST_SELECTED * count or size < 3 or pilot_rhat > 2
+    fails = max(unmixed, divergences) > MOST_SELECTED * count or size < 3 or pilot_rhat > 2
     message = (
         f"In the second stage, {'; '.join(found)}. Reparameterize the suspect module, as by "
         "non-centring a hierarchy, or raise tune, which limits the length of its chains."
@@ -181,8 +161,7 @@ def _start(copies: Mixing) -> Check:
     return Check(START, score, grade(True, score > 2 * limit), message)
 
 
-@dataclass(frozen=True, eq=False)
-class Whitening:
+class Whitening(NamedTuple):
     """``position = centre + z · root``. A large module's `root` is a vector of scales."""
 
     centre: Array
@@ -196,35 +175,25 @@ class Whitening:
         return offset @ np.linalg.inv(self.root) if self.root.ndim == 2 else offset / self.root
 
 
-@dataclass(frozen=True, eq=False)
-class Pilot:
+class Pilot(NamedTuple):
     whitening: Whitening
     centres: Array  # of its copies, whitened
     rhat: float  # between chains with different starts
 
 
-@dataclass(frozen=True, eq=False)
 class SecondStage:
-    stage: Stage
-    gradient: Function | None  # of each copy's log density, if θ has a continuous part
-    unit: Whitening
-
-    @classmethod
-    def of(cls, stage: Stage) -> Self:
-        size = len(stage.columns)
-        unit = Whitening(
-            np.zeros(size), np.eye(size) if size <= LARGEST_WHITENED else np.ones(size)
-        )
+    def __init__(self, stage: Stage) -> None:
+        self.stage, size = stage, len(stage.columns)
+        root = np.eye(size) if size <= LARGEST_WHITENED else np.ones(size)
+        self.unit = Whitening(np.zeros(size), root)
         if not size:
-            return cls(stage, None, unit)
+            return
         z, given = pt.dvector("z"), pytensor.shared(stage.joint.density.start[None], GIVEN)
-        whitening = Whitening(
-            pytensor.shared(unit.centre, CENTRE), pytensor.shared(unit.root, ROOT)
-        )
+        whitening = Whitening(pytensor.shared(np.zeros(size), CENTRE), pytensor.shared(root, ROOT))
         positions = whitening.position(z.reshape((-1, size)))
         try:
             logp = batched([stage.logp], {stage.position: positions, stage.given: given})
-            return cls(stage, Function(z, logp, True, True), unit)
+            self.gradient = Function(z, logp, True, True)  # of each copy's log density
         except (NotImplementedError, TypeError) as error:
             raise CutBayesError(
                 f"The suspect module could not be compiled with gradients: {error}."
@@ -236,7 +205,7 @@ class SecondStage:
         """The last `keep` draws for each row of `given`, as (copy, draw, column), and checks."""
         positions = np.empty((len(given), keep, len(self.stage.columns)))
         checks = not_sampled("There was no continuous variable to sample in this stage.")
-        if self.gradient is not None:
+        if len(self.stage.columns):
             # Neither context is safe to enter first from a worker thread.
             with one_blas_thread(), warnings.catch_warnings(), np.errstate(all="ignore"):
                 pilot = self._pilot(given, settings, child_seed(seed, PILOT), progress)
@@ -245,7 +214,6 @@ class SecondStage:
         return self.stage.filled(rows, positions, child_seed(seed, DISCRETE), {}), checks
 
     def _bound(self, given: Array, whitening: Whitening) -> Bound:
-        assert self.gradient is not None
         return self.gradient.bind({GIVEN: given, CENTRE: whitening.centre, ROOT: whitening.root})
 
     def _pilot(self, given: Array, settings: Settings, seed: int, progress: Progress) -> Pilot:
@@ -268,7 +236,7 @@ class SecondStage:
         draws = whitening.position(z)
         whitening = _whitening_of(draws[matters], self.unit)
         centres = draws.mean(axis=2)[mass.argmax(axis=0), range(PILOT_COPIES)]
-        rhat = max(gelman_rubin(z[matters[:, copy], copy]) for copy in range(PILOT_COPIES))
+        rhat = max(_gelman_rubin(z[matters[:, copy], copy]) for copy in range(PILOT_COPIES))
         return Pilot(whitening, whitening.whitened(centres), rhat)
 
     def _until_mixed(
@@ -282,7 +250,7 @@ class SecondStage:
     ) -> list[Check]:
         """Fill in `positions`. Each round is five times as long, up to the user's `tune`."""
         keep, size = positions.shape[1:]
-        mixing, pending = Mixing.of_size(len(given), size), np.arange(len(given))
+        mixing, pending = Mixing(len(given), size), np.arange(len(given))
         per_chain = min(COORDINATES_PER_CHAIN // size, BATCH_VALUES // self.stage.joint.width)
         chain = replace(settings, chains=1, tune=SHORTEST, draws=SHORTEST)
         cores = settings.cores if self._bound(given[:1], self.unit).thread_safe else 1
@@ -291,18 +259,17 @@ class SecondStage:
             batch_seed = child_seed(seed, BATCHES, chain.tune, int(batch[0]))
             gradient = self._bound(given[batch], pilot.whitening)
             lengths = replace(chain, draws=max(chain.draws, keep))
+            brief = chain.tune == SHORTEST
             with np.errstate(all="ignore"):
                 centres = _centres(gradient, pilot.centres, len(batch))
-                trace = _chain(
-                    gradient, centres, lengths, batch_seed, progress, chain.tune == SHORTEST
-                )
+                trace = _chain(gradient, centres, lengths, batch_seed, progress, brief)
                 mixing.record(batch, centres, trace)
             positions[batch] = pilot.whitening.position(trace["z"][:, -keep:])
 
         while True:
             probed, rest = np.split(pending, [len(pending) if chain.tune == SHORTEST else PROBED])
             _in_threads(run, probed, per_chain, cores)
-            abandoned = len(rest) > 0 and mixing.of_copies(probed).is_hopeless
+            abandoned = len(rest) > 0 and mixing.is_hopeless(probed)
             if not abandoned:
                 _in_threads(run, rest, per_chain, cores)
                 pending = mixing.to_repeat()
@@ -318,11 +285,8 @@ def _in_threads(
     run: Callable[[Array], None], copies: Array, per_chain: int, cores: int | None
 ) -> None:
     count = -(-len(copies) // max(1, per_chain))
-    pool = ThreadPoolExecutor(cores or os.cpu_count())
-    try:
+    with ThreadPoolExecutor(cores or os.cpu_count()) as pool:  # an error cancels what is waiting
         list(pool.map(run, np.array_split(copies, count) if count else []))
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def _at(gradient: Bound, z: Array) -> tuple[Array, Array]:
