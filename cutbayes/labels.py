@@ -1,9 +1,8 @@
 """Subgroup labels, and putting labelled numbers in the subgroups' order."""
 
 import math
-import sys
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, TypeGuard
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +10,6 @@ from numpy.typing import ArrayLike
 
 from cutbayes.arguments import Array, finite_array
 from cutbayes.errors import InputError, listing, suggestion
-
-if TYPE_CHECKING:
-    from xarray import DataArray
 
 OVERALL = "Overall"
 BySubgroup = ArrayLike | Mapping[str, float] | Mapping[int, float]
@@ -42,21 +38,25 @@ def distinct_labels(values: Iterable[object]) -> tuple[str, ...]:
     return labels
 
 
-def _is_data_array(values: object) -> "TypeGuard[DataArray]":
-    """Without importing xarray, which would slow the start of every `cutbayes estimate`."""
-    return "xarray" in sys.modules and isinstance(values, sys.modules["xarray"].DataArray)
+def _axis_labels(values: Any, axis: int = -1) -> list[str] | None:
+    """The labels along one axis of a mapping, or of a pandas or xarray object."""
+    index = values if isinstance(values, Mapping) else None
+    has_axis = getattr(values, "ndim", 0) >= -axis
+    if has_axis and isinstance(values, pd.Series | pd.DataFrame):
+        index = values.axes[axis]
+    elif has_axis and hasattr(values, "indexes"):  # xarray is slow to import
+        index = values.indexes.get(values.dims[axis])
+    return None if index is None else [label_of(key) for key in index]
 
 
 def as_labelled(values: object) -> dict[str, object] | None:
     """A mapping, series or labelled array as a dict, and None for plain numbers."""
-    if _is_data_array(values) and values.ndim == 1:
-        values = values.to_series() if values.dims[0] in values.coords else None
-    if not isinstance(values, Mapping | pd.Series):
+    if getattr(values, "ndim", 1) != 1 or (labels := _axis_labels(values)) is None:
         return None
-    labelled = {label_of(key): value for key, value in values.items()}
-    if len(labelled) != len(values):
-        raise InputError(f"The labels {listing(key for key, _ in values.items())} repeat.")
-    return labelled
+    if len(set(labels)) < len(labels):
+        raise InputError(f"The labels {listing(labels)} repeat.")
+    items = values.values() if isinstance(values, Mapping) else np.asarray(values)
+    return dict(zip(labels, items, strict=True))
 
 
 def by_subgroup(
@@ -83,19 +83,6 @@ def by_subgroup(
     return np.broadcast_to(array, len(labels)).copy()
 
 
-def _axis_labels(values: object, axis: int = -1) -> list[str] | None:
-    """The labels along one axis of a mapping, or of a pandas or xarray object."""
-    if isinstance(values, Mapping):
-        return [label_of(key) for key in values]
-    if getattr(values, "ndim", 0) < -axis:
-        return None
-    if _is_data_array(values):
-        index = values.indexes.get(values.dims[axis])
-    else:
-        index = values.axes[axis] if isinstance(values, pd.Series | pd.DataFrame) else None
-    return None if index is None else [label_of(key) for key in index]
-
-
 def positions_of(labels: Sequence[str]) -> list[str]:
     return [str(position) for position in range(len(labels))]
 
@@ -111,11 +98,11 @@ def in_order(name: str, values: object, labels: Sequence[str] | None, axes: int 
     """`values` as an array, with each of its last `axes` axes that has labels in this order."""
     array = finite_array(name, list(values.values()) if isinstance(values, Mapping) else values)
     for axis in range(-min(axes, array.ndim), 0):
-        own = _axis_labels(values, axis)
-        if labels is None or own is None or (own == positions_of(own) and set(own) != set(labels)):
+        given = _axis_labels(values, axis)
+        if not (labels and given) or (given == positions_of(given) and set(given) != set(labels)):
             continue
-        if len(set(own)) < len(own):
-            raise InputError(f"The labels of {name}, {listing(own)}, repeat.")
-        order = by_subgroup(name, {label: index for index, label in enumerate(own)}, labels)
+        if len(set(given)) < len(given):
+            raise InputError(f"The labels of {name}, {listing(given)}, repeat.")
+        order = by_subgroup(name, {label: index for index, label in enumerate(given)}, labels)
         array = array.take(order.astype(int), axis)
     return array

@@ -8,36 +8,32 @@ from tqdm import tqdm
 
 _TRIALS = "cutbayes {percentage:3.0f}%|{bar:20}| {n}/{total} trials [{elapsed}<{remaining}] {desc}"
 _STEPS = "cutbayes {percentage:3.0f}%|{bar:20}| [{elapsed}] {desc}"
-_OPEN_ENDED = "cutbayes [{elapsed}] {desc}"
-# A log gets a line at each quarter of the work, or if that is unknown, as the time grows fourfold.
-_LOG_PARTS = 4
-_FIRST_WAIT_SECONDS = 10
+_LOG_PARTS = 4  # a log gets a line at each quarter of the work
 
 
 class Progress:
-    """Counts `total` trials through `advance`, or about `steps` calls of `step`, or neither."""
+    """Counts `total` trials through `advance`, or about `steps` calls of `step`."""
 
     def __init__(self, shown: bool, total: int | None = None, *, steps: int | None = None) -> None:
         self._trials = total
-        self._total = total or steps
+        self._total = total or steps or 1
         self._done = 0
         self._description = ""
         self._start = monotonic()
         self._next_part = 0
-        self._next_seconds = 0.0
         shown = shown and sys.stderr is not None  # pythonw has none
         self._is_logged = shown and not _is_watched()
         self._bar = tqdm(
             total=self._total,
             disable=not shown or self._is_logged,
             file=sys.stderr,
-            bar_format=_TRIALS if total else _STEPS if steps else _OPEN_ENDED,
+            bar_format=_TRIALS if total else _STEPS,
             dynamic_ncols=True,
         )
 
     def step(self, description: str) -> None:
         """Finish the current step, and name the next."""
-        if self._description and self._total and not self._trials:
+        if self._description and not self._trials:
             # `steps` is approximate, so only the end fills the bar.
             self._done = min(self._done + 1, self._total - 1)
             self._bar.n = self._done
@@ -57,7 +53,7 @@ class Progress:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if kind is None and self._total:
+        if kind is None:
             self._bar.n = self._total
         self._describe("done" if kind is None else "stopped")
         self._bar.close()
@@ -68,13 +64,9 @@ class Progress:
         self._bar.set_description_str(description)
 
     def _log_if_due(self) -> None:
-        if self._total:
-            part = _LOG_PARTS * self._done // self._total
-            if self._next_part <= part < _LOG_PARTS:
-                self._next_part = part + 1
-                self._log()
-        elif (seconds := monotonic() - self._start) >= self._next_seconds:
-            self._next_seconds = max(_LOG_PARTS * seconds, _FIRST_WAIT_SECONDS)
+        part = _LOG_PARTS * self._done // self._total
+        if self._next_part <= part < _LOG_PARTS:
+            self._next_part = part + 1
             self._log()
 
     def _log(self) -> None:

@@ -6,7 +6,6 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from cutbayes import progress
 from cutbayes.progress import Progress
 
 
@@ -41,15 +40,6 @@ def test_a_long_simulation_logs_its_quarters(capsys):
 def test_many_steps_log_a_handful_of_lines_even_if_miscounted(taken, capsys):
     take_steps(taken, steps=100)
     assert logged(capsys) == ["step 0", "step 25", "step 50", "step 75", "done"]
-
-
-def test_an_hour_of_uncounted_steps_logs_a_handful_of_lines(capsys, monkeypatch):
-    second = 0
-    monkeypatch.setattr(progress, "monotonic", lambda: second)
-    with Progress(True) as shown:
-        for second in range(3600):
-            shown.step(str(second))
-    assert logged(capsys) == ["0", "10", "40", "160", "640", "2560", "done"]
 
 
 def test_an_error_logs_how_far_the_work_got(capsys):
