@@ -28,11 +28,11 @@ from .simulation.resampling import resample_trials as resample_trials
 from .simulation.running import simulate as simulate
 from .simulation.scenario import Scenario as Scenario
 from .simulation.sizing import sample_size as sample_size
-from .study.aggregates import Aggregates as Aggregates
 from .study.aggregates import study_from_summary as study_from_summary
 from .study.example import example_study as example_study
 from .study.loading import load_study as load_study
 from .study.records import Study as Study
+from .study.source import Aggregates as Aggregates
 from .study.source import Source as Source
 from .workflow.estimation import estimate as estimate
 from .workflow.fitting import build_models as build_models

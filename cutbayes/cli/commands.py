@@ -16,7 +16,7 @@ from cutbayes.cli.parser import DEFAULT_FOLDERS
 from cutbayes.errors import InputError
 from cutbayes.files import RESULT_FILES, free_folder
 from cutbayes.model.measures import DIFFERENCE
-from cutbayes.plans.inputs import check_options, external_of, read_toml, source_of, table_of
+from cutbayes.plans.inputs import check_options, read_toml, source_of, table_of
 from cutbayes.results.base import Result
 from cutbayes.results.summaries import WIDTH
 from cutbayes.study.records import RESERVED_SOURCE_NAMES, TRIAL
@@ -136,8 +136,7 @@ def _inputs(
         table = table_of(where := f"[{name}] of {sources}", tables.get(name, {}))
         if "data" in table:
             raise InputError(f"{where} has the key 'data', but the command names the files.")
-        table |= {"data": os.path.abspath(os.path.expanduser(path))}
-        table |= {"aggregates": True} if name in published else {}
-        read = source_of if name == TRIAL else external_of
-        inputs[name] = read(where, table, Path(sources).parent)
+        given: dict[str, object] = {"data": os.path.abspath(os.path.expanduser(path))}
+        given |= {"aggregates": True} if name in published else {}
+        inputs[name] = source_of(where, table, Path(sources).parent, given)
     return inputs.pop(TRIAL), inputs or None

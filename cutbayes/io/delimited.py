@@ -86,19 +86,22 @@ def _body(name: str, text: str, mark: str, top: int, width: int) -> tuple[pa.Tab
         ragged[row.number - top - 1] = next(csv.reader([row.text], delimiter=mark))
         return "skip"
 
+    text = text if text.endswith("\n") else text + "\n"
     names = [str(position) for position in range(width)]
     body = pyarrow.csv.read_csv(
-        pa.BufferReader((text if text.endswith("\n") else text + "\n").encode()),
+        pa.BufferReader(pa.scalar(text, pa.large_string()).as_buffer()),
         pyarrow.csv.ReadOptions(
             use_threads=False, block_size=2**26, skip_rows=top, column_names=names
         ),
         pyarrow.csv.ParseOptions(
             delimiter=mark,
-            newlines_in_values=True,
+            newlines_in_values='"' in text,
             ignore_empty_lines=False,
             invalid_row_handler=set_aside,
         ),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        pyarrow.csv.ConvertOptions(
+            column_types=dict.fromkeys(names, pa.string()), check_utf8=False
+        ),
     )
     if not ragged:
         return body, True

@@ -6,7 +6,7 @@ import tarfile
 import zipfile
 from collections.abc import Collection
 from io import BytesIO
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import IO, TypeAlias
 
@@ -65,7 +65,7 @@ def read_table(
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> Table:
-    """Read `data`. `wanted` names columns that help to find the header and the sheet."""
+    """Read `data`. `wanted` has the keys of columns that help to find the header and the sheet."""
     if isinstance(data, pd.DataFrame):
         name = f"the {role} data frame"
         return _table(name, _from_frame(name, data.copy(), data.index.to_numpy()))
@@ -81,7 +81,7 @@ def read_table(
     kind = "a file"
     try:
         inner, content = _unpacked(name, path)
-        kind = format_of(name, inner, content)
+        kind = _format_of(name, inner, content)
         if kind == "text":
             columns = read_delimited(name, content, wanted, encoding)
         elif kind == "parquet":
@@ -166,20 +166,18 @@ def _table(name: str, columns: list[Column]) -> Table:
     rows = columns[0].rows if columns else np.arange(0)
     check_rows(name, len(rows))
     empty = np.ones(len(rows), dtype=bool)
-    for column in columns:
-        cells = column.values[empty]
+    for column in takewhile(lambda _: empty.any(), columns):
+        cells = column.take(empty).values
         if column.is_text:
             empty[empty] = (cells.fillna("").str.strip() == "").to_numpy(dtype=bool)
         elif cells.dtype == object:
             empty[empty] = cells.isna() | cells.map(lambda c: isinstance(c, str) and not c.strip())
         else:
             empty[empty] = cells.isna()
-        if not empty.any():
-            break
     return Table(columns[0].origin if columns else name, columns, rows).keep(~empty)
 
 
-def format_of(name: str, path: Path, content: bytes) -> str:
+def _format_of(name: str, path: Path, content: bytes) -> str:
     suffixes = [suffix.lower() for suffix in path.suffixes]
     suffix = next((s for s in reversed(suffixes) if s not in (".gz", ".bz2", ".xz", ".zip")), "")
     for (what, remedy), (extensions, marks) in _REFUSED.items():

@@ -15,7 +15,6 @@ import pyreadstat
 import rdata
 
 from cutbayes.errors import InputError
-from cutbayes.io.dates import from_count
 from cutbayes.io.delimited import decoded
 from cutbayes.io.table import (
     MAX_ROWS,
@@ -84,13 +83,20 @@ def read_statistical(
         if values.dtype.kind == "O" and meta.readstat_variable_types[title] == "string":
             values = values.map(text)
         elif clock := [c for c in _CLOCKS[kind] if re.fullmatch(c[0], formats.get(title, ""))]:
-            values = from_count(values, *clock[0][1:])
-        codebook = value_labels(labels.get(title, {}), text)
+            values = _from_count(values, *clock[0][1:])
+        codebook = _value_labels(labels.get(title, {}), text)
         columns.append(Column(text_of(text(title)), values, rows, name, codebook))
     return columns
 
 
-def value_labels(
+def _from_count(values: pd.Series, seconds: float, epoch: str | None) -> pd.Series:
+    """Units of so many `seconds` as dates since `epoch`, or as durations if there is none."""
+    ticks = np.rint(values.to_numpy(dtype=float, na_value=np.nan) * (seconds * 1e6))
+    spans = np.where(np.abs(ticks) < 1e18, ticks, np.nan).astype("timedelta64[us]")
+    return pd.Series(spans if epoch is None else np.datetime64(epoch) + spans)
+
+
+def _value_labels(
     labels: Mapping[object, object], text: Callable[[object], object] = lambda value: value
 ) -> dict[str, str]:
     return {key_of(text(code)): text_of(text(label)) for code, label in labels.items()}
@@ -144,7 +150,7 @@ def read_r(name: str, content: bytes, wanted: Collection[str], sheet: str | None
     frame = frames[choose_sheet(name, scores, sheet)]
     rows = np.arange(len(frame[0][1]) if frame else 0) + 1
     return [
-        Column(text_of(title), values, rows, name, value_labels(values.attrs.get("labels", {})))
+        Column(text_of(title), values, rows, name, _value_labels(values.attrs.get("labels", {})))
         for title, values in frame
     ]
 
@@ -183,7 +189,7 @@ def _labelled(codes: object, attributes: Attributes) -> pd.Series:
 
 
 def _moments(seconds: object, attributes: Attributes) -> pd.Series:
-    moments = from_count(_series(seconds), 1, "1970-01-01")
+    moments = _from_count(_series(seconds), 1, "1970-01-01")
     if zone := str(attributes.get("tzone", [""])[0]):
         return moments.dt.tz_localize("UTC").dt.tz_convert(zone)
     # With no zone, dates are the maker's midnights: one time of day, or two with summer time.
@@ -202,8 +208,8 @@ _CLASSES: dict[str | bytes, Callable[[Any, Attributes], object]] = {
     "factor": _factor,
     "haven_labelled": _labelled,
     "integer64": _integer64,
-    "Date": lambda days, _: from_count(_series(days), 86400, "1970-01-01"),
+    "Date": lambda days, _: _from_count(_series(days), 86400, "1970-01-01"),
     "POSIXct": _moments,
-    "difftime": lambda n, about: from_count(_series(n), _SECONDS[about["units"][0]], None),
-    "Duration": lambda seconds, _: from_count(_series(seconds), 1, None),
+    "difftime": lambda n, about: _from_count(_series(n), _SECONDS[about["units"][0]], None),
+    "Duration": lambda seconds, _: _from_count(_series(seconds), 1, None),
 }

@@ -3,15 +3,16 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import DTypeLike
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing, suggestion
@@ -102,8 +103,15 @@ class Column:
         return any(key_of(text) in labels.keys() - {code} for code, text in labels.items())
 
     def take(self, index: Array | slice) -> "Column":
+        if isinstance(index, np.ndarray) and index.dtype == bool and index.all():
+            return self  # with all that it has worked out
         values = self.values.iloc[index].reset_index(drop=True)
         return replace(self, values=values, rows=self.rows[index])
+
+    def each(self, function: Callable[[object], object], dtype: DTypeLike = bool) -> Array:
+        """The function of every row, called once for each distinct value."""
+        codes, uniques = self.distinct
+        return np.array([function(value) for value in uniques], dtype)[codes]
 
     @cached_property
     def distinct(self) -> tuple[Array, list[object]]:
@@ -139,14 +147,12 @@ class Column:
         """Rows equal to any wanted value, ignoring case: by label, or failing that by code."""
         keys = {key_of(value) for value in as_values(wanted)}
         spare = keys - {key_of(text) for text in self.value_labels.values()}
-        codes, uniques = self.distinct
-        found = [key_of(self.label(value)) in keys or key_of(value) in spare for value in uniques]
-        return np.array(found, dtype=bool)[codes]
+        return self.each(lambda value: key_of(self.label(value)) in keys or key_of(value) in spare)
 
     def counts(self, mask: Array | None = None) -> dict[str, int]:
         """Rows by label, in sorted order."""
         codes, uniques = self.distinct
-        tally = np.bincount(codes, mask)
+        tally = np.bincount(codes if mask is None else codes.compress(mask))
         counts = Counter[str]()
         for code in np.flatnonzero(tally):
             counts[self.label(uniques[code])] += int(tally[code])
@@ -164,10 +170,17 @@ class Column:
         rows = self.rows[mask].tolist()
         return f"{self.place}, row{'s' * (len(rows) > 1)} {listing(rows, 5)}"
 
+    def refuse(self, mask: Array, problem: str) -> None:
+        """If there are such rows, name them and their values, followed by `problem`."""
+        if mask.any():
+            raise InputError(f"{self.where(mask)}: {self.shown(mask)} {problem}")
+
 
 def _as_floats(cells: pa.Array) -> Array:
-    if pc.any(absent := pc.is_in(cells, pa.array(_NO_NUMBER, cells.type))).as_py():
-        cells = pc.if_else(absent, None, cells)
+    with suppress(pa.ArrowInvalid):  # most columns need no more than this
+        cells[:1000].cast(pa.float64())
+        return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    cells = pc.if_else(pc.is_in(cells, pa.array(_NO_NUMBER, cells.type)), None, cells)
     if "," in "".join(filter(None, cells[:1000].to_pylist())):
         cells = pc.replace_substring(cells, ",", ".")
     return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
@@ -184,10 +197,7 @@ class Table:
     stored: Sequence[Column]
     rows: Array
     kept: Array | None = None
-
-    @cached_property
-    def _views(self) -> dict[Column, Column]:
-        return {}
+    _views: dict[Column, Column] = field(default_factory=dict, init=False)
 
     @property
     def positions(self) -> Array:
@@ -216,9 +226,8 @@ class Table:
         column = self.find_stored(name)
         return column and self.view(column)
 
-    def column(self, name: str, role: str) -> Column:
-        column = self.find(name)
-        if column is None:
+    def column(self, name: str, role: str = "") -> Column:
+        if (column := self.find(name)) is None:
             names = [column.name for column in self.stored if column.name]
             raise InputError(
                 f"{self.name} has no column {name!r} ({role}).{suggestion(name, names)} Its "
@@ -237,15 +246,10 @@ class Table:
 
 
 def header_score(cells: Sequence[object], wanted: Collection[str]) -> tuple[int, int]:
-    """How many of the wanted names a row holds, then how many cells it fills."""
+    """How many of the wanted keys a row holds, then how many cells it fills."""
     line = unicodedata.normalize("NFKC", "\0".join([str(c) for c in cells if c is not None]))
     keys = [key for cell in line.casefold().split("\0") if (key := cell.strip(' "\t\n\ufeff'))]
-    return len(_keys(*wanted).intersection(keys)), len(keys)
-
-
-@lru_cache(1, typed=True)
-def _keys(*names: str) -> frozenset[str]:
-    return frozenset(map(key_of, names))
+    return len(set(keys).intersection(wanted)), len(keys)
 
 
 def header_row(name: str, head: Mapping[int, Sequence[object]], wanted: Collection[str]) -> int:

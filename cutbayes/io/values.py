@@ -1,16 +1,16 @@
-"""Cells as numbers, as categories or as missing. Whatever is ambiguous is refused."""
+"""Cells as numbers, dates, durations, categories or missing. Whatever is ambiguous is refused."""
 
-import math
+import datetime
 import re
 from collections.abc import Collection, Iterable, Sequence
 from numbers import Real
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError
-from cutbayes.io.dates import clock_kind, durations
 from cutbayes.io.table import FULL_WIDTH, Column, key_of, text_of, with_point
 
 # What programs write for no value: SAS's and Stata's dots, NaN, and a spreadsheet's errors.
@@ -25,6 +25,17 @@ _BOUNDED_NUMBER = re.compile(
 )
 # In an interval such as "(50,100]" the comma separates two numbers.
 _THOUSANDS = re.compile(r"(?<=\d),(?=\d{3}(?!\d))(?!.*[)\]]$)")
+_DAY = np.timedelta64(1, "D")
+_CLOCK = r"(?:[ T:]\d\d?:\d\d.*)?"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_CLEAR = re.compile(
+    rf"(\d{{4}}([-/.])\d\d?\2\d\d?|\d\d?[- ]?{_MONTH}[- ]?\d{{4}}|{_MONTH} \d\d?,? \d{{4}})"
+    + _CLOCK,
+    re.I,
+)
+_YEAR_LAST = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(\d{{4}})({_CLOCK})")
+_SHORT_YEAR = re.compile(rf"\d\d?([-/])\d\d?\1\d\d|\d\d?[- ]?{_MONTH}[- ]?\d\d", re.I)
+_DURATION = re.compile(r"-?[\d.]+ days?( \+?\d\d:\d\d:[\d.]+)?|P\d+D")
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -59,15 +70,18 @@ def is_missing(value: object, *, words: bool) -> bool:
     return bool(_NO_VALUE.fullmatch(text)) or (words and text in _MISSING_WORDS)
 
 
+def is_number_or_missing(value: object) -> bool:
+    return is_number(value) or is_missing(value, words=True)
+
+
 def missing_values(column: Column, *, words: bool) -> Array:
     """Cells with no value, and words such as NA if `words` is set or all others are numbers."""
     if column.values.dtype.kind in "Mm":
         return column.values.isna().to_numpy()
     if column.plain is not None:
         return np.isnan(column.plain)
-    codes, uniques = column.distinct
-    words = words or all(is_number(value) or is_missing(value, words=True) for value in uniques)
-    return np.array([is_missing(value, words=words) for value in uniques], dtype=bool)[codes]
+    words = words or all(map(is_number_or_missing, column.distinct[1]))
+    return column.each(lambda value: is_missing(value, words=words))
 
 
 def decimal_marks(columns: Iterable[Column]) -> set[str]:
@@ -90,14 +104,16 @@ def numbers(column: Column, file_marks: Collection[str] = (), advice: str = "") 
     """The column as finite floats, a duration in days. Missing rows must have been removed."""
     if clock_kind(column) == "duration":
         return durations(column)
-    values = _labelled_numbers(column)
-    if values is None:
+    labels = column.value_labels.items()
+    if any(key_of(text) != code for code, text in labels if is_number(text)):
+        values = _labelled_numbers(column)
+    else:
         values = _written_numbers(column, file_marks)
-    if (bad := ~(np.abs(values) < 1e100)).any():
-        raise InputError(
-            f"{column.where(bad)}: {column.shown(bad)} cannot be read as a number. Correct it, "
-            f"leave it blank, or replace it with Source(..., recode=).{advice}"
-        )
+    column.refuse(
+        ~(np.abs(values) < 1e100),
+        "cannot be read as a number. Correct it, leave it blank, or replace it with "
+        f"Source(..., recode=).{advice}",
+    )
     return values if column.scale is None else values * column.scale
 
 
@@ -109,21 +125,15 @@ def measurements(column: Column, advice: str = "") -> Array:
     return values
 
 
-def _labelled_numbers(column: Column) -> Array | None:
-    """The labels, where they are numbers that differ from their codes."""
-    renumbered = (
-        key_of(text) != code for code, text in column.value_labels.items() if is_number(text)
-    )
-    if not any(renumbered):
-        return None
-    codes, uniques = column.distinct
-    read = [_read(key_of(column.value_labels.get(key_of(value))), ".") for value in uniques]
-    if (bad := np.array([value is None for value in read])[codes]).any():
+def _labelled_numbers(column: Column) -> Array:
+    """The value labels, where they are numbers that differ from their codes."""
+    read = column.each(lambda v: _read(key_of(column.value_labels.get(key_of(v))), "."), float)
+    if (bad := np.isnan(read)).any():
         raise InputError(
             f"{column.where(bad)}: this column keeps its numbers in its value labels, but "
             f"{column.shown(bad)} has no number for a label. Give it one with Source(..., recode=)."
         )
-    return np.array(read)[codes]
+    return read
 
 
 def _written_numbers(column: Column, file_marks: Collection[str]) -> Array:
@@ -132,9 +142,7 @@ def _written_numbers(column: Column, file_marks: Collection[str]) -> Array:
     decimal = _decimal_mark(column, file_marks)
     if column.plain is not None and not _holds(column, "," if decimal == "." else "."):
         return column.plain
-    codes, uniques = column.distinct
-    read = [_read(value, decimal) for value in uniques]
-    return np.array([math.nan if value is None else value for value in read])[codes]
+    return column.each(lambda value: _read(value, decimal), float)
 
 
 def _holds(column: Column, marks: str) -> bool:
@@ -158,14 +166,13 @@ def _decimal_mark(column: Column, file_marks: Collection[str]) -> str:
     doubtful = ".," if column.decimal == "?" else ","
     if not _holds(column, doubtful):
         return "."
-    codes, uniques = column.distinct
-    unclear = np.array(
-        [isinstance(v, str) and is_number(v) and any(m in v for m in doubtful) for v in uniques]
+    unclear = column.each(
+        lambda v: isinstance(v, str) and is_number(v) and any(mark in v for mark in doubtful)
     )
     if unclear.any():
         raise InputError(
-            f"{column.where(unclear[codes])}: in {uniques[unclear.argmax()]!r} the mark could be a "
-            "decimal or a thousands separator. Write the column one way, and say which with "
+            f"{column.where(unclear)}: in {column.values.iloc[unclear.argmax()]!r} the mark could "
+            "be a decimal or a thousands separator. Write the column one way, and say which with "
             "Source(..., decimal=',') or decimal='.'."
         )
     return "."
@@ -253,3 +260,88 @@ def match_levels(column: Column, known: Sequence[str], reference: Column) -> Arr
 
     codes, uniques = column.distinct
     return np.array(list(map(position, uniques, level_names(column))), dtype=int)[codes]
+
+
+def _clock_kind(value: object) -> str | None:
+    if isinstance(value, str):
+        if any(pattern.fullmatch(value.strip()) for pattern in (_CLEAR, _YEAR_LAST, _SHORT_YEAR)):
+            return "date"
+        return "duration" if _DURATION.fullmatch(value.strip()) else None
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return "duration"
+    return "date" if isinstance(value, datetime.date | np.datetime64) and pd.notna(value) else None
+
+
+def clock_kind(column: Column) -> str | None:
+    """Whether a column holds a "date" or a "duration". One such cell is enough."""
+    if column.values.dtype.kind in "Mm":
+        return "date" if column.values.dtype.kind == "M" else "duration"
+    if column.plain is not None:
+        return None
+    return next(filter(None, map(_clock_kind, column.distinct[1][:2000])), None)
+
+
+def durations(column: Column) -> Array:
+    """Days. Missing rows must have been removed."""
+    if column.values.dtype.kind == "m":
+        return column.values.to_numpy(dtype="timedelta64[us]") / _DAY
+    codes, uniques = column.distinct
+    spans = pd.to_timedelta(
+        [v if _clock_kind(v) == "duration" else None for v in uniques], errors="coerce"
+    )
+    days = (spans.to_numpy() / _DAY)[codes]
+    column.refuse(np.isnan(days), "is not a duration, as others are.")
+    return days
+
+
+def dates(columns: Sequence[Column]) -> list[Array]:
+    """Local dates and times. The columns of one file share an order of day and month."""
+    day_first = _day_first([column for column in columns if column.values.dtype.kind != "M"])
+    return [_dates(column, day_first) for column in columns]
+
+
+def days_between(start: Array | np.datetime64, end: Array) -> Array:
+    return (end - start) / _DAY
+
+
+def _day_first(columns: Sequence[Column]) -> bool:
+    found = [
+        (column, parts)
+        for column in columns
+        for value in column.distinct[1]
+        if (parts := _YEAR_LAST.fullmatch(text_of(value))) and int(parts[1]) != int(parts[3])
+    ]
+    day_first = any(int(parts[1]) > 12 or parts[2] == "." for _, parts in found)
+    if found and day_first == any(int(parts[3]) > 12 for _, parts in found):
+        column, parts = found[0]
+        raise InputError(
+            f"{column.where(column.matches(parts[0]))}: in dates such as {parts[0]!r}, either the "
+            "day or the month could come first. Write them as 2024-01-31."
+        )
+    return day_first
+
+
+def _dates(column: Column, day_first: bool) -> Array:
+    if column.values.dtype.kind == "M":
+        return pd.DatetimeIndex(column.values).tz_localize(None).to_numpy("datetime64[us]")
+    read = column.each(lambda value: _date(value, day_first), "datetime64[us]")
+    column.refuse(
+        np.isnat(read),
+        "cannot be read as a date. Write the whole date, as 2024-01-31: part of a date, or a count "
+        "of days, is not enough.",
+    )
+    return read
+
+
+def _date(value: object, day_first: bool) -> np.datetime64 | None:
+    text = text_of(value)
+    if parts := _YEAR_LAST.fullmatch(text):
+        day, month = (parts[1], parts[3]) if day_first else (parts[3], parts[1])
+        text = f"{parts[4]}-{month:0>2}-{day:0>2}{parts[5]}"
+    if not (_CLEAR.fullmatch(text) or re.fullmatch(r"(19|20)\d{6}", text)):
+        return None
+    try:
+        # SAS joins a date to its time with a colon.
+        return pd.Timestamp(re.sub(r"(?<=\d{4}):", " ", text)).tz_localize(None).to_datetime64()
+    except ValueError:
+        return None

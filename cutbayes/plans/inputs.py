@@ -10,9 +10,8 @@ from cutbayes.arguments import flag
 from cutbayes.errors import InputError, listing, suggestion
 from cutbayes.files import PathLike
 from cutbayes.results.base import describe, measure_for
-from cutbayes.study.aggregates import Aggregates
 from cutbayes.study.records import WITHHELD, Study
-from cutbayes.study.source import Source
+from cutbayes.study.source import Aggregates, Source
 from cutbayes.workflow.estimation import specification_for
 
 Arguments = dict[str, Any]
@@ -45,18 +44,13 @@ def keywords(function: Callable[..., Any]) -> list[str]:
     return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "estimator"]
 
 
-def external_of(where: str, table: object, folder: Path) -> Source | Aggregates:
-    table = {"data": table} if isinstance(table, str) else table
-    options = table_of(where, table, ["data", "aggregates", *keywords(Source)])
+def source_of(where: str, table: object, folder: Path, changes: Arguments | None = None) -> Any:
+    """A `Source`, or `Aggregates` of one. A relative path starts at `folder`."""
+    options = table_of(where, {"data": table} if isinstance(table, str) else table) | (
+        changes or {}
+    )
+    table_of(where, options, ["data", "aggregates", *keywords(Source)], ["data"])
     is_published = flag("aggregates", options.pop("aggregates", False))
-    source = source_of(where, options, folder)
-    return Aggregates(source) if is_published else source
-
-
-def source_of(where: str, table: object, folder: Path) -> Source:
-    """A relative path starts at `folder`."""
-    table = {"data": table} if isinstance(table, str) else table
-    options = table_of(where, table, ["data", *keywords(Source)], ["data"])
     if not isinstance(path := options.pop("data"), str):
         raise InputError(f"In {where}, data must be the name of a file.")
     if withheld := [key for key in ("where", "recode") if options.get(key) == WITHHELD]:
@@ -66,7 +60,8 @@ def source_of(where: str, table: object, folder: Path) -> Source:
         )
     if "join" in options:
         options["join"] = source_of(f"{where}'s join", options["join"], folder)
-    return Source(folder / Path(path).expanduser(), **options)
+    source = Source(folder / Path(path).expanduser(), **options)
+    return Aggregates(source) if is_published else source
 
 
 def check_options(method: str, options: Arguments, study: Study, measures: Collection[str]) -> None:

@@ -2,8 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Mapping, Sequence
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
@@ -15,64 +14,52 @@ from cutbayes.errors import InputError, listing, suggestion
 from cutbayes.files import PathLike
 from cutbayes.io.table import as_values
 from cutbayes.model.specification import NAMED_PRIORS, Primary, Priors
-from cutbayes.plans.inputs import Arguments, external_of, keywords, read_toml, source_of, table_of
+from cutbayes.plans.inputs import Arguments, keywords, read_toml, source_of, table_of
 from cutbayes.results.comparison import compare
 from cutbayes.simulation.methods import Rule
 from cutbayes.simulation.scenario import Scenario
 from cutbayes.simulation.sizing import sample_size
-from cutbayes.study.aggregates import Aggregates
 from cutbayes.study.loading import load_study
 from cutbayes.study.records import TRIAL
 from cutbayes.study.roles import PLAN_VERSION
-from cutbayes.study.source import Source
+from cutbayes.study.source import Aggregates, Source
 from cutbayes.workflow.estimation import estimate
 from cutbayes.workflow.fitting import fit
 
 METHODS: Mapping[str, Callable[..., Any]] = {"fit": fit, "estimate": estimate}
 # `sweep` needs the user's own models, which are code.
 SENSITIVITY = {name: getattr(sensitivity, name) for name in sensitivity.__all__ if name != "sweep"}
-_SECTIONS = (
-    "external",
-    "study",
-    "analyses",
-    "sensitivity",
-    "sample_size",
-    "report",
-    "fingerprints",
-)
+_INPUTS = (TRIAL, "external", "study", "fingerprints")
+_STEPS = ("analyses", "sensitivity", "sample_size", "report")
 GROUPINGS = frozenset({"subgroup", "factors"})  # in an analysis, either replaces the other
 _REPORT = ("files", "analysis", "title", "measure", "ci_prob", "show", "treated", "control")
 _OUTCOME = ("outcome", "time", "event", "family")
 
 
-class Sources(NamedTuple):
-    trial: Source
-    external: dict[str, Source | Aggregates]
+Sources = tuple[Source, dict[str, Source | Aggregates]]  # the trial, and the rest
 
 
 class Step(NamedTuple):
     method: str
     arguments: Arguments
-    of: list[str]  # for a sensitivity analysis, the analyses that it reads
-    study: Arguments  # for an analysis, its changes to [study]
+    of: Sequence[str] = ()  # for a sensitivity analysis, the analyses that it reads
+    study: Mapping[str, Any] = {}  # for an analysis, its changes to [study]
     sources: Sources | None = None  # for an analysis that changes them
 
 
-@dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     sources: Sources
     study: Arguments
     analyses: dict[str, Step]
     sensitivity: dict[str, Step]
     sizes: dict[str, Step]
-    report: Arguments | None
+    report: Arguments
     fingerprints: dict[str, str]
 
 
 def read_plan(path: PathLike) -> Plan:
-    plan = table_of(
-        "The plan", read_toml(path), ("version", TRIAL, *_SECTIONS), (TRIAL, "study", "analyses")
-    )
+    known, needed = ("version", *_INPUTS, *_STEPS), (TRIAL, "study", "analyses")
+    plan = table_of("The plan", read_toml(path), known, needed)
     if "version" not in plan and "fingerprints" in plan:
         _upgrade(plan)
     elif whole("The plan's version", plan.get("version", PLAN_VERSION), 1) > PLAN_VERSION:
@@ -82,46 +69,31 @@ def read_plan(path: PathLike) -> Plan:
     def section(name: str) -> Arguments:
         return table_of(f"[{name}]", plan.get(name, {}))
 
+    def steps(kind: str, read: Callable[..., Step], *context: object) -> dict[str, Step]:
+        return {name: read(f"[{kind}.{name}]", t, *context) for name, t in section(kind).items()}
+
     shared = {TRIAL: plan[TRIAL]}
     shared |= {f"external.{name}": table for name, table in section("external").items()}
     sources = partial(_sources, shared, folder)
-    analyses = {
-        name: _analysis(name, table, sources) for name, table in section("analyses").items()
-    }
-    if not analyses:
+    if not (analyses := steps("analyses", _analysis, sources)):
         raise InputError("The plan has no analysis. Add a table such as [analyses.main].")
-    names = list(analyses)
-    further = {
-        name: _sensitivity(name, table, names) for name, table in section("sensitivity").items()
-    }
-    sizes = {name: _sample_size(name, table) for name, table in section("sample_size").items()}
+    further = steps("sensitivity", _sensitivity, list(analyses))
+    sizes = steps("sample_size", _sample_size)
     _check_names([*analyses, *further, *sizes])
-    return Plan(
-        sources=sources({}),
-        study=_study("[study]", plan["study"], ("outcome", "family", "arm", "control")),
-        analyses=analyses,
-        sensitivity=further,
-        sizes=sizes,
-        report=_report(plan["report"], analyses) if "report" in plan else None,
-        fingerprints=table_of(
-            "[fingerprints]", section("fingerprints"), [TRIAL, *section("external")]
-        ),
-    )
+    study = _study("[study]", plan["study"], ("outcome", "family", "arm", "control"))
+    report = _report(plan["report"], analyses) if "report" in plan else {}
+    prints = table_of("[fingerprints]", section("fingerprints"), [TRIAL, *section("external")])
+    return Plan(sources({}), study, analyses, further, sizes, report, prints)
 
 
 def _sources(shared: Arguments, folder: Path, changes: Arguments) -> Sources:
     """Both have tables by their headings in the plan."""
-    tables = {}
-    for name, table in shared.items():
-        table = table_of(f"[{name}]", {"data": table} if isinstance(table, str) else table)
-        tables[name] = table | table_of(f"An analysis's {name}", changes.get(name, {}))
     table_of("An analysis", changes, shared)
-    trial = source_of(f"[{TRIAL}]", tables.pop(TRIAL), folder)
-    external = {
-        name.removeprefix("external."): external_of(f"[{name}]", table, folder)
-        for name, table in tables.items()
+    read = {
+        name: source_of(f"[{name}]", table, folder, table_of(name, changes.get(name, {})))
+        for name, table in shared.items()
     }
-    return Sources(trial, external)
+    return read.pop(TRIAL), {name.removeprefix("external."): read[name] for name in read}
 
 
 def _upgrade(plan: Arguments) -> None:
@@ -169,57 +141,47 @@ def _study(where: str, table: object, needed: Collection[str] = ()) -> Arguments
     return options
 
 
-def _method(where: str, table: object, methods: Collection[str]) -> str:
-    """A misspelling of the key itself is named too."""
+def _method(where: str, table: object, methods: Collection[str]) -> tuple[str, Arguments]:
+    """And the other keys. A misspelling of the key itself is named too."""
     keys = table_of(where, table)
     if "method" not in keys:
         hint = suggestion("method", keys).replace("Did you mean", "Is it the key")
         raise InputError(f"{where} lacks method, which is one of {listing(methods)}.{hint}")
-    return choice(f"The method of {where}", keys["method"], methods)
+    return choice(f"The method of {where}", keys.pop("method"), methods), keys
 
 
-def _analysis(name: str, table: object, sources: Callable[[Arguments], Sources]) -> Step:
-    method = _method(where := f"[analyses.{name}]", table, METHODS)
-    options = table_of(
-        where, table, ["method", "study", TRIAL, "external", *keywords(METHODS[method])]
-    )
-    del options["method"]
+def _analysis(where: str, table: object, sources: Callable[[Arguments], Sources]) -> Step:
+    method, options = _method(where, table, METHODS)
+    table_of(where, options, ["study", TRIAL, "external", *keywords(METHODS[method])])
     if isinstance(priors := options.get("priors"), str):
         options["priors"] = NAMED_PRIORS[choice(f"The priors of {where}", priors, NAMED_PRIORS)]
     elif priors is not None:
-        scales = table_of(f"{where}'s priors", priors, keywords(Priors))
-        options["priors"] = replace(NAMED_PRIORS["default"], **scales)
+        options["priors"] = _built(Priors, f"{where}'s priors", priors)
     if isinstance(primary := options.get("primary"), dict):
-        keys = ("estimate", "se", "estimand")
-        options["primary"] = Primary(**table_of(f"{where}'s primary", primary, keys, keys))
-    study = _study(f"[analyses.{name}.study]", options.pop("study", {}))
+        options["primary"] = _built(Primary, f"{where}'s primary", primary)
+    study = _study(f"{where}'s study", options.pop("study", {}))
     external = table_of(f"{where}'s external", options.pop("external", {}))
     changes = {f"external.{source}": table for source, table in external.items()}
     changes |= {TRIAL: options.pop(TRIAL)} if TRIAL in options else {}
-    return Step(method, options, [], study, sources(changes) if changes else None)
+    return Step(method, options, (), study, sources(changes) if changes else None)
 
 
-def _sample_size(name: str, table: object) -> Step:
+def _sample_size(where: str, table: object) -> Step:
     known = {"scenario", *keywords(sample_size)} - {"executor"}
-    options = table_of(where := f"[sample_size.{name}]", table, known, ["scenario", "subgroup"])
+    options = table_of(where, table, known, ["scenario", "subgroup"])
     for key, kind in (("scenario", Scenario), ("rule", Rule)):
         if key in options:
-            parameters = inspect.signature(kind).parameters
-            needed = [name for name, p in parameters.items() if p.default is p.empty]
-            options[key] = kind(**table_of(f"{where}'s {key}", options[key], parameters, needed))
-    return Step("sample_size", options, [], {})
+            options[key] = _built(kind, f"{where}'s {key}", options[key])
+    return Step("sample_size", options)
 
 
-def _sensitivity(name: str, table: object, analyses: list[str]) -> Step:
-    method = _method(where := f"[sensitivity.{name}]", table, [*SENSITIVITY, "compare"])
+def _sensitivity(where: str, table: object, analyses: list[str]) -> Step:
+    method, options = _method(where, table, [*SENSITIVITY, "compare"])
     key = "analyses" if method == "compare" else "analysis"
-    options = table_of(where, table, ["method", key, *keywords(SENSITIVITY.get(method, compare))])
-    del options["method"]
+    table_of(where, options, [key, *keywords(SENSITIVITY.get(method, compare))])
     of = options.pop(key, analyses if method == "compare" else analyses[0])
     of = of if isinstance(of, list) and of and method == "compare" else [of]
-    return Step(
-        method, options, [choice(f"The {key} of {where}", each, analyses) for each in of], {}
-    )
+    return Step(method, options, [choice(f"The {key} of {where}", each, analyses) for each in of])
 
 
 def _report(table: object, analyses: Mapping[str, Step]) -> Arguments:
@@ -231,8 +193,15 @@ def _report(table: object, analyses: Mapping[str, Step]) -> Arguments:
     options |= table_of("[report]", table, _REPORT)
     names = as_values(options["analysis"]) or [None]
     options["analysis"] = [choice("The analysis of [report]", name, analyses) for name in names]
-    files = options["files"] if isinstance(options["files"], list) else [options["files"]]
+    files = list(map(str, as_values(options["files"])))
     for name in files:
-        if not re.fullmatch(r"[^/\\:]+\.(html|docx)", str(name), re.IGNORECASE):
+        if not re.fullmatch(r"[^/\\:]+\.(html|docx)", name, re.IGNORECASE):
             raise InputError(f"[report] names {name!r}. Give NAME.html or NAME.docx, in no folder.")
     return options | {"files": files}
+
+
+def _built(kind: Callable[..., Any], where: str, table: object) -> Any:
+    """An object from a table of its arguments."""
+    parameters = inspect.signature(kind).parameters
+    needed = [name for name, p in parameters.items() if p.default is p.empty]
+    return kind(**table_of(where, table, parameters, needed))

@@ -1,4 +1,4 @@
-"""`run_plan`."""
+"""`run_plan`: check all that can be checked without sampling, then run each step."""
 
 import inspect
 from collections.abc import Iterator, Mapping
@@ -15,7 +15,7 @@ from cutbayes.files import RESULT_FILES, PathLike, free_folder
 from cutbayes.io.table import as_values
 from cutbayes.labels import label_of
 from cutbayes.model.measures import DIFFERENCE
-from cutbayes.plans.inputs import Arguments, check_options, table_of
+from cutbayes.plans.inputs import Arguments, check_options, keywords, table_of
 from cutbayes.plans.reading import GROUPINGS, METHODS, SENSITIVITY, Plan, Sources, Step, read_plan
 from cutbayes.reporting.report import write_report, write_results, write_table
 from cutbayes.results.comparison import compare
@@ -57,7 +57,7 @@ def run_plan(
         Each analysis, sensitivity analysis and sample size, by its name in the plan.
     """
     plan = read_plan(path)
-    report = dict(plan.report or {})
+    report = dict(plan.report)
     files, reported = report.pop("files", []), report.pop("analysis", [])
     folder = Path(path).expanduser().parent if out is None else Path(out)
     kept = [f"{name}/{file}" for name in plan.analyses for file in RESULT_FILES]
@@ -82,9 +82,8 @@ def run_plan(
     for name, step in plan.sizes.items():
         sizes = results[name] = _call(name, step, progressbar)
         if out is not None:
-            write_table(
-                sizes.drop_dims(sizes.dims).to_pandas().to_frame("value"), folder / f"{name}.csv"
-            )
+            table = sizes.drop_dims(sizes.dims).to_pandas().to_frame("value")
+            write_table(table, folder / f"{name}.csv")
     further: dict[str, list[Any]] = {}
     for name, step in plan.sensitivity.items():
         owners = [each for each in reported if each in step.of]
@@ -109,14 +108,11 @@ def _within(name: str) -> Iterator[None]:
 
 
 def _call(name: str, step: Step, progressbar: bool, *subject: object) -> Any:
-    function = {**METHODS, **SENSITIVITY, "compare": compare, "sample_size": sample_size}[
-        step.method
-    ]
-    shows = "progressbar" in inspect.signature(function).parameters
+    functions = {**METHODS, **SENSITIVITY, "compare": compare, "sample_size": sample_size}
+    function = functions[step.method]
+    shown = {"progressbar": progressbar} if "progressbar" in keywords(function) else {}
     with _within(name):
-        return function(
-            *subject, **({"progressbar": progressbar} if shows else {}) | step.arguments
-        )
+        return function(*subject, **shown | step.arguments)
 
 
 def _checked_studies(plan: Plan) -> dict[str, Study]:
@@ -124,20 +120,16 @@ def _checked_studies(plan: Plan) -> dict[str, Study]:
 
     def load(options: Arguments, sources: Sources | None = None) -> Study:
         """A label may be for a column that only another analysis uses."""
-        changes = [plan.study, *(step.study for step in plan.analyses.values())]
-        others = set().union(*(_named(each, *_ROLES) for each in changes)) - _named(
-            options, *_ROLES
-        )
+        others = used - _named(options, *_ROLES)
         stale = {key for key in _named(options, "labels") if key.split(": ")[0] in others}
         trial, external = sources or plan.sources
-        return load_study(
-            trial, external or None, **options | _without(options, {}, "labels", stale)
-        )
+        options = options | _without(options, {}, "labels", stale)
+        return load_study(trial, external or None, **options)
 
+    tables = [plan.study, *(step.study for step in plan.analyses.values())]
+    used = {name for table in tables for name in _named(table, *_ROLES)}
     study, studies, notes = load(plan.study), {}, []
-    if changed := [
-        name for name, was in plan.fingerprints.items() if was != study.fingerprints[name]
-    ]:
+    if changed := [n for n, was in plan.fingerprints.items() if was != study.fingerprints[n]]:
         notes.append(
             f"The data of {listing(changed)} are not those that the plan's fingerprints record."
         )
@@ -191,14 +183,14 @@ def _check_arms(options: Arguments, study: Study) -> None:
             choice(role, label_of(arm), known)
 
 
-def _changed(shared: Arguments, changes: Arguments) -> Arguments:
+def _changed(shared: Arguments, changes: Mapping[str, Any]) -> Arguments:
     """An analysis's study. What [study] says of a column lapses when the analysis drops it."""
     lapsed: tuple[str, ...] = ()
     if changes.get("family", shared["family"]) != shared["family"]:
         lapsed = _OF_OUTCOME
     regroups = changes.keys() & GROUPINGS
     lapsed += tuple(GROUPINGS) if regroups else ()
-    options = {key: value for key, value in shared.items() if key not in lapsed} | changes
+    options = {key: value for key, value in shared.items() if key not in lapsed} | dict(changes)
     unsmoothed = _named(changes, "cuts")
     if regroups:
         unsmoothed |= _named(shared, "smooth") - _named(changes, "factors")
@@ -211,11 +203,11 @@ def _changed(shared: Arguments, changes: Arguments) -> Arguments:
     return options | _without(shared, changes, "splines", dropped)
 
 
-def _named(options: Arguments, *keys: str) -> set[str]:
+def _named(options: Mapping[str, Any], *keys: str) -> set[str]:
     return {label_of(name) for key in keys for name in as_values(options.get(key, []))}
 
 
-def _without(shared: Arguments, changes: Arguments, key: str, names: set[str]) -> Arguments:
+def _without(shared: Arguments, changes: Mapping[str, Any], key: str, names: set[str]) -> Arguments:
     """An inherited list or table, less some names."""
     if key in changes or key not in shared:
         return {}

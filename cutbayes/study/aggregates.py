@@ -1,13 +1,13 @@
 """Published counts, means and standard deviations: a whole study, or one source of it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from cutbayes.arguments import Array, choice, flag
+from cutbayes.arguments import Array, choice
 from cutbayes.errors import InputError, listing, warn
 from cutbayes.families import FAMILIES
 from cutbayes.io.readers import Data
@@ -29,23 +29,6 @@ _NEEDS_PATIENTS = {
         "reconstructed from published Kaplan-Meier curves, and given as an ordinary source"
     ),
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Aggregates:
-    """An external source of `load_study` that is known only from a published table.
-
-    Within a subgroup, its patients are taken to come from the trial's population of covariates.
-
-    Parameters
-    ----------
-    table : path, DataFrame or Source
-        A row per subgroup, with the columns ``subgroup``, ``n``, and ``events`` for a binary
-        outcome or ``mean`` and ``sd`` for a continuous one. With an ``arm`` column only "control"
-        is used, and with a ``source`` column of several names only this source's.
-    """
-
-    table: Data | Source
 
 
 def study_from_summary(
@@ -75,164 +58,139 @@ def study_from_summary(
             f"A summary table cannot determine a {family} analysis, which depends on how patients "
             "vary. Use load_study, or summarize the outcome as 'binary' or 'continuous'."
         )
-    cells = _read_cells(table, "summary", ("source", "arm", "subgroup"), _STATISTICS[family])
-    sizes, values = _statistics(cells, _STATISTICS[family])
-    group, names = _groups(cells)
-    column = cells.column("subgroup", "subgroup")
-    in_trial = column.take(np.flatnonzero((group == 0) | (group == 1)))
-    labels = distinct_labels(levels(in_trial)[1])
+    titles = ("source", "arm", "subgroup")
+    cells = _read_cells(as_source(table), "summary", titles, family)
+    row, outcome = _stand_ins(cells, family)
+    source, arm, column = map(cells.column, titles)
+    treated, in_trial = arm.matches("treated"), source.matches(TRIAL)
+    arm.refuse(~treated & ~arm.matches("control"), "is not 'control' or 'treated'.")
+    if not (randomized := row[in_trial[row]]).size:
+        raise InputError(f"{source.place} has no patients of {TRIAL!r}. It holds {source.shown()}.")
+    names = validation.source_names(levels(source.take(~in_trial))[1])
+    code = match_levels(source, [TRIAL, *names], source)
+    labels = distinct_labels(levels(column.take(np.unique(randomized)))[1])
     if len(labels) > MAX_SUBGROUPS:
         raise InputError(
             f"{column.place} has {len(labels)} subgroups; the limit is {MAX_SUBGROUPS}."
         )
-    subgroup = match_levels(column, labels, in_trial)
-    used = (group >= 0) & (subgroup >= 0)
-    keys = np.where(used, group * len(labels) + subgroup, -1 - np.arange(len(group)))
-    if (repeated := pd.Index(keys).duplicated(keep=False)).any():
+    subgroup = match_levels(column, labels, column)
+    used = (subgroup >= 0) & (in_trial | ~treated)
+    cell = np.where(used, (2 * code + treated) * len(labels) + subgroup, -1)
+    kept = _in_order(column, cell, row, "source, arm and subgroup")
+    if empty := [name for at, name in enumerate(names, 1) if at not in code[row[kept]]]:
         raise InputError(
-            f"{column.where(repeated)}: the same source, arm and subgroup is repeated."
+            f"{cells.name}: the source {empty[0]!r} has no controls in any trial subgroup."
         )
-    for code, name in enumerate(names, 2):
-        if not sizes[used & (group == code)].sum():
-            raise InputError(
-                f"{cells.name}: the source {name!r} has no controls in any trial subgroup."
-            )
-
-    order = np.flatnonzero(used)[np.argsort(keys[used])]
-    outcome = np.concatenate([_patients(sizes[i], values[:, i]) for i in order])
-    row = np.repeat(order, sizes[order])
     records = Records(
-        arm=(group[row] == 1).astype(int),
-        source=np.maximum(group[row] - 1, 0),
+        arm=treated[row].astype(int),
+        source=code[row],
         outcome=outcome,
         time=np.ones(len(row)),
-        position=np.arange(len(row)),
+        position=row,
         factors=(Covariate("subgroup", subgroup[row], labels),),
     )
-    sources = cells.column("source", "source").values
+    reason = "not a control in a trial subgroup"
     removed = tuple(
-        LeftOut(
-            str(sources.iloc[i]),
-            "not a control in a trial subgroup",
-            (cells.rows.tolist()[i],) * sizes[i],
-        )
-        for i in np.flatnonzero(~used)
+        LeftOut(str(source.values.iloc[at]), reason, tuple(cells.rows[row[row == at]].tolist()))
+        for at in np.unique(row[~used[row]])
     )
+    notes = ("Built from summary statistics.",)
     study = Study(
-        outcome_family=FAMILIES[family](),
-        subgroups=labels,
-        sources=names,
-        records=records,
-        higher_is_better=None
-        if higher_is_better is None
-        else flag("higher_is_better", higher_is_better),
-        target_prevalence=validation.target_prevalence(prevalence, labels, records),
-        removed=removed,
-        notes=("Built from summary statistics.",),
+        FAMILIES[family](), labels, names, records.take(kept), removed=removed, notes=notes
     )
-    compare_with_trial(validation.validate(study), {})
+    study = validation.validate(validation.with_target(study, prevalence, higher_is_better))
+    compare_with_trial(study, {})
     return study
 
 
-def with_published(study: Study, published: Mapping[str, Source], order: Sequence[str]) -> Study:
-    """Add stand-in patients with each table's statistics. `order` names all the sources."""
-    if not published:
-        return study
+def with_published(study: Study, name: str, source: Source, code: int) -> Study:
+    """Add stand-in patients with a table's statistics, as the source numbered `code`."""
     if reason := _NEEDS_PATIENTS.get(study.family):
         raise InputError(f"Aggregates serves binary and continuous outcomes. {reason}.")
-    if study.records.overlapping:
+    if (records := study.records).overlapping:
         raise InputError(
             "Aggregates needs subgroups that do not overlap, since a table by factor does not say "
             "how its patients combine the levels. Use one factor at a time, or subgroup=."
         )
-    records, notes, removed = study.records, list(study.notes), list(study.removed)
-    codes = np.array([0, *(1 + order.index(name) for name in study.sources)])[records.source]
-    parts = [(codes, records.factors[0].values, records.outcome, records.position)]
-    for name, source in published.items():
-        subgroup, outcome = _stand_ins(study, name, source, removed)
-        index = np.arange(len(outcome))
-        parts.append((np.full_like(index, 1 + order.index(name)), subgroup, outcome, index))
-        assumed = ", and within a subgroup is taken to have the trial's covariates"
-        notes.append(
-            f"{name} is known only from a published table{assumed * bool(study.covariates)}."
-        )
-    codes, subgroup, outcome, position = map(np.concatenate, zip(*parts, strict=True))
-    added = len(codes) - len(records.arm)
+    subgroup, outcome, removed = _published_controls(study, name, source)
+    at = np.full(len(outcome), np.searchsorted(records.source, code))
+    (factor,) = records.factors
     records = Records(
-        arm=np.pad(records.arm, (0, added)),
-        source=codes,
-        outcome=outcome,
-        time=np.ones(len(codes)),
-        position=position,
-        factors=(replace(records.factors[0], values=subgroup),),
-        covariates=tuple(_unknown_for(added, covariate) for covariate in records.covariates),
-        strata=None if records.strata is None else np.pad(records.strata, (0, added)),
+        arm=np.insert(records.arm, at, 0),
+        source=np.insert(records.source + (records.source >= code), at, code),
+        outcome=np.insert(records.outcome, at, outcome),
+        time=np.insert(records.time, at, 1),
+        position=np.insert(records.position, at, np.arange(len(at))),
+        factors=(replace(factor, values=np.insert(factor.values, at, subgroup)),),
+        covariates=tuple(_unknown_at(at, covariate) for covariate in records.covariates),
+        strata=None if records.strata is None else np.insert(records.strata, at, 0),
     )
+    assumed = ", and within a subgroup is taken to have the trial's covariates"
+    note = f"{name} is known only from a published table{assumed * bool(study.covariates)}."
     return replace(
         study,
-        sources=tuple(order),
-        published=tuple(published),
-        records=records.take(np.argsort(records.source, kind="stable")),
-        notes=tuple(notes),
-        removed=tuple(removed),
+        sources=(*study.sources[: code - 1], name, *study.sources[code - 1 :]),
+        published=(*study.published, name),
+        records=records,
+        notes=(*study.notes, note),
+        removed=(*study.removed, *removed),
     )
 
 
-def _unknown_for(added: int, covariate: Covariate) -> Covariate:
+def _unknown_at(at: Array, covariate: Covariate) -> Covariate:
     """Placeholders that add no level. The model puts the trial's means in their place."""
     filler = covariate.values.min() if covariate.levels and not isinstance(covariate, Gaps) else 0
     known = np.ones(len(covariate.values), bool) if covariate.known is None else covariate.known
-    values = np.pad(covariate.values, (0, added), constant_values=filler)
-    return replace(covariate, values=values, known=np.pad(known, (0, added)))
+    values = np.insert(covariate.values, at, filler)
+    return replace(covariate, values=values, known=np.insert(known, at, False))
 
 
-def _stand_ins(
-    study: Study, name: str, source: Source, removed: list[LeftOut]
-) -> tuple[Array, Array]:
-    """Their subgroups and outcomes. Rows in no trial subgroup are added to `removed`."""
+def _published_controls(
+    study: Study, name: str, source: Source
+) -> tuple[Array, Array, list[LeftOut]]:
+    """Their subgroups and outcomes, and those who are in no trial subgroup."""
     if source.event is not None or source.time_scale is not None or source.join is not None:
         raise InputError(f"event=, time_scale= and join= concern patients, and {name!r} has none.")
-    cells = _read_cells(source, name, ("subgroup",), _STATISTICS[study.family])
+    cells = _read_cells(source, name, ("subgroup",), study.family)
     if (column := cells.find("source")) and len(column.counts()) > 1:
         cells = _only(cells, column, name)
     if (column := cells.find("arm")) and not source.all_controls:
         cells = _only(cells, column, "control" if source.control is None else source.control)
-    sizes, values = _statistics(cells, _STATISTICS[study.family])
+    row, outcome = _stand_ins(cells, study.family)
     column, prefix = cells.column("subgroup", "subgroup"), f"{study.grouped_by}: "
     bare = [label.removeprefix(prefix) for label in study.subgroups]
-    typed = replace(column, values=column.values.map(lambda v: _as_typed(column.label(v))))
-    subgroup = np.full(len(sizes), -1)
+    typed = replace(
+        column, values=column.values.map(lambda v: column.label(v).translate(_KEYBOARD))
+    )
+    subgroup = np.full(len(cells.rows), -1)
     for labels in (study.subgroups, bare):
         exact = match_levels(column, labels, column)
-        loose = match_levels(typed, list(map(_as_typed, labels)), typed)
+        loose = match_levels(typed, [label.translate(_KEYBOARD) for label in labels], typed)
         subgroup = np.maximum(subgroup, np.where(exact < 0, loose, exact))
-    used = subgroup >= 0
-    if (repeated := pd.Index(subgroup).duplicated(keep=False) & used).any():
-        raise InputError(f"{column.where(repeated)}: the same subgroup is repeated.")
-    strays = ~used & ~column.matches(_TOTALS)
+    kept = _in_order(column, subgroup, row, "subgroup")
     advice = (
         f"The trial's subgroups are {listing(study.subgroups)}. If the labels mean the same, match "
         "them with Aggregates(Source(..., recode=))."
     )
-    if not sizes[used].sum():
+    if not len(kept):
         raise InputError(
             f"{column.place} holds {column.shown()}, and so no patient of a trial subgroup. Totals "
             f"alone add nothing, since a source's overall level is never borrowed. {advice}"
         )
-    if strays.any():
-        rows = tuple(np.repeat(cells.rows[strays], sizes[strays]).tolist())
-        reason = "in no trial subgroup"
+    removed = []
+    if (strays := (subgroup < 0) & ~column.matches(_TOTALS)).any():
+        rows, reason = tuple(cells.rows[row[strays[row]]].tolist()), "in no trial subgroup"
         removed.append(LeftOut(name, reason, rows, f"{reason} ({column.shown(strays)})"))
-        if used.sum() < len(study.subgroups):
+        if (subgroup >= 0).sum() < len(study.subgroups):
             warn(f"{column.where(strays)}: {column.shown(strays)} was left out. {advice}")
-    order = np.flatnonzero(used)[np.argsort(subgroup[used])]
-    outcome = np.concatenate([_patients(sizes[i], values[:, i]) for i in order])
-    return np.repeat(subgroup[order], sizes[order]), outcome
+    return subgroup[row[kept]], outcome[kept], removed
 
 
-def _as_typed(label: str) -> str:
-    """As a keyboard has it, and without spaces."""
-    return label.translate(_KEYBOARD)
+def _in_order(column: Column, cell: Array, row: Array, what: str) -> Array:
+    """The patients, sorted by their rows' `cell`, without those for whom it is −1."""
+    if (repeated := pd.Index(cell).duplicated(keep=False) & (cell >= 0)).any():
+        raise InputError(f"{column.where(repeated)}: the same {what} is repeated.")
+    return np.argsort(cell[row], kind="stable")[(cell[row] < 0).sum() :]
 
 
 def _only(cells: Table, column: Column, wanted: object) -> Table:
@@ -244,11 +202,9 @@ def _only(cells: Table, column: Column, wanted: object) -> Table:
     return cells.keep(kept)
 
 
-def _read_cells(
-    table: Data | Source, name: str, labels: tuple[str, ...], statistics: tuple[str, ...]
-) -> Table:
-    names = (*labels, "n", *statistics)
-    cells = open_source(as_source(table), name, (*names, "source", "arm"), None).table
+def _read_cells(source: Source, name: str, labels: tuple[str, ...], family: str) -> Table:
+    names = (*labels, "n", *_STATISTICS[family])
+    cells = open_source(source, name, (*names, "source", "arm"), None).table
     for title in names:
         column = cells.column(title, "required in a summary table")
         if (absent := missing_values(column, words=title not in labels)).any():
@@ -256,40 +212,21 @@ def _read_cells(
     return cells
 
 
-def _statistics(cells: Table, statistics: tuple[str, ...]) -> tuple[Array, Array]:
-    columns = [cells.column(name, name) for name in ("n", *statistics)]
-    marks = decimal_marks(columns)
-    sizes, *values = (numbers(column, marks) for column in columns)
-    _refuse(columns[0], (sizes < 0) | (sizes % 1 != 0), "a whole number of patients")
+def _stand_ins(cells: Table, family: str) -> tuple[Array, Array]:
+    """Patients with exactly each row's statistics: their rows, and their outcomes."""
+    columns = [cells.column(name) for name in ("n", *_STATISTICS[family])]
+    sizes, *values = (numbers(column, decimal_marks(columns)) for column in columns)
+    columns[0].refuse((sizes < 0) | (sizes % 1 != 0), "is not a whole number of patients.")
     check_rows(f"The study in {cells.name}", int(sizes.sum()))
-    if len(values) == 1:
+    row = np.repeat(np.arange(len(sizes)), sizes.astype(int))
+    if family == "binary":
         bad = (values[0] < 0) | (values[0] > sizes) | (values[0] % 1 != 0)
-        _refuse(columns[1], bad, "a whole number from 0 to n")
-    else:
-        _refuse(columns[2], values[1] < 0, "a standard deviation")
-    return sizes.astype(int), np.array(values)
-
-
-def _refuse(column: Column, bad: Array, expected: str) -> None:
-    if bad.any():
-        raise InputError(f"{column.where(bad)}: {column.shown(bad)} is not {expected}.")
-
-
-def _groups(cells: Table) -> tuple[Array, tuple[str, ...]]:
-    """Each row's group, with −1 for external treated patients, and the sources' names."""
-    source, arm = cells.column("source", "source"), cells.column("arm", "arm")
-    treated, in_trial = arm.matches("treated"), source.matches(TRIAL)
-    _refuse(arm, ~treated & ~arm.matches("control"), "'control' or 'treated'")
-    if not in_trial.any():
-        raise InputError(f"{source.place} has no rows for {TRIAL!r}. It holds {source.shown()}.")
-    codes, names = levels(source.take(np.flatnonzero(~in_trial)))
-    group = treated.astype(int)
-    group[~in_trial] = np.where(treated[~in_trial], -1, 2 + codes)
-    return group, validation.source_names(names)
-
-
-def _patients(size: int, statistics: Array) -> Array:
-    if len(statistics) == 1:
-        return (np.arange(size) < statistics[0]).astype(float)
-    scores = ndtri((np.arange(size) + 0.5) / max(size, 1))
-    return statistics[0] + statistics[1] * scores / (scores.std(ddof=1) if size > 1 else 1)
+        columns[1].refuse(bad, "is not a whole number from 0 to n.")
+        rank = np.arange(len(row)) - np.searchsorted(row, row)
+        return row, (rank < values[0][row]).astype(float)
+    columns[2].refuse(values[1] < 0, "is not a standard deviation.")
+    outcomes = []
+    for size, mean, sd in zip(sizes, *values, strict=True):
+        scores = ndtri((np.arange(size) + 0.5) / max(size, 1))
+        outcomes.append(mean + sd * scores / (scores.std(ddof=1) if size > 1 else 1))
+    return row, np.concatenate(outcomes)

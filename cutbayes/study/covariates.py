@@ -1,16 +1,21 @@
-"""Covariates: the trial defines them and their splines, and external sources are matched to it."""
+"""Covariates, their splines and their gaps. The trial defines them, and sources are matched."""
 
 import re
 from collections.abc import Collection, Sequence
+from dataclasses import replace
+from itertools import compress, product
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing, warn
-from cutbayes.io.dates import clock_kind, dates, days_between
 from cutbayes.io.table import Column, key_of
 from cutbayes.io.values import (
     MISSING,
+    clock_kind,
+    dates,
+    days_between,
     holds_numbers,
     is_number,
     level_names,
@@ -19,8 +24,9 @@ from cutbayes.io.values import (
     missing_values,
     numbers,
 )
-from cutbayes.study.records import MAX_LEVELS, Covariate
+from cutbayes.study.records import MAX_LEVELS, Covariate, Gaps, Records
 from cutbayes.study.source import MOST_CODES
+from cutbayes.study.validation import independent
 
 FEWEST_TO_NAME = 5
 # Harrell (2015), Regression Modeling Strategies, section 2.4.6.
@@ -47,35 +53,32 @@ def is_numeric(column: Column) -> bool:
 
 
 def numeric_covariate(
-    name: str, columns: Sequence[Column], marks: Sequence[Collection[str]]
-) -> tuple[Covariate, Array]:
-    """The covariate, with the trial's mean where it is missing, and those rows."""
-    absent = [missing_values(column, words=True) for column in columns]
-    known = [_known(column, rows) for column, rows in zip(columns, absent, strict=True)]
-    if clock_kind(known[0]) == "date":
-        parts = [days_between(np.datetime64("1970-01-01"), *dates([column])) for column in known]
+    name: str, columns: Sequence[Column], marks: Sequence[Collection[str]], is_spline: bool
+) -> Covariate:
+    """With the trial's mean where it is missing."""
+    present, known = _without_gaps(columns, words=True)
+    if clock_kind(present[0]) == "date":
+        parts = [days_between(np.datetime64("1970-01-01"), *dates([column])) for column in present]
     else:
         advice = f" If these are categories, pass categorical=[{name!r}]."
-        parts = [numbers(column, mark, advice) for column, mark in zip(known, marks, strict=True)]
-    missing = np.concatenate(absent)
-    values = np.full(len(missing), parts[0].mean() if np.ptp(parts[0]) else parts[0][0])
-    values[~missing] = np.concatenate(parts)
-    return Covariate(name, values, known=~missing if missing.any() else None), missing
+        parts = [numbers(column, mark, advice) for column, mark in zip(present, marks, strict=True)]
+    values = np.full(len(known), parts[0].mean() if np.ptp(parts[0]) else parts[0][0])
+    values[known] = np.concatenate(parts)
+    knots = _knots(name, parts[0]) if is_spline else ()
+    return Covariate(name, values, knots=knots, known=None if known.all() else known)
 
 
-def _known(column: Column, absent: Array) -> Column:
-    if absent.all():
-        raise InputError(f"{column.place} is missing for every patient. Leave the covariate out.")
-    return column.take(~absent) if absent.any() else column
+def _without_gaps(columns: Sequence[Column], words: bool) -> tuple[list[Column], Array]:
+    """Each source's known values, and which of all the patients have one."""
+    known = [~missing_values(column, words=words) for column in columns]
+    if blank := [column for column, rows in zip(columns, known, strict=True) if not rows.any()]:
+        raise InputError(f"{blank[0].place} is missing for every patient. Leave the covariate out.")
+    return list(map(Column.take, columns, known)), np.concatenate(known)
 
 
-def categorical_covariate(name: str, columns: Sequence[Column]) -> tuple[Covariate, Array]:
-    """The covariate, and its missing rows.
-
-    Levels that only external patients have come last, so they never alter the trial's coding.
-    """
-    absent = [missing_values(column, words=False) for column in columns]
-    trial, *others = map(_known, columns, absent)
+def categorical_covariate(name: str, columns: Sequence[Column]) -> Covariate:
+    """Levels that only external patients have come last, so they never alter the trial's coding."""
+    (trial, *others), has_value = _without_gaps(columns, words=False)
     _limit_levels(trial, len(trial.distinct[1]), min(MAX_LEVELS, max(len(trial.rows) // 2, 2)))
     codes, known = levels(trial)
     parts, extra = [codes], dict[str, str]()
@@ -96,12 +99,12 @@ def categorical_covariate(name: str, columns: Sequence[Column]) -> tuple[Covaria
         text if size >= FEWEST_TO_NAME else f"rare value {number}"
         for number, (text, size) in enumerate(zip(extra.values(), sizes, strict=True), 1)
     ]
-    missing = np.concatenate(absent)
-    values = np.full(len(missing), len(names))
-    values[~missing] = np.concatenate(parts)
-    if missing.any():
-        names.append(f"{MISSING} (blank)" if MISSING in names else MISSING)
-    return Covariate(name, values, tuple(names)), missing
+    values = np.full(len(has_value), len(names))
+    values[has_value] = np.concatenate(parts)
+    if has_value.all():
+        return Covariate(name, values, tuple(names))
+    blank = f"{MISSING} (blank)" if MISSING in names else MISSING
+    return Covariate(name, values, (*names, blank), known=has_value)
 
 
 def _limit_levels(column: Column, count: int, most: int) -> None:
@@ -122,7 +125,7 @@ def _report_new_levels(column: Column, new: Array, known: Sequence[str]) -> None
     warn(f"{problem} These {new.sum()} patients say little about the trial's controls. {advice}")
 
 
-def knots_of(name: str, values: Array) -> tuple[float, ...]:
+def _knots(name: str, values: Array) -> tuple[float, ...]:
     """Quantiles of the trial's values, or of its distinct values if ties would merge knots."""
     distinct = np.unique(values)
     if len(distinct) <= len(QUANTILES):
@@ -136,21 +139,35 @@ def knots_of(name: str, values: Array) -> tuple[float, ...]:
     return tuple(knots.tolist())
 
 
-def bends(values: Array, knots: tuple[float, ...], n_trial: int) -> Array:
-    """The spline's terms beyond the straight line, (term, patient), linear past the outer knots.
+def gap_indicators(records: Records, sources: Sequence[str], as_factors: bool) -> tuple[Gaps, ...]:
+    """For each incomplete covariate, an indicator per source and level of each factor.
 
-        d_j − d_(J−1),   d_j = ((x − k_j)₊³ − (x − k_J)₊³) / (k_J − k_j)
-
-    In the trial they are made uncorrelated, with x's own sd, so that one prior suits them all.
+    Patients who lack a value differ from the rest by an amount that depends on their subgroup and
+    source. One coefficient for them all would leave a bias that harmonization cannot remove.
     """
-    at = (np.array(knots) - knots[0]) / (knots[-1] - knots[0])
-    x = (values - knots[0]) / (knots[-1] - knots[0])
-    cubes = np.maximum(x - at[:, None], 0) ** 3
-    divided = (cubes[:-1] - cubes[-1]) / (1 - at[:-1, None])
-    basis = np.vstack([np.ones(len(x)), x, divided[:-1] - divided[-1]])
-    for index in range(2, len(basis)):
-        own = basis[:, :n_trial]
-        rest = basis[index] - np.linalg.lstsq(own[:index].T, own[index])[0] @ basis[:index]
-        spread = rest[:n_trial].std()
-        basis[index] = rest / spread if spread > 1e-10 else 0
-    return basis[2:] * values[:n_trial].std()
+    absent = {c.name: ~c.known for c in records.covariates if c.known is not None}
+    gaps = []
+    for (name, rows), factor in product(absent.items(), records.factors):
+        by = f", by {factor.name}" if records.overlapping else ""
+        prefix = f"{factor.name}: " if as_factors else ""
+        labels = [f"{source}, {prefix}{row}" for source in sources for row in factor.levels or ()]
+        cell = records.source * len(factor.levels or ()) + factor.indicators.argmax(axis=0)
+        gaps.append(Gaps(f"{name} missing{by}", rows * (1 + cell), ("no", *labels), name))
+    if not (terms := [(gap, code) for gap in gaps for code in np.unique(gap.values) if code]):
+        return ()
+    indicators = csr_array(np.array([gap.values == code for gap, code in terms]), dtype=float)
+    in_turn, alone = independent(records, indicators)
+    for name in absent:
+        whole = [(gap, code) for gap, code in compress(terms, ~alone) if gap.of == name]
+        if len({gap for gap, _ in whole}) == len(records.factors):
+            cells = listing((gap.levels or ())[code] for gap, code in whole)
+            warn(
+                f"{name!r} is missing for a whole arm or source in {cells}. Those patients are not "
+                "adjusted for it, which can bias that subgroup. Consider leaving it out."
+            )
+    # An indicator that repeats the arm, or those before it, has no coefficient of its own.
+    kept = [[code for each, code in compress(terms, in_turn) if each is gap] for gap in gaps]
+    return tuple(
+        replace(gap, values=gap.values * np.isin(gap.values, codes))
+        for gap, codes in zip(gaps, kept, strict=True)
+    )

@@ -1,6 +1,7 @@
 """What the patients look like before any model: their outcomes, and their baseline."""
 
 from collections.abc import Callable, Iterator
+from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,8 +10,8 @@ import pandas as pd
 from cutbayes.arguments import Array
 from cutbayes.families.survival import Survival
 from cutbayes.labels import OVERALL
+from cutbayes.study.outcomes import round_time
 from cutbayes.study.records import TRIAL, Covariate, Gaps, Records, Study
-from cutbayes.study.times import round_time
 
 GRID = 101  # times from 0 to the horizon
 BINS = 20  # of a smooth factor's histogram
@@ -63,9 +64,7 @@ def baseline(study: Study) -> pd.DataFrame:
 
     def add(variable: str, level: str, columns: dict[str, Array]) -> None:
         for index, group in enumerate(groups):
-            rows[variable, level, *group] = {
-                name: values[index] for name, values in columns.items()
-            }
+            rows[variable, level, *group] = {key: columns[key][index] for key in columns}
 
     def add_level(variable: str, level: str, n: Array, of: Array = sizes) -> None:
         add(variable, level, {"n": n, "mean": n / of, "sd": np.full(len(n), np.nan)})
@@ -91,16 +90,6 @@ def baseline(study: Study) -> pd.DataFrame:
             add(name, "", {"n": n} | _mean_and_sd(n, total, squares, centre))
     index = pd.MultiIndex.from_tuples(rows, names=["variable", "level", "source", "arm"])
     return pd.DataFrame(list(rows.values()), index)
-
-
-def _patients_by_cell(study: Study) -> Iterator["FollowUp"]:
-    """In the order of `_cells`."""
-    records = study.records
-    rows = (row for factor in records.factors for row in factor.indicators)
-    for weight in (*rows, np.ones(len(records.arm))):
-        for group in range(len(_groups(study))):
-            index = np.flatnonzero((weight > 0) & (study.groups == group))
-            yield FollowUp.of(records, index)._replace(weight=1.0 * weight[index])
 
 
 class FollowUp(NamedTuple):
@@ -146,6 +135,14 @@ class FollowUp(NamedTuple):
         steps = np.append(0.0, np.cumsum(before * hazard)) if incidence else free
         curve = steps[np.searchsorted(times, grid, "right")]
         return np.where((grid > times[-1]) & (free[-1] > 1e-12), np.nan, curve)
+
+
+def _patients_by_cell(study: Study) -> Iterator[FollowUp]:
+    """In the order of `_cells`."""
+    weights = (*study.membership, np.ones(len(study.groups)))
+    for weight, group in product(weights, range(len(_groups(study)))):
+        index = np.flatnonzero((weight > 0) & (study.groups == group))
+        yield FollowUp.of(study.records, index)._replace(weight=1.0 * weight[index])
 
 
 def survival(study: Study) -> pd.DataFrame:

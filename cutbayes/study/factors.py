@@ -22,7 +22,7 @@ from cutbayes.io.values import (
 )
 from cutbayes.labels import distinct_labels, label_of
 from cutbayes.study.covariates import QUANTILES
-from cutbayes.study.records import MAX_SUBGROUPS
+from cutbayes.study.records import MAX_SUBGROUPS, Covariate
 from cutbayes.study.roles import Cuts, Roles
 from cutbayes.study.source import Cohort
 
@@ -95,7 +95,10 @@ class Smooth:
                 f"smooth names {name!r}, which is {rounded(self.knots[0])} for nine in ten trial "
                 "patients. To make it an ordinary factor, name it in factors= and give it cuts=."
             )
-        labels = _peak_labels(self.knots)
+        # As many decimals as tell the closest two well apart.
+        decimals = max(0, 1 - int(np.floor(np.log10(np.diff(self.knots).min()))))
+        peaks = (round(peak, decimals) + 0.0 for peak in self.knots)
+        labels = (f"at {np.format_float_positional(peak, trim='-')}" for peak in peaks)
         self.levels = (*labels, *[MISSING] * (len(known) < len(self.of_trial)))
         self.missing = np.array(self.levels) == MISSING
 
@@ -104,16 +107,29 @@ class Smooth:
         return values, np.isnan(values) & ~self.missing.any(), f"{self._name} is missing"
 
 
-def _peak_labels(peaks: Sequence[float]) -> list[str]:
-    """With as many decimals as tell the closest two well apart."""
-    decimals = max(0, 1 - int(np.floor(np.log10(np.diff(peaks).min()))))
-    return [f"at {np.format_float_positional(round(p, decimals) + 0.0, trim='-')}" for p in peaks]
-
-
 Grouping = Subgroups | Smooth
 
 
-def groupings_of(trial: Table, roles: Roles) -> dict[str, Grouping]:
+def read_factors(
+    cohorts: Sequence[Cohort], roles: Roles
+) -> tuple[tuple[Covariate, ...], dict[str, bool]]:
+    """The factors, and for each row's label whether it stands for a missing value."""
+    groupings = _groupings(cohorts[0].table, roles)
+    labels = distinct_labels(
+        f"{name}: {level}" if roles.as_factors else level
+        for name, grouping in groupings.items()
+        for level in grouping.levels
+    )
+    external = [_external_members(cohort, groupings) for cohort in cohorts[1:]]
+    factors = tuple(
+        Covariate(name, np.concatenate([g.of_trial, *parts]), g.levels, knots=g.knots)
+        for (name, g), *parts in zip(groupings.items(), *external, strict=True)
+    )
+    missing = np.concatenate([grouping.missing for grouping in groupings.values()])
+    return factors, dict(zip(labels, missing, strict=True))
+
+
+def _groupings(trial: Table, roles: Roles) -> dict[str, Grouping]:
     """One for each factor, or one for the crossed columns of `subgroup=`."""
     if not roles.as_factors:
         return {label_of(roles.subgroup): Subgroups(trial, roles.subgroup, roles.cuts)}
@@ -129,14 +145,6 @@ def groupings_of(trial: Table, roles: Roles) -> dict[str, Grouping]:
     if (total := sum(len(factor.levels) for factor in factors.values())) > MAX_SUBGROUPS:
         raise InputError(f"The factors have {total} levels, and the limit is {MAX_SUBGROUPS}.")
     return factors
-
-
-def row_labels(groupings: Mapping[str, Grouping], as_factors: bool) -> tuple[str, ...]:
-    return distinct_labels(
-        f"{name}: {level}" if as_factors else level
-        for name, grouping in groupings.items()
-        for level in grouping.levels
-    )
 
 
 def strata_of(trial: Table, roles: Roles) -> Array:
@@ -199,7 +207,7 @@ def _refuse_continuous(column: Column) -> None:
         )
 
 
-def external_members(cohort: Cohort, groupings: Mapping[str, Grouping]) -> list[Array]:
+def _external_members(cohort: Cohort, groupings: Mapping[str, Grouping]) -> list[Array]:
     """Each factor's values, once the patients who are in no trial subgroup are removed."""
     advice = " If the labels mean the same, match them with Source(..., recode=)."
     members: list[Array] = []

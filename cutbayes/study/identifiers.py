@@ -1,7 +1,7 @@
 """Each patient has one row, in one source."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -41,9 +41,8 @@ def keys_of(column: Column) -> pd.Index:
         return pd.Index(plain.astype(np.int64))
     if column.is_text and plain is None:
         return pd.Index(column.values.fillna("").str.strip())
-    codes, uniques = column.distinct
-    texts = [text_of(value) for value in uniques]
-    return pd.Index([re.sub(r"^0+(?=\d+$)", "", text) for text in texts], dtype=object)[codes]
+    texts = column.each(lambda value: re.sub(r"^0+(?=\d+$)", "", text_of(value)), object)
+    return pd.Index(texts, dtype=object)
 
 
 def positions(keys: pd.Index, among: pd.Index) -> Array:
@@ -60,11 +59,7 @@ def identifiers(column: Column) -> pd.Index:
     if (blank := np.asarray(ids == "")).any():
         raise InputError(f"{column.where(blank)}: the patient identifier is missing.")
     if not ids.is_unique:
-        repeated = ids.duplicated(keep=False)
-        raise InputError(
-            f"{column.where(repeated)}: the identifier {column.shown(repeated)} is repeated. "
-            f"{_ONE_ROW}"
-        )
+        column.refuse(ids.duplicated(keep=False), f"is repeated. {_ONE_ROW}")
     return ids
 
 
@@ -112,13 +107,14 @@ def refuse_repeats(tables: Mapping[str, Table], records: Records, id: str | None
     """Refuse a patient who has two rows, in one source or in two."""
     if id is not None:
         tables[TRIAL].column(id, "id")
-    columns = (*records.factors, *records.covariates)
-    values = np.nan_to_num([records.outcome, *(column.values for column in columns)])
-    row = records.factors[0].indicators.argmax(axis=0)
-    stratum = (row * (records.arm.max() + 1) + records.arm)[records.source == 0]
-    ids, patients = {}, {}
+    trial = records.of_source(0)
+    stratum = trial.factors[0].indicators.argmax(axis=0) * (trial.arm.max() + 1) + trial.arm
+    ids, patients, controls = {}, {}, {}
     for code, (name, table) in enumerate(tables.items()):
-        patients[name] = values[:, records.source == code]
+        part = records.of_source(code)
+        columns = [column.values for column in (*part.factors, *part.covariates)]
+        patients[name] = _signatures([part.outcome, *columns])
+        controls[name] = (patients[name] + part.time)[part.arm == 0]
         if id is not None and (column := table.find(id)):
             ids[name] = identifiers(column)
         else:
@@ -126,11 +122,6 @@ def refuse_repeats(tables: Mapping[str, Table], records: Records, id: str | None
             ids |= {name: guessed} if guessed is not None and id is None else {}
     for first, second in combinations(ids, 2):
         _refuse_shared_ids(first, second, ids, patients, declared=id is not None)
-    analysed = np.vstack([values, records.time])
-    controls = {
-        name: analysed[:, (records.source == code) & (records.arm == 0)]
-        for code, name in enumerate(tables)
-    }
     for first, second in combinations(tables, 2):
         count = _copies(controls[first], controls[second])
         if count := count or _copies(*_shared_numbers(tables[first], tables[second])):
@@ -152,7 +143,7 @@ def _refuse_shared_ids(
     found = positions(ids[second], ids[first])
     if not (shared := found >= 0).any():
         return
-    same = (patients[first][:, found[shared]] == patients[second][:, shared]).all(axis=0)
+    same = patients[first][found[shared]] == patients[second][shared]
     alike, many = same.mean() > 0.9, shared.sum() >= FEWEST
     problem = (
         f"The identifier {listing(map(str, ids[second][shared]), 3)} is in both {first!r} and "
@@ -168,37 +159,43 @@ def _refuse_shared_ids(
         warn(f"{problem} Their records differ, so they are taken to be different people.")
 
 
+def _signatures(columns: Sequence[Array]) -> Array:
+    """A number for each patient, which two share only if all their values agree."""
+    rng, total = np.random.default_rng(0), np.zeros(len(columns[0]) if columns else 1)
+    for values in columns:
+        np.add(total, rng.uniform(1, 2) * values, out=total, where=np.isfinite(values))
+    return total
+
+
 def _shared_numbers(first: Table, second: Table) -> tuple[Array, Array]:
-    """(column, patient) in each table, for the numeric columns that both have.
+    """Each table's signatures, from the numeric columns that both have.
 
     Columns that may number the rows of each file, or that tell the files apart, are passed over.
     """
     theirs = {column.key: column for column in second.stored}
-    named = [c for c in first.stored if c.key and c.key in theirs][:COMPARED_COLUMNS]
-    pairs = [(first.view(c).plain, second.view(theirs[c.key]).plain) for c in named]
-    numeric = [
-        (np.nan_to_num(left), np.nan_to_num(right))
-        for left, right in pairs
-        if left is not None and right is not None
-    ]
-    kept = [pair for pair in numeric if np.isin(*pair).any() and not (np.diff(pair[0]) > 0).all()]
-    left, right = zip(*kept, strict=True) if kept else ([[0]], [[0]])
-    return np.array(left), np.array(right)
+    left, right = [], []
+    for column in [c for c in first.stored if c.key and c.key in theirs][:COMPARED_COLUMNS]:
+        ours = first.view(column).plain
+        if ours is None or (np.diff(ours) > 0).all():
+            continue
+        if (other := second.view(theirs[column.key]).plain) is None:
+            continue
+        parts = (other[:1000], other)  # most share a value at once
+        if any(pc.any(pc.is_in(part, pa.array(ours))).as_py() for part in parts):
+            left.append(ours)
+            right.append(other)
+    return _signatures(left), _signatures(right)
 
 
 def _copies(first: Array, second: Array) -> int:
-    """How many patients of two (column, patient) arrays are the same, if far more than by chance.
+    """How many signatures two sources share, if far more than by chance.
 
     Two different patients agree across the sources no more often than the geometric mean of how
     often they agree within each.
     """
-    if np.array_equal(first, second) and np.diff(first).any(axis=0).sum() >= 2 * FEWEST:
-        return first.shape[1]
-    counts = [
-        pd.util.hash_pandas_object(pd.DataFrame(values.T + 0.0), index=False).value_counts()
-        for values in (first, second)
-    ]
-    within = [(n * (n - 1.0)).sum() + 2 for n in counts]
-    left, right = counts[0].align(counts[1], join="inner")
-    expected = np.sqrt(within[0] * within[1])
-    return int(np.minimum(left, right).sum()) * ((left * right).sum() >= 3 * expected + FEWEST)
+    if np.array_equal(first, second) and np.count_nonzero(np.diff(first)) >= 2 * FEWEST:
+        return len(first)
+    (ours, m), (theirs, n) = (np.unique(part, return_counts=True) for part in (first, second))
+    expected = np.sqrt((m @ (m - 1) + 2.0) * (n @ (n - 1) + 2.0))
+    _, left, right = np.intersect1d(ours, theirs, assume_unique=True, return_indices=True)
+    return int(np.minimum(m[left], n[right]).sum()) * (m[left] @ n[right] >= 3 * expected + FEWEST)

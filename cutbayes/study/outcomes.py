@@ -1,18 +1,31 @@
-"""A source's outcome as numbers. Each value of an event column is accounted for."""
+"""A source's outcomes, follow-up, exposure and late entry. Each event code is accounted for."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from difflib import get_close_matches
 
 import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing, suggestion
-from cutbayes.io.table import Column, as_values, key_of
-from cutbayes.io.values import is_number, numbers
+from cutbayes.io.table import Column, Table, as_values, key_of
+from cutbayes.io.values import clock_kind, dates, days_between, is_number, missing_values, numbers
+from cutbayes.study.records import Records
 from cutbayes.study.roles import Roles
-from cutbayes.study.source import MISSING_CODES, MOST_CODES, Source, means_unknown, translated
+from cutbayes.study.source import (
+    MISSING_CODES,
+    MOST_CODES,
+    Cohort,
+    Source,
+    means_unknown,
+    translated,
+)
 
-STATUS_ARGUMENTS = ("event", "competing", "no_event")
+# Single precision, which Stata uses by default, keeps seven digits.
+ROUND_OFF = 1e-6
+_ENTRY_NAME = re.compile(r"entry|trunc|^t_?start$")
+_ROUND = (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)
 _YES = frozenset({"1", "yes", "y", "t"})
 _NO = frozenset({"0", "no", "n", "f"})
 _EVENT_FREE = re.compile(
@@ -42,12 +55,12 @@ def read_outcome(
         )
     if kind == "event":
         return _status(column, source, roles, trial)
-    for argument in STATUS_ARGUMENTS:
-        if getattr(source, argument) is not None or getattr(roles, argument) is not None:
+    for argument, codes in roles.status_codes.items():
+        if codes is not None or getattr(source, argument) is not None:
             raise InputError(f"{argument}= does not apply to a {roles.family.name} outcome.")
     values = numbers(column, marks)
-    if kind == "count" and (bad := (values < 0) | (values != np.rint(values))).any():
-        raise InputError(f"{column.where(bad)}: {column.shown(bad)} is not a count (0, 1, 2, ...).")
+    if kind == "count":
+        column.refuse((values < 0) | (values % 1 != 0), "is not a count (0, 1, 2, ...).")
     return values
 
 
@@ -59,13 +72,13 @@ def _codes(argument: str, source: Source, roles: Roles) -> list[object]:
     """A source with its own event= has its own coding, and takes no code from the study."""
     codes = getattr(source, argument)
     if codes is None and source.event is None:
-        codes = getattr(roles, argument)
+        codes = roles.status_codes[argument]
     return [] if codes is None else as_values(codes)
 
 
 def _status(column: Column, source: Source, roles: Roles, trial: Column | None) -> Array:
-    event, competing, no_event = (_codes(name, source, roles) for name in STATUS_ARGUMENTS)
-    if competing and roles.competing is None:
+    event, competing, no_event = (_codes(name, source, roles) for name in roles.status_codes)
+    if competing and roles.status_codes["competing"] is None:
         raise InputError("A Source has competing=, so load_study needs competing= too.")
     if _name(column) == "cnsr" and [key_of(value) for value in event] != ["0"] and not no_event:
         raise InputError(
@@ -94,11 +107,8 @@ def _status(column: Column, source: Source, roles: Roles, trial: Column | None) 
         column.matches(codes if reference is None else translated(codes, reference, column))
         for codes in (event, competing, no_event)
     )
-    if (twice := np.sum([events, rivals, without], axis=0) > 1).any():
-        raise InputError(
-            f"{column.place}: {column.shown(twice)} is named in more than one of event=, "
-            "competing= and no_event=."
-        )
+    twice = np.sum([events, rivals, without], axis=0) > 1
+    column.refuse(twice, "is named in more than one of event=, competing= and no_event=.")
     if reference is not None:
         _require_trial_codes(column, events, rivals | without, event, reference)
     elif not events.any():
@@ -195,3 +205,110 @@ def _is_opposite(key: str, named: Collection[str], only: bool, censoring: bool) 
     alike = all(is_number(name) == is_number(key) for name in named)
     is_flag = not is_number(key) and bool((_YES | _NO).intersection(named))
     return only and alike and not is_flag and not means_unknown(key)
+
+
+def is_in_days(table: Table, roles: Roles) -> bool:
+    columns = [table.column(name, "time") for name in roles.time]
+    return len(columns) == 2 or any(clock_kind(column) == "duration" for column in columns)
+
+
+def read_time(cohort: Cohort, roles: Roles, marks: Collection[str]) -> Array:
+    """Follow-up or exposure in the study's unit, and 1 where the family has neither."""
+    table, source = cohort.table, cohort.source
+    if not roles.time:
+        if source.time_scale is not None:
+            raise InputError("time_scale needs a study with time= or exposure=.")
+        return np.ones(len(table.rows))
+    role = str(roles.family.time_argument)
+    columns = [table.column(name, role) for name in roles.time]
+    last = columns[-1]
+    if len(columns) == 2:
+        values = days_between(*dates(columns))
+    else:
+        advice = f" For dates, pass {role}=(start, end)." if clock_kind(last) == "date" else ""
+        values = numbers(last, marks, advice)
+    may_be_zero = roles.family.outcome_kind == "event"
+    if (bad := values < 0 if may_be_zero else values <= 0).any():
+        limit = "0 or more" if may_be_zero else "greater than 0"
+        problem = f"{role} must be {limit}, not {last.shown(bad)}"
+        if len(columns) == 2:
+            problem = f"{last.shown(bad)} does not come after {columns[0].name!r}"
+        raise InputError(f"{last.where(bad)}: {problem}.")
+    return values * (source.time_scale or 1.0)
+
+
+def round_time(limit: float) -> float:
+    """The latest round time that is not after `limit`."""
+    power = int(np.floor(np.log10(limit)))
+    times = (float(f"{digits}e{power + shift}") for digits in _ROUND for shift in (-1, 0, 1))
+    return max(time for time in times if time <= limit * (1 + ROUND_OFF / 2))
+
+
+def default_horizon(trial: Records) -> float:
+    """A round time at which every arm still has a tenth of its patients at risk."""
+    longest_first = (np.sort(trial.time[trial.arm == arm])[::-1] for arm in np.unique(trial.arm))
+    if not (limit := min(times[(len(times) - 1) // 10] for times in longest_first)):
+        raise InputError("Nearly all of an arm's times are 0. Check time=, or give horizon=.")
+    return round_time(limit)
+
+
+def rounded_to(horizon: float, records: Records) -> Records:
+    """So that round-off moves no event across the horizon."""
+    time = np.where(np.abs(records.time - horizon) <= ROUND_OFF * horizon, horizon, records.time)
+    entry = None if records.entry is None else np.minimum(records.entry, time)
+    return replace(records, time=time, entry=entry)
+
+
+def entry_column(cohort: Cohort, roles: Roles) -> Column | None:
+    """None if the source lacks the column, or leaves it wholly blank."""
+    named = cohort.source.entry
+    if named is not None:
+        return None if named is False else cohort.table.column(str(named), "entry")
+    column = None if roles.entry is None else cohort.table.find(roles.entry)
+    return None if column is None or missing_values(column, words=True).all() else column
+
+
+def check_entry_columns(cohorts: Sequence[Cohort], roles: Roles) -> None:
+    """A registry's late entry must not be lost because its column has another name."""
+    lacking = [cohort for cohort in cohorts if entry_column(cohort, roles) is None]
+    if roles.family.time_argument != "time" and len(lacking) < len(cohorts):
+        raise InputError(f"entry= does not apply to family={roles.family.name!r}.")
+    if roles.entry is None:
+        return
+    if len(lacking) == len(cohorts):
+        raise InputError(f"entry names {roles.entry!r}, but no source has values in such a column.")
+    # A trial is followed from randomization, so entry= was meant for some external source.
+    none_has_it = all(cohort in lacking for cohort in cohorts[1:])
+    used, key = set(map(key_of, roles.columns)), key_of(roles.entry)
+    for cohort in cohorts[1:]:
+        spare = {c.key: c.name for c in cohort.table.stored if c.key not in used}
+        near = get_close_matches(key, spare, cutoff=0.8)
+        alike = [name for k, name in spare.items() if k in near or _ENTRY_NAME.search(k)]
+        if cohort in lacking and cohort.source.entry is None and (alike or none_has_it):
+            hint = f" It has {listing(alike)}." if alike else ""
+            raise InputError(
+                f"{cohort.table.name} has no entry times in a column {roles.entry!r}.{hint} Name "
+                "its column with Source(..., entry=), or pass Source(..., entry=False) if everyone "
+                "in it was followed from time 0."
+            )
+
+
+def read_entry(cohort: Cohort, roles: Roles, marks: Collection[str], time: Array) -> Array:
+    """On the scale of `time`. A date before the start of follow-up is an entry at 0."""
+    table, source = cohort.table, cohort.source
+    if (column := entry_column(cohort, roles)) is None:
+        return np.zeros(len(time))
+    if clock_kind(column) != "date":
+        values = numbers(column, marks)
+    elif len(roles.time) == 2:
+        start, _, entered = dates([*(table.column(name, "time") for name in roles.time), column])
+        values = np.maximum(days_between(start, entered), 0)
+    else:
+        raise InputError(f"{column.place} holds dates, so time= must be two dates, (start, end).")
+    values = values * (source.time_scale or 1.0)
+    if (bad := (values < 0) | (values > time * (1 + ROUND_OFF))).any():
+        raise InputError(
+            f"{column.where(bad)}: entry must lie between 0 and the patient's time, not at "
+            f"{column.shown(bad)}. Both count from the same origin, in the same unit."
+        )
+    return np.minimum(values, time)

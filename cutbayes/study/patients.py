@@ -10,7 +10,6 @@ import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.families import Family
-from cutbayes.study.covariates import bends
 from cutbayes.study.records import TRIAL, Covariate, Gaps, Study
 
 MOST_INDICATORS = 500_000
@@ -258,7 +257,7 @@ def covariate_terms(covariates: Sequence[Covariate], n_trial: int, n_patients: i
         if covariate.levels is None:
             sd = values[:n_trial].std() or 1.0
             terms.append((covariate.name, values, sd, False))
-            curved = bends(values, covariate.knots, n_trial) if covariate.knots else ()
+            curved = _bends(values, covariate.knots, n_trial) if covariate.knots else ()
             for number, bend in enumerate(curved, 1):
                 terms.append((f"{covariate.name}, bend {number}", bend, sd, False))
             continue
@@ -281,7 +280,7 @@ def patients_of(study: Study, *, external: bool = True) -> Patients:
     records, n_arms = study.records, len(study.arms)
     sizes = np.bincount(records.source).tolist()[: None if external else 1]
     total = sum(sizes)
-    records = records if external else records.take(np.arange(total))
+    records = records if external else records.of_source(0)
     columns = covariate_terms(records.covariates, sizes[0], total)
     overlap, subgroup = np.zeros((0, total)), records.factors[0].values
     if records.overlapping:
@@ -319,3 +318,23 @@ def patients_of(study: Study, *, external: bool = True) -> Patients:
         typical = columns.values[:, (subgroup == k) & (records.source == 0)].mean(axis=1)
         columns.values[:, (subgroup == k) & patients.is_published] = typical[:, None]
     return patients
+
+
+def _bends(values: Array, knots: tuple[float, ...], n_trial: int) -> Array:
+    """The spline's terms beyond the straight line, (term, patient), linear past the outer knots.
+
+        d_j − d_(J−1),   d_j = ((x − k_j)₊³ − (x − k_J)₊³) / (k_J − k_j)
+
+    In the trial they are made uncorrelated, with x's own sd, so that one prior suits them all.
+    """
+    at = (np.array(knots) - knots[0]) / (knots[-1] - knots[0])
+    x = (values - knots[0]) / (knots[-1] - knots[0])
+    cubes = np.maximum(x - at[:, None], 0) ** 3
+    divided = (cubes[:-1] - cubes[-1]) / (1 - at[:-1, None])
+    basis = np.vstack([np.ones(len(x)), x, divided[:-1] - divided[-1]])
+    for index in range(2, len(basis)):
+        trial = basis[:, :n_trial]
+        rest = basis[index] - np.linalg.lstsq(trial[:index].T, trial[index])[0] @ basis[:index]
+        spread = rest[:n_trial].std()
+        basis[index] = rest / spread if spread > 1e-10 else 0
+    return basis[2:] * values[:n_trial].std()

@@ -12,18 +12,12 @@ import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing, rounded, warn
-from cutbayes.io.dates import clock_kind
 from cutbayes.io.table import Column, Table, key_of
-from cutbayes.io.values import (
-    is_missing,
-    is_number,
-    measurements,
-    missing_values,
-)
+from cutbayes.io.values import clock_kind, is_missing, is_number, measurements, missing_values
+from cutbayes.study.outcomes import is_in_days
 from cutbayes.study.records import TRIAL, Records, Study
 from cutbayes.study.roles import Roles
-from cutbayes.study.source import MISSING_CODES, Cohort, unknown_rows
-from cutbayes.study.times import is_in_days
+from cutbayes.study.source import MISSING_CODES, Cohort, means_unknown
 
 _PLACE_NAME = re.compile(r"region|continent|country|geo")  # where NA is North America or Namibia
 # Shorter runs of patients can be equal, or far from a code such as 99, by chance.
@@ -47,10 +41,10 @@ def inspect_sources(
     if roles.time:
         _check_time_units(cohorts.values(), roles, in_days)
     for name, cohort in product(categories, cohorts.values()):
-        if not cohorts[TRIAL].table.column(name, "").is_categorical:
-            _check_missing_words(cohort.table.column(name, ""))
+        if not cohorts[TRIAL].table.column(name).is_categorical:
+            _check_missing_words(cohort.table.column(name))
     for name in (*outcome, *measured, *time):
-        columns = [cohort.table.column(name, "") for cohort in cohorts.values()]
+        columns = [cohort.table.column(name) for cohort in cohorts.values()]
         if any(map(clock_kind, columns)):
             continue
         values = [_as_written(column) for column in columns]
@@ -66,7 +60,7 @@ def inspect_sources(
 def _as_written(column: Column) -> Array:
     """Before any scale. They were read once already, so a mark that is unclear here is no fault."""
     try:
-        return measurements(replace(column, scale=None))
+        return measurements(replace(column, scale=None) if column.scale else column)
     except InputError:
         return np.full(len(column.rows), np.nan)
 
@@ -81,7 +75,8 @@ def _check_missing_words(column: Column) -> None:
 def _check_missing_codes(column: Column, values: Array) -> None:
     """Codes such as 999 or −9, where they lie further from the other values than those spread."""
     if column.value_labels:
-        _refuse_code(column, unknown_rows(column) & ~np.isnan(values), "a measurement")
+        unknown = column.each(lambda value: means_unknown(column.label(value)))
+        _refuse_code(column, unknown & ~np.isnan(values), "a measurement")
     codes = np.isin(values.astype(np.float32), np.array([*MISSING_CODES, -1], np.float32))
     rest = values[~codes & ~np.isnan(values)]
     if len(rest) < FEWEST_PATIENTS:
@@ -112,8 +107,8 @@ def _check_magnitudes(columns: Sequence[Column], values: Sequence[Array]) -> Non
     for column, theirs in zip(columns[1:], known[1:], strict=True):
         if min(len(theirs), len(known[0])) < FEWEST_PATIENTS or column.scale or columns[0].scale:
             continue
-        ours = np.quantile(known[0], (0.1, 0.5, 0.9))
-        other = np.quantile(theirs, (0.1, 0.5, 0.9))
+        thinned = (part[:: len(part) // 20_000 + 1] for part in (known[0], theirs))
+        ours, other = (np.quantile(part, (0.1, 0.5, 0.9)) for part in thinned)
         lower, upper = sorted((ours, other), key=lambda quantiles: quantiles[1])
         if lower[0] > 0 and upper[0] > 2 * lower[2] and _apart(lower[1], upper[1], 5):
             raise InputError(
@@ -131,10 +126,10 @@ def _scale_advice(name: str) -> str:
 
 def compare_with_trial(study: Study, cohorts: Mapping[str, Cohort]) -> None:
     """Differences too large to be distortion. A published table is only warned of."""
-    records, kind = study.records, study.outcome_family.outcome_kind
-    controls = records.take(np.flatnonzero(study.groups == 0))
+    trial, kind = study.records.of_source(0), study.outcome_family.outcome_kind
+    controls = trial.take(trial.arm == 0)
     for code, name in enumerate(study.sources, 1):
-        theirs = records.take(np.flatnonzero(records.source == code))
+        theirs = study.records.of_source(code)
         if min(len(theirs.arm), len(controls.arm)) < FEWEST_PATIENTS:
             continue
         pair = [cohorts[TRIAL], cohorts[name]] if name in cohorts else []
@@ -143,8 +138,8 @@ def compare_with_trial(study: Study, cohorts: Mapping[str, Cohort]) -> None:
         if kind == "event":
             _compare_events(name, theirs, controls, pair)
         elif kind == "number":
-            spreads = theirs.outcome.std(), records.outcome[records.source == 0].std()
-            scaled = any(cohort.table.column(study.outcome, "").scale for cohort in pair)
+            spreads = theirs.outcome.std(), trial.outcome.std()
+            scaled = any(cohort.table.column(study.outcome).scale for cohort in pair)
             if _apart(*spreads, 8) and not scaled:
                 _report(
                     f"The outcome's sd is {rounded(spreads[0])} in {name!r} and "
@@ -228,7 +223,7 @@ def _check_stated_units(cohorts: Collection[Cohort], name: str) -> None:
     """A measurement's unit is compared by its spelling."""
     units = {}
     for cohort in cohorts:
-        measured = cohort.table.column(name, "")
+        measured = cohort.table.column(name)
         if measured.scale is None and (column := _unit_column(cohort.table, measured)):
             for unit in column.counts():
                 if not is_missing(unit, words=True) and not is_number(unit):

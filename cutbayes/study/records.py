@@ -38,12 +38,12 @@ class Covariate:
     values: Array
     levels: tuple[str, ...] | None = None
     knots: tuple[float, ...] = field(default=(), kw_only=True)
-    known: Array | None = field(default=None, kw_only=True)  # if some numbers were filled in
+    known: Array | None = field(default=None, kw_only=True)  # if some values were missing
 
     def __post_init__(self) -> None:
         self.values.flags.writeable = False
 
-    def take(self, index: Array) -> Self:
+    def take(self, index: Array | slice) -> Self:
         known = None if self.known is None else self.known[index]
         return replace(self, values=self.values[index], known=known)
 
@@ -88,18 +88,16 @@ class Records:
         """Whether a patient belongs to more than one row."""
         return len(self.factors) > 1 or bool(self.factors[0].knots)
 
-    def take(self, index: Array) -> "Records":
-        return Records(
-            arm=self.arm[index],
-            source=self.source[index],
-            outcome=self.outcome[index],
-            time=self.time[index],
-            position=self.position[index],
+    def take(self, index: Array | slice) -> Self:
+        return replace(
+            self,
             factors=tuple(factor.take(index) for factor in self.factors),
             covariates=tuple(covariate.take(index) for covariate in self.covariates),
-            entry=None if self.entry is None else self.entry[index],
-            strata=None if self.strata is None else self.strata[index],
+            **{k: v[index] for k, v in vars(self).items() if isinstance(v, np.ndarray)},
         )
+
+    def of_source(self, code: int) -> Self:
+        return self.take(slice(*np.searchsorted(self.source, [code, code + 1])))
 
 
 class LeftOut(NamedTuple):
@@ -109,13 +107,6 @@ class LeftOut(NamedTuple):
     reason: str  # for reports, so it quotes no value
     rows: tuple[object, ...]
     detail: str = ""  # the reason with its values, for the screen
-
-
-class Lost(NamedTuple):
-    """A randomized patient who lacked a value and was left out."""
-
-    arm: int  # as in `Records`, or −1 if unknown
-    outcome: float  # NaN if unknown
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -161,12 +152,13 @@ class Study:
     removed: tuple[LeftOut, ...] = ()
     notes: tuple[str, ...] = ()  # for reports, so they quote nothing of a patient
     tables: Mapping[str, Table] = field(default_factory=dict)
-    lost: tuple[Lost, ...] = ()
+    # The arm and outcome of each randomized patient who lacked a value: −1 or NaN if unknown.
+    lost: tuple[tuple[int, float], ...] = ()
     as_factors: bool = False
     labels: Mapping[str, str] = field(default_factory=dict)  # for columns, rows and arms
     time_unit: str | None = None
     arguments: Mapping[str, Any] | None = None  # of `load_study`, as a plan writes them
-    published: tuple[str, ...] = ()  # the sources from `Aggregates`, whose patients are stand-ins
+    published: tuple[str, ...] = ()
     arm_labels: tuple[str, ...] = ("control", "treated")
     strata: tuple[str, ...] = ()
     missing_rows: tuple[str, ...] = ()
@@ -306,23 +298,8 @@ class Study:
     @cached_property
     def fingerprints(self) -> dict[str, str]:
         """SHA-256 of each source's cleaned values, whatever file format they came from."""
-        records, prints = self.records, {}
-        factors = [np.nan_to_num(factor.values, nan=np.inf) for factor in records.factors]
-        # Saved fits and plans hold fingerprints, so this order is fixed.
-        subgroup = 0 * records.arm if records.overlapping else factors.pop()
-        arrays = [records.arm, subgroup, records.outcome, records.time, *factors]
-        arrays += [c.values for c in records.covariates if not isinstance(c, Gaps)]
-        unless_zero = [c.values > 0 for c in records.covariates if isinstance(c, Gaps)]
-        unless_zero += [values for values in (records.entry, records.strata) if values is not None]
-        for code, name in enumerate((TRIAL, *self.sources)):
-            rows = slice(*np.searchsorted(records.source, [code, code + 1]))
-            digest = hashlib.sha256()
-            for values in (*arrays, *(extra for extra in unless_zero if extra[rows].any())):
-                digest.update((values[rows].astype("<f8") + 0.0).tobytes())
-            if curved := [index for index, c in enumerate(records.covariates) if c.knots]:
-                digest.update(f"splines {curved}".encode())
-            prints[name] = digest.hexdigest()
-        return prints
+        names = enumerate((TRIAL, *self.sources))
+        return {name: _fingerprint(self.records.of_source(code)) for code, name in names}
 
     def __str__(self) -> str:
         table = self.counts.round().astype(int).assign(prevalence=self.prevalence.round(3))
@@ -346,6 +323,20 @@ class Study:
     __repr__ = __str__
 
 
+def _fingerprint(records: Records) -> str:
+    factors = [np.nan_to_num(factor.values, nan=np.inf) for factor in records.factors]
+    # Saved fits and plans hold fingerprints, so this order is fixed.
+    subgroup = 0 * records.arm if records.overlapping else factors.pop()
+    arrays = [records.arm, subgroup, records.outcome, records.time, *factors]
+    arrays += [c.values for c in records.covariates if not isinstance(c, Gaps)]
+    gaps = [c.values > 0 for c in records.covariates if isinstance(c, Gaps)]
+    arrays += [v for v in (*gaps, records.entry, records.strata) if v is not None and v.any()]
+    digest = hashlib.sha256(b"".join((values.astype("<f8") + 0.0).tobytes() for values in arrays))
+    if curved := [index for index, c in enumerate(records.covariates) if c.knots]:
+        digest.update(f"splines {curved}".encode())
+    return digest.hexdigest()
+
+
 def _shareable(name: str, source: Mapping[str, Any]) -> dict[str, object]:
     extension = re.search(r"(\.[a-z]\w{1,7})?(\.(gz|bz2|xz|zip))?$", source["data"], re.I)
     table = {**source, "data": name + (extension[0] if extension else "")}
@@ -362,7 +353,7 @@ def _described(covariate: Covariate) -> str:
 
 def without_source(study: Study, name: str) -> Study:
     code = 1 + study.sources.index(name)
-    records = study.records.take(np.flatnonzero(study.records.source != code))
+    records = study.records.take(study.records.source != code)
     return replace(
         study,
         sources=tuple(source for source in study.sources if source != name),

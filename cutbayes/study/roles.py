@@ -1,58 +1,62 @@
 """The arguments of `load_study`: checked, and as the plain data of a plan."""
 
+import datetime
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import fields
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cutbayes.arguments import choice, number
 from cutbayes.errors import InputError, listing, suggestion, warn
-from cutbayes.families import FAMILIES, Family
+from cutbayes.families import FAMILIES, CompetingRisks, Family
+from cutbayes.families.survival import Survival
 from cutbayes.io.table import as_values, text_of
 from cutbayes.study.records import TRIAL, Study
-from cutbayes.study.source import Source, as_source
+from cutbayes.study.source import Aggregates, Source, as_source
 
 Cuts = Mapping[str, Sequence[float]]
 PLAN_VERSION = 2  # the first plans carry no number
-IN_MEMORY = "{}.csv"  # stands for a data frame
+Duration = datetime.timedelta | np.timedelta64
 
 
-@dataclass(frozen=True)
 class Roles:
     """The columns and codes that `load_study` was given."""
 
-    family: Family
-    outcome: str
-    arm: str
-    control: object
-    treated: object
-    subgroup: tuple[str, ...]
-    covariates: tuple[str, ...]
-    categorical: tuple[str, ...]
-    event: object
-    time: tuple[str, ...]  # no column, one of times or exposures, or a start and an end
-    id: str | None
-    missing: str
-    splines: tuple[str, ...]
-    entry: str | None
-    as_factors: bool  # whether the subgroup columns overlap, or cross
-    cuts: Mapping[str, tuple[float, ...]]
-    smooth: tuple[str, ...]
-    strata: tuple[str, ...]
-    competing: object
-    no_event: object
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        crossed, factors = _names(options["subgroup"]), _names(options["factors"])
+        self.family = _family(options)
+        self.outcome, self.arm = options["outcome"], options["arm"]
+        self.control, self.treated = options["control"], options["treated"]
+        self.status_codes = {name: options[name] for name in ("event", "competing", "no_event")}
+        self.time = _time_columns(self.family, options)  # none, one, or a start and an end
+        self.entry = options["entry"]
+        self.smooth = _names(options["smooth"])
+        self.cuts = _checked_cuts(options["cuts"])
+        self.measured_factors = (*self.cuts, *self.smooth)
+        self.subgroup = crossed or _joined(factors, self.smooth)
+        self.as_factors = not crossed
+        self.strata = _names(options["strata"])
+        self.splines = _names(options["splines"])
+        self.covariates = _joined(_names(options["covariates"]), self.splines)
+        self.categorical = _names(options["categorical"])
+        self.id = None if options["id"] is False else options["id"]
+        self.missing = choice("missing", options["missing"], ("error", "drop", "keep"))
+        if crossed and (factors or self.smooth):
+            raise InputError(
+                "Give subgroup=, whose columns cross, or factors= and smooth=, which overlap; not "
+                "both."
+            )
+        self._check()
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         if not self.subgroup:
             raise InputError("Name at least one column in subgroup= or factors=.")
-        for name, column in (("outcome", self.outcome), ("arm", self.arm)):
-            if not isinstance(column, str | int):
+        for name, column in (("outcome", self.outcome), ("arm", self.arm), ("entry", self.entry)):
+            if not (isinstance(column, str | int) or (name == "entry" and column is None)):
                 raise InputError(f"{name} must name one column, not {column!r}.")
-        if self.entry is not None and self.family.time_argument != "time":
-            raise InputError(f"entry= does not apply to family={self.family.name!r}.")
-        if not isinstance(self.entry, str | int | None):
-            raise InputError(f"entry must name one column, not {self.entry!r}.")
         if stray := [name for name in self.cuts if name not in self.subgroup]:
             raise InputError(f"cuts names {listing(stray)}, which is not a subgroup or a factor.")
         if both := [name for name in self.smooth if name in (*self.cuts, *self.categorical)]:
@@ -74,16 +78,64 @@ class Roles:
             )
 
     @property
-    def measured_factors(self) -> tuple[str, ...]:
-        return (*self.cuts, *self.smooth)
-
-    @property
     def columns(self) -> list[str]:
         names = (self.outcome, self.arm, *self.subgroup, *self.covariates, *self.time, self.id)
         return [name for name in (*names, self.entry) if name is not None]
 
 
-def checked_cuts(cuts: object) -> dict[str, tuple[float, ...]]:
+def _names(columns: object) -> tuple[str, ...]:
+    return () if columns is None else tuple(text_of(name) for name in as_values(columns))
+
+
+def _joined(names: tuple[str, ...], more: tuple[str, ...]) -> tuple[str, ...]:
+    return names + tuple(name for name in more if name not in names)
+
+
+def make_family(name: str, **options: object) -> Family:
+    """The family of that name. An option that it does not take is refused."""
+    kind = FAMILIES[choice("family", name, FAMILIES)]
+    given = {key: value for key, value in options.items() if value is not None}
+    accepted = [field.name for field in fields(kind)]
+    if unused := [key for key in given if key not in accepted]:
+        raise InputError(f"{unused[0]}= does not apply to family={name!r}.")
+    if "horizon" in accepted and "horizon" not in given:
+        raise InputError(f"family={name!r} needs horizon=, the time at which to compare the arms.")
+    return kind(**given)
+
+
+def _family(options: Mapping[str, Any]) -> Family:
+    name, horizon = options["family"], options["horizon"]
+    if isinstance(horizon, Duration):
+        try:
+            horizon = pd.Timedelta(horizon) / pd.Timedelta(days=1)
+        except ValueError:
+            raise InputError(f"horizon={horizon!r} has no fixed length. Give it in days.") from None
+    if name == Survival.name and horizon is None:
+        horizon = 1.0  # until the times are read
+    family = make_family(name, horizon=horizon, estimand=options["estimand"])
+    if not _names(options["competing"]):
+        return family
+    if not isinstance(family, Survival):
+        raise InputError(f"competing= does not apply to family={name!r}.")
+    return CompetingRisks(family.horizon, family.estimand)
+
+
+def _time_columns(family: Family, options: Mapping[str, Any]) -> tuple[str, ...]:
+    argument = family.time_argument or ""
+    for key, needs in (("time", "time"), ("entry", "time"), ("exposure", "exposure")):
+        if options[key] is not None and argument != needs:
+            raise InputError(f"{key}= does not apply to family={family.name!r}.")
+    columns = _names(options.get(argument))
+    if argument == "time" and not columns:
+        raise InputError(f"family={family.name!r} needs time=, the column of follow-up times.")
+    if len(columns) > 2:
+        raise InputError(
+            f"{argument}= takes one column, or a start and an end date, not {listing(columns)}."
+        )
+    return columns
+
+
+def _checked_cuts(cuts: object) -> dict[str, tuple[float, ...]]:
     if not isinstance(cuts, Mapping | None):
         raise InputError("cuts must look like {'age': [50, 65]}.")
     checked = {}
@@ -95,26 +147,25 @@ def checked_cuts(cuts: object) -> dict[str, tuple[float, ...]]:
     return checked
 
 
-def recorded(
-    sources: Mapping[str, Source], published: Iterable[str], options: Mapping[str, object]
-) -> dict[str, object]:
-    tables = {name: _source(name, source) for name, source in sources.items()}
-    tables |= {name: tables[name] | {"aggregates": True} for name in published}
+def recorded(inputs: Mapping[str, object], options: Mapping[str, object]) -> dict[str, object]:
+    tables = {name: _source(name, data) for name, data in inputs.items()}
     given = {key: value for key, value in options.items() if value is not None}
     study = {key: plain for key, value in given.items() if (plain := _plain(value)) != []}
     return {"version": PLAN_VERSION, TRIAL: tables.pop(TRIAL), "external": tables, "study": study}
 
 
-def _source(name: str, source: Source) -> dict[str, object]:
+def _source(name: str, data: Any) -> dict[str, object]:
+    """A data frame is named as the CSV file that would hold it."""
+    if isinstance(data, Aggregates):
+        return _source(name, data.table) | {"aggregates": True}
+    source = as_source(data)
     is_path = isinstance(source.data, str | os.PathLike)
-    path = os.path.abspath(os.path.expanduser(source.data)) if is_path else IN_MEMORY.format(name)
+    path = os.path.abspath(os.path.expanduser(source.data)) if is_path else f"{name}.csv"
     table: dict[str, object] = {"data": path}
     for field in fields(Source)[1:]:
         if (value := getattr(source, field.name)) is not field.default:
             is_join = field.name == "join"
-            table[field.name] = (
-                _source(f"{name}-join", as_source(value)) if is_join else _plain(value)
-            )
+            table[field.name] = _source(f"{name}-join", value) if is_join else _plain(value)
     return table
 
 
@@ -140,10 +191,8 @@ def resolved_labels(labels: object, study: Study, roles: Roles) -> dict[str, str
     names = {text_of(n): text_of(n) for n in (*roles.columns, *roles.strata, *study.sources)}
     names |= {prefix + row: row for row in study.subgroups}
     names |= {f"{arm}: {name.removeprefix(f'{arm}=')}": f"arm {name}" for name in study.arms}
-    for covariate in study.records.covariates:
-        names |= {
-            f"{covariate.name}: {v}": f"{covariate.name}: {v}" for v in covariate.levels or ()
-        }
+    levels = [f"{c.name}: {level}" for c in study.records.covariates for level in c.levels or ()]
+    names |= {level: level for level in levels}
     if unknown := [key for key in given if key not in names]:
         warn(
             f"labels names {listing(unknown)}, which the study does not use."
@@ -154,15 +203,3 @@ def resolved_labels(labels: object, study: Study, roles: Roles) -> dict[str, str
         if arm in given and name.startswith(f"{arm}="):
             words.setdefault(f"arm {name}", given[arm] + " " + name.removeprefix(f"{arm}="))
     return words
-
-
-def make_family(name: str, **options: object) -> Family:
-    """The family of that name. An option that it does not take is refused."""
-    kind = FAMILIES[choice("family", name, FAMILIES)]
-    given = {key: value for key, value in options.items() if value is not None}
-    accepted = [field.name for field in fields(kind)]
-    if unused := [key for key in given if key not in accepted]:
-        raise InputError(f"{unused[0]}= does not apply to family={name!r}.")
-    if "horizon" in accepted and "horizon" not in given:
-        raise InputError(f"family={name!r} needs horizon=, the time at which to compare the arms.")
-    return kind(**given)

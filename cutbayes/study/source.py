@@ -1,8 +1,8 @@
-"""One input with its own filter, names and codes."""
+"""One input with its own filter, names and codes, and the rows that are kept of it."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from difflib import SequenceMatcher
 from itertools import product
 
@@ -13,29 +13,20 @@ from cutbayes.arguments import Array, choice, flag, positive
 from cutbayes.errors import InputError, listing, suggestion, warn
 from cutbayes.io.readers import Data, read_table
 from cutbayes.io.table import Column, Table, as_values, key_of, text_of
-from cutbayes.io.values import is_missing, is_number, missing_values, natural_order
+from cutbayes.io.values import (
+    is_missing,
+    is_number,
+    is_number_or_missing,
+    missing_values,
+    natural_order,
+)
 from cutbayes.study.identifiers import identifiers, keys_of, positions
 from cutbayes.study.records import LeftOut
 
 MOST_CODES = 20  # a column with more values holds measurements or identifiers
-MISSING_CODES: tuple[float, ...] = (
-    -9999,
-    -999,
-    -99,
-    -98,
-    -88,
-    -77,
-    -9,
-    99,
-    777,
-    888,
-    997,
-    998,
-    999,
-    999.9,
-    999.99,
-)
-MISSING_CODES += (7777, 8888, 9998, 9999, 99999, 999999)
+_NEGATIVE_CODES = (-9999, -999, -99, -98, -88, -77, -9)
+_LARGE_CODES = (99, 777, 888, 997, 998, 999, 999.9, 999.99, 7777, 8888, 9998, 9999, 99999, 999999)
+MISSING_CODES = (*_NEGATIVE_CODES, *_LARGE_CODES)
 _UNKNOWN = re.compile(
     r"\W*(|unk\w*|uk|nk|nd|ne|ni|nask|asku|navu?|msk|missing|pending|refused|lost\b.*|withdr\w+"
     r"|don.?t know|not[ _](known|done|asked|avail|applic|assess|eval|record|report|collect)\w*)\W*"
@@ -109,19 +100,36 @@ class Source:
         flag("all_controls", self.all_controls)
 
 
+@dataclass(frozen=True, eq=False)
+class Aggregates:
+    """An external source of `load_study` that is known only from a published table.
+
+    Within a subgroup, its patients are taken to come from the trial's population of covariates.
+
+    Parameters
+    ----------
+    table : path, DataFrame or Source
+        A row per subgroup, with the columns ``subgroup``, ``n``, and ``events`` for a binary
+        outcome or ``mean`` and ``sd`` for a continuous one. With an ``arm`` column only "control"
+        is used, and with a ``source`` column of several names only this source's.
+    """
+
+    table: Data | Source
+
+
 def as_source(data: Data | Source) -> Source:
     return data if isinstance(data, Source) else Source(data)
 
 
+@dataclass(eq=False)
 class Cohort:
     """A source's table, with a record of every row that is removed from it."""
 
-    def __init__(self, name: str, source: Source, table: Table) -> None:
-        self.name = name
-        self.source = source
-        self.table = table
-        self.left_out: list[LeftOut] = []
-        self.unjoined: Table | None = None  # patients that only the joined table holds
+    name: str
+    source: Source
+    table: Table
+    left_out: list[LeftOut] = field(default_factory=list)
+    unjoined: Table | None = None  # patients that only the joined table holds
 
     def remove(self, mask: Array, reason: str, detail: str = "", advice: str = "") -> None:
         if mask.all():
@@ -136,23 +144,25 @@ class Cohort:
 
 def open_source(source: Source, name: str, wanted: Collection[str], id: str | None) -> Cohort:
     """Read, join, filter, recode and rename."""
-    names = [*wanted, *(source.rename or {}), *(source.where or {})]
-    table = read_table(source.data, name, names, sheet=source.sheet, encoding=source.encoding)
+    keys = set(map(key_of, (*wanted, *(source.rename or {}), *(source.where or {}))))
+    table = read_table(source.data, name, keys, sheet=source.sheet, encoding=source.encoding)
     if len(table.rows) == 0:
         raise InputError(f"{table.name} has no rows of data.")
     if source.decimal:
         table = replace(table, stored=[replace(c, decimal=source.decimal) for c in table.stored])
     cohort = Cohort(name, source, table)
-    _remove_second_header(cohort, names)
+    _remove_second_header(cohort, keys)
     if source.join is not None:
-        _join(cohort, names, id)
+        _join(cohort, as_source(source.join), keys, id)
     whole = cohort.table
+    for old in source.rename or {}:
+        whole.column(old, "in rename=")
     for argument in ("where", "recode", "scale"):
         for title in getattr(source, argument) or {}:
             whole.column(_name_in_file(whole, source, title), f"in {argument}=")
     for title, values in (source.where or {}).items():
-        column = cohort.table.column(_name_in_file(whole, source, title), "in where=")
-        keep = named_rows(column, values)
+        column = cohort.table.column(_name_in_file(whole, source, title))
+        keep = _named_rows(column, values)
         shown = listing(text_of(value) or "missing" for value in as_values(values))
         advice = ""
         if not keep.any():
@@ -160,31 +170,25 @@ def open_source(source: Source, name: str, wanted: Collection[str], id: str | No
         cohort.remove(
             ~keep, f"not selected by {column.name}", f"{column.name} is not {shown}", advice
         )
-        check_names("where=", values, [whole.column(column.name, "")])
+        check_names("where=", values, [whole.column(column.name)])
     for title, codes in (source.recode or {}).items():
-        check_names("recode=", list(codes), [whole.column(_name_in_file(whole, source, title), "")])
-    for old in source.rename or {}:
-        whole.column(old, "in rename=")
+        check_names("recode=", codes, [whole.column(_name_in_file(whole, source, title))])
     cohort.table = _in_study_terms(cohort.table, source)
     return cohort
 
 
-def _remove_second_header(cohort: Cohort, wanted: Collection[str]) -> None:
+def _remove_second_header(cohort: Cohort, keys: set[str]) -> None:
     """A first row of words above columns of numbers, none of which recurs, is no patient."""
-    table, keys = cohort.table, {key_of(name) for name in wanted}
+    table = cohort.table
     columns = [table.view(column) for column in table.stored if column.key in keys]
     if len(table.rows) < 3 or any(is_number(column.values.iloc[0]) for column in columns):
         return
     worded = [c.take(slice(200)) for c in columns if not is_missing(c.values.iloc[0], words=True)]
-    above_numbers = any(all(map(_is_number_or_missing, c.values[1:])) for c in worded)
+    above_numbers = any(all(map(is_number_or_missing, c.values[1:])) for c in worded)
     if above_numbers and all(c.matches(c.values[:1]).sum() == 1 for c in worded):
         cells = listing(text_of(column.values.iloc[0]) for column in worded)
         warn(f"{table.name}, row {table.rows[0]}, holds labels or units: {cells}. It was left out.")
         cohort.remove(np.arange(len(table.rows)) == 0, "labels or units, not a patient")
-
-
-def _is_number_or_missing(value: object) -> bool:
-    return is_number(value) or is_missing(value, words=True)
 
 
 def _name_in_file(table: Table, source: Source, title: str) -> str:
@@ -237,13 +241,12 @@ def _recoded(column: Column, recode: Mapping[object, object]) -> Column:
     return replace(column, values=values, value_labels={}, typed=False, confirmed=confirmed)
 
 
-def _join(cohort: Cohort, wanted: Collection[str], id: str | None) -> None:
+def _join(cohort: Cohort, second: Source, keys: set[str], id: str | None) -> None:
     """Add the second table's columns, and report the identifiers that only one side has."""
-    source = cohort.source
-    if id is None or source.join is None:
+    if id is None:
         raise InputError("Source(join=) matches rows by patient, so load_study needs id=.")
-    table, second = cohort.table, as_source(source.join)
-    other = open_source(second, "joined", wanted, id).table
+    table, source = cohort.table, cohort.source
+    other = open_source(second, "joined", keys, id).table
     theirs = other.column(_name_in_file(other, source, id), "id")
     ours = table.column(_name_in_file(table, source, id), "id")
     position = positions(keys_of(ours), identifiers(theirs))
@@ -252,7 +255,8 @@ def _join(cohort: Cohort, wanted: Collection[str], id: str | None) -> None:
             f"No identifier in {ours.place} appears in {other.name}. The first holds "
             f"{ours.shown()}, and the second {theirs.shown()}."
         )
-    if (alone := (position < 0) & _selected(table, source)).any() and not second.where:
+    selected = _selected(table, source)
+    if (alone := (position < 0) & selected).any() and not second.where:
         warn(
             f"{ours.where(alone)}: {ours.shown(alone)} is not in {other.name}, so {alone.sum()} "
             "rows lack that table's columns."
@@ -262,9 +266,8 @@ def _join(cohort: Cohort, wanted: Collection[str], id: str | None) -> None:
     stored = np.full(len(table.stored[0].rows), -1)
     stored[table.positions] = np.where(position < 0, -1, other.positions[position])
     # A column that is blank for these patients gives way to the joined one of its name.
-    selected = _selected(table, source)
     patients = table.keep(selected) if selected.any() else table
-    shared = {column.key for column in other.stored} & set(map(key_of, wanted))
+    shared = {column.key for column in other.stored} & keys
     kept = [
         column
         for column in table.stored
@@ -289,7 +292,7 @@ def _selected(table: Table, source: Source) -> Array:
     selected = np.ones(len(table.rows), dtype=bool)
     for title, values in (source.where or {}).items():
         if column := table.find(_name_in_file(table, source, title)):
-            selected &= named_rows(column, values)
+            selected &= _named_rows(column, values)
     return selected
 
 
@@ -297,12 +300,7 @@ def means_unknown(label: str) -> bool:
     return bool(_UNKNOWN.fullmatch(label.casefold()))
 
 
-def unknown_rows(column: Column) -> Array:
-    codes, uniques = column.distinct
-    return np.array([means_unknown(column.label(value)) for value in uniques], dtype=bool)[codes]
-
-
-def named_rows(column: Column, names: object) -> Array:
+def _named_rows(column: Column, names: object) -> Array:
     """The rows that a user's names pick. None and "" stand for a missing value."""
     rows = column.matches(names)
     if any(not text_of(name) for name in as_values(names)):
@@ -346,7 +344,7 @@ def translated(names: object, trial: Column, other: Column) -> object:
     """The trial's names as they apply to another file, whose codebook may differ."""
     if not trial.value_labels:
         return names
-    values = trial.take(np.flatnonzero(trial.matches(names))).distinct[1]
+    values = trial.take(trial.matches(names)).distinct[1]
     spellings: list[object] = [trial.label(value) for value in values]
     spellings += [n for n in as_values(names) if key_of(n) not in trial.value_labels]
     if not other.value_labels and not trial.codes_clash:

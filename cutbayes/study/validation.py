@@ -1,14 +1,17 @@
 """Checks on a study as a whole, however it was built."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
+from scipy.sparse import csr_array, vstack
 
-from cutbayes.arguments import Array, shares
+from cutbayes.arguments import Array, flag, shares
 from cutbayes.errors import InputError, listing
 from cutbayes.io.table import key_of
 from cutbayes.labels import as_labelled, by_subgroup, label_of
-from cutbayes.study.covariates import bends
+from cutbayes.study.patients import covariate_terms
 from cutbayes.study.records import (
     MAX_COVARIATE_TERMS,
     MAX_SOURCES,
@@ -17,7 +20,6 @@ from cutbayes.study.records import (
     Records,
     Study,
 )
-from cutbayes.study.times import require_risk_sets
 
 
 def require_study(study: object) -> Study:
@@ -40,26 +42,28 @@ def source_names(names: Iterable[object]) -> tuple[str, ...]:
     return labels
 
 
-def target_prevalence(
-    prevalence: object, labels: tuple[str, ...], records: Records
-) -> tuple[float, ...] | None:
-    """The user's prevalences, or None if they are the trial's own."""
+def with_target(study: Study, prevalence: object, higher_is_better: object) -> Study:
+    """With the user's direction of benefit, and prevalences unless they are the trial's."""
+    if higher_is_better is not None:
+        study = replace(study, higher_is_better=flag("higher_is_better", higher_is_better))
     if prevalence is None:
-        return None
-    if records.overlapping:
+        return study
+    if study.records.overlapping:
         raise InputError(
             "prevalence= cannot be used with several factors or a smooth one: their shares alone "
             "do not say how they overlap in another population. Use subgroup= to cross them."
         )
     if as_labelled(prevalence) is None:
-        raise InputError(f"prevalence must map each subgroup to its share: {listing(labels)}.")
-    wanted = shares(by_subgroup("prevalence", prevalence, labels))
-    counts = np.bincount(records.factors[0].values[records.source == 0])
-    return None if np.allclose(wanted, counts / counts.sum(), 0, 1e-9) else tuple(wanted.tolist())
+        raise InputError(
+            f"prevalence must map each subgroup to its share: {listing(study.subgroups)}."
+        )
+    wanted = shares(by_subgroup("prevalence", prevalence, study.subgroups))
+    is_the_trials = np.allclose(wanted, study.shares, 0, 1e-9)
+    return study if is_the_trials else replace(study, target_prevalence=tuple(wanted.tolist()))
 
 
 def validate(study: Study) -> Study:
-    trial = study.records.take(np.flatnonzero(study.records.source == 0))
+    trial = study.records.of_source(0)
     names = [*study.arm_keys, *study.sources, "prevalence"]
     if taken := [name for name in names if names.count(name) > 1]:
         raise InputError(
@@ -77,55 +81,74 @@ def validate(study: Study) -> Study:
     arms = {key: trial.arm == code for code, key in enumerate(study.arm_keys)}
     if problem := study.outcome_family.trial_problem(trial.outcome, trial.time, arms):
         raise InputError(f"The trial's outcome {study.outcome!r} cannot be analysed: {problem}.")
-    require_risk_sets(study)
+    _require_risk_sets(study)
     _require_identifiable(trial)
     return study
 
 
-def _covariate_terms(trial: Records) -> Iterator[tuple[str, Array]]:
-    incomplete = {covariate.of for covariate in trial.covariates if isinstance(covariate, Gaps)}
-    for covariate in (c for c in trial.covariates if not isinstance(c, Gaps)):
-        name, values = covariate.name, covariate.values
-        if np.ptp(values) == 0:
+def _require_risk_sets(study: Study) -> None:
+    """A hazard is unknown where nobody is at risk, and so is survival from then on."""
+    records, groups, n_arms = study.records, study.groups, len(study.arms)
+    if records.entry is None:
+        return
+    arrays = (records.outcome, records.time, records.arm, records.source, records.entry)
+    at_risk = study.outcome_family.rows(*(values[None] for values in arrays)).size[0] > 0
+    cells = {"all": np.ones(len(groups), dtype=bool)}
+    if not records.overlapping:
+        cells = dict(zip(study.subgroups, study.membership, strict=True))
+    for (code, arm), (label, cell) in product(enumerate(study.arms), cells.items()):
+        members = cell & (groups == code)
+        seen = at_risk[:, members].any(axis=1)
+        if records.entry[members].any() and (not seen[0] or (seen[1:] > seen[:-1]).any()):
             raise InputError(
-                f"The covariate {name!r} has the same value for every trial patient. "
-                "Remove it, and keep the matching external patients with Source(..., where=)."
+                f"For a time before its last entry, nobody is at risk in arm {arm!r} of subgroup "
+                f"{label!r}, so its survival from time 0 is unknown. Count time from "
+                "randomization, or from a landmark that every cell has patients at."
             )
-        if covariate.levels is None:
-            yield name, values - values.mean()
-            for bend in bends(values, covariate.knots, len(values)) if covariate.knots else ():
-                yield name, bend
-        else:
-            # The indicators of its gaps stand for an incomplete covariate's last level.
-            known = values[values < len(covariate.levels) - (name in incomplete)]
-            for level in np.unique(known)[1:]:
-                yield f"{name} = {covariate.levels[level]}", values == level
+    for code, name in enumerate(study.sources, n_arms):
+        members = groups == code
+        if records.entry[members].any() and not at_risk[:, members].any():
+            raise InputError(
+                f"Nobody in {name!r} enters early enough to say anything before the horizon. "
+                "Check the unit and the origin of entry=."
+            )
 
 
 def _require_identifiable(trial: Records) -> None:
     """Refuse a covariate that the trial cannot tell from its other terms. Factors may be nested."""
-    terms = list(_covariate_terms(trial))
+    for covariate in trial.covariates:
+        if not isinstance(covariate, Gaps) and np.ptp(covariate.values) == 0:
+            raise InputError(
+                f"The covariate {covariate.name!r} has the same value for every trial patient. "
+                "Remove it, and keep the matching external patients with Source(..., where=)."
+            )
+    columns = covariate_terms(trial.covariates, len(trial.arm), len(trial.arm))
+    terms = np.delete(np.arange(len(columns.names)), columns.gaps)
     if len(terms) > MAX_COVARIATE_TERMS:
         raise InputError(
             f"The covariates make {len(terms)} terms, and the limit is {MAX_COVARIATE_TERMS}."
         )
-    if not terms:
-        return
-    cell, basis = trial.arm, np.empty((0, len(trial.arm)))
-    if trial.overlapping:
-        levels = np.vstack([factor.indicators for factor in trial.factors]).astype(float)
-        by_arm = np.vstack([levels * (trial.arm == arm) for arm in np.unique(trial.arm)])
-        sizes, directions = np.linalg.eigh(by_arm @ by_arm.T)
-        kept = sizes > 1e-10 * sizes[-1]
-        basis = (directions[:, kept] / np.sqrt(sizes[kept])).T @ by_arm
-    else:
-        cell = cell + (trial.arm.max() + 1) * trial.factors[0].values
-    for name, term in terms:
-        rest = term - np.bincount(cell, term)[cell] / np.bincount(cell)[cell]
-        rest = rest - (basis @ rest) @ basis
-        if np.linalg.norm(rest) <= 1e-7 * np.linalg.norm(term):
-            raise InputError(
-                f"In the trial, the covariate {name!r} is determined by the subgroup, the arm and "
-                "the columns before it, so its effect cannot be estimated. Remove it."
-            )
-        basis = np.vstack([basis, rest / np.linalg.norm(rest)])
+    if len(terms) and not (adds := independent(trial, columns.values[terms])[0]).all():
+        raise InputError(
+            f"In the trial, the covariate {columns.names[terms[adds.argmin()]]!r} is determined by "
+            "the subgroup, the arm and the columns before it, so its effect cannot be estimated. "
+            "Remove it."
+        )
+
+
+def independent(records: Records, terms: Array | csr_array) -> tuple[Array, Array]:
+    """Whether each of (term, patient) is linearly independent of the rows within each arm and
+    source: together with the terms before it, and alone.
+    """
+    rows = vstack([csr_array(factor.indicators) for factor in records.factors], dtype=float)
+    groups = records.arm - records.source  # external patients are all in arm 0
+    cells = vstack([rows.multiply(groups == group) for group in np.unique(groups)])
+    gram, cross = (csr_array(left @ terms.T).toarray() for left in (terms, cells))
+    inverse = np.linalg.pinv((cells @ cells.T).toarray(), rtol=1e-10, hermitian=True)
+    rest, least = gram - cross.T @ inverse @ cross, 1e-9 * np.diag(gram)
+    alone, in_turn = np.diag(rest) > least, np.zeros(len(rest), bool)
+    for k in range(len(rest)):
+        if rest[k, k] > least[k]:
+            in_turn[k] = True
+            rest = rest - np.outer(rest[k], rest[k]) / rest[k, k]
+    return in_turn, alone

@@ -182,3 +182,15 @@ def test_published_labels_may_be_typed_on_a_keyboard():
         )
 
     assert loaded(["<0", ">=0"]).fingerprints == loaded(["< 0", "≥ 0"]).fingerprints
+
+
+def test_a_subgroup_without_trial_patients_is_no_subgroup():
+    groups = [("trial", "control"), ("trial", "treated"), ("paper", "control")]
+    table = pd.concat(TABLE.assign(source=source, arm=arm) for source, arm in groups)
+    empty = ((table["source"] == "trial") & (table["subgroup"] == 3)).to_numpy()
+    table.loc[empty, ["n", "events"]] = 0
+    study = cb.study_from_summary(table, family="binary")
+    assert study.subgroups == ("1", "2")
+    assert study.left_out["n"].tolist() == [90]
+    with pytest.raises(cb.InputError, match="the subgroups are '1', '2'"):
+        cb.study_from_summary(table, family="binary", prevalence={1: 0.2, 2: 0.3, 3: 0.5})

@@ -44,7 +44,7 @@ def test_a_label_that_is_no_arm_does_not_become_one(stray, n):
 
 def test_a_lost_patient_keeps_their_arm():
     trial = THREE.assign(y=THREE.y.mask(THREE.index == 1))
-    assert [lost.arm for lost in cb.load_study(trial, **BINARY, missing="drop").lost] == [2]
+    assert [arm for arm, _ in cb.load_study(trial, **BINARY, missing="drop").lost] == [2]
 
 
 def test_strata_are_the_trial_s_combinations():

@@ -203,3 +203,10 @@ def test_kept_gaps_do_not_give_away_the_source():
     result = cb.estimate(study, weights="propensity")
     assert result.checks().loc["overlap", "status"] == "ok"
     assert result.borrowed()["effective"].sum() > 0.9 * len(external)
+
+
+def test_a_covariate_that_a_whole_arm_lacks_is_warned_of_with_factors_too():
+    trial = without(graded(TRIAL), x=TRIAL.arm == "new")
+    roles = BINARY | {"subgroup": None, "factors": ["sg", "grade"], "missing": "keep"}
+    with pytest.warns(cb.CutBayesWarning, match="'x' is missing for a whole arm"):
+        cb.load_study(trial, graded(EXTERNAL), **roles, covariates="x")

@@ -1,26 +1,21 @@
-"""Which patients are in the compared arms, and which external ones are controls."""
+"""Who is analysed: the compared arms, the external controls, and those who lack a value."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 from itertools import chain
 
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.errors import InputError, suggestion, warn
+from cutbayes.errors import InputError, listing, muted, suggestion, warn
 from cutbayes.io.table import Column, as_values, key_of, text_of
-from cutbayes.io.values import is_number, missing_values, natural_order
-from cutbayes.study.missing import remove_missing
-from cutbayes.study.records import TRIAL, Lost
+from cutbayes.io.values import decimal_marks, is_number, missing_values, natural_order
+from cutbayes.study.outcomes import entry_column, read_outcome
+from cutbayes.study.records import TRIAL
 from cutbayes.study.roles import Roles
-from cutbayes.study.source import (
-    MISSING_CODES,
-    Cohort,
-    check_names,
-    means_unknown,
-    translated,
-)
+from cutbayes.study.source import MISSING_CODES, Cohort, check_names, means_unknown, translated
 
 _ARM_NAME = re.compile(
     r"(act)?arm(cd)?|trt(\d\d)?([pa]n?)?|treat(ment|ed)?([ _](arm|group))?|[rt]x"
@@ -54,8 +49,20 @@ def arm_numbers(column: Column, arms: Arms) -> Array:
     return np.select([column.matches(labels) for labels in arms], range(len(arms)), -1)
 
 
-def unjoined(trial: Cohort, roles: Roles, arms: Arms) -> list[Lost]:
-    """The randomized patients who are in the joined table alone, and so are not analysed."""
+def apply_missing_policy(
+    cohorts: Sequence[Cohort], roles: Roles, numeric: Collection[str], arms: Arms
+) -> tuple[tuple[int, float], ...]:
+    """Returns the randomized patients who are not analysed, as `Study.lost` holds them."""
+    trial, column = cohorts[0], cohorts[0].table.column(roles.arm)
+    without_arm = (part for part in trial.left_out if part.reason == f"{column.name} is missing")
+    lost = [(-1, np.nan) for part in without_arm for _ in part.rows]
+    (removed, outcome), *_ = (_remove_incomplete(cohort, roles, numeric) for cohort in cohorts)
+    lost += zip(arm_numbers(column, arms)[removed].tolist(), outcome.tolist(), strict=True)
+    return (*lost, *((arm, np.nan) for arm in _unjoined(trial, roles, arms)))
+
+
+def _unjoined(trial: Cohort, roles: Roles, arms: Arms) -> list[int]:
+    """The arms of the randomized patients who are in the joined table alone."""
     if trial.unjoined is None:
         return []
     ids, column = trial.unjoined.column(str(roles.id), "id"), trial.unjoined.find(roles.arm)
@@ -65,12 +72,15 @@ def unjoined(trial: Cohort, roles: Roles, arms: Arms) -> list[Lost]:
             f"{ids.where(rows)}: {ids.shown(rows)} is not in {trial.table.name}, so {rows.sum()} "
             "patients are not analysed. If that is meant, filter with join=Source(..., where=)."
         )
-    return [Lost(code, np.nan) for code in arm[arm >= 0].tolist()]
+    return arm[arm >= 0].tolist()
 
 
-def _missing_arm(column: Column, *labels: object) -> Array:
-    named = [value for label in labels if label is not None for value in as_values(label)]
-    return missing_values(column, words=True) & ~column.matches(named)
+def _without_missing(cohort: Cohort, roles: Roles, named: object, advice: str) -> Column:
+    """The arm column, after the missing-data policy. A label that the user names is not missing."""
+    column = cohort.table.column(roles.arm, "arm")
+    absent = missing_values(column, words=True) & ~column.matches(named)
+    _remove_missing(cohort, column, absent, roles.missing, advice)
+    return cohort.table.column(roles.arm)
 
 
 def _require_arm(column: Column, label: object, role: str) -> Array:
@@ -103,14 +113,10 @@ def _remove_other_arms(
         )
 
 
-def arm_name(column: Column, labels: object) -> str:
+def arm_name(column: Column, labels: Sequence[object]) -> str:
     """For display. A bare code gets its column's name, so that no effect reads "1 minus 0"."""
-    names = [column.label(value) for value in as_values(labels)]
+    names = map(column.label, labels)
     return " + ".join(f"{column.name}={name}" if is_number(name) else name for name in names)
-
-
-def arm_label(column: Column, labels: object) -> str:
-    return " + ".join(column.label(value) for value in as_values(labels))
 
 
 def _select_trial_arms(cohort: Cohort, roles: Roles) -> Arms:
@@ -119,12 +125,8 @@ def _select_trial_arms(cohort: Cohort, roles: Roles) -> Arms:
         raise InputError("all_controls=True describes external data, but was set on the trial.")
     control = as_values(roles.control if source.control is None else source.control)
     treated = [] if roles.treated is None else [as_values(arm) for arm in as_values(roles.treated)]
-    column = cohort.table.column(roles.arm, "arm")
-    absent = _missing_arm(column, control, *treated)
-    remove_missing(
-        cohort, column, absent, roles.missing, " Delete any row of units, totals or notes."
-    )
-    column = cohort.table.column(roles.arm, "arm")
+    advice = " Delete any row of units, totals or notes."
+    column = _without_missing(cohort, roles, [*control, *chain(*treated)], advice)
     is_control = _require_arm(column, control, "control")
     check_names("control=", control, [column])
     if not all(treated):
@@ -187,8 +189,7 @@ def _select_external_controls(
         return
     control = inherited if source.control is None else source.control
     advice = " If everyone here is a control, use Source(..., all_controls=True)."
-    remove_missing(cohort, column, _missing_arm(column, control), roles.missing, advice)
-    column = cohort.table.column(roles.arm, "arm")
+    column = _without_missing(cohort, roles, control, advice)
     other = ~column.matches(control)
     advice = f" Name this source's control arm with Source(..., control=).{advice}"
     _remove_other_arms(cohort, column, other, "not a control", advice)
@@ -204,9 +205,8 @@ def _look_for_hidden_arm(cohort: Cohort, roles: Roles, control: object, treated:
         if stored.key in used or not (named_so or hinted or _holds_words(stored)):
             continue
         column = cohort.table.view(stored)
-        if not (count := _n_values(column)):
-            continue
-        if not (named_so or hinted or column.matches(telling).any()):
+        count = _n_values(column)
+        if not (count and (named_so or hinted or column.matches(telling).any())):
             continue
         has_treated, has_control = (column.matches(arm).any() for arm in (treated, control))
         message = (
@@ -246,3 +246,83 @@ def _telling(labels: object) -> list[str]:
     """The labels that would not turn up in an unrelated column by chance."""
     keys = map(key_of, as_values(labels))
     return [k for k in keys if len(k) > 2 and not is_number(k) and k not in _COMMON_WORDS]
+
+
+def _remove_missing(
+    cohort: Cohort, column: Column, absent: Array, policy: str, advice: str = ""
+) -> None:
+    if absent.any() and policy == "error":
+        written = listing(filter(None, column.counts(absent)))
+        missing = f"missing ({written})" if written else "missing"
+        raise InputError(
+            f"{column.where(absent)}: the value is {missing}. Fill it in, or pass missing='drop' "
+            f"to leave such patients out.{advice}{_flag_advice(column, absent)}"
+        )
+    cohort.remove(absent, f"{column.name} is missing", advice=advice)
+
+
+def _flag_advice(column: Column, absent: Array) -> str:
+    if len(column.counts(~absent)) != 1:
+        return ""
+    recode = {column.original_name or column.name: {"": "N"}}
+    return (
+        f" Every other row holds {column.shown(~absent)}. If a blank means no, say so with "
+        f"Source(..., recode={recode})."
+    )
+
+
+def _remove_incomplete(
+    cohort: Cohort, roles: Roles, numeric: Collection[str]
+) -> tuple[Array, Array]:
+    """Returns the rows removed, and their outcomes where known."""
+    table = cohort.table
+    needs = {text_of(roles.outcome): "outcome"}
+    if roles.missing != "keep":
+        needs |= dict.fromkeys(roles.strata if cohort.name == TRIAL else (), "stratum")
+        needs |= dict.fromkeys(roles.subgroup, "subgroup")
+        needs |= dict.fromkeys(roles.covariates, "covariate")
+    needs |= dict.fromkeys(roles.time, str(roles.family.time_argument))
+    if entry := entry_column(cohort, roles):
+        needs[entry.name] = "entry"
+    columns = {name: table.column(name, role) for name, role in needs.items()}
+    baseline = {*roles.subgroup, *roles.covariates, *roles.strata} - set(roles.time)
+    categories = baseline - {*numeric, *roles.measured_factors}
+    absent = {name: missing_values(columns[name], words=name not in categories) for name in needs}
+    removed = np.zeros(len(table.rows), dtype=bool)
+    if not any(rows.any() for rows in absent.values()):
+        return removed, np.zeros(0)
+    column, unknown = columns[text_of(roles.outcome)], absent[text_of(roles.outcome)]
+    outcome, known = np.full(len(unknown), np.nan), column.take(~unknown)
+    # Faults in the outcome are reported later, and only among the patients who stay.
+    with suppress(InputError), muted():
+        outcome[~unknown] = read_outcome(known, cohort.source, roles, decimal_marks([known]), None)
+    if roles.family.outcome_kind == "event":
+        if unknown.any() and (outcome[~unknown] == 1).all() and (~unknown).sum() > 1:
+            raise InputError(
+                f"{column.where(unknown)}: the value is missing, and leaving these patients out "
+                f"would leave only events.{_flag_advice(column, unknown)}"
+            )
+        for name in roles.time:
+            _check_missing_times(columns[name], absent[name], outcome)
+    for name, role in needs.items():
+        keep = " missing='keep' keeps them." if name in baseline else ""
+        if (rows := absent[name][~removed]).any():
+            _remove_missing(cohort, cohort.table.column(name, role), rows, roles.missing, keep)
+        removed |= absent[name]
+    return removed, outcome[removed]
+
+
+def _check_missing_times(column: Column, absent: Array, outcome: Array) -> None:
+    """Files often give a time, or a date of death, only to those who had the event."""
+    censored, events = absent[outcome == 0], absent[outcome > 0]
+    if not (len(censored) and len(events)) or max(censored.sum(), events.sum()) < 5:
+        return
+    problem = (
+        f"{column.where(absent)}: the value is missing for {censored.mean():.0%} of the censored "
+        f"patients and {events.mean():.0%} of those with an event, so leaving them out biases "
+        "survival. A censored patient needs the time of last contact."
+    )
+    if censored.all():
+        raise InputError(problem)
+    if abs(censored.mean() - events.mean()) > 0.25:
+        warn(problem)
