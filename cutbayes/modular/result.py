@@ -71,9 +71,6 @@ class ModularFit:
     ) -> pd.DataFrame:
         """One row per scalar, labelled as ArviZ does, with the columns of `CutFit.summary`.
 
-        Each draw keeps its place in the first stage's chains, so the Monte Carlo errors count that
-        stage's autocorrelation as well as the second's noise.
-
         Parameters
         ----------
         var_names : list of str, optional

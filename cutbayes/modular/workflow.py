@@ -29,13 +29,12 @@ from cutbayes.modular.split import Names, Split
 from cutbayes.modular.stages import ETA, KEPT, cut_stage, second_stage, tempered_stage
 from cutbayes.progress import Progress
 from cutbayes.results.base import software_versions
+from cutbayes.results.saving import LONGEST_PARAMETER_AXIS
 from cutbayes.sampling.compilation import shared_in
 from cutbayes.sampling.run import Settings
 
 # Each step has its own stream, so none depends on which others ran.
 CUT, TEMPERED, CONFLICT, SECOND, PREDICTION, REFIT, GAPS = range(7)
-# A deterministic with a longer axis is taken to run over patients.
-LONGEST_PARAMETER_AXIS = 20
 
 
 def sample(

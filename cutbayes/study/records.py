@@ -1,4 +1,4 @@
-"""The `Study`: clean patients, trial first, and the facts needed to describe them."""
+"""The `Study` and its `Records`: clean patients, trial first, and the facts that describe them."""
 
 import hashlib
 import re
