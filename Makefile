@@ -39,6 +39,7 @@ docs: $(VENV)/.developer
 bench: $(VENV)/.developer
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.large
+	$(BIN)/python -m benchmarks.devices
 	$(BIN)/python -m benchmarks.simulator
 	$(BIN)/python -m benchmarks.modular
 

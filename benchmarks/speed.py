@@ -133,36 +133,29 @@ def options(folder: Path) -> None:
                 study(n_external=size // 4),
                 study(),
             )
-        arms = designs.several_arms(0, arms=4).data
-        roles = COLUMNS | {"id": False}
-        trial, registry = (
-            arms[(arms["source"] == "trial") == is_trial] for is_trial in (True, False)
-        )
+        arms, roles = designs.several_arms(0, arms=4), COLUMNS | {"id": False}
         fits(
             "four arms",
             "two of them",
-            *(cb.load_study(trial, registry, **roles, treated=t) for t in (None, "3")),
+            *(cb.load_study(arms.trial, arms.external, **roles, treated=t) for t in (None, "3")),
         )
-        rows = designs.competing(0).data
-        trial, registry = (
-            rows[(rows["source"] == "trial") == is_trial] for is_trial in (True, False)
-        )
+        rows = designs.competing(0)
         roles |= {"family": "survival", "time": "time", "event": 1, "horizon": 1}
         pair = (
-            cb.load_study(trial, registry, **roles, **{code: codes})
+            cb.load_study(rows.trial, rows.external, **roles, **{code: codes})
             for code, codes in (("competing", 2), ("no_event", [0, 2]))
         )
         fits("competing risks", "the competing events censored", *pair)
-        rows = designs.smooth(0, "linear", "binary").data
-        trial, registry = (
-            rows[(rows["source"] == "trial") == is_trial] for is_trial in (True, False)
-        )
-        roles = COLUMNS | {"subgroup": None, "factors": ["a", "x"]}
-        pair = (
-            cb.load_study(trial, registry, **roles, **how)
-            for how in ({"smooth": "x"}, {"cuts": {"x": [0]}})
-        )
-        fits("a smooth factor", "that factor cut in two", *pair)
+        roles = COLUMNS | {"subgroup": None, "factors": ["subgroup", "x1"]}
+        for work, others in (
+            ("a smooth factor", COVARIATES[1:]),
+            ("the same, with no covariate", []),
+        ):
+            pair = (
+                cb.load_study(study().trial, study().external, **roles, covariates=others, **how)
+                for how in ({"smooth": "x1"}, {"cuts": {"x1": [0]}})
+            )
+            fits(work, "that factor cut in two", *pair)
         fits(
             "survival with five factors",
             "binary with five",

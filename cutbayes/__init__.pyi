@@ -34,11 +34,11 @@ from .study.loading import load_study as load_study
 from .study.records import Study as Study
 from .study.source import Aggregates as Aggregates
 from .study.source import Source as Source
+from .workflow.custom_draws import cut_draws as cut_draws
+from .workflow.custom_models import cut_models as cut_models
 from .workflow.estimation import estimate as estimate
 from .workflow.fitting import build_models as build_models
 from .workflow.fitting import fit as fit
-from .workflow.own_draws import cut_draws as cut_draws
-from .workflow.own_models import cut_models as cut_models
 from .workflow.prediction import predictive as predictive
 from .workflow.reopening import load_fit as load_fit
 

@@ -14,7 +14,8 @@ from cutbayes.frequentist.intervals import step_is_estimated, trial_residuals
 from cutbayes.harmonization import harmonizing_step
 from cutbayes.model.design import Design
 from cutbayes.model.glm import solve
-from cutbayes.model.regression import Model
+from cutbayes.model.regression import Regression
+from cutbayes.model.specification import has_one_difference
 from cutbayes.study.records import Study
 
 # A bias of 0.4 sds lowers a 95% interval's coverage to 93%.
@@ -27,9 +28,8 @@ LARGEST_LOG_SHIFT, LARGEST_SHIFT, LARGEST_SD_RATIO = 1.25, 2.5, 4.0
 def conflict(evidence: Evidence) -> Check:
     study, distortions = evidence.study, evidence.design.distortions
     shift, se = distortions.shifts[:, 0]
-    used = np.flatnonzero(
-        distortions.occupied[0].any(axis=1) & (se > 1e-10 * np.abs(shift)) & (se > 1e-14)
-    )
+    has_error = (se > 1e-10 * np.abs(shift)) & (se > 1e-14)
+    used = np.flatnonzero(distortions.occupied[0].any(axis=1) & has_error)
     if not len(used):
         return not_run("conflict", "No external patient has any weight.")
     p_value = 2 * stdtr(max(distortions.noise.degrees[0, 0], 1), -np.abs(shift[used] / se[used]))
@@ -62,9 +62,8 @@ def conflict(evidence: Evidence) -> Check:
 
 
 def _by_source_and_row(study: Study, columns: dict[str, Array]) -> pd.DataFrame:
-    index = pd.MultiIndex.from_product(
-        [study.sources, study.subgroups], names=["source", "subgroup"]
-    )
+    levels = [study.sources, study.subgroups]
+    index = pd.MultiIndex.from_product(levels, names=["source", "subgroup"])
     return pd.DataFrame(columns, index)
 
 
@@ -86,9 +85,8 @@ def common_distortion(evidence: Evidence) -> Check:
         return not_run(name, reason)._replace(tables=tables)
     if np.isnan(p_value):
         message = "The test did not converge. Use fewer covariates or subgroups."
-        return Check(
-            name, p_value, "not_run" if model.lets_rows_depart else "warn", message, tables
-        )
+        status = "not_run" if model.lets_rows_depart else "warn"
+        return Check(name, p_value, status, message, tables)
     if p_value >= 0.05:
         message = (
             f"No sign that the distortion differs by subgroup (p = {p_value:.2g}). This is weak "
@@ -148,10 +146,8 @@ def _estimate_bias(evidence: Evidence) -> Array:
     design, method = evidence.design, evidence.method
     truth = design.distortions.by_source
     patients = replace(design.weighted_patients, response=truth.fit.moments.mean)
-    error = (
-        Model(patients, estimators.initial(design, method).model.terms).fit().estimate
-        - truth.estimate
-    )[0]
+    refitted = Regression(patients, estimators.initial(design, method).regression.terms).fit()
+    error = (refitted.estimate - truth.estimate)[0]
     if step_is_estimated(design, method):
         rule = None if design.rule is None else design.weighting.values[0]
         design = Design(replace(patients, weight=design.patients.weight), design.model, rule)
@@ -172,7 +168,7 @@ def _cut_bias(design: Design) -> Array:
         step = free - along * (prevalence @ error + gradient @ free) / (gradient @ along)
         if not step @ fit.information[0] @ step > 1e-6:
             break
-        reach = 0 if patients.family.linear else np.abs(fit.model.on_strata(step)).max()
+        reach = 0 if patients.family.linear else np.abs(fit.glm.on_strata(step)).max()
         effects = effects.at(fit.coefficients + step / max(1.0, 2 * reach))
     return error
 
@@ -189,13 +185,10 @@ def borrowing_tables(evidence: Evidence) -> dict[str, pd.DataFrame]:
         prior, variance = adapted.prior_variance[0], adapted.variance[0] * known
         columns = {"estimate": adapted.estimate[0] * known, "se": variance**0.5}
         columns |= {"prior_sd": prior**0.5 * known, "gave_way": prior / (prior + variance)}
-        tables["departures"] = _by_source_and_row(study, columns)
+        tables["departures"] = table = _by_source_and_row(study, columns)
         if "borrowed" in tables:
-            tables["borrowed"]["gave_way"] = (
-                tables["departures"]["gave_way"].groupby("subgroup").mean()
-            )
-    is_simple = len(study.arms) == 2 and study.outcome_family.causes == 1
-    if is_simple and not (model.gives_way or evidence.method.estimator):
+            tables["borrowed"]["gave_way"] = table["gave_way"].groupby("subgroup").mean()
+    if has_one_difference(study) and not (model.gives_way or evidence.method.estimator):
         tables["distortion_slopes"] = _distortion_slopes(evidence)
     return tables
 
@@ -209,13 +202,9 @@ def _borrowed(evidence: Evidence) -> pd.DataFrame:
     weights = design.weighting.values * design.model.power_prior
     weighted, squares = (patients.by_row(w)[0, trial.n_arms :] for w in (weights, weights**2))
     effective = (weighted**2 / np.maximum(squares, 1e-300)).sum(axis=0)
-    errors = design.steady_primary().influence * trial_residuals(design).sd[:, None]
-    by_arm = (
-        trial.by_stratum((errors**2).sum(axis=2))
-        .sum(axis=0)
-        .reshape(size, trial.n_arms, -1)
-        .sum(-1)
-    )
+    errors = design.stabilised_primary().influence * trial_residuals(design).sd[:, None]
+    by_stratum = trial.by_stratum((errors**2).sum(axis=2)).sum(axis=0)
+    by_arm = by_stratum.reshape(size, trial.n_arms, -1).sum(axis=-1)
     # The influence is on the treated arms' mean, so one comparison has more variance than it shows.
     share = by_arm[:, 0] / (by_arm[:, 0] + by_arm[:, 1:].sum(axis=1) * (trial.n_arms - 1) + 1e-300)
     widths = [
@@ -242,7 +231,9 @@ def _distortion_slopes(evidence: Evidence) -> pd.DataFrame:
         effects = design.adapted.effects
         step = harmonizing_step(effects.fisher_covariance[0] @ shares, shares)
     else:
-        effects = estimators.at_trial_fit(design, estimators.initial(design, evidence.method).model)
+        effects = estimators.at_trial_fit(
+            design, estimators.initial(design, evidence.method).regression
+        )
         step = estimators.step(design, evidence.method)[0]
     slope = step * (shares @ effects.bias_matrix[0]) - np.diag(effects.bias_matrix[0])
     return pd.DataFrame({"slope": slope}, pd.Index(evidence.study.subgroups, name="subgroup"))

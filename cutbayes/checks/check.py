@@ -28,15 +28,14 @@ SEVERITY = ("not_run", "ok", "warn", "fail")
 @dataclass(frozen=True, eq=False)
 class Evidence:
     result: Result
-    patients: Design | None = None  # None without a study
+    shared_design: Design | None = None  # the analysis's, so that nothing is fitted twice
     cuts: Sequence[Cut] = ()  # one, or one for each imputation
     noise: Array | None = None  # a built-in fit's, by stratum
     bias: Array | None = None  # that a common distortion leaves in a user's estimator
 
-    @property
+    @cached_property
     def design(self) -> Design:
-        assert self.patients is not None
-        return self.patients
+        return self.shared_design or Design.of(self.study, self.result.model)
 
     @property
     def study(self) -> Study:
@@ -95,6 +94,13 @@ def not_run(name: str, reason: str) -> Check:
 
 def grade(warns: bool, fails: bool = False) -> str:
     return "fail" if fails else "warn" if warns else "ok"
+
+
+def graded(
+    name: str, value: float, message: str, advice: str, warns: bool, fails: bool = False
+) -> Check:
+    """The advice follows only if the check warns or fails."""
+    return Check(name, value, grade(warns, fails), f"{message} {advice}" if warns else message)
 
 
 def worst(checks: Iterable[Check]) -> Check | None:

@@ -14,7 +14,7 @@ R = TypeVar("R", bound=Result)
 
 def _of_patients(check: Checker, external: bool = False, borrowed: bool = False) -> Checker:
     def run(evidence: Evidence) -> Check | None:
-        if evidence.patients is None:
+        if evidence.result.study is None:
             return not_run(check.__name__, "It needs the patients: pass study=.")
         if (external or borrowed) and not evidence.study.sources:
             return not_run(check.__name__, "There are no external controls.")

@@ -1,12 +1,13 @@
 """Checks on the intervals themselves, where they can be too narrow or misplaced unseen."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy.special import chdtri, ndtr
 
 from cutbayes.arguments import Array
-from cutbayes.checks.check import Check, Evidence, grade, not_run
+from cutbayes.checks.check import Check, Evidence, graded, not_run
 from cutbayes.errors import listing, rounded
 from cutbayes.frequentist.intervals import all_residuals, error_terms
 from cutbayes.model.measures import DIFFERENCE
@@ -30,13 +31,8 @@ def interval(evidence: Evidence) -> Check | None:
     if result.replicates is not None:
         failed = float((~np.isfinite(result.replicates).all(axis=(1, 2))).mean())
         message = f"{failed:.1%} of the bootstrap replicates failed and are not in the interval."
-        advice = " It may be too narrow: merge small subgroups or use fewer covariates."
-        return Check(
-            "interval",
-            failed,
-            grade(failed > 0.01, failed > 0.1),
-            message + advice * (failed > 0.01),
-        )
+        advice = "It may be too narrow: merge small subgroups or use fewer covariates."
+        return graded("interval", failed, message, advice, failed > 0.01, failed > 0.1)
     if method.interval != "cut" or method.estimator:
         return None
     errors = error_terms(evidence.design, replace(method, interval="analytic"), contrast)
@@ -44,8 +40,8 @@ def interval(evidence: Evidence) -> Check | None:
     message = f"At its narrowest, the cut interval's se is {ratio:.2f} times the estimator's own."
     is_protocols = isinstance(evidence.result.model.primary, Primary)
     other = "" if is_protocols else "; otherwise use interval='sandwich'"
-    advice = f" It belongs to direction='variance'{other}." * (ratio < NARROWEST)
-    return Check("interval", ratio, grade(ratio < NARROWEST), message + advice)
+    advice = f"It belongs to direction='variance'{other}."
+    return graded("interval", ratio, message, advice, ratio < NARROWEST)
 
 
 def skewness(evidence: Evidence) -> Check | None:
@@ -61,18 +57,15 @@ def skewness(evidence: Evidence) -> Check | None:
     values = values.reshape(-1, patients.n_rows + 1)[:, :-1].max(axis=0)
     value, row = float(values.max()), evidence.study.subgroups[values.argmax()]
     message = f"The most skewed estimate, in {row!r}, has a skewness of {value:.2f}."
-    advice = " Its interval may cover too seldom. Merge small subgroups, or use fit."
-    return Check(
-        "skewness", value, grade(value > MOST_SKEWED), message + advice * (value > MOST_SKEWED)
-    )
+    advice = "Its interval may cover too seldom. Merge small subgroups, or use fit."
+    return graded("skewness", value, message, advice, value > MOST_SKEWED)
 
 
 def within_range(evidence: Evidence) -> Check | None:
     """Harmonization is a linear shift, so it can carry a bounded effect past its bound."""
-    if not evidence.is_estimate or np.isinf(
-        (family := evidence.study.outcome_family).largest_effect
-    ):
+    if not evidence.is_estimate or np.isinf(evidence.study.outcome_family.largest_effect):
         return None
+    family = evidence.study.outcome_family
     effects = evidence.result.moments("harmonized", *evidence.contrast())[0]
     k = int(np.abs(effects).argmax())
     share = float(abs(effects[k]) / family.largest_effect)
@@ -81,8 +74,8 @@ def within_range(evidence: Evidence) -> Check | None:
         f"The most extreme estimate is {rounded(effects[k])}, in {rows[k % len(rows)]!r}, and the "
         f"{family.effect_label} can be at most {family.largest_effect:g} in size."
     )
-    advice = " Use fit, or report the trial-only results." * impossible
-    return Check("range", share, grade(impossible, impossible), message + advice)
+    advice = "Use fit, or report the trial-only results."
+    return graded("range", share, message, advice, impossible, impossible)
 
 
 @np.errstate(all="ignore")
@@ -104,12 +97,8 @@ def calibration(evidence: Evidence) -> Check | None:
         assumed = (error_terms(design, analytic, contrast)[0] * scale)[:, 0] ** 2
         # The sandwich is noisy where a few patients decide it, so the limit is lower there.
         degrees = [each.sum(axis=1) ** 2 / np.vecdot(each, each) for each in (seen, assumed)]
-        parts.append(
-            [
-                np.sqrt(assumed.sum(axis=1) / seen.sum(axis=1)),
-                np.minimum(3 * degrees[0] - 2, degrees[1]),
-            ]
-        )
+        ratio = np.sqrt(assumed.sum(axis=1) / seen.sum(axis=1))
+        parts.append([ratio, np.minimum(3 * degrees[0] - 2, degrees[1])])
     ratio, degrees = np.swapaxes(parts, 0, 1).reshape(2, -1, patients.n_rows + 1)[..., :-1]
     if not np.isfinite(ratio).all():
         return not_run("calibration", "The patients' residuals give no error to compare with.")
@@ -120,39 +109,32 @@ def calibration(evidence: Evidence) -> Check | None:
         f"At its narrowest, in {row!r}, the posterior sd is {value:.2f} times the error that the "
         "patients' own residuals imply."
     )
-    if too_narrow.any():
-        is_free = model.noise_sd == VARYING and model.cuts_each_arm(bool(study.sources))
-        remedy = (
-            "Look for outliers, and report estimate"
-            if is_free
-            else "Use the default borrowing with noise_sd='varying'"
-        )
-        message += (
-            f" Its 95% interval may cover only {2 * ndtr(1.96 * value) - 1:.0%}, because outcomes "
-            f"vary more there than the model allows. {remedy}, whose intervals allow for that."
-        )
-    return Check("calibration", value, grade(bool(too_narrow.any())), message)
+    remedy = "Use the default borrowing with noise_sd='varying'"
+    if model.noise_sd == VARYING and model.cuts_each_arm(bool(study.sources)):
+        remedy = "Look for outliers, and report estimate"
+    advice = (
+        f"Its 95% interval may cover only {2 * ndtr(1.96 * value) - 1:.0%}, because outcomes vary "
+        f"more there than the model allows. {remedy}, whose intervals allow for that."
+    )
+    return graded("calibration", value, message, advice, bool(too_narrow.any()))
 
 
 def priors(evidence: Evidence) -> Check | None:
-    """How far the fixed priors pull each effect, and their share of its precision."""
+    """How far the fixed priors shift each effect, and their share of its precision."""
     if not evidence.cuts or (cut := evidence.cuts[0]).analyst2.scores is None:
         return None
-    pull, share = _influence(cut.analyst2)
-    is_bad = ((pull > 1) | (share > 0.75)).reshape(-1, len(cut.prevalence))
+    shift, share = _influence(cut.analyst2)
+    is_bad = ((shift > 1) | (share > 0.75)).reshape(-1, len(cut.prevalence))
     is_bad &= np.isfinite(evidence.sd())
-    affected = [
-        row for row, bad in zip(evidence.study.subgroups, is_bad.any(axis=0), strict=True) if bad
-    ]
-    value = float(pull.max())
+    affected = list(compress(evidence.study.subgroups, is_bad.any(axis=0)))
+    value = float(shift.max())
     if cut.analyst1.scores is not None:
-        pull, share = _influence(cut.analyst1)
-        affected += ["the overall effect"] * bool(pull.max() > 0.5 or share.max() > 0.25)
-        value = max(value, float(pull.max()))
+        shift, share = _influence(cut.analyst1)
+        affected += ["the overall effect"] * bool(shift.max() > 0.5 or share.max() > 0.25)
+        value = max(value, float(shift.max()))
     if not affected:
-        return Check(
-            "priors", value, "ok", f"The priors move no effect by more than {value:.2f} sds."
-        )
+        message = f"The priors move no effect by more than {value:.2f} sds."
+        return Check("priors", value, "ok", message)
     message = (
         f"The priors largely decide {listing(affected)}. If that is not intended, widen them or "
         "use the defaults, which scale with the data. See sensitivity.prior_path."
@@ -161,7 +143,7 @@ def priors(evidence: Evidence) -> Check | None:
 
 
 def _influence(run: Run) -> tuple[Array, Array]:
-    """With standard normal priors z, the pull is ``cov(θ, z) E[z]`` and the share ``|cov(θ, z)|²``.
+    """With standard normal priors z, the shift is ``cov(θ, z) E[z]``, the share ``|cov(θ, z)|²``.
 
     Both are in θ's sds, and less twice their Monte Carlo noise.
     """
@@ -170,5 +152,5 @@ def _influence(run: Run) -> tuple[Array, Array]:
     effects = run.values.reshape(len(scores), -1)
     mean, variance = scores.mean(axis=0), scores.var(axis=0)
     cov = ((effects - effects.mean(axis=0)) / effects.std(axis=0)).T @ (scores - mean) / len(scores)
-    pull = np.abs(cov @ mean) - 2 * np.sqrt(variance @ mean**2 / len(scores))
-    return np.maximum(pull, 0), np.vecdot(cov, cov) - 2 * variance.sum() / len(scores)
+    shift = np.abs(cov @ mean) - 2 * np.sqrt(variance @ mean**2 / len(scores))
+    return np.maximum(shift, 0), np.vecdot(cov, cov) - 2 * variance.sum() / len(scores)

@@ -20,9 +20,8 @@ def overlap(evidence: Evidence) -> Check:
     patients, weights = design.patients, design.weighting.values[0]
     has_predictors = bool(patients.n_columns or patients.overlaps)
     problems, shares, histograms = [], [0.0], []
-    for source, (name, rows) in enumerate(
-        zip(study.sources, patients.source_slices[1:], strict=True), 1
-    ):
+    sources = zip(study.sources, patients.source_slices[1:], strict=True)
+    for source, (name, rows) in enumerate(sources, 1):
         weight = weights[rows]
         if problem := _weight_problem(weight, int((study.groups == 0).sum())):
             problems.append(f"In {name!r}, {problem}.")
@@ -92,7 +91,7 @@ def _score(patients: Patients, source: int) -> Array:
     sample = np.unique(np.linspace(rows.start, rows.stop - 1, SCORE_PATIENTS).astype(int))
     pair = patients.take(np.r_[: patients.n_trial, sample], (patients.n_trial, len(sample)))
     fit = membership(pair, 1).fit
-    slopes, terms = fit.coefficients[0, fit.model.n_cells :], predictors(patients)[0]
+    slopes, terms = fit.coefficients[0, fit.glm.n_cells :], predictors(patients)[0]
     if len(slopes) == len(terms):
         return slopes @ terms
     # The fitted log-odds are exactly linear within a subgroup, so least squares recovers them.
@@ -100,8 +99,10 @@ def _score(patients: Patients, source: int) -> Array:
     linear, sampled = slopes @ fit.patients.covariates[0], predictors(pair)[0]
     for k in range(patients.n_subgroups):
         fitted = fit.patients.stratum[0] == k
-        own = np.linalg.lstsq(sampled[:, fitted].T, linear[fitted])[0] @ terms[:, subgroup == k]
-        score[subgroup == k] = own - own[: (subgroup[: patients.n_trial] == k).sum()].mean()
+        slopes = np.linalg.lstsq(sampled[:, fitted].T, linear[fitted])[0]
+        linear_part = slopes @ terms[:, subgroup == k]
+        in_trial = (subgroup[: patients.n_trial] == k).sum()
+        score[subgroup == k] = linear_part - linear_part[:in_trial].mean()
     return score
 
 
@@ -111,13 +112,13 @@ def _histogram(name: str, ours: Array, theirs: Array, weight: Array) -> pd.DataF
     low = np.floor(min(np.quantile(theirs, 0.01), -3))
     edges = np.linspace(low, np.ceil(max(np.quantile(theirs, 0.99), 3)), BINS + 1)
     table = pd.DataFrame({"source": name, "low": edges[:-1], "high": edges[1:]})
-    for column, score, own in (
+    for column, score, weights in (
         ("trial", ours, None),
         ("external", theirs, None),
         ("weighted", theirs, weight),
     ):
         index = np.clip((score - edges[0]) // (edges[1] - edges[0]), 0, BINS - 1).astype(int)
-        counts = np.bincount(index, own, BINS)
+        counts = np.bincount(index, weights, BINS)
         table[column] = counts / counts.sum()
     return table
 

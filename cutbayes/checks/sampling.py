@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.checks.check import Check, Evidence, grade, worst
+from cutbayes.checks.check import Check, Evidence, grade, graded, worst
 from cutbayes.cut.closed_form import NormalCut, normal_cut
 from cutbayes.cut.matching import Cut, gap
 from cutbayes.cut.precision import effective_size, mean_error, rhat
@@ -17,6 +17,7 @@ ELEMENTS_CHECKED = 25
 # departures from normal that a quadratic misses.
 MOST_CURVED, UNSEEN_CURVATURE = 0.6, 0.05
 MOST_SKEWED = 1.0
+EXTRAPOLATES = "A move this large is an extrapolation, so subgroup intervals may be wrong."
 
 
 def convergence(evidence: Evidence) -> Check | None:
@@ -41,9 +42,9 @@ def closed_form(evidence: Evidence) -> Check | None:
 
 def large_registry(evidence: Evidence) -> Check | None:
     """It never warns, because a thinned registry that fails it is not used."""
-    if not (tried := [cut.thinning for cut in evidence.cuts if cut.thinning]):
+    if not (tried := [each for cut in evidence.cuts for each in cut.thinnings]):
         return None
-    used, total, error = max(tried, key=lambda own: (own.used == own.total, own.error))
+    used, total, error = max(tried, key=lambda each: (each.used == each.total, each.error))
     message = (
         f"Analyst 2 was sampled on {used:,} reweighted rows in place of {total:,}. Against the "
         f"full likelihood, that moves no mean by more than about {error:.2g} posterior sds."
@@ -80,7 +81,7 @@ def mixing(runs: Mapping[str, Run]) -> Check:
         others = (
             run.posterior[other].to_numpy() for other in run.monitored if other != run.reported
         )
-        own = max(map(rhat, reported), default=1.0)
+        r_hat = max(map(rhat, reported), default=1.0)
         elsewhere = max(
             (rhat(s) for v in others for s in _series(v, ELEMENTS_CHECKED)), default=1.0
         )
@@ -90,15 +91,15 @@ def mixing(runs: Mapping[str, Run]) -> Check:
         divergences, total = (0, 1) if diverging is None else (int(diverging.sum()), diverging.size)
         findings = {
             "a chain that never moved": stuck,
-            f"R-hat {own:.3f}": own > 1.01,
+            f"R-hat {r_hat:.3f}": r_hat > 1.01,
             f"R-hat {elsewhere:.3f} in another variable": elsewhere > 1.05,
             f"only {size:.0f} effective draws": size < 400,
             f"{divergences} divergences": divergences > 0,
         }
         if found := [finding for finding, present in findings.items() if present]:
             problems.append(f"{label} has {', '.join(found)}.")
-        failed |= stuck or own > 1.05 or size < 100 or divergences > total / 100
-        largest, smallest = max(largest, own), min(smallest, size)
+        failed |= stuck or r_hat > 1.05 or size < 100 or divergences > total / 100
+        largest, smallest = max(largest, r_hat), min(smallest, size)
     if problems:
         advice = "Raise draws and tune, and for divergences raise target_accept toward 0.99."
         return Check("convergence", largest, grade(True, failed), " ".join([*problems, advice]))
@@ -115,12 +116,11 @@ def _on_arms(distance: float, is_tilted: bool) -> Check:
         f"outcomes lie at most {distance:.2f} of Analyst 2's sds apart. Its draws were moved "
         "across that gap."
     )
-    if (status := grade(distance > 2, distance > 5)) != "ok":
-        message += (
-            " A move this large is an extrapolation, so subgroup intervals may be wrong. Let each "
-            "source have a wide shift, and in survival one in each period, as the default does."
-        )
-    return Check("conditioning", distance, status, message)
+    advice = (
+        f"{EXTRAPOLATES} Let each source have a wide shift, and in survival one in each period, as "
+        "the default does."
+    )
+    return graded("conditioning", distance, message, advice, distance > 2, distance > 5)
 
 
 def _conflict(untilted: Array, target: Array) -> str:
@@ -129,48 +129,37 @@ def _conflict(untilted: Array, target: Array) -> str:
 
 
 def after_tilting(tilted: Array, untilted: Array, target: Array) -> Check:
-    distance = gap(tilted, target)
-    status = grade(distance > max(0.2, 5 / np.sqrt(tilted.size)), distance > 0.5)
-    message = (
-        f"{_conflict(untilted, target)} After tilting, draws moved {distance:.2f} of Analyst 1's "
-        "sd."
+    distance, conflict = gap(tilted, target), _conflict(untilted, target)
+    message = f"{conflict} After tilting, draws moved {distance:.2f} of Analyst 1's sd."
+    advice = (
+        f"{EXTRAPOLATES} Raise draws and tune, and check that Analyst 2 can reach the values that "
+        "Analyst 1 takes."
     )
-    if status != "ok":
-        message += (
-            " A move this large is an extrapolation, so subgroup intervals may be wrong. Raise "
-            "draws and tune, and check that Analyst 2 can reach the values that Analyst 1 takes."
-        )
-    return Check("conditioning", distance, status, message)
+    is_far = distance > min(max(0.2, 5 / np.sqrt(tilted.size)), 0.5)
+    return graded("conditioning", distance, message, advice, is_far, distance > 0.5)
 
 
 def _shifted(untilted: Array, target: Array) -> Check:
     distance = gap(untilted, target) * float(target.std() / untilted.std())
-    status = grade(distance > 1.25, distance > 5)
-    message = (
-        f"{_conflict(untilted, target)} Draws were shifted by {distance:.2f} of Analyst 2's sd."
+    message = f"{_conflict(untilted, target)} Draws moved {distance:.2f} of Analyst 2's sd."
+    advice = (
+        "This extrapolates beyond Analyst 2's draws, and is right only if that posterior is "
+        "normal. If the model is in PyMC, use cut_models, which samples there instead."
     )
-    if status != "ok":
-        message += (
-            " This extrapolates beyond Analyst 2's draws, and is right only if that posterior is "
-            "normal. If the model is in PyMC, use cut_models, which samples there instead."
-        )
-    return Check("conditioning", distance, status, message)
+    return graded("conditioning", distance, message, advice, distance > 1.25, distance > 5)
 
 
 def against_closed_form(cut: Array, normal: NormalCut, conjugate: bool) -> Check:
     cut = cut.reshape(normal.effects.shape)
-    mean = normal.mean
-    cov = normal.cov
-    analyst2 = normal.effects
-    sd = np.sqrt(np.maximum(np.diag(cov), 0))
+    sd = np.sqrt(np.maximum(np.diag(normal.cov), 0))
     varies = sd > 1e-9 * sd.max()
-    differences = np.abs([cut.mean(axis=(0, 1)) - mean, cut.std(axis=(0, 1), ddof=1) - sd])
+    differences = np.abs([cut.mean(axis=(0, 1)) - normal.mean, cut.std(axis=(0, 1), ddof=1) - sd])
     value = float((differences[:, varies] / sd[varies]).max())
     message = f"Means and sds differ from the normal closed form by at most {value:.2f} sds."
     allowance = np.zeros_like(differences)
     if not conjugate:
         allowance = normal.curvature
-        centred = (analyst2 - analyst2.mean(axis=(0, 1)))[..., varies]
+        centred = (normal.effects - normal.effects.mean(axis=(0, 1)))[..., varies]
         shape = (centred**3).mean(axis=(0, 1)) / centred.std(axis=(0, 1)) ** 3
         if (allowance > MOST_CURVED * sd)[:, varies].any() or np.abs(shape).max() > MOST_SKEWED:
             reason = (

@@ -45,12 +45,10 @@ def covariate_model(evidence: Evidence) -> Check | None:
         scores = np.reshape([patient_scores(fit, row[None]) for row in columns], columns.shape)
         if np.isfinite(p_value := score_test(scores)):
             each = np.nan_to_num([score_test(row[None]) for row in scores], nan=1.0)
-            named = [
-                name for name, p in zip(labels, each, strict=True) if p <= max(each.min(), 0.01)
-            ]
-            omissions.append(
-                Omission(p_value, problem.format(listing(named)), remedy.format(named), term)
-            )
+            limit = max(each.min(), 0.01)
+            named = [name for name, p in zip(labels, each, strict=True) if p <= limit]
+            described = problem.format(listing(named))
+            omissions.append(Omission(p_value, described, remedy.format(named), term))
 
     numeric = {covariate.name for covariate in study.records.covariates if covariate.levels is None}
     curved = [

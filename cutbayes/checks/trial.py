@@ -3,7 +3,7 @@
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.checks.check import Check, Evidence, grade
+from cutbayes.checks.check import Check, Evidence, grade, graded
 from cutbayes.errors import listing, rounded
 from cutbayes.frequentist.estimators import overall_effect
 from cutbayes.frequentist.intervals import overall_variance
@@ -39,9 +39,8 @@ def sparse_cells(evidence: Evidence) -> Check:
     arms = np.array([f"the {arm} arm" for arm in study.arm_keys])
     strata = arms if trial.overlaps else cells.ravel()
     occupied = trial.by_stratum(trial.weight)[0] > 0
-    kinds["Nobody at risk near the horizon"] = strata[
-        occupied & (trial.by_stratum(trial.size)[0, -1] == 0)
-    ]
+    is_exhausted = trial.by_stratum(trial.size)[0, -1] == 0
+    kinds["Nobody at risk near the horizon"] = strata[occupied & (is_exhausted)]
     if trial.family.periods > 1:
         exhausted = strata[ended(trial)[0].any(axis=0)]
         kinds["Events for all who remain at risk"] = exhausted[~np.isin(exhausted, cells[every])]
@@ -55,7 +54,7 @@ def sparse_cells(evidence: Evidence) -> Check:
     problems = [f"{kind} in {listing(found)}." for kind, found in kinds.items() if len(found)]
     count = len(set(np.concatenate(list(kinds.values()))))
     if not trial.family.linear and trial.n_columns:
-        ridge = design.steady_primary().fit.model.ridge[0, -trial.n_columns :]
+        ridge = design.stabilised_primary().fit.glm.ridge[0, -trial.n_columns :]
         separates = np.flatnonzero(ridge == WEAK_PRECISION)
         if separating := [trial.layout.covariates.names[i] for i in separates]:
             problems.append(
@@ -127,11 +126,10 @@ def primary(evidence: Evidence) -> Check | None:
     estimate = overall_effect(evidence.design, "stratified")[0]
     se = np.sqrt(overall_variance(evidence.design, Method(), "stratified")[0])
     distance, ratio = abs(primary.estimate - estimate) / se, primary.se / se
-    status = grade(distance > 1.5 or not 0.5 < ratio < 2, distance > 3 or not 0.2 < ratio < 5)
+    warns, fails = distance > 1.5 or not 0.5 < ratio < 2, distance > 3 or not 0.2 < ratio < 5
     message = (
         f"The protocol's result is {rounded(primary.estimate, 4)} (se {rounded(primary.se)}); the "
         f"trial's data give {rounded(estimate, 4)} (se {rounded(se)})."
     )
-    if status != "ok":
-        message += " Check its sign (treated minus control), its units and its population."
-    return Check("primary", float(distance), status, message)
+    advice = "Check its sign (treated minus control), its units and its population."
+    return graded("primary", float(distance), message, advice, warns, fails)

@@ -69,14 +69,14 @@ class NormalCut:
         Quadratics in place of both say how much that matters where Analyst 1 lies.
         """
         effects, size = np.concatenate(self.effects), 1 + self._scores[1].shape[1]
-        target, own = (np.column_stack([np.ones(len(t)), t, t**2]) for t in self._scores)
-        inverse, straight = np.linalg.pinv(own), np.linalg.pinv(own[:, :size])
+        target, sampled = (np.column_stack([np.ones(len(t)), t, t**2]) for t in self._scores)
+        inverse, straight = np.linalg.pinv(sampled), np.linalg.pinv(sampled[:, :size])
         curve, line, centre = inverse @ effects, straight @ effects, target.mean(axis=0)
-        rest = effects - own @ curve
+        rest = effects - sampled @ curve
         of_mean = centre @ curve - centre[:size] @ line
-        of_variance = (centre - own.mean(axis=0)) @ inverse @ rest**2
+        of_variance = (centre - sampled.mean(axis=0)) @ inverse @ rest**2
         of_variance += (target @ curve).var(axis=0) - (target[:, :size] @ line).var(axis=0)
-        of_variance -= (own @ curve).var(axis=0) - (own[:, :size] @ line).var(axis=0)
+        of_variance -= (sampled @ curve).var(axis=0) - (sampled[:, :size] @ line).var(axis=0)
         # The quadratics are themselves uncertain, the more so the farther they are carried.
         doubt = 3 * np.linalg.norm(centre @ inverse - centre[:size] @ straight) * rest.std(axis=0)
         sd = np.sqrt(np.maximum(np.diag(self.cov), 0))

@@ -1,7 +1,7 @@
 """The runs behind one cut. Each of Analyst 2's draws is moved to a near one of Analyst 1's."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -34,10 +34,8 @@ def gap(averages: Array, target: Array) -> float:
 
 def regression_step(effects: Array, prevalence: Array) -> Array:
     """The slope of draws (..., K) on their own π'θ, which is Σπ/(π'Σπ)."""
-    centred = effects.reshape(-1, len(prevalence))
-    centred = centred - centred.mean(axis=0)
-    direction = (centred @ prevalence) @ centred
-    return direction / (direction @ prevalence)
+    draws = effects.reshape(-1, len(prevalence))
+    return regression(draws, (draws @ prevalence)[:, None])[0]
 
 
 def condition(effects: Array, target: Array, prevalence: Array) -> tuple[Array, Array]:
@@ -91,17 +89,15 @@ def moved(
     """
     wanted, now = link(target), link(overall)
     parameters = parameters + (wanted - now) @ regression(parameters, now)
-    around = link(
-        prevalence @ rows_of(parameters.mean(axis=0) + np.vstack([0 * steps[0], steps / 100]))
-    )
+    nudged = parameters.mean(axis=0) + np.vstack([0 * steps[0], steps / 100])
+    around = link(prevalence @ rows_of(nudged))
     response = 100 * (around[1:] - around[0])
     np.fill_diagonal(response, np.diag(response).clip(0.2, 1))
     rows, active = rows_of(parameters), np.arange(len(parameters))
+    tolerance = ARRIVED * target.std(axis=0) + 1e-12
     for step in range(MOST_STEPS):
         reached = prevalence @ rows[active]
-        is_far = (np.abs(reached - target[active]) > ARRIVED * target.std(axis=0) + 1e-12).any(
-            axis=1
-        )
+        is_far = (np.abs(reached - target[active]) > tolerance).any(axis=1)
         if not len(active := active[is_far]):
             break
         # Plain steps never overshoot, so they take over from Newton's where those are slow.
@@ -142,7 +138,7 @@ class Cut:
     tilted: Run | None = None  # None if Analyst 2's own draws were moved
     trial_only: Run | None = None
     derived: Mapping[str, Array] = field(default_factory=dict)  # more draws, kept with the result
-    thinning: Thinning | None = None
+    thinnings: Sequence[Thinning] = ()
     gap: float | None = None  # that a move closed, if the cut is on each arm's course
 
     @classmethod
@@ -156,15 +152,12 @@ class Cut:
     ) -> Self:
         """Give Analyst 2's draws, the tilted ones if there are any, Analyst 1's averages."""
         effects, overall = condition((tilted or analyst2).values, analyst1.values, prevalence)
-        posterior = Run.of_array(effects, labels).posterior.assign(
-            overall=(("chain", "draw"), overall)
-        )
+        posterior = Run.of_array(effects, labels).posterior
+        posterior["overall"] = ("chain", "draw"), overall
         cut = Run(posterior)
         if tilted:
             others = _other_variables(tilted.posterior, tilted.reported)
-            cut = replace(
-                cut, posterior=posterior.assign(others.data_vars), sample_stats=tilted.sample_stats
-            )
+            cut = Run(posterior.assign(others.data_vars), tilted.sample_stats)
         return cls(cut, analyst1, analyst2, prevalence, tilted)
 
     @property

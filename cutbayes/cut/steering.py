@@ -81,8 +81,8 @@ def log_density(span: Span, runs: Sequence[tuple[Tilt, Array]], guess: Array, sd
     for _ in range(50):
         score, information = -precision * (point - centre), np.diag(precision)
         for part in parts:
-            own_score, own_information = part.derivatives(point)
-            score, information = score + own_score, information + own_information
+            of_score, of_information = part.derivatives(point)
+            score, information = score + of_score, information + of_information
         step, before = np.linalg.solve(information, score), objective(point)
         if step @ score < 1e-4:
             break
@@ -251,17 +251,14 @@ def _by_windows(runner: Runner, target: Array, untilted: Array) -> Run:
     ends = np.unique(np.rint(draws * ndtr(np.linspace(-2.7, 2.7, SLICES - 1))).astype(int))
     slices = np.split(np.sort(target, axis=None), ends[(ends > 0) & (ends < draws)] * chains)
     start = int(np.argmin([abs(part.mean() - untilted.mean()) for part in slices]))
-    pulls, runs = dict[int, float](), []
+    slopes, runs = dict[int, float](), []
     # Outward from where Analyst 2 has draws, so that each aim starts from its neighbour's.
     for index in [*range(start, len(slices)), *range(start - 1, -1, -1)]:
         centre, width = slices[index].mean(), max(1.5 * slices[index].std(), target.std() / 10)
-        guess = pulls.get(index - 1 if index > start else index + 1, 0.0)
-        pulls[index] = _aim_window(runner, centre, width, guess)
-        runs.append(
-            _independent(
-                runner, Tilt.window(centre, width, pulls[index]), len(slices[index]) // chains
-            )
-        )
+        guess = slopes.get(index - 1 if index > start else index + 1, 0.0)
+        slopes[index] = _aim_window(runner, centre, width, guess)
+        window = Tilt.window(centre, width, slopes[index])
+        runs.append(_independent(runner, window, len(slices[index]) // chains))
     order = np.random.default_rng(runner.seed).permutation(draws)
 
     def joined(groups: list[xr.Dataset]) -> xr.Dataset:
@@ -274,15 +271,15 @@ def _by_windows(runner: Runner, target: Array, untilted: Array) -> Run:
     )
 
 
-def _aim_window(runner: Runner, centre: float, width: float, pull: float) -> float:
+def _aim_window(runner: Runner, centre: float, width: float, slope: float) -> float:
     """The window's slope that puts its mean at `centre`. The mean's derivative is the variance."""
     for _ in range(MAX_AIMS):
-        averages = runner.pilot(Tilt.window(centre, width, pull), 60)
+        averages = runner.pilot(Tilt.window(centre, width, slope), 60)
         miss = centre - averages.mean()
-        pull += miss / max(averages.var(), (width / 10) ** 2)
+        slope += miss / max(averages.var(), (width / 10) ** 2)
         if abs(miss) < width:
             break
-    return pull
+    return slope
 
 
 def _independent(runner: Runner, tilt: Tilt, wanted: int) -> Run:

@@ -64,7 +64,7 @@ def _simulated(design: Design, size: int, rng: np.random.Generator) -> Design:
     """Outcomes from the trial's own fit, and from each external stratum's, with fixed weights."""
     patients, distortions = design.patients, design.distortions
     external = distortions.saturated.fit.moments.mean[..., patients.n_trial :]
-    mean = np.concatenate([design.steady_primary().fit.moments.mean, external], -1)
+    mean = np.concatenate([design.stabilised_primary().fit.moments.mean, external], -1)
     values = np.hstack([trial_noise(design).value, distortions.noise.value[:, 1:]])
     noise = Noise(values, distortions.noise.degrees).by_patient(patients)
     mean = np.broadcast_to(mean, (size, *mean.shape[1:]))
@@ -127,13 +127,11 @@ def bias_direction(
     def distorted(by: float, uniform: Array) -> Array:
         drawn = family.redraw(eta + by, noise, observed, uniform)
         outcome, time = np.where(external, drawn, [records.outcome, records.time])
-        return _attempt(
-            estimator, replace(study, records=replace(records, outcome=outcome, time=time))
-        )
+        redrawn = replace(records, outcome=outcome, time=time)
+        return _attempt(estimator, replace(study, records=redrawn))
 
-    uniforms = (
-        rng.uniform(1e-12, 1, len(external)) for _ in range(max(method.n_bootstrap // 5, 20))
-    )
+    pairs = max(method.n_bootstrap // 5, 20)
+    uniforms = (rng.uniform(1e-12, 1, len(external)) for _ in range(pairs))
     slopes = np.array([distorted(delta, u) - distorted(-delta, u) for u in uniforms]) / (2 * delta)
     usable = np.isfinite(slopes).all(axis=1)
     if usable.mean() < 0.5:
@@ -169,9 +167,8 @@ def harmonize_estimator(
     else:
         direction = prevalence @ method.direction
     step = require_step(harmonizing_step(direction, prevalence, method.lam, method.fraction))
-    point = with_average(
-        shift(initial, estimators.overall_effect(design), prevalence, step), prevalence
-    )
+    shifted = shift(initial, estimators.overall_effect(design), prevalence, step)
+    point = with_average(shifted, prevalence)
     if method.interval == "cut":
         harmonized = cut_interval(point, cov[None], overall_variance(design, method), prevalence)
     else:

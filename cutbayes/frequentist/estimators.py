@@ -12,7 +12,7 @@ from cutbayes.model import terms
 from cutbayes.model.design import Design
 from cutbayes.model.glm import solve
 from cutbayes.model.measures import Contrast
-from cutbayes.model.regression import Effects, Model
+from cutbayes.model.regression import Effects, Regression
 from cutbayes.model.specification import Primary
 
 ANALYSES: tuple[str, ...] = ("harmonized", "pooled", "weighted", "trial_only")
@@ -131,9 +131,9 @@ def _aligned(design: Design) -> Effects:
     return design.pooling(patients).plus(replace(term, columns=columns[used[1:]])).fit()
 
 
-def at_trial_fit(design: Design, model: Model) -> Effects:
+def at_trial_fit(design: Design, model: Regression) -> Effects:
     """A model of all the patients, at the trial-only coefficients and no shifts."""
-    return Effects(model, model.glm.at(model.taking(design.steady_primary())))
+    return Effects(model, model.glm.at(model.taking(design.stabilised_primary())))
 
 
 def bias_effects(design: Design) -> Effects:
@@ -141,7 +141,7 @@ def bias_effects(design: Design) -> Effects:
     aligned = initial(design, Method("bias"))
     if design.patients.family.linear:
         return aligned
-    return design.once("bias", lambda: at_trial_fit(design, aligned.model))
+    return design.once("bias", lambda: at_trial_fit(design, aligned.regression))
 
 
 def step(design: Design, method: Method) -> Array:

@@ -25,15 +25,16 @@ def imputed_study(study: Study, seed: int) -> Study:
     records, horizon = study.records, study.outcome_family.horizon
     source, alive = records.source, np.empty(len(records.arm))
     for code in range(1 + len(study.sources)):
-        own = records.take(np.flatnonzero(source == code))
-        rng, size = np.random.default_rng(child_seed(seed, code)), len(own.arm)
-        terms = covariate_terms(own.covariates, size, size)
-        arms = np.unique(own.arm)[:, None] == own.arm
-        rows = [np.ones((1, size))] * own.overlapping + [f.indicators for f in own.factors]
+        part = records.take(np.flatnonzero(source == code))
+        rng, size = np.random.default_rng(child_seed(seed, code)), len(part.arm)
+        terms = covariate_terms(part.covariates, size, size)
+        arms = np.unique(part.arm)[:, None] == part.arm
+        rows = [np.ones((1, size))] * part.overlapping + [f.indicators for f in part.factors]
         indicators = [arm * levels[(arm * levels).any(axis=1)] for levels in rows for arm in arms]
         design = np.vstack([*indicators, terms.values / terms.scale[:, None]]).T
-        event = (own.outcome > 0) & (own.time <= horizon)
-        chance = chance_to_finish(design, own.time, event, own.arm, rng.standard_exponential(size))
+        event = (part.outcome > 0) & (part.time <= horizon)
+        weight = rng.standard_exponential(size)
+        chance = chance_to_finish(design, part.time, event, part.arm, weight)
         alive[source == code] = ~event & (rng.random(size) < chance)
     binary = replace(records, outcome=alive, time=np.ones(len(alive)))
     return replace(study, outcome_family=Binary(), records=binary)
@@ -89,9 +90,9 @@ def combine(imputations: Sequence[Estimates]) -> Estimates:
     points = np.array([part.estimate for part in imputations])
     within = np.mean([part.se**2 for part in imputations], axis=0)
     between = (1 + 1 / count) * points.var(axis=0, ddof=1)
-    own = np.array([part.degrees for part in imputations]).mean(axis=0)
+    of_each = np.array([part.degrees for part in imputations]).mean(axis=0)
     share = between / (within + between)
-    degrees = 1 / np.maximum(share**2 / (count - 1) + (1 - share) ** 2 / own, 1e-12)
+    degrees = 1 / np.maximum(share**2 / (count - 1) + (1 - share) ** 2 / of_each, 1e-12)
     cov = np.mean(np.array([part.cov for part in imputations]), axis=0)
     cov = cov + (1 + 1 / count) * np.cov(points[:, 0].T)
     return Estimates(points.mean(axis=0), np.sqrt(within + between), degrees, cov=cov)

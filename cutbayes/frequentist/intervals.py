@@ -32,7 +32,8 @@ from cutbayes.study.patients import Patients
 
 # Of an estimate. It costs a 95% interval half a point of coverage.
 HARMLESS_SKEWNESS = 0.15
-SMALL_CELL = 8
+# Below this many patients a cell's variance is moderated: by default, and for the paper's method.
+SMALL_CELL, PAPERS_SMALL_CELL = 20, 8
 # The largest change of a linear predictor in a finite difference.
 NUDGE = 1e-6
 
@@ -41,26 +42,27 @@ def trial_noise(design: Design, primary: str = "stratified") -> Noise:
     """From the trial's own model, unless the user declared one variance for everybody."""
     if design.noise_sd == "common" and primary == "stratified":
         return Noise(*(part[:, :1] for part in design.distortions.noise))
-    return estimate_noise(design.steady_primary(primary).fit, design.noise_sd)
+    return estimate_noise(design.stabilised_primary(primary).fit, design.noise_sd)
 
 
 def trial_residuals(design: Design, primary: str = "stratified") -> Residuals:
     def make() -> Residuals:
-        effects, steady = design.primary(primary), design.steady_primary(primary)
-        rows = residuals(steady.fit, trial_noise(design, primary), effects.patients)
-        return rows._replace(corrected=_moderated(rows.corrected, effects))
+        effects, stable = design.primary(primary), design.stabilised_primary(primary)
+        rows = residuals(stable.fit, trial_noise(design, primary), effects.patients)
+        small = SMALL_CELL if design.model.shifts_sources else PAPERS_SMALL_CELL
+        return rows._replace(corrected=_moderated(rows.corrected, effects, small))
 
     return design.once(("residuals", primary), make)
 
 
-def _moderated(corrected: Array, effects: Effects) -> Array:
+def _moderated(corrected: Array, effects: Effects, small: int) -> Array:
     """Raise a small cell's variance toward that of its arm's other cells.
 
     Its events set both its estimate and its variance, which is lowest when the estimate is worst.
     """
     trial = effects.patients
     sizes = trial.by_stratum(np.ones((1, trial.n_trial)))
-    if trial.family.linear or sizes.min() >= SMALL_CELL:
+    if trial.family.linear or sizes.min() >= small:
         return corrected
     errors = over_periods(effects.influence * corrected[:, None])
     variance = sizes * trial.by_stratum((errors**2).sum(axis=1))
@@ -69,7 +71,7 @@ def _moderated(corrected: Array, effects: Effects) -> Array:
     )
     typical = np.repeat(total / np.maximum(patients, 1), trial.n_subgroups, axis=1)
     shortfall = np.maximum(typical / np.where(variance > 1e-6 * typical, variance, np.inf) - 1, 0)
-    factor = np.sqrt(1 + np.maximum(1 - sizes / SMALL_CELL, 0) * shortfall)
+    factor = np.sqrt(1 + np.maximum(1 - sizes / small, 0) * shortfall)
     return corrected * trial.by_patient(factor)[:, None]
 
 
@@ -88,7 +90,7 @@ def all_residuals(design: Design) -> Residuals:
             everyone = Residuals(*(part / np.sqrt(patients.weight) for part in everyone))
         parts = zip(trial_residuals(design), everyone, strict=True)
         return Residuals(
-            *(np.concatenate([own, rest[..., patients.n_trial :]], -1) for own, rest in parts)
+            *(np.concatenate([trial, rest[..., patients.n_trial :]], -1) for trial, rest in parts)
         )
 
     return design.once("residuals", make) if design.patients.n_sources else trial_residuals(design)
@@ -98,9 +100,8 @@ def _errors(influence: Array, rows: Residuals, method: Method, causes: int = 1) 
     """Independent error terms, (study, effect, period or 1, patient). Overwrites `influence`."""
     if method.interval != "sandwich":
         return np.multiply(influence, rows.sd[:, None], out=influence)
-    errors = over_periods(np.multiply(influence, rows.corrected[:, None], out=influence))[
-        :, :, None
-    ]
+    influence *= rows.corrected[:, None]
+    errors = over_periods(influence)[:, :, None]
     return errors.reshape(-1, causes, *errors.shape[1:]).sum(axis=1) if causes > 1 else errors
 
 
@@ -139,13 +140,15 @@ def _borrowing_errors(design: Design, effects: Effects, method: Method, loadings
     # Stack the propensity model: log weights are linear in its coefficients.
     stacked = errors.copy()
     for rows, fit in design.weighting.memberships:
-        slope = fit.model.project(errors[..., rows] * (rows >= n_trial))
+        slope = fit.glm.project(errors[..., rows] * (rows >= n_trial))
         surprise = (fit.patients.response - fit.moments.mean)[:, None]
-        stacked[..., rows] += fit.model.on_rows(slope @ fit.covariance) * surprise
+        stacked[..., rows] += fit.glm.on_rows(slope @ fit.covariance) * surprise
     return stacked
 
 
-def _own_errors(design: Design, effects: Effects, method: Method, contrast: Contrast) -> Array:
+def _regression_errors(
+    design: Design, effects: Effects, method: Method, contrast: Contrast
+) -> Array:
     def make() -> Array:
         return _borrowing_errors(design, effects, method, _loadings(effects, contrast))
 
@@ -169,8 +172,8 @@ def _conditioned_errors(design: Design, method: Method, contrast: Contrast) -> t
     errors = _borrowing_errors(design, second, method, loadings)
     of_first = loadings_of(first, through(of_gap, overall_of(first, first.jacobian)))
     errors[..., : trial.n_trial] += _trial_errors(design, primary, method, of_first)
-    span = second.model.slices.get(DEPARTURE, slice(0))
-    departures = loadings[..., span] * np.sqrt(second.fit.model.ridge[:, None, span])
+    span = second.regression.slices.get(DEPARTURE, slice(0))
+    departures = loadings[..., span] * np.sqrt(second.fit.glm.ridge[:, None, span])
     causes = trial.family.causes
     return errors, np.concatenate([departures[cause::causes] for cause in range(causes)], axis=-1)
 
@@ -180,7 +183,7 @@ def _papers_errors(design: Design, method: Method) -> Array:
     initial, trial = estimators.initial(design, method), design.trial
     primary = design.model.primary  # a protocol's result has no error terms, so these stand in
     primary = "stratified" if isinstance(primary, Primary) else primary
-    errors = _own_errors(design, initial, method, Contrast())
+    errors = _regression_errors(design, initial, method, Contrast())
     of_gap = -errors[:, -1:]
     of_gap[..., : trial.n_trial] += _primary_errors(design, primary, method, Contrast())[:, -1:]
     step = with_average(estimators.step(design, method), trial.prevalence)
@@ -188,9 +191,8 @@ def _papers_errors(design: Design, method: Method) -> Array:
     if step_is_estimated(design, method):
         gap = estimators.overall_effect(design, primary) - overall_of(initial, initial.estimate)
         rows = trial_residuals(design) if method.is_bias_directed else all_residuals(design)
-        of_step = with_average(
-            _errors(step_influence(design, method), rows, method), trial.prevalence
-        )
+        of_rows = _errors(step_influence(design, method), rows, method)
+        of_step = with_average(of_rows, trial.prevalence)
         errors[..., : of_step.shape[-1]] += gap[:, None, None, None] * of_step
     return errors
 
@@ -209,10 +211,11 @@ def linearized(design: Design, name: str, method: Method, contrast: Contrast) ->
         errors = _primary_errors(design, "stratified", method, contrast)
         return _with_errors(design, point, errors, design.trial, method)
     if name != "harmonized":
-        errors = _own_errors(design, estimators.component(design, name), method, contrast)
+        errors = _regression_errors(design, estimators.component(design, name), method, contrast)
         return _with_errors(design, point, errors, patients, method)
     if method.interval == "cut":
-        errors = _own_errors(design, estimators.initial(design, method), method, contrast)[:, :-1]
+        initial = estimators.initial(design, method)
+        errors = _regression_errors(design, initial, method, contrast)[:, :-1]
         flat, overall = errors.reshape(*errors.shape[:2], -1), overall_variance(design, method)
         return cut_interval(point, flat @ flat.mT, overall, patients.prevalence)
     if not design.model.shifts_sources:
@@ -312,9 +315,9 @@ def step_influence(design: Design, method: Method) -> Array:
     """
     prevalence = design.patients.prevalence
     if method.is_bias_directed:
-        fit, effects = design.steady_primary().fit, bias_effects(design)
+        fit, effects = design.stabilised_primary().fit, bias_effects(design)
         direction, jacobian = _bias_direction(effects)
-        jacobian = jacobian[..., effects.model.shared_with(design.primary().model)[0]]
+        jacobian = jacobian[..., effects.regression.shared_with(design.primary().regression)[0]]
     else:
         fit = component(design, "weighted").fit
         direction, jacobian = _variance_direction(component(design, "weighted"), prevalence)
@@ -328,9 +331,9 @@ def _bias_direction(effects: Effects) -> tuple[Array, Array]:
     """b = Gv and its derivative in the coefficients. v regresses being external on the design."""
     fit, patients = effects.fit, effects.fit.patients
     external = np.arange(patients.stratum.shape[1]) >= patients.n_trial
-    totals = fit.model.project((fit.row_information * external)[:, None])
+    totals = fit.glm.project((fit.row_information * external)[:, None])
     v = solve(fit.information, totals.mT).mT
-    jacobian = _curvature(effects, v) + _reweighting(effects, external - fit.model.on_rows(v))
+    jacobian = _curvature(effects, v) + _reweighting(effects, external - fit.glm.on_rows(v))
     return np.vecdot(effects.gradient, v), jacobian
 
 
@@ -342,13 +345,13 @@ def _variance_direction(effects: Effects, prevalence: Array) -> tuple[Array, Arr
         for row in np.split(effects.loadings, prevalence.shape[1], axis=1)
     ]
     jacobian = _curvature(effects, v) + np.concatenate(through_v, axis=1)
-    jacobian -= _reweighting(effects, effects.fit.model.on_rows(v))
+    jacobian -= _reweighting(effects, effects.fit.glm.on_rows(v))
     return np.vecdot(effects.gradient, v), jacobian
 
 
 def _curvature(effects: Effects, along: Array) -> Array:
     """G's derivative along one vector of coefficients, (batch, 1, coefficient)."""
-    model = effects.fit.model
+    model = effects.fit.glm
     reach = np.abs(model.on_rows(along)).max(axis=(2, 3))
     length = NUDGE / np.where(reach > 0, reach, 1)
     moved = effects.at(effects.fit.coefficients + length * along[:, 0])
@@ -359,6 +362,6 @@ def _reweighting(effects: Effects, rows: Array) -> Array:
     """The derivative of G (M'WM)⁻¹ M'W `rows` that comes from the last W."""
     fit = effects.fit
     nudged = replace(fit.patients, offset=fit.patients.offset + NUDGE)
-    moved = replace(fit.model, patients=nudged).at(fit.coefficients)
+    moved = replace(fit.glm, patients=nudged).at(fit.coefficients)
     slope = (moved.row_information - fit.row_information) / NUDGE
-    return fit.model.project(fit.model.on_rows(effects.loadings) * (slope[:, None] * rows))
+    return fit.glm.project(fit.glm.on_rows(effects.loadings) * (slope[:, None] * rows))

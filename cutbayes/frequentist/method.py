@@ -62,9 +62,8 @@ def options_of(arguments: Mapping[str, Any], study: Study) -> tuple[Specificatio
     method = from_arguments(Method, given)
     check_strength(method.lam, method.fraction)
     choice("interval", method.interval, get_args(Interval))
-    method = replace(
-        method, n_bootstrap=whole("n_bootstrap", method.n_bootstrap, 50, MOST_RESAMPLES)
-    )
+    resamples = whole("n_bootstrap", method.n_bootstrap, 50, MOST_RESAMPLES)
+    method = replace(method, n_bootstrap=resamples)
     if isinstance(model.primary, Primary) and (method.interval != "cut" or model.shifts_sources):
         raise InputError(
             "With a Primary, use fit, or pass interval='cut' for the paper's estimator. The other "

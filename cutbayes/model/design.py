@@ -13,9 +13,9 @@ from cutbayes.families import Continuous
 from cutbayes.model.distortion import Adapted, Distortions, adapt, by_precision
 from cutbayes.model.glm import Glm
 from cutbayes.model.noise import stabilised
-from cutbayes.model.regression import Effects, Model
+from cutbayes.model.regression import Effects, Regression
 from cutbayes.model.specification import VARYING, NoiseSd, Primary, Specification
-from cutbayes.model.terms import departures, noise_terms, prior_unit, terms_of
+from cutbayes.model.terms import DEPARTURE, Term, departures, noise_terms, prior_unit, terms_of
 from cutbayes.model.weights import WeightRule, as_frequencies, weight_rule, weighting
 from cutbayes.study.patients import Patients, patients_of
 from cutbayes.study.records import Study
@@ -76,26 +76,25 @@ class Design:
         """What the model lets each source have, in words."""
         return tuple(term.words for term in terms_of(self.patients, self.model) if term.words)
 
-    def _model(self, patients: Patients, **changes: Any) -> Model:
-        return Model(patients, terms_of(patients, replace(self.model, **changes)))
+    def _model(self, patients: Patients, **changes: Any) -> Regression:
+        return Regression(patients, terms_of(patients, replace(self.model, **changes)))
 
     def primary(self, name: str = "stratified") -> Effects:
         """The trial alone."""
         return self.once(name, lambda: self._model(self.trial.for_primary(name)).fit())
 
-    def steady_primary(self, name: str = "stratified") -> Effects:
+    def stabilised_primary(self, name: str = "stratified") -> Effects:
         """The same for the `stabilised` trial."""
 
         def make() -> Effects:
-            model = self.primary(name).model
-            steady = stabilised(model.patients)
-            return (
-                self.primary(name) if steady is model.patients else Model(steady, model.terms).fit()
-            )
+            model = self.primary(name).regression
+            if (stable := stabilised(model.patients)) is model.patients:
+                return self.primary(name)
+            return Regression(stable, model.terms).fit()
 
-        return self.once(("steady", name), make)
+        return self.once(("stabilised", name), make)
 
-    def pooling(self, patients: Patients) -> Model:
+    def pooling(self, patients: Patients) -> Regression:
         """With no shift between the trial's controls and the external ones."""
         return self._model(patients, borrowing="pooled")
 
@@ -117,35 +116,37 @@ class Design:
 
     # The analysts of `fit`, whose terms have priors.
 
-    def alone(self, primary: str = "stratified", shrinkage: bool | str = False) -> Model:
+    def alone(self, primary: str = "stratified", shrinkage: bool | str = False) -> Regression:
         """The trial's model."""
         trial = self.trial.for_primary(primary)
         model = self._model(trial, shrinkage=shrinkage)
         model = model.plus(*noise_terms(trial, self.model.noise_sd, self.model.priors))
-        return Model(replace(trial, weight=self._tempering(primary)), model.terms)
+        return Regression(replace(trial, weight=self._tempering(primary)), model.terms)
 
     @cached_property
-    def first(self) -> Model | None:
+    def first(self) -> Regression | None:
         """None for the protocol's own result."""
         primary = self.model.primary
         return None if isinstance(primary, Primary) else self.alone(primary)
 
     @cached_property
-    def second(self) -> Model:
+    def second(self) -> Regression:
         patients, model = self.weighted_patients, self.model
         terms = terms_of(patients, model)
-        if model.borrowing == "adaptive" and patients.n_sources:
-            least = NO_DEPARTURE * prior_unit(patients, model.priors)
-            sd = np.maximum(np.sqrt(self.adapted.prior_variance), least)
-            prior = terms[-1].prior[0]._replace(sd=sd.reshape(-1, *terms[-1].shape))
-            terms[-1] = replace(terms[-1], prior=(prior,))
+        if model.borrowing == "adaptive":
+            terms = [self._with_adapted_prior(t) if t.name == DEPARTURE else t for t in terms]
         # A pooled cut removes a source's bias in proportion to each subgroup's variance. With a
         # learned sd for each, one subgroup could take all of that correction.
         noise_sd = model.noise_sd if model.cuts_each_arm(patients.n_sources > 0) else self.noise_sd
         weight = patients.weight.copy()
         weight[:, : patients.n_trial] = self._tempering("stratified")
         terms += noise_terms(patients, noise_sd, model.priors)
-        return Model(replace(patients, weight=weight), terms)
+        return Regression(replace(patients, weight=weight), terms)
+
+    def _with_adapted_prior(self, term: Term) -> Term:
+        least = NO_DEPARTURE * prior_unit(self.patients, self.model.priors)
+        sd = np.maximum(np.sqrt(self.adapted.prior_variance), least).reshape(-1, *term.shape)
+        return replace(term, prior=(term.prior[0]._replace(sd=sd),))
 
     def _tempering(self, primary: str) -> Array:
         """The power of each trial patient's likelihood: ``(1 − h)/(1 + h)``, and at least 1/3.
@@ -173,7 +174,7 @@ def _with_published_means(patients: Patients, trial: Patients) -> Patients:
     ``(s²/n + var g⁻¹(a + x'β)/N) / (dm/da)²``, and the stand-ins are weighted down to that.
     """
     size, columns = patients.n_subgroups, trial.covariates[0]
-    fit = Design(trial, Specification()).steady_primary().fit
+    fit = Design(trial, Specification()).stabilised_primary().fit
     linear = fit.coefficients[0, -trial.n_columns :] @ fit.patients.covariates[0]
     weight, covariates = patients.weight.copy(), patients.covariates.copy()
     offset = patients.offset.copy()

@@ -10,20 +10,20 @@ from scipy.special import chdtrc, fdtrc
 from cutbayes.arguments import Array
 from cutbayes.model.glm import PINNED, Fit, patient_scores, score_test, solve
 from cutbayes.model.noise import estimate_noise, precision_weighted, stabilised
-from cutbayes.model.regression import Effects, Model
+from cutbayes.model.regression import Effects, Regression
 from cutbayes.model.specification import NoiseSd
 from cutbayes.model.terms import DEPARTURE, departures, shift
 from cutbayes.study.patients import Patients
 
-# A stratum's variance takes this many degrees of freedom from its source's, to steady small ones.
+# A stratum's variance takes this many degrees of freedom from its source's, for a small one's sake.
 LENT_DEGREES = 2.0
 
 
 def refitted(effects: Effects, patients: Patients) -> Effects:
     """The same regression, with these patients' responses, sizes and weights."""
-    glm = effects.fit.model
+    glm = effects.fit.glm
     rows = replace(patients, covariates=glm.patients.covariates)
-    return Effects(effects.model, replace(glm, patients=rows).fit(effects.fit.coefficients))
+    return Effects(effects.regression, replace(glm, patients=rows).fit(effects.fit.coefficients))
 
 
 def by_precision(effects: Effects, noise_sd: NoiseSd) -> Effects:
@@ -41,7 +41,7 @@ class Adapted(NamedTuple):
     prior_variance: Array
 
 
-def adapt(model: Model, noise_sd: NoiseSd) -> Adapted:
+def adapt(model: Regression, noise_sd: NoiseSd) -> Adapted:
     """Give each departure the prior variance ``d²/2``, as a ridge penalty.
 
     So a row in line with the rest borrows nearly in full, and one far out hardly at all. Sources
@@ -55,10 +55,10 @@ def adapt(model: Model, noise_sd: NoiseSd) -> Adapted:
     ridge[:, span] = PINNED
     none = model.solved(replace(glm, ridge=ridge)).fit
     estimate, variance = _departures_from(none, span, model.patients.n_sources)
-    own, others = estimate[:, :, None] ** 2, estimate[:, None] ** 2
-    alike = np.minimum(own, others) / np.maximum(others, 1e-300)
+    squares, others = estimate[:, :, None] ** 2, estimate[:, None] ** 2
+    alike = np.minimum(squares, others) / np.maximum(others, 1e-300)
     prior = (estimate**2 / 2 * alike.sum(axis=2)).reshape(len(estimate), -1)
-    ridge = np.broadcast_to(none.model.ridge, none.coefficients.shape).copy()
+    ridge = np.broadcast_to(none.glm.ridge, none.coefficients.shape).copy()
     ridge[:, span] = 1 / np.maximum(prior, 1 / PINNED)
     effects = Effects(model, replace(glm, ridge=ridge).fit(none.coefficients))
     return Adapted(effects, estimate.reshape(prior.shape), variance.reshape(prior.shape), prior)
@@ -70,11 +70,11 @@ def _departures_from(none: Fit, span: slice, n_sources: int) -> tuple[Array, Arr
     A row's sources are taken together, or each would vouch for the others. The estimates and their
     variances are (batch, source, row).
     """
-    ridge = none.model.ridge.copy()
+    ridge = none.glm.ridge.copy()
     ridge[:, span] = 0
-    at = replace(none.model, ridge=ridge).at(none.coefficients)
+    at = replace(none.glm, ridge=ridge).at(none.coefficients)
     columns = at.information[..., span]
-    rest = at.information + (none.model.ridge - ridge)[..., None] * np.eye(ridge.shape[1])
+    rest = at.information + (none.glm.ridge - ridge)[..., None] * np.eye(ridge.shape[1])
     net = columns[:, span] - columns.mT @ solve(rest, columns)
     informs = np.diagonal(net, 0, 1, 2) > 1e-8 * np.diagonal(columns[:, span], 0, 1, 2) + 1e-300
     shape = (n_sources, informs.shape[1] // n_sources)
@@ -91,9 +91,9 @@ class Distortions:
     `pooled` has no shift, and its patients' weights must be frequencies.
     """
 
-    def __init__(self, pooled: Model, noise_sd: NoiseSd) -> None:
+    def __init__(self, pooled: Regression, noise_sd: NoiseSd) -> None:
         self.patients = stabilised(pooled.patients)
-        self.pooled = Model(self.patients, pooled.terms)
+        self.pooled = Regression(self.patients, pooled.terms)
         free = shift(self.patients) if self.patients.overlaps else departures(self.patients)
         self.saturated = self.pooled.plus(free).fit()
         self.noise = estimate_noise(self.saturated.fit, noise_sd)
@@ -106,20 +106,22 @@ class Distortions:
         return self.saturated if is_same else refitted(self.saturated, weighted)
 
     @cached_property
-    def weighted(self) -> Model:
+    def weighted(self) -> Regression:
         """The pooled model, with each patient weighed by their precision."""
         patients = replace(self.patients, size=self.by_subgroup.fit.patients.size)
-        return Model(patients, self.pooled.terms)
+        return Regression(patients, self.pooled.terms)
 
     @cached_property
     def by_source(self) -> Effects:
         if self.patients.overlaps:
             return self.by_subgroup
         model, free = self.weighted.plus(shift(self.patients)), self.by_subgroup
-        start, shifts = model.taking(free), free.fit.coefficients[:, free.model.slices[DEPARTURE]]
-        start[:, model.slices["distortion"]] = np.median(
-            shifts.reshape(len(start), *self.occupied.shape[1:]), axis=-1
+        start, shifts = (
+            model.taking(free),
+            free.fit.coefficients[:, free.regression.slices[DEPARTURE]],
         )
+        by_source = shifts.reshape(len(start), *self.occupied.shape[1:])
+        start[:, model.slices["distortion"]] = np.median(by_source, axis=-1)
         return model.solved(model.glm, start)
 
     @property
@@ -195,6 +197,6 @@ class Distortions:
 
 def _coefficients(effects: Effects, term: str) -> Array:
     """A term's coefficients and their standard errors, (2, batch, coefficient)."""
-    fit, span = effects.fit, effects.model.slices[term]
+    fit, span = effects.fit, effects.regression.slices[term]
     variance = np.diagonal(fit.covariance, 0, 1, 2)[:, span]
     return np.array([fit.coefficients[:, span], np.sqrt(variance)])

@@ -147,7 +147,7 @@ def over_periods(rows: Array) -> Array:
 
 def _shortened(point: "Fit", step: Array) -> Array:
     """Halve each long step until it improves the likelihood."""
-    model = point.model
+    model = point.glm
     step = step * (10 / np.maximum(np.abs(model.on_strata(step)).max(axis=(1, 2)), 10))[:, None]
     covariates = model.patients.covariates
     reach = np.abs(model.on_strata(step)).max(axis=(1, 2))
@@ -166,17 +166,17 @@ def _shortened(point: "Fit", step: Array) -> Array:
 class Fit:
     """A model at one vector of coefficients per study."""
 
-    model: Glm
+    glm: Glm
     coefficients: Array
     converged: Array
 
     @property
     def patients(self) -> Patients:
-        return self.model.patients
+        return self.glm.patients
 
     @cached_property
     def eta(self) -> Array:
-        eta = self.model.on_rows(self.coefficients[:, None])[:, 0]
+        eta = self.glm.on_rows(self.coefficients[:, None])[:, 0]
         return eta + self.patients.offset[:, None] if self.patients.offset.any() else eta
 
     @cached_property
@@ -187,7 +187,7 @@ class Fit:
     def objective(self) -> Array:
         """The log-likelihood plus the log prior."""
         kernel = self.patients.family.log_kernel(self.eta, self.patients.response)
-        penalty = np.vecdot(self.model.ridge * self.coefficients, self.coefficients)
+        penalty = np.vecdot(self.glm.ridge * self.coefficients, self.coefficients)
         return over_periods(self.patients.mass * kernel).sum(axis=-1) - penalty / 2
 
     @cached_property
@@ -199,12 +199,12 @@ class Fit:
     @property
     def score(self) -> Array:
         rows = self.score_weight * (self.patients.response - self.moments.mean)
-        return self.model.project(rows[:, None])[:, 0] - self.model.ridge * self.coefficients
+        return self.glm.project(rows[:, None])[:, 0] - self.glm.ridge * self.coefficients
 
     def newton_step(self) -> tuple[Array, Array]:
         patients, score = self.patients, self.score
         curvature = patients.family.curvature(self.eta, patients.response, self.moments)
-        step = solve(self.model.information(patients.mass * curvature), score[..., None])[..., 0]
+        step = solve(self.glm.information(patients.mass * curvature), score[..., None])[..., 0]
         return step, np.vecdot(step, score)
 
     @cached_property
@@ -214,7 +214,7 @@ class Fit:
 
     @cached_property
     def information(self) -> Array:
-        return self.model.information(self.row_information)
+        return self.glm.information(self.row_information)
 
     @cached_property
     def covariance(self) -> Array:
@@ -222,22 +222,21 @@ class Fit:
 
     def influence(self, loadings: Array) -> Array:
         """The derivative of `loadings` · score in each response: (batch, any, period, patient)."""
-        rows = self.model.on_rows(loadings)
+        rows = self.glm.on_rows(loadings)
         rows *= self.score_weight[:, None]
         return rows
 
     @property
     def leverage(self) -> Array:
         """The diagonal of the hat matrix, W · m'(M'WM)⁻¹m."""
-        model, cells, terms = self.model, self.model.n_cells, self.patients.covariates
+        model, cells, terms = self.glm, self.glm.n_cells, self.patients.covariates
         loadings = model.on_strata(self.covariance)
-        own = np.einsum("bcjr,rjc->bjr", loadings[:, :cells], model.design)
-        form = self.patients.by_patient(own)
+        of_cells = np.einsum("bcjr,rjc->bjr", loadings[:, :cells], model.design)
+        form = self.patients.by_patient(of_cells)
         form += ((self.covariance[:, cells:, cells:] @ terms) * terms).sum(axis=1)[:, None]
         for column in range(self.patients.n_columns):
-            form += (
-                2 * self.patients.by_patient(loadings[:, cells + column]) * terms[:, column, None]
-            )
+            crossed = self.patients.by_patient(loadings[:, cells + column])
+            form += 2 * crossed * terms[:, column, None]
         return self.row_information * form
 
 
@@ -246,7 +245,7 @@ def patient_scores(fit: Fit, column: Array) -> Array:
 
     They are all 0 if the model holds the column already. With competing risks they are the event's.
     """
-    model, weight = fit.model, fit.row_information
+    model, weight = fit.glm, fit.row_information
     totals = model.project((weight * column)[:, None])
     rest = column - model.on_rows(solve(fit.information, totals.mT).mT)[0, 0]
     is_new = (weight[0] * rest**2).sum() > 1e-8 * (weight[0] * column**2).sum()

@@ -6,7 +6,7 @@ as data, so that one compiled graph serves every study of a family.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,14 +17,13 @@ import xarray as xr
 from scipy.linalg import block_diag
 
 from cutbayes.arguments import Array
-from cutbayes.compat import Model as PyMCModel
-from cutbayes.compat import Tensor
+from cutbayes.compat import Model, Tensor
 from cutbayes.errors import rounded
-from cutbayes.families import Family
+from cutbayes.families import CompetingRisks, Family, Survival
 from cutbayes.families.base import OUTCOME
 from cutbayes.model.glm import Glm
 from cutbayes.model.merging import merged
-from cutbayes.model.regression import Model, Profiles, standardized
+from cutbayes.model.regression import Profiles, Regression, standardized
 from cutbayes.model.specification import Primary
 from cutbayes.model.terms import Part, Term
 from cutbayes.sampling.inspection import span_of
@@ -42,23 +41,47 @@ STACKED, COEFFICIENTS, COURSE = "z", "coefficients", "overall_course"
 class Analyst:
     """A model with priors. Its coefficients are (..., cause, coefficient)."""
 
-    model: Model
+    regression: Regression
     known_noise: float | None = None
 
     @property
+    def patients(self) -> Patients:
+        return self.regression.patients
+
+    @property
     def family(self) -> Family:
-        return self.model.patients.family
+        return self.patients.family
 
     @cached_property
     def rows(self) -> Patients:
         """Fewer rows, with the same likelihood."""
-        return merged(self.model.rows)
+        return merged(self.regression.rows)
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether every prior is a fixed normal."""
+        return all(part.kind == "normal" for _, part in self.parts)
+
+    @cached_property
+    def by_cause(self) -> list["Analyst"]:
+        """Under fixed priors the causes of an event are independent, and sample faster apart."""
+        if not (isinstance(self.family, CompetingRisks) and self.is_normal):
+            return [self]
+        patients = replace(self.patients, family=Survival(self.family.horizon))
+        return [
+            Analyst(
+                Regression(
+                    patients.select(np.r_[c]), [t.of_cause(c) for t in self.regression.terms]
+                )
+            )
+            for c in range(self.family.causes)
+        ]
 
     def dims(self, of: Term | Part) -> tuple[str, ...]:
-        return tuple(dim for dim in ("cause", *of.dims) if dim in self.model.patients.coords)
+        return tuple(dim for dim in ("cause", *of.dims) if dim in self.patients.coords)
 
     def shape(self, of: Term | Part) -> tuple[int, ...]:
-        return tuple(len(self.model.patients.coords[dim]) for dim in self.dims(of))
+        return tuple(len(self.patients.coords[dim]) for dim in self.dims(of))
 
     def laid_out(self, values: Array | float, term: Term) -> Array:
         """Values that broadcast to (cause, *term.shape), in the shape of the term's variable."""
@@ -74,7 +97,7 @@ class Analyst:
     @cached_property
     def parts(self) -> list[tuple[Term, Part]]:
         """The normal ones first."""
-        parts = [(term, part) for term in self.model.ordered for part in term.prior]
+        parts = [(term, part) for term in self.regression.ordered for part in term.prior]
         return sorted(parts, key=lambda pair: pair[1].kind != "normal")
 
     @cached_property
@@ -87,28 +110,25 @@ class Analyst:
     @cached_property
     def prior(self) -> tuple[Array, Array]:
         """``coefficients = mean + loadings · parts``, flattened, with the normal parts standard."""
-        causes, size = self.family.causes, sum(term.size for term in self.model.terms)
+        causes, size = self.family.causes, sum(term.size for term in self.regression.terms)
         mean, blocks = np.zeros((causes, size)), []
         for term, part in self.parts:
-            span, shape = self.model.slices[term.name], self.shape(part)
+            span, shape = self.regression.slices[term.name], self.shape(part)
             mean[:, span] = self.laid_out(term.mean, term).reshape(causes, -1)
-            element = self.spread_over(
-                np.arange(np.prod(shape, dtype=int)).reshape(shape), part, term
-            )
+            count = np.prod(shape, dtype=int)
+            element = self.spread_over(np.arange(count).reshape(shape), part, term)
             element = np.broadcast_to(element, self.shape(term)).reshape(causes, -1)
-            sd = np.reshape(self.laid_out(part.sd, term), (causes, -1, 1))
-            blocks.append(np.zeros((causes, size, element.max() + 1)))
-            blocks[-1][:, span] = np.eye(element.max() + 1)[element] * (
-                sd if part.kind == "normal" else 1
-            )
+            sd = self.laid_out(part.sd if part.kind == "normal" else 1, term)
+            blocks.append(np.zeros((causes, size, count)))
+            blocks[-1][:, span] = np.eye(count)[element] * sd.reshape(causes, -1, 1)
         return mean.ravel(), np.concatenate(blocks, axis=-1).reshape(causes * size, -1)
 
     @property
     def start(self) -> Array:
         """The stacked vector at the priors' means, but with the trial's own residual sd."""
         start, name = np.zeros(max(span.stop for span in self.spans.values())), "log_noise_sd"
-        for term in (term for term in self.model.terms if term.name == name):
-            log_sd = np.log(self.model.patients.trial.response.std())
+        for term in (term for term in self.regression.terms if term.name == name):
+            log_sd = np.log(self.patients.trial.response.std())
             start[self.spans[name]] = (log_sd - term.mean) / term.prior[0].sd
         return start
 
@@ -119,7 +139,7 @@ class Analyst:
             self.family.data(response, size, stratum // rows.n_subgroups)
             for response, size in zip(rows.response, rows.size, strict=True)
         ]
-        design = self.model.by_stratum()
+        design = self.regression.by_stratum()
         data = {name: np.concatenate([each[name] for each in outcomes]) for name in outcomes[0]} | {
             "stratum": (stratum + strata * np.arange(causes)[:, None]).ravel(),
             "stratum_columns": design.reshape(-1, design.shape[-1]),
@@ -128,7 +148,7 @@ class Analyst:
             "weight": np.tile(rows.weight[0], causes),
         }
         if self.family.noise_name:
-            data["noise_columns"] = self.model.by_stratum(on_noise=True)[:, 0]
+            data["noise_columns"] = self.regression.by_stratum(on_noise=True)[:, 0]
             data["known_log_noise"] = np.array(np.log(self.known_noise or 1.0))
         return data
 
@@ -140,22 +160,21 @@ class Analyst:
     @cached_property
     def profiles(self) -> list[tuple[Array, Array, Array]]:
         """For each arm: the columns, strata and shares of the trial's distinct patients."""
-        trial = self.model.patients.trial
-        table = np.vstack(
-            [trial.stratum % trial.n_subgroups, trial.overlap[0], trial.covariates[0]]
-        )
+        trial = self.patients.trial
+        subgroup = trial.stratum % trial.n_subgroups
+        table = np.vstack([subgroup, trial.overlap[0], trial.covariates[0]])
         _, first, counts = np.unique(table, axis=1, return_index=True, return_counts=True)
         members = trial.membership[..., first] * counts
         shares = members / members.sum(axis=-1, keepdims=True)
-        arms = self.model.counterfactuals
+        arms = self.regression.counterfactuals
         return [(arm.covariates[..., first], arm.stratum[0, first], shares) for arm in arms]
 
     def course(self, coefficients: Array) -> Array:
         """From (draw, cause, coefficient) to (draw, row, arm, cause and period)."""
-        patients, design = self.model.patients, self.model.by_stratum()
+        patients, design = self.patients, self.regression.by_stratum()
         design = design[: patients.trial.n_strata].transpose(2, 1, 0)
         levels = np.tensordot(coefficients[..., : len(design)], design, 1)
-        slopes = coefficients[..., len(design) :][..., : self.model.rows.n_columns]
+        slopes = coefficients[..., len(design) :][..., : self.regression.rows.n_columns]
         arms = [
             Profiles(columns, _lookup(strata, patients.n_subgroups), shares, timing)
             for (columns, strata, shares), timing in zip(
@@ -165,13 +184,12 @@ class Analyst:
         step = max(AT_ONCE // (levels[0, ..., 0].size * arms[0].shares.shape[-1]), 1)
         parts = (slice(start, start + step) for start in range(0, len(levels), step))
         with np.errstate(over="ignore"):
-            return np.concatenate(
-                [standardized(self.family, levels[p], slopes[p], arms) for p in parts]
-            )
+            courses = [standardized(self.family, levels[p], slopes[p], arms) for p in parts]
+            return np.concatenate(courses)
 
     def course_at(self, levels: Array) -> Array:
         """Of a patient with these linear predictors, (draw, arm, cause and period)."""
-        family, timing = self.family, self.model.patients.timing[0]
+        family, timing = self.family, self.patients.timing[0]
         levels = levels.reshape(*levels.shape[:2], family.causes, -1, 1)
         arms = [
             family.course(levels[:, a], np.asarray, np.zeros(1), timing[a])
@@ -179,27 +197,39 @@ class Analyst:
         ]
         return np.stack(arms, axis=1).reshape(*levels.shape[:2], -1)
 
+    def stacked_coefficients(self, posterior: xr.Dataset) -> Array:
+        """(chain, draw, cause, coefficient), from draws of the stacked model."""
+        if COEFFICIENTS in posterior:
+            flat = posterior[COEFFICIENTS].to_numpy()
+        else:
+            flat = self.prior[0] + posterior[STACKED].to_numpy() @ self.prior[1].T
+        return flat.reshape(*flat.shape[:2], self.family.causes, -1)
+
     def log_likelihood(self, rows: Patients, coefficients: Array) -> float:
         """At one draw, for an outcome with one cause, and without its constant terms."""
-        design = self.model.by_stratum()
+        design = self.regression.by_stratum()
         used = design.shape[-1] + rows.n_columns
         eta = Glm(rows, design, np.zeros((1, used))).at(coefficients[None, :used]).eta
-        noise = rows.by_patient(np.exp(self.model.by_stratum(True)[:, 0] @ coefficients[used:]))
-        return float(
-            (rows.weight * self.family.log_density(eta, rows.response, rows.size, noise)).sum()
-        )
+        noise = rows.by_patient(self.noise(coefficients))
+        pointwise = self.family.log_density(eta, rows.response, rows.size, noise)
+        return float((rows.weight * pointwise).sum())
+
+    def noise(self, coefficients: Array) -> Array:
+        """Each stratum's residual sd or overdispersion, at one draw."""
+        columns = self.regression.by_stratum(on_noise=True)[:, 0]
+        logs = columns @ coefficients[len(coefficients) - columns.shape[1] :]
+        return np.exp(logs) * (self.known_noise or 1)
 
     @cached_property
     def level_steps(self) -> Array:
         """(arm and course, cause, coefficient): what adds 1 to one arm's level in one period."""
-        patients, spans = self.model.patients, self.model.slices
-        design = self.model.by_stratum()[: patients.trial.n_strata, :, : spans["effect"].stop]
+        patients, spans = self.patients, self.regression.slices
+        design = self.regression.by_stratum()[: patients.trial.n_strata, :, : spans["effect"].stop]
         arms = patients.trial.stratum_arm[:, None] == np.arange(patients.n_arms)
         wanted = np.kron(arms, np.eye(self.family.periods))
         found = np.linalg.lstsq(design.reshape(len(wanted), -1), wanted)[0].T
-        steps = np.zeros(
-            (patients.n_arms, self.family.periods, len(self.prior[0]) // self.family.causes)
-        )
+        size = len(self.prior[0]) // self.family.causes
+        steps = np.zeros((patients.n_arms, self.family.periods, size))
         steps[..., : found.shape[1]] = found.reshape(*steps.shape[:2], -1)
         by_cause = np.array([block_diag(*[arm] * self.family.causes) for arm in steps])
         return by_cause.reshape(-1, self.family.causes, steps.shape[-1])
@@ -207,8 +237,8 @@ class Analyst:
     def named(self, coefficients: Array) -> xr.Dataset:
         """Each term's draws, from (chain, draw, cause, coefficient)."""
         variables = {}
-        for term in self.model.terms:
-            values = coefficients[..., self.model.slices[term.name]]
+        for term in self.regression.terms:
+            values = coefficients[..., self.regression.slices[term.name]]
             values = values.reshape(*values.shape[:2], *self.shape(term))
             dims = ("chain", "draw", *self.dims(term))
             if term.scale is not None:
@@ -224,15 +254,14 @@ class Analyst:
             for dims, values in variables.values()
             for d, n in zip(dims, values.shape, strict=True)
         }
-        labels = self.model.patients.coords
-        return xr.Dataset(
-            variables, {d: np.array(labels.get(d, np.arange(n))) for d, n in sizes.items()}
-        )
+        labels = self.patients.coords
+        coords = {d: np.array(labels.get(d, np.arange(n))) for d, n in sizes.items()}
+        return xr.Dataset(variables, coords)
 
     def coefficients(self, posterior: xr.Dataset, fixed: Mapping[str, Array]) -> Array:
         """The reverse of `named`. A term that was set to a constant is among the `fixed`."""
         shape, blocks = (posterior.sizes["chain"], posterior.sizes["draw"]), []
-        for term in self.model.ordered:
+        for term in self.regression.ordered:
             values = posterior[term.name].to_numpy() if term.name in posterior else fixed[term.name]
             values = values * (1 if term.scale is None else term.scale)
             values = np.broadcast_to(values, (*shape, *self.shape(term)))
@@ -246,15 +275,14 @@ def _lookup(strata: Tensor, n_subgroups: int) -> Callable[[Tensor], Tensor]:
     return lambda values: values[..., index]
 
 
-def named_model(analyst: Analyst, overall: bool = False) -> PyMCModel:
+def named_model(analyst: Analyst, overall: bool = False) -> Model:
     """`theta` is each row's difference from the control arm, or with `overall` their average."""
-    patients = analyst.model.patients
+    patients = analyst.patients
     with pm.Model(coords=patients.coords, model=None) as model:
-        terms = [_term(analyst, term) for term in analyst.model.ordered]
-        coefficients = pt.concatenate(
-            [t.reshape((analyst.family.causes, -1)) for t in terms], axis=1
-        )
-        data = _add_data(analyst.data(analyst.model.rows))
+        terms = [_term(analyst, term) for term in analyst.regression.ordered]
+        by_cause = [t.reshape((analyst.family.causes, -1)) for t in terms]
+        coefficients = pt.concatenate(by_cause, axis=1)
+        data = _add_data(analyst.data(analyst.regression.rows))
         outcome = _observe(analyst.family, coefficients, data)
         if (patients.weight != 1).any():
             log_density = pm.logp(outcome, data["observed"])
@@ -271,17 +299,17 @@ def named_model(analyst: Analyst, overall: bool = False) -> PyMCModel:
     return model
 
 
-def protocol_model(primary: Primary) -> PyMCModel:
+def protocol_model(primary: Primary) -> Model:
     """``theta ~ Normal(estimate, se)``."""
     with pm.Model(model=None) as model:
         pm.Normal("theta", primary.estimate, primary.se)
     return model
 
 
-def stacked_model(analyst: Analyst, rows: Patients, tilted: bool) -> PyMCModel:
+def stacked_model(analyst: Analyst, rows: Patients, tilted: bool) -> Model:
     """Only a model that is to be `tilted` computes the overall course, which is slow."""
     learned = [part for _, part in analyst.parts if part.kind != "normal"]
-    coords = analyst.model.patients.coords if learned else None
+    coords = analyst.patients.coords if learned else None
     with pm.Model(coords=coords, model=None, check_bounds=False) as model:
         data = _add_data(analyst.stacked_data(rows))
         parts = [pm.Normal(STACKED, shape=(data["size"],))]
@@ -296,7 +324,7 @@ def stacked_model(analyst: Analyst, rows: Patients, tilted: bool) -> PyMCModel:
     return model
 
 
-def weighted_logp(model: PyMCModel) -> Tensor:
+def weighted_logp(model: Model) -> Tensor:
     """Of a stacked model, in which each row counts as often as its weight says."""
     *priors, pointwise = model.logp([*model.free_RVs, model[OUTCOME]], sum=False)
     return sum(prior.sum() for prior in priors) + (model["weight"] * pointwise).sum()
@@ -354,7 +382,7 @@ def _learned(part: Part, dims: tuple[str, ...]) -> Tensor:
 
 def described(analyst: Analyst) -> Iterator[tuple[str, str, str]]:
     """The name, meaning and prior of each free variable of the named model."""
-    for term in analyst.model.terms:
+    for term in analyst.regression.terms:
         around = [part.name for part in term.prior[:-1]]
         for part in term.prior:
             name, standard = part.name, normal(0, 1)
@@ -369,11 +397,7 @@ def described(analyst: Analyst) -> Iterator[tuple[str, str, str]]:
                 scale = f"HalfNormal(scale {rounded(share * float(part.sd))})"
                 yield f"{name}_spread", f"Spread of the {name}s among subgroups", scale
                 if part.kind == "horseshoe":
-                    yield (
-                        f"{name}_local",
-                        "A subgroup's own multiple of the spread",
-                        "HalfCauchy(0, 1)",
-                    )
+                    yield f"{name}_local", "A subgroup's multiple of the spread", "HalfCauchy(0, 1)"
                 yield f"{name}_z", f"{part.meaning}, in spreads", standard
 
 
@@ -401,7 +425,7 @@ def _observe(family: Family, coefficients: Tensor, data: Mapping[str, Tensor]) -
 
 def _course(analyst: Analyst, coefficients: Tensor, data: Mapping[str, Tensor]) -> Tensor:
     """(row, arm, cause and period). The profiles are data, but no variables of the model."""
-    family, patients = analyst.family, analyst.model.patients
+    family, patients = analyst.family, analyst.patients
     of_strata, slopes, _ = _split(coefficients, data)
     levels = (of_strata @ data["stratum_columns"].T).reshape((family.causes, -1, family.periods))
     arms = []
@@ -418,5 +442,5 @@ def _course(analyst: Analyst, coefficients: Tensor, data: Mapping[str, Tensor]) 
 
 def _overall(analyst: Analyst, course: Tensor) -> Tensor:
     """t, on which the cut conditions: each arm's course in the whole trial, as one vector."""
-    prevalence = pytensor.shared(analyst.model.patients.prevalence[0].copy(), "row_shares")
+    prevalence = pytensor.shared(analyst.patients.prevalence[0].copy(), "row_shares")
     return prevalence @ course.reshape((course.shape[0], -1))

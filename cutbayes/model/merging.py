@@ -101,8 +101,9 @@ def _multiples(cell: Patients, eta: Array, growth: int) -> Array:
     order = np.lexsort([eta[0], outcome])
     chosen = order[np.diff(np.floor(0.5 + np.cumsum(chance[order])), prepend=0) > 0]
     multiples = np.zeros(n)
-    own = cell.weight[0, chosen]
-    multiples[chosen] = _calibrated(own / chance[chosen], terms(chosen) / own, totals) / own
+    weight = cell.weight[0, chosen]
+    calibrated = _calibrated(weight / chance[chosen], terms(chosen) / weight, totals)
+    multiples[chosen] = calibrated / weight
     return multiples
 
 
@@ -135,11 +136,10 @@ def _derivatives(cell: Patients, eta: Array) -> tuple[Callable[[Array | slice], 
     curvature = second.sum(axis=0)
 
     def of(rows: Array | slice) -> Array:
-        own = x[:, rows]
-        products = (factors[:, None, rows] * own).reshape(-1, own.shape[1])
-        return np.vstack(
-            [alone[:, rows], products, own[pairs[0]] * own[pairs[1]] * curvature[rows]]
-        )
+        chosen = x[:, rows]
+        products = (factors[:, None, rows] * chosen).reshape(-1, chosen.shape[1])
+        squares = chosen[pairs[0]] * chosen[pairs[1]] * curvature[rows]
+        return np.vstack([alone[:, rows], products, squares])
 
     return of, information * np.linalg.norm(x, axis=0) ** 3
 
@@ -153,7 +153,8 @@ def _log_noise(at: Callable[[float, float], Array]) -> float:
     from scipy.optimize import minimize_scalar
 
     options = {"xatol": 0.01}
-    return float(minimize_scalar(lambda own: -at(0, own).sum(), bounds=(-6, 4), options=options).x)
+    found = minimize_scalar(lambda value: -at(0, value).sum(), bounds=(-6, 4), options=options)
+    return float(found.x)
 
 
 def _calibrated(start: Array, terms: Array, totals: Array) -> Array:
@@ -175,5 +176,5 @@ def _calibrated(start: Array, terms: Array, totals: Array) -> Array:
         if step @ miss < 1e-8:
             break
         lengths, now = 0.5 ** np.arange(30), loss(dual)
-        dual = dual - step * next((own for own in lengths if loss(dual - own * step) < now), 0)
+        dual = dual - step * next((part for part in lengths if loss(dual - part * step) < now), 0)
     return counts(dual)

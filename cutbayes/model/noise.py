@@ -41,11 +41,10 @@ def estimate_noise(fit: Fit, noise_sd: NoiseSd) -> Noise:
         for term in terms
     )
     counts = patients.by_stratum(patients.weight)
-    size, is_free = by_source(counts), fit.model.ridge[:, fit.model.n_cells :] == 0
+    size, is_free = by_source(counts), fit.glm.ridge[:, fit.glm.n_cells :] == 0
     slopes = ((patients.covariates != 0).any(axis=-1) & is_free).sum(axis=-1)[:, None]
-    degrees = np.maximum(
-        size - by_source(counts > 0) - slopes * size / size.sum(1, keepdims=True), 0
-    )
+    shared = slopes * size / size.sum(1, keepdims=True)
+    degrees = np.maximum(size - by_source(counts > 0) - shared, 0)
     left = degrees / np.maximum(size, 1e-300)
     excess, scale = squares - base * left, slope * left
     common = excess.sum(1, keepdims=True) / np.maximum(scale.sum(1, keepdims=True), 1e-300)
@@ -53,8 +52,8 @@ def estimate_noise(fit: Fit, noise_sd: NoiseSd) -> Noise:
         excess, scale, degrees = (
             np.broadcast_to(a.sum(1, keepdims=True), shape) for a in (excess, scale, degrees)
         )
-    own = np.minimum(degrees / FEWEST_DEGREES, 1)
-    value = own * excess / np.maximum(scale, 1e-300) + (1 - own) * common
+    trust = np.minimum(degrees / FEWEST_DEGREES, 1)
+    value = trust * excess / np.maximum(scale, 1e-300) + (1 - trust) * common
     return Noise(np.maximum(value, 1e-12 * np.maximum(common, 1e-200)), degrees)
 
 

@@ -48,14 +48,14 @@ def standardized(
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class Regression:
     """Coefficients run over the terms by stratum, those by patient, and those on the noise."""
 
     patients: Patients
     terms: Sequence[Term]
 
-    def plus(self, *terms: Term) -> "Model":
-        return Model(self.patients, [*self.terms, *terms])
+    def plus(self, *terms: Term) -> "Regression":
+        return Regression(self.patients, [*self.terms, *terms])
 
     @cached_property
     def ordered(self) -> list[Term]:
@@ -143,11 +143,11 @@ class Model:
     def taking(self, other: "Effects") -> Array:
         """Another fit's coefficients, for the terms that the two models share, and otherwise 0."""
         point = np.zeros((len(other.fit.coefficients), self.glm.ridge.shape[1]))
-        mine, theirs = self.shared_with(other.model)
+        mine, theirs = self.shared_with(other.regression)
         point[:, mine] = other.fit.coefficients[:, theirs]
         return point
 
-    def shared_with(self, other: "Model") -> tuple[Array, Array]:
+    def shared_with(self, other: "Regression") -> tuple[Array, Array]:
         """Where the coefficients of both models lie, in this one and in the other."""
         mine, theirs = [], []
         for name in (name for name in other.slices if name in self.slices):
@@ -161,13 +161,13 @@ class Model:
 class Effects:
     """A fitted model's standardized outcomes, and how the data move them."""
 
-    def __init__(self, model: Model, fit: Fit) -> None:
-        self.model = model
+    def __init__(self, regression: Regression, fit: Fit) -> None:
+        self.regression = regression
         self.fit = fit
-        self.patients = model.patients
+        self.patients = regression.patients
 
     def at(self, coefficients: Array) -> "Effects":
-        return Effects(self.model, self.fit.model.at(coefficients))
+        return Effects(self.regression, self.fit.glm.at(coefficients))
 
     def _by_study(self, values: Array) -> Array:
         causes = self.patients.family.causes
@@ -176,12 +176,12 @@ class Effects:
     @cached_property
     def course(self) -> Array:
         """(study, row, arm, cause and period). NaN where the fit failed, or a row lost an arm."""
-        glm, trial, shares = self.fit.model, self.patients.trial, self.model.shares
+        glm, trial, shares = self.fit.glm, self.patients.trial, self.regression.shares
         levels = self._by_study(glm.on_strata(self.fit.coefficients))
         slopes = self._by_study(self.fit.coefficients[:, glm.n_cells :])
         arms = [
             Profiles(rows.covariates, rows.by_patient, shares, trial.timing[0, arm])
-            for arm, rows in enumerate(self.model.counterfactuals)
+            for arm, rows in enumerate(self.regression.counterfactuals)
         ]
         with np.errstate(over="ignore"):
             course = standardized(trial.family, levels, slopes, arms)
@@ -194,9 +194,9 @@ class Effects:
 
         It is (batch, row, coefficient).
         """
-        trial, rows = self.patients.trial, self.model.counterfactuals[arm]
-        family, shares = trial.family, self.model.shares
-        glm = Glm(rows, self.fit.model.design[: rows.n_strata], self.fit.model.ridge)
+        trial, rows = self.patients.trial, self.regression.counterfactuals[arm]
+        family, shares = trial.family, self.regression.shares
+        glm = Glm(rows, self.fit.glm.design[: rows.n_strata], self.fit.glm.ridge)
         eta = self._by_study(glm.on_rows(self.fit.coefficients[:, None])[:, 0])
         weights = weights.reshape(-1, family.causes, family.periods, 1)
         slope = family.course_slope(eta, weights, trial.timing[0, arm]).reshape(-1, *eta.shape[2:])
@@ -255,5 +255,5 @@ class Effects:
     def bias_matrix(self) -> Array:
         """``B = G (M'WM)⁻¹ M'W M₂``, where M₂ marks the external patients of each row."""
         fit, patients = self.fit, self.patients
-        marked = over_periods(fit.model.on_rows(self.loadings) * fit.row_information[:, None])
+        marked = over_periods(fit.glm.on_rows(self.loadings) * fit.row_information[:, None])
         return patients.by_row(marked)[..., patients.n_arms :, :].sum(axis=-2)

@@ -126,6 +126,11 @@ class Primary:
         object.__setattr__(self, "estimand", str(estimand))
 
 
+def has_one_difference(study: Study) -> bool:
+    """In each row, as the paper's formulas need."""
+    return len(study.arms) == 2 and study.outcome_family.causes == 1
+
+
 def from_arguments(kind: type[Any], arguments: Mapping[str, Any]) -> Any:
     """A dataclass from a function's arguments. None, and names that it lacks, are passed over."""
     names = [field.name for field in fields(kind) if arguments.get(field.name) is not None]
@@ -239,8 +244,7 @@ class Specification:
         }
         for name in (name for name, is_given in given.items() if is_given and not study.sources):
             raise InputError(f"{name}= concerns external controls, and this study has none.")
-        is_simple = len(study.arms) == 2 and study.outcome_family.causes == 1
-        if not (self.shifts_sources or is_simple):
+        if not (self.shifts_sources or has_one_difference(study)):
             raise InputError(
                 "The paper's method, which pools the controls, is for one difference between two "
                 "arms, with no competing event. Leave out borrowing='pooled', and direction=, "

@@ -68,9 +68,18 @@ class Term:
     def size(self) -> int:
         return int(np.prod(self.shape))
 
+    def of_cause(self, cause: int) -> "Term":
+        """Under competing risks, a prior's mean and sd may have a first axis for the two causes."""
+
+        def chosen(values: Array | float) -> Array | float:
+            return np.broadcast_to(values, (2, *self.shape))[cause] if np.ndim(values) else values
+
+        prior = tuple(part._replace(sd=chosen(part.sd)) for part in self.prior)
+        return replace(self, mean=chosen(self.mean), prior=prior)
+
 
 def terms_of(patients: Patients, model: Specification) -> list[Term]:
-    """A departure that adapts to the data has no prior yet: see `Design.second`."""
+    """A departure that adapts to the data has no prior yet: `Design.second` gives it one."""
     priors, unit = model.priors, prior_unit(patients, model.priors)
     terms = [*_levels_and_effects(patients, model, unit), *_slopes(patients, priors, unit)]
     if patients.n_sources:
@@ -96,9 +105,8 @@ def _normal(name: str, meaning: str, dims: tuple[str, ...], sd: Array | float) -
 
 def _by_stratum(patients: Patients, groups: Array, subgroups: Array, periods: Array) -> Array:
     """The product of patterns, (..., group), (..., subgroup) and (..., period), as columns."""
-    product = (
-        groups[..., :, None, None] * subgroups[..., None, :, None] * periods[..., None, None, :]
-    )
+    cells = groups[..., :, None, None] * subgroups[..., None, :, None]
+    product = cells * periods[..., None, None, :]
     shape = (patients.n_groups, patients.n_subgroups, patients.family.periods)
     product = np.broadcast_to(product, (*product.shape[:-3], *shape))
     return product.reshape(*product.shape[:-3], patients.n_strata, shape[-1])
@@ -204,7 +212,7 @@ def _shrunk(model: Specification, dims: tuple[str, ...], unit: float) -> Part:
 
 
 def _typical_level(patients: Patients, priors: Priors) -> Array:
-    """(cause, period): the trial's mean on the link scale, steadied by that of all the periods."""
+    """(cause, period): the trial's mean on the link scale, shrunk toward that of all periods."""
     trial, causes = patients.trial, slice(patients.family.causes)
     events = (trial.mass[causes] * trial.response[causes]).sum(axis=-1)
     mass = trial.mass[causes].sum(axis=-1)
@@ -289,9 +297,8 @@ def departures(patients: Patients) -> Term:
     dims, sources = ("source", "subgroup"), _sources(patients)[:, None]
     if patients.overlaps:
         return Term(DEPARTURE, dims, patients.overlap[:, None], sources)
-    return Term(
-        DEPARTURE, dims, _by_stratum(patients, sources, np.eye(patients.n_rows), np.ones(1))
-    )
+    columns = _by_stratum(patients, sources, np.eye(patients.n_rows), np.ones(1))
+    return Term(DEPARTURE, dims, columns)
 
 
 def _departure(patients: Patients, model: Specification, unit: float) -> Term:

@@ -63,11 +63,11 @@ def weight_rule(study: Study, weights: str | None) -> WeightRule:
         column = study.tables[name].column(weights, "weights, unless 'propensity' or 'matching'")
         if (absent := missing_values(column, words=True)).any():
             raise InputError(f"{column.where(absent)}: the weight is missing.")
-        own = numbers(column)
-        if (own < 0).any():
-            raise InputError(f"{column.where(own < 0)}: a weight cannot be negative.")
+        given = numbers(column)
+        if (given < 0).any():
+            raise InputError(f"{column.where(given < 0)}: a weight cannot be negative.")
         members = study.records.source == code
-        values[members] = own[study.records.position[members]]
+        values[members] = given[study.records.position[members]]
     if not values[study.records.source > 0].any():
         raise InputError(f"Every external patient has weight 0 in the column {weights!r}.")
     return values
@@ -111,23 +111,22 @@ def _with_interactions(additive: Fit) -> Fit:
     sides = [pair.by_stratum(pair.weight * (pair.response[:, 0] == side)) for side in (0, 1)]
     fewer = np.minimum(*sides)[:, :size]
     # The fullest subgroup is the reference, and lends its slopes to the sparse ones.
-    own = (fewer >= PATIENTS_PER_TERM * (len(used) + 1)) & (
+    is_free = (fewer >= PATIENTS_PER_TERM * (len(used) + 1)) & (
         np.arange(size) != fewer.argmax(axis=1, keepdims=True)
     )
-    own &= (degrees := own.sum(axis=1) * len(used))[:, None] <= MOST_INTERACTIONS
-    if not (len(used) and own.any()):
+    is_free &= (degrees := is_free.sum(axis=1) * len(used))[:, None] <= MOST_INTERACTIONS
+    if not (len(used) and is_free.any()):
         return additive
-    subgroups = np.flatnonzero(own.any(axis=0))
-    members = (pair.stratum[:, None] == subgroups[:, None]) & own[:, subgroups, None]
+    subgroups = np.flatnonzero(is_free.any(axis=0))
+    members = (pair.stratum[:, None] == subgroups[:, None]) & is_free[:, subgroups, None]
     products = members[:, :, None] * pair.covariates[:, None, used]
     products = products.reshape(len(products), -1, products.shape[-1])
 
     def model(terms: Array) -> Glm:
         shared = np.broadcast_to(pair.covariates, (len(terms), *pair.covariates.shape[1:]))
-        ridge = np.pad(additive.model.ridge, ((0, 0), (0, terms.shape[1])))
-        return Glm(
-            replace(pair, covariates=np.hstack([shared, terms])), additive.model.design, ridge
-        )
+        ridge = np.pad(additive.glm.ridge, ((0, 0), (0, terms.shape[1])))
+        wider = replace(pair, covariates=np.hstack([shared, terms]))
+        return Glm(wider, additive.glm.design, ridge)
 
     start = np.pad(additive.coefficients, ((0, 0), (0, products.shape[1])))
     full = model(products).fit(start)
@@ -181,8 +180,6 @@ def _match_scores(targets: Array, scores: Array, copies: Array, caliper: float) 
     available = np.bincount(index, copies, len(values)).astype(int)
     candidates = np.repeat(np.arange(len(values)), np.minimum(available, len(targets)))
     targets, limit = np.sort(targets), caliper + 1e-8
-    if len(candidates) > len(targets):
-        candidates = candidates[_within_reach(targets, values[candidates])]
     rows, columns = _assignment(targets / limit, values[candidates] / limit)
     chosen = candidates[columns[np.abs(targets[rows] - values[candidates[columns]]) <= limit]]
     return (np.bincount(chosen, minlength=len(values)) / np.maximum(available, 1))[index]
@@ -221,18 +218,6 @@ def _assignment(targets: Array, scores: Array) -> tuple[Array, Array]:
                 pairs.append((row, end))
     rows, columns = np.reshape(pairs, (-1, 2)).astype(int).T
     return rows, columns
-
-
-def _within_reach(targets: Array, scores: Array) -> Array:
-    """At most two scores a target, among which lies an optimal match. Both must be sorted.
-
-    No optimal match passes over a free score. So it uses only those that the targets would take if
-    each took the next free one above it, or each the next free one below.
-    """
-    rank = np.arange(len(targets))
-    lead = np.searchsorted(scores, targets) - rank
-    above, below = np.maximum.accumulate(lead), np.minimum.accumulate(lead[::-1])[::-1] - 1
-    return np.unique(np.clip([rank + above, rank + below], 0, len(scores) - 1))
 
 
 def effective_size(patients: Patients, weights: Array) -> Array:

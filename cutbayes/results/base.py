@@ -31,16 +31,12 @@ Arms = str | int | Iterable[str | int] | None
 _PLAN_HEADER = (
     "# A relative path stands for a data frame: save it under that name, beside this plan.\n\n"
 )
-
-
-@cache
-def _versions(*packages: str) -> dict[str, str]:
-    own = {"cutbayes": __version__, "python": platform.python_version()}
-    return own | {name: version(name) for name in ("numpy", "scipy", "pandas", *packages)}
+_version = cache(version)  # which searches the disk
 
 
 def software_versions(*packages: str) -> dict[str, str]:
-    return dict(_versions(*packages))
+    ours = {"cutbayes": __version__, "python": platform.python_version()}
+    return ours | {name: _version(name) for name in ("numpy", "scipy", "pandas", *packages)}
 
 
 class About(TypedDict):
@@ -115,7 +111,6 @@ def measure_for(
     """The measure, unless this analysis of the built-in model cannot give it."""
     if choice("measure", name, MEASURES) == DIFFERENCE:
         return MEASURES[name]
-    has_odds = ("risk_difference", "survival_difference", "incidence_difference")
     if about is None:
         reason = "your own models give only the difference"
     elif analysis == "plug_in":
@@ -125,7 +120,7 @@ def measure_for(
             "the paper's method fixes only the difference, and leaves the pooled controls' bias "
             "in both arms. Use the default borrowing"
         )
-    elif name == "odds_ratio" and about["estimand"] not in has_odds:
+    elif name == "odds_ratio" and name not in measures_of(about["estimand"]):
         reason = "odds need a probability: a binary outcome, or survival at the horizon"
     elif name == "hazard_ratio" and (about["family"] != "survival" or model.censoring != "model"):
         reason = "that needs family='survival' with censoring='model'"
@@ -187,6 +182,10 @@ class Result:
     @property
     def _rows(self) -> pd.Index:
         return pd.Index([*self.subgroups, OVERALL], name="subgroup")
+
+    @property
+    def _missing_rows(self) -> list[str]:
+        return self.about["missing_rows"] if self.about else []
 
     @property
     def analyses(self) -> tuple[str, ...]:
@@ -262,17 +261,15 @@ class Result:
         """For each pair's rows, and then its overall one: whether the trial has the arms there."""
         lacking = self.about["unassessed"] if self.about else {}
         needed = [{self.arms[arm] for arm in (0, *pair)} for pair in pairs]
-        return np.array(
-            [arms.isdisjoint(lacking.get(r, ())) for arms in needed for r in self._rows]
-        )
+        known = [arms.isdisjoint(lacking.get(r, ())) for arms in needed for r in self._rows]
+        return np.array(known)
 
     def _limits(self, measure: Measure) -> tuple[float, float]:
         if self.about is None or self.about["family"] == "continuous":
             return measure.limits(-np.inf, np.inf)
         longest = self.about["times"][-1:] if self.about["estimand"] == "rmst_difference" else [1.0]
-        return measure.limits(
-            0.0, np.inf if self.about["family"] == "count" else max(longest or [np.inf])
-        )
+        highest = np.inf if self.about["family"] == "count" else max(longest or [np.inf])
+        return measure.limits(0.0, highest)
 
     def heterogeneity(
         self,
@@ -289,10 +286,9 @@ class Result:
         no level, and is left out. Shrinkage makes the test conservative.
         """
         comparisons, lines = self.comparisons(treated, control), []
-        missing = self.about["missing_rows"] if self.about else []
         for pair in comparisons.pairs:
             effects, cov, degrees = self.moments(analysis or self.analyses[0], measure, [pair])
-            is_level = self.assessed([pair]) & ~self._rows.isin(missing)
+            is_level = self.assessed([pair]) & ~self._rows.isin(self._missing_rows)
             for rows in self.factors.values():
                 levels = np.flatnonzero(self._rows.isin(rows) & is_level)
                 values, shares = effects[levels], np.take(self.shares, levels)
@@ -323,9 +319,8 @@ class Result:
             table = with_intervals(effects, measure, probability("ci_prob", ci_prob))
             ends = table[["lower", "upper"]].clip(*self._limits(MEASURES[measure]))
             tables.append(table := table.assign(**ends, p_interaction=np.nan))
-            missing = self.about["missing_rows"] if self.about else []
             for rows in self.factors.values():
-                levels = effects.loc[[row for row in rows if row not in missing]]
+                levels = effects.loc[[row for row in rows if row not in self._missing_rows]]
                 estimate, se, degrees = levels.dropna(subset="estimate").to_numpy().T[:3]
                 variance = np.diag(np.where(se > 0, se**2, np.nan))
                 table.loc[list(rows), "p_interaction"] = wald(estimate, variance, degrees)
@@ -466,11 +461,10 @@ class Result:
 
     def __repr__(self) -> str:
         tables, title = {}, f"{self.analyses[0].capitalize()} {self.effect_label}"
+        names = self.about["arms"] if self.about else None
         for number, arm in enumerate(self.arms[1:], 1):
-            names = self.about["arms"] if self.about else None
-            tables[title + (f", {names[number]} minus {names[0]}" if names else "")] = (
-                self._printed(arm)
-            )
+            order = f", {names[number]} minus {names[0]}" if names else ""
+            tables[title + order] = self._printed(arm)
         return as_text(tables, self.tables["checks"])
 
     def _printed(self, treated: str) -> pd.DataFrame:
@@ -517,8 +511,7 @@ def interval_table(
     """
     if analysis == CONVENTIONAL:
         return result.conventional(measure, ci_prob=ci_prob, **options).iloc[:, :3]
-    table = result.summary(
-        analysis or result.analyses[0], ci_prob=ci_prob, measure=measure, **options
-    )
+    name = analysis or result.analyses[0]
+    table = result.summary(name, ci_prob=ci_prob, measure=measure, **options)
     centre = "median" if MEASURES[measure].is_ratio else "mean"
     return table.rename(columns={centre: "estimate"})[["estimate", "lower", "upper"]]

@@ -55,9 +55,9 @@ def compare(
     for label, result in named.items():
         names, pairs = _with_column(result) if mixed else {}, comparisons[label].pairs
         words[label] = [Words(result.about, pair) for pair in pairs]
-        for pair, own in zip(pairs, by_pair(result, None, ci_prob, measure, pairs), strict=True):
+        for pair, part in zip(pairs, by_pair(result, None, ci_prob, measure, pairs), strict=True):
             arm = result.about["arm_labels"][pair[1]] if result.about else result.arms[pair[1]]
-            tables[arm, label] = own.rename(index=names).assign(flagged=result.flagged)
+            tables[arm, label] = part.rename(index=names).assign(flagged=result.flagged)
         for factor, rows in result.factors.items():
             factors.setdefault(factor, {}).update({names.get(row, row): None for row in rows})
     table = pd.concat(tables, names=["treated", "analysis", "subgroup"])
@@ -66,10 +66,9 @@ def compare(
     differences = _differences(words, measure)
     about = abouts[0].copy() if abouts and "effects" not in differences else None
     if about:
-        about["factors"] = {name: list(rows) for name, rows in factors.items() if mixed} or (
-            about["factors"]
-        )
-        about["labels"] = _labels_by_column(named.values()) if mixed else about["labels"]
+        if mixed:
+            about["factors"] = {name: list(rows) for name, rows in factors.items()}
+            about["labels"] = _labels_by_column(named.values())
         about["outcome"] *= "outcomes" not in differences
         if len({each["higher_is_better"] for each in abouts}) > 1:
             about["higher_is_better"] = None
@@ -77,7 +76,7 @@ def compare(
     shared = Words(about, None if others or "arms" in differences else first.pair)
     if differences:
         reading = " ".join(differences.values())
-    elif len({frozenset(own.index) for own in tables.values()}) > 1:
+    elif len({frozenset(part.index) for part in tables.values()}) > 1:
         reading = "The analyses have different subgroups, so their rows do not correspond."
     else:
         null = MEASURES[measure].null if threshold is None else threshold
@@ -108,11 +107,11 @@ def by_pair(
 def _differences(words: Mapping[str, list[Words]], measure: str) -> dict[str, str]:
     """A sentence for each way in which the analyses ask different questions."""
     aspects: dict[str, dict[str, str]] = {"effects": {}, "outcomes": {}, "arms": {}}
-    for label, own in words.items():
-        if about := own[0].about:
+    for label, of_pairs in words.items():
+        if about := of_pairs[0].about:
             aspects["effects"][label] = about["effect_label"]
             aspects["outcomes"][label] = about["outcome"]
-            aspects["arms"][label] = joined([each.order(measure) for each in own])
+            aspects["arms"][label] = joined([each.order(measure) for each in of_pairs])
     return {
         aspect: f"The analyses concern different {aspect}: "
         + "; ".join(f"{text} (“{label}”)" for label, text in texts.items())

@@ -81,11 +81,11 @@ def _rows(study: Study, trial: Records) -> Iterator[tuple[str, Array, Array]]:
 
 
 def _effects(study: Study, trial: Records, sides: list[Array], strata: Array) -> dict[str, Effect]:
-    family, own = study.outcome_family, {}
+    family, direct = study.outcome_family, {}
     if isinstance(family, Survival):
         arms = [_at_horizon(FollowUp.of(trial, side), family) for side in sides]
         both = np.flatnonzero(sides[0] | sides[1])
-        own[HAZARD_RATIO] = _cox(trial.take(both), sides[1][both], strata[both])
+        direct[HAZARD_RATIO] = _cox(trial.take(both), sides[1][both], strata[both])
     else:
         codes = np.unique(strata, return_inverse=True)[1]
         sizes = np.array([np.bincount(codes, side) for side in sides])
@@ -97,7 +97,7 @@ def _effects(study: Study, trial: Records, sides: list[Array], strata: Array) ->
         ]
         if family.name == "binary" and len(weights) > 1:
             events = np.array([np.bincount(codes, side * trial.outcome) for side in sides])
-            own["odds_ratio"] = _pooled_odds_ratio(events[:, weights > 0], sizes[:, weights > 0])
+            direct["odds_ratio"] = _pooled_odds_ratio(events[:, weights > 0], sizes[:, weights > 0])
     mean, variance, degrees = np.transpose(arms)
     scales = {
         DIFFERENCE: (mean, 1.0),
@@ -109,7 +109,7 @@ def _effects(study: Study, trial: Records, sides: list[Array], strata: Array) ->
         parts = variance * slope**2
         satterthwaite = parts.sum() ** 2 / (parts**2 / degrees).sum()
         effects[measure] = Effect(value[1] - value[0], parts.sum() ** 0.5, satterthwaite)
-    return effects | own
+    return effects | direct
 
 
 def _mean(outcome: Array, exposure: Array, strata: Array, weights: Array, family: str) -> Arm:

@@ -107,9 +107,8 @@ class Estimate(Result):
         return result.estimate[0], result.cov, np.broadcast_to(result.degrees, result.se.shape)[0]
 
     def widths(self, analysis: str) -> Array:
-        return (
-            2 * self.estimates(analysis, DIFFERENCE, self.comparisons().pairs).half_width(0.95)[0]
-        )
+        result = self.estimates(analysis, DIFFERENCE, self.comparisons().pairs)
+        return 2 * result.half_width(0.95)[0]
 
     def curves(self) -> pd.DataFrame:
         raise InputError("Use fit for each arm's curves, with their bands.")

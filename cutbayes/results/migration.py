@@ -1,14 +1,11 @@
 """Bring the metadata of a fit that an earlier release saved up to the present format."""
 
-from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
-from cutbayes.cut.precision import mean_error
 from cutbayes.results.saving import encode_table
+from cutbayes.results.summaries import robust_departures
 
 Json = dict[str, Any]
 
@@ -18,16 +15,6 @@ def migrated(version: int, metadata: Json, posterior: xr.Dataset) -> Json:
     if version < 2:
         metadata = _from_version_1(metadata)
     return _from_version_2(metadata, posterior) if version < 3 else metadata
-
-
-def robust_departures(posterior: xr.Dataset, distortions: Mapping[Any, float]) -> pd.DataFrame:
-    """The chance that each row of each source departs. It is NaN where `distortions` is."""
-    departs = posterior["departure"].isel(cause=0, missing_dims="ignore") != 0
-    departs = departs.astype(float).stack(cell=("source", "subgroup"))
-    rows = [(each.mean(), mean_error(each)) for each in np.moveaxis(departs.to_numpy(), -1, 0)]
-    table = pd.DataFrame(rows, departs.indexes["cell"], ["probability", "mcse"])
-    table[np.isnan([distortions.get(cell, 0.0) for cell in table.index])] = np.nan
-    return table
 
 
 def _from_version_2(metadata: Json, posterior: xr.Dataset) -> Json:

@@ -196,15 +196,13 @@ class CutFit(Result):
         """What a measure needs, (chain, draw, row and overall, arm, ...)."""
         is_built_in = self.kind == "fit" or "cut_arms" in self.draws
         choice("analysis", analysis, self.analyses)
-        needs = measure_for(
-            measure, self.model, self.about if is_built_in else None, analysis
-        ).needs
+        about = self.about if is_built_in else None
+        needs = measure_for(measure, self.model, about, analysis).needs
         if (rows := self.draws.get(f"{analysis}_{needs}")) is None:
             raise InputError("This fit was saved without each arm's outcome. Fit it again.")
         overall = np.tensordot(self.shares, rows, (0, 2))[:, :, None]
-        return np.concatenate(
-            [rows, self.draws[f"analyst1_{needs}"] if analysis == "cut" else overall], 2
-        )
+        last = self.draws[f"analyst1_{needs}"] if analysis == "cut" else overall
+        return np.concatenate([rows, last], 2)
 
     def moments(
         self, analysis: str, measure: str, pairs: Sequence[Pair]

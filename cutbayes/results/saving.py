@@ -42,9 +42,8 @@ def save(
                 continue
             dropped.update(private := [key for key in per_patient.get(field, ()) if key in group])
             # Coordinates go with their variables, since they may be patient identifiers.
-            groups[f"{field}/{name}"] = _storable(
-                group[[v for v in group.data_vars if v not in private]]
-            )
+            public = [v for v in group.data_vars if v not in private]
+            groups[f"{field}/{name}"] = _storable(group[public])
     for name, values in draws.items():
         dims = ("chain", "draw", *(f"axis_{number}" for number in range(values.ndim - 2)))
         groups[f"draws/{name}"] = xr.Dataset({"values": (dims, values)})

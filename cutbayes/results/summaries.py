@@ -3,19 +3,17 @@
 import math
 import textwrap
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cutbayes.arguments import Array, choice, number, probability
-from cutbayes.cut.precision import quantile_error
+from cutbayes.compat import Dataset
+from cutbayes.cut.precision import mean_error, quantile_error
 
-COLUMNS = (
-    *("mean", "median", "sd", "lower", "upper", "prob_above"),
-    "mcse_mean",
-    "mcse_lower",
-    "mcse_upper",
-)
+ERRORS = ("mcse_mean", "mcse_lower", "mcse_upper")
+COLUMNS = ("mean", "median", "sd", "lower", "upper", "prob_above", *ERRORS)
 BLOCKS = 10
 WIDTH = 100
 
@@ -47,6 +45,16 @@ def summarize(
     errors = np.hypot([error_of_mean(draws), *of_ends], shared_error)
     mean, sd = (draws.mean(), draws.std(ddof=1)) if np.ptp(draws) else (draws.flat[0], 0.0)
     return [mean, np.median(draws), sd, *ends, (draws > threshold).mean(), *errors]
+
+
+def robust_departures(posterior: Dataset, distortions: Mapping[Any, float]) -> pd.DataFrame:
+    """The chance that each row of each source departs. It is NaN where `distortions` is."""
+    departs = posterior["departure"].isel(cause=0, missing_dims="ignore") != 0
+    departs = departs.astype(float).stack(cell=("source", "subgroup"))
+    rows = [(each.mean(), mean_error(each)) for each in np.moveaxis(departs.to_numpy(), -1, 0)]
+    table = pd.DataFrame(rows, departs.indexes["cell"], ["probability", "mcse"])
+    table[np.isnan([distortions.get(cell, 0.0) for cell in table.index])] = np.nan
+    return table
 
 
 def checked_options(ci_prob: float, ci_kind: str, threshold: float) -> tuple[float, str, float]:

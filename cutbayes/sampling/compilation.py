@@ -136,9 +136,8 @@ def evaluate(
     outputs = clone_replace(list(outputs), dict(zip(shared, stand_ins, strict=True)))
     mode = IN_PYTHON.including("local_check_parameter_to_ninf_switch")
     with _one_at_a_time, np.errstate(all="ignore"), _interruptible():
-        function = pytensor.function(
-            [*inputs, *stand_ins], outputs, mode=mode, on_unused_input="ignore"
-        )
+        arguments = [*inputs, *stand_ins]
+        function = pytensor.function(arguments, outputs, mode=mode, on_unused_input="ignore")
         return function(*inputs.values(), *(_value(variable, data) for variable in shared))
 
 

@@ -104,7 +104,8 @@ class Density:
             axes = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named)]
             posterior[name] = (("chain", "draw", *axes), values)
         used = {dim for dims, _ in posterior.values() for dim in dims}
-        return xr.Dataset(posterior, {dim: own for dim, own in self.coords.items() if dim in used})
+        coords = {dim: labels for dim, labels in self.coords.items() if dim in used}
+        return xr.Dataset(posterior, coords)
 
 
 def _initial_point(model: Model) -> dict[str, Array]:
@@ -117,7 +118,7 @@ def _data(model: Model) -> dict[str, Array]:
 
 
 def _coords(model: Model) -> dict[str, list[object]]:
-    return {dim: _plain(own) for dim, own in model.coords.items() if own is not None}
+    return {dim: _plain(labels) for dim, labels in model.coords.items() if labels is not None}
 
 
 def part_of(vector: Tensor, part: slice) -> Tensor:

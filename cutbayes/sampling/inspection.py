@@ -1,7 +1,6 @@
 """What a PyMC model holds, whether it can be sampled, and its priors in words."""
 
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -107,19 +106,15 @@ def require_readable(density: Density, role: str, terms: Sequence[Tensor] = ()) 
         ) from error
 
 
-def prior_table(models: Sequence[Model], meanings: Mapping[str, str]) -> pd.DataFrame:
-    """A row for each free variable of each analyst. A meaning may quote data, as ``{name}``."""
-    rows = [
-        (analyst, name, _filled(meanings.get(name, ""), model), prior)
-        for analyst, model in enumerate(models, 1)
-        for name, prior in _priors(model).items()
-    ]
+def prior_table(models: Sequence[Model]) -> pd.DataFrame:
+    """A row for each free variable of each analyst."""
+    return as_prior_table([(name, "", prior) for name, prior in _priors(m).items()] for m in models)
+
+
+def as_prior_table(analysts: Iterable[Iterable[tuple[str, str, str]]]) -> pd.DataFrame:
+    rows = [(number, *row) for number, described in enumerate(analysts, 1) for row in described]
     table = pd.DataFrame(rows, columns=["analyst", "variable", "meaning", "prior"])
     return table.set_index(["analyst", "variable"])
-
-
-def _filled(meaning: str, model: Model) -> str:
-    return re.sub(r"{(\w+)}", lambda name: span_of(model[name[1]].get_value()), meaning)
 
 
 def _priors(model: Model) -> dict[str, str]:
@@ -127,19 +122,19 @@ def _priors(model: Model) -> dict[str, str]:
     parameters = {rv: _parameters(rv) for rv in model.free_RVs}
     parents = {
         parameter: [v.name for v in ancestors([parameter], model.basic_RVs) if v in model.basic_RVs]
-        for own in parameters.values()
-        for parameter in own
+        for given in parameters.values()
+        for parameter in given
     }
     known = [parameter for parameter, names in parents.items() if not names]
     values = dict(zip(known, evaluate(known, {}, {}), strict=True))
     described = {}
-    for rv, own in parameters.items():
+    for rv, given in parameters.items():
         name = getattr(rv.owner.op, "_print_name", [type(rv.owner.op).__name__])[0]
-        if name in _NORMALS and all(parameter in values for parameter in own):
-            details = _NORMALS[name](*(values[parameter] for parameter in own))
+        if name in _NORMALS and all(parameter in values for parameter in given):
+            details = _NORMALS[name](*(values[parameter] for parameter in given))
         else:
             parts = [
-                span_of(values[p]) if p in values else f"f({', '.join(parents[p])})" for p in own
+                span_of(values[p]) if p in values else f"f({', '.join(parents[p])})" for p in given
             ]
             details = ", ".join(parts)
         described[rv.name] = f"{name}({details})"
@@ -150,11 +145,11 @@ def _parameters(rv: Tensor) -> Sequence[Tensor]:
     """Those that are numbers. A mixture's components, say, are distributions themselves."""
     op = rv.owner.op
     try:
-        own = op.dist_params(rv.owner)
+        given = op.dist_params(rv.owner)
     except (AttributeError, ValueError):
         return []
-    is_random = [any("Random" in type(v.type).__name__ for v in _inputs(p)) for p in own]
-    return [p for p, random in zip(own, is_random, strict=True) if not random]
+    is_random = [any("Random" in type(v.type).__name__ for v in _inputs(p)) for p in given]
+    return [p for p, random in zip(given, is_random, strict=True) if not random]
 
 
 def _inputs(parameter: Tensor) -> list[Tensor]:
@@ -168,27 +163,15 @@ def span_of(values: Array | float) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def _correlated(cov: Array, between: str = "") -> str:
-    sd = np.sqrt(np.diagonal(cov, 0, -2, -1))
-    pairs = (cov / sd[..., None] / sd[..., None, :])[..., ~np.eye(sd.shape[-1], dtype=bool)]
-    return f", correlation {span_of(pairs.round(12))}{between}" if pairs.size else ""
-
-
 def _multivariate(mean: Array, cov: Array) -> str:
     sd = np.sqrt(np.diagonal(cov, 0, -2, -1))
-    return f"mean {span_of(mean)}, sd {span_of(sd)}{_correlated(cov)}"
-
-
-def _matrix(mean: Array, row_root: Array, column_root: Array) -> str:
-    rows, columns = row_root @ row_root.mT, column_root @ column_root.mT
-    sd = np.sqrt(np.outer(np.diagonal(rows, 0, -2, -1), np.diagonal(columns, 0, -2, -1)))
-    between = _correlated(rows, " between rows") + _correlated(columns, " between columns")
-    return f"mean {span_of(mean)}, sd {span_of(sd)}{between}"
+    pairs = (cov / sd[..., None] / sd[..., None, :])[..., ~np.eye(sd.shape[-1], dtype=bool)]
+    correlation = f", correlation {span_of(pairs.round(12))}" if pairs.size else ""
+    return f"mean {span_of(mean)}, sd {span_of(sd)}{correlation}"
 
 
 _NORMALS: dict[str, Callable[..., str]] = {
     "Normal": lambda mean, sd: f"mean {span_of(mean)}, sd {span_of(sd)}",
     "HalfNormal": lambda _, scale: f"scale {span_of(scale)}",
     "MultivariateNormal": _multivariate,
-    "MatrixNormal": _matrix,
 }

@@ -76,9 +76,8 @@ def _prior_draws(model: Model, start: Array) -> tuple[list[Array], bool]:
     except (NotImplementedError, ValueError):  # a flat prior, or one known only by its density
         return list(start + 5 * np.random.default_rng(1).normal(size=(10, len(start)))), True
     names = [model.rvs_to_values[rv].name for rv in model.free_RVs]
-    return [
-        np.concatenate([point[n].ravel() for n in names], dtype=float) for point in points
-    ], False
+    flat = [np.concatenate([point[n].ravel() for n in names], dtype=float) for point in points]
+    return flat, False
 
 
 def climb(gradient: Bound, starts: Sequence[Array]) -> tuple[list[Laplace], bool]:
@@ -102,5 +101,5 @@ def climb(gradient: Bound, starts: Sequence[Array]) -> tuple[list[Laplace], bool
 
 def _distance(one: Laplace, other: Laplace) -> float:
     """In sds of the narrower, since a spike may lie in the middle of a slab."""
-    steps = (np.linalg.solve(own.root, one.mode - other.mode) for own in (one, other))
+    steps = (np.linalg.solve(normal.root, one.mode - other.mode) for normal in (one, other))
     return float(max(map(np.linalg.norm, steps)))

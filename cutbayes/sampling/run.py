@@ -84,12 +84,10 @@ class Run:
             for name, first in groups[0].data_vars.items():
                 stacked = np.stack([group[name].to_numpy() for group in groups])
                 variables[name] = (first.dims, stacked.reshape(len(groups), -1, *first.shape[2:]))
-            data = dataset(
-                variables, groups[0].drop_vars(["chain", "draw"], errors="ignore").coords
-            )
-            return data.assign_coords(
-                {d: np.arange(data.sizes[d]) for d in ("chain", "draw") if d in data.dims}
-            )
+            coords = groups[0].drop_vars(["chain", "draw"], errors="ignore").coords
+            data = dataset(variables, coords)
+            index = {d: np.arange(data.sizes[d]) for d in ("chain", "draw") if d in data.dims}
+            return data.assign_coords(index)
 
         posterior = joined([run.posterior for run in runs])
         return cls(posterior, joined([run.sample_stats for run in runs]), (), runs[0].reported)

@@ -104,12 +104,12 @@ class Sampler:
         if not self.whitens:
             return {}, None
         density, size, spike = self.density, len(self.density.start), self.spike
-        spreads, follows = np.zeros(size, bool), np.ones(size, bool)
+        spreads, is_other = np.zeros(size, bool), np.ones(size, bool)
         for block in self.blocks:
             for name in block.spreads:
                 spreads[density.layout[name]] = True
-            follows[density.layout[block.scores]] = False
-        follows &= ~spreads
+            is_other[density.layout[block.scores]] = False
+        is_other &= ~spreads
         as_is = {CENTRE: np.zeros(size), ROOT: np.eye(size)}
         smooth = {**density.data, **as_is, **(spike.as_normal if spike else {})}
 
@@ -123,18 +123,18 @@ class Sampler:
             return {}, None
         data: dict[str, Array] = {}
         if spike:
-            follows[spike.own] = False
+            is_other[spike.span] = False
             data = spike.data(normal)
             normal = approximate(data)[1]
         for block in self.blocks:
-            data |= block.data(density, normal, follows)
+            data |= block.data(density, normal, is_other)
         if self.blocks:
             normal = approximate(data)[1]
         root = np.eye(size)
         root[:, ~spreads] = normal.root
         if not spike:
             return data | {CENTRE: normal.mode, ROOT: root}, None
-        jumps = Jumps.of(spike.own, float(density.data[spike.edge]), normal)
+        jumps = Jumps.of(spike.span, float(density.data[spike.edge]), normal)
         return data | {CENTRE: normal.mode, ROOT: spike.apart(root)}, jumps
 
     def _evaluated(self, variables: Bound, positions: Array) -> dict[str, Array]:

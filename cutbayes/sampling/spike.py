@@ -92,13 +92,13 @@ class Spike:
     So they follow their regression on x, which leaves the ridge straight and has a Jacobian of 1.
     """
 
-    own: slice  # of the position
+    span: slice  # of the position
     edge: str
 
     def straightenable(self, density: Density) -> Density:
-        position, size = pt.dvector("position"), self.own.stop - self.own.start
+        position, size = pt.dvector("position"), self.span.stop - self.span.start
         slopes = pytensor.shared(np.zeros((len(density.start), size)), SLOPES)
-        x = _beyond(part_of(position, self.own), pytensor.shared(np.float64(0), self.edge))
+        x = _beyond(part_of(position, self.span), pytensor.shared(np.float64(0), self.edge))
         return density.reparameterized(position, position + slopes @ x)
 
     @property
@@ -107,55 +107,56 @@ class Spike:
         return {self.edge: np.array(0.0)}
 
     def data(self, without_spike: Laplace) -> dict[str, Array]:
-        covariance = without_spike.root @ without_spike.root[self.own].T
-        slopes = covariance @ np.linalg.pinv(covariance[self.own], hermitian=True)
-        slopes[self.own] = 0
+        covariance = without_spike.root @ without_spike.root[self.span].T
+        slopes = covariance @ np.linalg.pinv(covariance[self.span], hermitian=True)
+        slopes[self.span] = 0
         return {SLOPES: slopes}
 
     def apart(self, root: Array) -> Array:
         """A root that whitens the other variables as before, and leaves the latents as they are."""
-        others, new = np.delete(np.arange(len(root)), self.own), np.eye(len(root))
+        others, new = np.delete(np.arange(len(root)), self.span), np.eye(len(root))
         new[np.ix_(others, others)] = np.linalg.qr(root[others].T, mode="r").T
         return new
 
 
 def spike_of(density: Density) -> Spike | None:
     """By name: `x_latent` goes with the data `x_edge`. A wrong guess would cost only speed."""
-    for name, own in density.layout.items():
+    for name, span in density.layout.items():
         edge = name.removesuffix("_latent") + "_edge"
         if name.endswith("_latent") and np.ndim(density.data.get(edge, ())) == 0:
-            return Spike(own, edge)
+            return Spike(span, edge)
     return None
 
 
 @dataclass(frozen=True, eq=False)
 class Jumps:
-    """Without its spike, x would have the log posterior ``pull'x − x' precision x / 2``."""
+    """Without its spike, x would have the log posterior ``linear'x − x' precision x / 2``."""
 
-    own: slice  # of the sampler's position, which holds the latents less their `centre`
+    span: slice  # of the sampler's position, which holds the latents less their `centre`
     centre: Array
     edge: float
     precision: Array
-    pull: Array
+    linear: Array
     patterns: Array  # (pattern, element): which are not 0
     means: Array
     roots: Array
     weights: Array
 
     @classmethod
-    def of(cls, own: slice, edge: float, without_spike: Laplace) -> Self | None:
-        centre, root = without_spike.mode[own], without_spike.root[own]
+    def of(cls, span: slice, edge: float, without_spike: Laplace) -> Self | None:
+        centre, root = without_spike.mode[span], without_spike.root[span]
         if (size := len(centre)) > LONGEST or not (edge > 0 and without_spike.converged):
             return None
         precision = np.linalg.inv(root @ root.T)
         patterns = np.arange(2**size)[:, None] >> np.arange(size) & 1 == 1
         given = np.where(patterns[:, None] & patterns[..., None], precision, np.eye(size))
-        roots, pull = np.linalg.inv(np.linalg.cholesky(given)).mT, precision @ centre
-        scores = np.vecdot(roots.mT, (patterns * pull)[:, None])
+        roots, linear = np.linalg.inv(np.linalg.cholesky(given)).mT, precision @ centre
+        scores = np.vecdot(roots.mT, (patterns * linear)[:, None])
         log_weights = (scores**2 / 2 + np.log(np.diagonal(roots, 0, 1, 2))).sum(axis=1)
         log_weights += patterns.sum(axis=1) * np.log(SLAB_MASS / (MASS_PER_EDGE * edge))
         means = np.vecdot(roots, scores[:, None])
-        return cls(own, centre, edge, precision, pull, patterns, means, roots, softmax(log_weights))
+        weights = softmax(log_weights)
+        return cls(span, centre, edge, precision, linear, patterns, means, roots, weights)
 
     def applied(self, positions: Array, gradient: Bound, seed: int) -> Array:
         """Each of (chain, draw, coordinate) moves by itself."""
@@ -164,12 +165,12 @@ class Jumps:
         def log_ratio(points: Array) -> Array:
             with one_blas_thread():
                 exact = np.array([gradient(point)[0] for point in points])
-            return exact - self._log_density(points[:, self.own] + self.centre)
+            return exact - self._log_density(points[:, self.span] + self.centre)
 
         ratio = log_ratio(current)
         for _ in range(MOVES):
             proposed = current.copy()
-            proposed[:, self.own] = self._draw(len(current), rng) - self.centre
+            proposed[:, self.span] = self._draw(len(current), rng) - self.centre
             new = log_ratio(proposed)
             accepted = new > ratio - rng.standard_exponential(len(new))
             current = np.where(accepted[:, None], proposed, current)
@@ -186,4 +187,4 @@ class Jumps:
     def _log_density(self, latent: Array) -> Array:
         x = latent - np.clip(latent, -self.edge, self.edge)
         bump = HEIGHT * (1 + np.cos(np.pi * latent / self.edge)) * (x == 0)
-        return (x * (self.pull - x @ self.precision / 2) + bump).sum(axis=1)
+        return (x * (self.linear - x @ self.precision / 2) + bump).sum(axis=1)

@@ -105,9 +105,9 @@ class Block:
 
     They form a funnel where the data are strong, as their products with τ do where the data are
     weak. So along each principal axis of the likelihood, with precision Λ and Λ times its centre
-    `pull`, the sampler moves s, which is near N(0, 1) whatever τ is:
+    `linear`, the sampler moves s, which is near N(0, 1) whatever τ is:
 
-        score = (s + pull · τ/w)/w,    w = √(1 + Λτ²)
+        score = (s + linear · τ/w)/w,    w = √(1 + Λτ²)
 
     The other variables follow their regression on τ · score. τ is relative to its starting value.
     """
@@ -121,43 +121,43 @@ class Block:
         return (self.spread,)
 
     def recentrable(self, density: Density) -> Density:
-        own, log_spread = density.layout[self.scores], density.layout[self.spread]
-        size, length = len(density.start), own.stop - own.start
+        span, log_spread = density.layout[self.scores], density.layout[self.spread]
+        size, length = len(density.start), span.stop - span.start
         data = {
             "origin": density.start[log_spread.start],
             "precision": np.zeros(length),
-            "pull": np.zeros(length),
-            "axes": np.eye(size)[:, own],
+            "linear": np.zeros(length),
+            "axes": np.eye(size)[:, span],
             "slopes": np.zeros((size, length)),
         }
-        origin, precision, pull, axes, slopes = (
+        origin, precision, linear, axes, slopes = (
             pytensor.shared(np.asarray(value), self._key(name)) for name, value in data.items()
         )
         position = pt.dvector("position")
         spread = pt.exp(part_of(position, log_spread)[0] - origin)
         widening = pt.sqrt(1 + precision * spread**2)
-        score = (part_of(position, own) + pull * spread / widening) / widening
-        others = pt.set_subtensor(part_of(position, own), 0)
+        score = (part_of(position, span) + linear * spread / widening) / widening
+        others = pt.set_subtensor(part_of(position, span), 0)
         old = others + axes @ score + slopes @ (spread * score)
         return density.reparameterized(position, old, -pt.log(widening).sum())
 
-    def data(self, density: Density, given_spreads: Laplace, follows: Array) -> dict[str, Array]:
-        """`follows` marks the coordinates that belong to no block."""
-        values = self._numbers(density, given_spreads, follows)
+    def data(self, density: Density, given_spreads: Laplace, is_other: Array) -> dict[str, Array]:
+        """`is_other` marks the coordinates that belong to no block."""
+        values = self._numbers(density, given_spreads, is_other)
         return {self._key(name): value for name, value in values.items()}
 
     def _numbers(
-        self, density: Density, given_spreads: Laplace, follows: Array
+        self, density: Density, given_spreads: Laplace, is_other: Array
     ) -> dict[str, Array]:
-        own = density.layout[self.scores]
-        covariance = given_spreads.root @ given_spreads.root[own].T
-        variance, turn = np.linalg.eigh(covariance[own])
+        span = density.layout[self.scores]
+        covariance = given_spreads.root @ given_spreads.root[span].T
+        variance, turn = np.linalg.eigh(covariance[span])
         return {
             "origin": density.start[density.layout[self.spread].start],
             "precision": np.maximum(1 / variance - 1, 0),
-            "pull": given_spreads.mode[own] @ turn / variance,
-            "axes": np.eye(len(follows))[:, own] @ turn,
-            "slopes": follows[:, None] * covariance @ turn / variance,
+            "linear": given_spreads.mode[span] @ turn / variance,
+            "axes": np.eye(len(is_other))[:, span] @ turn,
+            "slopes": is_other[:, None] * covariance @ turn / variance,
         }
 
     def _key(self, name: str) -> str:
@@ -170,7 +170,7 @@ class LocalBlock(Block):
 
     No axes then suit all scales. With R the diagonal of the scales, relative to their start:
 
-        score = L'⁻¹ (s + L⁻¹ R pull),    LL' = I + RΛR
+        score = L'⁻¹ (s + L⁻¹ R linear),    LL' = I + RΛR
     """
 
     local: str
@@ -181,15 +181,15 @@ class LocalBlock(Block):
         return (self.spread, self.local)
 
     def recentrable(self, density: Density) -> Density:
-        own = density.layout[self.scores]
-        size, length = len(density.start), own.stop - own.start
+        span = density.layout[self.scores]
+        size, length = len(density.start), span.stop - span.start
         data = {
             "origin": density.start,
             "precision": np.zeros((length, length)),
-            "pull": np.zeros(length),
+            "linear": np.zeros(length),
             "slopes": np.zeros((size, length)),
         }
-        origin, precision, pull, slopes = (
+        origin, precision, linear, slopes = (
             pytensor.shared(value, self._key(name)) for name, value in data.items()
         )
         # Nothing but the spreads may move the scales, or the Jacobian would be wrong.
@@ -203,20 +203,20 @@ class LocalBlock(Block):
         scale = (now / at_first).ravel()
         identity = pytensor.shared(np.eye(length))
         lower = pt.linalg.cholesky(identity + precision * scale * scale[:, None])
-        centre = pt.linalg.solve_triangular(lower, scale * pull, lower=True)
-        score = pt.linalg.solve_triangular(lower.T, part_of(position, own) + centre, lower=False)
-        old = pt.set_subtensor(part_of(position, own), score) + slopes @ (scale * score)
+        centre = pt.linalg.solve_triangular(lower, scale * linear, lower=True)
+        score = pt.linalg.solve_triangular(lower.T, part_of(position, span) + centre, lower=False)
+        old = pt.set_subtensor(part_of(position, span), score) + slopes @ (scale * score)
         return density.reparameterized(position, old, -pt.log(pt.diag(lower)).sum())
 
     def _numbers(
-        self, density: Density, given_spreads: Laplace, follows: Array
+        self, density: Density, given_spreads: Laplace, is_other: Array
     ) -> dict[str, Array]:
-        along = super()._numbers(density, given_spreads, follows)
+        along = super()._numbers(density, given_spreads, is_other)
         turn = along["axes"][density.layout[self.scores]]
         return {
             "origin": density.start,
             "precision": turn * along["precision"] @ turn.T,
-            "pull": turn @ along["pull"],
+            "linear": turn @ along["linear"],
             "slopes": along["slopes"] @ turn.T,
         }
 

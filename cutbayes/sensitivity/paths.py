@@ -162,7 +162,7 @@ def sweep(
     Numbers label their dimension, and arrays are labelled by position.
     """
     from cutbayes.sampling.run import Run
-    from cutbayes.workflow.own_models import cut_pair
+    from cutbayes.workflow.custom_models import cut_pair
 
     question = Question.of(fit, locals())
     if not (isinstance(fit, CutFit) and (pair := fit.models)):

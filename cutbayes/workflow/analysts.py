@@ -1,29 +1,31 @@
 """The built-in analysts of one study: their PyMC models, and their draws."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.special import ndtri
 
 from cutbayes.arguments import Array, child_seed
 from cutbayes.compat import Model
-from cutbayes.cut.matching import Cut, Thinning, regression
+from cutbayes.cut.matching import Cut, Thinning, paired, regression
 from cutbayes.cut.steering import Runner
-from cutbayes.families import Family
 from cutbayes.frequentist.estimators import component
 from cutbayes.model import graph
 from cutbayes.model.design import Design
 from cutbayes.model.distortion import by_precision
+from cutbayes.model.glm import Fit
 from cutbayes.model.graph import COEFFICIENTS, COURSE, STACKED, Analyst
 from cutbayes.model.merging import thinned
-from cutbayes.model.regression import Model as Terms
+from cutbayes.model.regression import Regression
 from cutbayes.model.specification import Primary, Specification
 from cutbayes.model.terms import DEPARTURE
 from cutbayes.progress import Progress
 from cutbayes.sampling.density import Density, tiltable
+from cutbayes.sampling.inspection import as_prior_table
 from cutbayes.sampling.run import Run, Settings
 from cutbayes.sampling.sampler import Sampler
 from cutbayes.study.patients import Patients
@@ -37,17 +39,17 @@ GROWTH = (1, 8)
 # The sd of the log-likelihood's error over the posterior. To first order, no mean is off by more
 # posterior sds than this, which is about the Monte Carlo error of a default fit.
 TOLERANCE = 0.02
-DRAWS_CHECKED = 30  # of each run
+DRAWS_CHECKED = 30
 # Tuning steps. A whitened posterior with only normal priors has little left to learn.
 SHORT_TUNING = 150
 # The least `target_accept` at which a horseshoe or a spike seldom diverges.
 CAREFUL = 0.9
-_plain_samplers: dict[type[Family], Sampler] = {}
+_plain_samplers: dict[type, Sampler] = {}
 
 
 def sampler_of(analyst: Analyst, rows: Patients, tilted: bool = False) -> Sampler:
     """For a model with only normal priors, the family's first sampler serves every later study."""
-    is_plain = not tilted and len(analyst.spans) == len(analyst.parts)
+    is_plain = analyst.is_normal and not tilted
     if not (sampler := _plain_samplers.get(type(analyst.family)) if is_plain else None):
         model = graph.stacked_model(analyst, rows, tilted)
         density = Density.of(model, graph.weighted_logp(model))
@@ -58,18 +60,14 @@ def sampler_of(analyst: Analyst, rows: Patients, tilted: bool = False) -> Sample
         _plain_samplers[type(analyst.family)] = sampler
     data = analyst.stacked_data(rows)
     data["patient"] = np.array(len(data["weight"]))
-    return replace(
-        sampler, density=sampler.density.starting_at(STACKED, analyst.start).with_data(data)
-    )
+    density = sampler.density.starting_at(STACKED, analyst.start)
+    return replace(sampler, density=density.with_data(data))
 
 
 def draws_of(analyst: Analyst, run: Run) -> Draws:
     """From a run of the stacked model, with every variable of the named one."""
-    standard, (mean, loadings) = run.posterior[STACKED].to_numpy(), analyst.prior
-    if COEFFICIENTS in run.posterior:
-        coefficients = run.posterior[COEFFICIENTS].to_numpy()
-    else:
-        coefficients = mean + standard @ loadings.T
+    standard = run.posterior[STACKED].to_numpy()
+    coefficients = analyst.stacked_coefficients(run.posterior)
     shape, shared, fixed = standard.shape[:2], {}, []
     for term, part in analyst.parts[: len(analyst.spans)]:
         scores = standard[..., analyst.spans[part.name]]
@@ -84,7 +82,93 @@ def draws_of(analyst: Analyst, run: Run) -> Draws:
         monitored=tuple(name for name in run.monitored if name != STACKED),
         scores=np.concatenate(fixed, axis=-1),
     )
-    return Draws.of(analyst, run, coefficients.reshape(*shape, analyst.family.causes, -1))
+    return Draws.of(analyst, run, coefficients)
+
+
+def _of_all_causes(analyst: Analyst, runs: list[Run]) -> Run:
+    """A run of each cause as one run of them all, with the worst of their statistics."""
+    scores = [
+        run.posterior[STACKED].to_numpy()[..., span]
+        for span in analyst.by_cause[0].spans.values()
+        for run in runs
+    ]
+    posterior = analyst.labelled({STACKED: (("chain", "draw", "part"), np.dstack(scores))})
+    each = xr.concat([run.sample_stats for run in runs], "cause")
+    stats = each.max("cause").assign(
+        energy=each["energy"].sum("cause"), step_size=each["step_size"].min("cause")
+    )
+    return replace(runs[0], posterior=posterior.drop_vars("part"), sample_stats=stats)
+
+
+@dataclass(frozen=True, eq=False)
+class _Sampling:
+    """The runs of one fit. `tune` is None unless the user chose it."""
+
+    design: Design
+    settings: Settings
+    tune: int | None
+    progress: Progress
+    thinnings: list[Thinning] = field(default_factory=list)
+
+    def draws(self, analyst: Analyst, stream: int) -> Draws:
+        settings, seed = self._settings(analyst), child_seed(self.settings.random_seed, stream)
+
+        def run(sampler: Sampler, cause: int) -> Run:
+            return sampler.run(settings, seed + cause, self.progress)
+
+        runs = [
+            self._on_few_rows(each, partial(run, cause=cause), cause)
+            for cause, each in enumerate(analyst.by_cause)
+        ]
+        return draws_of(analyst, runs[0] if len(runs) == 1 else _of_all_causes(analyst, runs))
+
+    def tilted(self, analyst: Analyst, weights: Array, search: Callable[[Runner], Run]) -> Draws:
+        def run(sampler: Sampler) -> Run:
+            settings = self._settings(analyst, tilted=True)
+            return search(cutting.runner_of(sampler, weights, settings, self.progress))
+
+        return draws_of(analyst, self._on_few_rows(analyst, run, tilted=True))
+
+    def _settings(self, analyst: Analyst, tilted: bool = False) -> Settings:
+        steps = self.tune or (SHORT_TUNING if analyst.is_normal and not tilted else Settings.tune)
+        is_rough = any(part.kind in ("horseshoe", "spike") for _, part in analyst.parts)
+        accept = max(self.settings.target_accept, CAREFUL * is_rough)
+        return replace(self.settings, tune=steps, target_accept=accept)
+
+    def _on_few_rows(
+        self, analyst: Analyst, run: Callable[[Sampler], Run], cause: int = 0, tilted: bool = False
+    ) -> Run:
+        """On a large registry thinned, then less thinned, and failing both on all its rows."""
+        rows, error = analyst.rows, None
+        total = rows.weight.size
+        if not rows.family.linear and rows.family.causes == 1 and total - rows.n_trial > LARGE:
+            near = _borrowing_fit(self.design)
+            eta = replace(near.glm, patients=rows).at(near.coefficients[[cause]]).eta[0]
+            for few in (thinned(rows, eta, growth) for growth in GROWTH):
+                if 2 * few.weight.size < total:
+                    result = run(sampler_of(analyst, few, tilted))
+                    if (error := _thinning_error(analyst, few, result)) <= TOLERANCE:
+                        self.thinnings.append(Thinning(few.weight.size, total, error))
+                        return result
+        if error is not None:
+            self.thinnings.append(Thinning(total, total, error))
+        return run(sampler_of(analyst, rows, tilted))
+
+
+def _borrowing_fit(design: Design) -> Fit:
+    if design.model.shifts_sources:
+        return design.adapted.effects.fit
+    return by_precision(component(design, "weighted"), design.noise_sd).fit
+
+
+def _thinning_error(analyst: Analyst, few: Patients, run: Run) -> float:
+    """The sd, over some draws, of the thinned log-likelihood less the full one."""
+    points = np.concatenate(analyst.stacked_coefficients(run.posterior))[:, 0]
+    errors = [
+        analyst.log_likelihood(analyst.rows, point) - analyst.log_likelihood(few, point)
+        for point in points[np.linspace(0, len(points) - 1, DRAWS_CHECKED).astype(int)]
+    ]
+    return float(np.std(errors, ddof=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +180,9 @@ class Analysts:
     def design(self) -> Design:
         return Design.of(self.study, self.model)
 
-    def _analyst(self, terms: Terms) -> Analyst:
+    def _analyst(self, regression: Regression) -> Analyst:
         noise_sd = self.model.noise_sd
-        return Analyst(terms, None if isinstance(noise_sd, str) else noise_sd)
+        return Analyst(regression, None if isinstance(noise_sd, str) else noise_sd)
 
     @cached_property
     def first(self) -> Analyst | None:
@@ -123,146 +207,73 @@ class Analysts:
 
     @property
     def priors(self) -> pd.DataFrame:
-        """Laid out as `prior_table` does for any PyMC model."""
-        rows = [(2, *row) for row in graph.described(self.second)]
-        if isinstance(primary := self.model.primary, Primary):
+        primary = self.model.primary
+        if isinstance(primary, Primary):
             prior = graph.normal(primary.estimate, primary.se)
-            rows.insert(0, (1, "theta", "The protocol's overall effect", prior))
-        elif self.first:
-            rows = [(1, *row) for row in graph.described(self.first)] + rows
-        table = pd.DataFrame(rows, columns=["analyst", "variable", "meaning", "prior"])
-        return table.set_index(["analyst", "variable"])
-
-    @property
-    def _cuts_each_arm(self) -> bool:
-        return self.model.cuts_each_arm(bool(self.study.sources))
+            first = [("theta", "The protocol's overall effect", prior)]
+        else:
+            first = list(graph.described(self.first)) if self.first else []
+        return as_prior_table([first, graph.described(self.second)])
 
     def sample(self, settings: Settings, tune: int | None, progress: Progress) -> Cut:
-        """`tune` is None unless the user chose it."""
+        sampling = _Sampling(self.design, settings, tune, progress)
 
-        def settings_for(analyst: Analyst, tilted: bool = False) -> Settings:
-            kinds = {part.kind for _, part in analyst.parts}
-            steps = tune or (SHORT_TUNING if kinds == {"normal"} and not tilted else Settings.tune)
-            accept = max(settings.target_accept, CAREFUL * bool(kinds & {"horseshoe", "spike"}))
-            return replace(settings, tune=steps, target_accept=accept)
-
-        def run(analyst: Analyst, rows: Patients, stream: int) -> Run:
-            seed = child_seed(settings.random_seed, stream)
-            return sampler_of(analyst, rows).run(settings_for(analyst), seed, progress)
-
-        def alone(analyst: Analyst, stream: int = TRIAL_ONLY) -> Draws:
-            return draws_of(analyst, run(analyst, analyst.rows, stream))
+        def alone(shrinkage: bool | str = False) -> Draws:
+            return sampling.draws(self._analyst(self.design.alone(shrinkage=shrinkage)), TRIAL_ONLY)
 
         progress.step("sampling Analyst 1")
-        first = alone(self.first, ANALYST1) if self.first else None
-        is_same = first is not None and self.model.primary == "stratified"
-        unshrunk = first if first and is_same else alone(self._analyst(self.design.alone()))
-        trial_only, shrinkage = unshrunk, self.model.shrinkage
-        derived = {}
-        if shrinkage:
-            trial_only = alone(self._analyst(self.design.alone(shrinkage=shrinkage)))
-            derived = {"unshrunk": unshrunk.run.values} | unshrunk.readings("unshrunk")
+        first = sampling.draws(self.first, ANALYST1) if self.first else None
+        unshrunk = first if first and self.model.primary == "stratified" else alone()
+        trial_only = alone(self.model.shrinkage) if self.model.shrinkage else unshrunk
         analyst1, target = (
             (first.as_first(), first.overall) if first else self._protocol(unshrunk, settings)
         )
-        derived |= trial_only.readings("trial_only") | unshrunk.readings(
-            "analyst1", target[:, :, None]
-        )
-
-        def cut_on(rows: Patients, runs: list[Draws]) -> Cut:
-            def tilted(weights: Array, search: Callable[[Runner], Run]) -> Draws:
-                sampler = sampler_of(self.second, rows, True)
-                careful = settings_for(self.second, True)
-                steered = search(cutting.runner_of(sampler, weights, careful, progress))
-                runs.append(draws_of(self.second, steered))
-                return runs[-1]
-
-            second = trial_only
-            if self.study.sources:
-                runs.append(second := draws_of(self.second, run(self.second, rows, ANALYST2)))
-            if self._cuts_each_arm:
-                return cutting.cut_on_arms(analyst1, target, second, tilted)
-            return cutting.cut_on_difference(analyst1, second, tilted)
-
+        derived = trial_only.readings("trial_only")
+        derived |= unshrunk.readings("analyst1", target[:, :, None])
+        if self.model.shrinkage:
+            derived |= {"unshrunk": unshrunk.run.values} | unshrunk.readings("unshrunk")
         progress.step("sampling Analyst 2")
-        total, thinning = len(self.second.rows.weight[0]), None
-        for rows in self._fewer_rows():
-            cut = cut_on(rows, runs := list[Draws]())
-            if rows is not self.second.rows:
-                thinning = Thinning(len(rows.weight[0]), total, self._error(rows, runs))
-                if thinning.error <= TOLERANCE:
-                    break
-                thinning = thinning._replace(used=total)
+        second = sampling.draws(self.second, ANALYST2) if self.study.sources else trial_only
+        tilted = partial(sampling.tilted, self.second)
+        if self.model.cuts_each_arm(bool(self.study.sources)):
+            cut = cutting.cut_on_arms(analyst1, target, second, tilted)
+        else:
+            cut = cutting.cut_on_difference(analyst1, second, tilted)
         derived |= cut.derived
-        return replace(cut, trial_only=trial_only.run, derived=derived, thinning=thinning)
+        return replace(
+            cut, trial_only=trial_only.run, derived=derived, thinnings=sampling.thinnings
+        )
 
     def noise(self, run: Run) -> Array | None:
         """Each stratum's, by a run of Analyst 2, if the family has one."""
         if self.study.outcome_family.noise_name is None:
             return None
-        terms = self.second.model
         logs = self.second.coefficients(run.posterior, {})[:, :, 0].mean(axis=(0, 1))
-        columns = terms.by_stratum(on_noise=True)[:, 0]
-        return np.exp(columns @ logs[len(logs) - columns.shape[1] :]) * (
-            self.second.known_noise or 1
-        )
-
-    def _fewer_rows(self) -> Iterator[Patients]:
-        """A large registry thinned, then less thinned, and at last all the rows."""
-        rows, design = self.second.rows, self.design
-        if (
-            not rows.family.linear
-            and rows.family.causes == 1
-            and sum(rows.source_sizes[1:]) > LARGE
-        ):
-            if self.model.shifts_sources:
-                near = design.adapted.effects
-            else:
-                near = by_precision(component(design, "weighted"), design.noise_sd)
-            eta = replace(near.fit.model, patients=rows).at(near.fit.coefficients).eta[0]
-            for growth in GROWTH:
-                if 2 * (few := thinned(rows, eta, growth)).weight.size < rows.weight.size:
-                    yield few
-        yield rows
-
-    def _error(self, few: Patients, runs: list[Draws]) -> float:
-        """The sd, over some draws, of the thinned log-likelihood less the full one."""
-        analyst, errors = self.second, []
-        for draws in runs:
-            points = np.concatenate(draws.coefficients)[:, 0]
-            for point in points[np.linspace(0, len(points) - 1, DRAWS_CHECKED).astype(int)]:
-                errors.append(
-                    analyst.log_likelihood(analyst.rows, point) - analyst.log_likelihood(few, point)
-                )
-        return float(np.std(errors, ddof=1))
+        return self.second.noise(logs)
 
     def _protocol(self, trial: Draws, settings: Settings) -> tuple[Run, Array]:
         """Shuffled normal quantiles, so that the overall row repeats the protocol's numbers.
 
         The protocol's result has no arms, so the trial's own are moved to agree with it.
         """
-        primary = self.model.primary
-        family = trial.analyst.family
-        size = settings.chains * settings.draws
+        primary, analyst = self.model.primary, trial.analyst
         assert isinstance(primary, Primary)
+
+        def difference(course: Array) -> Array:
+            return cutting.differences(analyst, course)[1]
+
+        shape, size = (settings.chains, settings.draws), settings.chains * settings.draws
         scores = ndtri((np.arange(size) + 0.5) / size)
         np.random.default_rng(child_seed(settings.random_seed, ANALYST1)).shuffle(scores)
         effects = primary.estimate + primary.se * scores / scores.std(ddof=1)
         course = np.concatenate(trial.overall)
-        course = course[
-            np.argsort(self._difference(trial, course))[np.argsort(np.argsort(effects))]
-        ]
-        levels = family.levels(course)
-        slopes = regression(levels.reshape(size, -1), self._difference(trial, course)[:, None])
+        course = course[paired(effects[:, None], difference(course)[:, None])]
+        levels = analyst.family.levels(course)
+        slopes = regression(levels.reshape(size, -1), difference(course)[:, None])
         for _ in range(200):
-            miss = effects - self._difference(trial, course)
+            miss = effects - difference(course)
             if np.abs(miss).max() < 1e-12 * primary.se:
                 break
             levels += np.multiply.outer(miss / 2, slopes.reshape(levels.shape[1:]))
-            course = trial.analyst.course_at(levels)
-        shape = (settings.chains, settings.draws)
+            course = analyst.course_at(levels)
         return Run.of_array(effects.reshape(shape)), course.reshape(*shape, *course.shape[1:])
-
-    @staticmethod
-    def _difference(trial: Draws, course: Array) -> Array:
-        return cutting.differences(trial.analyst, course)[1]

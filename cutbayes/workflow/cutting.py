@@ -66,20 +66,18 @@ class Draws(NamedTuple):
             course = analyst.course(np.concatenate(coefficients))
         course = course.reshape(*coefficients.shape[:2], *course.shape[1:])
         effects = analyst.labelled({"theta": differences(analyst, course, "subgroup")})
-        posterior = run.posterior.assign(
-            {**analyst.named(coefficients).data_vars, **effects.data_vars}
-        )
-        return cls(
-            analyst, replace(run, posterior=posterior, reported="theta"), coefficients, course
-        )
+        named = analyst.named(coefficients)
+        posterior = run.posterior.assign({**named.data_vars, **effects.data_vars})
+        run = replace(run, posterior=posterior, reported="theta")
+        return cls(analyst, run, coefficients, course)
 
     @property
     def overall(self) -> Array:
         """t, (chain, draw, arm, cause and period)."""
-        return np.tensordot(self.analyst.model.patients.prevalence[0], self.course, (0, 2))
+        return np.tensordot(self.analyst.patients.prevalence[0], self.course, (0, 2))
 
     def readings(self, analysis: str, course: Array | None = None) -> dict[str, Array]:
-        timing = self.analyst.model.patients.timing[0]
+        timing = self.analyst.patients.timing[0]
         values = readings(self.analyst.family, self.course if course is None else course, timing)
         return {f"{analysis}_{name}": each for name, each in values.items()}
 
@@ -97,7 +95,7 @@ Tilted = Callable[[Array, Callable[[Runner], Run]], Draws]
 
 def differences(analyst: Analyst, course: Array, *dims: str) -> tuple[tuple[str, ...], Array]:
     """Each treated arm's outcome less the control's, with its dimensions."""
-    arms = analyst.family.outcome(course, analyst.model.patients.timing[0])
+    arms = analyst.family.outcome(course, analyst.patients.timing[0])
     if arms.shape[-1] == 2:
         return ("chain", "draw", *dims), arms[..., 1] - arms[..., 0]
     return ("chain", "draw", "treated", *dims), np.moveaxis(arms[..., 1:] - arms[..., :1], -1, 2)
@@ -105,7 +103,7 @@ def differences(analyst: Analyst, course: Array, *dims: str) -> tuple[tuple[str,
 
 def cut_on_difference(analyst1: Run, second: Draws, tilted: Tilted) -> Cut:
     """The paper's cut, of a model that pools the controls."""
-    patients, size = second.analyst.model.patients, second.course[0, 0, 0].size
+    patients, size = second.analyst.patients, second.course[0, 0, 0].size
     units = np.eye(size).reshape(size, 1, *second.course.shape[3:])
     constant = differences(second.analyst, 0 * units)[1][0, 0]
     weights = differences(second.analyst, units)[1][:, 0] - constant
@@ -117,7 +115,7 @@ def cut_on_difference(analyst1: Run, second: Draws, tilted: Tilted) -> Cut:
 def cut_on_arms(analyst1: Run, target: Array, second: Draws, tilted: Tilted) -> Cut:
     """Condition on t, each arm's whole overall course. `target` is Analyst 1's draws of it."""
     analyst, shape = second.analyst, second.coefficients.shape
-    prevalence = analyst.model.patients.prevalence[0]
+    prevalence = analyst.patients.prevalence[0]
     first, untilted = (t.reshape(*shape[:2], -1) for t in (target, second.overall))
     source, gap = second, _gap(first, untilted)
     if gap > WIDEST_GAP:
@@ -153,7 +151,7 @@ def _gap(first: Array, second: Array) -> float:
 def _moved(draws: Draws, target: Array) -> Draws:
     """Each draw moved to the `target`, (draw, arm, course), whose arms' outcomes are nearest."""
     analyst, family, shape = draws.analyst, draws.analyst.family, draws.coefficients.shape
-    patients, now = analyst.model.patients, np.concatenate(draws.overall)
+    patients, now = analyst.patients, np.concatenate(draws.overall)
     prevalence, count = patients.prevalence[0], len(now)
     target = target[paired(*(family.outcome(t, patients.timing[0]) for t in (now, target)))]
 

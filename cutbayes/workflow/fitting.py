@@ -29,8 +29,8 @@ from cutbayes.model.specification import (
 )
 from cutbayes.model.weights import weights_fingerprint
 from cutbayes.progress import Progress
-from cutbayes.results.migration import robust_departures
 from cutbayes.results.posterior import CutFit
+from cutbayes.results.summaries import robust_departures
 from cutbayes.sampling.run import Run, Settings
 from cutbayes.study.records import Study
 from cutbayes.threads import one_blas_thread
@@ -186,18 +186,19 @@ def fit_with(
         result = checked(result, evidence, CHECKS)
         tables = {**result.tables, **borrowing_tables(evidence)}
         if model.borrowing == "robust" and study.sources:
-            tables["departures"] = robust_departures(
-                (cuts[0].tilted or cuts[0].analyst2).posterior, tables["distortions"]["estimate"]
-            )
+            posterior = (cuts[0].tilted or cuts[0].analyst2).posterior
+            tables["departures"] = robust_departures(posterior, tables["distortions"]["estimate"])
         return replace(result, tables=tables)
 
 
 def _mixed(cuts: list[Cut]) -> Cut:
     """Each imputation becomes one chain."""
-    names = ("cut", "analyst1", "analyst2", "trial_only")
-    runs = {name: Run.of_runs([getattr(cut, name) for cut in cuts]) for name in names}
+    cut, first, second, alone = (
+        Run.of_runs([getattr(each, name) for each in cuts])
+        for name in ("cut", "analyst1", "analyst2", "trial_only")
+    )
     derived = {
         name: np.array([np.concatenate(cut.derived[name]) for cut in cuts])
         for name in cuts[0].derived
     }
-    return Cut(prevalence=cuts[0].prevalence, derived=derived, thinning=None, gap=None, **runs)
+    return Cut(cut, first, second, cuts[0].prevalence, trial_only=alone, derived=derived)

@@ -76,9 +76,8 @@ def predictive(
     )
     groups["log_likelihood"] = pointwise["log_likelihood"].map(_never_constant)
     if fit.kind == "fit" and fit.study:
-        groups["constant_data"] = patient_labels(
-            fit.study, groups["observed_data"].sizes["patient"]
-        )
+        size = groups["observed_data"].sizes["patient"]
+        groups["constant_data"] = patient_labels(fit.study, size)
     return inference_data(groups)
 
 
@@ -115,10 +114,10 @@ def replicates(model: Model, posterior: xr.Dataset, seed: int) -> dict[str, Arra
     draw = pm.compile(free, observed, random_seed=child_seed(seed, 0), on_unused_input="ignore")
     values = [posterior[rv.name].to_numpy() for rv in free]
     shape = values[0].shape[:2]
-    drawn = zip(*(draw(*(own[at] for own in values)) for at in np.ndindex(shape)), strict=True)
+    drawn = zip(*(draw(*(each[at] for each in values)) for at in np.ndindex(shape)), strict=True)
     return {
-        rv.name: np.reshape(own, shape + own[0].shape)
-        for rv, own in zip(observed, drawn, strict=True)
+        rv.name: np.reshape(each, shape + each[0].shape)
+        for rv, each in zip(observed, drawn, strict=True)
     }
 
 

@@ -27,11 +27,10 @@ def repeat(result: R, study: Study | None = None, *, data_checks: bool = True, *
     assert study is not None
     with muted():
         if isinstance(result, Estimate):
-            return cast(
-                R, estimate_with(study, arguments | vars(result.method) | changes, data_checks)
-            )
+            arguments = arguments | vars(result.method) | changes
+            return cast(R, estimate_with(study, arguments, data_checks))
         if result.kind == "cut_models":
-            from cutbayes.workflow.own_models import with_distortion
+            from cutbayes.workflow.custom_models import with_distortion
 
             return cast(R, with_distortion(cast(Any, result), **changes))
         from cutbayes.workflow.fitting import fit_with

@@ -5,7 +5,7 @@ import pytest
 
 import cutbayes as cb
 from cutbayes.progress import Progress
-from cutbayes.workflow.own_models import cut_pair
+from cutbayes.workflow.custom_models import cut_pair
 from models import beta_binomial
 from tests.oracles import assert_within, beta_binomial_cut_on_grid
 

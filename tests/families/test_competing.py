@@ -12,6 +12,7 @@ from cutbayes.errors import muted
 from cutbayes.model.design import Design
 from cutbayes.model.specification import Specification
 from tests import studies
+from tests.oracles import assert_within
 
 ROLES = {"family": "survival", "outcome": "status", "event": 1, "time": "time", "arm": "arm"}
 
@@ -88,6 +89,25 @@ def test_the_cut_holds_for_every_cause(tmp_path):
     assert curve.iloc[[0, -1]].tolist() == pytest.approx(
         [0, fit.summary(measure="treated")["mean"].iloc[-1]]
     )
+
+
+def test_each_cause_has_its_own_departures_in_a_thinned_registry():
+    rng, outside = np.random.default_rng(0), np.arange(9000) >= 1500
+    group, arm = rng.integers(3, size=9000), rng.integers(2, size=9000) * ~outside
+    x = rng.normal(size=9000)
+    hazards = 0.4 * np.exp([0.3 * x - 0.5 * arm, 1.2 * outside * (group == 0) - 0.3 * x])
+    times = np.vstack([np.full(9000, 1.5), rng.exponential(1 / hazards)])
+    rows = pd.DataFrame({"status": times.argmin(axis=0), "time": times.min(axis=0)})
+    rows = rows.assign(group=group, arm=arm, x=x)
+    roles = ROLES | {"control": 0, "competing": 2, "subgroup": "group", "covariates": "x"}
+    study = cb.load_study(rows[~outside], rows[outside], **roles, horizon=1)
+    fit = studies.quiet_fit(study, chains=2, draws=300)
+    assert "reweighted rows" in fit.checks().loc["large_registry", "message"]
+    posterior = fit.analyst2.posterior
+    departures = posterior["source_departure"].isel(source=0)
+    first = departures.isel(subgroup=0) - departures.isel(subgroup=1)
+    for draws, truth in ((first, [0, 1.2]), (posterior["beta"].isel(covariate=0), [0.3, -0.3])):
+        assert_within(draws.mean(("chain", "draw")), truth, draws.std(("chain", "draw")).values)
 
 
 def test_the_bootstrap_agrees_with_the_sandwich():

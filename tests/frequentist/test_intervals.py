@@ -4,6 +4,7 @@ import pytest
 import statsmodels.api as sm
 
 import cutbayes as cb
+from benchmarks import designs
 from tests import studies
 from tests.oracles import assert_within, conjugate_cut, design
 
@@ -18,6 +19,29 @@ def assert_covers(scenario, method, n_sim=2000):
         scenario, methods={"bd": method}, n_sim=n_sim, random_seed=0, progressbar=False
     )
     assert 0.93 <= result["coverage"].min() <= result["coverage"].max() <= 0.97
+
+
+def test_a_cell_of_twelve_with_extreme_outcomes_takes_variance_from_the_others():
+    events = np.array([[1, 6, 6, 6], [11, 6, 6, 6]])  # by arm and subgroup
+    arm, group, rank = np.indices((2, 4, 12)).reshape(3, -1)
+    rows = pd.DataFrame({"arm": arm, "group": group, "y": rank < events[arm, group]})
+    roles = {"family": "binary", "outcome": "y", "arm": "arm", "control": 0, "subgroup": "group"}
+    cells = events / 12 * (1 - events / 12) / 11
+    moderated = np.maximum(cells, cells + (1 - 12 / 20) * (cells.mean(axis=1)[:, None] - cells))
+    se = cb.estimate(cb.load_study(rows, **roles)).summary()["se"][:-1]
+    np.testing.assert_allclose(se, np.sqrt(moderated.sum(axis=0)), rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cutbayes.CutBayesWarning")
+def test_simultaneous_intervals_hold_in_cells_of_twelve():
+    def holds(seed):
+        study, expected = designs.small_cells(seed, "binary", 8, 12, truth=True)
+        rows = cb.estimate(study).summary(simultaneous=True)[:-1]
+        effect = np.diff(expected[:, 0]).item()
+        return ((rows["lower"] < effect) & (effect < rows["upper"])).all()
+
+    assert_within(np.mean([holds(seed) for seed in range(1000)]), 0.95, np.sqrt(0.95 * 0.05 / 1000))
 
 
 def test_analytic_errors_are_the_papers_formula():

@@ -9,7 +9,7 @@ from pytensor.graph.traversal import ancestors
 
 from cutbayes.arguments import Array, Seed, child_seed, resolve_seed
 from cutbayes.checks.borrowing import borrowing_tables
-from cutbayes.checks.check import raise_warnings
+from cutbayes.checks.check import Evidence, raise_warnings
 from cutbayes.checks.checklist import CHECKS, checked
 from cutbayes.compat import Model
 from cutbayes.cut.matching import Cut
@@ -23,15 +23,14 @@ from cutbayes.progress import Progress
 from cutbayes.results.posterior import CutFit
 from cutbayes.sampling import inspection
 from cutbayes.sampling.density import Density, tiltable
-from cutbayes.sampling.inspection import prior_table
 from cutbayes.sampling.run import Run, Settings
 from cutbayes.sampling.sampler import Sampler
 from cutbayes.study.records import Study
 from cutbayes.workflow import cutting
 from cutbayes.workflow.analysts import Analysts
+from cutbayes.workflow.custom_draws import labels_and_shares, per_patient, resembled
 from cutbayes.workflow.cutting import ANALYST1, ANALYST2, Draws
-from cutbayes.workflow.own_draws import evidence_of, labels_and_shares, per_patient, resembled
-from cutbayes.workflow.own_pair import ModelPair, modes
+from cutbayes.workflow.model_pair import ModelPair, modes
 
 
 def cut_models(
@@ -108,7 +107,7 @@ def cut_models(
         )
         result = cut_pair(pair, model, settings, weights, labels, study, progress)
     raise_warnings(result.checks())
-    return replace(result, tables={**result.tables, "priors": prior_table(models, {})})
+    return replace(result, tables={**result.tables, "priors": inspection.prior_table(models)})
 
 
 def _built_as(model: Model) -> tuple[Analysts, Analyst] | None:
@@ -152,14 +151,13 @@ def cut_pair(
     else:
         cut = cutting.sample_cut(analyst1, second, prevalence, labels, sampling, progress)
     result = cutting.as_fit(cut, "cut_models", model, settings, study)
-    evidence = evidence_of(result, cut)
+    evidence = Evidence(result, cuts=[cut])
     progress.step("looking for other modes")
     result = checked(result, evidence, (*CHECKS, lambda _: modes(pair, cut, sampling, progress)))
     if is_built_in:
         tables = {**result.tables, **borrowing_tables(evidence)}
-        return replace(
-            result, tables=tables, source_terms=evidence.design.source_terms, models=pair
-        )
+        terms = evidence.design.source_terms
+        return replace(result, tables=tables, source_terms=terms, models=pair)
     runs = {"idata": cut.cut, "analyst1": cut.analyst1, "analyst2": cut.analyst2}
     private = {
         key: per_patient(run.posterior, len(labels), pair.observed) for key, run in runs.items()
@@ -173,9 +171,8 @@ def _cut_on_arms(pair: ModelPair, analyst1: Run, sampling: Settings, progress: P
         assert built_as is not None
         analyst = built_as[1]
         posterior = run.posterior.drop_vars([COURSE, "subgroup_theta"], errors="ignore")
-        return Draws.of(
-            analyst, replace(run, posterior=posterior), analyst.coefficients(posterior, fixed)
-        )
+        coefficients = analyst.coefficients(posterior, fixed)
+        return Draws.of(analyst, replace(run, posterior=posterior), coefficients)
 
     def tilted(weights: Array, search: Callable[[Runner], Run]) -> Draws:
         return draws(1, search(cutting.runner_of(pair.samplers[1], weights, sampling, progress)))
@@ -184,9 +181,8 @@ def _cut_on_arms(pair: ModelPair, analyst1: Run, sampling: Settings, progress: P
     seed = child_seed(sampling.random_seed, ANALYST2)
     first, second = draws(0, analyst1), draws(1, pair.samplers[1].run(sampling, seed, progress))
     cut = cutting.cut_on_arms(first.as_first(), first.overall, second, tilted)
-    return replace(
-        cut, derived={**cut.derived, **first.readings("analyst1", first.overall[:, :, None])}
-    )
+    of_first = first.readings("analyst1", first.overall[:, :, None])
+    return replace(cut, derived={**cut.derived, **of_first})
 
 
 def with_distortion(fit: CutFit, distortion: Mapping[str, float]) -> CutFit:
@@ -194,7 +190,7 @@ def with_distortion(fit: CutFit, distortion: Mapping[str, float]) -> CutFit:
     assert fit.study is not None
     model = replace(fit.model, distortion=tuple(distortion[row] for row in fit.subgroups))
     analyst, (first, second) = Analysts(fit.study, model).second, fit.models.samplers
-    data = {"known_distortion": analyst.data(analyst.model.rows)["known_distortion"]}
+    data = {"known_distortion": analyst.data(analyst.regression.rows)["known_distortion"]}
     for term, part in analyst.parts:
         if part.name == DEPARTURE:
             data[f"{DEPARTURE}_sd"] = np.asarray(analyst.sd(part, term))

@@ -94,7 +94,7 @@ def discrete():
     ],
 )
 def test_refusals_come_before_compilation(monkeypatch, first, second, prevalence, message):
-    monkeypatch.setattr("cutbayes.workflow.own_models.Sampler", None)
+    monkeypatch.setattr("cutbayes.workflow.custom_models.Sampler", None)
     with pytest.raises(cb.InputError, match=message):
         cb.cut_models(first(), second(), prevalence)
 

@@ -16,7 +16,6 @@ from cutbayes.compat import InferenceData, groups_of, is_inference_data
 from cutbayes.cut.matching import Cut, require_spread
 from cutbayes.errors import InputError, listing, suggestion, warn
 from cutbayes.labels import BySubgroup, as_labelled, by_subgroup, distinct_labels, positions_of
-from cutbayes.model.design import Design
 from cutbayes.model.specification import Borrowing, Specification
 from cutbayes.results.posterior import CutFit
 from cutbayes.results.saving import LONGEST_PARAMETER_AXIS
@@ -69,7 +68,7 @@ def cut_draws(
     require_spread("Analyst 2's average effect", second.values @ weights)
     cut = Cut.matched(first, second, None, weights, labels)
     result = as_fit(cut, "cut_draws", model, settings, study)
-    result = checked(result, evidence_of(result, cut))
+    result = checked(result, Evidence(result, cuts=[cut]))
     raise_warnings(result.checks())
     return replace(
         result,
@@ -105,9 +104,8 @@ def _as_run(data: InferenceData, name: str, role: str, extra_axes: int) -> Run:
             if extra_axes and isinstance(data, pd.DataFrame)
             else {}
         )
-        run = Run(
-            xr.Dataset({name: (("chain", "draw", "subgroup")[: values.ndim], values)}, coords)
-        )
+        dims = ("chain", "draw", "subgroup")[: values.ndim]
+        run = Run(xr.Dataset({name: (dims, values)}, coords))
     if name not in run.posterior.data_vars:
         known = list(run.posterior.data_vars)
         raise InputError(
@@ -141,9 +139,8 @@ def _coordinates(
 
 def _private(run: Run, data: InferenceData, size: int) -> tuple[str, ...]:
     observed = groups_of(data).get("observed_data") if is_inference_data(data) else None
-    return per_patient(
-        run.posterior, size, () if observed is None else set(observed.sizes.values())
-    )
+    lengths = () if observed is None else set(observed.sizes.values())
+    return per_patient(run.posterior, size, lengths)
 
 
 def labels_and_shares(
@@ -170,10 +167,10 @@ def labels_and_shares(
     factors = 1 if study is None else len(require_study(study).factors)
     weights = shares(weights / (factors if np.isclose(weights.sum(), factors) else 1))
     if study is not None:
-        own = by_subgroup("The study", study.prevalence, labels) / factors
-        if np.abs(own - weights).max() > 1e-6:
+        of_study = by_subgroup("The study", study.prevalence, labels) / factors
+        if np.abs(of_study - weights).max() > 1e-6:
             raise InputError(
-                f"prevalence is {weights.round(4)}, but the study's is {own.round(4)}."
+                f"prevalence is {weights.round(4)}, but the study's is {of_study.round(4)}."
             )
     return labels, weights
 
@@ -212,19 +209,14 @@ def resembled(borrowing: str, study: Study | None) -> Specification:
     return replace(model, slopes="by_source" if is_default else "common", shift_over_time=over_time)
 
 
-def evidence_of(result: CutFit, cut: Cut) -> Evidence:
-    return Evidence(result, Design.of(result.study, result.model) if result.study else None, [cut])
-
-
 def per_patient(
     posterior: xr.Dataset, size: int, observed: Collection[int] = ()
 ) -> tuple[str, ...]:
     """Variables with an axis that could run over patients."""
 
     def suspect(length: int) -> bool:
-        return length != size and (
-            length > LONGEST_PARAMETER_AXIS or (length > 2 and length in observed)
-        )
+        is_observed = length > 2 and length in observed
+        return length != size and (length > LONGEST_PARAMETER_AXIS or (is_observed))
 
     return tuple(
         str(name)

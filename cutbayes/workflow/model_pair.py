@@ -55,15 +55,15 @@ def _is_called(key: str, name: str) -> bool:
 
 def _changed(sampler: Sampler, changes: Mapping[str, object]) -> Sampler:
     """The same sampler if none of the names is its own."""
-    own = {
+    data = {
         key: _like(name, value, original)
         for key, original in sampler.density.data.items()
         for name, value in changes.items()
         if _is_called(key, name)
     }
-    if own:
-        sampler = sampler.with_data(own)
-        require_readable(sampler.density, f"With the new {listing(own)}, the model")
+    if data:
+        sampler = sampler.with_data(data)
+        require_readable(sampler.density, f"With the new {listing(data)}, the model")
     return sampler
 
 
@@ -124,9 +124,8 @@ def _of_analyst(
     peaks, obstacle = search(model, sampler)
     if len(peaks) > 1:
         shares = shares_of(peaks)
-        for index in np.argsort(-shares)[
-            : np.clip((shares > SMALLEST_SHARE).sum(), 1, MOST_RERUNS)
-        ]:
+        reruns = np.clip((shares > SMALLEST_SHARE).sum(), 1, MOST_RERUNS)
+        for index in np.argsort(-shares)[:reruns]:
             density = replace(sampler.density, start=peaks[index].position)
             # Trusting this mode makes the chains start inside it, however narrow it is.
             moved = replace(sampler, density=density, trusted=True, blocks=())
