@@ -12,14 +12,13 @@ import xarray as xr
 from cutbayes.arguments import Array, choice, flag
 from cutbayes.compat import InferenceData, groups_of, inference_data
 from cutbayes.cut.precision import mean_error
-from cutbayes.errors import InputError, listing, warn
+from cutbayes.errors import listing, warn
 from cutbayes.files import PathLike
 from cutbayes.io.table import as_values
-from cutbayes.results.saving import decode_table, encode_table, write
+from cutbayes.results.saving import KEPT_GROUPS, decode_table, encode_table, write
 from cutbayes.results.summaries import COLUMNS, as_text, checked_options, summarize
 
 ROWS_PRINTED = 30
-_KEPT_GROUPS = ("posterior", "sample_stats")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -117,7 +116,7 @@ class ModularFit:
         groups = {
             f"idata/{name}": group[[key for key in group.data_vars if key not in private]]
             for name, group in groups_of(self.idata).items()
-            if name in _KEPT_GROUPS
+            if name in KEPT_GROUPS
         }
         if self.repeats is not None:
             groups["repeats"] = xr.Dataset({"values": (("chain", "draw"), self.repeats)})
@@ -155,21 +154,14 @@ def chosen(var_names: str | Iterable[str] | None, known: list[str]) -> list[str]
     return [choice("var_names", name, known) for name in names]
 
 
-def from_stored(
-    path: PathLike, metadata: Mapping[str, Any], groups: Mapping[str, xr.Dataset]
-) -> ModularFit:
-    """From what `saving.read` found at `path`."""
-    kept = {name: groups[key] for name in _KEPT_GROUPS if (key := f"idata/{name}") in groups}
-    try:
-        return ModularFit(
-            idata=inference_data({"posterior": kept["posterior"], **kept}),
-            settings=metadata["settings"],
-            versions=metadata["versions"],
-            findings=decode_table(metadata["tables"]["checks"]),
-            per_patient=tuple(metadata["per_patient"]),
-            repeats=groups["repeats"]["values"].to_numpy() if "repeats" in groups else None,
-        )
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{path} is a damaged cutbayes fit: it lacks or misstates {error}."
-        ) from error
+def from_stored(metadata: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> ModularFit:
+    """From what `saving.read` found."""
+    kept = {name: groups[key] for name in KEPT_GROUPS if (key := f"idata/{name}") in groups}
+    return ModularFit(
+        idata=inference_data({"posterior": kept["posterior"], **kept}),
+        settings=metadata["settings"],
+        versions=metadata["versions"],
+        findings=decode_table(metadata["tables"]["checks"]),
+        per_patient=tuple(metadata["per_patient"]),
+        repeats=groups["repeats"]["values"].to_numpy() if "repeats" in groups else None,
+    )

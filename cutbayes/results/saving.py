@@ -19,7 +19,7 @@ from cutbayes.results.base import Result
 from cutbayes.results.conventional import CONVENTIONAL
 from cutbayes.study.descriptive import descriptive
 
-_KEPT_GROUPS = ("posterior", "sample_stats")
+KEPT_GROUPS = ("posterior", "sample_stats")
 # An axis no longer than this, or than the subgroups, is taken not to run over patients.
 LONGEST_PARAMETER_AXIS = 20
 FORMAT = "cutbayes.fit"
@@ -37,7 +37,7 @@ def save(
     groups, dropped = {}, set()
     for field, container in containers.items():
         for name, group in groups_of(container).items():
-            if name not in _KEPT_GROUPS:
+            if name not in KEPT_GROUPS:
                 dropped.add(name)
                 continue
             dropped.update(private := [key for key in per_patient.get(field, ()) if key in group])

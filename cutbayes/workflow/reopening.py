@@ -31,13 +31,19 @@ def load_fit(path: PathLike, *, study: Study | None = None) -> Any:
         is refused unless its fingerprints match.
     """
     version, metadata, groups = read(path)
-    if metadata.get("kind") == "modular":
-        from cutbayes.modular.result import from_stored
+    is_modular = metadata.get("kind") == "modular"
+    if is_modular and study is not None:
+        raise InputError(f"{path} holds a result of modular.sample, which has no study.")
+    try:
+        if is_modular:
+            from cutbayes.modular.result import from_stored
 
-        if study is not None:
-            raise InputError(f"{path} holds a result of modular.sample, which has no study.")
-        return from_stored(path, metadata, groups)
-    fit = _cut_fit(path, version, metadata, groups)
+            return from_stored(metadata, groups)
+        fit = _cut_fit(version, metadata, groups)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{path} is a damaged cutbayes fit: it lacks or misstates {error}."
+        ) from error
     if study is None:
         return fit
     if fit.about is None:
@@ -71,41 +77,34 @@ def load_fit(path: PathLike, *, study: Study | None = None) -> Any:
     return replace(fit, study=study)
 
 
-def _cut_fit(
-    path: PathLike, version: int, metadata: dict[str, Any], groups: Mapping[str, xr.Dataset]
-) -> CutFit:
+def _cut_fit(version: int, metadata: dict[str, Any], groups: Mapping[str, xr.Dataset]) -> CutFit:
     def under(prefix: str) -> dict[str, xr.Dataset]:
         return {
             k.removeprefix(prefix): group for k, group in groups.items() if k.startswith(prefix)
         }
 
-    try:
-        draws = {name: group["values"].to_numpy() for name, group in under("draws/").items()}
-        if absent := {"cut", "analyst1", "analyst2"} - set(draws):
-            raise KeyError(min(absent))
-        metadata = migrated(version, metadata, groups["idata/posterior"])
-        fit = CutFit(
-            kind=metadata["kind"],
-            subgroups=tuple(metadata["subgroups"]),
-            model=_specification(metadata["settings"]),
-            settings=metadata["settings"],
-            versions=metadata["versions"],
-            study=None,
-            about=metadata["about"],
-            shares=tuple(metadata["prevalence"]),
-            source_terms=tuple(metadata["source_terms"]),
-            tables={name: decode_table(table) for name, table in metadata["tables"].items()},
-            draws=draws,
-            idata=inference_data(under("idata/")),
-            analyst1=inference_data(under("analyst1/")),
-            analyst2=inference_data(under("analyst2/")),
-            retired=metadata["retired"],
-        )
-        _check_against_draws(fit, groups["idata/posterior"])
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{path} is a damaged cutbayes fit: it lacks or misstates {error}."
-        ) from error
+    draws = {name: group["values"].to_numpy() for name, group in under("draws/").items()}
+    if absent := {"cut", "analyst1", "analyst2"} - set(draws):
+        raise KeyError(min(absent))
+    metadata = migrated(version, metadata, groups["idata/posterior"])
+    fit = CutFit(
+        kind=metadata["kind"],
+        subgroups=tuple(metadata["subgroups"]),
+        model=_specification(metadata["settings"]),
+        settings=metadata["settings"],
+        versions=metadata["versions"],
+        study=None,
+        about=metadata["about"],
+        shares=tuple(metadata["prevalence"]),
+        source_terms=tuple(metadata["source_terms"]),
+        tables={name: decode_table(table) for name, table in metadata["tables"].items()},
+        draws=draws,
+        idata=inference_data(under("idata/")),
+        analyst1=inference_data(under("analyst1/")),
+        analyst2=inference_data(under("analyst2/")),
+        retired=metadata["retired"],
+    )
+    _check_against_draws(fit, groups["idata/posterior"])
     return fit
 
 

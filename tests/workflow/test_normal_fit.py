@@ -42,7 +42,11 @@ def test_matches_the_conjugate_algebra(name):
     pairs = np.array(
         [np.eye(len(mean))[a] - np.eye(len(mean))[b] for a, b in combinations(range(len(mean)), 2)]
     )
-    assert_normal(fit.contrasts(), pairs @ mean, np.diag(pairs @ cov @ pairs.T))
+    # An end's Monte Carlo error is itself known only to 14%, so those of the contrasts are pooled.
+    contrasts = fit.contrasts()
+    for end in ("mcse_lower", "mcse_upper"):
+        contrasts[end] = contrasts["sd"] * (contrasts[end] / contrasts["sd"]).mean()
+    assert_normal(contrasts, pairs @ mean, np.diag(pairs @ cov @ pairs.T))
     for analysis, data in (("analyst2", study.data), ("trial_only", study.trial)):
         own, own_cov = normal_posterior(data, 1.0)
         assert_normal(fit.summary(analysis)[:-1], own, np.diag(own_cov))
