@@ -12,11 +12,6 @@ from cutbayes.compat import Tensor
 from cutbayes.families.base import BOUNDARY
 
 PERIODS = 8
-# 1 from a patient's first period to before their last, as (period, last · PERIODS + first).
-_BETWEEN = np.fromfunction(
-    lambda period, pair: 1.0 * (pair % PERIODS <= period) * (period < pair // PERIODS),
-    (PERIODS, PERIODS**2),
-)
 
 
 def kaplan_meier(time: Array, event: Array, start: Array | None = None) -> tuple[Array, Array]:
@@ -94,27 +89,36 @@ def potential_follow_up(first: Array, follow_up: Array, event: Array) -> Array:
     return np.where(event, np.maximum(later, follow_up), follow_up)
 
 
-def draw_period(
-    hazard: Tensor, stratum: Tensor, risk: Tensor, first: Tensor, follow_up: Tensor, size: Tensor
-) -> Tensor:
-    import pymc as pm
+def accumulated(hazard: Tensor, size: Tensor) -> Tensor:
+    """For `size` hazards by stratum and period, the sum of those in the stratum's earlier periods.
 
-    period = np.arange(PERIODS)
-    followed = (follow_up[:, None] - period).clip(0, 1) * (first[:, None] <= period)
-    endured = pm.Exponential.dist(risk, size=size)
-    return ((hazard[stratum] * followed).cumsum(axis=-1) < endured[..., None]).sum(axis=-1)
-
-
-def period_logp(
-    period: Tensor, hazard: Tensor, stratum: Tensor, risk: Tensor, first: Tensor, follow_up: Tensor
-) -> Tensor:
+    As a matrix product, since a reshape or a cumulative sum takes seconds to compile.
+    """
     import pytensor.tensor as pt
 
-    event = period < PERIODS
+    index = pt.arange(size)
+    is_earlier = (index < index[:, None]) & (index >= index[:, None] // PERIODS * PERIODS)
+    return is_earlier.astype("float64") @ hazard
+
+
+def draw_period(hazard: Tensor, _: Tensor, *patients: Tensor) -> Tensor:
+    import pymc as pm
+
+    (stratum, risk, first, follow_up, size), period = patients, np.arange(PERIODS)
+    followed = (follow_up[:, None] - period).clip(0, 1) * (first[:, None] <= period)
+    endured = pm.Exponential.dist(risk, size=size)
+    cumulative = (hazard.reshape((-1, PERIODS))[stratum] * followed).cumsum(axis=-1)
+    return (cumulative < endured[..., None]).sum(axis=-1)
+
+
+def period_logp(period: Tensor, hazard: Tensor, earlier: Tensor, *patients: Tensor) -> Tensor:
+    import pytensor.tensor as pt
+
+    (stratum, risk, first, follow_up), event = patients, period < PERIODS
     last = pt.minimum(period, pt.minimum(pt.floor(follow_up), PERIODS - 1)).astype("int64")
-    index, share = stratum * PERIODS + last, (follow_up - last).clip(0, 1)
-    before = (hazard @ _BETWEEN).ravel()[index * PERIODS + first] * risk
-    during = hazard.ravel()[index] * risk
+    start, share = stratum * PERIODS, (follow_up - last).clip(0, 1)
+    before = (earlier[start + last] - earlier[start + pt.minimum(first, last)]) * risk
+    during = hazard[start + last] * risk
     # Both branches are differentiated, so the unused one must not see a share of 0.
     ended = pt.log1mexp(-during * pt.switch(event, share, 1))
     return pt.switch(event, ended, -during * share) - before

@@ -174,16 +174,18 @@ class Survival(Family):
         """``P(no event to period j) = exp(−Σ exp(η_j) · share of period j under follow-up)``."""
         import pymc as pm
 
+        hazard = pm.math.exp(levels)
         return pm.CustomDist(
             OUTCOME,
-            pm.math.exp(levels).reshape((-1, PERIODS)),
+            hazard,
+            periods.accumulated(hazard, self.causes * data["stratum_columns"].shape[0]),
             data["stratum"],
             pm.math.exp(linear),
             data["first_period"],
             data["follow_up"],
             dist=periods.draw_period,
             logp=periods.period_logp,
-            signature="(c,p),(),(),(),()->()",
+            signature="(c),(c),(),(),(),()->()",
             class_name="PeriodOfEvent",
             observed=data["observed"],
             dims="patient",
