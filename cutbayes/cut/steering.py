@@ -177,7 +177,7 @@ def aim(runner: Runner, target: Array, untilted: Array) -> Run:
     return runner.run(tilt)
 
 
-class _Search:
+class _TiltSearch:
     """The runs so far, and what they say about log p2."""
 
     def __init__(self, target: Array, untilted: Array) -> None:
@@ -204,7 +204,7 @@ class _Search:
 
 def steer(runner: Runner, target: Array, untilted: Array) -> Run:
     """A full run of Analyst 2 whose averages are close to `target`."""
-    search, runs = _Search(target.ravel(), untilted), []
+    search, runs = _TiltSearch(target.ravel(), untilted), []
     search.learn(Tilt.none(), untilted)
     careful = runner.careful()
     for attempt in [runner, careful] if _pilots_succeed(runner, search, target, untilted) else []:
@@ -220,7 +220,7 @@ def steer(runner: Runner, target: Array, untilted: Array) -> Run:
     return min(runs, key=lambda run: gap(runner.averages(run), target))
 
 
-def _pilots_succeed(runner: Runner, search: _Search, target: Array, untilted: Array) -> bool:
+def _pilots_succeed(runner: Runner, search: _TiltSearch, target: Array, untilted: Array) -> bool:
     """Refine ``f ≈ log p1 − log p2``, starting from a normal p2.
 
     If that lands far off, windows across Analyst 1's range probe p2 where Analyst 2 has no draws.

@@ -47,7 +47,7 @@ class Paragraph(NamedTuple):
     lead: str = ""  # in bold, before the text
 
 
-class Table(NamedTuple):
+class Grid(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     bold: Collection[int] = ()  # the rows that are headings or totals
@@ -72,7 +72,7 @@ class Picture(NamedTuple):
         return stream.getvalue(), figure.get_figwidth()
 
 
-Block = Heading | Paragraph | Table | Picture
+Block = Heading | Paragraph | Grid | Picture
 
 
 def as_html(title: str, blocks: Sequence[Block]) -> bytes:
@@ -113,7 +113,7 @@ def as_word(title: str, blocks: Sequence[Block]) -> bytes:
                 paragraph.add_run(printable(block.text))
             case Picture():
                 _picture(document, block)
-            case Table():
+            case Grid():
                 _table(document, block)
     document.save(stream := io.BytesIO())
     return stream.getvalue()
@@ -150,7 +150,7 @@ def _picture(document: Document, picture: Picture) -> None:
     shape._inline.docPr.set("descr", printable(picture.description))  # for screen readers
 
 
-def _widths(table: Table) -> tuple[Array, Array]:
+def _widths(table: Grid) -> tuple[Array, Array]:
     """Shares of the page, and which columns must put an interval under its estimate."""
 
     def widest(rows: Sequence[Sequence[str]], breaks: str) -> Array:
@@ -166,7 +166,7 @@ def _widths(table: Table) -> tuple[Array, Array]:
     return widths / widths.sum(), ~is_text & (widths < whole - 1)
 
 
-def _table(document: Document, table: Table) -> None:
+def _table(document: Document, table: Grid) -> None:
     rows = [table.header, *table.rows]
     shares, is_narrow = _widths(table)
     widths = [Inches(width) for width in WIDTH * shares]

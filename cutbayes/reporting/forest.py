@@ -26,7 +26,7 @@ FONT, LEADING, GAP, AXIS, INDENT, WIDEST_PAGE = 8, 9.6, 9, 165, 7, 650
 WIDEST_RATIO = 20
 
 
-class Column(NamedTuple):
+class TextColumn(NamedTuple):
     title: str
     cells: Sequence[str]  # by line
 
@@ -115,32 +115,32 @@ def _lines(text: str) -> int:
     return text.count("\n") + 1
 
 
-def _width(column: Column) -> float:
+def _width(column: TextColumn) -> float:
     return GAP + max(drawing.text_width(text, FONT) for text in (column.title, *column.cells))
 
 
-def _columns(effects: EffectTable, stacked: bool) -> tuple[list[Column], list[Column]]:
+def _columns(effects: EffectTable, stacked: bool) -> tuple[list[TextColumn], list[TextColumn]]:
     """Those left of the axis, and right of it. Stacked analyses share a column, a line each."""
     rows, interval = [line.row for line in effects.lines], f"{effects.ci_prob * 100:g}% interval"
     labels = [drawing.wrapped(line.label, 30) for line in effects.lines]
-    left = [Column("Subgroup", [label + "   " for label in labels])]  # room for the indent
+    left = [TextColumn("Subgroup", [label + "   " for label in labels])]  # room for the indent
     for title, counts in effects.counts.items():
         name, _, unit = title.rpartition("\n")
         cells_by_line = [counts.get(row or "", "") for row in rows]
-        left.append(Column(f"{drawing.wrapped(name, 12, 3)}\n{unit}", cells_by_line))
+        left.append(TextColumn(f"{drawing.wrapped(name, 12, 3)}\n{unit}", cells_by_line))
     texts = {title: [effects.text(title, row) for row in rows] for title in effects.tables}
     right = []
     for title, cells in texts.items():
         heading = f"{_heading([effects.estimands[title]])}\n({interval})"
         has_title = list(texts) != ["Model"]
-        right.append(Column(f"{drawing.wrapped(title, 22, 3)}\n" * has_title + heading, cells))
+        right.append(TextColumn(f"{drawing.wrapped(title, 22, 3)}\n" * has_title + heading, cells))
     if stacked:
         together = zip(rows, *texts.values(), strict=True)
         cells = ["\n".join(parts) if row else "" for row, *parts in together]
-        right = [Column(f"{_heading(effects.estimands.values())}\n({interval})", cells)]
+        right = [TextColumn(f"{_heading(effects.estimands.values())}\n({interval})", cells)]
     for title, tests in effects.tests.items():
         cells = ["" if line.row else tests[line.factor] for line in effects.lines]
-        right.append(Column(drawing.wrapped(title, 12, 6), cells))
+        right.append(TextColumn(drawing.wrapped(title, 12, 6), cells))
     return left, right
 
 
@@ -157,7 +157,7 @@ def _write(
         ax.annotate(text, at, offset, ("axes fraction", "data"), "offset points", **style)
 
 
-def _column(ax: Axes, column: Column, middles: Array, side: int, end: float) -> None:
+def _column(ax: Axes, column: TextColumn, middles: Array, side: int, end: float) -> None:
     _write(ax, column.title, (side, 0), (end, 4), ha="right", va="bottom")
     for text, y in zip(column.cells, middles, strict=True):
         _write(ax, text, (side, y), (end, 0), ha="right")

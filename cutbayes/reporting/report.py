@@ -20,7 +20,7 @@ from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair
 from cutbayes.reporting import narrative, tables
 from cutbayes.reporting import study_plots as plots
 from cutbayes.reporting.dataset_plots import arm_by_arm, plot_sensitivity, plot_simulation
-from cutbayes.reporting.document import Block, Heading, Paragraph, Picture, Table, as_html, as_word
+from cutbayes.reporting.document import Block, Grid, Heading, Paragraph, Picture, as_html, as_word
 from cutbayes.reporting.effects import borrows, concern, of_comparison, of_result, usual_analyses
 from cutbayes.reporting.forest import draw_forest, plot_forest
 from cutbayes.reporting.narrative import Comparison
@@ -119,7 +119,7 @@ def _blocks(chapters: Mapping[str, "Chapter | Exhibit"]) -> Iterator[Block]:
         for block in chapter.details():
             if isinstance(block, Heading):
                 block = block._replace(level=2 - is_single)
-            elif isinstance(block, Table) and block.name in ("flow", "baseline"):
+            elif isinstance(block, Grid) and block.name in ("flow", "baseline"):
                 seen.append((block, name))
                 if (first := next(where for table, where in seen if table == block)) != name:
                     block = Paragraph(f"As for “{first}”.")
@@ -299,7 +299,7 @@ class Chapter:
         if columns:
             yield Paragraph("By the model, for the trial's patients in each subgroup.", "caption")
             cells = list(zip(map(words, rows), *columns.values(), strict=True))
-            yield Table(["Subgroup", *columns], cells, [len(rows) - 1], name="arms")
+            yield Grid(["Subgroup", *columns], cells, [len(rows) - 1], name="arms")
         if is_described:
             until = f", up to {words.horizon}" * (family == "survival")
             yield Paragraph(f"As observed{until}.", "caption")
@@ -358,7 +358,7 @@ class Chapter:
         yield tables.provenance(result)
 
 
-def _evidence(result: Result, check: str) -> tuple[str, Table] | None:
+def _evidence(result: Result, check: str) -> tuple[str, Grid] | None:
     about, words = result.about, Words(result.about)
     if about is None:
         return None

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from cutbayes.labels import OVERALL
-from cutbayes.reporting.document import Table
+from cutbayes.reporting.document import Grid
 from cutbayes.reporting.effects import EffectTable
 from cutbayes.results.base import About, Result
 from cutbayes.results.words import Words, capitalized, figures
@@ -19,7 +19,7 @@ _NOT_PATIENTS = ("not selected by", "labels or units")
 _MODELS = {"1": "overall", "2": "subgroup"}
 
 
-def effects(table: EffectTable, name: str = "", **more: Mapping[str, str]) -> Table:
+def effects(table: EffectTable, name: str = "", **more: Mapping[str, str]) -> Grid:
     """`more` has further columns, by row, to follow the first estimate."""
     rows, estimates = [line.row for line in table.lines], []
     for title in table.tables:
@@ -34,10 +34,10 @@ def effects(table: EffectTable, name: str = "", **more: Mapping[str, str]) -> Ta
     for title, tests in table.tests.items():
         columns[title] = ["" if line.row else tests[line.factor] for line in table.lines]
     bold = [at for at, row in enumerate(rows) if row in (None, OVERALL)]
-    return Table(list(columns), list(zip(*columns.values(), strict=True)), bold, name=name)
+    return Grid(list(columns), list(zip(*columns.values(), strict=True)), bold, name=name)
 
 
-def flow(result: Result, about: About) -> Table:
+def flow(result: Result, about: About) -> Grid:
     """A file may have several rows for a patient, so those that a filter passed over are apart."""
     words, rows, bold = Words(about), list[list[str]](), []
     sizes = result.counts().loc[list(next(iter(result.factors.values())))].sum()
@@ -54,7 +54,7 @@ def flow(result: Result, about: About) -> Table:
         parts.insert(0, (name, sum(n for _, n in parts)))
         parts += [(f"Rows of the file that are not counted above: {why}", n) for why, n in others]
         rows += [[label, f"{n:,.0f}"] for label, n in parts]
-    return Table(["Patients", "Number"], rows, bold, name="flow")
+    return Grid(["Patients", "Number"], rows, bold, name="flow")
 
 
 def _arms(result: Result) -> list[tuple[str, str]]:
@@ -79,7 +79,7 @@ def _described(cell: Mapping[str, float]) -> str:
     return f"{cell['n']:,.0f} ({cell['mean']:.0%})"
 
 
-def baseline(result: Result) -> Table:
+def baseline(result: Result) -> Grid:
     table, words, rows, bold = result.baseline(), Words(result.about), list[list[str]](), []
     groups, totals = _groups(result, table.index), result.observed()["n"][OVERALL]
     cells = table.assign(is_number=table.index.get_level_values("level") == "").to_dict("index")
@@ -93,10 +93,10 @@ def baseline(result: Result) -> Table:
             if not level and any(gaps):
                 rows.append(["Value not known", *(f"{n:,.0f}" for n in gaps)])
     header = ["", *(f"{name} (n = {totals[group]:,.0f})" for group, name in groups.items())]
-    return Table(header, rows, bold, name="baseline")
+    return Grid(header, rows, bold, name="baseline")
 
 
-def outcomes(result: Result) -> Table:
+def outcomes(result: Result) -> Grid:
     table, words = result.observed(), Words(result.about)
     groups, cells = _groups(result, table.index), table.to_dict("index")
 
@@ -114,10 +114,10 @@ def outcomes(result: Result) -> Table:
     ]
     corner = "Mean (sd)" if "mean" in table else "Events/patients"
     corner += " (competing events)" * ("competing" in table)
-    return Table([corner, *groups.values()], rows, [len(rows) - 1], name="observed")
+    return Grid([corner, *groups.values()], rows, [len(rows) - 1], name="observed")
 
 
-def numbers(table: pd.DataFrame, columns: Mapping[str, str], words: Words) -> Table:
+def numbers(table: pd.DataFrame, columns: Mapping[str, str], words: Words) -> Grid:
     """Any of a result's tables, with the index as text."""
     flat, index = table.reset_index(), list(map(str, table.index.names))
     texts = [flat[name].map(words) for name in index]
@@ -125,16 +125,16 @@ def numbers(table: pd.DataFrame, columns: Mapping[str, str], words: Words) -> Ta
         is_count = name in ("external", "weighted", "effective", "borrowed") and "borrowed" in flat
         texts.append(flat[name].map("{:,.0f}".format if is_count else figures))
     rows = list(zip(*texts, strict=True))
-    return Table([*map(capitalized, index), *columns.values()], rows, text_columns=len(index))
+    return Grid([*map(capitalized, index), *columns.values()], rows, text_columns=len(index))
 
 
-def sizes(data: xr.Dataset) -> Table:
+def sizes(data: xr.Dataset) -> Grid:
     """Of the trial that `sample_size` found."""
     names = {"n_treated": "Treated", "n_control": "Control", "expected_events": "Expected events"}
     table = pd.DataFrame({names[name]: data[name].to_series() for name in names if name in data})
     table.loc[OVERALL] = table.sum()
     rows = [[str(row), *map("{:,.0f}".format, values)] for row, values in table.iterrows()]
-    return Table(["Subgroup", *table], rows, [len(rows) - 1], name="sizes")
+    return Grid(["Subgroup", *table], rows, [len(rows) - 1], name="sizes")
 
 
 def _plain(message: str, words: Words) -> str:
@@ -145,16 +145,16 @@ def _plain(message: str, words: Words) -> str:
     return re.sub(quoted, lambda found: f"'{words(found[1])}{found[2] or ''}'", message)
 
 
-def checks(result: Result) -> Table:
+def checks(result: Result) -> Grid:
     words = Words(result.about)
     rows = [
         [name.replace("_", " "), _STATUSES[check["status"]], _plain(check["message"], words)]
         for name, check in result.checks().iterrows()
     ]
-    return Table(["Check", "Status", "Finding"], rows, text_columns=3, name="checks")
+    return Grid(["Check", "Status", "Finding"], rows, text_columns=3, name="checks")
 
 
-def priors(result: Result) -> Table:
+def priors(result: Result) -> Grid:
     """A row for each distinct prior, with the models that have it."""
     table = result.tables["priors"].reset_index()
     table["model"] = table["analyst"].astype(str).map(_MODELS)
@@ -163,10 +163,10 @@ def priors(result: Result) -> Table:
         [f"{meaning} ({variable})" if meaning else variable, prior, which]
         for (variable, meaning, prior), which in models.items()
     ]
-    return Table(["Variable", "Prior", "Model"], rows, text_columns=3, name="priors")
+    return Grid(["Variable", "Prior", "Model"], rows, text_columns=3, name="priors")
 
 
-def provenance(result: Result) -> Table:
+def provenance(result: Result) -> Grid:
     given = {name: value for name, value in result.settings.items() if value is not None}
     settings = (f"{name}={json.dumps(value, ensure_ascii=False)}" for name, value in given.items())
     prints = result.about["fingerprints"] if result.about else {}
@@ -176,4 +176,4 @@ def provenance(result: Result) -> Table:
         ["Versions", ", ".join(f"{name} {version}" for name, version in result.versions.items())],
         *([f"Fingerprint of {name}", digest] for name, digest in prints.items()),
     ]
-    return Table(["Item", "Value"], rows, text_columns=2)
+    return Grid(["Item", "Value"], rows, text_columns=2)

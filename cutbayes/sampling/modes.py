@@ -32,15 +32,15 @@ class Peak(NamedTuple):
     root: Array  # (element, coordinate), whose square is the covariance
 
 
-class Search(NamedTuple):
+class Modes(NamedTuple):
     peaks: list[Peak]
     obstacle: str = ""  # why other modes may have been missed
 
 
-def search(model: Model, sampler: Sampler) -> Search:
+def search(model: Model, sampler: Sampler) -> Modes:
     density = sampler.density
     if not sampler.whitens:
-        return Search([], f"has {len(density.start)} coordinates, too many to search")
+        return Modes([], f"has {len(density.start)} coordinates, too many to search")
     drawn, undrawn = _prior_draws(model, density.start)
     gradient, variables = sampler.gradient.bind(density.data), sampler.variables.bind(density.data)
     with one_blas_thread():
@@ -53,8 +53,8 @@ def search(model: Model, sampler: Sampler) -> Search:
         log_mass = normal.log_mass(gradient)
         peaks.append(Peak(normal.mode, log_mass, values[0], 100 * (values[1:] - values[0]).T))
     if not climbed:
-        return Search(peaks, "has no peak that a climb can reach, as in a funnel")
-    return Search(peaks, "has a prior that cannot be drawn from" if undrawn else "")
+        return Modes(peaks, "has no peak that a climb can reach, as in a funnel")
+    return Modes(peaks, "has a prior that cannot be drawn from" if undrawn else "")
 
 
 def jittered(start: Array) -> Array:
