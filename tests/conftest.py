@@ -1,8 +1,10 @@
+import gc
 import importlib
 
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 import cutbayes as cb
 
@@ -18,6 +20,10 @@ settings.register_profile(
 settings.load_profile("seeded")
 # ArviZ 0.23 writes a file on its first import of the day, and parallel workers would race for it.
 importlib.import_module("arviz")
+# Beside another worker, threaded linear algebra takes up to twenty times as long.
+threadpool_limits(1)
+# The compilers hold millions of objects, which every full collection would walk.
+gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")

@@ -3,11 +3,8 @@
 import numpy as np
 from scipy import stats
 from scipy.special import expit, logit
-from threadpoolctl import threadpool_limits
 
 Z95 = stats.norm.ppf(0.975)
-# Beside another worker, a threaded convolution takes twenty times as long.
-one_thread = threadpool_limits.wrap(1)
 
 
 def assert_within(actual, expected, error, sigmas=4.5):
@@ -103,7 +100,6 @@ class NormalModel:
         return rows @ self._mean, rows @ self._cov @ rows.T
 
 
-@one_thread
 def logistic_cut_on_grid(events, n, prior_sd, step=0.0005):
     """Mean, 2.5% and 97.5% of each risk difference, under independent normal priors on logits.
 
@@ -132,7 +128,6 @@ def logistic_cut_on_grid(events, n, prior_sd, step=0.0005):
     return _cut_on_grid(first, second, grids)[:, [0, 2, 3]]
 
 
-@one_thread
 def beta_binomial_cut_on_grid(events, n, step=0.0001):
     """Mean, sd, 2.5% and 97.5% of each risk difference, under uniform priors.
 

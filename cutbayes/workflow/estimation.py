@@ -41,6 +41,7 @@ from cutbayes.model.specification import (
 from cutbayes.results.base import describe, software_versions
 from cutbayes.results.estimate import Estimate
 from cutbayes.study.records import Study
+from cutbayes.threads import one_blas_thread
 
 _OF_FIT = ("power_prior", "shrinkage", "priors")
 
@@ -116,6 +117,7 @@ def estimate(
     return result
 
 
+@one_blas_thread()
 def estimate_with(study: Study, arguments: Mapping[str, Any], data_checks: bool = True) -> Estimate:
     """From the arguments of `estimate`."""
     (model, method), seed = options_of(arguments, study), resolve_seed(arguments.get("random_seed"))
@@ -168,6 +170,7 @@ def specification_for(kind: str, arguments: Mapping[str, Any], study: Study) -> 
     return from_arguments(Specification, arguments).checked(study)
 
 
+@one_blas_thread()
 def _computed(copies: Sequence[tuple[Design, Method]], name: str, contrast: Contrast) -> Estimates:
     """Of one study, or of its imputed copies."""
     results = [with_intervals(design, name, method, contrast) for design, method in copies]
