@@ -228,16 +228,25 @@ class Fit:
 
     @property
     def leverage(self) -> Array:
-        """The diagonal of the hat matrix, W · m'(M'WM)⁻¹m."""
+        """How far each row's fitted η follows, if all its patient's working responses rise by 1.
+
+        That is ``m'(M'WM)⁻¹ Σ W m`` over the patient's periods. With one period it is the hat
+        matrix's diagonal. With several, that diagonal would hold only a part of a slope's leverage.
+        """
         model, cells, terms = self.glm, self.glm.n_cells, self.patients.covariates
-        loadings = model.on_strata(self.covariance)
-        of_cells = np.einsum("bcjr,rjc->bjr", loadings[:, :cells], model.design)
-        form = self.patients.by_patient(of_cells)
-        form += ((self.covariance[:, cells:, cells:] @ terms) * terms).sum(axis=1)[:, None]
+        loadings, weight = model.on_strata(self.covariance), self.row_information
+        crossed = np.zeros_like(weight)
         for column in range(self.patients.n_columns):
-            crossed = self.patients.by_patient(loadings[:, cells + column])
-            form += 2 * crossed * terms[:, column, None]
-        return self.row_information * form
+            crossed += (
+                self.patients.by_patient(loadings[:, cells + column]) * terms[:, column, None]
+            )
+        slopes = ((self.covariance[:, cells:, cells:] @ terms) * terms).sum(axis=1)[:, None]
+        total = (slopes + crossed) * over_periods(weight)[:, None]
+        total += over_periods(weight * crossed)[:, None]
+        for period in range(weight.shape[1]):
+            of_cells = np.einsum("bcjr,rc->bjr", loadings[:, :cells], model.design[:, period])
+            total += self.patients.by_patient(of_cells) * weight[:, period, None]
+        return total
 
 
 def patient_scores(fit: Fit, column: Array) -> Array:
