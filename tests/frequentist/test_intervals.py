@@ -79,6 +79,17 @@ def test_trial_only_sandwich_is_hc2():
     )
 
 
+def test_survival_intervals_allow_for_many_slopes():
+    sizes = {"n_control": [50], "n_treated": [50], "n_external": 0}
+    scenario = cb.Scenario(
+        family="survival", horizon=1, baseline=0, covariate_effect=[0.1] * 12, **sizes
+    )
+    result = cb.simulate(
+        scenario, methods=["trial_only"], n_sim=3000, random_seed=0, progressbar=False
+    )
+    assert_within(result["coverage"], 0.95, np.sqrt(0.95 * 0.05 / 3000))
+
+
 @pytest.mark.parametrize("interval", ["sandwich", "analytic"])
 def test_coverage_under_a_common_distortion(interval):
     assert_covers(
