@@ -235,11 +235,9 @@ class Fit:
         """
         model, cells, terms = self.glm, self.glm.n_cells, self.patients.covariates
         loadings, weight = model.on_strata(self.covariance), self.row_information
-        crossed = np.zeros_like(weight)
-        for column in range(self.patients.n_columns):
-            crossed += (
-                self.patients.by_patient(loadings[:, cells + column]) * terms[:, column, None]
-            )
+        crossed = np.zeros((len(loadings), *weight.shape[1:]))
+        for column, values in enumerate(terms.swapaxes(0, 1), cells):
+            crossed += self.patients.by_patient(loadings[:, column]) * values[:, None]
         slopes = ((self.covariance[:, cells:, cells:] @ terms) * terms).sum(axis=1)[:, None]
         total = (slopes + crossed) * over_periods(weight)[:, None]
         total += over_periods(weight * crossed)[:, None]

@@ -88,7 +88,9 @@ def test_a_checkpoint_whose_intervals_were_since_refined_is_read_but_not_continu
         shutil.copy(tmp_path / "today" / name, folder)
     with pytest.warns(cb.CutBayesWarning, match="stored results"):
         result = run("named", folder)
-    assert_kept(figures(result)["width"][-1], released_figures("checkpoints", "named")["width"][-1])
+    counts = list(_FAMILIES).index("count")  # all of its trials are stored, and differ from today's
+    then = released_figures("checkpoints", "named")
+    assert_kept(figures(result)["width"][counts], then["width"][counts])
 
 
 def figures(result):
