@@ -18,7 +18,7 @@ LOWEST ?= tests/io tests/study --ignore tests/study/test_aggregates.py tests/sam
 	tests/frequentist/test_point_estimates.py tests/simulation/test_execution.py \
 	tests/reporting/test_forest.py tests/results/test_storage.py tests/modular/test_results.py
 test-lowest: $(VENV)/.lowest
-	$(PYTEST) $(LOWEST)
+	$(PYTEST) -m "not slow" $(LOWEST)
 
 test-slow: $(VENV)/.developer
 	$(PYTEST) --dist worksteal -m slow

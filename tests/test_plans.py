@@ -114,6 +114,7 @@ def test_a_plan_does_what_the_calls_do(plan):
         cb.run_plan(plan)
 
 
+@pytest.mark.example
 def test_one_report_has_every_arm_and_endpoint_and_the_next_trial(tmp_path):
     data("survival", "colon").to_csv(tmp_path / "colon.csv", index=False)
     (tmp_path / "plan.toml").write_text(ENDPOINTS)
@@ -174,6 +175,7 @@ def test_a_fault_is_named_before_any_analysis(plan, monkeypatch, old, new, messa
         cb.run_plan(plan)
 
 
+@pytest.mark.example
 def test_a_result_writes_the_plan_that_repeats_it(tmp_path):
     trial, external, arguments = studies.frames("survival")
     trial.to_csv(tmp_path / "trial.csv", index=False)

@@ -5,6 +5,7 @@ from functools import cache
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from scipy import stats
 
@@ -27,8 +28,15 @@ def study_of(family):
     return studies.scenario(family, covariate_effect=[0.4]).draw(0)
 
 
+@pytest.fixture
+def in_python():
+    """PyMC 5 would spend half a minute compiling C for a few evaluations."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield
+
+
 @pytest.mark.parametrize("family", FAMILIES)
-def test_a_model_has_named_priors_an_outcome_and_theta(family):
+def test_a_model_has_named_priors_an_outcome_and_theta(family, in_python):
     study = study_of(family)
     first, second = cb.build_models(study)
     for model, patients in ((first, study.trial), (second, study.data)):
@@ -77,7 +85,7 @@ def test_predictions_follow_the_patients(family):
     assert len(cb.plot_predictive(fit)) == (3 if family == "binary" else 6)
 
 
-def test_the_log_likelihood_is_each_patients_own(example, example_fit):
+def test_the_log_likelihood_is_each_patients_own(example, example_fit, in_python):
     groups = groups_of(cb.predictive(example_fit, analyst=1, draws=5, random_seed=0))
     draw, model = groups["posterior"].isel(chain=0, draw=0), cb.build_models(example)[0]
     k, treated = example.trial["subgroup"].cat.codes, example.trial["arm"] == "treated"

@@ -291,6 +291,7 @@ MEASURE = """<script>addEventListener("load", () => { document.body.dataset.foun
 
 
 @pytest.mark.parametrize("size", [2, 20])
+@pytest.mark.example
 def test_the_report_in_a_browser(tmp_path, size):
     labels = [
         LABELS[0],

@@ -152,6 +152,7 @@ def test_an_interrupted_write_leaves_the_earlier_file(example_fit, tmp_path, mon
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"earlier"]
 
 
+@pytest.mark.example
 def test_a_write_that_fails_loses_nothing(saved, tmp_path):
     """In another process, since HDF5 answered a full disk with a segmentation fault."""
     script = f"""

@@ -46,6 +46,7 @@ def test_a_model_with_a_step_in_python_gives_the_same_draws_on_any_cores():
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="each try is a forked process")
+@pytest.mark.example
 def test_every_way_out_of_the_sampler_ends_cleanly():
     command = [sys.executable, "-m", "tests.sampling.ways_out", "1"]
     root = Path(__file__).parents[2]

@@ -40,6 +40,7 @@ def client():
         yield client
 
 
+@pytest.mark.example
 def test_any_workers_give_identical_results(serial, client, monkeypatch):
     xr.testing.assert_identical(simulate(cores=2), serial)
     monkeypatch.setattr(running, "WORTH_PROCESSES_SECONDS", 0)
@@ -50,6 +51,7 @@ def test_any_workers_give_identical_results(serial, client, monkeypatch):
             xr.testing.assert_identical(simulate(executor=pool), serial)
 
 
+@pytest.mark.example
 def test_a_sample_size_is_the_same_on_dask(client):
     options = {"subgroup": 1, "power": 0.3, "n_sim": 40, "random_seed": 0, "progressbar": False}
     planned = studies.scenario("continuous")
@@ -59,6 +61,7 @@ def test_a_sample_size_is_the_same_on_dask(client):
     )
 
 
+@pytest.mark.example
 def test_a_killed_dask_worker_changes_nothing(client, tmp_path):
     def dies_once(study, marker):
         try:
@@ -73,6 +76,7 @@ def test_a_killed_dask_worker_changes_nothing(client, tmp_path):
     xr.testing.assert_identical(survived, simulate(cores=1, methods=methods, n_sim=12))
 
 
+@pytest.mark.example
 def test_a_worker_that_keeps_dying_ends_in_the_advice_to_resume(monkeypatch):
     def dies(study, parent):
         return cb.estimate(study) if os.getpid() == parent else os._exit(1)
