@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
+# pip would take two minutes over the developers' packages.
+INSTALL := $(BIN)/uv pip install --quiet --system-certs --python $(BIN)/python
 
 .PHONY: demo test test-lowest test-slow test-examples lint docs bench bench-coverage notebooks
 
@@ -54,16 +56,17 @@ notebooks: $(VENV)/.developer
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+$(BIN)/uv: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.developer: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[test,lint,docs]"
+$(VENV)/.developer: pyproject.toml | $(BIN)/uv
+	$(INSTALL) --editable ".[test,lint,docs]"
 	touch $@ $(VENV)/.installed
 
-$(VENV)/.lowest: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --upgrade uv
-	$(BIN)/uv pip install --quiet --system-certs --python $(BIN)/python --resolution lowest-direct \
-		--compile-bytecode --requirements pyproject.toml --extra test --editable .
+$(VENV)/.lowest: pyproject.toml | $(BIN)/uv
+	$(INSTALL) --resolution lowest-direct --requirements pyproject.toml --extra test --editable .
 	touch $@

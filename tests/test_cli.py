@@ -167,6 +167,7 @@ def test_version(capsys):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.example
 def test_ctrl_c_is_clean(tmp_path):
     with subprocess.Popen(
         [sys.executable, "-m", "cutbayes", "demo"], cwd=tmp_path, stderr=subprocess.PIPE
