@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
 # pip would take two minutes over the developers' packages.
-INSTALL := $(BIN)/uv pip install --quiet --system-certs --python $(BIN)/python
+INSTALL := $(BIN)/uv pip install --quiet --system-certs --compile-bytecode --python $(BIN)/python
 
 .PHONY: demo test test-lowest test-slow test-examples lint docs bench bench-coverage notebooks
 
