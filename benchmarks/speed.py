@@ -91,14 +91,16 @@ def start(folder: Path) -> None:
     paths, rounds = [str(folder / "usual.csv"), str(folder / "other.csv")], []
     study().data.to_csv(paths[0], index=False)
     with Table(f"start-pymc{version('pymc')[0]}") as table:
-        for index in range(4):
+        for index in range(6):  # three pairs of processes, of which the first fills the caches
             # The second data set is new to both sides every time, as it would be in use.
             study(scale=1.1 + index / 20, seed=index + 1).data.to_csv(paths[1], index=False)
-            sides = ((by_hand, _caches(folder, by_hand)) for by_hand in (False, True))
+            sides = (
+                (by_hand, _caches(folder, f"{by_hand}{index // 2}")) for by_hand in (False, True)
+            )
             rounds.append(
                 [in_new_process(HERE, "first_and_second", by, paths, **own) for by, own in sides]
             )
-        cold, warm = np.array(rounds[0]), np.median(rounds[1:], axis=0)
+        cold, warm = np.median(rounds[::2], axis=0), np.median(rounds[1::2], axis=0)
         table.add("first `fit`, caches empty", "two hand-written `pm.sample` calls", *cold[:, 0])
         table.add("first `fit` in a new process, caches warm", "the same", *warm[:, 0])
         table.add("another `fit`, on other data", "the same", *warm[:, 1])
