@@ -110,7 +110,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=TABLES, help=", ".join(TABLES))
     parser.add_argument("--fits", type=int, default=1000)
-    parser.add_argument("--estimates", type=int, default=2000)
+    parser.add_argument("--estimates", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--keep", type=Path, help="a folder from which a stopped run resumes")
     args = parser.parse_args()
