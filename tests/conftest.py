@@ -2,6 +2,7 @@ import gc
 import importlib
 
 import matplotlib
+import pytensor
 import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
@@ -34,6 +35,13 @@ def example():
 @pytest.fixture(scope="session")
 def example_fit(example):
     return cb.fit(example, random_seed=1, progressbar=False)
+
+
+@pytest.fixture
+def in_python():
+    """PyMC 5 would spend half a minute compiling C for a few evaluations."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield
 
 
 @pytest.fixture(autouse=True)

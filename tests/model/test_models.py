@@ -5,7 +5,6 @@ from functools import cache
 import arviz as az
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 from scipy import stats
 
@@ -26,13 +25,6 @@ FAMILIES = list(studies.FAMILY_OPTIONS)
 @cache
 def study_of(family):
     return studies.scenario(family, covariate_effect=[0.4]).draw(0)
-
-
-@pytest.fixture
-def in_python():
-    """PyMC 5 would spend half a minute compiling C for a few evaluations."""
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-        yield
 
 
 @pytest.mark.parametrize("family", FAMILIES)

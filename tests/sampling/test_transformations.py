@@ -100,7 +100,7 @@ def test_a_tilt_adds_a_function_of_the_average_alone():
         assert tilted - logp == pytest.approx(tilt(theta @ prevalence))
 
 
-@pytest.mark.slow
+@pytest.mark.example
 def test_a_graph_is_compiled_once(monkeypatch):
     def cut(data):
         with pm.Model() as first:

@@ -106,22 +106,18 @@ def slab(x):
     return 0.9 * stats.norm.cdf(x) + 0.1 * stats.norm.cdf(x / 5)
 
 
-def test_the_prior_is_half_none_and_half_the_slab():
+def test_the_prior_is_half_none_and_half_the_slab(in_python):
     study = departing(0)
     _, model = cb.build_models(study, borrowing="robust", priors=cb.Priors(departure=2))
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         latent, drawn = pm.draw(
-            [model["departure_latent"], model["departure"]],
-            1000,
-            random_seed=1,
-            mode="FAST_COMPILE",
+            [model["departure_latent"], model["departure"]], 1000, random_seed=1
         )
     assert_within((drawn == 0).mean(), 0.5, 0.5 / np.sqrt(drawn.size))
     sd = 2 * study.trial["outcome"].std(ddof=0)
     assert stats.kstest(drawn[drawn != 0] / sd, slab).pvalue > 1e-4
     grid = np.linspace(-30, 30, 15000)
-    logp = pm.logp(model["departure_latent"], grid[:, None, None])
-    density = np.exp(logp.eval(mode="FAST_COMPILE")[:, 0, 0])
+    density = np.exp(pm.logp(model["departure_latent"], grid[:, None, None]).eval()[:, 0, 0])
     below = np.cumsum(density) * (grid[1] - grid[0])
     assert below[-1] == pytest.approx(1, abs=1e-4)
     assert stats.kstest(np.interp(latent.ravel(), grid, below), "uniform").pvalue > 1e-4
