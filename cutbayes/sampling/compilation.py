@@ -30,6 +30,7 @@ from pytensor.graph.traversal import graph_inputs, toposort
 
 from cutbayes.arguments import Array
 from cutbayes.compat import Tensor
+from cutbayes.sampling import cache  # noqa: F401  (made safe before anything compiles)
 from cutbayes.threads import signals_deferred
 
 IN_PYTHON = Mode("py", "minimum_compile")
