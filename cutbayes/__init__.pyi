@@ -22,8 +22,8 @@ from .reporting.study_plots import plot_survival as plot_survival
 from .results.comparison import compare as compare
 from .results.estimate import Estimate as Estimate
 from .results.posterior import CutFit as CutFit
-from .simulation.finished_trial import next_trial as next_trial
 from .simulation.methods import Rule as Rule
+from .simulation.next_trial import next_trial as next_trial
 from .simulation.resampling import resample_trials as resample_trials
 from .simulation.running import simulate as simulate
 from .simulation.scenario import Scenario as Scenario

@@ -106,3 +106,15 @@ def in_order(name: str, values: object, labels: Sequence[str] | None, axes: int 
         order = by_subgroup(name, {label: index for index, label in enumerate(given)}, labels)
         array = array.take(order.astype(int), axis)
     return array
+
+
+def by_source(name: str, value: object, sources: Sequence[str], default: object) -> list[object]:
+    """From a dict by name, or one value for all."""
+    if not isinstance(value, Mapping):
+        return [default if value is None else value] * len(sources)
+    named = {label_of(key): part for key, part in value.items()}
+    if unknown := [key for key in named if key not in sources]:
+        raise InputError(
+            f"{name} names {listing(unknown)}, but the sources are {listing(sources)}."
+        )
+    return [named.get(source, default) for source in sources]

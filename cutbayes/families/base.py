@@ -12,7 +12,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import ModuleType
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -183,6 +183,8 @@ class Family(ABC):
 
     # Simulated and resampled outcomes.
 
+    generator: ClassVar[Any]  # its subclass of `Generator`, whose module imports this one
+
     @abstractmethod
     def draw(self, mean: Array, size: Array, noise: Array, rng: np.random.Generator) -> Array:
         """Responses from a fitted model."""
@@ -193,30 +195,6 @@ class Family(ABC):
     ) -> tuple[Array, Array]:
         """New (outcome, time) by inversion of `uniform`, so that two draws can share it."""
 
-    def simulate(
-        self, eta: Array, time: Array, noise: Array, shape: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """(outcome, time) of new patients. `time` arrives as the exposure or the censoring time."""
-        outcome = self.draw(self.moments(eta).mean, time, noise, rng) * time
-        return outcome if self.linear else np.rint(outcome), time
-
-    def true_mean(self, eta: Array, shape: Array | float) -> Array:
-        """Of simulated patients, whose linear predictor has no periods."""
-        return self.moments(eta).mean
-
     def observed_mean(self, outcome: Array, time: Array) -> float:
         """The expected outcome in the population that these patients make up."""
         return float(outcome.sum() / time.sum())
-
-    def spike_size(self, outcome: Array, time: Array, effect: float) -> tuple[float, float]:
-        """What `spike` needs to add `effect` to these patients, and the effect that it achieves.
-
-        Both are NaN if the effect is out of reach.
-        """
-        return effect, effect
-
-    def spike(
-        self, outcome: Array, time: Array, size: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """Real (outcome, time) with a treatment effect added."""
-        return outcome + size, time

@@ -10,6 +10,19 @@ from scipy.special import logit
 from cutbayes.arguments import Array
 from cutbayes.compat import Tensor
 from cutbayes.families.base import BOUNDARY, OUTCOME, Family, Moments, Observed
+from cutbayes.families.generator import Generator
+
+
+class BinaryGenerator(Generator):
+    def effect_size(self, controls: Observed, effect: float) -> tuple[float, float]:
+        """The share of non-events to turn into events, or if negative, the reverse."""
+        room = 1 - controls.outcome.mean() if effect > 0 else controls.outcome.mean()
+        return (effect / max(room, BOUNDARY), effect) if abs(effect) <= room else (np.nan, np.nan)
+
+    def with_effect(
+        self, outcome: Array, time: Array, size: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        return np.where(rng.random(outcome.shape) < np.abs(size), size > 0, outcome), time
 
 
 @dataclass(frozen=True)
@@ -21,6 +34,7 @@ class Binary(Family):
     tally_label = "Share with an event"
     mean_range = (0.0, 1.0)
     effect_name = "risk_difference"
+    generator = BinaryGenerator
 
     def link(self, mean: Array) -> Array:
         return logit(np.clip(mean, BOUNDARY, 1 - BOUNDARY))
@@ -57,13 +71,3 @@ class Binary(Family):
         self, eta: Array, noise: Array, observed: Observed, uniform: Array
     ) -> tuple[Array, Array]:
         return (uniform < self.moments(eta[0]).mean).astype(float), observed.time
-
-    def spike_size(self, outcome: Array, time: Array, effect: float) -> tuple[float, float]:
-        """The share of non-events to turn into events, or if negative, the reverse."""
-        room = 1 - outcome.mean() if effect > 0 else outcome.mean()
-        return (effect / max(room, BOUNDARY), effect) if abs(effect) <= room else (np.nan, np.nan)
-
-    def spike(
-        self, outcome: Array, time: Array, size: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        return np.where(rng.random(outcome.shape) < np.abs(size), size > 0, outcome), time

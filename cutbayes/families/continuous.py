@@ -1,15 +1,31 @@
 """Normal outcomes: a difference in means."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from types import ModuleType
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import ndtri
 
-from cutbayes.arguments import Array
+from cutbayes.arguments import Array, positive
 from cutbayes.compat import Tensor
 from cutbayes.families.base import OUTCOME, Family, Moments, Observed
+from cutbayes.families.generator import Finished, Generator
+from cutbayes.labels import by_source
+
+
+class NormalGenerator(Generator):
+    arguments = ("noise_sd",)
+
+    def configured(
+        self, given: Mapping[str, Any], subgroups: Sequence[str], sources: Sequence[str]
+    ) -> Self:
+        sds = by_source("noise_sd", given["noise_sd"], sources, 1.0)
+        return replace(self, noise=np.array([positive("noise_sd", sd) ** 2 for sd in sds]))
+
+    def arguments_like(self, study: Finished) -> tuple[dict[str, object], dict[str, Array]]:
+        return {}, {"noise_sd": np.sqrt(study.noise)}
 
 
 @dataclass(frozen=True)
@@ -23,6 +39,7 @@ class Continuous(Family):
     noise_name = "noise_sd"
     linear = True
     effect_name = "mean_difference"
+    generator = NormalGenerator
 
     def link(self, mean: Array) -> Array:
         return mean

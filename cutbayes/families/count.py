@@ -4,21 +4,70 @@ The noise parameter is the overdispersion φ in ``variance = m + φ m²``. Estim
 regression and allow for φ in their intervals. The PyMC models are negative binomial.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from types import ModuleType
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import gammaln
 
-from cutbayes.arguments import Array
+from cutbayes.arguments import Array, number
 from cutbayes.compat import Tensor
 from cutbayes.families.base import BOUNDARY, OUTCOME, Family, Moments, Observed
+from cutbayes.families.generator import Finished, Generator, positive_pair
+from cutbayes.labels import by_source
 
 TYPICAL_DISPERSION = 0.3
 # A wider prior reaches values of 1/φ at which the likelihood loses all its digits.
 WIDEST_DISPERSION_PRIOR = 3.0
 NEARLY_POISSON = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class CountGenerator(Generator):
+    exposure: tuple[float, float] = (1.0, 1.0)  # the ends of its uniform distribution
+
+    arguments = ("dispersion", "exposure")
+
+    def configured(
+        self, given: Mapping[str, Any], subgroups: Sequence[str], sources: Sequence[str]
+    ) -> Self:
+        dispersions = by_source("dispersion", given["dispersion"], sources, 0.0)
+        noise = np.array([number("dispersion", value, 0) for value in dispersions])
+        low, high = sorted(positive_pair("exposure", given["exposure"]))
+        return replace(self, noise=noise, exposure=(low, high))
+
+    def description(self) -> dict[str, object]:
+        return super().description() | {"exposure": self.exposure}
+
+    def draw(
+        self, eta: Array, arm: Array, source: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        low, high = self.exposure
+        time = np.full((1, eta.shape[1]), low) if low == high else rng.uniform(low, high, eta.shape)
+        rate = self.family.draw(self.patient_mean(eta, 0), time, self.noise[source], rng)
+        return np.rint(rate * time), time
+
+    def arguments_like(self, study: Finished) -> tuple[dict[str, object], dict[str, Array]]:
+        """Exposure is uniform, with the trial's mean and, while it stays positive, its sd."""
+        time = study.sources[0].time
+        reach = min(np.sqrt(3) * time.std(), 0.99 * time.mean())
+        exposure = (float(time.mean() - reach), float(time.mean() + reach))
+        return {"exposure": exposure}, {"dispersion": study.noise}
+
+    def effect_size(self, controls: Observed, effect: float) -> tuple[float, float]:
+        """The rate to add, or if negative, the share of events to remove."""
+        rate = self.family.observed_mean(controls.outcome, controls.time)
+        if effect < -rate:
+            return np.nan, np.nan
+        return effect if effect >= 0 else effect / rate, effect
+
+    def with_effect(
+        self, outcome: Array, time: Array, size: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        kept = rng.binomial(outcome.astype(int), 1 + np.minimum(size, 0))
+        return (kept + rng.poisson(np.maximum(size, 0) * time)).astype(float), time
 
 
 @dataclass(frozen=True)
@@ -33,6 +82,7 @@ class Count(Family):
     noise_name = "dispersion"
     mean_range = (0.0, np.inf)
     effect_name = "rate_difference"
+    generator = CountGenerator
 
     def link(self, mean: Array) -> Array:
         floor = BOUNDARY * np.max(mean, axis=-1, keepdims=True)
@@ -97,16 +147,3 @@ class Count(Family):
         shape = 1 / np.maximum(noise, NEARLY_POISSON)
         expected = self.moments(eta[0]).mean * observed.time
         return nbinom.ppf(uniform, shape, shape / (shape + expected)), observed.time
-
-    def spike_size(self, outcome: Array, time: Array, effect: float) -> tuple[float, float]:
-        """The rate to add, or if negative, the share of events to remove."""
-        rate = self.observed_mean(outcome, time)
-        if effect < -rate:
-            return np.nan, np.nan
-        return effect if effect >= 0 else effect / rate, effect
-
-    def spike(
-        self, outcome: Array, time: Array, size: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        kept = rng.binomial(outcome.astype(int), 1 + np.minimum(size, 0))
-        return (kept + rng.poisson(np.maximum(size, 0) * time)).astype(float), time

@@ -16,13 +16,12 @@ from cutbayes.compat import Tensor
 from cutbayes.families import periods
 from cutbayes.families.base import BOUNDARY, OUTCOME, Family, Lookup, Moments, Observed, Rows
 from cutbayes.families.periods import PERIODS, kaplan_meier
+from cutbayes.families.weibull import WeibullGenerator
 
 # Where all at risk have the event, the hazard is infinite at any covariate value. It is stood in
 # for by a log hazard that no covariate can offset, and capped so that all patients get the same.
 CERTAIN_EVENT = 30.0
 LARGEST_HAZARD = -np.log(BOUNDARY)
-# Integrals over a simulated trial's follow-up take this many equal steps to the horizon.
-STEPS = 200
 
 
 def hazard_of(eta: Tensor, xp: ModuleType = np) -> Tensor:
@@ -212,65 +211,10 @@ class Survival(Family):
         event = (target < hazard.sum(axis=0)) & (event_time <= censored)
         return event.astype(float), np.maximum(np.where(event, event_time, censored), entry)
 
-    # Simulated trials follow the Weibull curve ``S(t) = exp(−e^η h (t/h)^shape)``, h the horizon.
-
-    def simulate(
-        self, eta: Array, time: Array, noise: Array, shape: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        scaled = rng.standard_exponential(eta.shape) / (hazard_of(eta) * self.horizon)
-        event_time = self.horizon * scaled ** (1 / shape)
-        return (event_time <= time).astype(float), np.minimum(event_time, time)
-
-    def true_mean(self, eta: Array, shape: Array | float) -> Array:
-        from scipy.special import gamma, gammainc
-
-        total, inverse = hazard_of(eta) * self.horizon, 1 / shape
-        if self.estimand == "survival":
-            return np.exp(-total)
-        return self.horizon * gamma(1 + inverse) * gammainc(inverse, total) / total**inverse
-
-    @property
-    def midpoints(self) -> Array:
-        """The times at which `events` and `variance` need the share of patients still followed."""
-        return self.horizon * (np.arange(STEPS) + 0.5) / STEPS
-
-    def _curve(self, eta: Array, shape: float) -> Array:
-        cumulative = self.horizon * np.linspace(0, 1, STEPS + 1) ** shape
-        return np.exp(-np.minimum(hazard_of(eta)[..., None] * cumulative, LARGEST_HAZARD))
-
-    def events(self, eta: Array, shape: float, followed: Array) -> Array:
-        """The chance that an event is seen by the horizon."""
-        return -np.diff(self._curve(eta, shape)) @ followed
-
-    def variance(self, eta: Array, shape: float, followed: Array) -> Array:
-        """n times the variance of the Kaplan-Meier estimand: ``∫ A(t)² d(1/S(t)) / followed(t)``.
-
-        A is S at the horizon, or for a restricted mean the area under S from t to the horizon.
-        """
-        curve = self._curve(eta, shape)
-        at_stake = curve[..., -1:]
-        if self.estimand == "rmst":
-            areas = (curve[..., 1:] + curve[..., :-1]) * self.horizon / (2 * STEPS)
-            at_stake = np.cumsum(areas[..., ::-1], axis=-1)[..., ::-1] - areas / 2
-        return (at_stake**2 * np.diff(1 / curve)) @ (1 / followed)
+    generator = WeibullGenerator
 
     def observed_mean(self, outcome: Array, time: Array) -> float:
         times, curve = kaplan_meier(time, (outcome > 0) & (time <= self.horizon))
         if self.estimand == "survival":
             return float(curve[-1])
         return float(curve @ np.diff([0, *times, self.horizon]))
-
-    def spike_size(self, outcome: Array, time: Array, effect: float) -> tuple[float, float]:
-        """The factor on all times that comes nearest the effect. The curve has steps."""
-        factors = np.geomspace(min(self.horizon / time.max(), 1), 50, 400)
-        before = self.observed_mean(outcome, time)
-        gains = [self.observed_mean(outcome, time * factor) - before for factor in factors]
-        best = int(np.abs(np.array(gains) - effect).argmin())
-        if not min(gains) <= effect <= max(gains):
-            return np.nan, np.nan
-        return (float(factors[best]), gains[best]) if effect else (1.0, 0.0)
-
-    def spike(
-        self, outcome: Array, time: Array, size: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        return outcome, time * size

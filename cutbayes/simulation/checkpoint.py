@@ -2,6 +2,7 @@
 
 A folder records the call's settings as plain data. They cannot show that a user's function, or a
 release, now analyses a trial in another way. So a finished task is computed again and compared.
+If it differs, the folder is never added to: a finished run is read, and an unfinished one refused.
 """
 
 import json
@@ -17,12 +18,13 @@ import pandas as pd
 
 from cutbayes.errors import InputError, listing, warn
 from cutbayes.files import PathLike, replacing
-from cutbayes.simulation.methods import PAPERS_METHODS
 from cutbayes.simulation.tally import Tally, Task, differing, of_same_trials
 from cutbayes.version import __version__
 
 _MANIFEST = "cutbayes-checkpoint.json"
 FORMAT_VERSION = 3
+# The paper fixes these methods' estimates, so they identify a run that stored no settings.
+UNCHANGING_METHODS = ("pooled", "oracle", "bd", "vd")
 
 Compute = Callable[[Mapping[int, Task]], Iterable[tuple[int, Tally]]]
 
@@ -34,17 +36,9 @@ class Checkpoint:
         self.folder = Path(folder).expanduser()
         self.manifest = self.folder / _MANIFEST
         # The stages of a search give one answer, so they must all be analysed in one way.
-        self.whole = search or self
+        self.run = search or self
         self.adds_trials = False
         self.outdated = ""  # how the stored trials differ from today's, if they do
-
-    @property
-    def has_former_defaults(self) -> bool:
-        """Whether it was begun before format 3, so that omitted arguments keep their old values."""
-        try:
-            return bool(json.loads(self.manifest.read_bytes())["format_version"] < 3)
-        except (OSError, ValueError, KeyError, TypeError):  # `open` says what is wrong
-            return False
 
     def notes(self) -> dict[str, str]:
         """For the result's attributes. It warns of them too."""
@@ -91,12 +85,8 @@ class Checkpoint:
         done = {index: tally for index in tasks if (tally := self._load(index))}
         last = [max(finished) for each in scenarios if (finished := done.keys() & each.keys())]
         methods = dict(self.settings["methods"])
-        # Without stored settings, the paper's estimators show whether the trials are the same.
-        witnesses = [
-            index
-            for index, method in enumerate(methods.values())
-            if method in PAPERS_METHODS and not self.has_settings
-        ]
+        unchanging = [] if self.has_settings else UNCHANGING_METHODS
+        witnesses = [index for index, method in enumerate(methods.values()) if method in unchanging]
         changed: set[str] = set()
         for index, again in compute({index: tasks[index] for index in last}):
             if not of_same_trials(done[index], again, witnesses):
@@ -106,14 +96,14 @@ class Checkpoint:
             if (self.folder / f"task-{len(tasks)}.npz").exists():
                 raise self._of_another_run("it holds more trials than this call")
             self._require_same_functions({name: methods.get(name) for name in sorted(changed)})
-            self.whole.outdated = (
-                f"The checkpoint {self.whole.folder} was written by cutbayes {self.release}, and "
+            self.run.outdated = (
+                f"The checkpoint {self.run.folder} was written by cutbayes {self.release}, and "
                 f"its trials now give other results for {listing(sorted(changed))}."
             )
-        self.whole.adds_trials |= len(done) < len(tasks)
-        if self.whole.outdated and self.whole.adds_trials:
+        self.run.adds_trials |= len(done) < len(tasks)
+        if self.run.outdated and self.run.adds_trials:
             raise InputError(
-                f"{self.whole.outdated} Resuming would mix trials that were analysed in two ways. "
+                f"{self.run.outdated} Resuming would mix trials that were analysed in two ways. "
                 "Its finished trials are untouched: finish the run with the release, the settings "
                 "and the machine that began it, or use a new folder."
             )
@@ -131,9 +121,10 @@ class Checkpoint:
             )
 
     def _of_another_run(self, reason: str) -> InputError:
+        defaults = "" if self.has_settings else f", naming what {self.release} took by default"
         return InputError(
-            f"The checkpoint {self.whole.folder} belongs to a run with other settings: {reason}. "
-            "Repeat that call exactly, or use a new folder."
+            f"The checkpoint {self.run.folder} belongs to a run with other settings: {reason}. "
+            f"Repeat that call exactly{defaults}, or use a new folder."
         )
 
     def _record(self, seed: int) -> None:
@@ -157,6 +148,10 @@ class Checkpoint:
     def save(self, index: int, tally: Tally) -> None:
         with replacing(self.folder / f"task-{index}.npz") as scratch:
             np.savez(scratch, **vars(tally))
+
+
+def checkpoint_in(folder: PathLike | None) -> Checkpoint | None:
+    return None if folder is None else Checkpoint(folder)
 
 
 def _plain(value: object) -> Any:

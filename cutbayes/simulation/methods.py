@@ -25,8 +25,6 @@ from cutbayes.results.estimate import AT_LIMIT
 from cutbayes.simulation.trials import Trials
 from cutbayes.study.records import Study
 
-PAPERS_METHODS = ("trial_only", "pooled", "oracle", "bd", "vd")
-DEFAULT_METHODS = (*PAPERS_METHODS, "adaptive")
 _PAPERS = {"borrowing": "pooled"}
 _NAMED: dict[str, dict[str, str]] = {
     "adaptive": {},
@@ -100,13 +98,20 @@ class Rule:
         return f"P({effect} {sign} {self.threshold:g}) ≥ {self.prob:g}"
 
     def _direction(self, higher_is_better: bool | None) -> str:
-        is_above = (higher_is_better is False) == (self.measure == "hazard_ratio")
-        return self.direction or ("above" if is_above else "below")
+        if self.direction:
+            return self.direction
+        for_higher, for_lower = self._sides
+        return for_lower if higher_is_better is False else for_higher
+
+    @property
+    def _sides(self) -> tuple[str, str]:
+        """Where the measure lies if the treated arm's outcome is higher, and if it is lower."""
+        return ("below", "above") if self.measure == "hazard_ratio" else ("above", "below")
 
     @property
     def wants_higher(self) -> bool:
         """Whether a higher outcome in the treated arm, such as longer survival, succeeds."""
-        return (self.direction == "above") != (self.measure == "hazard_ratio")
+        return self.direction == self._sides[0]
 
     @property
     def ci_prob(self) -> float:
@@ -115,8 +120,9 @@ class Rule:
 
     def margin(self, effect: Array | float) -> Array:
         """How far beyond the threshold. An effect that misses it only by rounding lies on it."""
-        beyond = np.subtract(effect, self.threshold) * (1 if self.direction == "above" else -1)
-        return beyond * (abs(beyond) > 1e-9 * abs(self.threshold))
+        above = np.subtract(effect, self.threshold)
+        beyond = above if self.direction == "above" else -above
+        return np.where(abs(beyond) <= 1e-9 * abs(self.threshold), 0.0, beyond)
 
 
 def directed(rule: object, *studies: Study) -> Rule:
@@ -147,6 +153,12 @@ def all_batched(methods: Mapping[str, Resolved]) -> bool:
     return all(
         isinstance(m, Batched) and "bootstrap" not in m.method.interval for m in methods.values()
     )
+
+
+def default_methods(rule: Rule | None) -> tuple[str, ...]:
+    if rule and rule.measure != DIFFERENCE:  # which is all that the paper's methods give
+        return ("trial_only", "adaptive")
+    return ("trial_only", "pooled", "oracle", "bd", "vd", "adaptive")
 
 
 def by_name(methods: Methods) -> dict[str, Any]:
@@ -207,7 +219,9 @@ def _resolve_one(method: object, template: Study) -> Resolved:
     if primary != "stratified" and not template.sources:
         raise InputError("With n_external=0, a batched method needs primary='stratified'.")
     if not template.sources:
-        analysis, options["weights"] = analysis if analysis == "oracle" else "trial_only", None
+        options["weights"] = None
+        if analysis != "oracle":
+            analysis = "trial_only"
     if analysis != "harmonized":  # these share the paper's regressions
         options.setdefault("borrowing", "pooled")
     return Batched(analysis, *options_of(options, template))
@@ -260,11 +274,13 @@ class Evaluation:
         result = estimates(Contrast())
         half = result.half_width(self.ci_prob or 0.95)
         usable = np.isfinite(result.estimate + half).all(axis=1, keepdims=True)
-        half = half * (1 if self.ci_prob else np.nan)
+        if not self.ci_prob:
+            half = np.full_like(half, np.nan)
         ends = [result.estimate, result.estimate - half, result.estimate + half]
         if self.rule:
             measure = MEASURES[self.rule.measure]
-            result = estimates(Contrast(self.rule.measure)) if measure.is_ratio else result
+            if self.rule.measure != DIFFERENCE:
+                result = estimates(Contrast(self.rule.measure))
             half = result.half_width(self.rule.ci_prob)
             if measure.is_ratio:  # as in a summary, an arm with no events leaves it unbounded
                 half = np.where(np.abs(result.estimate) > AT_LIMIT, np.inf, half)
@@ -323,5 +339,6 @@ def _read(result: object, study: Study, ci_prob: float) -> Array:
         values[0, :-1] = by_subgroup("The method's result", result, study.subgroups)
     if not np.isfinite(values[0, :-1]).all():
         raise ArithmeticError("the method gave no finite estimate for some subgroup")
-    values[0, -1] = values[0, :-1] @ prevalence if np.isnan(values[0, -1]) else values[0, -1]
+    if np.isnan(values[0, -1]):
+        values[0, -1] = values[0, :-1] @ prevalence
     return values

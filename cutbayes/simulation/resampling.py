@@ -10,22 +10,20 @@ import xarray as xr
 
 from cutbayes.arguments import Array, Seed, child_seed, flag, whole
 from cutbayes.errors import InputError, listing
-from cutbayes.families import Survival
 from cutbayes.families.base import Observed
-from cutbayes.families.periods import kaplan_meier
 from cutbayes.files import PathLike
 from cutbayes.io.table import check_rows
-from cutbayes.labels import BySubgroup, by_subgroup
+from cutbayes.labels import BySubgroup, by_source, by_subgroup
 from cutbayes.model.design import Design
 from cutbayes.model.distortion import Distortions
 from cutbayes.model.specification import Specification
-from cutbayes.simulation.finished_trial import group_of, require_simulable
+from cutbayes.simulation.checkpoint import checkpoint_in
+from cutbayes.simulation.finished_trial import group_of, observed_of, require_simulable
 from cutbayes.simulation.methods import Methods, Rule
 from cutbayes.simulation.running import Simulation, Workers
-from cutbayes.simulation.scenario import by_source
-from cutbayes.simulation.trials import Trials, fine_grid
+from cutbayes.simulation.trials import Trials, generator_of
 from cutbayes.study.patients import covariate_terms
-from cutbayes.study.records import Records, Study
+from cutbayes.study.records import Study
 from cutbayes.study.validation import require_study
 
 _NOTES = {
@@ -77,7 +75,18 @@ def resample_trials(
         are drawn afresh, with the part of each departure that exceeds chance. False keeps none.
         True keeps the real outcomes, as the paper did, so that chance departures show as bias.
     """
-    simulation = Simulation.of(locals())
+    simulation = Simulation(
+        methods=methods,
+        rule=rule,
+        n_sim=n_sim,
+        random_seed=random_seed,
+        executor=executor,
+        cores=cores,
+        checkpoint=checkpoint_in(checkpoint),
+        ci_prob=ci_prob,
+        keep_estimates=keep_estimates,
+        progressbar=progressbar,
+    )
     require_simulable(require_study(study), "resample_trials")
     if study.records.overlapping or not study.sources:
         raise InputError(
@@ -97,36 +106,32 @@ def resample_trials(
     family, effects = study.outcome_family, by_subgroup("effect", effect, study.subgroups, fill=0.0)
     if empty := [row for row, arms in study.unassessed.items() if "control" in arms]:
         raise InputError(f"The trial has no controls to resample in {listing(empty)}.")
-    real = [(cell.outcome, cell.time) for cell in _controls(study)]
-    spikes, truth = np.array(
-        [family.spike_size(*cell, e) for cell, e in zip(real, effects, strict=True)]
-    ).T
+    generator, real = generator_of(study), _controls(study)
+    effect_sizes, truth = np.array([*map(generator.effect_size, real, effects)]).T
     if beyond := list(compress(study.subgroups, np.isnan(truth))):
         raise InputError(
             f"The control arm's outcomes leave no room for that effect in {listing(beyond)}."
         )
-    means = np.array([family.observed_mean(*cell) for cell in real])
+    means = np.array([family.observed_mean(cell.outcome, cell.time) for cell in real])
     if departures is not None:
         departures = flag("departures", departures)
-    elif simulation.checkpoint and simulation.checkpoint.has_former_defaults:
-        departures = True
     model = None if departures else _external_model(study, keeps_excess=departures is None)
     template = replace(study, removed=(), notes=("Resampled from a real study.",))
-    resampler = Resampler(template, np.array(sizes), spikes, truth, means, departures, model)
+    resampler = Resampler(template, np.array(sizes), effect_sizes, truth, means, departures, model)
     result = simulation.run({"resampled": resampler})
     return result.assign_attrs(note=f"{_NOTES[departures]} {result.attrs.get('note', '')}".strip())
 
 
-def _controls(study: Study) -> list[Records]:
+def _controls(study: Study) -> list[Observed]:
     """The trial's, by subgroup."""
     controls = group_of(study, 0)
-    return [controls.take(np.flatnonzero(row)) for row in controls.factors[0].indicators]
+    return [observed_of(controls.take(row)) for row in controls.factors[0].indicators]
 
 
 def _external_model(study: Study, keeps_excess: bool) -> tuple[Array, Array]:
     """Each patient's linear predictors and noise: the control arm's regression, plus distortion."""
     design, source = Design.of(study, Specification(borrowing="pooled")), study.records.source
-    controls = replace(design.patients, weight=1.0 * (study.groups == 0)[None])
+    controls = replace(design.patients, weight=(study.groups == 0)[None].astype(float))
     distortions = design.distortions
     offsets = np.zeros((1 + len(study.sources), len(study.subgroups)))
     offsets[1:] = distortions.shifts[0, 0, :, None]
@@ -146,7 +151,7 @@ def _excess_departures(distortions: Distortions) -> Array:
     known = distortions.occupied[0] & np.isfinite(se)
     estimate, precision = np.where(known, estimate, 0), np.where(known, se, np.inf) ** -2.0
     mean = np.average(estimate, 1, precision + 1e-300, keepdims=True)
-    departures = (estimate - mean) * known
+    departures = np.where(known, estimate - mean, 0)
     squares = np.maximum(np.vecdot(precision, departures**2), 1e-300)
     return departures * np.maximum(1 - (known.sum(axis=1) - 1) / squares, 0)[:, None]
 
@@ -155,7 +160,7 @@ def _excess_departures(distortions: Distortions) -> Array:
 class Resampler:
     template: Study
     sizes: Array
-    spikes: Array
+    effect_sizes: Array  # what the generator needs to achieve `effect`
     effect: Array
     control_mean: Array
     departures: bool | None
@@ -174,19 +179,16 @@ class Resampler:
         }
 
     def expected_events(self) -> Array | None:
-        if not isinstance(family := self.template.outcome_family, Survival):
+        generator, real = generator_of(self.template), _controls(self.template)
+        chances = [*map(generator.resampled_event_chances, real, self.effect_sizes)]
+        if chances[0] is None:
             return None
-        controls = group_of(self.template, 0)
-        times = np.array([controls.time, controls.time * self.spikes[controls.factors[0].values]])
-        seen = self.sizes[:2] @ (controls.outcome * (times <= family.horizon))
-        return np.bincount(controls.factors[0].values, seen) / len(seen)
+        patients = np.array([len(cell.outcome) for cell in real])
+        return np.array(chances) @ self.sizes[:2] * patients / patients.sum()
 
     def true_curves(self) -> Array:
-        grid, curves = fine_grid(self.template.outcome_family), []
-        for cell, stretch in zip(_controls(self.template), self.spikes, strict=True):
-            times, curve = kaplan_meier(cell.time, cell.outcome > 0)
-            curves.append(curve[np.searchsorted(times, [grid, grid / stretch], "right")])
-        return np.array(curves)
+        generator, real = generator_of(self.template), _controls(self.template)
+        return np.array([*map(generator.resampled_curves, real, self.effect_sizes)])
 
     def trials(self, count: int, seed: int, index: int) -> Trials:
         study, rng = self.template, np.random.default_rng(child_seed(seed, 0, index))
@@ -199,15 +201,14 @@ class Resampler:
         subgroup = records.factors[0].values[rows]
         outcome, time = records.outcome[rows], records.time[rows]
         treated, external = np.s_[:, self.sizes[0] : n_trial], np.s_[:, n_trial:]
-        outcome[treated], time[treated] = family.spike(
-            outcome[treated], time[treated], self.spikes[subgroup[treated]], rng
+        outcome[treated], time[treated] = generator_of(study).with_effect(
+            outcome[treated], time[treated], self.effect_sizes[subgroup[treated]], rng
         )
         real_trial = np.flatnonzero(records.source == 0)
         if self.external_model:
             # The trial's patients go first, since their events set a survival outcome's periods.
             chosen = np.r_[real_trial, rows[external].ravel()]
-            real, (eta, noise) = records.take(chosen), self.external_model
-            observed = Observed(real.outcome, real.time, real.source, real.entry)
+            observed, (eta, noise) = observed_of(records.take(chosen)), self.external_model
             uniform = rng.uniform(1e-300, 1, len(chosen))
             drawn = np.array(family.redraw(eta[:, chosen], noise[chosen], observed, uniform))
             outcome[external], time[external] = drawn[:, len(real_trial) :].reshape(2, count, -1)

@@ -5,11 +5,11 @@ import sys
 from collections.abc import Generator, Hashable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import count
 from time import perf_counter
-from typing import Any, Protocol, Self, TypeVar, runtime_checkable
+from typing import Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 import xarray as xr
@@ -18,17 +18,15 @@ from cutbayes.arguments import Seed, probability, resolve_seed, whole
 from cutbayes.errors import CutBayesError, InputError, listing, warn
 from cutbayes.files import PathLike
 from cutbayes.labels import OVERALL, label_of
-from cutbayes.model.measures import DIFFERENCE
 from cutbayes.progress import Progress
-from cutbayes.simulation.checkpoint import Checkpoint
+from cutbayes.simulation.checkpoint import Checkpoint, checkpoint_in
 from cutbayes.simulation.methods import (
-    DEFAULT_METHODS,
-    PAPERS_METHODS,
     Methods,
     Resolved,
     Rule,
     all_batched,
     by_name,
+    default_methods,
     directed,
     resolve,
 )
@@ -37,10 +35,10 @@ from cutbayes.simulation.tally import Tally, Task, characteristics, total
 from cutbayes.simulation.trials import TrialSource
 from cutbayes.threads import one_blas_thread
 
-# Limits on the trial patients, and on all patients, in one batch.
+# Limits on the trial patients, and on all patients, in one batch. They keep its arrays to some MB.
 BATCH_TRIAL_ROWS = 25_000
 MOST_BATCH_ROWS = 600_000
-MOST_TASKS = 400
+MOST_TASKS = 400  # of each scenario, and so the most files in its checkpoint
 MOST_TRIALS = 10_000_000  # of each scenario
 MOST_KEPT_ESTIMATES = 50_000_000  # 400 MB
 ONE_SUBGROUP = (
@@ -112,14 +110,25 @@ def simulate(
         scenario's `common_distortion_power`, and for survival the trial's `expected_events` by the
         horizon. Select a method with ``.sel(analysis="adaptive")``.
     """
-    simulation = Simulation.of(locals())
+    simulation = Simulation(
+        methods=methods,
+        rule=rule,
+        n_sim=n_sim,
+        random_seed=random_seed,
+        executor=executor,
+        cores=cores,
+        checkpoint=checkpoint_in(checkpoint),
+        ci_prob=ci_prob,
+        keep_estimates=keep_estimates,
+        progressbar=progressbar,
+    )
     named = scenarios if isinstance(scenarios, Mapping) else {"scenario": scenarios}
     if not named or not all(isinstance(scenario, Scenario) for scenario in named.values()):
         raise InputError("scenarios must be a Scenario, or a dict of them by name.")
     return simulation.run({name: Population.checked(each) for name, each in named.items()})
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Simulation:
     """The arguments of `simulate` that say how to run it, which the other functions share."""
 
@@ -134,24 +143,20 @@ class Simulation:
     keep_estimates: bool = False
     progressbar: bool | Progress = False  # or the progress of a longer job that this is part of
 
-    @classmethod
-    def of(cls, arguments: Mapping[str, Any]) -> Self:
-        given = cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
-        if not isinstance(given.executor, Executor | DaskClient | None):
+    def __post_init__(self) -> None:
+        if not isinstance(self.executor, Executor | DaskClient | None):
             raise InputError("executor must be a concurrent.futures executor or a Dask client.")
-        return replace(
-            given,
-            checkpoint=None if given.checkpoint is None else Checkpoint(arguments["checkpoint"]),
-            n_sim=whole("n_sim", given.n_sim, 2, MOST_TRIALS),
-            cores=None if given.cores is None else whole("cores", given.cores, 1),
-            ci_prob=None if given.ci_prob is None else probability("ci_prob", given.ci_prob),
-        )
+        object.__setattr__(self, "n_sim", whole("n_sim", self.n_sim, 2, MOST_TRIALS))
+        if self.cores is not None:
+            object.__setattr__(self, "cores", whole("cores", self.cores, 1))
+        if self.ci_prob is not None:
+            object.__setattr__(self, "ci_prob", probability("ci_prob", self.ci_prob))
 
     def run(self, sources: Mapping[Name, TrialSource]) -> xr.Dataset:
         n_sim, seed, store = self.n_sim, resolve_seed(self.random_seed), self.checkpoint
         templates = [source.template for source in sources.values()]
         rule = None if self.rule is None else directed(self.rule, *templates)
-        methods = by_name(self._default_methods(rule) if self.methods is None else self.methods)
+        methods = by_name(default_methods(rule) if self.methods is None else self.methods)
         plans = [(source, resolve(methods, source.template, rule)) for source in sources.values()]
         if self.keep_estimates:
             _check_kept(plans, n_sim)
@@ -184,20 +189,17 @@ class Simulation:
             warn(ONE_SUBGROUP)
         return result
 
-    def _default_methods(self, rule: Rule | None) -> tuple[str, ...]:
-        if rule and rule.measure != DIFFERENCE:
-            return ("trial_only", "adaptive")
-        is_former = self.checkpoint and self.checkpoint.has_former_defaults
-        return PAPERS_METHODS if is_former else DEFAULT_METHODS
-
     def _tasks(
         self, source: TrialSource, methods: Mapping[str, Resolved], seed: int, rule: Rule | None
     ) -> list[Task]:
-        sizes = source.sizes.tolist()
-        size = min(BATCH_TRIAL_ROWS // sum(sizes[:2]), MOST_BATCH_ROWS // sum(sizes))
-        size = max(size // source.template.outcome_family.periods, 1) if all_batched(methods) else 1
-        each = size * math.ceil(self.n_sim / (size * MOST_TASKS))
-        spans = (range(at, min(at + each, self.n_sim), size) for at in range(0, self.n_sim, each))
+        """A task is a run of whole batches. Checkpoints rely on this division staying as it is."""
+        batch, sizes = 1, source.sizes.tolist()
+        if all_batched(methods):
+            batch = min(BATCH_TRIAL_ROWS // sum(sizes[:2]), MOST_BATCH_ROWS // sum(sizes))
+            batch = max(batch // source.template.outcome_family.periods, 1)
+        length = batch * math.ceil(self.n_sim / (batch * MOST_TASKS))
+        starts = range(0, self.n_sim, length)
+        spans = [range(start, min(start + length, self.n_sim), batch) for start in starts]
         options = (seed, self.ci_prob, self.keep_estimates, rule)
         return [Task(source, methods, span, *options) for span in spans]
 

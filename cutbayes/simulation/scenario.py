@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,18 +11,13 @@ from numpy.typing import ArrayLike
 from cutbayes import arguments as check
 from cutbayes.arguments import Array, Seed, child_seed, resolve_seed
 from cutbayes.errors import InputError, listing, muted
-from cutbayes.families import Survival
+from cutbayes.families import FAMILIES
+from cutbayes.families.generator import Generator, Levels
 from cutbayes.io.table import check_rows
-from cutbayes.labels import by_subgroup, distinct_labels, label_of
+from cutbayes.labels import by_source, by_subgroup, distinct_labels
 from cutbayes.results.base import Result
 from cutbayes.simulation.finished_trial import scenario_arguments
-from cutbayes.simulation.trials import (
-    Censoring,
-    Trials,
-    fine_grid,
-    population_mean,
-    solve_link,
-)
+from cutbayes.simulation.trials import Trials, generator_of
 from cutbayes.study.records import MAX_SUBGROUPS, TRIAL, Covariate, Records, Study
 from cutbayes.study.roles import make_family
 from cutbayes.study.validation import source_names
@@ -30,8 +25,6 @@ from cutbayes.study.validation import source_names
 _SIZES = ("n_control", "n_treated", "n_external")
 _CONTROL_LEVELS = ("baseline", "control_mean", "control_median")
 _PER_SUBGROUP = (*_SIZES, *_CONTROL_LEVELS, "effect", "hazard_ratio", "distortion", "subgroups")
-_FOLLOW_UP = ("censoring_rate", "accrual", "follow_up")
-_OF_SURVIVAL = (*_FOLLOW_UP, "hazard_shape", "control_median", "hazard_ratio")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -140,181 +133,158 @@ class Scenario:
             return Population.checked(self).trials(1, resolve_seed(random_seed), 0).study(0)
 
 
+class Truth(NamedTuple):
+    """By subgroup."""
+
+    control_mean: Array
+    treated_level: Array  # the linear predictor
+    effect: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Population:
-    """A checked `Scenario`, as arrays."""
+    """A checked `Scenario`, as arrays. A patient's linear predictor is the level of their subgroup
+    in their arm or source, plus their covariates' part. The family's `generator` does the rest.
+    """
 
     template: Study
-    counts: Array  # (group, subgroup)
+    generator: Generator
+    counts: Array  # (group, subgroup), where the groups are the two arms and then the sources
     baseline: Array
     effect: Array
-    log_ratio: Array | None  # the log hazard ratio, if that defines the effect
     distortion: Array  # (source, subgroup)
     slopes: Array
-    shifts: Array  # (source, term), trial first
-    noise: Array  # (source,), trial first
-    shapes: Array  # control, treated
-    exposure: Array  # low, high
-    censoring: tuple[Censoring, ...]  # survival: by source, trial first
-    simple: bool
+    covariate_means: Array  # (source, covariate), trial first
+    simple_randomization: bool
     fixed_covariates: bool
 
     @classmethod
     def checked(cls, scenario: Scenario) -> Self:
         template = _template(scenario)
-        family, sources = template.outcome_family, template.sources
-        takes = {family.noise_name, family.time_argument}
-        takes |= set(_OF_SURVIVAL) if isinstance(family, Survival) else set()
-        for name in ("noise_sd", "dispersion", "exposure", *_OF_SURVIVAL):
-            if getattr(scenario, name) is not None and name not in takes:
-                raise InputError(f"{name}= does not apply to family={family.name!r}.")
-
-        def rows(name: str, parts: Sequence[object]) -> Array:
-            values = [by_subgroup(name, part, template.subgroups) for part in parts]
-            return np.reshape(values, (len(parts), len(template.subgroups)))
-
-        external = by_source("n_external", scenario.n_external, sources, 0)
-        counts = rows("A size", [scenario.n_control, scenario.n_treated, *external])
-        is_empty = counts[:2].min() < 1 or not counts.any(axis=1).all()
-        if is_empty or (counts % 1).any() or counts.min() < 0:
-            raise InputError(
-                "Sizes must be whole numbers, with a patient in each arm of every subgroup and at "
-                "least one in each source."
-            )
-        kind = check.choice("randomization", scenario.randomization, ("stratified", "simple"))
-        check_rows("The scenario", int(counts.sum()))
+        labels, sources = template.subgroups, template.sources
+        generator = _generator(scenario, template)
+        effect = by_subgroup("effect", scenario.effect, labels)
+        if generator.link_effect is not None and effect.any():
+            raise InputError("Give effect or hazard_ratio, not both.")
         slopes = check.finite_array("covariate_effect", scenario.covariate_effect).ravel()
-        shapes, spread = _pair(scenario, "hazard_shape"), float(np.linalg.norm(slopes))
+        distortions = by_source("distortion", scenario.distortion, sources, 0)
+        kind = check.choice("randomization", scenario.randomization, ("stratified", "simple"))
         population = cls(
             template=template,
-            counts=counts.astype(int),
-            baseline=_baseline(scenario, template, spread, shapes[0]),
-            effect=rows("effect", [scenario.effect])[0],
-            log_ratio=_log_ratio(scenario, template, shapes),
-            distortion=rows("distortion", by_source("distortion", scenario.distortion, sources, 0)),
+            generator=generator,
+            counts=_counts(scenario, template),
+            baseline=_baseline(scenario, labels, generator, float(np.linalg.norm(slopes))),
+            effect=effect,
+            distortion=_by_subgroup("distortion", distortions, labels),
             slopes=slopes,
-            shifts=_shifts(scenario, sources, len(slopes)),
-            noise=_noise(scenario, template),
-            shapes=shapes,
-            exposure=np.sort(_pair(scenario, "exposure")),
-            censoring=_censoring(scenario, template),
-            simple=kind == "simple",
+            covariate_means=_covariate_means(scenario, sources, len(slopes)),
+            simple_randomization=kind == "simple",
             fixed_covariates=check.flag("fixed_covariates", scenario.fixed_covariates),
         )
-        return replace(population, effect=population.arms()[2])
+        return replace(population, effect=population.truth().effect)
 
     @property
     def sizes(self) -> Array:
         return self.counts.sum(axis=1)
 
     @property
-    def spread(self) -> float:
-        """The sd of what the covariates add to the linear predictor."""
+    def patient_sd(self) -> float:
+        """Of the linear predictor, among the patients of one subgroup and arm."""
         return float(np.linalg.norm(self.slopes))
 
     def description(self) -> dict[str, object]:
+        """A new key must be left out while it has its default, or stored runs would not match."""
         study = self.template
-        horizon = getattr(study.outcome_family, "horizon", None)
         return {
-            "outcome": [study.family, study.estimand, horizon],
+            "outcome": [
+                study.family,
+                study.estimand,
+                getattr(study.outcome_family, "horizon", None),
+            ],
             "labels": [study.subgroups, study.sources],
             "counts": self.counts,
             "baseline": self.baseline,
             "effect": self.effect,
-            "log_ratio": self.log_ratio,
             "distortion": self.distortion,
-            "covariates": [self.slopes, self.shifts, self.fixed_covariates],
-            "noise": self.noise,
-            "hazard_shape": self.shapes,
-            "exposure": self.exposure,
-            "censoring": [(each.rate, each.accrual, each.follow_up) for each in self.censoring],
-            "simple_randomization": self.simple,
+            "covariates": [self.slopes, self.covariate_means, self.fixed_covariates],
+            "simple_randomization": self.simple_randomization,
             "higher_is_better": study.higher_is_better,
-        }
+            # The format has these three for every family.
+            "hazard_shape": [1, 1],
+            "exposure": [1, 1],
+            "censoring": [],
+        } | self.generator.description()
 
-    def arms(self, subgroup: Array | None = None, linear: Array | None = None) -> tuple[Array, ...]:
-        """The controls' mean, the treated arm's linear predictor, and the effect.
+    def truth(self, subgroup: Array | None = None, of_covariates: Array | None = None) -> Truth:
+        """Over the population, or over trial patients with these subgroups and covariates."""
+        generator = self.generator
 
-        Means are over the population, or over the given trial patients.
-        """
-        family = self.template.outcome_family
-
-        def mean(eta: Array, shape: float = self.shapes[1]) -> Array:
+        def mean(eta: Array, arm: int = 1) -> Array:
             if subgroup is None:
-                return population_mean(family, eta, self.spread, shape)
-            means = family.true_mean(eta[subgroup] + linear, shape)
+                return generator.mean(eta, arm, self.patient_sd)
+            means = generator.patient_mean(eta[subgroup] + of_covariates, arm)
             return np.bincount(subgroup, means) / np.bincount(subgroup)
 
-        control = mean(self.baseline, self.shapes[0])
-        if self.log_ratio is None:
-            return control, solve_link(mean, control + self.effect, family, "effect"), self.effect
-        treated = self.baseline + self.log_ratio
-        return control, treated, mean(treated) - control
+        control = mean(self.baseline, arm=0)
+        if generator.link_effect is None:
+            treated = generator.link_for(mean, control + self.effect, "effect")
+            return Truth(control, treated, self.effect)
+        treated = self.baseline + generator.link_effect
+        return Truth(control, treated, mean(treated) - control)
+
+    def levels(self, treated: Array | None = None) -> Levels:
+        """Perhaps with other linear predictors for the treated."""
+        treated = self.truth().treated_level if treated is None else treated
+        return Levels(np.column_stack([self.baseline, treated]), self.patient_sd)
 
     def means(self, treated: Array) -> Array:
         """(subgroup, arm), at these linear predictors of the treated."""
-        family = self.template.outcome_family
-        arms = zip((self.baseline, treated), self.shapes, strict=True)
-        return np.column_stack([population_mean(family, eta, self.spread, s) for eta, s in arms])
-
-    def curves(self, times: Array, treated: Array | None = None) -> Array:
-        """Survival, (subgroup, arm, time), perhaps at other linear predictors of the treated."""
-        family = self.template.outcome_family
-        assert isinstance(family, Survival)
-        levels = np.column_stack([self.baseline, self.arms()[1] if treated is None else treated])
-        eta = levels[..., None] + self.shapes[:, None] * np.log(times / family.horizon)
-        return population_mean(Survival(family.horizon), eta, self.spread, 1.0)
+        arms = enumerate((self.baseline, treated))
+        return np.column_stack(
+            [self.generator.mean(eta, arm, self.patient_sd) for arm, eta in arms]
+        )
 
     def true_curves(self, treated: Array | None = None) -> Array:
-        return self.curves(fine_grid(self.template.outcome_family), treated)
+        return self.generator.curves(self.levels(treated))
 
     def expected_events(self) -> Array | None:
-        if not isinstance(family := self.template.outcome_family, Survival):
-            return None
-        followed = self.censoring[0].followed(family.midpoints)
-        chances = -np.diff(self.true_curves(), prepend=1) @ followed
-        return np.vecdot(chances, self.counts[:2].T)
+        chances = self.generator.event_chances(self.levels())
+        return None if chances is None else np.vecdot(chances, self.counts[:2].T)
 
     def trials(self, count: int, seed: int, index: int) -> Trials:
         """Each source has its own random stream, so the trial does not depend on the others."""
-        family, size = self.template.outcome_family, len(self.baseline)
         cells = np.repeat(np.arange(self.counts.size), self.counts.ravel())
-        group, subgroup = np.divmod(cells, size)
-        parts, ends = [], self.sizes.cumsum()[1:-1]
-        for source, members in enumerate(np.split(np.arange(len(group)), ends)):
+        source_starts = self.sizes.cumsum()[1:-1]
+        parts = []
+        for source, members in enumerate(np.split(cells, source_starts)):
             rng = np.random.default_rng(child_seed(seed, 0, index, source))
-            rows = subgroup[None, members]
-            if self.simple and source == 0:
+            group, subgroup = np.divmod(members[None], len(self.baseline))
+            if self.simple_randomization and source == 0:
                 shares = self.counts[:2].sum(axis=0) / len(members)
-                rows = rng.choice(size, (count, len(members)), p=shares)
-            fixed = np.random.default_rng(child_seed(seed, 1, source))
-            stream = fixed if self.fixed_covariates else rng
-            shape = (1 if self.fixed_covariates else count, len(self.slopes), len(members))
-            terms = stream.standard_normal(shape if len(self.slopes) else (1, *shape[1:]))
-            terms += self.shifts[source, :, None]
-            linear = self.slopes @ terms
+                subgroup = rng.choice(len(shares), (count, len(members)), p=shares)
+            if self.fixed_covariates:
+                fixed = np.random.default_rng(child_seed(seed, 1, source))
+                covariates = self._covariates(source, 1, len(members), fixed)
+            else:
+                covariates = self._covariates(source, count, len(members), rng)
+            of_covariates = self.slopes @ covariates
             if source == 0:
-                exact = self.fixed_covariates and not self.simple
-                control, treated, effect = self.arms(rows[0], linear[0]) if exact else self.arms()
-                levels = np.vstack([self.baseline, treated, self.baseline + self.distortion])
-            eta = np.broadcast_to(levels[group[members], rows] + linear, (count, len(members)))
-            shapes = self.shapes[(group[members] == 1).astype(int)]
-            outcome, time = family.simulate(
-                eta, self._time(source, eta.shape, rng), self.noise[source], shapes, rng
+                is_fixed = self.fixed_covariates and not self.simple_randomization
+                truth = self.truth(subgroup[0], of_covariates[0]) if is_fixed else self.truth()
+            levels = np.vstack(
+                [self.baseline, truth.treated_level, self.baseline + self.distortion]
             )
-            parts.append((rows, outcome, time, terms))
-        subgroup, outcome, time, terms = map(_side_by_side, zip(*parts, strict=True))
+            eta = np.broadcast_to(levels[group, subgroup] + of_covariates, (count, len(members)))
+            outcome, time = self.generator.draw(eta, (group[0] == 1).astype(int), source, rng)
+            parts.append((subgroup, outcome, time, covariates))
+        subgroup, outcome, time, covariates = map(_side_by_side, zip(*parts, strict=True))
         names = tuple(f"x{term + 1}" for term in range(len(self.slopes)))
-        return Trials(
-            self.template, self.sizes, subgroup, outcome, time, terms, names, effect, control
-        )
+        patients = (subgroup, outcome, time, covariates, names)
+        return Trials(self.template, self.sizes, *patients, truth.effect, truth.control_mean)
 
-    def _time(self, source: int, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-        """Each patient's censoring time, or exposure."""
-        if self.censoring:
-            return self.censoring[source].draw(shape, rng)
-        low, high = self.exposure
-        return np.full((1, shape[1]), low) if low == high else rng.uniform(low, high, shape)
+    def _covariates(self, source: int, trials: int, size: int, rng: np.random.Generator) -> Array:
+        shape = (trials if len(self.slopes) else 1, len(self.slopes), size)
+        return rng.standard_normal(shape) + self.covariate_means[source, :, None]
 
 
 def _side_by_side(parts: Sequence[Array]) -> Array:
@@ -327,13 +297,11 @@ def _side_by_side(parts: Sequence[Array]) -> Array:
 def _template(scenario: Scenario) -> Study:
     """A study with the scenario's labels, and no patients."""
     family = make_family(scenario.family, horizon=scenario.horizon, estimand=scenario.estimand)
-    values = [getattr(scenario, name) for name in _PER_SUBGROUP]
-    parts = [
-        part
-        for value in values
-        for part in (value.values() if isinstance(value, Mapping) else [value])
-    ]
-    lengths = {len(part) for part in parts if np.ndim(part) > 0}
+    lengths = set()
+    for name in _PER_SUBGROUP:
+        value = getattr(scenario, name)
+        parts = value.values() if isinstance(value, Mapping) else [value]
+        lengths |= {len(part) for part in parts if np.ndim(part) > 0}
     if scenario.n_subgroups is not None:
         lengths.add(check.whole("n_subgroups", scenario.n_subgroups, 1))
     size = max(lengths, default=1)
@@ -358,67 +326,44 @@ def _template(scenario: Scenario) -> Study:
     return Study(family, labels, sources, records, higher_is_better=better, notes=notes)
 
 
-def _baseline(scenario: Scenario, template: Study, spread: float, shape: float) -> Array:
-    family, labels = template.outcome_family, template.subgroups
-    baseline = by_subgroup("baseline", scenario.baseline, labels)
-    given = [n for n in _CONTROL_LEVELS[1:] if getattr(scenario, n) is not None]
-    if len(given) + baseline.any() > 1:
+def _generator(scenario: Scenario, template: Study) -> Generator:
+    generator = generator_of(template)
+    names = (name for family in FAMILIES.values() for name in family.generator.arguments)
+    given = {name: getattr(scenario, name) for name in names}
+    generator.refuse_others(given)
+    return generator.configured(given, template.subgroups, (TRIAL, *template.sources))
+
+
+def _by_subgroup(name: str, parts: Sequence[object], labels: Sequence[str]) -> Array:
+    values = [by_subgroup(name, part, labels) for part in parts]
+    return np.reshape(values, (len(parts), len(labels)))
+
+
+def _counts(scenario: Scenario, template: Study) -> Array:
+    external = by_source("n_external", scenario.n_external, template.sources, 0)
+    sizes = [scenario.n_control, scenario.n_treated, *external]
+    counts = _by_subgroup("A size", sizes, template.subgroups)
+    is_empty = counts[:2].min() < 1 or not counts.any(axis=1).all()
+    if is_empty or (counts % 1).any() or counts.min() < 0:
+        raise InputError(
+            "Sizes must be whole numbers, with a patient in each arm of every subgroup and at "
+            "least one in each source."
+        )
+    check_rows("The scenario", int(counts.sum()))
+    return counts.astype(int)
+
+
+def _baseline(scenario: Scenario, labels: Sequence[str], generator: Generator, sd: float) -> Array:
+    baseline, own = by_subgroup("baseline", scenario.baseline, labels), generator.baseline(sd)
+    if sum([bool(baseline.any()), scenario.control_mean is not None, own is not None]) > 1:
         raise InputError("Give only one of baseline, control_mean and control_median.")
-    if not given:
-        return baseline
-    target = by_subgroup(given[0], getattr(scenario, given[0]), labels)
-    if scenario.control_median is None:
-        mean = partial(population_mean, family, spread=spread, shape=shape)
-        return solve_link(mean, target, family, given[0])
-    if (target <= 0).any():
-        raise InputError("control_median must be greater than 0.")
-    assert isinstance(family, Survival)
-    # The log cumulative hazard at which half survive, carried from the median to the horizon.
-    mean = partial(population_mean, Survival(1), spread=spread, shape=1)
-    at_median = solve_link(mean, np.full(len(labels), 0.5), family, given[0])
-    return at_median + shape * np.log(family.horizon / target) - np.log(family.horizon)
+    if scenario.control_mean is None:
+        return baseline if own is None else own
+    target = by_subgroup("control_mean", scenario.control_mean, labels)
+    return generator.link_for(partial(generator.mean, arm=0, sd=sd), target, "control_mean")
 
 
-def _log_ratio(scenario: Scenario, template: Study, shapes: Array) -> Array | None:
-    if scenario.hazard_ratio is None:
-        return None
-    ratio = by_subgroup("hazard_ratio", scenario.hazard_ratio, template.subgroups)
-    if by_subgroup("effect", scenario.effect, template.subgroups).any():
-        raise InputError("Give effect or hazard_ratio, not both.")
-    if (ratio <= 0).any():
-        raise InputError("hazard_ratio must be greater than 0.")
-    if shapes[0] != shapes[1]:
-        raise InputError(
-            "With two hazard_shape values the hazard ratio changes over time. Give effect instead."
-        )
-    return np.log(ratio)
-
-
-def _censoring(scenario: Scenario, template: Study) -> tuple[Censoring, ...]:
-    """The trial's calendar does not bind the external sources."""
-    if not isinstance(family := template.outcome_family, Survival):
-        return ()
-    sources = (TRIAL, *template.sources)
-    of_trial, *others = by_source("censoring_rate", scenario.censoring_rate, sources, 0.0)
-    return (
-        Censoring.checked(family.horizon, of_trial, scenario.accrual, scenario.follow_up),
-        *(Censoring.checked(family.horizon, rate, None, None) for rate in others),
-    )
-
-
-def by_source(name: str, value: object, sources: Sequence[str], default: object) -> list[object]:
-    """From a dict by name, or one value for all."""
-    if not isinstance(value, Mapping):
-        return [default if value is None else value] * len(sources)
-    named = {label_of(key): part for key, part in value.items()}
-    if unknown := [key for key in named if key not in sources]:
-        raise InputError(
-            f"{name} names {listing(unknown)}, but the sources are {listing(sources)}."
-        )
-    return [named.get(source, default) for source in sources]
-
-
-def _shifts(scenario: Scenario, sources: Sequence[str], count: int) -> Array:
+def _covariate_means(scenario: Scenario, sources: Sequence[str], count: int) -> Array:
     parts = by_source("covariate_shift", scenario.covariate_shift, sources, 0.0)
     means = [check.finite_array("covariate_shift", part) for part in [0.0, *parts]]
     if any(mean.shape not in ((), (count,)) or (count == 0 and mean.any()) for mean in means):
@@ -426,20 +371,3 @@ def _shifts(scenario: Scenario, sources: Sequence[str], count: int) -> Array:
             "covariate_shift needs one value, or one for each entry of covariate_effect."
         )
     return np.array([np.broadcast_to(mean, count) for mean in means])
-
-
-def _noise(scenario: Scenario, template: Study) -> Array:
-    sources = (TRIAL, *template.sources)
-    if template.outcome_family.noise_name == "noise_sd":
-        sds = by_source("noise_sd", scenario.noise_sd, sources, 1.0)
-        return np.array([check.positive("noise_sd", sd) ** 2 for sd in sds])
-    dispersions = by_source("dispersion", scenario.dispersion, sources, 0.0)
-    return np.array([check.number("dispersion", value, 0) for value in dispersions])
-
-
-def _pair(scenario: Scenario, name: str) -> Array:
-    value = getattr(scenario, name)
-    pair = check.finite_array(name, 1.0 if value is None else value)
-    if pair.shape not in ((), (2,)) or (pair <= 0).any():
-        raise InputError(f"{name} must be one positive number, or two.")
-    return np.broadcast_to(pair, 2)

@@ -15,24 +15,24 @@ from scipy.special import ndtri
 from cutbayes import arguments as check
 from cutbayes.arguments import Array, Seed, child_seed, resolve_seed
 from cutbayes.errors import CutBayesError, InputError, muted, rounded, warn
-from cutbayes.families.survival import STEPS
 from cutbayes.files import PathLike
 from cutbayes.labels import OVERALL, label_of
 from cutbayes.model.measures import DIFFERENCE, MEASURES
 from cutbayes.progress import Progress
-from cutbayes.simulation.checkpoint import Checkpoint
+from cutbayes.simulation.checkpoint import Checkpoint, checkpoint_in
 from cutbayes.simulation.methods import Given, Rule, directed, resolve
 from cutbayes.simulation.running import MOST_TRIALS, Simulation, Workers
 from cutbayes.simulation.scenario import Population, Scenario
 
 ALONE = "trial_only"
 CURVE_POINTS = 6
-CONFIRMING = 2  # times n_sim
+CONFIRMING = 2  # times n_sim, in the run that confirms the size
 MOST_ROUNDS = 10
 # Patients in the smallest cell: the fewest that give it a variance, and where the pilots begin.
 SMALLEST_CELL, FIRST_CELL = 2, 15
 # Sizes this far from the answer on a log scale count for 0.6 in the curve that is fitted there.
 BANDWIDTH = 0.4
+PILOT_ERROR = 1.3  # the factor by which a pilot of a tenth of the trials may misjudge the size
 _WORDS = {
     "adaptive": "borrowing",
     "fit": "borrowing",
@@ -92,11 +92,13 @@ def sample_size(
         that a log-rank test of the trial alone needs, or NaN if the rule has a margin.
         ``attrs["reading"]`` sums up, and `plot_simulation` draws it.
     """
-    simulation = Simulation.of(locals())
+    n_sim = check.whole("n_sim", n_sim, 20, MOST_TRIALS // CONFIRMING)
+    store = checkpoint_in(checkpoint)
+    simulation = Simulation(n_sim=n_sim, executor=executor, cores=cores, checkpoint=store)
     if not isinstance(scenario, Scenario):
         raise InputError(f"sample_size needs one Scenario, not a {type(scenario).__name__}.")
     population = Population.checked(scenario)
-    study, store = population.template, simulation.checkpoint
+    study = population.template
     rule = directed(rule, study)
     label = check.choice("subgroup", label_of(subgroup), (*study.subgroups, OVERALL))
     goal = Goal(population, label, check.probability("power", power), rule)
@@ -105,7 +107,6 @@ def sample_size(
         raise InputError(
             "drift distorts one subgroup's external controls, so it needs a subgroup and a source."
         )
-    n_sim = check.whole("n_sim", n_sim, 20, MOST_TRIALS // CONFIRMING)
     max_n, seed = check.whole("max_n", max_n, 10), resolve_seed(random_seed)
     name = method if isinstance(method, str) else getattr(method, "__name__", "method")
     methods = {ALONE: ALONE} | {name: method}
@@ -132,8 +133,11 @@ def sample_size(
         data[f"{prefix}false_success"] = ("drift", errors[f"{prefix}success"].to_numpy()[1:])
     data["n_control"], data["n_treated"] = (("subgroup", row) for row in planned.counts[:2])
     if (events := planned.expected_events()) is not None:
-        data["expected_events"], data["n_log_rank"] = ("subgroup", events), goal.log_rank_size()
+        data["expected_events"] = ("subgroup", events)
+    if (n_log_rank := goal.log_rank_size()) is not None:
+        data["n_log_rank"] = n_log_rank
     level, found = 1 - rule.prob, data["type_one_error"].item()
+    # Half as high again as the rule allows, beyond three Monte Carlo errors.
     if found > 1.5 * level + 3 * np.sqrt(level * rule.prob / n_sim):
         warn(
             f"At this size {name!r} also succeeds in {found:.1%} of trials with no effect in that "
@@ -180,8 +184,9 @@ class Goal:
     rule: Rule
 
     def __post_init__(self) -> None:
-        rule, effect = self.rule, self._effect(self.population.arms()[1])
-        effect *= abs(effect) > 1e-12
+        rule, effect = self.rule, self._effect(self.population.truth().treated_level)
+        if abs(effect) <= 1e-12:  # round-off
+            effect = 0.0
         if rule.margin(effect) <= 0:
             raise InputError(
                 f"The true effect in {self.label!r} is {effect:.3g}, which is not {rule.direction} "
@@ -213,8 +218,12 @@ class Goal:
     def _effect(self, treated: Array, population: Population | None = None) -> float:
         """The true one on the rule's measure, given the treated arm's linear predictors."""
         population, measure = population or self.population, MEASURES[self.rule.measure]
-        arms = (population.true_curves if measure.needs == "curves" else population.means)(treated)
-        return float(measure.of(np.average(arms, 0, population.counts[:2].sum(axis=0) * self.rows)))
+        read = population.true_curves if measure.needs == "curves" else population.means
+        return float(measure.of(self.average(read(treated), population)))
+
+    def average(self, values: Array, population: Population) -> Array:
+        """Of values by subgroup, over the row's trial patients."""
+        return np.average(values[self.rows], 0, population.counts[:2].sum(axis=0)[self.rows])
 
     def at_threshold(self, population: Population, drift: float = 0) -> Population:
         """With the row's true effect on the rule's threshold."""
@@ -222,28 +231,22 @@ class Goal:
         if self.rule.measure == DIFFERENCE:
             effect = np.full(len(baseline), threshold)
         elif self.rule.measure == "ratio":
-            effect = population.arms()[0] * (threshold - 1)
+            effect = population.truth().control_mean * (threshold - 1)
         else:  # these do not average over subgroups, so one shift on the link scale is sought
             shift = brentq(lambda x: self._effect(baseline + x, population) - threshold, -15, 15)
             effect = np.diff(population.means(baseline + shift))[:, 0]
         effect = np.where(self.rows, effect, population.effect)
-        distortion = population.distortion + drift * self.rows
-        return replace(population, effect=effect, log_ratio=None, distortion=distortion)
+        distortion = population.distortion + np.where(self.rows, drift, 0)
+        generator = replace(population.generator, link_effect=None)
+        return replace(population, effect=effect, generator=generator, distortion=distortion)
 
-    def log_rank_size(self) -> float:
-        """``n = (z_α + z_β)² V / μ²``, with μ and V the score's mean and null variance per patient.
-
-        Both are sums over the events that are expected in small steps of time, within subgroups.
-        """
-        population, rule, follow_up = self.population, self.rule, self.population.censoring[0]
-        edges = np.linspace(0, follow_up.accrual + follow_up.follow_up, STEPS + 1)
-        curves = np.insert(population.curves(edges[1:]), 0, 1.0, axis=-1)
-        followed = population.counts[:2].T[..., None] * follow_up.followed(edges[1:] - edges[1] / 2)
-        at_risk = followed * (curves[..., 1:] + curves[..., :-1]) / 2
-        events = -followed * np.diff(curves)
-        share, total = at_risk[:, 1] / np.maximum(at_risk.sum(axis=1), 1e-300), events.sum(axis=1)
-        excess = (events[:, 1] - share * total)[self.rows].sum()
-        variance = (share * (1 - share) * total)[self.rows].sum()
+    def log_rank_size(self) -> float | None:
+        """``n = (z_α + z_β)² V / μ²``, for a score with mean μ and null variance V per patient."""
+        population, rule = self.population, self.rule
+        score = population.generator.log_rank(population.levels(), population.counts[:2].T)
+        if score is None:
+            return None
+        excess, variance = (by_subgroup[self.rows].sum() for by_subgroup in score)
         if rule.threshold != MEASURES[rule.measure].null or (excess < 0) != rule.wants_higher:
             return math.nan
         z = ndtri(rule.prob) + ndtri(self.power)
@@ -299,8 +302,7 @@ class Search:
         """Rescale by the normal formula, with a short run's bias and sd, until it agrees."""
         goal, n_sim = self.goal, max(self.simulation.n_sim // 10, 20)
         smallest, null = goal.size_for(SMALLEST_CELL), goal.at_threshold(goal.population)
-        shares = null.counts[:2].sum(axis=0) * goal.rows
-        threshold = np.average(null.effect, weights=shares)  # the rule's, as a difference
+        threshold = goal.average(null.effect, null)  # the rule's, as a difference
         n = max(min(goal.size_for(FIRST_CELL), limit), smallest)
         for _ in range(MOST_ROUNDS):
             self.progress.step(f"trying {n:,} patients")
@@ -309,16 +311,18 @@ class Search:
                 found[key].item() for key in ("truth", "bias", "mcse_bias", "sd", "width")
             )
             needed = max(width / 2 + ndtri(goal.power) * sd, 0)
-            effects = truth + np.array([0, bias * (abs(bias) > 3 * error)])
-            unbiased, biased = (effects - threshold) * (1 if goal.rule.wants_higher else -1)
+            if abs(bias) <= 3 * error:  # it may be chance
+                bias = 0.0
+            sign = 1 if goal.rule.wants_higher else -1
+            unbiased, biased = sign * (truth - threshold), sign * (truth + bias - threshold)
             factor = (needed / biased) ** 2 if biased > 0 else math.inf
             # A bias fades as the trial outgrows its sources, so only the rest can be extrapolated.
             least = n * (needed / max(unbiased, biased, 1e-100)) ** 2
-            if least > 1.3 * limit or (n >= limit and factor > 1.3):
+            if least > PILOT_ERROR * limit or (n >= limit and factor > PILOT_ERROR):
                 raise self._too_large(name, max(least, limit))
             wanted = n * min(factor, 4) if biased < unbiased else n * factor
             n, before = int(np.clip(wanted, smallest, max(limit, smallest))), n
-            if 0.7 < n / before < 1.4:
+            if 0.7 < n / before < 1.4:  # as near as the curve's sizes will reach
                 break
         return n
 

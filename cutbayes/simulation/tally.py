@@ -15,6 +15,8 @@ from cutbayes.simulation.methods import Evaluation, Resolved, Rule
 from cutbayes.simulation.trials import Trials, TrialSource
 from cutbayes.threads import one_blas_thread
 
+# In the order of a checkpoint: trials, the error's first four powers, intervals, those that cover
+# the truth and that exclude 0, the width and its square, and the true effect.
 _SUMS = ("n", "e1", "e2", "e3", "e4", "intervals", "covered", "excluded", "w1", "w2", "truth")
 # These follow, in a run with a rule. The last is about the trial, and is repeated in each row.
 _OF_RULE = ("judged", "succeeded", "any_false")
@@ -101,7 +103,14 @@ class Task:
         usable = np.isfinite(error)
         covered, excluded = (lower <= truth) & (truth <= upper), (lower > 0) | (upper < 0)
         terms = [usable, error, error**2, error**3, error**4]
-        terms += [np.isfinite(width), covered, excluded, width, width**2, truth * usable]
+        terms += [
+            np.isfinite(width),
+            covered,
+            excluded,
+            width,
+            width**2,
+            np.where(usable, truth, 0),
+        ]
         if self.rule:
             terms += self._decisions(self.rule, np.array(of_rule), trials)
         p_value = evaluation.distortion_p_values(self.methods.values())

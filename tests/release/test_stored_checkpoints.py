@@ -1,4 +1,4 @@
-"""Checkpoints that an earlier release left half finished."""
+"""Checkpoints that earlier releases left."""
 
 import shutil
 from functools import partial
@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import cutbayes as cb
+from cutbayes.simulation.methods import Evaluation
 from tests.release import inputs
 from tests.release.inputs import scenario
 from tests.release.snapshots import STORED, assert_kept, plain, released, without
@@ -34,6 +35,8 @@ _OWN_FIT = partial(
     primary=cb.Primary(0.05, 0.05, estimand="risk_difference"),
 )
 _FAMILIES = {family: scenario(family) for family in inputs.OUTCOMES}
+# The defaults of the release that began these runs.
+_THEN = {"methods": ["trial_only", "pooled", "oracle", "bd", "vd"], "departures": True}
 _KEPT = {"n_sim": 2, "keep_estimates": True}
 
 # Each is a function that gives the call, so that importing this module loads no study.
@@ -41,17 +44,23 @@ RUNS = {
     "named": lambda: _simulate(_FAMILIES, methods=["oracle", "weighted", "bd", "vd"], n_sim=20),
     "dicts": lambda: _simulate(scenario("continuous"), methods=_DICTS, n_sim=130, ci_prob=0.9),
     "resampled": lambda: partial(
-        cb.resample_trials, inputs.two_sources("binary"), effect=0.1, n_sim=130
+        cb.resample_trials, inputs.two_sources("binary"), effect=0.1, n_sim=130, **_THEN
     ),
     "resampled-survival": lambda: partial(
         cb.resample_trials,
         inputs.load("survival", prevalence={"a": 0.5, "b": 0.25, "c": 0.25}),
         n_sim=20,
         ci_prob=None,
+        **_THEN,
     ),
     "function": lambda: _simulate(scenario("binary"), methods=[shrunk], **_KEPT),
     "fits": lambda: _simulate(
         scenario("binary"), methods={"named": "shared_shift", "own": _OWN_FIT}, **_KEPT
+    ),
+    # These two are finished, and take every default.
+    "version-3": lambda: _simulate(_FAMILIES, n_sim=4, rule=cb.Rule()),
+    "version-3-resampled": lambda: partial(
+        cb.resample_trials, inputs.two_sources("binary"), effect=0.1, n_sim=4
     ),
 }
 
@@ -136,3 +145,36 @@ def test_a_checkpoint_is_refused_once_its_function_reads_another_value(tmp_path,
     monkeypatch.setitem(globals(), "SHRINK", 0.5)
     with pytest.raises(cb.InputError, match="other results for 'shrunk'"):
         run("function", half_finished("function", tmp_path))
+
+
+def test_a_run_that_stored_no_settings_must_be_told_its_releases_defaults(tmp_path):
+    with pytest.raises(cb.InputError, match=r"naming what 0\.1\.0 took by default"):
+        run("resampled", half_finished("resampled", tmp_path), methods=None)
+
+
+@pytest.fixture
+def _the_default_has_changed(monkeypatch):
+    intervals = Evaluation.intervals
+
+    def changed(self, method):
+        return intervals(self, method) + (0.01 if method.model.borrowing == "adaptive" else 0)
+
+    monkeypatch.setattr(Evaluation, "intervals", changed)
+
+
+@pytest.mark.usefixtures("_the_default_has_changed")
+@pytest.mark.parametrize("name", ["version-3", "version-3-resampled"])
+def test_a_finished_run_gives_its_stored_results(name, tmp_path):
+    with pytest.warns(cb.CutBayesWarning, match="'adaptive'.*stored results"):
+        result = run(name, half_finished(name, tmp_path))
+    assert_kept(figures(result), released("version-3")[name])
+
+
+@pytest.mark.usefixtures("_the_default_has_changed")
+def test_an_unfinished_run_is_not_continued_by_a_changed_default(tmp_path):
+    folder = half_finished("version-3", tmp_path)
+    (folder / "task-3.npz").unlink()
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    with pytest.raises(cb.InputError, match="analysed in two ways"):
+        run("version-3", folder)
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before

@@ -279,7 +279,7 @@ def test_next_trial_refuses(normal):
         "share no patient": {"enrol": {"twice": [1, 1]}},
         "must be one of": {"enrol": {"other": [1, 9]}},
         "share the label": {"enrol": {"1": [1, 2]}},
-        "only to survival": {"accrual": 2},
+        "accrual= does not apply": {"accrual": 2},
     }
     for message, options in cases.items():
         with pytest.raises(cb.InputError, match=message):
