@@ -53,16 +53,23 @@ def is_numeric(column: Column) -> bool:
 
 
 def numeric_covariate(
-    name: str, columns: Sequence[Column], marks: Sequence[Collection[str]], is_spline: bool
+    name: str,
+    columns: Sequence[Column],
+    marks: Sequence[Collection[str]],
+    is_spline: bool,
+    has_outcome: Array,
 ) -> Covariate:
-    """With the trial's mean where it is missing."""
+    """Where it is missing, it takes the mean of the trial's patients who have an outcome."""
     present, known = _without_gaps(columns, words=True)
     if clock_kind(present[0]) == "date":
         parts = [days_between(np.datetime64("1970-01-01"), *dates([column])) for column in present]
     else:
         advice = f" If these are categories, pass categorical=[{name!r}]."
         parts = [numbers(column, mark, advice) for column, mark in zip(present, marks, strict=True)]
-    values = np.full(len(known), parts[0].mean() if np.ptp(parts[0]) else parts[0][0])
+    typical = parts[0][has_outcome[known[: len(has_outcome)]]]
+    if not len(typical):
+        raise InputError(f"{columns[0].place} is missing for everyone who has an outcome.")
+    values = np.full(len(known), typical.mean() if np.ptp(typical) else typical[0])
     values[known] = np.concatenate(parts)
     knots = _knots(name, parts[0]) if is_spline else ()
     return Covariate(name, values, knots=knots, known=None if known.all() else known)

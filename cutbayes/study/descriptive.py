@@ -1,6 +1,7 @@
 """What the patients look like before any model: their outcomes, and their baseline."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import product
 from typing import NamedTuple, Self
 
@@ -10,7 +11,6 @@ import pandas as pd
 from cutbayes.arguments import Array
 from cutbayes.families.survival import Survival
 from cutbayes.labels import OVERALL
-from cutbayes.study.outcomes import round_time
 from cutbayes.study.records import TRIAL, Covariate, Gaps, Records, Study
 
 GRID = 101  # times from 0 to the horizon
@@ -33,14 +33,17 @@ def _mean_and_sd(n: Array, total: Array, squares: Array, centre: float) -> dict[
         return {"mean": centre + total / n, "sd": np.sqrt(variance)}
 
 
+def _totals(study: Study, values: Array | None = None) -> Array:
+    """In the order of `_cells`."""
+    overall = np.bincount(study.groups, values, len(_groups(study)))
+    return np.column_stack([study.totals(values), overall]).T.ravel()
+
+
 def observed(study: Study) -> pd.DataFrame:
-    records, family = study.records, study.outcome_family
-
-    def total(values: Array | None) -> Array:
-        overall = np.bincount(study.groups, values, len(_groups(study)))
-        return np.column_stack([study.totals(values), overall]).T.ravel()
-
-    columns = {"n": total(None)}
+    """`n` counts those with an outcome. If any was lost, `randomized` counts everyone."""
+    complete = study.with_outcomes
+    records, family, total = complete.records, study.outcome_family, partial(_totals, complete)
+    columns = {"n": total()}
     if family.outcome_kind == "number":
         deviation = records.outcome - (centre := records.outcome.mean())
         columns |= _mean_and_sd(columns["n"], total(deviation), total(deviation**2), centre)
@@ -54,6 +57,8 @@ def observed(study: Study) -> pd.DataFrame:
             columns[name] = total(values).astype(columns["n"].dtype)
     if family.outcome_kind == "count":
         columns["exposure"] = total(records.time)
+    if complete is not study:
+        columns["randomized"] = _totals(study)
     return pd.DataFrame(columns, _cells(study))
 
 
@@ -141,7 +146,7 @@ def _patients_by_cell(study: Study) -> Iterator[FollowUp]:
     """In the order of `_cells`."""
     weights = (*study.membership, np.ones(len(study.groups)))
     for weight, group in product(weights, range(len(_groups(study)))):
-        index = np.flatnonzero((weight > 0) & (study.groups == group))
+        index = np.flatnonzero((weight > 0) & (study.groups == group) & study.records.has_outcome)
         yield FollowUp.of(study.records, index)._replace(weight=1.0 * weight[index])
 
 
@@ -154,13 +159,21 @@ def survival(study: Study) -> pd.DataFrame:
     return pd.DataFrame(curves, _cells(study), list(map(str, range(GRID))))
 
 
+def _round_time(limit: float) -> float:
+    """The latest round time that is not after `limit`, but for round-off."""
+    power = int(np.floor(np.log10(limit)))
+    digits = (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9, 10)
+    times = (float(f"{each}e{power}") for each in digits)
+    return max(time for time in times if time <= limit * (1 + 1e-6))
+
+
 def at_risk(study: Study) -> pd.DataFrame:
     """At three to seven round times, the last of them the horizon if it has a round fraction."""
     assert isinstance(study.outcome_family, Survival)
     horizon = study.outcome_family.horizon
     steps = [horizon / n for n in (5, 4, 6, 3)]
-    even = [step for step in steps if np.isclose(round_time(step), step) or step % 1 == 0]
-    step = min(even or [round_time(horizon / 4)], key=lambda s: len(f"{s:g}".strip("0.")))
+    even = [step for step in steps if np.isclose(_round_time(step), step) or step % 1 == 0]
+    step = min(even or [_round_time(horizon / 4)], key=lambda s: len(f"{s:g}".strip("0.")))
     times = np.array([float(f"{k * step:.12g}") for k in range(int(horizon / step + 1e-9) + 1)])
     counts = np.array([cell.at_risk(times) for cell in _patients_by_cell(study)])
     return pd.DataFrame(np.rint(counts).astype(int), _cells(study), [f"{t:g}" for t in times])

@@ -115,7 +115,7 @@ def load_study(
         Survival: the follow-up column, or a start and an end date. Dates and timedeltas are
         counted in days.
     horizon : float or timedelta, optional
-        Survival: the time at which the arms are compared. The default is a round time at which
+        Survival: the time at which the arms are compared. The default is the last time at which
         every arm still has a tenth of its patients at risk.
     estimand : {"survival", "rmst"}, optional
         Survival: what is compared at the horizon, by default the chance of survival.
@@ -133,7 +133,7 @@ def load_study(
         False declares that nobody is repeated.
     missing : {"error", "drop", "keep"}
         What to do with a patient who lacks a value that the analysis uses. "keep" keeps everyone
-        who has an arm and an outcome, as docs/input.md describes.
+        who was randomized, with an outcome or not, as docs/input.md describes.
     labels : dict, optional
         Words for plots and reports, by column, source or "column: value".
     time_unit : str, optional
@@ -165,10 +165,10 @@ def load_study(
     outcome_family = roles.family
     if isinstance(outcome_family, Survival):
         if horizon is None:
-            options["horizon"] = outcomes.default_horizon(records.of_source(0))
+            options["horizon"] = outcomes.default_horizon(records.of_source(0).with_outcomes)
             outcome_family = replace(outcome_family, horizon=options["horizon"])
             notes.append(
-                f"The horizon, {outcome_family.horizon:g}, was chosen as a round time at which "
+                f"The horizon, {outcome_family.horizon:g}, was chosen as the last time at which "
                 "every arm still has a tenth of its patients at risk."
             )
         elif isinstance(horizon, Duration):
@@ -257,12 +257,14 @@ def _records(
     compared: selection.Arms,
 ) -> Records:
     trial = cohorts[TRIAL].table
+    has_outcome = outcomes.has_outcome(cohorts[TRIAL], roles)
+    followed = replace(cohorts[TRIAL], table=trial.keep(has_outcome))
     marks, read, inheriting = [], [], []
-    for cohort in cohorts.values():
+    for cohort in (followed, *list(cohorts.values())[1:]):
         column, *measured = map(cohort.table.column, (roles.outcome, *numeric, *roles.time))
         entry = outcomes.entry_column(cohort, roles)
         marks.append(decimal_marks(filter(None, [column, *measured, entry])))
-        reference = None if cohort.name == TRIAL else trial.column(roles.outcome)
+        reference = None if cohort.name == TRIAL else followed.table.column(roles.outcome)
         outcome = outcomes.read_outcome(column, cohort.source, roles, marks[-1], reference)
         time = outcomes.read_time(cohort, roles, marks[-1])
         read.append((outcome, time, outcomes.read_entry(cohort, roles, marks[-1], time)))
@@ -277,11 +279,14 @@ def _records(
     for name in roles.covariates:
         parts = [cohort.table.column(name, "covariate") for cohort in cohorts.values()]
         if name in numeric:
-            covariates.append(numeric_covariate(name, parts, marks, name in roles.splines))
+            is_spline = name in roles.splines
+            covariates.append(numeric_covariate(name, parts, marks, is_spline, has_outcome))
         else:
             covariates.append(categorical_covariate(name, parts))
     padding = (0, sum(sizes[1:]))
-    outcome, time, entries = map(np.concatenate, zip(*read, strict=True))
+    is_read = np.pad(has_outcome, padding, constant_values=True)
+    outcome, time, entries = np.full(len(is_read), np.nan), *np.zeros((2, len(is_read)))
+    outcome[is_read], time[is_read], entries[is_read] = np.hstack(read)
     return Records(
         arm=np.pad(selection.arm_numbers(trial.column(roles.arm, "arm"), compared), padding),
         source=np.repeat(np.arange(len(sizes)), sizes),
@@ -327,6 +332,11 @@ def _notes(cohorts: Cohorts, roles: Roles, records: Records) -> Iterator[str]:
         elif roles.entry is not None:
             lack = "" if outcomes.entry_column(cohort, roles) else f"there is no {roles.entry}, so "
             yield f"In {name}, {lack}everyone enters at 0."
+        if lost := np.count_nonzero(~part.has_outcome):
+            yield (
+                f"In {name}, {lost:,} patients have no outcome. They stay in the population, and "
+                "are taken to fare like others of their arm who have the same baseline values."
+            )
         for covariate in part.covariates:
             if covariate.known is not None and (count := (~covariate.known).sum()):
                 yield f"In {name}, {count:,} patients lack {covariate.name} and were kept."

@@ -9,7 +9,7 @@ import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing, suggestion
-from cutbayes.io.table import Column, Table, as_values, key_of
+from cutbayes.io.table import Column, Table, as_values, key_of, text_of
 from cutbayes.io.values import clock_kind, dates, days_between, is_number, missing_values, numbers
 from cutbayes.study.records import Records
 from cutbayes.study.roles import Roles
@@ -25,7 +25,6 @@ from cutbayes.study.source import (
 # Single precision, which Stata uses by default, keeps seven digits.
 ROUND_OFF = 1e-6
 _ENTRY_NAME = re.compile(r"entry|trunc|^t_?start$")
-_ROUND = (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)
 _YES = frozenset({"1", "yes", "y", "t"})
 _NO = frozenset({"0", "no", "n", "f"})
 _EVENT_FREE = re.compile(
@@ -62,6 +61,23 @@ def read_outcome(
     if kind == "count":
         column.refuse((values < 0) | (values % 1 != 0), "is not a count (0, 1, 2, ...).")
     return values
+
+
+def outcome_columns(cohort: Cohort, roles: Roles) -> dict[str, str]:
+    """The columns that a patient's outcome needs, with their roles."""
+    columns = {text_of(roles.outcome): "outcome"}
+    columns |= dict.fromkeys(roles.time, str(roles.family.time_argument))
+    if entry := entry_column(cohort, roles):
+        columns[entry.name] = "entry"
+    return columns
+
+
+def has_outcome(cohort: Cohort, roles: Roles) -> Array:
+    columns = [cohort.table.column(name) for name in outcome_columns(cohort, roles)]
+    absent = np.any([missing_values(column, words=True) for column in columns], axis=0)
+    if absent.all():
+        raise InputError(f"{columns[0].place}: no patient has a whole outcome.")
+    return ~absent
 
 
 def _name(column: Column) -> str:
@@ -237,19 +253,15 @@ def read_time(cohort: Cohort, roles: Roles, marks: Collection[str]) -> Array:
     return values * (source.time_scale or 1.0)
 
 
-def round_time(limit: float) -> float:
-    """The latest round time that is not after `limit`."""
-    power = int(np.floor(np.log10(limit)))
-    times = (float(f"{digits}e{power + shift}") for digits in _ROUND for shift in (-1, 0, 1))
-    return max(time for time in times if time <= limit * (1 + ROUND_OFF / 2))
-
-
 def default_horizon(trial: Records) -> float:
-    """A round time at which every arm still has a tenth of its patients at risk."""
+    """The last time at which every arm still has a tenth of its patients at risk.
+
+    It is not rounded, so it is the end of a fixed follow-up, and the same in any unit.
+    """
     longest_first = (np.sort(trial.time[trial.arm == arm])[::-1] for arm in np.unique(trial.arm))
     if not (limit := min(times[(len(times) - 1) // 10] for times in longest_first)):
         raise InputError("Nearly all of an arm's times are 0. Check time=, or give horizon=.")
-    return round_time(limit)
+    return float(limit)
 
 
 def rounded_to(horizon: float, records: Records) -> Records:

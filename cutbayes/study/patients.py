@@ -10,7 +10,8 @@ import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.families import Family
-from cutbayes.study.records import TRIAL, Covariate, Gaps, Study
+from cutbayes.families.base import Rows
+from cutbayes.study.records import TRIAL, Covariate, Gaps, Records, Study
 
 MOST_INDICATORS = 500_000
 BY_PATIENT = ("stratum", "covariates", "response", "size", "weight", "offset", "overlap")
@@ -35,7 +36,7 @@ class Layout(NamedTuple):
     arms: tuple[str, ...]
     sources: tuple[str, ...]
     covariates: Columns
-    lacking: Array  # (arm, row): where the trial has nobody
+    lacking: Array  # (arm, row): where the trial has no outcome
     published: tuple[int, ...] = ()  # the sources, from 1, whose patients are stand-ins
 
 
@@ -277,7 +278,7 @@ def covariate_terms(covariates: Sequence[Covariate], n_trial: int, n_patients: i
 
 def patients_of(study: Study, *, external: bool = True) -> Patients:
     """With ``external=False`` nothing about the external data can reach the result."""
-    records, n_arms = study.records, len(study.arms)
+    records = study.records
     sizes = np.bincount(records.source).tolist()[: None if external else 1]
     total = sum(sizes)
     records = records if external else records.of_source(0)
@@ -287,16 +288,14 @@ def patients_of(study: Study, *, external: bool = True) -> Patients:
         overlap = np.vstack([factor.indicators for factor in records.factors], dtype=float)
         subgroup = np.zeros(total, int)
     n_subgroups = 1 if records.overlapping else len(study.subgroups)
-    rows = study.outcome_family.rows(
-        records.outcome[None], records.time[None], records.arm, records.source, records.entry
-    )
+    rows = _outcomes(study.outcome_family, records)
     layout = Layout(
         rows=study.subgroups,
         factor=np.repeat(range(len(study.factors)), [*map(len, study.factors.values())]),
         arms=study.arm_keys,
         sources=study.sources,
         covariates=columns,
-        lacking=study.counts.to_numpy().T[:n_arms] == 0,
+        lacking=study.lacking,
         published=tuple(1 + study.sources.index(name) for name in study.published),
     )
     patients = Patients(
@@ -318,6 +317,17 @@ def patients_of(study: Study, *, external: bool = True) -> Patients:
         typical = columns.values[:, (subgroup == k) & (records.source == 0)].mean(axis=1)
         columns.values[:, (subgroup == k) & patients.is_published] = typical[:, None]
     return patients
+
+
+def _outcomes(family: Family, records: Records) -> Rows:
+    """A patient whose outcome was lost has size 0, and so adds nothing to a likelihood."""
+    seen = records.with_outcomes
+    rows = family.rows(seen.outcome[None], seen.time[None], seen.arm, seen.source, seen.entry)
+    if seen is records:
+        return rows
+    response, size = np.zeros((2, *rows.response.shape[:-1], len(records.arm)))
+    response[..., records.has_outcome], size[..., records.has_outcome] = rows.response, rows.size
+    return rows._replace(response=response, size=size)
 
 
 def _bends(values: Array, knots: tuple[float, ...], n_trial: int) -> Array:

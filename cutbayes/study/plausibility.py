@@ -126,7 +126,7 @@ def _scale_advice(name: str) -> str:
 
 def compare_with_trial(study: Study, cohorts: Mapping[str, Cohort]) -> None:
     """Differences too large to be distortion. A published table is only warned of."""
-    trial, kind = study.records.of_source(0), study.outcome_family.outcome_kind
+    trial, kind = study.records.of_source(0).with_outcomes, study.outcome_family.outcome_kind
     controls = trial.take(trial.arm == 0)
     for code, name in enumerate(study.sources, 1):
         theirs = study.records.of_source(code)

@@ -70,8 +70,8 @@ class Records:
 
     arm: Array  # 0 for control and every external patient, then the treated arms
     source: Array  # 0 for the trial, then the external sources
-    outcome: Array  # survival: 0 censored, 1 the event, 2 a competing event
-    time: Array
+    outcome: Array  # survival: 0 censored, 1 the event, 2 a competing event. NaN if it was lost
+    time: Array  # 0 if the outcome was lost
     position: Array  # row in the source's table, where a column of weights may be read later
     factors: tuple[Covariate, ...]  # at least one. Crossed columns are a single factor
     covariates: tuple[Covariate, ...] = ()
@@ -87,6 +87,15 @@ class Records:
     def overlapping(self) -> bool:
         """Whether a patient belongs to more than one row."""
         return len(self.factors) > 1 or bool(self.factors[0].knots)
+
+    @property
+    def has_outcome(self) -> Array:
+        """False only for trial patients, under missing="keep"."""
+        return ~np.isnan(self.outcome)
+
+    @property
+    def with_outcomes(self) -> Self:
+        return self if self.has_outcome.all() else self.take(self.has_outcome)
 
     def take(self, index: Array | slice) -> Self:
         return replace(
@@ -116,6 +125,8 @@ class Study:
     Attributes
     ----------
     family, estimand : str
+    horizon : float or None
+        Survival: the one that was given or chosen.
     subgroups, sources, covariates : tuple of str
     arms, arm_keys, arm_labels : tuple of str
         Control first: the names for display, the names in tables and arguments, and the data's own.
@@ -124,7 +135,7 @@ class Study:
     smooth : dict
         Each smooth factor's peaks.
     unassessed : dict
-        Each row that lacks an arm, with the arms that it lacks.
+        Each row that lacks an arm, with the arms in which it has no outcome.
     missing_rows : tuple of str
         The rows that stand for a missing value.
     published : tuple of str
@@ -134,6 +145,7 @@ class Study:
     prevalence : Series
         It sums to 1 within each factor.
     counts, left_out : DataFrame
+        `counts` has everyone who is in the population, with an outcome or not.
     data, trial, external : DataFrame
         Copies of the cleaned patients, with the columns ``source``, ``arm``, ``subgroup``,
         ``outcome``, ``time`` or ``exposure`` if the family has one, ``entry`` if anybody entered
@@ -171,6 +183,16 @@ class Study:
     @property
     def estimand(self) -> str:
         return self.outcome_family.effect_name
+
+    @property
+    def horizon(self) -> float | None:
+        return getattr(self.outcome_family, "horizon", None)
+
+    @property
+    def with_outcomes(self) -> Self:
+        """Without the patients whose outcome was lost, for an analysis of complete cases."""
+        records = self.records.with_outcomes
+        return self if records is self.records else replace(self, records=records)
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -233,12 +255,16 @@ class Study:
         index = pd.Index(self.subgroups, name="subgroup")
         return pd.DataFrame(self._sizes.T.copy(), index, [*self.arm_keys, *self.sources])
 
+    @cached_property
+    def lacking(self) -> Array:
+        """(arm, row): where the trial has no outcome."""
+        return self.with_outcomes._sizes[: len(self.arms)] == 0
+
     @property
     def unassessed(self) -> dict[str, tuple[str, ...]]:
-        empty = self._sizes[: len(self.arms)].T == 0
         return {
             row: tuple(compress(self.arm_keys, lacks))
-            for row, lacks in zip(self.subgroups, empty, strict=True)
+            for row, lacks in zip(self.subgroups, self.lacking.T, strict=True)
             if lacks.any()
         }
 
@@ -297,9 +323,9 @@ class Study:
 
     @cached_property
     def fingerprints(self) -> dict[str, str]:
-        """SHA-256 of each source's cleaned values, whatever file format they came from."""
-        names = enumerate((TRIAL, *self.sources))
-        return {name: _fingerprint(self.records.of_source(code)) for code, name in names}
+        """SHA-256 of each source's patients with outcomes, whatever file format they came from."""
+        names, records = enumerate((TRIAL, *self.sources)), self.records.with_outcomes
+        return {name: _fingerprint(records.of_source(code)) for code, name in names}
 
     def __str__(self) -> str:
         table = self.counts.round().astype(int).assign(prevalence=self.prevalence.round(3))

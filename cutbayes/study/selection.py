@@ -12,7 +12,7 @@ from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing, muted, suggestion, warn
 from cutbayes.io.table import Column, as_values, key_of, text_of
 from cutbayes.io.values import decimal_marks, is_number, missing_values, natural_order
-from cutbayes.study.outcomes import entry_column, read_outcome
+from cutbayes.study.outcomes import outcome_columns, read_outcome
 from cutbayes.study.records import TRIAL
 from cutbayes.study.roles import Roles
 from cutbayes.study.source import MISSING_CODES, Cohort, check_names, means_unknown, translated
@@ -276,14 +276,11 @@ def _remove_incomplete(
 ) -> tuple[Array, Array]:
     """Returns the rows removed, and their outcomes where known."""
     table = cohort.table
-    needs = {text_of(roles.outcome): "outcome"}
+    needs = outcome_columns(cohort, roles)
     if roles.missing != "keep":
         needs |= dict.fromkeys(roles.strata if cohort.name == TRIAL else (), "stratum")
         needs |= dict.fromkeys(roles.subgroup, "subgroup")
         needs |= dict.fromkeys(roles.covariates, "covariate")
-    needs |= dict.fromkeys(roles.time, str(roles.family.time_argument))
-    if entry := entry_column(cohort, roles):
-        needs[entry.name] = "entry"
     columns = {name: table.column(name, role) for name, role in needs.items()}
     baseline = {*roles.subgroup, *roles.covariates, *roles.strata} - set(roles.time)
     categories = baseline - {*numeric, *roles.measured_factors}
@@ -304,8 +301,10 @@ def _remove_incomplete(
             )
         for name in roles.time:
             _check_missing_times(columns[name], absent[name], outcome)
+    if cohort.name == TRIAL and roles.missing == "keep":
+        return removed, np.zeros(0)
     for name, role in needs.items():
-        keep = " missing='keep' keeps them." if name in baseline else ""
+        keep = " missing='keep' keeps them." if name in baseline or cohort.name == TRIAL else ""
         if (rows := absent[name][~removed]).any():
             _remove_missing(cohort, cohort.table.column(name, role), rows, roles.missing, keep)
         removed |= absent[name]

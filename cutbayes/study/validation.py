@@ -63,14 +63,15 @@ def with_target(study: Study, prevalence: object, higher_is_better: object) -> S
 
 
 def validate(study: Study) -> Study:
-    trial = study.records.of_source(0)
+    complete = study.with_outcomes
+    trial = complete.records.of_source(0)
     names = [*study.arm_keys, *study.sources, "prevalence"]
     if taken := [name for name in names if names.count(name) > 1]:
         raise InputError(
             f"An arm is called {taken[0]!r}, which already names the control arm, a source or a "
             "column of the counts. Rename it with Source(..., recode=)."
         )
-    present = study.counts > 0
+    present = complete.counts > 0
     for code, key in enumerate(study.arm_keys[1:], 1):
         for factor, rows in study.factors.items():
             if not present.loc[list(rows), ["control", key]].all(axis=1).any():
@@ -81,7 +82,7 @@ def validate(study: Study) -> Study:
     arms = {key: trial.arm == code for code, key in enumerate(study.arm_keys)}
     if problem := study.outcome_family.trial_problem(trial.outcome, trial.time, arms):
         raise InputError(f"The trial's outcome {study.outcome!r} cannot be analysed: {problem}.")
-    _require_risk_sets(study)
+    _require_risk_sets(complete)
     _require_identifiable(trial)
     return study
 

@@ -99,8 +99,8 @@ def test_the_default_horizon_leaves_a_tenth_at_risk():
     trial = TRIAL.assign(t=np.where(TRIAL.arm == "new", 4.4, 9) * TRIAL.id)
     study = cb.load_study(trial, **SURVIVAL | {"horizon": None})
     # The sixth longest of the 60 treated times is 484.
-    assert study.outcome_family.horizon == study.arguments["study"]["horizon"] == 400
-    assert "The horizon, 400," in str(study)
+    assert study.horizon == study.arguments["study"]["horizon"] == pytest.approx(484)
+    assert "The horizon, 484," in str(study)
 
 
 def test_incidence_and_numbers_at_risk():

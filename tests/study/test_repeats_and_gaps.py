@@ -101,14 +101,15 @@ def graded(frame):
     return frame.assign(grade=np.array(["a", "b", "c"])[frame.id % 3])
 
 
-def test_keep_loses_only_those_without_an_outcome():
+def test_keep_loses_no_randomized_patient():
     trial = without(graded(TRIAL), y=TRIAL.id == 1, sg=TRIAL.id > 110, x=TRIAL.id % 7 == 0)
     external = without(graded(EXTERNAL), sg=EXTERNAL.id % 10 == 0, grade=EXTERNAL.id % 7 == 0)
     study = cb.load_study(trial, external, **BINARY, covariates=["x", "grade"], missing="keep")
     assert study.subgroups == ("A", "B", "Missing")
     assert study.counts.loc["Missing"].tolist() == [5, 5, 20]
-    assert study.counts.sum().tolist() == [59, 60, 200]
-    assert study.trial["x"].tolist() == pytest.approx(trial.x[1:].fillna(trial.x[1:].mean()))
+    assert study.counts.sum().tolist() == [60, 60, 200]
+    assert study.trial["x"].tolist() == pytest.approx(trial.x.fillna(trial.x[1:].mean()))
+    assert study.trial["outcome"].isna().tolist() == trial.y.isna().tolist()
     assert (study.external["grade"] == "Missing").tolist() == external.grade.isna().tolist()
 
 
