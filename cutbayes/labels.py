@@ -1,6 +1,7 @@
 """Subgroup labels, and putting labelled numbers in the subgroups' order."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -36,6 +37,15 @@ def distinct_labels(values: Iterable[object]) -> tuple[str, ...]:
     if repeated:
         raise InputError(f"Different subgroups share the label {listing(repeated)}. Rename them.")
     return labels
+
+
+def require_storable(owner: str, labels: Iterable[str]) -> None:
+    """netCDF ends a text at a null character, and UTF-8 has no bytes for half of a character."""
+    if damaged := [label for label in labels if re.search(r"[\0\ud800-\udfff]", label)]:
+        raise InputError(
+            f"In {owner}, the label {listing(damaged)} holds a null or a broken character, so a "
+            "fit could not be saved. Correct it, or check the encoding of its file."
+        )
 
 
 def _axis_labels(values: Any, axis: int = -1) -> list[str] | None:

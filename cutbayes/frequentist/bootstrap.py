@@ -74,7 +74,7 @@ def _simulated(design: Design, size: int, rng: np.random.Generator) -> Design:
 
 
 def from_replicates(estimate: Array, replicates: Array) -> Estimates:
-    usable = np.isfinite(replicates).all(axis=1)
+    usable = np.isfinite(replicates[:, np.isfinite(estimate[0])]).all(axis=1)  # a row may lack one
     size = estimate.shape[1]
     cov = np.cov(replicates[usable].T) if usable.sum() > 1 else np.full((size, size), np.nan)
     return Estimates(estimate, np.sqrt(np.diag(cov))[None], np.inf, replicates[:, None], cov)

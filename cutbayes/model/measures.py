@@ -24,12 +24,19 @@ def average_hazard_ratio(curves: Array) -> Array:
 
 
 def _ratio(arms: Array) -> Array:
-    if (arms.real <= 0).any():
+    """NaN where an arm's mean is not positive."""
+    is_positive = (arms.real > 0).all(axis=-1)
+    require_a_ratio(is_positive | np.isnan(arms).any(axis=-1))
+    return np.where(is_positive, arms[..., 1] / np.where(is_positive, arms[..., 0], 1), np.nan)
+
+
+def require_a_ratio(has_ratio: Array) -> None:
+    """One row that has none must not take the others with it."""
+    if not has_ratio.any():
         raise InputError(
-            "A ratio needs both arms' means to be positive, and here one may be 0 or less. Use "
-            "measure='difference'."
+            "A ratio needs both arms' means to be positive, and in every row one may be 0 or less. "
+            "Use measure='difference'."
         )
-    return arms[..., 1] / arms[..., 0]
 
 
 def _odds_ratio(arms: Array) -> Array:

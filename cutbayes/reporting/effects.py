@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from math import isnan
 from typing import NamedTuple, Self
 
 import pandas as pd
@@ -174,7 +175,10 @@ def of_result(
             whose = [names[name].lower()] * (names[name] != "Model" or len(tested) > 1)
             p_values = p_interaction(result, name, measure, pair)
             title = ", ".join(["p for interaction", *arm, *whose])
-            tests[title] = {factor: p_value(p) for factor, p in p_values.items()}
+            tests[title] = {
+                factor: "Too few levels" if isnan(p) else p_value(p)
+                for factor, p in p_values.items()
+            }
     lines, counts = lines_of(result.factors, words), _counts(result, pairs, shown, measure)
     notes, cautions = _notes(result, pairs, shown, measure), _cautions(result.flagged)
     return EffectTable(
@@ -207,7 +211,10 @@ def _notes(result: Result, pairs: Sequence[Pair], shown: Sequence[str], measure:
         )
     if CONVENTIONAL in shown:
         span = ", over all follow-up" * (measure == HAZARD_RATIO)
-        notes.append(f"The conventional rows are unadjusted, and from the trial alone{span}.")
+        how = "unadjusted"
+        if result.conventional_effects(measure, pairs[0])["is_adjusted"].any():
+            how = f"adjusted for {joined(list(map(words, about['covariates'])))}"
+        notes.append(f"The conventional rows are {how}, and from the trial alone{span}.")
         notes += [f"For {smooth}, they take the patients nearest each value."] * bool(smooth)
         if strata := stratified_by(result, measure):
             notes.append(f"Their overall row is stratified by {strata}.")
@@ -265,7 +272,7 @@ def _counts(
     names = {result.arms[arm]: Words(result.about).arms[arm] for arm in arms}
     if list(shown) == [CONVENTIONAL]:  # it has its own follow-up, and its own smooth rows
         for pair in pairs:
-            rows = result.unadjusted(measure, pair)[1]
+            rows = result.conventional_effects(measure, pair)
             for arm, side in zip(pair, ("control", "treated"), strict=True):
                 sums[result.arms[arm]] = rows.filter([f"events_{side}", f"n_{side}"])
     elif "" in sums:

@@ -18,7 +18,7 @@ from cutbayes.model.measures import MEASURES
 from cutbayes.reporting import drawing
 from cutbayes.reporting.effects import EffectTable, of_comparison, of_result
 from cutbayes.results.base import Arms, Result, require_result
-from cutbayes.results.words import capitalized
+from cutbayes.results.words import capitalized, has_interval
 
 # In points.
 FONT, LEADING, GAP, AXIS, INDENT, WIDEST_PAGE = 8, 9.6, 9, 165, 7, 650
@@ -180,11 +180,13 @@ def _rules(ax: Axes, effects: EffectTable, edges: Array, left: float, right: flo
 
 def axis_ends(table: pd.DataFrame, name: str) -> Array:
     """For these intervals and the null, on the scale where effects are compared."""
-    measure, table = MEASURES[name], _drawable(table)
-    values = measure.scaled(table.to_numpy().clip(1e-300 if measure.is_ratio else -np.inf))
-    ends = np.array([values.min(), values.max()] if len(table) else [-1, 1])
-    if measure.is_ratio and len(table):
-        middle = np.median(values[:, 0])
+    measure = MEASURES[name]
+    with np.errstate(divide="ignore"):
+        values = measure.scaled(_drawable(table).to_numpy())
+    estimates, values = (each[np.isfinite(each)] for each in (values[:, 0], values))
+    ends = np.array([values.min(), values.max()] if len(values) else [-1, 1])
+    if measure.is_ratio and len(estimates):
+        middle = np.median(estimates)
         ends = ends.clip(middle - np.log(WIDEST_RATIO), middle + np.log(WIDEST_RATIO))
     if measure.compares:
         ends = np.array([min(ends[0], 0), max(ends[1], 0)])
@@ -192,8 +194,7 @@ def axis_ends(table: pd.DataFrame, name: str) -> Array:
 
 
 def _drawable(table: pd.DataFrame) -> pd.DataFrame:
-    table = table[["estimate", "lower", "upper"]]
-    return table[np.isfinite(table).all(axis=1)]
+    return table.loc[has_interval(table), ["estimate", "lower", "upper"]]
 
 
 def _scale(ax: Axes, effects: EffectTable) -> None:
@@ -216,8 +217,15 @@ def _intervals(ax: Axes, effects: EffectTable, middles: Array, step: float) -> l
         estimate, lower, upper = table.loc[[effects.lines[at].row for at in shown]].to_numpy().T
         y = middles[shown] + step * (index - (len(effects.tables) - 1) / 2)
         style = drawing.style(index, 3 if index else 4.5)
-        ax.hlines(y, lower, upper, style["color"], linewidth=0.9 if index else 1.6)
-        handles += ax.plot(estimate, y, ls="", **style)
+        ax.hlines(
+            y,
+            lower.clip(low, high),
+            upper.clip(low, high),
+            style["color"],
+            linewidth=0.9 if index else 1.6,
+        )
+        on_axis = np.where((low <= estimate) & (estimate <= high), estimate, np.nan)
+        handles += ax.plot(on_axis, y, ls="", **style)
         for beyond, end, arrow in ((lower < low, low, "<"), (upper > high, high, ">")):
             x = np.full(beyond.sum(), end)
             ax.plot(x, y[beyond], arrow, color=style["color"], markersize=3.5, clip_on=False)

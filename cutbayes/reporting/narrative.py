@@ -1,6 +1,6 @@
 """The report's findings and methods, in plain words."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,15 @@ from cutbayes.results.base import OF_TRIAL, About, Result
 from cutbayes.results.conventional import CONVENTIONAL, HAZARD_RATIO
 from cutbayes.results.estimate import Estimate
 from cutbayes.results.posterior import CutFit
-from cutbayes.results.words import Words, capitalized, joined, p_value, with_interval
+from cutbayes.results.words import (
+    Words,
+    capitalized,
+    has_interval,
+    in_a_sentence,
+    interval,
+    joined,
+    p_value,
+)
 
 MOST_NAMED = 4  # more rows than this are counted, and left to the table
 _ALONG = {
@@ -53,12 +61,6 @@ _WEIGHTS = {
 _WEIGHTS = {f"additive_{name}": words for name, words in _WEIGHTS.items()} | {
     name: f"{words} The score had subgroup × covariate terms if a likelihood-ratio test found them."
     for name, words in _WEIGHTS.items()
-}
-_CONVENTIONAL = {
-    "survival": "a Cox model (Efron's method for ties) and the log-rank test",
-    "continuous": "the arms' means and Welch's t test",
-    "binary": "the arms' proportions and Wald's test",
-    "count": "the arms' rates and Wald's test, allowing for overdispersion",
 }
 _INTERVALS = {
     "sandwich": "a stacked sandwich variance with a small-sample correction",
@@ -95,7 +97,7 @@ def findings(result: Result, comparisons: Sequence[Comparison]) -> Iterator[Para
     if kind == "credible" and comparisons[0].conventional:
         notes[0] += ", or confidence intervals for the conventional analysis"
     if has_rows:
-        count = sum(each.together[0]["lower"].drop(OVERALL).count() for each in comparisons)
+        count = sum(has_interval(each.together[0]).drop(OVERALL).sum() for each in comparisons)
         notes += [
             f"Simultaneous intervals are widened so that all {count} of the subgroups' intervals "
             f"hold together, at {level}",
@@ -116,16 +118,17 @@ def _overall_effect(result: Result, comparison: Comparison, names_arms: bool) ->
     what = effects.words.measure(effects.measure)
     if names_arms and MEASURES[effects.measure].compares:
         what += f", {effects.words.order(effects.measure)},"
-    text = f"Overall, the {what} is {effects.text(next(iter(effects.tables)), OVERALL).lower()}."
+    overall = next(iter(effects.tables.values())).loc[OVERALL]
+    text = f"Overall, the {what} is {in_a_sentence(overall, effects.number)}."
     if conventional is None:
         return text
     ((title, estimand),), measure = conventional.estimands.items(), conventional.measure
-    control, treated = (result.arms[arm] for arm in comparison.pair)
-    p = result.conventional(measure, treated=treated, control=control).loc[OVERALL, "p_value"]
+    usual = conventional.tables[title].loc[OVERALL]
+    p = usual["p_value"]
     is_cox, strata = measure == HAZARD_RATIO, stratified_by(result, measure)
     how = " over all follow-up" * is_cox + f", stratified by {strata}," * bool(strata)
     test = "" if np.isnan(p) else f", with {'log-rank ' * is_cox}{_p(p)}"
-    figures = conventional.text(title, OVERALL).lower()
+    figures = in_a_sentence(usual, conventional.number)
     return f"{text} In the conventional analysis, the {estimand}{how} is {figures}{test}."
 
 
@@ -137,7 +140,7 @@ def _subgroups(result: Result, comparison: Comparison) -> str:
     side, unaided = ((t["lower"] > null).astype(int) - (t["upper"] < null) for t in (rows, alone))
 
     def listed(table: pd.DataFrame) -> str:
-        texts = [f"“{words(k)}”, {with_interval(v, effects.number)}" for k, v in table.iterrows()]
+        texts = [f"“{words(k)}”, {in_a_sentence(v, effects.number)}" for k, v in table.iterrows()]
         return f": {'; '.join(texts)}" * (len(texts) <= MOST_NAMED)
 
     meanings = [f" ({meaning})" for meaning in words.sides(effects.measure)] or ["", ""]
@@ -147,7 +150,7 @@ def _subgroups(result: Result, comparison: Comparison) -> str:
                 f"The simultaneous interval lies {word} {null:g}{meaning} in {len(chosen)} of "
                 f"{len(rows)} subgroups{listed(chosen)}."
             )
-    if not sentences:
+    if not sentences and has_interval(rows).any():
         sentences.append(f"No subgroup's simultaneous interval excludes {null:g}.")
     if (helped := (side != 0) & (side != unaided)).any():
         aids = ["the external controls"] * borrows(result)
@@ -156,8 +159,10 @@ def _subgroups(result: Result, comparison: Comparison) -> str:
             f"In {helped.sum()} of these that depends on {' or '.join(aids)}, and does not hold in "
             f"the trial's own analysis{listed(alone[helped])}."
         )
-    if lacking := [f"“{words(row)}”" for row in rows.index[rows["lower"].isna()]]:
-        sentences.append(f"There is no estimate for {joined(lacking)}, for lack of an arm.")
+    lacking: dict[str, list[str]] = {}
+    for row, values in rows[~has_interval(rows)].iterrows():
+        lacking.setdefault(interval(values, effects.number).lower(), []).append(f"“{words(row)}”")
+    sentences += [f"There is no interval for {joined(v)} ({why})." for why, v in lacking.items()]
     return " ".join(sentences)
 
 
@@ -165,23 +170,35 @@ def _interactions(result: Result, comparison: Comparison) -> str:
     analysis, effects = usual_analyses(result)[-1], comparison.effects
     found = p_interaction(result, analysis, effects.measure, comparison.pair)
     tests = {effects.words(name): p for name, p in found.items() if not np.isnan(p)}
-    if not tests:
-        return "No test of interaction was possible."
     small = {name: p for name, p in tests.items() if p < 0.05}
-    listed = joined([f"{name} ({_p(p)})" for name, p in (small or tests).items()])
+
+    def listed(p_values: Mapping[str, float]) -> str:
+        return joined([f"{name} ({_p(p)})" for name, p in p_values.items()])
+
     whose = "In the trial alone, " if analysis in OF_TRIAL else "With the external controls, "
     whose = whose * borrows(result) + "with no shrinkage, " * (analysis == "unshrunk")
-    text = f"tests of interaction show no clear difference in the effect by {listed}"
+    sentences = []
     if small:
-        text = f"a test of interaction suggests that the effect differs by {listed}"
-        text += f", with no allowance for testing {len(tests)} factors" * (len(tests) > 1)
+        text = f"a test of interaction suggests that the effect differs by {listed(small)}"
+        if len(tests) > 1:
+            text += f", with no allowance for testing {len(tests)} factors"
+        sentences.append(capitalized(f"{whose}{text}."))
+    elif tests:
+        text = f"tests of interaction show no clear difference in the effect by {listed(tests)}"
+        sentences.append(capitalized(f"{whose}{text}."))
+    if untested := [effects.words(name) for name, p in found.items() if np.isnan(p)]:
+        sentences.append(
+            f"The model has no test of interaction by {joined(untested)}, since fewer than two "
+            "levels have an estimate."
+        )
     if conventional := comparison.conventional:
         usual = p_interaction(result, CONVENTIONAL, conventional.measure, comparison.pair)
-        others = {effects.words(name): p for name, p in usual.items() if p < 0.05 <= found[name]}
-        if others:
-            listed = joined([f"{name} ({_p(p)})" for name, p in others.items()])
-            text += f". The conventional test suggests that it differs by {listed}"
-    return capitalized(f"{whose}{text}.")
+        others = {effects.words(name): p for name, p in usual.items() if p < 0.05}
+        if others := {name: p for name, p in others.items() if name not in small}:
+            sentences.append(
+                f"The conventional test suggests that the effect differs by {listed(others)}."
+            )
+    return " ".join(sentences)
 
 
 def _basis(result: Result) -> str:
@@ -242,6 +259,26 @@ def explanation(data: xr.Dataset) -> str:
     ) + " These are approximations, with no refitting." * (not data.attrs["refit"])
 
 
+def why_no_tipping_points(result: Result) -> str:
+    if isinstance(result, CutFit) and result.retired:
+        reason = "they need a model that only an earlier release had"
+    elif result.kind not in ("fit", "estimate") or result.settings.get("estimator"):
+        reason = "they need the built-in model, and this is the analyst's own"
+    elif result.model.censoring != "model":
+        reason = "they need a model of the hazard, and here censored outcomes were imputed"
+    elif result.study is None:
+        reason = (
+            "they need the patients, whom a saved fit does not hold. The analyst can reopen it "
+            "with its study, and add them"
+        )
+    else:
+        reason = "this model needs further sampling for them. The analyst can add them"
+    return (
+        "A tipping point shows how much bias in one subgroup's external controls would change its "
+        f"conclusion. None were computed, since {reason}."
+    )
+
+
 def methods(result: Result) -> str:
     config, about = result.model, result.about
     if isinstance(result, Estimate) and about:
@@ -290,12 +327,14 @@ def measures(result: Result, comparison: Comparison) -> str:
         scale = "log ratios" if MEASURES[measure].is_ratio else "differences"
         parts.append(f"Interaction was assessed by a Wald test on each factor's {scale}.")
     if (conventional := comparison.conventional) and result.about:
-        how = _CONVENTIONAL[result.about["family"]]
-        parts.append(f"The conventional analysis took each row's trial patients alone, with {how}.")
+        methods = result.conventional_effects(conventional.measure, comparison.pair)["method"]
+        of_rows = [method for method in methods.drop(OVERALL).unique() if method]
+        how = f", with {', or '.join(of_rows)}" if of_rows else ""
+        parts.append(f"The conventional analysis took each row's trial patients alone{how}.")
+        if methods[OVERALL] not in ("", *of_rows):
+            parts.append(f"Its overall row used {methods[OVERALL]}.")
         if words.has_competing:
             parts.append("Competing events were censored there, so it is cause-specific.")
-        if result.about["strata"] and conventional.measure != HAZARD_RATIO:
-            parts.append("Its overall row weights the strata as Mantel and Haenszel do.")
     return " ".join(parts)
 
 

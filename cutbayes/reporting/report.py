@@ -28,7 +28,7 @@ from cutbayes.results.base import Arms, Result, require_result
 from cutbayes.results.comparison import by_pair
 from cutbayes.results.conventional import CONVENTIONAL, HAZARD_RATIO
 from cutbayes.results.posterior import CutFit
-from cutbayes.results.words import Words, capitalized, formatter, p_value, with_interval
+from cutbayes.results.words import Words, capitalized, formatter, interval, p_value, with_interval
 from cutbayes.sensitivity import harmonization_path, tipping_point
 from cutbayes.sensitivity.tipping import has_tipping_points
 
@@ -201,11 +201,10 @@ class Chapter:
             by_pair(result, name, self.ci_prob, self.measure, self.pairs, simultaneous=True)
             for name in usual_analyses(result)
         ]
-        is_known = result.study or (CONVENTIONAL in result.tables and self.pairs[0][0] == 0)
-        is_shown = is_known and MEASURES[self.measure].compares
         # Cox's hazard ratio is what a paper prints for survival, whatever the model's measure.
         is_survival = result.about and result.about["family"] == "survival"
         usual = HAZARD_RATIO if is_survival else self.measure
+        is_shown = MEASURES[self.measure].compares and result.has_conventional(usual, self.pairs[0])
         for pair, wider in zip(self.pairs, zip(*together, strict=True), strict=True):
             modelled = effects(self.measure, None, [pair])
             conventional = effects(usual, [CONVENTIONAL], [pair]) if is_shown else None
@@ -267,15 +266,13 @@ class Chapter:
         for page in drawn.pages(LINES_PER_PAGE):
             yield Picture(partial(draw_forest, page), f"Forest plot. {drawn.notes[0]}")
         rows = together.drop(index=OVERALL).iterrows()
-        texts = {row: with_interval(values, effects.number) for row, values in rows}
-        wider = {row: text.partition("(")[2].rstrip(")") for row, text in texts.items()}
+        wider = {row: interval(values, effects.number) for row, values in rows}
         yield Paragraph(f"{effects.notes[0]} {level}", "caption")
         of_arms = replace(effects, counts=dict(list(effects.counts.items())[:2]))
         yield tables.effects(of_arms, "results", **{"Simultaneous interval": wider})
         if conventional:
-            arguments = self._arguments(pair)
-            arguments["measure"] = conventional.measure
-            tests = self.result.conventional(**arguments)["p_value"].map(p_value).to_dict()
+            (table,) = conventional.tables.values()
+            tests = table["p_value"].map(p_value).to_dict()
             name = "Log-rank p" if conventional.measure == HAZARD_RATIO else "p"
             yield Paragraph(" ".join([*conventional.notes, level]), "caption")
             yield tables.effects(conventional, CONVENTIONAL, **{name: tests})
@@ -331,9 +328,11 @@ class Chapter:
             fractions = (0.0, 1.0) if is_slow else (0.0, 0.25, 0.5, 0.75, 1.0)
             yield harmonization_path(result, fractions=fractions, **arguments)
         rows, patients = len(result.subgroups), len(result.study.groups if result.study else ())
-        if rows == 1 or not has_tipping_points(result, self.measure):
+        if rows == 1:
             return
-        if rows <= MOST_ROWS and rows * patients <= MOST_WORK:
+        if not has_tipping_points(result, self.measure):
+            yield Paragraph(narrative.why_no_tipping_points(result))
+        elif rows <= MOST_ROWS and rows * patients <= MOST_WORK:
             yield tipping_point(result, refit=False, **arguments)
         else:
             yield Paragraph(

@@ -11,17 +11,18 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 import tomli_w
-from scipy.special import chdtrc, fdtrc
 
 from cutbayes.arguments import Array, choice, probability
+from cutbayes.conventional import inference
+from cutbayes.conventional.effect import NOT_POSITIVE, TOO_FEW_LEVELS
 from cutbayes.errors import CutBayesError, InputError, listing, suggestion
 from cutbayes.families import Survival
 from cutbayes.io.table import as_values
 from cutbayes.labels import OVERALL, label_of
-from cutbayes.model.measures import DIFFERENCE, MEASURES, Measure, Pair
+from cutbayes.model.measures import DIFFERENCE, MEASURES, Measure, Pair, require_a_ratio
 from cutbayes.model.specification import Specification
-from cutbayes.results.conventional import CONVENTIONAL, measures_of, unadjusted, with_intervals
-from cutbayes.results.summaries import as_text
+from cutbayes.results.conventional import CONVENTIONAL, conventional_effects, measures_of
+from cutbayes.results.summaries import NOTE, as_text, with_notes
 from cutbayes.study.descriptive import descriptive
 from cutbayes.study.records import Study
 from cutbayes.version import __version__
@@ -31,6 +32,11 @@ Arms = str | int | Iterable[str | int] | None
 _PLAN_HEADER = (
     "# A relative path stands for a data frame: save it under that name, beside this plan.\n\n"
 )
+_NEEDS_PATIENTS = "This conventional analysis needs the patients. Pass study=."
+# A log ratio past this is that of an arm with no events.
+AT_LIMIT = 20.0
+# Of a log ratio, or beside the largest: a standard error below this is round-off.
+NO_ERROR = 1e-5
 _version = cache(version)  # which searches the disk
 
 
@@ -49,6 +55,7 @@ class About(TypedDict):
     likelihood: str
     noise: str | None
     outcome: str
+    has_negative_outcomes: bool  # in the trial
     grouped_by: str
     arms: list[str]
     arm_keys: list[str]
@@ -83,6 +90,7 @@ def describe(study: Study) -> About:
         "likelihood": family.likelihood_name,
         "noise": family.noise_name,
         "outcome": study.outcome,
+        "has_negative_outcomes": bool((records.of_source(0).outcome < 0).any()),
         "grouped_by": study.grouped_by,
         "arms": list(study.arms),
         "arm_keys": list(study.arm_keys),
@@ -283,20 +291,29 @@ class Result:
 
         Beside the `p_value` is the prevalence-weighted `sd` of the estimated effects. Ratios are
         compared as logs, and equal ratios can have unequal differences. A row for missing values is
-        no level, and is left out. Shrinkage makes the test conservative.
+        no level, and is left out. Shrinkage makes the test conservative. A level whose ratio is 0
+        or infinite enters the test by its conventional score statistic, and is not in the `sd`.
         """
         comparisons, lines = self.comparisons(treated, control), []
         for pair in comparisons.pairs:
             effects, cov, degrees = self.moments(analysis or self.analyses[0], measure, [pair])
             is_level = self.assessed([pair]) & ~self._rows.isin(self._missing_rows)
+            is_level &= ~np.isnan(effects)
+            is_irregular = at_limit(effects, np.sqrt(np.diag(cov)), MEASURES[measure])
             for rows in self.factors.values():
-                levels = np.flatnonzero(self._rows.isin(rows) & is_level)
-                values, shares = effects[levels], np.take(self.shares, levels)
-                shares = shares / shares.sum()
-                sd = np.sqrt(shares @ (values - shares @ values) ** 2)
-                lines.append((wald(values, cov[np.ix_(levels, levels)], degrees[levels]), sd))
+                members = self._rows.isin(rows) & is_level
+                levels, others = np.flatnonzero(members & ~is_irregular), None
+                if (members & is_irregular).any() and self.has_conventional(measure, pair):
+                    others = self.conventional_effects(measure, pair)[members & is_irregular]
+                values, among = effects[levels], cov[np.ix_(levels, levels)]
+                p_value = inference.wald_interaction(
+                    values, among, degrees[levels], others, measure
+                )
+                lines.append((p_value, _weighted_sd(values, np.take(self.shares, levels))))
         index = comparisons.index(pd.Index(list(self.factors), name="factor"))
-        return pd.DataFrame(lines, index, ["p_value", "sd"])
+        table = pd.DataFrame(lines, index, ["p_value", "sd"])
+        notes = np.where(table["sd"].isna(), "Too few finite effects for an sd", "")
+        return with_notes(table, np.where(table["p_value"].isna(), TOO_FEW_LEVELS, notes))
 
     def conventional(
         self,
@@ -306,51 +323,79 @@ class Result:
         control: Arms = None,
         ci_prob: float = 0.95,
     ) -> pd.DataFrame:
-        """The trial alone, row by row and unadjusted, as a paper prints it.
+        """The trial alone, row by row, as a protocol would analyse it.
 
-        It has `estimate`, `lower`, `upper`, `p_value`, and each factor's `p_interaction`. The
-        default measure is the difference, or for survival Cox's hazard ratio over all follow-up,
-        with the log-rank test. That is cause-specific if events compete. The study's `strata`
-        stratify the overall row. docs/reports.md has the methods.
+        It has `estimate`, `lower`, `upper`, `p_value`, and each factor's `p_interaction`. If a
+        figure is missing or infinite, a further column, `note`, says why. The default measure is
+        the difference, or for survival Cox's hazard ratio over all follow-up, with the log-rank
+        test. That is cause-specific if events compete. The study's `strata` stratify the overall
+        row, and its covariates adjust a continuous outcome. docs/reports.md has the methods.
         """
         comparisons, tables = self.comparisons(treated, control), []
+        measure = self._conventional_measure(measure)
         for pair in comparisons.pairs:
-            measure, effects = self.unadjusted(measure, pair)
-            table = with_intervals(effects, measure, probability("ci_prob", ci_prob))
-            ends = table[["lower", "upper"]].clip(*self._limits(MEASURES[measure]))
-            tables.append(table := table.assign(**ends, p_interaction=np.nan))
+            table = self.conventional_intervals(measure, pair, ci_prob)
+            effects, tests = self.conventional_effects(measure, pair), dict[str, float]()
             for rows in self.factors.values():
-                levels = effects.loc[[row for row in rows if row not in self._missing_rows]]
-                estimate, se, degrees = levels.dropna(subset="estimate").to_numpy().T[:3]
-                variance = np.diag(np.where(se > 0, se**2, np.nan))
-                table.loc[list(rows), "p_interaction"] = wald(estimate, variance, degrees)
-        return pd.concat(tables).set_axis(comparisons.index(self._rows))
+                levels = effects[self._rows.isin(rows) & ~self._rows.isin(self._missing_rows)]
+                tests |= dict.fromkeys(rows, inference.interaction(levels, measure))
+            untested = {row: TOO_FEW_LEVELS for row, p_value in tests.items() if np.isnan(p_value)}
+            notes = [
+                ". ".join(filter(None, [note, untested.get(row)]))
+                for row, note in table.pop(NOTE).items()
+            ]
+            tables.append(table.assign(p_interaction=pd.Series(tests), note=notes))
+        table = pd.concat(tables).set_axis(comparisons.index(self._rows))
+        return with_notes(table, table.pop(NOTE))
 
-    def unadjusted(self, measure: str | None, pair: Pair) -> tuple[str, pd.DataFrame]:
-        """The measure, and the rows behind `conventional`. They are computed once, on demand."""
-        if pair[0] not in self._unadjusted:
-            if not self.study:
-                raise InputError("This conventional analysis needs the patients. Pass study=.")
-            self._unadjusted[pair[0]] = unadjusted(self.study, pair[0])
-        assert self.about is not None
+    def conventional_intervals(self, measure: str, pair: Pair, ci_prob: float) -> pd.DataFrame:
+        """`conventional` for one pair, with a `note` and with no test of interaction."""
+        effects, scale = self.conventional_effects(measure, pair), MEASURES[measure]
+        notes = effects[NOTE]
+        if (notes == NOT_POSITIVE).any():
+            require_a_ratio(effects["estimate"].notna().to_numpy())
+        table = inference.intervals(effects, measure, probability("ci_prob", ci_prob))
+        for column in ("estimate", "lower", "upper"):
+            table[column] = scale.unscaled(table[column].to_numpy()).clip(*self._limits(scale))
+        return table.assign(note=notes)
+
+    def has_conventional(self, measure: str, pair: Pair) -> bool:
+        """A saved fit has it only against the control arm, and the earliest ones not at all."""
+        is_known = self.study is not None or pair[0] in self._conventional
+        return bool(is_known and self.about and measure in measures_of(self.about["estimand"]))
+
+    def conventional_effects(self, measure: str, pair: Pair) -> pd.DataFrame:
+        """Each row's `Effect`, with its counts."""
+        table = self._conventional_against(pair[0]).xs(self._conventional_measure(measure))
+        return table.xs(self.arms[pair[1]]).loc[self._rows]
+
+    def _conventional_measure(self, measure: str | None) -> str:
+        if self.about is None:
+            raise InputError(_NEEDS_PATIENTS)
         known = measures_of(self.about["estimand"])
-        measure = choice("The conventional measure", measure or known[0], known)
-        table = self._unadjusted[pair[0]].xs(measure).xs(self.arms[pair[1]])
-        return measure, table.loc[self._rows]
+        return choice("The conventional measure", measure or known[0], known)
+
+    def _conventional_against(self, control: int) -> pd.DataFrame:
+        """It is computed once, on demand."""
+        if control not in self._conventional:
+            if not self.study:
+                raise InputError(_NEEDS_PATIENTS)
+            self._conventional[control] = conventional_effects(self.study, control)
+        return self._conventional[control]
 
     @cached_property
-    def _unadjusted(self) -> dict[int, pd.DataFrame]:
+    def _conventional(self) -> dict[int, pd.DataFrame]:
         """By control arm."""
         return {0: self.tables[CONVENTIONAL]} if CONVENTIONAL in self.tables else {}
 
-    def _contrasts(self, measure: Measure, pair: Pair) -> tuple[pd.Index, Array, Array]:
-        """The contrasts within each factor, their weights on the rows, and which have arms."""
+    def _contrasts(self, measure: Measure) -> tuple[pd.Index, Array]:
+        """The contrasts within each factor, and their weights on the rows."""
         pairs = [each for rows in self.factors.values() for each in combinations(rows, 2)]
         rows = np.array(self._rows)
         weights = np.reshape([1.0 * (rows == a) - (rows == b) for a, b in pairs], (-1, len(rows)))
         sign = "/" if measure.is_ratio else "-"
         labels = pd.Index([f"{a} {sign} {b}" for a, b in pairs], name="contrast")
-        return labels, weights, ~weights[:, ~self.assessed([pair])].any(axis=1)
+        return labels, weights
 
     def observed(self) -> pd.DataFrame:
         """`n` and the outcomes by subgroup, source and arm. Events count up to any horizon."""
@@ -422,8 +467,7 @@ class Result:
         if name in self.tables:
             return self.tables[name].copy()
         if self.study and name == CONVENTIONAL:
-            self.unadjusted(None, (0, 1))
-            return self._unadjusted[0].copy()
+            return self._conventional_against(0).copy()
         if self.study and (make := descriptive(self.study).get(name)):
             return make(self.study)
         if self.about is None:
@@ -472,23 +516,18 @@ class Result:
         raise NotImplementedError
 
 
-def wald(effects: Array, cov: Array, degrees: Array) -> float:
-    """The p-value that all the effects are equal.
+def at_limit(effects: Array, se: Array, measure: Measure) -> Array:
+    """Where a normal approximation says nothing, as for the ratio of an arm with no events."""
+    if measure.is_ratio:
+        return (np.abs(effects) > AT_LIMIT) | (se > AT_LIMIT) | (se < NO_ERROR)
+    return se <= NO_ERROR * np.nanmax(se)
 
-    With estimated variances, the F approximation of Welch (1951), Biometrika 38, 330–336.
-    """
-    size = len(effects)
-    if size < 2 or not (np.isfinite(cov).all() and np.isfinite(effects).all()):
+
+def _weighted_sd(values: Array, weights: Array) -> float:
+    if len(values) < 2:
         return np.nan
-    contrasts = np.diff(np.eye(size), axis=0)
-    gaps = contrasts @ effects
-    statistic = gaps @ np.linalg.pinv(contrasts @ cov @ contrasts.T, hermitian=True) @ gaps
-    precision = 1 / np.maximum(np.diag(cov), 1e-300)
-    doubt = ((1 - precision / precision.sum()) ** 2 / degrees).sum() / (size**2 - 1)
-    if doubt < 1e-9:
-        return float(chdtrc(size - 1, statistic))
-    ratio = statistic / (size - 1) / (1 + 2 * (size - 2) * doubt)
-    return float(fdtrc(size - 1, 1 / (3 * doubt), ratio))
+    shares = weights / weights.sum()
+    return float(np.sqrt(shares @ (values - shares @ values) ** 2))
 
 
 def require_result(result: object) -> Result:
@@ -502,16 +541,22 @@ def require_result(result: object) -> Result:
     return result
 
 
-def interval_table(
+def noted_intervals(
     result: Result, analysis: str | None, ci_prob: float, measure: str = DIFFERENCE, **options: Any
 ) -> pd.DataFrame:
-    """`estimate`, `lower` and `upper` from a fit or an estimate; by default its main analysis.
+    """`estimate`, `lower`, `upper` and `note` of an analysis, by default the main one.
 
     A fit's estimate is its mean, or for a ratio its median, which inverts when the arms swap.
     """
-    if analysis == CONVENTIONAL:
-        return result.conventional(measure, ci_prob=ci_prob, **options).iloc[:, :3]
     name = analysis or result.analyses[0]
     table = result.summary(name, ci_prob=ci_prob, measure=measure, **options)
     centre = "median" if MEASURES[measure].is_ratio else "mean"
-    return table.rename(columns={centre: "estimate"})[["estimate", "lower", "upper"]]
+    table = table.rename(columns={centre: "estimate"})
+    return table[["estimate", "lower", "upper"]].assign(note=table.get(NOTE, ""))
+
+
+def interval_table(
+    result: Result, analysis: str | None, ci_prob: float, measure: str = DIFFERENCE, **options: Any
+) -> pd.DataFrame:
+    """The numbers of `noted_intervals`."""
+    return noted_intervals(result, analysis, ci_prob, measure, **options).drop(columns=NOTE)

@@ -3,12 +3,15 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
 
+import numpy as np
 import pandas as pd
 
 from cutbayes.errors import InputError, rounded
 from cutbayes.labels import OVERALL, label_of
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair
-from cutbayes.results.base import Arms, Result, interval_table, require_result
+from cutbayes.results.base import Arms, Result, noted_intervals, require_result
+from cutbayes.results.conventional import CONVENTIONAL
+from cutbayes.results.summaries import NOTE, with_notes
 from cutbayes.results.words import Words, joined
 from cutbayes.study.records import TRIAL
 
@@ -61,6 +64,7 @@ def compare(
         for factor, rows in result.factors.items():
             factors.setdefault(factor, {}).update({names.get(row, row): None for row in rows})
     table = pd.concat(tables, names=["treated", "analysis", "subgroup"])
+    table = with_notes(table, table.pop(NOTE))
     if not any(each.names for each in comparisons.values()):
         table = table.droplevel("treated")
     differences = _differences(words, measure)
@@ -98,9 +102,11 @@ def by_pair(
     pairs: Sequence[Pair],
     **options: bool,
 ) -> list[pd.DataFrame]:
-    """`interval_table` for each of some pairs, which share a control arm."""
+    """`noted_intervals` for each of some pairs, which share a control arm."""
+    if analysis == CONVENTIONAL:
+        return [result.conventional_intervals(measure, pair, ci_prob) for pair in pairs]
     arms = {"control": result.arms[pairs[0][0]], "treated": [result.arms[b] for _, b in pairs]}
-    table = interval_table(result, analysis, ci_prob, measure, **arms, **options)
+    table = noted_intervals(result, analysis, ci_prob, measure, **arms, **options)
     return [table] if table.index.nlevels == 1 else [table.xs(arm) for arm in arms["treated"]]
 
 
@@ -145,7 +151,10 @@ def _labels_by_column(results: Iterable[Result]) -> dict[str, str]:
 
 def reading_of(table: pd.DataFrame, across: str, threshold: float, words: Words) -> str:
     """One sentence on a table of intervals with "subgroup" in its index."""
-    table = table.drop(index=OVERALL, level="subgroup").dropna(subset="lower")
+    table = table.drop(index=OVERALL, level="subgroup")
+    table = table[np.isfinite(table[["estimate", "lower", "upper"]]).all(axis=1)]
+    if table.empty:
+        return f"No subgroup has a finite interval to compare across {across}."
     side = (table["lower"] > threshold).astype(int) - (table["upper"] < threshold).astype(int)
     levels = [name for name in ("subgroup", "treated") if name in table.index.names]
 

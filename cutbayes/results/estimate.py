@@ -1,22 +1,32 @@
 """The result of `estimate`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
 from cutbayes.arguments import Array, choice, flag, probability
+from cutbayes.conventional.effect import (
+    ARM_HAS_NO_EVENTS,
+    EMPTY_CELLS,
+    LACKS_AN_ARM,
+    NO_SPREAD,
+    NOT_POSITIVE,
+)
 from cutbayes.errors import InputError
 from cutbayes.frequentist.method import Estimates, Method
-from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast, Pair
-from cutbayes.results.base import Arms, Result, measure_for
+from cutbayes.labels import OVERALL
+from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast, Measure, Pair, require_a_ratio
+from cutbayes.results.base import AT_LIMIT, Arms, Result, at_limit, measure_for
+from cutbayes.results.summaries import LEVEL_HAS_NO_ESTIMATE, NOTE, with_notes
 
 # Normal draws that find the simultaneous level, to an error of about 0.001.
 DRAWS = 50_000
-# A log ratio past this is that of an arm with no events.
-AT_LIMIT = 20.0
+# An outcome that can be negative has a ratio where both means lie this many standard errors above
+# 0, which is about where a fit's draws stop reaching it.
+CLEARLY_POSITIVE = 3.5
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -44,7 +54,8 @@ class Estimate(Result):
     ) -> pd.DataFrame:
         """`estimate`, `se`, `lower` and `upper` for each subgroup, then "Overall".
 
-        A ratio's interval is symmetric on the log scale, and its `se` is that of its logarithm.
+        A ratio's interval is symmetric on the log scale, and its `se` is that of its logarithm. If
+        a figure is missing or infinite, a further column, `note`, says why.
 
         Parameters
         ----------
@@ -56,14 +67,33 @@ class Estimate(Result):
         """
         comparisons, level = self.comparisons(treated, control), probability("ci_prob", ci_prob)
         result = self.estimates(analysis, measure, comparisons.pairs)
-        assessed, levels = self.assessed(comparisons.pairs), np.full(result.se.shape[1], level)
+        notes = np.concatenate([self._notes(analysis, measure, p) for p in comparisons.pairs])
+        half, index = result.half_width(level)[0], comparisons.index(self._rows)
         if flag("simultaneous", simultaneous):
-            is_row = np.tile(
-                np.arange(len(self._rows)) < len(self.subgroups), len(comparisons.pairs)
-            )
-            levels[is_row] = _level_of_each(result, is_row & assessed, level)
-        half = np.choose(levels != level, [result.half_width(p)[0] for p in (level, levels.max())])
-        return self._table(result, half, measure, assessed).set_axis(comparisons.index(self._rows))
+            is_row = (index.get_level_values(-1) != OVERALL) & (notes == "")
+            # In the order of their names, so that the order of the factors changes no draw.
+            rows = np.array([at for at in index.argsort() if is_row[at]], int)
+            half = np.where(is_row, result.half_width(_level_of_each(result, rows, level))[0], half)
+        table = _table(result, half, MEASURES[measure], notes).set_axis(index)
+        ends = table[["lower", "upper"]].clip(*self._limits(MEASURES[measure]))
+        return with_notes(table.assign(**ends), notes)
+
+    def _notes(self, analysis: str, measure: str, pair: Pair) -> Array:
+        """For each row, why it has no interval."""
+        result, scale = self.estimates(analysis, measure, [pair]), MEASURES[measure]
+        point, se = result.estimate[0], result.se[0]
+        notes = np.full(len(point), "", object)
+        if (is_irregular := at_limit(point, se, scale)).any():
+            is_infinite = scale.is_ratio & (np.fmax(np.abs(point), se) > AT_LIMIT)
+            reasons = np.where(is_infinite, ARM_HAS_NO_EVENTS, NO_SPREAD)
+            if is_infinite.any() and self.has_conventional(measure, pair):  # it knows which cell
+                known = self.conventional_effects(measure, pair)[NOTE].to_numpy()
+                reasons = np.where(is_infinite & np.isin(known, EMPTY_CELLS), known, reasons)
+            notes[is_irregular] = reasons[is_irregular]
+        notes[np.isnan(se)] = "Too few replicates succeeded"
+        notes[np.isnan(point)] = NOT_POSITIVE
+        notes[~self.assessed([pair])] = LACKS_AN_ARM
+        return notes
 
     def contrasts(
         self,
@@ -75,28 +105,32 @@ class Estimate(Result):
         control: Arms = None,
     ) -> pd.DataFrame:
         """`summary` for each pair of a factor's levels: "A - B", or for a ratio "A / B"."""
-        comparisons, tables = self.comparisons(treated, control), []
+        comparisons, tables, notes = self.comparisons(treated, control), [], []
         for pair in comparisons.pairs:
-            effects, cov, degrees = self.moments(analysis, measure, [pair])
-            labels, weights, assessed = self._contrasts(MEASURES[measure], pair)
+            effects, cov, degrees = map(np.nan_to_num, self.moments(analysis, measure, [pair]))
+            labels, weights = self._contrasts(MEASURES[measure])
             parts = weights**2 * np.diag(cov)
             inverse = (parts**2 / degrees).sum(axis=1) / np.maximum(parts.sum(axis=1) ** 2, 1e-300)
-            se = np.sqrt(np.vecdot(weights @ cov, weights))
+            se = np.sqrt(np.vecdot(weights @ cov, weights).clip(0))
             result = Estimates((weights @ effects)[None], se[None], 1 / np.maximum(inverse, 1e-12))
             half = result.half_width(probability("ci_prob", ci_prob))[0]
-            tables.append(self._table(result, half, measure, assessed, bounded=False))
-        return pd.concat(tables).set_axis(comparisons.index(labels))
+            lacks_one = weights[:, self._notes(analysis, measure, pair) != ""].any(axis=1)
+            notes.append(np.where(lacks_one, LEVEL_HAS_NO_ESTIMATE, ""))
+            tables.append(_table(result, half, MEASURES[measure], notes[-1]))
+        table = pd.concat(tables).set_axis(comparisons.index(labels))
+        return with_notes(table, np.concatenate(notes))
 
     def estimates(self, analysis: str, measure: str, pairs: Sequence[Pair]) -> Estimates:
         measure_for(measure, self.model, self.about, choice("analysis", analysis, self.analyses))
-        if measure == "ratio" and self.about and self.about["family"] == "continuous":
-            for arm in ("control", "treated"):  # refused where a fit's draws would reach 0
-                means = self.estimates(analysis, arm, pairs)
-                lowest = (means.estimate - 3.5 * means.se)[0, self.assessed(pairs)]
-                MEASURES[measure].of(np.column_stack([lowest, lowest]))
         contrast = Contrast(measure, tuple(pairs))
         if (analysis, contrast) not in self._computed:
-            self._computed[analysis, contrast] = self.compute(analysis, contrast)
+            result = self.compute(analysis, contrast)
+            if measure == "ratio" and self.about and self.about["has_negative_outcomes"]:
+                arms = [self.estimates(analysis, arm, pairs) for arm in ("control", "treated")]
+                has_ratio = np.all([a.estimate > CLEARLY_POSITIVE * a.se for a in arms], axis=0)
+                require_a_ratio(has_ratio & self.assessed(pairs))
+                result = replace(result, estimate=np.where(has_ratio, result.estimate, np.nan))
+            self._computed[analysis, contrast] = result
         return self._computed[analysis, contrast]
 
     def moments(
@@ -113,31 +147,30 @@ class Estimate(Result):
     def curves(self) -> pd.DataFrame:
         raise InputError("Use fit for each arm's curves, with their bands.")
 
-    def _table(
-        self, result: Estimates, half: Array, name: str, assessed: Array, bounded: bool = True
-    ) -> pd.DataFrame:
-        measure, point, se = MEASURES[name], result.estimate[0], result.se[0]
-        values = np.array([point, point - half, point + half])
-        if measure.is_ratio:
-            is_limit = (np.abs(point) > AT_LIMIT) | (se > AT_LIMIT)
-            edge = np.where(np.abs(point) > AT_LIMIT, np.copysign(np.inf, point), np.nan)
-            values[:, is_limit] = np.broadcast_arrays(edge[is_limit], -np.inf, np.inf)
-            se = np.where(is_limit, np.inf, se)
-        estimate, *ends = measure.unscaled(values)
-        lower, upper = np.clip(ends, *self._limits(measure)) if bounded else ends
-        table = pd.DataFrame({"estimate": estimate, "se": se, "lower": lower, "upper": upper})
-        return table.where(np.broadcast_to(assessed[:, None], table.shape))
-
     def _printed(self, treated: str) -> pd.DataFrame:
         return self.summary(treated=treated).assign(resolution=lambda table: table["se"] / 10)
 
 
-def _level_of_each(result: Estimates, included: Array, level: float) -> float:
-    """The level that each interval needs, for all of them to hold together at `level`."""
+def _table(result: Estimates, half: Array, measure: Measure, notes: Array) -> pd.DataFrame:
+    """A ratio that an empty cell makes 0 or infinite is unbounded. Other noted rows are NaN."""
+    point, se = result.estimate[0], np.where(notes == "", result.se[0], np.nan)
+    values = np.where(notes == "", [point, point - half, point + half], np.nan)
+    values[0, notes == NO_SPREAD] = point[notes == NO_SPREAD]
+    if measure.is_ratio:
+        empty = np.isin(notes, EMPTY_CELLS)
+        limit = np.where(np.abs(point) > AT_LIMIT, np.copysign(np.inf, point), np.nan)
+        values[:, empty], se[empty] = np.broadcast_arrays(limit[empty], -np.inf, np.inf), np.inf
+    estimate, lower, upper = measure.unscaled(values)
+    return pd.DataFrame({"estimate": estimate, "se": se, "lower": lower, "upper": upper})
+
+
+def _level_of_each(result: Estimates, rows: Array, level: float) -> float:
+    """The level that each of these intervals needs, for all of them to hold together at `level`."""
     assert result.cov is not None
-    included = included & (result.se[0] > 0) & np.isfinite(result.se[0])
-    cov, se = result.cov[np.ix_(included, included)], np.sqrt(np.diag(result.cov)[included])
+    cov, se = result.cov[np.ix_(rows, rows)], np.sqrt(np.diag(result.cov)[rows])
     variance, axes = np.linalg.eigh(cov / se / se[:, None])
+    # The symmetric root, since round-off can turn the axes themselves.
+    root = (axes * np.sqrt(variance.clip(0))) @ axes.T
     scores = np.random.default_rng(0).standard_normal((DRAWS, len(se)))
-    largest = np.abs(scores @ (axes * np.sqrt(variance.clip(0))).T).max(axis=1, initial=0)
+    largest = np.abs(scores @ root).max(axis=1, initial=0)
     return max(level, float(2 * ndtr(np.quantile(largest, level)) - 1))

@@ -2,19 +2,69 @@
 
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
-from cutbayes.results.saving import encode_table
+from cutbayes.conventional.effect import LACKS_AN_ARM, Effect
+from cutbayes.conventional.proportions import of_risks
+from cutbayes.labels import OVERALL
+from cutbayes.results.conventional import CONVENTIONAL, HAZARD_RATIO
+from cutbayes.results.saving import decode_table, encode_table
 from cutbayes.results.summaries import robust_departures
 
 Json = dict[str, Any]
+_METHODS_OF_VERSION_3 = {
+    "survival": "a Cox model (Efron's method for ties) and the log-rank test",
+    "continuous": "the arms' means and Welch's t test",
+    "binary": "the arms' proportions and Wald's test",
+    "count": "the arms' rates and Wald's test, allowing for overdispersion",
+}
 
 
 def migrated(version: int, metadata: Json, posterior: xr.Dataset) -> Json:
     """Every setting that the fit was made with is written out, so that no default can reach it."""
     if version < 2:
         metadata = _from_version_1(metadata)
-    return _from_version_2(metadata, posterior) if version < 3 else metadata
+    if version < 3:
+        metadata = _from_version_2(metadata, posterior)
+    return _from_version_3(metadata) if version < 4 else metadata
+
+
+def _from_version_3(metadata: Json) -> Json:
+    """Its conventional effects all had Wald's intervals, with no covariates and no notes."""
+    about, tables = metadata["about"], metadata["tables"]
+    if about is not None:
+        about["has_negative_outcomes"] = about["family"] == "continuous"
+    if CONVENTIONAL in tables:
+        table = decode_table(tables[CONVENTIONAL])
+        lines = [_effect_of_version_3(about, *each) for each in table.iterrows()]
+        effects = pd.DataFrame(lines, table.index).join(table.filter(regex="^(n|events)_"))
+        tables[CONVENTIONAL] = encode_table(effects)
+    return metadata
+
+
+def _effect_of_version_3(about: Json, key: tuple[str, str, str], stored: pd.Series) -> Effect:
+    """A row of proportions that had no interval gets its score interval, from its counts."""
+    measure, _, row = key
+    method = _METHODS_OF_VERSION_3[about["family"]]
+    if about["family"] == "survival" and measure != HAZARD_RATIO:
+        method = "the arms' curves at the horizon"
+    elif about["family"] != "survival" and about["strata"] and row == OVERALL:
+        method += ", with Mantel and Haenszel's weights"
+    effect = Effect(**stored[["estimate", "se", "degrees", "p_value"]], method=method)
+    sizes = stored[["n_control", "n_treated"]].to_numpy()
+    if not sizes.all():
+        return Effect(note=LACKS_AN_ARM)
+    if np.isfinite(effect.estimate) and 0 < effect.se < np.inf:
+        return effect
+    if about["family"] == "binary" and not (about["strata"] and row == OVERALL):
+        with np.errstate(divide="ignore"):
+            risks = stored[["events_control", "events_treated"]].to_numpy() / sizes
+            return of_risks(measure, risks, sizes)._replace(
+                method="a score test if a cell was empty"
+            )
+    return effect._replace(note="Saved with no interval")
 
 
 def _from_version_2(metadata: Json, posterior: xr.Dataset) -> Json:

@@ -10,15 +10,22 @@ import pandas as pd
 
 from cutbayes.arguments import Array, choice, flag, probability
 from cutbayes.compat import InferenceData
+from cutbayes.conventional.effect import LACKS_AN_ARM, NOT_POSITIVE
 from cutbayes.cut.closed_form import normal_cut
 from cutbayes.cut.matching import plug_in, regression_step
 from cutbayes.cut.precision import cut_mean_error, mean_error
 from cutbayes.errors import CutBayesError, InputError
 from cutbayes.files import PathLike
-from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair
+from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair, require_a_ratio
 from cutbayes.results.base import OF_TRIAL, Arms, Result, measure_for
 from cutbayes.results.saving import save
-from cutbayes.results.summaries import COLUMNS, checked_options, summarize
+from cutbayes.results.summaries import (
+    COLUMNS,
+    LEVEL_HAS_NO_ESTIMATE,
+    checked_options,
+    summarize,
+    with_notes,
+)
 
 
 class ClosedForm(NamedTuple):
@@ -77,7 +84,9 @@ class CutFit(Result):
         control: Arms = None,
         simultaneous: bool = False,
     ) -> pd.DataFrame:
-        """One row per subgroup, then "Overall". A row in which the trial lacks an arm is NaN.
+        """One row per subgroup, then "Overall".
+
+        If a row has no estimate, as when the trial lacks an arm there, a column `note` says why.
 
         Parameters
         ----------
@@ -115,10 +124,12 @@ class CutFit(Result):
             )
             lines.append(summarize(overall, mean_error, *options, shared))
         table = pd.DataFrame(lines, comparisons.index(self._rows), list(COLUMNS))
-        table[~self.assessed(comparisons.pairs)] = np.nan
+        notes = np.where(table["mean"].isna(), NOT_POSITIVE, "")
+        notes = np.where(self.assessed(comparisons.pairs), notes, LACKS_AN_ARM)
+        table[notes != ""] = np.nan
         if flag("simultaneous", simultaneous):
             self._widen(table, _side_by_side(draws), measure, ci_prob)
-        return table
+        return with_notes(table, notes)
 
     def _widen(self, table: pd.DataFrame, draws: Array, name: str, ci_prob: float) -> None:
         """Stretch the subgroups' intervals from their medians, by the factor that holds all."""
@@ -147,12 +158,12 @@ class CutFit(Result):
         for pair in comparisons.pairs:
             effects, null = self.effects(analysis, measure, pair)[0], MEASURES[measure].null
             options = checked_options(ci_prob, ci_kind, null if threshold is None else threshold)
-            labels, weights, has_arms = self._contrasts(MEASURES[measure], pair)
+            labels, weights = self._contrasts(MEASURES[measure])
             lines += self._summaries(analysis, measure, pair, effects, weights[:, :-1], options)
-            assessed += list(has_arms)
+            assessed += list(~weights[:, ~self.assessed([pair])].any(axis=1))
         table = pd.DataFrame(lines, comparisons.index(labels), list(COLUMNS), dtype=float)
         table[~np.array(assessed, bool)] = np.nan
-        return table
+        return with_notes(table, np.where(table["mean"].isna(), LEVEL_HAS_NO_ESTIMATE, ""))
 
     def curves(self, analysis: str = "cut", *, ci_prob: float = 0.95) -> pd.DataFrame:
         """Each arm's standardized survival: `mean`, `lower` and `upper` by subgroup, arm and time.
@@ -171,12 +182,16 @@ class CutFit(Result):
         columns[:, ~np.transpose(known)] = np.nan
         levels = [self._rows, self.arms, self.about["times"]]
         index = pd.MultiIndex.from_product(levels, names=["subgroup", "arm", "time"])
-        return pd.DataFrame(columns.reshape(3, -1).T, index, ["mean", "lower", "upper"])
+        table = pd.DataFrame(columns.reshape(3, -1).T, index, ["mean", "lower", "upper"])
+        return with_notes(table, np.where(table["mean"].isna(), LACKS_AN_ARM, ""))
 
     def effects(self, analysis: str, measure: str, pair: Pair) -> tuple[Array, Array]:
         """The rows' draws, (chain, draw, row), and the overall ones: in the cut, Analyst 1's."""
         if choice("measure", measure, MEASURES) != DIFFERENCE:
             values = MEASURES[measure].between(self._outcomes(analysis, measure), pair)
+            if np.isnan(values).any():
+                assert self.about is not None
+                values = _given_a_ratio(values, not self.about["has_negative_outcomes"])
             return values[..., :-1], values[..., -1]
         shares, is_plug_in = np.array(self.shares), analysis == "plug_in"
         rows = self.draws["cut" if is_plug_in else choice("analysis", analysis, self.analyses)]
@@ -255,6 +270,23 @@ class CutFit(Result):
     def _printed(self, treated: str) -> pd.DataFrame:
         table = self.summary(treated=treated).rename(columns={"mean": "estimate"})
         return table.assign(resolution=table.filter(like="mcse").max(axis=1))
+
+
+def _given_a_ratio(ratios: Array, is_positive: bool) -> Array:
+    """Draws (chain, draw, row) are NaN where a normal mean has strayed to 0 or below.
+
+    If the outcome `is_positive`, so are its means, and the row's posterior is conditioned on that:
+    its other draws take the place of those. If not, the row has no ratio.
+    """
+    rows = ratios.reshape(-1, ratios.shape[-1]).T.copy()
+    for draws in rows:
+        strayed = np.isnan(draws)
+        if is_positive and not strayed.all():
+            draws[strayed] = np.resize(draws[~strayed], strayed.sum())
+        elif strayed.any():
+            draws[:] = np.nan
+    require_a_ratio(~np.isnan(rows))
+    return rows.T.reshape(ratios.shape)
 
 
 def _side_by_side(effects: Sequence[tuple[Array, Array]]) -> Array:

@@ -23,7 +23,7 @@ KEPT_GROUPS = ("posterior", "sample_stats")
 # An axis no longer than this, or than the subgroups, is taken not to run over patients.
 LONGEST_PARAMETER_AXIS = 20
 FORMAT = "cutbayes.fit"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def save(
@@ -47,8 +47,7 @@ def save(
     for name, values in draws.items():
         dims = ("chain", "draw", *(f"axis_{number}" for number in range(values.ndim - 2)))
         groups[f"draws/{name}"] = xr.Dataset({"values": (dims, values)})
-    # With the tables that describe the patients, the fit is whole without them.
-    names = [*fit.tables, *((*descriptive(fit.study), CONVENTIONAL) if fit.study else ())]
+    tables, failures = _tables(fit)
     metadata = {
         "kind": fit.kind,
         "subgroups": fit.subgroups,
@@ -58,14 +57,28 @@ def save(
         "retired": retired,
         "versions": fit.versions,
         "about": fit.about,
-        "tables": {name: encode_table(fit.table(name)) for name in names},
+        "tables": tables,
     }
     write(path, metadata, groups)
+    for failure in failures:
+        warn(f"The fit was saved, but without {failure}. Reopen it with study=, and report a bug.")
     if dropped:
         warn(
             f"{listing(sorted(dropped))} may hold values of single patients, and was not saved. "
             "Summaries, checks and plots do not need it."
         )
+
+
+def _tables(fit: Result) -> tuple[dict[str, Any], list[str]]:
+    """With those that describe the patients, so that the fit is whole without them."""
+    names = [*fit.tables, *((*descriptive(fit.study), CONVENTIONAL) if fit.study else ())]
+    tables, failures = {}, []
+    for name in names:
+        try:
+            tables[name] = encode_table(fit.table(name))
+        except Exception as error:  # the draws took long to make, and no table is worth them
+            failures.append(f"its table {name!r}, which raised {error!r}")
+    return tables, failures
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from cutbayes.arguments import Array, choice, number, probability
 from cutbayes.compat import Dataset
@@ -14,8 +15,16 @@ from cutbayes.cut.precision import mean_error, quantile_error
 
 ERRORS = ("mcse_mean", "mcse_lower", "mcse_upper")
 COLUMNS = ("mean", "median", "sd", "lower", "upper", "prob_above", *ERRORS)
+NOTE = "note"
+LEVEL_HAS_NO_ESTIMATE = "A level has no interval"
 BLOCKS = 10
 WIDTH = 100
+
+
+def with_notes(table: pd.DataFrame, notes: ArrayLike) -> pd.DataFrame:
+    """With a column that says why a figure is missing or infinite, if any is."""
+    texts = np.asarray(notes, dtype=str)
+    return table.assign(note=texts.tolist()) if (texts != "").any() else table
 
 
 def _shortest(draws: Array, ci_prob: float) -> Array:
@@ -34,6 +43,8 @@ def summarize(
     shared_error: float = 0.0,
 ) -> list[float]:
     """One row of `COLUMNS` for (chain, draw). `shared_error` moves every draw together."""
+    if np.isnan(draws).any():
+        return [np.nan] * len(COLUMNS)
     if ci_kind == "eti":
         ends, floor = np.quantile(draws, [(1 - ci_prob) / 2, (1 + ci_prob) / 2]), np.zeros(2)
     else:
@@ -85,8 +96,9 @@ def _aligned(table: pd.DataFrame) -> str:
         rows[label] = {"estimate": estimate, "95% interval": f"{lower} to {upper}"}
         if "prob_above" in row:
             rows[label]["P(above 0)"] = _probability(row["prob_above"])
-        if row.isna().all():
-            rows[label] = dict.fromkeys(rows[label], "") | {"95% interval": "lacks an arm"}
+        if note := row.get(NOTE):
+            rows[label] = dict.fromkeys(rows[label], "") | {"95% interval": note.lower()}
+            rows[label]["estimate"] = estimate if math.isfinite(row["estimate"]) else ""
     return pd.DataFrame.from_dict(rows, orient="index").to_string(col_space=12)
 
 

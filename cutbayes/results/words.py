@@ -11,6 +11,7 @@ import pandas as pd
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair
 from cutbayes.results.base import About
 from cutbayes.results.conventional import HAZARD_RATIO
+from cutbayes.results.summaries import NOTE
 
 Number = Callable[[float], str]
 # By estimand: an arm's outcome, and the ratio of two.
@@ -139,17 +140,37 @@ def formatter(table: pd.DataFrame, is_ratio: bool = False) -> Number:
 
 
 def _ratio(value: float, decimals: int) -> str:
+    if value in (0, math.inf):
+        return "∞" if value else "0"
     if 0.01 <= value <= 999:
         return f"{value:.{decimals if value < 100 else 0}f}"
     return "<0.01" if value < 1 else ">999"
 
 
+def has_interval(table: pd.DataFrame) -> pd.Series:
+    """One that says something: a ratio's may run to 0 or to infinity, but not to both."""
+    return np.isfinite(table["upper"]) | (table["lower"] > 0)
+
+
+def interval(row: pd.Series, number: Number) -> str:
+    """Its limits, or why it has none."""
+    if not has_interval(row):
+        return str(row.get(NOTE) or "Not estimable")
+    return f"{number(row['lower'])} to {number(row['upper'])}"
+
+
 def with_interval(row: pd.Series, number: Number) -> str:
-    if np.isnan(row["lower"]):
-        return "Lacks an arm"
-    if not np.isfinite([row["estimate"], row["upper"]]).all():
-        return "Not estimable"
-    return f"{number(row['estimate'])} ({number(row['lower'])} to {number(row['upper'])})"
+    if has_interval(row):
+        return f"{number(row['estimate'])} ({interval(row, number)})"
+    if np.isfinite(row["estimate"]) and np.isnan(row["upper"]):
+        return f"{number(row['estimate'])} ({interval(row, number).lower()})"
+    return interval(row, number)
+
+
+def in_a_sentence(row: pd.Series, number: Number) -> str:
+    """What follows "the effect is"."""
+    text = with_interval(row, number)
+    return f"not estimable ({text.lower()})" if text == interval(row, number) else text
 
 
 def p_value(value: float) -> str:

@@ -20,8 +20,7 @@ from cutbayes.model.design import Design
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast
 from cutbayes.model.specification import PRIMARIES, Specification
 from cutbayes.model.weights import ESTIMATED
-from cutbayes.results.base import Result, describe, interval_table, measure_for
-from cutbayes.results.estimate import AT_LIMIT
+from cutbayes.results.base import AT_LIMIT, Result, describe, interval_table, measure_for
 from cutbayes.simulation.trials import Trials
 from cutbayes.study.records import Study
 

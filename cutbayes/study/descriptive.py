@@ -3,15 +3,15 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
-from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from cutbayes.arguments import Array
+from cutbayes.conventional.follow_up import FollowUp
 from cutbayes.families.survival import Survival
 from cutbayes.labels import OVERALL
-from cutbayes.study.records import TRIAL, Covariate, Gaps, Records, Study
+from cutbayes.study.records import TRIAL, Covariate, Gaps, Study
 
 GRID = 101  # times from 0 to the horizon
 BINS = 20  # of a smooth factor's histogram
@@ -97,57 +97,14 @@ def baseline(study: Study) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), index)
 
 
-class FollowUp(NamedTuple):
-    time: Array
-    status: Array
-    entry: Array
-    weight: Array  # membership of the row
-
-    @classmethod
-    def of(cls, records: Records, index: Array) -> Self:
-        time = records.time[index]
-        entry = np.zeros(len(time)) if records.entry is None else records.entry[index]
-        return cls(time, records.outcome[index], entry, np.ones(len(time)))
-
-    def at_risk(self, times: Array) -> Array:
-        """After entry, and up to the patient's time."""
-        start = np.where(self.entry > 0, self.entry, -np.inf)
-        return self._from(self.time, times) - self._from(start, times)
-
-    def _from(self, values: Array, times: Array) -> Array:
-        """The weight of the patients whose value is not below each time."""
-        order = np.argsort(values)
-        later = np.append(np.cumsum(self.weight[order][::-1])[::-1], 0)
-        return later[np.searchsorted(values[order], times)]
-
-    def steps(self) -> tuple[Array, ...]:
-        """Each time, the number at risk, the hazards of the event and of any, and S before it."""
-        times, step = np.unique(self.time, return_inverse=True)
-        at_risk = self.at_risk(times)
-        hazard, of_any = (
-            np.bincount(step, self.weight * events) / np.where(at_risk > 0, at_risk, np.inf)
-            for events in (self.status == 1, self.status > 0)
-        )
-        before = np.append(1.0, np.cumprod(np.maximum(1 - of_any, 0)))[:-1]
-        return times, at_risk, hazard, of_any, before
-
-    def curve(self, grid: Array, incidence: bool) -> Array:
-        """Kaplan-Meier survival, or the event's Aalen-Johansen incidence. NaN past follow-up."""
-        if not len(self.time):
-            return np.full(len(grid), np.nan)
-        times, _, hazard, of_any, before = self.steps()
-        free = np.append(before, before[-1] * max(1 - of_any[-1], 0))
-        steps = np.append(0.0, np.cumsum(before * hazard)) if incidence else free
-        curve = steps[np.searchsorted(times, grid, "right")]
-        return np.where((grid > times[-1]) & (free[-1] > 1e-12), np.nan, curve)
-
-
 def _patients_by_cell(study: Study) -> Iterator[FollowUp]:
     """In the order of `_cells`."""
-    weights = (*study.membership, np.ones(len(study.groups)))
+    records, weights = study.records, (*study.membership, np.ones(len(study.groups)))
+    entry = np.zeros(len(records.time)) if records.entry is None else records.entry
     for weight, group in product(weights, range(len(_groups(study)))):
-        index = np.flatnonzero((weight > 0) & (study.groups == group) & study.records.has_outcome)
-        yield FollowUp.of(study.records, index)._replace(weight=1.0 * weight[index])
+        index = np.flatnonzero((weight > 0) & (study.groups == group) & records.has_outcome)
+        share = weight[index].astype(float)
+        yield FollowUp(records.time[index], records.outcome[index], entry[index], share)
 
 
 def survival(study: Study) -> pd.DataFrame:

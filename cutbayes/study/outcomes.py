@@ -8,6 +8,7 @@ from difflib import get_close_matches
 import numpy as np
 
 from cutbayes.arguments import Array
+from cutbayes.conventional.follow_up import tied
 from cutbayes.errors import InputError, listing, suggestion
 from cutbayes.io.table import Column, Table, as_values, key_of, text_of
 from cutbayes.io.values import clock_kind, dates, days_between, is_number, missing_values, numbers
@@ -265,10 +266,18 @@ def default_horizon(trial: Records) -> float:
 
 
 def rounded_to(horizon: float, records: Records) -> Records:
-    """So that round-off moves no event across the horizon."""
+    """So that round-off moves no event across the horizon, and breaks no tie within a source."""
     time = np.where(np.abs(records.time - horizon) <= ROUND_OFF * horizon, horizon, records.time)
-    entry = None if records.entry is None else np.minimum(records.entry, time)
-    return replace(records, time=time, entry=entry)
+    entry = np.zeros(len(time)) if records.entry is None else np.minimum(records.entry, time)
+    given = np.column_stack([time, entry])
+    sources = np.split(given, np.flatnonzero(np.diff(records.source)) + 1)
+    times = np.concatenate([tied(part) for part in sources])
+    return replace(
+        records,
+        time=times[:, 0].copy(),
+        entry=None if records.entry is None else times[:, 1].copy(),
+        round_off=given - times if (given != times).any() else None,
+    )
 
 
 def entry_column(cohort: Cohort, roles: Roles) -> Column | None:

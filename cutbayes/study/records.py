@@ -77,6 +77,7 @@ class Records:
     covariates: tuple[Covariate, ...] = ()
     entry: Array | None = None  # survival: when observation began, if anybody's began after 0
     strata: Array | None = None  # of the randomization, and 0 for external patients
+    round_off: Array | None = None  # (patient, time and entry): what was taken off to make ties
 
     def __post_init__(self) -> None:
         for values in vars(self).values():
@@ -350,6 +351,9 @@ class Study:
 
 
 def _fingerprint(records: Records) -> str:
+    if records.round_off is not None:  # a fingerprint is of the times as they were given
+        entry = None if records.entry is None else records.entry + records.round_off[:, 1]
+        records = replace(records, time=records.time + records.round_off[:, 0], entry=entry)
     factors = [np.nan_to_num(factor.values, nan=np.inf) for factor in records.factors]
     # Saved fits and plans hold fingerprints, so this order is fixed.
     subgroup = 0 * records.arm if records.overlapping else factors.pop()

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array, vstack
 from cutbayes.arguments import Array, flag, shares
 from cutbayes.errors import InputError, listing
 from cutbayes.io.table import key_of
-from cutbayes.labels import as_labelled, by_subgroup, label_of
+from cutbayes.labels import as_labelled, by_subgroup, label_of, require_storable
 from cutbayes.study.patients import covariate_terms
 from cutbayes.study.records import (
     MAX_COVARIATE_TERMS,
@@ -82,9 +82,30 @@ def validate(study: Study) -> Study:
     arms = {key: trial.arm == code for code, key in enumerate(study.arm_keys)}
     if problem := study.outcome_family.trial_problem(trial.outcome, trial.time, arms):
         raise InputError(f"The trial's outcome {study.outcome!r} cannot be analysed: {problem}.")
+    _require_storable_labels(study)
+    _require_shared_strata(study, trial)
     _require_risk_sets(complete)
     _require_identifiable(trial)
     return study
+
+
+def _require_storable_labels(study: Study) -> None:
+    require_storable("the arms", study.arm_labels)
+    require_storable("the sources' names", study.sources)
+    for column in (*study.records.factors, *study.records.covariates):
+        require_storable(f"the column {column.name!r}", (column.name, *(column.levels or ())))
+
+
+def _require_shared_strata(study: Study, trial: Records) -> None:
+    if trial.strata is None:
+        return
+    for code, arm in enumerate(study.arms[1:], 1):
+        if not np.isin(trial.strata[trial.arm == code], trial.strata[trial.arm == 0]).any():
+            raise InputError(
+                f"No stratum of {listing(study.strata)} holds both arms, {study.arms[0]!r} and "
+                f"{arm!r}, so they cannot be compared within strata. Give strata= only the "
+                "columns within which patients were randomized."
+            )
 
 
 def _require_risk_sets(study: Study) -> None:

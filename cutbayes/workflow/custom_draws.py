@@ -15,7 +15,14 @@ from cutbayes.checks.checklist import checked
 from cutbayes.compat import InferenceData, groups_of, is_inference_data
 from cutbayes.cut.matching import Cut, require_spread
 from cutbayes.errors import InputError, listing, suggestion, warn
-from cutbayes.labels import BySubgroup, as_labelled, by_subgroup, distinct_labels, positions_of
+from cutbayes.labels import (
+    BySubgroup,
+    as_labelled,
+    by_subgroup,
+    distinct_labels,
+    positions_of,
+    require_storable,
+)
 from cutbayes.model.specification import Borrowing, Specification
 from cutbayes.results.posterior import CutFit
 from cutbayes.results.saving import LONGEST_PARAMETER_AXIS
@@ -156,6 +163,7 @@ def labels_and_shares(
     if coords is None:
         coords = range(size) if labelled is None else _assumed_order(prevalence, labelled)
     labels = distinct_labels(coords)
+    require_storable("the subgroups", labels)
     if len(labels) != size:
         raise InputError(
             f"Analyst 2 has {size} effects, but there are {len(labels)} subgroups: "

@@ -131,7 +131,7 @@ def test_a_level_that_lacks_an_arm_says_so(tmp_path):
     assert len(ax.collections[0].get_segments()) == len(result.subgroups)
     cb.write_report(result, tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
-    assert "no estimate for “subgroup: 3”, for lack of an arm" in page
+    assert "no interval for “subgroup: 3” (lacks an arm)" in page
     assert "nan" not in re.sub('src="[^"]*"', "", page).split("Appendix")[0]
 
 

@@ -9,9 +9,9 @@ from statsmodels.duration.survfunc import SurvfuncRight
 from statsmodels.stats.oneway import anova_generic
 
 import cutbayes as cb
+from cutbayes.conventional.inference import wald_interaction
 from cutbayes.errors import muted
 from cutbayes.model.measures import average_hazard_ratio
-from cutbayes.results.base import wald
 from tests import studies
 from tests.oracles import assert_within
 
@@ -32,7 +32,7 @@ def test_the_average_hazard_ratio_matches_quadrature():
 
 def test_the_test_of_independent_effects_is_welchs():
     means, variances, n = np.array([0.1, 0.9, -0.4]), np.array([1, 4, 2.0]), np.array([8, 15, 30])
-    p_value = wald(means, np.diag(variances / n), n - 1)
+    p_value = wald_interaction(means, np.diag(variances / n), n - 1, None, "difference")
     assert p_value == pytest.approx(anova_generic(means, variances, n).pvalue)
 
 

@@ -58,20 +58,22 @@ def test_strata_interaction_and_any_two_arms_against_cox_models():
         ("difference", sm.families.Gaussian()),
     ],
 )
-def test_a_binary_row_is_its_regression(measure, link):
+def test_a_binary_row_is_near_its_regression(measure, link):
     trial, result = alone("binary")
     table, back = result.conventional(measure), np.exp if "ratio" in measure else np.array
     model = smf.glm("outcome ~ t", trial.query("subgroup == '2'"), family=link).fit(cov_type="HC0")
-    assert table.loc["2", ["lower", "upper"]].tolist() == pytest.approx(
-        back(model.conf_int().loc["t"])
-    )
+    assert table.loc["2", "estimate"] == pytest.approx(back(model.params["t"]))
+    # The score's interval and test are Wald's in a large sample.
+    ends = np.log(table.loc["2"]) if "ratio" in measure else table.loc["2"]
+    wald = pytest.approx(model.conf_int().loc["t"].tolist(), abs=0.15 * model.bse["t"])
+    assert ends[["lower", "upper"]].tolist() == wald
     whole = smf.glm("outcome ~ t * subgroup", trial, family=link).fit(cov_type="HC0")
     test = whole.wald_test(np.eye(6)[-2:], scalar=True)
-    assert table.loc["2", "p_interaction"] == pytest.approx(test.pvalue, rel=1e-5)
+    assert table.loc["2", "p_interaction"] == pytest.approx(test.pvalue, abs=0.02)
 
 
 def test_means_take_welch_s_test_and_rates_a_robust_poisson_regression():
-    trial, result = alone("continuous")
+    trial, result = alone("continuous", covariates=[])
     welch = stats.ttest_ind(*(trial["outcome"][trial["t"] == t] for t in (1, 0)), equal_var=False)
     expected = [*welch.confidence_interval(), welch.pvalue]
     assert result.conventional().loc["Overall"].iloc[1:4].tolist() == pytest.approx(expected)
@@ -85,7 +87,7 @@ def test_means_take_welch_s_test_and_rates_a_robust_poisson_regression():
     assert (row["upper"] - row["estimate"]) / Z == pytest.approx(model.bse["t"] * 1.0047, rel=1e-3)
 
 
-def test_strata_give_mantel_and_haenszel_s_overall_row():
+def test_strata_give_mantel_and_haenszel_s_overall_row_or_an_analysis_of_covariance():
     trial, result = alone("binary", strata=["site"])
     cells = [pd.crosstab(1 - part["t"], 1 - part["outcome"]) for _, part in trial.groupby("site")]
     pooled = sm.stats.StratifiedTable([cell.to_numpy() for cell in cells])
@@ -95,9 +97,13 @@ def test_strata_give_mantel_and_haenszel_s_overall_row():
     ends = result.conventional("odds_ratio").loc["Overall", ["lower", "upper"]]
     assert ends.tolist() == pytest.approx(pooled.oddsratio_pooled_confint())
     trial, result = alone("continuous", strata=["site"])
-    model, row = smf.ols("outcome ~ t + C(site)", trial).fit(), result.conventional().loc["Overall"]
-    assert row["estimate"] == pytest.approx(model.params["t"])
-    assert row["upper"] == pytest.approx(model.conf_int().loc["t", 1], abs=0.05 * model.bse["t"])
+    for row, terms, rows in (
+        ("Overall", " + C(site)", trial),
+        ("2", "", trial.query("subgroup == '2'")),
+    ):
+        model = smf.ols(f"outcome ~ t + {' + '.join(result.study.covariates)}{terms}", rows).fit()
+        expected = [model.params["t"], *model.conf_int().loc["t"], model.pvalues["t"]]
+        assert result.conventional().loc[row].iloc[:4].tolist() == pytest.approx(expected)
 
 
 def test_survival_at_the_horizon_has_greenwood_s_variance():
@@ -149,14 +155,16 @@ def test_a_smooth_factor_s_rows_take_the_nearest_patients():
 
 
 @pytest.mark.parametrize(("family", "measure"), [("binary", "ratio"), ("survival", None)])
-def test_an_arm_with_no_events_bounds_nothing(family, measure):
+def test_an_arm_with_no_events_bounds_the_ratio_on_one_side(family, measure):
     def spared(rows):
         return rows.assign(
             outcome=rows["outcome"].mask((rows["subgroup"] == "1") & (rows["t"] == 1), 0)
         )
 
     row = alone(family, spared)[1].conventional(measure).loc["1"]
-    assert row[["estimate", "lower", "upper"]].tolist() == [0, 0, np.inf]
+    assert row[["estimate", "lower", "note"]].tolist() == [0, 0, "An arm has no events"]
+    assert 0 < row["upper"] < 0.5
+    assert max(row["p_value"], row["p_interaction"]) < 0.01
 
 
 def test_it_waits_until_asked_and_is_saved(example_fit, tmp_path):

@@ -1,0 +1,91 @@
+"""What a conventional analysis takes, and what it gives."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cutbayes.arguments import Array
+
+# The statistic that an effect's interval inverts.
+WALD, BINOMIAL_SCORE, POISSON_SCORE = "wald", "binomial_score", "poisson_score"
+
+# Why a figure cannot be had. Each is short enough to stand in its place in a forest plot.
+LACKS_AN_ARM = "Lacks an arm"
+NO_SHARED_STRATUM = "No stratum has both arms"
+NO_EVENTS = "No events"
+ONLY_EVENTS = "All had the event"
+ARM_HAS_NO_EVENTS = "An arm has no events"
+ARM_HAS_ONLY_EVENTS = "An arm has only events"
+SEPARATED = "The arms do not overlap"
+NOT_POSITIVE = "A mean is not positive"
+NO_SPREAD = "Outcomes do not vary"
+TOO_FEW_PATIENTS = "Too few patients"
+SHORT_FOLLOW_UP = "Follow-up is too short"
+NOT_AT_RISK = "No events to compare"
+TOO_FEW_LEVELS = "Too few levels to test"
+EMPTY_CELLS = (NO_EVENTS, ONLY_EVENTS, ARM_HAS_NO_EVENTS, ARM_HAS_ONLY_EVENTS)
+
+
+class Sample(NamedTuple):
+    """The patients of two arms, both of which are present."""
+
+    treated: Array  # true or false
+    outcome: Array
+    time: Array  # of follow-up, or the exposure
+    entry: Array
+    stratum: Array  # numbered from 0, with none empty
+    covariates: Array  # (patient, term)
+
+    @property
+    def is_stratified(self) -> bool:
+        return bool(self.stratum.any())
+
+    def totals(self, values: Array | float = 1.0) -> Array:
+        """(arm, stratum), with the control first."""
+        arms = (~self.treated, self.treated)
+        return np.array([np.bincount(self.stratum, np.where(arm, values, 0)) for arm in arms])
+
+
+class Effect(NamedTuple):
+    """All that an interval of any level needs. A ratio is its logarithm.
+
+    A Wald statistic reads `se` and `degrees`. A score statistic reads each arm's risk or rate, and
+    the patients or the exposure behind it.
+    """
+
+    estimate: float = np.nan
+    se: float = np.nan
+    degrees: float = np.inf
+    p_value: float = np.nan  # only if the test is not that of the interval's statistic
+    statistic: str = WALD
+    control: float = np.nan
+    treated: float = np.nan
+    control_size: float = np.nan
+    treated_size: float = np.nan
+    note: str = ""  # why the estimate or the interval is missing or infinite
+    method: str = ""  # for a report
+    is_adjusted: bool = False  # for the covariates
+
+
+def by_score(estimate: float, statistic: str, means: Array, sizes: Array) -> Effect:
+    """`means` and `sizes` are the control's, and then the treated arm's."""
+    return Effect(
+        estimate,
+        statistic=statistic,
+        control=means[0],
+        treated=means[1],
+        control_size=sizes[0],
+        treated_size=sizes[1],
+        note="" if np.isfinite(estimate) else ARM_HAS_NO_EVENTS,
+    )
+
+
+def by_wald(values: Array, variances: Array, degrees: Array | float = np.inf) -> Effect:
+    """The difference of two independent values, with Satterthwaite's degrees of freedom."""
+    variance = variances.sum()
+    pooled_degrees = variance**2 / (variances**2 / degrees).sum()
+    return Effect(values[1] - values[0], np.sqrt(variance), pooled_degrees)
+
+
+def described(effects: dict[str, Effect], method: str) -> dict[str, Effect]:
+    return {measure: effect._replace(method=method) for measure, effect in effects.items()}
