@@ -94,8 +94,8 @@ COSTLY_USES = {
 }
 # Where the name still decides something.
 FAULTS = {
-    "continuous": ("estimate", "conventional", "plots", "report", "saved"),
-    "binary": ("conventional", "report", "saved"),
+    "continuous": ("estimate", "plots", "report", "saved"),
+    "binary": ("report", "saved"),
     "count": ("estimate", "conventional", "checks", "plots", "report", "saved"),
     "survival": ("estimate", "plots", "report", "fit", "saved"),
 }
