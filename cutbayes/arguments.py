@@ -1,7 +1,7 @@
 """Validation of the arguments that several public functions share."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -59,6 +59,16 @@ def whole(name: str, value: object, low: int, high: int | None = None) -> int:
     if high is not None and int(value) > high:
         raise InputError(f"{name} is {int(value):,}, and the limit is {high:,}.")
     return int(value)
+
+
+def numbers_in(
+    name: str, values: object, check: Callable[..., float], *limits: float
+) -> list[float]:
+    """One or more, each of which passes the `check`."""
+    checked = [check(name, v, *limits) for v in values] if isinstance(values, Iterable) else []
+    if not checked:
+        raise InputError(f"{name} must be a list of numbers.")
+    return checked
 
 
 def finite_array(name: str, value: object) -> Array:

@@ -14,7 +14,7 @@ from cutbayes.sampling.run import Run
 
 # A draw has arrived when each element of t is this near its target, in the target's sds.
 ARRIVED = 1e-3
-MOST_STEPS = 50
+NEWTON_STEPS, MOST_STEPS = 4, 50
 _OUR_NAMES = ("theta", "overall", "subgroup")
 
 
@@ -89,7 +89,9 @@ def moved(
     """
     wanted, now = link(target), link(overall)
     parameters = parameters + (wanted - now) @ regression(parameters, now)
-    nudged = parameters.mean(axis=0) + np.vstack([0 * steps[0], steps / 100])
+    # The derivative of link(t) along the steps, at the mean draw. Where an element hardly responds,
+    # as in a period without events, the floor keeps the move at most five plain steps long.
+    nudged = parameters.mean(axis=0) + np.vstack([np.zeros_like(steps[0]), steps / 100])
     around = link(prevalence @ rows_of(nudged))
     response = 100 * (around[1:] - around[0])
     np.fill_diagonal(response, np.diag(response).clip(0.2, 1))
@@ -98,11 +100,14 @@ def moved(
     for step in range(MOST_STEPS):
         reached = prevalence @ rows[active]
         is_far = (np.abs(reached - target[active]) > tolerance).any(axis=1)
-        if not len(active := active[is_far]):
+        active = active[is_far]
+        if not len(active):
             break
         # Plain steps never overshoot, so they take over from Newton's where those are slow.
         miss = wanted[active] - link(reached[is_far])
-        parameters[active] += (miss @ np.linalg.inv(response) if step < 4 else miss) @ steps
+        if step < NEWTON_STEPS:
+            miss = miss @ np.linalg.inv(response)
+        parameters[active] += miss @ steps
         rows[active] = rows_of(parameters[active])
     return parameters, rows
 
@@ -174,8 +179,11 @@ class Cut:
             "The tilted run": self.tilted,
             "The trial-only run": self.trial_only,
         }
-        distinct = {id(run.sample_stats): label for label, run in reversed(runs.items()) if run}
-        return {label: run for label, run in runs.items() if run and label in distinct.values()}
+        distinct: dict[str, Run] = {}
+        for label, run in runs.items():  # one run may serve in two roles
+            if run and all(run.sample_stats is not seen.sample_stats for seen in distinct.values()):
+                distinct[label] = run
+        return distinct
 
     @property
     def draws(self) -> dict[str, Array]:
@@ -191,14 +199,14 @@ def require_spread(role: str, draws: Array) -> None:
         raise InputError(f"{role} is the same in every draw, so there is no distribution to cut.")
 
 
+def name_in_cut(name: str) -> str:
+    """Of one of Analyst 2's other variables, which must not collide with the cut's own."""
+    return f"analyst2_{name}" if name in _OUR_NAMES else name
+
+
 def _other_variables(posterior: Dataset, effects_var: str) -> Dataset:
-    """Analyst 2's other variables, renamed where they would collide with the cut's."""
     dim = posterior[effects_var].dims[-1]
     others = posterior.drop_vars([effects_var, dim], errors="ignore")
-    taken = [
-        name
-        for name in _OUR_NAMES
-        if name != dim and (name in others.variables or name in others.dims)
-    ]
-    others = others.rename({name: f"analyst2_{name}" for name in taken})
+    taken = {str(name) for name in (*others.variables, *others.dims)}.intersection(_OUR_NAMES)
+    others = others.rename({name: name_in_cut(name) for name in taken - {dim}})
     return others.rename({dim: "subgroup"}) if dim in others.dims and dim != "subgroup" else others

@@ -7,7 +7,8 @@ import numpy as np
 
 from cutbayes.arguments import Array
 
-BINS = 40
+FEWEST_DRAWS = 20  # in a chain: with fewer, its halves give no effective size or R-hat
+BINS = 40  # at most, of 50 draws or more, in which a series is averaged against π'θ
 
 
 def _two_chains(draws: Array) -> Array:

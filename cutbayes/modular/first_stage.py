@@ -9,14 +9,14 @@ import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.replace import graph_replace
-from scipy import stats
+from scipy import linalg, stats
 from scipy.special import softmax
 
 from cutbayes.arguments import Array, child_seed, finite_array
 from cutbayes.checks.check import Check, grade, not_run
 from cutbayes.checks.sampling import mixing
 from cutbayes.compat import InferenceData, groups_of, is_inference_data
-from cutbayes.cut.precision import mean_error, rhat
+from cutbayes.cut.precision import FEWEST_DRAWS, mean_error, rhat
 from cutbayes.errors import InputError, listing, suggestion
 from cutbayes.modular.joint import Joint
 from cutbayes.modular.result import ModularFit
@@ -29,13 +29,12 @@ from cutbayes.sampling.whitening import laplace
 from cutbayes.threads import one_blas_thread
 
 POSITION = "position"
-CAREFUL_ACCEPTANCE = 0.95
-CONFLICT_LEVEL = 0.01
+ACCEPTANCE_AFTER_DIVERGENCE = 0.95  # smaller steps, which is PyMC's own advice
+CONFLICT_LEVEL = 0.01  # so that a sound model seldom gets a warning
 # A shift is judged against at least this share of the cut's variance, so that one too small to
 # matter is not called a conflict.
 LEAST_VARIANCE = 0.1
 Upstream: TypeAlias = ModularFit | InferenceData | xr.Dataset | pd.DataFrame | Mapping[str, object]
-FEWEST_DRAWS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,9 +110,10 @@ class FirstStage:
             origin, other_modes = modes[shares.argmax()][0], float(1 - shares.max())
         sampler = replace(sampler, density=replace(sampler.density, start=origin))
         run = sampler.run(settings, seed, progress)
-        may_repeat = thorough and settings.target_accept < CAREFUL_ACCEPTANCE
+        may_repeat = thorough and settings.target_accept < ACCEPTANCE_AFTER_DIVERGENCE
         if may_repeat and run.sample_stats["diverging"].any():
-            run = sampler.run(replace(settings, target_accept=CAREFUL_ACCEPTANCE), seed, progress)
+            settings = replace(settings, target_accept=ACCEPTANCE_AFTER_DIVERGENCE)
+            run = sampler.run(settings, seed, progress)
         rows = self.stage.filled(rows, run.values, child_seed(seed, 0), data)
         return FirstDraws(rows, run, other_modes)
 
@@ -148,19 +148,19 @@ def conflict(cut: Array, bayes: Array) -> Check:
     cut, bayes = cut[..., varies], bayes[..., varies]
     size, centre, scale = cut.shape[-1], cut.mean(axis=(0, 1)), cut.std(axis=(0, 1))
     cut, bayes = (cut - centre) / scale, (bayes - centre) / scale
-    if max(rhat(x) if np.ptp(x) else 1 for x in np.moveaxis(bayes, -1, 0)[:: size // 10 + 1]) > 1.1:
+    some_elements = np.moveaxis(bayes, -1, 0)[:: size // 10 + 1]
+    if any(rhat(element) > 1.1 for element in some_elements if np.ptp(element) > 0):
         return not_run("conflict", "It needs ordinary Bayes, whose chains did not converge.")
     moved = float(np.abs(bayes.mean(axis=(0, 1))).max())
-    if 20 * size <= cut[..., 0].size:
-        values, vectors = np.linalg.eigh(_covariance(cut))
-        whiten = vectors / np.sqrt(np.maximum(values, 1e-12))
-        axes = whiten @ np.linalg.eigh(_covariance(bayes @ whiten))[1]
+    if cut[..., 0].size >= 20 * size:  # enough draws to estimate the covariances
+        axes = linalg.eigh(_covariance(bayes), _covariance(cut) + 1e-10 * np.eye(size))[1]
         cut, bayes = cut @ axes, bayes @ axes
     noise = [mean_error(cut[..., k]) ** 2 + mean_error(bayes[..., k]) ** 2 for k in range(size)]
     variance = np.maximum(np.abs(1 - bayes.var(axis=(0, 1))), LEAST_VARIANCE) + noise
     scores = bayes.mean(axis=(0, 1)) ** 2 / variance
-    tails = stats.chi2.sf(scores.sum(), size), size * stats.chi2.sf(scores.max(), 1)
-    p = min(1.0, min(tails) * min(size, 2))
+    p = stats.chi2.sf(scores.sum(), size)
+    if size > 1:  # a conflict may lie along one axis, so the largest is tested too, by Bonferroni
+        p = min(1.0, 2 * p, 2 * size * stats.chi2.sf(scores.max(), 1))
     message = (
         f"Ordinary Bayes moves a shared variable by up to {moved:.1f} of its sds under the cut "
         f"({'p < 0.001' if p < 0.001 else f'p = {p:.2g}'})."

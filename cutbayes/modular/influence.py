@@ -22,11 +22,10 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy.special import logsumexp
 
-from cutbayes.arguments import Array, Seed, number, probability, resolve_seed
+from cutbayes.arguments import Array, Seed, number, numbers_in, probability, resolve_seed
 from cutbayes.compat import Model, Tensor, pareto_smoothed
 from cutbayes.cut.precision import mean_error
-from cutbayes.errors import InputError, listing, warn
-from cutbayes.model.specification import from_arguments
+from cutbayes.errors import listing, warn
 from cutbayes.modular.joint import Joint
 from cutbayes.modular.result import chosen
 from cutbayes.modular.split import Names, Split
@@ -35,10 +34,11 @@ from cutbayes.progress import Progress
 from cutbayes.sampling.run import Settings
 
 MODULES = ("trusted", "suspect")
-MOST_COPIES = 1000
+# These bound the cost. An inner mean takes INNER_DRAWS of θ for each of MOST_OUTER draws of φ. It
+# is split into blocks to estimate its own error, and its weights are diagnosed at a few draws of φ.
+MOST_OUTER, OUTER_DIAGNOSED = 1000, 20
 INNER_DRAWS, INNER_BLOCKS = 100, 5
-COPIES_DIAGNOSED = 20
-MOST_VALUES = 20_000_000
+MOST_VALUES = 20_000_000  # 160 MB
 # An average that rests on fewer draws than this is not given, whatever its weights' tail.
 FEWEST_EFFECTIVE = 20
 MOST_REFITS = 20
@@ -97,10 +97,9 @@ def path(
     Vehtari, Gelman and Gabry (2017). Practical Bayesian model evaluation using leave-one-out
     cross-validation and WAIC. Statistics and Computing 27, 1413-1432.
     """
-    settings = from_arguments(Settings, locals() | {"random_seed": resolve_seed(random_seed)})
-    if not isinstance(etas, Iterable) or not (etas := [number("etas", eta, 0, 1) for eta in etas]):
-        raise InputError("etas must be a list of numbers from 0 to 1.")
-    etas, ci_prob = list(dict.fromkeys(etas)), probability("ci_prob", ci_prob)
+    settings = Settings(draws, tune, chains, cores, target_accept, resolve_seed(random_seed))
+    etas = list(dict.fromkeys(numbers_in("etas", etas, number, 0, 1)))
+    ci_prob = probability("ci_prob", ci_prob)
     joint = Joint(model)
     split = Split(joint, suspect, shared)
     split.require_temperable(joint, etas)
@@ -166,11 +165,11 @@ def _reading(module: str, table: pd.DataFrame) -> str:
     best = known["elpd"].idxmax()
     variance = known["se_difference"] ** 2 + known["mcse_elpd"] ** 2 + known["mcse_elpd"][best] ** 2
     close = known.index[known["elpd"][best] - known["elpd"] <= 2 * variance**0.5].drop(best)
-    text = f"The {module} module is predicted best at {at([best])}"
-    if why:
-        text = f"Where it is known, the {module} module is predicted best at {at([best])}"
     if len(known) == 1:
         text = f"The {module} module's predictive density is known only at {at([best])}"
+    else:
+        start = "Where it is known, the" if why else "The"
+        text = f"{start} {module} module is predicted best at {at([best])}"
     if len(close):
         text += f", and within two standard errors of that at {at(close)}"
     if why:
@@ -188,14 +187,16 @@ def _leave_one_out(modules: Modules, is_suspect: bool, eta: float, rows: Array) 
         return Prediction(reason="its multivariate outcome has gaps")
     values = pt.concatenate([joint.terms[name].ravel() for name in names])
     is_nested = eta < 1 and bool(joint.reads([values]) & set(modules.split.unshared))
-    most = MOST_VALUES // max(joint.width, INNER_DRAWS * rows.shape[-1] * is_nested)
-    length = max(20, min(most, MOST_COPIES if is_nested else most) // len(rows))
-    rows = rows[:, :: -(-rows.shape[1] // length)]
+    most = MOST_VALUES // joint.width
+    if is_nested:
+        most = min(most, MOST_VALUES // (INNER_DRAWS * rows.shape[-1]), MOST_OUTER)
+    per_chain = max(20, most // len(rows))
+    rows = rows[:, :: math.ceil(rows.shape[1] / per_chain)]
     flat = rows.reshape(-1, rows.shape[-1])
     (density,) = joint.evaluated([values], flat)
     power = eta if is_suspect else 1
     log_weights, k = _smoothed(-power * density if power else np.zeros_like(density))
-    limit = min(0.7, 1 - 1 / np.log10(len(flat)))
+    limit = min(0.7, 1 - 1 / np.log10(len(flat)))  # of Pareto k, as in ArviZ
     if is_nested and k.max() <= limit:
         second, checks = modules.conditional(flat, INNER_DRAWS)
         if any(check.status == "fail" for check in checks):
@@ -256,7 +257,7 @@ def _given_shared(joint: Joint, values: Tensor, rows: Array) -> tuple[Array, Arr
     """log p(y | rest, φ) by (copy, value), from (copy, draw, column), and each value's Pareto k."""
     parts: list[Array] = []
     centred = []
-    stride = -(-len(rows) // COPIES_DIAGNOSED)
+    stride = math.ceil(len(rows) / OUTER_DIAGNOSED)
     for (chunk,) in joint.in_chunks([values], np.concatenate(rows), multiple=INNER_DRAWS):
         for inverse in -chunk.reshape(-1, INNER_DRAWS, chunk.shape[-1]):
             peak = inverse.max(axis=0)

@@ -29,12 +29,13 @@ from cutbayes.sampling.inspection import require_model, require_readable
 
 # The most numbers in the largest array of a batch, which bounds the memory.
 BATCH_VALUES = 2_000_000
-MOST_VALUES = 200  # of a discrete variable
+MOST_VALUES = 200  # of a discrete variable: summing it out multiplies the work by their number
 
 
 class Joint:
     """`values` are the free variables, unconstrained. `terms` are functions of them: the log
-    density of each variable and potential, by element. The position of `density` is a row.
+    density of each variable and potential, by element. `data` names the terms that are no prior.
+    The position of `density` is a row.
     """
 
     def __init__(self, model: Model) -> None:
@@ -46,6 +47,7 @@ class Joint:
             variable.name: pt.as_tensor(term, allow_xtensor_conversion=True)
             for variable, term in zip(named, model.logp(named, sum=False), strict=True)
         }
+        self.data = [name for name in self.terms if name not in self.values]
         self.density = Density.of(model, pt.add(*(term.sum() for term in self.terms.values())))
         found = iter(require_readable(self.density, "The model", self.at_row(self.terms.values())))
         self.term_shapes = {name: next(found).shape for name in self.terms}
@@ -78,6 +80,13 @@ class Joint:
         ops = {rv.name: rv.owner.op for rv in self.model.observed_RVs if rv.name in names}
         return [n for n, op in ops.items() if isinstance(op, PartialObservedRV) and op.ndim_supp]
 
+    def data_lengths(self, posterior: xr.Dataset) -> set[int]:
+        """Of the axes of the observations and potentials, and of outcomes with gaps filled."""
+        shapes = [self.term_shapes[name] for name in self.data]
+        filled = [name.removesuffix("_observed") for name in self.data]
+        shapes += [posterior[name].shape[2:] for name in filled if name in posterior]
+        return {length for shape in shapes for length in shape}
+
     def reads(self, graphs: Iterable[Tensor]) -> set[str]:
         inputs = set(graph_inputs(list(graphs)))
         return {name for name, value in self.values.items() if value in inputs}
@@ -102,7 +111,7 @@ class Joint:
         return np.concatenate([index[:0], *parts])
 
     def parts(self, vector: Tensor, names: Collection[str]) -> dict[Tensor, Tensor]:
-        """Stand-ins for the variables' values, from a vector that holds their `columns`."""
+        """What replaces each variable's value, from a vector that holds their `columns`."""
         parts, end = {}, 0
         for name, shape in self.density.shapes.items():
             if name in names:

@@ -8,6 +8,7 @@ A copy's chain is short, so it is judged alone only on a gross failure. Subtler 
 pooling the copies, which are independent. The tests are cutbayes's own.
 """
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Mapping
@@ -37,22 +38,22 @@ CONVERGENCE, START = "second_stage_convergence", "second_stage_start"
 
 # A mixed copy's gradient averages 0. This many of its own sds away, the copy has not mixed.
 LARGEST_GRADIENT = 2.5
-FEWEST_EFFECTIVE = 6.0
-FALSE_ALARMS = 0.001
+FEWEST_EFFECTIVE = 6.0  # draws in a copy's chain, so that its last has forgotten its start
+FALSE_ALARMS = 0.001  # of the test for recalling a start, over all coordinates
 # Running only the copies that failed selects on their draws, which is harmless if they are few.
 MOST_SELECTED = 0.01
 GIVEN = "cutbayes__given"
 # More copies in a chain share its overhead, but need shorter steps.
 COORDINATES_PER_CHAIN = 256
 PILOT_COPIES, PILOT_CHAINS, PILOT_DRAWS = 4, 4, 150
-SHORTEST = 20
+SHORTEST = 20  # tuning steps, and draws, in the first round
 # Longer chains are slow, so they are tried on this many copies before the rest.
 PROBED = 200
 # Seven steps cross a standard normal. NUTS often takes fifteen to notice.
 SHORTEST_DOUBLINGS = 3
 # A pilot chain whose log mass falls this far short of another's sits in a negligible mode.
 NEGLIGIBLE = 15.0
-PILOT, BATCHES, DISCRETE = range(3)
+PILOT, BATCHES, DISCRETE = range(3)  # random streams
 
 
 class Mixing:
@@ -106,13 +107,13 @@ class Mixing:
 
     def to_repeat(self) -> Array:
         """The copies that need a longer chain."""
-        everyone = (
+        all_are_suspect = (
             self.unmixed.mean() > MOST_SELECTED
             or self.fewest_effective < FEWEST_EFFECTIVE
             or self.start_score > self.start_limit
             or self.divergences.sum() >= 1
         )
-        return np.flatnonzero(self.unmixed | everyone)
+        return np.arange(len(self.unmixed)) if all_are_suspect else np.flatnonzero(self.unmixed)
 
 
 def _gelman_rubin(chains: Array) -> float:
@@ -284,7 +285,7 @@ class SecondStage:
 def _in_threads(
     run: Callable[[Array], None], copies: Array, per_chain: int, cores: int | None
 ) -> None:
-    count = -(-len(copies) // max(1, per_chain))
+    count = math.ceil(len(copies) / max(1, per_chain))
     with ThreadPoolExecutor(cores or os.cpu_count()) as pool:  # an error cancels what is waiting
         list(pool.map(run, np.array_split(copies, count) if count else []))
 
@@ -316,7 +317,11 @@ def _at_modes(singles: list[Bound], starts: Array, unit: Whitening) -> tuple[Whi
     """If the module is close to normal, its curvature, and the mode that each start leads to."""
 
     def total(single: Bound) -> Callable[[Array], tuple[Array, Array]]:
-        return lambda point: ((found := single(point))[0][0], found[1])
+        def at(point: Array) -> tuple[Array, Array]:
+            (value,), slope = single(point)
+            return value, slope
+
+        return at
 
     normal = laplace(total(singles[0]), starts[0, 0], unit.root)
     if not (normal.converged and normal.misfit(total(singles[0])) < WORST_MISFIT):
@@ -330,7 +335,8 @@ def _at_modes(singles: list[Bound], starts: Array, unit: Whitening) -> tuple[Whi
 def _whitening_of(draws: Array, unit: Whitening) -> Whitening:
     """From the covariance within each of (copy, draw, coordinate)."""
     within = (draws - draws.mean(axis=1, keepdims=True)).reshape(-1, draws.shape[-1])
-    centre, scale = draws.mean(axis=(0, 1)), np.where(within.std(axis=0) > 0, within.std(axis=0), 1)
+    centre, sd = draws.mean(axis=(0, 1)), within.std(axis=0)
+    scale = np.where(sd > 0, sd, 1)
     if unit.root.ndim == 1:
         return Whitening(centre, scale)
     values, vectors = np.linalg.eigh((within / scale).T @ (within / scale) / len(within))
@@ -355,7 +361,7 @@ def _centres(gradient: Bound, candidates: Array, count: int) -> Array:
         better = far & (new_value > value)
         z[better] = trial[better]
         value[better], slope[better] = new_value[better], new_slope[better]
-        length *= np.where(better, 1.2, 0.3)[:, None]
+        length *= np.where(better, 1.2, 0.3)[:, None]  # bolder after a success, timid after none
     return z
 
 
@@ -369,6 +375,7 @@ def _chain(
 ) -> Mapping[str, Array]:
     """One chain for the copies. Each starts an sd from its centre, on a side chosen at random."""
     side = np.random.default_rng(seed).choice([-1.0, 1.0], centres.shape)
+    # A start is moved in if it lowers the log density ten times as much as it would a normal's.
     floor, reach = _at(gradient, centres)[0] - 5 * centres.shape[1], np.ones((len(centres), 1))
     for _ in range(40):
         if not (too_far := _at(gradient, centres + reach * side)[0] < floor).any():

@@ -12,7 +12,7 @@ from cutbayes.io.table import as_values
 from cutbayes.modular.joint import BATCH_VALUES, Joint, support_of
 
 Names = str | Iterable[str]
-PROBES = 60
+PROBES = 60  # random points, twice over every pairing of five sizes of jitter and six of step
 
 
 class Split:
@@ -24,7 +24,7 @@ class Split:
         self, joint: Joint, suspect: Names, shared: Names | None, supplied: Collection[str] = ()
     ) -> None:
         """`supplied` names the free variables that `upstream=` has draws of."""
-        data = [name for name in joint.terms if name not in joint.values]
+        data = joint.data
         suspects = _resolved(joint, suspect, "suspect", data, "observed variables and potentials")
         trusted = tuple(name for name in data if name not in suspects)
         if shared is not None:

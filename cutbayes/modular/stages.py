@@ -6,6 +6,7 @@ Trusted data Z depend on φ, and suspect data Y on φ and θ (Carmona and Nichol
     second stage    p(θ | Y, φ)
 """
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from itertools import product
 
@@ -21,7 +22,7 @@ from cutbayes.modular.split import Split
 
 ETA = "cutbayes__eta"
 KEPT = "cutbayes__kept_"  # and an observed variable's name: which of its values count
-PROBES = 8
+PROBES = 8  # random points at which to test that a discrete variable can be summed out
 Sum = tuple[str, Array, Tensor]  # a discrete variable, its support, and its (value, element) table
 
 
@@ -45,7 +46,7 @@ class Stage:
         rows, rng = np.array(rows, order="C"), np.random.default_rng(seed)
         rows[..., self.columns] = positions
         flat = rows.reshape(-1, rows.shape[-1])
-        parts = np.array_split(flat, -(-len(flat) // 2000))
+        parts = np.array_split(flat, math.ceil(len(flat) / 2000))  # to bound the tables' memory
         for (name, support, table), part in product(self._sums, parts):
             (log_odds,) = self.joint.evaluated([table], part, data=data)
             chosen = (log_odds + rng.gumbel(size=log_odds.shape)).argmax(axis=1)  # Gumbel-max

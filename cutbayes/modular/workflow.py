@@ -1,19 +1,15 @@
 """`modular.sample`: from a model to its cut or semi-modular posterior."""
 
-from collections.abc import Iterable
 from dataclasses import asdict, replace
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import graph_inputs
 
 from cutbayes.arguments import Array, Seed, child_seed, number, resolve_seed
 from cutbayes.checks.check import Check, as_table, not_run, raise_warnings
-from cutbayes.compat import Model, Tensor, inference_data
+from cutbayes.compat import Model, inference_data
 from cutbayes.errors import CutBayesError, InputError
-from cutbayes.model.specification import from_arguments
 from cutbayes.modular.first_stage import (
     FirstDraws,
     FirstStage,
@@ -29,8 +25,7 @@ from cutbayes.modular.split import Names, Split
 from cutbayes.modular.stages import ETA, KEPT, cut_stage, second_stage, tempered_stage
 from cutbayes.progress import Progress
 from cutbayes.results.base import software_versions
-from cutbayes.results.saving import LONGEST_PARAMETER_AXIS
-from cutbayes.sampling.compilation import shared_in
+from cutbayes.sampling.privacy import per_patient
 from cutbayes.sampling.run import Settings
 
 # Each step has its own stream, so none depends on which others ran.
@@ -83,7 +78,7 @@ def sample(
     Carmona and Nicholls (2020). Semi-modular inference: enhanced learning in multi-modular models
     by tempering the influence of components. AISTATS, PMLR 108, 4226-4235.
     """
-    settings = from_arguments(Settings, locals() | {"random_seed": resolve_seed(random_seed)})
+    settings = Settings(draws, tune, chains, cores, target_accept, resolve_seed(random_seed))
     eta = number("eta", eta, 0, 1)
     if upstream is not None and eta:
         raise InputError(
@@ -94,7 +89,8 @@ def sample(
     split = Split(joint, suspect, shared, given)
     split.require_temperable(joint, [eta])
     first = as_first_stage(joint, split.shared, given, stats, settings) if given else None
-    with Progress(progressbar, steps=2 + (first is None) + (0 < eta < 1)) as progress:
+    steps = 2 if given else 3
+    with Progress(progressbar, steps=steps + 1 if 0 < eta < 1 else steps) as progress:
         modules = Modules(joint, split, settings, progress)
         result = modules.at(eta)[0] if first is None else modules.after(first)
     raise_warnings(result.checks())
@@ -119,8 +115,9 @@ class Modules:
             self.progress.step(f"sampling the first stage at η = {eta:g}")
             data, seed = {ETA: np.array(eta)}, self._seed(TEMPERED)
             first = tempered.draw(data, self._start, self.settings, seed, self.progress)
-        whole = first.rows, not_sampled("At η = 1 the first stage is the whole posterior.")
-        rows, checks = whole if stage is None else self._second(first)
+        rows, checks = first.rows, not_sampled("At η = 1 the first stage is the whole posterior.")
+        if stage is not None:
+            rows, checks = self._second(first)
         checks = [*first.checks(), *checks, self._conflict]
         return self._result(eta, first, rows, checks), first.rows
 
@@ -179,6 +176,7 @@ class Modules:
     def _conflict(self) -> Check:
         self.progress.step("comparing the modules")
         full, seed = self.settings, self._seed(CONFLICT)
+        # Enough to compare two means, which is all that the check asks of ordinary Bayes.
         brief = replace(full, draws=min(full.draws, 400), tune=min(full.tune, 300))
         try:
             bayes = self._tempered.draw({}, self._start, brief, seed, self.progress, thorough=False)
@@ -204,50 +202,7 @@ class Modules:
             settings=asdict(self.settings) | names | {"eta": eta},
             versions=software_versions("pymc", "pytensor", "nutpie", "arviz"),
             findings=as_table(found),
-            per_patient=_per_patient(self.joint, posterior),
+            per_patient=per_patient(
+                posterior, self.joint.data_lengths(posterior), self.joint.model
+            ),
         )
-
-
-def _per_patient(joint: Joint, posterior: xr.Dataset) -> tuple[str, ...]:
-    """The variables that may hold values of single patients, however few those are."""
-    model = joint.model
-    data = [name for name in joint.terms if name not in joint.values]
-    stems = [name.removesuffix("_observed") for name in data if name.endswith("_observed")]
-    gaps = {*stems, *(f"{stem}_unobserved" for stem in stems)}
-    shapes = [joint.term_shapes[name] for name in data]
-    shapes += [posterior[name].shape[2:] for name in (gaps & set(posterior)) - set(joint.values)]
-    lengths = {length for shape in shapes for length in shape} - {1, 2}
-    # A potential may be summed, so that only its arrays show the number of patients.
-    rows = {len(array) for array in _arrays(joint.terms[name] for name in data) if array.ndim}
-    outcomes = _arrays(model.rvs_to_values[rv] for rv in model.observed_RVs)
-
-    def is_private(name: str) -> bool:
-        axes = set(posterior[name].shape[2:])
-        if name in gaps or axes & lengths:
-            return True
-        if name in joint.values:
-            return False
-        arrays = _arrays([joint.density.variables[name]])
-        return (
-            max(axes, default=0) > LONGEST_PARAMETER_AXIS
-            or any(len(array) in axes & rows for array in arrays if np.unique(array).size > 1)
-            or any(_repeats(array, outcome) for array in arrays for outcome in outcomes)
-        )
-
-    return tuple(filter(is_private, map(str, posterior)))
-
-
-def _arrays(graphs: Iterable[Tensor]) -> list[Array]:
-    """The numbers that the graphs hold, as constants or as data."""
-    graphs = list(graphs)
-    held = [leaf.data for leaf in graph_inputs(graphs) if isinstance(leaf, Constant)]
-    held += [leaf.get_value(borrow=True) for leaf in shared_in(graphs)]
-    return [array for array in held if isinstance(array, np.ndarray)]
-
-
-def _repeats(array: Array, outcome: Array) -> bool:
-    """Whether it is the outcome, or holds a value of it that is too odd to be there by chance."""
-    known = array[np.isfinite(array)]
-    if known.size > 1 and np.array_equal(known, outcome.ravel()):
-        return True
-    return bool(np.isin(known[known * 4.0 % 1 != 0], outcome).any())

@@ -20,8 +20,6 @@ from cutbayes.results.conventional import CONVENTIONAL
 from cutbayes.study.descriptive import descriptive
 
 KEPT_GROUPS = ("posterior", "sample_stats")
-# An axis no longer than this, or than the subgroups, is taken not to run over patients.
-LONGEST_PARAMETER_AXIS = 20
 FORMAT = "cutbayes.fit"
 FORMAT_VERSION = 4
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from cutbayes.arguments import Array, child_seed, choice, positive, whole
+from cutbayes.arguments import Array, child_seed, choice, numbers_in, positive, whole
 from cutbayes.errors import InputError, listing
 from cutbayes.families import Survival
 from cutbayes.families.base import Observed
@@ -18,12 +18,12 @@ from cutbayes.model.specification import MOST_IMPUTATIONS, Primary
 from cutbayes.progress import Progress
 from cutbayes.results.base import Arms, Result
 from cutbayes.results.estimate import Estimate
-from cutbayes.sensitivity.question import Question, numbers_in, require_patients, warn_of_sampling
+from cutbayes.sensitivity.question import Question, require_patients, warn_of_sampling
 from cutbayes.study.patients import patients_of
 from cutbayes.study.records import Study
 from cutbayes.workflow.repeating import repeat
 
-STREAM = 102
+STREAM = 102  # of random numbers, apart from those of the fit itself
 
 
 def censoring_path(
@@ -64,43 +64,57 @@ def censoring_path(
         `subgroup`, and the share of the group that is `censored` before the horizon. Ratios are
         combined as logs, and their `mcse` is that of the log.
     """
-    question = Question.of(result, locals())
+    question = Question.of(result, measure, treated, control, ci_prob, threshold)
     study, code = _group_of(question, group)
     wanted = numbers_in("factors", factors, positive)
-    z = ndtri((1 + ci_prob) / 2)
     if imputations is None:
         imputations = 40 if isinstance(result, Estimate) else 10
     count = whole("imputations", imputations, 2, MOST_IMPUTATIONS)
     rng = np.random.default_rng(child_seed(whole("random_seed", random_seed, 0), STREAM))
     censored, imputed = _imputer(study, code, count, rng)
-    levels = list(dict.fromkeys([1.0, *wanted]))
-    points, variances, flagged = {}, {}, []
-    with Progress(progressbar, steps=len(levels) * count) as progress:
-        for factor in levels:
-            ends = []
-            for index in range(count):
-                progress.step(f"factor {factor:g}, imputation {index + 1} of {count}")
-                refit = repeat(result, imputed(index, factor), data_checks=False)
-                ends.append(question.intervals(refit))
-                flagged.append(refit.flagged)
-            points[factor], lower, upper = np.swapaxes(ends, 0, 1)
-            within = np.mean(((upper - lower) / (2 * z)) ** 2, axis=0)
-            # Evenly spread draws already add the 1/imputations of Rubin's rules.
-            variances[factor] = within + points[factor].var(axis=0, ddof=1)
-    warn_of_sampling(flagged)
-    original = question.intervals(result)
-    changes = np.array([points[factor] - points[1.0] for factor in wanted])
-    intervals = [
-        original[0] + change + (original - original[0]) * np.sqrt(variances[f] / variances[1.0])
-        for f, change in zip(wanted, changes.mean(axis=1), strict=True)
-    ]
+    intervals, mcse = _imputed_path(question, imputed, count, 1.0, wanted, progressbar)
     group = (*study.arm_keys, *study.sources)[code]
     who = f"the {group} arm" if code < len(study.arms) else f"“{group}”"
     across = f"{min(wanted):g} to {max(wanted):g} times the hazard after censoring in {who}"
-    mcse = changes.std(axis=1, ddof=1) / np.sqrt(count)
     data = question.path({"hazard_factor": wanted}, intervals, across, mcse=mcse)
     share = censored.sum() / (study.groups == code).sum()
     return data.assign(censored=share).assign_attrs(group=group)
+
+
+def _imputed_path(
+    question: Question,
+    imputed: Callable[[int, float], Study],
+    count: int,
+    assumed: float,
+    wanted: list[float],
+    progressbar: bool,
+) -> tuple[list[Array], Array]:
+    """The result's intervals, moved as Rubin's are from the `assumed` value to each `wanted` one.
+
+    The Monte Carlo error of each move comes second.
+    """
+    result, z = question.result, ndtri((1 + question.ci_prob) / 2)
+    values = list(dict.fromkeys([assumed, *wanted]))
+    points, variances, flagged = {}, {}, []
+    with Progress(progressbar, steps=len(values) * count) as progress:
+        for value in values:
+            ends = []
+            for index in range(count):
+                progress.step(f"at {value:g}, imputation {index + 1} of {count}")
+                refit = repeat(result, imputed(index, value), data_checks=False)
+                ends.append(question.intervals(refit))
+                flagged.append(refit.flagged)
+            points[value], lower, upper = np.swapaxes(ends, 0, 1)
+            within = np.mean(((upper - lower) / (2 * z)) ** 2, axis=0)
+            # Evenly spread draws already add the 1/imputations of Rubin's rules.
+            variances[value] = within + points[value].var(axis=0, ddof=1)
+    warn_of_sampling(flagged)
+    original, intervals = question.intervals(result), []
+    changes = np.array([points[value] - points[assumed] for value in wanted])
+    for value, change in zip(wanted, changes.mean(axis=1), strict=True):
+        widening = np.sqrt(variances[value] / variances[assumed])
+        intervals.append(original[0] + change + widening * (original - original[0]))
+    return intervals, changes.std(axis=1, ddof=1) / np.sqrt(count)
 
 
 def _group_of(question: Question, group: str) -> tuple[Study, int]:
@@ -157,7 +171,8 @@ def _imputer(
     uniforms = (ranks - rng.random(ranks.shape)) / count
     # Censored patients enter again when they were censored, and are followed to the end.
     ends = np.where(censored, end, records.time)
-    observed = Observed(records.outcome, ends, records.source, records.time * censored)
+    entries = np.where(censored, records.time, 0)
+    observed = Observed(records.outcome, ends, records.source, entries)
 
     def imputed(index: int, factor: float) -> Study:
         eta, uniform = np.zeros((family.periods, len(members))), np.ones(len(members))

@@ -12,18 +12,18 @@ from itertools import chain, product
 import numpy as np
 import xarray as xr
 
-from cutbayes.arguments import child_seed, number, positive, whole
+from cutbayes.arguments import child_seed, number, numbers_in, positive, whole
 from cutbayes.errors import InputError
 from cutbayes.model.measures import DIFFERENCE
-from cutbayes.progress import Progress
 from cutbayes.results.base import Arms, Result
 from cutbayes.results.estimate import Estimate
 from cutbayes.results.posterior import CutFit
-from cutbayes.sensitivity.question import COLUMNS, Question, numbers_in, require_fit
+from cutbayes.sensitivity.question import COLUMNS, Question, require_fit
 from cutbayes.study.records import without_source
 from cutbayes.workflow.repeating import repeat
 
 MOST_REFITS = 10_000
+STREAM = 100  # of random numbers, apart from those of the fit itself
 
 
 def harmonization_path(
@@ -41,7 +41,7 @@ def harmonization_path(
     At 0 the external controls may move the overall effect. An estimate is computed again at each
     fraction. For a fit, means and quantiles are interpolated between Analyst 2 and the cut.
     """
-    question = Question.of(result, locals())
+    question = Question.of(result, measure, treated, control, ci_prob, threshold)
     fractions = numbers_in("fractions", fractions, number, 0, 1)
     coords, across = {"fraction": fractions}, "degrees of harmonization"
     if isinstance(result, Estimate):
@@ -64,7 +64,7 @@ def borrowing_path(
 ) -> xr.Dataset:
     """Refit with `power_prior` from 0, the trial alone, to 1, full borrowing."""
     _, model = require_fit(fit, "borrowing_path", external=True)
-    question = Question.of(fit, locals())
+    question = Question.of(fit, measure, treated, control, ci_prob, threshold)
     powers = numbers_in("powers", powers, number, 0, 1)
     fits = (fit if p == model.power_prior else repeat(fit, power_prior=p) for p in powers)
     return question.refits({"power_prior": powers}, fits, "amounts of borrowing", progressbar)
@@ -83,7 +83,7 @@ def prior_path(
 ) -> xr.Dataset:
     """Refit both analysts with every prior scale multiplied by each factor."""
     _, model = require_fit(fit, "prior_path")
-    question = Question.of(fit, locals())
+    question = Question.of(fit, measure, treated, control, ci_prob, threshold)
     factors = numbers_in("factors", factors, positive)
     fits = (fit if f == 1 else repeat(fit, priors=model.priors.scaled(f)) for f in factors)
     return question.refits({"prior_scale": factors}, fits, "prior scales", progressbar)
@@ -105,7 +105,7 @@ def prevalence_uncertainty(
     The result also holds each sample's `prevalence`.
     """
     study, model = require_fit(fit, "prevalence_uncertainty")
-    question = Question.of(fit, locals())
+    question = Question.of(fit, measure, treated, control, ci_prob, threshold)
     if study.records.overlapping:
         raise InputError(
             "prevalence_uncertainty varies the subgroups' shares, which for overlapping or smooth "
@@ -115,7 +115,7 @@ def prevalence_uncertainty(
         raise InputError(
             "prevalence_uncertainty needs primary='stratified', so that Analyst 1 follows π."
         )
-    rng = np.random.default_rng(child_seed(fit.settings["random_seed"], 100))
+    rng = np.random.default_rng(child_seed(fit.settings["random_seed"], STREAM))
     size, count = (study.records.source == 0).sum(), whole("n_samples", n_samples, 2, MOST_REFITS)
     shares = rng.dirichlet(size * study.prevalence.to_numpy(), count).clip(1e-9)
     fits = (repeat(fit, replace(study, target_prevalence=tuple(s / s.sum()))) for s in shares)
@@ -136,7 +136,7 @@ def leave_one_source_out(
 ) -> xr.Dataset:
     """Refit without each external source in turn. "(none)" is the fit itself."""
     study, _ = require_fit(fit, "leave_one_source_out", external=True)
-    question = Question.of(fit, locals())
+    question = Question.of(fit, measure, treated, control, ci_prob, threshold)
     if len(study.sources) == 1:
         fits = (repeat(fit, power_prior=0) for _ in study.sources)
     else:
@@ -161,10 +161,9 @@ def sweep(
     A name is set in whichever of the two models has it, and a value keeps that variable's shape.
     Numbers label their dimension, and arrays are labelled by position.
     """
-    from cutbayes.sampling.run import Run
-    from cutbayes.workflow.custom_models import cut_pair
+    from cutbayes.workflow.custom_models import cut_again  # which imports PyMC
 
-    question = Question.of(fit, locals())
+    question = Question.of(fit, measure, treated, control, ci_prob, threshold)
     if not (isinstance(fit, CutFit) and (pair := fit.models)):
         raise InputError(
             "sweep needs a result of cut_models from this process: a saved fit holds no models."
@@ -176,12 +175,7 @@ def sweep(
         raise InputError("sweep needs at least one name, and at least one value for each.")
     points = [dict(zip(options, point, strict=True)) for point in product(*options.values())]
     pairs = [pair.with_data(point) for point in points]  # a bad value is refused before any refit
-    earlier = Run.of_arviz(fit.analyst1, fit.settings["overall_var"])
-    same = (fit.model, fit.settings, np.array(fit.shares), fit.subgroups, fit.study)
-    fits = (
-        cut_pair(p, *same, Progress(False), earlier if p.samplers[0] is pair.samplers[0] else None)
-        for p in pairs
-    )
+    fits = (cut_again(fit, each) for each in pairs)
     coords: dict[str, Sequence[object]] = {}
     for name, given in options.items():
         dim = f"{name}_value" if name in ("treated", "subgroup", "flagged", *COLUMNS) else name

@@ -1,7 +1,7 @@
 """What a sensitivity analysis reads from each repeat of a result, and the dataset of answers."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -15,7 +15,7 @@ from cutbayes.labels import OVERALL
 from cutbayes.model.measures import MEASURES
 from cutbayes.model.specification import Specification
 from cutbayes.progress import Progress
-from cutbayes.results.base import Comparisons, Result, interval_table, require_result
+from cutbayes.results.base import Arms, Comparisons, Result, interval_table, require_result
 from cutbayes.results.comparison import reading_of
 from cutbayes.results.words import Words
 from cutbayes.study.records import Study
@@ -31,24 +31,37 @@ class Question:
 
     result: Result
     measure: str
-    options: Mapping[str, Any]  # of `summary`, the measure among them
+    treated: Arms
+    control: Arms
+    ci_prob: float
     threshold: float
 
     @classmethod
-    def of(cls, result: object, arguments: Mapping[str, Any]) -> Self:
-        """From a function's arguments, which are refused here, before anything is refitted."""
-        names = ("measure", "treated", "control", "ci_prob")
-        options = {name: arguments[name] for name in names}
-        interval_table(checked := require_result(result), None, **options)
-        measure, given = MEASURES[options["measure"]], arguments["threshold"]
-        threshold = measure.null if given is None else number("threshold", given)
-        if measure.is_ratio and threshold <= 0:
+    def of(
+        cls,
+        result: object,
+        measure: str,
+        treated: Arms,
+        control: Arms,
+        ci_prob: float,
+        threshold: float | None,
+    ) -> Self:
+        """Bad arguments are refused here, before anything is refitted."""
+        checked = require_result(result)
+        interval_table(checked, None, ci_prob, measure, treated=treated, control=control)
+        threshold = MEASURES[measure].null if threshold is None else number("threshold", threshold)
+        if MEASURES[measure].is_ratio and threshold <= 0:
             raise InputError(f"A ratio is never {threshold:g}. Its threshold of no effect is 1.")
-        return cls(checked, options["measure"], options, threshold)
+        return cls(checked, measure, treated, control, ci_prob, threshold)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Those of `summary`."""
+        return {name: getattr(self, name) for name in ("measure", "treated", "control", "ci_prob")}
 
     @cached_property
     def comparisons(self) -> Comparisons:
-        return self.result.comparisons(self.options["treated"], self.options["control"])
+        return self.result.comparisons(self.treated, self.control)
 
     def intervals(self, result: Result, analysis: str | None = None) -> Array:
         """(estimate and ends, comparison, row and overall). A ratio is its logarithm."""
@@ -72,10 +85,12 @@ class Question:
     ) -> xr.Dataset:
         """The `path` of the results, which are made in turn for each combination of coordinates."""
         shape, intervals, flagged = [len(values) for values in coords.values()], [], []
-        with Progress(progressbar, steps=(count := math.prod(shape))) as progress:
+        count = math.prod(shape)
+        with Progress(progressbar, steps=count) as progress:
             for done in range(count):
                 progress.step(f"refitting, {done + 1} of {count}")
-                intervals.append(self.intervals(result := next(results)))
+                result = next(results)
+                intervals.append(self.intervals(result))
                 flagged.append(result.flagged)
         warn_of_sampling(flagged)
         data = self.path(coords, intervals, across)
@@ -111,21 +126,12 @@ class Question:
             data = data.assign_coords(treated=list(self.comparisons.names))
         control = self.words.arms[self.comparisons.pairs[0][0]]
         return data.assign_attrs(
-            ci_prob=self.options["ci_prob"],
+            ci_prob=self.ci_prob,
             threshold=self.threshold,
             measure=self.measure,
             effect_label=self.words.measure(self.measure),
             comparison=f"{' or '.join(self.arms)} against {control}",
         )
-
-
-def numbers_in(
-    name: str, values: object, check: Callable[..., float], *limits: float
-) -> list[float]:
-    checked = [check(name, v, *limits) for v in values] if isinstance(values, Iterable) else []
-    if not checked:
-        raise InputError(f"{name} must be a list of numbers.")
-    return checked
 
 
 def require_patients(result: Result, name: str) -> Study:

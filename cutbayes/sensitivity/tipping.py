@@ -27,13 +27,14 @@ from cutbayes.workflow.repeating import refittable, repeat
 
 # On a log scale the search stops here: odds or rates 150 times the others'.
 WIDEST_LOG_DISTORTION = 5.0
-# Where it looks, in standard errors from the distortion that the data show. An effect that gives
-# way moves most near ±2, so the first four points show whether a row can come near its threshold.
+# Where it looks, in standard errors from the distortion that the data show. A model that discounts
+# outlying controls moves most near ±2, so the first four points, the outermost two and those, show
+# whether a row can come near its threshold.
 SCANNED = np.array([-1000, -2, 2, 1000, 0, -1, 1, -3.5, 3.5, -7, 7, -20, 20])
 FIRST = slice(4)
-# By this many, an effect that gives way is back at the trial's own. Far beyond, fits sample poorly.
+# By this many, such a model is back at the trial's own effect. Far beyond, fits sample poorly.
 FURTHEST_DEPARTURE = 20
-MOST_REFITS = 8
+MOST_REFITS = 8  # for one tipping point. About two are usual
 Curve = Callable[[float], float]
 Ends = Callable[[float], Array]
 
@@ -71,7 +72,7 @@ def tipping_point(
         no distortion gets there; the `end` that moves; the departure from the other subgroups that
         the data show, `observed`, with `observed_se`; and a sentence, `reading`.
     """
-    question = Question.of(result, locals())
+    question = Question.of(result, measure, treated, control, ci_prob, threshold)
     if not _varies_distortion(result):
         raise InputError(
             "tipping_point varies distortion=, so it needs fit or estimate, with external "
@@ -113,15 +114,15 @@ def tipping_point(
 def has_tipping_points(result: Result, measure: str = DIFFERENCE) -> bool:
     """Whether they can be had without refitting."""
     has_slopes = measure == DIFFERENCE and "distortion_slopes" in result.tables
-    is_straight = has_slopes and not _needs_sampling(result)
-    return _varies_distortion(result) and (_has_counterpart(result) or is_straight)
+    is_linear = has_slopes and not _needs_sampling(result)
+    return _varies_distortion(result) and (_can_estimate(result) or is_linear)
 
 
 def _needs_sampling(result: Result) -> bool:
     return result.model.borrowing in ("robust", "commensurate")
 
 
-def _has_counterpart(result: Result) -> bool:
+def _can_estimate(result: Result) -> bool:
     return not (result.study is None or getattr(result, "retired", None) or _needs_sampling(result))
 
 
@@ -132,7 +133,7 @@ def _varies_distortion(result: Result) -> bool:
     return bool((is_built_in or result.source_terms) and is_modelled and has_sources)
 
 
-def _counterpart(result: Result, **changes: object) -> Estimate:
+def _as_estimate(result: Result, **changes: object) -> Estimate:
     """The same model in `estimate`, with an interval that needs no resampling."""
     model, arguments = result.model, vars(result.model) | changes
     if isinstance(result, Estimate):
@@ -171,30 +172,30 @@ class _Search:
 
     @cached_property
     def _unmoved(self) -> tuple[Array, Array | float]:
-        """The counterpart's ends, and the share of their movement that the result makes.
+        """The ends that `estimate` gives, and the share of their movement that the result makes.
 
         A prior that shrinks a row toward the overall effect damps its movement as it does the
         variance of their difference.
         """
-        counterpart, result = _counterpart(self.result), self.result
+        estimate, result = _as_estimate(self.result), self.result
         if not (result.model.shrinkage or result.kind == "cut_models"):
-            return self._ends_of(counterpart), 1.0
+            return self._ends_of(estimate), 1.0
 
         def variance(each: Result) -> Array:
             measure, pairs = self.question.measure, self.question.comparisons.pairs
             covs = [each.moments(each.analyses[0], measure, [pair])[1] for pair in pairs]
             return np.array([np.diag(cov) - 2 * cov[-1] + cov[-1, -1] for cov in covs])
 
-        share = variance(result) / np.maximum(variance(counterpart), 1e-300)
-        return self._ends_of(counterpart), share.clip(0, 1)
+        share = variance(result) / np.maximum(variance(estimate), 1e-300)
+        return self._ends_of(estimate), share.clip(0, 1)
 
     def _approximated(self, row: str, extra: float) -> Array:
-        if not _has_counterpart(self.result):
+        if not _can_estimate(self.result):
             return self.start + extra * self.result.tables["distortion_slopes"].at[row, "slope"]
         unmoved, share = self._unmoved
         # Far out, a regression may not converge, or a mean may turn negative and have no ratio.
         with suppress(CutBayesError), np.errstate(invalid="ignore"):
-            moved = _counterpart(self.result, distortion=self._distortion(row, extra))
+            moved = _as_estimate(self.result, distortion=self._distortion(row, extra))
             return self.start + share * (self._ends_of(moved) - unmoved)
         return self.start * np.nan
 
@@ -208,13 +209,14 @@ class _Search:
         """One for each comparison."""
         approximated = cache(partial(self._approximated, row))
         refitted = cache(partial(self._refitted, row))
-        if self.refit and not _has_counterpart(self.result):
+        if self.refit and not _can_estimate(self.result):
             approximated = refitted
         observed, se = _observed(self.result, row)
         grid, lines = self._grid(row, observed, se), []
         for pair, arm in enumerate(self.question.arms):
             name = f"“{self.question.words(row)}”"
-            name += f" with {arm}" if self.question.comparisons.names else ""
+            if self.question.comparisons.names:
+                name += f" with {arm}"
             at = (slice(None), pair, self.result.subgroups.index(row))
             extra, ends, gives_way = math.nan, self.start[at], None
             if not np.isfinite(ends).all():
@@ -225,8 +227,9 @@ class _Search:
                 extra = self._solve(approximated, refitted, at, grid)
                 if math.isnan(extra):
                     # Has the interval moved less at the widest distortions than at moderate ones?
-                    centres = [approximated(x)[at].mean() for x in grid[FIRST]]
-                    returns = np.ptp(centres[::3]) < np.ptp(centres[1:3])
+                    centres = (approximated(x)[at].mean() for x in grid[FIRST])
+                    far_below, below, above, far_above = centres
+                    returns = abs(far_above - far_below) < abs(above - below)
                     gives_way = bool(returns and self.result.model.gives_way)
                     reading = self.never("its", f"the interval for {name}", gives_way)
                 else:
@@ -254,8 +257,10 @@ class _Search:
 
         def margin(ends_at: Ends, extra: float) -> float:
             """By how much the interval excludes the threshold, on the side where it does now."""
-            sides = (ends_at(extra)[at] if extra else start) * [1, -1]
-            return float(sides[0] if lower > 0 else sides[1] if upper < 0 else sides.max())
+            ends = ends_at(extra)[at] if extra else start
+            if lower > 0:
+                return float(ends[0])
+            return float(-ends[1] if upper < 0 else np.maximum(ends[0], -ends[1]))
 
         guide, truth = partial(margin, approximated), partial(margin, refitted)
         if not self.refit:
@@ -271,7 +276,7 @@ class _Search:
     def _noise(self) -> Array:
         """The Monte Carlo error of an end, (comparison, row and overall)."""
         question, width = self.question, self.start[1] - self.start[0]
-        if isinstance(self.result, Estimate):
+        if isinstance(self.result, Estimate):  # a normal's 2.5% point has an error of 2.7 sd/√n
             return width * 0.7 / math.sqrt(self.result.method.n_bootstrap)
         table = self.result.summary(self.result.analyses[0], **question.options)
         unit = table["lower"] if MEASURES[question.measure].is_ratio else 1.0
@@ -279,7 +284,9 @@ class _Search:
 
     def _sentence(self, name: str, extra: float) -> str:
         assert self.result.about is not None
-        size = "about " * (not (self.refit or self.is_exact)) + rounded(abs(extra), 2)
+        size = rounded(abs(extra), 2)
+        if not (self.refit or self.is_exact):
+            size = f"about {size}"
         return (
             f"The interval for {name} ends at {self.question.threshold:g} if its external "
             f"controls are distorted by {size} {'more' if extra > 0 else 'less'} than the "
@@ -316,7 +323,7 @@ def _nearest_zero(curve: Curve, grid: Array, tolerance: float) -> tuple[float, b
     if not height(0.0):
         return 0.0, True
     first = [height(x) for x in (0.0, *grid[FIRST])]
-    if min(first) > np.ptp(first) / 2:
+    if min(first) > np.ptp(first) / 2:  # it moves too little to get there
         return min(seen, key=seen.__getitem__), False
     beyond = next((x for x in sorted(grid.tolist(), key=abs) if height(x) <= 0), None)
     if beyond is None:  # it may dip to 0 between two points
@@ -330,7 +337,9 @@ def _nearest_zero(curve: Curve, grid: Array, tolerance: float) -> tuple[float, b
             return beyond, False
         beyond = min((x for x in seen if height(x) <= 0), key=abs)
     zero = zero_before(beyond)
-    return zero_before(-zero) if height(-zero) < 0 else zero, True
+    if height(-zero) < 0:  # the other side has a nearer one
+        zero = zero_before(-zero)
+    return zero, True
 
 
 def _guided_zero(curve: Curve, guide: Curve, grid: Array, tolerance: float) -> tuple[float, bool]:

@@ -1,6 +1,6 @@
 """`cut_draws`: the cut for draws from any sampler, and what it shares with `cut_models`."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import get_args
 
@@ -14,6 +14,7 @@ from cutbayes.checks.check import Evidence, raise_warnings
 from cutbayes.checks.checklist import checked
 from cutbayes.compat import InferenceData, groups_of, is_inference_data
 from cutbayes.cut.matching import Cut, require_spread
+from cutbayes.cut.precision import FEWEST_DRAWS
 from cutbayes.errors import InputError, listing, suggestion, warn
 from cutbayes.labels import (
     BySubgroup,
@@ -25,13 +26,11 @@ from cutbayes.labels import (
 )
 from cutbayes.model.specification import Borrowing, Specification
 from cutbayes.results.posterior import CutFit
-from cutbayes.results.saving import LONGEST_PARAMETER_AXIS
+from cutbayes.sampling.privacy import per_patient
 from cutbayes.sampling.run import Run
 from cutbayes.study.records import Study
 from cutbayes.study.validation import require_study
 from cutbayes.workflow.cutting import as_fit
-
-FEWEST_DRAWS = 20
 
 
 def cut_draws(
@@ -106,11 +105,9 @@ def _as_run(data: InferenceData, name: str, role: str, extra_axes: int) -> Run:
         values = values[None] if values.ndim == 1 + extra_axes else values
         if values.shape[1] == 1:
             values = values.swapaxes(0, 1)  # a column vector
-        coords = (
-            {"subgroup": list(map(str, data.columns))}
-            if extra_axes and isinstance(data, pd.DataFrame)
-            else {}
-        )
+        coords = {}
+        if extra_axes and isinstance(data, pd.DataFrame):
+            coords["subgroup"] = list(map(str, data.columns))
         dims = ("chain", "draw", "subgroup")[: values.ndim]
         run = Run(xr.Dataset({name: (dims, values)}, coords))
     if name not in run.posterior.data_vars:
@@ -147,7 +144,7 @@ def _coordinates(
 def _private(run: Run, data: InferenceData, size: int) -> tuple[str, ...]:
     observed = groups_of(data).get("observed_data") if is_inference_data(data) else None
     lengths = () if observed is None else set(observed.sizes.values())
-    return per_patient(run.posterior, size, lengths)
+    return per_patient(run.posterior, lengths, n_subgroups=size)
 
 
 def labels_and_shares(
@@ -173,7 +170,9 @@ def labels_and_shares(
         raise InputError("prevalence needs one share for each subgroup.")
     weights = by_subgroup("prevalence", prevalence, labels)
     factors = 1 if study is None else len(require_study(study).factors)
-    weights = shares(weights / (factors if np.isclose(weights.sum(), factors) else 1))
+    if np.isclose(weights.sum(), factors):  # they sum to 1 within each factor
+        weights = weights / factors
+    weights = shares(weights)
     if study is not None:
         of_study = by_subgroup("The study", study.prevalence, labels) / factors
         if np.abs(of_study - weights).max() > 1e-6:
@@ -212,22 +211,6 @@ def resembled(borrowing: str, study: Study | None) -> Specification:
             "Your own models give one effect for each subgroup, and this study has several treated "
             "arms. Load one of them, with treated=."
         )
-    is_default = borrowing == "adaptive" and bool(study.sources)
-    over_time = is_default and study.outcome_family.periods > 1
-    return replace(model, slopes="by_source" if is_default else "common", shift_over_time=over_time)
-
-
-def per_patient(
-    posterior: xr.Dataset, size: int, observed: Collection[int] = ()
-) -> tuple[str, ...]:
-    """Variables with an axis that could run over patients."""
-
-    def suspect(length: int) -> bool:
-        is_observed = length > 2 and length in observed
-        return length != size and (length > LONGEST_PARAMETER_AXIS or (is_observed))
-
-    return tuple(
-        str(name)
-        for name, values in posterior.data_vars.items()
-        if any(suspect(n) for dim, n in values.sizes.items() if dim not in ("chain", "draw"))
-    )
+    if borrowing == "adaptive":
+        return model.checked(study)
+    return replace(model, slopes="common", shift_over_time=False)

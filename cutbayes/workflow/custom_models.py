@@ -12,23 +12,24 @@ from cutbayes.checks.borrowing import borrowing_tables
 from cutbayes.checks.check import Evidence, raise_warnings
 from cutbayes.checks.checklist import CHECKS, checked
 from cutbayes.compat import Model
-from cutbayes.cut.matching import Cut
+from cutbayes.cut.matching import Cut, name_in_cut
 from cutbayes.cut.steering import Runner
 from cutbayes.errors import InputError
 from cutbayes.labels import BySubgroup
 from cutbayes.model.graph import COURSE, Analyst
-from cutbayes.model.specification import Borrowing, Specification, as_settings, from_arguments
+from cutbayes.model.specification import Borrowing, Specification, as_settings
 from cutbayes.model.terms import DEPARTURE
 from cutbayes.progress import Progress
 from cutbayes.results.posterior import CutFit
 from cutbayes.sampling import inspection
 from cutbayes.sampling.density import Density, tiltable
+from cutbayes.sampling.privacy import per_patient
 from cutbayes.sampling.run import Run, Settings
 from cutbayes.sampling.sampler import Sampler
 from cutbayes.study.records import Study
 from cutbayes.workflow import cutting
 from cutbayes.workflow.analysts import Analysts
-from cutbayes.workflow.custom_draws import labels_and_shares, per_patient, resembled
+from cutbayes.workflow.custom_draws import labels_and_shares, resembled
 from cutbayes.workflow.cutting import ANALYST1, ANALYST2, Draws
 from cutbayes.workflow.model_pair import ModelPair, modes
 
@@ -71,13 +72,13 @@ def cut_models(
     draws, tune, chains, cores, target_accept, random_seed, progressbar
         As in `pm.sample`.
     """
-    sampling = from_arguments(Settings, locals() | {"random_seed": resolve_seed(random_seed)})
+    sampling = Settings(draws, tune, chains, cores, target_accept, resolve_seed(random_seed))
     models = (analyst1, analyst2)
     inspection.require_model(analyst1, "Analyst 1")
     inspection.require_model(analyst2, "Analyst 2")
     overall = inspection.variable_name(analyst1, overall_var, "Analyst 1", "overall_var")
     effects = inspection.variable_name(analyst2, effects_var, "Analyst 2", "effects_var")
-    built = _built_in(models, (overall, effects), study)
+    built, analysts = _built_in(models, (overall, effects), study) or (None, None)
     shape = inspection.shape_of(analyst2, effects)
     if not built:
         if (scalar := inspection.shape_of(analyst1, overall)) not in ((), (1,)):
@@ -99,26 +100,25 @@ def cut_models(
     inspection.require_readable(second, "Analyst 2")
     with Progress(progressbar, steps=5) as progress:
         progress.step("compiling the models")
-        tilted_on = (COURSE, len(built.second.level_steps)) if built else (effects, len(labels))
-        pair = ModelPair(
-            models,
-            (Sampler.of(first, overall), Sampler.of(tiltable(second, *tilted_on), tilted_on[0])),
-            inspection.observed_lengths(analyst1) | inspection.observed_lengths(analyst2),
-        )
-        result = cut_pair(pair, model, settings, weights, labels, study, progress)
+        name, size = (COURSE, len(built.second.level_steps)) if built else (effects, len(labels))
+        samplers = Sampler.of(first, overall), Sampler.of(tiltable(second, name, size), name)
+        pair = ModelPair(models, samplers, sampling, labels, weights, analysts)
+        result = cut_pair(pair, model, settings, study, progress)
     raise_warnings(result.checks())
     return replace(result, tables={**result.tables, "priors": inspection.prior_table(models)})
 
 
-def _built_as(model: Model) -> tuple[Analysts, Analyst] | None:
-    return getattr(model["observed"].tag, "built_as", None) if "observed" in model else None
-
-
 def _built_in(
     models: tuple[Model, Model], names: tuple[str, str], study: Study | None
-) -> Analysts | None:
-    """The analysts that both came from, if their effects still follow from their terms."""
-    first, second = map(_built_as, models)
+) -> tuple[Analysts, tuple[Analyst, Analyst]] | None:
+    """What both were built from, if their effects still follow from their terms.
+
+    A tag says so, since nothing else of ours survives ``pm.do``.
+    """
+    first, second = (
+        getattr(model["observed"].tag, "built_as", None) if "observed" in model else None
+        for model in models
+    )
     if not (first and second and names == ("theta", "theta")):
         return None
     analysts, prints = second[0], second[0].study.fingerprints
@@ -128,48 +128,64 @@ def _built_in(
     is_paired = first[1] is first[0].first and second[1] is analysts.second
     is_same = first[0].study.fingerprints["trial"] == prints["trial"]
     cuts_arms = analysts.model.cuts_each_arm(bool(analysts.study.sources))
-    return analysts if is_whole and is_paired and is_same and cuts_arms else None
+    if is_whole and is_paired and is_same and cuts_arms:
+        return analysts, (first[1], second[1])
+    return None
 
 
 def cut_pair(
     pair: ModelPair,
     model: Specification,
     settings: Mapping[str, Any],
-    prevalence: Array,
-    labels: tuple[str, ...],
     study: Study | None,
     progress: Progress,
     analyst1: Run | None = None,
 ) -> CutFit:
     """`analyst1` is an earlier run, if its model has not changed."""
-    sampling, (first, second) = from_arguments(Settings, settings), pair.samplers
+    sampling, (first, second) = pair.sampling, pair.samplers
     if analyst1 is None:
         progress.step("sampling Analyst 1")
         analyst1 = first.run(sampling, child_seed(sampling.random_seed, ANALYST1), progress)
-    if is_built_in := second.reported == COURSE:
-        cut = _cut_on_arms(pair, analyst1, sampling, progress)
+    if pair.built_in:
+        cut = _cut_on_arms(pair, analyst1, progress)
     else:
-        cut = cutting.sample_cut(analyst1, second, prevalence, labels, sampling, progress)
+        cut = cutting.sample_cut(analyst1, second, pair.prevalence, pair.labels, sampling, progress)
     result = cutting.as_fit(cut, "cut_models", model, settings, study)
     evidence = Evidence(result, cuts=[cut])
     progress.step("looking for other modes")
-    result = checked(result, evidence, (*CHECKS, lambda _: modes(pair, cut, sampling, progress)))
-    if is_built_in:
+    result = checked(result, evidence, (*CHECKS, lambda _: modes(pair, cut, progress)))
+    if pair.built_in:
         tables = {**result.tables, **borrowing_tables(evidence)}
         terms = evidence.design.source_terms
         return replace(result, tables=tables, source_terms=terms, models=pair)
-    runs = {"idata": cut.cut, "analyst1": cut.analyst1, "analyst2": cut.analyst2}
+    observed = set().union(*map(inspection.observed_lengths, pair.models))
+    of_first, of_second = (
+        per_patient(run.posterior, observed, its_model, len(pair.labels))
+        for run, its_model in zip((cut.analyst1, cut.analyst2), pair.models, strict=True)
+    )
     private = {
-        key: per_patient(run.posterior, len(labels), pair.observed) for key, run in runs.items()
+        "analyst1": tuple(name for name in of_first if name != first.reported),
+        "analyst2": of_second,
+        "idata": tuple(map(name_in_cut, of_second)),
     }
     return replace(result, per_patient=private, models=pair)
 
 
-def _cut_on_arms(pair: ModelPair, analyst1: Run, sampling: Settings, progress: Progress) -> Cut:
+def cut_again(fit: CutFit, pair: ModelPair, model: Specification | None = None) -> CutFit:
+    """Quietly, with other data in its models. Analyst 1's draws are kept if it is unchanged."""
+    earlier = None
+    if pair.samplers[0] is fit.models.samplers[0]:
+        earlier = Run.of_arviz(fit.analyst1, fit.settings["overall_var"])
+    settings = fit.settings | (as_settings(model) if model else {})
+    return cut_pair(pair, model or fit.model, settings, fit.study, Progress(False), earlier)
+
+
+def _cut_on_arms(pair: ModelPair, analyst1: Run, progress: Progress) -> Cut:
+    sampling = pair.sampling
+
     def draws(index: int, run: Run) -> Draws:
-        built_as, fixed = _built_as(pair.models[index]), pair.samplers[index].density.data
-        assert built_as is not None
-        analyst = built_as[1]
+        assert pair.built_in is not None
+        analyst, fixed = pair.built_in[index], pair.samplers[index].density.data
         posterior = run.posterior.drop_vars([COURSE, "subgroup_theta"], errors="ignore")
         coefficients = analyst.coefficients(posterior, fixed)
         return Draws.of(analyst, replace(run, posterior=posterior), coefficients)
@@ -194,9 +210,4 @@ def with_distortion(fit: CutFit, distortion: Mapping[str, float]) -> CutFit:
     for term, part in analyst.parts:
         if part.name == DEPARTURE:
             data[f"{DEPARTURE}_sd"] = np.asarray(analyst.sd(part, term))
-    pair = replace(fit.models, samplers=(first, second.with_data(data)))
-    settings, earlier = fit.settings | as_settings(model), Run.of_arviz(fit.analyst1, "theta")
-    shares = np.array(fit.shares)
-    return cut_pair(
-        pair, model, settings, shares, fit.subgroups, fit.study, Progress(False), earlier
-    )
+    return cut_again(fit, replace(fit.models, samplers=(first, second.with_data(data))), model)

@@ -14,6 +14,7 @@ from cutbayes.compat import Model
 from cutbayes.cut.matching import Cut
 from cutbayes.cut.precision import mean_error
 from cutbayes.errors import InputError, listing, suggestion
+from cutbayes.model.graph import Analyst
 from cutbayes.progress import Progress
 from cutbayes.sampling.inspection import require_readable
 from cutbayes.sampling.modes import Peak, search
@@ -22,8 +23,8 @@ from cutbayes.sampling.sampler import Sampler
 from cutbayes.workflow.cutting import sample_cut
 
 NAME = "modes"
-STREAM = 101
-SMALLEST_SHARE = 0.02
+STREAM = 101  # of random numbers, apart from those of the cut itself
+SMALLEST_SHARE = 0.02  # of the mass, for which a mode is worth another run
 MOST_RERUNS = 3
 # In sds: a change in the result, and that change times the share of the mass that it stands for.
 SMALLEST_CHANGE = 0.15
@@ -34,7 +35,10 @@ SMALLEST_HARM = 0.04
 class ModelPair:
     models: tuple[Model, Model]
     samplers: tuple[Sampler, Sampler]
-    observed: set[int]  # the numbers of rows of the observed variables
+    sampling: Settings
+    labels: tuple[str, ...]
+    prevalence: Array
+    built_in: tuple[Analyst, Analyst] | None = None  # if they came from `build_models`
 
     def with_data(self, changes: Mapping[str, object]) -> Self:
         """New values for `pm.Data`, in whichever models have them."""
@@ -84,16 +88,15 @@ def _like(name: str, value: object, original: Array) -> Array:
     return values
 
 
-def modes(pair: ModelPair, cut: Cut, config: Settings, progress: Progress) -> Check:
-    again = replace(config, random_seed=child_seed(config.random_seed, STREAM))
-    labels = tuple(cut.cut.posterior["subgroup"].to_numpy())
+def modes(pair: ModelPair, cut: Cut, progress: Progress) -> Check:
+    again = replace(pair.sampling, random_seed=child_seed(pair.sampling.random_seed, STREAM))
 
     def overall(sampler: Sampler) -> Array:
         return sampler.run(again, again.random_seed, progress).values
 
     def effects(sampler: Sampler) -> Array:
-        quiet = Progress(False)
-        return sample_cut(cut.analyst1, sampler, cut.prevalence, labels, again, quiet).cut.values
+        rows = (pair.prevalence, pair.labels)
+        return sample_cut(cut.analyst1, sampler, *rows, again, Progress(False)).cut.values
 
     def shares_in_cut(peaks: list[Peak]) -> Array:
         return np.maximum(_shares(peaks), _shares_given(peaks, cut.prevalence, cut.target))
@@ -102,10 +105,10 @@ def modes(pair: ModelPair, cut: Cut, config: Settings, progress: Progress) -> Ch
         "Analyst 1", pair.models[0], pair.samplers[0], _shares, overall, cut.analyst1.values
     )
     second = partial(_of_analyst, "Analyst 2", pair.models[1], pair.samplers[1])
-    if cut.gap is None:
-        checks = [first, second(shares_in_cut, effects, cut.cut.values)]
-    else:  # a built-in model, whose sampler reports the arms' overall course
+    if pair.built_in:  # its sampler reports the arms' overall course
         checks = [first, second(_shares, overall, cut.draws["analyst2_course"])]
+    else:
+        checks = [first, second(shares_in_cut, effects, cut.cut.values)]
     warned = worst(check for check in checks if check.status == "warn")
     message = " ".join(check.message for check in checks)
     if warned or all(check.status == "ok" for check in checks):
@@ -162,7 +165,7 @@ def _change(other: Array, reported: Array) -> float:
     pairs = (np.moveaxis(np.atleast_3d(draws), -1, 0) for draws in (other, reported))
     for new, old in zip(*pairs, strict=True):
         change = max(abs(new.mean() - old.mean()), abs(new.std() - old.std()))
-        noise = 4.5 * np.hypot(mean_error(new), mean_error(old))
+        noise = 4.5 * np.hypot(mean_error(new), mean_error(old))  # wide, for many comparisons
         if change > max(noise, SMALLEST_CHANGE * old.std()):
             largest = max(largest, change / max(old.std(), 1e-100))
     return largest

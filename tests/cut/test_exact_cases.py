@@ -1,5 +1,7 @@
 """`cut_models` against cut distributions computed by convolution on a grid."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -42,8 +44,9 @@ def repeats(fit, case, seeds):
     data = {"responders": responders, "patients": patients}
     data |= {f"arm_{name}": counts[:2].sum(axis=1) for name, counts in data.items()}
     pair, prevalence = fit.models.with_data(data), patients[:2].sum(axis=0) / patients[:2].sum()
-    rest = prevalence, fit.subgroups, None, Progress(False)
-    return [cut_pair(pair, fit.model, fit.settings | {"random_seed": s}, *rest) for s in seeds]
+    samplings = (replace(pair.sampling, random_seed=seed) for seed in seeds)
+    pairs = (replace(pair, prevalence=prevalence, sampling=each) for each in samplings)
+    return [cut_pair(each, fit.model, fit.settings, None, Progress(False)) for each in pairs]
 
 
 @pytest.mark.parametrize("case", CASES)
