@@ -95,9 +95,8 @@ def harmonizing_step(
 def cut_covariance(cov: Array, overall_variance: Array | float, prevalence: Array) -> Array:
     """``V_cut = Σ + (s1² − s2²)/s2⁴ · Σππ'Σ``, with ``s2² = π'Σπ``."""
     direction = np.vecdot(cov, prevalence[..., None, :])
-    variance = np.vecdot(direction, prevalence)
-    step = direction / variance[..., None]
-    excess = np.asarray(overall_variance - variance)[..., None, None]
+    step = harmonizing_step(direction, prevalence)
+    excess = np.asarray(overall_variance - np.vecdot(direction, prevalence))[..., None, None]
     return cov + excess * step[..., :, None] * step[..., None, :]
 
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from cutbayes import arguments as check
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError
-from cutbayes.harmonization import checked_step
+from cutbayes.harmonization import checked_step, shift
 from cutbayes.labels import by_subgroup, in_order, leading_labels
 
 __all__ = ["balanced", "general", "mse_gain", "stratified"]
@@ -106,7 +106,7 @@ def stratified(
     extra = (weights @ external_share) * noise / n_control * np.outer(step, step)
     return _table(
         labels,
-        harmonized=(bias - step * (weights @ bias), pooled + extra),
+        harmonized=(shift(bias, 0.0, weights, step), pooled + extra),
         pooled=(bias, pooled),
         trial_only=(np.zeros_like(bias), treated + control),
         oracle=(np.zeros_like(bias), treated),
@@ -148,7 +148,7 @@ def general(
     projection = np.column_stack([np.eye(size) - np.outer(step, weights), step])
     return _table(
         labels,
-        harmonized=(projection[:, :size] @ bias, projection @ joint @ projection.T),
+        harmonized=(shift(bias, 0.0, weights, step), projection @ joint @ projection.T),
         pooled=(bias, joint[:size, :size]),
     )
 

@@ -30,7 +30,8 @@ class Output(NamedTuple):
 
 def _folder(options: dict[str, Any]) -> str | None:
     """By default a new one, so that no earlier result is lost."""
-    if "out" in options or (name := DEFAULT_FOLDERS.get(options["command"])) is None:
+    name = DEFAULT_FOLDERS.get(options["command"])
+    if "out" in options or name is None:
         return options.pop("out", None)
     names = (name if number == 1 else f"{name}-{number}" for number in count(1))
     return next(path for path in names if options.get("overwrite") or not os.path.exists(path))
@@ -38,9 +39,11 @@ def _folder(options: dict[str, Any]) -> str | None:
 
 def output_of(options: dict[str, Any]) -> Output:
     out, overwrite = _folder(options), options.pop("overwrite", False)
-    reports = ["report.html", *["report.docx"] * options.pop("word", False)]
-    if out is None and len(reports) > 1:
-        raise InputError("--word writes a report, so it needs --out.")
+    reports = ["report.html"]
+    if options.pop("word", False):
+        if out is None:
+            raise InputError("--word writes a report, so it needs --out.")
+        reports.append("report.docx")
     folder = None if out is None else free_folder(out, [*RESULT_FILES, *reports], overwrite)
     return Output(folder, reports, options.pop("measure", DIFFERENCE))
 
@@ -133,10 +136,12 @@ def _inputs(
         choice("--aggregates", name, list(paths)[1:])
     inputs = {}
     for name, path in paths.items():
-        table = table_of(where := f"[{name}] of {sources}", tables.get(name, {}))
+        where = f"[{name}] of {sources}"
+        table = table_of(where, tables.get(name, {}))
         if "data" in table:
             raise InputError(f"{where} has the key 'data', but the command names the files.")
         given: dict[str, object] = {"data": os.path.abspath(os.path.expanduser(path))}
-        given |= {"aggregates": True} if name in published else {}
+        if name in published:
+            given["aggregates"] = True
         inputs[name] = source_of(where, table, Path(sources).parent, given)
     return inputs.pop(TRIAL), inputs or None

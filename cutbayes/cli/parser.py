@@ -52,7 +52,7 @@ def parse(argv: Sequence[str]) -> dict[str, Any]:
         )
         if name in argv[:1]:  # the flags of another command would import PyMC for nothing
             lists = _add_arguments(command, name)
-    options = vars(parser.parse_args(list(_closed(argv, lists))))
+    options = vars(parser.parse_args(list(_joined_to_flags(argv, lists))))
     for name in options.keys() & _FORMS:
         options[name] = _FORMS[name].read(_flag(name), options[name])
     return options
@@ -108,7 +108,8 @@ def _add_flags(group: Any, function: Callable[..., Any]) -> list[str]:
             group.add_argument(
                 f"--no-{flag[2:]}", dest=name, action="store_false", help=f"{name}=False"
             )
-        lists += [flag] if how.get("nargs", 1) != 1 else []
+        if how.get("nargs", 1) != 1:
+            lists.append(flag)
     return lists
 
 
@@ -136,7 +137,7 @@ def _helps(function: Callable[..., Any]) -> dict[str, str]:
     return helps
 
 
-def _closed(words: Sequence[str], lists: Sequence[str]) -> Iterator[str]:
+def _joined_to_flags(words: Sequence[str], lists: Sequence[str]) -> Iterator[str]:
     """Write each word of a list as --flag=word, so that a file may follow the list."""
     flag, first = "", True
     for word, following in zip(words, [*words[1:], "--"], strict=False):

@@ -1,4 +1,8 @@
-"""Find a tilt that brings Analyst 2's draws of t to Analyst 1's, by learning t's density there."""
+"""Find a tilt that brings Analyst 2's draws of t to Analyst 1's, by learning t's density there.
+
+With p1 and p2 the analysts' densities of t, the tilt ``f = log p1 − log p2`` would do it exactly.
+Any tilt leaves θ given t as it was, so the constants here affect only how close the draws land.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -6,7 +10,7 @@ from itertools import count
 
 import numpy as np
 import xarray as xr
-from scipy.special import logsumexp, ndtr
+from scipy.special import ndtr
 
 from cutbayes.arguments import Array, child_seed
 from cutbayes.cut.matching import gap
@@ -15,18 +19,18 @@ from cutbayes.progress import Progress
 from cutbayes.sampling.density import KNOTS, Tilt, basis
 from cutbayes.sampling.run import Run, Settings
 from cutbayes.sampling.sampler import Sampler
+from cutbayes.sampling.whitening import laplace
 
 # Prior sd of the change in curvature from one knot to the next, relative to the whole curvature.
 ROUGHNESS = 0.1
-PROBES = 7
-MAX_PILOTS = 4
+MOST_PILOTS = 4
+PROBES = 7  # windows across Analyst 1's range, about one to an sd
 # Gaps, in Analyst 1's sds, at which a pilot is worth refining, and a run is good enough.
 ROUGHLY_RIGHT, PILOT_GAP, FINAL_GAP = 1.0, 0.4, 0.12
 # For a vector: pilots, the longest step, and the last one, in sds by Mahalanobis's distance.
 MOST_AIMS_OF_VECTOR, LONGEST_AIM, NEAR_ENOUGH = 15, 5.0, 1.5
-SLICES = 20
-MAX_AIMS = 8
-MOST_THINNING = 20
+# For the fallback: its windows, the pilots that aim each, and the draws made for each one kept.
+SLICES, MOST_AIMS, MOST_THINNING = 20, 8, 20
 
 
 @dataclass(frozen=True)
@@ -71,27 +75,19 @@ def log_density(span: Span, runs: Sequence[tuple[Tilt, Array]], guess: Array, sd
     """
     parts = [part for tilt, draws in runs if (part := _Part.of(span, tilt, draws)) is not None]
     roughness = ROUGHNESS * (span.spacing / sd) ** 2
+    # The line and the parabola are nearly free, and the spline does not bend at its end knots.
     precision = np.array([1e-4, 1e-2, 1e6, *[1.0] * (KNOTS - 2), 1e6]) / roughness**2
     centre = np.concatenate([guess[:2], np.zeros(KNOTS)])
 
-    def objective(point: Array) -> float:
-        return sum(part.value(point) for part in parts) - precision @ (point - centre) ** 2 / 2
-
-    point = guess
-    for _ in range(50):
-        score, information = -precision * (point - centre), np.diag(precision)
+    def penalized(point: Array) -> tuple[Array, Array]:
+        value, score = -precision @ (point - centre) ** 2 / 2, -precision * (point - centre)
         for part in parts:
-            of_score, of_information = part.derivatives(point)
-            score, information = score + of_score, information + of_information
-        step, before = np.linalg.solve(information, score), objective(point)
-        if step @ score < 1e-4:
-            break
-        for _ in range(60):
-            if objective(point + step) >= before:
-                point = point + step
-                break
-            step = step / 2
-    return point
+            of_value, of_score = part.log_likelihood(point)
+            value, score = value + of_value, score + of_score
+        return value, score
+
+    information = precision + sum(part.count * part.grid.var(axis=0) for part in parts)
+    return laplace(penalized, guess, np.diag(information**-0.5)).mode
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,16 +111,12 @@ class _Part:
         mean = basis(span.position(inside)).mean(axis=0)
         return cls(len(inside), mean, basis(span.position(grid)), tilt(grid))
 
-    def value(self, point: Array) -> float:
-        return self.count * float(self.mean @ point - logsumexp(self.grid @ point + self.tilt))
-
-    def derivatives(self, point: Array) -> tuple[Array, Array]:
+    def log_likelihood(self, point: Array) -> tuple[float, Array]:
+        """With its gradient."""
         log_mass = self.grid @ point + self.tilt
         mass = np.exp(log_mass - log_mass.max())
-        mass /= mass.sum()
-        expected = mass @ self.grid
-        centred = self.grid - expected
-        return self.count * (self.mean - expected), self.count * (centred.T * mass) @ centred
+        value = self.mean @ point - log_mass.max() - np.log(mass.sum())
+        return self.count * value, self.count * (self.mean - mass @ self.grid / mass.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,8 +138,8 @@ class Runner:
         settings = replace(self.settings, **changes)
         return self.sampler.run(settings, seed, self.progress, tilt.as_data(self.weights))
 
-    def careful(self) -> "Runner":
-        """With small steps, for the curved ridges that a strong tilt can make."""
+    def with_small_steps(self) -> "Runner":
+        """For the curved ridges that a strong tilt can make."""
         accept = max(self.settings.target_accept, 0.95)
         return replace(self, settings=replace(self.settings, target_accept=accept))
 
@@ -206,8 +198,9 @@ def steer(runner: Runner, target: Array, untilted: Array) -> Run:
     """A full run of Analyst 2 whose averages are close to `target`."""
     search, runs = _TiltSearch(target.ravel(), untilted), []
     search.learn(Tilt.none(), untilted)
-    careful = runner.careful()
-    for attempt in [runner, careful] if _pilots_succeed(runner, search, target, untilted) else []:
+    careful = runner.with_small_steps()
+    attempts = [runner, careful] if _pilots_succeed(runner, search, target, untilted) else []
+    for attempt in attempts:
         tilt = search.tilt
         runs.append(attempt.run(tilt))
         averages = runner.averages(runs[-1])
@@ -225,7 +218,7 @@ def _pilots_succeed(runner: Runner, search: _TiltSearch, target: Array, untilted
 
     If that lands far off, windows across Analyst 1's range probe p2 where Analyst 2 has no draws.
     """
-    for attempt in range(MAX_PILOTS):
+    for attempt in range(MOST_PILOTS):
         tilt = search.tilt
         averages = runner.pilot(tilt, 300)
         search.learn(tilt, averages)
@@ -251,7 +244,8 @@ def _by_windows(runner: Runner, target: Array, untilted: Array) -> Run:
     ends = np.unique(np.rint(draws * ndtr(np.linspace(-2.7, 2.7, SLICES - 1))).astype(int))
     slices = np.split(np.sort(target, axis=None), ends[(ends > 0) & (ends < draws)] * chains)
     start = int(np.argmin([abs(part.mean() - untilted.mean()) for part in slices]))
-    slopes, runs = dict[int, float](), []
+    slopes: dict[int, float] = {}
+    runs = []
     # Outward from where Analyst 2 has draws, so that each aim starts from its neighbour's.
     for index in [*range(start, len(slices)), *range(start - 1, -1, -1)]:
         centre, width = slices[index].mean(), max(1.5 * slices[index].std(), target.std() / 10)
@@ -273,7 +267,7 @@ def _by_windows(runner: Runner, target: Array, untilted: Array) -> Run:
 
 def _aim_window(runner: Runner, centre: float, width: float, slope: float) -> float:
     """The window's slope that puts its mean at `centre`. The mean's derivative is the variance."""
-    for _ in range(MAX_AIMS):
+    for _ in range(MOST_AIMS):
         averages = runner.pilot(Tilt.window(centre, width, slope), 60)
         miss = centre - averages.mean()
         slope += miss / max(averages.var(), (width / 10) ** 2)

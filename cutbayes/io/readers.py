@@ -6,7 +6,7 @@ import tarfile
 import zipfile
 from collections.abc import Collection
 from io import BytesIO
-from itertools import islice, takewhile
+from itertools import islice
 from pathlib import Path
 from typing import IO, TypeAlias
 
@@ -28,6 +28,7 @@ _DOCUMENT = re.compile(
 )
 _AS_XLSX = "Open it and save it as plain .xlsx"
 _AS_CSV = "Export the table from it as CSV"
+_OF_R = " If it holds more than data, save the data frame alone with saveRDS."
 _UNPACK = "Unpack it, or name it for its compression: .gz, .bz2, .xz or .zip"
 # Each format's extensions, and its first bytes.
 _FORMATS: dict[str, tuple[str, tuple[bytes, ...]]] = {
@@ -101,10 +102,10 @@ def read_table(
     except (CutBayesError, ImportError, MemoryError):
         raise
     except Exception as error:  # each library has its own exceptions for a damaged file
-        advice = " If it holds more than data, save the data frame alone with saveRDS."
+        advice = _OF_R if kind == "R" else ""
         raise InputError(
             f"{name} could not be read as {kind}. It may be incomplete, or in another format or "
-            f"encoding ({str(error)[:200] or type(error).__name__}).{advice * (kind == 'R')}"
+            f"encoding ({str(error)[:200] or type(error).__name__}).{advice}"
         ) from error
     return _table(name, columns)
 
@@ -166,7 +167,9 @@ def _table(name: str, columns: list[Column]) -> Table:
     rows = columns[0].rows if columns else np.arange(0)
     check_rows(name, len(rows))
     empty = np.ones(len(rows), dtype=bool)
-    for column in takewhile(lambda _: empty.any(), columns):
+    for column in columns:
+        if not empty.any():
+            break
         cells = column.take(empty).values
         if column.is_text:
             empty[empty] = (cells.fillna("").str.strip() == "").to_numpy(dtype=bool)

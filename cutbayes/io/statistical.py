@@ -82,8 +82,11 @@ def read_statistical(
     for title, values in frame.items():
         if values.dtype.kind == "O" and meta.readstat_variable_types[title] == "string":
             values = values.map(text)
-        elif clock := [c for c in _CLOCKS[kind] if re.fullmatch(c[0], formats.get(title, ""))]:
-            values = _from_count(values, *clock[0][1:])
+        else:
+            for pattern, seconds, epoch in _CLOCKS[kind]:
+                if re.fullmatch(pattern, formats.get(title, "")):
+                    values = _from_count(values, seconds, epoch)
+                    break
         codebook = _value_labels(labels.get(title, {}), text)
         columns.append(Column(text_of(text(title)), values, rows, name, codebook))
     return columns

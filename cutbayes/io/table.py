@@ -23,7 +23,8 @@ _DECIMAL_COMMA = re.compile(r"-?\d+,\d+")
 FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u00ad"))
 _NO_NUMBER = ("", ".", "NA", "N/A", "#N/A", "NULL", "null")
-SEARCH_ROWS = 50
+SEARCH_ROWS = 50  # in which to look for the header, below any titles and notes
+# Past these, a file is far more likely a mistake than a study, and would exhaust the memory.
 MAX_ROWS = 2_000_000
 MAX_UNPACKED_MB = 512
 
@@ -168,7 +169,7 @@ class Column:
 
     def where(self, mask: Array) -> str:
         rows = self.rows[mask].tolist()
-        return f"{self.place}, row{'s' * (len(rows) > 1)} {listing(rows, 5)}"
+        return f"{self.place}, {'rows' if len(rows) > 1 else 'row'} {listing(rows, 5)}"
 
     def refuse(self, mask: Array, problem: str) -> None:
         """If there are such rows, name them and their values, followed by `problem`."""
@@ -256,7 +257,11 @@ def header_row(name: str, head: Mapping[int, Sequence[object]], wanted: Collecti
     scores = {number: header_score(cells, wanted) for number, cells in head.items()}
     if not any(filled for _, filled in scores.values()):
         raise InputError(f"{name} is empty.")
-    return max(scores, key=lambda n: scores[n] if scores[n][0] else (0, min(scores[n][1], 2)))
+    best = max(scores, key=scores.__getitem__)
+    if scores[best][0]:
+        return best
+    # No wanted column is there. For the error message, take the first row that is no lone title.
+    return max(scores, key=lambda number: min(scores[number][1], 2))
 
 
 def choose_sheet(name: str, scores: Mapping[str, float], sheet: str | None) -> str:

@@ -18,6 +18,8 @@ _NO_VALUE = re.compile(r"|\.[a-z_]?|nan|<na>|#n/a|#nv|#[a-z/0]+[!?]|err:\d+")
 # Missing where a number is expected. Among other words they are labels: "NA" may be a region.
 _MISSING_WORDS = frozenset({"na", "n/a", "null", "nat"})
 MISSING = "Missing"
+# Distinct values that settle a column's kind quickly. A later cell of another kind is refused.
+VALUES_INSPECTED = 2000
 _BELOW = r"<=?|=<|≤|⩽|\b(?:under|below|less than|up to|younger than)\b"
 _ABOVE = r">=?|=>|≥|⩾|\b(?:over|above|more than|at least|older than)\b"
 _BOUNDED_NUMBER = re.compile(
@@ -92,7 +94,7 @@ def decimal_marks(columns: Iterable[Column]) -> set[str]:
 def _first_mark(column: Column) -> str | None:
     if column.values.dtype.kind in "fiubMm":
         return None
-    for value in column.take(slice(20_000)).distinct[1][:2000]:
+    for value in column.take(slice(10 * VALUES_INSPECTED)).distinct[1][:VALUES_INSPECTED]:
         if isinstance(value, str) and not value.isdigit():
             readable = [mark for mark in _NUMBER if _NUMBER[mark].fullmatch(_tidy(value))]
             if len(readable) == 1:
@@ -200,10 +202,10 @@ def natural_order(value: object) -> tuple[list[tuple[str, float, int]], str]:
     """
     text = text_of(value)
     parts = _BOUNDED_NUMBER.split(_THOUSANDS.sub("", with_point(text)).replace("\u2212", "-"))
-    numbered = [
-        (words, float(number), bool(above) - bool(below))
-        for words, below, above, number in zip(*[iter(parts)] * 4, strict=False)
-    ]
+    numbered = []
+    for start in range(0, len(parts) - 1, 4):
+        words, below, above, number = parts[start : start + 4]
+        numbered.append((words, float(number), bool(above) - bool(below)))
     if re.fullmatch(r"[+-]?[\d.]+([eE][+-]?\d+)?", text) and text.count(".") < 2 and numbered:
         numbered, parts = [("", float(text), 0)], [""]
     return [*numbered, (parts[-1], -np.inf, 0)], text
@@ -254,7 +256,8 @@ def match_levels(column: Column, known: Sequence[str], reference: Column) -> Arr
 
     def position(value: object, name: str) -> int:
         spellings = [name if column.value_labels or name == MISSING else text_of(value)]
-        spellings += [reference.label(value)] if by_code else []
+        if by_code:
+            spellings.append(reference.label(value))
         found = (exact.get(text, by_key.get(key_of(text), -1)) for text in spellings)
         return next((index for index in found if index >= 0), -1)
 
@@ -278,7 +281,7 @@ def clock_kind(column: Column) -> str | None:
         return "date" if column.values.dtype.kind == "M" else "duration"
     if column.plain is not None:
         return None
-    return next(filter(None, map(_clock_kind, column.distinct[1][:2000])), None)
+    return next(filter(None, map(_clock_kind, column.distinct[1][:VALUES_INSPECTED])), None)
 
 
 def durations(column: Column) -> Array:
@@ -312,7 +315,8 @@ def _day_first(columns: Sequence[Column]) -> bool:
         if (parts := _YEAR_LAST.fullmatch(text_of(value))) and int(parts[1]) != int(parts[3])
     ]
     day_first = any(int(parts[1]) > 12 or parts[2] == "." for _, parts in found)
-    if found and day_first == any(int(parts[3]) > 12 for _, parts in found):
+    month_first = any(int(parts[3]) > 12 for _, parts in found)
+    if found and day_first == month_first:
         column, parts = found[0]
         raise InputError(
             f"{column.where(column.matches(parts[0]))}: in dates such as {parts[0]!r}, either the "

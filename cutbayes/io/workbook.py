@@ -21,9 +21,8 @@ def read_workbook(
 ) -> list[Column]:
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # about styles
         book = openpyxl.load_workbook(BytesIO(content), read_only=True, data_only=True)
-        page = book[
-            choose_sheet(name, {p.title: _score(p, wanted) for p in book.worksheets}, sheet)
-        ]
+        scores = {page.title: _score(page, wanted) for page in book.worksheets}
+        page = book[choose_sheet(name, scores, sheet)]
         lines = dict(_lines(page))
     name = f"{name} (sheet {sheet})" if sheet else name
     merges = list(_merges(page, lines))
@@ -34,11 +33,11 @@ def read_workbook(
     top = header_row(name, head, wanted)
     rows = np.array([number for number in lines if number > top], dtype=int)
     merged = {position for position, first, below in merges if below and first > top}
-    return [
-        Column(text_of(title), values, rows, name, merged=position in merged)
-        for position, title in sorted(lines[top].items())
-        for values in [pd.Series([lines[number].get(position) for number in rows], dtype=object)]
-    ]
+    columns = []
+    for position, title in sorted(lines[top].items()):
+        values = pd.Series([lines[number].get(position) for number in rows], dtype=object)
+        columns.append(Column(text_of(title), values, rows, name, merged=position in merged))
+    return columns
 
 
 def _lines(page: ReadOnlyWorksheet) -> Iterator[tuple[int, dict[int, object]]]:

@@ -56,8 +56,7 @@ def predictive(
             "A published table has no patients to predict one by one. Use analyst=1 or "
             "plot_predictive, or fit without that source."
         )
-    is_weighted = analyst == 2 and (fit.is_weighted or fit.model.power_prior != 1)
-    if is_weighted if fit.kind == "fit" else model.potentials:
+    if model.potentials:
         warn(
             "The model has weights or another potential. The replicates and the log-likelihood "
             "leave it out, so az.loo would take every patient to have had a weight of 1."
@@ -90,13 +89,12 @@ def model_and_posterior(fit: CutFit, analyst: int, draws: int | None) -> tuple[M
         raise InputError(f"Analyst {analyst} has no observed variable, so it predicts nothing.")
     posterior = groups_of((fit.analyst1, fit.analyst2)[index])["posterior"]
     if fit.kind == "fit" and any(rv.name not in posterior for rv in model.free_RVs):
-        # An earlier release had other variables.
-        posterior = groups_of(getattr(repeat(fit, data_checks=False), f"analyst{analyst}"))[
-            "posterior"
-        ]
+        again = repeat(fit, data_checks=False)  # it was saved by a release with other variables
+        posterior = groups_of((again.analyst1, again.analyst2)[index])["posterior"]
     length = posterior.sizes["draw"]
     kept = length if draws is None else min(whole("draws", draws, 1), length)
-    if (size := posterior.sizes["chain"] * kept * sum(observed_lengths(model))) > MOST_VALUES:
+    size = posterior.sizes["chain"] * kept * sum(observed_lengths(model))
+    if size > MOST_VALUES:
         raise InputError(
             f"A value for every patient and draw makes {size:,} numbers, and the limit is "
             f"{MOST_VALUES:,}. Pass draws={max(kept * MOST_VALUES // size, 1)} or fewer."
@@ -125,7 +123,7 @@ def _never_constant(values: xr.DataArray) -> xr.DataArray:
     """`az.loo` raises on a constant, such as the 0 of a patient censored before any event."""
     constant = values.max(("chain", "draw")) == values.min(("chain", "draw"))
     noise = np.random.default_rng(0).uniform(0, 1e-10, values.shape[:2])
-    return values - constant * xr.DataArray(noise, dims=("chain", "draw"))
+    return values.where(~constant, values - xr.DataArray(noise, dims=("chain", "draw")))
 
 
 def patient_labels(study: Study, size: int) -> xr.Dataset:
