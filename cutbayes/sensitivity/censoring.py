@@ -150,7 +150,8 @@ def _imputer(
     The group has a hazard by period, times effects of subgroups and covariates. Each imputation
     has its own Bayesian bootstrap of the patients.
     """
-    family, records, members = study.outcome_family, study.records, study.groups == code
+    family, records = study.outcome_family, study.records
+    members = (study.groups == code) & records.has_outcome
     assert isinstance(family, Survival)
     group = patients_of(study).take(np.flatnonzero(members))
     # A small subgroup's own hazard is 0 in some periods, where no factor would move it.

@@ -23,6 +23,7 @@ _REPLACES = {"hazard_ratio": "effect", "baseline": "control_mean", "control_medi
 
 
 def require_simulable(study: Study | None, name: str) -> Study:
+    """Its patients who have an outcome, since a simulated trial loses none."""
     if study is None:
         raise InputError(f"{name} needs the patients: pass study= when making or loading the fit.")
     if len(study.arms) > 2:
@@ -37,7 +38,7 @@ def require_simulable(study: Study | None, name: str) -> Study:
         )
     if study.records.entry is not None and study.records.entry[study.records.source == 0].any():
         raise InputError(f"{name} follows patients from time 0, but some in this trial enter late.")
-    return study
+    return study.with_outcomes
 
 
 def group_of(study: Study, *codes: int) -> Records:

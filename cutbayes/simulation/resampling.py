@@ -87,7 +87,7 @@ def resample_trials(
         keep_estimates=keep_estimates,
         progressbar=progressbar,
     )
-    require_simulable(require_study(study), "resample_trials")
+    study = require_simulable(require_study(study), "resample_trials")
     if study.records.overlapping or not study.sources:
         raise InputError(
             "resample_trials adds an effect to each subgroup and resamples the sources, so it "

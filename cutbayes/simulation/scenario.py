@@ -123,7 +123,7 @@ class Scenario:
         `effect` or `hazard_ratio` among the `changes`, which replace any argument. Each source has
         one distortion. Covariates are left out, and the noise is what they left unexplained. Of
         several overlapping factors, name the `factor` whose levels become the subgroups: the others
-        then count as covariates.
+        then count as covariates. Patients whose outcome was lost are not counted.
         """
         return cls(**scenario_arguments(fit, factor, changes))
 
@@ -196,11 +196,7 @@ class Population:
         """A new key must be left out while it has its default, or stored runs would not match."""
         study = self.template
         return {
-            "outcome": [
-                study.family,
-                study.estimand,
-                getattr(study.outcome_family, "horizon", None),
-            ],
+            "outcome": [study.family, study.estimand, study.horizon],
             "labels": [study.subgroups, study.sources],
             "counts": self.counts,
             "baseline": self.baseline,
