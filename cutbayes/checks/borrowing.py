@@ -8,7 +8,7 @@ from scipy.special import stdtr, stdtrit
 
 from cutbayes.arguments import Array
 from cutbayes.checks.check import Check, Evidence, grade, not_run
-from cutbayes.errors import listing, rounded
+from cutbayes.errors import listing, rounded, warn
 from cutbayes.frequentist import estimators
 from cutbayes.frequentist.intervals import step_is_estimated, trial_residuals
 from cutbayes.harmonization import harmonizing_step
@@ -68,7 +68,7 @@ def _by_source_and_row(study: Study, columns: dict[str, Array]) -> pd.DataFrame:
 
 
 def common_distortion(evidence: Evidence) -> Check:
-    """It warns only where the model assumes that no row departs. Its table is the distortions."""
+    """It only informs, unless the model lets no row depart. Its table is the distortions."""
     distortions, study = evidence.design.distortions, evidence.study
     shift, se = np.where(distortions.occupied[0].ravel(), distortions.of_rows, np.nan)
     half = stdtrit(max(distortions.noise.degrees[0, 0], 1), 0.975) * se
@@ -87,17 +87,15 @@ def common_distortion(evidence: Evidence) -> Check:
         message = "The test did not converge. Use fewer covariates or subgroups."
         status = "not_run" if model.lets_rows_depart else "warn"
         return Check(name, p_value, status, message, tables)
+    test = f"The test that the distortion is the same in {where} gives p = {p_value:.2g}."
+    precision = f"a subgroup's distortion is known only to about ±{rounded(2 * np.nanmedian(se))}"
+    if model.lets_rows_depart:
+        message = f"{test} The model does not assume it: a subgroup that departs borrows less."
+        return Check(name, p_value, "info", message, tables)
     if p_value >= 0.05:
-        message = (
-            f"No sign that the distortion differs by subgroup (p = {p_value:.2g}). This is weak "
-            "evidence in a small trial: a subgroup's distortion is known only to about "
-            f"±{rounded(2 * np.nanmedian(se))}."
-        )
+        message = f"{test} That is weak evidence for it in a small trial: {precision}."
         return Check(name, p_value, "ok", message, tables)
     message = f"The external controls are distorted differently in {where} (p = {p_value:.2g}). "
-    if model.lets_rows_depart:
-        message += "The model allows for that, and borrows less there."
-        return Check(name, p_value, "ok", message, tables)
     message += (
         "This analysis assumes that they are not, so subgroup effects may be badly biased. The "
         "default, borrowing='adaptive', borrows little where a subgroup departs."
@@ -105,13 +103,12 @@ def common_distortion(evidence: Evidence) -> Check:
     return Check(name, p_value, grade(True, p_value < 0.01), message, tables)
 
 
-def residual_bias(evidence: Evidence) -> Check:
+def residual_bias(evidence: Evidence) -> Check | None:
     """What pooling leaves of a distortion that is common to the subgroups."""
+    if evidence.result.model.shifts_sources:
+        return None
     name, study, method = "residual_bias", evidence.study, evidence.method
     index = pd.Index(study.subgroups, name="subgroup")
-    if evidence.result.model.shifts_sources:
-        tables = {name: pd.DataFrame(0.0, index, ["bias", "in_sds"])}
-        return not_run(name, "A shift for each source leaves none.")._replace(tables=tables)
     bias = evidence.bias
     if bias is None:
         bias = _estimate_bias(evidence) if evidence.is_estimate else _cut_bias(evidence.design)
@@ -175,6 +172,18 @@ def _cut_bias(design: Design) -> Array:
 
 def borrowing_tables(evidence: Evidence) -> dict[str, pd.DataFrame]:
     """For the built-in model: what was borrowed, and how it follows the external controls."""
+    try:
+        return _borrowing_tables(evidence)
+    except Exception as error:
+        if not evidence.is_costly:
+            raise
+        warn(
+            f"The fit lacks its tables of what was borrowed, which raised {error!r}. Report a bug."
+        )
+        return {}
+
+
+def _borrowing_tables(evidence: Evidence) -> dict[str, pd.DataFrame]:
     design, study, model = evidence.design, evidence.study, evidence.result.model
     if not study.sources:
         return {}

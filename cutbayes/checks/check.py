@@ -22,7 +22,7 @@ from cutbayes.results.base import Result
 from cutbayes.results.estimate import Estimate
 from cutbayes.study.records import Study
 
-SEVERITY = ("not_run", "ok", "warn", "fail")
+SEVERITY = ("not_run", "info", "ok", "warn", "fail")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,11 @@ class Evidence:
     @property
     def is_estimate(self) -> bool:
         return isinstance(self.result, Estimate)
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether the result was sampled, so that no check or side table is worth losing it."""
+        return bool(self.cuts)
 
     @cached_property
     def method(self) -> Method:

@@ -1,7 +1,9 @@
 """Every check, in the order of `checks()`. One that does not apply to an analysis returns None."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import wraps
 from typing import TypeVar
 
 from cutbayes.checks import borrowing, intervals, overlap, sampling, specification, trial
@@ -13,6 +15,7 @@ R = TypeVar("R", bound=Result)
 
 
 def _of_patients(check: Checker, external: bool = False, borrowed: bool = False) -> Checker:
+    @wraps(check)
     def run(evidence: Evidence) -> Check | None:
         if evidence.result.study is None:
             return not_run(check.__name__, "It needs the patients: pass study=.")
@@ -47,8 +50,18 @@ CHECKS: Sequence[Checker] = (
 )
 
 
+def _attempted(run: Checker, evidence: Evidence) -> Check | None:
+    try:
+        return run(evidence)
+    except Exception as error:
+        if not evidence.is_costly:
+            raise
+        message = f"It could not be computed, and raised {error!r}. Report a bug."
+        return Check(run.__name__, math.nan, "warn", message)
+
+
 def checked(result: R, evidence: Evidence, checklist: Sequence[Checker] = CHECKS) -> R:
     """With the table "checks", and the tables behind it."""
-    checks = [check for run in checklist if (check := run(evidence))]
+    checks = [check for run in checklist if (check := _attempted(run, evidence))]
     tables = {name: table for check in checks for name, table in check.tables.items()}
     return replace(result, tables={**result.tables, **tables, "checks": as_table(checks)})

@@ -41,7 +41,7 @@ def closed_form(evidence: Evidence) -> Check | None:
 
 
 def large_registry(evidence: Evidence) -> Check | None:
-    """It never warns, because a thinned registry that fails it is not used."""
+    """It only informs, because a thinned registry that fails it is not used."""
     if not (tried := [each for cut in evidence.cuts for each in cut.thinnings]):
         return None
     used, total, error = max(tried, key=lambda each: (each.used == each.total, each.error))
@@ -52,7 +52,7 @@ def large_registry(evidence: Evidence) -> Check | None:
         else f"Analyst 2 was sampled on all {total:,} rows, which is slow: fewer, reweighted, "
         f"could have moved a mean by {error:.2g} posterior sds."
     )
-    return Check("large_registry", error if used < total else 0.0, "ok", message)
+    return Check("large_registry", error if used < total else 0.0, "info", message)
 
 
 def _conditioning(cut: Cut) -> Check:

@@ -14,7 +14,7 @@ import cutbayes as cb
 from cutbayes.arguments import choice
 from cutbayes.cli.parser import DEFAULT_FOLDERS
 from cutbayes.errors import InputError
-from cutbayes.files import RESULT_FILES, free_folder
+from cutbayes.files import RESULT_FILES, free_folder, rewriting
 from cutbayes.model.measures import DIFFERENCE
 from cutbayes.plans.inputs import check_options, read_toml, source_of, table_of
 from cutbayes.results.base import Result
@@ -100,10 +100,9 @@ def deliver(result: Result, output: Output) -> None:
         return
     from cutbayes.reporting.report import write_results  # Matplotlib is slow to import
 
-    write_results(result, folder, output.reports, output.measure)
+    with rewriting(folder, ["report.html", "report.docx", *RESULT_FILES]):
+        write_results(result, folder, output.reports, output.measure)
     print(f"cutbayes: wrote the results to {folder}", file=sys.stderr)
-    if result.kind == "estimate" and (folder / "fit.nc").exists():
-        print(f"cutbayes: warning: {folder / 'fit.nc'} belongs to an earlier fit", file=sys.stderr)
 
 
 def _as_text(result: Result, measure: str = DIFFERENCE) -> str:

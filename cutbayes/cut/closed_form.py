@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.cut.matching import regression
 from cutbayes.cut.precision import mean_error
 
 
@@ -37,7 +36,12 @@ class NormalCut:
 
     @cached_property
     def _steps(self) -> Array:
-        return regression(np.concatenate(self.effects), self._scores[1])
+        """U', which is cov(t, θ) where S₂ is the identity.
+
+        It shares no code with the step that moves the draws, or it could not catch a fault there.
+        """
+        effects, scores = np.concatenate(self.effects), self._scores[1]
+        return scores.T @ (effects - effects.mean(axis=0)) / len(scores)
 
     @property
     def mean(self) -> Array:

@@ -44,11 +44,14 @@ def keywords(function: Callable[..., Any]) -> list[str]:
     return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "estimator"]
 
 
+def source_keys(where: str, table: object) -> Arguments:
+    """The name of a file alone stands for a table that has only its `data`."""
+    return table_of(where, {"data": table} if isinstance(table, str) else table)
+
+
 def source_of(where: str, table: object, folder: Path, changes: Arguments | None = None) -> Any:
     """A `Source`, or `Aggregates` of one. A relative path starts at `folder`."""
-    options = table_of(where, {"data": table} if isinstance(table, str) else table) | (
-        changes or {}
-    )
+    options = source_keys(where, table) | (changes or {})
     table_of(where, options, ["data", "aggregates", *keywords(Source)], ["data"])
     is_published = flag("aggregates", options.pop("aggregates", False))
     if not isinstance(path := options.pop("data"), str):

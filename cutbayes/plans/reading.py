@@ -4,7 +4,6 @@ import inspect
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from datetime import timedelta
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +13,8 @@ from cutbayes.errors import InputError, listing, suggestion
 from cutbayes.files import PathLike
 from cutbayes.io.table import as_values
 from cutbayes.model.specification import NAMED_PRIORS, Primary, Priors
-from cutbayes.plans.inputs import Arguments, keywords, read_toml, source_of, table_of
+from cutbayes.plans import endpoints
+from cutbayes.plans.inputs import Arguments, keywords, read_toml, source_keys, source_of, table_of
 from cutbayes.results.comparison import compare
 from cutbayes.simulation.methods import Rule
 from cutbayes.simulation.scenario import Scenario
@@ -31,7 +31,6 @@ METHODS: Mapping[str, Callable[..., Any]] = {"fit": fit, "estimate": estimate}
 SENSITIVITY = {name: getattr(sensitivity, name) for name in sensitivity.__all__ if name != "sweep"}
 _INPUTS = (TRIAL, "external", "study", "fingerprints")
 _STEPS = ("analyses", "sensitivity", "sample_size", "report")
-GROUPINGS = frozenset({"subgroup", "factors"})  # in an analysis, either replaces the other
 _REPORT = ("files", "analysis", "title", "measure", "ci_prob", "show", "treated", "control")
 _OUTCOME = ("outcome", "time", "event", "family")
 
@@ -43,7 +42,7 @@ class Step(NamedTuple):
     method: str
     arguments: Arguments
     of: Sequence[str] = ()  # for a sensitivity analysis, the analyses that it reads
-    study: Mapping[str, Any] = {}  # for an analysis, its changes to [study]
+    study: Arguments | None = None  # for an analysis that changes [study], the whole of its own
     sources: Sources | None = None  # for an analysis that changes them
 
 
@@ -72,27 +71,25 @@ def read_plan(path: PathLike) -> Plan:
     def steps(kind: str, read: Callable[..., Step], *context: object) -> dict[str, Step]:
         return {name: read(f"[{kind}.{name}]", t, *context) for name, t in section(kind).items()}
 
-    shared = {TRIAL: plan[TRIAL]}
-    shared |= {f"external.{name}": table for name, table in section("external").items()}
-    sources = partial(_sources, shared, folder)
-    if not (analyses := steps("analyses", _analysis, sources)):
+    tables = {f"external.{name}": table for name, table in section("external").items()}
+    tables = {
+        name: source_keys(f"[{name}]", t) for name, t in ({TRIAL: plan[TRIAL]} | tables).items()
+    }
+    study = _study("[study]", plan["study"], ("outcome", "family", "arm", "control"))
+    sources = _sources(tables, folder)
+    if not (analyses := steps("analyses", _analysis, study, tables, folder)):
         raise InputError("The plan has no analysis. Add a table such as [analyses.main].")
     further = steps("sensitivity", _sensitivity, list(analyses))
     sizes = steps("sample_size", _sample_size)
     _check_names([*analyses, *further, *sizes])
-    study = _study("[study]", plan["study"], ("outcome", "family", "arm", "control"))
-    report = _report(plan["report"], analyses) if "report" in plan else {}
+    report = _report(plan["report"], analyses, study) if "report" in plan else {}
     prints = table_of("[fingerprints]", section("fingerprints"), [TRIAL, *section("external")])
-    return Plan(sources({}), study, analyses, further, sizes, report, prints)
+    return Plan(sources, study, analyses, further, sizes, report, prints)
 
 
-def _sources(shared: Arguments, folder: Path, changes: Arguments) -> Sources:
-    """Both have tables by their headings in the plan."""
-    table_of("An analysis", changes, shared)
-    read = {
-        name: source_of(f"[{name}]", table, folder, table_of(name, changes.get(name, {})))
-        for name, table in shared.items()
-    }
+def _sources(tables: Mapping[str, Arguments], folder: Path) -> Sources:
+    """From their tables, by heading."""
+    read = {name: source_of(f"[{name}]", table, folder) for name, table in tables.items()}
     return read.pop(TRIAL), {name.removeprefix("external."): read[name] for name in read}
 
 
@@ -103,7 +100,7 @@ def _upgrade(plan: Arguments) -> None:
     for name, table in analyses.items():
         options = table_of(where := f"[analyses.{name}]", table)
         changes = _with_pooled_arms(f"[analyses.{name}.study]", options.get("study", {}))
-        has_factors = "factors" in (changes if changes.keys() & GROUPINGS else shared)
+        has_factors = "factors" in (changes if changes.keys() & endpoints.GROUPINGS else shared)
         former = {"slopes": "common", "shift_over_time": False, "borrowing": "pooled"}
         if options.get("method") == "fit" and has_factors:
             former["borrowing"] = "shared_shift"
@@ -150,7 +147,10 @@ def _method(where: str, table: object, methods: Collection[str]) -> tuple[str, A
     return choice(f"The method of {where}", keys.pop("method"), methods), keys
 
 
-def _analysis(where: str, table: object, sources: Callable[[Arguments], Sources]) -> Step:
+def _analysis(
+    where: str, table: object, study: Arguments, sources: Mapping[str, Arguments], folder: Path
+) -> Step:
+    """`study` and `sources` are the tables that the analyses share."""
     method, options = _method(where, table, METHODS)
     table_of(where, options, ["study", TRIAL, "external", *keywords(METHODS[method])])
     if isinstance(priors := options.get("priors"), str):
@@ -159,11 +159,20 @@ def _analysis(where: str, table: object, sources: Callable[[Arguments], Sources]
         options["priors"] = _built(Priors, f"{where}'s priors", priors)
     if isinstance(primary := options.get("primary"), dict):
         options["primary"] = _built(Primary, f"{where}'s primary", primary)
-    study = _study(f"{where}'s study", options.pop("study", {}))
+    changes = _study(f"{where}'s study", options.pop("study", {}))
     external = table_of(f"{where}'s external", options.pop("external", {}))
-    changes = {f"external.{source}": table for source, table in external.items()}
-    changes |= {TRIAL: options.pop(TRIAL)} if TRIAL in options else {}
-    return Step(method, options, (), study, sources(changes) if changes else None)
+    given = {f"external.{source}": table for source, table in external.items()}
+    given = table_of(where, given | {TRIAL: options.pop(TRIAL, {})}, sources)
+    given = {name: table_of(f"{where}'s {name}", given.get(name, {})) for name in sources}
+    is_new = endpoints.changes_outcome(study, changes)
+    try:
+        reads_other_rows = endpoints.picks_other_rows(sources[TRIAL], given[TRIAL])
+        own = endpoints.study_of(study, changes, reads_other_rows)
+        tables = {n: endpoints.source_table(n, sources[n], given[n], is_new) for n in sources}
+    except InputError as error:
+        raise InputError(f"In {where}: {error}") from error
+    own_sources = _sources(tables, folder) if any(given.values()) else None
+    return Step(method, options, (), own if own != study else None, own_sources)
 
 
 def _sample_size(where: str, table: object) -> Step:
@@ -184,12 +193,12 @@ def _sensitivity(where: str, table: object, analyses: list[str]) -> Step:
     return Step(method, options, [choice(f"The {key} of {where}", each, analyses) for each in of])
 
 
-def _report(table: object, analyses: Mapping[str, Step]) -> Arguments:
+def _report(table: object, analyses: Mapping[str, Step], study: Arguments) -> Arguments:
     """By default it has the first analysis of each endpoint."""
-    endpoints: dict[str, str] = {}
+    first: dict[str, str] = {}
     for name, step in analyses.items():
-        endpoints.setdefault(repr([*map(step.study.get, _OUTCOME), step.sources]), name)
-    options = {"files": ["report.html", "report.docx"], "analysis": list(endpoints.values())}
+        first.setdefault(repr([*map((step.study or study).get, _OUTCOME), step.sources]), name)
+    options = {"files": ["report.html", "report.docx"], "analysis": list(first.values())}
     options |= table_of("[report]", table, _REPORT)
     names = as_values(options["analysis"]) or [None]
     options["analysis"] = [choice("The analysis of [report]", name, analyses) for name in names]

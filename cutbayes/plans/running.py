@@ -11,24 +11,18 @@ import xarray as xr
 
 from cutbayes.arguments import choice, probability
 from cutbayes.errors import InputError, listing, warn
-from cutbayes.files import RESULT_FILES, PathLike, free_folder
+from cutbayes.files import RESULT_FILES, PathLike, free_folder, rewriting
 from cutbayes.io.table import as_values
 from cutbayes.labels import label_of
 from cutbayes.model.measures import DIFFERENCE
+from cutbayes.plans.endpoints import ROLES, named, without
 from cutbayes.plans.inputs import Arguments, check_options, keywords, table_of
-from cutbayes.plans.reading import GROUPINGS, METHODS, SENSITIVITY, Plan, Sources, Step, read_plan
+from cutbayes.plans.reading import METHODS, SENSITIVITY, Plan, Sources, Step, read_plan
 from cutbayes.reporting.report import write_report, write_results, write_table
 from cutbayes.results.comparison import compare
 from cutbayes.simulation.sizing import sample_size
 from cutbayes.study.loading import load_study
 from cutbayes.study.records import Study
-
-_ROLES = ("outcome", "arm", "time", "exposure", "covariates", "strata", "smooth", *GROUPINGS)
-# What [study] says of its outcome, which an analysis of another family does not inherit.
-_OF_OUTCOME = (
-    *("event", "competing", "no_event", "higher_is_better"),
-    *("time", "entry", "horizon", "estimand", "exposure", "time_unit"),
-)
 
 
 def run_plan(
@@ -62,41 +56,70 @@ def run_plan(
     folder = Path(path).expanduser().parent if out is None else Path(out)
     kept = [f"{name}/{file}" for name in plan.analyses for file in RESULT_FILES]
     kept += [f"{name}.csv" for name in (*plan.sensitivity, *plan.sizes)]
-    if out is not None or files:
-        folder = free_folder(folder, files + kept * (out is not None), overwrite)
-    studies, results = _checked_studies(plan), dict[str, Any]()
+    written = files if out is None else files + kept
+    if written:
+        folder = free_folder(folder, written, overwrite)
+    studies = _checked_studies(plan)
     with _within("report"):
         measures = _reported_measures(plan, studies, reported, report)
+    with rewriting(folder, written):
+        saved_in = None if out is None else folder
+        results = _results(plan, studies, measures, saved_in, progressbar)
+        shown, options = _contents_of_report(plan, results, reported, measures)
+        options["analyses"] = report.pop("show", None)
+        for file in files:
+            write_report(shown, folder / file, **report | options)
+    return results
+
+
+def _results(
+    plan: Plan,
+    studies: Mapping[str, Study],
+    measures: Mapping[str, str],
+    folder: Path | None,
+    progressbar: bool,
+) -> dict[str, Any]:
+    """Each is written to any `folder` as soon as it is ready."""
+    results: dict[str, Any] = {}
     for name, step in plan.analyses.items():
         results[name] = _call(name, step, progressbar, studies[name])
-        if out is not None:
+        if folder is not None:
             measure = measures.get(name, DIFFERENCE)
-            write_results(results[name], folder / name, (), measure, report.get("ci_prob", 0.95))
+            write_results(
+                results[name], folder / name, (), measure, plan.report.get("ci_prob", 0.95)
+            )
     for name, step in plan.sensitivity.items():
         read = {analysis: results[analysis] for analysis in step.of}
         subject = read if step.method == "compare" else read[step.of[0]]
         found = results[name] = _call(name, step, progressbar, subject)
-        if out is not None:
+        if folder is not None:
             table = found.to_dataframe() if isinstance(found, xr.Dataset) else found
             write_table(table, folder / f"{name}.csv")
     for name, step in plan.sizes.items():
         sizes = results[name] = _call(name, step, progressbar)
-        if out is not None:
+        if folder is not None:
             table = sizes.drop_dims(sizes.dims).to_pandas().to_frame("value")
             write_table(table, folder / f"{name}.csv")
+    return results
+
+
+def _contents_of_report(
+    plan: Plan, results: Mapping[str, Any], reported: list[str], measures: Mapping[str, str]
+) -> tuple[Any, Arguments]:
+    """What `write_report` shows, with its measures and sensitivity analyses."""
     further: dict[str, list[Any]] = {}
     for name, step in plan.sensitivity.items():
         owners = [each for each in reported if each in step.of]
         for owner in (owners or reported * (step.method == "compare"))[:1]:
             further.setdefault(owner, []).append(results[name])
-    shown: Any = {name: results[name] for name in (*reported, *plan.sizes)}
-    report |= {"measure": measures, "sensitivity": further, "analyses": report.pop("show", None)}
-    if len(shown) == 1:  # its name in the plan would be a needless heading
-        shown = results[only := reported[0]]
-        report |= {"measure": measures.get(only, DIFFERENCE), "sensitivity": further.get(only)}
-    for file in files:
-        write_report(shown, folder / file, **report)
-    return results
+    shown = {name: results[name] for name in (*reported, *plan.sizes)}
+    if len(shown) != 1:
+        return shown, {"measure": measures, "sensitivity": further}
+    (only,) = shown  # whose name in the plan would be a needless heading
+    return shown[only], {
+        "measure": measures.get(only, DIFFERENCE),
+        "sensitivity": further.get(only),
+    }
 
 
 @contextmanager
@@ -120,14 +143,14 @@ def _checked_studies(plan: Plan) -> dict[str, Study]:
 
     def load(options: Arguments, sources: Sources | None = None) -> Study:
         """A label may be for a column that only another analysis uses."""
-        others = used - _named(options, *_ROLES)
-        stale = {key for key in _named(options, "labels") if key.split(": ")[0] in others}
+        others = used - named(options, *ROLES)
+        stale = {key for key in named(options, "labels") if key.split(": ")[0] in others}
         trial, external = sources or plan.sources
-        options = options | _without(options, {}, "labels", stale)
+        options = without(options, "labels", stale)
         return load_study(trial, external or None, **options)
 
-    tables = [plan.study, *(step.study for step in plan.analyses.values())]
-    used = {name for table in tables for name in _named(table, *_ROLES)}
+    tables = [plan.study, *(step.study for step in plan.analyses.values() if step.study)]
+    used = {name for table in tables for name in named(table, *ROLES)}
     study, studies, notes = load(plan.study), {}, []
     if changed := [n for n, was in plan.fingerprints.items() if was != study.fingerprints[n]]:
         notes.append(
@@ -138,7 +161,7 @@ def _checked_studies(plan: Plan) -> dict[str, Study]:
         with _within(name):
             loaded = study
             if step.study or step.sources:
-                loaded = load(_changed(plan.study, step.study), step.sources)
+                loaded = load(step.study or plan.study, step.sources)
             studies[name] = replace(loaded, notes=(*notes, *loaded.notes))
             check_options(step.method, step.arguments, loaded, [])
     for name, step in plan.sensitivity.items():
@@ -181,39 +204,6 @@ def _check_arms(options: Arguments, study: Study) -> None:
     for role in ("treated", "control"):
         for arm in as_values(options.get(role, [])):
             choice(role, label_of(arm), known)
-
-
-def _changed(shared: Arguments, changes: Mapping[str, Any]) -> Arguments:
-    """An analysis's study. What [study] says of a column lapses when the analysis drops it."""
-    lapsed: tuple[str, ...] = ()
-    if changes.get("family", shared["family"]) != shared["family"]:
-        lapsed = _OF_OUTCOME
-    regroups = changes.keys() & GROUPINGS
-    lapsed += tuple(GROUPINGS) if regroups else ()
-    options = {key: value for key, value in shared.items() if key not in lapsed} | dict(changes)
-    unsmoothed = _named(changes, "cuts")
-    if regroups:
-        unsmoothed |= _named(shared, "smooth") - _named(changes, "factors")
-    options |= _without(shared, changes, "smooth", unsmoothed)
-    dropped = _named(shared, *_ROLES) - _named(options, *_ROLES)
-    uncut = _named(shared, "cuts") - _named(options, *GROUPINGS) | _named(changes, "smooth")
-    unused = _named(shared, "categorical") - _named(options, "covariates", *GROUPINGS)
-    options |= _without(shared, changes, "cuts", uncut)
-    options |= _without(shared, changes, "categorical", unused)
-    return options | _without(shared, changes, "splines", dropped)
-
-
-def _named(options: Mapping[str, Any], *keys: str) -> set[str]:
-    return {label_of(name) for key in keys for name in as_values(options.get(key, []))}
-
-
-def _without(shared: Arguments, changes: Mapping[str, Any], key: str, names: set[str]) -> Arguments:
-    """An inherited list or table, less some names."""
-    if key in changes or key not in shared:
-        return {}
-    kept = [name for name in as_values(shared[key]) if label_of(name) not in names]
-    is_table = isinstance(shared[key], dict)
-    return {key: {name: shared[key][name] for name in kept} if is_table else kept}
 
 
 def _check_applies(step: Step, analysis: str, study: Study) -> None:

@@ -47,7 +47,6 @@ CONCERNS = {
     "covariate_model": "the model may miss how the covariates or factors act",
     "constant_distortion": "the external controls' bias changes over time",
     "calibration": "the outcomes vary more than the model allows",
-    "large_registry": "a shortcut for the large registry may have moved the result",
 }
 
 
@@ -197,6 +196,11 @@ def _notes(result: Result, pairs: Sequence[Pair], shown: Sequence[str], measure:
     notes = [f"{words.outcome}: {what}."]
     if about["family"] == "survival" and (is_modelled or measure != HAZARD_RATIO):
         notes.append(f"Events are counted up to {words.horizon}.")
+    if is_modelled and result.is_described and "randomized" in result.observed():
+        notes.append(
+            "n counts the patients with an outcome. The model's rows are for all who were "
+            "randomized, whose number is in brackets."
+        )
     adjusted = ["the other factors"] * (len(result.factors) > 1)
     if is_modelled and (adjusted := adjusted + list(map(words, about["covariates"]))):
         notes.append(
@@ -260,8 +264,8 @@ def _counts(
     """Events and patients in each arm, and outside the trial, whose key is ""."""
     if result.about is None:
         return {}
-    if result.study or "observed" in result.tables:
-        observed = result.observed().filter(["events", "n"]).reset_index()
+    if result.is_described:
+        observed = result.observed().filter(["events", "n", "randomized"]).reset_index()
         groups = observed.groupby(observed["arm"].where(observed["source"] == TRIAL, ""))
         sums = {group: part.groupby("subgroup").sum(numeric_only=True) for group, part in groups}
     else:  # saved by the first release
@@ -279,7 +283,12 @@ def _counts(
         names[""] = "External"
     columns = {}
     for group, name in names.items():
-        cells = sums[group].map("{:,.0f}".format).agg("/".join, axis=1).to_dict()
-        unit = "events/n" if sums[group].shape[1] > 1 else "n"
+        texts = sums[group].map("{:,.0f}".format)
+        of_outcomes = texts.drop(columns="randomized", errors="ignore")
+        unit = "events/n" if of_outcomes.shape[1] > 1 else "n"
+        counted = of_outcomes.agg("/".join, axis=1)
+        if group and "randomized" in texts:  # some outcomes were lost
+            unit, counted = f"{unit} (of all)", counted + " (" + texts["randomized"] + ")"
+        cells = counted.to_dict()
         columns[f"{name}\n{unit}"] = cells | ({} if group else {OVERALL: "–"})
     return columns

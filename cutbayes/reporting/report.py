@@ -291,13 +291,12 @@ class Chapter:
                 number = formatter(table, MEASURES[name].is_ratio)
                 title = capitalized(Words(result.about, pair).measure(name))
                 columns[title] = [with_interval(table.loc[row], number) for row in rows]
-        is_described = result.study or "observed" in result.tables
-        yield from [Heading("Each arm's outcome")] * bool(columns or is_described)
+        yield from [Heading("Each arm's outcome")] * bool(columns or result.is_described)
         if columns:
             yield Paragraph("By the model, for the trial's patients in each subgroup.", "caption")
             cells = list(zip(map(words, rows), *columns.values(), strict=True))
             yield Grid(["Subgroup", *columns], cells, [len(rows) - 1], name="arms")
-        if is_described:
+        if result.is_described:
             until = f", up to {words.horizon}" * (family == "survival")
             yield Paragraph(f"As observed{until}.", "caption")
             yield tables.outcomes(result)

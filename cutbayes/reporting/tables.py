@@ -14,7 +14,13 @@ from cutbayes.results.base import About, Result
 from cutbayes.results.words import Words, capitalized, figures
 from cutbayes.study.records import TRIAL
 
-_STATUSES = {"ok": "ok", "warn": "caution", "fail": "failed", "not_run": "not run"}
+_STATUSES = {
+    "ok": "ok",
+    "info": "for information",
+    "warn": "caution",
+    "fail": "failed",
+    "not_run": "not run",
+}
 _NOT_PATIENTS = ("not selected by", "labels or units")
 _MODELS = {"1": "overall", "2": "subgroup"}
 
@@ -52,6 +58,10 @@ def flow(result: Result, about: About) -> Grid:
         bold.append(len(rows))
         name = "The trial" if source == TRIAL else f"External source: {words(source)}"
         parts.insert(0, (name, sum(n for _, n in parts)))
+        if source == TRIAL and result.is_described:
+            lost = (_population(result) - result.observed()["n"])[OVERALL][TRIAL]
+            label = "Of those analysed, with no outcome in the arm"
+            parts += [(f"{label} {name}", lost[arm]) for arm, name in _arms(result) if lost[arm]]
         parts += [(f"Rows of the file that are not counted above: {why}", n) for why, n in others]
         rows += [[label, f"{n:,.0f}"] for label, n in parts]
     return Grid(["Patients", "Number"], rows, bold, name="flow")
@@ -79,9 +89,15 @@ def _described(cell: Mapping[str, float]) -> str:
     return f"{cell['n']:,.0f} ({cell['mean']:.0%})"
 
 
+def _population(result: Result) -> pd.Series:
+    """Everyone, with an outcome or not, by subgroup, source and arm."""
+    observed = result.observed()
+    return observed.get("randomized", observed["n"])
+
+
 def baseline(result: Result) -> Grid:
     table, words, rows, bold = result.baseline(), Words(result.about), list[list[str]](), []
-    groups, totals = _groups(result, table.index), result.observed()["n"][OVERALL]
+    groups, totals = _groups(result, table.index), _population(result)[OVERALL]
     cells = table.assign(is_number=table.index.get_level_values("level") == "").to_dict("index")
     for variable, part in table.groupby("variable", sort=False):
         bold.append(len(rows))
@@ -101,6 +117,10 @@ def outcomes(result: Result) -> Grid:
     groups, cells = _groups(result, table.index), table.to_dict("index")
 
     def text(cell: Mapping[str, float]) -> str:
+        if not cell["n"]:
+            return "No outcomes"
+        if "mean" in cell and cell["n"] == 1:
+            return f"{figures(cell['mean'])}, n = 1"
         if "mean" in cell:
             return f"{figures(cell['mean'])} ({figures(cell['sd'])}), n = {cell['n']:,.0f}"
         unit = words.time_unit or "units of exposure"

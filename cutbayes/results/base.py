@@ -401,6 +401,11 @@ class Result:
         """`n` and the outcomes by subgroup, source and arm. Events count up to any horizon."""
         return self.table("observed")
 
+    @property
+    def is_described(self) -> bool:
+        """Whether it has `observed`, which a fit lacks if the first release saved it."""
+        return self.study is not None or "observed" in self.tables
+
     def baseline(self) -> pd.DataFrame:
         """`n`, `mean` and `sd` of each factor and covariate, by source and arm.
 
@@ -409,7 +414,10 @@ class Result:
         return self.table("baseline")
 
     def checks(self) -> pd.DataFrame:
-        """Each check's `value`, `status` ("ok", "warn", "fail" or "not_run") and `message`."""
+        """Each check's `value`, `status` and `message`.
+
+        The status is "ok", "warn", "fail", "not_run", or "info" for a figure that cannot fail.
+        """
         return self.table("checks")
 
     def counts(self) -> pd.DataFrame:
@@ -438,6 +446,11 @@ class Result:
 
     def residual_bias(self) -> pd.DataFrame:
         """The bias that the estimated common distortion leaves in each subgroup."""
+        if self.model.shifts_sources and "residual_bias" not in self.tables:
+            raise InputError(
+                "residual_bias() is for borrowing='pooled'. Any other model gives each source a "
+                "shift, which takes up a common distortion: see distortions() and departures()."
+            )
         return self.table("residual_bias")
 
     def borrowed(self) -> pd.DataFrame:

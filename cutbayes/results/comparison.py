@@ -129,7 +129,7 @@ def _differences(words: Mapping[str, list[Words]], measure: str) -> dict[str, st
 
 def _trial_totals(result: Result) -> tuple[float, ...]:
     """Two endpoints may share a column's name, as when a file has a row for each."""
-    if not (result.study or "observed" in result.tables):
+    if not result.is_described:
         return ()
     return tuple(result.observed().xs(OVERALL).xs(TRIAL).iloc[:, :2].round(6).to_numpy().flat)
 

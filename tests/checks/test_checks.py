@@ -8,6 +8,7 @@ from scipy import stats
 
 import cutbayes as cb
 from cutbayes.checks import sampling
+from cutbayes.cut import matching
 from cutbayes.cut.closed_form import NormalCut
 from tests import studies
 from tests.oracles import assert_within, design
@@ -167,3 +168,36 @@ def test_residual_bias_does_not_advise_the_direction_in_use():
     assert status == "warn"
     assert "default borrowing" in message
     assert "direction='bias'" not in message
+
+
+def test_the_closed_form_catches_a_fault_in_the_step_that_moves_the_draws(monkeypatch):
+    rng, right = np.random.default_rng(0), matching.regression
+    first, second = rng.normal(0.5, 1, (4, 1000)), rng.normal(0, [1, 3], (4, 1000, 2))
+    assert cb.cut_draws(first, second, [0.5, 0.5]).checks().loc["closed_form", "status"] == "ok"
+    # Patched in place, so that the fault would reach any module that had imported the function.
+    monkeypatch.setattr(right, "__code__", (lambda values, on: np.ones((1, 2))).__code__)
+    with pytest.warns(cb.CutBayesWarning, match="closed_form check fails"):
+        cb.cut_draws(first, second, [0.5, 0.5])
+
+
+def test_a_check_that_cannot_fail_only_informs_or_is_left_out(example):
+    result = cb.estimate(example)
+    assert result.checks().loc["common_distortion", "status"] == "info"
+    assert "residual_bias" not in result.checks().index
+    with pytest.raises(cb.InputError, match="borrowing='pooled'"):
+        result.residual_bias()
+
+
+def test_no_check_or_side_table_loses_a_fit(example, monkeypatch, tmp_path):
+    def broken(*_):
+        raise IndexError("broken")
+
+    for name in ("checks.sampling._conditioning", "checks.borrowing._borrowed"):
+        monkeypatch.setattr(f"cutbayes.{name}", broken)
+    monkeypatch.setattr("cutbayes.results.base.conventional_effects", broken)
+    with pytest.warns(cb.CutBayesWarning, match="broken") as caught:
+        fit = cb.fit(example, random_seed=1, progressbar=False)
+        fit.save(tmp_path / "fit.nc")
+    assert len(caught) == 3
+    assert fit.checks().loc["conditioning", "status"] == "warn"
+    assert cb.load_fit(tmp_path / "fit.nc").summary().equals(fit.summary())

@@ -19,7 +19,6 @@ TABLES = (
     "checks",
     "counts",
     "distortions",
-    "residual_bias",
     "borrowed",
     "balance",
     "subgroup_balance",

@@ -39,12 +39,8 @@ def test_a_fit_and_an_estimate_match_the_conjugate_algebra(departure):
     mean, cov = exact.cut([-1, 1])
     assert_within(fit.closed_form.mean, mean, np.sqrt(np.diag(cov) / 2000))
     assert fit.departures()["estimate"].to_numpy() == pytest.approx(exact.departures)
-    assert (
-        fit.checks()
-        .loc[["conditioning", "closed_form", "common_distortion"], "status"]
-        .eq("ok")
-        .all()
-    )
+    statuses = fit.checks().loc[["conditioning", "closed_form", "common_distortion"], "status"]
+    assert statuses.tolist() == ["ok", "ok", "info"]
     assert departure < 3 or fit.borrowed().loc["0", "gave_way"] > 0.95
 
 

@@ -1,0 +1,121 @@
+"""What an analysis inherits from the tables that the plan's analyses share."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import tomli_w
+
+from cutbayes.errors import InputError, listing
+from cutbayes.io.table import as_values
+from cutbayes.labels import label_of
+from cutbayes.plans.inputs import Arguments
+
+GROUPINGS = frozenset({"subgroup", "factors"})  # in an analysis, either replaces the other
+ROLES = ("outcome", "arm", "time", "exposure", "covariates", "strata", "smooth", *GROUPINGS)
+# What describes an outcome, and so never passes to another: its meaning, its codes, its columns.
+_MEANING = ("higher_is_better", "competing")
+_CODES = (*_MEANING, "event", "no_event")
+_COLUMNS = (*_CODES, "time", "exposure")
+_OF_FAMILY = (*_COLUMNS, "entry", "horizon", "estimand", "time_unit")
+# Tables with an entry for each column. An analysis's entries join the shared ones.
+_BY_COLUMN = ("labels", "cuts", "categorical", "recode")
+
+
+def study_of(shared: Arguments, changes: Arguments, reads_other_rows: bool) -> Arguments:
+    """An analysis's study. What [study] says of a column lapses when the analysis drops it."""
+    if _differs("family", shared, changes):
+        shared = {key: value for key, value in shared.items() if key not in _OF_FAMILY}
+    elif _differs("outcome", shared, changes):
+        _require_restated("study", shared, changes, _COLUMNS)
+    elif _differs("event", shared, changes):
+        _require_restated("study", shared, changes, _CODES)
+    elif reads_other_rows:
+        _require_restated("study", shared, changes, _MEANING)
+    if reads_other_rows or _differs("event", shared, changes):
+        shared = without(shared, "labels", named(shared, "outcome"))
+    return _added(_without_dropped_columns(shared, changes), changes)
+
+
+def source_table(name: str, shared: Arguments, changes: Arguments, is_new: bool) -> Arguments:
+    """A source's table for an analysis. `is_new` says that the study's outcome has changed."""
+    if is_new:
+        _require_restated(name, shared, changes, _CODES)
+    return _added(shared, changes)
+
+
+def changes_outcome(shared: Arguments, changes: Arguments) -> bool:
+    return any(_differs(key, shared, changes) for key in ("family", "outcome", "event"))
+
+
+def picks_other_rows(shared: Arguments, changes: Arguments) -> bool:
+    """Of [trial]: another file, or another value of a filtered column such as ADaM's PARAMCD.
+
+    A filter on a further column picks a population, and keeps the outcome.
+    """
+    filters = shared.get("where"), changes.get("where")
+    if isinstance(filters[0], dict) and isinstance(filters[1], dict):
+        both = filters[0].keys() & filters[1].keys()
+        if any(_differs(column, filters[0], filters[1]) for column in both):
+            return True
+    return any(_differs(key, shared, changes) for key in ("data", "sheet"))
+
+
+def _differs(key: str, shared: Arguments, changes: Arguments) -> bool:
+    return key in changes and named(changes, key) != named(shared, key)
+
+
+def _require_restated(
+    table: str, shared: Arguments, changes: Arguments, keys: Collection[str]
+) -> None:
+    """Neither guess is safe: to inherit can reverse a benefit, and to forget can change a code."""
+    if inherited := [key for key in keys if key in shared and key not in changes]:
+        lines = [f"{table}.{tomli_w.dumps({key: shared[key]})}" for key in inherited]
+        raise InputError(
+            f"This analysis has another outcome, which does not inherit {listing(inherited)} from "
+            f"[{table}]. Add to it, with the values that are right for that outcome, or [] for "
+            "none:\n" + "\n".join(" ".join(line.split()) for line in lines)
+        )
+
+
+def _added(shared: Arguments, changes: Arguments) -> Arguments:
+    options = shared | changes
+    for key in _BY_COLUMN:
+        tables = shared.get(key), changes.get(key)
+        if isinstance(tables[0], dict) and isinstance(tables[1], dict):
+            options[key] = tables[0] | tables[1]
+        elif key == "categorical" and tables[0] and tables[1]:
+            # A list names columns, and a table also orders their levels.
+            orders = {k: v for each in tables if isinstance(each, dict) for k, v in each.items()}
+            options[key] = {name: [] for name in named(shared, key) | named(changes, key)} | orders
+    return {key: value for key, value in options.items() if not (key in _COLUMNS and value == [])}
+
+
+def _without_dropped_columns(shared: Arguments, changes: Arguments) -> Arguments:
+    kept, unsmoothed = dict(shared), named(changes, "cuts")
+    if changes.keys() & GROUPINGS:
+        kept = {key: value for key, value in shared.items() if key not in GROUPINGS}
+        unsmoothed |= named(shared, "smooth") - named(changes, "factors")
+    kept = without(kept, "smooth", unsmoothed)
+    used = kept | changes
+    lapsed = {
+        "cuts": named(shared, "cuts") - named(used, *GROUPINGS, "strata")
+        | named(changes, "smooth"),
+        "categorical": named(shared, "categorical") - named(used, "covariates", *GROUPINGS),
+        "splines": named(shared, *ROLES) - named(used, *ROLES),
+    }
+    for key, names in lapsed.items():
+        kept = without(kept, key, names)
+    return kept
+
+
+def named(options: Mapping[str, Any], *keys: str) -> set[str]:
+    return {label_of(name) for key in keys for name in as_values(options.get(key, []))}
+
+
+def without(options: Arguments, key: str, names: set[str]) -> Arguments:
+    """Less some names in one of its lists or tables."""
+    if key not in options:
+        return options
+    kept = [name for name in as_values(options[key]) if label_of(name) not in names]
+    is_table = isinstance(options[key], dict)
+    return options | {key: {name: options[key][name] for name in kept} if is_table else kept}
