@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from cutbayes.errors import InputError, listing, suggestion
 
 Array = NDArray[Any]
-Seed = int | np.random.Generator | None
+Rng = np.random.Generator
+Seed = int | Rng | None
 
 MOST_RESAMPLES = 100_000
 

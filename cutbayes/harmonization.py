@@ -135,14 +135,13 @@ def checked_step(
         raise InputError("Give exactly one of cov (Σ) and bias_direction (b).")
     size = prevalence.shape[-1]
     if cov is not None:
-        rows = check_covariance("cov", cov, size, labels)
+        given = check_covariance("cov", cov, size, labels)
     else:
-        direction = in_order("bias_direction", bias_direction, labels)
-        if direction.shape[-1:] != (size,):
-            raise InputError(f"bias_direction needs {size} values, not shape {direction.shape}.")
+        given = in_order("bias_direction", bias_direction, labels)
+        if given.shape[-1:] != (size,):
+            raise InputError(f"bias_direction needs {size} values, not shape {given.shape}.")
     try:
-        if cov is not None:
-            direction = np.vecdot(rows, prevalence[..., None, :])
+        direction = given if cov is None else np.vecdot(given, prevalence[..., None, :])
         step = harmonizing_step(direction, prevalence, lam, fraction)
     except ValueError:
         raise InputError("The batch shapes of prevalence and the direction differ.") from None

@@ -7,10 +7,10 @@ from types import ModuleType
 import numpy as np
 from scipy.special import logit
 
-from cutbayes.arguments import Array
+from cutbayes.arguments import Array, Rng
 from cutbayes.compat import Tensor
 from cutbayes.families.base import BOUNDARY, OUTCOME, Family, Moments, Observed
-from cutbayes.families.generator import Generator
+from cutbayes.families.generator import Generator, Outcomes
 
 
 class BinaryGenerator(Generator):
@@ -19,9 +19,7 @@ class BinaryGenerator(Generator):
         room = 1 - controls.outcome.mean() if effect > 0 else controls.outcome.mean()
         return (effect / max(room, BOUNDARY), effect) if abs(effect) <= room else (np.nan, np.nan)
 
-    def with_effect(
-        self, outcome: Array, time: Array, size: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
+    def with_effect(self, outcome: Array, time: Array, size: Array, rng: Rng) -> Outcomes:
         return np.where(rng.random(outcome.shape) < np.abs(size), size > 0, outcome), time
 
 

@@ -1,6 +1,6 @@
 """Normal outcomes: a difference in means."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any, Self
@@ -11,21 +11,19 @@ from scipy.special import ndtri
 from cutbayes.arguments import Array, positive
 from cutbayes.compat import Tensor
 from cutbayes.families.base import OUTCOME, Family, Moments, Observed
-from cutbayes.families.generator import Finished, Generator
+from cutbayes.families.generator import Finished, Generator, Given, Labels
 from cutbayes.labels import by_source
 
 
 class NormalGenerator(Generator):
     arguments = ("noise_sd",)
 
-    def configured(
-        self, given: Mapping[str, Any], subgroups: Sequence[str], sources: Sequence[str]
-    ) -> Self:
+    def configured(self, given: Given, subgroups: Labels, sources: Labels) -> Self:
         sds = by_source("noise_sd", given["noise_sd"], sources, 1.0)
         return replace(self, noise=np.array([positive("noise_sd", sd) ** 2 for sd in sds]))
 
-    def arguments_like(self, study: Finished) -> tuple[dict[str, object], dict[str, Array]]:
-        return {}, {"noise_sd": np.sqrt(study.noise)}
+    def arguments_like(self, study: Finished) -> dict[str, Any]:
+        return {"noise_sd": np.sqrt(study.noise)}
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ The noise parameter is the overdispersion φ in ``variance = m + φ m²``. Estim
 regression and allow for φ in their intervals. The PyMC models are negative binomial.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any, Self
@@ -12,10 +12,10 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import gammaln
 
-from cutbayes.arguments import Array, number
+from cutbayes.arguments import Array, Rng, number
 from cutbayes.compat import Tensor
 from cutbayes.families.base import BOUNDARY, OUTCOME, Family, Moments, Observed
-from cutbayes.families.generator import Finished, Generator, positive_pair
+from cutbayes.families.generator import Finished, Generator, Given, Labels, Outcomes, positive_pair
 from cutbayes.labels import by_source
 
 TYPICAL_DISPERSION = 0.3
@@ -30,9 +30,7 @@ class CountGenerator(Generator):
 
     arguments = ("dispersion", "exposure")
 
-    def configured(
-        self, given: Mapping[str, Any], subgroups: Sequence[str], sources: Sequence[str]
-    ) -> Self:
+    def configured(self, given: Given, subgroups: Labels, sources: Labels) -> Self:
         dispersions = by_source("dispersion", given["dispersion"], sources, 0.0)
         noise = np.array([number("dispersion", value, 0) for value in dispersions])
         low, high = sorted(positive_pair("exposure", given["exposure"]))
@@ -41,20 +39,18 @@ class CountGenerator(Generator):
     def description(self) -> dict[str, object]:
         return super().description() | {"exposure": self.exposure}
 
-    def draw(
-        self, eta: Array, arm: Array, source: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
+    def draw(self, eta: Array, arm: Array, source: int, rng: Rng) -> Outcomes:
         low, high = self.exposure
         time = np.full((1, eta.shape[1]), low) if low == high else rng.uniform(low, high, eta.shape)
         rate = self.family.draw(self.patient_mean(eta, 0), time, self.noise[source], rng)
         return np.rint(rate * time), time
 
-    def arguments_like(self, study: Finished) -> tuple[dict[str, object], dict[str, Array]]:
+    def arguments_like(self, study: Finished) -> dict[str, Any]:
         """Exposure is uniform, with the trial's mean and, while it stays positive, its sd."""
         time = study.sources[0].time
         reach = min(np.sqrt(3) * time.std(), 0.99 * time.mean())
         exposure = (float(time.mean() - reach), float(time.mean() + reach))
-        return {"exposure": exposure}, {"dispersion": study.noise}
+        return {"exposure": exposure, "dispersion": study.noise}
 
     def effect_size(self, controls: Observed, effect: float) -> tuple[float, float]:
         """The rate to add, or if negative, the share of events to remove."""
@@ -63,9 +59,7 @@ class CountGenerator(Generator):
             return np.nan, np.nan
         return effect if effect >= 0 else effect / rate, effect
 
-    def with_effect(
-        self, outcome: Array, time: Array, size: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
+    def with_effect(self, outcome: Array, time: Array, size: Array, rng: Rng) -> Outcomes:
         kept = rng.binomial(outcome.astype(int), 1 + np.minimum(size, 0))
         return (kept + rng.poisson(np.maximum(size, 0) * time)).astype(float), time
 

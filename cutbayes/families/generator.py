@@ -10,9 +10,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from cutbayes.arguments import Array, finite_array
+from cutbayes.arguments import Array, Rng, finite_array
 from cutbayes.errors import InputError
 from cutbayes.families.base import Family, Observed
+
+Given = Mapping[str, Any]  # arguments by name, of which None is the default
+Labels = Sequence[str]
+Outcomes = tuple[Array, Array]  # with their times or exposures
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
 # Every mean short of its limit has a linear predictor within ±40, and 60 halvings of that range
@@ -45,24 +49,20 @@ class Generator:
 
     arguments: ClassVar[tuple[str, ...]] = ()  # those of `Scenario` that only some families take
 
-    def refuse_others(self, given: Mapping[str, object]) -> None:
+    def refuse_others(self, given: Given) -> None:
         for name, value in given.items():
             if value is not None and name not in self.arguments:
                 raise InputError(f"{name}= does not apply to family={self.family.name!r}.")
 
-    def configured(
-        self, given: Mapping[str, Any], subgroups: Sequence[str], sources: Sequence[str]
-    ) -> Self:
-        """With the values of its `arguments`, of which None is the default."""
+    def configured(self, given: Given, subgroups: Labels, sources: Labels) -> Self:
+        """With the values of its `arguments`. The trial is the first of the `sources`."""
         return type(self)(self.family, np.zeros(len(sources)))
 
     def description(self) -> dict[str, object]:
         """What a checkpoint stores of those values."""
         return {"noise": self.noise, "log_ratio": self.link_effect}
 
-    def draw(
-        self, eta: Array, arm: Array, source: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
+    def draw(self, eta: Array, arm: Array, source: int, rng: Rng) -> Outcomes:
         """The outcomes and times of one source's patients. `eta` is (trial, patient)."""
         time = np.ones((1, eta.shape[1]))
         return self.family.draw(self.patient_mean(eta, 0), time, self.noise[source], rng), time
@@ -114,12 +114,12 @@ class Generator:
 
     # From a finished trial.
 
-    def arguments_like(self, study: Finished) -> tuple[dict[str, object], dict[str, Array]]:
-        """The arguments of a `Scenario` like it: those with one value, and those by source."""
-        return {}, {}
+    def arguments_like(self, study: Finished) -> dict[str, Any]:
+        """The arguments of a `Scenario` like it. An array holds a value for each source."""
+        return {}
 
     def patient_information(
-        self, study: Finished, means: Array, measure: str, given: Mapping[str, Any]
+        self, study: Finished, means: Array, measure: str, given: Given
     ) -> Array:
         """The variance of a new patient's outcome in arms with these means.
 
@@ -137,9 +137,7 @@ class Generator:
         """
         return effect, effect
 
-    def with_effect(
-        self, outcome: Array, time: Array, size: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
+    def with_effect(self, outcome: Array, time: Array, size: Array, rng: Rng) -> Outcomes:
         """Real outcomes and times, with a treatment effect added."""
         return outcome + size, time
 

@@ -1,6 +1,5 @@
 """Simulated survival times: ``S(t) = exp(−e^η h (t/h)^shape)``, where h is the horizon."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, field, replace
 from functools import partial
 from itertools import product
@@ -9,10 +8,19 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import gamma, gammainc
 
-from cutbayes.arguments import Array, number
+from cutbayes.arguments import Array, Rng, number
 from cutbayes.errors import InputError
 from cutbayes.families.base import BOUNDARY, Observed
-from cutbayes.families.generator import Finished, Generator, Levels, over_patients, positive_pair
+from cutbayes.families.generator import (
+    Finished,
+    Generator,
+    Given,
+    Labels,
+    Levels,
+    Outcomes,
+    over_patients,
+    positive_pair,
+)
 from cutbayes.families.periods import kaplan_meier
 from cutbayes.labels import by_source, by_subgroup
 
@@ -81,9 +89,7 @@ class WeibullGenerator(Generator):
     def step_ends(self) -> Array:
         return self.midpoints + self.midpoints[0]
 
-    def configured(
-        self, given: Mapping[str, Any], subgroups: Sequence[str], sources: Sequence[str]
-    ) -> Self:
+    def configured(self, given: Given, subgroups: Labels, sources: Labels) -> Self:
         def positive_by_subgroup(name: str) -> Array | None:
             if given[name] is None:
                 return None
@@ -118,9 +124,7 @@ class WeibullGenerator(Generator):
         censoring = [astuple(each) for each in self.censoring]
         return super().description() | {"hazard_shape": self.shapes, "censoring": censoring}
 
-    def draw(
-        self, eta: Array, arm: Array, source: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
+    def draw(self, eta: Array, arm: Array, source: int, rng: Rng) -> Outcomes:
         censored_at = self.censoring[source].draw(eta.shape, rng)
         scaled = rng.standard_exponential(eta.shape) / (np.exp(eta) * self.horizon)
         event_at = self.horizon * scaled ** (1 / self.shapes[arm])
@@ -163,7 +167,7 @@ class WeibullGenerator(Generator):
         expected = share_treated * events.sum(axis=1)
         return (events[:, 1] - expected).sum(axis=1), ((1 - share_treated) * expected).sum(axis=1)
 
-    def arguments_like(self, study: Finished) -> tuple[dict[str, object], dict[str, Array]]:
+    def arguments_like(self, study: Finished) -> dict[str, Any]:
         trial, *external = study.sources
         of_trial = self._censoring_like(trial, may_accrue=True)
         rates = [self._censoring_like(each, may_accrue=False).rate for each in external]
@@ -171,10 +175,11 @@ class WeibullGenerator(Generator):
             "horizon": self.horizon,
             "estimand": self.family.estimand,
             "hazard_shape": self._shape_like(study),
+            "censoring_rate": np.array([of_trial.rate, *rates]),
         }
         if of_trial.accrual:
             arguments |= {"accrual": of_trial.accrual, "follow_up": of_trial.follow_up}
-        return arguments, {"censoring_rate": np.array([of_trial.rate, *rates])}
+        return arguments
 
     def _shape_like(self, study: Finished) -> float:
         """The shape of greatest likelihood up to the horizon, with a scale for each cell."""
@@ -207,13 +212,13 @@ class WeibullGenerator(Generator):
         options = [with_dropout(0.0, FOLLOW_UP_HORIZONS * self.horizon)]
         if may_accrue:
             in_horizons = product(np.linspace(0, 0.95, 20), 1 + np.geomspace(0.01, 3, 25))
-            for shortest, longest in np.array(list(in_horizons)).tolist():
-                accrual = (longest - shortest) * self.horizon
-                options.append(with_dropout(accrual, shortest * self.horizon))
+            for shortest, longest in in_horizons:  # of the patients' follow-up
+                accrual = float(longest - shortest) * self.horizon
+                options.append(with_dropout(accrual, float(shortest) * self.horizon))
         return min(options, key=lambda option: option[0])[1]
 
     def patient_information(
-        self, study: Finished, means: Array, measure: str, given: Mapping[str, Any]
+        self, study: Finished, means: Array, measure: str, given: Given
     ) -> Array:
         """The variance is Kaplan-Meier's: ``∫ A(t)² d(1/S(t)) / followed(t)``.
 
@@ -248,9 +253,7 @@ class WeibullGenerator(Generator):
         best = np.abs(gains - effect).argmin()
         return (factors[best], gains[best]) if effect else (1.0, 0.0)
 
-    def with_effect(
-        self, outcome: Array, time: Array, size: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
+    def with_effect(self, outcome: Array, time: Array, size: Array, rng: Rng) -> Outcomes:
         return outcome, time * size
 
     def resampled_curves(self, controls: Observed, size: float) -> Array:

@@ -82,6 +82,8 @@ def read_table(
     kind = "a file"
     try:
         inner, content = _unpacked(name, path)
+        if not content:
+            raise InputError(f"{name} is empty.")
         kind = _format_of(name, inner, content)
         if kind == "text":
             columns = read_delimited(name, content, wanted, encoding)

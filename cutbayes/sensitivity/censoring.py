@@ -15,10 +15,9 @@ from cutbayes.labels import label_of
 from cutbayes.model.glm import Glm
 from cutbayes.model.measures import DIFFERENCE
 from cutbayes.model.specification import MOST_IMPUTATIONS, Primary
-from cutbayes.progress import Progress
 from cutbayes.results.base import Arms, Result
 from cutbayes.results.estimate import Estimate
-from cutbayes.sensitivity.question import Question, require_patients, warn_of_sampling
+from cutbayes.sensitivity.question import Question, require_patients
 from cutbayes.study.patients import patients_of
 from cutbayes.study.records import Study
 from cutbayes.workflow.repeating import repeat
@@ -95,20 +94,15 @@ def _imputed_path(
     """
     result, z = question.result, ndtri((1 + question.ci_prob) / 2)
     values = list(dict.fromkeys([assumed, *wanted]))
-    points, variances, flagged = {}, {}, []
-    with Progress(progressbar, steps=len(values) * count) as progress:
-        for value in values:
-            ends = []
-            for index in range(count):
-                progress.step(f"at {value:g}, imputation {index + 1} of {count}")
-                refit = repeat(result, imputed(index, value), data_checks=False)
-                ends.append(question.intervals(refit))
-                flagged.append(refit.flagged)
-            points[value], lower, upper = np.swapaxes(ends, 0, 1)
-            within = np.mean(((upper - lower) / (2 * z)) ** 2, axis=0)
-            # Evenly spread draws already add the 1/imputations of Rubin's rules.
-            variances[value] = within + points[value].var(axis=0, ddof=1)
-    warn_of_sampling(flagged)
+    studies = (imputed(index, value) for value in values for index in range(count))
+    refits = (repeat(result, study, data_checks=False) for study in studies)
+    found = question.of_each(refits, len(values) * count, progressbar)[0]
+    points, variances = {}, {}
+    for value, ends in zip(values, np.split(np.array(found), len(values)), strict=True):
+        points[value], lower, upper = ends.swapaxes(0, 1)
+        within = np.mean(((upper - lower) / (2 * z)) ** 2, axis=0)
+        # Evenly spread draws already add the 1/imputations of Rubin's rules.
+        variances[value] = within + points[value].var(axis=0, ddof=1)
     original, intervals = question.intervals(result), []
     changes = np.array([points[value] - points[assumed] for value in wanted])
     for value, change in zip(wanted, changes.mean(axis=1), strict=True):

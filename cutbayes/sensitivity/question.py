@@ -80,12 +80,11 @@ class Question:
         """The treated arm of each comparison, as a sentence calls it."""
         return [self.words.arms[arm] for _, arm in self.comparisons.pairs]
 
-    def refits(
-        self, coords: Coords, results: Iterator[Result], across: str, progressbar: bool
-    ) -> xr.Dataset:
-        """The `path` of the results, which are made in turn for each combination of coordinates."""
-        shape, intervals, flagged = [len(values) for values in coords.values()], [], []
-        count = math.prod(shape)
+    def of_each(
+        self, results: Iterator[Result], count: int, progressbar: bool
+    ) -> tuple[list[Array], list[str]]:
+        """The intervals and the flagged checks of refits, which are made in turn and not kept."""
+        intervals, flagged = [], []
         with Progress(progressbar, steps=count) as progress:
             for done in range(count):
                 progress.step(f"refitting, {done + 1} of {count}")
@@ -93,6 +92,14 @@ class Question:
                 intervals.append(self.intervals(result))
                 flagged.append(result.flagged)
         warn_of_sampling(flagged)
+        return intervals, flagged
+
+    def refits(
+        self, coords: Coords, results: Iterator[Result], across: str, progressbar: bool
+    ) -> xr.Dataset:
+        """The `path` of the results, one for each combination of coordinates."""
+        shape = [len(values) for values in coords.values()]
+        intervals, flagged = self.of_each(results, math.prod(shape), progressbar)
         data = self.path(coords, intervals, across)
         return data.assign(flagged=(tuple(coords), np.reshape(flagged, shape)))
 

@@ -150,10 +150,6 @@ class Checkpoint:
             np.savez(scratch, **vars(tally))
 
 
-def checkpoint_in(folder: PathLike | None) -> Checkpoint | None:
-    return None if folder is None else Checkpoint(folder)
-
-
 def _plain(value: object) -> Any:
     """As JSON holds it. A function is known here by its name and its bound arguments."""
     match value:

@@ -65,8 +65,6 @@ def observed_mean(family: Family, patients: Records, members: Array, plus: float
     """Kept half an event inside the family's range, at whose ends nothing would vary."""
     time = patients.time[members]
     mean = family.observed_mean(patients.outcome[members], time) + plus
-    if family.linear:
-        return mean
     low, high = family.outcome_range
     half_event = 0.5 / time.sum() if np.isinf(high) else 0.5 * (high - low) / (len(time) + 1)
     return float(np.clip(mean, low + half_event, high - half_event))
@@ -113,14 +111,13 @@ def scenario_arguments(result: Result, factor: str | None, changes: dict) -> dic
     }
     design = Design.of(study, Specification(borrowing="pooled"))
     noise = (design.distortions.noise if study.sources else trial_noise(design)).value[0]
-    of_family, by_source = generator_of(study).arguments_like(as_finished(study, noise))
-    arguments |= of_family
     origins = _origins(study, changes.get("n_external", arguments["n_external"]))
     shifts = [0.0, *design.distortions.shifts[0, 0].tolist()] if study.sources else [0.0]
-    arguments["distortion"] = {name: shifts[code] for name, code in origins.items()}
-    for argument, values in by_source.items():
-        codes = {TRIAL: 0} | origins
-        arguments[argument] = {name: float(values[code]) for name, code in codes.items()}
+    arguments["distortion"] = {source: shifts[code] for source, code in origins.items()}
+    for name, value in generator_of(study).arguments_like(as_finished(study, noise)).items():
+        if isinstance(value, np.ndarray):
+            value = {source: float(value[code]) for source, code in ({TRIAL: 0} | origins).items()}
+        arguments[name] = value
     for name in changes.keys() & _REPLACES:
         arguments.pop(_REPLACES[name], None)
     return arguments | changes

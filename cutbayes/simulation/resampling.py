@@ -17,10 +17,10 @@ from cutbayes.labels import BySubgroup, by_source, by_subgroup
 from cutbayes.model.design import Design
 from cutbayes.model.distortion import Distortions
 from cutbayes.model.specification import Specification
-from cutbayes.simulation.checkpoint import checkpoint_in
+from cutbayes.simulation.execution import Execution, Workers
 from cutbayes.simulation.finished_trial import group_of, observed_of, require_simulable
 from cutbayes.simulation.methods import Methods, Rule
-from cutbayes.simulation.running import Simulation, Workers
+from cutbayes.simulation.running import Simulation
 from cutbayes.simulation.trials import Trials, generator_of
 from cutbayes.study.patients import covariate_terms
 from cutbayes.study.records import Study
@@ -75,18 +75,8 @@ def resample_trials(
         are drawn afresh, with the part of each departure that exceeds chance. False keeps none.
         True keeps the real outcomes, as the paper did, so that chance departures show as bias.
     """
-    simulation = Simulation(
-        methods=methods,
-        rule=rule,
-        n_sim=n_sim,
-        random_seed=random_seed,
-        executor=executor,
-        cores=cores,
-        checkpoint=checkpoint_in(checkpoint),
-        ci_prob=ci_prob,
-        keep_estimates=keep_estimates,
-        progressbar=progressbar,
-    )
+    execution = Execution.of(executor, cores, checkpoint, progressbar)
+    simulation = Simulation(methods, rule, n_sim, random_seed, ci_prob, keep_estimates, execution)
     study = require_simulable(require_study(study), "resample_trials")
     if study.records.overlapping or not study.sources:
         raise InputError(

@@ -1,25 +1,18 @@
-"""`simulate`: operating characteristics of the methods over many trials, on any workers."""
+"""`simulate`: operating characteristics of the methods over many trials."""
 
 import math
-import sys
-from collections.abc import Generator, Hashable, Iterator, Mapping
-from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed
-from contextlib import ExitStack, closing
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from functools import partial
-from itertools import count
-from time import perf_counter
-from typing import Protocol, TypeVar, runtime_checkable
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
 
 from cutbayes.arguments import Seed, probability, resolve_seed, whole
-from cutbayes.errors import CutBayesError, InputError, listing, warn
+from cutbayes.errors import InputError, listing, warn
 from cutbayes.files import PathLike
 from cutbayes.labels import OVERALL, label_of
-from cutbayes.progress import Progress
-from cutbayes.simulation.checkpoint import Checkpoint, checkpoint_in
+from cutbayes.simulation.execution import Execution, Workers
 from cutbayes.simulation.methods import (
     Methods,
     Resolved,
@@ -31,9 +24,8 @@ from cutbayes.simulation.methods import (
     resolve,
 )
 from cutbayes.simulation.scenario import Population, Scenario
-from cutbayes.simulation.tally import Tally, Task, characteristics, total
+from cutbayes.simulation.tally import Task, characteristics
 from cutbayes.simulation.trials import TrialSource
-from cutbayes.threads import one_blas_thread
 
 # Limits on the trial patients, and on all patients, in one batch. They keep its arrays to some MB.
 BATCH_TRIAL_ROWS = 25_000
@@ -46,18 +38,7 @@ ONE_SUBGROUP = (
     "alone. Any gain of 'pooled' assumes that there is no distortion."
 )
 
-# Starting worker processes costs a second or two, so shorter runs use threads or none.
-WORTH_PROCESSES_SECONDS = 4.0
-
 Name = TypeVar("Name", bound=Hashable)
-
-
-@runtime_checkable
-class DaskClient(Protocol):
-    def get_executor(self, *, pure: bool) -> Executor: ...
-
-
-Workers = Executor | DaskClient
 
 
 def simulate(
@@ -110,50 +91,33 @@ def simulate(
         scenario's `common_distortion_power`, and for survival the trial's `expected_events` by the
         horizon. Select a method with ``.sel(analysis="adaptive")``.
     """
-    simulation = Simulation(
-        methods=methods,
-        rule=rule,
-        n_sim=n_sim,
-        random_seed=random_seed,
-        executor=executor,
-        cores=cores,
-        checkpoint=checkpoint_in(checkpoint),
-        ci_prob=ci_prob,
-        keep_estimates=keep_estimates,
-        progressbar=progressbar,
-    )
+    execution = Execution.of(executor, cores, checkpoint, progressbar)
+    simulation = Simulation(methods, rule, n_sim, random_seed, ci_prob, keep_estimates, execution)
     named = scenarios if isinstance(scenarios, Mapping) else {"scenario": scenarios}
     if not named or not all(isinstance(scenario, Scenario) for scenario in named.values()):
         raise InputError("scenarios must be a Scenario, or a dict of them by name.")
     return simulation.run({name: Population.checked(each) for name, each in named.items()})
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Simulation:
-    """The arguments of `simulate` that say how to run it, which the other functions share."""
+    """The arguments of `simulate` that the other functions share."""
 
-    methods: Methods | None = None
-    rule: Rule | None = None
-    n_sim: int = 2000
-    random_seed: Seed = None
-    executor: Workers | None = None
-    cores: int | None = None
-    checkpoint: Checkpoint | None = None
-    ci_prob: float | None = None
-    keep_estimates: bool = False
-    progressbar: bool | Progress = False  # or the progress of a longer job that this is part of
+    methods: Methods | None
+    rule: Rule | None
+    n_sim: int
+    random_seed: Seed
+    ci_prob: float | None
+    keep_estimates: bool
+    execution: Execution
 
     def __post_init__(self) -> None:
-        if not isinstance(self.executor, Executor | DaskClient | None):
-            raise InputError("executor must be a concurrent.futures executor or a Dask client.")
         object.__setattr__(self, "n_sim", whole("n_sim", self.n_sim, 2, MOST_TRIALS))
-        if self.cores is not None:
-            object.__setattr__(self, "cores", whole("cores", self.cores, 1))
         if self.ci_prob is not None:
             object.__setattr__(self, "ci_prob", probability("ci_prob", self.ci_prob))
 
     def run(self, sources: Mapping[Name, TrialSource]) -> xr.Dataset:
-        n_sim, seed, store = self.n_sim, resolve_seed(self.random_seed), self.checkpoint
+        n_sim, seed, store = self.n_sim, resolve_seed(self.random_seed), self.execution.checkpoint
         templates = [source.template for source in sources.values()]
         rule = None if self.rule is None else directed(self.rule, *templates)
         methods = by_name(default_methods(rule) if self.methods is None else self.methods)
@@ -170,7 +134,7 @@ class Simulation:
                 "rule": rule,
             }
             seed = store.open(settings, seed, self.random_seed is not None)
-        tallies = self._tallies([self._tasks(*plan, seed, rule) for plan in plans])
+        tallies = self.execution.tallies([self._tasks(*plan, seed, rule) for plan in plans])
         datasets = []
         for source, tally in zip(sources.values(), tallies, strict=True):
             data = characteristics(tally, list(methods), source.template.subgroups, n_sim)
@@ -202,25 +166,6 @@ class Simulation:
         spans = [range(start, min(start + length, self.n_sim), batch) for start in starts]
         options = (seed, self.ci_prob, self.keep_estimates, rule)
         return [Task(source, methods, span, *options) for span in spans]
-
-    def _tallies(self, scenarios: list[list[Task]]) -> list[Tally]:
-        """Added in task order, so that the sums are the same whichever worker finished first."""
-        numbers, store = count(), self.checkpoint
-        groups = [{next(numbers): task for task in tasks} for tasks in scenarios]
-        tasks = {index: task for group in groups for index, task in group.items()}
-        compute = partial(completed, executor=self.executor, cores=self.cores)
-        done = store.resume(groups, compute) if store else {}
-        waiting = {index: task for index, task in tasks.items() if index not in done}
-        with ExitStack() as stack:
-            if not isinstance(progress := self.progressbar, Progress):
-                progress = stack.enter_context(Progress(progress, self.n_sim * len(groups)))
-            progress.advance(sum(tasks[index].n_trials for index in done))
-            for index, tally in stack.enter_context(closing(compute(waiting))):
-                done[index] = tally
-                if store:
-                    store.save(index, tally)
-                progress.advance(tasks[index].n_trials)
-        return [total(done.pop(index) for index in group) for group in groups]
 
 
 def _check_kept(plans: list[tuple[TrialSource, dict[str, Resolved]]], n_sim: int) -> None:
@@ -264,65 +209,3 @@ def _report_failures(result: xr.Dataset, n_sim: int, example: str) -> None:
             f"Of {n_sim} trials, these fits failed: {listing(cases)}. They are counted in "
             f"'failed', and the other figures describe the remaining trials. {cause}"
         )
-
-
-# Workers: this process, all its cores, or the user's executor or Dask client.
-
-
-def completed(
-    tasks: Mapping[int, Task], executor: Workers | None, cores: int | None
-) -> Generator[tuple[int, Tally], None, None]:
-    """Each task's number and result, in any order."""
-    # Held throughout, since threads that each set and restore the limit would undo one another's.
-    with one_blas_thread():
-        try:
-            if executor is None:
-                yield from _locally(tasks, cores)
-            elif isinstance(executor, Executor):
-                yield from _submitted(tasks, executor)
-            else:
-                yield from _submitted(tasks, executor.get_executor(pure=False))
-        except _deaths() as error:
-            raise CutBayesError(
-                "A worker died. With checkpoint=, the same call resumes the run."
-            ) from error
-
-
-def _deaths() -> tuple[type[Exception], ...]:
-    """joblib's TerminatedWorkerError is a BrokenExecutor. Dask is optional, and slow to import."""
-    dask = sys.modules.get("distributed")
-    return (BrokenExecutor,) if dask is None else (BrokenExecutor, dask.KilledWorker)
-
-
-def _numbered(index: int, task: Task) -> tuple[int, Tally]:
-    return index, task.run()
-
-
-def _locally(tasks: Mapping[int, Task], cores: int | None) -> Iterator[tuple[int, Tally]]:
-    import joblib
-
-    workers, waiting, start = cores or joblib.cpu_count(), dict(tasks), perf_counter()
-    for done, index in enumerate(tasks, 1):
-        yield _numbered(index, waiting.pop(index))
-        if workers == 1 or len(waiting) < 2:
-            continue
-        if (perf_counter() - start) / done * len(waiting) > WORTH_PROCESSES_SECONDS:
-            with joblib.parallel_config("loky", inner_max_num_threads=1):
-                pool = joblib.Parallel(
-                    workers, return_as="generator_unordered", batch_size=1, max_nbytes=None
-                )
-                yield from pool(joblib.delayed(_numbered)(*item) for item in waiting.items())
-            return
-        if all(all_batched(task.methods) for task in waiting.values()):
-            with ThreadPoolExecutor(workers) as threads:
-                yield from _submitted(waiting, threads)
-            return
-
-
-def _submitted(tasks: Mapping[int, Task], executor: Executor) -> Iterator[tuple[int, Tally]]:
-    futures = [executor.submit(_numbered, *item) for item in tasks.items()]
-    try:
-        yield from (future.result() for future in as_completed(futures))
-    finally:
-        for future in futures:
-            future.cancel()

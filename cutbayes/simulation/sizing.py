@@ -19,9 +19,10 @@ from cutbayes.files import PathLike
 from cutbayes.labels import OVERALL, label_of
 from cutbayes.model.measures import DIFFERENCE, MEASURES
 from cutbayes.progress import Progress
-from cutbayes.simulation.checkpoint import Checkpoint, checkpoint_in
+from cutbayes.simulation.checkpoint import Checkpoint
+from cutbayes.simulation.execution import Execution, Workers
 from cutbayes.simulation.methods import Given, Rule, directed, resolve
-from cutbayes.simulation.running import MOST_TRIALS, Simulation, Workers
+from cutbayes.simulation.running import MOST_TRIALS, Simulation
 from cutbayes.simulation.scenario import Population, Scenario
 
 ALONE = "trial_only"
@@ -93,12 +94,11 @@ def sample_size(
         ``attrs["reading"]`` sums up, and `plot_simulation` draws it.
     """
     n_sim = check.whole("n_sim", n_sim, 20, MOST_TRIALS // CONFIRMING)
-    store = checkpoint_in(checkpoint)
-    simulation = Simulation(n_sim=n_sim, executor=executor, cores=cores, checkpoint=store)
+    execution = Execution.of(executor, cores, checkpoint, progressbar)
     if not isinstance(scenario, Scenario):
         raise InputError(f"sample_size needs one Scenario, not a {type(scenario).__name__}.")
     population = Population.checked(scenario)
-    study = population.template
+    study, store = population.template, execution.checkpoint
     rule = directed(rule, study)
     label = check.choice("subgroup", label_of(subgroup), (*study.subgroups, OVERALL))
     goal = Goal(population, label, check.probability("power", power), rule)
@@ -116,7 +116,7 @@ def sample_size(
         of_goal = {"subgroup": label, "power": goal.power, "rule": rule}
         seed = store.open(settings | of_goal, seed, random_seed is not None)
     with Progress(progressbar, n_sim * (CURVE_POINTS + CONFIRMING + 1 + len(drifts))) as progress:
-        search = Search(goal, max_n, methods, simulation, seed, progress)
+        search = Search(goal, max_n, methods, n_sim, execution, seed, progress)
         data, sizes = search.curves(name)
         n, confirmed = search.confirmed(name, sizes[name])
         progress.step("counting false successes")
@@ -264,7 +264,8 @@ class Search:
     goal: Goal
     max_n: int
     methods: Mapping[str, Given]
-    simulation: Simulation
+    n_sim: int
+    execution: Execution
     seed: int
     progress: Progress
 
@@ -278,17 +279,12 @@ class Search:
     ) -> xr.Dataset:
         """The row's results. Each `stage` has its own random stream and checkpoint."""
         stream = zlib.crc32("-".join(map(str, [*stage, *populations])).encode())
-        store, rule = self.simulation.checkpoint, self.goal.rule
-        simulation = replace(
-            self.simulation,
-            methods={name: self.methods[name] for name in names},
-            rule=rule,
-            n_sim=n_sim,
-            random_seed=child_seed(self.seed, stream),
-            checkpoint=store and Checkpoint(store.folder / f"{stage[0]}-{stream}", store),
-            ci_prob=rule.ci_prob if stage[0] == "pilot" else None,
-            progressbar=self.progress if counted else False,
-        )
+        store, rule = self.execution.checkpoint, self.goal.rule
+        store = store and Checkpoint(store.folder / f"{stage[0]}-{stream}", store)
+        execution = replace(self.execution, checkpoint=store, progress=counted and self.progress)
+        methods, seed = {name: self.methods[name] for name in names}, child_seed(self.seed, stream)
+        ci_prob = rule.ci_prob if stage[0] == "pilot" else None  # only a pilot reads the widths
+        simulation = Simulation(methods, rule, n_sim, seed, ci_prob, False, execution)
         with nullcontext() if stage[0] == "confirming" else muted():
             result = simulation.run(populations).sel(subgroup=self.goal.label)
         if result["success"].isnull().any():
@@ -300,7 +296,7 @@ class Search:
 
     def pilot(self, name: str, limit: int) -> int:
         """Rescale by the normal formula, with a short run's bias and sd, until it agrees."""
-        goal, n_sim = self.goal, max(self.simulation.n_sim // 10, 20)
+        goal, n_sim = self.goal, max(self.n_sim // 10, 20)
         smallest, null = goal.size_for(SMALLEST_CELL), goal.at_threshold(goal.population)
         threshold = goal.average(null.effect, null)  # the rule's, as a difference
         n = max(min(goal.size_for(FIRST_CELL), limit), smallest)
@@ -338,7 +334,7 @@ class Search:
         guesses = {each: self.pilot(each, limit) for each, limit in limits.items()}
         low, high = 0.6 * min(guesses.values()), 1.4 * max(guesses.values())
         wanted, runs = np.geomspace(low, high, CURVE_POINTS), dict[int, xr.Dataset]()
-        smallest, n_sim = self.goal.size_for(SMALLEST_CELL), self.simulation.n_sim
+        smallest, n_sim = self.goal.size_for(SMALLEST_CELL), self.n_sim
         for turn in range(MOST_ROUNDS):
             for n in sorted({max(round(size), smallest) for size in wanted} - set(runs)):
                 self.progress.step(f"{n:,} patients")
@@ -367,7 +363,7 @@ class Search:
 
     def _crossing(self, grid: Array, power: Array, guess: float, smallest: int) -> Size:
         """A local line through the probit of the power against √n, which for a z test is exact."""
-        n_sim, wanted = self.simulation.n_sim, self.goal.power
+        n_sim, wanted = self.n_sim, self.goal.power
         share = (power * n_sim + 0.5) / (n_sim + 1)
         probit, design = ndtri(share), np.column_stack([np.ones(len(grid)), np.sqrt(grid)])
         se = np.sqrt(2 * np.pi * share * (1 - share) / n_sim) * np.exp(probit**2 / 2)
@@ -385,7 +381,7 @@ class Search:
 
     def confirmed(self, name: str, size: Size) -> tuple[int, xr.Dataset]:
         """Go up from the curve's size while it falls short: a discrete outcome's power has dips."""
-        n, goal, n_sim = size.n, self.goal, CONFIRMING * self.simulation.n_sim
+        n, goal, n_sim = size.n, self.goal, CONFIRMING * self.n_sim
         for turn in range(MOST_ROUNDS):
             self.progress.step(f"confirming {n:,} patients")
             found = self.simulate({n: goal.resized(n)}, [name], n_sim, ["confirming"], turn == 0)

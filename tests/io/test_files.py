@@ -153,6 +153,7 @@ def test_the_sheet_with_the_columns_is_found_unless_two_have_them(tmp_path):
     ("name", "content", "message"),
     [
         ("a.csv", b"", "is empty"),
+        ("a.xlsx", b"", "is empty"),
         ("a.csv", b"arm,region,score,age\n", "no rows"),
         ("a.csv", TEXT.replace("Active,", 'Active,"', 1).encode(), "quote that opens on line 2"),
         ("a.csv", TEXT.replace("0.0,", "0,5,", 1).encode(), "row 2, has 5 fields"),

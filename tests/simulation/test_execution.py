@@ -12,7 +12,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import cutbayes as cb
-from cutbayes.simulation import running
+from cutbayes.simulation import execution
 from cutbayes.simulation.tally import Task
 from tests import studies
 
@@ -43,7 +43,7 @@ def client():
 @pytest.mark.example
 def test_any_workers_give_identical_results(serial, client, monkeypatch):
     xr.testing.assert_identical(simulate(cores=2), serial)
-    monkeypatch.setattr(running, "WORTH_PROCESSES_SECONDS", 0)
+    monkeypatch.setattr(execution, "WORTH_PROCESSES_SECONDS", 0)
     xr.testing.assert_identical(simulate(cores=2), serial)
     xr.testing.assert_identical(simulate(executor=client), serial)
     for pool in (ThreadPoolExecutor(3), ProcessPoolExecutor(2, get_context("spawn"))):
@@ -81,7 +81,7 @@ def test_a_worker_that_keeps_dying_ends_in_the_advice_to_resume(monkeypatch):
     def dies(study, parent):
         return cb.estimate(study) if os.getpid() == parent else os._exit(1)
 
-    monkeypatch.setattr(running, "WORTH_PROCESSES_SECONDS", 0)
+    monkeypatch.setattr(execution, "WORTH_PROCESSES_SECONDS", 0)
     options = {"methods": [partial(dies, parent=os.getpid())], "n_sim": 3}
     local = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
