@@ -165,11 +165,11 @@ def _decimal_mark(column: Column, file_marks: Collection[str]) -> str:
     marks = decimal_marks([column]) or file_marks
     if len(marks) == 1:
         return next(iter(marks))
-    doubtful = ".," if column.decimal == "?" else ","
-    if not _holds(column, doubtful):
+    ambiguous = ".," if column.decimal == "?" else ","
+    if not _holds(column, ambiguous):
         return "."
     unclear = column.each(
-        lambda v: isinstance(v, str) and is_number(v) and any(mark in v for mark in doubtful)
+        lambda v: isinstance(v, str) and is_number(v) and any(mark in v for mark in ambiguous)
     )
     if unclear.any():
         raise InputError(

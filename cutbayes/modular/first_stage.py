@@ -39,7 +39,7 @@ Upstream: TypeAlias = ModularFit | InferenceData | xr.Dataset | pd.DataFrame | M
 
 @dataclass(frozen=True, eq=False)
 class FirstDraws:
-    rows: Array  # (chain, draw, column)
+    states: Array  # (chain, draw, column)
     run: Run | None  # if anything was sampled
     other_modes: float | None = None  # their share of the mass, if they were sought
 
@@ -78,16 +78,16 @@ class FirstStage:
         )
         self.stage, self.sampler = stage, Sampler.of(density, POSITION)
 
-    def completed(self, row: Array, free: Array) -> Array:
-        """`row` with the columns `free` at their mode given the rest, if they have one."""
-        columns, row = self.stage.columns, row.copy()
+    def completed(self, state: Array, free: Array) -> Array:
+        """`state` with the columns `free` at their mode given the rest, if they have one."""
+        columns, state = self.stage.columns, state.copy()
         if self.sampler.whitens and (moves := np.isin(columns, free)).any():
             gradient = self.sampler.gradient.bind(self.sampler.density.data)
             with one_blas_thread():
-                normal = laplace(gradient, row[columns], np.eye(len(columns))[:, moves])
+                normal = laplace(gradient, state[columns], np.eye(len(columns))[:, moves])
             if normal.converged:
-                row[columns] = normal.mode
-        return row
+                state[columns] = normal.mode
+        return state
 
     def draw(
         self,
@@ -98,11 +98,11 @@ class FirstStage:
         progress: Progress,
         thorough: bool = True,
     ) -> FirstDraws:
-        """`start` is a row. If `thorough`, seek other modes, and repeat a run that diverges."""
+        """`start` is a state. If `thorough`, seek other modes, and repeat a run that diverges."""
         shape = (settings.chains, settings.draws)
-        rows = np.broadcast_to(start, (*shape, len(start)))
+        states = np.broadcast_to(start, (*shape, len(start)))
         if not len(self.stage.columns):
-            return FirstDraws(self.stage.filled(rows, np.empty((*shape, 0)), seed, data), None)
+            return FirstDraws(self.stage.filled(states, np.empty((*shape, 0)), seed, data), None)
         sampler = self.sampler.with_data(data)
         origin, other_modes = start[self.stage.columns], None
         if thorough and sampler.whitens and (modes := _modes(sampler, origin)):
@@ -114,8 +114,8 @@ class FirstStage:
         if may_repeat and run.sample_stats["diverging"].any():
             settings = replace(settings, target_accept=ACCEPTANCE_AFTER_DIVERGENCE)
             run = sampler.run(settings, seed, progress)
-        rows = self.stage.filled(rows, run.values, child_seed(seed, 0), data)
-        return FirstDraws(rows, run, other_modes)
+        states = self.stage.filled(states, run.values, child_seed(seed, 0), data)
+        return FirstDraws(states, run, other_modes)
 
 
 def _modes(sampler: Sampler, start: Array) -> list[tuple[Array, float]]:
@@ -226,12 +226,12 @@ def as_first_stage(
     kept = np.linspace(0, length - 1, min(length, most)).astype(int)
     flat = np.dstack([values[:, kept].reshape(chains, len(kept), -1) for values in arrays.values()])
     constrained = {name: values.shape[2:] for name, values in arrays.items()}
-    rows = _as_rows(joint, constrained, flat.reshape(-1, flat.shape[-1]))
+    states = _as_states(joint, constrained, flat.reshape(-1, flat.shape[-1]))
     kept_stats = xr.Dataset()
     if "diverging" in stats and stats["diverging"].shape == (chains, length):
         kept_stats["diverging"] = ("chain", "draw"), stats["diverging"].values[:, kept]
     run = Run(xr.Dataset({Run.reported: (("chain", "draw", "element"), flat)}), kept_stats)
-    return FirstDraws(rows.reshape(chains, len(kept), -1), run)
+    return FirstDraws(states.reshape(chains, len(kept), -1), run)
 
 
 def _by_chain(name: str, values: object, like: xr.DataArray) -> Array:
@@ -270,7 +270,7 @@ def _aligned(name: str, values: xr.DataArray, dim: str, labels: xr.DataArray) ->
     )
 
 
-def _as_rows(joint: Joint, shapes: Mapping[str, tuple[int, ...]], flat: Array) -> Array:
+def _as_states(joint: Joint, shapes: Mapping[str, tuple[int, ...]], flat: Array) -> Array:
     """Unconstrain the draws, and refuse any that the model's variables cannot take."""
     model, vector = joint.model, pt.dvector("constrained")
     parts, spans, end = {}, {}, 0
@@ -283,10 +283,10 @@ def _as_rows(joint: Joint, shapes: Mapping[str, tuple[int, ...]], flat: Array) -
         transform = model.rvs_to_transforms[rv]
         value = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
         free.append(pt.as_tensor(value, allow_xtensor_conversion=True).ravel())
-    rows = np.tile(joint.density.start, (len(flat), 1))
-    unconstrained = joint.evaluated(graph_replace(free, parts), flat, row=vector)
-    rows[:, joint.columns(shapes)] = np.hstack(unconstrained)
-    again = joint.evaluated(model.replace_rvs_by_values(list(parts)), rows)
+    states = np.tile(joint.density.start, (len(flat), 1))
+    unconstrained = joint.evaluated(graph_replace(free, parts), flat, state=vector)
+    states[:, joint.columns(shapes)] = np.hstack(unconstrained)
+    again = joint.evaluated(model.replace_rvs_by_values(list(parts)), states)
     for (name, span), values in zip(spans.items(), again, strict=True):
         given = flat[:, span]
         agrees = np.isclose(values.reshape(given.shape), given, 1e-5, 1e-5 * np.abs(given).max())
@@ -295,4 +295,4 @@ def _as_rows(joint: Joint, shapes: Mapping[str, tuple[int, ...]], flat: Array) -
                 f"{(~agrees.all(axis=1)).sum():,} of upstream's draws of {name!r} are outside the "
                 "range or constraint that the model gives it. Check their scale."
             )
-    return rows
+    return states

@@ -109,7 +109,7 @@ def path(
     with Progress(progressbar, steps=1 + 3 * len(etas)) as progress:
         modules = Modules(joint, split, settings, progress)
         for eta in etas:
-            result, rows = modules.at(eta)
+            result, states = modules.at(eta)
             tables.append(
                 result.summary(names, ci_prob=ci_prob).rename(columns={"mean": "estimate"})
             )
@@ -120,7 +120,7 @@ def path(
                 predictions[module].append(
                     Prediction(reason=NOT_CONVERGED)
                     if (status == "fail").any()
-                    else _leave_one_out(modules, module == "suspect", eta, rows)
+                    else _leave_one_out(modules, module == "suspect", eta, states)
                 )
     scores = {module: _scores(predictions[module], etas) for module in MODULES}
     flags = [", ".join(f"{name} ({word})" for name, word in each.items()) for each in flagged]
@@ -128,10 +128,10 @@ def path(
         _stacked(tables, "eta", "variable") | _stacked(list(scores.values()), "module", "eta"),
         {"eta": etas, "variable": list(tables[0].index), "module": list(MODULES)},
     )
-    doubtful = [any(each.index != "conflict") for each in flagged]
-    if any(doubtful):
+    is_unsound = [any(each.index != "conflict") for each in flagged]
+    if any(is_unsound):
         warn(
-            f"The sampling checks need attention at η = {listing(compress(etas, doubtful))}. See "
+            f"The sampling checks need attention at η = {listing(compress(etas, is_unsound))}. See "
             "`flagged`, and run modular.sample there for the details."
         )
     reading = " ".join(_reading(module, table) for module, table in scores.items())
@@ -147,11 +147,11 @@ def _stacked(tables: Sequence[pd.DataFrame], *dims: str) -> dict[str, object]:
 
 def _scores(by_eta: Sequence[Prediction], etas: Sequence[float]) -> pd.DataFrame:
     best = max((p.pointwise for p in by_eta), key=lambda v: np.nan_to_num(v.sum(), nan=-np.inf))
-    rows = [
+    lines = [
         (pointwise.sum(), mcse, np.sqrt(best.size) * (best - pointwise).std(), k, reason)
         for pointwise, mcse, k, reason in by_eta
     ]
-    return pd.DataFrame(rows, etas, ["elpd", "mcse_elpd", "se_difference", "pareto_k", "withheld"])
+    return pd.DataFrame(lines, etas, ["elpd", "mcse_elpd", "se_difference", "pareto_k", "withheld"])
 
 
 def _reading(module: str, table: pd.DataFrame) -> str:
@@ -177,8 +177,8 @@ def _reading(module: str, table: pd.DataFrame) -> str:
     return f"{text}."
 
 
-def _leave_one_out(modules: Modules, is_suspect: bool, eta: float, rows: Array) -> Prediction:
-    """For one module's observed variables. `rows` are the first stage's, in their chains."""
+def _leave_one_out(modules: Modules, is_suspect: bool, eta: float, states: Array) -> Prediction:
+    """For one module's observed variables. `states` are the first stage's, in their chains."""
     joint = modules.joint
     module = modules.split.suspect if is_suspect else modules.split.trusted
     if not (names := [rv.name for rv in joint.model.observed_RVs if rv.name in module]):
@@ -189,10 +189,10 @@ def _leave_one_out(modules: Modules, is_suspect: bool, eta: float, rows: Array) 
     is_nested = eta < 1 and bool(joint.reads([values]) & set(modules.split.unshared))
     most = MOST_VALUES // joint.width
     if is_nested:
-        most = min(most, MOST_VALUES // (INNER_DRAWS * rows.shape[-1]), MOST_OUTER)
-    per_chain = max(20, most // len(rows))
-    rows = rows[:, :: math.ceil(rows.shape[1] / per_chain)]
-    flat = rows.reshape(-1, rows.shape[-1])
+        most = min(most, MOST_VALUES // (INNER_DRAWS * states.shape[-1]), MOST_OUTER)
+    per_chain = max(20, most // len(states))
+    states = states[:, :: math.ceil(states.shape[1] / per_chain)]
+    flat = states.reshape(-1, states.shape[-1])
     (density,) = joint.evaluated([values], flat)
     power = eta if is_suspect else 1
     log_weights, k = _smoothed(-power * density if power else np.zeros_like(density))
@@ -206,7 +206,7 @@ def _leave_one_out(modules: Modules, is_suspect: bool, eta: float, rows: Array) 
     unreliable = k > limit
     if unreliable.sum() > (0 if is_nested else MOST_REFITS):
         return Prediction(pareto_k=k.max(), reason="importance sampling is unreliable")
-    pointwise, chains = np.empty(len(k)), len(rows)
+    pointwise, chains = np.empty(len(k)), len(states)
     pointwise[~unreliable], variance = _averaged(
         density[:, ~unreliable], log_weights[:, ~unreliable], chains
     )
@@ -217,7 +217,7 @@ def _leave_one_out(modules: Modules, is_suspect: bool, eta: float, rows: Array) 
         refit = modules.without(*places[value], eta, flat[0])
         if any(check.status == "fail" for check in refit.checks()):
             return Prediction(pareto_k=k.max(), reason=NOT_CONVERGED)
-        (left_out,) = joint.evaluated([values[[value]]], np.concatenate(refit.rows))
+        (left_out,) = joint.evaluated([values[[value]]], np.concatenate(refit.states))
         even = np.full_like(left_out, -np.log(len(left_out)))
         (pointwise[value],), more = _averaged(left_out, even, chains)
         variance += more
@@ -253,12 +253,12 @@ def _smoothed(log_weights: Array) -> tuple[Array, Array]:
     return smoothed, k
 
 
-def _given_shared(joint: Joint, values: Tensor, rows: Array) -> tuple[Array, Array]:
+def _given_shared(joint: Joint, values: Tensor, states: Array) -> tuple[Array, Array]:
     """log p(y | rest, φ) by (copy, value), from (copy, draw, column), and each value's Pareto k."""
     parts: list[Array] = []
     centred = []
-    stride = math.ceil(len(rows) / OUTER_DIAGNOSED)
-    for (chunk,) in joint.in_chunks([values], np.concatenate(rows), multiple=INNER_DRAWS):
+    stride = math.ceil(len(states) / OUTER_DIAGNOSED)
+    for (chunk,) in joint.in_chunks([values], np.concatenate(states), multiple=INNER_DRAWS):
         for inverse in -chunk.reshape(-1, INNER_DRAWS, chunk.shape[-1]):
             peak = inverse.max(axis=0)
             blocks = np.exp(inverse - peak).reshape(INNER_BLOCKS, -1, len(peak)).mean(axis=1)

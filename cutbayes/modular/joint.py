@@ -1,6 +1,7 @@
 """A model's log density term by term, and which free variables each term reads.
 
-A draw of the whole model is a *row*: every free variable, unconstrained, in one vector.
+A draw of the whole model is a *state*: every free variable, unconstrained, in one vector. States
+are stacked in arrays, whose last axis runs over the state's *columns*.
 """
 
 import math
@@ -35,7 +36,7 @@ MOST_VALUES = 200  # of a discrete variable: summing it out multiplies the work 
 class Joint:
     """`values` are the free variables, unconstrained. `terms` are functions of them: the log
     density of each variable and potential, by element. `data` names the terms that are no prior.
-    The position of `density` is a row.
+    The position of `density` is a state.
     """
 
     def __init__(self, model: Model) -> None:
@@ -49,7 +50,9 @@ class Joint:
         }
         self.data = [name for name in self.terms if name not in self.values]
         self.density = Density.of(model, pt.add(*(term.sum() for term in self.terms.values())))
-        found = iter(require_readable(self.density, "The model", self.at_row(self.terms.values())))
+        found = iter(
+            require_readable(self.density, "The model", self.at_state(self.terms.values()))
+        )
         self.term_shapes = {name: next(found).shape for name in self.terms}
         self.widths = {name: next(found).size for name in self.density.variables}
         # About the most numbers that one draw makes.
@@ -105,7 +108,7 @@ class Joint:
         return tuple(name for name in self.terms if name in names)
 
     def columns(self, names: Collection[str]) -> Array:
-        """Where the free variables lie in a row."""
+        """Where the free variables lie in a state."""
         index = np.arange(len(self.density.start))
         parts = (index[part] for name, part in self.density.layout.items() if name in names)
         return np.concatenate([index[:0], *parts])
@@ -119,7 +122,7 @@ class Joint:
                 parts[self.values[name]] = shaped_like(self.values[name], vector[start:end], shape)
         return parts
 
-    def at_row(self, graphs: Iterable[Tensor]) -> list[Tensor]:
+    def at_state(self, graphs: Iterable[Tensor]) -> list[Tensor]:
         """Functions of `values` as functions of `density.position`."""
         parts = self.parts(self.density.position, self.values)
         return graph_replace(list(graphs), parts, strict=False)
@@ -127,46 +130,46 @@ class Joint:
     def in_chunks(
         self,
         graphs: Sequence[Tensor],
-        rows: Array,
+        states: Array,
         data: Mapping[str, Array] | None = None,
         multiple: int = 1,
-        row: Tensor = None,
+        state: Tensor = None,
     ) -> Iterator[list[Array]]:
-        """Functions of `values`, or else of `row`, at a `multiple` of the rows at a time."""
-        matrix = pt.dmatrix("rows")
-        row = self.density.position if row is None else row
-        outputs = batched(self.at_row(graphs), {row: matrix})
+        """Functions of `values`, or else of `state`, at a `multiple` of the states at a time."""
+        matrix = pt.dmatrix("states")
+        state = self.density.position if state is None else state
+        outputs = batched(self.at_state(graphs), {state: matrix})
         length = multiple * max(1, BATCH_VALUES // (self.width * multiple))
-        for first in range(0, len(rows), length):
-            yield evaluate(outputs, data or {}, {matrix: rows[first : first + length]})
+        for first in range(0, len(states), length):
+            yield evaluate(outputs, data or {}, {matrix: states[first : first + length]})
 
-    def evaluated(self, graphs: Sequence[Tensor], rows: Array, **options: Any) -> list[Array]:
-        chunks = self.in_chunks(graphs, rows, **options)
+    def evaluated(self, graphs: Sequence[Tensor], states: Array, **options: Any) -> list[Array]:
+        chunks = self.in_chunks(graphs, states, **options)
         return [np.concatenate(parts) for parts in zip(*chunks, strict=True)]
 
-    def with_predicted(self, rows: Array, seed: int) -> Array:
-        """With each `predicted` variable drawn from its distribution, given the rest of its row."""
+    def with_predicted(self, states: Array, seed: int) -> Array:
+        """With each `predicted` variable drawn afresh, given the rest of its state."""
         if not self.predicted:
-            return rows
+            return states
         draws = []
         for rv in (self.model[name] for name in self.predicted):
             inputs = self.model.replace_rvs_by_values(rv.owner.inputs)
             draws.append(rv.owner.clone_with_new_inputs(inputs).outputs[rv.index].ravel())
         draw = compile_pymc(
             [self.density.position],
-            self.at_row([pt.concatenate(draws)])[0],
+            self.at_state([pt.concatenate(draws)])[0],
             random_seed=seed,
             mode=IN_PYTHON,
             on_unused_input="ignore",
         )
-        rows = rows.copy()
-        rows[..., self.columns(self.predicted)] = np.apply_along_axis(draw, -1, rows)
-        return rows
+        states = states.copy()
+        states[..., self.columns(self.predicted)] = np.apply_along_axis(draw, -1, states)
+        return states
 
-    def posterior(self, rows: Array) -> xr.Dataset:
+    def posterior(self, states: Array) -> xr.Dataset:
         """The free and deterministic variables, from (chain, draw, column)."""
-        density, shape = self.density, rows.shape[:2]
-        flat = rows.reshape(-1, rows.shape[-1])
+        density, shape = self.density, states.shape[:2]
+        flat = states.reshape(-1, states.shape[-1])
         draws = self.evaluated(list(density.variables.values()), flat)
         named = {
             name: values.reshape(*shape, *values.shape[1:])
@@ -182,7 +185,7 @@ def _drop_assertion(_: object, node: Tensor) -> list[Tensor]:
 
 
 def batched(outputs: Sequence[Tensor], batches: Mapping[Tensor, Tensor]) -> list[Tensor]:
-    """`outputs` with a leading axis, along which each input takes the rows of its batch."""
+    """`outputs` with a leading axis, along which each input takes the values of its batch."""
     # A check has no batched form, so it would become a loop. The model's assertions have passed.
     unchecked = in2out(local_check_parameter_to_ninf_switch, _drop_assertion)
     graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)

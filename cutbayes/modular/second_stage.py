@@ -203,7 +203,7 @@ class SecondStage:
     def draw(
         self, given: Array, settings: Settings, seed: int, progress: Progress, keep: int = 1
     ) -> tuple[Array, list[Check]]:
-        """The last `keep` draws for each row of `given`, as (copy, draw, column), and checks."""
+        """The last `keep` draws for each state of `given`, as (copy, draw, column), and checks."""
         positions = np.empty((len(given), keep, len(self.stage.columns)))
         checks = not_sampled("There was no continuous variable to sample in this stage.")
         if len(self.stage.columns):
@@ -211,8 +211,8 @@ class SecondStage:
             with one_blas_thread(), warnings.catch_warnings(), np.errstate(all="ignore"):
                 pilot = self._pilot(given, settings, child_seed(seed, PILOT), progress)
                 checks = self._until_mixed(given, positions, pilot, settings, seed, progress)
-        rows = np.broadcast_to(given[:, None], (len(given), keep, given.shape[1]))
-        return self.stage.filled(rows, positions, child_seed(seed, DISCRETE), {}), checks
+        states = np.broadcast_to(given[:, None], (len(given), keep, given.shape[1]))
+        return self.stage.filled(states, positions, child_seed(seed, DISCRETE), {}), checks
 
     def _bound(self, given: Array, whitening: Whitening) -> Bound:
         return self.gradient.bind({GIVEN: given, CENTRE: whitening.centre, ROOT: whitening.root})
@@ -225,7 +225,7 @@ class SecondStage:
         gradient = self._bound(given, whitening)
         starts = np.array([_finite_near(origins, gradient, rng, 2) for _ in range(PILOT_CHAINS)])
         if whitening.root.ndim == 2:
-            singles = [self._bound(row[None], whitening) for row in given]
+            singles = [self._bound(state[None], whitening) for state in given]
             whitening, starts = _at_modes(singles, starts, whitening)
         gradient, runs = self._bound(given, whitening), []
         tuned = replace(settings, chains=1, draws=PILOT_DRAWS, tune=max(20, settings.tune // 2))

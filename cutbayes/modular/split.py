@@ -120,14 +120,14 @@ def _require_fixed_bounds(joint: Joint, split: Split) -> None:
 def _require_informed(joint: Joint, split: Split) -> None:
     """The cut would give its prior to a shared element that only the suspect data inform."""
     observed = [rv.name for rv in joint.model.observed_RVs if rv.name in split.trusted]
-    doubtful = np.isin(np.arange(len(joint.density.start)), joint.columns(split.shared))
+    uninformed = np.isin(np.arange(len(joint.density.start)), joint.columns(split.shared))
     # A potential may be data or a prior. With nothing else, one of them at least must be data.
     candidates = [observed] if observed else [[name] for name in split.trusted]
-    doubtful &= ~np.all([_informed(joint, terms, split.shared) for terms in candidates], axis=0)
-    if not doubtful.any():
+    uninformed &= ~np.all([_informed(joint, terms, split.shared) for terms in candidates], axis=0)
+    if not uninformed.any():
         return
-    doubtful &= _informed(joint, split.suspect, joint.values)
-    if not (names := [name for name in split.shared if doubtful[joint.columns([name])].any()]):
+    uninformed &= _informed(joint, split.suspect, joint.values)
+    if not (names := [name for name in split.shared if uninformed[joint.columns([name])].any()]):
         return
     potentials = [
         name
@@ -145,7 +145,7 @@ def _require_informed(joint: Joint, split: Split) -> None:
 
 
 def _informed(joint: Joint, terms: Sequence[str], among: Collection[str]) -> Array:
-    """Which columns of a row the terms depend on, directly or through priors.
+    """Which columns of a state the terms depend on, directly or through priors.
 
     The graph cannot tell, since it reads a whole vector to take one element, or multiply it by 0.
     """

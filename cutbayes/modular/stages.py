@@ -27,8 +27,8 @@ Sum = tuple[str, Array, Tensor]  # a discrete variable, its support, and its (va
 
 
 class Stage:
-    """`logp` is a function of `position`, which holds the `columns` of a row that the sampler
-    moves, and of `given`, a row that supplies the variables held fixed.
+    """`logp` is a function of `position`, which holds the `columns` of a state that the sampler
+    moves, and of `given`, a state that supplies the variables held fixed.
     """
 
     def __init__(self, joint: Joint, terms: Sequence[Tensor], drawn: Collection[str]) -> None:
@@ -41,17 +41,19 @@ class Stage:
         total = pt.add(pt.constant(0.0, dtype="float64"), *(term.sum() for term in terms))
         self.logp = graph_replace(total, parts, strict=False)
 
-    def filled(self, rows: Array, positions: Array, seed: int, data: Mapping[str, Array]) -> Array:
-        """`rows` with this stage's variables: the sampler's positions, and the discrete ones."""
-        rows, rng = np.array(rows, order="C"), np.random.default_rng(seed)
-        rows[..., self.columns] = positions
-        flat = rows.reshape(-1, rows.shape[-1])
+    def filled(
+        self, states: Array, positions: Array, seed: int, data: Mapping[str, Array]
+    ) -> Array:
+        """`states` with this stage's variables: the sampler's positions, and the discrete ones."""
+        states, rng = np.array(states, order="C"), np.random.default_rng(seed)
+        states[..., self.columns] = positions
+        flat = states.reshape(-1, states.shape[-1])
         parts = np.array_split(flat, math.ceil(len(flat) / 2000))  # to bound the tables' memory
         for (name, support, table), part in product(self._sums, parts):
             (log_odds,) = self.joint.evaluated([table], part, data=data)
             chosen = (log_odds + rng.gumbel(size=log_odds.shape)).argmax(axis=1)  # Gumbel-max
             part[:, self.joint.density.layout[name]] = support[chosen]
-        return rows
+        return states
 
 
 def cut_stage(joint: Joint, split: Split) -> Stage:
@@ -122,9 +124,9 @@ def _owners(joint: Joint, name: str, elements: Tensor, support: Array) -> Array:
 
     def at(values: Array) -> Array:
         """(point, ..., element of the variable) to (point, ..., element of the terms)."""
-        rows = np.repeat(points[: len(values)], values[0].size // size, axis=0)
-        rows[:, joint.density.layout[name]] = values.reshape(-1, size)
-        return joint.evaluated([elements], rows)[0].reshape(*values.shape[:-1], -1)
+        states = np.repeat(points[: len(values)], values[0].size // size, axis=0)
+        states[:, joint.density.layout[name]] = values.reshape(-1, size)
+        return joint.evaluated([elements], states)[0].reshape(*values.shape[:-1], -1)
 
     constant = at(np.broadcast_to(support[:, None], (PROBES, len(support), size)))
     if size == 1:

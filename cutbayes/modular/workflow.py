@@ -106,7 +106,7 @@ class Modules:
         self.settings, self.progress = settings, progress
 
     def at(self, eta: float) -> tuple[ModularFit, Array]:
-        """The result, and the first stage's rows."""
+        """The result, and the first stage's states."""
         # Built first, so that a refusal comes before any sampling.
         stage = self._second_stage if eta < 1 else None
         tempered = self._tempered if eta else None
@@ -115,24 +115,27 @@ class Modules:
             self.progress.step(f"sampling the first stage at η = {eta:g}")
             data, seed = {ETA: np.array(eta)}, self._seed(TEMPERED)
             first = tempered.draw(data, self._start, self.settings, seed, self.progress)
-        rows, checks = first.rows, not_sampled("At η = 1 the first stage is the whole posterior.")
+        states, checks = (
+            first.states,
+            not_sampled("At η = 1 the first stage is the whole posterior."),
+        )
         if stage is not None:
-            rows, checks = self._second(first)
+            states, checks = self._second(first)
         checks = [*first.checks(), *checks, self._conflict]
-        return self._result(eta, first, rows, checks), first.rows
+        return self._result(eta, first, states, checks), first.states
 
     def after(self, first: FirstDraws) -> ModularFit:
         """The cut, given upstream draws."""
         second, checks = self._second(first)
         no_conflict = not_run("conflict", "upstream= replaced the first stage.")
         result = self._result(0.0, first, second, [*first.checks("upstream"), *checks, no_conflict])
-        distinct, repeats = np.unique(np.concatenate(first.rows), axis=0, return_inverse=True)
+        distinct, repeats = np.unique(np.concatenate(first.states), axis=0, return_inverse=True)
         if len(distinct) == repeats.size or set(result.shared) <= set(self.joint.discrete):
             return result
-        return replace(result, repeats=repeats.reshape(first.rows.shape[:2]))
+        return replace(result, repeats=repeats.reshape(first.states.shape[:2]))
 
     def conditional(self, given: Array, keep: int) -> tuple[Array, list[Check]]:
-        """Several draws of θ for each row."""
+        """Several draws of θ for each state."""
         seed = self._seed(PREDICTION)
         return self._second_stage.draw(given, self.settings, seed, self.progress, keep)
 
@@ -169,7 +172,7 @@ class Modules:
     @cached_property
     def _start(self) -> Array:
         """The middle of the cut, since chains from elsewhere can stick in a negligible mode."""
-        middle = np.quantile(self._cut.rows, 0.5, axis=(0, 1), method="lower")
+        middle = np.quantile(self._cut.states, 0.5, axis=(0, 1), method="lower")
         return self._tempered.completed(middle, self.joint.columns(self.split.unshared))
 
     @cached_property
@@ -183,16 +186,18 @@ class Modules:
         except CutBayesError as error:
             return not_run("conflict", f"It needs ordinary Bayes, which could not be run. {error}")
         links = self.joint.columns(self.split.links)
-        return conflict(self._cut.rows[..., links], bayes.rows[..., links])
+        return conflict(self._cut.states[..., links], bayes.states[..., links])
 
     def _second(self, first: FirstDraws) -> tuple[Array, list[Check]]:
         self.progress.step("sampling the second stage")
-        given = np.concatenate(first.rows)
+        given = np.concatenate(first.states)
         return self._second_stage.draw(given, self.settings, self._seed(SECOND), self.progress)
 
-    def _result(self, eta: float, first: FirstDraws, rows: Array, found: list[Check]) -> ModularFit:
-        rows = self.joint.with_predicted(rows.reshape(first.rows.shape), self._seed(GAPS))
-        posterior = self.joint.posterior(rows)
+    def _result(
+        self, eta: float, first: FirstDraws, states: Array, found: list[Check]
+    ) -> ModularFit:
+        states = self.joint.with_predicted(states.reshape(first.states.shape), self._seed(GAPS))
+        posterior = self.joint.posterior(states)
         groups = {"posterior": posterior}
         if first.run is not None and first.run.sample_stats.data_vars:
             groups["sample_stats"] = first.run.sample_stats
