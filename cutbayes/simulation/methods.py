@@ -144,6 +144,10 @@ class Batched:
     model: Specification
     method: Method
 
+    @property
+    def lets_rows_depart(self) -> bool:
+        return self.analysis == "harmonized" and self.model.lets_rows_depart
+
 
 Resolved = Batched | Function
 
@@ -221,7 +225,7 @@ def _resolve_one(method: object, template: Study) -> Resolved:
         options["weights"] = None
         if analysis != "oracle":
             analysis = "trial_only"
-    if analysis != "harmonized":  # these share the paper's regressions
+    if analysis not in ("harmonized", "trial_only"):  # these share the paper's regressions
         options.setdefault("borrowing", "pooled")
     return Batched(analysis, *options_of(options, template))
 
@@ -245,7 +249,7 @@ class Evaluation:
 
     def distortion_p_values(self, methods: Iterable[Resolved]) -> Array:
         """Of the `common_distortion` check, which never warns if every method lets a row depart."""
-        departs = all(isinstance(m, Batched) and m.model.lets_rows_depart for m in methods)
+        departs = all(isinstance(m, Batched) and m.lets_rows_depart for m in methods)
         if departs or not (self.ci_prob and self.patients.n_sources):
             return np.zeros(0)
         pooled = Specification(borrowing="pooled").checked(self.trials.template)
