@@ -25,7 +25,9 @@ FIGURE_5 = cb.Scenario(
     covariate_shift=2,
     fixed_covariates=True,
 )
-METHODS = ["trial_only", "pooled", "bd", "vd"]
+# The paper's four, as the loop below computes them.
+METHODS = {"trial_only": {"analysis": "trial_only", "borrowing": "pooled"}}
+METHODS |= {name: name for name in ("pooled", "bd", "vd")}
 
 
 def with_statsmodels(
