@@ -38,7 +38,7 @@ def _welch(sample: Sample) -> dict[str, Effect]:
     variances = np.array([arm.var(ddof=1) / len(arm) for arm in arms])
     degrees = np.array([len(arm) - 1 for arm in arms])
     ratio = Effect(note=NOT_POSITIVE)
-    if means.min() > 0:
+    if _are_positive(means):
         ratio = by_wald(np.log(means), variances / means**2, degrees)
     return {"difference": by_wald(means, variances, degrees), "ratio": ratio}
 
@@ -61,7 +61,7 @@ def _regression(sample: Sample) -> dict[str, Effect]:
         return _without_intervals(means, NO_SPREAD)
     noise = residuals @ residuals / degrees
     variance, ratio = noise / (arm @ arm), Effect(note=NOT_POSITIVE)
-    if means.min() > 0:
+    if _are_positive(means):
         of_level, of_difference = np.diff(1 / means)[0], np.diff(offsets / means)[0]
         se = np.sqrt(of_level**2 * noise / size + of_difference**2 * variance)
         ratio = Effect(np.log(means[1] / means[0]), se, degrees)
@@ -82,8 +82,12 @@ def _partialled_out(sample: Sample, *columns: Array) -> tuple[Array, int]:
     return targets - targets @ basis.T @ basis, len(sizes) + len(basis)
 
 
+def _are_positive(means: Array) -> bool:
+    return bool(means.min() > ROUND_OFF * np.abs(means).max())
+
+
 def _without_intervals(means: Array, note: str) -> dict[str, Effect]:
     ratio = Effect(note=NOT_POSITIVE)
-    if means.min() > 0:
+    if _are_positive(means):
         ratio = Effect(np.log(means[1] / means[0]), note=note)
     return {"difference": Effect(means[1] - means[0], note=note), "ratio": ratio}

@@ -211,7 +211,7 @@ def _check_applies(step: Step, analysis: str, study: Study) -> None:
         return
     if "fit" in inspect.signature(SENSITIVITY[method]).parameters and analysis != "fit":
         raise InputError(f"{method} refits, so its analysis needs method = 'fit'.")
-    if method == "censoring_path" and study.family != "survival":
+    if method == "censoring_path" and study.horizon is None:
         raise InputError("censoring_path needs family = 'survival'.")
     if method in ("borrowing_path", "leave_one_source_out", "tipping_point") and not study.sources:
         raise InputError(f"{method} concerns external controls, and this study has none.")

@@ -158,7 +158,7 @@ def of_result(
     """The test of interaction is the trial's own, whichever of the model's analyses are shown."""
     known, usual, names = [*result.analyses, CONVENTIONAL], usual_analyses(result), titles(result)
     shown = [choice("analyses", name, known) for name in as_values(analyses or usual)]
-    is_cox = shown == [CONVENTIONAL] and result.about and result.about["family"] == "survival"
+    is_cox = shown == [CONVENTIONAL] and Words(result.about).is_time_to_event
     measure = choice("measure", measure or (HAZARD_RATIO if is_cox else DIFFERENCE), MEASURES)
     words = Words(result.about, pairs[0] if len(pairs) == 1 else None)
     found = {name: by_pair(result, name, ci_prob, measure, pairs) for name in shown}
@@ -194,7 +194,7 @@ def _notes(result: Result, pairs: Sequence[Pair], shown: Sequence[str], measure:
     orders = joined([Words(about, pair).order(measure) for pair in pairs])
     what = words.measure(measure, not is_modelled) + f", {orders}" * MEASURES[measure].compares
     notes = [f"{words.outcome}: {what}."]
-    if about["family"] == "survival" and (is_modelled or measure != HAZARD_RATIO):
+    if words.is_time_to_event and (is_modelled or measure != HAZARD_RATIO):
         notes.append(f"Events are counted up to {words.horizon}.")
     if is_modelled and result.is_described and "randomized" in result.observed():
         notes.append(
@@ -228,7 +228,7 @@ def _notes(result: Result, pairs: Sequence[Pair], shown: Sequence[str], measure:
 def stratified_by(result: Result, measure: str) -> str:
     """The strata of the conventional overall row. Kaplan-Meier estimates have none."""
     about = result.about
-    if about is None or (about["family"] == "survival" and measure != HAZARD_RATIO):
+    if about is None or (Words(about).is_time_to_event and measure != HAZARD_RATIO):
         return ""
     return joined(list(map(Words(about), about["strata"])))
 

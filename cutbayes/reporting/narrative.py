@@ -308,7 +308,7 @@ def methods(result: Result) -> str:
 def measures(result: Result, comparison: Comparison) -> str:
     """How the effects, their tests and the conventional analysis are defined."""
     words, measure, parts = comparison.effects.words, comparison.effects.measure, []
-    if result.about and result.about["family"] == "survival":
+    if words.is_time_to_event:
         parts.append(
             "An average hazard ratio (Kalbfleisch and Prentice, Biometrika 1981; 68: 105–112) is "
             "the odds that, of a treated and a control patient, the treated one has the event "

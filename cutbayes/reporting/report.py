@@ -39,7 +39,6 @@ LINES_PER_PAGE, PANELS_PER_PAGE = 34, 9
 # A tipping point takes several regressions a row. Past this many rows, or rows times patients, the
 # report shows them only on request.
 MOST_ROWS, MOST_WORK = 30, 500_000
-_USUAL_RATIO = {"survival": HAZARD_RATIO, "binary": "ratio", "count": "ratio"}
 
 
 def write_report(
@@ -202,8 +201,7 @@ class Chapter:
             for name in usual_analyses(result)
         ]
         # Cox's hazard ratio is what a paper prints for survival, whatever the model's measure.
-        is_survival = result.about and result.about["family"] == "survival"
-        usual = HAZARD_RATIO if is_survival else self.measure
+        usual = HAZARD_RATIO if self.words.is_time_to_event else self.measure
         is_shown = MEASURES[self.measure].compares and result.has_conventional(usual, self.pairs[0])
         for pair, wider in zip(self.pairs, zip(*together, strict=True), strict=True):
             modelled = effects(self.measure, None, [pair])
@@ -281,10 +279,12 @@ class Chapter:
         """Each arm's outcome: by the model, if it gives that, and as observed."""
         result, words, columns = self.result, self.words, {}
         assert result.about is not None
-        family, rows = result.about["family"], [*result.subgroups, OVERALL]
+        rows = [*result.subgroups, OVERALL]
         wanted = [*(("treated", pair) for pair in self.pairs), ("control", self.pairs[0])]
-        other = _USUAL_RATIO.get(family) if self.measure == DIFFERENCE else DIFFERENCE
-        wanted += [(other, self.pairs[0])] if other and len(self.pairs) == 1 else []
+        if len(self.pairs) == 1 and self.measure != DIFFERENCE:
+            wanted.append((DIFFERENCE, self.pairs[0]))
+        elif len(self.pairs) == 1 and result.about["outcome_kind"] != "number":
+            wanted.append((HAZARD_RATIO if words.is_time_to_event else "ratio", self.pairs[0]))
         with suppress(InputError), muted():
             for name, pair in wanted:
                 (table,) = by_pair(result, None, self.ci_prob, name, [pair])
@@ -297,7 +297,7 @@ class Chapter:
             cells = list(zip(map(words, rows), *columns.values(), strict=True))
             yield Grid(["Subgroup", *columns], cells, [len(rows) - 1], name="arms")
         if result.is_described:
-            until = f", up to {words.horizon}" * (family == "survival")
+            until = f", up to {words.horizon}" if words.is_time_to_event else ""
             yield Paragraph(f"As observed{until}.", "caption")
             yield tables.outcomes(result)
         if plots.has_curves(result):

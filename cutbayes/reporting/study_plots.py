@@ -34,7 +34,7 @@ _OF_GROUPS = [drawing.COLOURS[index] for index in (2, 0, 3, 4, 5, 6, 1)]
 
 
 def has_curves(result: Result) -> bool:
-    is_survival = result.study is not None and result.study.family == "survival"
+    is_survival = result.study is not None and result.study.horizon is not None
     return is_survival or "kaplan_meier" in result.tables
 
 

@@ -11,6 +11,7 @@ from cutbayes.labels import OVERALL
 from cutbayes.reporting.document import Grid
 from cutbayes.reporting.effects import EffectTable
 from cutbayes.results.base import About, Result
+from cutbayes.results.notes import NOTE
 from cutbayes.results.words import Words, capitalized, figures
 from cutbayes.study.records import TRIAL
 
@@ -83,7 +84,9 @@ def _groups(result: Result, cells: pd.Index) -> dict[tuple[str, str], str]:
 
 def _described(cell: Mapping[str, float]) -> str:
     if pd.isna(cell["mean"]):
-        return "–"
+        return "No values"
+    if cell["is_number"] and cell["n"] == 1:
+        return f"{figures(cell['mean'])} (one patient)"
     if cell["is_number"]:
         return f"{figures(cell['mean'])} ({figures(cell['sd'])})"
     return f"{cell['n']:,.0f} ({cell['mean']:.0%})"
@@ -144,8 +147,11 @@ def numbers(table: pd.DataFrame, columns: Mapping[str, str], words: Words) -> Gr
     for name in columns:
         is_count = name in ("external", "weighted", "effective", "borrowed") and "borrowed" in flat
         texts.append(flat[name].map("{:,.0f}".format if is_count else figures))
-    rows = list(zip(*texts, strict=True))
-    return Grid([*map(capitalized, index), *columns.values()], rows, text_columns=len(index))
+    header = [*map(capitalized, index), *columns.values()]
+    if (lacks_one := flat[list(columns)].isna().any(axis=1)).any():
+        header.append("Why a figure is missing")
+        texts.append(flat[NOTE].where(lacks_one, ""))
+    return Grid(header, list(zip(*texts, strict=True)), text_columns=len(index))
 
 
 def sizes(data: xr.Dataset) -> Grid:

@@ -14,7 +14,7 @@ import tomli_w
 
 from cutbayes.arguments import Array, choice, probability
 from cutbayes.conventional import inference
-from cutbayes.conventional.effect import NOT_POSITIVE, TOO_FEW_LEVELS
+from cutbayes.conventional.effect import NOT_POSITIVE, TOO_FEW_LEVELS, TOO_FEW_PATIENTS
 from cutbayes.errors import CutBayesError, InputError, listing, suggestion
 from cutbayes.families import Survival
 from cutbayes.io.table import as_values
@@ -22,7 +22,8 @@ from cutbayes.labels import OVERALL, label_of
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Measure, Pair, require_a_ratio
 from cutbayes.model.specification import Specification
 from cutbayes.results.conventional import CONVENTIONAL, conventional_effects, measures_of
-from cutbayes.results.summaries import NOTE, as_text, with_notes
+from cutbayes.results.notes import NOTE, explained, with_notes
+from cutbayes.results.summaries import as_text
 from cutbayes.study.descriptive import descriptive
 from cutbayes.study.records import Study
 from cutbayes.version import __version__
@@ -50,6 +51,11 @@ class About(TypedDict):
 
     family: str
     estimand: str
+    outcome_kind: str  # "number", "event" or "count"
+    outcome_range: list[float]  # of an arm's outcome
+    is_linear: bool
+    causes: int  # more than 1 if events compete
+    horizon: float | None  # of a time to an event
     effect_label: str
     link_scale: str
     likelihood: str
@@ -85,6 +91,11 @@ def describe(study: Study) -> About:
     return {
         "family": family.name,
         "estimand": study.estimand,
+        "outcome_kind": family.outcome_kind,
+        "outcome_range": list(family.outcome_range),
+        "is_linear": family.linear,
+        "causes": family.causes,
+        "horizon": study.horizon,
         "effect_label": family.effect_label,
         "link_scale": family.link_scale,
         "likelihood": family.likelihood_name,
@@ -130,7 +141,7 @@ def measure_for(
         )
     elif name == "odds_ratio" and name not in measures_of(about["estimand"]):
         reason = "odds need a probability: a binary outcome, or survival at the horizon"
-    elif name == "hazard_ratio" and (about["family"] != "survival" or model.censoring != "model"):
+    elif name == "hazard_ratio" and (about["horizon"] is None or model.censoring != "model"):
         reason = "that needs family='survival' with censoring='model'"
     else:
         return MEASURES[name]
@@ -273,11 +284,8 @@ class Result:
         return np.array(known)
 
     def _limits(self, measure: Measure) -> tuple[float, float]:
-        if self.about is None or self.about["family"] == "continuous":
-            return measure.limits(-np.inf, np.inf)
-        longest = self.about["times"][-1:] if self.about["estimand"] == "rmst_difference" else [1.0]
-        highest = np.inf if self.about["family"] == "count" else max(longest or [np.inf])
-        return measure.limits(0.0, highest)
+        low, high = self.about["outcome_range"] if self.about else (-np.inf, np.inf)
+        return measure.limits(low, high)
 
     def heterogeneity(
         self,
@@ -332,10 +340,11 @@ class Result:
         row, and its covariates adjust a continuous outcome. docs/reports.md has the methods.
         """
         comparisons, tables = self.comparisons(treated, control), []
-        measure = self._conventional_measure(measure)
+        measure, lacks_a_ratio = self._conventional_measure(measure), False
         for pair in comparisons.pairs:
             table = self.conventional_intervals(measure, pair, ci_prob)
             effects, tests = self.conventional_effects(measure, pair), dict[str, float]()
+            lacks_a_ratio |= (effects[NOTE] == NOT_POSITIVE).any()
             for rows in self.factors.values():
                 levels = effects[self._rows.isin(rows) & ~self._rows.isin(self._missing_rows)]
                 tests |= dict.fromkeys(rows, inference.interaction(levels, measure))
@@ -346,18 +355,18 @@ class Result:
             ]
             tables.append(table.assign(p_interaction=pd.Series(tests), note=notes))
         table = pd.concat(tables).set_axis(comparisons.index(self._rows))
+        if lacks_a_ratio:
+            require_a_ratio(table["estimate"].notna().to_numpy())
         return with_notes(table, table.pop(NOTE))
 
     def conventional_intervals(self, measure: str, pair: Pair, ci_prob: float) -> pd.DataFrame:
         """`conventional` for one pair, with a `note` and with no test of interaction."""
         effects, scale = self.conventional_effects(measure, pair), MEASURES[measure]
-        notes = effects[NOTE]
-        if (notes == NOT_POSITIVE).any():
-            require_a_ratio(effects["estimate"].notna().to_numpy())
         table = inference.intervals(effects, measure, probability("ci_prob", ci_prob))
         for column in ("estimate", "lower", "upper"):
             table[column] = scale.unscaled(table[column].to_numpy()).clip(*self._limits(scale))
-        return table.assign(note=notes)
+        is_unbounded = (effects[NOTE] == "") & np.isinf(table["upper"])
+        return table.assign(note=effects[NOTE].mask(is_unbounded, TOO_FEW_PATIENTS))
 
     def has_conventional(self, measure: str, pair: Pair) -> bool:
         """A saved fit has it only against the control arm, and the earliest ones not at all."""
@@ -399,7 +408,7 @@ class Result:
 
     def observed(self) -> pd.DataFrame:
         """`n` and the outcomes by subgroup, source and arm. Events count up to any horizon."""
-        return self.table("observed")
+        return self._explained("observed")
 
     @property
     def is_described(self) -> bool:
@@ -411,7 +420,7 @@ class Result:
 
         A category's `mean` is its share.
         """
-        return self.table("baseline")
+        return self._explained("baseline")
 
     def checks(self) -> pd.DataFrame:
         """Each check's `value`, `status` and `message`.
@@ -426,7 +435,7 @@ class Result:
 
     def distortions(self) -> pd.DataFrame:
         """External minus trial controls by source and subgroup, on the link scale, at 95%."""
-        return self.table("distortions")
+        return self._explained("distortions")
 
     def departures(self) -> pd.DataFrame:
         """How far each subgroup of each source departs from that source's shift.
@@ -442,7 +451,7 @@ class Result:
                 "departures() needs external controls, with the default borrowing or 'robust'. "
                 "For any other, see distortions()."
             )
-        return self.table("departures")
+        return self._explained("departures")
 
     def residual_bias(self) -> pd.DataFrame:
         """The bias that the estimated common distortion leaves in each subgroup."""
@@ -451,7 +460,7 @@ class Result:
                 "residual_bias() is for borrowing='pooled'. Any other model gives each source a "
                 "shift, which takes up a common distortion: see distortions() and departures()."
             )
-        return self.table("residual_bias")
+        return self._explained("residual_bias")
 
     def borrowed(self) -> pd.DataFrame:
         """External patients per subgroup.
@@ -461,19 +470,22 @@ class Result:
         interval as much as the external patients did. It is 0 if they did not, and at most
         `effective`. Under the default borrowing, `gave_way` is the mean of that in `departures`.
         """
-        return self.table("borrowed")
+        return self._explained("borrowed")
 
     def balance(self) -> pd.DataFrame:
         """Standardized mean differences, external minus trial, before and after weighting."""
-        return self.table("balance")
+        return self._explained("balance")
 
     def subgroup_balance(self) -> pd.DataFrame:
         """`balance` within each subgroup, in the same units. `se` is the unweighted one's."""
-        return self.table("subgroup_balance")
+        return self._explained("subgroup_balance")
 
     def overlap(self) -> pd.DataFrame:
         """Shares of patients in bins of the covariates' propensity score, per source."""
         return self.table("overlap")
+
+    def _explained(self, name: str) -> pd.DataFrame:
+        return explained(name, self.table(name))
 
     def table(self, name: str) -> pd.DataFrame:
         """One that the result holds, or that describes its study."""

@@ -11,7 +11,7 @@ from cutbayes.labels import OVERALL, label_of
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair
 from cutbayes.results.base import Arms, Result, noted_intervals, require_result
 from cutbayes.results.conventional import CONVENTIONAL
-from cutbayes.results.summaries import NOTE, with_notes
+from cutbayes.results.notes import NOTE, with_notes
 from cutbayes.results.words import Words, joined
 from cutbayes.study.records import TRIAL
 
@@ -131,7 +131,9 @@ def _trial_totals(result: Result) -> tuple[float, ...]:
     """Two endpoints may share a column's name, as when a file has a row for each."""
     if not result.is_described:
         return ()
-    return tuple(result.observed().xs(OVERALL).xs(TRIAL).iloc[:, :2].round(6).to_numpy().flat)
+    return tuple(
+        result.table("observed").xs(OVERALL).xs(TRIAL).iloc[:, :2].round(6).to_numpy().flat
+    )
 
 
 def _with_column(result: Result) -> dict[str, str]:

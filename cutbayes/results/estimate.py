@@ -20,7 +20,7 @@ from cutbayes.frequentist.method import Estimates, Method
 from cutbayes.labels import OVERALL
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast, Measure, Pair, require_a_ratio
 from cutbayes.results.base import AT_LIMIT, Arms, Result, at_limit, measure_for
-from cutbayes.results.summaries import LEVEL_HAS_NO_ESTIMATE, NOTE, with_notes
+from cutbayes.results.notes import LEVEL_HAS_NO_INTERVAL, NOTE, with_notes
 
 # Normal draws that find the simultaneous level, to an error of about 0.001.
 DRAWS = 50_000
@@ -85,7 +85,10 @@ class Estimate(Result):
         notes = np.full(len(point), "", object)
         if (is_irregular := at_limit(point, se, scale)).any():
             is_infinite = scale.is_ratio & (np.fmax(np.abs(point), se) > AT_LIMIT)
-            reasons = np.where(is_infinite, ARM_HAS_NO_EVENTS, NO_SPREAD)
+            is_measured = self.about is None or self.about["outcome_kind"] == "number"
+            reasons = np.where(
+                is_infinite, NOT_POSITIVE if is_measured else ARM_HAS_NO_EVENTS, NO_SPREAD
+            )
             if is_infinite.any() and self.has_conventional(measure, pair):  # it knows which cell
                 known = self.conventional_effects(measure, pair)[NOTE].to_numpy()
                 reasons = np.where(is_infinite & np.isin(known, EMPTY_CELLS), known, reasons)
@@ -107,7 +110,9 @@ class Estimate(Result):
         """`summary` for each pair of a factor's levels: "A - B", or for a ratio "A / B"."""
         comparisons, tables, notes = self.comparisons(treated, control), [], []
         for pair in comparisons.pairs:
-            effects, cov, degrees = map(np.nan_to_num, self.moments(analysis, measure, [pair]))
+            effects, cov, degrees = self.moments(analysis, measure, [pair])
+            # A row that has no figure must spoil only its own contrasts.
+            effects, cov, degrees = np.nan_to_num(effects), np.nan_to_num(cov), np.fmax(degrees, 1)
             labels, weights = self._contrasts(MEASURES[measure])
             parts = weights**2 * np.diag(cov)
             inverse = (parts**2 / degrees).sum(axis=1) / np.maximum(parts.sum(axis=1) ** 2, 1e-300)
@@ -115,7 +120,7 @@ class Estimate(Result):
             result = Estimates((weights @ effects)[None], se[None], 1 / np.maximum(inverse, 1e-12))
             half = result.half_width(probability("ci_prob", ci_prob))[0]
             lacks_one = weights[:, self._notes(analysis, measure, pair) != ""].any(axis=1)
-            notes.append(np.where(lacks_one, LEVEL_HAS_NO_ESTIMATE, ""))
+            notes.append(np.where(lacks_one, LEVEL_HAS_NO_INTERVAL, ""))
             tables.append(_table(result, half, MEASURES[measure], notes[-1]))
         table = pd.concat(tables).set_axis(comparisons.index(labels))
         return with_notes(table, np.concatenate(notes))

@@ -32,16 +32,37 @@ def migrated(version: int, metadata: Json, posterior: xr.Dataset) -> Json:
 
 
 def _from_version_3(metadata: Json) -> Json:
-    """Its conventional effects all had Wald's intervals, with no covariates and no notes."""
+    """Its conventional effects all had Wald's intervals, and `about` said less of the outcome."""
     about, tables = metadata["about"], metadata["tables"]
     if about is not None:
-        about["has_negative_outcomes"] = about["family"] == "continuous"
+        metadata["about"] = _facts_of_family(about) | about
     if CONVENTIONAL in tables:
         table = decode_table(tables[CONVENTIONAL])
         lines = [_effect_of_version_3(about, *each) for each in table.iterrows()]
         effects = pd.DataFrame(lines, table.index).join(table.filter(regex="^(n|events)_"))
         tables[CONVENTIONAL] = encode_table(effects)
     return metadata
+
+
+def _facts_of_family(about: Json) -> Json:
+    """What those releases inferred from its name. The first had the horizon only in a label."""
+    family, horizon = about["family"], None
+    if family == "survival":
+        horizon = about["times"][-1] if about["times"] else float(about["effect_label"].split()[-1])
+    kind, low, high = {
+        "continuous": ("number", -np.inf, np.inf),
+        "binary": ("event", 0.0, 1.0),
+        "count": ("count", 0.0, np.inf),
+        "survival": ("event", 0.0, horizon if about["estimand"] == "rmst_difference" else 1.0),
+    }[family]
+    return {
+        "outcome_kind": kind,
+        "outcome_range": [low, high],
+        "is_linear": family == "continuous",
+        "has_negative_outcomes": family == "continuous",
+        "causes": 2 if about["estimand"] == "incidence_difference" else 1,
+        "horizon": horizon,
+    }
 
 
 def _effect_of_version_3(about: Json, key: tuple[str, str, str], stored: pd.Series) -> Effect:

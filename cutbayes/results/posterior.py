@@ -18,14 +18,9 @@ from cutbayes.errors import CutBayesError, InputError
 from cutbayes.files import PathLike
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair, require_a_ratio
 from cutbayes.results.base import OF_TRIAL, Arms, Result, measure_for
+from cutbayes.results.notes import LEVEL_HAS_NO_INTERVAL, with_notes
 from cutbayes.results.saving import save
-from cutbayes.results.summaries import (
-    COLUMNS,
-    LEVEL_HAS_NO_ESTIMATE,
-    checked_options,
-    summarize,
-    with_notes,
-)
+from cutbayes.results.summaries import COLUMNS, checked_options, summarize
 
 
 class ClosedForm(NamedTuple):
@@ -163,7 +158,7 @@ class CutFit(Result):
             assessed += list(~weights[:, ~self.assessed([pair])].any(axis=1))
         table = pd.DataFrame(lines, comparisons.index(labels), list(COLUMNS), dtype=float)
         table[~np.array(assessed, bool)] = np.nan
-        return with_notes(table, np.where(table["mean"].isna(), LEVEL_HAS_NO_ESTIMATE, ""))
+        return with_notes(table, np.where(table["mean"].isna(), LEVEL_HAS_NO_INTERVAL, ""))
 
     def curves(self, analysis: str = "cut", *, ci_prob: float = 0.95) -> pd.DataFrame:
         """Each arm's standardized survival: `mean`, `lower` and `upper` by subgroup, arm and time.
@@ -174,7 +169,7 @@ class CutFit(Result):
         curves = np.concatenate(self._outcomes(analysis, "hazard_ratio"))
         curves = np.insert(curves, 0, 1.0, axis=-1)
         assert self.about is not None
-        if self.about["estimand"] == "incidence_difference":
+        if self.about["causes"] > 1:
             curves = 1 - curves
         tails = (1 + probability("ci_prob", ci_prob) * np.array([-1, 1])) / 2
         columns = np.array([curves.mean(axis=0), *np.quantile(curves, tails, axis=0)])

@@ -7,24 +7,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from cutbayes.arguments import Array, choice, number, probability
 from cutbayes.compat import Dataset
 from cutbayes.cut.precision import mean_error, quantile_error
+from cutbayes.results.notes import NOTE
 
 ERRORS = ("mcse_mean", "mcse_lower", "mcse_upper")
 COLUMNS = ("mean", "median", "sd", "lower", "upper", "prob_above", *ERRORS)
-NOTE = "note"
-LEVEL_HAS_NO_ESTIMATE = "A level has no interval"
 BLOCKS = 10
 WIDTH = 100
-
-
-def with_notes(table: pd.DataFrame, notes: ArrayLike) -> pd.DataFrame:
-    """With a column that says why a figure is missing or infinite, if any is."""
-    texts = np.asarray(notes, dtype=str)
-    return table.assign(note=texts.tolist()) if (texts != "").any() else table
 
 
 def _shortest(draws: Array, ci_prob: float) -> Array:

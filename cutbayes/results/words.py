@@ -11,7 +11,7 @@ import pandas as pd
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair
 from cutbayes.results.base import About
 from cutbayes.results.conventional import HAZARD_RATIO
-from cutbayes.results.summaries import NOTE
+from cutbayes.results.notes import NOTE
 
 Number = Callable[[float], str]
 # By estimand: an arm's outcome, and the ratio of two.
@@ -63,7 +63,11 @@ class Words:
 
     @property
     def has_competing(self) -> bool:
-        return bool(self.about and self.about["estimand"] == "incidence_difference")
+        return bool(self.about and self.about["causes"] > 1)
+
+    @property
+    def is_time_to_event(self) -> bool:
+        return bool(self.about and self.about["horizon"] is not None)
 
     @property
     def outcome(self) -> str:
@@ -75,15 +79,18 @@ class Words:
 
     @property
     def horizon(self) -> str:
-        time = self.about["effect_label"].split()[-1] if self.about else ""
-        unit = self.time_unit
-        return f"{time} {unit.removesuffix('s' * (time == '1'))}" if unit else f"time {time}"
+        if self.about is None or self.about["horizon"] is None:
+            return ""
+        time, unit = self.about["horizon"], self.time_unit
+        if not unit:
+            return f"time {time:g}"
+        return f"1 {unit.removesuffix('s')}" if time == 1 else f"{time:g} {unit}"
 
     def measure(self, measure: str = DIFFERENCE, is_conventional: bool = False) -> str:
         if self.about is None:
             return "effect"
         outcome, ratio = (name.format(self.horizon) for name in _OUTCOMES[self.about["estimand"]])
-        is_survival, difference = self.about["family"] == "survival", self.about["effect_label"]
+        is_survival, difference = self.is_time_to_event, self.about["effect_label"]
         odds = " of the event by " if self.has_competing else " of survival at "
         average = f"average {'subdistribution ' * self.has_competing}hazard ratio to {self.horizon}"
         cox = "cause-specific " * self.has_competing + "Cox hazard ratio"
@@ -110,12 +117,12 @@ class Words:
         """What a value below the null means, and one above. An event need not be a bad thing."""
         if self.about is None or not MEASURES[measure].compares:
             return ()
-        is_survival = self.about["family"] == "survival" and not self.has_competing
+        is_survival = self.is_time_to_event and not self.has_competing
         higher = self.compared[::-1] if measure == HAZARD_RATIO and is_survival else self.compared
         better = self.about["higher_is_better"]
         if better is not None:
             phrase = "favours {}"
-        elif self.about["family"] == "continuous":
+        elif self.about["outcome_kind"] == "number":
             phrase, better = "higher with {}", True
         else:
             phrase, better = "fewer events with {}", is_survival
