@@ -4,11 +4,14 @@ import re
 
 import numpy as np
 import pandas as pd
+import pytest
 from bs4 import BeautifulSoup
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import cutbayes as cb
+from cutbayes.errors import muted
+from cutbayes.reporting.document import Picture
 
 TIMES = {"family": "survival", "time": "time", "event": 1}
 OUTCOMES = {

@@ -236,7 +236,7 @@ def gain(result: Result) -> str:
     )
     if "trial_only" not in result.analyses:
         return sentence
-    with np.errstate(invalid="ignore"):
+    with np.errstate(divide="ignore", invalid="ignore"):
         ratio = result.widths(result.analyses[0]) / result.widths("trial_only")
     pairs, is_row = result.comparisons().pairs, [True] * len(result.subgroups) + [False]
     ratio = ratio[result.assessed(pairs) & np.tile(is_row, len(pairs)) & np.isfinite(ratio)]

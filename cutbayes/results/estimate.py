@@ -133,7 +133,8 @@ class Estimate(Result):
             if measure == "ratio" and self.about and self.about["has_negative_outcomes"]:
                 arms = [self.estimates(analysis, arm, pairs) for arm in ("control", "treated")]
                 has_ratio = np.all([a.estimate > CLEARLY_POSITIVE * a.se for a in arms], axis=0)
-                require_a_ratio(has_ratio & self.assessed(pairs))
+                if analysis == self.analyses[0]:  # the others stand beside it, with their notes
+                    require_a_ratio(has_ratio & self.assessed(pairs))
                 result = replace(result, estimate=np.where(has_ratio, result.estimate, np.nan))
             self._computed[analysis, contrast] = result
         return self._computed[analysis, contrast]

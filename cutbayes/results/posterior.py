@@ -187,6 +187,8 @@ class CutFit(Result):
             if np.isnan(values).any():
                 assert self.about is not None
                 values = _given_a_ratio(values, not self.about["has_negative_outcomes"])
+                if analysis == "cut":  # the others stand beside it, with their notes
+                    require_a_ratio(~np.isnan(values))
             return values[..., :-1], values[..., -1]
         shares, is_plug_in = np.array(self.shares), analysis == "plug_in"
         rows = self.draws["cut" if is_plug_in else choice("analysis", analysis, self.analyses)]
@@ -280,7 +282,6 @@ def _given_a_ratio(ratios: Array, is_positive: bool) -> Array:
             draws[strayed] = np.resize(draws[~strayed], strayed.sum())
         elif strayed.any():
             draws[:] = np.nan
-    require_a_ratio(~np.isnan(rows))
     return rows.T.reshape(ratios.shape)
 
 
