@@ -28,7 +28,9 @@ def counted(**levels):
         for arm, events in enumerate(both)
         for patient in range(n)
     ]
-    return cb.load_study(pd.DataFrame(rows, columns=["level", "arm", "y"]), family="binary", **ROLES)
+    return cb.load_study(
+        pd.DataFrame(rows, columns=["level", "arm", "y"]), family="binary", **ROLES
+    )
 
 
 def sample(treated, outcome, time=1.0, stratum=0):
@@ -70,11 +72,15 @@ def test_at_a_ratio_s_limit_pearson_s_statistic_is_critical(cells, measure):
     for limit in filter(np.isfinite, row[["lower", "upper"]]):
 
         def risks(control, limit=limit):
-            treated = control * np.exp(limit) if measure == "ratio" else expit(logit(control) + limit)
+            treated = (
+                control * np.exp(limit) if measure == "ratio" else expit(logit(control) + limit)
+            )
             return np.array([treated, control])
 
         def deviance(control):
-            return -(xlogy(events, risks(control)) + xlogy(sizes - events, 1 - risks(control))).sum()
+            return -(
+                xlogy(events, risks(control)) + xlogy(sizes - events, 1 - risks(control))
+            ).sum()
 
         highest = min(1, np.exp(-limit)) if measure == "ratio" else 1
         best = optimize.minimize_scalar(deviance, bounds=(0, highest), options={"xatol": 1e-12})
@@ -95,7 +101,7 @@ def test_rates_with_no_events_have_poisson_s_score_interval():
 
 
 def test_matched_pairs_have_mcnemar_s_test_and_the_variances_of_pairs():
-    both, treated_only, control_only, neither = counts = 20, 15, 6, 19
+    both, treated_only, control_only, _ = counts = 20, 15, 6, 19
     outcome = np.repeat([[1.0, 1], [0, 1], [1, 0], [0, 0]], counts, axis=0).ravel()
     pairs, n = sample(np.arange(120) % 2, outcome, stratum=np.arange(120) // 2), sum(counts)
     found, discordant = proportions.effects(pairs), treated_only + control_only
@@ -115,7 +121,11 @@ def test_rates_at_sixty_small_sites_cover(dispersion, measure, truth):
     rng, trials = np.random.default_rng(0), 600
 
     def trial():
-        arm, site, time = rng.integers(2, size=240), rng.integers(60, size=240), rng.uniform(0.1, 2, 240)
+        arm, site, time = (
+            rng.integers(2, size=240),
+            rng.integers(60, size=240),
+            rng.uniform(0.1, 2, 240),
+        )
         mean = time * (1 + 0.5 * arm) * rng.gamma(1 / dispersion, dispersion, 240)
         return sample(arm, 1.0 * rng.poisson(mean), time, site)
 
@@ -127,7 +137,9 @@ def test_rates_at_sixty_small_sites_cover(dispersion, measure, truth):
 @pytest.fixture(scope="module")
 def sites():
     rng, n = np.random.default_rng(0), 300
-    rows = pd.DataFrame({name: rng.integers(k, size=n) for name, k in (("arm", 2), ("site", 12), ("level", 2))})
+    rows = pd.DataFrame(
+        {name: rng.integers(k, size=n) for name, k in (("arm", 2), ("site", 12), ("level", 2))}
+    )
     rows["time"] = np.ceil(rng.exponential(10 * (1 + 0.5 * rows["arm"])))
     rows["since"] = np.floor(rows["time"] * rng.uniform(0, 0.5, n)) * (rng.random(n) < 0.4)
     return rows.assign(y=1 * (rng.random(n) < 0.8))
@@ -137,16 +149,22 @@ def test_late_entry_with_strata_and_ties_is_cox_s_model(sites):
     study = cb.load_study(sites, entry="since", strata=["site"], **SURVIVAL)
     # PHReg has a patient at risk at the moment of entry, so that is put just after it.
     entry = sites["since"] + 0.5
-    model = sm.PHReg(sites["time"], 1.0 * sites[["arm"]], sites["y"], entry, sites["site"], ties="efron").fit()
+    model = sm.PHReg(
+        sites["time"], 1.0 * sites[["arm"]], sites["y"], entry, sites["site"], ties="efron"
+    ).fit()
     expected = np.exp([model.params[0], *model.conf_int()[0]])
-    assert cb.estimate(study).conventional().loc["Overall", ENDS].tolist() == pytest.approx(expected)
+    assert cb.estimate(study).conventional().loc["Overall", ENDS].tolist() == pytest.approx(
+        expected
+    )
 
 
 def test_round_off_breaks_no_tie_and_changes_no_fingerprint(sites):
     start, exact = np.linspace(0, 3, len(sites)), sites.assign(time=sites["time"] / 10)
     rough = exact.assign(time=start + exact["time"] - start)
     assert rough["time"].nunique() > exact["time"].nunique()
-    first, second = (cb.estimate(cb.load_study(rows, horizon=1.05, **SURVIVAL)) for rows in (exact, rough))
+    first, second = (
+        cb.estimate(cb.load_study(rows, horizon=1.05, **SURVIVAL)) for rows in (exact, rough)
+    )
     pd.testing.assert_frame_equal(first.conventional(), second.conventional())
     pd.testing.assert_frame_equal(first.summary(), second.summary())
     records = replace(second.study.records, time=rough["time"].to_numpy(), round_off=None)
@@ -157,7 +175,9 @@ def test_a_small_p_is_not_zero():
     arm = np.arange(400) // 200
     rows = sample(arm, 1.0, np.arange(400) % 200 + 150.0 * arm)
     statistic = sm.duration.survdiff(rows.time, rows.outcome, arm)[0]
-    assert times.hazard_ratio(rows).p_value == pytest.approx(stats.chi2.sf(statistic, 1), abs=0, rel=1e-9)
+    assert times.hazard_ratio(rows).p_value == pytest.approx(
+        stats.chi2.sf(statistic, 1), abs=0, rel=1e-9
+    )
 
 
 def test_strata_that_never_hold_both_arms_are_refused(sites):

@@ -8,7 +8,10 @@ import cutbayes as cb
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (sparse_cells|calibration|priors) check")
 ROLES = {"family": "continuous", "outcome": "y", "arm": "arm", "control": 0}
-METHODS = {"estimate": cb.estimate, "fit": lambda study: cb.fit(study, random_seed=1, progressbar=False)}
+METHODS = {
+    "estimate": cb.estimate,
+    "fit": lambda study: cb.fit(study, random_seed=1, progressbar=False),
+}
 
 
 def trial(n=200):
@@ -22,7 +25,10 @@ def test_positive_outcomes_always_have_a_ratio(method):
     rows = trial().assign(y=lambda rows: 5000 * np.exp(1.5 * rows["y"]))
     result = METHODS[method](cb.load_study(rows, subgroup="level", **ROLES))
     assert result.summary(measure="control", ci_prob=0.999).loc["few", "lower"] < 0
-    table, means = result.summary(measure="ratio"), rows.groupby(["level", "arm"])["y"].mean().unstack()
+    table, means = (
+        result.summary(measure="ratio"),
+        rows.groupby(["level", "arm"])["y"].mean().unstack(),
+    )
     assert np.isfinite(table).all(axis=None)
     observed = means[1] / means[0]
     assert observed.between(table["lower"][:-1], table["upper"][:-1]).all()
@@ -30,7 +36,9 @@ def test_positive_outcomes_always_have_a_ratio(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_one_row_without_a_ratio_leaves_the_others(method, tmp_path):
-    rows = trial().assign(y=lambda rows: rows["y"] + np.where(rows["level"] == "few", -2, 10 + 5 * rows["arm"]))
+    rows = trial().assign(
+        y=lambda rows: rows["y"] + np.where(rows["level"] == "few", -2, 10 + 5 * rows["arm"])
+    )
     result = METHODS[method](cb.load_study(rows, subgroup="level", **ROLES))
     for table in (result.summary(measure="ratio"), result.conventional("ratio")):
         assert table["note"]["few"].startswith("A mean is not positive")
