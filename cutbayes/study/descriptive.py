@@ -150,6 +150,6 @@ def spread(study: Study) -> pd.DataFrame:
 def descriptive(study: Study) -> dict[str, Callable[[Study], pd.DataFrame]]:
     """The tables that a fit keeps, so that it is whole without its patients."""
     tables = {"observed": observed, "baseline": baseline}
-    if study.family == "survival":
+    if study.horizon is not None:
         tables |= {"kaplan_meier": survival, "at_risk": at_risk}
     return tables | ({"spread": spread} if study.smooth else {})
