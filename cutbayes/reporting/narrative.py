@@ -324,7 +324,9 @@ def measures(result: Result, comparison: Comparison) -> str:
         centre = "" if isinstance(result, Estimate) else ", and are given by their posterior median"
         parts.append(f"Ratios are of the arms' standardized outcomes{centre}.")
     if MEASURES[measure].compares:
-        scale = "log ratios" if MEASURES[measure].is_ratio else "differences"
+        scale = "differences"
+        if MEASURES[measure].is_ratio:
+            scale = "log ratios, in which a level with an empty cell had its score statistic"
         parts.append(f"Interaction was assessed by a Wald test on each factor's {scale}.")
     if (conventional := comparison.conventional) and result.about:
         methods = result.conventional_effects(conventional.measure, comparison.pair)["method"]

@@ -14,7 +14,7 @@ import tomli_w
 
 from cutbayes.arguments import Array, choice, probability
 from cutbayes.conventional import inference
-from cutbayes.conventional.effect import NOT_POSITIVE, TOO_FEW_LEVELS, TOO_FEW_PATIENTS
+from cutbayes.conventional.effect import EMPTY_CELLS, NOT_POSITIVE, TOO_FEW_LEVELS, TOO_FEW_PATIENTS
 from cutbayes.errors import CutBayesError, InputError, listing, suggestion
 from cutbayes.families import Survival
 from cutbayes.io.table import as_values
@@ -299,29 +299,41 @@ class Result:
 
         Beside the `p_value` is the prevalence-weighted `sd` of the estimated effects. Ratios are
         compared as logs, and equal ratios can have unequal differences. A row for missing values is
-        no level, and is left out. Shrinkage makes the test conservative. A level whose ratio is 0
-        or infinite enters the test by its conventional score statistic, and is not in the `sd`.
+        no level, and is left out. Shrinkage makes the test conservative. A log ratio is far from
+        normal in a level with an empty cell, which therefore enters by its score statistic.
         """
         comparisons, lines = self.comparisons(treated, control), []
+        analysis, scale = (
+            analysis or self.analyses[0],
+            MEASURES[choice("measure", measure, MEASURES)],
+        )
         for pair in comparisons.pairs:
-            effects, cov, degrees = self.moments(analysis or self.analyses[0], measure, [pair])
+            effects, cov, degrees = self.moments(analysis, measure, [pair])
             is_level = self.assessed([pair]) & ~self._rows.isin(self._missing_rows)
             is_level &= ~np.isnan(effects)
-            is_irregular = at_limit(effects, np.sqrt(np.diag(cov)), MEASURES[measure])
+            is_finite = ~at_limit(effects, np.sqrt(np.diag(cov)), scale)
+            is_normal = is_finite & ~self._has_empty_cell(analysis, measure, pair)
             for rows in self.factors.values():
                 members = self._rows.isin(rows) & is_level
-                levels, others = np.flatnonzero(members & ~is_irregular), None
-                if (members & is_irregular).any() and self.has_conventional(measure, pair):
-                    others = self.conventional_effects(measure, pair)[members & is_irregular]
-                values, among = effects[levels], cov[np.ix_(levels, levels)]
-                p_value = inference.wald_interaction(
-                    values, among, degrees[levels], others, measure
-                )
-                lines.append((p_value, _weighted_sd(values, np.take(self.shares, levels))))
+                by_wald, by_score = members & is_normal, None
+                if (members & ~is_normal).any() and self.has_conventional(measure, pair):
+                    by_score = self.conventional_effects(measure, pair)[members & ~is_normal]
+                moments = effects[by_wald], cov[np.ix_(by_wald, by_wald)], degrees[by_wald]
+                p_value = inference.wald_interaction(*moments, by_score, measure)
+                finite = np.flatnonzero(members & is_finite)
+                lines.append((p_value, _weighted_sd(effects[finite], np.take(self.shares, finite))))
         index = comparisons.index(pd.Index(list(self.factors), name="factor"))
         table = pd.DataFrame(lines, index, ["p_value", "sd"])
         notes = np.where(table["sd"].isna(), "Too few finite effects for an sd", "")
         return with_notes(table, np.where(table["p_value"].isna(), TOO_FEW_LEVELS, notes))
+
+    def _has_empty_cell(self, analysis: str, measure: str, pair: Pair) -> Array:
+        """For each row's ratio, unless external controls or shrinkage fill the cell."""
+        is_alone = analysis == "trial_only" or not (self.about and self.about["sources"])
+        is_unaided = analysis == "unshrunk" or (is_alone and not self.model.shrinkage)
+        if not (is_unaided and MEASURES[measure].is_ratio and self.has_conventional(measure, pair)):
+            return np.zeros(len(self._rows), bool)
+        return self.conventional_effects(measure, pair)[NOTE].isin(EMPTY_CELLS).to_numpy()
 
     def conventional(
         self,

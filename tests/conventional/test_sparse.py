@@ -200,6 +200,12 @@ def test_an_empty_cell_leaves_a_clear_interaction_clear(levels, measure):
     assert result.conventional(measure)["p_interaction"].iloc[0] < 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:The priors check")
+def test_so_does_it_in_a_fit():
+    fit = cb.fit(counted(a=(100, 40, 0), b=(100, 40, 40)), random_seed=1, progressbar=False)
+    assert fit.heterogeneity(measure="ratio")["p_value"].item() < 1e-6
+
+
 @pytest.mark.slow
 def test_the_tests_of_interaction_keep_their_level_when_cells_are_often_empty():
     rng, trials, rejections = np.random.default_rng(0), 1000, []

@@ -59,7 +59,7 @@ def test_simultaneous_limits_do_not_depend_on_the_order_of_patients_or_factors()
 @pytest.mark.parametrize("role", ["subgroup", "covariates"])
 def test_a_label_that_could_not_be_saved_is_refused_on_loading(role):
     rows = trial().assign(sex=lambda rows: rows["sex"] + "\0x")
-    with pytest.raises(cb.InputError, match="column 'sex'.*could not be saved"):
+    with pytest.raises(cb.InputError, match=r"column 'sex'.*could not be saved"):
         cb.load_study(rows, **ROLES | {"subgroup": "level", role: ["sex"]})
 
 
