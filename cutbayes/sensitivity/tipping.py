@@ -13,7 +13,6 @@ from scipy.optimize import brentq, minimize_scalar
 
 from cutbayes.arguments import Array, choice
 from cutbayes.errors import CutBayesError, InputError, muted, rounded
-from cutbayes.families import FAMILIES
 from cutbayes.io.table import as_values
 from cutbayes.labels import label_of
 from cutbayes.model.measures import DIFFERENCE, MEASURES
@@ -247,7 +246,7 @@ class _Search:
         model, about = self.result.model, self.result.about
         if math.isnan(se) and not model.shifts_sources:  # it alone borrows, and no shift absorbs it
             centre, se = 0.0, self.result.distortions()["se"].xs(row, level="subgroup").min()
-        if about and not FAMILIES[about["family"]].linear:
+        if about and not about["is_linear"]:
             return np.clip(centre + se * SCANNED, -WIDEST_LOG_DISTORTION, WIDEST_LOG_DISTORTION)
         widest = FURTHEST_DEPARTURE if model.gives_way else np.inf
         return centre + se * SCANNED.clip(-widest, widest)
