@@ -82,9 +82,9 @@ class NormalCut:
         of_variance += (target @ curve).var(axis=0) - (target[:, :size] @ line).var(axis=0)
         of_variance -= (sampled @ curve).var(axis=0) - (sampled[:, :size] @ line).var(axis=0)
         # The quadratics are themselves uncertain, the more so the farther they are carried.
-        doubt = 3 * np.linalg.norm(centre @ inverse - centre[:size] @ straight) * rest.std(axis=0)
+        noise = 3 * np.linalg.norm(centre @ inverse - centre[:size] @ straight) * rest.std(axis=0)
         sd = np.sqrt(np.maximum(np.diag(self.cov), 0))
-        return np.abs([of_mean, of_variance / np.maximum(2 * sd, 1e-300)]) + doubt
+        return np.abs([of_mean, of_variance / np.maximum(2 * sd, 1e-300)]) + noise
 
 
 def normal_cut(draws: Mapping[str, Array], prevalence: Array) -> NormalCut:

@@ -113,8 +113,8 @@ def tipping_point(
 def has_tipping_points(result: Result, measure: str = DIFFERENCE) -> bool:
     """Whether they can be had without refitting."""
     has_slopes = measure == DIFFERENCE and "distortion_slopes" in result.tables
-    is_linear = has_slopes and not _needs_sampling(result)
-    return _varies_distortion(result) and (_can_estimate(result) or is_linear)
+    can_extrapolate = has_slopes and not _needs_sampling(result)
+    return _varies_distortion(result) and (_can_estimate(result) or can_extrapolate)
 
 
 def _needs_sampling(result: Result) -> bool:
