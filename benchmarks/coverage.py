@@ -6,6 +6,8 @@
 import argparse
 import gc
 import warnings
+from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -14,19 +16,48 @@ from joblib import Memory, Parallel, delayed
 
 import cutbayes as cb
 from benchmarks.common import publish
-from benchmarks.designs import DEPARTING, DESIGNS, SOUND, UNTIDY
+from benchmarks.designs import DEPARTING, SOUND, UNTIDY
+from benchmarks.real_trials import REAL
+from cutbayes.study.records import Covariate
 
 BLOCK = 50  # trials in a task
 SHORT = {"chains": 1, "draws": 600, "tune": 60, "progressbar": False}
 RATIOS = {"binary": "odds_ratio", "count": "ratio", "survival": "hazard_ratio"}
-TABLES = {"sound": SOUND, "untidy": UNTIDY, "departing": DEPARTING}
+TABLES = {"sound": SOUND, "real": REAL, "untidy": UNTIDY, "departing": DEPARTING}
+DESIGNS = {name: design for table in TABLES.values() for name, design in table.items()}
+POPULATION = range(10**6, 10**6 + 200)  # the seeds whose patients stand for the population
 
 
-def true_effects(study: cb.Study, expected: np.ndarray) -> dict[str, np.ndarray]:
-    """Each measure for this trial's own patients, by treated arm and then by row."""
-    members = study.membership[:, : expected.shape[1]]
-    members = np.vstack([members, np.ones(members.shape[1])])
-    means = np.einsum("rp,ap...->ar...", members / members.sum(axis=1, keepdims=True), expected)
+@lru_cache(1)
+def population(name: str) -> tuple[list[np.ndarray], np.ndarray]:
+    """Each factor's values, and what each patient would expect in each arm."""
+    studies, expected = zip(*(DESIGNS[name](seed, truth=True) for seed in POPULATION), strict=True)
+    factors = zip(*(study.records.of_source(0).factors for study in studies), strict=True)
+    values = [np.concatenate([factor.values for factor in each]) for each in factors]
+    return values, np.concatenate(expected, axis=1, dtype=np.float32)
+
+
+@lru_cache(1)
+def true_means(name: str, peaks: tuple[tuple[float, ...], ...], sizes: tuple[int, ...]):
+    """(arm, row and overall, ...), where a smooth factor's rows have these `peaks`."""
+    values, expected = population(name)
+    factors = map(Covariate, "." * len(values), values, (("",) * size for size in sizes))
+    members = [replace(f, knots=knots).indicators for f, knots in zip(factors, peaks, strict=True)]
+    members = np.vstack([*members, np.ones(len(values[0]))])
+    means = np.tensordot(members / members.sum(axis=1, keepdims=True), expected, (1, 1))
+    return means.swapaxes(0, 1)
+
+
+def true_effects(name: str, study: cb.Study) -> dict[str, np.ndarray]:
+    """Each measure in the population, by treated arm and then by row.
+
+    Subgroups that do not overlap keep the shares that they have in the trial.
+    """
+    factors = study.records.factors
+    sizes = tuple(len(factor.levels) for factor in factors)
+    means = true_means(name, tuple(factor.knots for factor in factors), sizes).copy()
+    if not study.records.overlapping:
+        means[:, -1] = np.tensordot(study.shares, means[:, :-1], (0, 1))
     control, treated = means[:1], means[1:]
     if study.family == "survival":
         first = [
@@ -37,12 +68,13 @@ def true_effects(study: cb.Study, expected: np.ndarray) -> dict[str, np.ndarray]
         effects = {
             "difference": sign * (treated - control)[..., -1],
             "hazard_ratio": first[0] / first[1],
+            "treated": (sign < 0) + sign * treated[..., -1],
         }
     else:
-        effects = {"difference": treated - control, "ratio": treated / control}
+        effects = {"difference": treated - control, "ratio": treated / control, "treated": treated}
         effects["odds_ratio"] = effects["ratio"] * (1 - control) / (1 - treated)
-    wanted = ("difference", RATIOS.get(study.family))
-    return {name: values.ravel() for name, values in effects.items() if name in wanted}
+    wanted = ("difference", "treated", RATIOS.get(study.family))
+    return {key: values.ravel() for key, values in effects.items() if key in wanted}
 
 
 def ends(result: cb.CutFit | cb.Estimate, measure: str) -> np.ndarray:
@@ -57,7 +89,7 @@ def block(name: str, method: str, first: int) -> list[dict]:
     warnings.simplefilter("ignore", cb.CutBayesWarning)
     trials = []
     for seed in range(first, first + BLOCK):
-        study, expected = DESIGNS[name](seed, truth=True)
+        study = DESIGNS[name](seed)
         result = cb.fit(study, **SHORT, random_seed=seed) if method == "fit" else cb.estimate(study)
         # Runs this short always have too few draws.
         status = result.checks()["status"].drop("convergence", errors="ignore")
@@ -71,7 +103,7 @@ def block(name: str, method: str, first: int) -> list[dict]:
             ].mean(),
             "rejects": result.heterogeneity()["p_value"].iloc[-1] < 0.05,
         }
-        for measure, true in true_effects(study, expected).items():
+        for measure, true in true_effects(name, study).items():
             lower, upper = ends(result, measure)
             trial[measure] = (lower < true) & (true < upper)
             if len(study.arms) > 2 and measure == "difference":
@@ -100,6 +132,7 @@ def line(name: str, method: str, trials: pd.DataFrame) -> dict[str, str]:
         "trials": f"{len(trials):,}",
         "differences": covers(["difference"]),
         "ratios": covers(list(RATIOS.values())),
+        "treated arm": covers(["treated"]),
         "width": f"{trials['width'].mean():.2f}",
         "warned": f"{trials['warned'].map(bool).mean():.0%}",
         "also": ", ".join(notes),

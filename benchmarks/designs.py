@@ -29,7 +29,7 @@ MEANS = {
 }
 
 
-def _loaded(rows, expected, truth, external=True, **options):
+def loaded(rows, expected, truth, external=True, **options):
     """`expected` runs over all the rows, of which `outside` marks the registry's."""
     outside = rows["outside"].to_numpy()
     registry = rows[outside] if external else None
@@ -37,7 +37,7 @@ def _loaded(rows, expected, truth, external=True, **options):
     return (study, expected[:, ~outside]) if truth else study
 
 
-def _drawn(rows, family, eta, gains, rng, truth=False, **options):
+def drawn(rows, family, eta, gains, rng, truth=False, lost=False, **options):
     """Outcomes of a family, from a control's predictor and what each arm adds, (arm, patient)."""
     expected = MEANS[family](eta + gains)
     eta = eta + np.broadcast_to(gains, expected.shape[:2])[rows["arm"], np.arange(len(rows))]
@@ -51,7 +51,9 @@ def _drawn(rows, family, eta, gains, rng, truth=False, **options):
         event, censored = rng.exponential(np.exp(-eta)), rng.exponential(4, len(eta))
         rows = rows.assign(y=event <= censored, time=np.minimum(event, censored))
         options |= {"time": "time", "event": True, "horizon": 1}
-    return _loaded(rows, expected, truth, family=family, **options)
+    if np.any(lost):
+        rows["y"] = rows["y"].astype(float).mask(lost)
+    return loaded(rows, expected, truth, family=family, **options)
 
 
 # Four unequal subgroups, with 100 controls, 200 treated and 600 external patients.
@@ -80,14 +82,14 @@ def continuous(seed, curve=_linear, moved=0.0, sd=1.0, departure=0.0, truth=Fals
     control = curve(x) + (DISTORTION + departure * (GROUP == 0)) * OUTSIDE
     rows = _rows(x=x, y=control + EFFECT * TREATED + sd * noise)
     roles = {"family": "continuous", "subgroup": "group", "covariates": "x"}
-    return _loaded(rows, control + np.array([[0], [EFFECT]]), truth, **roles, **options)
+    return loaded(rows, control + np.array([[0], [EFFECT]]), truth, **roles, **options)
 
 
 def grouped(seed, family, departure=0.0, truth=False):
     """The first subgroup's external controls lie `departure` beyond the others', on the link."""
     eta = np.array([-0.3, 0, 0.3, -0.1])[GROUP] + (DISTORTION + departure * (GROUP == 0)) * OUTSIDE
     gains, rng = np.array([[0], [LINK_EFFECTS[family]]]), np.random.default_rng(seed)
-    return _drawn(_rows(), family, eta - 0.2, gains, rng, truth, subgroup="group")
+    return drawn(_rows(), family, eta - 0.2, gains, rng, truth, subgroup="group")
 
 
 def two_sources(seed, departure=0.0, truth=False):
@@ -106,7 +108,7 @@ def gamma(seed, truth=False):
     control = np.array([4, 5, 12, 6])[GROUP] + DISTORTION * OUTSIDE
     rows = _rows(y=np.random.default_rng(seed).gamma(2, (control + EFFECT * TREATED) / 2))
     expected = control + np.array([[0], [EFFECT]])
-    return _loaded(rows, expected, truth, family="continuous", subgroup="group")
+    return loaded(rows, expected, truth, family="continuous", subgroup="group")
 
 
 def survival(seed, early=1.0, latest_entry=0.0, truth=False, **options):
@@ -123,7 +125,7 @@ def survival(seed, early=1.0, latest_entry=0.0, truth=False, **options):
     rows = _rows(y=event <= censored, time=np.minimum(event, censored), entry=entry)
     expected = np.exp(-rates[..., None] * TIMES ** shape[:, None])
     roles = {"family": "survival", "subgroup": "group", "event": True, "time": "time", "horizon": 1}
-    return _loaded(rows, expected, truth, **roles, **options)
+    return loaded(rows, expected, truth, **roles, **options)
 
 
 def competing(seed, truth=False):
@@ -137,7 +139,7 @@ def competing(seed, truth=False):
     total = (event + rival)[..., None]
     expected = 1 - event[..., None] / total * -np.expm1(-total * TIMES)
     roles = {"family": "survival", "subgroup": "group", "time": "time", "horizon": 1}
-    return _loaded(rows, expected, truth, **roles, event=1, competing=2)
+    return loaded(rows, expected, truth, **roles, event=1, competing=2)
 
 
 def several_arms(seed, family="binary", arms=3, truth=False):
@@ -147,7 +149,7 @@ def several_arms(seed, family="binary", arms=3, truth=False):
     rows = pd.DataFrame({"group": group, "arm": arm, "outside": np.arange(len(arm)) >= 100 * arms})
     eta = np.array([-0.3, 0, 0.3, -0.1])[group] + DISTORTION * rows["outside"].to_numpy() - 0.2
     gains = LINK_EFFECTS[family] * np.linspace(0, 1, arms)[:, None]
-    return _drawn(rows, family, eta, gains, np.random.default_rng(seed), truth, subgroup="group")
+    return drawn(rows, family, eta, gains, np.random.default_rng(seed), truth, subgroup="group")
 
 
 def small_cells(seed, family, subgroups, per_cell, truth=False):
@@ -156,7 +158,7 @@ def small_cells(seed, family, subgroups, per_cell, truth=False):
     outside = np.arange(len(arm)) >= 2 * per_cell * subgroups
     rows = pd.DataFrame({"group": group, "arm": arm, "outside": outside})
     gains, rng = np.array([[0], [LINK_EFFECTS[family]]]), np.random.default_rng(seed)
-    return _drawn(rows, family, DISTORTION * outside, gains, rng, truth, subgroup="group")
+    return drawn(rows, family, DISTORTION * outside, gains, rng, truth, subgroup="group")
 
 
 # Overlapping rows, with 100 controls, 200 treated and 900 external patients.
@@ -188,7 +190,7 @@ def overlapping(seed, family, external=True, effect=1.0, further=0.0, truth=Fals
     rows, rng = overlapping_patients(seed, **changes)
     gains = np.outer([0, 1], effect * LINK_EFFECTS[family] + further * rows["a"])
     roles = {"factors": FIVE, "covariates": "x", "external": external}
-    return _drawn(rows, family, rows["eta"].to_numpy(), gains, rng, truth, **roles)
+    return drawn(rows, family, rows["eta"].to_numpy(), gains, rng, truth, **roles)
 
 
 def smooth(seed, shape, family="continuous", truth=False):
@@ -201,7 +203,7 @@ def smooth(seed, shape, family="continuous", truth=False):
     }
     eta = (0.5 * rows["a"] + 0.3 * rows["x"] + DISTORTION * rows["outside"] - 0.4).to_numpy()
     gains = np.outer([0, LINK_EFFECTS[family]], gain[shape])
-    return _drawn(rows, family, eta, gains, rng, truth, factors=["a", "x"], smooth=["x"])
+    return drawn(rows, family, eta, gains, rng, truth, factors=["a", "x"], smooth=["x"])
 
 
 SOUND = {
@@ -237,4 +239,3 @@ DEPARTING = {
     **{f"in two sources, by {d:g} sds": partial(two_sources, departure=d) for d in (0, 0.5, 1, 2)},
     "a level of five factors, by 0.4 sds": partial(overlapping, family="continuous", departure=0.4),
 }
-DESIGNS = SOUND | UNTIDY | DEPARTING

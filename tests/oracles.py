@@ -68,11 +68,21 @@ class NormalModel:
         outside, y = (data["source"] != "trial").to_numpy()[:, None], data["outcome"].to_numpy()
         x = data[list(study.covariates)].to_numpy(float)
         x, trial = x - x[~outside[:, 0]].mean(axis=0), ~outside[:, 0]
-        design = np.hstack([cells, x, outside * x, outside])
-        precision = np.r_[np.zeros(design.shape[1] - 1), shift_sd**-2]
+        by_arm = [x * (data["arm"].cat.codes == arm).to_numpy()[:, None] for arm in range(1, arms)]
+        own = np.hstack([cells, x, *by_arm])
+        # A treated arm's slopes differ by 0.7 outcome sds in all, per sd of the covariates.
+        narrow = np.tile(x[trial].var(axis=0) * x.shape[1] / 0.7**2, arms - 1)
+        of_own = np.r_[np.zeros(cells.shape[1] + x.shape[1]), narrow]
+        design = np.hstack([own, outside * x, outside])
+        precision = np.r_[of_own, np.zeros(x.shape[1]), shift_sd**-2]
+
+        def last_coefficient(design):
+            ridge = np.diag(np.r_[precision[:-1], 0, 0])
+            return np.linalg.solve(design.T @ design + ridge, design.T @ y)[-1]
+
         # Each departure by least squares, with the others held at 0.
-        fits = (np.linalg.lstsq(np.c_[design, column], y)[0] for column in (outside * member).T)
-        self.departures = np.array([coefficients[-1] for coefficients in fits])
+        columns = (outside * member).T
+        self.departures = np.array([last_coefficient(np.c_[design, each]) for each in columns])
         if adaptive:
             design, precision = (
                 np.c_[design, outside * member],
@@ -80,12 +90,13 @@ class NormalModel:
             )
         means = member[trial].T @ x[trial] / member[trial].sum(axis=0)[:, None]
         rows = np.c_[np.eye(cells.shape[1]), np.tile(means, (arms, 1))]
+        rows = np.c_[rows, np.kron(np.eye(arms)[:, 1:], means)]
 
         def posterior(design, y, precision):
             cov = np.linalg.inv(design.T @ design + np.diag(precision))[: rows.shape[1]]
             return rows @ cov @ design.T @ y, rows @ cov[:, : rows.shape[1]] @ rows.T
 
-        first, first_cov = posterior(np.c_[cells, x][trial], y[trial], np.zeros(rows.shape[1]))
+        first, first_cov = posterior(own[trial], y[trial], of_own)
         mean, cov = posterior(design, y, precision)
         averaging = np.kron(np.eye(arms), study.prevalence.to_numpy())
         step = cov @ averaging.T @ np.linalg.inv(averaging @ cov @ averaging.T) @ averaging
@@ -93,6 +104,13 @@ class NormalModel:
             mean + step @ (first - mean),
             cov + step @ (first_cov - cov) @ step.T,
         )
+        # Each subgroup's mean covariates are a sample's too.
+        fitted = np.linalg.solve(design.T @ design + np.diag(precision), design.T @ y)
+        slopes = fitted[cells.shape[1] : own.shape[1]].reshape(arms, -1)
+        predictions = x[trial] @ np.vstack([slopes[0], slopes[0] + slopes[1:]]).T
+        for k, members in enumerate(member[trial].T > 0):
+            of_means = np.cov(predictions[members].T) / members.sum()
+            self._cov[k :: member.shape[1], k :: member.shape[1]] += of_means
 
     def cut(self, weights):
         """The mean and covariance of a weighted sum of the arms' means, in each subgroup."""

@@ -9,8 +9,7 @@ from scipy.special import stdtr, stdtrit
 from cutbayes.arguments import Array
 from cutbayes.checks.check import Check, Evidence, grade, not_run
 from cutbayes.errors import listing, rounded, warn
-from cutbayes.frequentist import estimators
-from cutbayes.frequentist.intervals import step_is_estimated, trial_residuals
+from cutbayes.frequentist import papers
 from cutbayes.harmonization import harmonizing_step
 from cutbayes.model.design import Design
 from cutbayes.model.glm import solve
@@ -42,7 +41,7 @@ def conflict(evidence: Evidence) -> Check:
         f"On the {family.link_scale} scale, external controls differ from the trial's: "
         f"{'; '.join(parts)}."
     )
-    trial_sd = records.outcome[records.source == 0].std()
+    trial_sd = evidence.design.trial.outcomes.std()
     limit = LARGEST_SHIFT * trial_sd if family.linear else LARGEST_LOG_SHIFT
     far = (np.abs(shift[used]) - se[used] > limit) & (p_value < 0.001)
     for s in used if family.linear else ():
@@ -143,12 +142,12 @@ def _estimate_bias(evidence: Evidence) -> Array:
     design, method = evidence.design, evidence.method
     truth = design.distortions.by_source
     patients = replace(design.weighted_patients, response=truth.fit.moments.mean)
-    refitted = Regression(patients, estimators.initial(design, method).regression.terms).fit()
+    refitted = Regression(patients, papers.initial(design, method).regression.terms).fit()
     error = (refitted.estimate - truth.estimate)[0]
-    if step_is_estimated(design, method):
+    if papers.step_is_estimated(design, method):
         rule = None if design.rule is None else design.weighting.values[0]
         design = Design(replace(patients, weight=design.patients.weight), design.model, rule)
-    return error - estimators.step(design, method)[0] * (patients.prevalence[0] @ error)
+    return error - papers.step(design, method)[0] * (patients.prevalence[0] @ error)
 
 
 def _cut_bias(design: Design) -> Array:
@@ -211,7 +210,7 @@ def _borrowed(evidence: Evidence) -> pd.DataFrame:
     weights = design.weighting.values * design.model.power_prior
     weighted, squares = (patients.by_row(w)[0, trial.n_arms :] for w in (weights, weights**2))
     effective = (weighted**2 / np.maximum(squares, 1e-300)).sum(axis=0)
-    errors = design.stabilised_primary().influence * trial_residuals(design).sd[:, None]
+    errors = design.trial_fit.stabilised.influence * design.trial_fit.residuals.sd[:, None]
     by_stratum = trial.by_stratum((errors**2).sum(axis=2)).sum(axis=0)
     by_arm = by_stratum.reshape(size, trial.n_arms, -1).sum(axis=-1)
     # The influence is on the treated arms' mean, so one comparison has more variance than it shows.
@@ -240,9 +239,7 @@ def _distortion_slopes(evidence: Evidence) -> pd.DataFrame:
         effects = design.adapted.effects
         step = harmonizing_step(effects.fisher_covariance[0] @ shares, shares)
     else:
-        effects = estimators.at_trial_fit(
-            design, estimators.initial(design, evidence.method).regression
-        )
-        step = estimators.step(design, evidence.method)[0]
+        effects = papers.at_trial_fit(design, papers.initial(design, evidence.method).regression)
+        step = papers.step(design, evidence.method)[0]
     slope = step * (shares @ effects.bias_matrix[0]) - np.diag(effects.bias_matrix[0])
     return pd.DataFrame({"slope": slope}, pd.Index(evidence.study.subgroups, name="subgroup"))

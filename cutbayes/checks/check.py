@@ -13,7 +13,7 @@ import pandas as pd
 from cutbayes.arguments import Array
 from cutbayes.cut.matching import Cut
 from cutbayes.errors import warn
-from cutbayes.frequentist.estimators import with_average
+from cutbayes.frequentist.influence import with_average
 from cutbayes.frequentist.method import Method
 from cutbayes.model.design import Design
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast
@@ -30,7 +30,7 @@ class Evidence:
     result: Result
     shared_design: Design | None = None  # the analysis's, so that nothing is fitted twice
     cuts: Sequence[Cut] = ()  # one, or one for each imputation
-    noise: Array | None = None  # a built-in fit's, by stratum
+    noise: Array | None = None  # by stratum, of a built-in fit whose draws are not widened
     bias: Array | None = None  # that a common distortion leaves in a user's estimator
 
     @cached_property

@@ -42,10 +42,10 @@ CHECKS: Sequence[Checker] = (
     intervals.interval,
     intervals.within_range,
     intervals.skewness,
+    intervals.calibration,
     intervals.priors,
     _of_patients(specification.covariate_model, borrowed=True),
     _of_patients(specification.constant_distortion, borrowed=True),
-    intervals.calibration,
     sampling.large_registry,
 )
 

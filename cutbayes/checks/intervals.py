@@ -9,9 +9,8 @@ from scipy.special import chdtri, ndtr
 from cutbayes.arguments import Array
 from cutbayes.checks.check import Check, Evidence, graded, not_run
 from cutbayes.errors import listing, rounded
-from cutbayes.frequentist.intervals import all_residuals, error_terms
-from cutbayes.model.measures import DIFFERENCE
-from cutbayes.model.specification import VARYING, Primary
+from cutbayes.frequentist.papers import harmonized_errors
+from cutbayes.model.specification import Primary
 from cutbayes.results.estimate import Estimate
 from cutbayes.sampling.run import Run
 
@@ -35,7 +34,7 @@ def interval(evidence: Evidence) -> Check | None:
         return graded("interval", failed, message, advice, failed > 0.01, failed > 0.1)
     if method.interval != "cut" or method.estimator:
         return None
-    errors = error_terms(evidence.design, replace(method, interval="analytic"), contrast)
+    errors = harmonized_errors(evidence.design, replace(method, interval="analytic"))
     ratio = float((result.se[0] / np.sqrt((errors[0] ** 2).sum(axis=(1, 2))))[:-1].min())
     message = f"At its narrowest, the cut interval's se is {ratio:.2f} times the estimator's own."
     is_protocols = isinstance(evidence.result.model.primary, Primary)
@@ -45,27 +44,30 @@ def interval(evidence: Evidence) -> Check | None:
 
 
 def skewness(evidence: Evidence) -> Check | None:
-    """Every kind of an estimate's interval is symmetric, which a few skewed counts are not."""
-    if not evidence.is_estimate or evidence.method.estimator or evidence.study.family != "count":
+    """The paper's intervals are all symmetric, which a few skewed counts are not."""
+    if not evidence.is_estimate or evidence.result.model.shifts_sources:
+        return None
+    if evidence.method.estimator or evidence.study.outcome_family.outcome_kind != "count":
         return None
     design, method = evidence.design, replace(evidence.method, interval="analytic")
     patients, distortions = design.patients, design.distortions
     noise, mean = distortions.noise.by_patient(patients), distortions.saturated.fit.moments.mean
-    of_rows = patients.family.skewness(noise, mean, patients.size)
-    errors = error_terms(design, method, evidence.contrast())[0]
+    of_rows = patients.family.skewness(noise, mean, np.where(patients.size > 0, patients.size, 1))
+    errors = harmonized_errors(design, method)[0, :-1]
     values = np.abs((errors**3 * of_rows).sum(axis=(1, 2))) / (errors**2).sum(axis=(1, 2)) ** 1.5
-    values = values.reshape(-1, patients.n_rows + 1)[:, :-1].max(axis=0)
     value, row = float(values.max()), evidence.study.subgroups[values.argmax()]
     message = f"The most skewed estimate, in {row!r}, has a skewness of {value:.2f}."
-    advice = "Its interval may cover too seldom. Merge small subgroups, or use fit."
+    advice = "Its interval may cover too seldom. Merge small subgroups, or use the default."
     return graded("skewness", value, message, advice, value > MOST_SKEWED)
 
 
 def within_range(evidence: Evidence) -> Check | None:
-    """Harmonization is a linear shift, so it can carry a bounded effect past its bound."""
-    if not evidence.is_estimate or np.isinf(evidence.study.outcome_family.largest_effect):
+    """The paper's harmonization is a linear shift, which can carry an effect past its bound."""
+    if not evidence.is_estimate or evidence.result.model.shifts_sources:
         return None
     family = evidence.study.outcome_family
+    if np.isinf(family.largest_effect):
+        return None
     effects = evidence.result.moments("harmonized", *evidence.contrast())[0]
     k = int(np.abs(effects).argmax())
     share = float(abs(effects[k]) / family.largest_effect)
@@ -74,49 +76,43 @@ def within_range(evidence: Evidence) -> Check | None:
         f"The most extreme estimate is {rounded(effects[k])}, in {rows[k % len(rows)]!r}, and the "
         f"{family.effect_label} can be at most {family.largest_effect:g} in size."
     )
-    advice = "Use fit, or report the trial-only results."
+    advice = "Use the default estimator, which stays within the bounds."
     return graded("range", share, message, advice, impossible, impossible)
 
 
 @np.errstate(all="ignore")
 def calibration(evidence: Evidence) -> Check | None:
-    """Does the noise that a fit learned match the patients' own residuals, where they count?"""
+    """Does a rigid model's noise match each row's residuals? The default follows them itself."""
     if evidence.noise is None:
         return None
-    design, study, model = evidence.design, evidence.study, evidence.result.model
-    patients, family = design.patients, study.outcome_family
-    near = design.adapted.effects if model.shifts_sources else design.distortions.saturated
-    noise, moments = patients.by_patient(evidence.noise[None])[:, None], near.fit.moments
-    inflation = family.inflation(noise**2 if family.linear else noise, moments.mean, patients.size)
-    scale = np.sqrt(moments.variance * inflation / patients.size / patients.weight[:, None])
-    scale = scale / np.maximum(all_residuals(design).sd, 1e-300)
-    measures = [DIFFERENCE, *["control", "treated"] * model.shifts_sources]
-    analytic, parts = replace(evidence.method, interval="analytic"), []
-    for contrast in map(evidence.contrast, measures):
-        seen = error_terms(design, evidence.method, contrast)[0, :, 0] ** 2
-        assumed = (error_terms(design, analytic, contrast)[0] * scale)[:, 0] ** 2
-        # The sandwich is noisy where a few patients decide it, so the limit is lower there.
-        degrees = [each.sum(axis=1) ** 2 / np.vecdot(each, each) for each in (seen, assumed)]
-        ratio = np.sqrt(assumed.sum(axis=1) / seen.sum(axis=1))
-        parts.append([ratio, np.minimum(3 * degrees[0] - 2, degrees[1])])
-    ratio, degrees = np.swapaxes(parts, 0, 1).reshape(2, -1, patients.n_rows + 1)[..., :-1]
+    design, trial = evidence.design, evidence.design.trial
+    family, fit = trial.family, design.trial_fit
+    noise = trial.by_patient(evidence.noise[None, : trial.n_strata])[:, None]
+    moments = fit.stabilised.fit.moments
+    inflation = family.inflation(noise**2 if family.linear else noise, moments.mean, trial.size)
+    influence = fit.stabilised.influence[0, :, 0]
+    seen = (influence * fit.residuals.corrected[0]) ** 2
+    assumed = np.nan_to_num(influence**2 * (moments.variance * inflation / trial.size)[0])
+    ratio = np.sqrt(assumed.sum(axis=1) / seen.sum(axis=1))
     if not np.isfinite(ratio).all():
         return not_run("calibration", "The patients' residuals give no error to compare with.")
+    # The residuals are noisy where a few patients decide the error, so the limit is lower there.
+    of_seen, of_assumed = (
+        each.sum(axis=1) ** 2 / np.vecdot(each, each) for each in (seen, assumed)
+    )
+    degrees = np.minimum(3 * of_seen - 2, of_assumed)
     too_narrow = ratio < np.minimum(NARROWEST_POSTERIOR, np.sqrt(degrees / chdtri(degrees, 0.005)))
     worst = np.where(too_narrow | ~too_narrow.any(), ratio, np.inf).argmin()
-    value, row = float(ratio.flat[worst]), study.subgroups[worst % patients.n_rows]
     message = (
-        f"At its narrowest, in {row!r}, the posterior sd is {value:.2f} times the error that the "
-        "patients' own residuals imply."
+        f"At its narrowest, in {evidence.study.subgroups[worst]!r}, the model's sd is "
+        f"{ratio[worst]:.2f} times the error that the patients' own residuals imply."
     )
-    remedy = "Use the default borrowing with noise_sd='varying'"
-    if model.noise_sd == VARYING and model.cuts_each_arm(bool(study.sources)):
-        remedy = "Look for outliers, and report estimate"
     advice = (
-        f"Its 95% interval may cover only {2 * ndtr(1.96 * value) - 1:.0%}, because outcomes vary "
-        f"more there than the model allows. {remedy}, whose intervals allow for that."
+        f"Its 95% interval may cover only {2 * ndtr(1.96 * ratio[worst]) - 1:.0%}, because "
+        "outcomes vary more there than the model allows. Use the default borrowing and priors with "
+        "noise_sd='varying', whose intervals allow for that."
     )
-    return graded("calibration", value, message, advice, bool(too_narrow.any()))
+    return graded("calibration", float(ratio[worst]), message, advice, bool(too_narrow.any()))
 
 
 def priors(evidence: Evidence) -> Check | None:

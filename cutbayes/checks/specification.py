@@ -35,7 +35,10 @@ def _of_everybody(columns: Array) -> Term:
 
 
 def covariate_model(evidence: Evidence) -> Check | None:
+    """What the regression misses makes some rows' controls depart, which the default allows."""
     study, patients = evidence.study, evidence.design.patients
+    if evidence.result.model.borrowing == "adaptive":
+        return None
     if not (patients.n_columns or patients.overlaps):
         return None
     fit, omissions = evidence.design.distortions.by_subgroup.fit, []

@@ -3,14 +3,14 @@
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.checks.check import Check, Evidence, grade, graded
+from cutbayes.checks.check import Check, Evidence, grade, graded, worst
 from cutbayes.errors import listing, rounded
-from cutbayes.frequentist.estimators import overall_effect
-from cutbayes.frequentist.intervals import overall_variance
-from cutbayes.frequentist.method import Method
+from cutbayes.frequentist.conditioned import Conditioned
+from cutbayes.model.measures import Contrast
 from cutbayes.model.noise import ended, extreme_rows
 from cutbayes.model.regression import WEAK_PRECISION
 from cutbayes.model.specification import Primary
+from cutbayes.study.records import Records, Study
 
 FEWEST_PATIENTS = 5
 _WHEN_SPARSE = {
@@ -22,7 +22,8 @@ _WHEN_SPARSE = {
 }
 # Past a fifth, a loss is conventionally taken to threaten a trial whatever its pattern.
 LARGE_SHARE = 0.2
-# For three tests, so that a loss at random warns in under 2% of trials.
+MOST_OF_AN_ARM = 0.5
+# For a few tests, so that a loss at random warns in under 2% of trials.
 LEVEL = 0.005
 
 
@@ -34,14 +35,14 @@ def sparse_cells(evidence: Evidence) -> Check:
     kinds = {
         "No events": cells[none],
         "Only events": cells[every],
-        few: cells[trial.by_row(trial.weight)[0] < FEWEST_PATIENTS],
+        few: cells[trial.by_row(trial.observed)[0] < FEWEST_PATIENTS],
     }
     arms = np.array([f"the {arm} arm" for arm in study.arm_keys])
     strata = arms if trial.overlaps else cells.ravel()
-    occupied = trial.by_stratum(trial.weight)[0] > 0
-    is_exhausted = trial.by_stratum(trial.size)[0, -1] == 0
-    kinds["Nobody at risk near the horizon"] = strata[occupied & (is_exhausted)]
-    if trial.family.periods > 1:
+    if trial.family.periods > 1 and not design.model.shifts_sources:  # the default ties such rows
+        occupied = trial.by_stratum(trial.weight)[0] > 0
+        is_exhausted = trial.by_stratum(trial.size)[0, -1] == 0
+        kinds["Nobody at risk near the horizon"] = strata[occupied & is_exhausted]
         exhausted = strata[ended(trial)[0].any(axis=0)]
         kinds["Events for all who remain at risk"] = exhausted[~np.isin(exhausted, cells[every])]
     if (entry := study.records.entry) is not None:
@@ -49,12 +50,14 @@ def sparse_cells(evidence: Evidence) -> Check:
         early = trial.by_stratum(trial.weight)[0] - late
         kinds[f"{few} at time 0"] = strata[(late > 0) & (early < FEWEST_PATIENTS)]
     if trial.family.linear:
-        outcomes = (trial.response[0, 0, trial.stratum[0] == s] for s in range(len(strata)))
+        of_outcomes = trial.stratum[0, trial.size[0, 0] > 0]
+        outcomes = (trial.outcomes[of_outcomes == s] for s in range(len(strata)))
         kinds["Identical outcomes"] = strata[[len(set(values)) == 1 for values in outcomes]]
     problems = [f"{kind} in {listing(found)}." for kind, found in kinds.items() if len(found)]
     count = len(set(np.concatenate(list(kinds.values()))))
     if not trial.family.linear and trial.n_columns:
-        ridge = design.stabilised_primary().fit.glm.ridge[0, -trial.n_columns :]
+        stable = design.trial_fit.stabilised
+        ridge = stable.fit.glm.ridge[0, stable.regression.slices["beta"]]
         separates = np.flatnonzero(ridge == WEAK_PRECISION)
         if separating := [trial.layout.covariates.names[i] for i in separates]:
             problems.append(
@@ -70,31 +73,54 @@ def sparse_cells(evidence: Evidence) -> Check:
 
 
 def attrition(evidence: Evidence) -> Check | None:
-    """The share of randomized patients who lacked a value and were left out, and its pattern.
+    """The randomized patients who were left out, for whom the model cannot allow.
 
-    Fisher's exact test compares that share between the arms and, within each arm, between the
-    patients whose outcome is known to lie above and below the arm's mean.
+    It does allow for those who were kept without an outcome, unless they are most of an arm.
     """
     if (study := evidence.result.study) is None:
         return None
-    if not study.lost:
-        return Check("attrition", 0.0, "ok", "No randomized patient was lost to a missing value.")
-    records = study.records
-    in_trial = records.source == 0
+    trial = study.records.of_source(0)
+    found = [_left_out(study, trial)] if study.lost else []
+    if not trial.has_outcome.all():
+        found.append(_kept(study, trial))
+    return worst(found) or Check("attrition", 0.0, "ok", "Every randomized patient has an outcome.")
+
+
+def _shares(study: Study, lost: Array, arm: Array) -> str:
+    arms = enumerate(study.arm_keys)
+    return " and ".join(f"{lost[arm == code].mean():.0%} of the {name} arm" for code, name in arms)
+
+
+def _kept(study: Study, trial: Records) -> Check:
+    lost = ~trial.has_outcome
+    message = (
+        f"{lost.sum()} of {len(lost)} randomized patients have no outcome: "
+        f"{_shares(study, lost, trial.arm)}. The model allows for a loss that follows the arm and "
+        "the baseline values."
+    )
+    largest = max(lost[trial.arm == code].mean() for code in range(len(study.arms)))
+    advice = "With so many, the result rests on that being the only reason for the loss."
+    return graded("attrition", float(lost.mean()), message, advice, largest > MOST_OF_AN_ARM)
+
+
+def _left_out(study: Study, trial: Records) -> Check:
+    """Fisher's exact test compares their share between the arms and, within each arm, between the
+    patients whose outcome is known to lie above and below the arm's mean.
+    """
     lost_arm, lost_outcome = np.array(study.lost).T
-    arm = np.concatenate([records.arm[in_trial], lost_arm])
-    outcome = np.concatenate([records.outcome[in_trial], lost_outcome])
-    lost = np.arange(len(arm)) >= in_trial.sum()
-    share = float(lost.mean())
-    arms = list(enumerate(study.arm_keys))
-    shares = [f"{lost[arm == code].mean():.0%} of the {name} arm" for code, name in arms]
+    arm, outcome = np.r_[trial.arm, lost_arm], np.r_[trial.outcome, lost_outcome]
+    lost = np.arange(len(arm)) >= len(trial.arm)
+    share, arms = float(lost.mean()), list(enumerate(study.arm_keys))
     summary = (
-        f"{lost.sum()} of {len(lost)} randomized patients were left out: {' and '.join(shares)}."
+        f"{lost.sum()} of {len(lost)} randomized patients were left out: "
+        f"{_shares(study, lost, arm)}."
     )
     patterns, level = [], LEVEL / (len(arms) - 1)
     pairs = (np.isin(arm, (0, code)) for code, _ in arms[1:])
     if min(_p_value(lost[pair], arm[pair] > 0) for pair in pairs) < level:
         patterns.append("The arms differ by more than chance.")
+    if study.lost_differ_in:
+        patterns.append(f"They differ from those analysed in {listing(study.lost_differ_in)}.")
     for code, name in arms:
         known = (arm == code) & ~np.isnan(outcome)
         values, gone = outcome[known], lost[known]
@@ -105,10 +131,7 @@ def attrition(evidence: Evidence) -> Check | None:
             )
     if not patterns and share <= LARGE_SHARE:
         return Check("attrition", share, "ok", f"{summary} No pattern shows among them.")
-    advice = (
-        "The overall effect may be biased. missing='keep' keeps those who lack only a covariate or "
-        "a subgroup; a missing outcome needs a sensitivity analysis."
-    )
+    advice = "The overall effect may be biased. missing='keep' keeps everyone who has an arm."
     status = grade(True, bool(patterns) and share > LARGE_SHARE)
     return Check("attrition", share, status, " ".join([summary, *patterns, advice]))
 
@@ -123,8 +146,9 @@ def primary(evidence: Evidence) -> Check | None:
     """Two analyses of one trial should agree to well within their standard error."""
     if not isinstance(primary := evidence.result.model.primary, Primary):
         return None
-    estimate = overall_effect(evidence.design, "stratified")[0]
-    se = np.sqrt(overall_variance(evidence.design, Method(), "stratified")[0])
+    design = evidence.design
+    own = Conditioned(design, design.stratified_fit, borrows=False).estimates(Contrast())
+    estimate, se = own.estimate[0, -1], own.se[0, -1]
     distance, ratio = abs(primary.estimate - estimate) / se, primary.se / se
     warns, fails = distance > 1.5 or not 0.5 < ratio < 2, distance > 3 or not 0.2 < ratio < 5
     message = (

@@ -75,27 +75,28 @@ def moved(
     parameters: Array,
     overall: Array,
     target: Array,
-    rows_of: Callable[[Array], Array],
+    rows_of: Callable[[Array, Array | None], Array],
     prevalence: Array,
     link: Callable[[Array], Array],
     steps: Array,
 ) -> tuple[Array, Array]:
     """Move each draw's parameters until its vector t, now `overall`, is its `target`.
 
-    `rows_of` gives the outcomes, (draw, row, element), of which t is the average. All parameters
-    first follow their regression on link(t). What is then left is made up along `steps`, (element,
-    parameter), each of which raises one element's link in every row alike. Returns the parameters
-    and their outcomes.
+    `rows_of` gives the outcomes, (draw, row, element), of which t is the average, from parameters
+    and the draws that they belong to. All parameters first follow their regression on link(t). What
+    is then left is made up along `steps`, (element, parameter), each of which raises one element's
+    link in every row alike. Returns the parameters and their outcomes.
     """
     wanted, now = link(target), link(overall)
     parameters = parameters + (wanted - now) @ regression(parameters, now)
     # The derivative of link(t) along the steps, at the mean draw. Where an element hardly responds,
     # as in a period without events, the floor keeps the move at most five plain steps long.
     nudged = parameters.mean(axis=0) + np.vstack([np.zeros_like(steps[0]), steps / 100])
-    around = link(prevalence @ rows_of(nudged))
+    around = link(prevalence @ rows_of(nudged, None))
     response = 100 * (around[1:] - around[0])
     np.fill_diagonal(response, np.diag(response).clip(0.2, 1))
-    rows, active = rows_of(parameters), np.arange(len(parameters))
+    active = np.arange(len(parameters))
+    rows = rows_of(parameters, active)
     tolerance = ARRIVED * target.std(axis=0) + 1e-12
     for step in range(MOST_STEPS):
         reached = prevalence @ rows[active]
@@ -108,7 +109,7 @@ def moved(
         if step < NEWTON_STEPS:
             miss = miss @ np.linalg.inv(response)
         parameters[active] += miss @ steps
-        rows[active] = rows_of(parameters[active])
+        rows[active] = rows_of(parameters[active], active)
     return parameters, rows
 
 

@@ -96,6 +96,11 @@ class Family(ABC):
         time = time[:, None, :]
         return Rows(outcome[:, None, :] / time, time, np.zeros((1, arm.max() + 1, 0)))
 
+    @property
+    def period_positions(self) -> Array:
+        """From −1 to 1: what a trend multiplies in each period."""
+        return np.linspace(-1, 1, self.periods)
+
     @abstractmethod
     def link(self, mean: Array) -> Array:
         """The linear predictor that gives a row this mean, kept finite at the boundary."""

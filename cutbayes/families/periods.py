@@ -89,16 +89,16 @@ def potential_follow_up(first: Array, follow_up: Array, event: Array) -> Array:
     return np.where(event, np.maximum(later, follow_up), follow_up)
 
 
-def accumulated(hazard: Tensor, size: Tensor) -> Tensor:
-    """For `size` hazards by stratum and period, the sum of those in the stratum's earlier periods.
+def accumulated(hazard: Tensor) -> Tensor:
+    """The sum of all the hazards before each, of which the likelihood takes differences.
 
-    As a matrix product, since a reshape or a cumulative sum takes seconds to compile.
+    One sum runs through all the strata, since a reshape takes seconds to compile. The cap keeps an
+    enormous hazard in one from swamping the digits of the next.
     """
     import pytensor.tensor as pt
 
-    index = pt.arange(size)
-    is_earlier = (index < index[:, None]) & (index >= index[:, None] // PERIODS * PERIODS)
-    return is_earlier.astype("float64") @ hazard
+    capped = pt.minimum(hazard, 1e4)
+    return pt.cumsum(capped) - capped
 
 
 def draw_period(hazard: Tensor, _: Tensor, *patients: Tensor) -> Tensor:

@@ -177,7 +177,7 @@ class Survival(Family):
         return pm.CustomDist(
             OUTCOME,
             hazard,
-            periods.accumulated(hazard, self.causes * data["stratum_columns"].shape[0]),
+            periods.accumulated(hazard),
             data["stratum"],
             pm.math.exp(linear),
             data["first_period"],

@@ -7,15 +7,9 @@ import numpy as np
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, muted
 from cutbayes.families.base import Observed
-from cutbayes.frequentist import estimators
-from cutbayes.frequentist.estimators import point, with_average
-from cutbayes.frequentist.intervals import (
-    cut_interval,
-    linearized,
-    overall_variance,
-    step_is_estimated,
-    trial_noise,
-)
+from cutbayes.frequentist import papers
+from cutbayes.frequentist.estimators import linearized, point
+from cutbayes.frequentist.influence import with_average
 from cutbayes.frequentist.method import Estimates, Estimator, Method
 from cutbayes.harmonization import harmonizing_step, require_step, shift
 from cutbayes.labels import OVERALL, as_labelled, by_subgroup
@@ -64,8 +58,8 @@ def _simulated(design: Design, size: int, rng: np.random.Generator) -> Design:
     """Outcomes from the trial's own fit, and from each external stratum's, with fixed weights."""
     patients, distortions = design.patients, design.distortions
     external = distortions.saturated.fit.moments.mean[..., patients.n_trial :]
-    mean = np.concatenate([design.stabilised_primary().fit.moments.mean, external], -1)
-    values = np.hstack([trial_noise(design).value, distortions.noise.value[:, 1:]])
+    mean = np.concatenate([design.trial_fit.stabilised.fit.moments.mean, external], -1)
+    values = np.hstack([design.trial_fit.noise.value, distortions.noise.value[:, 1:]])
     noise = Noise(values, distortions.noise.degrees).by_patient(patients)
     mean = np.broadcast_to(mean, (size, *mean.shape[1:]))
     response = patients.family.draw(mean, patients.size, noise, rng)
@@ -118,10 +112,10 @@ def bias_direction(
     Both draws of a pair use the same random numbers, so their difference has little noise.
     """
     records, family, patients = study.records, study.outcome_family, design.patients
-    eta = estimators.at_trial_fit(design, design.pooling(patients)).fit.eta[0]
+    eta = papers.at_trial_fit(design, design.pooling(patients)).fit.eta[0]
     external = records.source > 0
     noise = design.distortions.noise.by_patient(patients)[0, 0]
-    delta = SMALL_DISTORTION * family.link_unit(design.trial.response[0, 0])
+    delta = SMALL_DISTORTION * family.link_unit(design.trial.outcomes)
     observed = Observed(records.outcome, records.time, records.source, records.entry)
 
     def distorted(by: float, uniform: Array) -> Array:
@@ -144,17 +138,17 @@ def harmonize_estimator(
 ) -> tuple[dict[str, Estimates], Array, Array]:
     """The analyses, the step u, and the estimator's bias per unit of common distortion."""
     prevalence, initial = design.patients.prevalence, apply(estimator, study)[None]
-    step_varies = method.interval != "cut" and step_is_estimated(design, method)
+    step_varies = method.interval != "cut" and papers.step_is_estimated(design, method)
     replicates, overall, trial_only, built_in_steps = [], [], [], []
     for _ in range(method.n_bootstrap):
         counts = resampled_counts(design.patients.stratum[0], 1, rng)[0]
         records = study.records.take(np.repeat(np.arange(counts.size), counts[0].astype(int)))
         replicates.append(_attempt(estimator, replace(study, records=records)))
         again = Design(replace(design.patients, weight=counts), design.model)
-        overall.append(estimators.overall_effect(again)[0])
-        trial_only.append(estimators.point(again, "trial_only", method, Contrast())[0])
+        overall.append(papers.overall_effect(again)[0])
+        trial_only.append(point(again, "trial_only", method, Contrast())[0])
         if step_varies:
-            built_in_steps.append(estimators.step(again, method)[0])
+            built_in_steps.append(papers.step(again, method)[0])
     draws = np.array(replicates)
     usable = np.isfinite(draws).all(axis=1)
     if usable.mean() < 0.5:
@@ -167,22 +161,24 @@ def harmonize_estimator(
     else:
         direction = prevalence @ method.direction
     step = require_step(harmonizing_step(direction, prevalence, method.lam, method.fraction))
-    shifted = shift(initial, estimators.overall_effect(design), prevalence, step)
-    point = with_average(shifted, prevalence)
+    shifted = shift(initial, papers.overall_effect(design), prevalence, step)
+    rows = with_average(shifted, prevalence)
     if method.interval == "cut":
-        harmonized = cut_interval(point, cov[None], overall_variance(design, method), prevalence)
+        harmonized = papers.cut_interval(
+            rows, cov[None], papers.overall_variance(design, method), prevalence
+        )
     else:
         # The built-in step's error stands in for the user's, which would take a nested bootstrap.
-        error = np.array(built_in_steps) - estimators.step(design, method) if step_varies else 0.0
+        error = np.array(built_in_steps) - papers.step(design, method) if step_varies else 0.0
         moved = shift(draws, np.array(overall), prevalence, step + error)
-        harmonized = from_replicates(point, with_average(moved, prevalence))
+        harmonized = from_replicates(rows, with_average(moved, prevalence))
     results = {
         "harmonized": harmonized,
         "pooled": from_replicates(
             with_average(initial, prevalence), with_average(draws, prevalence)
         ),
         "trial_only": from_replicates(
-            estimators.point(design, "trial_only", method, Contrast()), np.array(trial_only)
+            point(design, "trial_only", method, Contrast()), np.array(trial_only)
         ),
     }
     return results, step[0], bias

@@ -6,23 +6,21 @@ from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import numpy as np
-from scipy.special import expit, logit
 
 from cutbayes.arguments import Array
-from cutbayes.families import Continuous
+from cutbayes.model.adjustment import factor_shares, shrunken_factors, strata_terms
 from cutbayes.model.distortion import Adapted, Distortions, adapt, by_precision
-from cutbayes.model.glm import Glm
-from cutbayes.model.noise import stabilised
+from cutbayes.model.noise import Noise
+from cutbayes.model.published import with_published_means
 from cutbayes.model.regression import Effects, Regression
-from cutbayes.model.specification import VARYING, NoiseSd, Primary, Specification
-from cutbayes.model.terms import DEPARTURE, Term, departures, noise_terms, prior_unit, terms_of
+from cutbayes.model.specification import VARYING, NoiseSd, Specification
+from cutbayes.model.terms import Term, departures, terms_of
+from cutbayes.model.trial_fit import TrialFit
 from cutbayes.model.weights import WeightRule, as_frequencies, weight_rule, weighting
 from cutbayes.study.patients import Patients, patients_of
 from cutbayes.study.records import Study
 
 T = TypeVar("T")
-# The least prior sd of a departure, in the priors' unit. A sampler needs more than 0.
-NO_DEPARTURE = 1e-3
 
 
 class Design:
@@ -58,7 +56,7 @@ class Design:
             offset = np.array(model.distortion) @ patients.membership * (patients.source > 0)
             patients = replace(patients, offset=offset)
         if patients.layout.published and trial.n_columns:
-            patients = _with_published_means(patients, trial)
+            patients = with_published_means(patients, trial)
         return cls(patients, model, weight_rule(study, model.weights), trial)
 
     def once(self, key: Any, make: Callable[[], T]) -> T:
@@ -76,27 +74,79 @@ class Design:
         """What the model lets each source have, in words."""
         return tuple(term.words for term in terms_of(self.patients, self.model) if term.words)
 
-    def _model(self, patients: Patients, **changes: Any) -> Regression:
-        return Regression(patients, terms_of(patients, replace(self.model, **changes)))
-
-    def primary(self, name: str = "stratified") -> Effects:
-        """The trial alone."""
-        return self.once(name, lambda: self._model(self.trial.for_primary(name)).fit())
-
-    def stabilised_primary(self, name: str = "stratified") -> Effects:
-        """The same for the `stabilised` trial."""
-
-        def make() -> Effects:
-            model = self.primary(name).regression
-            if (stable := stabilised(model.patients)) is model.patients:
-                return self.primary(name)
-            return Regression(stable, model.terms).fit()
-
-        return self.once(("stabilised", name), make)
+    def regression(self, patients: Patients, **changes: Any) -> Regression:
+        """The model's terms for these patients, with `changes` to the specification."""
+        model = replace(self.model, **changes)
+        terms = terms_of(patients, model)
+        if model.shifts_sources:
+            external = ((0, 0), (0, 0), (0, patients.stratum.shape[1] - patients.n_trial))
+            terms += [replace(t, columns=np.pad(t.columns, external)) for t in self._strata_terms]
+        return Regression(patients, terms)
 
     def pooling(self, patients: Patients) -> Regression:
-        """With no shift between the trial's controls and the external ones."""
-        return self._model(patients, borrowing="pooled")
+        """The paper's model, with no shift between the trial's controls and the external ones."""
+        return self.regression(patients, borrowing="pooled")
+
+    # The trial alone.
+
+    @cached_property
+    def _strata_terms(self) -> list[Term]:
+        return self._strata_beside(self.trial)
+
+    def _strata_beside(self, trial: Patients) -> list[Term]:
+        if trial.layout.strata is None or not self.model.shifts_sources:
+            return []
+        return strata_terms(self.pooling(trial).fit().fit, trial)
+
+    @cached_property
+    def trial_fit(self) -> TrialFit:
+        """With a term for every row."""
+        noise = None
+        if self.noise_sd == "common":
+            noise = Noise(*(part[:, :1] for part in self.distortions.noise))
+        return TrialFit(self.regression(self.trial, shrinkage=False), self.noise_sd, noise)
+
+    @cached_property
+    def factor_shares(self) -> Array:
+        """(study, row): how fully the "stratified" overall effect is adjusted for each row."""
+        if self.model.shifts_sources:
+            return factor_shares(self.trial)
+        return np.ones((1, self.trial.n_rows))
+
+    @cached_property
+    def stratified_fit(self) -> TrialFit:
+        """For the trial's own overall effect. It is `trial_fit`, unless that has too many terms."""
+        if (self.factor_shares == 1).all():
+            return self.trial_fit
+        regression = self._without_rows("adjusted")
+        plain = self.pooling(regression.patients).fit().fit
+        factors = shrunken_factors(self.trial, plain, self.factor_shares)
+        return TrialFit(regression.plus(*factors), self.noise_sd)
+
+    @cached_property
+    def primary_fit(self) -> TrialFit:
+        """For the overall effect to which the rows are tied. It stands in for a `Primary`."""
+        if self.model.primary in ("adjusted", "unadjusted"):
+            return TrialFit(self._without_rows(str(self.model.primary)), self.noise_sd)
+        return self.stratified_fit
+
+    def _without_rows(self, primary: str) -> Regression:
+        trial = self.trial.for_primary(primary)
+        terms = terms_of(trial, replace(self.model, shrinkage=False))
+        return Regression(trial, terms + self._strata_beside(trial))
+
+    # With the external controls.
+
+    @cached_property
+    def pooled(self) -> Effects:
+        return self.pooling(self.patients).fit()
+
+    @cached_property
+    def weighted(self) -> Effects:
+        """The pooled regression, with the external patients' weights."""
+        if self.weighted_patients is self.patients:
+            return self.pooled
+        return self.pooling(self.weighted_patients).fit()
 
     @cached_property
     def distortions(self) -> Distortions:
@@ -108,100 +158,8 @@ class Design:
     @cached_property
     def adapted(self) -> Adapted:
         """With a shift for each source. Departures, if the model has any, are a ridge penalty."""
-        model = self._model(self.weighted_patients, borrowing="shared_shift")
+        model = self.regression(self.weighted_patients, borrowing="shared_shift")
         if not (self.model.lets_rows_depart and self.patients.n_sources):
             nothing = np.zeros((1, 0))
             return Adapted(by_precision(model.fit(), self.noise_sd), nothing, nothing, nothing)
         return adapt(model.plus(departures(self.patients)), self.noise_sd)
-
-    # The analysts of `fit`, whose terms have priors.
-
-    def alone(self, primary: str = "stratified", shrinkage: bool | str = False) -> Regression:
-        """The trial's model."""
-        trial = self.trial.for_primary(primary)
-        model = self._model(trial, shrinkage=shrinkage)
-        model = model.plus(*noise_terms(trial, self.model.noise_sd, self.model.priors))
-        return Regression(replace(trial, weight=self._tempering(primary)), model.terms)
-
-    @cached_property
-    def first(self) -> Regression | None:
-        """None for the protocol's own result."""
-        primary = self.model.primary
-        return None if isinstance(primary, Primary) else self.alone(primary)
-
-    @cached_property
-    def second(self) -> Regression:
-        patients, model = self.weighted_patients, self.model
-        terms = terms_of(patients, model)
-        if model.borrowing == "adaptive":
-            terms = [self._with_adapted_prior(t) if t.name == DEPARTURE else t for t in terms]
-        # A pooled cut removes a source's bias in proportion to each subgroup's variance. With a
-        # learned sd for each, one subgroup could take all of that correction.
-        noise_sd = model.noise_sd if model.cuts_each_arm(patients.n_sources > 0) else self.noise_sd
-        weight = patients.weight.copy()
-        weight[:, : patients.n_trial] = self._tempering("stratified")
-        terms += noise_terms(patients, noise_sd, model.priors)
-        return Regression(replace(patients, weight=weight), terms)
-
-    def _with_adapted_prior(self, term: Term) -> Term:
-        least = NO_DEPARTURE * prior_unit(self.patients, self.model.priors)
-        sd = np.maximum(np.sqrt(self.adapted.prior_variance), least).reshape(-1, *term.shape)
-        return replace(term, prior=(term.prior[0]._replace(sd=sd),))
-
-    def _tempering(self, primary: str) -> Array:
-        """The power of each trial patient's likelihood: ``(1 − h)/(1 + h)``, and at least 1/3.
-
-        h is their stratum's mean leverage. Under a wide prior, a risk estimated from n patients has
-        a posterior variance only (n − 1)/(n + 1) of its sampling variance. With p coefficients that
-        becomes (n − p)/(n + p). A family with a noise parameter learns the shortfall by itself.
-        """
-        trial = self.trial.for_primary(primary)
-        if trial.family.noise_name or not self.model.priors.correlation:
-            return trial.weight
-        ones = np.ones((1, 1, trial.n_trial))
-        rows = replace(self._model(trial).rows, family=Continuous(), response=ones, size=ones)
-        ridge = np.zeros((1, trial.n_strata + rows.n_columns))
-        leverage = Glm(rows, np.eye(trial.n_strata)[:, None], ridge).identified().at(ridge).leverage
-        mean = trial.by_stratum(leverage[:, 0]) / np.maximum(trial.by_stratum(trial.weight), 1)
-        return trial.by_patient(np.maximum((1 - mean) / (1 + mean), 1 / 3))
-
-
-def _with_published_means(patients: Patients, trial: Patients) -> Patients:
-    """Make each stratum's stand-ins say what its published mean says, given the trial's slopes β.
-
-    The mean is ``m = mean g⁻¹(a + x'β)`` over the trial's N patients of that subgroup. They
-    only estimate the population's covariates, so the variance of the level a is
-    ``(s²/n + var g⁻¹(a + x'β)/N) / (dm/da)²``, and the stand-ins are weighted down to that.
-    """
-    size, columns = patients.n_subgroups, trial.covariates[0]
-    fit = Design(trial, Specification()).stabilised_primary().fit
-    linear = fit.coefficients[0, -trial.n_columns :] @ fit.patients.covariates[0]
-    weight, covariates = patients.weight.copy(), patients.covariates.copy()
-    offset = patients.offset.copy()
-    strata = np.unique(patients.stratum[0, patients.is_published])
-    for stratum in strata:
-        rows, alike = patients.stratum[0] == stratum, trial.stratum[0] % size == stratum % size
-        outcome = patients.response[0, 0, rows]
-        if patients.family.linear:
-            variance = outcome.var(ddof=1) if np.ptp(outcome) else trial.response.var()
-            means, slope = linear[alike], 1.0
-        else:
-            risk = (outcome.sum() + 0.5) / (len(outcome) + 1)
-            level, variance = _level(risk, linear[alike]), risk * (1 - risk)
-            means = expit(level + linear[alike])
-            share = means * (1 - means) + 1e-12
-            slope = share.mean() / variance
-            # A mean risk's log-odds lie nearer 0 than the mean log-odds. The offset undoes that.
-            covariates[0, : len(columns), rows] = np.average(columns[:, alike], 1, share)
-            offset[0, rows] += logit(risk) - level - np.average(linear[alike], 0, share)
-        # Every published source of this subgroup has the same error from the trial's covariates.
-        shared = means.var(ddof=1) / len(means) * (strata % size == stratum % size).sum()
-        weight[0, rows] = max(slope**2 / (1 + len(outcome) * shared / variance), 1e-9)
-    return replace(patients, weight=weight, covariates=covariates, offset=offset)
-
-
-def _level(risk: float, linear: Array) -> float:
-    from scipy.optimize import brentq
-
-    ends = logit(risk) - linear.max() - 1, logit(risk) - linear.min() + 1
-    return float(brentq(lambda level: expit(level + linear).mean() - risk, *ends))

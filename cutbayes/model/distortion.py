@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from cutbayes.arguments import Array
-from cutbayes.model.glm import PINNED, Fit, patient_scores, score_test, solve
+from cutbayes.model.glm import PINNED, Fit, Glm, patient_scores, score_test, solve
 from cutbayes.model.noise import estimate_noise, precision_weighted, stabilised
 from cutbayes.model.regression import Effects, Regression
 from cutbayes.model.specification import NoiseSd
@@ -26,10 +26,21 @@ def refitted(effects: Effects, patients: Patients) -> Effects:
     return Effects(effects.regression, replace(glm, patients=rows).fit(effects.fit.coefficients))
 
 
+def _weighed(effects: Effects, noise_sd: NoiseSd) -> Glm:
+    """With each stratum weighed by its precision. The penalties keep their force on the trial."""
+    fit, trial = effects.fit, slice(effects.patients.n_trial)
+    weighted = precision_weighted(fit, estimate_noise(fit, noise_sd), by_stratum=True)
+    now, before = (rows.size[..., trial].sum(axis=-1) for rows in (weighted, fit.patients))
+    penalty = effects.regression.penalty
+    ridge = np.where(penalty > 0, penalty * now / before, effects.regression.glm.ridge)
+    return replace(fit.glm, patients=weighted, ridge=ridge)
+
+
 def by_precision(effects: Effects, noise_sd: NoiseSd) -> Effects:
-    """Fitted again with each patient weighed by their precision, if the family has a noise."""
-    weighted = precision_weighted(effects.fit, estimate_noise(effects.fit, noise_sd))
-    return effects if weighted is effects.fit.patients else refitted(effects, weighted)
+    """Fitted again with each stratum weighed by its precision, if the family has a noise."""
+    if effects.patients.family.noise_name is None:
+        return effects
+    return effects.regression.solved(_weighed(effects, noise_sd), effects.fit.coefficients)
 
 
 class Adapted(NamedTuple):
@@ -49,8 +60,7 @@ def adapt(model: Regression, noise_sd: NoiseSd) -> Adapted:
     """
     glm, span = model.glm, model.slices[DEPARTURE]
     if model.patients.family.noise_name:  # with the departures free, or they would count as noise
-        free = model.fit().fit
-        glm = replace(glm, patients=precision_weighted(free, estimate_noise(free, noise_sd)))
+        glm = _weighed(model.fit(), noise_sd)
     ridge = glm.ridge.copy()
     ridge[:, span] = PINNED
     none = model.solved(replace(glm, ridge=ridge)).fit

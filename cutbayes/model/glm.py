@@ -6,6 +6,8 @@ stratum first makes the cost per patient independent of the number of subgroups.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
@@ -33,6 +35,13 @@ def solve(information: Array, right: Array) -> Array:
     return scale * np.linalg.solve(scaled, scale * right)
 
 
+class Ties(NamedTuple):
+    """A normal prior around 0 on some contrasts of the coefficients by stratum."""
+
+    contrasts: Array  # (contrast, coefficient)
+    precision: Array  # (batch, contrast), which is 0 where a study leaves them free
+
+
 @dataclass(frozen=True, eq=False)
 class Glm:
     """`design` is (stratum, period, coefficient), and the patients' covariates are the rest.
@@ -43,6 +52,7 @@ class Glm:
     patients: Patients
     design: Array
     ridge: Array
+    ties: Ties | None = None
 
     @property
     def n_cells(self) -> int:
@@ -61,15 +71,31 @@ class Glm:
         """M v: (batch, any, coefficient) to (batch, any, period, patient)."""
         rows = self.patients.by_patient(self.on_strata(vectors))
         if self.patients.n_columns:
-            slopes, terms = vectors[..., self.n_cells :], self.patients.covariates
-            rows += (slopes * terms if self.patients.n_columns == 1 else slopes @ terms)[:, :, None]
+            rows += self.patients.linear(vectors[..., self.n_cells :])
         return rows
 
     def project(self, rows: Array) -> Array:
         """M'r: (batch, any, period, patient) to (batch, any, coefficient)."""
         strata = self.patients.by_stratum(rows)
         cells = strata.reshape(*strata.shape[:2], -1) @ self._flat
-        return np.concatenate([cells, over_periods(rows) @ self.patients.covariates.mT], axis=-1)
+        columns = [
+            over_periods(rows, pattern) @ self.patients.covariates[:, span].mT
+            for span, pattern in self.patients.column_blocks
+        ]
+        return np.concatenate([cells, *columns], axis=-1)
+
+    @cached_property
+    def tie_precision(self) -> Array:
+        assert self.ties is not None
+        return (self.ties.contrasts.T * self.ties.precision[:, None]) @ self.ties.contrasts
+
+    def pull(self, coefficients: Array) -> Array:
+        """The prior's precision times the coefficients, which is minus its gradient."""
+        pull = self.ridge * coefficients
+        if self.ties:
+            cells = slice(self.n_cells)
+            pull[:, cells] += np.vecdot(self.tie_precision, coefficients[:, None, cells])
+        return pull
 
     def information(self, weight: Array) -> Array:
         """M'WM plus the prior's precision, for `weight` (batch, period, patient)."""
@@ -78,29 +104,49 @@ class Glm:
         matrix = np.zeros((batch, size, size))
         totals = patients.by_stratum(weight)
         matrix[:, :cells, :cells] = (self._flat.T * totals.reshape(len(totals), 1, -1)) @ self._flat
-        weighted = over_periods(weight)[:, None] * patients.covariates
-        matrix[:, cells:, cells:] = weighted @ patients.covariates.mT
-        for period in range(weight.shape[1] if patients.n_columns else 0):
-            if weight.shape[1] > 1:
-                weighted = weight[:, period, None] * patients.covariates
-            matrix[:, cells:, :cells] += patients.by_stratum(weighted) @ self.design[:, period]
-        matrix[:, :cells, cells:] = matrix[:, cells:, :cells].mT
+        if patients.n_columns:
+            matrix[:, cells:, cells:] = self._among_columns(weight)
+            matrix[:, cells:, :cells] = self._columns_by_cells(weight)
+            matrix[:, :cells, cells:] = matrix[:, cells:, :cells].mT
         matrix[:, range(size), range(size)] += self.ridge
+        if self.ties:
+            matrix[:, :cells, :cells] += self.tie_precision
         return matrix
+
+    def _among_columns(self, weight: Array) -> Array:
+        x, size = self.patients.covariates, self.patients.n_columns
+        matrix = np.empty((max(len(weight), len(x)), size, size))
+        for (left, one), (right, other) in combinations_with_replacement(
+            self.patients.column_blocks, 2
+        ):
+            weighted = over_periods(weight, one * other)[:, None] * x[:, right]
+            matrix[:, left, right] = x[:, left] @ weighted.mT
+            matrix[:, right, left] = matrix[:, left, right].mT
+        return matrix
+
+    def _columns_by_cells(self, weight: Array) -> Array:
+        totals = self.patients.crossed_by_stratum(weight)
+        for span, pattern in self.patients.column_blocks[1:]:
+            totals[:, span] *= pattern[:, None]
+        return totals.reshape(*totals.shape[:2], -1) @ self._flat
 
     def select(self, members: Array) -> "Glm":
         """Some of the batch."""
         ridge = self.ridge[members] if len(self.ridge) > 1 else self.ridge
-        return Glm(self.patients.select(members), self.design, ridge)
+        ties = self.ties and self.ties._replace(precision=self.ties.precision[members])
+        return Glm(self.patients.select(members), self.design, ridge, ties)
 
     def identified(self) -> "Glm":
-        """With each coefficient held at 0 whose column those before it determine."""
+        """With each free coefficient held at 0 whose column the free ones before it determine."""
         few = self.select(np.arange(min(self.patients.batch, 4)))
         gram = few.information(1.0 * (few.patients.mass > 0)).sum(axis=0)
+        is_free = (self.ridge == 0).all(axis=0)
+        gram = gram[np.ix_(is_free, is_free)]
         scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
         scaled = gram / scale / scale[:, None]
         np.fill_diagonal(scaled, 1 + 1e-11)
-        is_aliased = np.diag(np.linalg.cholesky(scaled)) < 1e-4
+        is_aliased = np.zeros_like(is_free)
+        is_aliased[is_free] = np.diag(np.linalg.cholesky(scaled)) < 1e-4
         return replace(self, ridge=np.where(is_aliased, PINNED, self.ridge))
 
     def at(self, coefficients: Array) -> "Fit":
@@ -116,6 +162,9 @@ class Glm:
         )
         start = np.zeros((patients.batch, self.n_cells + patients.n_columns))
         start[:, : marks.shape[1]] = patients.family.link(events / np.where(mass > 0, mass, 1))
+        if self.ties:  # a cell without events would drag the others from a start at its limit
+            is_tied = self.ties.precision.any(axis=1, keepdims=True)
+            start = np.where(is_tied, start.clip(-5, 1), start)
         return start * (self.ridge == 0)
 
     def fit(self, start: Array | None = None) -> "Fit":
@@ -141,8 +190,11 @@ class Glm:
         return Fit(self, np.nan_to_num(coefficients), converged)
 
 
-def over_periods(rows: Array) -> Array:
-    return rows[..., 0, :] if rows.shape[-2] == 1 else rows.sum(axis=-2)
+def over_periods(rows: Array, pattern: Array | None = None) -> Array:
+    """The sum of (..., period, patient), with each period multiplied by its `pattern`."""
+    if rows.shape[-2] == 1:
+        return rows[..., 0, :]
+    return rows.sum(axis=-2) if pattern is None else pattern @ rows
 
 
 def _shortened(point: "Fit", step: Array) -> Array:
@@ -187,7 +239,7 @@ class Fit:
     def objective(self) -> Array:
         """The log-likelihood plus the log prior."""
         kernel = self.patients.family.log_kernel(self.eta, self.patients.response)
-        penalty = np.vecdot(self.glm.ridge * self.coefficients, self.coefficients)
+        penalty = np.vecdot(self.glm.pull(self.coefficients), self.coefficients)
         return over_periods(self.patients.mass * kernel).sum(axis=-1) - penalty / 2
 
     @cached_property
@@ -199,7 +251,7 @@ class Fit:
     @property
     def score(self) -> Array:
         rows = self.score_weight * (self.patients.response - self.moments.mean)
-        return self.glm.project(rows[:, None])[:, 0] - self.glm.ridge * self.coefficients
+        return self.glm.project(rows[:, None])[:, 0] - self.glm.pull(self.coefficients)
 
     def newton_step(self) -> tuple[Array, Array]:
         patients, score = self.patients, self.score
@@ -233,14 +285,17 @@ class Fit:
         That is ``m'(M'WM)⁻¹ Σ W m`` over the patient's periods. With one period it is the hat
         matrix's diagonal. With several, that diagonal would hold only a part of a slope's leverage.
         """
-        model, cells, terms = self.glm, self.glm.n_cells, self.patients.covariates
+        model, patients, cells = self.glm, self.patients, self.glm.n_cells
         loadings, weight = model.on_strata(self.covariance), self.row_information
-        crossed = np.zeros((len(loadings), *weight.shape[1:]))
-        for column, values in enumerate(terms.swapaxes(0, 1), cells):
-            crossed += self.patients.by_patient(loadings[:, column]) * values[:, None]
-        slopes = ((self.covariance[:, cells:, cells:] @ terms) * terms).sum(axis=1)[:, None]
-        total = (slopes + crossed) * over_periods(weight)[:, None]
-        total += over_periods(weight * crossed)[:, None]
+        total = np.zeros((len(loadings), *weight.shape[1:]))
+        blocks = patients.column_blocks if patients.n_columns else []
+        for span, pattern in blocks:
+            x, summed = patients.covariates[:, span], over_periods(weight, pattern)[:, None]
+            crossed = patients.dotted_by_stratum(loadings[:, cells:][:, span], x)
+            total += crossed * summed + over_periods(weight * crossed)[:, None] * pattern[:, None]
+            products = (self.covariance[:, cells:, cells:][..., span] @ x) * patients.covariates
+            for other, its_pattern in blocks:
+                total += products[:, other].sum(axis=1)[:, None] * summed * its_pattern[:, None]
         for period in range(weight.shape[1]):
             of_cells = np.einsum("bcjr,rc->bjr", loadings[:, :cells], model.design[:, period])
             total += self.patients.by_patient(of_cells) * weight[:, period, None]

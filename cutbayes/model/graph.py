@@ -24,6 +24,7 @@ from cutbayes.families.base import OUTCOME
 from cutbayes.model.glm import Glm
 from cutbayes.model.merging import merged
 from cutbayes.model.regression import Profiles, Regression, standardized
+from cutbayes.model.sandwich import widened
 from cutbayes.model.specification import Primary
 from cutbayes.model.terms import Part, Term
 from cutbayes.sampling.inspection import span_of
@@ -43,6 +44,8 @@ class Analyst:
 
     regression: Regression
     known_noise: float | None = None
+    is_for_population: bool = False  # its draws count the sampling of the patients' covariates
+    is_widened: bool = False  # its draws allow for a noise that differs from the model's
 
     @property
     def patients(self) -> Patients:
@@ -56,6 +59,13 @@ class Analyst:
     def rows(self) -> Patients:
         """Fewer rows, with the same likelihood."""
         return merged(self.regression.rows)
+
+    @property
+    def observed_rows(self) -> Patients:
+        """The patients who have an outcome."""
+        rows = self.regression.rows
+        has_outcome = np.asarray(rows.layout.has_outcome)[: rows.stratum.shape[1]]
+        return rows if has_outcome.all() else rows.take(np.flatnonzero(has_outcome))
 
     @property
     def is_normal(self) -> bool:
@@ -78,10 +88,10 @@ class Analyst:
         ]
 
     def dims(self, of: Term | Part) -> tuple[str, ...]:
-        return tuple(dim for dim in ("cause", *of.dims) if dim in self.patients.coords)
+        return tuple(dim for dim in ("cause", *of.dims) if dim in self.regression.coords)
 
     def shape(self, of: Term | Part) -> tuple[int, ...]:
-        return tuple(len(self.patients.coords[dim]) for dim in self.dims(of))
+        return tuple(len(self.regression.coords[dim]) for dim in self.dims(of))
 
     def laid_out(self, values: Array | float, term: Term) -> Array:
         """Values that broadcast to (cause, *term.shape), in the shape of the term's variable."""
@@ -128,7 +138,7 @@ class Analyst:
         """The stacked vector at the priors' means, but with the trial's own residual sd."""
         start, name = np.zeros(max(span.stop for span in self.spans.values())), "log_noise_sd"
         for term in (term for term in self.regression.terms if term.name == name):
-            log_sd = np.log(self.patients.trial.response.std())
+            log_sd = np.log(self.patients.trial.outcomes.std())
             start[self.spans[name]] = (log_sd - term.mean) / term.prior[0].sd
         return start
 
@@ -139,18 +149,22 @@ class Analyst:
             self.family.data(response, size, stratum // rows.n_subgroups)
             for response, size in zip(rows.response, rows.size, strict=True)
         ]
-        design = self.regression.by_stratum()
+        design, constant = self.regression.by_stratum(), rows.column_blocks[0][0]
+        trends: dict[str, Array] = {}
+        if self.family.periods > 1:
+            stratum, trends = _hazard_classes(rows)
+            strata = len(trends["class_trends"])
         data = {name: np.concatenate([each[name] for each in outcomes]) for name in outcomes[0]} | {
             "stratum": (stratum + strata * np.arange(causes)[:, None]).ravel(),
             "stratum_columns": design.reshape(-1, design.shape[-1]),
-            "x": np.ascontiguousarray(rows.covariates[0].T),
+            "x": np.ascontiguousarray(rows.covariates[0, constant].T),
             "known_distortion": np.tile(rows.offset[0], causes),
             "weight": np.tile(rows.weight[0], causes),
         }
         if self.family.noise_name:
             data["noise_columns"] = self.regression.by_stratum(on_noise=True)[:, 0]
             data["known_log_noise"] = np.array(np.log(self.known_noise or 1.0))
-        return data
+        return data | trends
 
     def stacked_data(self, rows: Patients) -> dict[str, Array]:
         mean, loadings = self.prior
@@ -158,34 +172,74 @@ class Analyst:
         return self.data(rows) | {"prior_mean": mean, "prior_loadings": loadings, "size": size}
 
     @cached_property
+    def _distinct(self) -> tuple[Array, Array]:
+        """One of each kind of trial patient, and how many there are of that kind."""
+        trial, treated = self.patients.trial, self.regression.counterfactuals[-1]
+        table = np.vstack([treated.stratum, trial.overlap[0], treated.covariates[0]])
+        return np.unique(table, axis=1, return_index=True, return_counts=True)[1:]
+
+    @cached_property
     def profiles(self) -> list[tuple[Array, Array, Array]]:
         """For each arm: the columns, strata and shares of the trial's distinct patients."""
-        trial = self.patients.trial
-        subgroup = trial.stratum % trial.n_subgroups
-        table = np.vstack([subgroup, trial.overlap[0], trial.covariates[0]])
-        _, first, counts = np.unique(table, axis=1, return_index=True, return_counts=True)
-        members = trial.membership[..., first] * counts
+        first, counts = self._distinct
+        members = self.patients.trial.membership[..., first] * counts
         shares = members / members.sum(axis=-1, keepdims=True)
         arms = self.regression.counterfactuals
         return [(arm.covariates[..., first], arm.stratum[0, first], shares) for arm in arms]
 
-    def course(self, coefficients: Array) -> Array:
+    def frequencies(self, n_draws: int, seed: int) -> Array | None:
+        """Rubin's Bayesian bootstrap, (draw, distinct patient). None if a row's are all alike."""
+        counts = self._distinct[1]
+        if not (self.is_for_population and self.regression.rows.n_columns):
+            return None
+        counts, rng = counts.astype(np.float32), np.random.default_rng(seed)
+        return rng.standard_gamma(counts, (n_draws, len(counts)), np.float32) / counts
+
+    def course(self, coefficients: Array, frequencies: Array | None = None) -> Array:
         """From (draw, cause, coefficient) to (draw, row, arm, cause and period)."""
         patients, design = self.patients, self.regression.by_stratum()
         design = design[: patients.trial.n_strata].transpose(2, 1, 0)
         levels = np.tensordot(coefficients[..., : len(design)], design, 1)
         slopes = coefficients[..., len(design) :][..., : self.regression.rows.n_columns]
+        shares = self.profiles[0][2]
+        # Reweighted patients change the levels' shares too, so the whole trial is one more row.
+        with_overall = patients.overlaps and frequencies is not None
+        if with_overall:
+            shares = np.hstack([shares, patients.prevalence[:, None] @ shares])
         arms = [
-            Profiles(columns, _lookup(strata, patients.n_subgroups), shares, timing)
-            for (columns, strata, shares), timing in zip(
-                self.profiles, patients.timing[0], strict=True
+            Profiles(
+                columns,
+                _lookup(strata, patients.n_subgroups),
+                shares,
+                timing,
+                self.regression.n_trends,
             )
+            for (columns, strata, _), timing in zip(self.profiles, patients.timing[0], strict=True)
         ]
-        step = max(AT_ONCE // (levels[0, ..., 0].size * arms[0].shares.shape[-1]), 1)
-        parts = (slice(start, start + step) for start in range(0, len(levels), step))
-        with np.errstate(over="ignore"):
-            courses = [standardized(self.family, levels[p], slopes[p], arms) for p in parts]
-            return np.concatenate(courses)
+        step, courses = max(AT_ONCE // (levels[0, ..., 0].size * shares.shape[-1]), 1), []
+        for part in (slice(start, start + step) for start in range(0, len(levels), step)):
+            weights = None if frequencies is None else frequencies[part]
+            with np.errstate(over="ignore"):
+                courses.append(
+                    standardized(self.family, levels[part], slopes[part], arms, np, weights)
+                )
+        course = np.concatenate(courses)
+        if not with_overall:
+            return course
+        flat = course.reshape(*course.shape[:2], -1)
+        return patients.averaged_to(flat[:, :-1], flat[:, -1]).reshape(course[:, :-1].shape)
+
+    def widened(self, coefficients: Array) -> Array:
+        """Draws, (chain, draw, cause, coefficient), that allow for the patients' real noise."""
+        rows, design = self.regression.rows, self.regression.by_stratum()
+        if not self.is_widened or (self.family.linear and not rows.n_columns):
+            return coefficients
+        draws, used = coefficients.reshape(-1, coefficients.shape[-1]), design.shape[-1]
+        used += rows.n_columns
+        noise = rows.by_patient(self.noise(draws.mean(axis=0))[None, None])
+        glm = Glm(rows, design, np.zeros((1, used)))
+        wider = widened(draws[:, :used], glm, noise**2 if self.family.linear else noise)
+        return np.hstack([wider, draws[:, used:]]).reshape(coefficients.shape)
 
     def course_at(self, levels: Array) -> Array:
         """Of a patient with these linear predictors, (draw, arm, cause and period)."""
@@ -254,7 +308,7 @@ class Analyst:
             for dims, values in variables.values()
             for d, n in zip(dims, values.shape, strict=True)
         }
-        labels = self.patients.coords
+        labels = self.regression.coords
         coords = {d: np.array(labels.get(d, np.arange(n))) for d, n in sizes.items()}
         return xr.Dataset(variables, coords)
 
@@ -269,6 +323,24 @@ class Analyst:
         return np.concatenate(blocks, axis=-1)
 
 
+def _hazard_classes(rows: Patients) -> tuple[Array, dict[str, Array]]:
+    """Each patient's class, and what gives each class its log hazard in each period.
+
+    The patients of a class share a stratum and their trends, so their hazards are proportional, and
+    the likelihood need not visit each of a patient's periods.
+    """
+    periods, trends = rows.family.periods, rows.covariates[0, rows.n_columns - rows.n_trends :]
+    table = np.vstack([rows.stratum, trends])
+    _, first, of_patient = np.unique(table, axis=1, return_index=True, return_inverse=True)
+    levels = periods * rows.stratum[0, first, None].astype(int) + np.arange(periods)
+    return of_patient.ravel(), {
+        "class_trends": np.ascontiguousarray(trends[:, first].T),
+        "class_levels": levels.ravel(),
+        "class_of_level": np.repeat(np.arange(len(first)), periods),
+        "class_positions": np.tile(rows.family.period_positions, len(first)),
+    }
+
+
 def _lookup(strata: Tensor, n_subgroups: int) -> Callable[[Tensor], Tensor]:
     """Where an arm is one stratum, its level is broadcast and not copied."""
     index = strata if n_subgroups > 1 else strata[:1]
@@ -278,11 +350,11 @@ def _lookup(strata: Tensor, n_subgroups: int) -> Callable[[Tensor], Tensor]:
 def named_model(analyst: Analyst, overall: bool = False) -> Model:
     """`theta` is each row's difference from the control arm, or with `overall` their average."""
     patients = analyst.patients
-    with pm.Model(coords=patients.coords, model=None) as model:
+    with pm.Model(coords=analyst.regression.coords, model=None) as model:
         terms = [_term(analyst, term) for term in analyst.regression.ordered]
         by_cause = [t.reshape((analyst.family.causes, -1)) for t in terms]
         coefficients = pt.concatenate(by_cause, axis=1)
-        data = _add_data(analyst.data(analyst.regression.rows))
+        data = _add_data(analyst.data(analyst.observed_rows))
         outcome = _observe(analyst.family, coefficients, data)
         if (patients.weight != 1).any():
             log_density = pm.logp(outcome, data["observed"])
@@ -309,7 +381,7 @@ def protocol_model(primary: Primary) -> Model:
 def stacked_model(analyst: Analyst, rows: Patients, tilted: bool) -> Model:
     """Only a model that is to be `tilted` computes the overall course, which is slow."""
     learned = [part for _, part in analyst.parts if part.kind != "normal"]
-    coords = analyst.patients.coords if learned else None
+    coords = analyst.regression.coords if learned else None
     with pm.Model(coords=coords, model=None, check_bounds=False) as model:
         data = _add_data(analyst.stacked_data(rows))
         parts = [pm.Normal(STACKED, shape=(data["size"],))]
@@ -331,7 +403,8 @@ def weighted_logp(model: Model) -> Tensor:
 
 
 def _add_data(arrays: Mapping[str, Array]) -> dict[str, Tensor]:
-    by_patient = {n for n, values in arrays.items() if values.ndim == 1 and n != "prior_mean"}
+    vectors = (name for name, values in arrays.items() if values.ndim == 1)
+    by_patient = {name for name in vectors if not name.startswith(("prior_", "class_"))}
     return {
         n: pm.Data(n, v, dims="patient" if n in by_patient else None) for n, v in arrays.items()
     }
@@ -406,38 +479,46 @@ def normal(mean: Array | float, sd: Array | float, around: Sequence[str] = ()) -
     return f"Normal(mean {' + '.join([*centre, *around])}, sd {span_of(sd)})"
 
 
-def _split(coefficients: Tensor, data: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-    """Those by stratum, by patient and on the noise."""
+def _predictor(
+    family: Family, coefficients: Tensor, data: Mapping[str, Tensor]
+) -> tuple[Tensor, ...]:
+    """Of one cause: the levels, what each patient adds to theirs, and the other coefficients."""
     first = data["stratum_columns"].shape[1]
     second = first + data["x"].shape[1]
-    return coefficients[..., :first], coefficients[..., first:second], coefficients[..., second:]
+    levels = data["stratum_columns"] @ coefficients[:first]
+    linear, rest = data["x"] @ coefficients[first:second], coefficients[second:]
+    if family.periods > 1:
+        trends = (data["class_trends"] @ rest)[data["class_of_level"]]
+        levels = levels[data["class_levels"]] + trends * data["class_positions"]
+    return levels, linear, rest
 
 
 def _observe(family: Family, coefficients: Tensor, data: Mapping[str, Tensor]) -> Tensor:
-    by_cause = [_split(coefficients[cause], data) for cause in range(family.causes)]
-    levels = pt.concatenate([data["stratum_columns"] @ parts[0] for parts in by_cause])
-    linear = pt.concatenate([data["x"] @ parts[1] for parts in by_cause]) + data["known_distortion"]
+    by_cause = (_predictor(family, coefficients[cause], data) for cause in range(family.causes))
+    levels, linear, rest = (pt.concatenate(parts) for parts in zip(*by_cause, strict=True))
     noise = None
     if family.noise_name:
-        noise = pt.exp(data["known_log_noise"] + data["noise_columns"] @ by_cause[0][2])
-    return family.observe(levels, linear, noise, data)
+        noise = pt.exp(data["known_log_noise"] + data["noise_columns"] @ rest)
+    return family.observe(levels, linear + data["known_distortion"], noise, data)
 
 
 def _course(analyst: Analyst, coefficients: Tensor, data: Mapping[str, Tensor]) -> Tensor:
     """(row, arm, cause and period). The profiles are data, but no variables of the model."""
     family, patients = analyst.family, analyst.patients
-    of_strata, slopes, _ = _split(coefficients, data)
-    levels = (of_strata @ data["stratum_columns"].T).reshape((family.causes, -1, family.periods))
+    first = data["stratum_columns"].shape[1]
+    levels = coefficients[..., :first] @ data["stratum_columns"].T
+    levels = levels.reshape((family.causes, -1, family.periods)).swapaxes(1, 2)
     arms = []
     for arm, arrays in enumerate(analyst.profiles):
+        names = ("columns", "strata", "shares", "timing")
         columns, strata, shares, timing = (  # nutpie wants a name of its own for each
             pytensor.shared(np.array(values), f"arm_{arm}_{name}")
-            for name, values in zip(
-                Profiles._fields, (*arrays, patients.timing[0, arm]), strict=True
-            )
+            for name, values in zip(names, (*arrays, patients.timing[0, arm]), strict=True)
         )
-        arms.append(Profiles(columns[0], _lookup(strata, 2), shares[0], timing))
-    return standardized(family, levels.swapaxes(1, 2)[None], slopes[None], arms, pt)[0]
+        lookup, n_trends = _lookup(strata, 2), analyst.regression.n_trends
+        arms.append(Profiles(columns[0], lookup, shares[0], timing, n_trends))
+    slopes = coefficients[..., first : first + columns.shape[1]]
+    return standardized(family, levels[None], slopes[None], arms, pt)[0]
 
 
 def _overall(analyst: Analyst, course: Tensor) -> Tensor:

@@ -25,11 +25,11 @@ SLACK = 1e-6
 
 
 def merged(patients: Patients) -> Patients:
-    """One study's patients as weighted rows. Rows without weight are dropped."""
+    """One study's patients as weighted rows. Rows without weight or outcome are dropped."""
     patients = replace(patients, overlap=patients.overlap[:, :0])
     if patients.family.linear:
         return _by_moments(patients)
-    used = np.flatnonzero(patients.weight[0])
+    used = np.flatnonzero(patients.observed.any(axis=0))
     parts = (*patients.size, *patients.response, patients.offset, patients.covariates[0])
     table = np.concatenate([*parts, patients.stratum])[:, used]
     # Equal rows have equal sums, so sorting by a sum brings them together, at the cost of one key.
@@ -52,7 +52,7 @@ def _by_moments(patients: Patients) -> Patients:
     order = np.argsort(codes, kind="stable")
     width, points, weights, rows = len(table), [], [], []
     for members in np.split(order, np.cumsum(np.bincount(codes))[:-1]):
-        members = members[patients.weight[0, members] > 0]
+        members = members[patients.observed[0, members] > 0]
         values, weight = np.take(table, members, axis=1), patients.weight[0, members]
         if len(members) > 2 * width:
             total = weight.sum()
@@ -133,13 +133,17 @@ def _derivatives(cell: Patients, eta: Array) -> tuple[Callable[[Array | slice], 
         plain += [slope * error, curve * error**2, mixed * error * se]
         times_x.append(mixed * error)
     alone, factors, pairs = np.vstack(plain), np.vstack(times_x), np.triu_indices(len(x))
-    curvature = second.sum(axis=0)
+    curvature = second.sum(axis=0)[None]
+    if cell.covariates[0, cell.n_columns - cell.n_trends :].any():
+        position = cell.family.period_positions
+        factors = np.vstack([factors, position @ first])
+        curvature = np.vander(position, 3).T @ second
 
     def of(rows: Array | slice) -> Array:
         chosen = x[:, rows]
         products = (factors[:, None, rows] * chosen).reshape(-1, chosen.shape[1])
-        squares = chosen[pairs[0]] * chosen[pairs[1]] * curvature[rows]
-        return np.vstack([alone[:, rows], products, squares])
+        squares = chosen[pairs[0]] * chosen[pairs[1]] * curvature[:, None, rows]
+        return np.vstack([alone[:, rows], products, *squares])
 
     return of, information * np.linalg.norm(x, axis=0) ** 3
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.model.glm import Fit
+from cutbayes.model.glm import PINNED, Fit
 from cutbayes.model.specification import NoiseSd
 from cutbayes.study.patients import Patients
 
@@ -36,14 +36,13 @@ def estimate_noise(fit: Fit, noise_sd: NoiseSd) -> Noise:
         return np.broadcast_to(strata @ np.eye(shape[1])[patients.stratum_source], shape)
 
     terms = patients.family.noise_terms(patients.response, patients.size, fit.moments.mean)
+    weight = patients.observed
     squares, base, slope = (
-        by_source(patients.by_stratum(patients.weight * term.reshape(len(term), -1)))
-        for term in terms
+        by_source(patients.by_stratum(weight * term.reshape(len(term), -1))) for term in terms
     )
-    counts = patients.by_stratum(patients.weight)
-    size, is_free = by_source(counts), fit.glm.ridge[:, fit.glm.n_cells :] == 0
-    slopes = ((patients.covariates != 0).any(axis=-1) & is_free).sum(axis=-1)[:, None]
-    shared = slopes * size / size.sum(1, keepdims=True)
+    counts = patients.by_stratum(weight)
+    size = by_source(counts)
+    shared = _slope_degrees(fit) * size / size.sum(1, keepdims=True)
     degrees = np.maximum(size - by_source(counts > 0) - shared, 0)
     left = degrees / np.maximum(size, 1e-300)
     excess, scale = squares - base * left, slope * left
@@ -57,12 +56,46 @@ def estimate_noise(fit: Fit, noise_sd: NoiseSd) -> Noise:
     return Noise(np.maximum(value, 1e-12 * np.maximum(common, 1e-200)), degrees)
 
 
-def precision_weighted(fit: Fit, noise: Noise) -> Patients:
-    """The patients, with sizes that make the likelihood's variance the true one."""
+def _slope_degrees(fit: Fit) -> Array:
+    """(batch, 1): the degrees of freedom that the slopes take. A penalized one takes a part."""
+    slopes = slice(fit.glm.n_cells, None)
+    ridge = fit.glm.ridge[:, slopes]
+    degrees = 1.0 * ((fit.patients.covariates != 0).any(axis=-1) & (ridge == 0))
+    if (is_penalized := (ridge > 0) & (ridge < PINNED)).any():
+        variance = np.diagonal(fit.covariance, 0, 1, 2)[:, slopes]
+        degrees = np.where(is_penalized, 1 - ridge * variance, degrees)
+    return degrees.sum(axis=-1, keepdims=True)
+
+
+def inflation(fit: Fit, noise: Noise) -> Array:
+    """Each patient's variance, (batch, 1, patient), as a multiple of the likelihood's."""
+    patients, mean = fit.patients, fit.moments.mean
+    factor = patients.family.inflation(noise.by_patient(patients), mean, patients.size)
+    return np.broadcast_to(factor, mean.shape)
+
+
+def typical(fit: Fit, inflation: Array) -> Array:
+    """For each patient, the mean `inflation` in their stratum, weighted by information.
+
+    Weights that are equal within a stratum leave its residuals summing to 0, which keeps its mean
+    right even if the regression is wrong.
+    """
+    patients, information = fit.patients, fit.row_information
+    total = patients.by_stratum(information * inflation)
+    return patients.by_patient((total + 1e-300) / (patients.by_stratum(information) + 1e-300))
+
+
+def precision_weighted(fit: Fit, noise: Noise, by_stratum: bool = False) -> Patients:
+    """The patients, with sizes that make the likelihood's variance the true one.
+
+    With `by_stratum` that holds for each stratum as a whole, and not for each patient.
+    """
     patients = fit.patients
     if patients.family.noise_name is None:
         return patients
-    factor = patients.family.inflation(noise.by_patient(patients), fit.moments.mean, patients.size)
+    factor = inflation(fit, noise)
+    if by_stratum and not patients.family.linear:
+        factor = typical(fit, factor)
     return replace(patients, size=patients.size / factor)
 
 
@@ -104,11 +137,11 @@ def stabilised(patients: Patients) -> Patients:
     of_trial = (
         part[:, : patients.n_arms].sum(axis=(1, 2), keepdims=True) for part in (events, total)
     )
-    typical = np.divide(*of_trial)
-    rare = np.maximum(np.where(every, 1 - typical, typical), 1e-9)
+    rate = np.divide(*of_trial)
+    rare = np.maximum(np.where(every, 1 - rate, rate), 1e-9)
     nudge = patients.from_rows((none * 0.5 - every * 0.5) / (total + 0.5 / rare))[:, None]
     if last.any():
-        at_risk = patients.by_stratum(patients.mass) + 0.5 / np.maximum(1 - typical, 1e-9)
+        at_risk = patients.by_stratum(patients.mass) + 0.5 / np.maximum(1 - rate, 1e-9)
         nudge = np.where(nudge == 0, -patients.by_patient(last * 0.5 / at_risk), nudge)
     return replace(patients, response=patients.response + np.clip(nudge, -0.5, 0.5))
 

@@ -12,14 +12,17 @@ import numpy as np
 from cutbayes.arguments import Array
 from cutbayes.compat import Tensor
 from cutbayes.families import Family
-from cutbayes.model.glm import Fit, Glm, over_periods, solve
-from cutbayes.model.terms import Term
+from cutbayes.model.glm import Fit, Glm, Ties, over_periods, solve
+from cutbayes.model.terms import Term, by_arm
 from cutbayes.study.patients import Patients
 
 # On the link scale: a coefficient that is worth a closer look, and a value or a standard error that
 # only separation gives.
 SUSPECT, RUNAWAY = 3.0, 30.0
 WEAK_PRECISION = 1 / 5.0**2
+# How far a log hazard may depart from proportional hazards, in an arm where a subgroup runs out of
+# patients. A tighter tie biased the other subgroups in simulations, and a looser one that subgroup.
+TIE_SD = 0.5
 
 
 class Profiles(NamedTuple):
@@ -29,27 +32,81 @@ class Profiles(NamedTuple):
     lookup: Callable[[Tensor], Tensor]  # from strata to these patients
     shares: Tensor  # (batch, row, patient), summing to 1 in each row
     timing: Tensor
+    n_trends: int = 0  # of the columns, as in `Patients`
+
+    def course(self, family: Family, levels: Tensor, slopes: Tensor, xp: ModuleType = np) -> Tensor:
+        """Each patient's, (batch, cause and period, patient).
+
+        `levels` are (batch, cause, period, stratum), and `slopes` are (batch, cause, column).
+        """
+        lookup, columns = self.lookup, self.columns
+        if count := self.n_trends:
+            trend = (slopes[..., -count:] @ columns[..., -count:, :])[..., None, :]
+            levels = lookup(levels) + trend * family.period_positions[:, None]
+            slopes, columns = slopes[..., :-count], columns[..., :-count, :]
+            lookup = _as_they_are
+        course = family.course(levels, lookup, (slopes @ columns)[..., None, :], self.timing, xp)
+        return course.reshape((course.shape[0], -1, course.shape[-1]))
 
 
 def standardized(
-    family: Family, levels: Tensor, slopes: Tensor, arms: Sequence[Profiles], xp: ModuleType = np
+    family: Family,
+    levels: Tensor,
+    slopes: Tensor,
+    arms: Sequence[Profiles],
+    xp: ModuleType = np,
+    frequencies: Array | None = None,
 ) -> Tensor:
     """Each row's mean course under each arm, (batch, row, arm, cause and period).
 
-    `levels` are (batch, cause, period, stratum), and `slopes` are (batch, cause, column).
+    With `frequencies`, (batch, patient), the means are weighted ones.
     """
     means = []
     for arm in arms:
-        linear = (slopes @ arm.columns)[..., None, :]
-        course = family.course(levels, arm.lookup, linear, arm.timing, xp)
-        flat = course.reshape((course.shape[0], -1, course.shape[-1]))
-        means.append(arm.shares @ flat.swapaxes(1, 2))
-    return xp.stack(means, axis=2)
+        course = arm.course(family, levels, slopes, xp)
+        if frequencies is not None:
+            course = course * frequencies[:, None]
+        means.append(arm.shares @ course.swapaxes(1, 2))
+    if frequencies is None:
+        return xp.stack(means, axis=2)
+    return np.stack(means, axis=2) / (frequencies @ arms[0].shares[0].T)[..., None, None]
+
+
+def side_by_side(blocks: Sequence[Array]) -> Array:
+    """Joined along the second axis. A batch axis of length 1 is repeated."""
+    batch = max(map(len, blocks))
+    return np.hstack([np.broadcast_to(block, (batch, *block.shape[1:])) for block in blocks])
+
+
+def _as_they_are(values: Tensor) -> Tensor:
+    return values
+
+
+def row_ties(patients: Patients, design: Array) -> Ties | None:
+    """In an arm where some subgroup runs out of patients, keep the hazards near proportional.
+
+    Left free, that subgroup's hazard would be 0 from then on. The contrasts are what is left of the
+    arm's log hazards, less a level for each subgroup and one for each period.
+    """
+    trial = patients.trial
+    periods, shape = trial.family.periods, (trial.n_arms, trial.n_subgroups)
+    at_risk = by_arm(patients) @ patients.by_row(patients.mass[:, -1])
+    runs_out = ((at_risk < 1) & ~trial.layout.lacking).any(axis=-1)
+    if not runs_out.any():
+        return None
+    contrasts, precision = [], []
+    for arm, cells in enumerate(design[: trial.n_strata].reshape(*shape, periods, -1)):
+        cells = cells[~trial.layout.lacking[arm]]
+        cells = cells - cells.mean(axis=0)
+        cells -= cells.mean(axis=1, keepdims=True)
+        contrasts.append(np.concatenate(cells))
+        precision.append(np.outer(runs_out[:, arm], np.full(len(contrasts[-1]), TIE_SD**-2)))
+    return Ties(np.vstack(contrasts), np.hstack(precision))
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Coefficients run over the terms by stratum, those by patient, and those on the noise."""
+    """Coefficients run over the terms by stratum, by patient, with trends, and on the noise."""
 
     patients: Patients
     terms: Sequence[Term]
@@ -59,7 +116,7 @@ class Regression:
 
     @cached_property
     def ordered(self) -> list[Term]:
-        return sorted(self.terms, key=lambda term: (term.on_noise, term.groups is not None))
+        return sorted(self.terms, key=lambda t: (t.on_noise, t.groups is not None, t.is_trend))
 
     @cached_property
     def slices(self) -> dict[str, slice]:
@@ -84,18 +141,32 @@ class Regression:
                 groups = np.broadcast_to(term.groups, (*term.shape, self.patients.n_groups))
                 values = term.columns[..., :size] * np.moveaxis(groups[..., group], -2, 0)
                 blocks.append(values.reshape(len(values), term.size, size))
-        batch = max(map(len, blocks))
-        return np.hstack([np.broadcast_to(block, (batch, *block.shape[1:])) for block in blocks])
+        return side_by_side(blocks)
 
     @cached_property
     def rows(self) -> Patients:
         """The patients, with all their columns as covariates."""
-        return replace(self.patients, covariates=self.by_patient())
+        return replace(self.patients, covariates=self.by_patient(), n_trends=self.n_trends)
+
+    @property
+    def n_trends(self) -> int:
+        return sum(term.size for term in self.terms if term.is_trend)
+
+    @cached_property
+    def coords(self) -> dict[str, tuple[str | int, ...]]:
+        own = {dim: labels for term in self.terms for dim, labels in term.labels.items()}
+        return {**self.patients.coords, **own}
+
+    @cached_property
+    def penalty(self) -> Array:
+        """(batch, coefficient): of the terms whose priors are narrow."""
+        return side_by_side([term.penalty for term in self.ordered if not term.on_noise])
 
     def in_arm(self, arm: int) -> Patients:
         trial = self.patients.trial
         stratum = arm * trial.n_subgroups + trial.stratum % trial.n_subgroups
-        return replace(trial, stratum=stratum, covariates=self.by_patient(arm))
+        columns = self.by_patient(arm)
+        return replace(trial, stratum=stratum, covariates=columns, n_trends=self.n_trends)
 
     @cached_property
     def counterfactuals(self) -> list[Patients]:
@@ -110,15 +181,16 @@ class Regression:
 
     @cached_property
     def glm(self) -> Glm:
-        """With no priors. A treated arm's coefficient there is its own level, not its effect.
+        """With only the narrow priors. A treated arm's coefficient there is its own level.
 
         That keeps an arm without events, whose level runs to infinity, apart from the others.
         """
         design, baseline = self.by_stratum().copy(), self.slices["baseline"]
         effects = design[..., self.slices["effect"]]
         design[..., baseline] -= effects.reshape(*design.shape[:2], -1, baseline.stop).sum(axis=2)
-        ridge = np.zeros((1, design.shape[-1] + self.rows.n_columns))
-        return Glm(self.rows, design, ridge).identified()
+        is_tied = any(term.ties_rows for term in self.terms)
+        ties = row_ties(self.patients, design) if is_tied else None
+        return Glm(self.rows, design, self.penalty, ties).identified()
 
     def fit(self, start: "Effects | None" = None) -> "Effects":
         return self.solved(self.glm, None if start is None else self.taking(start))
@@ -174,20 +246,37 @@ class Effects:
         return values.reshape(len(values) // causes, causes, *values.shape[1:])
 
     @cached_property
-    def course(self) -> Array:
-        """(study, row, arm, cause and period). NaN where the fit failed, or a row lost an arm."""
+    def predictions(self) -> Array:
+        """Each trial patient's course in each arm: (study, arm, cause and period, patient)."""
         glm, trial, shares = self.fit.glm, self.patients.trial, self.regression.shares
         levels = self._by_study(glm.on_strata(self.fit.coefficients))
         slopes = self._by_study(self.fit.coefficients[:, glm.n_cells :])
         arms = [
-            Profiles(rows.covariates, rows.by_patient, shares, trial.timing[0, arm])
+            Profiles(rows.covariates, rows.by_patient, shares, trial.timing[0, arm], rows.n_trends)
             for arm, rows in enumerate(self.regression.counterfactuals)
         ]
         with np.errstate(over="ignore"):
-            course = standardized(trial.family, levels, slopes, arms)
-        has_arms = ((trial.by_row(trial.weight) > 1e-9) | trial.layout.lacking).all(axis=(1, 2))
+            return np.stack([arm.course(trial.family, levels, slopes) for arm in arms], axis=1)
+
+    @cached_property
+    def course(self) -> Array:
+        """(study, row, arm, cause and period). NaN where the fit failed, or a row lost an arm."""
+        trial = self.patients.trial
+        course = np.moveaxis(self.predictions @ self.regression.shares[:, None].mT, -1, 1)
+        has_arms = ((trial.by_row(trial.observed) > 1e-9) | trial.layout.lacking).all(axis=(1, 2))
         usable = self._by_study(self.fit.converged & has_arms).all(axis=1)
         return np.where(usable[:, None, None, None], course, np.nan)
+
+    @cached_property
+    def _counterfactual_eta(self) -> list[Array]:
+        """For each arm, (study, cause, period, trial patient)."""
+        glm, coefficients = self.fit.glm, self.fit.coefficients[:, None]
+        return [
+            self._by_study(
+                Glm(rows, glm.design[: rows.n_strata], glm.ridge).on_rows(coefficients)[:, 0]
+            )
+            for rows in self.regression.counterfactuals
+        ]
 
     def _pullback(self, arm: int, weights: Array) -> Array:
         """The gradient of each row's course in one arm, summed with `weights`, (study, course).
@@ -196,16 +285,18 @@ class Effects:
         """
         trial, rows = self.patients.trial, self.regression.counterfactuals[arm]
         family, shares = trial.family, self.regression.shares
-        glm = Glm(rows, self.fit.glm.design[: rows.n_strata], self.fit.glm.ridge)
-        eta = self._by_study(glm.on_rows(self.fit.coefficients[:, None])[:, 0])
+        glm, eta = self.fit.glm, self._counterfactual_eta[arm]
         weights = weights.reshape(-1, family.causes, family.periods, 1)
         slope = family.course_slope(eta, weights, trial.timing[0, arm]).reshape(-1, *eta.shape[2:])
         shares = np.repeat(shares, family.causes, axis=0) if len(shares) > 1 else shares
         by_row = (slope @ shares.mT).mT  # (batch, row, period)
         cells = glm.design[arm * rows.n_subgroups :][np.arange(rows.n_rows) % rows.n_subgroups]
         on_cells = np.einsum("brp,rpc->brc", by_row, cells)
-        on_columns = shares @ (over_periods(slope)[:, None] * rows.covariates).mT
-        return np.concatenate([on_cells, on_columns], axis=-1)
+        on_columns = [
+            shares @ (over_periods(slope, pattern)[:, None] * rows.covariates[:, span]).mT
+            for span, pattern in rows.column_blocks
+        ]
+        return np.concatenate([on_cells, *on_columns], axis=-1)
 
     @cached_property
     def jacobian(self) -> Array:

@@ -181,6 +181,11 @@ class Specification:
         """Whether a row's external controls lose their influence as they move away."""
         return self.borrowing in ("adaptive", "robust")
 
+    @property
+    def is_corrected(self) -> bool:
+        """Whether a fit allows for a wrong likelihood. The presets' posterior is the textbook's."""
+        return self.shifts_sources and self.priors.correlation > 0
+
     def cuts_each_arm(self, has_sources: bool) -> bool:
         """A pooled cut fixes only the difference, and leaves a source's bias in both arms."""
         return self.shifts_sources or not has_sources or self.power_prior == 0

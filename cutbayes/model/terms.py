@@ -4,13 +4,17 @@ For a patient of arm a or source s, in period j, the linear predictor is the sum
 
     baseline[k, j] + effect[a, k, j]                     k is their subgroup
     Σ (level_baseline[m] + level_effect[a, m]) · w[m]    if the rows m overlap; w is membership
-    x'beta
+    x'beta + x'effect_beta[a]
+    (Σ level_trend[a, m] · w[m] + x'beta_trend[a]) · t[j]      t runs from −1 to 1
+    stratum_level[r]                                     r is their stratum of randomization
     distortion[s] + distortion_by_period[s, j] + x'source_beta[s] + Σ departure[s, m] · w[m]
 
-The last line is the sources' terms. The trial alone is the same list without them.
+The last line is the sources' terms. The trial alone is the same list without them. The paper's
+model has no effect_beta, no trends and no stratum_level.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -24,6 +28,12 @@ PERIOD_SHARE = 0.3
 # Prior sds of the parts of a stratum's log noise: its group's, its subgroup's, its subgroup's
 # within the source, and its own.
 NOISE_PARTS = (0.35, 0.35, 0.3, 0.2)
+# The prior sd of a level's trend in the log hazard. Simulated benefits that wane are then followed
+# to within a tenth of an sd, and rows whose hazards are proportional lose 3% of their precision.
+TREND_SD = 0.5
+# The prior sd of how far the covariates, all together, modify the effect. It is in the outcome's
+# unit, so a trial of a few hundred overrules it, and a small one is not unsettled.
+MODIFICATION_SD = 0.7
 DEPARTURE = "source_departure"
 
 
@@ -31,7 +41,8 @@ class Part(NamedTuple):
     """Independent draws, one for each combination of `dims`, of which a coefficient is the sum.
 
     They are normal with this `sd`. Or a "spread" or a "horseshoe" learns their sd, with this scale.
-    Or under a "spike" each is 0 with probability 1/2.
+    Or under a "spike" each is 0 with probability 1/2. The regression of `estimate` takes a wide
+    prior for flat, and a narrow one as a `penalty`: its precision, times the outcome's dispersion.
     """
 
     name: str
@@ -39,6 +50,7 @@ class Part(NamedTuple):
     dims: tuple[str, ...]
     sd: Array | float
     kind: Literal["normal", "spread", "horseshoe", "spike"] = "normal"
+    penalty: Array | None = None  # (batch, *dims)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +68,10 @@ class Term:
     mean: Array | float = 0.0
     scale: Array | None = None  # of the columns, so that a start near 0 is sane in any units
     on_noise: bool = False  # it adds to the log of the noise, and not to the linear predictor
+    is_trend: bool = False  # its columns are multiplied by the position of the period
+    ties_rows: bool = False  # a row that runs out of patients follows the others: see `row_ties`
     words: str = ""  # for a report's methods
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of dims of its own
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -67,6 +82,14 @@ class Term:
     @property
     def size(self) -> int:
         return int(np.prod(self.shape))
+
+    @property
+    def penalty(self) -> Array:
+        """(batch, coefficient)."""
+        penalty = self.prior[-1].penalty if self.prior else None
+        if penalty is None:
+            return np.zeros((1, self.size))
+        return np.broadcast_to(penalty, (len(penalty), *self.shape)).reshape(-1, self.size)
 
     def of_cause(self, cause: int) -> "Term":
         """Under competing risks, a prior's mean and sd may have a first axis for the two causes."""
@@ -82,6 +105,8 @@ def terms_of(patients: Patients, model: Specification) -> list[Term]:
     """A departure that adapts to the data has no prior yet: `Design.second` gives it one."""
     priors, unit = model.priors, prior_unit(patients, model.priors)
     terms = [*_levels_and_effects(patients, model, unit), *_slopes(patients, priors, unit)]
+    if model.shifts_sources:
+        terms += [*_slopes_by_arm(patients), *level_trends(patients)]
     if patients.n_sources:
         if model.shifts_sources:
             terms.append(shift(patients, priors.distortion * unit))
@@ -96,11 +121,30 @@ def terms_of(patients: Patients, model: Specification) -> list[Term]:
 
 def prior_unit(patients: Patients, priors: Priors) -> float:
     """On the link scale. Like every scale and centre, it comes from the trial alone."""
-    return 1.0 if priors.raw_units else patients.family.link_unit(patients.trial.response[0, 0])
+    return 1.0 if priors.raw_units else patients.family.link_unit(patients.trial.outcomes)
 
 
 def _normal(name: str, meaning: str, dims: tuple[str, ...], sd: Array | float) -> tuple[Part]:
     return (Part(name, meaning, dims, sd),)
+
+
+def narrow(
+    name: str, meaning: str, dims: tuple[str, ...], sd: Array | float, dispersion: Array | float = 1
+) -> tuple[Part]:
+    """A normal prior that both `fit` and `estimate` use. An array's first axis is the batch."""
+    penalty = np.asarray(dispersion / sd**2)
+    return (Part(name, meaning, dims, sd, penalty=penalty if penalty.ndim else penalty[None]),)
+
+
+def by_arm(patients: Patients) -> Array:
+    """(arm, group), with the external patients in the control arm."""
+    arms = patients.stratum_arm[:: patients.n_subgroups]
+    return 1.0 * (np.arange(patients.n_arms)[:, None] == arms)
+
+
+def centred_levels(patients: Patients) -> Array:
+    """(batch, row, patient): the memberships of overlapping rows, less their means in the trial."""
+    return patients.overlap - patients.n_factors * patients.prevalence[..., None]
 
 
 def _by_stratum(patients: Patients, groups: Array, subgroups: Array, periods: Array) -> Array:
@@ -164,6 +208,7 @@ def _levels_and_effects(patients: Patients, model: Specification, unit: float) -
             _by_stratum(patients, np.ones(1), np.eye(size)[:, None], each_period),
             prior=prior("baseline", "Control level", (), priors.baseline),
             mean=_typical_level(patients, priors)[:, None],
+            ties_rows=model.shifts_sources and periods > 1 and size > 1,
         ),
         Term(
             "effect",
@@ -174,7 +219,7 @@ def _levels_and_effects(patients: Patients, model: Specification, unit: float) -
     ]
     if not patients.overlaps:
         return terms
-    centred = patients.overlap - patients.n_factors * patients.prevalence[..., None]
+    centred = centred_levels(patients)
     modifiers = centred[:, None]
     if patients.layout.lacking.any():
         modifiers = stand_in.mT @ modifiers
@@ -238,6 +283,51 @@ def _slopes(patients: Patients, priors: Priors, unit: float) -> list[Term]:
     meaning = "Covariate slope, per trial sd or per category"
     prior = _normal("beta_scaled", meaning, ("covariate",), sd * unit)
     return [Term("beta", ("covariate",), values, np.ones((1, 1)), prior, scale=scale)]
+
+
+def _slopes_by_arm(patients: Patients) -> list[Term]:
+    """How the covariates' slopes differ in each treated arm, and over time in each arm.
+
+    Without them an arm's outcome would be biased, unless all its patients were followed alike.
+    """
+    if not patients.n_columns:
+        return []
+    values, scale, _ = _standardized(patients, Priors())
+    n_varying = int(np.count_nonzero(np.ptp(patients.trial.covariates[0], axis=-1)))
+    each, unit = 1 / np.sqrt(max(n_varying, 1)), prior_unit(patients, Priors())
+    arms = np.eye(patients.n_groups)[: patients.n_arms, None]
+    dims, meaning = ("treated", "covariate"), "How a covariate's slope differs in a treated arm"
+    prior = narrow("effect_beta_scaled", meaning, dims, MODIFICATION_SD * each * unit, unit**2)
+    terms = [Term("effect_beta", dims, values[:, None], arms[1:], prior, scale=scale)]
+    if patients.family.periods == 1:
+        return terms
+    dims, meaning = ("arm", "covariate"), "The trend of a covariate's slope over the periods"
+    prior, labels = (
+        narrow("beta_trend", meaning, dims, TREND_SD * each),
+        {"arm": patients.layout.arms},
+    )
+    return [
+        *terms,
+        Term("beta_trend", dims, values[:, None], arms, prior, is_trend=True, labels=labels),
+    ]
+
+
+def level_trends(patients: Patients, sd: Array | float = TREND_SD) -> list[Term]:
+    """Subgroups that do not overlap need none, since each has its own level in every period."""
+    if patients.family.periods == 1 or not patients.overlaps:
+        return []
+    dims, meaning = ("arm", "level"), "A level's trend over the periods, in one arm"
+    return [
+        Term(
+            "level_trend",
+            dims,
+            centred_levels(patients)[:, None],
+            by_arm(patients)[:, None],
+            narrow("level_trend", meaning, dims, sd),
+            is_trend=True,
+            labels={"arm": patients.layout.arms, "level": patients.layout.rows},
+        )
+    ]
 
 
 def source_slopes(patients: Patients, priors: Priors) -> list[Term]:

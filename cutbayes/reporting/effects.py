@@ -207,6 +207,8 @@ def _notes(result: Result, pairs: Sequence[Pair], shown: Sequence[str], measure:
             f"The model's rows are adjusted for {joined(adjusted)}, so they can differ from what "
             "the raw figures suggest."
         )
+    if is_modelled:
+        notes += result.remarks(words)
     smooth = joined(list(map(words, about["smooth"])))
     if is_modelled and smooth:
         notes.append(

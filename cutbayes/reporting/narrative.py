@@ -388,10 +388,11 @@ def _regression(about: About, config: Specification) -> str:
     return f"{text}, standardized over the trial's patients"
 
 
-def _overall(config: Specification) -> str:
-    if isinstance(config.primary, Primary):
+def _overall(result: Result) -> str:
+    if isinstance(primary := result.model.primary, Primary):
         return "The overall effect was the protocol's own estimate, with its standard error."
-    return f"The overall effect was estimated from the trial alone, by {_PRIMARY[config.primary]}."
+    how = f"The overall effect was estimated from the trial alone, by {_PRIMARY[primary]}."
+    return " ".join([how, *result.remarks(Words(result.about))])
 
 
 def _sources(result: Result, about: About) -> list[str]:
@@ -414,7 +415,7 @@ def _estimate_methods(result: Estimate, about: About) -> list[str]:
         return [f"The effects were estimated by {first}.", intervals]
     direction = f"the {method.direction}" if isinstance(method.direction, str) else "a supplied"
     return [
-        _overall(config),
+        _overall(result),
         f"Subgroup effects were first estimated by {first}.",
         *_sources(result, about),
         "They were then moved, in proportion to their variances, until each arm's overall outcome "
@@ -429,7 +430,7 @@ def _estimate_methods(result: Estimate, about: About) -> list[str]:
 def _fit_methods(result: CutFit, about: About) -> list[str]:
     config = result.model
     parts = [
-        _overall(config),
+        _overall(result),
         f"Subgroup effects were estimated by a separate Bayesian {_regression(about, config)}.",
     ]
     parts += _sources(result, about)

@@ -239,7 +239,7 @@ def plot_predictive(
     drawn = replicates(model, posterior, fit.settings["random_seed"])[OUTCOME]
     drawn = drawn.reshape(-1, len(observed))
     assert fit.study is not None
-    study, family = fit.study, fit.study.outcome_family
+    study, family = fit.study.with_outcomes, fit.study.outcome_family
     # With competing risks, the patients stand once for each cause.
     size, words = len(observed) // family.causes, Words(fit.about)
     rows, groups = study.membership[:, :size], study.groups[:size]

@@ -1,7 +1,7 @@
 """What a fit and an estimate have in common."""
 
 import platform
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from importlib.metadata import version
@@ -21,6 +21,7 @@ from cutbayes.io.table import as_values
 from cutbayes.labels import OVERALL, label_of
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Measure, Pair, require_a_ratio
 from cutbayes.model.specification import Specification
+from cutbayes.results.adjustment import ADJUSTMENT, adjustment_sentence
 from cutbayes.results.conventional import CONVENTIONAL, conventional_effects, measures_of
 from cutbayes.results.notes import NOTE, explained, with_notes
 from cutbayes.results.summaries import as_text
@@ -76,6 +77,7 @@ class About(TypedDict):
     factors: dict[str, list[str]]  # empty unless it was loaded with factors=
     smooth: dict[str, list[float]]
     unassessed: dict[str, list[str]]
+    extrapolated: dict[str, list[str]]
     missing_rows: list[str]
     labels: dict[str, str]
     time_unit: str | None
@@ -116,6 +118,7 @@ def describe(study: Study) -> About:
         "factors": {name: list(rows) for name, rows in study.factors.items() if study.as_factors},
         "smooth": {name: list(peaks) for name, peaks in study.smooth.items()},
         "unassessed": {row: list(arms) for row, arms in study.unassessed.items()},
+        "extrapolated": {row: list(arms) for row, arms in study.extrapolated.items()},
         "missing_rows": list(study.missing_rows),
         "labels": dict(study.labels),
         "time_unit": study.time_unit,
@@ -533,6 +536,18 @@ class Result:
         plan |= {"analyses": {"main": {"method": self.kind, **settings}}}
         return _PLAN_HEADER + tomli_w.dumps(plan | {"fingerprints": self.about["fingerprints"]})
 
+    def remarks(self, label: Callable[[str], str] = str) -> list[str]:
+        """What the overall effect is adjusted for, and which rows are extrapolations."""
+        remarks = []
+        if ADJUSTMENT in self.tables:
+            remarks.append(adjustment_sentence(self.tables[ADJUSTMENT], label))
+        if self.about and (rows := self.about["extrapolated"]):
+            remarks.append(
+                f"In {'; '.join(map(label, rows))}, an arm has nobody left at risk at the horizon. "
+                "Such a row is an extrapolation, and the overall effect rests on it in part."
+            )
+        return remarks
+
     @property
     def flagged(self) -> str:
         status = self.tables["checks"]["status"]
@@ -546,7 +561,7 @@ class Result:
         for number, arm in enumerate(self.arms[1:], 1):
             order = f", {names[number]} minus {names[0]}" if names else ""
             tables[title + order] = self._printed(arm)
-        return as_text(tables, self.tables["checks"])
+        return as_text(tables, self.tables["checks"], self.remarks())
 
     def _printed(self, treated: str) -> pd.DataFrame:
         """The main analysis, with the `resolution` past which its digits mean nothing."""

@@ -35,13 +35,32 @@ def _from_version_3(metadata: Json) -> Json:
     """Its conventional effects all had Wald's intervals, and `about` said less of the outcome."""
     about, tables = metadata["about"], metadata["tables"]
     if about is not None:
-        metadata["about"] = _facts_of_family(about) | about
+        metadata["about"] = _facts_of_family(about) | {"extrapolated": {}} | about
+    if metadata["kind"] == "fit":
+        metadata["retired"] = metadata["retired"] or _gone_since_version_3(metadata)
     if CONVENTIONAL in tables:
         table = decode_table(tables[CONVENTIONAL])
         lines = [_effect_of_version_3(about, *each) for each in table.iterrows()]
         effects = pd.DataFrame(lines, table.index).join(table.filter(regex="^(n|events)_"))
         tables[CONVENTIONAL] = encode_table(effects)
     return metadata
+
+
+def _gone_since_version_3(metadata: Json) -> str | None:
+    about = metadata["about"]
+    arguments = (about["arguments"] or {}).get("study", {})
+    is_default = metadata["settings"]["borrowing"] != "pooled"
+    lost = [reason for source, reason, _ in about["left_out"] if source == "trial"]
+    gone = {
+        "no place for patients without an outcome": arguments.get("missing") == "keep"
+        and f"{about['outcome']} is missing" in lost,
+        "one slope for all arms": is_default and about["covariates"],
+        "no term for the strata": is_default and about["strata"],
+        "fixed shares of the factors' levels": is_default
+        and (len(about["factors"]) > 1 or about["smooth"]),
+        "less weight for long exposures": is_default and "exposure" in arguments,
+    }
+    return next((words for words, had in gone.items() if had), None)
 
 
 def _facts_of_family(about: Json) -> Json:

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -68,9 +68,12 @@ def checked_options(ci_prob: float, ci_kind: str, threshold: float) -> tuple[flo
     )
 
 
-def as_text(tables: Mapping[str, pd.DataFrame], checks: pd.DataFrame) -> str:
+def as_text(
+    tables: Mapping[str, pd.DataFrame], checks: pd.DataFrame, remarks: Sequence[str] = ()
+) -> str:
     """By title. Each has `estimate`, `lower`, `upper`, `resolution` and perhaps `prob_above`."""
     lines = [line for title, table in tables.items() for line in (title, _aligned(table), "")]
+    lines += [textwrap.fill(remark, WIDTH) for remark in remarks]
     flagged = checks[checks["status"].isin(["warn", "fail"])]
     lines.append("Checks needing attention:" + " none" * flagged.empty)
     for name, check in flagged.iterrows():

@@ -10,7 +10,6 @@ from cutbayes.errors import InputError, listing
 from cutbayes.families import Family
 from cutbayes.families.base import Observed
 from cutbayes.families.generator import Finished
-from cutbayes.frequentist.intervals import trial_noise
 from cutbayes.labels import label_of
 from cutbayes.model.design import Design
 from cutbayes.model.specification import Specification
@@ -110,7 +109,7 @@ def scenario_arguments(result: Result, factor: str | None, changes: dict) -> dic
         "higher_is_better": study.higher_is_better,
     }
     design = Design.of(study, Specification(borrowing="pooled"))
-    noise = (design.distortions.noise if study.sources else trial_noise(design)).value[0]
+    noise = (design.distortions.noise if study.sources else design.trial_fit.noise).value[0]
     origins = _origins(study, changes.get("n_external", arguments["n_external"]))
     shifts = [0.0, *design.distortions.shifts[0, 0].tolist()] if study.sources else [0.0]
     arguments["distortion"] = {source: shifts[code] for source, code in origins.items()}

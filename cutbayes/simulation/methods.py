@@ -13,7 +13,8 @@ from cutbayes.arguments import Array, child_seed, choice, number, positive, prob
 from cutbayes.errors import InputError, listing
 from cutbayes.frequentist import estimators
 from cutbayes.frequentist.bootstrap import with_intervals
-from cutbayes.frequentist.estimators import ANALYSES, with_average
+from cutbayes.frequentist.estimators import ANALYSES
+from cutbayes.frequentist.influence import with_average
 from cutbayes.frequentist.method import Estimates, Method, options_of
 from cutbayes.labels import OVERALL, by_subgroup
 from cutbayes.model.design import Design

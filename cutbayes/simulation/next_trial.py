@@ -9,7 +9,6 @@ from scipy.special import ndtr, stdtrit
 from cutbayes.arguments import Array, choice, probability, whole
 from cutbayes.cut.precision import mean_error
 from cutbayes.errors import InputError, listing, warn
-from cutbayes.frequentist.intervals import trial_noise
 from cutbayes.io.table import as_values
 from cutbayes.labels import OVERALL, distinct_labels, label_of
 from cutbayes.model.design import Design
@@ -164,12 +163,12 @@ def _of_patient(
     family, generator = study.outcome_family, generator_of(study)
     generator.refuse_others(calendar)
     design = Design.of(study, Specification())
-    noise = trial_noise(design).value[0] if family.noise_name else np.zeros(1)
+    noise = design.trial_fit.noise.value[0] if family.noise_name else np.zeros(1)
     if not family.linear:
         return generator.patient_information(as_finished(study, noise), arms, measure, calendar)
     if isinstance(known := fit.model.noise_sd, float):
         return np.full(arms.shape, known**2)
-    regression = design.primary().fit
+    regression = design.trial_fit.effects.fit
     squares = cells @ (group_of(study, 0, 1).outcome - regression.moments.mean[0, 0]) ** 2
     degrees = cells @ (1 - regression.leverage[0, 0])
     moderated = (squares + LENT_DEGREES * noise[0]) / (degrees + LENT_DEGREES)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from cutbayes.arguments import Array, child_seed
 from cutbayes.errors import muted
-from cutbayes.frequentist.estimators import with_average
+from cutbayes.frequentist.influence import with_average
 from cutbayes.labels import OVERALL
 from cutbayes.model.measures import MEASURES
 from cutbayes.simulation.methods import Evaluation, Resolved, Rule

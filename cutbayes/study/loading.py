@@ -154,6 +154,7 @@ def load_study(
     _refuse_shared_rows(cohorts)
     numeric = _numeric_covariates(randomized, roles)
     outcomes.check_entry_columns(list(cohorts.values()), roles)
+    everyone = randomized.table
     lost = selection.apply_missing_policy(list(cohorts.values()), roles, numeric, compared)
     factors_read, rows = read_factors(list(cohorts.values()), roles)
     records = _records(cohorts, roles, numeric, factors_read, compared)
@@ -192,6 +193,7 @@ def load_study(
         private_notes=tuple(_private_notes(cohorts, roles, records)),
         tables=tables,
         lost=lost,
+        lost_differ_in=selection.differing_columns(everyone, randomized.table, roles, numeric),
         as_factors=roles.as_factors,
         time_unit=None if time_unit is None else str(time_unit),
         arguments=recorded(inputs, options | _implied(randomized, roles, compared)),

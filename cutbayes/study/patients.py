@@ -38,6 +38,8 @@ class Layout(NamedTuple):
     covariates: Columns
     lacking: Array  # (arm, row): where the trial has no outcome
     published: tuple[int, ...] = ()  # the sources, from 1, whose patients are stand-ins
+    has_outcome: Array | None = None  # by patient, if the study is a real one
+    strata: Array | None = None  # each trial patient's, of the randomization
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,7 @@ class Patients:
     overlap: Array  # (batch, row, patient): the memberships, or no rows if the strata give them
     timing: Array  # (study, arm, any)
     prevalence: Array  # (study, row), summing to 1
+    n_trends: int = 0  # so many of the last covariates are multiplied by the period's position
 
     @property
     def n_trial(self) -> int:
@@ -143,6 +146,36 @@ class Patients:
         return self.weight[:, None, :] * self.size
 
     @cached_property
+    def observed(self) -> Array:
+        """(batch, patient): the weight of those who have an outcome, and 0 for the rest."""
+        return self.weight if self.size.all() else self.weight * self.size.any(axis=1)
+
+    @property
+    def outcomes(self) -> Array:
+        """The first study's responses in the first period, without those that were lost."""
+        return self.response[0, 0, self.size[0, 0] > 0]
+
+    @property
+    def column_blocks(self) -> list[tuple[slice, Array]]:
+        """The constant covariates and the trends, each with what multiplies them in a period."""
+        periods, first = self.size.shape[1], self.n_columns - self.n_trends
+        blocks = [(slice(0, first), np.ones(periods))]
+        if self.n_trends:
+            blocks.append((slice(first, self.n_columns), self.family.period_positions))
+        return blocks
+
+    def linear(self, slopes: Array) -> Array:
+        """x'β: from (batch, any, column) to (batch, any, period or 1, patient)."""
+        if self.n_columns == 1 and not self.n_trends:  # NumPy's product of matrices is slow here
+            return (slopes * self.covariates)[:, :, None]
+        (constant, _), *trends = self.column_blocks
+        linear = (slopes[..., constant] @ self.covariates[:, constant])[:, :, None]
+        for span, position in trends:
+            trend = slopes[..., span] @ self.covariates[:, span]
+            linear = linear + trend[:, :, None] * position[:, None]
+        return linear
+
+    @cached_property
     def coords(self) -> dict[str, tuple[str | int, ...]]:
         """The labels of the models' dimensions. One that this study has no use for is left out."""
         layout, family = self.layout, self.family
@@ -200,6 +233,34 @@ class Patients:
         index = self.stratum.reshape(len(self.stratum), *[1] * (values.ndim - 2), -1)
         return np.take_along_axis(values, index, axis=-1)
 
+    @cached_property
+    def _members(self) -> list[Array] | None:
+        """Each stratum's patients, if products of matrices are then quicker than plain sums."""
+        is_worthwhile = self.size.shape[1] * self.n_columns >= 8 and len(self.stratum) == 1
+        if not is_worthwhile:
+            return None
+        return [np.flatnonzero(self.stratum[0] == code) for code in range(self.n_strata)]
+
+    @cached_property
+    def _covariates_by_stratum(self) -> list[Array]:
+        return [self.covariates[..., members] for members in self._members or ()]
+
+    def crossed_by_stratum(self, values: Array) -> Array:
+        """Σ x · value: from (batch, period, patient) to (batch, column, period, stratum)."""
+        if self._members is None:
+            return self.by_stratum(self.covariates[:, :, None] * values[:, None])
+        parts = zip(self._covariates_by_stratum, self._members, strict=True)
+        return np.stack([x @ values[..., members].mT for x, members in parts], axis=-1)
+
+    def dotted_by_stratum(self, slopes: Array, x: Array) -> Array:
+        """x'β, where β is (batch, column, period, stratum). It is (batch, period, patient)."""
+        if self._members is None:
+            return (self.by_patient(slopes) * x[:, :, None]).sum(axis=1)
+        dotted = np.empty((max(len(slopes), len(x)), slopes.shape[2], x.shape[-1]))
+        for code, members in enumerate(self._members):
+            dotted[..., members] = slopes[..., code].mT @ x[..., members]
+        return dotted
+
     def by_row(self, values: Array) -> Array:
         """Sum (batch, ..., patient) to (batch, ..., group, row)."""
         if not self.overlaps:
@@ -215,6 +276,31 @@ class Patients:
         if not self.overlaps:
             return self.by_patient(values.reshape(len(values), -1))
         return np.take_along_axis(values @ self.overlap, self.stratum[:, None], axis=1)[:, 0]
+
+    def averaged_to(self, rows: Array, overall: Array) -> Array:
+        """Outcomes, (any, row, element), moved so that each factor averages to `overall`.
+
+        A row takes more of the move the further it is from the outcome's bounds, and none passes
+        them.
+        """
+        same_factor = self.layout.factor[:, None] == self.layout.factor
+        averaging = same_factor * self.prevalence[:, None] * self.n_factors
+        low, high = self.family.mean_range
+
+        def shared_out(rows: Array, room: Array) -> Array:
+            room = room + 1e-100
+            return rows + room * (overall[:, None] - averaging @ rows) / (averaging @ room)
+
+        def distance(rows: Array, bound: float) -> Array:
+            return np.abs(rows - bound) if np.isfinite(bound) else np.ones_like(rows)
+
+        rows = rows.clip(low, high)
+        rows = shared_out(rows, distance(rows, low) * distance(rows, high))
+        if not ((rows < low) | (rows > high)).any():
+            return rows
+        rows = rows.clip(low, high)
+        must_rise = overall[:, None] > averaging @ rows
+        return shared_out(rows, np.where(must_rise, distance(rows, high), distance(rows, low)))
 
     def select(self, members: Array) -> "Patients":
         """Some of the batch."""
@@ -237,10 +323,15 @@ class Patients:
         trial = self.trial
         if primary == "stratified":
             return trial
-        lacking = np.zeros((self.n_arms, 1), bool)
+        layout = trial.layout._replace(
+            rows=("all",),
+            factor=np.zeros(1, int),
+            lacking=np.zeros((self.n_arms, 1), bool),
+            strata=trial.layout.strata if primary == "adjusted" else None,
+        )
         return replace(
             trial,
-            layout=trial.layout._replace(rows=("all",), factor=np.zeros(1, int), lacking=lacking),
+            layout=layout,
             n_subgroups=1,
             stratum=trial.stratum // self.n_subgroups,
             covariates=trial.covariates[:, : None if primary == "adjusted" else 0],
@@ -297,6 +388,8 @@ def patients_of(study: Study, *, external: bool = True) -> Patients:
         covariates=columns,
         lacking=study.lacking,
         published=tuple(1 + study.sources.index(name) for name in study.published),
+        has_outcome=records.has_outcome,
+        strata=None if records.strata is None else records.strata[: sizes[0]],
     )
     patients = Patients(
         family=study.outcome_family,

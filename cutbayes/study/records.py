@@ -137,6 +137,8 @@ class Study:
         Each smooth factor's peaks.
     unassessed : dict
         Each row that lacks an arm, with the arms in which it has no outcome.
+    extrapolated : dict
+        Survival: each row that has nobody at risk at the horizon in some arms, with those arms.
     missing_rows : tuple of str
         The rows that stand for a missing value.
     published : tuple of str
@@ -167,6 +169,7 @@ class Study:
     tables: Mapping[str, Table] = field(default_factory=dict)
     # The arm and outcome of each randomized patient who lacked a value: −1 or NaN if unknown.
     lost: tuple[tuple[int, float], ...] = ()
+    lost_differ_in: tuple[str, ...] = ()  # the baseline columns, by more than chance
     as_factors: bool = False
     labels: Mapping[str, str] = field(default_factory=dict)  # for columns, rows and arms
     time_unit: str | None = None
@@ -263,10 +266,20 @@ class Study:
 
     @property
     def unassessed(self) -> dict[str, tuple[str, ...]]:
+        return self._arms_by_row(self.lacking)
+
+    @property
+    def extrapolated(self) -> dict[str, tuple[str, ...]]:
+        if self.horizon is None:
+            return {}
+        at_risk = self.totals(self.records.time >= self.horizon)[: len(self.arms)]
+        return self._arms_by_row((at_risk == 0) & ~self.lacking.any(axis=0))
+
+    def _arms_by_row(self, marked: Array) -> dict[str, tuple[str, ...]]:
         return {
-            row: tuple(compress(self.arm_keys, lacks))
-            for row, lacks in zip(self.subgroups, self.lacking.T, strict=True)
-            if lacks.any()
+            row: tuple(compress(self.arm_keys, arms))
+            for row, arms in zip(self.subgroups, marked.T, strict=True)
+            if arms.any()
         }
 
     @property

@@ -7,11 +7,12 @@ from difflib import get_close_matches
 from itertools import chain
 
 import numpy as np
+import pandas as pd
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing, muted, suggestion, warn
-from cutbayes.io.table import Column, as_values, key_of, text_of
-from cutbayes.io.values import decimal_marks, is_number, missing_values, natural_order
+from cutbayes.io.table import Column, Table, as_values, key_of, text_of
+from cutbayes.io.values import decimal_marks, is_number, measurements, missing_values, natural_order
 from cutbayes.study.outcomes import outcome_columns, read_outcome
 from cutbayes.study.records import TRIAL
 from cutbayes.study.roles import Roles
@@ -25,6 +26,8 @@ _COMMON_WORDS = frozenset({"yes", "no", "none"})
 MOST_ARMS = 20
 # No allocation ratio is as uneven as this.
 RARE = 5
+# A p-value that chance seldom gives, though a study has ten or twenty baseline columns.
+SURE_DIFFERENCE = 0.001
 
 Arms = Sequence[list[object]]  # the labels of each arm, control first
 
@@ -59,6 +62,24 @@ def apply_missing_policy(
     (removed, outcome), *_ = (_remove_incomplete(cohort, roles, numeric) for cohort in cohorts)
     lost += zip(arm_numbers(column, arms)[removed].tolist(), outcome.tolist(), strict=True)
     return (*lost, *((arm, np.nan) for arm in _unjoined(trial, roles, arms)))
+
+
+def differing_columns(
+    before: Table, after: Table, roles: Roles, numeric: Collection[str]
+) -> tuple[str, ...]:
+    """The baseline columns in which the trial patients who were left out differ from the rest."""
+    from scipy.stats import chi2_contingency
+
+    is_lost, found = ~np.isin(before.positions, after.positions), []
+    for name in (*roles.subgroup, *roles.covariates) if is_lost.any() else ():
+        column, is_measured = before.column(name), name in (*numeric, *roles.measured_factors)
+        known = ~missing_values(column, words=is_measured)
+        with suppress(InputError):  # a fault in the column is reported when it is read
+            values = measurements(column.take(known)) if is_measured else column.distinct[0][known]
+            groups = values > np.median(values) if is_measured else values
+            if chi2_contingency(pd.crosstab(is_lost[known], groups)).pvalue < SURE_DIFFERENCE:
+                found.append(name)
+    return tuple(dict.fromkeys(found))
 
 
 def _unjoined(trial: Cohort, roles: Roles, arms: Arms) -> list[int]:

@@ -13,15 +13,14 @@ from cutbayes.arguments import Array, child_seed
 from cutbayes.compat import Model
 from cutbayes.cut.matching import Cut, Thinning, paired, regression
 from cutbayes.cut.steering import Runner
-from cutbayes.frequentist.estimators import component
-from cutbayes.model import graph
+from cutbayes.model import graph, posteriors
 from cutbayes.model.design import Design
 from cutbayes.model.distortion import by_precision
 from cutbayes.model.glm import Fit
 from cutbayes.model.graph import COEFFICIENTS, COURSE, STACKED, Analyst
 from cutbayes.model.merging import thinned
 from cutbayes.model.regression import Regression
-from cutbayes.model.specification import Primary, Specification
+from cutbayes.model.specification import VARYING, Primary, Specification
 from cutbayes.model.terms import DEPARTURE
 from cutbayes.progress import Progress
 from cutbayes.sampling.density import Density, tiltable
@@ -31,7 +30,7 @@ from cutbayes.sampling.sampler import Sampler
 from cutbayes.study.patients import Patients
 from cutbayes.study.records import Study
 from cutbayes.workflow import cutting
-from cutbayes.workflow.cutting import ANALYST1, ANALYST2, TRIAL_ONLY, Draws
+from cutbayes.workflow.cutting import ANALYST1, ANALYST2, TILTED, TRIAL_ONLY, Draws
 
 # Distinct external rows. Up to here, thinning would save less than it costs.
 LARGE = 1500
@@ -64,14 +63,16 @@ def sampler_of(analyst: Analyst, rows: Patients, tilted: bool = False) -> Sample
     return replace(sampler, density=density.with_data(data))
 
 
-def draws_of(analyst: Analyst, run: Run) -> Draws:
+def draws_of(analyst: Analyst, run: Run, seed: int) -> Draws:
     """From a run of the stacked model, with every variable of the named one."""
     standard = run.posterior[STACKED].to_numpy()
     coefficients = analyst.stacked_coefficients(run.posterior)
     shape, shared, fixed = standard.shape[:2], {}, []
     for term, part in analyst.parts[: len(analyst.spans)]:
         scores = standard[..., analyst.spans[part.name]]
-        fixed += [scores] * (term.name != DEPARTURE and not term.on_noise)
+        smooths = analyst.is_for_population and "period" in analyst.dims(part)
+        if not (term.name == DEPARTURE or part.penalty is not None or smooths or term.on_noise):
+            fixed.append(scores)  # the priors that are meant to say nothing
         if part is not term.prior[-1]:
             values = part.sd * scores.reshape(*shape, *analyst.shape(part))
             shared[part.name] = (("chain", "draw", *analyst.dims(part)), values)
@@ -82,7 +83,7 @@ def draws_of(analyst: Analyst, run: Run) -> Draws:
         monitored=tuple(name for name in run.monitored if name != STACKED),
         scores=np.concatenate(fixed, axis=-1),
     )
-    return Draws.of(analyst, run, coefficients)
+    return Draws.sampled(analyst, run, coefficients, seed)
 
 
 def _of_all_causes(analyst: Analyst, runs: list[Run]) -> Run:
@@ -120,14 +121,16 @@ class _Sampling:
             self._on_few_rows(each, partial(run, cause=cause), cause)
             for cause, each in enumerate(analyst.by_cause)
         ]
-        return draws_of(analyst, runs[0] if len(runs) == 1 else _of_all_causes(analyst, runs))
+        whole = runs[0] if len(runs) == 1 else _of_all_causes(analyst, runs)
+        return draws_of(analyst, whole, seed)
 
     def tilted(self, analyst: Analyst, weights: Array, search: Callable[[Runner], Run]) -> Draws:
         def run(sampler: Sampler) -> Run:
             settings = self._settings(analyst, tilted=True)
             return search(cutting.runner_of(sampler, weights, settings, self.progress))
 
-        return draws_of(analyst, self._on_few_rows(analyst, run, tilted=True))
+        seed = child_seed(self.settings.random_seed, TILTED)
+        return draws_of(analyst, self._on_few_rows(analyst, run, tilted=True), seed)
 
     def _settings(self, analyst: Analyst, tilted: bool = False) -> Settings:
         steps = self.tune or (SHORT_TUNING if analyst.is_normal and not tilted else Settings.tune)
@@ -158,7 +161,7 @@ class _Sampling:
 def _borrowing_fit(design: Design) -> Fit:
     if design.model.shifts_sources:
         return design.adapted.effects.fit
-    return by_precision(component(design, "weighted"), design.noise_sd).fit
+    return by_precision(design.weighted, design.noise_sd).fit
 
 
 def _thinning_error(analyst: Analyst, few: Patients, run: Run) -> float:
@@ -181,17 +184,25 @@ class Analysts:
         return Design.of(self.study, self.model)
 
     def _analyst(self, regression: Regression) -> Analyst:
-        noise_sd = self.model.noise_sd
-        return Analyst(regression, None if isinstance(noise_sd, str) else noise_sd)
+        model, family = self.model, self.study.outcome_family
+        has_free_noise = model.noise_sd == VARYING if family.linear else bool(family.noise_name)
+        return Analyst(
+            regression,
+            known_noise=None if isinstance(model.noise_sd, str) else model.noise_sd,
+            is_for_population=model.shifts_sources,
+            is_widened=model.is_corrected and has_free_noise,
+        )
 
     @cached_property
     def first(self) -> Analyst | None:
         """None for the protocol's own result."""
-        return None if self.design.first is None else self._analyst(self.design.first)
+        if isinstance(self.model.primary, Primary):
+            return None
+        return self._analyst(posteriors.of_trial(self.design, self.design.primary_fit))
 
     @cached_property
     def second(self) -> Analyst:
-        return self._analyst(self.design.second)
+        return self._analyst(posteriors.of_everybody(self.design))
 
     @property
     def models(self) -> tuple[Model, Model]:
@@ -216,14 +227,18 @@ class Analysts:
         return as_prior_table([first, graph.described(self.second)])
 
     def sample(self, settings: Settings, tune: int | None, progress: Progress) -> Cut:
-        sampling = _Sampling(self.design, settings, tune, progress)
+        design = self.design
+        sampling = _Sampling(design, settings, tune, progress)
 
         def alone(shrinkage: bool | str = False) -> Draws:
-            return sampling.draws(self._analyst(self.design.alone(shrinkage=shrinkage)), TRIAL_ONLY)
+            regression = posteriors.of_trial(design, design.trial_fit, shrinkage)
+            return sampling.draws(self._analyst(regression), TRIAL_ONLY)
 
         progress.step("sampling Analyst 1")
         first = sampling.draws(self.first, ANALYST1) if self.first else None
-        unshrunk = first if first and self.model.primary == "stratified" else alone()
+        unshrunk = first if first and design.primary_fit is design.trial_fit else alone()
+        if first and self.model.primary == "stratified" and unshrunk is not first:
+            unshrunk = cutting.moved_to(unshrunk, first.overall)
         trial_only = alone(self.model.shrinkage) if self.model.shrinkage else unshrunk
         analyst1, target = (
             (first.as_first(), first.overall) if first else self._protocol(unshrunk, settings)
@@ -244,9 +259,9 @@ class Analysts:
             cut, trial_only=trial_only.run, derived=derived, thinnings=sampling.thinnings
         )
 
-    def noise(self, run: Run) -> Array | None:
-        """Each stratum's, by a run of Analyst 2, if the family has one."""
-        if self.study.outcome_family.noise_name is None:
+    def rigid_noise(self, run: Run) -> Array | None:
+        """Each stratum's, by a run of Analyst 2, if the family has one and the draws rely on it."""
+        if self.study.outcome_family.noise_name is None or self.second.is_widened:
             return None
         logs = self.second.coefficients(run.posterior, {})[:, :, 0].mean(axis=(0, 1))
         return self.second.noise(logs)

@@ -188,7 +188,8 @@ def _cut_on_arms(pair: ModelPair, analyst1: Run, progress: Progress) -> Cut:
         analyst, fixed = pair.built_in[index], pair.samplers[index].density.data
         posterior = run.posterior.drop_vars([COURSE, "subgroup_theta"], errors="ignore")
         coefficients = analyst.coefficients(posterior, fixed)
-        return Draws.of(analyst, replace(run, posterior=posterior), coefficients)
+        seed = child_seed(sampling.random_seed, (ANALYST1, ANALYST2)[index])
+        return Draws.sampled(analyst, replace(run, posterior=posterior), coefficients, seed)
 
     def tilted(weights: Array, search: Callable[[Runner], Run]) -> Draws:
         return draws(1, search(cutting.runner_of(pair.samplers[1], weights, sampling, progress)))
@@ -206,7 +207,7 @@ def with_distortion(fit: CutFit, distortion: Mapping[str, float]) -> CutFit:
     assert fit.study is not None
     model = replace(fit.model, distortion=tuple(distortion[row] for row in fit.subgroups))
     analyst, (first, second) = Analysts(fit.study, model).second, fit.models.samplers
-    data = {"known_distortion": analyst.data(analyst.regression.rows)["known_distortion"]}
+    data = {"known_distortion": analyst.data(analyst.observed_rows)["known_distortion"]}
     for term, part in analyst.parts:
         if part.name == DEPARTURE:
             data[f"{DEPARTURE}_sd"] = np.asarray(analyst.sd(part, term))

@@ -20,7 +20,7 @@ from cutbayes.sampling.sampler import Sampler
 from cutbayes.study.records import Study
 
 # Each step has its own stream, so none depends on which others ran.
-ANALYST1, ANALYST2, TILTED, TRIAL_ONLY, IMPUTATION = range(5)
+ANALYST1, ANALYST2, TILTED, TRIAL_ONLY, IMPUTATION, PATIENTS = range(6)
 # Analyst 2 is tilted if Analyst 1's mean lies more of its sds away than this. A shorter move stays
 # among its own draws.
 WIDEST_GAP = 1.0
@@ -57,19 +57,31 @@ class Draws(NamedTuple):
     run: Run  # whose posterior has every term by name, and the rows' effects as "theta"
     coefficients: Array  # (chain, draw, cause, coefficient)
     course: Array  # (chain, draw, row, arm, cause and period)
+    frequencies: Array | None  # (draw, patient): how each draw weighs the trial's patients
+
+    @classmethod
+    def sampled(cls, analyst: Analyst, run: Run, coefficients: Array, seed: int) -> "Draws":
+        """`seed` is that of the run."""
+        coefficients = analyst.widened(coefficients)
+        flat = np.concatenate(coefficients)
+        frequencies = analyst.frequencies(len(flat), child_seed(seed, PATIENTS))
+        return cls.of(analyst, run, coefficients, analyst.course(flat, frequencies), frequencies)
 
     @classmethod
     def of(
-        cls, analyst: Analyst, run: Run, coefficients: Array, course: Array | None = None
+        cls,
+        analyst: Analyst,
+        run: Run,
+        coefficients: Array,
+        course: Array,
+        frequencies: Array | None,
     ) -> "Draws":
-        if course is None:
-            course = analyst.course(np.concatenate(coefficients))
         course = course.reshape(*coefficients.shape[:2], *course.shape[1:])
         effects = analyst.labelled({"theta": differences(analyst, course, "subgroup")})
         named = analyst.named(coefficients)
         posterior = run.posterior.assign({**named.data_vars, **effects.data_vars})
         run = replace(run, posterior=posterior, reported="theta")
-        return cls(analyst, run, coefficients, course)
+        return cls(analyst, run, coefficients, course, frequencies)
 
     @property
     def overall(self) -> Array:
@@ -121,7 +133,7 @@ def cut_on_arms(analyst1: Run, target: Array, second: Draws, tilted: Tilted) -> 
     if gap > WIDEST_GAP:
         source = tilted(np.zeros(first.shape[-1]), lambda runner: aim(runner, first, untilted))
         gap = _gap(first, source.overall.reshape(first.shape))
-    cut = _moved(source, np.concatenate(target)) if gap else source
+    cut = moved_to(source, target) if gap else source
     overall = cut.run.posterior["theta"].dims[:-1], cut.run.values @ prevalence
     posterior = cut.run.posterior
     if "overall" in posterior:  # a user's own variable
@@ -148,15 +160,18 @@ def _gap(first: Array, second: Array) -> float:
     return float((distance / np.maximum(sd, sd.max() / 10)).max())
 
 
-def _moved(draws: Draws, target: Array) -> Draws:
-    """Each draw moved to the `target`, (draw, arm, course), whose arms' outcomes are nearest."""
+def moved_to(draws: Draws, target: Array) -> Draws:
+    """Each draw moved to the nearest of `target`, (chain, draw, arm, course), by arms' outcomes."""
     analyst, family, shape = draws.analyst, draws.analyst.family, draws.coefficients.shape
     patients, now = analyst.patients, np.concatenate(draws.overall)
     prevalence, count = patients.prevalence[0], len(now)
+    target = np.concatenate(target)
     target = target[paired(*(family.outcome(t, patients.timing[0]) for t in (now, target)))]
 
-    def rows_of(coefficients: Array) -> Array:
-        course = analyst.course(coefficients.reshape(-1, *shape[2:]))
+    def rows_of(coefficients: Array, index: Array | None) -> Array:
+        is_plain = index is None or draws.frequencies is None
+        frequencies = None if is_plain else np.asarray(draws.frequencies)[index]
+        course = analyst.course(coefficients.reshape(-1, *shape[2:]), frequencies)
         return course.reshape(*course.shape[:2], -1)
 
     def link(t: Array) -> Array:
@@ -172,15 +187,9 @@ def _moved(draws: Draws, target: Array) -> Draws:
         link,
         steps.reshape(len(steps), -1),
     )
-    # What the search left is shared out so that each factor averages to t exactly, in range.
-    room = np.ones_like(rows)
-    for bound in filter(np.isfinite, family.mean_range):
-        room *= np.abs(rows - bound) + 1e-100
-    same_factor = patients.layout.factor[:, None] == patients.layout.factor
-    averaging = same_factor * prevalence * patients.n_factors
-    rows += room * (wanted[:, None] - averaging @ rows) / (averaging @ room)
-    course = rows.reshape(count, *draws.course.shape[2:])
-    return Draws.of(analyst, draws.run, coefficients.reshape(shape), course)
+    # What the search left is shared out, so that each factor averages to t exactly.
+    course = patients.averaged_to(rows, wanted).reshape(count, *draws.course.shape[2:])
+    return Draws.of(analyst, draws.run, coefficients.reshape(shape), course, draws.frequencies)
 
 
 def as_fit(

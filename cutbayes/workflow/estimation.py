@@ -13,7 +13,7 @@ from cutbayes.checks.borrowing import borrowing_tables
 from cutbayes.checks.check import Evidence, raise_warnings
 from cutbayes.checks.checklist import checked
 from cutbayes.errors import CutBayesError, InputError
-from cutbayes.frequentist import estimators
+from cutbayes.frequentist import estimators, papers
 from cutbayes.frequentist.bootstrap import harmonize_estimator, with_intervals
 from cutbayes.frequentist.imputation import combine, imputed_study
 from cutbayes.frequentist.method import (
@@ -38,6 +38,7 @@ from cutbayes.model.specification import (
     as_settings,
     from_arguments,
 )
+from cutbayes.results.adjustment import adjustment_table
 from cutbayes.results.base import describe, software_versions
 from cutbayes.results.estimate import Estimate
 from cutbayes.study.records import Study
@@ -153,6 +154,7 @@ def estimate_with(study: Study, arguments: Mapping[str, Any], data_checks: bool 
         about=describe(study),
         shares=tuple(study.shares.tolist()),
         source_terms=design.source_terms,
+        tables=adjustment_table(study, design),
         method=method,
         names=names,
         compute=compute,
@@ -160,7 +162,9 @@ def estimate_with(study: Study, arguments: Mapping[str, Any], data_checks: bool 
     evidence = Evidence(result, design, bias=bias)
     if not data_checks:
         return checked(result, evidence, ())
-    return checked(replace(result, tables=borrowing_tables(evidence)), evidence)
+    return checked(
+        replace(result, tables={**result.tables, **borrowing_tables(evidence)}), evidence
+    )
 
 
 def specification_for(kind: str, arguments: Mapping[str, Any], study: Study) -> Specification:
@@ -193,12 +197,15 @@ def _usable(design: Design, method: Method) -> Design:
             "unit, and convert it with Source(..., time_scale=)."
         )
     is_papers = not design.model.shifts_sources
-    borrowing = estimators.initial(design, method) if is_papers else design.adapted.effects
-    if not (design.primary().fit.converged.all() and borrowing.fit.converged.all()):
+    borrowing = design.trial_fit.effects
+    if design.patients.n_sources:
+        borrowing = papers.initial(design, method) if is_papers else design.adapted.effects
+    regressions = (design.trial_fit.effects, design.primary_fit.effects, borrowing)
+    if not all(effects.fit.converged.all() for effects in regressions):
         raise CutBayesError(
             "The regression did not converge. Use fewer covariates, look for extreme values among "
             "them, or use fit, whose priors keep it stable."
         )
     if is_papers:
-        require_step(estimators.step(design, method))
+        require_step(papers.step(design, method))
     return design

@@ -29,6 +29,7 @@ from cutbayes.model.specification import (
 )
 from cutbayes.model.weights import weights_fingerprint
 from cutbayes.progress import Progress
+from cutbayes.results.adjustment import adjustment_table
 from cutbayes.results.posterior import CutFit
 from cutbayes.results.summaries import robust_departures
 from cutbayes.sampling.run import Run, Settings
@@ -78,7 +79,8 @@ def fit(
         Gives Analyst 2 a hierarchical prior across the subgroup effects. The horseshoe shrinks
         most of them harder, and one that stands out less. It raises `target_accept` to 0.9.
     primary : {"stratified", "adjusted", "unadjusted"} or Primary
-        Analyst 1 uses subgroups and covariates, covariates only, neither, or the protocol's result.
+        Analyst 1 uses the subgroups, covariates and strata, all but the subgroups, none of them,
+        or the protocol's result.
     priors : Priors, optional
     noise_sd : "varying", "by_source", "common" or float
         The residual sd of a continuous outcome. "varying" lets it, or a count's overdispersion,
@@ -177,12 +179,12 @@ def fit_with(
         result = as_fit(cuts[0] if len(cuts) == 1 else _mixed(cuts), "fit", model, settings, study)
         result = replace(
             result,
-            tables={"priors": sampled[0][0].priors},
+            tables={"priors": sampled[0][0].priors} | adjustment_table(study, analysts.design),
             source_terms=analysts.design.source_terms,
         )
         if not data_checks:
             return checked(result, Evidence(result, cuts=cuts), OF_DRAWS)
-        evidence = Evidence(result, analysts.design, cuts, analysts.noise(cuts[0].analyst2))
+        evidence = Evidence(result, analysts.design, cuts, analysts.rigid_noise(cuts[0].analyst2))
         result = checked(result, evidence, CHECKS)
         tables = {**result.tables, **borrowing_tables(evidence)}
         if model.borrowing == "robust" and study.sources:

@@ -41,7 +41,7 @@ def predictive(
     ArviZ object
         With `posterior`, `prior`, `prior_predictive`, `posterior_predictive`, `log_likelihood` and
         `observed_data`, so that `az.loo` and `az.compare` work. The built-in models' variable is
-        `outcome`, over the rows of ``study.data``, with their `source`, `arm` and `subgroup` in
+        `outcome`, over the patients who have one, with their `source`, `arm` and `subgroup` in
         `constant_data`. In survival it is the period of the event, 0 to 7, or 8 if none was seen.
         It holds patients' values, and `save` never writes it.
 
@@ -56,7 +56,9 @@ def predictive(
             "A published table has no patients to predict one by one. Use analyst=1 or "
             "plot_predictive, or fit without that source."
         )
-    if model.potentials:
+    # The built-in models' own small corrections are potentials too.
+    has_weights = analyst == 2 and (fit.is_weighted or fit.model.power_prior != 1)
+    if model.potentials and (has_weights or fit.kind != "fit"):
         warn(
             "The model has weights or another potential. The replicates and the log-likelihood "
             "leave it out, so az.loo would take every patient to have had a weight of 1."
@@ -76,7 +78,7 @@ def predictive(
     groups["log_likelihood"] = pointwise["log_likelihood"].map(_never_constant)
     if fit.kind == "fit" and fit.study:
         size = groups["observed_data"].sizes["patient"]
-        groups["constant_data"] = patient_labels(fit.study, size)
+        groups["constant_data"] = patient_labels(fit.study.with_outcomes, size)
     return inference_data(groups)
 
 

@@ -64,17 +64,22 @@ def load_fit(path: PathLike, *, study: Study | None = None) -> Any:
     ]
     if set(study.subgroups) != set(fit.subgroups):
         differences.append("the subgroups")
-    elif not np.allclose(study.prevalence[list(fit.subgroups)], fit.prevalence, rtol=0, atol=1e-6):
+    elif not (_has_shares(fit, study) or (fit.retired and _has_shares(fit, study.with_outcomes))):
         differences.append("the prevalence")
     stored = fit.settings.get("weights_fingerprint")
     if stored and stored != weights_fingerprint(study, fit.model.weights):
         differences.append("the weights")
     if differences:
+        horizon = "" if now["horizon"] == then["horizon"] else f", and horizon={then['horizon']!r}"
         raise InputError(
             f"This is not the study that {path} was fitted to: its fingerprint differs in "
-            f"{listing(differences)}. Load the same files with the same arguments."
+            f"{listing(differences)}. Load the same files with the same arguments{horizon}."
         )
     return replace(fit, study=study)
+
+
+def _has_shares(fit: CutFit, study: Study) -> bool:
+    return np.allclose(study.prevalence[list(fit.subgroups)], fit.prevalence, rtol=0, atol=1e-6)
 
 
 def _cut_fit(version: int, metadata: dict[str, Any], groups: Mapping[str, xr.Dataset]) -> CutFit:

@@ -8,8 +8,7 @@ from scipy import stats
 
 import cutbayes as cb
 from benchmarks import designs
-from benchmarks.coverage import true_effects
-from benchmarks.designs import DESIGNS
+from benchmarks.coverage import DESIGNS, true_effects
 from cutbayes.checks.sampling import against_closed_form
 from cutbayes.cut.closed_form import NormalCut
 from cutbayes.cut.matching import condition
@@ -66,10 +65,10 @@ def test_slopes_by_source_are_a_regression_with_that_interaction():
 @pytest.mark.parametrize("name", ["half the slope", "early hazard"])
 def test_the_default_has_none_of_the_papers_bias(name):
     errors = []
-    for study, expected in (DESIGNS[name](seed, truth=True) for seed in range(60)):
+    for study in map(DESIGNS[name], range(60)):
         results = (quietly(analyse, study) for analyse in (studies.paper, cb.estimate))
         errors.append(
-            [r.summary()["estimate"] - true_effects(study, expected)["difference"] for r in results]
+            [r.summary()["estimate"] - true_effects(name, study)["difference"] for r in results]
         )
     bias, error = np.mean(errors, axis=0), stats.sem(errors)
     assert np.abs(bias[0] / error[0]).max() > 3
@@ -90,7 +89,7 @@ def test_a_varying_sd_gives_each_subgroup_its_own_error():
         for noise_sd in ("varying", "by_source")
     )
     assert (varying.summary()["sd"] / sandwich).between(0.85, 1.2).all()
-    assert varying.checks().loc["calibration", "status"] == "ok"
+    assert not varying.flagged
     assert rigid.checks().loc["calibration", "status"] == "warn"
     assert "noise_sd='varying'" in rigid.checks().loc["calibration", "message"]
 
@@ -175,6 +174,6 @@ def test_sparse_cells_cover(family):
     covered = []
     for seed in range(60):
         study, expected = designs.small_cells(seed, family, subgroups=10, per_cell=5, truth=True)
-        table, true = quietly(cb.estimate, study).summary(), true_effects(study, expected)
-        covered += [table["lower"].lt(true["difference"]) & table["upper"].gt(true["difference"])]
+        table, true = quietly(cb.estimate, study).summary(), np.diff(expected, axis=0).ravel()[-1]
+        covered += [table["lower"].lt(true) & table["upper"].gt(true)]
     assert np.mean(covered) > 0.92

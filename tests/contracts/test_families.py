@@ -92,16 +92,13 @@ COSTLY_USES = {
     "next_trial": lambda trial, _: cb.next_trial(trial.fit(), n=200),
     "saved": lambda trial, folder: reopened(trial.fit(), folder),
 }
+
+
 # Where the name still decides something.
-FAULTS = {"count": ("checks", "report")}
-
-
 def cases():
     for family in FAMILIES:
         for use in USES | COSTLY_USES:
             marks = [pytest.mark.example] if use in COSTLY_USES else []
-            if use in FAULTS.get(family, ()):
-                marks.append(pytest.mark.xfail(strict=True))
             yield pytest.param(family, use, marks=marks)
 
 

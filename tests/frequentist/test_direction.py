@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import cutbayes as cb
-from cutbayes.frequentist.estimators import step
-from cutbayes.frequentist.intervals import step_influence
 from cutbayes.frequentist.method import Method
+from cutbayes.frequentist.papers import step, step_influence
 from cutbayes.model.design import Design
 from cutbayes.model.specification import Specification
 from cutbayes.study.patients import patients_of

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cutbayes as cb
-from cutbayes.frequentist.estimators import bias_effects
+from cutbayes.frequentist.papers import bias_effects
 from cutbayes.model.design import Design
 from cutbayes.model.specification import Specification
 from tests import studies

@@ -82,7 +82,7 @@ def test_the_log_likelihood_is_each_patients_own(example, example_fit, in_python
     draw, model = groups["posterior"].isel(chain=0, draw=0), cb.build_models(example)[0]
     k, treated = example.trial["subgroup"].cat.codes, example.trial["arm"] == "treated"
     eta = draw["baseline"].values[k] + treated.to_numpy() * draw["effect"].values[k]
-    eta += model["x"].get_value() @ draw["beta_scaled"].values
+    eta += model["x"].get_value() @ np.r_[draw["beta_scaled"], draw["effect_beta_scaled"]]
     expected = stats.bernoulli.logpmf(example.trial["outcome"], stats.logistic.cdf(eta))
     assert groups["log_likelihood"]["outcome"][0, 0].to_numpy() == pytest.approx(expected)
 

@@ -64,10 +64,18 @@ def test_several_arms_are_standardized_as_by_statsmodels():
     rows = designs.several_arms(1).trial.assign(x=np.random.default_rng(0).normal(size=300))
     roles = {"outcome": "outcome", "arm": "arm", "control": "control", "subgroup": "subgroup"}
     result = cb.estimate(cb.load_study(rows, family="binary", covariates="x", **roles))
-    model = smf.logit("outcome ~ arm * subgroup + x", rows).fit(disp=0, tol=1e-12)
+    # The penalty on each treated arm's own slope, by Newton's method on statsmodels' likelihood.
+    model = smf.logit("outcome ~ arm * (subgroup + x)", rows)
+    is_narrow = np.array([name.endswith(":x") for name in model.exog_names])
+    ridge, fitted = np.diag(is_narrow * rows["x"].var(ddof=0) / 0.7**2), np.zeros(len(is_narrow))
+    for _ in range(20):
+        fitted += np.linalg.solve(
+            ridge - model.hessian(fitted), model.score(fitted) - ridge @ fitted
+        )
+    at_fitted = model.fit(fitted, maxiter=0, disp=0, method="bfgs", warn_convergence=False)
     for arm in ("1", "2"):
         risk = result.summary(treated=arm, measure="treated")["estimate"]["Overall"]
-        assert risk == pytest.approx(model.predict(rows.assign(arm=arm)).mean())
+        assert risk == pytest.approx(at_fitted.predict(rows.assign(arm=arm)).mean())
 
 
 @pytest.mark.slow

@@ -199,8 +199,10 @@ def test_common_distortion_names_the_factor_at_fault():
     np.testing.assert_allclose(mended, quietly(cb.estimate, overlapping(0, "continuous")).summary())
 
 
-def test_factors_that_interact_are_named():
-    result = quietly(cb.estimate, overlapping(0, "continuous", interaction=2.0))
+def test_factors_that_interact_are_named_if_no_row_may_depart():
+    study = overlapping(0, "continuous", interaction=2.0)
+    assert "covariate_model" not in cb.estimate(study).checks().index
+    result = quietly(cb.estimate, study, borrowing="shared_shift")
     assert "'a' and 'b' interact" in result.checks().loc["covariate_model", "message"]
 
 

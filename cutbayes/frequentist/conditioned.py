@@ -1,0 +1,120 @@
+"""The default estimator: the rows of one regression, moved to the overall outcomes of another."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cutbayes.arguments import Array
+from cutbayes.frequentist.influence import (
+    Derivative,
+    Errors,
+    all_residuals,
+    loadings_of,
+    overall_of,
+    with_average,
+)
+from cutbayes.frequentist.method import Estimates
+from cutbayes.frequentist.variance import t_estimates
+from cutbayes.model.design import Design
+from cutbayes.model.glm import solve
+from cutbayes.model.measures import Contrast
+from cutbayes.model.regression import Effects
+from cutbayes.model.trial_fit import TrialFit
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioned:
+    """``m + U (t₁ − Π'm)``, with ``U = ΣΠ (Π'ΣΠ)⁻¹``.
+
+    m and Σ are the rows' courses and their covariance. t₁ is the arms' overall course, from the
+    trial alone.
+    """
+
+    design: Design
+    overall: TrialFit  # which gives t₁
+    borrows: bool
+    fraction: float = 1.0  # of the way to t₁
+
+    @property
+    def rows(self) -> Effects:
+        """The regression that gives m."""
+        return self.design.adapted.effects if self.borrows else self.design.trial_fit.effects
+
+    @property
+    def _moves(self) -> bool:
+        return self.rows is not self.overall.effects
+
+    @cached_property
+    def steps(self) -> Array:
+        """U: (study, row and overall, t, t), where t runs over the arms and their course."""
+        jacobian = with_average(self.rows.jacobian, self.design.trial.prevalence)
+        jacobian = jacobian.reshape(*jacobian.shape[:2], -1, jacobian.shape[-1])
+        studies, _, size, _ = jacobian.shape
+        loadings = loadings_of(self.rows, jacobian[:, -1])
+        loadings = loadings.reshape(studies, -1, *loadings.shape[1:]).swapaxes(1, 2)
+        covariance = jacobian @ loadings.reshape(studies, 1, size, -1).mT
+        # A period without events has no variance, and must not divide another's.
+        floor = 1e-12 * np.trace(covariance[:, -1], axis1=1, axis2=2)[:, None, None] * np.eye(size)
+        steps = solve((covariance[:, -1] + floor)[:, None], covariance.mT).mT
+        steps[:, -1] = np.eye(size)
+        return self.fraction * steps
+
+    @cached_property
+    def course(self) -> Array:
+        """(study, row and overall, arm, cause and period)."""
+        trial = self.design.trial
+        course = with_average(self.rows.course, trial.prevalence)
+        if not self._moves:
+            return course
+        overall = overall_of(self.overall.effects, self.overall.effects.course)
+        gap = (overall - course[:, -1]).reshape(len(course), 1, -1, 1)
+        moved = course.reshape(*course.shape[:2], -1) + (self.steps @ gap)[..., 0]
+        # A straight step can carry a rare row's risk below 0.
+        low, high = trial.family.mean_range
+        is_outside = ((moved < low) | (moved > high)).any(axis=(1, 2), keepdims=True)
+        if is_outside.any():
+            inside = trial.averaged_to(moved[:, :-1], moved[:, -1].clip(low, high))
+            moved[:, :-1] = np.where(is_outside, inside, moved[:, :-1])
+        course = moved.reshape(course.shape)
+        if self.fraction == 1:
+            course[:, -1] = np.where(np.isnan(course[:, -1]), np.nan, overall)
+        return course
+
+    def point(self, contrast: Contrast) -> Array:
+        trial = self.design.trial
+        return contrast.of(trial.family, self.course, trial.timing).reshape(len(self.course), -1)
+
+    def errors(self, contrast: Contrast) -> Errors:
+        design, trial = self.design, self.design.trial
+        if not self._moves:
+            return Derivative.of(self.rows, contrast).errors(self.overall.residuals)
+        slopes = contrast.slopes(trial.family, self.course, trial.timing)
+        slopes = slopes.reshape(*slopes.shape[:3], -1)
+        in_gap = (slopes[..., None, :] @ self.steps[:, None])[..., 0, :]
+        in_overall = -in_gap
+        in_overall[:, :, -1] += slopes[:, :, -1]
+        of_rows = Derivative(self.rows, in_overall, slopes[:, :, :-1])
+        if self.borrows:
+            errors = of_rows.errors(all_residuals(design), design)
+        else:
+            errors = of_rows.errors(design.trial_fit.residuals)
+        of_overall = Derivative(self.overall.effects, in_gap).errors(self.overall.residuals)
+        return errors.plus_trial(of_overall)
+
+    def estimates(self, contrast: Contrast) -> Estimates:
+        patients, trial_fit = self.rows.patients, self.design.trial_fit
+        result = t_estimates(self.point(contrast), self.errors(contrast), patients, trial_fit)
+        if self.fraction < 1:
+            return result
+        # The same errors again, without the external patients, who could change their last digit.
+        alone, size = self._overall_alone(contrast), self.design.trial.n_rows
+        se, degrees = result.se.copy(), np.array(result.degrees)
+        se[:, size :: size + 1], degrees[:, size :: size + 1] = alone.se, alone.degrees
+        return replace(result, se=se, degrees=degrees)
+
+    def _overall_alone(self, contrast: Contrast) -> Estimates:
+        effects = self.overall.effects
+        slopes = Derivative.of(effects, contrast).in_overall[:, :, -1:]
+        errors = Derivative(effects, slopes).errors(self.overall.residuals)
+        return t_estimates(np.zeros(slopes.shape[:2]), errors, effects.patients, self.overall)

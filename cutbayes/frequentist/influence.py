@@ -1,0 +1,172 @@
+"""Each patient's error in an estimate, to first order.
+
+Every estimate here is a smooth function of one or two regressions, and so is linear in the same
+patients' errors. Adding their errors patient by patient counts those who are in both once.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from cutbayes.arguments import Array
+from cutbayes.model.design import Design
+from cutbayes.model.glm import over_periods, solve
+from cutbayes.model.measures import Contrast
+from cutbayes.model.noise import Residuals, residuals
+from cutbayes.model.regression import Effects
+from cutbayes.model.terms import DEPARTURE
+
+# A tie is loose, so as not to bias the rows that have data. An extrapolated hazard is taken to err
+# by this share of it, which widens its row about as much as a level's trend would.
+TIE_SHARE = 0.5
+
+
+def with_average(values: Array, prevalence: Array) -> Array:
+    """(study, row, ...), with the rows' weighted average as one more."""
+    flat = prevalence[:, None] @ values.reshape(*values.shape[:2], -1)
+    return np.concatenate([values, flat.reshape(len(flat), 1, *values.shape[2:])], axis=1)
+
+
+def overall_of(effects: Effects, values: Array) -> Array:
+    return with_average(values, effects.patients.prevalence)[:, -1]
+
+
+def loadings_of(effects: Effects, gradient: Array) -> Array:
+    """``gradient (M'WM)⁻¹``, with the causes moved from its last axis to the batch."""
+    information = effects.fit.information
+    by_cause = gradient.reshape(*gradient.shape[:2], -1, information.shape[-1]).swapaxes(1, 2)
+    return solve(information, by_cause.reshape(-1, *by_cause.shape[2:]).mT).mT
+
+
+class Errors(NamedTuple):
+    """Independent terms, whose squares sum to each effect's variance."""
+
+    of_patients: Array  # (study, effect, period or 1, patient)
+    of_priors: Array  # (study, effect, any): of what only a prior says, such as a departure
+
+    def plus_trial(self, other: Self) -> "Errors":
+        """With the errors of a regression of the trial alone. Overwrites its own."""
+        self.of_patients[..., : other.of_patients.shape[-1]] += other.of_patients
+        return Errors(self.of_patients, np.concatenate([self.of_priors, other.of_priors], axis=-1))
+
+
+@dataclass(frozen=True, eq=False)
+class Derivative:
+    """How some effects move with one regression's outcomes.
+
+    Effects run over the pairs of arms, and within a pair over the rows and the overall effect. t
+    runs over the arms and their course.
+    """
+
+    effects: Effects
+    in_overall: Array  # (study, pair, effect, t): in the regression's overall course
+    in_row: Array | None = None  # (study, pair, row, t): in the course of the effect's own row
+
+    @classmethod
+    def of(cls, effects: Effects, contrast: Contrast) -> Self:
+        """Of the regression's own effects."""
+        trial = effects.patients.trial
+        course = with_average(effects.course, trial.prevalence)
+        slopes = contrast.slopes(trial.family, course, trial.timing)
+        slopes = slopes.reshape(*slopes.shape[:3], -1)
+        in_overall = np.zeros_like(slopes)
+        in_overall[:, :, -1] = slopes[:, :, -1]
+        return cls(effects, in_overall, slopes[:, :, :-1])
+
+    @cached_property
+    def loadings(self) -> Array:
+        """(batch, effect, coefficient)."""
+        jacobian = self.effects.jacobian
+        jacobian = jacobian.reshape(*jacobian.shape[:2], -1, jacobian.shape[-1])
+        gradient = self.in_overall @ overall_of(self.effects, jacobian)[:, None]
+        if self.in_row is not None:
+            gradient[:, :, :-1] += (self.in_row[..., None, :] @ jacobian[:, None])[..., 0, :]
+        return loadings_of(self.effects, gradient.reshape(len(gradient), -1, gradient.shape[-1]))
+
+    @property
+    def sampling_errors(self) -> Array | float:
+        """(study, effect, trial patient): each prediction less its row's mean, times its share.
+
+        They make the interval one for the population. Subgroups that do not overlap keep their
+        shares of it, and overlapping levels are sampled like any covariate.
+        """
+        effects, trial = self.effects, self.effects.patients.trial
+        if not effects.fit.patients.n_columns:
+            return 0.0
+        predictions = effects.predictions.reshape(len(effects.predictions), -1, trial.n_trial)
+        shares, means = effects.regression.shares, predictions @ effects.regression.shares.mT
+        if trial.overlaps:
+            centres = means @ trial.prevalence[..., None]
+        else:
+            centres = means @ trial.membership
+        of_overall = (predictions - centres) * (trial.prevalence[:, None] @ shares)
+        errors = self.in_overall @ of_overall[:, None]
+        if self.in_row is not None:
+            of_rows = self.in_row @ predictions[:, None]
+            of_rows -= np.vecdot(self.in_row, means.mT[:, None])[..., None]
+            errors[:, :, :-1] += of_rows * shares[:, None]
+        return errors.reshape(len(errors), -1, trial.n_trial)
+
+    @property
+    def prior_errors(self) -> Array:
+        """The data say little of departures, trends and tied hazards, so their priors count."""
+        glm, slices = self.effects.fit.glm, self.effects.regression.slices
+        trends = slice(glm.ridge.shape[1] - glm.patients.n_trends, None)
+        spans = [slices.get(DEPARTURE, slice(0)), trends]
+        parts = [self.loadings[..., span] * np.sqrt(glm.ridge[:, None, span]) for span in spans]
+        if glm.ties:
+            of_contrasts = self.loadings[..., : glm.n_cells] @ glm.ties.contrasts.T
+            parts.append(of_contrasts * np.sqrt(glm.ties.precision[:, None]) * TIE_SHARE)
+        errors, causes = np.concatenate(parts, axis=-1), self.effects.patients.family.causes
+        return np.concatenate([errors[cause::causes] for cause in range(causes)], axis=-1)
+
+    def errors(self, rows: Residuals, design: Design | None = None) -> Errors:
+        """By the sandwich. With the `design`, they include the error of its estimated weights."""
+        influence = self.effects.fit.influence(self.loadings)
+        errors = summed_errors(influence, rows, self.effects.patients.family.causes)
+        if design is not None:
+            errors = with_estimated_weights(design, errors)
+        errors[..., 0, : self.effects.patients.n_trial] += self.sampling_errors
+        return Errors(errors, self.prior_errors)
+
+
+def summed_errors(influence: Array, rows: Residuals, causes: int) -> Array:
+    """(study, effect, 1, patient), over a patient's periods and causes. Overwrites `influence`."""
+    influence *= rows.corrected[:, None]
+    errors = over_periods(influence)[:, :, None]
+    return errors.reshape(-1, causes, *errors.shape[1:]).sum(axis=1) if causes > 1 else errors
+
+
+def with_estimated_weights(design: Design, errors: Array) -> Array:
+    """Stack each propensity model: log weights are linear in its coefficients."""
+    stacked = errors.copy() if design.weighting.memberships else errors
+    for rows, fit in design.weighting.memberships:
+        slope = fit.glm.project(errors[..., rows] * (rows >= design.trial.n_trial))
+        surprise = (fit.patients.response - fit.moments.mean)[:, None]
+        stacked[..., rows] += fit.glm.on_rows(slope @ fit.covariance) * surprise
+    return stacked
+
+
+def all_residuals(design: Design) -> Residuals:
+    """External residuals are around their own source's fit: a distortion is bias, not noise."""
+
+    def make() -> Residuals:
+        patients = design.patients
+        if design.model.shifts_sources:
+            everyone = residuals(design.adapted.effects.fit, None, patients)
+        else:
+            everyone = residuals(
+                design.distortions.saturated.fit, design.distortions.noise, patients
+            )
+        if patients.layout.published:  # a stand-in counts for a part of a patient
+            everyone = Residuals(*(part / np.sqrt(patients.weight) for part in everyone))
+        parts = zip(design.trial_fit.residuals, everyone, strict=True)
+        return Residuals(
+            *(np.concatenate([trial, rest[..., patients.n_trial :]], -1) for trial, rest in parts)
+        )
+
+    return (
+        design.once("residuals", make) if design.patients.n_sources else design.trial_fit.residuals
+    )

@@ -1,0 +1,260 @@
+"""The paper's estimators, which harmonize a pooled regression's differences, and their errors.
+
+Harmonizing the patients' error terms gives P S P' without forming S. Where the step u is estimated,
+its own error terms join them.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cutbayes.arguments import Array
+from cutbayes.frequentist.influence import (
+    Derivative,
+    Errors,
+    all_residuals,
+    overall_of,
+    summed_errors,
+    with_average,
+    with_estimated_weights,
+)
+from cutbayes.frequentist.method import Estimates, Method
+from cutbayes.frequentist.variance import normal_estimates, t_estimates
+from cutbayes.harmonization import cut_covariance, harmonizing_step, shift
+from cutbayes.model import terms
+from cutbayes.model.design import Design
+from cutbayes.model.glm import solve
+from cutbayes.model.measures import Contrast
+from cutbayes.model.noise import Residuals
+from cutbayes.model.regression import Effects, Regression
+from cutbayes.model.specification import Primary
+from cutbayes.model.trial_fit import TrialFit
+
+# The largest change of a linear predictor in a finite difference.
+NUDGE = 1e-6
+
+
+def component(design: Design, name: str) -> Effects:
+    """The regression behind "trial_only", "pooled" or "weighted"."""
+    if name == "trial_only" or not design.patients.n_sources:
+        return design.trial_fit.effects
+    return design.pooled if name == "pooled" else design.weighted
+
+
+def point(design: Design, name: str, method: Method, contrast: Contrast) -> Array:
+    trial, prevalence = design.trial, design.trial.prevalence
+    if name != "harmonized":
+        course = with_average(component(design, name).course, prevalence)
+        return contrast.of(trial.family, course, trial.timing).reshape(len(course), -1)
+    overall = overall_effect(design)
+    effects = shift(initial(design, method).estimate, overall, prevalence, step(design, method))
+    rows = with_average(effects, prevalence)
+    if method.is_full:
+        rows[:, -1] = np.where(np.isnan(rows[:, -1]), np.nan, overall)
+    return rows
+
+
+def overall_effect(design: Design) -> Array:
+    if isinstance(primary := design.model.primary, Primary):
+        return np.full(design.patients.batch, primary.estimate)
+    return design.primary_fit.overall
+
+
+def initial(design: Design, method: Method) -> Effects:
+    """The estimate that is harmonized."""
+    if not method.is_bias_directed:
+        return component(design, "weighted")
+    return design.once("aligned", lambda: _aligned(design))
+
+
+def _aligned(design: Design) -> Effects:
+    """The weighted fit with shifts between the sources that average to zero."""
+    patients = design.weighted_patients
+    totals = np.array([patients.weight[:, rows].sum() for rows in patients.source_slices[1:]])
+    if len(used := np.flatnonzero(totals)) < 2:
+        return component(design, "weighted")
+    term = terms.shift(patients)
+    columns = term.columns - (totals / totals.sum())[:, None, None] * term.columns.sum(axis=0)
+    return design.pooling(patients).plus(replace(term, columns=columns[used[1:]])).fit()
+
+
+def at_trial_fit(design: Design, model: Regression) -> Effects:
+    """A model of all the patients, at the trial-only coefficients and no shifts."""
+    return Effects(model, model.glm.at(model.taking(design.trial_fit.stabilised)))
+
+
+def bias_effects(design: Design) -> Effects:
+    """The aligned model as B needs it, with G and W at the trial-only fit."""
+    aligned = initial(design, Method("bias"))
+    if design.patients.family.linear:
+        return aligned
+    return design.once("bias", lambda: at_trial_fit(design, aligned.regression))
+
+
+def step(design: Design, method: Method) -> Array:
+    """u, (study, row)."""
+    prevalence = design.trial.prevalence
+    if not isinstance(method.direction, str):
+        direction = prevalence @ method.direction
+    elif method.direction == "identity":
+        direction = prevalence
+    elif method.direction == "bias":
+        direction = bias_effects(design).bias_matrix.sum(axis=-1) / design.patients.n_factors
+    else:
+        direction = np.vecdot(component(design, "weighted").fisher_covariance, prevalence[:, None])
+        if design.patients.family.linear and method.lam < np.inf:
+            # λ is in units of Σ, so the residual variance must be part of it.
+            direction = direction * design.distortions.noise.value[:, :1]
+    return harmonizing_step(direction, prevalence, method.lam, method.fraction)
+
+
+# Their errors, for the trial's own patients: no term counts the sampling of covariates.
+
+
+def estimates(design: Design, name: str, method: Method, contrast: Contrast) -> Estimates:
+    """One analysis with "sandwich", "analytic" or "cut" standard errors."""
+    values, patients = point(design, name, method, contrast), design.patients
+    if name == "trial_only":
+        errors, patients = _trial_errors(design, design.trial_fit, method, contrast), design.trial
+    elif name != "harmonized":
+        errors = _regression_errors(design, component(design, name), method, contrast)
+    elif method.interval == "cut":
+        errors = _regression_errors(design, initial(design, method), method, contrast)[:, :-1]
+        flat, overall = errors.reshape(*errors.shape[:2], -1), overall_variance(design, method)
+        return cut_interval(values, flat @ flat.mT, overall, patients.prevalence)
+    else:
+        errors = harmonized_errors(design, method)
+    terms = Errors(errors, np.zeros((*errors.shape[:2], 0)))
+    if method.interval == "sandwich":
+        return t_estimates(values, terms, patients, design.trial_fit)
+    return normal_estimates(values, terms)
+
+
+def _errors(influence: Array, rows: Residuals, method: Method, causes: int = 1) -> Array:
+    """Independent error terms, (study, effect, period or 1, patient). Overwrites `influence`."""
+    if method.interval != "sandwich":
+        return np.multiply(influence, rows.sd[:, None], out=influence)
+    return summed_errors(influence, rows, causes)
+
+
+def _own_errors(effects: Effects, rows: Residuals, method: Method, contrast: Contrast) -> Array:
+    trial = effects.patients.trial
+    if contrast == Contrast() and trial.n_arms == 2 and trial.family.causes == 1:
+        loadings = with_average(effects.loadings, trial.prevalence)  # which needs no Jacobian
+    else:
+        loadings = Derivative.of(effects, contrast).loadings
+    return _errors(effects.fit.influence(loadings), rows, method, trial.family.causes)
+
+
+def _trial_errors(design: Design, fit: TrialFit, method: Method, contrast: Contrast) -> Array:
+    def make() -> Array:
+        return _own_errors(fit.effects, fit.residuals, method, contrast)
+
+    return design.once(("trial errors", fit, method.interval, contrast), make)
+
+
+def _regression_errors(
+    design: Design, effects: Effects, method: Method, contrast: Contrast
+) -> Array:
+    def make() -> Array:
+        errors = _own_errors(effects, all_residuals(design), method, contrast)
+        is_stacked = effects.patients is not design.patients and method.interval == "sandwich"
+        return with_estimated_weights(design, errors) if is_stacked else errors
+
+    return design.once(("errors", effects, method.interval, contrast), make)
+
+
+def harmonized_errors(design: Design, method: Method) -> Array:
+    """Those of ``initial + u · gap``."""
+    start, trial, primary = initial(design, method), design.trial, design.primary_fit
+    errors = _regression_errors(design, start, method, Contrast())
+    of_gap = -errors[:, -1:]
+    of_gap[..., : trial.n_trial] += _trial_errors(design, primary, method, Contrast())[:, -1:]
+    steps = with_average(step(design, method), trial.prevalence)
+    errors = errors + steps[..., None, None] * of_gap
+    if step_is_estimated(design, method):
+        gap = primary.overall - overall_of(start, start.estimate)
+        rows = design.trial_fit.residuals if method.is_bias_directed else all_residuals(design)
+        of_rows = _errors(step_influence(design, method), rows, method)
+        of_step = with_average(of_rows, trial.prevalence)
+        errors[..., : of_step.shape[-1]] += gap[:, None, None, None] * of_step
+    return errors
+
+
+def overall_variance(design: Design, method: Method) -> Array:
+    if isinstance(primary := design.model.primary, Primary):
+        return np.array([primary.se**2])
+    errors = _trial_errors(design, design.primary_fit, method, Contrast())
+    return (errors[:, -1] ** 2).sum(axis=(1, 2))
+
+
+def cut_interval(point: Array, cov: Array, overall: Array, prevalence: Array) -> Estimates:
+    """The paper's cut interval: V_cut around the harmonized estimate."""
+    cov = with_average(cut_covariance(cov, overall, prevalence), prevalence)
+    cov = with_average(cov.mT, prevalence)
+    cov[:, -1, -1] = overall
+    return Estimates(point, np.sqrt(np.diagonal(cov, 0, 1, 2)), cov=cov[0])
+
+
+def step_is_estimated(design: Design, method: Method) -> bool:
+    from_model = isinstance(method.direction, str) and method.direction != "identity"
+    return from_model and not design.patients.family.linear
+
+
+def step_influence(design: Design, method: Method) -> Array:
+    """u's derivative in each response: (batch, subgroup, period, patient).
+
+    For the bias direction these are the trial's patients alone.
+    """
+    prevalence = design.patients.prevalence
+    if method.is_bias_directed:
+        fit, effects = design.trial_fit.stabilised.fit, bias_effects(design)
+        direction, jacobian = _bias_direction(effects)
+        jacobian = jacobian[..., effects.regression.shared_with(design.trial_fit.regression)[0]]
+    else:
+        fit = component(design, "weighted").fit
+        direction, jacobian = _variance_direction(component(design, "weighted"), prevalence)
+    scale = np.vecdot(step(design, method), prevalence) / np.vecdot(direction, prevalence)
+    unscaled = harmonizing_step(direction, prevalence, method.lam)[..., None]
+    jacobian = scale[:, None, None] * (jacobian - unscaled * (prevalence[:, None] @ jacobian))
+    return fit.influence(solve(fit.information, jacobian.mT).mT)
+
+
+def _bias_direction(effects: Effects) -> tuple[Array, Array]:
+    """b = Gv and its derivative in the coefficients. v regresses being external on the design."""
+    fit, patients = effects.fit, effects.fit.patients
+    external = np.arange(patients.stratum.shape[1]) >= patients.n_trial
+    totals = fit.glm.project((fit.row_information * external)[:, None])
+    v = solve(fit.information, totals.mT).mT
+    jacobian = _curvature(effects, v) + _reweighting(effects, external - fit.glm.on_rows(v))
+    return np.vecdot(effects.gradient, v), jacobian
+
+
+def _variance_direction(effects: Effects, prevalence: Array) -> tuple[Array, Array]:
+    """Σπ = Gv and its derivative in the coefficients, where v = (M'WM)⁻¹G'π."""
+    v = prevalence[:, None] @ effects.loadings
+    through_v = [
+        prevalence[:, None] @ _curvature(effects, row)
+        for row in np.split(effects.loadings, prevalence.shape[1], axis=1)
+    ]
+    jacobian = _curvature(effects, v) + np.concatenate(through_v, axis=1)
+    jacobian -= _reweighting(effects, effects.fit.glm.on_rows(v))
+    return np.vecdot(effects.gradient, v), jacobian
+
+
+def _curvature(effects: Effects, along: Array) -> Array:
+    """G's derivative along one vector of coefficients, (batch, 1, coefficient)."""
+    model = effects.fit.glm
+    reach = np.abs(model.on_rows(along)).max(axis=(2, 3))
+    length = NUDGE / np.where(reach > 0, reach, 1)
+    moved = effects.at(effects.fit.coefficients + length * along[:, 0])
+    return (moved.gradient - effects.gradient) / length[..., None]
+
+
+def _reweighting(effects: Effects, rows: Array) -> Array:
+    """The derivative of G (M'WM)⁻¹ M'W `rows` that comes from the last W."""
+    fit = effects.fit
+    nudged = replace(fit.patients, offset=fit.patients.offset + NUDGE)
+    moved = replace(fit.glm, patients=nudged).at(fit.coefficients)
+    slope = (moved.row_information - fit.row_information) / NUDGE
+    return fit.glm.project(fit.glm.on_rows(effects.loadings) * (slope[:, None] * rows))

@@ -1,0 +1,60 @@
+"""Posterior draws as wide as the patients' own residuals say that they should be.
+
+The noise of a continuous outcome or a count may differ along a covariate or a factor's levels,
+which the likelihood does not know. Müller (2013), Econometrica 81, 1805–1849.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cutbayes.arguments import Array
+from cutbayes.families import Count
+from cutbayes.model.glm import Fit, Glm
+from cutbayes.model.noise import typical
+
+# A prior sd of 0.5 on each term of the log variance. A squared normal residual has variance 2.
+VARIANCE_PENALTY = 2 / 0.5**2
+# No direction shrinks to less of its variance, which only round-off could ask for.
+LEAST_SHARE = 0.1
+
+
+def widened(draws: Array, glm: Glm, noise: Array) -> Array:
+    """Draws, (draw, coefficient), stretched from the covariance Σ to ``Σ + Σ (B − A) Σ``.
+
+    A is the likelihood's information, and B the variance of its score. `noise`, (1, 1, patient), is
+    the model's own variance or overdispersion.
+    """
+    centre = draws.mean(axis=0)
+    fit, patients = glm.at(centre[None]), glm.patients
+    inflation = np.asarray(patients.family.inflation(noise, fit.moments.mean, patients.size))
+    information = fit.row_information / inflation
+    # A count's weights were evened, which is no gain or loss of patients.
+    share = (
+        _variance_ratio(fit, inflation, information, draws) * inflation / typical(fit, inflation)
+    )
+    excess = glm.information(information * (share - 1))[0]
+    variance, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(draws.T)))
+    axes, sd = axes[:, variance > 1e-10], np.sqrt(variance[variance > 1e-10])
+    root = draws.std(axis=0)[:, None] * axes * sd
+    scores = (draws - centre) / draws.std(axis=0) @ axes / sd
+    change, turn = np.linalg.eigh(root.T @ excess @ root)
+    stretch = np.sqrt(np.maximum(1 + change, LEAST_SHARE)) - 1
+    return draws + scores @ (turn * stretch) @ (root @ turn).T
+
+
+def _variance_ratio(fit: Fit, inflation: Array, information: Array, draws: Array) -> Array:
+    """Each patient's true variance over the model's, by a regression of the squared residuals.
+
+    The residuals alone would make a small row's interval as erratic as a t statistic's error.
+    """
+    patients, moments = fit.patients, fit.moments
+    squares = patients.size * (patients.response - moments.mean) ** 2 / moments.variance / inflation
+    fitted = np.sum(np.cov(draws.T) * fit.glm.information(information)[0])
+    squares /= max(1 - fitted / patients.observed.sum(), 0.5)
+    observed = 1.0 * (patients.size > 0)
+    rows = replace(
+        patients, family=Count(), response=squares, size=observed, offset=0 * observed[0]
+    )
+    ridge = np.full_like(fit.coefficients, VARIANCE_PENALTY)
+    return Glm(rows, fit.glm.design, ridge).fit().moments.mean
