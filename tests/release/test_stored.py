@@ -39,17 +39,21 @@ def test_a_saved_fit_knows_its_study(name):
         reopened(name, study=other)
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["survival", *(pytest.param(n, marks=pytest.mark.slow) for n in ("continuous", "count"))],
-)
-def test_a_saved_fit_refits_with_its_own_settings(name):
+def test_a_saved_fit_refits_with_its_own_settings():
+    name = "count"
     saved = reopened(name, study=sampled.study_of(name))
     path = cb.sensitivity.prior_path(saved, factors=[1.0, 2.0], progressbar=False)
     options = sampled.options_of(name)
     priors = options.get("priors", cb.Priors()).scaled(2)
     wider = cb.fit(saved.study, **options | {"priors": priors})
     np.testing.assert_allclose(path["estimate"][1], wider.summary()["mean"], rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["survival", "continuous"])
+def test_a_saved_fit_with_one_slope_for_all_arms_is_not_refitted_with_two(name):
+    saved = reopened(name, study=sampled.study_of(name))
+    with pytest.raises(cb.InputError, match="one slope for all arms"):
+        cb.sensitivity.prior_path(saved, factors=[2.0], progressbar=False)
 
 
 def test_a_saved_fit_whose_model_is_gone_refuses_only_to_be_refitted(tmp_path):
