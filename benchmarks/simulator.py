@@ -69,7 +69,10 @@ def against_statsmodels(table: Table) -> None:
     )
     trials = Population.checked(FIGURE_5).trials(2000, 0, 0)
     loop = partial(
-        with_statsmodels, group=trials.group, subgroup=trials.subgroup[0], x=trials.terms[0, 0]
+        with_statsmodels,
+        group=trials.group,
+        subgroup=trials.subgroup[0],
+        x=trials.covariates.values[0, 0],
     )
     found = simulate(n_sim=100, keep_estimates=True)["estimate"].to_numpy()[0, ..., :-1]
     # The two differ only where a trial cell is all events, for which cutbayes steadies B.

@@ -203,5 +203,7 @@ class Resampler:
             drawn = np.array(family.redraw(eta[:, chosen], noise[chosen], observed, uniform))
             outcome[external], time[external] = drawn[:, len(real_trial) :].reshape(2, count, -1)
         columns = covariate_terms(records.covariates, len(real_trial), len(records.source))
-        patients = (subgroup, outcome, time, columns.values[:, rows].swapaxes(0, 1), columns.names)
+        # The real trial's sds stand for each resampled one's.
+        values, scale = columns.values[:, rows].swapaxes(0, 1), columns.scale[None]
+        patients = (subgroup, outcome, time, columns._replace(values=values, scale=scale))
         return Trials(study, self.sizes, *patients, self.effect, self.control_mean, rows)

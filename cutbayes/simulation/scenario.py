@@ -18,6 +18,7 @@ from cutbayes.labels import by_source, by_subgroup, distinct_labels
 from cutbayes.results.base import Result
 from cutbayes.simulation.finished_trial import scenario_arguments
 from cutbayes.simulation.trials import Trials, generator_of
+from cutbayes.study.patients import Columns
 from cutbayes.study.records import MAX_SUBGROUPS, TRIAL, Covariate, Records, Study
 from cutbayes.study.roles import make_family
 from cutbayes.study.validation import source_names
@@ -275,7 +276,8 @@ class Population:
             parts.append((subgroup, outcome, time, covariates))
         subgroup, outcome, time, covariates = map(_side_by_side, zip(*parts, strict=True))
         names = tuple(f"x{term + 1}" for term in range(len(self.slopes)))
-        patients = (subgroup, outcome, time, covariates, names)
+        sd = covariates[..., : self.sizes[:2].sum()].std(axis=-1)
+        patients = (subgroup, outcome, time, Columns(names, covariates, np.zeros(len(names)), sd))
         return Trials(self.template, self.sizes, *patients, truth.effect, truth.control_mean)
 
     def _covariates(self, source: int, trials: int, size: int, rng: np.random.Generator) -> Array:

@@ -21,11 +21,10 @@ class Trials:
     subgroup: Array
     outcome: Array
     time: Array
-    terms: Array  # (trial, term, patient)
-    term_names: tuple[str, ...]
+    covariates: Columns  # whose values are (trial, column, patient), and scale (trial, column)
     effect: Array  # the true one, by subgroup
     control_mean: Array  # by subgroup, which the oracle knows
-    rows: Array | None = None  # among the template's patients
+    resampled: Array | None = None  # each patient's position among the template's
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -42,16 +41,19 @@ class Trials:
         family, size = self.template.outcome_family, len(self.template.subgroups)
         n_trial, total = int(self.sizes[:2].sum()), self.sizes.sum()
         entry = self.template.records.entry
-        entry = None if entry is None else entry[self.rows]
+        entry = None if entry is None else entry[self.resampled]
         rows = family.rows(self.outcome, self.time, *self._arm_and_source, entry)
         counts = (self.subgroup[:, :n_trial, None] == np.arange(size)).sum(axis=1)
-        target, terms = self.template.target_prevalence, np.ones(len(self.term_names))
+        target, columns = self.template.target_prevalence, self.covariates
+        # A prior on a slope is per trial sd. A batch shares its layout, so it is put in that unit.
+        centred = columns.values - columns.values[..., :n_trial].mean(axis=-1, keepdims=True)
+        standard, ones = centred / columns.scale[..., None], np.ones(len(columns.names))
         layout = Layout(
             rows=self.template.subgroups,
             factor=np.zeros(size, int),
             arms=self.template.arm_keys,
             sources=self.template.sources,
-            covariates=Columns(self.term_names, self.terms[0], 0 * terms, terms),
+            covariates=columns._replace(values=standard[0], centre=np.zeros_like(ones), scale=ones),
             lacking=np.zeros((2, size), bool),
         )
         return Patients(
@@ -60,7 +62,7 @@ class Trials:
             n_subgroups=size,
             source_sizes=(n_trial, *self.sizes[2:].tolist()),
             stratum=self.group * size + self.subgroup,
-            covariates=self.terms - self.terms[..., :n_trial].mean(axis=-1, keepdims=True),
+            covariates=standard,
             response=rows.response,
             size=rows.size,
             weight=np.ones((1, total)),
@@ -74,15 +76,15 @@ class Trials:
         """One trial, validated like a real one."""
         subgroup, outcome, time, terms = (
             values[index % len(values)].copy()
-            for values in (self.subgroup, self.outcome, self.time, self.terms)
+            for values in (self.subgroup, self.outcome, self.time, self.covariates.values)
         )
         arm, source = self._arm_and_source
-        if self.rows is None:
-            covariates = tuple(map(Covariate, self.term_names, terms))
+        if self.resampled is None:
+            covariates = tuple(map(Covariate, self.covariates.names, terms))
             factors = (Covariate("subgroup", subgroup, self.template.subgroups),)
             records = Records(arm, source, outcome, time, np.arange(len(arm)), factors, covariates)
         else:
-            real = self.template.records.take(self.rows[index])
+            real = self.template.records.take(self.resampled[index])
             records = replace(real, arm=arm, source=source, outcome=outcome, time=time)
         return validate(replace(self.template, records=records))
 

@@ -83,9 +83,26 @@ def resumed(name, folder):
     return result
 
 
-@pytest.mark.parametrize("name", ["dicts", "resampled", "resampled-survival"])
-def test_a_checkpoint_resumes(name, tmp_path):
-    assert_kept(figures(resumed(name, tmp_path)), released_figures("checkpoints", name))
+def test_a_checkpoint_resumes(tmp_path):
+    assert_kept(figures(resumed("dicts", tmp_path)), released_figures("checkpoints", "dicts"))
+
+
+@pytest.mark.parametrize("name", ["resampled", "resampled-survival"])
+def test_resampled_trials_are_read_but_not_continued_by_another_trial_only(name, tmp_path):
+    folder = half_finished(name, tmp_path)
+    with pytest.raises(cb.InputError, match=r"'trial_only'.*analysed in two ways"):
+        run(name, folder)
+    run(name, tmp_path / "today", random_seed=7)
+    # Finish it as its release might have: today's last task, with other sums for "trial_only".
+    with np.load(tmp_path / "today/task-1.npz") as last:
+        sums = last["sums"].copy()
+        sums[1, 0] += 0.01
+        np.savez(folder / "task-1.npz", **{**last, "sums": sums})
+    with pytest.warns(cb.CutBayesWarning, match="stored results"):
+        now = figures(run(name, folder))
+    then = released_figures("checkpoints", name)
+    for figure in ("bias", "sd", "truth"):  # of the paper's methods, which follow "trial_only"
+        assert_kept(now[figure][0][1:], then[figure][0][1:])
 
 
 def test_a_checkpoint_whose_intervals_were_since_refined_is_read_but_not_continued(tmp_path):

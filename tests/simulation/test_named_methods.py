@@ -30,3 +30,13 @@ def test_a_named_method_equals_estimate(family, n_external):
     for name in ("adaptive", "trial_only", "bd"):
         named, by_hand = (result.sel(analysis=each, drop=True) for each in (name, f"own {name}"))
         xr.testing.assert_allclose(named, by_hand, rtol=1e-4, atol=1e-6)
+
+
+def test_resampled_trials_do_not_depend_on_a_covariates_unit():
+    def simulated(unit):
+        trial, external, arguments = studies.frames("binary")
+        parts = (part.assign(x1=part["x1"] / unit) for part in (trial, external))
+        options = {"methods": "adaptive", "n_sim": 4, "random_seed": 0, "progressbar": False}
+        return cb.resample_trials(cb.load_study(*parts, **arguments), cores=1, **options)
+
+    xr.testing.assert_allclose(simulated(1), simulated(1000), rtol=1e-4)
