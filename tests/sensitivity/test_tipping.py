@@ -69,7 +69,10 @@ def test_several_arms_a_smooth_factor_and_a_row_that_lacks_an_arm():
 
 @pytest.mark.parametrize("refit", [True, False])
 def test_a_fits_tipping_point_puts_the_end_at_the_threshold(example, example_fit, refit):
-    label, read = example.subgroups[2], partial(cb.CutFit.summary, measure="ratio")
+    # Only a refit follows the skewed posterior of the smallest row, which has ten controls.
+    controls = example.counts["control"]
+    label = controls.idxmin() if refit else controls.idxmax()
+    read = partial(cb.CutFit.summary, measure="ratio")
     start = read(example_fit).loc[label]
     threshold = start["lower"] - 0.1 * (start["median"] - start["lower"])
     point = tipping_point(
