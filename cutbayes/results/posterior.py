@@ -183,7 +183,10 @@ class CutFit(Result):
     def effects(self, analysis: str, measure: str, pair: Pair) -> tuple[Array, Array]:
         """The rows' draws, (chain, draw, row), and the overall ones: in the cut, Analyst 1's."""
         if choice("measure", measure, MEASURES) != DIFFERENCE:
-            values = MEASURES[measure].between(self._outcomes(analysis, measure), pair)
+            outcomes = self._outcomes(analysis, measure)
+            if measure == "odds_ratio":  # the cut can move a rare draw just past certainty
+                outcomes = np.where((outcomes < 0) | (outcomes > 1), np.nan, outcomes)
+            values = MEASURES[measure].between(outcomes, pair)
             if np.isnan(values).any():
                 assert self.about is not None
                 values = _given_a_ratio(values, not self.about["has_negative_outcomes"])
@@ -270,7 +273,7 @@ class CutFit(Result):
 
 
 def _given_a_ratio(ratios: Array, is_positive: bool) -> Array:
-    """Draws (chain, draw, row) are NaN where a normal mean has strayed to 0 or below.
+    """Draws (chain, draw, row) are NaN where an arm's mean has strayed to where it has no ratio.
 
     If the outcome `is_positive`, so are its means, and the row's posterior is conditioned on that:
     its other draws take the place of those. If not, the row has no ratio.
