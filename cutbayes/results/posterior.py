@@ -22,6 +22,9 @@ from cutbayes.results.notes import LEVEL_HAS_NO_INTERVAL, with_notes
 from cutbayes.results.saving import save
 from cutbayes.results.summaries import COLUMNS, checked_options, summarize
 
+# A draw of an empty cell's ratio can be so large that its square overflows.
+LARGEST_RATIO = 1e30
+
 
 class ClosedForm(NamedTuple):
     """The cut's mean and V_cut if both analysts are normal, from their own moments."""
@@ -192,6 +195,8 @@ class CutFit(Result):
                 values = _given_a_ratio(values, not self.about["has_negative_outcomes"])
                 if analysis == "cut":  # the others stand beside it, with their notes
                     require_a_ratio(~np.isnan(values))
+            if MEASURES[measure].is_ratio:
+                values = values.clip(1 / LARGEST_RATIO, LARGEST_RATIO)
             return values[..., :-1], values[..., -1]
         shares, is_plug_in = np.array(self.shares), analysis == "plug_in"
         rows = self.draws["cut" if is_plug_in else choice("analysis", analysis, self.analyses)]
