@@ -14,6 +14,7 @@ from cutbayes.conventional.effect import (
     LACKS_AN_ARM,
     NO_SPREAD,
     NOT_POSITIVE,
+    TOO_FEW_PATIENTS,
 )
 from cutbayes.errors import InputError
 from cutbayes.frequentist.method import Estimates, Method
@@ -76,6 +77,7 @@ class Estimate(Result):
             half = np.where(is_row, result.half_width(_level_of_each(result, rows, level))[0], half)
         table = _table(result, half, MEASURES[measure], notes).set_axis(index)
         ends = table[["lower", "upper"]].clip(*self._limits(MEASURES[measure]))
+        notes = table.pop(NOTE)
         return with_notes(table.assign(**ends), notes)
 
     def _notes(self, analysis: str, measure: str, pair: Pair) -> Array:
@@ -108,22 +110,24 @@ class Estimate(Result):
         control: Arms = None,
     ) -> pd.DataFrame:
         """`summary` for each pair of a factor's levels: "A - B", or for a ratio "A / B"."""
-        comparisons, tables, notes = self.comparisons(treated, control), [], []
+        comparisons, tables = self.comparisons(treated, control), []
         for pair in comparisons.pairs:
             effects, cov, degrees = self.moments(analysis, measure, [pair])
-            # A row that has no figure must spoil only its own contrasts.
-            effects, cov, degrees = np.nan_to_num(effects), np.nan_to_num(cov), np.fmax(degrees, 1)
+            # A row that has no interval must spoil only its own contrasts.
+            is_known = self._notes(analysis, measure, pair) == ""
+            effects, degrees = np.where(is_known, effects, 0), np.where(is_known, degrees, np.inf)
+            cov = np.where(np.outer(is_known, is_known), cov, 0)
             labels, weights = self._contrasts(MEASURES[measure])
             parts = weights**2 * np.diag(cov)
             inverse = (parts**2 / degrees).sum(axis=1) / np.maximum(parts.sum(axis=1) ** 2, 1e-300)
             se = np.sqrt(np.vecdot(weights @ cov, weights).clip(0))
             result = Estimates((weights @ effects)[None], se[None], 1 / np.maximum(inverse, 1e-12))
             half = result.half_width(probability("ci_prob", ci_prob))[0]
-            lacks_one = weights[:, self._notes(analysis, measure, pair) != ""].any(axis=1)
-            notes.append(np.where(lacks_one, LEVEL_HAS_NO_INTERVAL, ""))
-            tables.append(_table(result, half, MEASURES[measure], notes[-1]))
+            lacks_one = weights[:, ~is_known].any(axis=1)
+            notes = np.where(lacks_one, LEVEL_HAS_NO_INTERVAL, "")
+            tables.append(_table(result, half, MEASURES[measure], notes))
         table = pd.concat(tables).set_axis(comparisons.index(labels))
-        return with_notes(table, np.concatenate(notes))
+        return with_notes(table, table.pop(NOTE))
 
     def estimates(self, analysis: str, measure: str, pairs: Sequence[Pair]) -> Estimates:
         measure_for(measure, self.model, self.about, choice("analysis", analysis, self.analyses))
@@ -167,7 +171,10 @@ def _table(result: Estimates, half: Array, measure: Measure, notes: Array) -> pd
         limit = np.where(np.abs(point) > AT_LIMIT, np.copysign(np.inf, point), np.nan)
         values[:, empty], se[empty] = np.broadcast_arrays(limit[empty], -np.inf, np.inf), np.inf
     estimate, lower, upper = measure.unscaled(values)
-    return pd.DataFrame({"estimate": estimate, "se": se, "lower": lower, "upper": upper})
+    # With next to no degrees of freedom, a ratio's limit can overflow.
+    notes = np.where((notes == "") & np.isinf(upper), TOO_FEW_PATIENTS, notes)
+    columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper, NOTE: notes}
+    return pd.DataFrame(columns)
 
 
 def _level_of_each(result: Estimates, rows: Array, level: float) -> float:
