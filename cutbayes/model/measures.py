@@ -26,7 +26,6 @@ def average_hazard_ratio(curves: Array) -> Array:
 def _ratio(arms: Array) -> Array:
     """NaN where an arm's mean is not positive."""
     is_positive = (arms.real > 0).all(axis=-1)
-    require_a_ratio(is_positive | np.isnan(arms).any(axis=-1))
     return np.where(is_positive, arms[..., 1] / np.where(is_positive, arms[..., 0], 1), np.nan)
 
 

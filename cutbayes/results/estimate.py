@@ -137,9 +137,11 @@ class Estimate(Result):
             if measure == "ratio" and self.about and self.about["has_negative_outcomes"]:
                 arms = [self.estimates(analysis, arm, pairs) for arm in ("control", "treated")]
                 has_ratio = np.all([a.estimate > CLEARLY_POSITIVE * a.se for a in arms], axis=0)
-                if analysis == self.analyses[0]:  # the others stand beside it, with their notes
-                    require_a_ratio(has_ratio & self.assessed(pairs))
                 result = replace(result, estimate=np.where(has_ratio, result.estimate, np.nan))
+            # Another analysis, or one arm of several, stands beside the rest with its notes.
+            is_whole = analysis == self.analyses[0] and contrast.pairs == self.comparisons().pairs
+            if measure == "ratio" and is_whole:
+                require_a_ratio(~np.isnan(result.estimate) & self.assessed(pairs))
             self._computed[analysis, contrast] = result
         return self._computed[analysis, contrast]
 

@@ -186,17 +186,11 @@ class CutFit(Result):
     def effects(self, analysis: str, measure: str, pair: Pair) -> tuple[Array, Array]:
         """The rows' draws, (chain, draw, row), and the overall ones: in the cut, Analyst 1's."""
         if choice("measure", measure, MEASURES) != DIFFERENCE:
-            outcomes = self._outcomes(analysis, measure)
-            if measure == "odds_ratio":  # the cut can move a rare draw just past certainty
-                outcomes = np.where((outcomes < 0) | (outcomes > 1), np.nan, outcomes)
-            values = MEASURES[measure].between(outcomes, pair)
-            if np.isnan(values).any():
-                assert self.about is not None
-                values = _given_a_ratio(values, not self.about["has_negative_outcomes"])
-                if analysis == "cut":  # the others stand beside it, with their notes
-                    require_a_ratio(~np.isnan(values))
-            if MEASURES[measure].is_ratio:
-                values = values.clip(1 / LARGEST_RATIO, LARGEST_RATIO)
+            values = self._measured(analysis, measure, pair)
+            # Another analysis, or one arm of several, stands beside the rest with its notes.
+            if analysis == "cut" and np.isnan(values).all():
+                others = [self._measured("cut", measure, p) for p in self.comparisons().pairs]
+                require_a_ratio(~np.isnan(others))
             return values[..., :-1], values[..., -1]
         shares, is_plug_in = np.array(self.shares), analysis == "plug_in"
         rows = self.draws["cut" if is_plug_in else choice("analysis", analysis, self.analyses)]
@@ -211,6 +205,17 @@ class CutFit(Result):
         if is_plug_in:
             return plug_in(rows, overall.mean(), shares), np.full_like(overall, overall.mean())
         return rows, overall
+
+    def _measured(self, analysis: str, measure: str, pair: Pair) -> Array:
+        """(chain, draw, row and overall), from the arms' outcomes."""
+        outcomes = self._outcomes(analysis, measure)
+        if measure == "odds_ratio":  # the cut can move a rare draw just past certainty
+            outcomes = np.where((outcomes < 0) | (outcomes > 1), np.nan, outcomes)
+        values = MEASURES[measure].between(outcomes, pair)
+        if not MEASURES[measure].is_ratio:
+            return values
+        is_positive = not (self.about and self.about["has_negative_outcomes"])
+        return _given_a_ratio(values, is_positive).clip(1 / LARGEST_RATIO, LARGEST_RATIO)
 
     def _outcomes(self, analysis: str, measure: str) -> Array:
         """What a measure needs, (chain, draw, row and overall, arm, ...)."""

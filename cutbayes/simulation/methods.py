@@ -18,7 +18,7 @@ from cutbayes.frequentist.influence import with_average
 from cutbayes.frequentist.method import Estimates, Method, options_of
 from cutbayes.labels import OVERALL, by_subgroup
 from cutbayes.model.design import Design
-from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast
+from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast, require_a_ratio
 from cutbayes.model.specification import PRIMARIES, Specification
 from cutbayes.model.weights import ESTIMATED
 from cutbayes.results.base import AT_LIMIT, Result, describe, interval_table, measure_for
@@ -285,6 +285,7 @@ class Evaluation:
             measure = MEASURES[self.rule.measure]
             if self.rule.measure != DIFFERENCE:
                 result = estimates(Contrast(self.rule.measure))
+                require_a_ratio(~(usable & np.isnan(result.estimate)))
             half = result.half_width(self.rule.ci_prob)
             if measure.is_ratio:  # as in a summary, an arm with no events leaves it unbounded
                 half = np.where(np.abs(result.estimate) > AT_LIMIT, np.inf, half)

@@ -143,6 +143,11 @@ def _unions(enrol: object, members: Mapping[str, Array]) -> dict[str, list[str]]
 def _arms_by_draw(fit: CutFit, study: Study, measure: str) -> tuple[Array, Array, Array]:
     """The effects, the arms' means, (chain, draw, row, arm), and this trial's patients in each."""
     effects, trial = fit.effects("cut", measure, (0, 1))[0], group_of(study, 0, 1)
+    if np.isnan(effects).any():
+        raise InputError(
+            "A prediction needs a ratio in every row, and in one a mean may not be positive. Use "
+            "measure='difference'."
+        )
     in_arm = trial.arm == np.arange(2)[:, None]
     cells = np.array(list(row_members(study, trial).values()))[:, None] & in_arm
     cells = np.where(cells.any(axis=-1, keepdims=True), cells, in_arm)

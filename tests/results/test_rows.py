@@ -48,6 +48,21 @@ def test_one_row_without_a_ratio_leaves_the_others(method, tmp_path):
     assert "no interval for “few” (a mean is not positive)" in text
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_a_ratio_is_refused_only_if_no_arm_has_one(method):
+    rows = trial(300).assign(arm=np.arange(300) % 3)
+
+    def ratios(*means):
+        shifted = rows.assign(y=rows["y"] + np.take(means, rows["arm"]))
+        return METHODS[method](cb.load_study(shifted, subgroup="sex", **ROLES)).summary(
+            measure="ratio"
+        )
+
+    assert (ratios(10, -5, 20)["note"] == "").tolist() == [False] * 3 + [True] * 3
+    with pytest.raises(cb.InputError, match="positive"):
+        ratios(-10, -5, -20)
+
+
 def test_simultaneous_limits_do_not_depend_on_the_order_of_patients_or_factors():
     first, second = (
         cb.estimate(cb.load_study(rows, factors=factors, **ROLES)).summary(simultaneous=True)
