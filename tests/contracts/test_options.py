@@ -99,6 +99,17 @@ def fit():
 
 
 @cache
+def shifted_estimate():
+    """With no departures, every row has a tipping point."""
+    return cb.estimate(three_arms(), borrowing="shared_shift")
+
+
+@cache
+def shifted_fit():
+    return cb.fit(three_arms(), borrowing="shared_shift", **SAMPLING)
+
+
+@cache
 def two_arm_fit():
     return cb.fit(study(), **SAMPLING)
 
@@ -391,6 +402,7 @@ CONTRACTS = {
     cb.Estimate.contrasts: Contract({"self": estimate}),
     cb.Estimate.heterogeneity: Contract({"self": estimate}),
     cb.Estimate.conventional: Contract({"self": estimate}),
+    cb.Estimate.remarks: Contract({"self": estimate}, {"label": Other(str.upper)}),
     cb.Estimate.comparisons: Contract(
         {"self": estimate}, call=lambda self, **arms: self.comparisons(**arms).pairs
     ),
@@ -419,12 +431,11 @@ CONTRACTS = {
         {"result": estimate, "fractions": [0, 1]}, {"fractions": Other([0.5])}
     ),
     sensitivity.tipping_point: Contract(
-        {"result": estimate, "subgroups": "b", "progressbar": False, "refit": False},
+        {"result": shifted_estimate, "subgroups": "b", "progressbar": False, "refit": False},
         {
             "subgroups": Other("a"),
-            "ci_prob": Other(0.9, threshold=0.9),
-            "refit": Other(True, result=fit, threshold=0.9, treated="drug"),
-            "progressbar": Other(True, result=fit, refit=True),
+            "refit": Other(True, result=shifted_fit, treated="drug"),
+            "progressbar": Other(True, result=shifted_fit, refit=True, treated="drug"),
         },
         costly=True,
     ),
