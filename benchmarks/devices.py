@@ -18,7 +18,7 @@ from benchmarks import designs
 from benchmarks.common import Table
 from benchmarks.speed import study
 from cutbayes.cut.precision import effective_size
-from cutbayes.model import graph
+from cutbayes.model import analyst, merging
 from cutbayes.sampling import compilation, sampler, whitening
 from cutbayes.workflow import analysts
 
@@ -50,23 +50,13 @@ def nothing_compiled() -> Iterator[None]:
     yield
 
 
-@contextmanager
-def no_sampler_kept() -> Iterator[None]:
-    class Forgetful(dict):
-        def __setitem__(self, *_: object) -> None:
-            pass
-
-    with patch.object(analysts, "_plain_samplers", Forgetful()):
-        yield
-
-
 def main() -> None:
     small, normal = designs.grouped(0, "binary"), designs.continuous(0, departure=1.0)
-    together = property(lambda analyst: [analyst])
+    together = property(lambda each: [each])
     one_spread = replaced(whitening, "LocalBlock", lambda *names: whitening.Block(*names[:2]))
     cases = [
         ("whitening", "the usual study", study(), replaced(sampler, "laplace", unwhitened), {}),
-        ("merging equal rows", "no covariate", small, replaced(graph, "merged", lambda p: p), {}),
+        ("merging equal rows", "no covariate", small, replaced(merging, "merged", lambda p: p), {}),
         (
             "thinning",
             "10,000 controls",
@@ -78,10 +68,9 @@ def main() -> None:
             "a run for each cause",
             "competing risks",
             designs.competing(0),
-            replaced(graph.Analyst, "by_cause", together),
+            replaced(analyst.Analyst, "by_cause", together),
             {},
         ),
-        ("keeping each family's sampler", "no covariate", small, no_sampler_kept, {}),
         ("keeping compiled graphs", "shrinkage", normal, nothing_compiled, {"shrinkage": True}),
         (
             "recentring around a spread",

@@ -104,7 +104,7 @@ def common_distortion(evidence: Evidence) -> Check:
 
 def residual_bias(evidence: Evidence) -> Check | None:
     """What pooling leaves of a distortion that is common to the subgroups."""
-    if evidence.result.model.shifts_sources:
+    if not evidence.result.model.is_papers:
         return None
     name, study, method = "residual_bias", evidence.study, evidence.method
     index = pd.Index(study.subgroups, name="subgroup")
@@ -164,7 +164,7 @@ def _cut_bias(design: Design) -> Array:
         step = free - along * (prevalence @ error + gradient @ free) / (gradient @ along)
         if not step @ fit.information[0] @ step > 1e-6:
             break
-        reach = 0 if patients.family.linear else np.abs(fit.glm.on_strata(step)).max()
+        reach = 0 if patients.family.linear else np.abs(fit.glm.on_cells(step)).max()
         effects = effects.at(fit.coefficients + step / max(1.0, 2 * reach))
     return error
 
@@ -211,8 +211,8 @@ def _borrowed(evidence: Evidence) -> pd.DataFrame:
     weighted, squares = (patients.by_row(w)[0, trial.n_arms :] for w in (weights, weights**2))
     effective = (weighted**2 / np.maximum(squares, 1e-300)).sum(axis=0)
     errors = design.trial_fit.stabilised.influence * design.trial_fit.residuals.sd[:, None]
-    by_stratum = trial.by_stratum((errors**2).sum(axis=2)).sum(axis=0)
-    by_arm = by_stratum.reshape(size, trial.n_arms, -1).sum(axis=-1)
+    by_cell = trial.cells.sum((errors**2).sum(axis=2)).sum(axis=0)
+    by_arm = by_cell.reshape(size, trial.n_arms, -1).sum(axis=-1)
     # The influence is on the treated arms' mean, so one comparison has more variance than it shows.
     share = by_arm[:, 0] / (by_arm[:, 0] + by_arm[:, 1:].sum(axis=1) * (trial.n_arms - 1) + 1e-300)
     widths = [
@@ -235,11 +235,11 @@ def _borrowed(evidence: Evidence) -> pd.DataFrame:
 def _distortion_slopes(evidence: Evidence) -> pd.DataFrame:
     """How each effect moves with its own `distortion=`: minus the diagonal of (I − uπ')B."""
     design, shares = evidence.design, evidence.design.trial.prevalence[0]
-    if design.model.shifts_sources:
+    if not design.model.is_papers:
         effects = design.adapted.effects
         step = harmonizing_step(effects.fisher_covariance[0] @ shares, shares)
     else:
-        effects = papers.at_trial_fit(design, papers.initial(design, evidence.method).regression)
+        effects = design.at_trial_fit(papers.initial(design, evidence.method).regression)
         step = papers.step(design, evidence.method)[0]
     slope = step * (shares @ effects.bias_matrix[0]) - np.diag(effects.bias_matrix[0])
     return pd.DataFrame({"slope": slope}, pd.Index(evidence.study.subgroups, name="subgroup"))

@@ -30,7 +30,7 @@ class Evidence:
     result: Result
     shared_design: Design | None = None  # the analysis's, so that nothing is fitted twice
     cuts: Sequence[Cut] = ()  # one, or one for each imputation
-    noise: Array | None = None  # by stratum, of a built-in fit whose draws are not widened
+    noise: Array | None = None  # by cell, of a built-in fit whose draws are not widened
     bias: Array | None = None  # that a common distortion leaves in a user's estimator
 
     @cached_property
@@ -56,7 +56,7 @@ class Evidence:
         """An estimate's own, or that of the estimate which is nearest to a fit."""
         if isinstance(self.result, Estimate):
             return self.result.method
-        return Method(None if self.result.model.shifts_sources else "variance")
+        return Method(None if not self.result.model.is_papers else "variance")
 
     def contrast(self, measure: str = DIFFERENCE) -> Contrast:
         return Contrast(measure, self.result.comparisons().pairs)
@@ -76,7 +76,9 @@ class Evidence:
         for measure in (name for name in measures if MEASURES[name].compares):
             first, second = (
                 self.contrast(measure).of(
-                    trial.family, with_average(effects.course, trial.prevalence), trial.timing
+                    trial.family,
+                    with_average(effects.expected, trial.prevalence),
+                    trial.event_timing,
                 )[0]
                 for effects in (before, after)
             )

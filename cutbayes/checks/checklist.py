@@ -29,6 +29,14 @@ def _of_patients(check: Checker, external: bool = False, borrowed: bool = False)
     return run
 
 
+def _of_papers_estimate(check: Checker) -> Checker:
+    @wraps(check)
+    def run(evidence: Evidence) -> Check | None:
+        return check(evidence) if evidence.is_estimate and evidence.result.model.is_papers else None
+
+    return run
+
+
 OF_DRAWS: Sequence[Checker] = (sampling.convergence, sampling.conditioning, sampling.closed_form)
 CHECKS: Sequence[Checker] = (
     *OF_DRAWS,
@@ -40,8 +48,8 @@ CHECKS: Sequence[Checker] = (
     trial.attrition,
     trial.primary,
     intervals.interval,
-    intervals.within_range,
-    intervals.skewness,
+    _of_papers_estimate(intervals.within_range),
+    _of_papers_estimate(intervals.skewness),
     intervals.calibration,
     intervals.priors,
     _of_patients(specification.covariate_model, borrowed=True),

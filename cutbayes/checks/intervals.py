@@ -9,7 +9,7 @@ from scipy.special import chdtri, ndtr
 from cutbayes.arguments import Array
 from cutbayes.checks.check import Check, Evidence, graded, not_run
 from cutbayes.errors import listing, rounded
-from cutbayes.frequentist.papers import harmonized_errors
+from cutbayes.frequentist.papers import PapersEstimators
 from cutbayes.model.specification import Primary
 from cutbayes.results.estimate import Estimate
 from cutbayes.sampling.run import Run
@@ -34,7 +34,9 @@ def interval(evidence: Evidence) -> Check | None:
         return graded("interval", failed, message, advice, failed > 0.01, failed > 0.1)
     if method.interval != "cut" or method.estimator:
         return None
-    errors = harmonized_errors(evidence.design, replace(method, interval="analytic"))
+    errors = PapersEstimators(evidence.design).harmonized_errors(
+        replace(method, interval="analytic")
+    )
     ratio = float((result.se[0] / np.sqrt((errors[0] ** 2).sum(axis=(1, 2))))[:-1].min())
     message = f"At its narrowest, the cut interval's se is {ratio:.2f} times the estimator's own."
     is_protocols = isinstance(evidence.result.model.primary, Primary)
@@ -45,15 +47,13 @@ def interval(evidence: Evidence) -> Check | None:
 
 def skewness(evidence: Evidence) -> Check | None:
     """The paper's intervals are all symmetric, which a few skewed counts are not."""
-    if not evidence.is_estimate or evidence.result.model.shifts_sources:
-        return None
     if evidence.method.estimator or evidence.study.outcome_family.outcome_kind != "count":
         return None
     design, method = evidence.design, replace(evidence.method, interval="analytic")
     patients, distortions = design.patients, design.distortions
     noise, mean = distortions.noise.by_patient(patients), distortions.saturated.fit.moments.mean
     of_rows = patients.family.skewness(noise, mean, np.where(patients.size > 0, patients.size, 1))
-    errors = harmonized_errors(design, method)[0, :-1]
+    errors = PapersEstimators(design).harmonized_errors(method)[0, :-1]
     values = np.abs((errors**3 * of_rows).sum(axis=(1, 2))) / (errors**2).sum(axis=(1, 2)) ** 1.5
     value, row = float(values.max()), evidence.study.subgroups[values.argmax()]
     message = f"The most skewed estimate, in {row!r}, has a skewness of {value:.2f}."
@@ -63,8 +63,6 @@ def skewness(evidence: Evidence) -> Check | None:
 
 def within_range(evidence: Evidence) -> Check | None:
     """The paper's harmonization is a linear shift, which can carry an effect past its bound."""
-    if not evidence.is_estimate or evidence.result.model.shifts_sources:
-        return None
     family = evidence.study.outcome_family
     if np.isinf(family.largest_effect):
         return None
@@ -87,7 +85,7 @@ def calibration(evidence: Evidence) -> Check | None:
         return None
     design, trial = evidence.design, evidence.design.trial
     family, fit = trial.family, design.trial_fit
-    noise = trial.by_patient(evidence.noise[None, : trial.n_strata])[:, None]
+    noise = trial.cells.lookup(evidence.noise[None, : trial.n_cells])[:, None]
     moments = fit.stabilised.fit.moments
     inflation = family.inflation(noise**2 if family.linear else noise, moments.mean, trial.size)
     influence = fit.stabilised.influence[0, :, 0]

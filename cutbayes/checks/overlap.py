@@ -91,14 +91,14 @@ def _score(patients: Patients, source: int) -> Array:
     sample = np.unique(np.linspace(rows.start, rows.stop - 1, SCORE_PATIENTS).astype(int))
     pair = patients.take(np.r_[: patients.n_trial, sample], (patients.n_trial, len(sample)))
     fit = membership(pair, 1).fit
-    slopes, terms = fit.coefficients[0, fit.glm.n_cells :], predictors(patients)[0]
+    slopes, terms = fit.coefficients[0, fit.glm.n_cell_terms :], predictors(patients)[0]
     if len(slopes) == len(terms):
         return slopes @ terms
     # The fitted log-odds are exactly linear within a subgroup, so least squares recovers them.
-    subgroup, score = patients.stratum[0] % patients.n_subgroups, np.zeros(terms.shape[1])
+    subgroup, score = patients.cell[0] % patients.n_subgroups, np.zeros(terms.shape[1])
     linear, sampled = slopes @ fit.patients.covariates[0], predictors(pair)[0]
     for k in range(patients.n_subgroups):
-        fitted = fit.patients.stratum[0] == k
+        fitted = fit.patients.cell[0] == k
         slopes = np.linalg.lstsq(sampled[:, fitted].T, linear[fitted])[0]
         linear_part = slopes @ terms[:, subgroup == k]
         in_trial = (subgroup[: patients.n_trial] == k).sum()
@@ -129,7 +129,7 @@ def _balance(design: Design) -> dict[str, pd.DataFrame]:
     They are given within each subgroup too, where opposite differences cannot cancel.
     """
     patients, layout = design.patients, design.patients.layout
-    rows = [np.ones(patients.stratum.shape[1], bool), *(patients.membership[0] >= 0.5)]
+    rows = [np.ones(patients.cell.shape[1], bool), *(patients.membership[0] >= 0.5)]
     values = [
         [_differences(design, source, row) for row in rows] for source in patients.source_slices[1:]
     ]

@@ -66,7 +66,7 @@ def covariate_model(evidence: Evidence) -> Check | None:
     if evidence.result.model.slopes != "by_source":
         sound += " or differs by source"
         for term in terms.source_slopes(patients, evidence.design.model.priors) if names else ():
-            columns = replace(evidence.design.pooling(patients), terms=[term]).by_patient()[0]
+            columns = replace(evidence.design.pooling(patients), terms=[term]).patient_columns()[0]
             labels = [f"{name} × {source}" for source in study.sources for name in names]
             problem = "A covariate's slope differs between the trial and a source, most clearly {0}"
             test(labels, columns, term, problem, "slopes='by_source'")
@@ -94,7 +94,7 @@ def _interaction(fit: Fit, study: Study) -> list[Omission]:
 def constant_distortion(evidence: Evidence) -> Check | None:
     """A test for a trend over the periods in each source's shift, if the model allows none."""
     patients, model = evidence.design.patients, evidence.result.model
-    if patients.family.periods == 1 or model.shift_over_time:
+    if not patients.family.is_censored or model.shift_over_time:
         return None
     fit = evidence.design.distortions.by_subgroup.fit
     trend = np.arange(patients.family.periods)[:, None]

@@ -29,30 +29,30 @@ LEVEL = 0.005
 
 def sparse_cells(evidence: Evidence) -> Check:
     study, design, trial = evidence.study, evidence.design, evidence.design.trial
-    cells = np.array([[f"{row} ({arm})" for row in study.subgroups] for arm in study.arm_keys])
+    by_row = np.array([[f"{row} ({arm})" for row in study.subgroups] for arm in study.arm_keys])
     none, every = (part[0] for part in extreme_rows(trial))
     few = f"Fewer than {FEWEST_PATIENTS} patients"
     kinds = {
-        "No events": cells[none],
-        "Only events": cells[every],
-        few: cells[trial.by_row(trial.observed)[0] < FEWEST_PATIENTS],
+        "No events": by_row[none],
+        "Only events": by_row[every],
+        few: by_row[trial.by_row(trial.observed)[0] < FEWEST_PATIENTS],
     }
     arms = np.array([f"the {arm} arm" for arm in study.arm_keys])
-    strata = arms if trial.overlaps else cells.ravel()
-    if trial.family.periods > 1 and not design.model.shifts_sources:  # the default ties such rows
-        occupied = trial.by_stratum(trial.weight)[0] > 0
-        is_exhausted = trial.by_stratum(trial.size)[0, -1] == 0
-        kinds["Nobody at risk near the horizon"] = strata[occupied & is_exhausted]
-        exhausted = strata[ended(trial)[0].any(axis=0)]
-        kinds["Events for all who remain at risk"] = exhausted[~np.isin(exhausted, cells[every])]
+    cells = arms if trial.overlaps else by_row.ravel()
+    if trial.family.is_censored and design.model.is_papers:  # the default ties such rows
+        occupied = trial.cells.sum(trial.weight)[0] > 0
+        is_exhausted = trial.cells.sum(trial.size)[0, -1] == 0
+        kinds["Nobody at risk near the horizon"] = cells[occupied & is_exhausted]
+        exhausted = cells[ended(trial)[0].any(axis=0)]
+        kinds["Events for all who remain at risk"] = exhausted[~np.isin(exhausted, by_row[every])]
     if (entry := study.records.entry) is not None:
-        late = trial.by_stratum(1.0 * (entry[None, : trial.n_trial] > 0))[0]
-        early = trial.by_stratum(trial.weight)[0] - late
-        kinds[f"{few} at time 0"] = strata[(late > 0) & (early < FEWEST_PATIENTS)]
+        late = trial.cells.sum(1.0 * (entry[None, : trial.n_trial] > 0))[0]
+        early = trial.cells.sum(trial.weight)[0] - late
+        kinds[f"{few} at time 0"] = cells[(late > 0) & (early < FEWEST_PATIENTS)]
     if trial.family.linear:
-        of_outcomes = trial.stratum[0, trial.size[0, 0] > 0]
-        outcomes = (trial.outcomes[of_outcomes == s] for s in range(len(strata)))
-        kinds["Identical outcomes"] = strata[[len(set(values)) == 1 for values in outcomes]]
+        of_outcomes = trial.cell[0, trial.size[0, 0] > 0]
+        outcomes = (trial.outcomes[of_outcomes == s] for s in range(len(cells)))
+        kinds["Identical outcomes"] = cells[[len(set(values)) == 1 for values in outcomes]]
     problems = [f"{kind} in {listing(found)}." for kind, found in kinds.items() if len(found)]
     count = len(set(np.concatenate(list(kinds.values()))))
     if not trial.family.linear and trial.n_columns:

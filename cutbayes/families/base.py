@@ -1,11 +1,11 @@
 """An outcome family: a link, a likelihood, and a way to draw outcomes.
 
-Every model in the package is a generalized linear model on rows of (period, patient). Only
-survival has more than one period. A row has a `response`, on the scale of its mean, and a `size`,
-the amount of observation behind it. Arrays put the patient axis last.
+Every model in the package is a generalized linear model of a `response` for each period and
+patient. The response is on the scale of its mean, and its `size` is the amount of observation
+behind it. Arrays put the patient axis last.
 
-The *course* of an arm is its expected outcome at the end of each period: a mean, a risk, a rate or
-a survival curve. Every measure of effect is a function of the arms' courses.
+An arm's *expected outcome* has a value for each period: a mean, a risk, a rate, or a curve. Every
+measure of effect is a function of the arms' expected outcomes.
 """
 
 from abc import ABC, abstractmethod
@@ -18,19 +18,20 @@ import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.compat import Tensor
+from cutbayes.conventional.effect import Effect, Sample
 
 OUTCOME = "outcome"
 # Stands in for a mean of exactly 0 or 1, whose link is infinite.
 BOUNDARY = 1e-13
-Lookup = Callable[[Tensor], Tensor]  # from (..., stratum) to (..., patient)
+Lookup = Callable[[Tensor], Tensor]  # from (..., cell) to (..., patient)
 
 
-class Rows(NamedTuple):
+class Responses(NamedTuple):
     """Outcomes as (batch, period, patient). Each cause of an event is a member of the batch."""
 
     response: Array
     size: Array
-    timing: Array  # (study, arm, any): what the periods lose of when each arm's events happen
+    event_timing: Array  # (study, arm, any): what the periods lose of when each arm's events happen
 
 
 class Moments(NamedTuple):
@@ -64,6 +65,9 @@ class Family(ABC):
     periods: ClassVar[int] = 1
     causes: ClassVar[int] = 1
     linear: ClassVar[bool] = False
+    is_censored: ClassVar[bool] = False  # its periods are those of follow-up
+    # Those that compare two arms. The first is the default of its conventional analysis.
+    measures: ClassVar[tuple[str, ...]] = ("difference", "ratio")
 
     @property
     @abstractmethod
@@ -87,14 +91,36 @@ class Family(ABC):
         """Why this trial cannot estimate the effect, if it cannot. `arms` marks their patients."""
         return "it has the same value for every patient" if np.ptp(outcome) == 0 else None
 
+    def counted(self, outcome: Array, time: Array) -> dict[str, Array]:
+        """What a table of outcomes adds up over patients. With nothing, it gives their mean."""
+        return {}
+
+    def period_limits(self, outcome: Array, time: Array, source: Array) -> Array:
+        """What each point of an arm's curve stands for, from its start."""
+        return np.zeros(0)
+
+    @abstractmethod
+    def conventional(self, sample: Sample) -> dict[str, Effect]:
+        """The protocol's analysis of one row, for each of the `measures`."""
+
     # The regression.
 
-    def rows(
+    @property
+    def has_periods(self) -> bool:
+        """Whether an arm's expected outcome is a curve."""
+        return self.periods > 1
+
+    @property
+    def of_one_cause(self) -> "Family":
+        """That of each cause of an event, if the others are taken for censoring."""
+        return self
+
+    def encode(
         self, outcome: Array, time: Array, arm: Array, source: Array, entry: Array | None = None
-    ) -> Rows:
+    ) -> Responses:
         """Encode (study, patient) outcomes."""
         time = time[:, None, :]
-        return Rows(outcome[:, None, :] / time, time, np.zeros((1, arm.max() + 1, 0)))
+        return Responses(outcome[:, None, :] / time, time, np.zeros((1, arm.max() + 1, 0)))
 
     @property
     def period_positions(self) -> Array:
@@ -103,7 +129,7 @@ class Family(ABC):
 
     @abstractmethod
     def link(self, mean: Array) -> Array:
-        """The linear predictor that gives a row this mean, kept finite at the boundary."""
+        """The linear predictor that gives a response this mean, kept finite at the boundary."""
 
     def link_unit(self, response: Array) -> float:
         """The unit of the priors, on the link scale."""
@@ -114,10 +140,10 @@ class Family(ABC):
 
     @abstractmethod
     def log_kernel(self, eta: Array, response: Array) -> Array:
-        """The log-likelihood of a row of size 1, without terms free of `eta`."""
+        """The log-likelihood of a response of size 1, without terms free of `eta`."""
 
     def log_density(self, eta: Array, response: Array, size: Array, noise: Array | float) -> Array:
-        """A row's log-likelihood in the PyMC model, without terms free of `eta` and `noise`."""
+        """The log-likelihood in the PyMC model, without terms free of `eta` and `noise`."""
         return size * self.log_kernel(eta, response)
 
     def curvature(self, eta: Array, response: Array, moments: Moments) -> Array | float:
@@ -129,11 +155,11 @@ class Family(ABC):
         raise NotImplementedError
 
     def inflation(self, noise: Array, mean: Array, size: Array) -> Array | float:
-        """A row's variance as a multiple of V/size."""
+        """A response's variance as a multiple of V/size."""
         return 1.0
 
     def skewness(self, noise: Array, mean: Array, size: Array) -> Array | None:
-        """Each row's, in a family whose long tail can spoil an interval."""
+        """Each response's, in a family whose long tail can spoil an interval."""
         return None
 
     # From linear predictors to outcomes.
@@ -142,40 +168,45 @@ class Family(ABC):
     def inverse_link(self, eta: Tensor, xp: ModuleType) -> Tensor:
         """`xp` is NumPy, or PyTensor's `tensor`."""
 
-    def course(
-        self, levels: Tensor, lookup: Lookup, linear: Tensor, timing: Tensor, xp: ModuleType = np
+    def expected(
+        self,
+        levels: Tensor,
+        lookup: Lookup,
+        linear: Tensor,
+        event_timing: Tensor,
+        xp: ModuleType = np,
     ) -> Tensor:
-        """Each patient's course, (..., cause, period, patient).
+        """Each patient's expected outcome, (..., cause, period, patient).
 
-        The linear predictor is `levels`, (..., cause, period, stratum), plus `linear`,
-        (..., cause, 1, patient). `timing` is that of their arm.
+        The linear predictor is `levels`, (..., cause, period, cell), plus `linear`,
+        (..., cause, 1, patient). `event_timing` is that of their arm.
         """
         return self.inverse_link(lookup(levels) + linear, xp)
 
-    def course_slope(self, eta: Array, weights: Array, timing: Array) -> Array:
-        """The derivative in `eta` of each patient's course, summed with these `weights`."""
+    def expected_slope(self, eta: Array, weights: Array, event_timing: Array) -> Array:
+        """The derivative in `eta` of each patient's expected outcome, summed with `weights`."""
         return weights * np.broadcast_to(self.moments(eta).variance, eta.shape)
 
-    def levels(self, course: Array) -> Array:
-        """The linear predictors, (..., cause and period), of a patient who has this course."""
-        return self.link(course)
+    def levels(self, expected: Array) -> Array:
+        """The linear predictors, (..., cause and period), that give this expected outcome."""
+        return self.link(expected)
 
-    def outcome(self, course: Tensor, timing: Tensor) -> Tensor:
-        """The estimand, (..., arm), which is linear in the course, (..., arm, cause and period)."""
-        return course[..., -1]
+    def outcome(self, expected: Tensor, event_timing: Tensor) -> Tensor:
+        """The estimand, (..., arm), which is linear in `expected`, (..., arm, cause and period)."""
+        return expected[..., -1]
 
     # The PyMC model, which is imported only when one is built.
 
     def data(self, response: Array, size: Array, group: Array) -> dict[str, Array]:
-        """From rows, (period, patient), what `observe` reads: "observed", and any other arrays."""
+        """From responses, (period, patient), what `observe` reads: "observed", and any more."""
         return {"observed": response[0]}
 
     @abstractmethod
     def observe(
         self, levels: Tensor, linear: Tensor, noise: Tensor, data: Mapping[str, Tensor]
     ) -> Tensor:
-        """Add the observed variable. `levels` run over strata and periods, `noise` over strata,
-        and `linear` over patients, each of whom is in the stratum ``data["stratum"]``.
+        """Add the observed variable. `levels` run over cells and periods, `noise` over cells,
+        and `linear` over patients, each of whom is in the cell ``data["cell"]``.
         """
 
     def noise_prior(self, unit: float, scale: float) -> tuple[float, float]:

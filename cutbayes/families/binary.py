@@ -9,6 +9,8 @@ from scipy.special import logit
 
 from cutbayes.arguments import Array, Rng
 from cutbayes.compat import Tensor
+from cutbayes.conventional import proportions
+from cutbayes.conventional.effect import Effect, Sample
 from cutbayes.families.base import BOUNDARY, OUTCOME, Family, Moments, Observed
 from cutbayes.families.generator import Generator, Outcomes
 
@@ -32,7 +34,14 @@ class Binary(Family):
     tally_label = "Share with an event"
     mean_range = (0.0, 1.0)
     effect_name = "risk_difference"
+    measures = ("difference", "ratio", "odds_ratio")
     generator = BinaryGenerator
+
+    def counted(self, outcome: Array, time: Array) -> dict[str, Array]:
+        return {"events": outcome}
+
+    def conventional(self, sample: Sample) -> dict[str, Effect]:
+        return proportions.effects(sample)
 
     def link(self, mean: Array) -> Array:
         return logit(np.clip(mean, BOUNDARY, 1 - BOUNDARY))
@@ -59,7 +68,7 @@ class Binary(Family):
         """``outcome ~ Bernoulli(expit(η))``."""
         import pymc as pm
 
-        eta = levels[data["stratum"]] + linear
+        eta = levels[data["cell"]] + linear
         return pm.Bernoulli(OUTCOME, logit_p=eta, observed=data["observed"], dims="patient")
 
     def draw(self, mean: Array, size: Array, noise: Array, rng: np.random.Generator) -> Array:

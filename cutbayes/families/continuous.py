@@ -10,6 +10,8 @@ from scipy.special import ndtri
 
 from cutbayes.arguments import Array, positive
 from cutbayes.compat import Tensor
+from cutbayes.conventional import means
+from cutbayes.conventional.effect import Effect, Sample
 from cutbayes.families.base import OUTCOME, Family, Moments, Observed
 from cutbayes.families.generator import Finished, Generator, Given, Labels
 from cutbayes.labels import by_source
@@ -39,6 +41,9 @@ class Continuous(Family):
     effect_name = "mean_difference"
     generator = NormalGenerator
 
+    def conventional(self, sample: Sample) -> dict[str, Effect]:
+        return means.effects(sample)
+
     def link(self, mean: Array) -> Array:
         return mean
 
@@ -66,7 +71,7 @@ class Continuous(Family):
         """``outcome ~ Normal(η, noise_sd)``."""
         import pymc as pm
 
-        mean, sd = levels[data["stratum"]] + linear, noise[data["stratum"]]
+        mean, sd = levels[data["cell"]] + linear, noise[data["cell"]]
         return pm.Normal(OUTCOME, mean, sd, observed=data["observed"], dims="patient")
 
     def noise_prior(self, unit: float, scale: float) -> tuple[float, float]:

@@ -14,6 +14,8 @@ from scipy.special import gammaln
 
 from cutbayes.arguments import Array, Rng, number
 from cutbayes.compat import Tensor
+from cutbayes.conventional import rates
+from cutbayes.conventional.effect import Effect, Sample
 from cutbayes.families.base import BOUNDARY, OUTCOME, Family, Moments, Observed
 from cutbayes.families.generator import Finished, Generator, Given, Labels, Outcomes, positive_pair
 from cutbayes.labels import by_source
@@ -78,6 +80,12 @@ class Count(Family):
     effect_name = "rate_difference"
     generator = CountGenerator
 
+    def counted(self, outcome: Array, time: Array) -> dict[str, Array]:
+        return {"events": outcome, "exposure": time}
+
+    def conventional(self, sample: Sample) -> dict[str, Effect]:
+        return rates.effects(sample)
+
     def link(self, mean: Array) -> Array:
         floor = BOUNDARY * np.max(mean, axis=-1, keepdims=True)
         return np.log(np.maximum(mean, np.where(floor > 0, floor, BOUNDARY)))
@@ -120,8 +128,8 @@ class Count(Family):
         """``outcome ~ NegativeBinomial(mean = exposure · exp(η), α = 1/dispersion)``."""
         import pymc as pm
 
-        mean = data["exposure"] * pm.math.exp(levels[data["stratum"]] + linear)
-        alpha = (1 / noise)[data["stratum"]]
+        mean = data["exposure"] * pm.math.exp(levels[data["cell"]] + linear)
+        alpha = (1 / noise)[data["cell"]]
         return pm.NegativeBinomial(
             OUTCOME, mu=mean, alpha=alpha, observed=data["observed"], dims="patient"
         )

@@ -92,7 +92,7 @@ def potential_follow_up(first: Array, follow_up: Array, event: Array) -> Array:
 def accumulated(hazard: Tensor) -> Tensor:
     """The sum of all the hazards before each, of which the likelihood takes differences.
 
-    One sum runs through all the strata, since a reshape takes seconds to compile. The cap keeps an
+    One sum runs through all the cells, since a reshape takes seconds to compile. The cap keeps an
     enormous hazard in one from swamping the digits of the next.
     """
     import pytensor.tensor as pt
@@ -104,19 +104,19 @@ def accumulated(hazard: Tensor) -> Tensor:
 def draw_period(hazard: Tensor, _: Tensor, *patients: Tensor) -> Tensor:
     import pymc as pm
 
-    (stratum, risk, first, follow_up, size), period = patients, np.arange(PERIODS)
+    (cell, risk, first, follow_up, size), period = patients, np.arange(PERIODS)
     followed = (follow_up[:, None] - period).clip(0, 1) * (first[:, None] <= period)
     endured = pm.Exponential.dist(risk, size=size)
-    cumulative = (hazard.reshape((-1, PERIODS))[stratum] * followed).cumsum(axis=-1)
+    cumulative = (hazard.reshape((-1, PERIODS))[cell] * followed).cumsum(axis=-1)
     return (cumulative < endured[..., None]).sum(axis=-1)
 
 
 def period_logp(period: Tensor, hazard: Tensor, earlier: Tensor, *patients: Tensor) -> Tensor:
     import pytensor.tensor as pt
 
-    (stratum, risk, first, follow_up), event = patients, period < PERIODS
+    (cell, risk, first, follow_up), event = patients, period < PERIODS
     last = pt.minimum(period, pt.minimum(pt.floor(follow_up), PERIODS - 1)).astype("int64")
-    start, share = stratum * PERIODS, (follow_up - last).clip(0, 1)
+    start, share = cell * PERIODS, (follow_up - last).clip(0, 1)
     before = (earlier[start + last] - earlier[start + pt.minimum(first, last)]) * risk
     during = hazard[start + last] * risk
     # Both branches are differentiated, so the unused one must not see a share of 0.

@@ -13,8 +13,10 @@ import numpy as np
 
 from cutbayes.arguments import Array, choice, positive
 from cutbayes.compat import Tensor
+from cutbayes.conventional import times as by_time
+from cutbayes.conventional.effect import Effect, Sample
 from cutbayes.families import periods
-from cutbayes.families.base import BOUNDARY, OUTCOME, Family, Lookup, Moments, Observed, Rows
+from cutbayes.families.base import BOUNDARY, OUTCOME, Family, Lookup, Moments, Observed, Responses
 from cutbayes.families.periods import PERIODS, kaplan_meier
 from cutbayes.families.weibull import WeibullGenerator
 
@@ -47,6 +49,7 @@ class Survival(Family):
     time_argument = "time"
     mean_range = (0.0, 1.0)
     periods = PERIODS
+    is_censored = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "horizon", positive("horizon", self.horizon))
@@ -79,7 +82,7 @@ class Survival(Family):
             return f"no event occurs by horizon={self.horizon:g}. Check event= and the time unit"
         return None
 
-    def edges(self, outcome: Array, time: Array, source: Array) -> Array:
+    def period_limits(self, outcome: Array, time: Array, source: Array) -> Array:
         """Period limits, from the trial alone: halfway between equal lengths and equal events."""
         times, counts = np.unique(
             time[(source == 0) & (outcome > 0) & (time > 0) & (time < self.horizon)],
@@ -89,19 +92,21 @@ class Survival(Family):
         steps = np.linspace(0, 1, self.periods + 1)
         return np.interp(steps, [0, *progress, 1], [0, *times, self.horizon])
 
-    def rows(
+    def encode(
         self, outcome: Array, time: Array, arm: Array, source: Array, entry: Array | None = None
-    ) -> Rows:
+    ) -> Responses:
         arrays = np.broadcast_arrays(outcome, time, arm, source, 0.0 if entry is None else entry)
-        studies = [self._rows(*study) for study in zip(*arrays, strict=True)]
-        return Rows(*map(np.concatenate, zip(*studies, strict=True)))
+        studies = [self._encode_one(*study) for study in zip(*arrays, strict=True)]
+        return Responses(*map(np.concatenate, zip(*studies, strict=True)))
 
-    def _rows(self, outcome: Array, time: Array, arm: Array, source: Array, entry: Array) -> Rows:
-        """`timing` holds the weights of the survival curve, at the edges, in the restricted mean.
+    def _encode_one(
+        self, outcome: Array, time: Array, arm: Array, source: Array, entry: Array
+    ) -> Responses:
+        """`event_timing` holds the weights of the survival curve's points in the restricted mean.
 
         They place a period's events where the arm's Kaplan-Meier curve does.
         """
-        edges = self.edges(outcome, time, source)
+        edges = self.period_limits(outcome, time, source)
         response, size, curves = periods.life_table(time, outcome > 0, arm, source, entry, edges)
         weights, lengths = np.zeros((len(curves), self.periods + 1)), np.diff(edges)
         for of_arm, (times, curve) in zip(weights, curves, strict=True):
@@ -110,7 +115,22 @@ class Survival(Family):
             position = periods.mean_by_period(elapsed, times, curve, edges)
             of_arm[:-1] += lengths * position
             of_arm[1:] += lengths * (1 - position)
-        return Rows(response[None], size[None], weights[None])
+        return Responses(response[None], size[None], weights[None])
+
+    @property
+    def measures(self) -> tuple[str, ...]:  # type: ignore[override]
+        odds = ("odds_ratio",) if self.estimand == "survival" else ()
+        return ("hazard_ratio", "difference", "ratio", *odds)
+
+    def counted(self, outcome: Array, time: Array) -> dict[str, Array]:
+        return {"events": (outcome == 1) & (time <= self.horizon)}
+
+    def conventional(self, sample: Sample) -> dict[str, Effect]:
+        return {"hazard_ratio": by_time.hazard_ratio(sample), **self._at_horizon(sample)}
+
+    def _at_horizon(self, sample: Sample) -> dict[str, Effect]:
+        analyse = by_time.restricted_mean if self.estimand == "rmst" else by_time.survival
+        return analyse(sample, self.horizon)
 
     def link(self, mean: Array) -> Array:
         eta = np.log(-np.log1p(-np.clip(mean, BOUNDARY, 1 - BOUNDARY)))
@@ -132,25 +152,30 @@ class Survival(Family):
         with_event = moments.gain * (1 - moments.mean) * np.maximum(moments.gain - 1, 0)
         return response * with_event + (1 - response) * moments.gain * moments.mean
 
-    def course(
-        self, levels: Tensor, lookup: Lookup, linear: Tensor, timing: Tensor, xp: ModuleType = np
+    def expected(
+        self,
+        levels: Tensor,
+        lookup: Lookup,
+        linear: Tensor,
+        event_timing: Tensor,
+        xp: ModuleType = np,
     ) -> Tensor:
         """``S_j = exp(−Σ exp(η_i))``, over the periods i up to j."""
         cumulative = xp.cumsum(hazard_of(levels, xp), axis=-2)
         return xp.exp(lookup(-cumulative) * hazard_of(linear, xp))
 
-    def course_slope(self, eta: Array, weights: Array, timing: Array) -> Array:
+    def expected_slope(self, eta: Array, weights: Array, event_timing: Array) -> Array:
         hazard = np.minimum(hazard_of(eta), LARGEST_HAZARD)
         return -hazard * from_here_on(weights * np.exp(-np.cumsum(hazard, axis=-2)))
 
-    def levels(self, course: Array) -> Array:
-        hazard = np.diff(-np.log(np.maximum(course, 1e-300)), prepend=0)
+    def levels(self, expected: Array) -> Array:
+        hazard = np.diff(-np.log(np.maximum(expected, 1e-300)), prepend=0)
         return np.log(np.clip(hazard, BOUNDARY, LARGEST_HAZARD))
 
-    def outcome(self, course: Tensor, timing: Tensor) -> Tensor:
+    def outcome(self, expected: Tensor, event_timing: Tensor) -> Tensor:
         if self.estimand == "survival":
-            return course[..., -1]
-        return timing[..., 0] + (course * timing[..., 1:]).sum(axis=-1)
+            return expected[..., -1]
+        return event_timing[..., 0] + (expected * event_timing[..., 1:]).sum(axis=-1)
 
     def data(self, response: Array, size: Array, group: Array) -> dict[str, Array]:
         """The outcome is the period of the event, from 0, or `PERIODS` if none was seen."""
@@ -178,7 +203,7 @@ class Survival(Family):
             OUTCOME,
             hazard,
             periods.accumulated(hazard),
-            data["stratum"],
+            data["cell"],
             pm.math.exp(linear),
             data["first_period"],
             data["follow_up"],
@@ -201,7 +226,7 @@ class Survival(Family):
         self, eta: Array, noise: Array, observed: Observed, uniform: Array
     ) -> tuple[Array, Array]:
         outcome, time, source, entry = observed
-        edges, hazard = self.edges(outcome, time, source), hazard_of(eta)
+        edges, hazard = self.period_limits(outcome, time, source), hazard_of(eta)
         entry = np.zeros(len(time)) if entry is None else entry
         survived = np.clip((entry - edges[:-1, None]) / np.diff(edges)[:, None], 0, 1)
         target = -np.log(uniform) + (hazard * survived).sum(axis=0)

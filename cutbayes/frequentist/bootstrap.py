@@ -8,7 +8,7 @@ from cutbayes.arguments import Array
 from cutbayes.errors import InputError, muted
 from cutbayes.families.base import Observed
 from cutbayes.frequentist import papers
-from cutbayes.frequentist.estimators import linearized, point
+from cutbayes.frequentist.estimators import Estimators, estimators_of
 from cutbayes.frequentist.influence import with_average
 from cutbayes.frequentist.method import Estimates, Estimator, Method
 from cutbayes.harmonization import harmonizing_step, require_step, shift
@@ -27,16 +27,14 @@ def batch_size(rows_per_study: int) -> int:
     return max(1, BATCH_ROWS // rows_per_study)
 
 
-def resampled_counts(
-    stratum: Array, replicates: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """How often each patient is drawn within their stratum, and a factor that restores its size.
+def resampled_counts(cell: Array, replicates: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """How often each patient is drawn within their cell, and a factor that restores its size.
 
-    Drawing n − 1 of n patients makes the variance of a small stratum's mean unbiased.
+    Drawing n − 1 of n patients makes the variance of a small cell's mean unbiased.
     """
-    counts, factor = np.empty((replicates, len(stratum))), np.empty(len(stratum))
-    for code in np.unique(stratum):
-        members = np.flatnonzero(stratum == code)
+    counts, factor = np.empty((replicates, len(cell))), np.empty(len(cell))
+    for code in np.unique(cell):
+        members = np.flatnonzero(cell == code)
         drawn = max(len(members) - 1, 1)
         picks = rng.integers(len(members), size=(replicates, drawn))
         picks += len(members) * np.arange(replicates)[:, None]
@@ -47,7 +45,7 @@ def resampled_counts(
 
 def _resampled(design: Design, size: int, rng: np.random.Generator) -> Design:
     patients, causes = design.patients, design.patients.family.causes
-    counts, factor = resampled_counts(patients.stratum[0], size, rng)
+    counts, factor = resampled_counts(patients.cell[0], size, rng)
     if causes > 1:
         patients = patients.select(np.tile(np.arange(causes), size))
     weight = np.repeat(counts * factor, causes, axis=0)
@@ -55,7 +53,7 @@ def _resampled(design: Design, size: int, rng: np.random.Generator) -> Design:
 
 
 def _simulated(design: Design, size: int, rng: np.random.Generator) -> Design:
-    """Outcomes from the trial's own fit, and from each external stratum's, with fixed weights."""
+    """Outcomes from the trial's own fit, and from each external cell's, with fixed weights."""
     patients, distortions = design.patients, design.distortions
     external = distortions.saturated.fit.moments.mean[..., patients.n_trial :]
     mean = np.concatenate([design.trial_fit.stabilised.fit.moments.mean, external], -1)
@@ -74,16 +72,19 @@ def from_replicates(estimate: Array, replicates: Array) -> Estimates:
     return Estimates(estimate, np.sqrt(np.diag(cov))[None], np.inf, replicates[:, None], cov)
 
 
-def with_intervals(design: Design, name: str, method: Method, contrast: Contrast) -> Estimates:
+def with_intervals(
+    estimators: Estimators, name: str, method: Method, contrast: Contrast
+) -> Estimates:
     """One analysis, with the method's kind of interval. A bootstrap repeats all of it."""
     if "bootstrap" not in method.interval:
-        return linearized(design, name, method, contrast)
+        return estimators.estimates(name, method, contrast)
+    design = estimators.design
     rng, step = np.random.default_rng(method.random_seed), batch_size(design.patients.response.size)
     repeat, replicates = _resampled if method.interval == "bootstrap" else _simulated, []
     for done in range(0, method.n_bootstrap, step):
         again = repeat(design, min(step, method.n_bootstrap - done), rng)
-        replicates.append(point(again, name, method, contrast))
-    return from_replicates(point(design, name, method, contrast), np.concatenate(replicates))
+        replicates.append(estimators_of(again).point(name, method, contrast))
+    return from_replicates(estimators.point(name, method, contrast), np.concatenate(replicates))
 
 
 def apply(estimator: Estimator, study: Study) -> Array:
@@ -112,7 +113,7 @@ def bias_direction(
     Both draws of a pair use the same random numbers, so their difference has little noise.
     """
     records, family, patients = study.records, study.outcome_family, design.patients
-    eta = papers.at_trial_fit(design, design.pooling(patients)).fit.eta[0]
+    eta = design.at_trial_fit(design.pooling(patients)).fit.eta[0]
     external = records.source > 0
     noise = design.distortions.noise.by_patient(patients)[0, 0]
     delta = SMALL_DISTORTION * family.link_unit(design.trial.outcomes)
@@ -141,12 +142,12 @@ def harmonize_estimator(
     step_varies = method.interval != "cut" and papers.step_is_estimated(design, method)
     replicates, overall, trial_only, built_in_steps = [], [], [], []
     for _ in range(method.n_bootstrap):
-        counts = resampled_counts(design.patients.stratum[0], 1, rng)[0]
+        counts = resampled_counts(design.patients.cell[0], 1, rng)[0]
         records = study.records.take(np.repeat(np.arange(counts.size), counts[0].astype(int)))
         replicates.append(_attempt(estimator, replace(study, records=records)))
         again = Design(replace(design.patients, weight=counts), design.model)
         overall.append(papers.overall_effect(again)[0])
-        trial_only.append(point(again, "trial_only", method, Contrast())[0])
+        trial_only.append(estimators_of(again).point("trial_only", method, Contrast())[0])
         if step_varies:
             built_in_steps.append(papers.step(again, method)[0])
     draws = np.array(replicates)
@@ -165,7 +166,7 @@ def harmonize_estimator(
     rows = with_average(shifted, prevalence)
     if method.interval == "cut":
         harmonized = papers.cut_interval(
-            rows, cov[None], papers.overall_variance(design, method), prevalence
+            rows, cov[None], papers.PapersEstimators(design).overall_variance(method), prevalence
         )
     else:
         # The built-in step's error stands in for the user's, which would take a nested bootstrap.
@@ -178,7 +179,7 @@ def harmonize_estimator(
             with_average(initial, prevalence), with_average(draws, prevalence)
         ),
         "trial_only": from_replicates(
-            point(design, "trial_only", method, Contrast()), np.array(trial_only)
+            estimators_of(design).point("trial_only", method, Contrast()), np.array(trial_only)
         ),
     }
     return results, step[0], bias

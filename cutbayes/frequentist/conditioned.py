@@ -9,7 +9,6 @@ from cutbayes.arguments import Array
 from cutbayes.frequentist.influence import (
     Derivative,
     Errors,
-    all_residuals,
     loadings_of,
     overall_of,
     with_average,
@@ -20,6 +19,7 @@ from cutbayes.model.design import Design
 from cutbayes.model.glm import solve
 from cutbayes.model.measures import Contrast
 from cutbayes.model.regression import Effects
+from cutbayes.model.standardizing import averaged_to
 from cutbayes.model.trial_fit import TrialFit
 
 
@@ -27,8 +27,8 @@ from cutbayes.model.trial_fit import TrialFit
 class Conditioned:
     """``m + U (t₁ − Π'm)``, with ``U = ΣΠ (Π'ΣΠ)⁻¹``.
 
-    m and Σ are the rows' courses and their covariance. t₁ is the arms' overall course, from the
-    trial alone.
+    m and Σ are the rows' expected outcomes and their covariance. t₁ is the arms' overall one,
+    from the trial alone.
     """
 
     design: Design
@@ -47,7 +47,7 @@ class Conditioned:
 
     @cached_property
     def steps(self) -> Array:
-        """U: (study, row and overall, t, t), where t runs over the arms and their course."""
+        """U: (study, row and overall, t, t), where t runs over the arms, causes and periods."""
         jacobian = with_average(self.rows.jacobian, self.design.trial.prevalence)
         jacobian = jacobian.reshape(*jacobian.shape[:2], -1, jacobian.shape[-1])
         studies, _, size, _ = jacobian.shape
@@ -61,42 +61,44 @@ class Conditioned:
         return self.fraction * steps
 
     @cached_property
-    def course(self) -> Array:
+    def expected(self) -> Array:
         """(study, row and overall, arm, cause and period)."""
         trial = self.design.trial
-        course = with_average(self.rows.course, trial.prevalence)
+        expected = with_average(self.rows.expected, trial.prevalence)
         if not self._moves:
-            return course
-        overall = overall_of(self.overall.effects, self.overall.effects.course)
-        gap = (overall - course[:, -1]).reshape(len(course), 1, -1, 1)
-        moved = course.reshape(*course.shape[:2], -1) + (self.steps @ gap)[..., 0]
+            return expected
+        overall = overall_of(self.overall.effects, self.overall.effects.expected)
+        gap = (overall - expected[:, -1]).reshape(len(expected), 1, -1, 1)
+        moved = expected.reshape(*expected.shape[:2], -1) + (self.steps @ gap)[..., 0]
         # A straight step can carry a rare row's risk below 0.
         low, high = trial.family.mean_range
         is_outside = ((moved < low) | (moved > high)).any(axis=(1, 2), keepdims=True)
         if is_outside.any():
-            inside = trial.averaged_to(moved[:, :-1], moved[:, -1].clip(low, high))
+            inside = averaged_to(trial, moved[:, :-1], moved[:, -1].clip(low, high))
             moved[:, :-1] = np.where(is_outside, inside, moved[:, :-1])
-        course = moved.reshape(course.shape)
+        expected = moved.reshape(expected.shape)
         if self.fraction == 1:
-            course[:, -1] = np.where(np.isnan(course[:, -1]), np.nan, overall)
-        return course
+            expected[:, -1] = np.where(np.isnan(expected[:, -1]), np.nan, overall)
+        return expected
 
     def point(self, contrast: Contrast) -> Array:
         trial = self.design.trial
-        return contrast.of(trial.family, self.course, trial.timing).reshape(len(self.course), -1)
+        return contrast.of(trial.family, self.expected, trial.event_timing).reshape(
+            len(self.expected), -1
+        )
 
     def errors(self, contrast: Contrast) -> Errors:
         design, trial = self.design, self.design.trial
         if not self._moves:
             return Derivative.of(self.rows, contrast).errors(self.overall.residuals)
-        slopes = contrast.slopes(trial.family, self.course, trial.timing)
+        slopes = contrast.slopes(trial.family, self.expected, trial.event_timing)
         slopes = slopes.reshape(*slopes.shape[:3], -1)
         in_gap = (slopes[..., None, :] @ self.steps[:, None])[..., 0, :]
         in_overall = -in_gap
         in_overall[:, :, -1] += slopes[:, :, -1]
         of_rows = Derivative(self.rows, in_overall, slopes[:, :, :-1])
         if self.borrows:
-            errors = of_rows.errors(all_residuals(design), design)
+            errors = of_rows.errors(design.residuals, design)
         else:
             errors = of_rows.errors(design.trial_fit.residuals)
         of_overall = Derivative(self.overall.effects, in_gap).errors(self.overall.residuals)

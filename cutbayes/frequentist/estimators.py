@@ -1,41 +1,57 @@
-"""Which estimator gives each analysis of a batch of studies: the default's, or the paper's."""
+"""The estimators of a batch of studies. `estimators_of` chooses the default's or the paper's."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from cutbayes.arguments import Array
-from cutbayes.frequentist import papers
 from cutbayes.frequentist.conditioned import Conditioned
 from cutbayes.frequentist.method import Estimates, Method
+from cutbayes.frequentist.papers import PapersEstimators
 from cutbayes.model.design import Design
 from cutbayes.model.measures import Contrast
 
 ANALYSES: tuple[str, ...] = ("harmonized", "pooled", "weighted", "trial_only")
 
 
-def conditioned(design: Design, name: str, method: Method) -> Conditioned | None:
-    """None if the analysis is one of the paper's."""
-    if not design.model.shifts_sources:
-        return None
-    has_sources = design.patients.n_sources > 0
-    if name == "harmonized":
-        fraction = 1.0 if method.fraction is None else method.fraction
-        estimator = Conditioned(design, design.primary_fit, has_sources, fraction)
-    elif name == "trial_only" or not has_sources:
-        estimator = Conditioned(design, design.stratified_fit, borrows=False)
-    else:
-        return None
-    return design.once(
-        (estimator.overall, estimator.borrows, estimator.fraction), lambda: estimator
-    )
+@dataclass(frozen=True, eq=False)
+class DefaultEstimators:
+    design: Design
+
+    def point(self, name: str, method: Method, contrast: Contrast) -> Array:
+        """One analysis's effects, (study, effect), laid out as in `Estimates`."""
+        if estimator := self._conditioned(name, method):
+            return estimator.point(contrast)
+        return self._pooling.point(name, method, contrast)
+
+    def estimates(self, name: str, method: Method, contrast: Contrast) -> Estimates:
+        """The same, with standard errors from each patient's influence."""
+        if estimator := self._conditioned(name, method):
+            return estimator.estimates(contrast)
+        return self._pooling.estimates(name, method, contrast)
+
+    def _conditioned(self, name: str, method: Method) -> Conditioned | None:
+        """None for the analyses that take the external controls for the trial's."""
+        if name == "harmonized" and method.fraction is not None:
+            return replace(self._harmonized, fraction=method.fraction)
+        if name == "harmonized":
+            return self._harmonized
+        return self._alone if name == "trial_only" or not self._harmonized.borrows else None
+
+    @cached_property
+    def _harmonized(self) -> Conditioned:
+        return Conditioned(self.design, self.design.primary_fit, self.design.patients.n_sources > 0)
+
+    @cached_property
+    def _alone(self) -> Conditioned:
+        return Conditioned(self.design, self.design.stratified_fit, borrows=False)
+
+    @cached_property
+    def _pooling(self) -> PapersEstimators:
+        return PapersEstimators(self.design)
 
 
-def point(design: Design, name: str, method: Method, contrast: Contrast) -> Array:
-    """One analysis's effects, (study, effect), laid out as in `Estimates`."""
-    if estimator := conditioned(design, name, method):
-        return estimator.point(contrast)
-    return papers.point(design, name, method, contrast)
+Estimators = DefaultEstimators | PapersEstimators
 
 
-def linearized(design: Design, name: str, method: Method, contrast: Contrast) -> Estimates:
-    """One analysis, with standard errors from each patient's influence."""
-    if estimator := conditioned(design, name, method):
-        return estimator.estimates(contrast)
-    return papers.estimates(design, name, method, contrast)
+def estimators_of(design: Design) -> Estimators:
+    return PapersEstimators(design) if design.model.is_papers else DefaultEstimators(design)

@@ -8,7 +8,7 @@ import numpy as np
 from cutbayes.arguments import Array, child_seed
 from cutbayes.families import Binary, Survival
 from cutbayes.frequentist.method import Estimates
-from cutbayes.study.patients import covariate_terms
+from cutbayes.study.columns import covariate_terms
 from cutbayes.study.records import Study
 
 # A normal prior with sd 5 keeps the coefficient of a cell without events finite.

@@ -11,10 +11,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from cutbayes.arguments import Array
+from cutbayes.model.columns import over_periods
 from cutbayes.model.design import Design
-from cutbayes.model.glm import over_periods, solve
+from cutbayes.model.glm import solve
 from cutbayes.model.measures import Contrast
-from cutbayes.model.noise import Residuals, residuals
+from cutbayes.model.noise import Residuals
 from cutbayes.model.regression import Effects
 from cutbayes.model.terms import DEPARTURE
 
@@ -57,19 +58,21 @@ class Derivative:
     """How some effects move with one regression's outcomes.
 
     Effects run over the pairs of arms, and within a pair over the rows and the overall effect. t
-    runs over the arms and their course.
+    runs over the arms and their expected outcome.
     """
 
     effects: Effects
-    in_overall: Array  # (study, pair, effect, t): in the regression's overall course
-    in_row: Array | None = None  # (study, pair, row, t): in the course of the effect's own row
+    in_overall: Array  # (study, pair, effect, t): in the regression's overall expected outcome
+    in_row: Array | None = (
+        None  # (study, pair, row, t): in the expected outcome of the effect's own row
+    )
 
     @classmethod
     def of(cls, effects: Effects, contrast: Contrast) -> Self:
         """Of the regression's own effects."""
         trial = effects.patients.trial
-        course = with_average(effects.course, trial.prevalence)
-        slopes = contrast.slopes(trial.family, course, trial.timing)
+        expected = with_average(effects.expected, trial.prevalence)
+        slopes = contrast.slopes(trial.family, expected, trial.event_timing)
         slopes = slopes.reshape(*slopes.shape[:3], -1)
         in_overall = np.zeros_like(slopes)
         in_overall[:, :, -1] = slopes[:, :, -1]
@@ -117,24 +120,24 @@ class Derivative:
         spans = [slices.get(DEPARTURE, slice(0)), trends]
         parts = [self.loadings[..., span] * np.sqrt(glm.ridge[:, None, span]) for span in spans]
         if glm.ties:
-            of_contrasts = self.loadings[..., : glm.n_cells] @ glm.ties.contrasts.T
+            of_contrasts = self.loadings[..., : glm.n_cell_terms] @ glm.ties.contrasts.T
             parts.append(of_contrasts * np.sqrt(glm.ties.precision[:, None]) * TIE_SHARE)
         errors, causes = np.concatenate(parts, axis=-1), self.effects.patients.family.causes
         return np.concatenate([errors[cause::causes] for cause in range(causes)], axis=-1)
 
-    def errors(self, rows: Residuals, design: Design | None = None) -> Errors:
+    def errors(self, residuals: Residuals, design: Design | None = None) -> Errors:
         """By the sandwich. With the `design`, they include the error of its estimated weights."""
         influence = self.effects.fit.influence(self.loadings)
-        errors = summed_errors(influence, rows, self.effects.patients.family.causes)
+        errors = summed_errors(influence, residuals, self.effects.patients.family.causes)
         if design is not None:
             errors = with_estimated_weights(design, errors)
         errors[..., 0, : self.effects.patients.n_trial] += self.sampling_errors
         return Errors(errors, self.prior_errors)
 
 
-def summed_errors(influence: Array, rows: Residuals, causes: int) -> Array:
+def summed_errors(influence: Array, residuals: Residuals, causes: int) -> Array:
     """(study, effect, 1, patient), over a patient's periods and causes. Overwrites `influence`."""
-    influence *= rows.corrected[:, None]
+    influence *= residuals.corrected[:, None]
     errors = over_periods(influence)[:, :, None]
     return errors.reshape(-1, causes, *errors.shape[1:]).sum(axis=1) if causes > 1 else errors
 
@@ -142,31 +145,8 @@ def summed_errors(influence: Array, rows: Residuals, causes: int) -> Array:
 def with_estimated_weights(design: Design, errors: Array) -> Array:
     """Stack each propensity model: log weights are linear in its coefficients."""
     stacked = errors.copy() if design.weighting.memberships else errors
-    for rows, fit in design.weighting.memberships:
-        slope = fit.glm.project(errors[..., rows] * (rows >= design.trial.n_trial))
+    for members, fit in design.weighting.memberships:
+        slope = fit.glm.project(errors[..., members] * (members >= design.trial.n_trial))
         surprise = (fit.patients.response - fit.moments.mean)[:, None]
-        stacked[..., rows] += fit.glm.on_rows(slope @ fit.covariance) * surprise
+        stacked[..., members] += fit.glm.predictor(slope @ fit.covariance) * surprise
     return stacked
-
-
-def all_residuals(design: Design) -> Residuals:
-    """External residuals are around their own source's fit: a distortion is bias, not noise."""
-
-    def make() -> Residuals:
-        patients = design.patients
-        if design.model.shifts_sources:
-            everyone = residuals(design.adapted.effects.fit, None, patients)
-        else:
-            everyone = residuals(
-                design.distortions.saturated.fit, design.distortions.noise, patients
-            )
-        if patients.layout.published:  # a stand-in counts for a part of a patient
-            everyone = Residuals(*(part / np.sqrt(patients.weight) for part in everyone))
-        parts = zip(design.trial_fit.residuals, everyone, strict=True)
-        return Residuals(
-            *(np.concatenate([trial, rest[..., patients.n_trial :]], -1) for trial, rest in parts)
-        )
-
-    return (
-        design.once("residuals", make) if design.patients.n_sources else design.trial_fit.residuals
-    )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -11,12 +11,11 @@ from scipy.special import stdtrit
 from cutbayes.arguments import MOST_RESAMPLES, Array, choice, whole
 from cutbayes.errors import InputError
 from cutbayes.harmonization import check_covariance, check_strength
-from cutbayes.model.specification import VARYING, Primary, Specification, from_arguments
+from cutbayes.model.specification import VARYING, Primary, Specification
 from cutbayes.study.records import Study
 
 Direction = Literal["bias", "variance", "identity"]
 Interval = Literal["sandwich", "bootstrap", "analytic", "cut", "parametric_bootstrap"]
-PAPERS_ARGUMENTS: tuple[str, ...] = ("direction", "lam", "fraction", "estimator")
 PAPERS_INTERVALS = get_args(Interval)[2:]
 Estimator = Callable[[Study], Any]
 
@@ -25,7 +24,7 @@ Estimator = Callable[[Study], Any]
 class Method:
     """Only the paper's estimator, which pools the controls, has a `direction`."""
 
-    direction: str | Array | None = None
+    direction: Any = None  # a name, or a matrix
     lam: float = math.inf
     fraction: float | None = None
     interval: str = "sandwich"
@@ -46,25 +45,37 @@ class Method:
         return "bootstrap" in self.interval or self.estimator is not None
 
 
+def default_borrowing(interval: object, *papers_arguments: object) -> str:
+    """Any of the paper's own arguments asks for the paper's route."""
+    is_papers = interval in PAPERS_INTERVALS or any(each is not None for each in papers_arguments)
+    return "pooled" if is_papers else "adaptive"
+
+
 def options_of(arguments: Mapping[str, Any], study: Study) -> tuple[Specification, Method]:
-    """From the arguments of `estimate`, of which None means that one was left out."""
+    """From a dict of `estimate`'s arguments, as a plan or a simulation holds them."""
     given = {name: value for name, value in arguments.items() if value is not None}
-    of_paper = [name for name in PAPERS_ARGUMENTS if name in given]
-    of_paper += ["interval"] * (given.get("interval") in PAPERS_INTERVALS)
-    given.setdefault("borrowing", "pooled" if of_paper else "adaptive")
-    if given["borrowing"] in ("commensurate", "robust") or given.get("noise_sd") == VARYING:
-        name = "noise_sd" if given.get("noise_sd") == VARYING else "borrowing"
+    of_paper = map(given.get, ("direction", "lam", "fraction", "estimator"))
+    given.setdefault("borrowing", default_borrowing(given.get("interval"), *of_paper))
+    names = [field.name for field in fields(Method) if field.name in given]
+    method = Method(**{name: given.pop(name) for name in names})
+    return checked_options(Specification(**given), method, study)
+
+
+def checked_options(
+    model: Specification, method: Method, study: Study
+) -> tuple[Specification, Method]:
+    if model.borrowing in ("commensurate", "robust") or model.noise_sd == VARYING:
+        name = "noise_sd" if model.noise_sd == VARYING else "borrowing"
         raise InputError(
-            f"{name}={given[name]!r} is a prior, which only fit has. The default of estimate "
-            "already lets a subgroup depart from its source, and the sd vary."
+            f"{name}={getattr(model, name)!r} is a prior, which only fit has. The default of "
+            "estimate already lets a subgroup depart from its source, and the sd vary."
         )
-    model = from_arguments(Specification, given).checked(study)
-    method = from_arguments(Method, given)
+    model = model.checked(study)
     check_strength(method.lam, method.fraction)
     choice("interval", method.interval, get_args(Interval))
     resamples = whole("n_bootstrap", method.n_bootstrap, 50, MOST_RESAMPLES)
     method = replace(method, n_bootstrap=resamples)
-    if isinstance(model.primary, Primary) and (method.interval != "cut" or model.shifts_sources):
+    if isinstance(model.primary, Primary) and (method.interval != "cut" or not model.is_papers):
         raise InputError(
             "With a Primary, use fit, or pass interval='cut' for the paper's estimator. The other "
             "intervals need the covariance of the protocol's estimate with the subgroup "
@@ -75,9 +86,15 @@ def options_of(arguments: Mapping[str, Any], study: Study) -> tuple[Specificatio
             "The bootstraps and estimator= need each patient's covariates, and a published "
             "table has none. Use the default estimator and interval, or no covariates."
         )
-    if not model.shifts_sources:
+    if model.is_papers:
         return model, _papers(method, model, study)
-    if stray := [n for n in of_paper if n != "fraction" and (n != "lam" or method.lam < math.inf)]:
+    of_paper = {
+        "direction": method.direction is not None,
+        "lam": method.lam < math.inf,
+        "estimator": method.estimator is not None,
+        "interval": method.interval in PAPERS_INTERVALS,
+    }
+    if stray := [name for name, is_given in of_paper.items() if is_given]:
         raise InputError(
             f"That {stray[0]}= belongs to the paper's estimator, which pools the controls. Leave "
             f"out either it or borrowing={model.borrowing!r}."

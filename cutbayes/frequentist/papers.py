@@ -12,7 +12,6 @@ from cutbayes.arguments import Array
 from cutbayes.frequentist.influence import (
     Derivative,
     Errors,
-    all_residuals,
     overall_of,
     summed_errors,
     with_average,
@@ -21,12 +20,11 @@ from cutbayes.frequentist.influence import (
 from cutbayes.frequentist.method import Estimates, Method
 from cutbayes.frequentist.variance import normal_estimates, t_estimates
 from cutbayes.harmonization import cut_covariance, harmonizing_step, shift
-from cutbayes.model import terms
 from cutbayes.model.design import Design
 from cutbayes.model.glm import solve
 from cutbayes.model.measures import Contrast
 from cutbayes.model.noise import Residuals
-from cutbayes.model.regression import Effects, Regression
+from cutbayes.model.regression import Effects
 from cutbayes.model.specification import Primary
 from cutbayes.model.trial_fit import TrialFit
 
@@ -41,19 +39,6 @@ def component(design: Design, name: str) -> Effects:
     return design.pooled if name == "pooled" else design.weighted
 
 
-def point(design: Design, name: str, method: Method, contrast: Contrast) -> Array:
-    trial, prevalence = design.trial, design.trial.prevalence
-    if name != "harmonized":
-        course = with_average(component(design, name).course, prevalence)
-        return contrast.of(trial.family, course, trial.timing).reshape(len(course), -1)
-    overall = overall_effect(design)
-    effects = shift(initial(design, method).estimate, overall, prevalence, step(design, method))
-    rows = with_average(effects, prevalence)
-    if method.is_full:
-        rows[:, -1] = np.where(np.isnan(rows[:, -1]), np.nan, overall)
-    return rows
-
-
 def overall_effect(design: Design) -> Array:
     if isinstance(primary := design.model.primary, Primary):
         return np.full(design.patients.batch, primary.estimate)
@@ -64,31 +49,7 @@ def initial(design: Design, method: Method) -> Effects:
     """The estimate that is harmonized."""
     if not method.is_bias_directed:
         return component(design, "weighted")
-    return design.once("aligned", lambda: _aligned(design))
-
-
-def _aligned(design: Design) -> Effects:
-    """The weighted fit with shifts between the sources that average to zero."""
-    patients = design.weighted_patients
-    totals = np.array([patients.weight[:, rows].sum() for rows in patients.source_slices[1:]])
-    if len(used := np.flatnonzero(totals)) < 2:
-        return component(design, "weighted")
-    term = terms.shift(patients)
-    columns = term.columns - (totals / totals.sum())[:, None, None] * term.columns.sum(axis=0)
-    return design.pooling(patients).plus(replace(term, columns=columns[used[1:]])).fit()
-
-
-def at_trial_fit(design: Design, model: Regression) -> Effects:
-    """A model of all the patients, at the trial-only coefficients and no shifts."""
-    return Effects(model, model.glm.at(model.taking(design.trial_fit.stabilised)))
-
-
-def bias_effects(design: Design) -> Effects:
-    """The aligned model as B needs it, with G and W at the trial-only fit."""
-    aligned = initial(design, Method("bias"))
-    if design.patients.family.linear:
-        return aligned
-    return design.once("bias", lambda: at_trial_fit(design, aligned.regression))
+    return design.aligned
 
 
 def step(design: Design, method: Method) -> Array:
@@ -99,7 +60,7 @@ def step(design: Design, method: Method) -> Array:
     elif method.direction == "identity":
         direction = prevalence
     elif method.direction == "bias":
-        direction = bias_effects(design).bias_matrix.sum(axis=-1) / design.patients.n_factors
+        direction = design.aligned_at_trial.bias_matrix.sum(axis=-1) / design.patients.n_factors
     else:
         direction = np.vecdot(component(design, "weighted").fisher_covariance, prevalence[:, None])
         if design.patients.family.linear and method.lam < np.inf:
@@ -108,84 +69,112 @@ def step(design: Design, method: Method) -> Array:
     return harmonizing_step(direction, prevalence, method.lam, method.fraction)
 
 
-# Their errors, for the trial's own patients: no term counts the sampling of covariates.
+class PapersEstimators:
+    """Their errors are for the trial's own patients: no term counts the sampling of covariates."""
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        self._errors: dict[tuple[Effects, str, Contrast], Array] = {}  # which analyses share
+
+    def point(self, name: str, method: Method, contrast: Contrast) -> Array:
+        trial, prevalence = self.design.trial, self.design.trial.prevalence
+        if name != "harmonized":
+            expected = with_average(component(self.design, name).expected, prevalence)
+            return contrast.of(trial.family, expected, trial.event_timing).reshape(
+                len(expected), -1
+            )
+        overall = overall_effect(self.design)
+        effects = shift(
+            initial(self.design, method).estimate, overall, prevalence, step(self.design, method)
+        )
+        rows = with_average(effects, prevalence)
+        if method.is_full:
+            rows[:, -1] = np.where(np.isnan(rows[:, -1]), np.nan, overall)
+        return rows
+
+    def estimates(self, name: str, method: Method, contrast: Contrast) -> Estimates:
+        """One analysis with "sandwich", "analytic" or "cut" standard errors."""
+        values, patients = self.point(name, method, contrast), self.design.patients
+        if name == "trial_only":
+            errors, patients = (
+                self._trial_errors(self.design.trial_fit, method, contrast),
+                self.design.trial,
+            )
+        elif name != "harmonized":
+            errors = self._regression_errors(component(self.design, name), method, contrast)
+        elif method.interval == "cut":
+            errors = self._regression_errors(initial(self.design, method), method, contrast)[:, :-1]
+            flat, overall = errors.reshape(*errors.shape[:2], -1), self.overall_variance(method)
+            return cut_interval(values, flat @ flat.mT, overall, patients.prevalence)
+        else:
+            errors = self.harmonized_errors(method)
+        terms = Errors(errors, np.zeros((*errors.shape[:2], 0)))
+        if method.interval == "sandwich":
+            return t_estimates(values, terms, patients, self.design.trial_fit)
+        return normal_estimates(values, terms)
+
+    def harmonized_errors(self, method: Method) -> Array:
+        """Those of ``initial + u · gap``."""
+        start, trial, primary = (
+            initial(self.design, method),
+            self.design.trial,
+            self.design.primary_fit,
+        )
+        errors = self._regression_errors(start, method, Contrast())
+        of_gap = -errors[:, -1:]
+        of_gap[..., : trial.n_trial] += self._trial_errors(primary, method, Contrast())[:, -1:]
+        steps = with_average(step(self.design, method), trial.prevalence)
+        errors = errors + steps[..., None, None] * of_gap
+        if step_is_estimated(self.design, method):
+            gap = primary.overall - overall_of(start, start.estimate)
+            rows = (
+                self.design.trial_fit.residuals
+                if method.is_bias_directed
+                else self.design.residuals
+            )
+            of_rows = _errors(step_influence(self.design, method), rows, method)
+            of_step = with_average(of_rows, trial.prevalence)
+            errors[..., : of_step.shape[-1]] += gap[:, None, None, None] * of_step
+        return errors
+
+    def overall_variance(self, method: Method) -> Array:
+        if isinstance(primary := self.design.model.primary, Primary):
+            return np.array([primary.se**2])
+        errors = self._trial_errors(self.design.primary_fit, method, Contrast())
+        return (errors[:, -1] ** 2).sum(axis=(1, 2))
+
+    def _trial_errors(self, fit: TrialFit, method: Method, contrast: Contrast) -> Array:
+        key = (fit.effects, method.interval, contrast)
+        if key not in self._errors:
+            self._errors[key] = _own_errors(fit.effects, fit.residuals, method, contrast)
+        return self._errors[key]
+
+    def _regression_errors(self, effects: Effects, method: Method, contrast: Contrast) -> Array:
+        design, key = self.design, (effects, method.interval, contrast)
+        if key not in self._errors:
+            errors = _own_errors(effects, design.residuals, method, contrast)
+            if effects.patients is not design.patients and method.interval == "sandwich":
+                errors = with_estimated_weights(design, errors)
+            self._errors[key] = errors
+        return self._errors[key]
 
 
-def estimates(design: Design, name: str, method: Method, contrast: Contrast) -> Estimates:
-    """One analysis with "sandwich", "analytic" or "cut" standard errors."""
-    values, patients = point(design, name, method, contrast), design.patients
-    if name == "trial_only":
-        errors, patients = _trial_errors(design, design.trial_fit, method, contrast), design.trial
-    elif name != "harmonized":
-        errors = _regression_errors(design, component(design, name), method, contrast)
-    elif method.interval == "cut":
-        errors = _regression_errors(design, initial(design, method), method, contrast)[:, :-1]
-        flat, overall = errors.reshape(*errors.shape[:2], -1), overall_variance(design, method)
-        return cut_interval(values, flat @ flat.mT, overall, patients.prevalence)
-    else:
-        errors = harmonized_errors(design, method)
-    terms = Errors(errors, np.zeros((*errors.shape[:2], 0)))
-    if method.interval == "sandwich":
-        return t_estimates(values, terms, patients, design.trial_fit)
-    return normal_estimates(values, terms)
-
-
-def _errors(influence: Array, rows: Residuals, method: Method, causes: int = 1) -> Array:
+def _errors(influence: Array, residuals: Residuals, method: Method, causes: int = 1) -> Array:
     """Independent error terms, (study, effect, period or 1, patient). Overwrites `influence`."""
     if method.interval != "sandwich":
-        return np.multiply(influence, rows.sd[:, None], out=influence)
-    return summed_errors(influence, rows, causes)
+        return np.multiply(influence, residuals.sd[:, None], out=influence)
+    return summed_errors(influence, residuals, causes)
 
 
-def _own_errors(effects: Effects, rows: Residuals, method: Method, contrast: Contrast) -> Array:
+def _own_errors(
+    effects: Effects, residuals: Residuals, method: Method, contrast: Contrast
+) -> Array:
     trial = effects.patients.trial
     if contrast == Contrast() and trial.n_arms == 2 and trial.family.causes == 1:
         loadings = with_average(effects.loadings, trial.prevalence)  # which needs no Jacobian
     else:
         loadings = Derivative.of(effects, contrast).loadings
-    return _errors(effects.fit.influence(loadings), rows, method, trial.family.causes)
-
-
-def _trial_errors(design: Design, fit: TrialFit, method: Method, contrast: Contrast) -> Array:
-    def make() -> Array:
-        return _own_errors(fit.effects, fit.residuals, method, contrast)
-
-    return design.once(("trial errors", fit, method.interval, contrast), make)
-
-
-def _regression_errors(
-    design: Design, effects: Effects, method: Method, contrast: Contrast
-) -> Array:
-    def make() -> Array:
-        errors = _own_errors(effects, all_residuals(design), method, contrast)
-        is_stacked = effects.patients is not design.patients and method.interval == "sandwich"
-        return with_estimated_weights(design, errors) if is_stacked else errors
-
-    return design.once(("errors", effects, method.interval, contrast), make)
-
-
-def harmonized_errors(design: Design, method: Method) -> Array:
-    """Those of ``initial + u · gap``."""
-    start, trial, primary = initial(design, method), design.trial, design.primary_fit
-    errors = _regression_errors(design, start, method, Contrast())
-    of_gap = -errors[:, -1:]
-    of_gap[..., : trial.n_trial] += _trial_errors(design, primary, method, Contrast())[:, -1:]
-    steps = with_average(step(design, method), trial.prevalence)
-    errors = errors + steps[..., None, None] * of_gap
-    if step_is_estimated(design, method):
-        gap = primary.overall - overall_of(start, start.estimate)
-        rows = design.trial_fit.residuals if method.is_bias_directed else all_residuals(design)
-        of_rows = _errors(step_influence(design, method), rows, method)
-        of_step = with_average(of_rows, trial.prevalence)
-        errors[..., : of_step.shape[-1]] += gap[:, None, None, None] * of_step
-    return errors
-
-
-def overall_variance(design: Design, method: Method) -> Array:
-    if isinstance(primary := design.model.primary, Primary):
-        return np.array([primary.se**2])
-    errors = _trial_errors(design, design.primary_fit, method, Contrast())
-    return (errors[:, -1] ** 2).sum(axis=(1, 2))
+    return _errors(effects.fit.influence(loadings), residuals, method, trial.family.causes)
 
 
 def cut_interval(point: Array, cov: Array, overall: Array, prevalence: Array) -> Estimates:
@@ -208,7 +197,7 @@ def step_influence(design: Design, method: Method) -> Array:
     """
     prevalence = design.patients.prevalence
     if method.is_bias_directed:
-        fit, effects = design.trial_fit.stabilised.fit, bias_effects(design)
+        fit, effects = design.trial_fit.stabilised.fit, design.aligned_at_trial
         direction, jacobian = _bias_direction(effects)
         jacobian = jacobian[..., effects.regression.shared_with(design.trial_fit.regression)[0]]
     else:
@@ -223,10 +212,10 @@ def step_influence(design: Design, method: Method) -> Array:
 def _bias_direction(effects: Effects) -> tuple[Array, Array]:
     """b = Gv and its derivative in the coefficients. v regresses being external on the design."""
     fit, patients = effects.fit, effects.fit.patients
-    external = np.arange(patients.stratum.shape[1]) >= patients.n_trial
-    totals = fit.glm.project((fit.row_information * external)[:, None])
+    external = np.arange(patients.cell.shape[1]) >= patients.n_trial
+    totals = fit.glm.project((fit.working_weights * external)[:, None])
     v = solve(fit.information, totals.mT).mT
-    jacobian = _curvature(effects, v) + _reweighting(effects, external - fit.glm.on_rows(v))
+    jacobian = _curvature(effects, v) + _reweighting(effects, external - fit.glm.predictor(v))
     return np.vecdot(effects.gradient, v), jacobian
 
 
@@ -238,14 +227,14 @@ def _variance_direction(effects: Effects, prevalence: Array) -> tuple[Array, Arr
         for row in np.split(effects.loadings, prevalence.shape[1], axis=1)
     ]
     jacobian = _curvature(effects, v) + np.concatenate(through_v, axis=1)
-    jacobian -= _reweighting(effects, effects.fit.glm.on_rows(v))
+    jacobian -= _reweighting(effects, effects.fit.glm.predictor(v))
     return np.vecdot(effects.gradient, v), jacobian
 
 
 def _curvature(effects: Effects, along: Array) -> Array:
     """G's derivative along one vector of coefficients, (batch, 1, coefficient)."""
     model = effects.fit.glm
-    reach = np.abs(model.on_rows(along)).max(axis=(2, 3))
+    reach = np.abs(model.predictor(along)).max(axis=(2, 3))
     length = NUDGE / np.where(reach > 0, reach, 1)
     moved = effects.at(effects.fit.coefficients + length * along[:, 0])
     return (moved.gradient - effects.gradient) / length[..., None]
@@ -256,5 +245,5 @@ def _reweighting(effects: Effects, rows: Array) -> Array:
     fit = effects.fit
     nudged = replace(fit.patients, offset=fit.patients.offset + NUDGE)
     moved = replace(fit.glm, patients=nudged).at(fit.coefficients)
-    slope = (moved.row_information - fit.row_information) / NUDGE
-    return fit.glm.project(fit.glm.on_rows(effects.loadings) * (slope[:, None] * rows))
+    slope = (moved.working_weights - fit.working_weights) / NUDGE
+    return fit.glm.project(fit.glm.predictor(effects.loadings) * (slope[:, None] * rows))

@@ -5,7 +5,7 @@ import numpy as np
 from cutbayes.arguments import Array
 from cutbayes.frequentist.influence import Errors
 from cutbayes.frequentist.method import Estimates
-from cutbayes.model.glm import over_periods
+from cutbayes.model.columns import over_periods
 from cutbayes.model.trial_fit import TrialFit
 from cutbayes.study.patients import Patients
 
@@ -28,29 +28,27 @@ def t_estimates(point: Array, errors: Errors, patients: Patients, trial: TrialFi
     if patients.overlaps:
         degrees = _by_patient(variance, squares)
     else:
-        degrees = _by_stratum(variance, squares, patients, _outcome_skewness(trial))
+        degrees = _by_cell(variance, squares, patients, _outcome_skewness(trial))
     return Estimates(point, normal.se, degrees, cov=normal.cov)
 
 
 def _by_patient(variance: Array, squares: Array) -> Array:
-    """A small level hides in its stratum, but shows as a few large errors."""
+    """A small level hides in its cell, but shows as a few large errors."""
     degrees = 3 * variance**2 / np.maximum(np.vecdot(squares, squares), 1e-300) - 2
     return np.clip(degrees, 2, squares.shape[-1])
 
 
-def _by_stratum(
-    variance: Array, squares: Array, patients: Patients, skewness: Array | float
-) -> Array:
+def _by_cell(variance: Array, squares: Array, patients: Patients, skewness: Array | float) -> Array:
     """With skewed outcomes, an estimate and its error are low together.
 
     By the Edgeworth expansion of a t statistic, a skewness g of the estimate costs a 95% interval
     as much as adding 0.9 g² to the inverse of its degrees of freedom. One outlier can overstate g,
     so that term is capped.
     """
-    share = patients.by_stratum(squares) / np.where(variance > 0, variance, 1)[..., None]
-    sizes = patients.by_stratum(1.0 * patients.size[:1].any(axis=1))[:, None]
+    share = patients.cells.sum(squares) / np.where(variance > 0, variance, 1)[..., None]
+    sizes = patients.cells.sum(1.0 * patients.size[:1].any(axis=1))[:, None]
     inverse = (share**2 / np.maximum(sizes - 1, 1)).sum(axis=-1)
-    sign = np.where(patients.stratum_arm > 0, 1, -1)
+    sign = np.where(patients.cell_arm > 0, 1, -1)
     skewness = skewness * (sign * share * np.sqrt(share / np.maximum(sizes, 1))).sum(axis=-1)
     inverse += np.clip(0.9 * (skewness**2 - HARMLESS_SKEWNESS**2), 0, 0.2)
     return 1 / np.maximum(inverse, 1e-12)
@@ -61,10 +59,10 @@ def _outcome_skewness(fit: TrialFit) -> Array | float:
     trial = fit.regression.patients
     if trial.family.noise_name is None:
         return 0.0
-    rows = fit.residuals
-    scores = (rows.corrected / np.where(rows.sd > 0, rows.sd, np.inf))[:, 0]
+    residuals = fit.residuals
+    scores = (residuals.corrected / np.where(residuals.sd > 0, residuals.sd, np.inf))[:, 0]
     observed = trial.size[:1, 0] > 0
-    sizes = np.maximum(trial.by_stratum(1.0 * observed), 2)
+    sizes = np.maximum(trial.cells.sum(1.0 * observed), 2)
     kept = ((sizes - 2) / np.sqrt(1 - 1 / sizes)).sum(axis=1)
     squares = scores * scores
     spread = np.maximum(squares.sum(axis=1) / observed.sum(), 1e-12) ** 1.5

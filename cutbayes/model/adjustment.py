@@ -6,8 +6,9 @@ Each arm keeps a free level, so its standardized outcome is right however far th
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.model.glm import Fit, over_periods
-from cutbayes.model.terms import TREND_SD, Term, by_arm, centred_levels, level_trends, narrow
+from cutbayes.model.columns import over_periods
+from cutbayes.model.glm import Fit
+from cutbayes.model.terms import TREND_SD, Term, centred_levels, level_trends, narrow
 from cutbayes.study.patients import Patients
 
 STRATA = "stratum_level"
@@ -57,7 +58,7 @@ def _variance_components(fit: Fit, columns: Array) -> tuple[Array, Array]:
     """
     residuals = over_periods(fit.score_weight * (fit.patients.response - fit.moments.mean))
     squares = ((residuals @ columns.T) ** 2).sum(axis=1)
-    information = (columns * over_periods(fit.row_information)[:, None]) @ columns.T
+    information = (columns * over_periods(fit.working_weights)[:, None]) @ columns.T
     trace = np.trace(information, axis1=1, axis2=2)
     norm = (information**2).sum(axis=(1, 2)) + 1e-300
     dispersion = np.ones(len(squares))
@@ -93,11 +94,11 @@ def factor_shares(trial: Patients) -> Array:
 
 def _predicts_loss(trial: Patients) -> Array:
     """(study, row): whether follow-up differs along the row's factor in some arm, at p < 0.001."""
-    has_event = trial.response.any(axis=1) & (trial.family.periods > 1)
+    has_event = trial.response.any(axis=1) & trial.family.is_censored
     followed = np.where(has_event, trial.family.periods, trial.size.sum(axis=1))
     differs = np.zeros((trial.batch, trial.n_rows), bool)
     for arm in range(trial.n_arms):
-        members = trial.stratum[0] == arm
+        members = trial.cell[0] == arm
         levels, values = (
             each - each.mean(axis=-1, keepdims=True)
             for each in (trial.overlap[..., members], followed[:, None, members])
@@ -111,7 +112,7 @@ def shrunken_factors(trial: Patients, plain: Fit, shares: Array) -> list[Term]:
     """What each level adds in each arm, shrunk to its share. `plain` is a fit without them."""
     causes = trial.family.causes
     shares = np.repeat(shares, causes, axis=0) if len(shares) > 1 else shares
-    of_arms = plain.patients.by_stratum(over_periods(plain.row_information))
+    of_arms = plain.patients.cells.sum(over_periods(plain.working_weights))
     # The trial's information is split evenly between the arms, whatever events each of them had.
     of_level = of_arms.mean(axis=1, keepdims=True) * trial.prevalence * trial.n_factors
     penalty = np.maximum(of_level * (1 / shares - 1), 0.1)[:, None]
@@ -121,7 +122,7 @@ def shrunken_factors(trial: Patients, plain: Fit, shares: Array) -> list[Term]:
         "level_adjustment",
         dims,
         centred_levels(trial)[:, None],
-        by_arm(trial)[:, None],
+        trial.arm_of_groups[:, None],
         narrow("level_adjustment", meaning, dims, np.sqrt(dispersion / penalty), dispersion),
         labels={"arm": trial.layout.arms, "level": trial.layout.rows},
     )

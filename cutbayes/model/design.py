@@ -1,26 +1,23 @@
 """A study and a specification as models, with the regressions that every analysis shares."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.model.adjustment import factor_shares, shrunken_factors, strata_terms
 from cutbayes.model.distortion import Adapted, Distortions, adapt, by_precision
-from cutbayes.model.noise import Noise
+from cutbayes.model.noise import Noise, Residuals, residuals
 from cutbayes.model.published import with_published_means
 from cutbayes.model.regression import Effects, Regression
 from cutbayes.model.specification import VARYING, NoiseSd, Specification
-from cutbayes.model.terms import Term, departures, terms_of
+from cutbayes.model.terms import Term, departures, shift, terms_of
 from cutbayes.model.trial_fit import TrialFit
 from cutbayes.model.weights import WeightRule, as_frequencies, weight_rule, weighting
 from cutbayes.study.patients import Patients, patients_of
 from cutbayes.study.records import Study
-
-T = TypeVar("T")
 
 
 class Design:
@@ -47,7 +44,6 @@ class Design:
             power = np.where(patients.source > 0, model.power_prior, 1.0)
             weight = patients.weight * self.weighting.values * power
             self.weighted_patients = replace(patients, weight=weight)
-        self._made: dict[Any, Any] = {}
 
     @classmethod
     def of(cls, study: Study, model: Specification) -> Self:
@@ -58,11 +54,6 @@ class Design:
         if patients.layout.published and trial.n_columns:
             patients = with_published_means(patients, trial)
         return cls(patients, model, weight_rule(study, model.weights), trial)
-
-    def once(self, key: Any, make: Callable[[], T]) -> T:
-        if key not in self._made:
-            self._made[key] = make()
-        return self._made[key]
 
     @property
     def noise_sd(self) -> NoiseSd:
@@ -78,8 +69,8 @@ class Design:
         """The model's terms for these patients, with `changes` to the specification."""
         model = replace(self.model, **changes)
         terms = terms_of(patients, model)
-        if model.shifts_sources:
-            external = ((0, 0), (0, 0), (0, patients.stratum.shape[1] - patients.n_trial))
+        if not model.is_papers:
+            external = ((0, 0), (0, 0), (0, patients.cell.shape[1] - patients.n_trial))
             terms += [replace(t, columns=np.pad(t.columns, external)) for t in self._strata_terms]
         return Regression(patients, terms)
 
@@ -94,7 +85,7 @@ class Design:
         return self._strata_beside(self.trial)
 
     def _strata_beside(self, trial: Patients) -> list[Term]:
-        if trial.layout.strata is None or not self.model.shifts_sources:
+        if trial.layout.strata is None or self.model.is_papers:
             return []
         return strata_terms(self.pooling(trial).fit().fit, trial)
 
@@ -109,7 +100,7 @@ class Design:
     @cached_property
     def factor_shares(self) -> Array:
         """(study, row): how fully the "stratified" overall effect is adjusted for each row."""
-        if self.model.shifts_sources:
+        if not self.model.is_papers:
             return factor_shares(self.trial)
         return np.ones((1, self.trial.n_rows))
 
@@ -131,7 +122,7 @@ class Design:
         return self.stratified_fit
 
     def _without_rows(self, primary: str) -> Regression:
-        trial = self.trial.for_primary(primary)
+        trial = _as_one_row(self.trial, primary)
         terms = terms_of(trial, replace(self.model, shrinkage=False))
         return Regression(trial, terms + self._strata_beside(trial))
 
@@ -149,6 +140,28 @@ class Design:
         return self.pooling(self.weighted_patients).fit()
 
     @cached_property
+    def aligned(self) -> Effects:
+        """The weighted regression, with shifts between the sources that average to zero."""
+        patients = self.weighted_patients
+        totals = np.array([patients.weight[:, each].sum() for each in patients.source_slices[1:]])
+        if len(used := np.flatnonzero(totals)) < 2:
+            return self.weighted
+        term = shift(patients)
+        columns = term.columns - (totals / totals.sum())[:, None, None] * term.columns.sum(axis=0)
+        return self.pooling(patients).plus(replace(term, columns=columns[used[1:]])).fit()
+
+    @cached_property
+    def aligned_at_trial(self) -> Effects:
+        """The same as the paper's bias matrix needs it, with G and W at the trial-only fit."""
+        if self.patients.family.linear:
+            return self.aligned
+        return self.at_trial_fit(self.aligned.regression)
+
+    def at_trial_fit(self, model: Regression) -> Effects:
+        """A model of all the patients, at the trial-only coefficients and no shifts."""
+        return Effects(model, model.glm.at(model.start_from(self.trial_fit.stabilised)))
+
+    @cached_property
     def distortions(self) -> Distortions:
         patients = self.patients
         if self.rule is not None:
@@ -163,3 +176,37 @@ class Design:
             nothing = np.zeros((1, 0))
             return Adapted(by_precision(model.fit(), self.noise_sd), nothing, nothing, nothing)
         return adapt(model.plus(departures(self.patients)), self.noise_sd)
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        """External ones are around their own source's fit: a distortion is bias, not noise."""
+        patients, of_trial = self.patients, self.trial_fit.residuals
+        if not patients.n_sources:
+            return of_trial
+        if self.model.is_papers:
+            everyone = residuals(self.distortions.saturated.fit, self.distortions.noise, patients)
+        else:
+            everyone = residuals(self.adapted.effects.fit, None, patients)
+        if patients.layout.published:  # a stand-in counts for a part of a patient
+            everyone = Residuals(*(part / np.sqrt(patients.weight) for part in everyone))
+        external = (part[..., patients.n_trial :] for part in everyone)
+        return Residuals(*map(np.dstack, zip(of_trial, external, strict=True)))
+
+
+def _as_one_row(trial: Patients, primary: str) -> Patients:
+    """The trial as an "adjusted" or "unadjusted" primary analysis sees it."""
+    layout = trial.layout._replace(
+        rows=("all",),
+        factor=np.zeros(1, int),
+        lacking=np.zeros((trial.n_arms, 1), bool),
+        strata=trial.layout.strata if primary == "adjusted" else None,
+    )
+    return replace(
+        trial,
+        layout=layout,
+        n_subgroups=1,
+        cell=trial.cell // trial.n_subgroups,
+        covariates=trial.covariates[:, : None if primary == "adjusted" else 0],
+        overlap=trial.overlap[:, :0],
+        prevalence=np.ones((1, 1)),
+    )

@@ -15,29 +15,29 @@ from cutbayes.model.specification import NoiseSd
 from cutbayes.model.terms import DEPARTURE, departures, shift
 from cutbayes.study.patients import Patients
 
-# A stratum's variance takes this many degrees of freedom from its source's, for a small one's sake.
+# A cell's variance takes this many degrees of freedom from its source's, for a small one's sake.
 LENT_DEGREES = 2.0
 
 
 def refitted(effects: Effects, patients: Patients) -> Effects:
     """The same regression, with these patients' responses, sizes and weights."""
     glm = effects.fit.glm
-    rows = replace(patients, covariates=glm.patients.covariates)
-    return Effects(effects.regression, replace(glm, patients=rows).fit(effects.fit.coefficients))
+    each = replace(patients, covariates=glm.patients.covariates)
+    return Effects(effects.regression, replace(glm, patients=each).fit(effects.fit.coefficients))
 
 
 def _weighed(effects: Effects, noise_sd: NoiseSd) -> Glm:
-    """With each stratum weighed by its precision. The penalties keep their force on the trial."""
+    """With each cell weighed by its precision. The penalties keep their force on the trial."""
     fit, trial = effects.fit, slice(effects.patients.n_trial)
-    weighted = precision_weighted(fit, estimate_noise(fit, noise_sd), by_stratum=True)
-    now, before = (rows.size[..., trial].sum(axis=-1) for rows in (weighted, fit.patients))
+    weighted = precision_weighted(fit, estimate_noise(fit, noise_sd), by_cell=True)
+    now, before = (each.size[..., trial].sum(axis=-1) for each in (weighted, fit.patients))
     penalty = effects.regression.penalty
     ridge = np.where(penalty > 0, penalty * now / before, effects.regression.glm.ridge)
     return replace(fit.glm, patients=weighted, ridge=ridge)
 
 
 def by_precision(effects: Effects, noise_sd: NoiseSd) -> Effects:
-    """Fitted again with each stratum weighed by its precision, if the family has a noise."""
+    """Fitted again with each cell weighed by its precision, if the family has a noise."""
     if effects.patients.family.noise_name is None:
         return effects
     return effects.regression.solved(_weighed(effects, noise_sd), effects.fit.coefficients)
@@ -127,7 +127,7 @@ class Distortions:
             return self.by_subgroup
         model, free = self.weighted.plus(shift(self.patients)), self.by_subgroup
         start, shifts = (
-            model.taking(free),
+            model.start_from(free),
             free.fit.coefficients[:, free.regression.slices[DEPARTURE]],
         )
         by_source = shifts.reshape(len(start), *self.occupied.shape[1:])
@@ -186,19 +186,19 @@ class Distortions:
         return np.where(usable, p_value, np.nan)
 
     def _welch(self, degrees: Array) -> tuple[tuple[Fit, Fit], Array, Array]:
-        """Both fits with a variance per stratum, and the F distribution of their ratio.
+        """Both fits with a variance per cell, and the F distribution of their ratio.
 
         This is Welch's test in the general form of Johansen (1980), Biometrika 67, 85–92.
         """
         patients, fit = self.patients, self.saturated.fit
 
-        def total(rows: Array) -> Array:
-            return patients.by_stratum(rows[:, 0])
+        def total(each: Array) -> Array:
+            return patients.cells.sum(each[:, 0])
 
         squares = total(patients.mass * (patients.response - fit.moments.mean) ** 2)
         room = np.maximum(total(patients.mass) - total(fit.leverage), 0) + LENT_DEGREES
-        variance = (squares + LENT_DEGREES * self.noise.value[:, patients.stratum_source]) / room
-        weighted = replace(patients, size=patients.size / patients.by_patient(variance)[:, None])
+        variance = (squares + LENT_DEGREES * self.noise.value[:, patients.cell_source]) / room
+        weighted = replace(patients, size=patients.size / patients.cells.lookup(variance)[:, None])
         full, common = (refitted(each, weighted).fit for each in (self.saturated, self.by_source))
         a = np.maximum((total(full.leverage - common.leverage) ** 2 / room).sum(axis=1), 1e-12)
         divisor = degrees + 2 * a - 6 * a / (degrees + 2)

@@ -1,12 +1,11 @@
 """One weighted generalized linear model, fitted to a batch of studies at once.
 
-The linear predictor is ``(design · coefficients)[stratum, period] + β'x + offset``. Summing by
-stratum first makes the cost per patient independent of the number of subgroups.
+The linear predictor is ``(design · coefficients)[cell, period] + β'x + offset``. Summing by
+cell first makes the cost per patient independent of the number of subgroups.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from scipy.special import chdtrc
 
 from cutbayes.arguments import Array
 from cutbayes.families.base import Moments
+from cutbayes.model.columns import PatientColumns, over_periods
 from cutbayes.study.patients import Patients
 
 MAX_ITERATIONS = 100
@@ -36,7 +36,7 @@ def solve(information: Array, right: Array) -> Array:
 
 
 class Ties(NamedTuple):
-    """A normal prior around 0 on some contrasts of the coefficients by stratum."""
+    """A normal prior around 0 on some contrasts of the coefficients by cell."""
 
     contrasts: Array  # (contrast, coefficient)
     precision: Array  # (batch, contrast), which is 0 where a study leaves them free
@@ -44,7 +44,7 @@ class Ties(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Glm:
-    """`design` is (stratum, period, coefficient), and the patients' covariates are the rest.
+    """`design` is (cell, period, coefficient), and the patients' covariates are the rest.
 
     `ridge`, (batch, coefficient), is the precision of a normal prior around 0.
     """
@@ -55,34 +55,34 @@ class Glm:
     ties: Ties | None = None
 
     @property
-    def n_cells(self) -> int:
+    def n_cell_terms(self) -> int:
         return self.design.shape[-1]
 
     @cached_property
+    def columns(self) -> PatientColumns:
+        return PatientColumns(self.patients)
+
+    @cached_property
     def _flat(self) -> Array:
-        return self.design.transpose(1, 0, 2).reshape(-1, self.n_cells)
+        return self.design.transpose(1, 0, 2).reshape(-1, self.n_cell_terms)
 
-    def on_strata(self, coefficients: Array) -> Array:
-        """(..., coefficient) to (..., period, stratum), without covariates or offsets."""
-        strata = coefficients[..., : self.n_cells] @ self._flat.T
-        return strata.reshape(*strata.shape[:-1], *self.design.shape[1::-1])
+    def on_cells(self, coefficients: Array) -> Array:
+        """(..., coefficient) to (..., period, cell), without covariates or offsets."""
+        cells = coefficients[..., : self.n_cell_terms] @ self._flat.T
+        return cells.reshape(*cells.shape[:-1], *self.design.shape[1::-1])
 
-    def on_rows(self, vectors: Array) -> Array:
+    def predictor(self, vectors: Array) -> Array:
         """M v: (batch, any, coefficient) to (batch, any, period, patient)."""
-        rows = self.patients.by_patient(self.on_strata(vectors))
+        values = self.patients.cells.lookup(self.on_cells(vectors))
         if self.patients.n_columns:
-            rows += self.patients.linear(vectors[..., self.n_cells :])
-        return rows
+            values += self.columns.times(vectors[..., self.n_cell_terms :])
+        return values
 
-    def project(self, rows: Array) -> Array:
+    def project(self, values: Array) -> Array:
         """M'r: (batch, any, period, patient) to (batch, any, coefficient)."""
-        strata = self.patients.by_stratum(rows)
-        cells = strata.reshape(*strata.shape[:2], -1) @ self._flat
-        columns = [
-            over_periods(rows, pattern) @ self.patients.covariates[:, span].mT
-            for span, pattern in self.patients.column_blocks
-        ]
-        return np.concatenate([cells, *columns], axis=-1)
+        cells = self.patients.cells.sum(values)
+        cells = cells.reshape(*cells.shape[:2], -1) @ self._flat
+        return np.concatenate([cells, self.columns.project(values)], axis=-1)
 
     @cached_property
     def tie_precision(self) -> Array:
@@ -93,42 +93,26 @@ class Glm:
         """The prior's precision times the coefficients, which is minus its gradient."""
         pull = self.ridge * coefficients
         if self.ties:
-            cells = slice(self.n_cells)
+            cells = slice(self.n_cell_terms)
             pull[:, cells] += np.vecdot(self.tie_precision, coefficients[:, None, cells])
         return pull
 
     def information(self, weight: Array) -> Array:
         """M'WM plus the prior's precision, for `weight` (batch, period, patient)."""
-        patients, cells = self.patients, self.n_cells
+        patients, cells = self.patients, self.n_cell_terms
         batch, size = max(len(weight), patients.batch), cells + patients.n_columns
         matrix = np.zeros((batch, size, size))
-        totals = patients.by_stratum(weight)
+        totals = patients.cells.sum(weight)
         matrix[:, :cells, :cells] = (self._flat.T * totals.reshape(len(totals), 1, -1)) @ self._flat
         if patients.n_columns:
-            matrix[:, cells:, cells:] = self._among_columns(weight)
-            matrix[:, cells:, :cells] = self._columns_by_cells(weight)
+            matrix[:, cells:, cells:] = self.columns.gram(weight)
+            crossed = self.columns.cell_totals(weight)
+            matrix[:, cells:, :cells] = crossed.reshape(*crossed.shape[:2], -1) @ self._flat
             matrix[:, :cells, cells:] = matrix[:, cells:, :cells].mT
         matrix[:, range(size), range(size)] += self.ridge
         if self.ties:
             matrix[:, :cells, :cells] += self.tie_precision
         return matrix
-
-    def _among_columns(self, weight: Array) -> Array:
-        x, size = self.patients.covariates, self.patients.n_columns
-        matrix = np.empty((max(len(weight), len(x)), size, size))
-        for (left, one), (right, other) in combinations_with_replacement(
-            self.patients.column_blocks, 2
-        ):
-            weighted = over_periods(weight, one * other)[:, None] * x[:, right]
-            matrix[:, left, right] = x[:, left] @ weighted.mT
-            matrix[:, right, left] = matrix[:, left, right].mT
-        return matrix
-
-    def _columns_by_cells(self, weight: Array) -> Array:
-        totals = self.patients.crossed_by_stratum(weight)
-        for span, pattern in self.patients.column_blocks[1:]:
-            totals[:, span] *= pattern[:, None]
-        return totals.reshape(*totals.shape[:2], -1) @ self._flat
 
     def select(self, members: Array) -> "Glm":
         """Some of the batch."""
@@ -153,14 +137,14 @@ class Glm:
         return Fit(self, coefficients, np.ones(len(coefficients), dtype=bool))
 
     def start(self) -> Array:
-        """The link of the mean, for the first coefficients as long as no two share a stratum."""
+        """The link of the mean, for the first coefficients as long as no two share a cell."""
         patients, marks = self.patients, self._flat == 1
         marks = marks[:, (marks.cumsum(axis=1) <= 1).all(axis=0)]
         events, mass = (
-            patients.by_stratum(values).reshape(-1, len(marks)) @ marks
+            patients.cells.sum(values).reshape(-1, len(marks)) @ marks
             for values in (patients.mass * patients.response, patients.mass)
         )
-        start = np.zeros((patients.batch, self.n_cells + patients.n_columns))
+        start = np.zeros((patients.batch, self.n_cell_terms + patients.n_columns))
         start[:, : marks.shape[1]] = patients.family.link(events / np.where(mass > 0, mass, 1))
         if self.ties:  # a cell without events would drag the others from a start at its limit
             is_tied = self.ties.precision.any(axis=1, keepdims=True)
@@ -190,22 +174,15 @@ class Glm:
         return Fit(self, np.nan_to_num(coefficients), converged)
 
 
-def over_periods(rows: Array, pattern: Array | None = None) -> Array:
-    """The sum of (..., period, patient), with each period multiplied by its `pattern`."""
-    if rows.shape[-2] == 1:
-        return rows[..., 0, :]
-    return rows.sum(axis=-2) if pattern is None else pattern @ rows
-
-
 def _shortened(point: "Fit", step: Array) -> Array:
     """Halve each long step until it improves the likelihood."""
     model = point.glm
-    step = step * (10 / np.maximum(np.abs(model.on_strata(step)).max(axis=(1, 2)), 10))[:, None]
+    step = step * (10 / np.maximum(np.abs(model.on_cells(step)).max(axis=(1, 2)), 10))[:, None]
     covariates = model.patients.covariates
-    reach = np.abs(model.on_strata(step)).max(axis=(1, 2))
-    reach += np.vecdot(np.abs(step[:, model.n_cells :]), np.abs(covariates).max(axis=-1))
+    reach = np.abs(model.on_cells(step)).max(axis=(1, 2))
+    reach += np.vecdot(np.abs(step[:, model.n_cell_terms :]), np.abs(covariates).max(axis=-1))
     if (reach > SAFE_STEP).any():  # that bound is quick, and this one exact
-        reach = np.abs(model.on_rows(step[:, None])).max(axis=(1, 2, 3))
+        reach = np.abs(model.predictor(step[:, None])).max(axis=(1, 2, 3))
     while (doubtful := reach > SAFE_STEP).any():
         part, origin = model.select(doubtful), point.coefficients[doubtful]
         worse = ~(part.at(origin + step[doubtful]).objective >= part.at(origin).objective)
@@ -228,7 +205,7 @@ class Fit:
 
     @cached_property
     def eta(self) -> Array:
-        eta = self.glm.on_rows(self.coefficients[:, None])[:, 0]
+        eta = self.glm.predictor(self.coefficients[:, None])[:, 0]
         return eta + self.patients.offset[:, None] if self.patients.offset.any() else eta
 
     @cached_property
@@ -244,14 +221,14 @@ class Fit:
 
     @cached_property
     def score_weight(self) -> Array:
-        """What multiplies a row's residual in the estimating equations."""
+        """What multiplies a response's residual in the estimating equations."""
         gain = self.moments.gain
         return self.patients.mass if isinstance(gain, float) else self.patients.mass * gain
 
     @property
     def score(self) -> Array:
-        rows = self.score_weight * (self.patients.response - self.moments.mean)
-        return self.glm.project(rows[:, None])[:, 0] - self.glm.pull(self.coefficients)
+        values = self.score_weight * (self.patients.response - self.moments.mean)
+        return self.glm.project(values[:, None])[:, 0] - self.glm.pull(self.coefficients)
 
     def newton_step(self) -> tuple[Array, Array]:
         patients, score = self.patients, self.score
@@ -260,13 +237,13 @@ class Fit:
         return step, np.vecdot(step, score)
 
     @cached_property
-    def row_information(self) -> Array:
+    def working_weights(self) -> Array:
         """W: the weight times the variance function, for a canonical link."""
         return self.score_weight * (self.moments.gain * self.moments.variance)
 
     @cached_property
     def information(self) -> Array:
-        return self.glm.information(self.row_information)
+        return self.glm.information(self.working_weights)
 
     @cached_property
     def covariance(self) -> Array:
@@ -274,31 +251,31 @@ class Fit:
 
     def influence(self, loadings: Array) -> Array:
         """The derivative of `loadings` · score in each response: (batch, any, period, patient)."""
-        rows = self.glm.on_rows(loadings)
-        rows *= self.score_weight[:, None]
-        return rows
+        values = self.glm.predictor(loadings)
+        values *= self.score_weight[:, None]
+        return values
 
     @property
     def leverage(self) -> Array:
-        """How far each row's fitted η follows, if all its patient's working responses rise by 1.
+        """How far each fitted η follows, if all its patient's working responses rise by 1.
 
         That is ``m'(M'WM)⁻¹ Σ W m`` over the patient's periods. With one period it is the hat
         matrix's diagonal. With several, that diagonal would hold only a part of a slope's leverage.
         """
-        model, patients, cells = self.glm, self.patients, self.glm.n_cells
-        loadings, weight = model.on_strata(self.covariance), self.row_information
+        model, patients, cells = self.glm, self.patients, self.glm.n_cell_terms
+        loadings, weight = model.on_cells(self.covariance), self.working_weights
         total = np.zeros((len(loadings), *weight.shape[1:]))
-        blocks = patients.column_blocks if patients.n_columns else []
+        blocks = model.columns.blocks if patients.n_columns else []
         for span, pattern in blocks:
             x, summed = patients.covariates[:, span], over_periods(weight, pattern)[:, None]
-            crossed = patients.dotted_by_stratum(loadings[:, cells:][:, span], x)
+            crossed = model.columns.dotted(loadings[:, cells:], span)
             total += crossed * summed + over_periods(weight * crossed)[:, None] * pattern[:, None]
             products = (self.covariance[:, cells:, cells:][..., span] @ x) * patients.covariates
             for other, its_pattern in blocks:
                 total += products[:, other].sum(axis=1)[:, None] * summed * its_pattern[:, None]
         for period in range(weight.shape[1]):
             of_cells = np.einsum("bcjr,rc->bjr", loadings[:, :cells], model.design[:, period])
-            total += self.patients.by_patient(of_cells) * weight[:, period, None]
+            total += self.patients.cells.lookup(of_cells) * weight[:, period, None]
         return total
 
 
@@ -307,9 +284,9 @@ def patient_scores(fit: Fit, column: Array) -> Array:
 
     They are all 0 if the model holds the column already. With competing risks they are the event's.
     """
-    model, weight = fit.glm, fit.row_information
+    model, weight = fit.glm, fit.working_weights
     totals = model.project((weight * column)[:, None])
-    rest = column - model.on_rows(solve(fit.information, totals.mT).mT)[0, 0]
+    rest = column - model.predictor(solve(fit.information, totals.mT).mT)[0, 0]
     is_new = (weight[0] * rest**2).sum() > 1e-8 * (weight[0] * column**2).sum()
     surprise = fit.score_weight * (fit.patients.response - fit.moments.mean)
     return (rest * surprise[0]).sum(axis=0) * is_new

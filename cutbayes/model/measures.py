@@ -47,6 +47,7 @@ class Measure(NamedTuple):
     is_ratio: bool = False
     needs: Literal["arms", "curves"] = "arms"
     compares: bool = True
+    requires: str = "another kind of outcome"  # for a family that lacks it
 
     @property
     def null(self) -> float:
@@ -76,19 +77,23 @@ MEASURES: dict[str, Measure] = {
     "control": Measure(lambda arms: arms[..., 0], compares=False),
     "treated": Measure(lambda arms: arms[..., 1], compares=False),
     "ratio": Measure(_ratio, True),
-    "odds_ratio": Measure(_odds_ratio, True),
-    "hazard_ratio": Measure(average_hazard_ratio, True, "curves"),
+    "odds_ratio": Measure(
+        _odds_ratio, True, requires="a probability: a binary outcome, or survival at the horizon"
+    ),
+    "hazard_ratio": Measure(
+        average_hazard_ratio, True, "curves", requires="family='survival' with censoring='model'"
+    ),
 }
 
 
-def readings(family: Family, course: Array, timing: Array) -> dict[str, Array]:
-    """What the measures need, from a course, (..., arm, cause and period).
+def readings(family: Family, expected: Array, event_timing: Array) -> dict[str, Array]:
+    """What the measures need, from a expected outcome, (..., arm, cause and period).
 
     "curves" are the chance of being free of the event, and "competing" that of a competing one.
     """
-    values = {"arms": family.outcome(course, timing)}
-    if family.periods > 1:
-        curves = np.split(course, family.causes, axis=-1)
+    values = {"arms": family.outcome(expected, event_timing)}
+    if family.has_periods:
+        curves = np.split(expected, family.causes, axis=-1)
         values |= dict(zip(("curves", "competing"), curves, strict=False))
     return values
 
@@ -99,20 +104,22 @@ class Contrast(NamedTuple):
     measure: str = DIFFERENCE
     pairs: tuple[Pair, ...] = ((0, 1),)
 
-    def of(self, family: Family, course: Array, timing: Array) -> Array:
+    def of(self, family: Family, expected: Array, event_timing: Array) -> Array:
         """From (study, row, arm, cause and period) to (study, pair, row)."""
         measure = MEASURES[self.measure]
-        values = readings(family, course, timing[:, None])[measure.needs]
+        values = readings(family, expected, event_timing[:, None])[measure.needs]
         if measure.is_ratio and not family.linear:  # an arm with no events is at its limit
             values = np.where(values.real > 0, values, values - values.real + 1e-15)
         with np.errstate(invalid="ignore"):
             return np.stack([measure.scaled(measure.between(values, p)) for p in self.pairs], 1)
 
-    def slopes(self, family: Family, course: Array, timing: Array) -> Array:
-        """Its derivative in each row's course, (study, pair, row, arm, cause and period).
+    def slopes(self, family: Family, expected: Array, event_timing: Array) -> Array:
+        """Its derivative in each row's expected outcome, (study, pair, row, arm, cause and period).
 
         A small imaginary step gives it exactly, with no formula for each measure.
         """
-        steps = 1e-100j * np.eye(course[0, 0].size).reshape(-1, *course.shape[2:])
-        slopes = np.stack([self.of(family, course + step, timing).imag for step in steps], axis=-1)
-        return 1e100 * slopes.reshape(*slopes.shape[:-1], *course.shape[2:])
+        steps = 1e-100j * np.eye(expected[0, 0].size).reshape(-1, *expected.shape[2:])
+        slopes = np.stack(
+            [self.of(family, expected + step, event_timing).imag for step in steps], axis=-1
+        )
+        return 1e100 * slopes.reshape(*slopes.shape[:-1], *expected.shape[2:])

@@ -1,6 +1,6 @@
-"""Fewer rows with the same likelihood, so that sampling does not slow with a registry's size.
+"""Fewer patients with the same likelihood, so that sampling does not slow with a registry's size.
 
-`merged` is exact. `thinned` keeps a few hundred of a large stratum's patients, and reweights them
+`merged` is exact. `thinned` keeps a few hundred of a large cell's patients, and reweights them
 so that the log-likelihood's gradient and Hessian equal those of all, at a point near the mode. The
 sample is representative, so the higher derivatives nearly agree too. That is an approximation, and
 whoever uses it must measure its error.
@@ -25,14 +25,14 @@ SLACK = 1e-6
 
 
 def merged(patients: Patients) -> Patients:
-    """One study's patients as weighted rows. Rows without weight or outcome are dropped."""
+    """One study's patients as fewer, with weights. Those without weight or outcome are dropped."""
     patients = replace(patients, overlap=patients.overlap[:, :0])
     if patients.family.linear:
         return _by_moments(patients)
     used = np.flatnonzero(patients.observed.any(axis=0))
     parts = (*patients.size, *patients.response, patients.offset, patients.covariates[0])
-    table = np.concatenate([*parts, patients.stratum])[:, used]
-    # Equal rows have equal sums, so sorting by a sum brings them together, at the cost of one key.
+    table = np.concatenate([*parts, patients.cell])[:, used]
+    # Equal patients have equal sums, so sorting by that one key brings them together.
     key = np.zeros(len(used))
     for row, multiple in zip(table, np.sqrt(np.arange(2, len(table) + 2) + np.pi), strict=True):
         key += multiple * row
@@ -43,14 +43,14 @@ def merged(patients: Patients) -> Patients:
 
 
 def _by_moments(patients: Patients) -> Patients:
-    """A normal likelihood sees only each stratum's mean and covariance of (outcome, covariates).
+    """A normal likelihood sees only each cell's mean and covariance of (outcome, covariates).
 
     Two points on each principal axis reproduce both.
     """
     table = np.concatenate([patients.response[0] - patients.offset, patients.covariates[0]])
-    codes = patients.stratum[0].astype(np.int16)
+    codes = patients.cell[0].astype(np.int16)
     order = np.argsort(codes, kind="stable")
-    width, points, weights, rows = len(table), [], [], []
+    width, points, weights, kept = len(table), [], [], []
     for members in np.split(order, np.cumsum(np.bincount(codes))[:-1]):
         members = members[patients.observed[0, members] > 0]
         values, weight = np.take(table, members, axis=1), patients.weight[0, members]
@@ -63,10 +63,10 @@ def _by_moments(patients: Patients) -> Patients:
             weight = np.full(2 * width, total / width / 2)
         points.append(values)
         weights.append(weight)
-        rows.append(members[: len(weight)])
+        kept.append(members[: len(weight)])
     table, weight = np.hstack(points), np.concatenate(weights)[None]
     return replace(
-        patients.take(np.concatenate(rows)),
+        patients.take(np.concatenate(kept)),
         response=table[None, :1],
         covariates=table[None, 1:],
         weight=weight,
@@ -75,16 +75,16 @@ def _by_moments(patients: Patients) -> Patients:
 
 
 def thinned(patients: Patients, eta: Array, growth: int = 1) -> Patients:
-    """`eta`, (period, patient), is near the mode. The trial and small strata stay whole."""
+    """`eta`, (period, patient), is near the mode. The trial and small cells stay whole."""
     weight = patients.weight[0].copy()
-    for stratum in np.flatnonzero(patients.stratum_source):
-        if len(members := np.flatnonzero(patients.stratum[0] == stratum)) > 2 * FEWEST_ROWS:
+    for cell in np.flatnonzero(patients.cell_source):
+        if len(members := np.flatnonzero(patients.cell[0] == cell)) > 2 * FEWEST_ROWS:
             weight[members] *= _multiples(patients.take(members), eta[:, members], growth)
     return replace(patients, weight=weight[None]).take(np.flatnonzero(weight))
 
 
 def _multiples(cell: Patients, eta: Array, growth: int) -> Array:
-    """How many times each row is to count."""
+    """How many times each patient is to count."""
     (terms, roughness), n = _derivatives(cell, eta), eta.shape[1]
     size = len(terms(slice(1)))
     wanted = growth * max(FEWEST_ROWS, ROWS_PER_TOTAL * size)
@@ -108,10 +108,10 @@ def _multiples(cell: Patients, eta: Array, growth: int) -> Array:
 
 
 def _derivatives(cell: Patients, eta: Array) -> tuple[Callable[[Array | slice], Array], Array]:
-    """Of some rows' log-likelihood, (derivative, row), per standard error of the cell's parameters.
+    """Of the log-likelihood, (derivative, patient), per standard error of the cell's parameters.
 
     Those are its level in each period, the slopes, and a count's log dispersion. Also
-    returns each row's roughness: the size of its third-order term in the slopes.
+    returns each one's roughness: the size of its third-order term in the slopes.
     """
     at = partial(_log_likelihood, cell, eta)
     noise = _log_noise(at) if cell.family.noise_name else 0.0
@@ -139,11 +139,11 @@ def _derivatives(cell: Patients, eta: Array) -> tuple[Callable[[Array | slice], 
         factors = np.vstack([factors, position @ first])
         curvature = np.vander(position, 3).T @ second
 
-    def of(rows: Array | slice) -> Array:
-        chosen = x[:, rows]
-        products = (factors[:, None, rows] * chosen).reshape(-1, chosen.shape[1])
-        squares = chosen[pairs[0]] * chosen[pairs[1]] * curvature[:, None, rows]
-        return np.vstack([alone[:, rows], products, *squares])
+    def of(kept: Array | slice) -> Array:
+        chosen = x[:, kept]
+        products = (factors[:, None, kept] * chosen).reshape(-1, chosen.shape[1])
+        squares = chosen[pairs[0]] * chosen[pairs[1]] * curvature[:, None, kept]
+        return np.vstack([alone[:, kept], products, *squares])
 
     return of, information * np.linalg.norm(x, axis=0) ** 3
 

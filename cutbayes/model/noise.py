@@ -1,4 +1,4 @@
-"""How much each row varies around a fitted model."""
+"""How much each response varies around a fitted model."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -25,22 +25,22 @@ class Noise(NamedTuple):
 
 
 def estimate_noise(fit: Fit, noise_sd: NoiseSd) -> Noise:
-    """Moment estimates, for a model with a free mean in every stratum. Weights are frequencies."""
+    """Moment estimates, for a model with a free mean in every cell. Weights are frequencies."""
     patients = fit.patients
     shape = (len(fit.coefficients), 1 + patients.n_sources)
     if patients.family.noise_name is None or not isinstance(noise_sd, str):
         known = 0.0 if isinstance(noise_sd, str) else noise_sd**2
         return Noise(np.full(shape, known), np.full(shape, np.inf))
 
-    def by_source(strata: Array) -> Array:
-        return np.broadcast_to(strata @ np.eye(shape[1])[patients.stratum_source], shape)
+    def by_source(cells: Array) -> Array:
+        return np.broadcast_to(cells @ np.eye(shape[1])[patients.cell_source], shape)
 
     terms = patients.family.noise_terms(patients.response, patients.size, fit.moments.mean)
     weight = patients.observed
     squares, base, slope = (
-        by_source(patients.by_stratum(weight * term.reshape(len(term), -1))) for term in terms
+        by_source(patients.cells.sum(weight * term.reshape(len(term), -1))) for term in terms
     )
-    counts = patients.by_stratum(weight)
+    counts = patients.cells.sum(weight)
     size = by_source(counts)
     shared = _slope_degrees(fit) * size / size.sum(1, keepdims=True)
     degrees = np.maximum(size - by_source(counts > 0) - shared, 0)
@@ -58,7 +58,7 @@ def estimate_noise(fit: Fit, noise_sd: NoiseSd) -> Noise:
 
 def _slope_degrees(fit: Fit) -> Array:
     """(batch, 1): the degrees of freedom that the slopes take. A penalized one takes a part."""
-    slopes = slice(fit.glm.n_cells, None)
+    slopes = slice(fit.glm.n_cell_terms, None)
     ridge = fit.glm.ridge[:, slopes]
     degrees = 1.0 * ((fit.patients.covariates != 0).any(axis=-1) & (ridge == 0))
     if (is_penalized := (ridge > 0) & (ridge < PINNED)).any():
@@ -75,26 +75,26 @@ def inflation(fit: Fit, noise: Noise) -> Array:
 
 
 def typical(fit: Fit, inflation: Array) -> Array:
-    """For each patient, the mean `inflation` in their stratum, weighted by information.
+    """For each patient, the mean `inflation` in their cell, weighted by information.
 
-    Weights that are equal within a stratum leave its residuals summing to 0, which keeps its mean
+    Weights that are equal within a cell leave its residuals summing to 0, which keeps its mean
     right even if the regression is wrong.
     """
-    patients, information = fit.patients, fit.row_information
-    total = patients.by_stratum(information * inflation)
-    return patients.by_patient((total + 1e-300) / (patients.by_stratum(information) + 1e-300))
+    patients, information = fit.patients, fit.working_weights
+    total = patients.cells.sum(information * inflation)
+    return patients.cells.lookup((total + 1e-300) / (patients.cells.sum(information) + 1e-300))
 
 
-def precision_weighted(fit: Fit, noise: Noise, by_stratum: bool = False) -> Patients:
+def precision_weighted(fit: Fit, noise: Noise, by_cell: bool = False) -> Patients:
     """The patients, with sizes that make the likelihood's variance the true one.
 
-    With `by_stratum` that holds for each stratum as a whole, and not for each patient.
+    With `by_cell` that holds for each cell as a whole, and not for each patient.
     """
     patients = fit.patients
     if patients.family.noise_name is None:
         return patients
     factor = inflation(fit, noise)
-    if by_stratum and not patients.family.linear:
+    if by_cell and not patients.family.linear:
         factor = typical(fit, factor)
     return replace(patients, size=patients.size / factor)
 
@@ -116,13 +116,13 @@ def _event_totals(patients: Patients) -> tuple[Array, Array]:
 
 
 def ended(patients: Patients) -> Array:
-    """(batch, period, stratum): where all who remain at risk have the event."""
-    at_risk, events = (patients.by_stratum(patients.mass * rows) for rows in (1, patients.response))
+    """(batch, period, cell): where all who remain at risk have the event."""
+    at_risk, events = (patients.cells.sum(patients.mass * rows) for rows in (1, patients.response))
     return (at_risk > 0) & (events == at_risk)
 
 
 def stabilised(patients: Patients) -> Patients:
-    """Give extreme strata half an event, or half a non-event, at the trial's typical rate.
+    """Give extreme cells half an event, or half a non-event, at the trial's typical rate.
 
     So too where a survival curve reaches 0. Variances and the bias direction use this copy: at a
     fitted mean of exactly 0 they would vanish.
@@ -130,7 +130,7 @@ def stabilised(patients: Patients) -> Patients:
     if patients.family.linear:
         return patients
     none, every = extreme_rows(patients)
-    last = ended(patients) if patients.family.periods > 1 else np.zeros(1, bool)
+    last = ended(patients) if patients.family.has_periods else np.zeros(1, bool)
     if not ((none | every).any() or last.any()):
         return patients
     events, total = _event_totals(patients)
@@ -141,20 +141,20 @@ def stabilised(patients: Patients) -> Patients:
     rare = np.maximum(np.where(every, 1 - rate, rate), 1e-9)
     nudge = patients.from_rows((none * 0.5 - every * 0.5) / (total + 0.5 / rare))[:, None]
     if last.any():
-        at_risk = patients.by_stratum(patients.mass) + 0.5 / np.maximum(1 - rate, 1e-9)
-        nudge = np.where(nudge == 0, -patients.by_patient(last * 0.5 / at_risk), nudge)
+        at_risk = patients.cells.sum(patients.mass) + 0.5 / np.maximum(1 - rate, 1e-9)
+        nudge = np.where(nudge == 0, -patients.cells.lookup(last * 0.5 / at_risk), nudge)
     return replace(patients, response=patients.response + np.clip(nudge, -0.5, 0.5))
 
 
 class Residuals(NamedTuple):
-    """Each row's model-based sd, and its residual corrected for leverage (HC2)."""
+    """Each response's model-based sd, and its residual corrected for leverage (HC2)."""
 
     sd: Array
     corrected: Array
 
 
 def residuals(fit: Fit, noise: Noise | None, observed: Patients) -> Residuals:
-    """`fit` may be to stabilised patients. Rows that it fits by construction get the model's sd.
+    """`fit` may be to stabilised patients. What it fits by construction gets the model's sd.
 
     `noise` is None if the fit has weighed its patients by their precision.
     """

@@ -60,7 +60,7 @@ def _with_adapted_prior(design: Design, term: Term) -> Term:
 def _tempering(design: Design, regression: Regression) -> Array:
     """The power of each trial patient's likelihood: ``(1 − h)/(1 + h)``, and at least 1/3.
 
-    h is their stratum's mean leverage. Under a wide prior, a risk estimated from n patients has
+    h is their cell's mean leverage. Under a wide prior, a risk estimated from n patients has
     a posterior variance only (n − 1)/(n + 1) of its sampling variance. With p coefficients that
     becomes (n − p)/(n + p). A family with a noise parameter learns the shortfall by itself, and a
     narrow prior causes none.
@@ -70,11 +70,11 @@ def _tempering(design: Design, regression: Regression) -> Array:
         return trial.weight
     wide = Regression(trial, [term for term in regression.terms if not term.penalty.any()])
     observed = 1.0 * trial.size[:1].any(axis=1, keepdims=True)
-    rows = replace(wide.rows, family=Continuous(), response=observed, size=observed)
-    ridge = np.zeros((1, trial.n_strata + rows.n_columns))
-    leverage = Glm(rows, np.eye(trial.n_strata)[:, None], ridge).identified().at(ridge).leverage
-    mean = trial.by_stratum(leverage[:, 0]) / np.maximum(trial.by_stratum(observed[:, 0]), 1)
-    return trial.by_patient(np.maximum((1 - mean) / (1 + mean), 1 / 3))
+    counted = replace(wide.with_columns, family=Continuous(), response=observed, size=observed)
+    ridge = np.zeros((1, trial.n_cells + counted.n_columns))
+    leverage = Glm(counted, np.eye(trial.n_cells)[:, None], ridge).identified().at(ridge).leverage
+    mean = trial.cells.sum(leverage[:, 0]) / np.maximum(trial.cells.sum(observed[:, 0]), 1)
+    return trial.cells.lookup(np.maximum((1 - mean) / (1 + mean), 1 / 3))
 
 
 def _is_evened(design: Design) -> bool:
@@ -83,7 +83,7 @@ def _is_evened(design: Design) -> bool:
 
 
 def evening(fit: Fit, noise: Noise) -> Array:
-    """Powers, (1, patient), under which the patients of a stratum count as in a Poisson regression.
+    """Powers, (1, patient), under which the patients of a cell count as in a Poisson regression.
 
     A negative binomial gives less weight to those who expect many events. Its residuals then do not
     sum to 0, and a curved covariate biases each arm's rate.

@@ -14,7 +14,7 @@ from cutbayes.study.patients import Patients
 
 
 def with_published_means(patients: Patients, trial: Patients) -> Patients:
-    """Make each stratum's stand-ins say what its published mean says, given the trial's slopes β.
+    """Make each cell's stand-ins say what its published mean says, given the trial's slopes β.
 
     The mean is ``m = mean g⁻¹(a + x'β)`` over the trial's N patients of that subgroup. They
     only estimate the population's covariates, so the variance of the level a is
@@ -26,10 +26,10 @@ def with_published_means(patients: Patients, trial: Patients) -> Patients:
     linear = fit.coefficients[0, -trial.n_columns :] @ fit.patients.covariates[0]
     weight, covariates = patients.weight.copy(), patients.covariates.copy()
     offset = patients.offset.copy()
-    strata = np.unique(patients.stratum[0, patients.is_published])
-    for stratum in strata:
-        rows, alike = patients.stratum[0] == stratum, trial.stratum[0] % size == stratum % size
-        outcome = patients.response[0, 0, rows]
+    cells = np.unique(patients.cell[0, patients.is_published])
+    for cell in cells:
+        members, alike = patients.cell[0] == cell, trial.cell[0] % size == cell % size
+        outcome = patients.response[0, 0, members]
         if patients.family.linear:
             variance = outcome.var(ddof=1) if np.ptp(outcome) else trial.outcomes.var()
             means, slope = linear[alike], 1.0
@@ -40,11 +40,11 @@ def with_published_means(patients: Patients, trial: Patients) -> Patients:
             share = means * (1 - means) + 1e-12
             slope = share.mean() / variance
             # A mean risk's log-odds lie nearer 0 than the mean log-odds. The offset undoes that.
-            covariates[0, : len(columns), rows] = np.average(columns[:, alike], 1, share)
-            offset[0, rows] += logit(risk) - level - np.average(linear[alike], 0, share)
+            covariates[0, : len(columns), members] = np.average(columns[:, alike], 1, share)
+            offset[0, members] += logit(risk) - level - np.average(linear[alike], 0, share)
         # Every published source of this subgroup has the same error from the trial's covariates.
-        shared = means.var(ddof=1) / len(means) * (strata % size == stratum % size).sum()
-        weight[0, rows] = max(slope**2 / (1 + len(outcome) * shared / variance), 1e-9)
+        shared = means.var(ddof=1) / len(means) * (cells % size == cell % size).sum()
+        weight[0, members] = max(slope**2 / (1 + len(outcome) * shared / variance), 1e-9)
     return replace(patients, weight=weight, covariates=covariates, offset=offset)
 
 

@@ -1,75 +1,44 @@
 """A list of terms as a regression, and the outcomes by row, arm and period that it implies."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
-from types import ModuleType
-from typing import NamedTuple
 
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.compat import Tensor
-from cutbayes.families import Family
-from cutbayes.model.glm import Fit, Glm, Ties, over_periods, solve
-from cutbayes.model.terms import Term, by_arm
+from cutbayes.model.columns import PatientColumns, over_periods
+from cutbayes.model.extrapolation import row_ties
+from cutbayes.model.glm import Fit, Glm, solve
+from cutbayes.model.standardizing import Profiles
+from cutbayes.model.terms import Term
 from cutbayes.study.patients import Patients
+from cutbayes.study.records import TRIAL
 
 # On the link scale: a coefficient that is worth a closer look, and a value or a standard error that
 # only separation gives.
 SUSPECT, RUNAWAY = 3.0, 30.0
 WEAK_PRECISION = 1 / 5.0**2
-# How far a log hazard may depart from proportional hazards, in an arm where a subgroup runs out of
-# patients. A tighter tie biased the other subgroups in simulations, and a looser one that subgroup.
-TIE_SD = 0.5
 
 
-class Profiles(NamedTuple):
-    """The trial's patients, had they all been in one arm."""
-
-    columns: Tensor  # (batch, column, patient)
-    lookup: Callable[[Tensor], Tensor]  # from strata to these patients
-    shares: Tensor  # (batch, row, patient), summing to 1 in each row
-    timing: Tensor
-    n_trends: int = 0  # of the columns, as in `Patients`
-
-    def course(self, family: Family, levels: Tensor, slopes: Tensor, xp: ModuleType = np) -> Tensor:
-        """Each patient's, (batch, cause and period, patient).
-
-        `levels` are (batch, cause, period, stratum), and `slopes` are (batch, cause, column).
-        """
-        lookup, columns = self.lookup, self.columns
-        if count := self.n_trends:
-            trend = (slopes[..., -count:] @ columns[..., -count:, :])[..., None, :]
-            levels = lookup(levels) + trend * family.period_positions[:, None]
-            slopes, columns = slopes[..., :-count], columns[..., :-count, :]
-            lookup = _as_they_are
-        course = family.course(levels, lookup, (slopes @ columns)[..., None, :], self.timing, xp)
-        return course.reshape((course.shape[0], -1, course.shape[-1]))
-
-
-def standardized(
-    family: Family,
-    levels: Tensor,
-    slopes: Tensor,
-    arms: Sequence[Profiles],
-    xp: ModuleType = np,
-    frequencies: Array | None = None,
-) -> Tensor:
-    """Each row's mean course under each arm, (batch, row, arm, cause and period).
-
-    With `frequencies`, (batch, patient), the means are weighted ones.
-    """
-    means = []
-    for arm in arms:
-        course = arm.course(family, levels, slopes, xp)
-        if frequencies is not None:
-            course = course * frequencies[:, None]
-        means.append(arm.shares @ course.swapaxes(1, 2))
-    if frequencies is None:
-        return xp.stack(means, axis=2)
-    return np.stack(means, axis=2) / (frequencies @ arms[0].shares[0].T)[..., None, None]
+def _coords(patients: Patients) -> dict[str, tuple[str | int, ...]]:
+    """The labels of the models' dimensions. One that this study has no use for is left out."""
+    layout, family = patients.layout, patients.family
+    sources = layout.sources[: patients.n_sources]
+    subgroups = ("all",) if patients.overlaps else layout.rows
+    labels: dict[str, tuple[str | int, ...]] = {
+        "cause": ("event", "competing") if family.causes > 1 else (),
+        "treated": layout.arms[1:] if patients.n_arms > 2 else (),
+        "subgroup": layout.rows,
+        "population": subgroups if patients.overlaps else (),
+        "period": tuple(range(family.periods)) if family.has_periods else (),
+        "covariate": layout.covariates.names[: patients.n_columns],
+        "source": sources,
+        "noise_source": (TRIAL, *sources),
+        "cells": tuple(f"{k} ({g})" for g in (*layout.arms, *sources) for k in subgroups),
+    }
+    return {dim: names for dim, names in labels.items() if names}
 
 
 def side_by_side(blocks: Sequence[Array]) -> Array:
@@ -78,35 +47,9 @@ def side_by_side(blocks: Sequence[Array]) -> Array:
     return np.hstack([np.broadcast_to(block, (batch, *block.shape[1:])) for block in blocks])
 
 
-def _as_they_are(values: Tensor) -> Tensor:
-    return values
-
-
-def row_ties(patients: Patients, design: Array) -> Ties | None:
-    """In an arm where some subgroup runs out of patients, keep the hazards near proportional.
-
-    Left free, that subgroup's hazard would be 0 from then on. The contrasts are what is left of the
-    arm's log hazards, less a level for each subgroup and one for each period.
-    """
-    trial = patients.trial
-    periods, shape = trial.family.periods, (trial.n_arms, trial.n_subgroups)
-    at_risk = by_arm(patients) @ patients.by_row(patients.mass[:, -1])
-    runs_out = ((at_risk < 1) & ~trial.layout.lacking).any(axis=-1)
-    if not runs_out.any():
-        return None
-    contrasts, precision = [], []
-    for arm, cells in enumerate(design[: trial.n_strata].reshape(*shape, periods, -1)):
-        cells = cells[~trial.layout.lacking[arm]]
-        cells = cells - cells.mean(axis=0)
-        cells -= cells.mean(axis=1, keepdims=True)
-        contrasts.append(np.concatenate(cells))
-        precision.append(np.outer(runs_out[:, arm], np.full(len(contrasts[-1]), TIE_SD**-2)))
-    return Ties(np.vstack(contrasts), np.hstack(precision))
-
-
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Coefficients run over the terms by stratum, by patient, with trends, and on the noise."""
+    """Coefficients run over the terms by cell, by patient, with trends, and on the noise."""
 
     patients: Patients
     terms: Sequence[Term]
@@ -123,18 +66,18 @@ class Regression:
         ends = pairwise(accumulate((term.size for term in self.ordered), initial=0))
         return {term.name: slice(*span) for term, span in zip(self.ordered, ends, strict=True)}
 
-    def by_stratum(self, on_noise: bool = False) -> Array:
-        """(stratum, period, coefficient)."""
+    def cell_columns(self, on_noise: bool = False) -> Array:
+        """(cell, period, coefficient)."""
         terms = [t for t in self.ordered if t.groups is None and t.on_noise == on_noise]
         blocks = [term.columns.reshape(term.size, *term.columns.shape[-2:]) for term in terms]
-        empty = np.zeros((0, self.patients.n_strata, 1))
+        empty = np.zeros((0, self.patients.n_cells, 1))
         return np.concatenate(blocks or [empty]).transpose(1, 2, 0)
 
-    def by_patient(self, arm: int | None = None) -> Array:
+    def patient_columns(self, arm: int | None = None) -> Array:
         """(batch, column, patient): of everybody, or of the trial's patients if all had `arm`."""
         patients = self.patients if arm is None else self.patients.trial
-        group = patients.stratum // patients.n_subgroups if arm is None else np.full((1, 1), arm)
-        size = patients.stratum.shape[1]
+        group = patients.cell // patients.n_subgroups if arm is None else np.full((1, 1), arm)
+        size = patients.cell.shape[1]
         blocks = [np.zeros((1, 0, size))]
         for term in self.ordered:
             if term.groups is not None:
@@ -144,9 +87,9 @@ class Regression:
         return side_by_side(blocks)
 
     @cached_property
-    def rows(self) -> Patients:
+    def with_columns(self) -> Patients:
         """The patients, with all their columns as covariates."""
-        return replace(self.patients, covariates=self.by_patient(), n_trends=self.n_trends)
+        return replace(self.patients, covariates=self.patient_columns(), n_trends=self.n_trends)
 
     @property
     def n_trends(self) -> int:
@@ -155,7 +98,7 @@ class Regression:
     @cached_property
     def coords(self) -> dict[str, tuple[str | int, ...]]:
         own = {dim: labels for term in self.terms for dim, labels in term.labels.items()}
-        return {**self.patients.coords, **own}
+        return {**_coords(self.patients), **own}
 
     @cached_property
     def penalty(self) -> Array:
@@ -164,9 +107,9 @@ class Regression:
 
     def in_arm(self, arm: int) -> Patients:
         trial = self.patients.trial
-        stratum = arm * trial.n_subgroups + trial.stratum % trial.n_subgroups
-        columns = self.by_patient(arm)
-        return replace(trial, stratum=stratum, covariates=columns, n_trends=self.n_trends)
+        cell = arm * trial.n_subgroups + trial.cell % trial.n_subgroups
+        columns = self.patient_columns(arm)
+        return replace(trial, cell=cell, covariates=columns, n_trends=self.n_trends)
 
     @cached_property
     def counterfactuals(self) -> list[Patients]:
@@ -185,15 +128,15 @@ class Regression:
 
         That keeps an arm without events, whose level runs to infinity, apart from the others.
         """
-        design, baseline = self.by_stratum().copy(), self.slices["baseline"]
+        design, baseline = self.cell_columns().copy(), self.slices["baseline"]
         effects = design[..., self.slices["effect"]]
         design[..., baseline] -= effects.reshape(*design.shape[:2], -1, baseline.stop).sum(axis=2)
         is_tied = any(term.ties_rows for term in self.terms)
         ties = row_ties(self.patients, design) if is_tied else None
-        return Glm(self.rows, design, self.penalty, ties).identified()
+        return Glm(self.with_columns, design, self.penalty, ties).identified()
 
     def fit(self, start: "Effects | None" = None) -> "Effects":
-        return self.solved(self.glm, None if start is None else self.taking(start))
+        return self.solved(self.glm, None if start is None else self.start_from(start))
 
     def solved(self, glm: Glm, start: Array | None = None) -> "Effects":
         """By maximum likelihood, but with a weak prior on a shared coefficient that runs away.
@@ -202,7 +145,7 @@ class Regression:
         would decide other patients' outcomes arbitrarily, as would a cell that stands in for one.
         """
         fit = glm.fit(start)
-        is_shared = np.arange(glm.ridge.shape[1]) >= glm.n_cells
+        is_shared = np.arange(glm.ridge.shape[1]) >= glm.n_cell_terms
         is_shared[: self.slices["effect"].stop] = self.patients.layout.lacking.any()
         size = np.where(fit.converged[:, None], np.abs(fit.coefficients), np.inf)
         if self.patients.family.linear or not (is_shared & (size > SUSPECT)).any():
@@ -212,7 +155,7 @@ class Regression:
             fit = replace(glm, ridge=np.where(runs_away, WEAK_PRECISION, glm.ridge)).fit()
         return Effects(self, fit)
 
-    def taking(self, other: "Effects") -> Array:
+    def start_from(self, other: "Effects") -> Array:
         """Another fit's coefficients, for the terms that the two models share, and otherwise 0."""
         point = np.zeros((len(other.fit.coefficients), self.glm.ridge.shape[1]))
         mine, theirs = self.shared_with(other.regression)
@@ -247,25 +190,31 @@ class Effects:
 
     @cached_property
     def predictions(self) -> Array:
-        """Each trial patient's course in each arm: (study, arm, cause and period, patient)."""
+        """Each trial patient's expected outcome: (study, arm, cause and period, patient)."""
         glm, trial, shares = self.fit.glm, self.patients.trial, self.regression.shares
-        levels = self._by_study(glm.on_strata(self.fit.coefficients))
-        slopes = self._by_study(self.fit.coefficients[:, glm.n_cells :])
+        levels = self._by_study(glm.on_cells(self.fit.coefficients))
+        slopes = self._by_study(self.fit.coefficients[:, glm.n_cell_terms :])
         arms = [
-            Profiles(rows.covariates, rows.by_patient, shares, trial.timing[0, arm], rows.n_trends)
-            for arm, rows in enumerate(self.regression.counterfactuals)
+            Profiles(
+                in_arm.covariates,
+                in_arm.cells.lookup,
+                shares,
+                trial.event_timing[0, arm],
+                in_arm.n_trends,
+            )
+            for arm, in_arm in enumerate(self.regression.counterfactuals)
         ]
         with np.errstate(over="ignore"):
-            return np.stack([arm.course(trial.family, levels, slopes) for arm in arms], axis=1)
+            return np.stack([arm.expected(trial.family, levels, slopes) for arm in arms], axis=1)
 
     @cached_property
-    def course(self) -> Array:
+    def expected(self) -> Array:
         """(study, row, arm, cause and period). NaN where the fit failed, or a row lost an arm."""
         trial = self.patients.trial
-        course = np.moveaxis(self.predictions @ self.regression.shares[:, None].mT, -1, 1)
+        expected = np.moveaxis(self.predictions @ self.regression.shares[:, None].mT, -1, 1)
         has_arms = ((trial.by_row(trial.observed) > 1e-9) | trial.layout.lacking).all(axis=(1, 2))
         usable = self._by_study(self.fit.converged & has_arms).all(axis=1)
-        return np.where(usable[:, None, None, None], course, np.nan)
+        return np.where(usable[:, None, None, None], expected, np.nan)
 
     @cached_property
     def _counterfactual_eta(self) -> list[Array]:
@@ -273,34 +222,38 @@ class Effects:
         glm, coefficients = self.fit.glm, self.fit.coefficients[:, None]
         return [
             self._by_study(
-                Glm(rows, glm.design[: rows.n_strata], glm.ridge).on_rows(coefficients)[:, 0]
+                Glm(in_arm, glm.design[: in_arm.n_cells], glm.ridge).predictor(coefficients)[:, 0]
             )
-            for rows in self.regression.counterfactuals
+            for in_arm in self.regression.counterfactuals
         ]
 
     def _pullback(self, arm: int, weights: Array) -> Array:
-        """The gradient of each row's course in one arm, summed with `weights`, (study, course).
+        """The gradient of each row's expected outcome in one arm, summed with `weights`.
 
-        It is (batch, row, coefficient).
+        Those are (study, cause and period), and it is (batch, row, coefficient).
         """
-        trial, rows = self.patients.trial, self.regression.counterfactuals[arm]
+        trial, in_arm = self.patients.trial, self.regression.counterfactuals[arm]
         family, shares = trial.family, self.regression.shares
         glm, eta = self.fit.glm, self._counterfactual_eta[arm]
         weights = weights.reshape(-1, family.causes, family.periods, 1)
-        slope = family.course_slope(eta, weights, trial.timing[0, arm]).reshape(-1, *eta.shape[2:])
+        slope = family.expected_slope(eta, weights, trial.event_timing[0, arm]).reshape(
+            -1, *eta.shape[2:]
+        )
         shares = np.repeat(shares, family.causes, axis=0) if len(shares) > 1 else shares
         by_row = (slope @ shares.mT).mT  # (batch, row, period)
-        cells = glm.design[arm * rows.n_subgroups :][np.arange(rows.n_rows) % rows.n_subgroups]
+        cells = glm.design[arm * in_arm.n_subgroups :][
+            np.arange(in_arm.n_rows) % in_arm.n_subgroups
+        ]
         on_cells = np.einsum("brp,rpc->brc", by_row, cells)
         on_columns = [
-            shares @ (over_periods(slope, pattern)[:, None] * rows.covariates[:, span]).mT
-            for span, pattern in rows.column_blocks
+            shares @ (over_periods(slope, pattern)[:, None] * in_arm.covariates[:, span]).mT
+            for span, pattern in PatientColumns(in_arm).blocks
         ]
         return np.concatenate([on_cells, *on_columns], axis=-1)
 
     @cached_property
     def jacobian(self) -> Array:
-        """Of the course: (study, row, arm, cause and period, cause and coefficient)."""
+        """Of the expected outcome: (study, row, arm, cause and period, cause and coefficient)."""
         family, arms = self.patients.family, range(self.patients.n_arms)
         units = np.eye(family.causes * family.periods)
         parts = np.array([[self._by_study(self._pullback(a, u)) for u in units] for a in arms])
@@ -309,16 +262,20 @@ class Effects:
 
     @cached_property
     def _difference(self) -> Array:
-        """(study, arm, course): the weights that make the treated arms' mean, less the control."""
-        family, arms, timing = self.patients.family, self.patients.n_arms, self.patients.timing
+        """(study, arm, cause and period): the weights of the treated arms' mean less control."""
+        family, arms, event_timing = (
+            self.patients.family,
+            self.patients.n_arms,
+            self.patients.event_timing,
+        )
         units = np.eye(family.causes * family.periods)[:, None, None]
-        weights = family.outcome(units, timing) - family.outcome(0 * units, timing)
+        weights = family.outcome(units, event_timing) - family.outcome(0 * units, event_timing)
         return np.moveaxis(weights * np.r_[-1, np.full(arms - 1, 1 / (arms - 1))], 0, -1)
 
     @cached_property
     def estimate(self) -> Array:
         """θ, (study, row): treated minus control."""
-        outcomes = self.patients.family.outcome(self.course, self.patients.timing[:, None])
+        outcomes = self.patients.family.outcome(self.expected, self.patients.event_timing[:, None])
         return outcomes[..., 1:].mean(axis=-1) - outcomes[..., 0]
 
     @cached_property
@@ -346,5 +303,5 @@ class Effects:
     def bias_matrix(self) -> Array:
         """``B = G (M'WM)⁻¹ M'W M₂``, where M₂ marks the external patients of each row."""
         fit, patients = self.fit, self.patients
-        marked = over_periods(fit.glm.on_rows(self.loadings) * fit.row_information[:, None])
+        marked = over_periods(fit.glm.predictor(self.loadings) * fit.working_weights[:, None])
         return patients.by_row(marked)[..., patients.n_arms :, :].sum(axis=-2)

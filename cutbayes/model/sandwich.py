@@ -28,7 +28,7 @@ def widened(draws: Array, glm: Glm, noise: Array) -> Array:
     centre = draws.mean(axis=0)
     fit, patients = glm.at(centre[None]), glm.patients
     inflation = np.asarray(patients.family.inflation(noise, fit.moments.mean, patients.size))
-    information = fit.row_information / inflation
+    information = fit.working_weights / inflation
     # A count's weights were evened, which is no gain or loss of patients.
     share = (
         _variance_ratio(fit, inflation, information, draws) * inflation / typical(fit, inflation)
@@ -53,8 +53,8 @@ def _variance_ratio(fit: Fit, inflation: Array, information: Array, draws: Array
     fitted = np.sum(np.cov(draws.T) * fit.glm.information(information)[0])
     squares /= max(1 - fitted / patients.observed.sum(), 0.5)
     observed = 1.0 * (patients.size > 0)
-    rows = replace(
+    of_squares = replace(
         patients, family=Count(), response=squares, size=observed, offset=0 * observed[0]
     )
     ridge = np.full_like(fit.coefficients, VARIANCE_PENALTY)
-    return Glm(rows, fit.glm.design, ridge).fit().moments.mean
+    return Glm(of_squares, fit.glm.design, ridge).fit().moments.mean

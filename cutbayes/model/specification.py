@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from numbers import Real
-from typing import Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, get_args
 
 import numpy as np
 
@@ -14,6 +14,10 @@ from cutbayes.labels import by_subgroup
 from cutbayes.study.records import Study
 from cutbayes.study.validation import require_study
 
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+Options = TypeVar("Options", bound="DataclassInstance")
 SCALES = ("baseline", "effect", "covariates", "distortion", "spread", "departure", "noise")
 Borrowing = Literal["adaptive", "shared_shift", "pooled", "commensurate", "robust"]
 Slopes = Literal["by_source", "common"]
@@ -131,10 +135,10 @@ def has_one_difference(study: Study) -> bool:
     return len(study.arms) == 2 and study.outcome_family.causes == 1
 
 
-def from_arguments(kind: type[Any], arguments: Mapping[str, Any]) -> Any:
-    """A dataclass from a function's arguments. None, and names that it lacks, are passed over."""
-    names = [field.name for field in fields(kind) if arguments.get(field.name) is not None]
-    return kind(**{name: arguments[name] for name in names})
+def from_settings(kind: type[Options], settings: Mapping[str, Any]) -> Options:
+    """The fields of a dataclass that a result's `settings` hold."""
+    names = [field.name for field in fields(kind) if settings.get(field.name) is not None]
+    return kind(**{name: settings[name] for name in names})
 
 
 def as_settings(*options: Any) -> dict[str, Any]:
@@ -158,7 +162,7 @@ class Specification:
     slopes: str | None = None
     shift_over_time: bool | None = None
     weights: str | None = None
-    distortion: tuple[float, ...] | None = None
+    distortion: Any = None  # by subgroup in any form, and after `checked` a tuple
     primary: str | Primary = "stratified"
     noise_sd: NoiseSd = "by_source"
     censoring: str = "model"
@@ -169,8 +173,9 @@ class Specification:
     priors: Priors = Priors()
 
     @property
-    def shifts_sources(self) -> bool:
-        return self.borrowing != "pooled"
+    def is_papers(self) -> bool:
+        """The paper's route pools the controls, and keeps the paper's plain regression."""
+        return self.borrowing == "pooled"
 
     @property
     def lets_rows_depart(self) -> bool:
@@ -184,19 +189,19 @@ class Specification:
     @property
     def is_corrected(self) -> bool:
         """Whether a fit allows for a wrong likelihood. The presets' posterior is the textbook's."""
-        return self.shifts_sources and self.priors.correlation > 0
+        return not self.is_papers and self.priors.correlation > 0
 
     def cuts_each_arm(self, has_sources: bool) -> bool:
         """A pooled cut fixes only the difference, and leaves a source's bias in both arms."""
-        return self.shifts_sources or not has_sources or self.power_prior == 0
+        return not self.is_papers or not has_sources or self.power_prior == 0
 
     def checked(self, study: Study) -> Self:
         family = require_study(study).outcome_family
         choice("borrowing", self.borrowing, get_args(Borrowing))
         self._check_primary(study)
         self._check_sources(study)
-        has_periods = family.periods > 1 and self._censoring(study) == "model"
-        flexible = self.shifts_sources and bool(study.sources)
+        has_periods = family.is_censored and self._censoring(study) == "model"
+        flexible = not self.is_papers and bool(study.sources)
         over_time = flexible and has_periods
         if self.shift_over_time is not None:
             over_time = flag("shift_over_time", self.shift_over_time)
@@ -249,7 +254,7 @@ class Specification:
         }
         for name in (name for name, is_given in given.items() if is_given and not study.sources):
             raise InputError(f"{name}= concerns external controls, and this study has none.")
-        if not (self.shifts_sources or has_one_difference(study)):
+        if not (not self.is_papers or has_one_difference(study)):
             raise InputError(
                 "The paper's method, which pools the controls, is for one difference between two "
                 "arms, with no competing event. Leave out borrowing='pooled', and direction=, "

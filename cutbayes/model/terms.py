@@ -20,12 +20,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from cutbayes.arguments import Array
+from cutbayes.model.extrapolation import TIE_SD, runs_out
 from cutbayes.model.specification import HORSESHOE, VARYING, NoiseSd, Priors, Specification
 from cutbayes.study.patients import Patients
 
 # How far a log hazard may depart from its level in one period, relative to the level's prior sd.
 PERIOD_SHARE = 0.3
-# Prior sds of the parts of a stratum's log noise: its group's, its subgroup's, its subgroup's
+# Prior sds of the parts of a cell's log noise: its group's, its subgroup's, its subgroup's
 # within the source, and its own.
 NOISE_PARTS = (0.35, 0.35, 0.3, 0.2)
 # The prior sd of a level's trend in the log hazard. Simulated benefits that wane are then followed
@@ -55,7 +56,7 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """`columns` are (*dims, stratum, period), or if there are `groups`, (batch, *dims, patient).
+    """`columns` are (*dims, cell, period), or if there are `groups`, (batch, *dims, patient).
 
     `groups`, (*dims, group), then says which arms and sources have each column.
     """
@@ -105,11 +106,12 @@ def terms_of(patients: Patients, model: Specification) -> list[Term]:
     """A departure that adapts to the data has no prior yet: `Design.second` gives it one."""
     priors, unit = model.priors, prior_unit(patients, model.priors)
     terms = [*_levels_and_effects(patients, model, unit), *_slopes(patients, priors, unit)]
-    if model.shifts_sources:
+    if not model.is_papers:
+        terms[0] = replace(terms[0], ties_rows=True)
         terms += [*_slopes_by_arm(patients), *level_trends(patients)]
-    if patients.n_sources:
-        if model.shifts_sources:
+        if patients.n_sources:
             terms.append(shift(patients, priors.distortion * unit))
+    if patients.n_sources:
         if model.shift_over_time:
             terms.append(shift_over_time(patients, priors))
         if model.slopes == "by_source":
@@ -136,24 +138,18 @@ def narrow(
     return (Part(name, meaning, dims, sd, penalty=penalty if penalty.ndim else penalty[None]),)
 
 
-def by_arm(patients: Patients) -> Array:
-    """(arm, group), with the external patients in the control arm."""
-    arms = patients.stratum_arm[:: patients.n_subgroups]
-    return 1.0 * (np.arange(patients.n_arms)[:, None] == arms)
-
-
 def centred_levels(patients: Patients) -> Array:
     """(batch, row, patient): the memberships of overlapping rows, less their means in the trial."""
     return patients.overlap - patients.n_factors * patients.prevalence[..., None]
 
 
-def _by_stratum(patients: Patients, groups: Array, subgroups: Array, periods: Array) -> Array:
+def _by_cell(patients: Patients, groups: Array, subgroups: Array, periods: Array) -> Array:
     """The product of patterns, (..., group), (..., subgroup) and (..., period), as columns."""
     cells = groups[..., :, None, None] * subgroups[..., None, :, None]
     product = cells * periods[..., None, None, :]
     shape = (patients.n_groups, patients.n_subgroups, patients.family.periods)
     product = np.broadcast_to(product, (*product.shape[:-3], *shape))
-    return product.reshape(*product.shape[:-3], patients.n_strata, shape[-1])
+    return product.reshape(*product.shape[:-3], patients.n_cells, shape[-1])
 
 
 def _sources(patients: Patients) -> Array:
@@ -165,56 +161,64 @@ def _period_sd(scale: float) -> float:
     return PERIOD_SHARE * min(scale, Priors.effect)
 
 
+def _cell_prior(
+    patients: Patients, model: Specification, name: str, arm: tuple[str, ...]
+) -> tuple[Part, ...]:
+    """Of "baseline" or "effect": what the subgroups share and what each adds, in all periods and
+    in each. The priors' `correlation` is the share of the first.
+    """
+    priors, unit = model.priors, prior_unit(patients, model.priors)
+    what = "Control level" if name == "baseline" else "Treatment effect"
+    cell = "population" if patients.overlaps else "subgroup"
+    is_shrunk = name == "effect" and bool(model.shrinkage) and not patients.overlaps
+    shared = 0.0 if patients.overlaps else priors.correlation
+    if is_shrunk:
+        shared = 1.0
+    has_periods, scale = patients.family.has_periods, getattr(priors, name)
+    level, by_period = unit * scale, unit * _period_sd(scale) if has_periods else 0.0
+    together, apart = shared**0.5, (1 - shared) ** 0.5
+    dims, of_period = (*arm, cell, "period"), "What a period adds to that"
+    parts = [
+        Part(f"typical_{name}", f"{what} that the subgroups share", arm, level * together),
+        Part(f"typical_{name}_by_period", of_period, (*arm, "period"), by_period * together),
+    ]
+    if is_shrunk:
+        parts.append(_shrunk(model, (*arm, cell), unit))
+        if has_periods:
+            sd = _period_sd(priors.spread)
+            parts.append(Part(name, f"{what} in a subgroup and period", dims, sd))
+    elif has_periods:
+        sd = by_period * apart
+        if model.is_corrected and runs_out(patients).any():  # a treated cell adds up both terms
+            sd = min(sd, TIE_SD / 2**0.5)
+        over_all = f"{what} over all periods"
+        parts.append(Part(f"{name}_by_{cell}", over_all, (*arm, cell), level * apart))
+        parts.append(Part(name, f"{what} in a period", dims, sd))
+    else:
+        where = "" if patients.overlaps else " in a subgroup"
+        parts.append(Part(name, what + where, dims, level * apart))
+    return tuple(part for part in parts if part.sd > 0)
+
+
 def _levels_and_effects(patients: Patients, model: Specification, unit: float) -> list[Term]:
-    priors, size, periods = model.priors, patients.n_subgroups, patients.family.periods
+    priors, size = model.priors, patients.n_subgroups
     cell = "population" if patients.overlaps else "subgroup"
     treated = np.eye(patients.n_groups)[1 : patients.n_arms]
-    stand_in, each_period = _stand_ins(patients), np.eye(periods)
-    subgroups = np.ones((1, 1, 1)) if patients.overlaps else stand_in.mT
-    shrinks_cells = bool(model.shrinkage) and not patients.overlaps
-
-    def prior(name: str, what: str, arm: tuple[str, ...], scale: float) -> tuple[Part, ...]:
-        """With `correlation` between subgroups, and a level that the periods share."""
-        is_shrunk = shrinks_cells and name == "effect"
-        shared = 1.0 if is_shrunk else 0.0 if patients.overlaps else priors.correlation
-        level, by_period = unit * scale, unit * _period_sd(scale) * (periods > 1)
-        parts = [
-            Part(f"typical_{name}", f"{what} that the subgroups share", arm, level * shared**0.5),
-            Part(
-                f"typical_{name}_by_period",
-                "What a period adds to that",
-                (*arm, "period"),
-                by_period * shared**0.5,
-            ),
-        ]
-        apart, dims = (1 - shared) ** 0.5, (*arm, cell, "period")
-        if is_shrunk:
-            parts.append(_shrunk(model, (*arm, cell), unit))
-            sd = _period_sd(priors.spread) * (periods > 1)
-            parts.append(Part(name, f"{what} in a subgroup and period", dims, sd))
-        elif periods > 1:
-            over_all = f"{what} over all periods"
-            parts.append(Part(f"{name}_by_{cell}", over_all, (*arm, cell), level * apart))
-            parts.append(Part(name, f"{what} in a period", dims, by_period * apart))
-        else:
-            where = "" if patients.overlaps else " in a subgroup"
-            parts.append(Part(name, what + where, dims, level * apart))
-        return tuple(part for part in parts if part.sd > 0)
-
+    donors, each_period = _effect_donors(patients), np.eye(patients.family.periods)
+    subgroups = np.ones((1, 1, 1)) if patients.overlaps else donors.mT
     terms = [
         Term(
             "baseline",
             (cell, "period"),
-            _by_stratum(patients, np.ones(1), np.eye(size)[:, None], each_period),
-            prior=prior("baseline", "Control level", (), priors.baseline),
+            _by_cell(patients, np.ones(1), np.eye(size)[:, None], each_period),
+            prior=_cell_prior(patients, model, "baseline", ()),
             mean=_typical_level(patients, priors)[:, None],
-            ties_rows=model.shifts_sources and periods > 1 and size > 1,
         ),
         Term(
             "effect",
             ("treated", cell, "period"),
-            _by_stratum(patients, treated[:, None, None], subgroups[:, :, None], each_period),
-            prior=prior("effect", "Treatment effect", ("treated",), priors.effect),
+            _by_cell(patients, treated[:, None, None], subgroups[:, :, None], each_period),
+            prior=_cell_prior(patients, model, "effect", ("treated",)),
         ),
     ]
     if not patients.overlaps:
@@ -222,7 +226,7 @@ def _levels_and_effects(patients: Patients, model: Specification, unit: float) -
     centred = centred_levels(patients)
     modifiers = centred[:, None]
     if patients.layout.lacking.any():
-        modifiers = stand_in.mT @ modifiers
+        modifiers = donors.mT @ modifiers
     apart, dims = unit * np.sqrt(1 - priors.correlation), ("treated", "subgroup")
     adds = "What a factor's level adds to the"
     of_baseline = _normal(
@@ -238,7 +242,7 @@ def _levels_and_effects(patients: Patients, model: Specification, unit: float) -
     ]
 
 
-def _stand_ins(patients: Patients) -> Array:
+def _effect_donors(patients: Patients) -> Array:
     """(treated arm, row, row): a row that lacks an arm takes the mean effect of its factor's rest.
 
     Its patients still count in the other rows, so they need an effect, but its own is not reported.
@@ -263,7 +267,8 @@ def _typical_level(patients: Patients, priors: Priors) -> Array:
     mass = trial.mass[causes].sum(axis=-1)
     extra = mass.mean(axis=-1, keepdims=True) / 20
     overall = events.sum(axis=-1, keepdims=True) / mass.sum(axis=-1, keepdims=True)
-    return trial.family.link((events + extra * overall) / (mass + extra)) * (not priors.raw_units)
+    level = trial.family.link((events + extra * overall) / (mass + extra))
+    return np.zeros_like(level) if priors.raw_units else level
 
 
 def _standardized(patients: Patients, priors: Priors) -> tuple[Array, Array, Array]:
@@ -299,7 +304,7 @@ def _slopes_by_arm(patients: Patients) -> list[Term]:
     dims, meaning = ("treated", "covariate"), "How a covariate's slope differs in a treated arm"
     prior = narrow("effect_beta_scaled", meaning, dims, MODIFICATION_SD * each * unit, unit**2)
     terms = [Term("effect_beta", dims, values[:, None], arms[1:], prior, scale=scale)]
-    if patients.family.periods == 1:
+    if not patients.family.has_periods:
         return terms
     dims, meaning = ("arm", "covariate"), "The trend of a covariate's slope over the periods"
     prior, labels = (
@@ -314,7 +319,7 @@ def _slopes_by_arm(patients: Patients) -> list[Term]:
 
 def level_trends(patients: Patients, sd: Array | float = TREND_SD) -> list[Term]:
     """Subgroups that do not overlap need none, since each has its own level in every period."""
-    if patients.family.periods == 1 or not patients.overlaps:
+    if not (patients.family.has_periods and patients.overlaps):
         return []
     dims, meaning = ("arm", "level"), "A level's trend over the periods, in one arm"
     return [
@@ -322,7 +327,7 @@ def level_trends(patients: Patients, sd: Array | float = TREND_SD) -> list[Term]
             "level_trend",
             dims,
             centred_levels(patients)[:, None],
-            by_arm(patients)[:, None],
+            patients.arm_of_groups[:, None],
             narrow("level_trend", meaning, dims, sd),
             is_trend=True,
             labels={"arm": patients.layout.arms, "level": patients.layout.rows},
@@ -358,7 +363,7 @@ def shift(patients: Patients, sd: float = np.inf) -> Term:
     return Term(
         "distortion",
         ("source",),
-        _by_stratum(patients, _sources(patients), np.ones(1), np.ones(1)),
+        _by_cell(patients, _sources(patients), np.ones(1), np.ones(1)),
         prior=_normal("distortion", "Shift of a source", ("source",), sd),
         words="its own overall level",
     )
@@ -376,7 +381,7 @@ def shift_over_time(patients: Patients, priors: Priors) -> Term:
     return Term(
         name,
         dims,
-        _by_stratum(patients, _sources(patients)[:, None], np.ones(1), periods),
+        _by_cell(patients, _sources(patients)[:, None], np.ones(1), periods),
         prior=_normal(name, meaning, dims, _period_sd(priors.distortion)),
         words="its own course over time",
     )
@@ -387,7 +392,7 @@ def departures(patients: Patients) -> Term:
     dims, sources = ("source", "subgroup"), _sources(patients)[:, None]
     if patients.overlaps:
         return Term(DEPARTURE, dims, patients.overlap[:, None], sources)
-    columns = _by_stratum(patients, sources, np.eye(patients.n_rows), np.ones(1))
+    columns = _by_cell(patients, sources, np.eye(patients.n_rows), np.ones(1))
     return Term(DEPARTURE, dims, columns)
 
 
@@ -408,8 +413,8 @@ def _departure(patients: Patients, model: Specification, unit: float) -> Term:
 
 
 def noise_terms(patients: Patients, noise_sd: NoiseSd, priors: Priors) -> list[Term]:
-    """``log noise[stratum] = log_noise[source] + noise_departure[stratum]``, unless it is known."""
-    family, source = patients.family, patients.stratum_source
+    """``log noise[cell] = log_noise[source] + noise_departure[cell]``, unless it is known."""
+    family, source = patients.family, patients.cell_source
     if family.noise_name is None or not isinstance(noise_sd, str):
         return []
     mean, sd = family.noise_prior(prior_unit(patients, priors), priors.noise)
@@ -421,12 +426,12 @@ def noise_terms(patients: Patients, noise_sd: NoiseSd, priors: Priors) -> list[T
     terms = [Term(name, dims, columns[..., None], prior=prior, mean=mean, on_noise=True)]
     if noise_sd != VARYING:
         return terms
-    stratum = np.arange(patients.n_strata)
-    subgroup = stratum % patients.n_subgroups
-    keys = (patients.stratum_group, subgroup, source * patients.n_subgroups + subgroup, stratum)
+    cell = np.arange(patients.n_cells)
+    subgroup = cell % patients.n_subgroups
+    keys = (patients.cell_group, subgroup, source * patients.n_subgroups + subgroup, cell)
     cov = sum(sd**2 * (key[:, None] == key) for sd, key in zip(NOISE_PARTS, keys, strict=True))
     # The departures average 0 over a source's patients.
-    members = (source[:, None] == source) * np.bincount(patients.stratum[0], minlength=len(source))
+    members = (source[:, None] == source) * np.bincount(patients.cell[0], minlength=len(source))
     centring = np.eye(len(source)) - members / members.sum(axis=1, keepdims=True)
     loadings = min(priors.noise / Priors.noise, 1) * centring @ np.linalg.cholesky(cov)
     meaning = "How the log noise of an arm and subgroup departs from its source's, standardized"

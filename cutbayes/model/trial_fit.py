@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.model.glm import over_periods
+from cutbayes.model.columns import over_periods
 from cutbayes.model.noise import Noise, Residuals, estimate_noise, residuals, stabilised
 from cutbayes.model.regression import Effects, Regression
 from cutbayes.model.specification import NoiseSd
@@ -45,8 +45,8 @@ class TrialFit:
 
     @cached_property
     def residuals(self) -> Residuals:
-        rows = residuals(self.stabilised.fit, self.noise, self.regression.patients)
-        return rows._replace(corrected=self._moderated(rows.corrected))
+        plain = residuals(self.stabilised.fit, self.noise, self.regression.patients)
+        return plain._replace(corrected=self._moderated(plain.corrected))
 
     def _moderated(self, corrected: Array) -> Array:
         """Raise a small cell's variance toward that of its arm's other cells.
@@ -55,7 +55,7 @@ class TrialFit:
         worst.
         """
         trial = self.regression.patients
-        sizes = trial.by_stratum(1.0 * trial.size[:1].any(axis=1))
+        sizes = trial.cells.sum(1.0 * trial.size[:1].any(axis=1))
         if trial.family.linear or sizes.min() >= SMALL_CELL:
             return corrected
 
@@ -63,10 +63,10 @@ class TrialFit:
             return values.reshape(len(values), trial.n_arms, -1).sum(axis=-1)
 
         errors = over_periods(self.effects.influence * corrected[:, None])
-        variance = sizes * trial.by_stratum((errors**2).sum(axis=1))
+        variance = sizes * trial.cells.sum((errors**2).sum(axis=1))
         typical = by_arm(sizes * variance) / np.maximum(by_arm(sizes), 1)
         typical = np.repeat(typical, trial.n_subgroups, axis=1)
         own = np.where(variance > 1e-6 * typical, variance, np.inf)
         shortfall = np.maximum(typical / own - 1, 0)
         factor = np.sqrt(1 + np.maximum(1 - sizes / SMALL_CELL, 0) * shortfall)
-        return corrected * trial.by_patient(factor)[:, None]
+        return corrected * trial.cells.lookup(factor)[:, None]

@@ -29,7 +29,7 @@ WeightRule = str | Array | None
 class Membership(NamedTuple):
     """Logistic regression of being in the trial, against one source, on subgroup and covariates."""
 
-    rows: Array  # positions of the trial's patients, then the source's
+    members: Array  # positions of the trial's patients, then the source's
     fit: Fit
 
 
@@ -88,27 +88,27 @@ def predictors(patients: Patients) -> Array:
 
 def membership(patients: Patients, source: int) -> Membership:
     """`source` counts from 1, since 0 is the trial."""
-    rows = np.r_[: patients.n_trial, patients.source_slices[source]]
-    pair, size = patients.take(rows, [len(rows)]), patients.n_subgroups
+    index = np.r_[: patients.n_trial, patients.source_slices[source]]
+    pair, size = patients.take(index, [len(index)]), patients.n_subgroups
     pair = replace(
         pair,
         family=Binary(),
-        stratum=pair.stratum % size,
+        cell=pair.cell % size,
         covariates=predictors(pair),
-        response=(rows < patients.n_trial).astype(float)[None, None],
-        size=np.ones((1, 1, len(rows))),
-        offset=np.zeros((1, len(rows))),
+        response=(index < patients.n_trial).astype(float)[None, None],
+        size=np.ones((1, 1, len(index))),
+        offset=np.zeros((1, len(index))),
     )
-    design = np.eye(pair.n_strata, size)[:, None]
+    design = np.eye(pair.n_cells, size)[:, None]
     additive = Glm(pair, design, np.zeros((1, size + pair.n_columns))).identified().fit()
-    return Membership(rows, _with_interactions(additive))
+    return Membership(index, _with_interactions(additive))
 
 
 def _with_interactions(additive: Fit) -> Fit:
     """Add subgroup × covariate terms, in the studies whose likelihood-ratio test supports them."""
     pair, size = additive.patients, additive.patients.n_subgroups
     used = np.flatnonzero(pair.covariates.any(axis=(0, 2)))
-    sides = [pair.by_stratum(pair.weight * (pair.response[:, 0] == side)) for side in (0, 1)]
+    sides = [pair.cells.sum(pair.weight * (pair.response[:, 0] == side)) for side in (0, 1)]
     fewer = np.minimum(*sides)[:, :size]
     # The fullest subgroup is the reference, and lends its slopes to the sparse ones.
     is_free = (fewer >= PATIENTS_PER_TERM * (len(used) + 1)) & (
@@ -118,7 +118,7 @@ def _with_interactions(additive: Fit) -> Fit:
     if not (len(used) and is_free.any()):
         return additive
     subgroups = np.flatnonzero(is_free.any(axis=0))
-    members = (pair.stratum[:, None] == subgroups[:, None]) & is_free[:, subgroups, None]
+    members = (pair.cell[:, None] == subgroups[:, None]) & is_free[:, subgroups, None]
     products = members[:, :, None] * pair.covariates[:, None, used]
     products = products.reshape(len(products), -1, products.shape[-1])
 
@@ -160,7 +160,7 @@ def _propensity_odds(fit: Fit, n_trial: int) -> Array:
 
 def _matched(fit: Fit, n_trial: int) -> Array:
     """Optimal one-to-one matching to all trial patients, within subgroups and a caliper."""
-    studies = np.broadcast_arrays(fit.eta[:, 0], fit.patients.stratum, fit.patients.weight)
+    studies = np.broadcast_arrays(fit.eta[:, 0], fit.patients.cell, fit.patients.weight)
     matched = np.zeros(studies[0].shape)
     in_trial = np.arange(fit.eta.shape[-1]) < n_trial
     for result, score, subgroup, frequency in zip(matched, *studies, strict=True):
@@ -180,8 +180,8 @@ def _match_scores(targets: Array, scores: Array, copies: Array, caliper: float) 
     available = np.bincount(index, copies, len(values)).astype(int)
     candidates = np.repeat(np.arange(len(values)), np.minimum(available, len(targets)))
     targets, limit = np.sort(targets), caliper + 1e-8
-    rows, columns = _assignment(targets / limit, values[candidates] / limit)
-    chosen = candidates[columns[np.abs(targets[rows] - values[candidates[columns]]) <= limit]]
+    index, columns = _assignment(targets / limit, values[candidates] / limit)
+    chosen = candidates[columns[np.abs(targets[index] - values[candidates[columns]]) <= limit]]
     return (np.bincount(chosen, minlength=len(values)) / np.maximum(available, 1))[index]
 
 
@@ -216,19 +216,19 @@ def _assignment(targets: Array, scores: Array) -> tuple[Array, Array]:
             if improves[-1]:
                 end = low[row] + np.flatnonzero(is_paired)[-1]
                 pairs.append((row, end))
-    rows, columns = np.reshape(pairs, (-1, 2)).astype(int).T
-    return rows, columns
+    index, columns = np.reshape(pairs, (-1, 2)).astype(int).T
+    return index, columns
 
 
 def effective_size(patients: Patients, weights: Array) -> Array:
-    """Kish's ``(Σw)²/Σw²`` in each stratum."""
-    squares = patients.by_stratum(weights**2)
-    return patients.by_stratum(weights) ** 2 / np.where(squares > 0, squares, 1)
+    """Kish's ``(Σw)²/Σw²`` in each cell."""
+    squares = patients.cells.sum(weights**2)
+    return patients.cells.sum(weights) ** 2 / np.where(squares > 0, squares, 1)
 
 
 def as_frequencies(patients: Patients, weights: Array) -> Patients:
-    """Rescale weights to sum to each stratum's effective size, so that tests keep their level."""
-    total = patients.by_stratum(weights)
+    """Rescale weights to sum to each cell's effective size, so that tests keep their level."""
+    total = patients.cells.sum(weights)
     factor = effective_size(patients, weights) / np.where(total > 0, total, 1)
-    weights = weights * patients.by_patient(factor)
+    weights = weights * patients.cells.lookup(factor)
     return replace(patients, weight=np.where(patients.is_published, patients.weight, weights))

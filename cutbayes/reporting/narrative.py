@@ -396,7 +396,7 @@ def _overall(result: Result) -> str:
 
 
 def _sources(result: Result, about: About) -> list[str]:
-    is_pooled = not result.model.shifts_sources
+    is_pooled = result.model.is_papers
     parts = ["The external controls were pooled with the trial's."] * is_pooled
     if result.source_terms:
         parts.append(f"Each external source had {'; '.join(result.source_terms)}.")
@@ -420,7 +420,7 @@ def _estimate_methods(result: Estimate, about: About) -> list[str]:
         *_sources(result, about),
         "They were then moved, in proportion to their variances, until each arm's overall outcome "
         "was the trial's own (harmonization)."
-        if config.shifts_sources
+        if not config.is_papers
         else f"They were then moved along {direction} direction, toward agreement between their "
         "prevalence-weighted average and the overall effect (harmonization).",
         intervals,

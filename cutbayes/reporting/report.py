@@ -323,7 +323,7 @@ class Chapter:
         if not (borrows(result) and MEASURES[self.measure].compares):
             return
         is_slow = result.settings.get("random_seed") is not None
-        if result.kind not in ("fit", "estimate") or not result.model.shifts_sources:
+        if result.kind not in ("fit", "estimate") or result.model.is_papers:
             fractions = (0.0, 1.0) if is_slow else (0.0, 0.25, 0.5, 0.75, 1.0)
             yield harmonization_path(result, fractions=fractions, **arguments)
         rows, patients = len(result.subgroups), len(result.study.groups if result.study else ())

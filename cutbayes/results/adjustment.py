@@ -23,7 +23,7 @@ def adjustment_table(study: Study, design: Design) -> dict[str, pd.DataFrame]:
     if model.primary != "unadjusted":
         covariates = [c.name for c in study.records.covariates if not isinstance(c, Gaps)]
         shares |= dict.fromkeys(covariates, 1.0)
-        shares |= dict.fromkeys(study.strata if model.shifts_sources else (), 1.0)
+        shares |= dict.fromkeys(study.strata if not model.is_papers else (), 1.0)
     index = pd.Index(list(shares), name="variable", dtype=str)
     return {ADJUSTMENT: pd.DataFrame({"share": list(shares.values())}, index, dtype=float)}
 

@@ -16,13 +16,12 @@ from cutbayes.arguments import Array, choice, probability
 from cutbayes.conventional import inference
 from cutbayes.conventional.effect import EMPTY_CELLS, NOT_POSITIVE, TOO_FEW_LEVELS, TOO_FEW_PATIENTS
 from cutbayes.errors import CutBayesError, InputError, listing, suggestion
-from cutbayes.families import Survival
 from cutbayes.io.table import as_values
 from cutbayes.labels import OVERALL, label_of
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Measure, Pair, require_a_ratio
 from cutbayes.model.specification import Specification
 from cutbayes.results.adjustment import ADJUSTMENT, adjustment_sentence
-from cutbayes.results.conventional import CONVENTIONAL, conventional_effects, measures_of
+from cutbayes.results.conventional import CONVENTIONAL, conventional_effects
 from cutbayes.results.notes import NOTE, explained, with_notes
 from cutbayes.results.summaries import as_text
 from cutbayes.study.descriptive import descriptive
@@ -54,6 +53,7 @@ class About(TypedDict):
     estimand: str
     outcome_kind: str  # "number", "event" or "count"
     outcome_range: list[float]  # of an arm's outcome
+    measures: list[str]  # that compare two arms, with the conventional default first
     is_linear: bool
     causes: int  # more than 1 if events compete
     horizon: float | None  # of a time to an event
@@ -87,14 +87,13 @@ class About(TypedDict):
 
 def describe(study: Study) -> About:
     family, records = study.outcome_family, study.records
-    times = []
-    if isinstance(family, Survival):
-        times = family.edges(records.outcome, records.time, records.source).tolist()
+    times = family.period_limits(records.outcome, records.time, records.source).tolist()
     return {
         "family": family.name,
         "estimand": study.estimand,
         "outcome_kind": family.outcome_kind,
         "outcome_range": list(family.outcome_range),
+        "measures": list(family.measures),
         "is_linear": family.linear,
         "causes": family.causes,
         "horizon": study.horizon,
@@ -127,6 +126,12 @@ def describe(study: Study) -> About:
     }
 
 
+def _is_offered(name: str, model: Specification, about: About) -> bool:
+    if MEASURES[name].needs == "curves" and model.censoring != "model":
+        return False
+    return name in about["measures"] or not MEASURES[name].compares
+
+
 def measure_for(
     name: str, model: Specification, about: About | None, analysis: str = ""
 ) -> Measure:
@@ -142,10 +147,8 @@ def measure_for(
             "the paper's method fixes only the difference, and leaves the pooled controls' bias "
             "in both arms. Use the default borrowing"
         )
-    elif name == "odds_ratio" and name not in measures_of(about["estimand"]):
-        reason = "odds need a probability: a binary outcome, or survival at the horizon"
-    elif name == "hazard_ratio" and (about["horizon"] is None or model.censoring != "model"):
-        reason = "that needs family='survival' with censoring='model'"
+    elif not _is_offered(name, model, about):
+        reason = f"that needs {MEASURES[name].requires}"
     else:
         return MEASURES[name]
     raise InputError(f"Each arm's outcome, as measure={name!r} needs it, is not known: {reason}.")
@@ -386,7 +389,7 @@ class Result:
     def has_conventional(self, measure: str, pair: Pair) -> bool:
         """A saved fit has it only against the control arm, and the earliest ones not at all."""
         is_known = self.study is not None or pair[0] in self._conventional
-        return bool(is_known and self.about and measure in measures_of(self.about["estimand"]))
+        return bool(is_known and self.about and measure in self.about["measures"])
 
     def conventional_effects(self, measure: str, pair: Pair) -> pd.DataFrame:
         """Each row's `Effect`, with its counts."""
@@ -396,7 +399,7 @@ class Result:
     def _conventional_measure(self, measure: str | None) -> str:
         if self.about is None:
             raise InputError(_NEEDS_PATIENTS)
-        known = measures_of(self.about["estimand"])
+        known = self.about["measures"]
         return choice("The conventional measure", measure or known[0], known)
 
     def _conventional_against(self, control: int) -> pd.DataFrame:
@@ -470,7 +473,7 @@ class Result:
 
     def residual_bias(self) -> pd.DataFrame:
         """The bias that the estimated common distortion leaves in each subgroup."""
-        if self.model.shifts_sources and "residual_bias" not in self.tables:
+        if not self.model.is_papers and "residual_bias" not in self.tables:
             raise InputError(
                 "residual_bias() is for borrowing='pooled'. Any other model gives each source a "
                 "shift, which takes up a common distortion: see distortions() and departures()."

@@ -6,29 +6,13 @@ import numpy as np
 import pandas as pd
 
 from cutbayes.arguments import Array
-from cutbayes.conventional import means, proportions, rates, times
 from cutbayes.conventional.effect import LACKS_AN_ARM, NO_SHARED_STRATUM, Effect, Sample
-from cutbayes.families import Family, Survival
+from cutbayes.families import Family
 from cutbayes.labels import OVERALL
-from cutbayes.model.measures import DIFFERENCE
-from cutbayes.study.patients import covariate_terms
+from cutbayes.study.columns import covariate_terms
 from cutbayes.study.records import Records, Study
 
 CONVENTIONAL, HAZARD_RATIO = "conventional", "hazard_ratio"
-_BY_KIND = {"number": means.effects, "event": proportions.effects, "count": rates.effects}
-_AT_HORIZON = {
-    "survival_difference": times.survival,
-    "incidence_difference": times.incidence,
-    "rmst_difference": times.restricted_mean,
-}
-
-
-def measures_of(estimand: str) -> list[str]:
-    """The default first."""
-    measures = [DIFFERENCE, "ratio"]
-    if estimand in ("risk_difference", "survival_difference", "incidence_difference"):
-        measures.append("odds_ratio")
-    return [HAZARD_RATIO, *measures] if estimand in _AT_HORIZON else measures
 
 
 def conventional_effects(study: Study, control: int = 0) -> pd.DataFrame:
@@ -66,23 +50,20 @@ def _rows(study: Study, trial: Records) -> Iterator[tuple[str, Array, Array]]:
 
 @np.errstate(all="ignore")  # an arm with no events has an infinite log
 def _effects(family: Family, sample: Sample) -> dict[str, Effect]:
-    measures = measures_of(family.effect_name)
+    measures = family.measures
     if sample.treated.all() or not sample.treated.any():
         return dict.fromkeys(measures, Effect(note=LACKS_AN_ARM))
     if not sample.totals().all(axis=0).any():
         return dict.fromkeys(measures, Effect(note=NO_SHARED_STRATUM))
-    if isinstance(family, Survival):
-        at_horizon = _AT_HORIZON[family.effect_name](sample, family.horizon)
-        return {HAZARD_RATIO: times.hazard_ratio(sample), **at_horizon}
-    return _BY_KIND[family.outcome_kind](sample)
+    return family.conventional(sample)
 
 
 def _counts(family: Family, sample: Sample, measure: str) -> dict[str, float]:
-    events, counts = sample.outcome, {}
-    if isinstance(family, Survival):
-        events = (events == 1) & ((sample.time <= family.horizon) | (measure == HAZARD_RATIO))
+    """A hazard ratio uses all follow-up, so its events are not counted only to the horizon."""
+    time = np.zeros_like(sample.time) if measure == HAZARD_RATIO else sample.time
+    events, counts = family.counted(sample.outcome, time).get("events"), {}
     for name, arm in (("control", ~sample.treated), ("treated", sample.treated)):
         counts[f"n_{name}"] = arm.sum()
-        if family.outcome_kind != "number":
+        if events is not None:
             counts[f"events_{name}"] = events[arm].sum()
     return counts

@@ -14,6 +14,15 @@ from cutbayes.results.saving import decode_table, encode_table
 from cutbayes.results.summaries import robust_departures
 
 Json = dict[str, Any]
+_OF_ANY, _OF_RISKS = ["difference", "ratio"], ["difference", "ratio", "odds_ratio"]
+_MEASURES_OF_VERSION_3 = {
+    "mean_difference": _OF_ANY,
+    "rate_difference": _OF_ANY,
+    "risk_difference": _OF_RISKS,
+    "rmst_difference": [HAZARD_RATIO, *_OF_ANY],
+    "survival_difference": [HAZARD_RATIO, *_OF_RISKS],
+    "incidence_difference": [HAZARD_RATIO, *_OF_RISKS],
+}
 _METHODS_OF_VERSION_3 = {
     "survival": "a Cox model (Efron's method for ties) and the log-rank test",
     "continuous": "the arms' means and Welch's t test",
@@ -77,6 +86,7 @@ def _facts_of_family(about: Json) -> Json:
     return {
         "outcome_kind": kind,
         "outcome_range": [low, high],
+        "measures": _MEASURES_OF_VERSION_3[about["estimand"]],
         "is_linear": family == "continuous",
         "has_negative_outcomes": family == "continuous",
         "causes": 2 if about["estimand"] == "incidence_difference" else 1,

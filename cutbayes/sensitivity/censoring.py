@@ -150,12 +150,12 @@ def _imputer(
     group = patients_of(study).take(np.flatnonzero(members))
     # A small subgroup's own hazard is 0 in some periods, where no factor would move it.
     columns = np.concatenate([group.covariates, group.membership], axis=1)
-    group = replace(group, n_subgroups=1, stratum=0 * group.stratum, covariates=columns)
-    design = np.eye(family.periods) * (np.arange(group.n_strata) == 0)[:, None, None]
+    group = replace(group, n_subgroups=1, cell=0 * group.cell, covariates=columns)
+    design = np.eye(family.periods) * (np.arange(group.n_cells) == 0)[:, None, None]
     model = Glm(group, design, np.zeros((1, family.periods + group.n_columns))).identified()
     # After the last period with anybody at risk, there is no hazard to multiply.
     periods = np.flatnonzero(group.size[0].any(axis=1)).max(initial=-1) + 1
-    end = family.edges(records.outcome, records.time, records.source)[periods]
+    end = family.period_limits(records.outcome, records.time, records.source)[periods]
     censored = members & (records.outcome == 0) & (records.time < end)
     if not censored.any():
         raise InputError("Nobody in that group is censored before the horizon.")

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 from cutbayes.arguments import Array, choice
 from cutbayes.errors import CutBayesError, InputError, muted, rounded
+from cutbayes.frequentist.method import Method
 from cutbayes.io.table import as_values
 from cutbayes.labels import label_of
 from cutbayes.model.measures import DIFFERENCE, MEASURES
@@ -132,21 +134,22 @@ def _varies_distortion(result: Result) -> bool:
     return bool((is_built_in or result.source_terms) and is_modelled and has_sources)
 
 
-def _as_estimate(result: Result, **changes: object) -> Estimate:
+def _as_estimate(result: Result, **changes: Any) -> Estimate:
     """The same model in `estimate`, with an interval that needs no resampling."""
-    model, arguments = result.model, vars(result.model) | changes
+    model = replace(result.model, **changes)
     if isinstance(result, Estimate):
         method = result.method
-        arguments |= vars(replace(method, interval="sandwich") if method.is_resampled else method)
-    elif not model.shifts_sources:
-        arguments |= {"direction": "variance", "interval": "cut"}
-    if isinstance(model.primary, Primary) and model.shifts_sources:
-        arguments["primary"] = "stratified"
+        if method.is_resampled:
+            method = replace(method, interval="sandwich")
+    else:
+        method = Method("variance", interval="cut") if model.is_papers else Method()
+    if isinstance(model.primary, Primary) and not model.is_papers:
+        model = replace(model, primary="stratified")
     if model.noise_sd == VARYING:
-        arguments["noise_sd"] = "by_source"
+        model = replace(model, noise_sd="by_source")
     assert result.study is not None
     with muted():
-        return estimate_with(result.study, arguments, data_checks=False)
+        return estimate_with(result.study, model, method, data_checks=False)
 
 
 class _Search:
@@ -244,7 +247,7 @@ class _Search:
 
     def _grid(self, row: str, centre: float, se: float) -> Array:
         model, about = self.result.model, self.result.about
-        if math.isnan(se) and not model.shifts_sources:  # it alone borrows, and no shift absorbs it
+        if math.isnan(se) and model.is_papers:  # it alone borrows, and no shift absorbs it
             centre, se = 0.0, self.result.distortions()["se"].xs(row, level="subgroup").min()
         if about and not about["is_linear"]:
             return np.clip(centre + se * SCANNED, -WIDEST_LOG_DISTORTION, WIDEST_LOG_DISTORTION)

@@ -11,9 +11,8 @@ import pandas as pd
 
 from cutbayes.arguments import Array, child_seed, choice, number, positive, probability
 from cutbayes.errors import InputError, listing
-from cutbayes.frequentist import estimators
 from cutbayes.frequentist.bootstrap import with_intervals
-from cutbayes.frequentist.estimators import ANALYSES
+from cutbayes.frequentist.estimators import ANALYSES, Estimators, estimators_of
 from cutbayes.frequentist.influence import with_average
 from cutbayes.frequentist.method import Estimates, Method, options_of
 from cutbayes.labels import OVERALL, by_subgroup
@@ -193,7 +192,7 @@ def resolve(methods: Mapping[str, Given], study: Study, rule: Rule | None) -> di
 
 def _has_only_differences(method: Resolved) -> bool:
     if isinstance(method, Batched):
-        return method.analysis != "trial_only" and not method.model.shifts_sources
+        return method.analysis != "trial_only" and method.model.is_papers
     return bool(getattr(method, "keywords", {}).get("borrowing") == "pooled")
 
 
@@ -240,13 +239,15 @@ class Evaluation:
         self.ci_prob = ci_prob
         self.rule = rule
         self.seed = seed
-        self._designs: dict[str, Design] = {}
+        self._estimators: dict[str, Estimators] = {}
         self.errors: list[str] = []
 
-    def design(self, model: Specification) -> Design:
-        if repr(model) not in self._designs:
-            self._designs[repr(model)] = Design(self.patients, model, model.weights)
-        return self._designs[repr(model)]
+    def estimators(self, model: Specification) -> Estimators:
+        if repr(model) not in self._estimators:
+            self._estimators[repr(model)] = estimators_of(
+                Design(self.patients, model, model.weights)
+            )
+        return self._estimators[repr(model)]
 
     def distortion_p_values(self, methods: Iterable[Resolved]) -> Array:
         """Of the `common_distortion` check, which never warns if every method lets a row depart."""
@@ -254,25 +255,25 @@ class Evaluation:
         if departs or not (self.ci_prob and self.patients.n_sources):
             return np.zeros(0)
         pooled = Specification(borrowing="pooled").checked(self.trials.template)
-        return self.design(pooled).distortions.p_value
+        return self.estimators(pooled).design.distortions.p_value
 
     def intervals(self, method: Resolved) -> Array:
         """The difference, its ends and any rule's, each (trial, subgroup + 1). NaN is a failure."""
         each = range(len(self.trials))
         if not isinstance(method, Batched):
             return np.stack([self._called(method, index) for index in each], axis=1)
-        design = self.design(method.model)
+        estimators = self.estimators(method.model)
         if method.analysis == "oracle":
-            means = with_intervals(design, "trial_only", Method(), Contrast("treated"))
+            means = with_intervals(estimators, "trial_only", Method(), Contrast("treated"))
             known = np.broadcast_to(self.trials.control_mean, means.estimate[:, :-1].shape)
             known = with_average(known, self.patients.prevalence)
             return self._ends(lambda _: replace(means, estimate=means.estimate - known))
         if not (self.ci_prob or self.rule):
-            point = estimators.point(design, method.analysis, method.method, Contrast())
+            point = estimators.point(method.analysis, method.method, Contrast())
             return np.array([point, point * np.nan, point * np.nan])
         if "bootstrap" in method.method.interval:
             return np.concatenate([self._bootstrap(method, index) for index in each], axis=1)
-        return self._ends(partial(with_intervals, design, method.analysis, method.method))
+        return self._ends(partial(with_intervals, estimators, method.analysis, method.method))
 
     def _ends(self, estimates: Callable[[Contrast], Estimates]) -> Array:
         result = estimates(Contrast())
@@ -297,11 +298,12 @@ class Evaluation:
 
     def _bootstrap(self, method: Batched, index: int) -> Array:
         design = Design(self.patients.select(np.array([index])), method.model, method.model.weights)
-        point = estimators.point(design, method.analysis, method.method, Contrast())
+        estimators = estimators_of(design)
+        point = estimators.point(method.analysis, method.method, Contrast())
         if not np.isfinite(point).all():
             return self._failure()[:, None]
         seeded = replace(method.method, random_seed=child_seed(self.seed, index))
-        return self._ends(partial(with_intervals, design, method.analysis, seeded))
+        return self._ends(partial(with_intervals, estimators, method.analysis, seeded))
 
     def _called(self, function: Function, index: int) -> Array:
         ends, level = self._failure(), self.ci_prob or 0.95

@@ -22,7 +22,7 @@ from cutbayes.simulation.finished_trial import group_of, observed_of, require_si
 from cutbayes.simulation.methods import Methods, Rule
 from cutbayes.simulation.running import Simulation
 from cutbayes.simulation.trials import Trials, generator_of
-from cutbayes.study.patients import covariate_terms
+from cutbayes.study.columns import covariate_terms
 from cutbayes.study.records import Study
 from cutbayes.study.validation import require_study
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.families.generator import Generator
-from cutbayes.study.patients import Columns, Layout, Patients
+from cutbayes.study.columns import Columns
+from cutbayes.study.patients import Layout, Patients
 from cutbayes.study.records import Covariate, Records, Study
 from cutbayes.study.validation import validate
 
@@ -42,7 +43,7 @@ class Trials:
         n_trial, total = int(self.sizes[:2].sum()), self.sizes.sum()
         entry = self.template.records.entry
         entry = None if entry is None else entry[self.resampled]
-        rows = family.rows(self.outcome, self.time, *self._arm_and_source, entry)
+        rows = family.encode(self.outcome, self.time, *self._arm_and_source, entry)
         counts = (self.subgroup[:, :n_trial, None] == np.arange(size)).sum(axis=1)
         target, columns = self.template.target_prevalence, self.covariates
         # A prior on a slope is per trial sd. A batch shares its layout, so it is put in that unit.
@@ -61,14 +62,14 @@ class Trials:
             layout=layout,
             n_subgroups=size,
             source_sizes=(n_trial, *self.sizes[2:].tolist()),
-            stratum=self.group * size + self.subgroup,
+            cell=self.group * size + self.subgroup,
             covariates=standard,
             response=rows.response,
             size=rows.size,
             weight=np.ones((1, total)),
             offset=np.zeros((1, total)),
             overlap=np.zeros((1, 0, total)),
-            timing=rows.timing,
+            event_timing=rows.event_timing,
             prevalence=counts / n_trial if target is None else np.array([target]),
         )
 

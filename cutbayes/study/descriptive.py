@@ -44,19 +44,12 @@ def observed(study: Study) -> pd.DataFrame:
     complete = study.with_outcomes
     records, family, total = complete.records, study.outcome_family, partial(_totals, complete)
     columns = {"n": total()}
-    if family.outcome_kind == "number":
+    counted = family.counted(records.outcome, records.time)
+    for name, values in counted.items():
+        columns[name] = total(values).astype(float if name == "exposure" else columns["n"].dtype)
+    if not counted:
         deviation = records.outcome - (centre := records.outcome.mean())
         columns |= _mean_and_sd(columns["n"], total(deviation), total(deviation**2), centre)
-    else:
-        counted = {"events": records.outcome}
-        if isinstance(family, Survival):
-            status = records.outcome * (records.time <= family.horizon)
-            counted = {"events": status == 1}
-            counted |= {"competing": status == 2} if family.causes > 1 else {}
-        for name, values in counted.items():
-            columns[name] = total(values).astype(columns["n"].dtype)
-    if family.outcome_kind == "count":
-        columns["exposure"] = total(records.time)
     if complete is not study:
         columns["randomized"] = _totals(study)
     return pd.DataFrame(columns, _cells(study))

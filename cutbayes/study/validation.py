@@ -11,7 +11,7 @@ from cutbayes.arguments import Array, flag, shares
 from cutbayes.errors import InputError, listing
 from cutbayes.io.table import key_of
 from cutbayes.labels import as_labelled, by_subgroup, label_of, require_storable
-from cutbayes.study.patients import covariate_terms
+from cutbayes.study.columns import covariate_terms
 from cutbayes.study.records import (
     MAX_COVARIATE_TERMS,
     MAX_SOURCES,
@@ -114,7 +114,7 @@ def _require_risk_sets(study: Study) -> None:
     if records.entry is None:
         return
     arrays = (records.outcome, records.time, records.arm, records.source, records.entry)
-    at_risk = study.outcome_family.rows(*(values[None] for values in arrays)).size[0] > 0
+    at_risk = study.outcome_family.encode(*(values[None] for values in arrays)).size[0] > 0
     cells = {"all": np.ones(len(groups), dtype=bool)}
     if not records.overlapping:
         cells = dict(zip(study.subgroups, study.membership, strict=True))

@@ -14,10 +14,11 @@ from cutbayes.compat import Model
 from cutbayes.cut.matching import Cut, Thinning, paired, regression
 from cutbayes.cut.steering import Runner
 from cutbayes.model import graph, posteriors
+from cutbayes.model.analyst import COEFFICIENTS, STACKED, Analyst
 from cutbayes.model.design import Design
 from cutbayes.model.distortion import by_precision
 from cutbayes.model.glm import Fit
-from cutbayes.model.graph import COEFFICIENTS, COURSE, STACKED, Analyst
+from cutbayes.model.graph import OVERALL_EXPECTED
 from cutbayes.model.merging import thinned
 from cutbayes.model.regression import Regression
 from cutbayes.model.specification import VARYING, Primary, Specification
@@ -42,22 +43,16 @@ DRAWS_CHECKED = 30
 # Tuning steps. A whitened posterior with only normal priors has little left to learn.
 SHORT_TUNING = 150
 # The least `target_accept` at which a horseshoe or a spike seldom diverges.
-CAREFUL = 0.9
-_plain_samplers: dict[type, Sampler] = {}
+ROUGH_TARGET_ACCEPT = 0.9
 
 
-def sampler_of(analyst: Analyst, rows: Patients, tilted: bool = False) -> Sampler:
-    """For a model with only normal priors, the family's first sampler serves every later study."""
-    is_plain = analyst.is_normal and not tilted
-    if not (sampler := _plain_samplers.get(type(analyst.family)) if is_plain else None):
-        model = graph.stacked_model(analyst, rows, tilted)
-        density = Density.of(model, graph.weighted_logp(model))
-        if tilted:
-            density = tiltable(density, COURSE, len(analyst.level_steps))
-        sampler = Sampler.of(density, COURSE if tilted else STACKED, trusted=True)
-    if is_plain:
-        _plain_samplers[type(analyst.family)] = sampler
-    data = analyst.stacked_data(rows)
+def sampler_of(analyst: Analyst, patients: Patients, tilted: bool = False) -> Sampler:
+    model = graph.stacked_model(analyst, patients, tilted)
+    density = Density.of(model, graph.weighted_logp(model))
+    if tilted:
+        density = tiltable(density, OVERALL_EXPECTED, len(analyst.population.level_steps))
+    sampler = Sampler.of(density, OVERALL_EXPECTED if tilted else STACKED, trusted=True)
+    data = analyst.stacked_data(patients)
     data["patient"] = np.array(len(data["weight"]))
     density = sampler.density.starting_at(STACKED, analyst.start)
     return replace(sampler, density=density.with_data(data))
@@ -76,7 +71,7 @@ def draws_of(analyst: Analyst, run: Run, seed: int) -> Draws:
         if part is not term.prior[-1]:
             values = part.sd * scores.reshape(*shape, *analyst.shape(part))
             shared[part.name] = (("chain", "draw", *analyst.dims(part)), values)
-    posterior = run.posterior.drop_vars([STACKED, COEFFICIENTS, COURSE], errors="ignore")
+    posterior = run.posterior.drop_vars([STACKED, COEFFICIENTS, OVERALL_EXPECTED], errors="ignore")
     run = replace(
         run,
         posterior=posterior.assign(analyst.labelled(shared).data_vars),
@@ -118,7 +113,7 @@ class _Sampling:
             return sampler.run(settings, seed + cause, self.progress)
 
         runs = [
-            self._on_few_rows(each, partial(run, cause=cause), cause)
+            self._on_fewer_patients(each, partial(run, cause=cause), cause)
             for cause, each in enumerate(analyst.by_cause)
         ]
         whole = runs[0] if len(runs) == 1 else _of_all_causes(analyst, runs)
@@ -130,24 +125,30 @@ class _Sampling:
             return search(cutting.runner_of(sampler, weights, settings, self.progress))
 
         seed = child_seed(self.settings.random_seed, TILTED)
-        return draws_of(analyst, self._on_few_rows(analyst, run, tilted=True), seed)
+        return draws_of(analyst, self._on_fewer_patients(analyst, run, tilted=True), seed)
 
     def _settings(self, analyst: Analyst, tilted: bool = False) -> Settings:
         steps = self.tune or (SHORT_TUNING if analyst.is_normal and not tilted else Settings.tune)
         is_rough = any(part.kind in ("horseshoe", "spike") for _, part in analyst.parts)
-        accept = max(self.settings.target_accept, CAREFUL * is_rough)
+        accept = self.settings.target_accept
+        if is_rough:
+            accept = max(accept, ROUGH_TARGET_ACCEPT)
         return replace(self.settings, tune=steps, target_accept=accept)
 
-    def _on_few_rows(
+    def _on_fewer_patients(
         self, analyst: Analyst, run: Callable[[Sampler], Run], cause: int = 0, tilted: bool = False
     ) -> Run:
         """On a large registry thinned, then less thinned, and failing both on all its rows."""
-        rows, error = analyst.rows, None
-        total = rows.weight.size
-        if not rows.family.linear and rows.family.causes == 1 and total - rows.n_trial > LARGE:
+        patients, error = analyst.merged, None
+        total = patients.weight.size
+        if (
+            not patients.family.linear
+            and patients.family.causes == 1
+            and total - patients.n_trial > LARGE
+        ):
             near = _borrowing_fit(self.design)
-            eta = replace(near.glm, patients=rows).at(near.coefficients[[cause]]).eta[0]
-            for few in (thinned(rows, eta, growth) for growth in GROWTH):
+            eta = replace(near.glm, patients=patients).at(near.coefficients[[cause]]).eta[0]
+            for few in (thinned(patients, eta, growth) for growth in GROWTH):
                 if 2 * few.weight.size < total:
                     result = run(sampler_of(analyst, few, tilted))
                     if (error := _thinning_error(analyst, few, result)) <= TOLERANCE:
@@ -155,11 +156,11 @@ class _Sampling:
                         return result
         if error is not None:
             self.thinnings.append(Thinning(total, total, error))
-        return run(sampler_of(analyst, rows, tilted))
+        return run(sampler_of(analyst, patients, tilted))
 
 
 def _borrowing_fit(design: Design) -> Fit:
-    if design.model.shifts_sources:
+    if not design.model.is_papers:
         return design.adapted.effects.fit
     return by_precision(design.weighted, design.noise_sd).fit
 
@@ -168,7 +169,7 @@ def _thinning_error(analyst: Analyst, few: Patients, run: Run) -> float:
     """The sd, over some draws, of the thinned log-likelihood less the full one."""
     points = np.concatenate(analyst.stacked_coefficients(run.posterior))[:, 0]
     errors = [
-        analyst.log_likelihood(analyst.rows, point) - analyst.log_likelihood(few, point)
+        analyst.log_likelihood(analyst.merged, point) - analyst.log_likelihood(few, point)
         for point in points[np.linspace(0, len(points) - 1, DRAWS_CHECKED).astype(int)]
     ]
     return float(np.std(errors, ddof=1))
@@ -189,7 +190,7 @@ class Analysts:
         return Analyst(
             regression,
             known_noise=None if isinstance(model.noise_sd, str) else model.noise_sd,
-            is_for_population=model.shifts_sources,
+            is_for_population=not model.is_papers,
             is_widened=model.is_corrected and has_free_noise,
         )
 
@@ -260,7 +261,7 @@ class Analysts:
         )
 
     def rigid_noise(self, run: Run) -> Array | None:
-        """Each stratum's, by a run of Analyst 2, if the family has one and the draws rely on it."""
+        """Each cell's, by a run of Analyst 2, if the family has one and the draws rely on it."""
         if self.study.outcome_family.noise_name is None or self.second.is_widened:
             return None
         logs = self.second.coefficients(run.posterior, {})[:, :, 0].mean(axis=(0, 1))
@@ -274,21 +275,21 @@ class Analysts:
         primary, analyst = self.model.primary, trial.analyst
         assert isinstance(primary, Primary)
 
-        def difference(course: Array) -> Array:
-            return cutting.differences(analyst, course)[1]
+        def difference(expected: Array) -> Array:
+            return cutting.differences(analyst, expected)[1]
 
         shape, size = (settings.chains, settings.draws), settings.chains * settings.draws
         scores = ndtri((np.arange(size) + 0.5) / size)
         np.random.default_rng(child_seed(settings.random_seed, ANALYST1)).shuffle(scores)
         effects = primary.estimate + primary.se * scores / scores.std(ddof=1)
-        course = np.concatenate(trial.overall)
-        course = course[paired(effects[:, None], difference(course)[:, None])]
-        levels = analyst.family.levels(course)
-        slopes = regression(levels.reshape(size, -1), difference(course)[:, None])
+        expected = np.concatenate(trial.overall)
+        expected = expected[paired(effects[:, None], difference(expected)[:, None])]
+        levels = analyst.family.levels(expected)
+        slopes = regression(levels.reshape(size, -1), difference(expected)[:, None])
         for _ in range(200):
-            miss = effects - difference(course)
+            miss = effects - difference(expected)
             if np.abs(miss).max() < 1e-12 * primary.se:
                 break
             levels += np.multiply.outer(miss / 2, slopes.reshape(levels.shape[1:]))
-            course = analyst.course_at(levels)
-        return Run.of_array(effects.reshape(shape)), course.reshape(*shape, *course.shape[1:])
+            expected = analyst.population.expected_at(levels)
+        return Run.of_array(effects.reshape(shape)), expected.reshape(*shape, *expected.shape[1:])

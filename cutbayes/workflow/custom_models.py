@@ -16,7 +16,8 @@ from cutbayes.cut.matching import Cut, name_in_cut
 from cutbayes.cut.steering import Runner
 from cutbayes.errors import InputError
 from cutbayes.labels import BySubgroup
-from cutbayes.model.graph import COURSE, Analyst
+from cutbayes.model.analyst import Analyst
+from cutbayes.model.graph import OVERALL_EXPECTED
 from cutbayes.model.specification import Borrowing, Specification, as_settings
 from cutbayes.model.terms import DEPARTURE
 from cutbayes.progress import Progress
@@ -100,7 +101,11 @@ def cut_models(
     inspection.require_readable(second, "Analyst 2")
     with Progress(progressbar, steps=5) as progress:
         progress.step("compiling the models")
-        name, size = (COURSE, len(built.second.level_steps)) if built else (effects, len(labels))
+        name, size = (
+            (OVERALL_EXPECTED, len(built.second.population.level_steps))
+            if built
+            else (effects, len(labels))
+        )
         samplers = Sampler.of(first, overall), Sampler.of(tiltable(second, name, size), name)
         pair = ModelPair(models, samplers, sampling, labels, weights, analysts)
         result = cut_pair(pair, model, settings, study, progress)
@@ -186,7 +191,7 @@ def _cut_on_arms(pair: ModelPair, analyst1: Run, progress: Progress) -> Cut:
     def draws(index: int, run: Run) -> Draws:
         assert pair.built_in is not None
         analyst, fixed = pair.built_in[index], pair.samplers[index].density.data
-        posterior = run.posterior.drop_vars([COURSE, "subgroup_theta"], errors="ignore")
+        posterior = run.posterior.drop_vars([OVERALL_EXPECTED, "subgroup_theta"], errors="ignore")
         coefficients = analyst.coefficients(posterior, fixed)
         seed = child_seed(sampling.random_seed, (ANALYST1, ANALYST2)[index])
         return Draws.sampled(analyst, replace(run, posterior=posterior), coefficients, seed)
@@ -207,7 +212,7 @@ def with_distortion(fit: CutFit, distortion: Mapping[str, float]) -> CutFit:
     assert fit.study is not None
     model = replace(fit.model, distortion=tuple(distortion[row] for row in fit.subgroups))
     analyst, (first, second) = Analysts(fit.study, model).second, fit.models.samplers
-    data = {"known_distortion": analyst.data(analyst.observed_rows)["known_distortion"]}
+    data = {"known_distortion": analyst.data(analyst.with_outcomes)["known_distortion"]}
     for term, part in analyst.parts:
         if part.name == DEPARTURE:
             data[f"{DEPARTURE}_sd"] = np.asarray(analyst.sd(part, term))

@@ -9,9 +9,10 @@ import numpy as np
 from cutbayes.arguments import Array, child_seed
 from cutbayes.cut.matching import Cut, moved, paired, require_spread
 from cutbayes.cut.steering import Runner, aim, steer
-from cutbayes.model.graph import Analyst
+from cutbayes.model.analyst import Analyst
 from cutbayes.model.measures import readings
 from cutbayes.model.specification import Specification
+from cutbayes.model.standardizing import averaged_to
 from cutbayes.progress import Progress
 from cutbayes.results.base import describe, software_versions
 from cutbayes.results.posterior import CutFit
@@ -56,7 +57,7 @@ class Draws(NamedTuple):
     analyst: Analyst
     run: Run  # whose posterior has every term by name, and the rows' effects as "theta"
     coefficients: Array  # (chain, draw, cause, coefficient)
-    course: Array  # (chain, draw, row, arm, cause and period)
+    expected: Array  # (chain, draw, row, arm, cause and period)
     frequencies: Array | None  # (draw, patient): how each draw weighs the trial's patients
 
     @classmethod
@@ -64,8 +65,10 @@ class Draws(NamedTuple):
         """`seed` is that of the run."""
         coefficients = analyst.widened(coefficients)
         flat = np.concatenate(coefficients)
-        frequencies = analyst.frequencies(len(flat), child_seed(seed, PATIENTS))
-        return cls.of(analyst, run, coefficients, analyst.course(flat, frequencies), frequencies)
+        frequencies = analyst.population.frequencies(len(flat), child_seed(seed, PATIENTS))
+        return cls.of(
+            analyst, run, coefficients, analyst.population.expected(flat, frequencies), frequencies
+        )
 
     @classmethod
     def of(
@@ -73,24 +76,26 @@ class Draws(NamedTuple):
         analyst: Analyst,
         run: Run,
         coefficients: Array,
-        course: Array,
+        expected: Array,
         frequencies: Array | None,
     ) -> "Draws":
-        course = course.reshape(*coefficients.shape[:2], *course.shape[1:])
-        effects = analyst.labelled({"theta": differences(analyst, course, "subgroup")})
+        expected = expected.reshape(*coefficients.shape[:2], *expected.shape[1:])
+        effects = analyst.labelled({"theta": differences(analyst, expected, "subgroup")})
         named = analyst.named(coefficients)
         posterior = run.posterior.assign({**named.data_vars, **effects.data_vars})
         run = replace(run, posterior=posterior, reported="theta")
-        return cls(analyst, run, coefficients, course, frequencies)
+        return cls(analyst, run, coefficients, expected, frequencies)
 
     @property
     def overall(self) -> Array:
         """t, (chain, draw, arm, cause and period)."""
-        return np.tensordot(self.analyst.patients.prevalence[0], self.course, (0, 2))
+        return np.tensordot(self.analyst.patients.prevalence[0], self.expected, (0, 2))
 
-    def readings(self, analysis: str, course: Array | None = None) -> dict[str, Array]:
-        timing = self.analyst.patients.timing[0]
-        values = readings(self.analyst.family, self.course if course is None else course, timing)
+    def readings(self, analysis: str, expected: Array | None = None) -> dict[str, Array]:
+        event_timing = self.analyst.patients.event_timing[0]
+        values = readings(
+            self.analyst.family, self.expected if expected is None else expected, event_timing
+        )
         return {f"{analysis}_{name}": each for name, each in values.items()}
 
     def as_first(self) -> Run:
@@ -105,9 +110,9 @@ class Draws(NamedTuple):
 Tilted = Callable[[Array, Callable[[Runner], Run]], Draws]
 
 
-def differences(analyst: Analyst, course: Array, *dims: str) -> tuple[tuple[str, ...], Array]:
+def differences(analyst: Analyst, expected: Array, *dims: str) -> tuple[tuple[str, ...], Array]:
     """Each treated arm's outcome less the control's, with its dimensions."""
-    arms = analyst.family.outcome(course, analyst.patients.timing[0])
+    arms = analyst.family.outcome(expected, analyst.patients.event_timing[0])
     if arms.shape[-1] == 2:
         return ("chain", "draw", *dims), arms[..., 1] - arms[..., 0]
     return ("chain", "draw", "treated", *dims), np.moveaxis(arms[..., 1:] - arms[..., :1], -1, 2)
@@ -115,17 +120,17 @@ def differences(analyst: Analyst, course: Array, *dims: str) -> tuple[tuple[str,
 
 def cut_on_difference(analyst1: Run, second: Draws, tilted: Tilted) -> Cut:
     """The paper's cut, of a model that pools the controls."""
-    patients, size = second.analyst.patients, second.course[0, 0, 0].size
-    units = np.eye(size).reshape(size, 1, *second.course.shape[3:])
+    patients, size = second.analyst.patients, second.expected[0, 0, 0].size
+    units = np.eye(size).reshape(size, 1, *second.expected.shape[3:])
     constant = differences(second.analyst, 0 * units)[1][0, 0]
     weights = differences(second.analyst, units)[1][:, 0] - constant
-    untilted = second.overall.reshape(*second.course.shape[:2], -1) @ weights
+    untilted = second.overall.reshape(*second.expected.shape[:2], -1) @ weights
     run = tilted(weights, lambda runner: steer(runner, analyst1.values - constant, untilted)).run
     return Cut.matched(analyst1, second.run, run, patients.prevalence[0], patients.layout.rows)
 
 
 def cut_on_arms(analyst1: Run, target: Array, second: Draws, tilted: Tilted) -> Cut:
-    """Condition on t, each arm's whole overall course. `target` is Analyst 1's draws of it."""
+    """Condition on t, each arm's overall expected outcome. `target` is Analyst 1's draws of it."""
     analyst, shape = second.analyst, second.coefficients.shape
     prevalence = analyst.patients.prevalence[0]
     first, untilted = (t.reshape(*shape[:2], -1) for t in (target, second.overall))
@@ -161,23 +166,23 @@ def _gap(first: Array, second: Array) -> float:
 
 
 def moved_to(draws: Draws, target: Array) -> Draws:
-    """Each draw moved to the nearest of `target`, (chain, draw, arm, course), by arms' outcomes."""
+    """Each draw moved to the draw of t in `target` whose arms' outcomes are nearest."""
     analyst, family, shape = draws.analyst, draws.analyst.family, draws.coefficients.shape
     patients, now = analyst.patients, np.concatenate(draws.overall)
     prevalence, count = patients.prevalence[0], len(now)
     target = np.concatenate(target)
-    target = target[paired(*(family.outcome(t, patients.timing[0]) for t in (now, target)))]
+    target = target[paired(*(family.outcome(t, patients.event_timing[0]) for t in (now, target)))]
 
     def rows_of(coefficients: Array, index: Array | None) -> Array:
         is_plain = index is None or draws.frequencies is None
         frequencies = None if is_plain else np.asarray(draws.frequencies)[index]
-        course = analyst.course(coefficients.reshape(-1, *shape[2:]), frequencies)
-        return course.reshape(*course.shape[:2], -1)
+        expected = analyst.population.expected(coefficients.reshape(-1, *shape[2:]), frequencies)
+        return expected.reshape(*expected.shape[:2], -1)
 
     def link(t: Array) -> Array:
         return family.levels(t.reshape(len(t), patients.n_arms, -1)).reshape(t.shape)
 
-    steps, wanted = analyst.level_steps, target.reshape(count, -1)
+    steps, wanted = analyst.population.level_steps, target.reshape(count, -1)
     coefficients, rows = moved(
         draws.coefficients.reshape(count, -1),
         now.reshape(count, -1),
@@ -188,8 +193,8 @@ def moved_to(draws: Draws, target: Array) -> Draws:
         steps.reshape(len(steps), -1),
     )
     # What the search left is shared out, so that each factor averages to t exactly.
-    course = patients.averaged_to(rows, wanted).reshape(count, *draws.course.shape[2:])
-    return Draws.of(analyst, draws.run, coefficients.reshape(shape), course, draws.frequencies)
+    expected = averaged_to(patients, rows, wanted).reshape(count, *draws.expected.shape[2:])
+    return Draws.of(analyst, draws.run, coefficients.reshape(shape), expected, draws.frequencies)
 
 
 def as_fit(

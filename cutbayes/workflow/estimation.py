@@ -13,8 +13,9 @@ from cutbayes.checks.borrowing import borrowing_tables
 from cutbayes.checks.check import Evidence, raise_warnings
 from cutbayes.checks.checklist import checked
 from cutbayes.errors import CutBayesError, InputError
-from cutbayes.frequentist import estimators, papers
+from cutbayes.frequentist import papers
 from cutbayes.frequentist.bootstrap import harmonize_estimator, with_intervals
+from cutbayes.frequentist.estimators import ANALYSES, Estimators, estimators_of
 from cutbayes.frequentist.imputation import combine, imputed_study
 from cutbayes.frequentist.method import (
     Direction,
@@ -22,6 +23,8 @@ from cutbayes.frequentist.method import (
     Estimator,
     Interval,
     Method,
+    checked_options,
+    default_borrowing,
     options_of,
 )
 from cutbayes.harmonization import require_step
@@ -36,7 +39,7 @@ from cutbayes.model.specification import (
     Slopes,
     Specification,
     as_settings,
-    from_arguments,
+    from_settings,
 )
 from cutbayes.results.adjustment import adjustment_table
 from cutbayes.results.base import describe, software_versions
@@ -113,18 +116,40 @@ def estimate(
     >>> bool(abs(study.prevalence @ table[:-1] - table["Overall"]) < 1e-12)
     True
     """
-    result = estimate_with(study, locals())
+    model = Specification(
+        borrowing=borrowing or default_borrowing(interval, direction, lam, fraction, estimator),
+        slopes=slopes,
+        shift_over_time=shift_over_time,
+        weights=weights,
+        distortion=distortion,
+        primary=primary,
+        noise_sd=noise_sd,
+        censoring=censoring,
+        imputations=imputations,
+    )
+    method = Method(
+        direction=direction,
+        lam=Method.lam if lam is None else lam,
+        fraction=fraction,
+        interval=interval,
+        estimator=estimator,
+        n_bootstrap=n_bootstrap,
+        random_seed=resolve_seed(random_seed),
+    )
+    result = estimate_with(study, model, method)
     raise_warnings(result.checks())
     return result
 
 
 @one_blas_thread()
-def estimate_with(study: Study, arguments: Mapping[str, Any], data_checks: bool = True) -> Estimate:
-    """From the arguments of `estimate`."""
-    (model, method), seed = options_of(arguments, study), resolve_seed(arguments.get("random_seed"))
+def estimate_with(
+    study: Study, model: Specification, method: Method, data_checks: bool = True
+) -> Estimate:
+    model, method = checked_options(model, method, study)
+    seed = resolve_seed(method.random_seed)
     is_random = method.is_resampled or model.censoring == "impute"
     method = replace(method, random_seed=seed if is_random else None)
-    design, names, bias = Design.of(study, model), estimators.ANALYSES, None
+    design, names, bias = Design.of(study, model), ANALYSES, None
     if method.estimator is not None:
         rng = np.random.default_rng(seed)
         results, step, unit_bias = harmonize_estimator(method.estimator, study, design, method, rng)
@@ -171,13 +196,15 @@ def specification_for(kind: str, arguments: Mapping[str, Any], study: Study) -> 
     """Of a call to "fit" or "estimate", so that a refusal can come before any sampling."""
     if kind == "estimate":
         return options_of(arguments, study)[0]
-    return from_arguments(Specification, arguments).checked(study)
+    return from_settings(Specification, arguments).checked(study)
 
 
 @one_blas_thread()
-def _computed(copies: Sequence[tuple[Design, Method]], name: str, contrast: Contrast) -> Estimates:
+def _computed(
+    copies: Sequence[tuple[Estimators, Method]], name: str, contrast: Contrast
+) -> Estimates:
     """Of one study, or of its imputed copies."""
-    results = [with_intervals(design, name, method, contrast) for design, method in copies]
+    results = [with_intervals(each, name, method, contrast) for each, method in copies]
     return combine(results) if len(results) > 1 else results[0]
 
 
@@ -187,7 +214,7 @@ def _looked_up(results: Mapping[str, Estimates], name: str, contrast: Contrast) 
     return results[name]
 
 
-def _usable(design: Design, method: Method) -> Design:
+def _usable(design: Design, method: Method) -> Estimators:
     external = slice(design.patients.n_trial if design.patients.n_sources else 0, None)
     if not design.weighting.values[0, external].any():
         raise InputError("No external patient is close enough to a trial patient to be matched.")
@@ -196,7 +223,7 @@ def _usable(design: Design, method: Method) -> Design:
             "External follow-up is too short to say anything before the horizon. Check its time "
             "unit, and convert it with Source(..., time_scale=)."
         )
-    is_papers = not design.model.shifts_sources
+    is_papers = design.model.is_papers
     borrowing = design.trial_fit.effects
     if design.patients.n_sources:
         borrowing = papers.initial(design, method) if is_papers else design.adapted.effects
@@ -208,4 +235,4 @@ def _usable(design: Design, method: Method) -> Design:
         )
     if is_papers:
         require_step(papers.step(design, method))
-    return design
+    return estimators_of(design)

@@ -1,8 +1,6 @@
 """`fit`: the cut posterior of a study, from the built-in models."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -25,7 +23,6 @@ from cutbayes.model.specification import (
     Slopes,
     Specification,
     as_settings,
-    from_arguments,
 )
 from cutbayes.model.weights import weights_fingerprint
 from cutbayes.progress import Progress
@@ -110,7 +107,23 @@ def fit(
     Schwartz, Saha, Ventz and Trippa, arXiv:2308.05073. The cut is Plummer's (2015), Statistics and
     Computing 25, 37–43.
     """
-    result = fit_with(study, locals(), shown=progressbar)
+    model = Specification(
+        borrowing=borrowing,
+        slopes=slopes,
+        shift_over_time=shift_over_time,
+        weights=weights,
+        distortion=distortion,
+        primary=primary,
+        noise_sd=noise_sd,
+        censoring=censoring,
+        imputations=imputations,
+        power_prior=power_prior,
+        shrinkage=shrinkage,
+        priors=Priors() if priors is None else priors,
+    )
+    steps = Settings.tune if tune is None else tune
+    sampling = Settings(draws, steps, chains, cores, target_accept, resolve_seed(random_seed))
+    result = fit_with(study, model, sampling, is_tune_given=tune is not None, shown=progressbar)
     raise_warnings(result.checks())
     return result
 
@@ -138,11 +151,23 @@ def build_models(
 
     The potential `weighting` raises each patient's likelihood to their `weight`, if any is not 1.
     """
-    return Analysts(study, specification_of(locals(), study)).models
+    model = Specification(
+        borrowing=borrowing,
+        slopes=slopes,
+        shift_over_time=shift_over_time,
+        weights=weights,
+        distortion=distortion,
+        primary=primary,
+        noise_sd=noise_sd,
+        power_prior=power_prior,
+        shrinkage=shrinkage,
+        priors=Priors() if priors is None else priors,
+    )
+    return Analysts(study, checked_model(model, study)).models
 
 
-def specification_of(arguments: Mapping[str, Any], study: Study) -> Specification:
-    model = from_arguments(Specification, {"noise_sd": VARYING, **arguments}).checked(study)
+def checked_model(model: Specification, study: Study) -> Specification:
+    model = model.checked(study)
     if study.outcome_family.linear and model.noise_sd in (VARYING, "by_source"):
         for code, name in enumerate(study.sources, 1):
             if np.ptp(study.records.outcome[study.records.source == code]) == 0:
@@ -154,13 +179,18 @@ def specification_of(arguments: Mapping[str, Any], study: Study) -> Specificatio
 
 
 def fit_with(
-    study: Study, arguments: Mapping[str, Any], data_checks: bool = True, shown: bool = False
+    study: Study,
+    model: Specification,
+    sampling: Settings,
+    *,
+    is_tune_given: bool,
+    data_checks: bool = True,
+    shown: bool = False,
 ) -> CutFit:
-    """From the arguments of `fit`. Without `data_checks`, only the draws are checked."""
-    model, seed = specification_of(arguments, study), resolve_seed(arguments.get("random_seed"))
-    sampling = from_arguments(Settings, {**arguments, "random_seed": seed})
-    tune = arguments.get("tune")
-    settings = as_settings(sampling, model) | {"tune": tune and sampling.tune}
+    """Without `data_checks`, only the draws are checked."""
+    model, seed = checked_model(model, study), sampling.random_seed
+    tune = sampling.tune if is_tune_given else None
+    settings = as_settings(sampling, model) | {"tune": tune}
     settings["weights_fingerprint"] = weights_fingerprint(study, model.weights)
     analysts = Analysts(study, model)
     sampled = [(analysts, sampling)]

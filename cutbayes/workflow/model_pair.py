@@ -14,7 +14,7 @@ from cutbayes.compat import Model
 from cutbayes.cut.matching import Cut
 from cutbayes.cut.precision import mean_error
 from cutbayes.errors import InputError, listing, suggestion
-from cutbayes.model.graph import Analyst
+from cutbayes.model.analyst import Analyst
 from cutbayes.progress import Progress
 from cutbayes.sampling.inspection import require_readable
 from cutbayes.sampling.modes import Peak, search
@@ -105,7 +105,7 @@ def modes(pair: ModelPair, cut: Cut, progress: Progress) -> Check:
         "Analyst 1", pair.models[0], pair.samplers[0], _shares, overall, cut.analyst1.values
     )
     second = partial(_of_analyst, "Analyst 2", pair.models[1], pair.samplers[1])
-    if pair.built_in:  # its sampler reports the arms' overall course
+    if pair.built_in:  # its sampler reports the arms' overall expected outcome
         checks = [first, second(_shares, overall, cut.draws["analyst2_course"])]
     else:
         checks = [first, second(shares_in_cut, effects, cut.cut.values)]

@@ -10,7 +10,7 @@ import xarray as xr
 from cutbayes.compat import inference_data
 from cutbayes.errors import InputError, listing
 from cutbayes.files import PathLike
-from cutbayes.model.specification import Primary, Priors, Specification, from_arguments
+from cutbayes.model.specification import Primary, Priors, Specification, from_settings
 from cutbayes.model.weights import weights_fingerprint
 from cutbayes.results.base import describe
 from cutbayes.results.migration import migrated
@@ -120,7 +120,7 @@ def _specification(settings: Mapping[str, Any]) -> Specification:
         if isinstance(settings.get(name), Mapping)
     }
     distortion = {"distortion": tuple(settings["distortion"])} if settings.get("distortion") else {}
-    return from_arguments(Specification, {**settings, **rebuilt, **distortion})
+    return from_settings(Specification, {**settings, **rebuilt, **distortion})
 
 
 def _check_against_draws(fit: CutFit, posterior: xr.Dataset) -> None:

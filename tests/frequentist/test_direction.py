@@ -30,7 +30,7 @@ def test_the_steps_influence_is_its_derivative(family, direction, strength):
     scenario = studies.scenario(family, covariate_effect=[0.5], **studies.THREE_SOURCES)
     patients, method = patients_of(scenario.draw(0)), Method(direction, **strength)
     rng = np.random.default_rng(0)
-    weights = np.where(patients.stratum[0] < 8, 1, rng.uniform(0.2, 1, patients.stratum.size))
+    weights = np.where(patients.cell[0] < 8, 1, rng.uniform(0.2, 1, patients.cell.size))
     change = 1e-4 * rng.standard_normal(patients.response.shape)
     above, below = (
         step(Design(replace(patients, response=patients.response + by), POOLED, weights), method)

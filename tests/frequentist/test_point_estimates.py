@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cutbayes as cb
-from cutbayes.frequentist.papers import bias_effects
 from cutbayes.model.design import Design
 from cutbayes.model.specification import Specification
 from tests import studies
@@ -77,7 +76,7 @@ def test_bias_matrix_is_the_derivative_of_the_limiting_fit(family, weighted):
     of_study = Design.of(
         study, Specification(borrowing="pooled", weights="w" if weighted else None)
     )
-    assert bias_effects(of_study).bias_matrix[0] == pytest.approx(numeric, abs=1e-7)
+    assert of_study.aligned_at_trial.bias_matrix[0] == pytest.approx(numeric, abs=1e-7)
 
 
 @pytest.mark.filterwarnings(

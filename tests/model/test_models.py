@@ -14,7 +14,6 @@ from cutbayes.compat import groups_of
 from cutbayes.cut.precision import mean_error
 from cutbayes.errors import muted
 from cutbayes.sampling import compilation
-from cutbayes.workflow import analysts
 from tests import studies
 from tests.oracles import assert_within
 from tests.studies import quiet_fit
@@ -106,9 +105,7 @@ def test_the_reports_priors_are_the_models(example, tmp_path):
 def test_a_fit_needs_no_compiling_after_another_and_does_not_depend_on_it(family, monkeypatch):
     study, options = studies.scenario(family).draw(0), {"draws": 100, "chains": 1}
     with muted():
-        analysts._plain_samplers.clear()
         alone = quiet_fit(study, **options)
-        analysts._plain_samplers.clear()
         monkeypatch.setattr(compilation, "get_mode", None)
         quiet_fit(designs.overlapping(0, family), priors=cb.Priors(effect=1), **options)
         quiet_fit(designs.several_arms(0, family), **options)

@@ -7,13 +7,14 @@ import xarray as xr
 
 import cutbayes as cb
 from cutbayes.model import graph
+from cutbayes.model.specification import Specification
 from cutbayes.sampling import compilation
 from cutbayes.sampling.compilation import evaluate
 from cutbayes.sampling.density import KNOTS, Density, Tilt, tiltable
 from cutbayes.sampling.run import Run
 from cutbayes.sampling.whitening import CENTRE, ROOT, Laplace, blocks_of, whitenable
 from cutbayes.workflow.analysts import Analysts, draws_of
-from cutbayes.workflow.fitting import specification_of
+from cutbayes.workflow.fitting import checked_model
 from tests import studies
 
 
@@ -36,10 +37,12 @@ def test_the_model_that_is_sampled_is_the_one_that_users_read(family):
     trial, external, arguments = studies.frames(family)
     parts = (part.assign(x1=part["x1"].round(), exposure=2.0) for part in (trial, external))
     study = cb.load_study(*parts, **arguments)
-    analysts = Analysts(study, specification_of({"power_prior": 0.4}, study))
+    analysts = Analysts(
+        study, checked_model(Specification(power_prior=0.4, noise_sd="varying"), study)
+    )
     analyst, named = analysts.second, Density.of(analysts.models[1])
-    assert analyst.rows.weight.size < len(study.data)
-    model = graph.stacked_model(analyst, analyst.rows, tilted=False)
+    assert analyst.merged.weight.size < len(study.data)
+    model = graph.stacked_model(analyst, analyst.merged, tilted=False)
     stacked, gaps = Density.of(model, graph.weighted_logp(model)), []
     for z in np.random.default_rng(0).normal(0, 0.05, (2, len(stacked.start))):
         run = Run(xr.Dataset({"z": (("chain", "draw", "element"), z[None, None])}))

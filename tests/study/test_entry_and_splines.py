@@ -49,7 +49,7 @@ def test_entry_times_remove_the_bias_of_a_prevalent_registry():
 def test_unadjusted_it_is_kaplan_meier_with_entry_at_the_next_period():
     study = cb.load_study(*prevalent(900, 1, late_trial=True), **SURVIVAL, entry="since")
     records = study.records
-    edges = study.outcome_family.edges(records.outcome, records.time, records.source)
+    edges = study.outcome_family.period_limits(records.outcome, records.time, records.source)
     data = study.trial
     data["entry"] = np.append(edges[:-1], np.inf)[np.searchsorted(edges[:-1], data["entry"])]
     survival = []
@@ -67,7 +67,7 @@ def test_the_models_likelihood_and_replicates_start_at_entry():
     model, patients = cb.build_models(study, borrowing="pooled")[1], patients_of(study)
     hazard = np.random.default_rng(0).uniform(0.05, 0.3, (2, 8))
     fixed = pm.do(model, {"baseline": np.log(hazard), "effect": np.zeros((2, 8))})
-    own, size, event = hazard[patients.stratum[0] % 2].T, patients.size[0], patients.response[0]
+    own, size, event = hazard[patients.cell[0] % 2].T, patients.size[0], patients.response[0]
     expected = np.where(event, np.log(-np.expm1(-own)), -own * size).sum(axis=0)
     found = fixed.logp(fixed["outcome"], sum=False)[0].eval(mode="FAST_COMPILE")
     assert found == pytest.approx(expected)
