@@ -180,8 +180,8 @@ def _match_scores(targets: Array, scores: Array, copies: Array, caliper: float) 
     available = np.bincount(index, copies, len(values)).astype(int)
     candidates = np.repeat(np.arange(len(values)), np.minimum(available, len(targets)))
     targets, limit = np.sort(targets), caliper + 1e-8
-    index, columns = _assignment(targets / limit, values[candidates] / limit)
-    chosen = candidates[columns[np.abs(targets[index] - values[candidates[columns]]) <= limit]]
+    matched, columns = _assignment(targets / limit, values[candidates] / limit)
+    chosen = candidates[columns[np.abs(targets[matched] - values[candidates[columns]]) <= limit]]
     return (np.bincount(chosen, minlength=len(values)) / np.maximum(available, 1))[index]
 
 
@@ -216,8 +216,8 @@ def _assignment(targets: Array, scores: Array) -> tuple[Array, Array]:
             if improves[-1]:
                 end = low[row] + np.flatnonzero(is_paired)[-1]
                 pairs.append((row, end))
-    index, columns = np.reshape(pairs, (-1, 2)).astype(int).T
-    return index, columns
+    matched, columns = np.reshape(pairs, (-1, 2)).astype(int).T
+    return matched, columns
 
 
 def effective_size(patients: Patients, weights: Array) -> Array:

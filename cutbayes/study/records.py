@@ -77,6 +77,11 @@ class Records:
     covariates: tuple[Covariate, ...] = ()
     entry: Array | None = None  # survival: when observation began, if anybody's began after 0
     strata: Array | None = None  # of the randomization, and 0 for external patients
+    # Numbered from 0 over all the sources, none of which shares one. In a source that has no
+    # clusters each patient has a number of their own.
+    cluster: Array | None = None
+    # (patient, visit): the outcomes before the one analysed. NaN if missed, and outside the trial.
+    earlier: Array | None = None
     round_off: Array | None = None  # (patient, time and entry): what was taken off to make ties
 
     def __post_init__(self) -> None:
@@ -179,6 +184,8 @@ class Study:
     strata: tuple[str, ...] = ()
     missing_rows: tuple[str, ...] = ()
     private_notes: tuple[str, ...] = ()  # for the screen alone
+    cluster: str | None = None  # the column
+    visits: tuple[str, ...] = ()  # their labels in order. The last is the one analysed
 
     @property
     def family(self) -> str:
