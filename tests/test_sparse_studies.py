@@ -140,6 +140,7 @@ def assert_report_agrees(result, measure, page):
 
 
 def examine(result, seed, folder):
+    assert np.isfinite(result.summary().iloc[-1, 0]), "the overall row is never without an estimate"
     for name, table in tables_of(result):
         assert_explained(name, table)
     assert not BARE.search(str(result)), result

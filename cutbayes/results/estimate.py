@@ -96,7 +96,7 @@ class Estimate(Result):
                 reasons = np.where(is_infinite & np.isin(known, EMPTY_CELLS), known, reasons)
             notes[is_irregular] = reasons[is_irregular]
         notes[np.isnan(se)] = "Too few replicates succeeded"
-        notes[np.isnan(point)] = NOT_POSITIVE
+        notes[np.isnan(point)] = NOT_POSITIVE if measure == "ratio" else "The model has no estimate"
         notes[~self.assessed([pair])] = LACKS_AN_ARM
         return notes
 
