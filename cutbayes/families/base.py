@@ -56,7 +56,7 @@ class Family(ABC):
     name: ClassVar[str]
     link_scale: ClassVar[str]
     likelihood_name: ClassVar[str]
-    outcome_kind: ClassVar[Literal["number", "event", "count"]]
+    outcome_kind: ClassVar[Literal["number", "event", "count", "level"]]
     tally_label: ClassVar[str]  # of what a predictive check averages
     outcome_label: ClassVar[str | None] = None  # None if its mean says all
     time_argument: ClassVar[str | None] = None
@@ -65,6 +65,7 @@ class Family(ABC):
     periods: ClassVar[int] = 1
     causes: ClassVar[int] = 1
     linear: ClassVar[bool] = False
+    shape_words: ClassVar[str] = ""  # for how an outcome differs between the periods
     is_censored: ClassVar[bool] = False  # its periods are those of follow-up
     # Those that compare two arms. The first is the default of its conventional analysis.
     measures: ClassVar[tuple[str, ...]] = ("difference", "ratio")
@@ -187,7 +188,7 @@ class Family(ABC):
         """The derivative in `eta` of each patient's expected outcome, summed with `weights`."""
         return weights * np.broadcast_to(self.moments(eta).variance, eta.shape)
 
-    def levels(self, expected: Array) -> Array:
+    def predictor(self, expected: Array) -> Array:
         """The linear predictors, (..., cause and period), that give this expected outcome."""
         return self.link(expected)
 

@@ -19,7 +19,8 @@ from cutbayes.conventional.effect import Effect, Sample
 from cutbayes.errors import InputError
 from cutbayes.families import periods
 from cutbayes.families.base import BOUNDARY, Lookup, Observed, Responses
-from cutbayes.families.survival import LARGEST_HAZARD, Survival, from_here_on, hazard_of
+from cutbayes.families.hazards import LARGEST_HAZARD, from_here_on, hazard_of
+from cutbayes.families.survival import Survival
 
 
 @dataclass(frozen=True)
@@ -105,10 +106,10 @@ class CompetingRisks(Survival):
         lost = (direct * chance).sum(axis=-3, keepdims=True)
         return hazard * (from_here_on(lost) - lost - (direct - of_rival) * (1 - chance))
 
-    def levels(self, expected: Array) -> Array:
+    def predictor(self, expected: Array) -> Array:
         """Each period's hazard of any event, shared between the causes as their incidences are."""
         curves = expected.reshape(*expected.shape[:-1], 2, -1)
-        of_any = super().levels(curves.sum(axis=-2, keepdims=True) - 1)
+        of_any = super().predictor(curves.sum(axis=-2, keepdims=True) - 1)
         drops = np.maximum(-np.diff(curves, prepend=1), BOUNDARY)
         return (of_any + np.log(drops / drops.sum(axis=-2, keepdims=True))).reshape(expected.shape)
 

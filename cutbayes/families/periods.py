@@ -1,4 +1,4 @@
-"""Censored times as periods of follow-up: the life table, and its likelihood in PyMC.
+"""Censored times as periods of follow-up: the life table that the likelihood reads.
 
 The likelihood records only the period of an event, which makes tied and zero times harmless. A
 patient who enters late is at risk from the next period on, which assumes nothing about the hazard
@@ -8,7 +8,6 @@ inside a period.
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.compat import Tensor
 from cutbayes.families.base import BOUNDARY
 
 PERIODS = 8
@@ -87,38 +86,3 @@ def potential_follow_up(first: Array, follow_up: Array, event: Array) -> Array:
     level = uniform * curve[np.searchsorted(ends, follow_up)]
     later = np.append(ends, PERIODS)[np.searchsorted(-curve[1:], -level)]
     return np.where(event, np.maximum(later, follow_up), follow_up)
-
-
-def accumulated(hazard: Tensor) -> Tensor:
-    """The sum of all the hazards before each, of which the likelihood takes differences.
-
-    One sum runs through all the cells, since a reshape takes seconds to compile. The cap keeps an
-    enormous hazard in one from swamping the digits of the next.
-    """
-    import pytensor.tensor as pt
-
-    capped = pt.minimum(hazard, 1e4)
-    return pt.cumsum(capped) - capped
-
-
-def draw_period(hazard: Tensor, _: Tensor, *patients: Tensor) -> Tensor:
-    import pymc as pm
-
-    (cell, risk, first, follow_up, size), period = patients, np.arange(PERIODS)
-    followed = (follow_up[:, None] - period).clip(0, 1) * (first[:, None] <= period)
-    endured = pm.Exponential.dist(risk, size=size)
-    cumulative = (hazard.reshape((-1, PERIODS))[cell] * followed).cumsum(axis=-1)
-    return (cumulative < endured[..., None]).sum(axis=-1)
-
-
-def period_logp(period: Tensor, hazard: Tensor, earlier: Tensor, *patients: Tensor) -> Tensor:
-    import pytensor.tensor as pt
-
-    (cell, risk, first, follow_up), event = patients, period < PERIODS
-    last = pt.minimum(period, pt.minimum(pt.floor(follow_up), PERIODS - 1)).astype("int64")
-    start, share = cell * PERIODS, (follow_up - last).clip(0, 1)
-    before = (earlier[start + last] - earlier[start + pt.minimum(first, last)]) * risk
-    during = hazard[start + last] * risk
-    # Both branches are differentiated, so the unused one must not see a share of 0.
-    ended = pt.log1mexp(-during * pt.switch(event, share, 1))
-    return pt.switch(event, ended, -during * share) - before

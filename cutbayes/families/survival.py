@@ -7,7 +7,6 @@ subgroups or covariates, the likelihood's maximum is the Kaplan-Meier estimate.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from types import ModuleType
 
 import numpy as np
 
@@ -16,39 +15,25 @@ from cutbayes.compat import Tensor
 from cutbayes.conventional import times as by_time
 from cutbayes.conventional.effect import Effect, Sample
 from cutbayes.families import periods
-from cutbayes.families.base import BOUNDARY, OUTCOME, Family, Lookup, Moments, Observed, Responses
+from cutbayes.families.base import Observed, Responses
+from cutbayes.families.hazards import Hazards, hazard_of
 from cutbayes.families.periods import PERIODS, kaplan_meier
 from cutbayes.families.weibull import WeibullGenerator
 
-# Where all at risk have the event, the hazard is infinite at any covariate value. It is stood in
-# for by a log hazard that no covariate can offset, and capped so that all patients get the same.
-CERTAIN_EVENT = 30.0
-LARGEST_HAZARD = -np.log(BOUNDARY)
-
-
-def hazard_of(eta: Tensor, xp: ModuleType = np) -> Tensor:
-    return xp.exp(xp.clip(eta, -100, 100))
-
-
-def from_here_on(values: Array) -> Array:
-    """Sums of (..., period, patient) over each period and those after it."""
-    return np.flip(np.cumsum(np.flip(values, -2), axis=-2), -2)
-
 
 @dataclass(frozen=True)
-class Survival(Family):
+class Survival(Hazards):
     horizon: float
     estimand: str = "survival"
 
     name = "survival"
-    link_scale = "log-hazard"
     likelihood_name = "piecewise hazard regression"
     outcome_kind = "event"
     tally_label = "Share with an event by the horizon"
     outcome_label = f"Period of the event ({PERIODS} is none seen)"
     time_argument = "time"
-    mean_range = (0.0, 1.0)
     periods = PERIODS
+    shape_words = "course over time"
     is_censored = True
 
     def __post_init__(self) -> None:
@@ -132,46 +117,6 @@ class Survival(Family):
         analyse = by_time.restricted_mean if self.estimand == "rmst" else by_time.survival
         return analyse(sample, self.horizon)
 
-    def link(self, mean: Array) -> Array:
-        eta = np.log(-np.log1p(-np.clip(mean, BOUNDARY, 1 - BOUNDARY)))
-        return np.where(mean < 1 - BOUNDARY, eta, CERTAIN_EVENT)
-
-    def inverse_link(self, eta: Tensor, xp: ModuleType) -> Tensor:
-        return -xp.expm1(-hazard_of(eta, xp))
-
-    def moments(self, eta: Array) -> Moments:
-        hazard = np.minimum(hazard_of(eta), LARGEST_HAZARD)
-        mean = -np.expm1(-hazard)
-        return Moments(mean, mean * np.exp(-hazard), hazard / mean)
-
-    def log_kernel(self, eta: Array, response: Array) -> Array:
-        hazard = hazard_of(eta)
-        return response * np.log(-np.expm1(-hazard)) - (1 - response) * hazard
-
-    def curvature(self, eta: Array, response: Array, moments: Moments) -> Array:
-        with_event = moments.gain * (1 - moments.mean) * np.maximum(moments.gain - 1, 0)
-        return response * with_event + (1 - response) * moments.gain * moments.mean
-
-    def expected(
-        self,
-        levels: Tensor,
-        lookup: Lookup,
-        linear: Tensor,
-        event_timing: Tensor,
-        xp: ModuleType = np,
-    ) -> Tensor:
-        """``S_j = exp(−Σ exp(η_i))``, over the periods i up to j."""
-        cumulative = xp.cumsum(hazard_of(levels, xp), axis=-2)
-        return xp.exp(lookup(-cumulative) * hazard_of(linear, xp))
-
-    def expected_slope(self, eta: Array, weights: Array, event_timing: Array) -> Array:
-        hazard = np.minimum(hazard_of(eta), LARGEST_HAZARD)
-        return -hazard * from_here_on(weights * np.exp(-np.cumsum(hazard, axis=-2)))
-
-    def levels(self, expected: Array) -> Array:
-        hazard = np.diff(-np.log(np.maximum(expected, 1e-300)), prepend=0)
-        return np.log(np.clip(hazard, BOUNDARY, LARGEST_HAZARD))
-
     def outcome(self, expected: Tensor, event_timing: Tensor) -> Tensor:
         if self.estimand == "survival":
             return expected[..., -1]
@@ -192,35 +137,8 @@ class Survival(Family):
             "follow_up": follow_up,
         }
 
-    def observe(
-        self, levels: Tensor, linear: Tensor, noise: Tensor, data: Mapping[str, Tensor]
-    ) -> Tensor:
-        """``P(no event to period j) = exp(−Σ exp(η_j) · share of period j under follow-up)``."""
-        import pymc as pm
-
-        hazard = pm.math.exp(levels)
-        return pm.CustomDist(
-            OUTCOME,
-            hazard,
-            periods.accumulated(hazard),
-            data["cell"],
-            pm.math.exp(linear),
-            data["first_period"],
-            data["follow_up"],
-            dist=periods.draw_period,
-            logp=periods.period_logp,
-            signature="(c),(c),(),(),(),()->()",
-            class_name="PeriodOfEvent",
-            observed=data["observed"],
-            dims="patient",
-        )
-
     def tally(self, observed: Array) -> Array:
         return observed < PERIODS
-
-    def draw(self, mean: Array, size: Array, noise: Array, rng: np.random.Generator) -> Array:
-        # The risk sets stay as observed.
-        return (rng.random(mean.shape) < mean).astype(float)
 
     def redraw(
         self, eta: Array, noise: Array, observed: Observed, uniform: Array

@@ -94,8 +94,11 @@ def factor_shares(trial: Patients) -> Array:
 
 def _predicts_loss(trial: Patients) -> Array:
     """(study, row): whether follow-up differs along the row's factor in some arm, at p < 0.001."""
-    has_event = trial.response.any(axis=1) & trial.family.is_censored
-    followed = np.where(has_event, trial.family.periods, trial.size.sum(axis=1))
+    followed = trial.size[:, 0]
+    if trial.family.is_censored:
+        followed = np.where(
+            trial.response.any(axis=1), trial.family.periods, trial.size.sum(axis=1)
+        )
     differs = np.zeros((trial.batch, trial.n_rows), bool)
     for arm in range(trial.n_arms):
         members = trial.cell[0] == arm

@@ -42,12 +42,35 @@ def _odds_ratio(arms: Array) -> Array:
     return _ratio(np.maximum(arms, 1e-300) / np.maximum(1 - arms, 1e-16))
 
 
+def cumulative_odds_ratio(above: Array) -> Array:
+    """``Σ G₁(1 − G₀) / Σ (1 − G₁) G₀``, where G, (..., arm, level), is the chance of a higher one.
+
+    It is the common odds ratio if odds are proportional, and stays finite if a level is empty.
+    """
+    return _ratio(np.maximum((above * (1 - np.flip(above, -2))).sum(axis=-1), 1e-300))
+
+
+def win_odds(above: Array) -> Array:
+    """The odds that a treated patient has a higher level than a control, with ties split."""
+    ends = np.ones_like(above[..., :1])
+    from_top, to_bottom = np.concatenate([ends, above], -1), np.concatenate([above, 0 * ends], -1)
+    at_level, above_its_middle = from_top - to_bottom, (from_top + to_bottom) / 2
+    return _ratio(np.maximum((np.flip(at_level, -2) * above_its_middle).sum(axis=-1), 1e-300))
+
+
 class Measure(NamedTuple):
     of: Callable[[Array], Array]  # of (..., control and treated), or of their curves
     is_ratio: bool = False
     needs: Literal["arms", "curves"] = "arms"
     compares: bool = True
     requires: str = "another kind of outcome"  # for a family that lacks it
+    of_levels: Callable[[Array], Array] | None = None  # of an ordinal outcome's curves, if other
+
+    def for_kind(self, outcome_kind: str) -> "Measure":
+        """What is computed for such an outcome. The rest of a measure is the same for all."""
+        if outcome_kind == "level" and self.of_levels:
+            return self._replace(of=self.of_levels, needs="curves")
+        return self
 
     @property
     def null(self) -> float:
@@ -78,8 +101,12 @@ MEASURES: dict[str, Measure] = {
     "treated": Measure(lambda arms: arms[..., 1], compares=False),
     "ratio": Measure(_ratio, True),
     "odds_ratio": Measure(
-        _odds_ratio, True, requires="a probability: a binary outcome, or survival at the horizon"
+        _odds_ratio,
+        True,
+        requires="a probability: a binary or ordinal outcome, or survival at the horizon",
+        of_levels=cumulative_odds_ratio,
     ),
+    "win_odds": Measure(win_odds, True, "curves", requires="family='ordinal'"),
     "hazard_ratio": Measure(
         average_hazard_ratio, True, "curves", requires="family='survival' with censoring='model'"
     ),
@@ -87,9 +114,10 @@ MEASURES: dict[str, Measure] = {
 
 
 def readings(family: Family, expected: Array, event_timing: Array) -> dict[str, Array]:
-    """What the measures need, from a expected outcome, (..., arm, cause and period).
+    """What the measures need, from an expected outcome, (..., arm, cause and period).
 
-    "curves" are the chance of being free of the event, and "competing" that of a competing one.
+    "curves" are the chance of being free of the event, or above each level, and "competing" that of
+    being free of a competing event.
     """
     values = {"arms": family.outcome(expected, event_timing)}
     if family.has_periods:
@@ -106,7 +134,7 @@ class Contrast(NamedTuple):
 
     def of(self, family: Family, expected: Array, event_timing: Array) -> Array:
         """From (study, row, arm, cause and period) to (study, pair, row)."""
-        measure = MEASURES[self.measure]
+        measure = MEASURES[self.measure].for_kind(family.outcome_kind)
         values = readings(family, expected, event_timing[:, None])[measure.needs]
         if measure.is_ratio and not family.linear:  # an arm with no events is at its limit
             values = np.where(values.real > 0, values, values - values.real + 1e-15)

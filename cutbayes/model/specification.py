@@ -200,7 +200,7 @@ class Specification:
         choice("borrowing", self.borrowing, get_args(Borrowing))
         self._check_primary(study)
         self._check_sources(study)
-        has_periods = family.is_censored and self._censoring(study) == "model"
+        has_periods = family.has_periods and self._censoring(study) == "model"
         flexible = not self.is_papers and bool(study.sources)
         over_time = flexible and has_periods
         if self.shift_over_time is not None:
@@ -208,7 +208,7 @@ class Specification:
         if over_time and not has_periods:
             raise InputError(
                 "shift_over_time=True gives a source a shift in each period of follow-up, so it "
-                "needs family='survival' with censoring='model'."
+                "needs family='survival' with censoring='model', or 'ordinal'."
             )
         if not isinstance(self.priors, Priors):
             raise InputError(

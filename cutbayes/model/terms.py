@@ -383,7 +383,7 @@ def shift_over_time(patients: Patients, priors: Priors) -> Term:
         dims,
         _by_cell(patients, _sources(patients)[:, None], np.ones(1), periods),
         prior=_normal(name, meaning, dims, _period_sd(priors.distortion)),
-        words="its own course over time",
+        words=f"its own {patients.family.shape_words}",
     )
 
 

@@ -150,7 +150,7 @@ def measure_for(
     elif not _is_offered(name, model, about):
         reason = f"that needs {MEASURES[name].requires}"
     else:
-        return MEASURES[name]
+        return MEASURES[name].for_kind(about["outcome_kind"])
     raise InputError(f"Each arm's outcome, as measure={name!r} needs it, is not known: {reason}.")
 
 

@@ -284,7 +284,7 @@ class Analysts:
         effects = primary.estimate + primary.se * scores / scores.std(ddof=1)
         expected = np.concatenate(trial.overall)
         expected = expected[paired(effects[:, None], difference(expected)[:, None])]
-        levels = analyst.family.levels(expected)
+        levels = analyst.family.predictor(expected)
         slopes = regression(levels.reshape(size, -1), difference(expected)[:, None])
         for _ in range(200):
             miss = effects - difference(expected)

@@ -180,7 +180,7 @@ def moved_to(draws: Draws, target: Array) -> Draws:
         return expected.reshape(*expected.shape[:2], -1)
 
     def link(t: Array) -> Array:
-        return family.levels(t.reshape(len(t), patients.n_arms, -1)).reshape(t.shape)
+        return family.predictor(t.reshape(len(t), patients.n_arms, -1)).reshape(t.shape)
 
     steps, wanted = analyst.population.level_steps, target.reshape(count, -1)
     coefficients, rows = moved(
