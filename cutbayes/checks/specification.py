@@ -45,7 +45,7 @@ def covariate_model(evidence: Evidence) -> Check | None:
     names, values = patients.layout.covariates.names, patients.covariates[0]
 
     def test(labels: Sequence[str], columns: Array, term: Term, problem: str, remedy: str) -> None:
-        scores = np.reshape([patient_scores(fit, row[None]) for row in columns], columns.shape)
+        scores = np.array([patient_scores(fit, row[None]) for row in columns], ndmin=2)
         if np.isfinite(p_value := score_test(scores)):
             each = np.nan_to_num([score_test(row[None]) for row in scores], nan=1.0)
             limit = max(each.min(), 0.01)

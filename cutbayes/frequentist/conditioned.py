@@ -1,7 +1,7 @@
 """The default estimator: the rows of one regression, moved to the overall outcomes of another."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -106,7 +106,8 @@ class Conditioned:
 
     def estimates(self, contrast: Contrast) -> Estimates:
         patients, trial_fit = self.rows.patients, self.design.trial_fit
-        result = t_estimates(self.point(contrast), self.errors(contrast), patients, trial_fit)
+        own = partial(Derivative.of, trial_fit.effects, contrast)
+        result = t_estimates(self.point(contrast), self.errors(contrast), patients, trial_fit, own)
         if self.fraction < 1:
             return result
         # The same errors again, without the external patients, who could change their last digit.
@@ -118,5 +119,6 @@ class Conditioned:
     def _overall_alone(self, contrast: Contrast) -> Estimates:
         effects = self.overall.effects
         slopes = Derivative.of(effects, contrast).in_overall[:, :, -1:]
-        errors = Derivative(effects, slopes).errors(self.overall.residuals)
-        return t_estimates(np.zeros(slopes.shape[:2]), errors, effects.patients, self.overall)
+        own = Derivative(effects, slopes)
+        errors, point = own.errors(self.overall.residuals), np.zeros(slopes.shape[:2])
+        return t_estimates(point, errors, effects.patients, self.overall, lambda: own)

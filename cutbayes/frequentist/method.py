@@ -81,6 +81,11 @@ def checked_options(
             "intervals need the covariance of the protocol's estimate with the subgroup "
             "estimates, which is unknown."
         )
+    if study.records.cluster is not None and method.is_resampled:
+        raise InputError(
+            "The bootstraps resample single patients, and this study has clusters. Use the default "
+            "interval, which allows for them."
+        )
     if study.published and study.covariates and method.is_resampled:
         raise InputError(
             "The bootstraps and estimator= need each patient's covariates, and a published "

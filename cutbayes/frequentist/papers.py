@@ -5,6 +5,7 @@ its own error terms join them.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -110,7 +111,9 @@ class PapersEstimators:
             errors = self.harmonized_errors(method)
         terms = Errors(errors, np.zeros((*errors.shape[:2], 0)))
         if method.interval == "sandwich":
-            return t_estimates(values, terms, patients, self.design.trial_fit)
+            trial = self.design.trial_fit
+            own = partial(Derivative.of, trial.effects, contrast)
+            return t_estimates(values, terms, patients, trial, own)
         return normal_estimates(values, terms)
 
     def harmonized_errors(self, method: Method) -> Array:

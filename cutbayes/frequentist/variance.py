@@ -1,10 +1,13 @@
 """From independent error terms to standard errors and their degrees of freedom."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.frequentist.influence import Errors
+from cutbayes.frequentist.influence import Derivative, Errors
 from cutbayes.frequentist.method import Estimates
+from cutbayes.model.clusters import ClusterLeverage
 from cutbayes.model.columns import over_periods
 from cutbayes.model.trial_fit import TrialFit
 from cutbayes.study.patients import Patients
@@ -21,8 +24,15 @@ def normal_estimates(point: Array, errors: Errors) -> Estimates:
     return Estimates(point, np.sqrt(np.vecdot(terms, terms)), cov=cov)
 
 
-def t_estimates(point: Array, errors: Errors, patients: Patients, trial: TrialFit) -> Estimates:
-    """With Welch-Satterthwaite degrees of freedom. The errors of priors cost none."""
+def t_estimates(
+    point: Array, errors: Errors, patients: Patients, trial: TrialFit, own: Callable[[], Derivative]
+) -> Estimates:
+    """With Welch-Satterthwaite degrees of freedom. The errors of priors cost none.
+
+    `own` gives the same effects by the `trial` alone, whose clusters set most of those degrees.
+    """
+    if patients.is_clustered:
+        return _by_cluster(point, errors, patients, trial, own())
     normal, squares = normal_estimates(point, errors), over_periods(errors.of_patients**2)
     variance = normal.se**2
     if patients.overlaps:
@@ -30,6 +40,22 @@ def t_estimates(point: Array, errors: Errors, patients: Patients, trial: TrialFi
     else:
         degrees = _by_cell(variance, squares, patients, _outcome_skewness(trial))
     return Estimates(point, normal.se, degrees, cov=normal.cov)
+
+
+def _by_cluster(
+    point: Array, errors: Errors, patients: Patients, trial: TrialFit, own: Derivative
+) -> Estimates:
+    sums = patients.clusters.sum(errors.of_patients)
+    normal = normal_estimates(point, errors._replace(of_patients=sums))
+    shares = sums[:, :, 0] ** 2 / np.maximum(normal.se**2, 1e-300)[..., None]
+    in_trial = patients.trial.clusters.count
+    of_trial = ClusterLeverage(trial.stabilised.fit).degrees(own.loadings)[
+        :: patients.family.causes
+    ]
+    inverse = shares[..., :in_trial].sum(axis=-1) ** 2 / of_trial
+    if (others := patients.clusters.count - in_trial) > 0:
+        inverse += shares[..., in_trial:].sum(axis=-1) ** 2 / max(others - patients.n_sources, 1)
+    return Estimates(point, normal.se, 1 / np.maximum(inverse, 1e-12), cov=normal.cov)
 
 
 def _by_patient(variance: Array, squares: Array) -> Array:

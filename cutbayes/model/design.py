@@ -15,6 +15,7 @@ from cutbayes.model.regression import Effects, Regression
 from cutbayes.model.specification import VARYING, NoiseSd, Specification
 from cutbayes.model.terms import Term, departures, shift, terms_of
 from cutbayes.model.trial_fit import TrialFit
+from cutbayes.model.visits import completed
 from cutbayes.model.weights import WeightRule, as_frequencies, weight_rule, weighting
 from cutbayes.study.patients import Patients, patients_of
 from cutbayes.study.records import Study
@@ -48,6 +49,9 @@ class Design:
     @classmethod
     def of(cls, study: Study, model: Specification) -> Self:
         patients, trial = patients_of(study), patients_of(study, external=False)
+        if (earlier := study.records.earlier) is not None:
+            earlier = earlier[None, : trial.n_trial]
+            patients, trial = completed(patients, earlier), completed(trial, earlier)
         if model.distortion is not None:
             offset = np.array(model.distortion) @ patients.membership * (patients.source > 0)
             patients = replace(patients, offset=offset)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from cutbayes.arguments import Array
+from cutbayes.model.clusters import robust_variance
 from cutbayes.model.glm import PINNED, Fit, Glm, patient_scores, score_test, solve
 from cutbayes.model.noise import estimate_noise, precision_weighted, stabilised
 from cutbayes.model.regression import Effects, Regression
@@ -64,35 +65,43 @@ def adapt(model: Regression, noise_sd: NoiseSd) -> Adapted:
     ridge = glm.ridge.copy()
     ridge[:, span] = PINNED
     none = model.solved(replace(glm, ridge=ridge)).fit
-    estimate, variance = _departures_from(none, span, model.patients.n_sources)
+    estimate, variance, loadings = _departures_from(none, span, model.patients.n_sources)
     squares, others = estimate[:, :, None] ** 2, estimate[:, None] ** 2
     alike = np.minimum(squares, others) / np.maximum(others, 1e-300)
     prior = (estimate**2 / 2 * alike.sum(axis=2)).reshape(len(estimate), -1)
     ridge = np.broadcast_to(none.glm.ridge, none.coefficients.shape).copy()
     ridge[:, span] = 1 / np.maximum(prior, 1 / PINNED)
     effects = Effects(model, replace(glm, ridge=ridge).fit(none.coefficients))
-    return Adapted(effects, estimate.reshape(prior.shape), variance.reshape(prior.shape), prior)
+    variance = variance.reshape(prior.shape)
+    if glm.patients.is_clustered:
+        residuals = glm.patients.response - effects.fit.moments.mean
+        robust = robust_variance(glm.patients, none.influence(loadings), residuals)
+        variance = np.where(np.isfinite(variance), robust, variance)
+    return Adapted(effects, estimate.reshape(prior.shape), variance, prior)
 
 
-def _departures_from(none: Fit, span: slice, n_sources: int) -> tuple[Array, Array]:
+def _departures_from(none: Fit, span: slice, n_sources: int) -> tuple[Array, Array, Array]:
     """Each row's scores over their information, with the other rows' departures held at 0.
 
     A row's sources are taken together, or each would vouch for the others. The estimates and their
-    variances are (batch, source, row).
+    variances are (batch, source, row). Their loadings are (batch, source and row, coefficient).
     """
     ridge = none.glm.ridge.copy()
     ridge[:, span] = 0
     at = replace(none.glm, ridge=ridge).at(none.coefficients)
     columns = at.information[..., span]
     rest = at.information + (none.glm.ridge - ridge)[..., None] * np.eye(ridge.shape[1])
-    net = columns[:, span] - columns.mT @ solve(rest, columns)
+    of_scores = np.eye(ridge.shape[1])[span] - solve(rest, columns).mT
+    net = of_scores @ columns
     informs = np.diagonal(net, 0, 1, 2) > 1e-8 * np.diagonal(columns[:, span], 0, 1, 2) + 1e-300
     shape = (n_sources, informs.shape[1] // n_sources)
     net = np.where(informs[:, None] & informs[..., None], net, 0).reshape(-1, *shape, *shape)
     cov = np.linalg.pinv(np.einsum("bsrtr->brst", net), 1e-8, hermitian=True)
     estimate = np.einsum("brst,btr->bsr", cov, at.score[:, span].reshape(-1, *shape))
     informs = informs.reshape(estimate.shape)
-    return estimate * informs, np.where(informs, np.einsum("brss->bsr", cov), np.inf)
+    loadings = np.einsum("brst,btrc->bsrc", cov, of_scores.reshape(len(cov), *shape, -1))
+    variance = np.where(informs, np.einsum("brss->bsr", cov), np.inf)
+    return np.where(informs, estimate, 0), variance, loadings.reshape(of_scores.shape)
 
 
 class Distortions:
@@ -154,11 +163,14 @@ class Distortions:
 
     @property
     def by_factor(self) -> Array:
-        """For each overlapping factor, the p-value that its levels are distorted alike."""
+        """For each factor, the robust score test's p-value that its levels are distorted alike."""
         patients, fit = self.patients, self.by_source.fit
         sources = patients.source == 1 + np.arange(patients.n_sources)[:, None]
         scores = np.array(
-            [[patient_scores(fit, s * row[None]) for s in sources] for row in patients.overlap[0]]
+            [
+                [patient_scores(fit, s * row[None]) for s in sources]
+                for row in patients.membership[0]
+            ]
         )
         factors = (scores[patients.layout.factor == f] for f in range(patients.n_factors))
         return np.array([score_test(np.concatenate(levels)) for levels in factors])
@@ -175,6 +187,8 @@ class Distortions:
     @property
     def p_value(self) -> Array:
         """The test of a common distortion: by likelihood ratio, F if noise was estimated."""
+        if self.patients.is_clustered:
+            return self.by_factor
         fits, degrees = (self.by_subgroup.fit, self.by_source.fit), np.maximum(self.degrees, 1)
         residual, divisor = np.maximum(self.noise.degrees[:, 0], 1), degrees
         if self._unequal:
@@ -209,4 +223,9 @@ def _coefficients(effects: Effects, term: str) -> Array:
     """A term's coefficients and their standard errors, (2, batch, coefficient)."""
     fit, span = effects.fit, effects.regression.slices[term]
     variance = np.diagonal(fit.covariance, 0, 1, 2)[:, span]
+    if fit.patients.is_clustered:
+        influence = fit.influence(fit.covariance[:, span])
+        variance = robust_variance(
+            fit.patients, influence, fit.patients.response - fit.moments.mean
+        )
     return np.array([fit.coefficients[:, span], np.sqrt(variance)])

@@ -280,7 +280,7 @@ class Fit:
 
 
 def patient_scores(fit: Fit, column: Array) -> Array:
-    """Each patient's score for a column, (period or 1, patient), net of the model's own.
+    """Each patient's or cluster's score for a column, (period or 1, patient), net of the model's.
 
     They are all 0 if the model holds the column already. With competing risks they are the event's.
     """
@@ -289,7 +289,8 @@ def patient_scores(fit: Fit, column: Array) -> Array:
     rest = column - model.predictor(solve(fit.information, totals.mT).mT)[0, 0]
     is_new = (weight[0] * rest**2).sum() > 1e-8 * (weight[0] * column**2).sum()
     surprise = fit.score_weight * (fit.patients.response - fit.moments.mean)
-    return (rest * surprise[0]).sum(axis=0) * is_new
+    scores = (rest * surprise[0]).sum(axis=0) if is_new else np.zeros(rest.shape[1])
+    return fit.patients.clusters.sum(scores[None])[0] if fit.patients.is_clustered else scores
 
 
 def score_test(scores: Array) -> float:

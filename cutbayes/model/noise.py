@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cutbayes.arguments import Array
+from cutbayes.model.clusters import ClusterLeverage
 from cutbayes.model.glm import PINNED, Fit
 from cutbayes.model.specification import NoiseSd
 from cutbayes.study.patients import Patients
@@ -166,5 +167,8 @@ def residuals(fit: Fit, noise: Noise | None, observed: Patients) -> Residuals:
     uninformative = (room < 0.01) | (fit.patients.response != observed.response)
     corrected = (observed.response - mean) / np.sqrt(np.maximum(room, 0.01))
     # A patient's periods are summed before they are squared.
-    periods = np.maximum((uninformative & (size > 0)).sum(axis=1, keepdims=True), 1)
-    return Residuals(sd, np.where(uninformative, sd / np.sqrt(periods), corrected))
+    summed = 1.0 * (uninformative & (size > 0)).sum(axis=1, keepdims=True)
+    if observed.is_clustered:  # and so are a cluster's patients
+        corrected = ClusterLeverage(fit).corrected(observed.response - mean)
+        summed = observed.clusters.lookup(observed.clusters.sum(summed))
+    return Residuals(sd, np.where(uninformative, sd / np.sqrt(np.maximum(summed, 1)), corrected))

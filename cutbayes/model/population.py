@@ -33,6 +33,8 @@ class Population:
         """One of each kind of trial patient, and how many there are of that kind."""
         trial, treated = self.patients.trial, self.regression.counterfactuals[-1]
         table = np.vstack([treated.cell, trial.overlap[0], treated.covariates[0]])
+        if trial.is_clustered:
+            table = np.vstack([table, trial.clusters.of_patient])
         return np.unique(table, axis=1, return_index=True, return_counts=True)[1:]
 
     @cached_property
@@ -46,10 +48,13 @@ class Population:
 
     def frequencies(self, n_draws: int, seed: int) -> Array | None:
         """Rubin's Bayesian bootstrap, (draw, distinct patient). None if a row's are all alike."""
-        counts = self._distinct[1]
+        (first, counts), trial = self._distinct, self.patients.trial
         if not (self.is_sampled and self.regression.with_columns.n_columns):
             return None
         counts, rng = counts.astype(np.float32), np.random.default_rng(seed)
+        if trial.is_clustered:  # which are sampled whole
+            of_clusters = rng.standard_exponential((n_draws, trial.clusters.count), np.float32)
+            return of_clusters[:, trial.clusters.of_patient[0, first]]
         return rng.standard_gamma(counts, (n_draws, len(counts)), np.float32) / counts
 
     def expected(self, coefficients: Array, frequencies: Array | None = None) -> Array:

@@ -9,16 +9,29 @@ from dataclasses import replace
 import numpy as np
 
 from cutbayes.arguments import Array
+from cutbayes.errors import InputError
 from cutbayes.families import Continuous
 from cutbayes.model.design import Design
 from cutbayes.model.glm import Fit, Glm
 from cutbayes.model.noise import Noise, inflation, typical
 from cutbayes.model.regression import Regression
-from cutbayes.model.terms import DEPARTURE, Term, noise_terms, prior_unit
+from cutbayes.model.specification import Priors
+from cutbayes.model.terms import DEPARTURE, Part, Term, noise_terms, prior_unit
 from cutbayes.model.trial_fit import TrialFit
+from cutbayes.study.patients import Patients
 
 # The least prior sd of a departure, in the priors' unit. A sampler needs more than 0.
 NO_DEPARTURE = 1e-3
+CLUSTER_TERMS = {
+    "cluster": "What a cluster of the trial adds",
+    "source_cluster": "What an external cluster adds",
+    "cluster_effect": "What a cluster adds in one arm",
+}
+# The half-normal scale of the sd between clusters, in the priors' unit. It leaves room for an
+# intraclass correlation of a half, as pairs have, and keeps a dozen practices from seeming wild.
+CLUSTER_SPREAD = 0.5
+# Each is a column of the model, so the sampler's work grows with their square.
+MOST_CLUSTERS = 2000
 
 
 def of_trial(design: Design, fit: TrialFit, shrinkage: bool | str = False) -> Regression:
@@ -30,7 +43,11 @@ def of_trial(design: Design, fit: TrialFit, shrinkage: bool | str = False) -> Re
     weight = _tempering(design, regression)
     if _is_evened(design):
         weight = weight * evening(fit.stabilised.fit, fit.noise)
-    terms = [*regression.terms, *noise_terms(trial, model.noise_sd, model.priors)]
+    terms = [
+        *regression.terms,
+        *_cluster_terms(trial),
+        *noise_terms(trial, model.noise_sd, model.priors),
+    ]
     return Regression(replace(trial, weight=weight), terms)
 
 
@@ -47,8 +64,39 @@ def of_everybody(design: Design) -> Regression:
     weight[:, : patients.n_trial] = _tempering(design, design.trial_fit.regression)
     if _is_evened(design):
         weight *= evening(design.distortions.saturated.fit, design.distortions.noise)
-    terms += noise_terms(patients, noise_sd, model.priors)
+    terms += [*_cluster_terms(patients), *noise_terms(patients, noise_sd, model.priors)]
     return Regression(replace(patients, weight=weight), terms)
+
+
+def _cluster_terms(patients: Patients) -> list[Term]:
+    """A level for each cluster, with one learned spread in the trial and one outside it.
+
+    Where a cluster holds several patients of two arms, its effect may differ too.
+    """
+    if not patients.is_clustered:
+        return []
+    codes, arms = patients.clusters.of_patient[0], patients.arm_of_groups
+    shared = np.flatnonzero(np.bincount(codes) > 1)
+    if len(shared) > MOST_CLUSTERS:
+        raise InputError(
+            f"fit gives each cluster a level, and {len(shared):,} are more than the "
+            f"{MOST_CLUSTERS:,} that it can sample. Use estimate, which has no limit."
+        )
+    in_trial = shared < patients.trial.clusters.count
+    by_arm = patients.clusters.sum(np.eye(len(arms))[:, patients.cell_arm[patients.cell[0]]][None])
+    is_split = (by_arm[0][:, shared] > 1).sum(axis=0) > 1
+    scale, terms = CLUSTER_SPREAD * prior_unit(patients, Priors()), []
+    for name, chosen in zip(CLUSTER_TERMS, (in_trial, ~in_trial, is_split), strict=True):
+        if not chosen.any():
+            continue
+        columns, groups = 1.0 * (shared[chosen, None] == codes)[None], np.ones((1, 1))
+        labels = {f"{name}_number": tuple(map(str, range(chosen.sum())))}
+        if name == "cluster_effect":
+            columns, groups = columns[:, None], arms[:, None]
+            labels = {"arm": patients.layout.arms} | labels
+        prior = (Part(name, CLUSTER_TERMS[name], tuple(labels), scale, "spread"),)
+        terms.append(Term(name, tuple(labels), columns, groups, prior, labels=labels))
+    return terms
 
 
 def _with_adapted_prior(design: Design, term: Term) -> Term:

@@ -157,7 +157,7 @@ class Regression:
 
     def start_from(self, other: "Effects") -> Array:
         """Another fit's coefficients, for the terms that the two models share, and otherwise 0."""
-        point = np.zeros((len(other.fit.coefficients), self.glm.ridge.shape[1]))
+        point = np.zeros((len(other.fit.coefficients), self.penalty.shape[1]))
         mine, theirs = self.shared_with(other.regression)
         point[:, mine] = other.fit.coefficients[:, theirs]
         return point
@@ -212,7 +212,7 @@ class Effects:
         """(study, row, arm, cause and period). NaN where the fit failed, or a row lost an arm."""
         trial = self.patients.trial
         expected = np.moveaxis(self.predictions @ self.regression.shares[:, None].mT, -1, 1)
-        has_arms = ((trial.by_row(trial.observed) > 1e-9) | trial.layout.lacking).all(axis=(1, 2))
+        has_arms = ((trial.by_row(trial.weight) > 1e-9) | trial.layout.lacking).all(axis=(1, 2))
         usable = self._by_study(self.fit.converged & has_arms).all(axis=1)
         return np.where(usable[:, None, None, None], expected, np.nan)
 

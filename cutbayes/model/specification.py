@@ -260,6 +260,11 @@ class Specification:
                 "arms, with no competing event. Leave out borrowing='pooled', and direction=, "
                 "lam=, fraction=, estimator= and the paper's intervals."
             )
+        if self.is_papers and study.records.cluster is not None:
+            raise InputError(
+                "The paper's method takes patients to be independent, and this study has clusters. "
+                "Leave out borrowing='pooled' and the paper's other arguments."
+            )
         is_learned = self.borrowing in ("commensurate", "robust")
         if is_learned and study.sources and study.records.overlapping:
             raise InputError(

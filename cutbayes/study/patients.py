@@ -29,6 +29,7 @@ class Layout(NamedTuple):
     covariates: Columns
     lacking: Array  # (arm, row): where the trial has no outcome
     published: tuple[int, ...] = ()  # the sources, from 1, whose patients are stand-ins
+    clusters: Array | None = None  # each patient's, numbered from 0 with the trial's first
     has_outcome: Array | None = None  # by patient, if the study is a real one
     strata: Array | None = None  # each trial patient's, of the randomization
 
@@ -155,6 +156,18 @@ class Patients:
     def cells(self) -> Cells:
         return Cells(self.cell, self.n_cells)
 
+    @property
+    def is_clustered(self) -> bool:
+        """The trial alone is not, if only a source has clusters."""
+        return self.layout.clusters is not None and self.clusters.count < self.cell.shape[1]
+
+    @cached_property
+    def clusters(self) -> Cells:
+        """Of a whole study, or of its trial."""
+        codes = np.asarray(self.layout.clusters)[: self.cell.shape[1]]
+        distinct, codes = np.unique(codes, return_inverse=True)
+        return Cells(codes[None], len(distinct))
+
     def by_row(self, values: Array) -> Array:
         """Sum (batch, ..., patient) to (batch, ..., group, row)."""
         if not self.overlaps:
@@ -209,6 +222,7 @@ def patients_of(study: Study, *, external: bool = True) -> Patients:
         covariates=columns,
         lacking=study.lacking,
         published=tuple(1 + study.sources.index(name) for name in study.published),
+        clusters=records.cluster,
         has_outcome=records.has_outcome,
         strata=None if records.strata is None else records.strata[: sizes[0]],
     )

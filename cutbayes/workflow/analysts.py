@@ -17,10 +17,9 @@ from cutbayes.model import graph, posteriors
 from cutbayes.model.analyst import COEFFICIENTS, STACKED, Analyst
 from cutbayes.model.design import Design
 from cutbayes.model.distortion import by_precision
-from cutbayes.model.glm import Fit
 from cutbayes.model.graph import OVERALL_EXPECTED
 from cutbayes.model.merging import thinned
-from cutbayes.model.regression import Regression
+from cutbayes.model.regression import Effects, Regression
 from cutbayes.model.specification import VARYING, Primary, Specification
 from cutbayes.model.terms import DEPARTURE
 from cutbayes.progress import Progress
@@ -147,7 +146,11 @@ class _Sampling:
             and total - patients.n_trial > LARGE
         ):
             near = _borrowing_fit(self.design)
-            eta = replace(near.glm, patients=patients).at(near.coefficients[[cause]]).eta[0]
+            point = analyst.regression.start_from(near)[[cause]]
+            of_cells = slice(near.fit.glm.n_cell_terms)  # whose terms may have other names
+            point[0, of_cells] = near.fit.coefficients[cause, of_cells]
+            eta = replace(near.fit.glm, patients=patients).predictor(point[:, None])[0, 0]
+            eta += patients.offset
             for few in (thinned(patients, eta, growth) for growth in GROWTH):
                 if 2 * few.weight.size < total:
                     result = run(sampler_of(analyst, few, tilted))
@@ -159,10 +162,10 @@ class _Sampling:
         return run(sampler_of(analyst, patients, tilted))
 
 
-def _borrowing_fit(design: Design) -> Fit:
+def _borrowing_fit(design: Design) -> Effects:
     if not design.model.is_papers:
-        return design.adapted.effects.fit
-    return by_precision(design.weighted, design.noise_sd).fit
+        return design.adapted.effects
+    return by_precision(design.weighted, design.noise_sd)
 
 
 def _thinning_error(analyst: Analyst, few: Patients, run: Run) -> float:

@@ -13,6 +13,7 @@ from cutbayes.cut.matching import Cut
 from cutbayes.errors import InputError
 from cutbayes.frequentist.imputation import imputed_study
 from cutbayes.labels import BySubgroup
+from cutbayes.model.posteriors import CLUSTER_TERMS
 from cutbayes.model.specification import (
     VARYING,
     Borrowing,
@@ -34,6 +35,9 @@ from cutbayes.study.records import Study
 from cutbayes.threads import one_blas_thread
 from cutbayes.workflow.analysts import Analysts
 from cutbayes.workflow.cutting import IMPUTATION, as_fit
+
+# A cluster may be one patient's two eyes, so its level is not saved.
+_OF_CLUSTERS = tuple(name + ending for name in CLUSTER_TERMS for ending in ("", "_z"))
 
 
 def fit(
@@ -211,6 +215,7 @@ def fit_with(
             result,
             tables={"priors": sampled[0][0].priors} | adjustment_table(study, analysts.design),
             source_terms=analysts.design.source_terms,
+            per_patient=dict.fromkeys(("idata", "analyst1", "analyst2"), _OF_CLUSTERS),
         )
         if not data_checks:
             return checked(result, Evidence(result, cuts=cuts), OF_DRAWS)

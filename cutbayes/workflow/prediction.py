@@ -148,6 +148,11 @@ def _models(fit: CutFit) -> tuple[Model, Model]:
         )
     if fit.study is None:
         raise InputError("Predictions need the patients: use load_fit(path, study=study).")
+    if fit.study.visits:
+        raise InputError(
+            "With visits the model is of pseudo-outcomes, which no patient had, so there is "
+            "nothing to predict. plot_visits shows the outcomes themselves."
+        )
     if fit.model.censoring == "impute":
         raise InputError(
             "With censoring='impute' each chain saw other outcomes, so there is no one data set "
