@@ -28,6 +28,8 @@ _BOUNDED_NUMBER = re.compile(
 # In an interval such as "(50,100]" the comma separates two numbers.
 _THOUSANDS = re.compile(r"(?<=\d),(?=\d{3}(?!\d))(?!.*[)\]]$)")
 _DAY = np.timedelta64(1, "D")
+_DAYS = {"h(ou)?rs?|h": 1 / 24, "d(ays?)?": 1, "w(ee)?ks?|w": 7, "mo(nth)?s?": 30.4375}
+_DAYS |= {"y(ea)?rs?|y": 365.25}
 _CLOCK = r"(?:[ T:]\d\d?:\d\d.*)?"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _CLEAR = re.compile(
@@ -301,6 +303,11 @@ def dates(columns: Sequence[Column]) -> list[Array]:
     """Local dates and times. The columns of one file share an order of day and month."""
     day_first = _day_first([column for column in columns if column.values.dtype.kind != "M"])
     return [_dates(column, day_first) for column in columns]
+
+
+def days_in(unit: str) -> float | None:
+    """None if the word is no unit of time."""
+    return next((days for name, days in _DAYS.items() if re.fullmatch(name, key_of(unit))), None)
 
 
 def days_between(start: Array | np.datetime64, end: Array) -> Array:

@@ -294,7 +294,7 @@ def _side_by_side(parts: Sequence[Array]) -> Array:
 
 def _template(scenario: Scenario) -> Study:
     """A study with the scenario's labels, and no patients."""
-    family = make_family(scenario.family, horizon=scenario.horizon, estimand=scenario.estimand)
+    family = make_family(scenario.family, scenario.horizon, scenario.estimand, None)
     lengths = set()
     for name in _PER_SUBGROUP:
         value = getattr(scenario, name)

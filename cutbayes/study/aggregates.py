@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from cutbayes.arguments import Array, choice
 from cutbayes.errors import InputError, listing, warn
-from cutbayes.families import FAMILIES
+from cutbayes.families import FAMILIES, Family
 from cutbayes.io.readers import Data
 from cutbayes.io.table import Column, Table, check_rows
 from cutbayes.io.values import decimal_marks, levels, match_levels, missing_values, numbers
@@ -19,12 +19,13 @@ from cutbayes.study.plausibility import compare_with_trial
 from cutbayes.study.records import MAX_SUBGROUPS, TRIAL, Covariate, Gaps, LeftOut, Records, Study
 from cutbayes.study.source import Source, as_source, open_source
 
-_STATISTICS = {"binary": ("events",), "continuous": ("mean", "sd")}
+_STATISTICS = {"event": ("events",), "number": ("mean", "sd")}  # by the kind of outcome
 _KEYBOARD = str.maketrans({"≥": ">=", "≤": "<=", "\u2212": "-", "\u2013": "-", " ": ""})
 _TOTALS = ("overall", "total", "all")
 _NEEDS_PATIENTS = {
     "count": "Totals of events do not say how overdispersed the patients' counts are",
-    "survival": (
+    "level": "Give a table of counts by level as an ordinary source, with a row for each patient",
+    "event": (
         "Totals of events do not say when they happened, or who was censored. Patients can be "
         "reconstructed from published Kaplan-Meier curves, and given as an ordinary source"
     ),
@@ -53,14 +54,15 @@ def study_from_summary(
     prevalence, higher_is_better
         As in `load_study`.
     """
-    if choice("family", family, FAMILIES) not in _STATISTICS:
+    kind = FAMILIES[choice("family", family, FAMILIES)]
+    if _needs_patients(kind):
         raise InputError(
             f"A summary table cannot determine a {family} analysis, which depends on how patients "
             "vary. Use load_study, or summarize the outcome as 'binary' or 'continuous'."
         )
     titles = ("source", "arm", "subgroup")
-    cells = _read_cells(as_source(table), "summary", titles, family)
-    row, outcome = _stand_ins(cells, family)
+    cells = _read_cells(as_source(table), "summary", titles, kind.outcome_kind)
+    row, outcome = _patients_like(cells, kind.outcome_kind)
     source, arm, column = map(cells.column, titles)
     treated, in_trial = arm.matches("treated"), source.matches(TRIAL)
     arm.refuse(~treated & ~arm.matches("control"), "is not 'control' or 'treated'.")
@@ -96,7 +98,7 @@ def study_from_summary(
     )
     notes = ("Built from summary statistics.",)
     study = Study(
-        FAMILIES[family](), labels, names, records.take(kept), removed=removed, notes=notes
+        kind(), labels, names, records.take(kept), removed=removed, notes=notes
     )
     study = validation.validate(validation.with_target(study, prevalence, higher_is_better))
     compare_with_trial(study, {})
@@ -105,7 +107,8 @@ def study_from_summary(
 
 def with_published(study: Study, name: str, source: Source, code: int) -> Study:
     """Add stand-in patients with a table's statistics, as the source numbered `code`."""
-    if reason := _NEEDS_PATIENTS.get(study.family):
+    if _needs_patients(type(study.outcome_family)):
+        reason = _NEEDS_PATIENTS[study.outcome_family.outcome_kind]
         raise InputError(f"Aggregates serves binary and continuous outcomes. {reason}.")
     if (records := study.records).overlapping:
         raise InputError(
@@ -115,6 +118,11 @@ def with_published(study: Study, name: str, source: Source, code: int) -> Study:
     subgroup, outcome, removed = _published_controls(study, name, source)
     at = np.full(len(outcome), np.searchsorted(records.source, code))
     (factor,) = records.factors
+    cluster, earlier = records.cluster, records.earlier
+    if cluster is not None:
+        cluster = pd.factorize(np.insert(cluster, at, ~np.arange(len(at))))[0]
+    if earlier is not None:
+        earlier = np.insert(earlier, at, np.nan, axis=0)
     records = Records(
         arm=np.insert(records.arm, at, 0),
         source=np.insert(records.source + (records.source >= code), at, code),
@@ -124,17 +132,24 @@ def with_published(study: Study, name: str, source: Source, code: int) -> Study:
         factors=(replace(factor, values=np.insert(factor.values, at, subgroup)),),
         covariates=tuple(_unknown_at(at, covariate) for covariate in records.covariates),
         strata=None if records.strata is None else np.insert(records.strata, at, 0),
+        cluster=cluster,
+        earlier=earlier,
     )
-    assumed = ", and within a subgroup is taken to have the trial's covariates"
-    note = f"{name} is known only from a published table{assumed * bool(study.covariates)}."
+    note = f"{name} is known only from a published table"
+    if study.covariates:
+        note += ", and within a subgroup is taken to have the trial's covariates"
     return replace(
         study,
         sources=(*study.sources[: code - 1], name, *study.sources[code - 1 :]),
         published=(*study.published, name),
         records=records,
-        notes=(*study.notes, note),
+        notes=(*study.notes, f"{note}."),
         removed=(*study.removed, *removed),
     )
+
+
+def _needs_patients(family: type[Family]) -> bool:
+    return family.is_censored or family.outcome_kind not in _STATISTICS
 
 
 def _unknown_at(at: Array, covariate: Covariate) -> Covariate:
@@ -151,12 +166,13 @@ def _published_controls(
     """Their subgroups and outcomes, and those who are in no trial subgroup."""
     if source.event is not None or source.time_scale is not None or source.join is not None:
         raise InputError(f"event=, time_scale= and join= concern patients, and {name!r} has none.")
-    cells = _read_cells(source, name, ("subgroup",), study.family)
+    kind = study.outcome_family.outcome_kind
+    cells = _read_cells(source, name, ("subgroup",), kind)
     if (column := cells.find("source")) and len(column.counts()) > 1:
         cells = _only(cells, column, name)
     if (column := cells.find("arm")) and not source.all_controls:
         cells = _only(cells, column, "control" if source.control is None else source.control)
-    row, outcome = _stand_ins(cells, study.family)
+    row, outcome = _patients_like(cells, kind)
     column, prefix = cells.column("subgroup", "subgroup"), f"{study.grouped_by}: "
     bare = [label.removeprefix(prefix) for label in study.subgroups]
     typed = replace(
@@ -202,8 +218,8 @@ def _only(cells: Table, column: Column, wanted: object) -> Table:
     return cells.keep(kept)
 
 
-def _read_cells(source: Source, name: str, labels: tuple[str, ...], family: str) -> Table:
-    names = (*labels, "n", *_STATISTICS[family])
+def _read_cells(source: Source, name: str, labels: tuple[str, ...], kind: str) -> Table:
+    names = (*labels, "n", *_STATISTICS[kind])
     cells = open_source(source, name, (*names, "source", "arm"), None).table
     for title in names:
         column = cells.column(title, "required in a summary table")
@@ -212,14 +228,14 @@ def _read_cells(source: Source, name: str, labels: tuple[str, ...], family: str)
     return cells
 
 
-def _stand_ins(cells: Table, family: str) -> tuple[Array, Array]:
+def _patients_like(cells: Table, kind: str) -> tuple[Array, Array]:
     """Patients with exactly each row's statistics: their rows, and their outcomes."""
-    columns = [cells.column(name) for name in ("n", *_STATISTICS[family])]
+    columns = [cells.column(name) for name in ("n", *_STATISTICS[kind])]
     sizes, *values = (numbers(column, decimal_marks(columns)) for column in columns)
     columns[0].refuse((sizes < 0) | (sizes % 1 != 0), "is not a whole number of patients.")
     check_rows(f"The study in {cells.name}", int(sizes.sum()))
     row = np.repeat(np.arange(len(sizes)), sizes.astype(int))
-    if family == "binary":
+    if kind == "event":
         bad = (values[0] < 0) | (values[0] > sizes) | (values[0] % 1 != 0)
         columns[1].refuse(bad, "is not a whole number from 0 to n.")
         rank = np.arange(len(row)) - np.searchsorted(row, row)

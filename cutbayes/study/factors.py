@@ -236,5 +236,5 @@ def with_order(table: Table, name: str, order: Sequence[object]) -> Table:
     first = [text if text in held else by_key.get(key_of(text)) for text in map(text_of, order)]
     categories = [label for label in dict.fromkeys([*first, *held]) if label]
     positions = pd.Index(categories).get_indexer(labels)[codes]
-    values = pd.Series(pd.Categorical.from_codes(positions, categories))
+    values = pd.Series(pd.Categorical.from_codes(positions, categories, ordered=True))
     return table.exchange(stored, replace(stored, values=values, value_labels={}))

@@ -24,8 +24,9 @@ _ID_NAMES = (
 )
 _SITE_NAME = re.compile(rf"(site|centre|center|hospital|study)({_NUMBER})?")
 _ONE_ROW = (
-    "Each patient needs exactly one row. If the file has a row per endpoint or visit, keep one "
-    "with Source(..., where=)."
+    "Each patient needs exactly one row. If the file has a row per endpoint, keep one with "
+    "Source(..., where=). If it has a row per visit, pass id= and visit=. If the rows that share "
+    "a value are a cluster, such as a patient's eyes, name the column in cluster=."
 )
 _NO_REPEATS = "If nobody is repeated, pass id=False."
 # Fewer identifiers than this can be shared, or be a column's only values, by chance.
@@ -53,32 +54,44 @@ def positions(keys: pd.Index, among: pd.Index) -> Array:
     return found.fill_null(-1).to_numpy()
 
 
-def identifiers(column: Column) -> pd.Index:
-    """Patient identifiers, each present and used once."""
+def is_named_as_identifier(column: Column) -> bool:
+    return any(name.fullmatch(column.key) for name in _ID_NAMES)
+
+
+def present_keys(column: Column) -> pd.Index:
     ids = keys_of(column)
     if (blank := np.asarray(ids == "")).any():
         raise InputError(f"{column.where(blank)}: the patient identifier is missing.")
+    return ids
+
+
+def identifiers(column: Column) -> pd.Index:
+    """Patient identifiers, each present and used once."""
+    ids = present_keys(column)
     if not ids.is_unique:
         column.refuse(ids.duplicated(keep=False), f"is repeated. {_ONE_ROW}")
     return ids
 
 
-def _likely_identifiers(table: Table, stratum: Array | None) -> pd.Index | None:
-    """Without id=, a column that seems to identify patients.
+def _likely_identifiers(table: Table, cell: Array | None, cluster: Array | None) -> pd.Index | None:
+    """Without id=, a column that seems to identify patients, and not their clusters.
 
-    `stratum` is each row's arm and subgroup, if the source is randomized.
+    `cell` is each row's arm and subgroup, if the source is randomized.
     """
     named = (c for name in _ID_NAMES for c in table.stored if name.fullmatch(c.key))
-    column = next(map(table.view, named), None)
-    if column is None and stratum is not None:
+    column = next((c for c in map(table.view, named) if not _names_clusters(c, cluster)), None)
+    if column is None and cell is not None:
         leading = map(table.view, table.stored[:LEADING_COLUMNS])
-        column = next((c for c in leading if _repeats_patients(c, stratum)), None)
+        repeating = (c for c in leading if _repeats_patients(c, cell))
+        column = next((c for c in repeating if not _names_clusters(c, cluster)), None)
     if column is None:
         return None
     ids = keys_of(column)
     if ids.is_unique:
         return ids
     sites = [keys_of(table.view(c)) for c in table.stored if _SITE_NAME.fullmatch(c.key)]
+    if cluster is not None and cluster.max() - cluster.min() + 1 < len(cluster):
+        sites.append(pd.Index(cluster))  # each may number its own patients
     repeated = pd.MultiIndex.from_arrays([ids, *sites]).duplicated(keep=False)
     repeated &= ~ids.isin(["", "NA", "."])
     if repeated.any() and ids.nunique() >= FEWEST:
@@ -90,25 +103,35 @@ def _likely_identifiers(table: Table, stratum: Array | None) -> pd.Index | None:
     return None
 
 
-def _repeats_patients(column: Column, stratum: Array) -> bool:
+def _names_clusters(column: Column, cluster: Array | None) -> bool:
+    """Whether there are clusters, and the column is constant within each."""
+    if cluster is None:
+        return False
+    pairs = pd.MultiIndex.from_arrays([cluster, column.distinct[0]])
+    return pairs.nunique() == len(np.unique(cluster)) < len(cluster)
+
+
+def _repeats_patients(column: Column, cell: Array) -> bool:
     """Whether many values recur, always in one arm and subgroup. Randomization would mix them."""
     try:
         codes = column.distinct[0]
     except InputError:
         return False
     sizes = np.bincount(codes)
-    many = 2 * max(FEWEST, len(np.unique(stratum)))
+    many = 2 * max(FEWEST, len(np.unique(cell)))
     if len(sizes) <= many or (sizes > 1).sum() < 2 * FEWEST:
         return False
-    return len(np.unique(codes * (stratum.max() + 1) + stratum)) == len(sizes)
+    return len(np.unique(codes * (cell.max() + 1) + cell)) == len(sizes)
 
 
-def refuse_repeats(tables: Mapping[str, Table], records: Records, id: str | None) -> None:
-    """Refuse a patient who has two rows, in one source or in two."""
+def refuse_repeats(tables: Mapping[str, Table], records: Records, id: str | None, cluster: object) -> None:
+    """Refuse a patient who has two rows, in one source or in two. The arguments are the user's."""
+    if id == cluster:  # a patient's rows are a cluster, as their eyes are
+        id = None
     if id is not None:
         tables[TRIAL].column(id, "id")
     trial = records.of_source(0)
-    stratum = trial.factors[0].indicators.argmax(axis=0) * (trial.arm.max() + 1) + trial.arm
+    cell = trial.factors[0].indicators.argmax(axis=0) * (trial.arm.max() + 1) + trial.arm
     ids, patients, controls = {}, {}, {}
     for code, (name, table) in enumerate(tables.items()):
         part = records.of_source(code)
@@ -118,7 +141,8 @@ def refuse_repeats(tables: Mapping[str, Table], records: Records, id: str | None
         if id is not None and (column := table.find(id)):
             ids[name] = identifiers(column)
         else:
-            guessed = _likely_identifiers(table, stratum if name == TRIAL else None)
+            is_randomized = name == TRIAL and cluster is not False
+            guessed = _likely_identifiers(table, cell if is_randomized else None, part.cluster)
             ids |= {name: guessed} if guessed is not None and id is None else {}
     for first, second in combinations(ids, 2):
         _refuse_shared_ids(first, second, ids, patients, declared=id is not None)
@@ -198,4 +222,6 @@ def _copies(first: Array, second: Array) -> int:
     (ours, m), (theirs, n) = (np.unique(part, return_counts=True) for part in (first, second))
     expected = np.sqrt((m @ (m - 1) + 2.0) * (n @ (n - 1) + 2.0))
     _, left, right = np.intersect1d(ours, theirs, assume_unique=True, return_indices=True)
-    return int(np.minimum(m[left], n[right]).sum()) * (m[left] @ n[right] >= 3 * expected + FEWEST)
+    if m[left] @ n[right] < 3 * expected + FEWEST:
+        return 0
+    return int(np.minimum(m[left], n[right]).sum())

@@ -5,16 +5,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from cutbayes.errors import InputError, listing, rounded
-from cutbayes.families.survival import Survival
 from cutbayes.io.readers import Data
 from cutbayes.io.table import as_values, text_of
-from cutbayes.io.values import decimal_marks, levels
-from cutbayes.study import outcomes, selection, validation
+from cutbayes.io.values import decimal_marks
+from cutbayes.io.values import levels as levels_of
+from cutbayes.study import clusters, outcomes, selection, validation, visits
 from cutbayes.study.aggregates import with_published
 from cutbayes.study.covariates import (
     categorical_covariate,
@@ -26,12 +26,12 @@ from cutbayes.study.factors import read_factors, refuse_measurements, strata_of,
 from cutbayes.study.identifiers import refuse_repeats
 from cutbayes.study.plausibility import inspect_sources
 from cutbayes.study.records import TRIAL, Covariate, Records, Study
-from cutbayes.study.roles import Cuts, Duration, Roles, recorded, resolved_labels
+from cutbayes.study.roles import Cuts, Duration, Names, Request, Roles, recorded, resolved_labels
+from cutbayes.study.scale import scale_of
 from cutbayes.study.source import Aggregates, Cohort, Source, as_source, check_names, open_source
 
 Input: TypeAlias = Data | Source
 External: TypeAlias = Input | Aggregates | Mapping[str, Input | Aggregates] | None
-Names = str | Sequence[str]
 Cohorts = Mapping[str, Cohort]  # the trial first
 
 
@@ -66,6 +66,11 @@ def load_study(
     strata: Names = (),
     competing: object = None,
     no_event: object = None,
+    visit: str | None = None,
+    at: str | float | None = None,
+    earlier: Names = (),
+    cluster: str | Literal[False] | None = None,
+    levels: Sequence[object] | None = None,
 ) -> Study:
     """Read a randomized trial and its external controls. Print the `Study` to see who was left out.
 
@@ -76,7 +81,7 @@ def load_study(
         If a source has the arm column, only its control rows are used. None is the trial alone.
     outcome : str
         The column of outcomes. For survival, the status column.
-    family : {"continuous", "binary", "count", "survival"}
+    family : {"continuous", "binary", "count", "survival", "ordinal"}
     arm : str
         The column of treatment arms.
     control : value or list
@@ -124,6 +129,19 @@ def load_study(
         holds only those who lived to enter it. With two dates for `time` it may be a date.
     exposure : str or (str, str), optional
         Counts: the person-time column, or a start and an end date.
+    levels : list, optional
+        Ordinal: the scale, lowest first. Numbers and ordered categoricals do not need it.
+    visit : str, optional
+        Continuous: the column of visits, in a file with a row for each patient and visit. It needs
+        `id`. Every randomized patient counts, and earlier visits inform a missed one.
+    at : value, optional
+        The visit at which the arms are compared, by default the last.
+    earlier : list of str
+        The same for a file with a row for each patient: the columns of the visits before
+        `outcome`, in order.
+    cluster : str or False, optional
+        The column of practices, families or pairs of eyes whose outcomes go together, in the trial
+        or a source. False declares that a column only looks like one.
     higher_is_better : bool, optional
         Which direction is a benefit. An effect is always treated minus control.
     prevalence : dict, optional
@@ -139,50 +157,96 @@ def load_study(
     time_unit : str, optional
         The word for the unit of time, such as "years".
     """
-    options = {name: value for name, value in locals().items() if name not in ("trial", "external")}
-    roles, inputs = Roles(options), _inputs(trial, external)
+    request = Request(
+        outcome=outcome,
+        family=family,
+        arm=arm,
+        control=control,
+        subgroup=subgroup,
+        factors=factors,
+        cuts=cuts,
+        treated=treated,
+        covariates=covariates,
+        categorical=categorical,
+        splines=splines,
+        event=event,
+        time=time,
+        entry=entry,
+        horizon=horizon,
+        estimand=estimand,
+        exposure=exposure,
+        higher_is_better=higher_is_better,
+        prevalence=prevalence,
+        id=id,
+        missing=missing,
+        labels=labels,
+        time_unit=time_unit,
+        smooth=smooth,
+        strata=strata,
+        competing=competing,
+        no_event=no_event,
+        visit=visit,
+        at=at,
+        earlier=earlier,
+        cluster=cluster,
+        levels=levels,
+    )
+    return _study(_inputs(trial, external), request)
+
+
+def _study(inputs: Mapping[str, Input | Aggregates], request: Request) -> Study:
+    roles = Roles(request)
     cohorts = {
         name: _open(name, as_source(data), roles)
         for name, data in inputs.items()
         if not isinstance(data, Aggregates)
     }
     randomized = cohorts[TRIAL]
-    if isinstance(categorical, Mapping):
-        for name, order in categorical.items():
+    if isinstance(request.categorical, Mapping):
+        for name, order in request.categorical.items():
             randomized.table = with_order(randomized.table, name, as_values(order))
+    visit_labels = visits.by_patient(cohorts, roles)
+    chosen: dict[str, object] = {}  # what the data decided, as a plan states it
+    if roles.visit is not None:
+        chosen["at"] = visit_labels[-1]
     compared = selection.select_arms(cohorts, roles)
     _refuse_shared_rows(cohorts)
     numeric = _numeric_covariates(randomized, roles)
     outcomes.check_entry_columns(list(cohorts.values()), roles)
+    if roles.family.outcome_kind == "level" and request.levels is None:
+        chosen |= _choose_scale(cohorts, roles)
     everyone = randomized.table
     lost = selection.apply_missing_policy(list(cohorts.values()), roles, numeric, compared)
     factors_read, rows = read_factors(list(cohorts.values()), roles)
     records = _records(cohorts, roles, numeric, factors_read, compared)
+    records = replace(records, earlier=visits.read_earlier(cohorts, visit_labels, records.arm))
     tables = {name: cohort.table for name, cohort in cohorts.items()}
     refuse_measurements(randomized.table, roles, records.of_source(0).arm)
-    if id is not False:
-        refuse_repeats(tables, records, id)
+    if request.id is not False:
+        refuse_repeats(tables, records, request.id, request.cluster)
+    if request.cluster is None:
+        clusters.refuse_undeclared(randomized.table, records.of_source(0), roles)
     notes = list(_notes(cohorts, roles, records))
-    outcome_family = roles.family
-    if isinstance(outcome_family, Survival):
-        if horizon is None:
-            options["horizon"] = outcomes.default_horizon(records.of_source(0).with_outcomes)
-            outcome_family = replace(outcome_family, horizon=options["horizon"])
+    outcome_family: Any = roles.family
+    if outcome_family.is_censored:
+        if request.horizon is None:
+            chosen["horizon"] = outcomes.default_horizon(records.of_source(0).with_outcomes)
+            outcome_family = replace(outcome_family, horizon=chosen["horizon"])
             notes.append(
                 f"The horizon, {outcome_family.horizon:g}, was chosen as the last time at which "
                 "every arm still has a tenth of its patients at risk."
             )
-        elif isinstance(horizon, Duration):
-            options["horizon"] = {"days": outcome_family.horizon}
+        elif isinstance(request.horizon, Duration):
+            chosen["horizon"] = {"days": outcome_family.horizon}
         records = outcomes.rounded_to(outcome_family.horizon, records)
     gaps = gap_indicators(records, list(cohorts), roles.as_factors)
-    arm_column = tables.pop(TRIAL).column(arm)
+    arm_column = tables.pop(TRIAL).column(roles.arm)
     study = Study(
         outcome_family=outcome_family,
         subgroups=tuple(rows),
         sources=tuple(tables),
         records=replace(records, covariates=records.covariates + gaps),
-        outcome=text_of(outcome),
+        outcome=text_of(roles.outcome),
         grouped_by=", ".join(factor.name for factor in records.factors),
         arms=tuple(selection.arm_name(arm_column, codes) for codes in compared),
         arm_labels=tuple(" + ".join(map(arm_column.label, codes)) for codes in compared),
@@ -195,15 +259,18 @@ def load_study(
         lost=lost,
         lost_differ_in=selection.differing_columns(everyone, randomized.table, roles, numeric),
         as_factors=roles.as_factors,
-        time_unit=None if time_unit is None else str(time_unit),
-        arguments=recorded(inputs, options | _implied(randomized, roles, compared)),
+        time_unit=None if request.time_unit is None else str(request.time_unit),
+        arguments=recorded(inputs, vars(request) | chosen | _implied(randomized, roles, compared)),
+        cluster=None if roles.cluster is None else text_of(roles.cluster),
+        visits=visit_labels if records.earlier is not None else (),
     )
     for code, (name, data) in enumerate(inputs.items()):
         if isinstance(data, Aggregates):
             study = with_published(study, name, as_source(data.table), code)
-    study = replace(study, labels=resolved_labels(labels, study, roles))
-    study = validation.with_target(study, prevalence, higher_is_better)
-    inspect_sources(study, cohorts, roles, isinstance(horizon, Duration))
+    study = replace(study, labels=resolved_labels(request.labels, study, roles))
+    study = validation.with_target(study, request.prevalence, request.higher_is_better)
+    inspect_sources(study, cohorts, roles, isinstance(request.horizon, Duration))
+    clusters.require_enough_clusters(study)
     return validation.validate(study)
 
 
@@ -241,6 +308,14 @@ def _refuse_shared_rows(cohorts: Cohorts) -> None:
 def _origin(source: Source) -> tuple[object, str | None]:
     is_path = isinstance(source.data, str | os.PathLike)
     return Path(source.data).expanduser().resolve() if is_path else id(source.data), source.sheet
+
+
+def _choose_scale(cohorts: Cohorts, roles: Roles) -> dict[str, object]:
+    """Give the family the levels that the data imply. Returns what a plan needs to find them."""
+    columns = [cohort.table.column(roles.outcome, "outcome") for cohort in cohorts.values()]
+    levels, scores = scale_of(columns)
+    roles.family = replace(roles.family, levels=levels, scores=scores)  # type: ignore[call-arg]
+    return {"levels": levels} if columns[0].is_categorical else {}
 
 
 def _numeric_covariates(trial: Cohort, roles: Roles) -> list[str]:
@@ -299,6 +374,7 @@ def _records(
         covariates=tuple(covariates),
         entry=entries if entries.any() else None,
         strata=np.pad(strata_of(trial, roles), padding) if roles.strata else None,
+        cluster=clusters.read_clusters(list(cohorts.values()), roles),
     )
 
 
@@ -307,12 +383,12 @@ def _implied(trial: Cohort, roles: Roles, compared: selection.Arms) -> dict[str,
     names = [n for n in (*roles.subgroup, *roles.covariates) if n not in roles.measured_factors]
     columns = {name: trial.table.column(name) for name in names}
     implied: dict[str, object] = {}
-    if any(column.is_categorical for column in columns.values()):
-        implied["categorical"] = {
-            name: levels(column)[1] if column.is_categorical else []
-            for name, column in columns.items()
-            if column.is_categorical or name in roles.categorical
-        }
+    orders = {name: levels_of(c)[1] for name, c in columns.items() if c.is_categorical}
+    if roles.visit is not None and visits.has_stated_order(trial.table.column(roles.visit)):
+        orders[roles.visit] = list(trial.table.column(roles.visit).values.cat.categories)
+    if orders:
+        coded = [name for name in columns if name in orders or name in roles.categorical]
+        implied["categorical"] = {name: [] for name in coded} | orders
     if roles.treated is None and len(compared) > 2:
         implied["treated"] = [label for (label,) in compared[1:]]
     return implied
@@ -325,6 +401,7 @@ def _notes(cohorts: Cohorts, roles: Roles, records: Records) -> Iterator[str]:
         yield f"The covariate {curved.name} is a natural cubic spline, with knots at {knots}."
     for code, (name, cohort) in enumerate(cohorts.items()):
         part = records.of_source(code)
+        yield from cohort.notes
         if cohort.table.find(roles.arm) is None:
             yield f"In {name}, there is no arm column, so everyone is taken as a control."
         if outcomes.is_in_days(cohort.table, roles):
@@ -335,9 +412,10 @@ def _notes(cohorts: Cohorts, roles: Roles, records: Records) -> Iterator[str]:
             lack = "" if outcomes.entry_column(cohort, roles) else f"there is no {roles.entry}, so "
             yield f"In {name}, {lack}everyone enters at 0."
         if lost := np.count_nonzero(~part.has_outcome):
+            alike = "baseline values" if part.earlier is None else "baseline and earlier visits"
             yield (
                 f"In {name}, {lost:,} patients have no outcome. They stay in the population, and "
-                "are taken to fare like others of their arm who have the same baseline values."
+                f"are taken to fare like others of their arm who have the same {alike}."
             )
         for covariate in part.covariates:
             if covariate.known is not None and (count := (~covariate.known).sum()):

@@ -14,6 +14,7 @@ from cutbayes.io.table import Column, Table, as_values, key_of, text_of
 from cutbayes.io.values import clock_kind, dates, days_between, is_number, missing_values, numbers
 from cutbayes.study.records import Records
 from cutbayes.study.roles import Roles
+from cutbayes.study.scale import positions_on
 from cutbayes.study.source import (
     MISSING_CODES,
     MOST_CODES,
@@ -43,7 +44,7 @@ _CENSORING_NAME = re.compile(r"cnsr|(?<!un)(?<!not_)(?<!not)(?<!non_)censor|^(is
 def read_outcome(
     column: Column, source: Source, roles: Roles, marks: Collection[str], trial: Column | None
 ) -> Array:
-    """The outcome as numbers, or 0 for no event, 1 for the event and 2 for a competing one.
+    """Numbers, positions on a scale, or 0 for no event, 1 for the event and 2 for a competing one.
 
     `trial` is the trial's own outcome column.
     """
@@ -58,6 +59,8 @@ def read_outcome(
     for argument, codes in roles.status_codes.items():
         if codes is not None or getattr(source, argument) is not None:
             raise InputError(f"{argument}= does not apply to a {roles.family.name} outcome.")
+    if kind == "level":
+        return positions_on(roles.family.levels, column, trial)  # type: ignore[attr-defined]
     values = numbers(column, marks)
     if kind == "count":
         column.refuse((values < 0) | (values % 1 != 0), "is not a count (0, 1, 2, ...).")

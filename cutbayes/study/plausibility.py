@@ -13,7 +13,7 @@ import numpy as np
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing, rounded, warn
 from cutbayes.io.table import Column, Table, key_of
-from cutbayes.io.values import clock_kind, is_missing, is_number, measurements, missing_values
+from cutbayes.io.values import clock_kind, days_in, is_missing, is_number, measurements, missing_values
 from cutbayes.study.outcomes import is_in_days
 from cutbayes.study.records import TRIAL, Records, Study
 from cutbayes.study.roles import Roles
@@ -22,8 +22,6 @@ from cutbayes.study.source import MISSING_CODES, Cohort, means_unknown
 _PLACE_NAME = re.compile(r"region|continent|country|geo")  # where NA is North America or Namibia
 # Shorter runs of patients can be equal, or far from a code such as 99, by chance.
 FEWEST_PATIENTS = 10
-_DAYS = {"h(ou)?rs?|h": 1 / 24, "d(ays?)?": 1, "w(ee)?ks?|w": 7, "mo(nth)?s?": 30.4375}
-_DAYS |= {"y(ea)?rs?|y": 365.25}
 _TIME_UNIT_COLUMNS = ("time_unit", "time_units", "avalu", "unit", "units")
 # Months are converted as 30 days and as 30.4375, and weeks as a quarter of a month.
 _SAME_UNIT = 1.1
@@ -54,6 +52,8 @@ def inspect_sources(
             _check_stated_units(cohorts.values(), name)
         if name in measured:
             _check_magnitudes(columns, values)
+    for column in map(cohorts[TRIAL].table.column, cohorts[TRIAL].earlier):
+        _check_missing_codes(column, _as_written(column))
     compare_with_trial(study, cohorts)
 
 
@@ -208,9 +208,9 @@ def _check_time_units(cohorts: Collection[Cohort], roles: Roles, horizon_in_days
             stated[f"{name!r} is in days{scaled}"] = scale
         elif column := _unit_column(table, time, _TIME_UNIT_COLUMNS):
             for unit in column.counts():
-                if days := _days(unit):
+                if days := days_in(unit):
                     stated[f"{name!r} has {column.name} {unit!r}{scaled}"] = scale / days
-        elif time.original_name and (days := _days(re.split(r"[\W_]", time.original_name)[-1])):
+        elif time.original_name and (days := days_in(re.split(r"[\W_]", time.original_name)[-1])):
             stated[f"{name!r} has the column {time.original_name!r}{scaled}"] = scale / days
     if stated and max(stated.values()) > _SAME_UNIT * min(stated.values()):
         raise InputError(
@@ -227,7 +227,7 @@ def _check_stated_units(cohorts: Collection[Cohort], name: str) -> None:
         if measured.scale is None and (column := _unit_column(cohort.table, measured)):
             for unit in column.counts():
                 if not is_missing(unit, words=True) and not is_number(unit):
-                    key = _days(unit) or key_of(unit).replace(" ", "")
+                    key = days_in(unit) or key_of(unit).replace(" ", "")
                     units[key] = f"{unit} ({column.name} in {cohort.name})"
     if len(units) > 1:
         problem = f"{name!r} is in several units: {listing(units.values())}."
@@ -239,7 +239,3 @@ def _unit_column(table: Table, column: Column, others: tuple[str, ...] = ()) -> 
     names = (f"{name}u", f"{name}_unit", f"{name}_units", f"{name} unit", *others)
     found = (stored for key in names for stored in table.stored if stored.key == key)
     return next(map(table.view, found), None)
-
-
-def _days(unit: str) -> float | None:
-    return next((days for name, days in _DAYS.items() if re.fullmatch(name, key_of(unit))), None)

@@ -96,7 +96,7 @@ class Records:
 
     @property
     def has_outcome(self) -> Array:
-        """False only for trial patients, under missing="keep"."""
+        """False only for trial patients, under missing="keep" or with visits."""
         return ~np.isnan(self.outcome)
 
     @property
@@ -138,6 +138,10 @@ class Study:
         Control first: the names for display, the names in tables and arguments, and the data's own.
     strata : tuple of str
         The columns by which randomization was stratified.
+    cluster : str or None
+        The column of clusters.
+    visits : tuple of str
+        In order. The last is the one analysed.
     smooth : dict
         Each smooth factor's peaks.
     unassessed : dict
@@ -158,6 +162,8 @@ class Study:
         Copies of the cleaned patients, with the columns ``source``, ``arm``, ``subgroup``,
         ``outcome``, ``time`` or ``exposure`` if the family has one, ``entry`` if anybody entered
         late, and the covariates. Overlapping factors have a column each, in place of ``subgroup``.
+        Clusters are numbered in ``cluster``, and each earlier visit has ``outcome at <visit>``. An
+        ordinal outcome is the position of its level, from 0.
     """
 
     outcome_family: Family
@@ -243,7 +249,7 @@ class Study:
         n_groups, parts = len(self.arms) + len(self.sources), []
         for factor in self.records.factors:
             if factor.knots:
-                weights = factor.indicators * (1 if values is None else values)
+                weights = factor.indicators if values is None else factor.indicators * values
                 parts += [np.bincount(self.groups, row, n_groups) for row in weights]
             else:
                 cell = factor.values * n_groups + self.groups
@@ -313,6 +319,11 @@ class Study:
             columns[self.outcome_family.time_argument] = records.time
         if records.entry is not None:
             columns["entry"] = records.entry
+        if records.cluster is not None:
+            columns["cluster"] = records.cluster
+        if records.earlier is not None:
+            for visit, values in zip(self.visits, records.earlier.T, strict=False):
+                columns[f"outcome at {visit}"] = values
         unknown = self.is_published[self.groups]
         for column in (*(records.factors if records.overlapping else ()), *records.covariates):
             name = f"{column.name}_covariate" if column.name in columns else column.name
@@ -345,17 +356,24 @@ class Study:
     @cached_property
     def fingerprints(self) -> dict[str, str]:
         """SHA-256 of each source's patients with outcomes, whatever file format they came from."""
-        names, records = enumerate((TRIAL, *self.sources)), self.records.with_outcomes
+        records = self.records if self.visits else self.records.with_outcomes
+        if self.outcome_family.outcome_kind == "level":
+            scores = np.array(self.outcome_family.scores)  # type: ignore[attr-defined]
+            records = replace(records, outcome=scores[records.outcome.astype(int)])
+        names = enumerate((TRIAL, *self.sources))
         return {name: _fingerprint(records.of_source(code)) for code, name in names}
 
     def __str__(self) -> str:
         table = self.counts.round().astype(int).assign(prevalence=self.prevalence.round(3))
         covariates = [c for c in self.records.covariates if not isinstance(c, Gaps)]
+        scale = self.outcome_family.levels if self.outcome_family.outcome_kind == "level" else ()
         lines = [
             f"Study of {self.outcome} ({self.family}): {self.outcome_family.effect_label}, "
             f"{' or '.join(self.arms[1:])} minus {self.arms[0]}",
             f"Covariates: {', '.join(map(_described, covariates)) or 'none'}",
             *([f"Strata: {', '.join(self.strata)}"] if self.strata else []),
+            *([f"Visits: {', '.join(self.visits)} (analysed)"] if self.visits else []),
+            *([f"Levels, lowest first: {', '.join(scale)}"] if scale else []),
             *self.notes,
             *self.private_notes,
             "",
@@ -376,11 +394,15 @@ def _fingerprint(records: Records) -> str:
         records = replace(records, time=records.time + records.round_off[:, 0], entry=entry)
     factors = [np.nan_to_num(factor.values, nan=np.inf) for factor in records.factors]
     # Saved fits and plans hold fingerprints, so this order is fixed.
-    subgroup = 0 * records.arm if records.overlapping else factors.pop()
-    arrays = [records.arm, subgroup, records.outcome, records.time, *factors]
+    subgroup = np.zeros(len(records.arm)) if records.overlapping else factors.pop()
+    arrays = [records.arm, subgroup, np.nan_to_num(records.outcome, nan=np.inf), records.time, *factors]
     arrays += [c.values for c in records.covariates if not isinstance(c, Gaps)]
     gaps = [c.values > 0 for c in records.covariates if isinstance(c, Gaps)]
     arrays += [v for v in (*gaps, records.entry, records.strata) if v is not None and v.any()]
+    if records.cluster is not None:
+        arrays.append(pd.factorize(records.cluster)[0])
+    if records.earlier is not None:
+        arrays.append(np.nan_to_num(records.earlier, nan=np.inf))
     digest = hashlib.sha256(b"".join((values.astype("<f8") + 0.0).tobytes() for values in arrays))
     if curved := [index for index, c in enumerate(records.covariates) if c.knots]:
         digest.update(f"splines {curved}".encode())
@@ -404,6 +426,8 @@ def _described(covariate: Covariate) -> str:
 def without_source(study: Study, name: str) -> Study:
     code = 1 + study.sources.index(name)
     records = study.records.take(study.records.source != code)
+    if records.cluster is not None:
+        records = replace(records, cluster=pd.factorize(records.cluster)[0])
     return replace(
         study,
         sources=tuple(source for source in study.sources if source != name),

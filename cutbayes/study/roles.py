@@ -2,9 +2,10 @@
 
 import datetime
 import os
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,9 @@ import pandas as pd
 from cutbayes.arguments import choice, number
 from cutbayes.errors import InputError, listing, suggestion, warn
 from cutbayes.families import FAMILIES, CompetingRisks, Family
-from cutbayes.families.survival import Survival
 from cutbayes.io.table import as_values, text_of
 from cutbayes.study.records import TRIAL, Study
+from cutbayes.study.scale import listed_scale
 from cutbayes.study.source import Aggregates, Source, as_source
 
 Cuts = Mapping[str, Sequence[float]]
@@ -22,40 +23,91 @@ PLAN_VERSION = 2  # the first plans carry no number
 Duration = datetime.timedelta | np.timedelta64
 
 
-class Roles:
-    """The columns and codes that `load_study` was given."""
+Names = str | Sequence[str]
 
-    def __init__(self, options: Mapping[str, Any]) -> None:
-        crossed, factors = _names(options["subgroup"]), _names(options["factors"])
-        self.family = _family(options)
-        self.outcome, self.arm = options["outcome"], options["arm"]
-        self.control, self.treated = options["control"], options["treated"]
-        self.status_codes = {name: options[name] for name in ("event", "competing", "no_event")}
-        self.time = _time_columns(self.family, options)  # none, one, or a start and an end
-        self.entry = options["entry"]
-        self.smooth = _names(options["smooth"])
-        self.cuts = _checked_cuts(options["cuts"])
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The keyword arguments of `load_study` as they were given, which is how a plan holds them."""
+
+    outcome: str
+    family: str
+    arm: str
+    control: object
+    subgroup: Names | None
+    factors: Names | None
+    cuts: Cuts | None
+    treated: object
+    covariates: Names
+    categorical: Names | Mapping[str, Sequence[object]]
+    splines: Names
+    event: object
+    time: Names | None
+    entry: str | None
+    horizon: float | Duration | None
+    estimand: str | None
+    exposure: Names | None
+    higher_is_better: bool | None
+    prevalence: Mapping[str, float] | None
+    id: str | Literal[False] | None
+    missing: str
+    labels: Mapping[str, str] | None
+    time_unit: str | None
+    smooth: Names
+    strata: Names
+    competing: object
+    no_event: object
+    visit: str | None
+    at: object
+    earlier: Names
+    cluster: str | Literal[False] | None
+    levels: Sequence[object] | None
+
+
+class Roles:
+    """The columns and codes of a `Request`, checked and in one form."""
+
+    def __init__(self, given: Request) -> None:
+        crossed, factors = _names(given.subgroup), _names(given.factors)
+        self.family = _family(given)
+        self.outcome, self.arm = given.outcome, given.arm
+        self.control, self.treated = given.control, given.treated
+        self.status_codes = {
+            "event": given.event,
+            "competing": given.competing,
+            "no_event": given.no_event,
+        }
+        self.time = _time_columns(self.family, given)  # none, one, or a start and an end
+        self.entry = given.entry
+        self.smooth = _names(given.smooth)
+        self.cuts = _checked_cuts(given.cuts)
         self.measured_factors = (*self.cuts, *self.smooth)
         self.subgroup = crossed or _joined(factors, self.smooth)
         self.as_factors = not crossed
-        self.strata = _names(options["strata"])
-        self.splines = _names(options["splines"])
-        self.covariates = _joined(_names(options["covariates"]), self.splines)
-        self.categorical = _names(options["categorical"])
-        self.id = None if options["id"] is False else options["id"]
-        self.missing = choice("missing", options["missing"], ("error", "drop", "keep"))
+        self.strata = _names(given.strata)
+        self.splines = _names(given.splines)
+        self.covariates = _joined(_names(given.covariates), self.splines)
+        self.categorical = _names(given.categorical)
+        self.id = None if given.id is False else given.id
+        self.cluster = None if given.cluster is False else given.cluster
+        self.visit, self.at, self.earlier = given.visit, given.at, _names(given.earlier)
+        self.has_visits = self.visit is not None or bool(self.earlier)
+        self.missing = choice("missing", given.missing, ("error", "drop", "keep"))
         if crossed and (factors or self.smooth):
             raise InputError(
                 "Give subgroup=, whose columns cross, or factors= and smooth=, which overlap; not "
                 "both."
             )
         self._check()
+        self._check_visits()
 
     def _check(self) -> None:
         if not self.subgroup:
             raise InputError("Name at least one column in subgroup= or factors=.")
-        for name, column in (("outcome", self.outcome), ("arm", self.arm), ("entry", self.entry)):
-            if not (isinstance(column, str | int) or (name == "entry" and column is None)):
+        optional = {"entry": self.entry, "visit": self.visit, "cluster": self.cluster}
+        single = {name: column for name, column in optional.items() if column is not None}
+        for name, column in {"outcome": self.outcome, "arm": self.arm, **single}.items():
+            if not isinstance(column, str | int) or column is True:
                 raise InputError(f"{name} must name one column, not {column!r}.")
         if stray := [name for name in self.cuts if name not in self.subgroup]:
             raise InputError(f"cuts names {listing(stray)}, which is not a subgroup or a factor.")
@@ -64,23 +116,45 @@ class Roles:
         if taken := [name for name in self.strata if name in (self.outcome, self.arm, *self.time)]:
             raise InputError(f"strata names {listing(taken)}, which is not a baseline column.")
         # A start date may also adjust for calendar time, and a cut column for its own value.
-        twice = {*(self.time[:1] if len(self.time) == 2 else ()), *self.measured_factors}
-        keys = [text_of(name) for name in self.columns]
-        repeated = [k for k in keys if keys.count(k) > 1 + (k in twice and k in self.covariates)]
-        if repeated:
+        uses = Counter(map(text_of, self.columns))
+        uses.subtract({*self.time[:-1], *self.measured_factors} & set(self.covariates))
+        if repeated := [name for name, count in uses.items() if count > 1]:
             raise InputError(
                 f"The column {repeated[0]!r} is given twice. A column has one role, and the "
                 "subgroup is already in the model."
             )
-        if stray := [n for n in self.categorical if n not in (*self.covariates, *self.subgroup)]:
+        categories = (*self.covariates, *self.subgroup, self.visit)
+        if stray := [name for name in self.categorical if name not in categories]:
             raise InputError(
                 f"categorical names {listing(stray)}, which is not among the covariates or factors."
             )
 
+    def _check_visits(self) -> None:
+        if self.visit is not None and self.earlier:
+            raise InputError("Give visit=, for a row a visit, or earlier=, for a column; not both.")
+        if self.at is not None and self.visit is None:
+            raise InputError("at= names a value of the column visit=, which was not given.")
+        if self.visit is not None and self.id is None:
+            raise InputError("visit= needs id=, the column that says whose visit each row is.")
+        if self.has_visits and not self.family.linear:
+            raise InputError(
+                f"Visits are for continuous outcomes, not family={self.family.name!r}. Keep the "
+                "visit to analyse with Source(..., where=), and pass missing='keep'."
+            )
+
     @property
     def columns(self) -> list[str]:
-        names = (self.outcome, self.arm, *self.subgroup, *self.covariates, *self.time, self.id)
-        return [name for name in (*names, self.entry) if name is not None]
+        names = [self.outcome, self.arm, *self.subgroup, *self.covariates, *self.time, self.id]
+        names += [self.entry, self.visit, *self.earlier]
+        if self.cluster != self.id:
+            names.append(self.cluster)
+        return [name for name in names if name is not None]
+
+    @property
+    def baseline_columns(self) -> list[str]:
+        """Those that have one value for a patient, whatever the visit."""
+        names = (self.arm, *self.subgroup, *self.covariates, *self.strata, self.cluster)
+        return [name for name in names if name is not None]
 
 
 def _names(columns: object) -> tuple[str, ...]:
@@ -91,41 +165,52 @@ def _joined(names: tuple[str, ...], more: tuple[str, ...]) -> tuple[str, ...]:
     return names + tuple(name for name in more if name not in names)
 
 
-def make_family(name: str, **options: object) -> Family:
+def make_family(name: str, horizon: object, estimand: object, levels: object) -> Family:
     """The family of that name. An option that it does not take is refused."""
-    kind = FAMILIES[choice("family", name, FAMILIES)]
+    options = {"horizon": horizon, "estimand": estimand, "levels": levels}
     given = {key: value for key, value in options.items() if value is not None}
-    accepted = [field.name for field in fields(kind)]
+    accepted = _options_of(name)
     if unused := [key for key in given if key not in accepted]:
         raise InputError(f"{unused[0]}= does not apply to family={name!r}.")
-    if "horizon" in accepted and "horizon" not in given:
+    if "horizon" in accepted and horizon is None:
         raise InputError(f"family={name!r} needs horizon=, the time at which to compare the arms.")
-    return kind(**given)
+    if "levels" in accepted:
+        if levels is None:
+            raise InputError(f"family={name!r} needs levels=, those of its scale, lowest first.")
+        given["levels"], given["scores"] = listed_scale(levels)
+    return FAMILIES[name](**given)
 
 
-def _family(options: Mapping[str, Any]) -> Family:
-    name, horizon = options["family"], options["horizon"]
+def _options_of(family: str) -> list[str]:
+    return [field.name for field in fields(FAMILIES[choice("family", family, FAMILIES)])]
+
+
+def _family(given: Request) -> Family:
+    """A horizon or levels that the data will decide have a placeholder until they are read."""
+    horizon, levels, accepted = given.horizon, given.levels, _options_of(given.family)
     if isinstance(horizon, Duration):
         try:
             horizon = pd.Timedelta(horizon) / pd.Timedelta(days=1)
         except ValueError:
             raise InputError(f"horizon={horizon!r} has no fixed length. Give it in days.") from None
-    if name == Survival.name and horizon is None:
-        horizon = 1.0  # until the times are read
-    family = make_family(name, horizon=horizon, estimand=options["estimand"])
-    if not _names(options["competing"]):
+    if horizon is None and "horizon" in accepted:
+        horizon = 1.0
+    if levels is None and "levels" in accepted:
+        levels = range(3)
+    family = make_family(given.family, horizon, given.estimand, levels)
+    if not _names(given.competing):
         return family
-    if not isinstance(family, Survival):
-        raise InputError(f"competing= does not apply to family={name!r}.")
-    return CompetingRisks(family.horizon, family.estimand)
+    if not family.is_censored:
+        raise InputError(f"competing= does not apply to family={given.family!r}.")
+    return CompetingRisks(**vars(family))
 
 
-def _time_columns(family: Family, options: Mapping[str, Any]) -> tuple[str, ...]:
-    argument = family.time_argument or ""
+def _time_columns(family: Family, given: Request) -> tuple[str, ...]:
+    argument = family.time_argument
     for key, needs in (("time", "time"), ("entry", "time"), ("exposure", "exposure")):
-        if options[key] is not None and argument != needs:
+        if getattr(given, key) is not None and argument != needs:
             raise InputError(f"{key}= does not apply to family={family.name!r}.")
-    columns = _names(options.get(argument))
+    columns = _names(getattr(given, argument)) if argument else ()
     if argument == "time" and not columns:
         raise InputError(f"family={family.name!r} needs time=, the column of follow-up times.")
     if len(columns) > 2:

@@ -13,6 +13,7 @@ from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing, muted, suggestion, warn
 from cutbayes.io.table import Column, Table, as_values, key_of, text_of
 from cutbayes.io.values import decimal_marks, is_number, measurements, missing_values, natural_order
+from cutbayes.study.clusters import cluster_column
 from cutbayes.study.outcomes import outcome_columns, read_outcome
 from cutbayes.study.records import TRIAL
 from cutbayes.study.roles import Roles
@@ -299,11 +300,13 @@ def _remove_incomplete(
     table = cohort.table
     needs = outcome_columns(cohort, roles)
     if roles.missing != "keep":
+        if cluster_column(cohort, roles):
+            needs[str(roles.cluster)] = "cluster"
         needs |= dict.fromkeys(roles.strata if cohort.name == TRIAL else (), "stratum")
         needs |= dict.fromkeys(roles.subgroup, "subgroup")
         needs |= dict.fromkeys(roles.covariates, "covariate")
     columns = {name: table.column(name, role) for name, role in needs.items()}
-    baseline = {*roles.subgroup, *roles.covariates, *roles.strata} - set(roles.time)
+    baseline = {*roles.subgroup, *roles.covariates, *roles.strata, roles.cluster} - set(roles.time)
     categories = baseline - {*numeric, *roles.measured_factors}
     absent = {name: missing_values(columns[name], words=name not in categories) for name in needs}
     removed = np.zeros(len(table.rows), dtype=bool)
@@ -324,6 +327,11 @@ def _remove_incomplete(
             _check_missing_times(columns[name], absent[name], outcome)
     if cohort.name == TRIAL and roles.missing == "keep":
         return removed, np.zeros(0)
+    if roles.has_visits:  # a missed visit needs no policy
+        del needs[text_of(roles.outcome)]
+        if cohort.name != TRIAL:
+            cohort.remove(unknown, "no outcome at the visit analysed")
+            removed |= unknown
     for name, role in needs.items():
         keep = " missing='keep' keeps them." if name in baseline or cohort.name == TRIAL else ""
         if (rows := absent[name][~removed]).any():

@@ -130,6 +130,8 @@ class Cohort:
     table: Table
     left_out: list[LeftOut] = field(default_factory=list)
     unjoined: Table | None = None  # patients that only the joined table holds
+    earlier: tuple[str, ...] = ()  # the columns of the visits before the one analysed
+    notes: list[str] = field(default_factory=list)  # on how it was read
 
     def remove(self, mask: Array, reason: str, detail: str = "", advice: str = "") -> None:
         if mask.all():
