@@ -97,9 +97,7 @@ def study_from_summary(
         for at in np.unique(row[~used[row]])
     )
     notes = ("Built from summary statistics.",)
-    study = Study(
-        kind(), labels, names, records.take(kept), removed=removed, notes=notes
-    )
+    study = Study(kind(), labels, names, records.take(kept), removed=removed, notes=notes)
     study = validation.validate(validation.with_target(study, prevalence, higher_is_better))
     compare_with_trial(study, {})
     return study

@@ -124,7 +124,9 @@ def _repeats_patients(column: Column, cell: Array) -> bool:
     return len(np.unique(codes * (cell.max() + 1) + cell)) == len(sizes)
 
 
-def refuse_repeats(tables: Mapping[str, Table], records: Records, id: str | None, cluster: object) -> None:
+def refuse_repeats(
+    tables: Mapping[str, Table], records: Records, id: str | None, cluster: object
+) -> None:
     """Refuse a patient who has two rows, in one source or in two. The arguments are the user's."""
     if id == cluster:  # a patient's rows are a cluster, as their eyes are
         id = None

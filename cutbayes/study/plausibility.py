@@ -13,7 +13,14 @@ import numpy as np
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError, listing, rounded, warn
 from cutbayes.io.table import Column, Table, key_of
-from cutbayes.io.values import clock_kind, days_in, is_missing, is_number, measurements, missing_values
+from cutbayes.io.values import (
+    clock_kind,
+    days_in,
+    is_missing,
+    is_number,
+    measurements,
+    missing_values,
+)
 from cutbayes.study.outcomes import is_in_days
 from cutbayes.study.records import TRIAL, Records, Study
 from cutbayes.study.roles import Roles

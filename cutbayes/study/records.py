@@ -395,7 +395,13 @@ def _fingerprint(records: Records) -> str:
     factors = [np.nan_to_num(factor.values, nan=np.inf) for factor in records.factors]
     # Saved fits and plans hold fingerprints, so this order is fixed.
     subgroup = np.zeros(len(records.arm)) if records.overlapping else factors.pop()
-    arrays = [records.arm, subgroup, np.nan_to_num(records.outcome, nan=np.inf), records.time, *factors]
+    arrays = [
+        records.arm,
+        subgroup,
+        np.nan_to_num(records.outcome, nan=np.inf),
+        records.time,
+        *factors,
+    ]
     arrays += [c.values for c in records.covariates if not isinstance(c, Gaps)]
     gaps = [c.values > 0 for c in records.covariates if isinstance(c, Gaps)]
     arrays += [v for v in (*gaps, records.entry, records.strata) if v is not None and v.any()]

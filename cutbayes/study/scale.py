@@ -46,7 +46,9 @@ def positions_on(levels: Sequence[str], column: Column, trial: Column | None) ->
     """Each row's level, counted from 0. `trial` is the trial's column, if this is another's."""
     position = np.full(len(column.rows), np.nan)
     for index, level in enumerate(levels):
-        position[column.matches(level if trial is None else translated(level, trial, column))] = index
+        position[column.matches(level if trial is None else translated(level, trial, column))] = (
+            index
+        )
     column.refuse(
         np.isnan(position),
         f"is not among the levels, {listing(levels, 30)}. Add it to levels=, or map it to a level "

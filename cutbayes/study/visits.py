@@ -166,7 +166,7 @@ def _up_to_analysed(
 
 
 def has_stated_order(column: Column) -> bool:
-    """A categorical's levels, unless they are in the alphabetical order that programs default to."""
+    """A categorical's levels, unless they are in the alphabetical order of a default."""
     if not column.is_categorical:
         return False
     names = [str(name) for name in column.values.cat.categories]
@@ -234,7 +234,9 @@ def _widened(table: Table, roles: Roles, patient: Array, visits: Mapping[str, Ar
         row = np.full(len(first), -1)
         row[patient[rows]] = np.flatnonzero(rows)
         gathered = _gathered(table, outcome, first, row)
-        stored.append(replace(gathered, name=name, original_name=outcome.original_name or outcome.name))
+        stored.append(
+            replace(gathered, name=name, original_name=outcome.original_name or outcome.name)
+        )
     return replace(table, stored=stored).keep(np.isin(np.arange(len(patient)), first))
 
 
@@ -243,7 +245,9 @@ def _gathered(table: Table, stored: Column, first: Array, row: Array) -> Column:
     source = np.arange(len(stored.rows))
     source[table.positions[first]] = np.where(row < 0, -1, table.positions[row])
     values = stored.values.reset_index(drop=True).reindex(source).reset_index(drop=True)
-    return replace(stored, values=values, rows=np.where(source < 0, stored.rows, stored.rows[source]))
+    return replace(
+        stored, values=values, rows=np.where(source < 0, stored.rows, stored.rows[source])
+    )
 
 
 def _row_with_value(column: Column, patient: Array, first: Array) -> Array:

@@ -57,6 +57,8 @@ THREE_ARMS = TRIAL.assign(arm=TRIAL["arm"].mask(TRIAL.index >= 150, "low"))
 SOURCES = {"first": REGISTRY[:120], "second": REGISTRY[120:]}
 COLUMNS = {"trial": TRIAL, "family": "continuous", "outcome": "score", **inputs.DESIGN}
 TIMES = {"family": "survival", **inputs.OUTCOMES["survival"]}
+VISITED = pd.concat([TRIAL.assign(week=1, score=TRIAL["years"]), TRIAL.assign(week=2)])
+VISITS = {"trial": VISITED.assign(backwards=3 - VISITED["week"]), "id": "id", "visit": "week"}
 SHARES = {"a": 0.5, "b": 0.25, "c": 0.25}
 PLANNED = {"family": "continuous", "n_control": [20, 30], "n_treated": 30, "n_external": 40}
 PLANNED_TIMES = {"family": "survival", "horizon": 1.0}
@@ -353,6 +355,11 @@ CONTRACTS = {
             "labels": Other({"marker: a": "Absent"}),
             "smooth": Other(["age"], subgroup=None, factors=["marker"]),
             "strata": Other(["sex"]),
+            "visit": Other("backwards", **VISITS),
+            "at": Other(1, **VISITS),
+            "earlier": Other(["years"]),
+            "cluster": Other("ward", trial=TRIAL.assign(ward=TRIAL.index // 4)),
+            "levels": Other([2, 1, 0], family="ordinal", outcome="code"),
         },
         analysed,
     ),

@@ -11,7 +11,10 @@ ROLES = BINARY | {"family": "continuous", "covariates": ["x"]}
 WEEKS = {"Week 2": "y2", "Week 6": "y6", "Week 12": "y"}
 rng = np.random.default_rng(3)
 WIDE = TRIAL.assign(
-    **{name: np.where(rng.random(120) < 0.2, np.nan, rng.normal(size=120)) for name in WEEKS.values()}
+    **{
+        name: np.where(rng.random(120) < 0.2, np.nan, rng.normal(size=120))
+        for name in WEEKS.values()
+    }
 )
 WIDE.loc[:2, list(WEEKS.values())] = np.nan
 
@@ -40,12 +43,15 @@ def test_both_layouts_give_every_patient_their_visits(tmp_path):
     assert study.fingerprints == wide.fingerprints
     np.testing.assert_array_equal(study.records.earlier, WIDE[["y2", "y6"]])
     np.testing.assert_array_equal(study.records.outcome, WIDE["y"])
-    changed = cb.load_study(WIDE.assign(y2=WIDE["y2"].where(WIDE["y"].notna())), earlier=["y2", "y6"], **ROLES)
+    changed = cb.load_study(
+        WIDE.assign(y2=WIDE["y2"].where(WIDE["y"].notna())), earlier=["y2", "y6"], **ROLES
+    )
     assert changed.fingerprints != wide.fingerprints
 
 
 @pytest.mark.parametrize(
-    "names", [["Day 10", "Week 2", "Month 3"], ["C1D15", "C2D1", "C10D1"], [2, 6, 12], ["2m", "6m", "12m"]]
+    "names",
+    [["Day 10", "Week 2", "Month 3"], ["C1D15", "C2D1", "C10D1"], [2, 6, 12], ["2m", "6m", "12m"]],
 )
 def test_visits_are_in_the_order_of_time(names):
     rows = adam().replace({"AVISIT": dict(zip(WEEKS, names, strict=True))})
@@ -82,7 +88,11 @@ def test_a_source_gives_the_analysed_visit_in_any_layout():
     ("spoil", "changes", "message"),
     [
         (lambda rows: pd.concat([rows, rows[rows.y > 7]]), {"at": "Week 9"}, "must name one visit"),
-        (lambda rows: rows.iloc[[*range(len(rows)), -1]].assign(DTYPE=""), {}, "rows .* more than once"),
+        (
+            lambda rows: rows.iloc[[*range(len(rows)), -1]].assign(DTYPE=""),
+            {},
+            "rows .* more than once",
+        ),
         (lambda rows: rows.assign(arm=rows.arm.mask(rows.index == 3, "new")), {}, "rows 0, 3: one"),
         (lambda rows: rows.assign(x=rows.x.mask(rows.index == 3, 9)), {}, "'x', rows 0, 3"),
         (lambda rows: rows, {"id": None}, "needs id="),
