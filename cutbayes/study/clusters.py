@@ -9,7 +9,7 @@ import pandas as pd
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError
 from cutbayes.io.table import Column, Table, key_of
-from cutbayes.io.values import missing_values
+from cutbayes.io.values import clock_kind, missing_values
 from cutbayes.study.identifiers import is_named_as_identifier, keys_of
 from cutbayes.study.records import Records, Study
 from cutbayes.study.roles import Roles
@@ -55,7 +55,7 @@ def read_clusters(cohorts: list[Cohort], roles: Roles) -> Array | None:
                 f"{roles.cluster}."
             )
         parts.append(start + codes)
-        start += codes.max() + 1
+        start += int(codes.max()) + 1
     return np.concatenate(parts)
 
 
@@ -98,10 +98,10 @@ def require_enough_clusters(study: Study) -> None:
 
 def refuse_undeclared(table: Table, trial: Records, roles: Roles) -> None:
     """Refuse a trial that was plainly randomized by one of its columns."""
-    outcomes = set(map(key_of, (roles.outcome, *roles.time, *roles.earlier)))
+    measured = set(map(key_of, (roles.outcome, *roles.time, *roles.earlier, *roles.covariates)))
     sample = np.arange(0, len(trial.arm), len(trial.arm) // SAMPLED_ROWS + 1)
     for stored in table.stored:
-        if stored.key in outcomes or _OF_TREATMENT.search(stored.key):
+        if stored.key in measured or _OF_TREATMENT.search(stored.key):
             continue
         if is_named_as_identifier(stored) or _is_measurement(stored):
             continue
@@ -138,7 +138,9 @@ def _is_mixed(column: Column, arm: Array) -> bool:
 
 def _was_randomized(column: Column, trial: Records) -> bool:
     """No value is in two arms, each arm has several, and chance could not do that."""
-    if len(column.distinct[1]) > 0.75 * len(trial.arm) or _is_mixed(column, trial.arm):
+    if len(column.distinct[1]) > 0.6 * len(trial.arm) or _is_mixed(column, trial.arm):
+        return False
+    if clock_kind(column):
         return False
     known = ~missing_values(column, words=False)
     codes, arm = column.distinct[0][known], trial.arm[known]

@@ -138,6 +138,8 @@ class Study:
         Control first: the names for display, the names in tables and arguments, and the data's own.
     strata : tuple of str
         The columns by which randomization was stratified.
+    levels : tuple of str
+        Ordinal: the scale, lowest first.
     cluster : str or None
         The column of clusters.
     visits : tuple of str
@@ -204,6 +206,10 @@ class Study:
     @property
     def horizon(self) -> float | None:
         return getattr(self.outcome_family, "horizon", None)
+
+    @property
+    def levels(self) -> tuple[str, ...]:
+        return getattr(self.outcome_family, "levels", ())
 
     @property
     def with_outcomes(self) -> Self:
@@ -357,7 +363,7 @@ class Study:
     def fingerprints(self) -> dict[str, str]:
         """SHA-256 of each source's patients with outcomes, whatever file format they came from."""
         records = self.records if self.visits else self.records.with_outcomes
-        if self.outcome_family.outcome_kind == "level":
+        if self.levels:
             scores = np.array(self.outcome_family.scores)  # type: ignore[attr-defined]
             records = replace(records, outcome=scores[records.outcome.astype(int)])
         names = enumerate((TRIAL, *self.sources))
@@ -366,14 +372,13 @@ class Study:
     def __str__(self) -> str:
         table = self.counts.round().astype(int).assign(prevalence=self.prevalence.round(3))
         covariates = [c for c in self.records.covariates if not isinstance(c, Gaps)]
-        scale = self.outcome_family.levels if self.outcome_family.outcome_kind == "level" else ()
         lines = [
             f"Study of {self.outcome} ({self.family}): {self.outcome_family.effect_label}, "
             f"{' or '.join(self.arms[1:])} minus {self.arms[0]}",
             f"Covariates: {', '.join(map(_described, covariates)) or 'none'}",
             *([f"Strata: {', '.join(self.strata)}"] if self.strata else []),
             *([f"Visits: {', '.join(self.visits)} (analysed)"] if self.visits else []),
-            *([f"Levels, lowest first: {', '.join(scale)}"] if scale else []),
+            *([f"Levels, lowest first: {', '.join(self.levels)}"] if self.levels else []),
             *self.notes,
             *self.private_notes,
             "",
