@@ -9,7 +9,7 @@ from cutbayes.arguments import Array
 from cutbayes.frequentist.influence import (
     Derivative,
     Errors,
-    loadings_of,
+    by_cause,
     overall_of,
     with_average,
 )
@@ -18,7 +18,9 @@ from cutbayes.frequentist.variance import t_estimates
 from cutbayes.model.design import Design
 from cutbayes.model.glm import solve
 from cutbayes.model.measures import Contrast
+from cutbayes.model.noise import Residuals
 from cutbayes.model.regression import Effects
+from cutbayes.model.shrinkage import Shrunken
 from cutbayes.model.standardizing import averaged_to
 from cutbayes.model.trial_fit import TrialFit
 
@@ -35,11 +37,18 @@ class Conditioned:
     overall: TrialFit  # which gives t₁
     borrows: bool
     fraction: float = 1.0  # of the way to t₁
+    shrinks: bool = False
 
-    @property
+    @cached_property
     def rows(self) -> Effects:
         """The regression that gives m."""
-        return self.design.adapted.effects if self.borrows else self.design.trial_fit.effects
+        design = self.design
+        plain = design.adapted.effects if self.borrows else design.trial_fit.effects
+        return Shrunken(plain, self._residuals, design.model) if self.shrinks else plain
+
+    @property
+    def _residuals(self) -> Residuals:
+        return self.design.residuals if self.borrows else self.design.trial_fit.residuals
 
     @property
     def _moves(self) -> bool:
@@ -51,7 +60,7 @@ class Conditioned:
         jacobian = with_average(self.rows.jacobian, self.design.trial.prevalence)
         jacobian = jacobian.reshape(*jacobian.shape[:2], -1, jacobian.shape[-1])
         studies, _, size, _ = jacobian.shape
-        loadings = loadings_of(self.rows, jacobian[:, -1])
+        loadings = self.rows.loadings_of(by_cause(self.rows, jacobian[:, -1]))
         loadings = loadings.reshape(studies, -1, *loadings.shape[1:]).swapaxes(1, 2)
         covariance = jacobian @ loadings.reshape(studies, 1, size, -1).mT
         # A period without events has no variance, and must not divide another's.
@@ -97,10 +106,7 @@ class Conditioned:
         in_overall = -in_gap
         in_overall[:, :, -1] += slopes[:, :, -1]
         of_rows = Derivative(self.rows, in_overall, slopes[:, :, :-1])
-        if self.borrows:
-            errors = of_rows.errors(design.residuals, design)
-        else:
-            errors = of_rows.errors(design.trial_fit.residuals)
+        errors = of_rows.errors(self._residuals, design if self.borrows else None)
         of_overall = Derivative(self.overall.effects, in_gap).errors(self.overall.residuals)
         return errors.plus_trial(of_overall)
 

@@ -11,6 +11,7 @@ from cutbayes.model.design import Design
 from cutbayes.model.measures import Contrast
 
 ANALYSES: tuple[str, ...] = ("harmonized", "pooled", "weighted", "trial_only")
+UNSHRUNK = "unshrunk"  # which a result with shrinkage has too
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,15 +32,22 @@ class DefaultEstimators:
 
     def _conditioned(self, name: str, method: Method) -> Conditioned | None:
         """None for the analyses that take the external controls for the trial's."""
-        if name == "harmonized" and method.fraction is not None:
-            return replace(self._harmonized, fraction=method.fraction)
-        if name == "harmonized":
-            return self._harmonized
-        return self._alone if name == "trial_only" or not self._harmonized.borrows else None
+        if name not in ("harmonized", UNSHRUNK):
+            return self._alone if name == "trial_only" or not self._unshrunk.borrows else None
+        estimator = self._unshrunk if name == UNSHRUNK else self._harmonized
+        return (
+            estimator if method.fraction is None else replace(estimator, fraction=method.fraction)
+        )
+
+    @cached_property
+    def _unshrunk(self) -> Conditioned:
+        return Conditioned(self.design, self.design.primary_fit, self.design.patients.n_sources > 0)
 
     @cached_property
     def _harmonized(self) -> Conditioned:
-        return Conditioned(self.design, self.design.primary_fit, self.design.patients.n_sources > 0)
+        return (
+            replace(self._unshrunk, shrinks=True) if self.design.model.shrinkage else self._unshrunk
+        )
 
     @cached_property
     def _alone(self) -> Conditioned:

@@ -13,15 +13,9 @@ import numpy as np
 from cutbayes.arguments import Array
 from cutbayes.model.columns import over_periods
 from cutbayes.model.design import Design
-from cutbayes.model.glm import solve
 from cutbayes.model.measures import Contrast
 from cutbayes.model.noise import Residuals
 from cutbayes.model.regression import Effects
-from cutbayes.model.terms import DEPARTURE
-
-# A tie is loose, so as not to bias the rows that have data. An extrapolated hazard is taken to err
-# by this share of it, which widens its row about as much as a level's trend would.
-TIE_SHARE = 0.5
 
 
 def with_average(values: Array, prevalence: Array) -> Array:
@@ -34,11 +28,11 @@ def overall_of(effects: Effects, values: Array) -> Array:
     return with_average(values, effects.patients.prevalence)[:, -1]
 
 
-def loadings_of(effects: Effects, gradient: Array) -> Array:
-    """``gradient (M'WM)⁻¹``, with the causes moved from its last axis to the batch."""
-    information = effects.fit.information
-    by_cause = gradient.reshape(*gradient.shape[:2], -1, information.shape[-1]).swapaxes(1, 2)
-    return solve(information, by_cause.reshape(-1, *by_cause.shape[2:]).mT).mT
+def by_cause(effects: Effects, gradient: Array) -> Array:
+    """From (study, any, cause and coefficient) to (batch, any, coefficient)."""
+    size = effects.coefficients.shape[1]
+    gradient = gradient.reshape(*gradient.shape[:2], -1, size).swapaxes(1, 2)
+    return gradient.reshape(-1, *gradient.shape[2:])
 
 
 class Errors(NamedTuple):
@@ -79,14 +73,18 @@ class Derivative:
         return cls(effects, in_overall, slopes[:, :, :-1])
 
     @cached_property
-    def loadings(self) -> Array:
+    def gradient(self) -> Array:
         """(batch, effect, coefficient)."""
         jacobian = self.effects.jacobian
         jacobian = jacobian.reshape(*jacobian.shape[:2], -1, jacobian.shape[-1])
         gradient = self.in_overall @ overall_of(self.effects, jacobian)[:, None]
         if self.in_row is not None:
             gradient[:, :, :-1] += (self.in_row[..., None, :] @ jacobian[:, None])[..., 0, :]
-        return loadings_of(self.effects, gradient.reshape(len(gradient), -1, gradient.shape[-1]))
+        return by_cause(self.effects, gradient.reshape(len(gradient), -1, gradient.shape[-1]))
+
+    @cached_property
+    def loadings(self) -> Array:
+        return self.effects.loadings_of(self.gradient)
 
     @property
     def sampling_errors(self) -> Array | float:
@@ -114,15 +112,8 @@ class Derivative:
 
     @property
     def prior_errors(self) -> Array:
-        """The data say little of departures, trends and tied hazards, so their priors count."""
-        glm, slices = self.effects.fit.glm, self.effects.regression.slices
-        trends = slice(glm.ridge.shape[1] - glm.patients.n_trends, None)
-        spans = [slices.get(DEPARTURE, slice(0)), trends]
-        parts = [self.loadings[..., span] * np.sqrt(glm.ridge[:, None, span]) for span in spans]
-        if glm.ties:
-            of_contrasts = self.loadings[..., : glm.n_cell_terms] @ glm.ties.contrasts.T
-            parts.append(of_contrasts * np.sqrt(glm.ties.precision[:, None]) * TIE_SHARE)
-        errors, causes = np.concatenate(parts, axis=-1), self.effects.patients.family.causes
+        errors = self.effects.unknowns(self.gradient, self.loadings)
+        causes = self.effects.patients.family.causes
         return np.concatenate([errors[cause::causes] for cause in range(causes)], axis=-1)
 
     def errors(self, residuals: Residuals, design: Design | None = None) -> Errors:

@@ -81,6 +81,11 @@ def checked_options(
             "intervals need the covariance of the protocol's estimate with the subgroup "
             "estimates, which is unknown."
         )
+    if model.shrinkage and (model.is_papers or method.is_resampled):
+        raise InputError(
+            "shrinkage= needs the default estimator and interval. The paper's have no prior, and a "
+            "bootstrap would leave out the prior's uncertainty."
+        )
     if study.records.cluster is not None and method.is_resampled:
         raise InputError(
             "The bootstraps resample single patients, and this study has clusters. Use the default "

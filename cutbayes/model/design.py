@@ -175,7 +175,7 @@ class Design:
     @cached_property
     def adapted(self) -> Adapted:
         """With a shift for each source. Departures, if the model has any, are a ridge penalty."""
-        model = self.regression(self.weighted_patients, borrowing="shared_shift")
+        model = self.regression(self.weighted_patients, borrowing="shared_shift", shrinkage=False)
         if not (self.model.lets_rows_depart and self.patients.n_sources):
             nothing = np.zeros((1, 0))
             return Adapted(by_precision(model.fit(), self.noise_sd), nothing, nothing, nothing)

@@ -9,6 +9,9 @@ from cutbayes.study.patients import Patients
 # How far a log hazard may depart from proportional hazards, in an arm where a subgroup runs out of
 # patients. A tighter tie biased the other subgroups in simulations, and a looser one that subgroup.
 TIE_SD = 0.5
+# A tie is loose, so as not to bias the rows that have data. An extrapolated hazard is taken to err
+# by this share of it, which widens its row about as much as a level's trend would.
+TIE_SHARE = 0.5
 
 
 def runs_out(patients: Patients) -> Array:
@@ -19,7 +22,7 @@ def runs_out(patients: Patients) -> Array:
     return ((at_risk < 1) & ~patients.layout.lacking).any(axis=-1)
 
 
-def row_ties(patients: Patients, design: Array) -> Ties | None:
+def row_ties(patients: Patients, design: Array, size: int) -> Ties | None:
     """In an arm where some subgroup runs out of patients, keep the hazards near proportional.
 
     Left free, that subgroup's hazard would be 0 from then on. The contrasts are what is left of the
@@ -36,4 +39,5 @@ def row_ties(patients: Patients, design: Array) -> Ties | None:
         cells -= cells.mean(axis=1, keepdims=True)
         contrasts.append(np.concatenate(cells))
         precision.append(np.outer(is_tied[:, arm], np.full(len(contrasts[-1]), TIE_SD**-2)))
-    return Ties(np.vstack(contrasts), np.hstack(precision))
+    on_cells = np.vstack(contrasts)
+    return Ties(np.pad(on_cells, ((0, 0), (0, size - on_cells.shape[1]))), np.hstack(precision))

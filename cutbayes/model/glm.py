@@ -36,7 +36,7 @@ def solve(information: Array, right: Array) -> Array:
 
 
 class Ties(NamedTuple):
-    """A normal prior around 0 on some contrasts of the coefficients by cell."""
+    """A normal prior around 0 on some contrasts of the coefficients."""
 
     contrasts: Array  # (contrast, coefficient)
     precision: Array  # (batch, contrast), which is 0 where a study leaves them free
@@ -93,8 +93,7 @@ class Glm:
         """The prior's precision times the coefficients, which is minus its gradient."""
         pull = self.ridge * coefficients
         if self.ties:
-            cells = slice(self.n_cell_terms)
-            pull[:, cells] += np.vecdot(self.tie_precision, coefficients[:, None, cells])
+            pull += np.vecdot(self.tie_precision, coefficients[:, None])
         return pull
 
     def information(self, weight: Array) -> Array:
@@ -111,7 +110,7 @@ class Glm:
             matrix[:, :cells, cells:] = matrix[:, cells:, :cells].mT
         matrix[:, range(size), range(size)] += self.ridge
         if self.ties:
-            matrix[:, :cells, :cells] += self.tie_precision
+            matrix += self.tie_precision
         return matrix
 
     def select(self, members: Array) -> "Glm":

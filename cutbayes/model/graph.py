@@ -17,6 +17,7 @@ from cutbayes.compat import Model, Tensor
 from cutbayes.errors import rounded
 from cutbayes.families import Family
 from cutbayes.families.base import OUTCOME
+from cutbayes.model import scales
 from cutbayes.model.analyst import COEFFICIENTS, STACKED, Analyst
 from cutbayes.model.specification import Primary
 from cutbayes.model.standardizing import Profiles, cell_lookup, standardized
@@ -25,9 +26,6 @@ from cutbayes.sampling.inspection import span_of
 from cutbayes.sampling.spike import spike_and_slab
 from cutbayes.study.patients import Patients
 
-# The horseshoe's global scale, and its widest departure's sd, in units of `Priors.spread`.
-# The first is Piironen and Vehtari's, if one row in eleven departs and each has an error of 0.25.
-GLOBAL_SHARE, SLAB_MULTIPLE = 0.05, 4.0
 OVERALL_EXPECTED = "overall_course"
 
 
@@ -120,22 +118,17 @@ def _term(analyst: Analyst, term: Term) -> Tensor:
 
 
 def _learned(part: Part, dims: tuple[str, ...]) -> Tensor:
-    """``spread · z``, a spike and slab, or the regularized horseshoe's ``τλz/√(1 + (τλ/slab)²)``.
-
-    Piironen and Vehtari (2017), Electronic Journal of Statistics 11, 5018–5051.
-    """
+    """``spread · z``, a spike and slab, or a horseshoe: see `scales`."""
     name = part.name
     if part.kind == "spike":
         values = pm.Data(f"{name}_sd", part.sd) * spike_and_slab(name, 0.5, dims)
         return pm.Deterministic(name, values, dims=dims)
-    share = GLOBAL_SHARE if part.kind == "horseshoe" else 1.0
-    spread = pm.HalfNormal(f"{name}_spread", pm.Data(f"{name}_spread_scale", share * part.sd))
+    scale = pm.Data(f"{name}_spread_scale", scales.spread_scale(part))
+    spread = pm.HalfNormal(f"{name}_spread", scale)
     if part.kind == "horseshoe":
         local = spread * pm.HalfCauchy(f"{name}_local", 1, dims=dims)
-        slab = pm.Data(f"{name}_slab", SLAB_MULTIPLE * part.sd)
-        spread = pm.Deterministic(
-            f"{name}_scale", local / pt.sqrt(1 + (local / slab) ** 2), dims=dims
-        )
+        slab = pm.Data(f"{name}_slab", scales.slab(part))
+        spread = pm.Deterministic(f"{name}_scale", scales.regularized(local, slab), dims=dims)
     return spread * pm.Normal(f"{name}_z", dims=dims)
 
 
@@ -152,12 +145,15 @@ def described(analyst: Analyst) -> Iterator[tuple[str, str, str]]:
                 slab = f"{normal(0, part.sd)}, a tenth of it five times as wide"
                 yield f"{name}_latent", part.meaning, f"0 with probability 1/2, otherwise {slab}"
             else:
-                share = GLOBAL_SHARE if part.kind == "horseshoe" else 1.0
-                scale = f"HalfNormal(scale {rounded(share * float(part.sd))})"
-                yield f"{name}_spread", f"Spread of the {name}s among subgroups", scale
+                scale = f"HalfNormal(scale {rounded(scales.spread_scale(part))})"
+                yield f"{name}_spread", f"Spread of the {name}s" + _among(part), scale
                 if part.kind == "horseshoe":
                     yield f"{name}_local", "A subgroup's multiple of the spread", "HalfCauchy(0, 1)"
                 yield f"{name}_z", f"{part.meaning}, in spreads", standard
+
+
+def _among(part: Part) -> str:
+    return " among subgroups" if "subgroup" in part.dims else ""
 
 
 def normal(mean: Array | float, sd: Array | float, around: Sequence[str] = ()) -> str:

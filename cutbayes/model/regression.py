@@ -9,10 +9,10 @@ import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.model.columns import PatientColumns, over_periods
-from cutbayes.model.extrapolation import row_ties
+from cutbayes.model.extrapolation import TIE_SHARE, row_ties
 from cutbayes.model.glm import Fit, Glm, solve
 from cutbayes.model.standardizing import Profiles
-from cutbayes.model.terms import Term
+from cutbayes.model.terms import DEPARTURE, Term
 from cutbayes.study.patients import Patients
 from cutbayes.study.records import TRIAL
 
@@ -92,6 +92,10 @@ class Regression:
         return replace(self.patients, covariates=self.patient_columns(), n_trends=self.n_trends)
 
     @property
+    def n_cell_terms(self) -> int:
+        return self.glm.n_cell_terms
+
+    @property
     def n_trends(self) -> int:
         return sum(term.size for term in self.terms if term.is_trend)
 
@@ -132,7 +136,7 @@ class Regression:
         effects = design[..., self.slices["effect"]]
         design[..., baseline] -= effects.reshape(*design.shape[:2], -1, baseline.stop).sum(axis=2)
         is_tied = any(term.ties_rows for term in self.terms)
-        ties = row_ties(self.patients, design) if is_tied else None
+        ties = row_ties(self.patients, design, self.penalty.shape[1]) if is_tied else None
         return Glm(self.with_columns, design, self.penalty, ties).identified()
 
     def fit(self, start: "Effects | None" = None) -> "Effects":
@@ -179,6 +183,7 @@ class Effects:
     def __init__(self, regression: Regression, fit: Fit) -> None:
         self.regression = regression
         self.fit = fit
+        self.coefficients = fit.coefficients
         self.patients = regression.patients
 
     def at(self, coefficients: Array) -> "Effects":
@@ -192,8 +197,8 @@ class Effects:
     def predictions(self) -> Array:
         """Each trial patient's expected outcome: (study, arm, cause and period, patient)."""
         glm, trial, shares = self.fit.glm, self.patients.trial, self.regression.shares
-        levels = self._by_study(glm.on_cells(self.fit.coefficients))
-        slopes = self._by_study(self.fit.coefficients[:, glm.n_cell_terms :])
+        levels = self._by_study(glm.on_cells(self.coefficients))
+        slopes = self._by_study(self.coefficients[:, glm.n_cell_terms :])
         arms = [
             Profiles(
                 in_arm.covariates,
@@ -219,7 +224,7 @@ class Effects:
     @cached_property
     def _counterfactual_eta(self) -> list[Array]:
         """For each arm, (study, cause, period, trial patient)."""
-        glm, coefficients = self.fit.glm, self.fit.coefficients[:, None]
+        glm, coefficients = self.fit.glm, self.coefficients[:, None]
         return [
             self._by_study(
                 Glm(in_arm, glm.design[: in_arm.n_cells], glm.ridge).predictor(coefficients)[:, 0]
@@ -287,7 +292,26 @@ class Effects:
     @cached_property
     def loadings(self) -> Array:
         """G (M'WM)⁻¹."""
-        return solve(self.fit.information, self.gradient.mT).mT
+        return self.loadings_of(self.gradient)
+
+    def loadings_of(self, gradient: Array) -> Array:
+        """How (batch, any, coefficient) of some effects carries each score into them."""
+        return solve(self.fit.information, gradient.mT).mT
+
+    def unknowns(self, gradient: Array, loadings: Array) -> Array:
+        """Those effects' error terms, (batch, any, term), that no patient's residual shows."""
+        return self.prior_errors(loadings)
+
+    def prior_errors(self, loadings: Array, with_ties: bool = True) -> Array:
+        """The data say little of departures, trends and tied hazards, so their priors count."""
+        glm = self.fit.glm
+        trends = slice(glm.ridge.shape[1] - glm.patients.n_trends, None)
+        spans = [self.regression.slices.get(DEPARTURE, slice(0)), trends]
+        parts = [loadings[..., span] * np.sqrt(glm.ridge[:, None, span]) for span in spans]
+        if glm.ties and with_ties:
+            of_contrasts = loadings @ glm.ties.contrasts.T
+            parts.append(of_contrasts * np.sqrt(glm.ties.precision[:, None]) * TIE_SHARE)
+        return np.concatenate(parts, axis=-1)
 
     @property
     def fisher_covariance(self) -> Array:

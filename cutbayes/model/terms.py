@@ -108,7 +108,7 @@ def terms_of(patients: Patients, model: Specification) -> list[Term]:
     terms = [*_levels_and_effects(patients, model, unit), *_slopes(patients, priors, unit)]
     if not model.is_papers:
         terms[0] = replace(terms[0], ties_rows=True)
-        terms += [*_slopes_by_arm(patients), *level_trends(patients)]
+        terms += [*_slopes_by_arm(patients), *_level_trends_of(patients, model)]
         if patients.n_sources:
             terms.append(shift(patients, priors.distortion * unit))
     if patients.n_sources:
@@ -183,9 +183,9 @@ def _cell_prior(
         Part(f"typical_{name}_by_period", of_period, (*arm, "period"), by_period * together),
     ]
     if is_shrunk:
-        parts.append(_shrunk(model, (*arm, cell), unit))
+        parts.append(shrunken_part(model, (*arm, cell), unit))
         if has_periods:
-            sd = _period_sd(priors.spread)
+            sd = shrunken_period_sd(priors)
             parts.append(Part(name, f"{what} in a subgroup and period", dims, sd))
     elif has_periods:
         sd = by_period * apart
@@ -234,7 +234,7 @@ def _levels_and_effects(patients: Patients, model: Specification, unit: float) -
     )
     of_effect = _normal("level_effect", f"{adds} treatment effect", dims, priors.effect * apart)
     if model.shrinkage:
-        of_effect = (_shrunk(model, dims, unit),)
+        of_effect = (shrunken_part(model, dims, unit),)
     return [
         *terms,
         Term("level_baseline", ("subgroup",), centred, np.ones((1, 1)), of_baseline),
@@ -254,7 +254,12 @@ def _effect_donors(patients: Patients) -> Array:
     return np.where(lacking[..., None], others, np.eye(patients.n_rows))
 
 
-def _shrunk(model: Specification, dims: tuple[str, ...], unit: float) -> Part:
+def shrunken_period_sd(priors: Priors) -> float:
+    """Under shrinkage, how far a row's effect may differ from the others' in one period."""
+    return _period_sd(priors.spread)
+
+
+def shrunken_part(model: Specification, dims: tuple[str, ...], unit: float) -> Part:
     meaning, scale = "A subgroup's departure from the shared effect", model.priors.spread * unit
     kind: Literal["horseshoe", "spread"] = "horseshoe" if model.shrinkage == HORSESHOE else "spread"
     return Part("effect", meaning, dims, scale, kind)
@@ -333,6 +338,17 @@ def level_trends(patients: Patients, sd: Array | float = TREND_SD) -> list[Term]
             labels={"arm": patients.layout.arms, "level": patients.layout.rows},
         )
     ]
+
+
+def _level_trends_of(patients: Patients, model: Specification) -> list[Term]:
+    """A trend that differs by arm is an effect that changes, so shrinkage draws those together."""
+    terms = level_trends(patients)
+    if not (terms and model.shrinkage):
+        return terms
+    (own,) = terms[0].prior
+    shared = narrow("typical_level_trend", "A level's trend in all arms", own.dims[1:], TREND_SD)
+    by_arm = narrow(own.name, own.meaning, own.dims, shrunken_period_sd(model.priors) / 2**0.5)
+    return [replace(terms[0], prior=(*shared, *by_arm))]
 
 
 def source_slopes(patients: Patients, priors: Priors) -> list[Term]:

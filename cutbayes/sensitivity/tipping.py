@@ -145,6 +145,8 @@ def _as_estimate(result: Result, **changes: Any) -> Estimate:
         method = Method("variance", interval="cut") if model.is_papers else Method()
     if isinstance(model.primary, Primary) and not model.is_papers:
         model = replace(model, primary="stratified")
+    if model.is_papers:
+        model = replace(model, shrinkage=False)
     if model.noise_sd == VARYING:
         model = replace(model, noise_sd="by_source")
     assert result.study is not None

@@ -238,26 +238,32 @@ class Analysts:
             regression = posteriors.of_trial(design, design.trial_fit, shrinkage)
             return sampling.draws(self._analyst(regression), TRIAL_ONLY)
 
+        def cut_of(analysts: Analysts) -> Cut:
+            if self.study.sources:
+                second = sampling.draws(analysts.second, ANALYST2)
+            else:
+                second = alone(shrinkage) if (shrinkage := analysts.model.shrinkage) else trial_only
+            tilted = partial(sampling.tilted, analysts.second)
+            if self.model.cuts_each_arm(bool(self.study.sources)):
+                return cutting.cut_on_arms(analyst1, target, second, tilted)
+            return cutting.cut_on_difference(analyst1, second, tilted)
+
         progress.step("sampling Analyst 1")
         first = sampling.draws(self.first, ANALYST1) if self.first else None
-        unshrunk = first if first and design.primary_fit is design.trial_fit else alone()
-        if first and self.model.primary == "stratified" and unshrunk is not first:
-            unshrunk = cutting.moved_to(unshrunk, first.overall)
-        trial_only = alone(self.model.shrinkage) if self.model.shrinkage else unshrunk
+        trial_only = first if first and design.primary_fit is design.trial_fit else alone()
+        if first and self.model.primary == "stratified" and trial_only is not first:
+            trial_only = cutting.moved_to(trial_only, first.overall)
         analyst1, target = (
-            (first.as_first(), first.overall) if first else self._protocol(unshrunk, settings)
+            (first.as_first(), first.overall) if first else self._protocol(trial_only, settings)
         )
         derived = trial_only.readings("trial_only")
-        derived |= unshrunk.readings("analyst1", target[:, :, None])
-        if self.model.shrinkage:
-            derived |= {"unshrunk": unshrunk.run.values} | unshrunk.readings("unshrunk")
+        derived |= trial_only.readings("analyst1", target[:, :, None])
         progress.step("sampling Analyst 2")
-        second = sampling.draws(self.second, ANALYST2) if self.study.sources else trial_only
-        tilted = partial(sampling.tilted, self.second)
-        if self.model.cuts_each_arm(bool(self.study.sources)):
-            cut = cutting.cut_on_arms(analyst1, target, second, tilted)
-        else:
-            cut = cutting.cut_on_difference(analyst1, second, tilted)
+        if self.model.shrinkage:
+            plain = cut_of(Analysts(self.study, replace(self.model, shrinkage=False))).draws
+            of_cut = (name for name in plain if name.split("_")[0] == "cut")
+            derived |= {name.replace("cut", "unshrunk"): plain[name] for name in of_cut}
+        cut = cut_of(self)
         derived |= cut.derived
         return replace(
             cut, trial_only=trial_only.run, derived=derived, thinnings=sampling.thinnings

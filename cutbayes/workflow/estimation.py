@@ -15,7 +15,7 @@ from cutbayes.checks.checklist import checked
 from cutbayes.errors import CutBayesError, InputError
 from cutbayes.frequentist import papers
 from cutbayes.frequentist.bootstrap import harmonize_estimator, with_intervals
-from cutbayes.frequentist.estimators import ANALYSES, Estimators, estimators_of
+from cutbayes.frequentist.estimators import ANALYSES, UNSHRUNK, Estimators, estimators_of
 from cutbayes.frequentist.imputation import combine, imputed_study
 from cutbayes.frequentist.method import (
     Direction,
@@ -47,13 +47,14 @@ from cutbayes.results.estimate import Estimate
 from cutbayes.study.records import Study
 from cutbayes.threads import one_blas_thread
 
-_OF_FIT = ("power_prior", "shrinkage", "priors")
+_OF_FIT = ("power_prior", "priors")
 
 
 def estimate(
     study: Study,
     *,
     borrowing: Borrowing | None = None,
+    shrinkage: bool | str = Specification.shrinkage,
     direction: Direction | ArrayLike | None = None,
     lam: float | None = None,
     fraction: float | None = None,
@@ -80,6 +81,9 @@ def estimate(
     study : Study
     borrowing : {"adaptive", "shared_shift", "pooled"}
         As in `fit`. The default is "adaptive".
+    shrinkage : bool or "horseshoe"
+        The priors of `fit` that draw the subgroups' effects together, with no sampling. The
+        analysis "unshrunk" is then the same without them.
     direction : {"bias", "variance", "identity"} or array, (K, K)
         "bias", the paper's default, removes a distortion common to the subgroups. "variance" gives
         the mean of the pooled cut.
@@ -126,6 +130,7 @@ def estimate(
         noise_sd=noise_sd,
         censoring=censoring,
         imputations=imputations,
+        shrinkage=shrinkage,
     )
     method = Method(
         direction=direction,
@@ -150,6 +155,8 @@ def estimate_with(
     is_random = method.is_resampled or model.censoring == "impute"
     method = replace(method, random_seed=seed if is_random else None)
     design, names, bias = Design.of(study, model), ANALYSES, None
+    if model.shrinkage:
+        names = (*names, UNSHRUNK)
     if method.estimator is not None:
         rng = np.random.default_rng(seed)
         results, step, unit_bias = harmonize_estimator(method.estimator, study, design, method, rng)

@@ -1,0 +1,106 @@
+"""Priors with a learned scale, and their posterior under a normal likelihood, with no sampler.
+
+Under "spread" each coefficient is normal with sd τ. Under the regularized "horseshoe" its sd is
+``τλ/√(1 + (τλ/slab)²)``, with a half-Cauchy λ of its own. τ is half-normal in both. Piironen and
+Vehtari (2017), Electronic Journal of Statistics 11, 5018–5051.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from cutbayes.arguments import Array
+from cutbayes.compat import Tensor
+from cutbayes.model.terms import Part
+
+# The horseshoe's global scale, and its widest departure's sd, in units of `Priors.spread`.
+# The first is Piironen and Vehtari's, if one row in eleven departs and each has an error of 0.25.
+GLOBAL_SHARE, SLAB_MULTIPLE = 0.05, 4.0
+# Grids on the log scale, over which τ and λ are integrated: τ from a hundredth of its scale to five
+# times that, and λ until even the least τ reaches the slab.
+_SPREADS, _LOCALS = np.geomspace(0.01, 5, 12), np.geomspace(0.03, 3e4, 24)
+# Sweeps of expectation propagation, and the share of each update that is taken. Levels of one
+# factor compete for a departure, and undamped updates would pass it back and forth.
+SWEEPS, DAMPING = 12, 0.6
+
+
+def spread_scale(part: Part) -> float:
+    """Of τ's half-normal prior."""
+    return float(part.sd) * (GLOBAL_SHARE if part.kind == "horseshoe" else 1.0)
+
+
+def slab(part: Part) -> float:
+    return SLAB_MULTIPLE * float(part.sd)
+
+
+def regularized(sd: Tensor, slab: Tensor) -> Tensor:
+    return sd / (1 + (sd / slab) ** 2) ** 0.5
+
+
+class Normal(NamedTuple):
+    mean: Array  # (batch, coefficient)
+    cov: Array
+
+
+def posterior(precision: Array, score: Array, part: Part) -> Normal:
+    """The moments of δ, whose log-likelihood is ``score'δ − δ' precision δ / 2``.
+
+    Given τ the prior is a mixture of normals for each coefficient, which expectation propagation
+    (Minka 2001) replaces by the one normal that leaves the same posterior moments. For one spread
+    that is exact.
+    """
+    is_horseshoe = part.kind == "horseshoe"
+    multiples = _SPREADS if is_horseshoe else np.geomspace(0.002, 5, 40)
+    sd, of_local = spread_scale(part) * multiples[:, None, None], np.ones(1)
+    if is_horseshoe:
+        sd, of_local = regularized(sd * _LOCALS, slab(part)), _LOCALS / (1 + _LOCALS**2)
+    given = _GivenSpread(precision[:, None], score[:, None], sd**2, of_local / of_local.sum())
+    mean, cov, log_evidence = given.solved(SWEEPS if is_horseshoe else 0)
+    weight = softmax(log_evidence + np.log(multiples) - multiples**2 / 2, axis=1)
+    overall = np.einsum("bt,btc->bc", weight, mean)
+    apart = mean - overall[:, None]
+    cov = cov + apart[..., None] * apart[..., None, :]
+    return Normal(overall, np.einsum("bt,btcd->bcd", weight, cov))
+
+
+class _GivenSpread(NamedTuple):
+    """Arrays run over (batch, τ, coefficient). Each coefficient's stand-in prior is a *site*."""
+
+    precision: Array
+    score: Array
+    variance: Array  # (τ, 1, component)
+    chance: Array  # of each component
+
+    def solved(self, sweeps: int) -> tuple[Array, Array, Array]:
+        """The posterior's mean and covariance, and the log of the evidence for each τ."""
+        shape = (len(self.score), len(self.variance), self.score.shape[-1])
+        typical = np.exp(np.log(self.variance) @ self.chance)
+        site_precision, site_score = np.broadcast_to(1 / typical, shape), np.zeros(shape)
+        for sweep in range(sweeps + 1):
+            total = self.precision + site_precision[..., None] * np.eye(shape[-1])
+            cov = np.linalg.inv(total)
+            mean = np.vecdot(cov, (self.score + site_score)[..., None, :])
+            variance = np.diagonal(cov, 0, -2, -1)
+            # What the data and the other coefficients say of each, without its own site.
+            precision, score = (1 / variance - site_precision).clip(0), mean / variance - site_score
+            log_mass, own_mean, own_variance = self._with_true_prior(precision, score)
+            if sweep < sweeps:
+                wanted = np.maximum(1 / own_variance - precision, precision / 100)
+                site_precision = site_precision + DAMPING * (wanted - site_precision)
+                site_score += DAMPING * (own_mean * (wanted + precision) - score - site_score)
+        of_sites = log_mass - (np.log(variance) + mean**2 / variance) / 2
+        of_normal = (np.vecdot(self.score + site_score, mean) - np.linalg.slogdet(total)[1]) / 2
+        return mean, cov, of_normal + of_sites.sum(axis=-1)
+
+    def _with_true_prior(self, precision: Array, score: Array) -> tuple[Array, Array, Array]:
+        """One coefficient's log normalizing constant, mean and variance."""
+        widening = 1 + precision[..., None] * self.variance
+        variance = self.variance / widening
+        mean = score[..., None] * variance
+        exponent = score[..., None] * mean / 2
+        largest = exponent.max(axis=-1)
+        mass = self.chance * np.exp(exponent - largest[..., None]) / np.sqrt(widening)
+        total = mass.sum(axis=-1)
+        first, second = (np.vecdot(mass, each) / total for each in (mean, variance + mean**2))
+        return np.log(total) + largest, first, second - first**2
