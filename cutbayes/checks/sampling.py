@@ -182,5 +182,7 @@ def against_closed_form(cut: Array, normal: NormalCut, conjugate: bool) -> Check
             "wrong. Raise draws and tune. If this remains, use the closed form and report a bug."
         )
         return Check("closed_form", value, "fail", f"{message} {advice}")
-    margin = "Monte Carlo error" + " and the posterior's departure from normal" * (not conjugate)
+    margin = "Monte Carlo error"
+    if not conjugate:
+        margin += " and the posterior's departure from normal"
     return Check("closed_form", value, "ok", f"{message} That is within {margin}.")

@@ -17,8 +17,9 @@ from cutbayes.errors import InputError
 from cutbayes.files import RESULT_FILES, free_folder, rewriting
 from cutbayes.model.measures import DIFFERENCE
 from cutbayes.plans.inputs import check_options, read_toml, source_of, table_of
+from cutbayes.results.about import checked_threshold
 from cutbayes.results.base import Result
-from cutbayes.results.summaries import WIDTH
+from cutbayes.results.printing import WIDTH
 from cutbayes.study.records import RESERVED_SOURCE_NAMES, TRIAL
 
 
@@ -26,6 +27,7 @@ class Output(NamedTuple):
     folder: Path | None
     reports: list[str]
     measure: str
+    threshold: float | None
 
 
 def _folder(options: dict[str, Any]) -> str | None:
@@ -45,7 +47,9 @@ def output_of(options: dict[str, Any]) -> Output:
             raise InputError("--word writes a report, so it needs --out.")
         reports.append("report.docx")
     folder = None if out is None else free_folder(out, [*RESULT_FILES, *reports], overwrite)
-    return Output(folder, reports, options.pop("measure", DIFFERENCE))
+    measure = options.pop("measure", DIFFERENCE)
+    threshold = checked_threshold(options.pop("threshold", None), measure)
+    return Output(folder, reports, measure, threshold)
 
 
 def run(options: dict[str, Any]) -> list[Result]:
@@ -95,25 +99,21 @@ def _print(text: str) -> None:
 
 def deliver(result: Result, output: Output) -> None:
     """Print first, in case writing fails."""
-    _print(_as_text(result, output.measure))
+    _print(_as_text(result, output.measure, output.threshold))
     if (folder := output.folder) is None:
         return
     from cutbayes.reporting.report import write_results  # Matplotlib is slow to import
 
     with rewriting(folder, ["report.html", "report.docx", *RESULT_FILES]):
-        write_results(result, folder, output.reports, output.measure)
+        write_results(result, folder, output.reports, output.measure, output.threshold)
     print(f"cutbayes: wrote the results to {folder}", file=sys.stderr)
 
 
-def _as_text(result: Result, measure: str = DIFFERENCE) -> str:
+def _as_text(result: Result, measure: str = DIFFERENCE, threshold: float | None = None) -> str:
     status = result.checks()["status"]
     passed = ", ".join(status.index[status == "ok"]) or "none"
     passed = textwrap.fill(f"Checks passed: {passed}", WIDTH, subsequent_indent="  ")
-    if measure == DIFFERENCE:
-        return f"{result}\n{passed}"
-    from cutbayes.reporting.report import as_text
-
-    return f"{result}\n{passed}\n\n{as_text(result, measure)}"
+    return f"{result.printout(measure, threshold)}\n{passed}"
 
 
 def _inputs(

@@ -77,6 +77,7 @@ def _add_arguments(parser: argparse.ArgumentParser, command: str) -> list[str]:
         function = cb.estimate if command == "estimate" else cb.fit
         lists += _add_flags(parser.add_argument_group("analysis"), function)
         output("--measure", help="difference (default), ratio, odds_ratio, hazard_ratio and more")
+        output("--threshold", type=float, help="a margin, as a value of the measure")
         output("--word", action="store_true", help="also write the report as a Word file")
     default = f"a new {DEFAULT_FOLDERS[command]}" if command in DEFAULT_FOLDERS else "none"
     output("--out", metavar="DIR", help=f"folder for the results (default: {default})")

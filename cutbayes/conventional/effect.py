@@ -80,11 +80,17 @@ def by_score(estimate: float, statistic: str, means: Array, sizes: Array) -> Eff
     )
 
 
+def satterthwaite(variances: Array, degrees: Array | float) -> Array:
+    """The degrees of freedom of a sum of independent `variances`, which lie along the last axis."""
+    shares = variances / np.maximum(variances.sum(axis=-1, keepdims=True), np.finfo(float).tiny)
+    with np.errstate(divide="ignore"):
+        return 1 / (shares**2 / degrees).sum(axis=-1)
+
+
 def by_wald(values: Array, variances: Array, degrees: Array | float = np.inf) -> Effect:
-    """The difference of two independent values, with Satterthwaite's degrees of freedom."""
-    variance = variances.sum()
-    pooled_degrees = variance**2 / (variances**2 / degrees).sum()
-    return Effect(values[1] - values[0], np.sqrt(variance), pooled_degrees)
+    """The difference of two independent values."""
+    pooled_degrees = float(satterthwaite(variances, degrees))
+    return Effect(values[1] - values[0], np.sqrt(variances.sum()), pooled_degrees)
 
 
 def described(effects: dict[str, Effect], method: str) -> dict[str, Effect]:

@@ -37,10 +37,16 @@ def intervals(effects: pd.DataFrame, measure: str, ci_prob: float) -> pd.DataFra
     limits = estimate + np.outer([-1, 1], np.where(is_known, critical * se, np.nan))
     if is_score.any():
         limits[:, is_score] = _score_limits(effects[is_score], measure, critical[is_score])
-    p_value = 2 * stdtr(degrees, -np.abs(_statistic(effects, measure)(0.0)))
-    p_value = np.where(effects["p_value"].isna() & is_known, p_value, effects["p_value"])
+    own_test = margin_tests(statistic(effects, measure)(0.0), degrees)["p_value"]
+    p_value = np.where(effects["p_value"].isna(), own_test, effects["p_value"])
     table = {"estimate": estimate, "lower": limits[0], "upper": limits[1]}
     return pd.DataFrame(table | {"p_value": np.maximum(p_value, SMALLEST_P)}, effects.index)
+
+
+def margin_tests(z: Array, degrees: Array | float) -> dict[str, Array]:
+    """From z(margin): the two-sided test, and 1 less the one-sided p-value for a higher effect."""
+    two_sided = np.maximum(2 * stdtr(degrees, -np.abs(z)), SMALLEST_P)
+    return {"p_value": two_sided, "prob_above": stdtr(degrees, z)}
 
 
 def interaction(levels: pd.DataFrame, measure: str) -> float:
@@ -51,7 +57,7 @@ def interaction(levels: pd.DataFrame, measure: str) -> float:
     levels = levels[has_statistic(levels)]
     if len(levels) < 2:
         return np.nan
-    z = _statistic(levels, measure)
+    z = statistic(levels, measure)
     least = _least(lambda value: (z(value) ** 2).sum(), levels["estimate"].to_numpy())
     return _p_of_equality(least, levels["se"].to_numpy() ** 2, levels["degrees"].to_numpy())
 
@@ -71,9 +77,9 @@ def wald_interaction(
         # On the differences, which a cut leaves regular though it may fix the levels' average.
         contrasts = np.diff(np.eye(len(estimates)), axis=0)
         gaps, spread = contrasts @ estimates, contrasts @ cov @ contrasts.T
-        statistic = float(gaps @ np.linalg.pinv(spread, hermitian=True) @ gaps)
-        return _p_of_equality(statistic, np.diag(cov), degrees)
-    z, precision = _statistic(others, measure), np.linalg.pinv(cov, hermitian=True)
+        wald = float(gaps @ np.linalg.pinv(spread, hermitian=True) @ gaps)
+        return _p_of_equality(wald, np.diag(cov), degrees)
+    z, precision = statistic(others, measure), np.linalg.pinv(cov, hermitian=True)
 
     def misfit(value: float) -> float:
         return (estimates - value) @ precision @ (estimates - value) + (z(value) ** 2).sum()
@@ -92,24 +98,24 @@ def _least(misfit: Callable[[float], float], estimates: Array) -> float:
     return minimize_scalar(lambda at: misfit(low + at * width), bounds=(0, 1), options=options).fun
 
 
-def _p_of_equality(statistic: float, variances: Array, degrees: Array) -> float:
+def _p_of_equality(chi_square: float, variances: Array, degrees: Array) -> float:
     """With estimated variances, by the F approximation of Welch (1951), Biometrika 38, 330–336."""
-    size, p_value = len(degrees), chdtrc(len(degrees) - 1, statistic)
+    size, p_value = len(degrees), chdtrc(len(degrees) - 1, chi_square)
     if np.isfinite(degrees).any():
         weights = (1 / variances) / (1 / variances).sum()
         correction = ((1 - weights) ** 2 / degrees).sum() / (size**2 - 1)
         if correction > 1e-9:
-            ratio = statistic / (size - 1) / (1 + 2 * (size - 2) * correction)
+            ratio = chi_square / (size - 1) / (1 + 2 * (size - 2) * correction)
             p_value = fdtrc(size - 1, 1 / (3 * correction), ratio)
     return max(float(p_value), SMALLEST_P)
 
 
-def _statistic(effects: pd.DataFrame, measure: str) -> Statistic:
+def statistic(effects: pd.DataFrame, measure: str) -> Statistic:
     """Each row's z, which falls as θ rises."""
     estimate, se = effects["estimate"].to_numpy(), effects["se"].to_numpy()
     kinds, arms = effects["statistic"].to_numpy(), effects[_ARMS].to_numpy(float).T
     is_wald, is_binomial = kinds == WALD, kinds == BINOMIAL_SCORE
-    is_poisson = ~is_wald & ~is_binomial
+    is_poisson, is_known = ~is_wald & ~is_binomial, has_statistic(effects)
 
     @np.errstate(all="ignore")
     def z(value: Array | float) -> Array:
@@ -118,14 +124,14 @@ def _statistic(effects: pd.DataFrame, measure: str) -> Statistic:
             if rows.any():
                 excess, variance = score(measure, value, *arms)
                 found = np.where(rows, np.where(excess == 0, 0, excess / np.sqrt(variance)), found)
-        return found
+        return np.where(is_known, found, np.nan)
 
     return z
 
 
 def _score_limits(effects: pd.DataFrame, measure: str, critical: Array) -> Array:
     """(lower and upper, row), by halving the distance from the estimate to the end of the range."""
-    z, estimate = _statistic(effects, measure), effects["estimate"].to_numpy()
+    z, estimate = statistic(effects, measure), effects["estimate"].to_numpy()
     sides, reach = np.array([[-1.0], [1.0]]), np.full(len(effects), WIDEST_LOG_RATIO)
     if measure == "difference":
         control, treated, *sizes = effects[_ARMS].to_numpy(float).T

@@ -15,8 +15,9 @@ from cutbayes.cut.precision import mean_error
 from cutbayes.errors import listing, warn
 from cutbayes.files import PathLike
 from cutbayes.io.table import as_values
+from cutbayes.results.printing import as_text
 from cutbayes.results.saving import KEPT_GROUPS, decode_table, encode_table, write
-from cutbayes.results.summaries import COLUMNS, as_text, checked_options, summarize
+from cutbayes.results.summaries import COLUMNS, checked_options, summarize
 
 ROWS_PRINTED = 30
 

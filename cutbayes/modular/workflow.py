@@ -24,7 +24,7 @@ from cutbayes.modular.second_stage import SecondStage, not_sampled
 from cutbayes.modular.split import Names, Split
 from cutbayes.modular.stages import ETA, KEPT, cut_stage, second_stage, tempered_stage
 from cutbayes.progress import Progress
-from cutbayes.results.base import software_versions
+from cutbayes.results.about import software_versions
 from cutbayes.sampling.privacy import per_patient
 from cutbayes.sampling.run import Settings
 

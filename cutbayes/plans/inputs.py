@@ -9,7 +9,7 @@ from typing import Any
 from cutbayes.arguments import flag
 from cutbayes.errors import InputError, listing, suggestion
 from cutbayes.files import PathLike
-from cutbayes.results.base import describe, measure_for
+from cutbayes.results.about import describe, measure_for
 from cutbayes.study.records import WITHHELD, Study
 from cutbayes.study.source import Aggregates, Source
 from cutbayes.workflow.estimation import specification_for

@@ -86,7 +86,7 @@ def _results(
         if folder is not None:
             measure = measures.get(name, DIFFERENCE)
             write_results(
-                results[name], folder / name, (), measure, plan.report.get("ci_prob", 0.95)
+                results[name], folder / name, (), measure, None, plan.report.get("ci_prob", 0.95)
             )
     for name, step in plan.sensitivity.items():
         read = {analysis: results[analysis] for analysis in step.of}

@@ -135,7 +135,9 @@ def _influence(data: xr.Dataset, figure: Figure | None) -> list[Axes]:
         drawing.title(ax, f"The {module} module", "elpd less its best, ± 2 standard errors")
     for ax in axes:
         # Evenly spaced, since most of the change is often near 0.
-        ax.set_xticks(x, [f"{eta:g}" for eta in data["eta"].to_numpy()], rotation=90 * (len(x) > 7))
+        ax.set_xticks(
+            x, [f"{eta:g}" for eta in data["eta"].to_numpy()], rotation=90 if len(x) > 7 else 0
+        )
         ax.set_xlim(-0.5, len(x) - 0.5)
     axes[0].figure.supxlabel("η (0 is the cut, and 1 is ordinary Bayes)")
     return drawing.finish(axes)

@@ -14,7 +14,7 @@ from cutbayes.errors import InputError
 from cutbayes.io.table import as_values
 from cutbayes.labels import OVERALL
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair
-from cutbayes.results.base import OF_TRIAL, Result
+from cutbayes.results.base import Result
 from cutbayes.results.comparison import by_pair
 from cutbayes.results.conventional import CONVENTIONAL, HAZARD_RATIO
 from cutbayes.results.words import (
@@ -125,7 +125,7 @@ def titles(result: Result) -> dict[str, str]:
 def usual_analyses(result: Result) -> list[str]:
     """The main one, and then the trial's own if borrowing or shrinkage makes that differ."""
     differs = borrows(result) or "unshrunk" in result.analyses
-    alone = [name for name in OF_TRIAL if name in result.analyses and differs]
+    alone = [name for name in [result.trial_alone] if name in result.analyses and differs]
     return [result.analyses[0], *alone[-1:]]
 
 

@@ -19,7 +19,8 @@ from cutbayes.reporting.effects import (
     stratified_by,
     usual_analyses,
 )
-from cutbayes.results.base import OF_TRIAL, About, Result
+from cutbayes.results.about import About
+from cutbayes.results.base import Result
 from cutbayes.results.conventional import CONVENTIONAL, HAZARD_RATIO
 from cutbayes.results.estimate import Estimate
 from cutbayes.results.posterior import CutFit
@@ -175,7 +176,9 @@ def _interactions(result: Result, comparison: Comparison) -> str:
     def listed(p_values: Mapping[str, float]) -> str:
         return joined([f"{name} ({_p(p)})" for name, p in p_values.items()])
 
-    whose = "In the trial alone, " if analysis in OF_TRIAL else "With the external controls, "
+    whose = (
+        "In the trial alone, " if analysis == result.trial_alone else "With the external controls, "
+    )
     whose = whose * borrows(result) + "with no shrinkage, " * (analysis == "unshrunk")
     sentences = []
     if small:

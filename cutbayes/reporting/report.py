@@ -420,6 +420,7 @@ def write_results(
     folder: Path,
     reports: Iterable[str] = ("report.html",),
     measure: str = DIFFERENCE,
+    threshold: float | None = None,
     ci_prob: float = 0.95,
 ) -> None:
     """The draws go first, since they took longest to make."""
@@ -429,7 +430,9 @@ def write_results(
         raise InputError(f"Cannot create {folder}: {error.strerror}.") from error
     if isinstance(result, CutFit):
         result.save(folder / "fit.nc")
-    summary = result.summary(result.analyses[0], ci_prob=ci_prob, measure=measure)
+    summary = result.summary(
+        result.analyses[0], ci_prob=ci_prob, measure=measure, threshold=threshold
+    )
     write_table(summary, folder / "summary.csv")
     figure = Figure()
     plot_forest(result, ci_prob=ci_prob, measure=measure, figure=figure)
@@ -437,13 +440,3 @@ def write_results(
         figure.savefig(scratch, dpi=200)
     for name in reports:
         write_report(result, folder / name, ci_prob=ci_prob, measure=measure)
-
-
-def as_text(result: Result, measure: str) -> str:
-    texts = []
-    for pair in result.comparisons().pairs:
-        effects = of_result(result, 0.95, measure, None, [pair])
-        table = tables.effects(replace(effects, counts={}))
-        text = pd.DataFrame(table.rows, columns=table.header).to_string(index=False)
-        texts.append(f"{effects.notes[0]}\n{text}")
-    return "\n\n".join(texts)

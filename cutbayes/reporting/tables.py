@@ -10,7 +10,8 @@ import xarray as xr
 from cutbayes.labels import OVERALL
 from cutbayes.reporting.document import Grid
 from cutbayes.reporting.effects import EffectTable
-from cutbayes.results.base import About, Result
+from cutbayes.results.about import About
+from cutbayes.results.base import Result
 from cutbayes.results.notes import NOTE
 from cutbayes.results.words import Words, capitalized, figures
 from cutbayes.study.records import TRIAL

@@ -73,7 +73,8 @@ def compare(
         if mixed:
             about["factors"] = {name: list(rows) for name, rows in factors.items()}
             about["labels"] = _labels_by_column(named.values())
-        about["outcome"] *= "outcomes" not in differences
+        if "outcomes" in differences:
+            about["outcome"] = ""
         if len({each["higher_is_better"] for each in abouts}) > 1:
             about["higher_is_better"] = None
     first, *others = next(iter(words.values()))
@@ -100,13 +101,16 @@ def by_pair(
     ci_prob: float,
     measure: str,
     pairs: Sequence[Pair],
-    **options: bool,
+    threshold: float | None = None,
+    simultaneous: bool = False,
 ) -> list[pd.DataFrame]:
     """`noted_intervals` for each of some pairs, which share a control arm."""
     if analysis == CONVENTIONAL:
-        return [result.conventional_intervals(measure, pair, ci_prob) for pair in pairs]
+        return [result.conventional_intervals(measure, pair, ci_prob, threshold) for pair in pairs]
     arms = {"control": result.arms[pairs[0][0]], "treated": [result.arms[b] for _, b in pairs]}
-    table = noted_intervals(result, analysis, ci_prob, measure, **arms, **options)
+    table = noted_intervals(
+        result, analysis, ci_prob, measure, **arms, threshold=threshold, simultaneous=simultaneous
+    )
     return [table] if table.index.nlevels == 1 else [table.xs(arm) for arm in arms["treated"]]
 
 
@@ -115,7 +119,7 @@ def _differences(words: Mapping[str, list[Words]], measure: str) -> dict[str, st
     aspects: dict[str, dict[str, str]] = {"effects": {}, "outcomes": {}, "arms": {}}
     for label, of_pairs in words.items():
         if about := of_pairs[0].about:
-            aspects["effects"][label] = about["effect_label"]
+            aspects["effects"][label] = about["effect_label"] + of_pairs[0].at_visit
             aspects["outcomes"][label] = about["outcome"]
             aspects["arms"][label] = joined([each.order(measure) for each in of_pairs])
     return {
@@ -173,9 +177,9 @@ def reading_of(table: pd.DataFrame, across: str, threshold: float, words: Words)
             f"Across {across}, {moved}, and no subgroup's interval changes its side of "
             f"{threshold:g}."
         )
-    names = ", ".join(changing[:5]) + (
-        f" and {len(changing) - 5} more" if len(changing) > 5 else ""
-    )
+    names = ", ".join(changing[:5])
+    if len(changing) > 5:
+        names += f" and {len(changing) - 5} more"
     return (
         f"Across {across}, {moved}, and whether the interval excludes {threshold:g} changes for "
         f"{names}."

@@ -1,18 +1,135 @@
 """The conventional analysis of a study: the trial alone, row by row, as a paper prints it."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from cutbayes.arguments import Array
-from cutbayes.conventional.effect import LACKS_AN_ARM, NO_SHARED_STRATUM, Effect, Sample
+from cutbayes.arguments import Array, choice, probability
+from cutbayes.conventional import inference
+from cutbayes.conventional.effect import (
+    LACKS_AN_ARM,
+    NO_SHARED_STRATUM,
+    NOT_POSITIVE,
+    TOO_FEW_LEVELS,
+    TOO_FEW_PATIENTS,
+    Effect,
+    Sample,
+)
+from cutbayes.errors import InputError
 from cutbayes.families import Family
 from cutbayes.labels import OVERALL
+from cutbayes.model.measures import MEASURES, Pair, require_a_ratio
+from cutbayes.results.about import checked_threshold
+from cutbayes.results.notes import NOTE, with_notes
+from cutbayes.results.subject import Arms
+from cutbayes.results.tables import Tables
 from cutbayes.study.columns import covariate_terms
 from cutbayes.study.records import Records, Study
 
 CONVENTIONAL, HAZARD_RATIO = "conventional", "hazard_ratio"
+_NEEDS_PATIENTS = "This conventional analysis needs the patients. Pass study=."
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Conventional(Tables):
+    def conventional(
+        self,
+        measure: str | None = None,
+        *,
+        treated: Arms = None,
+        control: Arms = None,
+        ci_prob: float = 0.95,
+        threshold: float | None = None,
+    ) -> pd.DataFrame:
+        """The trial alone, row by row, as a protocol would analyse it.
+
+        It has `estimate`, `lower`, `upper`, `p_value`, and each factor's `p_interaction`. If a
+        figure is missing or infinite, a further column, `note`, says why. The default measure is
+        the difference. For survival it is Cox's hazard ratio over all follow-up, with the log-rank
+        test, which is cause-specific if events compete. For an ordinal outcome it is the
+        proportional odds ratio. The study's `strata` stratify the overall row, and its covariates
+        adjust a continuous outcome. With visits each row is a mixed model, and with clusters its
+        variance is robust. docs/reports.md has the methods.
+
+        With a `threshold`, `p_value` is the two-sided test of that value of the measure, and
+        `prob_above` is as in `Estimate.summary`.
+        """
+        comparisons, tables = self.comparisons(treated, control), []
+        measure = self._conventional_measure(measure)
+        threshold = checked_threshold(threshold, measure)
+        for pair in comparisons.pairs:
+            table = self.conventional_intervals(measure, pair, ci_prob, threshold)
+            by_factor = self.conventional_interactions(measure, pair)
+            tests = {row: by_factor[name] for name, rows in self.factors.items() for row in rows}
+            untested = {row: TOO_FEW_LEVELS for row, p_value in tests.items() if np.isnan(p_value)}
+            notes = [
+                ". ".join(filter(None, [note, untested.get(row)]))
+                for row, note in table.pop(NOTE).items()
+            ]
+            tables.append(table.assign(p_interaction=pd.Series(tests), note=notes))
+        table = pd.concat(tables).set_axis(comparisons.index(self._rows))
+        if table[NOTE].str.startswith(NOT_POSITIVE).any():
+            require_a_ratio(table["estimate"].notna().to_numpy())
+        return with_notes(table, table.pop(NOTE))
+
+    def conventional_intervals(
+        self, measure: str, pair: Pair, ci_prob: float, threshold: float | None
+    ) -> pd.DataFrame:
+        """`conventional` for one pair, with a `note` and with no test of interaction."""
+        effects, scale = self.conventional_effects(measure, pair), MEASURES[measure]
+        table = inference.intervals(effects, measure, probability("ci_prob", ci_prob))
+        for column in ("estimate", "lower", "upper"):
+            table[column] = scale.unscaled(table[column].to_numpy()).clip(*self._limits(scale))
+        if threshold is not None:
+            z = inference.statistic(effects, measure)(scale.scaled(np.array(threshold)))
+            table = table.assign(**inference.margin_tests(z, effects["degrees"].to_numpy()))
+        is_unbounded = (effects[NOTE] == "") & np.isinf(table["upper"])
+        return table.assign(note=effects[NOTE].mask(is_unbounded, TOO_FEW_PATIENTS))
+
+    def conventional_interactions(self, measure: str, pair: Pair) -> dict[str, float]:
+        """Each factor's p-value."""
+        effects = self.conventional_effects(measure, pair)
+        return {
+            factor: inference.interaction(effects[self._rows.isin(rows) & self._is_level], measure)
+            for factor, rows in self.factors.items()
+        }
+
+    def has_conventional(self, measure: str, pair: Pair) -> bool:
+        """A saved fit has it only against the control arm, and the earliest ones not at all."""
+        is_known = self.study is not None or pair[0] in self._conventional
+        return bool(is_known and self.about and measure in self.about["measures"])
+
+    def conventional_effects(self, measure: str, pair: Pair) -> pd.DataFrame:
+        """Each row's `Effect`, with its counts."""
+        table = self._conventional_against(pair[0]).xs(self._conventional_measure(measure))
+        return table.xs(self.arms[pair[1]]).loc[self._rows]
+
+    def _conventional_measure(self, measure: str | None) -> str:
+        if self.about is None:
+            raise InputError(_NEEDS_PATIENTS)
+        known = self.about["measures"]
+        return choice("The conventional measure", measure or known[0], known)
+
+    def _conventional_against(self, control: int) -> pd.DataFrame:
+        """It is computed once, on demand."""
+        if control not in self._conventional:
+            if not self.study:
+                raise InputError(_NEEDS_PATIENTS)
+            self._conventional[control] = conventional_effects(self.study, control)
+        return self._conventional[control]
+
+    def table(self, name: str) -> pd.DataFrame:
+        if name == CONVENTIONAL and self.study:
+            return self._conventional_against(0).copy()
+        return super().table(name)
+
+    @cached_property
+    def _conventional(self) -> dict[int, pd.DataFrame]:
+        """By control arm."""
+        return {0: self.tables[CONVENTIONAL]} if CONVENTIONAL in self.tables else {}
 
 
 def conventional_effects(study: Study, control: int = 0) -> pd.DataFrame:

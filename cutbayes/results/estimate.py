@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
-from cutbayes.arguments import Array, choice, flag, probability
+from cutbayes.arguments import Array, choice
 from cutbayes.conventional.effect import (
     ARM_HAS_NO_EVENTS,
     EMPTY_CELLS,
@@ -15,13 +15,17 @@ from cutbayes.conventional.effect import (
     NO_SPREAD,
     NOT_POSITIVE,
     TOO_FEW_PATIENTS,
+    satterthwaite,
 )
+from cutbayes.conventional.inference import margin_tests
 from cutbayes.errors import InputError
 from cutbayes.frequentist.method import Estimates, Method
 from cutbayes.labels import OVERALL
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast, Measure, Pair, require_a_ratio
-from cutbayes.results.base import AT_LIMIT, Arms, Result, at_limit, measure_for
-from cutbayes.results.notes import LEVEL_HAS_NO_INTERVAL, NOTE, with_notes
+from cutbayes.results.about import measure_for
+from cutbayes.results.base import AT_LIMIT, Arms, Result, at_limit
+from cutbayes.results.notes import LEVEL_HAS_NO_INTERVAL, NOTE
+from cutbayes.results.summaries import Request, widening
 
 # Normal draws that find the simultaneous level, to an error of about 0.001.
 DRAWS = 50_000
@@ -48,6 +52,7 @@ class Estimate(Result):
         analysis: str = "harmonized",
         *,
         ci_prob: float = 0.95,
+        threshold: float | None = None,
         measure: str = DIFFERENCE,
         treated: Arms = None,
         control: Arms = None,
@@ -60,25 +65,39 @@ class Estimate(Result):
 
         Parameters
         ----------
-        analysis : {"harmonized", "pooled", "weighted", "trial_only"}
+        analysis : {"harmonized", "pooled", "weighted", "trial_only", "unshrunk"}
             "pooled" takes the external controls for the trial's, and "weighted" does so with the
             weights. With a user's `estimator`, "pooled" is its own result.
+        threshold : float, optional
+            A margin, as a value of the measure. It adds `p_value`, the two-sided test of that
+            value, and `prob_above`, the level at which a one-sided interval lies just above it. So
+            the one-sided p-value for a higher effect is 1 less `prob_above`, and that for a lower
+            one is `prob_above` itself. Neither allows for the number of rows.
         ci_prob, measure, treated, control, simultaneous
             As in `CutFit.summary`.
         """
-        comparisons, level = self.comparisons(treated, control), probability("ci_prob", ci_prob)
-        result = self.estimates(analysis, measure, comparisons.pairs)
-        notes = np.concatenate([self._notes(analysis, measure, p) for p in comparisons.pairs])
-        half, index = result.half_width(level)[0], comparisons.index(self._rows)
-        if flag("simultaneous", simultaneous):
-            is_row = (index.get_level_values(-1) != OVERALL) & (notes == "")
-            # In the order of their names, so that the order of the factors changes no draw.
-            rows = np.array([at for at in index.argsort() if is_row[at]], int)
-            half = np.where(is_row, result.half_width(_level_of_each(result, rows, level))[0], half)
-        table = _table(result, half, MEASURES[measure], notes).set_axis(index)
+        request = Request(analysis, measure, ci_prob, threshold).checked()
+        return self._summary(request, self.comparisons(treated, control), simultaneous)
+
+    def _of_rows(self, request: Request, pairs: Sequence[Pair]) -> pd.DataFrame:
+        analysis, measure = request.analysis, request.measure
+        result = self.estimates(analysis, measure, pairs)
+        notes = np.concatenate([self._notes(analysis, measure, pair) for pair in pairs])
+        table = _table(result, request, notes)
         ends = table[["lower", "upper"]].clip(*self._limits(MEASURES[measure]))
-        notes = table.pop(NOTE)
-        return with_notes(table.assign(**ends), notes)
+        return table.assign(**ends)
+
+    def _simultaneous(
+        self, request: Request, pairs: Sequence[Pair], table: pd.DataFrame
+    ) -> pd.DataFrame:
+        is_row = (table.index.get_level_values(-1) != OVERALL) & np.isfinite(table["se"].to_numpy())
+        # In the order of their names, so that the order of the factors changes no draw.
+        rows = np.array([at for at in table.index.argsort() if is_row[at]], int)
+        cov = self.moments(request.analysis, request.measure, pairs)[1]
+        level = _level_of_each(cov[np.ix_(rows, rows)], request.ci_prob)
+        wider = self._of_rows(request._replace(ci_prob=level), pairs).set_axis(table.index)
+        table.loc[is_row] = wider.loc[is_row]
+        return table
 
     def _notes(self, analysis: str, measure: str, pair: Pair) -> Array:
         """For each row, why it has no interval."""
@@ -105,29 +124,25 @@ class Estimate(Result):
         analysis: str = "harmonized",
         *,
         ci_prob: float = 0.95,
+        threshold: float | None = None,
         measure: str = DIFFERENCE,
         treated: Arms = None,
         control: Arms = None,
     ) -> pd.DataFrame:
         """`summary` for each pair of a factor's levels: "A - B", or for a ratio "A / B"."""
-        comparisons, tables = self.comparisons(treated, control), []
-        for pair in comparisons.pairs:
-            effects, cov, degrees = self.moments(analysis, measure, [pair])
-            # A row that has no interval must spoil only its own contrasts.
-            is_known = self._notes(analysis, measure, pair) == ""
-            effects, degrees = np.where(is_known, effects, 0), np.where(is_known, degrees, np.inf)
-            cov = np.where(np.outer(is_known, is_known), cov, 0)
-            labels, weights = self._contrasts(MEASURES[measure])
-            parts = weights**2 * np.diag(cov)
-            inverse = (parts**2 / degrees).sum(axis=1) / np.maximum(parts.sum(axis=1) ** 2, 1e-300)
-            se = np.sqrt(np.vecdot(weights @ cov, weights).clip(0))
-            result = Estimates((weights @ effects)[None], se[None], 1 / np.maximum(inverse, 1e-12))
-            half = result.half_width(probability("ci_prob", ci_prob))[0]
-            lacks_one = weights[:, ~is_known].any(axis=1)
-            notes = np.where(lacks_one, LEVEL_HAS_NO_INTERVAL, "")
-            tables.append(_table(result, half, MEASURES[measure], notes))
-        table = pd.concat(tables).set_axis(comparisons.index(labels))
-        return with_notes(table, table.pop(NOTE))
+        request = Request(analysis, measure, ci_prob, threshold).checked()
+        return self._contrasts(request, self.comparisons(treated, control))
+
+    def _of_contrasts(self, request: Request, pair: Pair, weights: Array) -> pd.DataFrame:
+        effects, cov, degrees = self.moments(request.analysis, request.measure, [pair])
+        # A row that has no interval must spoil only its own contrasts.
+        is_known = self._notes(request.analysis, request.measure, pair) == ""
+        notes = np.where(weights[:, ~is_known].any(axis=1), LEVEL_HAS_NO_INTERVAL, "")
+        weights, cov = weights[:, is_known], cov[np.ix_(is_known, is_known)]
+        se = np.sqrt(np.vecdot(weights @ cov, weights).clip(0))
+        degrees = satterthwaite(weights**2 * np.diag(cov), degrees[is_known])
+        contrasts = Estimates((weights @ effects[is_known])[None], se[None], degrees)
+        return _table(contrasts, request, notes)
 
     def estimates(self, analysis: str, measure: str, pairs: Sequence[Pair]) -> Estimates:
         measure_for(measure, self.model, self.about, choice("analysis", analysis, self.analyses))
@@ -159,12 +174,13 @@ class Estimate(Result):
     def curves(self) -> pd.DataFrame:
         raise InputError("Use fit for each arm's curves, with their bands.")
 
-    def _printed(self, treated: str) -> pd.DataFrame:
-        return self.summary(treated=treated).assign(resolution=lambda table: table["se"] / 10)
+    def _resolution(self, table: pd.DataFrame, measure: Measure) -> pd.Series:
+        return table["se"] * table["estimate"] / 10 if measure.is_ratio else table["se"] / 10
 
 
-def _table(result: Estimates, half: Array, measure: Measure, notes: Array) -> pd.DataFrame:
+def _table(result: Estimates, request: Request, notes: Array) -> pd.DataFrame:
     """A ratio that an empty cell makes 0 or infinite is unbounded. Other noted rows are NaN."""
+    measure, half = MEASURES[request.measure], result.half_width(request.ci_prob)[0]
     point, se = result.estimate[0], np.where(notes == "", result.se[0], np.nan)
     values = np.where(notes == "", [point, point - half, point + half], np.nan)
     values[0, notes == NO_SPREAD] = point[notes == NO_SPREAD]
@@ -175,17 +191,34 @@ def _table(result: Estimates, half: Array, measure: Measure, notes: Array) -> pd
     estimate, lower, upper = measure.unscaled(values)
     # With next to no degrees of freedom, a ratio's limit can overflow.
     notes = np.where((notes == "") & np.isinf(upper), TOO_FEW_PATIENTS, notes)
-    columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper, NOTE: notes}
-    return pd.DataFrame(columns)
+    table = pd.DataFrame({"estimate": estimate, "se": se, "lower": lower, "upper": upper})
+    if request.threshold is not None:
+        distance = np.where(
+            notes == "", point - measure.scaled(np.array(request.threshold)), np.nan
+        )
+        table = table.assign(**_margin_tests(result, distance))
+    return table.assign(note=notes)
 
 
-def _level_of_each(result: Estimates, rows: Array, level: float) -> float:
-    """The level that each of these intervals needs, for all of them to hold together at `level`."""
-    assert result.cov is not None
-    cov, se = result.cov[np.ix_(rows, rows)], np.sqrt(np.diag(result.cov)[rows])
+def _margin_tests(result: Estimates, distance: Array) -> dict[str, Array]:
+    """Those that agree with the intervals of every level. `distance` is from the margin."""
+    if result.replicates is None:
+        degrees = np.broadcast_to(result.degrees, result.se.shape)[0]
+        return margin_tests(distance / result.se[0], degrees)
+    levels = 2 * ndtr(np.linspace(0, ndtri(1 - 1 / (len(result.replicates) + 1)), 200)) - 1
+    halves = np.vstack([result.half_width(level) for level in levels])
+    held = np.array(
+        [np.interp(abs(each), halves[:, at], levels) for at, each in enumerate(distance)]
+    )
+    return margin_tests(np.copysign(ndtri((1 + held) / 2), distance), np.inf)
+
+
+def _level_of_each(cov: Array, level: float) -> float:
+    """The level that each interval needs, for all of them to hold together at `level`."""
+    se = np.sqrt(np.diag(cov))
     variance, axes = np.linalg.eigh(cov / se / se[:, None])
     # The symmetric root, since round-off can turn the axes themselves.
     root = (axes * np.sqrt(variance.clip(0))) @ axes.T
-    scores = np.random.default_rng(0).standard_normal((DRAWS, len(se)))
-    largest = np.abs(scores @ root).max(axis=1, initial=0)
-    return max(level, float(2 * ndtr(np.quantile(largest, level)) - 1))
+    scores = np.random.default_rng(0).standard_normal((DRAWS, len(se))) @ root
+    z = ndtri((1 + level) / 2)
+    return float(2 * ndtr(z * widening(scores, -z, z, level)) - 1)

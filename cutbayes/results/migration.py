@@ -1,5 +1,6 @@
 """Bring the metadata of a fit that an earlier release saved up to the present format."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 from cutbayes.conventional.effect import LACKS_AN_ARM, Effect
 from cutbayes.conventional.proportions import of_risks
 from cutbayes.labels import OVERALL
+from cutbayes.results.about import TRIAL_ONLY, UNSHRUNK
 from cutbayes.results.conventional import CONVENTIONAL, HAZARD_RATIO
 from cutbayes.results.saving import decode_table, encode_table
 from cutbayes.results.summaries import robust_departures
@@ -31,20 +33,33 @@ _METHODS_OF_VERSION_3 = {
 }
 
 
-def migrated(version: int, metadata: Json, posterior: xr.Dataset) -> Json:
+def migrated(
+    version: int, metadata: Json, posterior: xr.Dataset, analyses: Collection[str]
+) -> Json:
     """Every setting that the fit was made with is written out, so that no default can reach it."""
     if version < 2:
         metadata = _from_version_1(metadata)
     if version < 3:
         metadata = _from_version_2(metadata, posterior)
-    return _from_version_3(metadata) if version < 4 else metadata
+    return _from_version_3(metadata, analyses) if version < 4 else metadata
 
 
-def _from_version_3(metadata: Json) -> Json:
-    """Its conventional effects all had Wald's intervals, and `about` said less of the outcome."""
+def _from_version_3(metadata: Json, analyses: Collection[str]) -> Json:
+    """Its conventional effects all had Wald's intervals, and `about` said less of the outcome.
+
+    With shrinkage, its "trial_only" was shrunk too, and its "unshrunk" had no external controls.
+    """
     about, tables = metadata["about"], metadata["tables"]
     if about is not None:
-        metadata["about"] = _facts_of_family(about) | {"extrapolated": {}} | about
+        lacking: Json = {
+            "extrapolated": {},
+            "levels": [],
+            "visits": [],
+            "cluster": None,
+            "clusters": 0,
+        }
+        metadata["about"] = _facts_of_family(about) | lacking | about
+    metadata["trial_alone"] = UNSHRUNK if UNSHRUNK in analyses else TRIAL_ONLY
     if metadata["kind"] == "fit":
         metadata["retired"] = metadata["retired"] or _gone_since_version_3(metadata)
     if CONVENTIONAL in tables:
@@ -184,7 +199,8 @@ def _from_version_1(metadata: Json) -> Json:
 
 def _priors_of_version_1(settings: Json, about: Json) -> list[tuple[str, str, str]]:
     priors, noise = settings["priors"], about["noise"]
-    unit = " trial outcome sds" * (about["link_scale"] == "outcome" and not priors["raw_units"])
+    is_in_sds = about["link_scale"] == "outcome" and not priors["raw_units"]
+    unit = " trial outcome sds" if is_in_sds else ""
     centre, per = ("0", "unit") if priors["raw_units"] else ("the trial's", "trial sd")
     linked = f", correlation {priors['correlation']:g}"
 

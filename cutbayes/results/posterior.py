@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cutbayes.arguments import Array, choice, flag, probability
+from cutbayes.arguments import Array, choice, probability
 from cutbayes.compat import InferenceData
 from cutbayes.conventional.effect import LACKS_AN_ARM, NOT_POSITIVE
 from cutbayes.cut.closed_form import normal_cut
@@ -16,11 +16,13 @@ from cutbayes.cut.matching import plug_in, regression_step
 from cutbayes.cut.precision import cut_mean_error, mean_error
 from cutbayes.errors import CutBayesError, InputError
 from cutbayes.files import PathLike
-from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair, require_a_ratio
-from cutbayes.results.base import OF_TRIAL, Arms, Result, measure_for
-from cutbayes.results.notes import LEVEL_HAS_NO_INTERVAL, with_notes
+from cutbayes.labels import OVERALL
+from cutbayes.model.measures import DIFFERENCE, MEASURES, Measure, Pair, require_a_ratio
+from cutbayes.results.about import TRIAL_ONLY, UNSHRUNK, measure_for
+from cutbayes.results.base import Arms, Result
+from cutbayes.results.notes import with_notes
 from cutbayes.results.saving import save
-from cutbayes.results.summaries import COLUMNS, checked_options, summarize
+from cutbayes.results.summaries import COLUMNS, Request, checked_options, summarize, widening
 
 # A draw of an empty cell's ratio can be so large that its square overflows.
 LARGEST_RATIO = 1e30
@@ -61,8 +63,8 @@ class CutFit(Result):
 
     @property
     def analyses(self) -> tuple[str, ...]:
-        of_trial = (name for name in OF_TRIAL if name in self.draws)
-        return ("cut", "plug_in", "analyst2", *of_trial)
+        others = (name for name in (TRIAL_ONLY, UNSHRUNK) if name in self.draws)
+        return ("cut", "plug_in", "analyst2", *others)
 
     @property
     def closed_form(self) -> ClosedForm:
@@ -90,15 +92,16 @@ class CutFit(Result):
         ----------
         analysis : {"cut", "plug_in", "analyst2", "trial_only", "unshrunk"}
             "plug_in" fixes the overall effect at Analyst 1's mean, so its intervals leave out that
-            uncertainty. A fit with shrinkage has "unshrunk", the trial alone without it.
+            uncertainty. A fit with shrinkage has "unshrunk", the same analysis without it.
         ci_prob : float
         ci_kind : {"eti", "hdi"}
             Equal-tailed, or the shortest interval.
         threshold : float
             `prob_above` is the probability of an effect above it: by default 0, or 1 for a ratio.
-        measure : {"difference", "control", "treated", "ratio", "odds_ratio", "hazard_ratio"}
-            "control" and "treated" are each arm's expected outcome, and the hazard ratio is the
-            average one up to the horizon. The paper's pooled cut has only the difference.
+        measure : str
+            "difference", "ratio", "odds_ratio", "win_odds" of an ordinal outcome, or
+            "hazard_ratio", the average one up to the horizon. "control" and "treated" are each
+            arm's expected outcome. The paper's pooled cut has only the difference.
         treated, control : arm, optional
             Any two arms. With several treated arms and no `treated`, or with a list of them, the
             table has a first index level, "treated".
@@ -111,34 +114,37 @@ class CutFit(Result):
             `mean`, `median`, `sd`, `lower`, `upper`, `prob_above`, and the Monte Carlo errors
             `mcse_mean`, `mcse_lower` and `mcse_upper`. Report a ratio by its median.
         """
-        comparisons, lines = self.comparisons(treated, control), []
-        draws = [self.effects(analysis, measure, pair) for pair in comparisons.pairs]
-        null = MEASURES[measure].null
-        options = checked_options(ci_prob, ci_kind, null if threshold is None else threshold)
-        for pair, (rows, overall) in zip(comparisons.pairs, draws, strict=True):
-            lines += self._summaries(analysis, measure, pair, rows, np.eye(rows.shape[-1]), options)
-            shared = (
-                mean_error(self.effects("cut", measure, pair)[1]) if analysis == "plug_in" else 0
-            )
-            lines.append(summarize(overall, mean_error, *options, shared))
-        table = pd.DataFrame(lines, comparisons.index(self._rows), list(COLUMNS))
-        notes = np.where(table["mean"].isna(), NOT_POSITIVE, "")
-        notes = np.where(self.assessed(comparisons.pairs), notes, LACKS_AN_ARM)
-        table[notes != ""] = np.nan
-        if flag("simultaneous", simultaneous):
-            self._widen(table, _side_by_side(draws), measure, ci_prob)
-        return with_notes(table, notes)
+        request = Request(analysis, measure, ci_prob, threshold, ci_kind).checked()
+        return self._summary(request, self.comparisons(treated, control), simultaneous)
 
-    def _widen(self, table: pd.DataFrame, draws: Array, name: str, ci_prob: float) -> None:
-        """Stretch the subgroups' intervals from their medians, by the factor that holds all."""
-        measure = MEASURES[name]
-        rows = (table.index.get_level_values(-1) != self._rows[-1]) & (table["sd"] > 0).to_numpy()
+    def _of_rows(self, request: Request, pairs: Sequence[Pair]) -> pd.DataFrame:
+        lines = []
+        for pair in pairs:
+            overall, shared = self.effects(request.analysis, request.measure, pair)[1], 0.0
+            if request.analysis == "plug_in":
+                shared = mean_error(self.effects("cut", request.measure, pair)[1])
+            lines += self._summaries(request, pair, np.eye(len(self.subgroups)))
+            lines.append(summarize(overall, mean_error, *_options(request), shared))
+        table = pd.DataFrame(lines, columns=list(COLUMNS))
+        notes = np.where(table["mean"].isna(), NOT_POSITIVE, "")
+        notes = np.where(self.assessed(pairs), notes, LACKS_AN_ARM)
+        table[notes != ""] = np.nan
+        return table.assign(note=notes)
+
+    def _simultaneous(
+        self, request: Request, pairs: Sequence[Pair], table: pd.DataFrame
+    ) -> pd.DataFrame:
+        """The intervals are stretched from their medians."""
+        measure = MEASURES[request.measure]
+        rows = (table.index.get_level_values(-1) != OVERALL) & (table["sd"] > 0).to_numpy()
         centre, *ends = measure.scaled(table.loc[rows, ["median", "lower", "upper"]].to_numpy().T)
-        reach = (measure.scaled(draws[:, rows]) - centre) / (np.array(ends) - centre)[:, None]
-        factor = max(np.quantile(reach.max(axis=(0, 2), initial=0), ci_prob), 1.0)
-        wider = measure.unscaled(centre + factor * (np.array(ends) - centre))
+        below, above = reach = np.array(ends) - centre
+        draws = self._scaled_draws(request.analysis, request.measure, pairs)[:, rows]
+        factor = widening(draws - centre, below, above, request.ci_prob)
+        wider = measure.unscaled(centre + factor * reach)
         table.loc[rows, ["lower", "upper"]] = np.clip(wider, *self._limits(measure)).T
         table.loc[rows, ["mcse_lower", "mcse_upper"]] *= factor
+        return table
 
     def contrasts(
         self,
@@ -152,16 +158,14 @@ class CutFit(Result):
         control: Arms = None,
     ) -> pd.DataFrame:
         """`summary` for each pair of a factor's levels: "A - B", or for a ratio "A / B"."""
-        comparisons, lines, assessed = self.comparisons(treated, control), [], []
-        for pair in comparisons.pairs:
-            effects, null = self.effects(analysis, measure, pair)[0], MEASURES[measure].null
-            options = checked_options(ci_prob, ci_kind, null if threshold is None else threshold)
-            labels, weights = self._contrasts(MEASURES[measure])
-            lines += self._summaries(analysis, measure, pair, effects, weights[:, :-1], options)
-            assessed += list(~weights[:, ~self.assessed([pair])].any(axis=1))
-        table = pd.DataFrame(lines, comparisons.index(labels), list(COLUMNS), dtype=float)
-        table[~np.array(assessed, bool)] = np.nan
-        return with_notes(table, np.where(table["mean"].isna(), LEVEL_HAS_NO_INTERVAL, ""))
+        request = Request(analysis, measure, ci_prob, threshold, ci_kind).checked()
+        return self._contrasts(request, self.comparisons(treated, control))
+
+    def _of_contrasts(self, request: Request, pair: Pair, weights: Array) -> pd.DataFrame:
+        lines = self._summaries(request, pair, weights[:, :-1])
+        table = pd.DataFrame(lines, columns=list(COLUMNS), dtype=float)
+        table[weights[:, ~self.assessed([pair])].any(axis=1)] = np.nan
+        return table.assign(note="")
 
     def curves(self, analysis: str = "cut", *, ci_prob: float = 0.95) -> pd.DataFrame:
         """Each arm's standardized survival: `mean`, `lower` and `upper` by subgroup, arm and time.
@@ -208,21 +212,25 @@ class CutFit(Result):
 
     def _measured(self, analysis: str, measure: str, pair: Pair) -> Array:
         """(chain, draw, row and overall), from the arms' outcomes."""
-        outcomes = self._outcomes(analysis, measure)
-        if measure == "odds_ratio":  # the cut can move a rare draw just past certainty
+        scale, outcomes = self._measure(analysis, measure), self._outcomes(analysis, measure)
+        if measure == "odds_ratio" and scale.needs == "arms":
+            # The cut can move a rare draw just past certainty.
             outcomes = np.where((outcomes < 0) | (outcomes > 1), np.nan, outcomes)
-        values = MEASURES[measure].between(outcomes, pair)
-        if not MEASURES[measure].is_ratio:
+        values = scale.between(outcomes, pair)
+        if not scale.is_ratio:
             return values
         is_positive = not (self.about and self.about["has_negative_outcomes"])
         return _given_a_ratio(values, is_positive).clip(1 / LARGEST_RATIO, LARGEST_RATIO)
 
+    def _measure(self, analysis: str, name: str) -> Measure:
+        is_built_in = self.kind == "fit" or "cut_arms" in self.draws
+        if choice("analysis", analysis, self.analyses) == self.trial_alone:
+            analysis = TRIAL_ONLY
+        return measure_for(name, self.model, self.about if is_built_in else None, analysis)
+
     def _outcomes(self, analysis: str, measure: str) -> Array:
         """What a measure needs, (chain, draw, row and overall, arm, ...)."""
-        is_built_in = self.kind == "fit" or "cut_arms" in self.draws
-        choice("analysis", analysis, self.analyses)
-        about = self.about if is_built_in else None
-        needs = measure_for(measure, self.model, about, analysis).needs
+        needs = self._measure(analysis, measure).needs
         if (rows := self.draws.get(f"{analysis}_{needs}")) is None:
             raise InputError("This fit was saved without each arm's outcome. Fit it again.")
         overall = np.tensordot(self.shares, rows, (0, 2))[:, :, None]
@@ -232,25 +240,25 @@ class CutFit(Result):
     def moments(
         self, analysis: str, measure: str, pairs: Sequence[Pair]
     ) -> tuple[Array, Array, Array]:
-        draws = _side_by_side([self.effects(analysis, measure, pair) for pair in pairs])
-        draws = MEASURES[measure].scaled(draws)
+        draws = self._scaled_draws(analysis, measure, pairs)
         return draws.mean(axis=0), np.cov(draws.T), np.full(draws.shape[1], np.inf)
 
     def widths(self, analysis: str) -> Array:
-        effects = [self.effects(analysis, DIFFERENCE, pair) for pair in self.comparisons().pairs]
-        return np.ptp(np.quantile(_side_by_side(effects), [0.025, 0.975], axis=0), axis=0)
+        draws = self._scaled_draws(analysis, DIFFERENCE, self.comparisons().pairs)
+        return np.ptp(np.quantile(draws, [0.025, 0.975], axis=0), axis=0)
 
-    def _summaries(
-        self,
-        analysis: str,
-        name: str,
-        pair: Pair,
-        effects: Array,
-        weights: Array,
-        options: tuple[float, str, float],
-    ) -> list[list[float]]:
-        """Of weighted sums of the rows' `effects`, on the scale where effects are compared."""
-        measure, shares = MEASURES[name], np.array(self.shares)
+    def _scaled_draws(self, analysis: str, measure: str, pairs: Sequence[Pair]) -> Array:
+        """(draw, effect), with the overall draws repeated or cut to the number of the rows'."""
+        parts = []
+        for pair in pairs:
+            rows, overall = self.effects(analysis, measure, pair)
+            parts += [rows, np.resize(overall, rows.shape[:2])]
+        return MEASURES[measure].scaled(np.concatenate(np.dstack(parts)))
+
+    def _summaries(self, request: Request, pair: Pair, weights: Array) -> list[list[float]]:
+        """Of weighted sums of the rows, on the scale where effects are compared."""
+        analysis, measure = request.analysis, MEASURES[request.measure]
+        effects, shares = self.effects(analysis, request.measure, pair)[0], np.array(self.shares)
         error: Callable[[Array], float] = mean_error
         shared, scaled = np.zeros(len(weights)), measure.scaled(effects)
         if analysis in ("cut", "plug_in"):
@@ -259,12 +267,11 @@ class CutFit(Result):
                 shared = np.abs(weights @ regression_step(rows, shares)) * mean_error(first)
             else:
                 error = partial(cut_mean_error, averages=rows @ shares, analyst1=first)
-        return [
-            summarize(
-                measure.unscaled(scaled[..., row != 0] @ row[row != 0]), error, *options, extra
-            )
-            for row, extra in zip(weights, shared, strict=True)
-        ]
+        options, lines = _options(request), []
+        for row, extra in zip(weights, shared, strict=True):
+            draws = measure.unscaled(scaled[..., row != 0] @ row[row != 0])
+            lines.append(summarize(draws, error, *options, extra))
+        return lines
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file for `load_fit`, atomically and with no per-patient variable."""
@@ -277,9 +284,13 @@ class CutFit(Result):
             raise CutBayesError("This fit holds no models, so its priors are not known.")
         return self.table("priors")
 
-    def _printed(self, treated: str) -> pd.DataFrame:
-        table = self.summary(treated=treated).rename(columns={"mean": "estimate"})
-        return table.assign(resolution=table.filter(like="mcse").max(axis=1))
+    def _resolution(self, table: pd.DataFrame, measure: Measure) -> pd.Series:
+        return table.filter(like="mcse").max(axis=1)
+
+
+def _options(request: Request) -> tuple[float, str, float]:
+    threshold = MEASURES[request.measure].null if request.threshold is None else request.threshold
+    return checked_options(request.ci_prob, request.ci_kind, threshold)
 
 
 def _given_a_ratio(ratios: Array, is_positive: bool) -> Array:
@@ -296,9 +307,3 @@ def _given_a_ratio(ratios: Array, is_positive: bool) -> Array:
         elif strayed.any():
             draws[:] = np.nan
     return rows.T.reshape(ratios.shape)
-
-
-def _side_by_side(effects: Sequence[tuple[Array, Array]]) -> Array:
-    """(draw, effect), with the overall draws repeated or cut to the number that the rows have."""
-    parts = [np.dstack([rows, np.resize(overall, rows.shape[:2])]) for rows, overall in effects]
-    return np.concatenate(np.dstack(parts))

@@ -52,6 +52,7 @@ def save(
         "prevalence": fit.shares,
         "settings": fit.settings,
         "source_terms": fit.source_terms,
+        "trial_alone": fit.trial_alone,
         "retired": retired,
         "versions": fit.versions,
         "about": fit.about,
@@ -60,7 +61,7 @@ def save(
     write(path, metadata, groups)
     for failure in failures:
         warn(f"The fit was saved, but without {failure}. Reopen it with study=, and report a bug.")
-    if dropped:
+    if dropped and fit.kind != "fit":  # the built-in model leaves out only its clusters' levels
         warn(
             f"{listing(sorted(dropped))} may hold values of single patients, and was not saved. "
             "Summaries, checks and plots do not need it."

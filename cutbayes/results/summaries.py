@@ -1,9 +1,7 @@
-"""Posterior summaries with their Monte Carlo errors, and a result as a person reads it."""
+"""Posterior summaries with their Monte Carlo errors."""
 
-import math
-import textwrap
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -11,12 +9,12 @@ import pandas as pd
 from cutbayes.arguments import Array, choice, number, probability
 from cutbayes.compat import Dataset
 from cutbayes.cut.precision import mean_error, quantile_error
-from cutbayes.results.notes import NOTE
+from cutbayes.model.measures import MEASURES
+from cutbayes.results.about import checked_threshold
 
 ERRORS = ("mcse_mean", "mcse_lower", "mcse_upper")
 COLUMNS = ("mean", "median", "sd", "lower", "upper", "prob_above", *ERRORS)
 BLOCKS = 10
-WIDTH = 100
 
 
 def _shortest(draws: Array, ci_prob: float) -> Array:
@@ -68,42 +66,28 @@ def checked_options(ci_prob: float, ci_kind: str, threshold: float) -> tuple[flo
     )
 
 
-def as_text(
-    tables: Mapping[str, pd.DataFrame], checks: pd.DataFrame, remarks: Sequence[str] = ()
-) -> str:
-    """By title. Each has `estimate`, `lower`, `upper`, `resolution` and perhaps `prob_above`."""
-    lines = [line for title, table in tables.items() for line in (title, _aligned(table), "")]
-    lines += [textwrap.fill(remark, WIDTH) for remark in remarks]
-    flagged = checks[checks["status"].isin(["warn", "fail"])]
-    lines.append("Checks needing attention:" + " none" * flagged.empty)
-    for name, check in flagged.iterrows():
-        text = f"{name} ({check['status']}): {check['message']}"
-        lines.append(textwrap.fill(text, WIDTH, initial_indent="  ", subsequent_indent="    "))
-    return "\n".join(lines)
+class Request(NamedTuple):
+    """What a summary is asked for."""
 
+    analysis: str
+    measure: str
+    ci_prob: float
+    threshold: float | None
+    ci_kind: str = "eti"
 
-def _aligned(table: pd.DataFrame) -> str:
-    rows = {}
-    for label, row in table.iterrows():
-        estimate, lower, upper = (
-            _to_resolution(row[name], row["resolution"]) for name in ("estimate", "lower", "upper")
+    def checked(self) -> Self:
+        return self._replace(
+            measure=choice("measure", self.measure, MEASURES),
+            ci_prob=probability("ci_prob", self.ci_prob),
+            threshold=checked_threshold(self.threshold, self.measure),
         )
-        rows[label] = {"estimate": estimate, "95% interval": f"{lower} to {upper}"}
-        if "prob_above" in row:
-            rows[label]["P(above 0)"] = _probability(row["prob_above"])
-        if note := row.get(NOTE):
-            rows[label] = dict.fromkeys(rows[label], "") | {"95% interval": note.lower()}
-            rows[label]["estimate"] = estimate if math.isfinite(row["estimate"]) else ""
-    return pd.DataFrame.from_dict(rows, orient="index").to_string(col_space=12)
 
 
-def _to_resolution(value: float, resolution: float) -> str:
-    """The last digit shown is the resolution's first."""
-    if not (0 < resolution < math.inf and math.isfinite(value)):
-        return f"{value:.4g}"
-    decimals = -math.floor(math.log10(resolution))
-    return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
+def widening(deviations: Array, below: Array | float, above: Array | float, level: float) -> float:
+    """The factor by which intervals must all be stretched, to hold together at `level`.
 
-
-def _probability(value: float) -> str:
-    return "<0.01" if value < 0.01 else ">0.99" if value > 0.99 else f"{value:.2f}"
+    `deviations`, (draw, row), are from each row's centre. Its interval reaches from `below` it,
+    which is negative, to `above` it.
+    """
+    reach = np.maximum(deviations / below, deviations / above).max(axis=1, initial=0)
+    return max(float(np.quantile(reach, level)), 1.0)

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from cutbayes.io.values import is_number
+from cutbayes.labels import OVERALL
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair
-from cutbayes.results.base import About
+from cutbayes.results.about import About
 from cutbayes.results.conventional import HAZARD_RATIO
 from cutbayes.results.notes import NOTE
 
@@ -70,6 +72,20 @@ class Words:
         return bool(self.about and self.about["horizon"] is not None)
 
     @property
+    def is_ordinal(self) -> bool:
+        return bool(self.about and self.about["levels"])
+
+    @property
+    def visits(self) -> list[str]:
+        """A visit that has only a number is called one."""
+        labels = [self._label(each, each) for each in self.about["visits"]] if self.about else []
+        return [f"visit {label}" if is_number(label) else label for label in labels]
+
+    @property
+    def at_visit(self) -> str:
+        return f" at {self.visits[-1]}" if self.visits else ""
+
+    @property
     def outcome(self) -> str:
         return self(self.about["outcome"]) if self.about else ""
 
@@ -90,20 +106,36 @@ class Words:
         if self.about is None:
             return "effect"
         outcome, ratio = (name.format(self.horizon) for name in _OUTCOMES[self.about["estimand"]])
-        is_survival, difference = self.is_time_to_event, self.about["effect_label"]
-        odds = " of the event by " if self.has_competing else " of survival at "
-        average = f"average {'subdistribution ' * self.has_competing}hazard ratio to {self.horizon}"
-        cox = "cause-specific " * self.has_competing + "Cox hazard ratio"
+        if measure == DIFFERENCE:
+            if self.is_time_to_event and self.time_unit:
+                return f"difference in {outcome}"
+            return self.about["effect_label"] + self.at_visit
+        if measure == HAZARD_RATIO:
+            if is_conventional:
+                return (
+                    "cause-specific Cox hazard ratio" if self.has_competing else "Cox hazard ratio"
+                )
+            kind = "subdistribution hazard" if self.has_competing else "hazard"
+            return f"average {kind} ratio to {self.horizon}"
+        if self.is_ordinal:
+            outcome = "mean level"
         return {
-            DIFFERENCE: f"difference in {outcome}"
-            if is_survival and self.time_unit
-            else difference,
-            "control": f"{outcome} with {self.compared[0]}",
-            "treated": f"{outcome} with {self.compared[1]}",
-            "ratio": ratio,
-            "odds_ratio": "odds ratio" + (odds + self.horizon) * is_survival,
-            HAZARD_RATIO: cox if is_conventional else average,
+            "control": f"{outcome}{self.at_visit} with {self.compared[0]}",
+            "treated": f"{outcome}{self.at_visit} with {self.compared[1]}",
+            "ratio": ratio + self.at_visit,
+            "odds_ratio": self._odds_ratio(is_conventional),
+            "win_odds": "win odds",
         }[measure]
+
+    def _odds_ratio(self, is_conventional: bool) -> str:
+        if self.is_ordinal:
+            kind = "proportional" if is_conventional else "cumulative"
+            return f"{kind} odds ratio of a higher level"
+        if self.has_competing:
+            return f"odds ratio of the event by {self.horizon}"
+        if self.is_time_to_event:
+            return f"odds ratio of survival at {self.horizon}"
+        return "odds ratio"
 
     def order(self, measure: str) -> str:
         control, treated = self.compared
@@ -111,7 +143,9 @@ class Words:
 
     def comparison(self, measure: str) -> str:
         """The measure, with the order of its arms."""
-        return self.measure(measure) + f", {self.order(measure)}" * MEASURES[measure].compares
+        if not MEASURES[measure].compares:
+            return self.measure(measure)
+        return f"{self.measure(measure)}, {self.order(measure)}"
 
     def sides(self, measure: str) -> tuple[str, ...]:
         """What a value below the null means, and one above. An event need not be a bad thing."""
@@ -122,7 +156,7 @@ class Words:
         better = self.about["higher_is_better"]
         if better is not None:
             phrase = "favours {}"
-        elif self.about["outcome_kind"] == "number":
+        elif self.about["outcome_kind"] in ("number", "level"):
             phrase, better = "higher with {}", True
         else:
             phrase, better = "fewer events with {}", is_survival
@@ -186,6 +220,29 @@ def p_value(value: float) -> str:
     if value > 0.995:
         return ">0.99"
     return "<0.001" if value < 0.001 else f"{value:.{3 if value < 0.1 else 2}f}"
+
+
+def p_equals(value: float) -> str:
+    text = p_value(value)
+    return f"p {text[0]} {text[1:]}" if text[0] in "<>" else f"p = {text}"
+
+
+def chance(value: float) -> str:
+    if math.isnan(value):
+        return "–"
+    if value < 0.001:
+        return "<0.001"
+    return ">0.999" if value > 0.999 else f"{value:.3f}"
+
+
+def conventional_sentence(table: pd.DataFrame, words: Words) -> str:
+    """Of the overall hazard ratio, for a printout."""
+    overall = table.loc[OVERALL]
+    text = in_a_sentence(overall, lambda value: _ratio(value, 2))
+    if not math.isnan(overall["p_value"]):
+        text += f", {p_equals(overall['p_value'])}"
+    what = f"{words.measure(HAZARD_RATIO, True)}, {words.order(HAZARD_RATIO)},"
+    return f"Overall, the {what} is {text}."
 
 
 def figures(value: float, digits: int = 3) -> str:

@@ -20,7 +20,8 @@ from cutbayes.model.design import Design
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast, require_a_ratio
 from cutbayes.model.specification import PRIMARIES, Specification
 from cutbayes.model.weights import ESTIMATED
-from cutbayes.results.base import AT_LIMIT, Result, describe, interval_table, measure_for
+from cutbayes.results.about import describe, measure_for
+from cutbayes.results.base import AT_LIMIT, Result, interval_table
 from cutbayes.simulation.trials import Trials
 from cutbayes.study.records import Study
 

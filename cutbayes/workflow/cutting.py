@@ -14,7 +14,7 @@ from cutbayes.model.measures import readings
 from cutbayes.model.specification import Specification
 from cutbayes.model.standardizing import averaged_to
 from cutbayes.progress import Progress
-from cutbayes.results.base import describe, software_versions
+from cutbayes.results.about import describe, software_versions
 from cutbayes.results.posterior import CutFit
 from cutbayes.sampling.run import Run, Settings
 from cutbayes.sampling.sampler import Sampler

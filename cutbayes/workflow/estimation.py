@@ -41,8 +41,8 @@ from cutbayes.model.specification import (
     as_settings,
     from_settings,
 )
+from cutbayes.results.about import describe, software_versions
 from cutbayes.results.adjustment import adjustment_table
-from cutbayes.results.base import describe, software_versions
 from cutbayes.results.estimate import Estimate
 from cutbayes.study.records import Study
 from cutbayes.threads import one_blas_thread

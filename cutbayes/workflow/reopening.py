@@ -12,7 +12,7 @@ from cutbayes.errors import InputError, listing
 from cutbayes.files import PathLike
 from cutbayes.model.specification import Primary, Priors, Specification, from_settings
 from cutbayes.model.weights import weights_fingerprint
-from cutbayes.results.base import describe
+from cutbayes.results.about import describe
 from cutbayes.results.migration import migrated
 from cutbayes.results.posterior import CutFit
 from cutbayes.results.saving import decode_table, read
@@ -91,7 +91,7 @@ def _cut_fit(version: int, metadata: dict[str, Any], groups: Mapping[str, xr.Dat
     draws = {name: group["values"].to_numpy() for name, group in under("draws/").items()}
     if absent := {"cut", "analyst1", "analyst2"} - set(draws):
         raise KeyError(min(absent))
-    metadata = migrated(version, metadata, groups["idata/posterior"])
+    metadata = migrated(version, metadata, groups["idata/posterior"], draws)
     fit = CutFit(
         kind=metadata["kind"],
         subgroups=tuple(metadata["subgroups"]),
@@ -101,6 +101,7 @@ def _cut_fit(version: int, metadata: dict[str, Any], groups: Mapping[str, xr.Dat
         study=None,
         about=metadata["about"],
         shares=tuple(metadata["prevalence"]),
+        trial_alone=metadata["trial_alone"],
         source_terms=tuple(metadata["source_terms"]),
         tables={name: decode_table(table) for name, table in metadata["tables"].items()},
         draws=draws,

@@ -194,7 +194,7 @@ def test_no_check_or_side_table_loses_a_fit(example, monkeypatch, tmp_path):
 
     for name in ("checks.sampling._conditioning", "checks.borrowing._borrowed"):
         monkeypatch.setattr(f"cutbayes.{name}", broken)
-    monkeypatch.setattr("cutbayes.results.base.conventional_effects", broken)
+    monkeypatch.setattr("cutbayes.results.conventional.conventional_effects", broken)
     with pytest.warns(cb.CutBayesWarning, match="broken") as caught:
         fit = cb.fit(example, random_seed=1, progressbar=False)
         fit.save(tmp_path / "fit.nc")

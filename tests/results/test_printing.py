@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import cutbayes as cb
-from cutbayes.results.summaries import as_text
+from cutbayes.results.printing import as_text
 from tests import studies
 
 

@@ -13,7 +13,7 @@ from statsmodels.stats.power import TTestIndPower
 
 import cutbayes as cb
 from benchmarks.designs import overlapping
-from cutbayes.results.base import describe
+from cutbayes.results.about import describe
 from cutbayes.simulation.checkpoint import Checkpoint
 from cutbayes.simulation.sizing import _reading
 from cutbayes.simulation.tally import Task
