@@ -61,7 +61,7 @@ def test_fit_prints_and_writes_what_python_gives(study, tmp_path, capsys):
     assert main(["fit", *FILES, *FLAGS, *options, "--out", "out"]) == 0
     printed = capsys.readouterr()
     assert "Overall" in printed.out and "common_distortion" in printed.out
-    assert "sampling Analyst 1" in printed.err and "sampling" not in printed.out
+    assert "sampling the trial alone" in printed.err and "sampling" not in printed.out
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
         "fit.nc",
         "forest.png",

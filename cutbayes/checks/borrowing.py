@@ -217,7 +217,7 @@ def _borrowed(evidence: Evidence) -> pd.DataFrame:
     share = by_arm[:, 0] / (by_arm[:, 0] + by_arm[:, 1:].sum(axis=1) * (trial.n_arms - 1) + 1e-300)
     widths = [
         result.widths(name).reshape(-1, size + 1)[:, :-1]
-        for name in (result.analyses[0], "trial_only")
+        for name in result.with_and_without_borrowing
     ]
     with np.errstate(divide="ignore", invalid="ignore"):  # a row with no spread has no width
         gain = np.maximum(1 - (widths[0] / widths[1]).mean(axis=0) ** 2, 0)

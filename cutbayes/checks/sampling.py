@@ -46,10 +46,10 @@ def large_registry(evidence: Evidence) -> Check | None:
         return None
     used, total, error = max(tried, key=lambda each: (each.used == each.total, each.error))
     message = (
-        f"Analyst 2 was sampled on {used:,} reweighted rows in place of {total:,}. Against the "
+        f"The model was sampled on {used:,} reweighted rows in place of {total:,}. Against the "
         f"full likelihood, that moves no mean by more than about {error:.2g} posterior sds."
         if used < total
-        else f"Analyst 2 was sampled on all {total:,} rows, which is slow: fewer, reweighted, "
+        else f"The model was sampled on all {total:,} rows, which is slow: fewer, reweighted, "
         f"could have moved a mean by {error:.2g} posterior sds."
     )
     return Check("large_registry", error if used < total else 0.0, "info", message)
@@ -112,8 +112,8 @@ def mixing(runs: Mapping[str, Run]) -> Check:
 
 def _on_arms(distance: float, is_tilted: bool) -> Check:
     message = (
-        f"{'After tilting, the' if is_tilted else 'The'} analysts' means of the arms' overall "
-        f"outcomes lie at most {distance:.2f} of Analyst 2's sds apart. Its draws were moved "
+        f"{'After tilting, the' if is_tilted else 'The'} subgroup model's overall outcomes lie at "
+        f"most {distance:.2f} of its sds from those of the trial alone. Its draws were moved "
         "across that gap."
     )
     advice = (
@@ -125,15 +125,15 @@ def _on_arms(distance: float, is_tilted: bool) -> Check:
 
 def _conflict(untilted: Array, target: Array) -> str:
     distance = abs(target.mean() - untilted.mean()) / untilted.std()
-    return f"Analyst 1's mean lies {distance:.1f} of Analyst 2's sds from Analyst 2's."
+    return f"The subgroup model's average lies {distance:.1f} of its sds from the overall effect."
 
 
 def after_tilting(tilted: Array, untilted: Array, target: Array) -> Check:
     distance, conflict = gap(tilted, target), _conflict(untilted, target)
-    message = f"{conflict} After tilting, draws moved {distance:.2f} of Analyst 1's sd."
+    message = f"{conflict} After tilting, draws moved {distance:.2f} of the overall effect's sd."
     advice = (
-        f"{EXTRAPOLATES} Raise draws and tune, and check that Analyst 2 can reach the values that "
-        "Analyst 1 takes."
+        f"{EXTRAPOLATES} Raise draws and tune, and check that the subgroup model can reach the "
+        "values that the overall effect takes."
     )
     is_far = distance > min(max(0.2, 5 / np.sqrt(tilted.size)), 0.5)
     return graded("conditioning", distance, message, advice, is_far, distance > 0.5)
@@ -163,8 +163,8 @@ def against_closed_form(cut: Array, normal: NormalCut, conjugate: bool) -> Check
         shape = (centred**3).mean(axis=(0, 1)) / centred.std(axis=(0, 1)) ** 3
         if (allowance > MOST_CURVED * sd)[:, varies].any() or np.abs(shape).max() > MOST_SKEWED:
             reason = (
-                "The draws were not compared with the normal closed form: Analyst 2's posterior is "
-                "too far from normal, or from Analyst 1's, for that form to hold."
+                "The draws were not compared with the normal closed form: the posterior is too "
+                "far from normal, or from the overall effect's, for that form to hold."
             )
             return Check("closed_form", value, "not_run", reason)
         allowance += UNSEEN_CURVATURE * sd

@@ -135,6 +135,15 @@ class Thinning(NamedTuple):
     error: float  # the sd over the posterior of the thinned log-likelihood, less the full one
 
 
+class RunSettings(NamedTuple):
+    """How a model was really sampled. The powers are those of the trial patients' likelihood."""
+
+    tune: int
+    target_accept: float
+    least_power: float
+    most_power: float
+
+
 @dataclass(frozen=True, eq=False)
 class Cut:
     cut: Run
@@ -145,6 +154,7 @@ class Cut:
     trial_only: Run | None = None
     derived: Mapping[str, Array] = field(default_factory=dict)  # more draws, kept with the result
     thinnings: Sequence[Thinning] = ()
+    run_settings: Mapping[str, RunSettings] = field(default_factory=dict)  # of the built-in models
     gap: float | None = None  # that a move closed, if the cut is on each arm's course
 
     @classmethod
@@ -174,11 +184,12 @@ class Cut:
 
     @property
     def sampled(self) -> dict[str, Run]:
+        is_built_in = self.trial_only is not None
         runs = {
-            "Analyst 1": self.analyst1,
-            "Analyst 2": self.analyst2,
+            "The overall model" if is_built_in else "Analyst 1": self.analyst1,
+            "The subgroup model" if is_built_in else "Analyst 2": self.analyst2,
             "The tilted run": self.tilted,
-            "The trial-only run": self.trial_only,
+            "The run of the trial alone": self.trial_only,
         }
         distinct: dict[str, Run] = {}
         for label, run in runs.items():  # one run may serve in two roles

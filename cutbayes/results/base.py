@@ -18,7 +18,7 @@ from cutbayes.conventional import inference
 from cutbayes.conventional.effect import EMPTY_CELLS, TOO_FEW_LEVELS
 from cutbayes.errors import InputError
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Measure, Pair
-from cutbayes.results.about import UNSHRUNK
+from cutbayes.results.about import TRIAL_ONLY, UNSHRUNK
 from cutbayes.results.conventional import HAZARD_RATIO, Conventional
 from cutbayes.results.notes import LEVEL_HAS_NO_INTERVAL, NOTE, with_notes
 from cutbayes.results.printing import as_text
@@ -101,6 +101,11 @@ class Result(Conventional):
     def unshrunk(self) -> str:
         """The name of the main analysis, or of the one without its shrinkage."""
         return UNSHRUNK if UNSHRUNK in self.analyses else self.analyses[0]
+
+    @property
+    def with_and_without_borrowing(self) -> tuple[str, str]:
+        """Two analyses that differ in nothing else. Release 0.3 shrank its "trial_only" too."""
+        return self.unshrunk if self.trial_alone == TRIAL_ONLY else self.analyses[0], TRIAL_ONLY
 
     def _summary(self, request: Request, compared: Comparisons, simultaneous: bool) -> pd.DataFrame:
         table = self._of_rows(request, compared.pairs).set_axis(compared.index(self._rows))

@@ -30,6 +30,7 @@ _NO_BALANCE = "Too few patients, or the covariate does not vary"
 # For the tables that describe the data: why a line that is not finite is so.
 _REASONS: Mapping[str, str | Callable[[pd.DataFrame], ArrayLike]] = {
     "observed": _of_cells,
+    "visits": _of_cells,
     "baseline": _of_baseline,
     "distortions": _NO_CONTROLS,
     "departures": _NO_CONTROLS,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import pandas as pd
 
@@ -23,7 +24,7 @@ class Tables(Subject):
     @property
     def is_described(self) -> bool:
         """Whether it has `observed`, which a fit lacks if the first release saved it."""
-        return self.study is not None or "observed" in self.tables
+        return self.has_table("observed")
 
     def baseline(self) -> pd.DataFrame:
         """`n`, `mean` and `sd` of each factor and covariate, by source and arm.
@@ -31,6 +32,27 @@ class Tables(Subject):
         A category's `mean` is its share.
         """
         return self._explained("baseline")
+
+    def visits(self) -> pd.DataFrame:
+        """By arm, subgroup and visit: the `n` who were seen, with their `mean` and `sd`.
+
+        `remaining` counts those who were seen at that visit or a later one.
+        """
+        if not (self.about and self.about["visits"]):
+            raise InputError("visits() needs a study that was loaded with visit= or earlier=.")
+        return self._explained("visits")
+
+    def clusters(self) -> pd.DataFrame:
+        """By source and arm: `clusters`, `patients`, and the `smallest`, `median` and `largest`.
+
+        A cluster that holds several arms counts in each, with its patients of that arm.
+        """
+        if not (self.about and self.about["cluster"]):
+            raise InputError("clusters() needs a study that was loaded with cluster=.")
+        return self.table("clusters")
+
+    def has_table(self, name: str) -> bool:
+        return name in self.tables or bool(self.study and name in descriptive(self.study))
 
     def checks(self) -> pd.DataFrame:
         """Each check's `value`, `status` and `message`.
@@ -102,7 +124,9 @@ class Tables(Subject):
         if name in self.tables:
             return self.tables[name].copy()
         if self.study and (make := descriptive(self.study).get(name)):
-            return make(self.study)
+            if name not in self._described:
+                self._described[name] = make(self.study)
+            return self._described[name].copy()
         if self.about is None:
             raise CutBayesError(
                 f"{name}() needs the patients. Pass study= when making this result."
@@ -110,6 +134,11 @@ class Tables(Subject):
         if not self.about["sources"]:
             raise CutBayesError(f"{name}() concerns external controls, and there are none.")
         raise CutBayesError(f"This result was made without {name}(). Use fit or estimate again.")
+
+    @cached_property
+    def _described(self) -> dict[str, pd.DataFrame]:
+        """Each is computed once, on demand."""
+        return {}
 
     def remarks(self, label: Callable[[str], str] = str) -> list[str]:
         """What the overall effect is adjusted for, and which rows are extrapolations."""

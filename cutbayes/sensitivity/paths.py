@@ -113,7 +113,7 @@ def prevalence_uncertainty(
         )
     if model.primary != "stratified":
         raise InputError(
-            "prevalence_uncertainty needs primary='stratified', so that Analyst 1 follows π."
+            "prevalence_uncertainty needs primary='stratified', whose overall effect follows π."
         )
     rng = np.random.default_rng(child_seed(fit.settings["random_seed"], STREAM))
     size, count = (study.records.source == 0).sum(), whole("n_samples", n_samples, 2, MOST_REFITS)

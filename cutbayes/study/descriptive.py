@@ -140,9 +140,44 @@ def spread(study: Study) -> pd.DataFrame:
     return pd.concat(parts, names=["factor", "bin"])
 
 
+def visits(study: Study) -> pd.DataFrame:
+    """The trial by row, arm and visit: `n` were seen then, and `remaining` then or later."""
+    trial, parts = study.records.of_source(0), {}
+    assert trial.earlier is not None
+    outcomes = np.column_stack([trial.earlier, trial.outcome])
+    is_seen, centre = ~np.isnan(outcomes), np.nanmean(outcomes)
+    remains = np.logical_or.accumulate(is_seen[:, ::-1], axis=1)[:, ::-1]
+    deviation, everyone = np.nan_to_num(outcomes - centre), np.ones(len(outcomes))
+    rows = np.vstack([*(factor.indicators for factor in trial.factors), everyone])
+    for code, arm in enumerate(study.arm_keys):
+        members = rows * (trial.arm == code)
+        n, total, squares, remaining = (
+            (members @ values).ravel() for values in (is_seen, deviation, deviation**2, remains)
+        )
+        columns = {"n": n, "remaining": remaining} | _mean_and_sd(n, total, squares, centre)
+        index = pd.MultiIndex.from_product([[*study.subgroups, OVERALL], study.visits])
+        parts[arm] = pd.DataFrame(columns, index)
+    return pd.concat(parts, names=["arm", "subgroup", "visit"])
+
+
+def clusters(study: Study) -> pd.DataFrame:
+    """How many clusters each arm and source has patients in, and how many patients it has there."""
+    assert study.records.cluster is not None
+    lines = []
+    for code in range(len(_groups(study))):
+        sizes = np.unique(study.records.cluster[study.groups == code], return_counts=True)[1]
+        lines.append((len(sizes), sizes.sum(), sizes.min(), np.median(sizes), sizes.max()))
+    index = pd.MultiIndex.from_tuples(_groups(study), names=["source", "arm"])
+    return pd.DataFrame(lines, index, ["clusters", "patients", "smallest", "median", "largest"])
+
+
 def descriptive(study: Study) -> dict[str, Callable[[Study], pd.DataFrame]]:
     """The tables that a fit keeps, so that it is whole without its patients."""
     tables = {"observed": observed, "baseline": baseline}
     if study.horizon is not None:
         tables |= {"kaplan_meier": survival, "at_risk": at_risk}
+    if study.records.earlier is not None:
+        tables["visits"] = visits
+    if study.records.cluster is not None:
+        tables["clusters"] = clusters
     return tables | ({"spread": spread} if study.smooth else {})

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from cutbayes.arguments import Array, child_seed
 from cutbayes.compat import Model
-from cutbayes.cut.matching import Cut, Thinning, paired, regression
+from cutbayes.cut.matching import Cut, RunSettings, Thinning, paired, regression
 from cutbayes.cut.steering import Runner
 from cutbayes.model import graph, posteriors
 from cutbayes.model.analyst import COEFFICIENTS, STACKED, Analyst
@@ -43,6 +43,12 @@ DRAWS_CHECKED = 30
 SHORT_TUNING = 150
 # The least `target_accept` at which a horseshoe or a spike seldom diverges.
 ROUGH_TARGET_ACCEPT = 0.9
+_RUNS = {
+    ANALYST1: "the overall effect",
+    TRIAL_ONLY: "the subgroups in the trial alone",
+    ANALYST2: "the subgroups with external controls",
+    TILTED: "the subgroups, tilted toward the overall effect",
+}
 
 
 def sampler_of(analyst: Analyst, patients: Patients, tilted: bool = False) -> Sampler:
@@ -104,9 +110,11 @@ class _Sampling:
     tune: int | None
     progress: Progress
     thinnings: list[Thinning] = field(default_factory=list)
+    used: dict[str, RunSettings] = field(default_factory=dict)
 
     def draws(self, analyst: Analyst, stream: int) -> Draws:
         settings, seed = self._settings(analyst), child_seed(self.settings.random_seed, stream)
+        self._record(analyst, stream, settings)
 
         def run(sampler: Sampler, cause: int) -> Run:
             return sampler.run(settings, seed + cause, self.progress)
@@ -121,10 +129,20 @@ class _Sampling:
     def tilted(self, analyst: Analyst, weights: Array, search: Callable[[Runner], Run]) -> Draws:
         def run(sampler: Sampler) -> Run:
             settings = self._settings(analyst, tilted=True)
+            self._record(analyst, TILTED, settings)
             return search(cutting.runner_of(sampler, weights, settings, self.progress))
 
         seed = child_seed(self.settings.random_seed, TILTED)
         return draws_of(analyst, self._on_fewer_patients(analyst, run, tilted=True), seed)
+
+    def _record(self, analyst: Analyst, stream: int, settings: Settings) -> None:
+        name = _RUNS[stream]
+        if any(part.name == "effect" and part.kind != "normal" for _, part in analyst.parts):
+            name += ", with shrinkage"
+        powers = analyst.patients.weight[0, : analyst.patients.n_trial]
+        self.used[name] = RunSettings(
+            settings.tune, settings.target_accept, powers.min(), powers.max()
+        )
 
     def _settings(self, analyst: Analyst, tilted: bool = False) -> Settings:
         steps = self.tune or (SHORT_TUNING if analyst.is_normal and not tilted else Settings.tune)
@@ -248,7 +266,7 @@ class Analysts:
                 return cutting.cut_on_arms(analyst1, target, second, tilted)
             return cutting.cut_on_difference(analyst1, second, tilted)
 
-        progress.step("sampling Analyst 1")
+        progress.step("sampling the trial alone")
         first = sampling.draws(self.first, ANALYST1) if self.first else None
         trial_only = first if first and design.primary_fit is design.trial_fit else alone()
         if first and self.model.primary == "stratified" and trial_only is not first:
@@ -258,7 +276,7 @@ class Analysts:
         )
         derived = trial_only.readings("trial_only")
         derived |= trial_only.readings("analyst1", target[:, :, None])
-        progress.step("sampling Analyst 2")
+        progress.step("sampling with external controls" if self.study.sources else "subgroups")
         if self.model.shrinkage:
             plain = cut_of(Analysts(self.study, replace(self.model, shrinkage=False))).draws
             of_cut = (name for name in plain if name.split("_")[0] == "cut")
@@ -266,7 +284,11 @@ class Analysts:
         cut = cut_of(self)
         derived |= cut.derived
         return replace(
-            cut, trial_only=trial_only.run, derived=derived, thinnings=sampling.thinnings
+            cut,
+            trial_only=trial_only.run,
+            derived=derived,
+            thinnings=sampling.thinnings,
+            run_settings=sampling.used,
         )
 
     def rigid_noise(self, run: Run) -> Array | None:

@@ -28,7 +28,7 @@ WIDEST_GAP = 1.0
 
 
 def runner_of(sampler: Sampler, weights: Array, settings: Settings, progress: Progress) -> Runner:
-    progress.step("conditioning Analyst 2 on Analyst 1")
+    progress.step("matching the subgroups to the overall effect")
     return Runner(sampler, weights, settings, child_seed(settings.random_seed, TILTED), progress)
 
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from cutbayes.arguments import Seed, child_seed, resolve_seed
 from cutbayes.checks.borrowing import borrowing_tables
@@ -63,7 +64,7 @@ def fit(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> CutFit:
-    """Sample both analysts, and give each arm's overall outcome Analyst 1's posterior.
+    """Sample the subgroups' effects, with each arm's overall outcome from the trial alone.
 
     Parameters
     ----------
@@ -77,16 +78,16 @@ def fit(
     power_prior : float
         The exponent on the external likelihood, from 0 to 1.
     shrinkage : bool or "horseshoe"
-        Gives Analyst 2 a hierarchical prior across the subgroup effects. The horseshoe shrinks
+        A hierarchical prior that draws the subgroups' effects together. The horseshoe shrinks
         most of them harder, and one that stands out less. It raises `target_accept` to 0.9.
     primary : {"stratified", "adjusted", "unadjusted"} or Primary
-        Analyst 1 uses the subgroups, covariates and strata, all but the subgroups, none of them,
-        or the protocol's result.
+        The overall effect is adjusted for the subgroups, covariates and strata, for all but the
+        subgroups, or for none of them. Or it is the protocol's result.
     priors : Priors, optional
     noise_sd : "varying", "by_source", "common" or float
         The residual sd of a continuous outcome. "varying" lets it, or a count's overdispersion,
         differ by source, arm and subgroup, partially pooled. With "pooled" borrowing it does so in
-        Analyst 1 only, and Analyst 2 has one for each source.
+        the trial alone, and the model with external controls has one for each source.
     distortion : float, sequence or dict, optional
         A known link-scale offset of the external controls, by subgroup. A dict's default is 0.
     slopes : {"common", "by_source"}
@@ -211,9 +212,11 @@ def fit_with(
         cuts = [each.sample(its_settings, tune, progress) for each, its_settings in sampled]
         progress.step("checking")
         result = as_fit(cuts[0] if len(cuts) == 1 else _mixed(cuts), "fit", model, settings, study)
+        runs = pd.DataFrame(list(cuts[0].run_settings.values()), list(cuts[0].run_settings))
         result = replace(
             result,
-            tables={"priors": sampled[0][0].priors} | adjustment_table(study, analysts.design),
+            tables={"priors": sampled[0][0].priors, "runs": runs.rename_axis("model")}
+            | adjustment_table(study, analysts.design),
             source_terms=analysts.design.source_terms,
             per_patient=dict.fromkeys(("idata", "analyst1", "analyst2"), _OF_CLUSTERS),
         )
