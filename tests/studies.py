@@ -185,6 +185,29 @@ def pbc_competing(**changes):
     return cb.load_study(trial, **arguments | changes)
 
 
+def beat_the_blues(**changes):
+    """Four visits, by which half the patients had left."""
+    visits = ["bdi.2m", "bdi.4m", "bdi.6m"]
+    arguments = {"outcome": "bdi.8m", "earlier": visits, "covariates": ["bdi.pre"]}
+    arguments |= {"family": "continuous", "arm": "treatment", "control": "TAU", "subgroup": "drug"}
+    return cb.load_study(data("HSAUR", "BtheB"), **arguments | changes)
+
+
+def retinopathy(**changes):
+    """One eye of each patient was treated."""
+    arguments = {"outcome": "status", "event": 1, "time": "futime", "cluster": "id"}
+    arguments |= {"family": "survival", "arm": "trt", "control": 0, "subgroup": "type"}
+    return cb.load_study(data("survival", "retinopathy"), **arguments | changes)
+
+
+def streptomycin(**changes):
+    """Six levels of change in a chest X-ray."""
+    arguments = {"outcome": "rad_num", "family": "ordinal", "arm": "arm", "control": "Control"}
+    return cb.load_study(
+        data("medicaldata", "strep_tb"), **arguments | {"subgroup": "gender"} | changes
+    )
+
+
 def colon(endpoint=2, **changes):
     """Three arms. Endpoint 1 is recurrence, and 2 is death."""
     trial = cb.Source(data("survival", "colon"), where={"etype": endpoint})

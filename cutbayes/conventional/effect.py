@@ -20,6 +20,7 @@ SEPARATED = "The arms do not overlap"
 NOT_POSITIVE = "A mean is not positive"
 NO_SPREAD = "Outcomes do not vary"
 TOO_FEW_PATIENTS = "Too few patients"
+TOO_FEW_CLUSTERS = "Too few clusters"
 SHORT_FOLLOW_UP = "Follow-up is too short"
 NOT_AT_RISK = "No events to compare"
 TOO_FEW_LEVELS = "Too few levels to test"
@@ -35,6 +36,24 @@ class Sample(NamedTuple):
     entry: Array
     stratum: Array  # numbered from 0, with none empty
     covariates: Array  # (patient, term)
+    earlier: Array = np.zeros(0)  # (patient, visit). With them any outcome may be NaN
+    clusters: Array = np.zeros(0, int)  # each patient's, numbered alike in every row
+
+    @property
+    def is_clustered(self) -> bool:
+        return bool(self.clusters.size)
+
+    @property
+    def unadjusted(self) -> "Sample":
+        return self._replace(covariates=self.covariates[:, :0])
+
+    def take(self, chosen: Array) -> "Sample":
+        part = Sample(*(values[chosen] if len(values) else values for values in self))
+        return part._replace(stratum=np.unique(part.stratum, return_inverse=True)[1])
+
+    def of_own_arm(self, values: Array) -> Array:
+        """For each patient, from the control's and the treated arm's."""
+        return values[self.treated.astype(int)]
 
     @property
     def is_stratified(self) -> bool:
@@ -65,6 +84,7 @@ class Effect(NamedTuple):
     note: str = ""  # why the estimate or the interval is missing or infinite
     method: str = ""  # for a report
     is_adjusted: bool = False  # for the covariates
+    errors: Array | None = None  # what each cluster adds to the estimate's error. It is not stored
 
 
 def by_score(estimate: float, statistic: str, means: Array, sizes: Array) -> Effect:
@@ -93,5 +113,10 @@ def by_wald(values: Array, variances: Array, degrees: Array | float = np.inf) ->
     return Effect(values[1] - values[0], np.sqrt(variances.sum()), pooled_degrees)
 
 
-def described(effects: dict[str, Effect], method: str) -> dict[str, Effect]:
+def described(
+    effects: dict[str, Effect], sample: Sample, estimator: str, inference: str
+) -> dict[str, Effect]:
+    if sample.is_clustered:
+        inference = "Bell and McCaffrey's cluster-robust variance"
+    method = f"{estimator} and {inference}" if inference else estimator
     return {measure: effect._replace(method=method) for measure, effect in effects.items()}

@@ -14,7 +14,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import chdtrc, fdtrc, stdtr, stdtrit
 
 from cutbayes.arguments import Array
-from cutbayes.conventional.effect import BINOMIAL_SCORE, WALD
+from cutbayes.conventional.effect import BINOMIAL_SCORE, WALD, Effect
 
 Statistic = Callable[[Array | float], Array]
 # The searches stop at a ratio of nine million, beyond which the score statistics lose their digits.
@@ -63,11 +63,17 @@ def interaction(levels: pd.DataFrame, measure: str) -> float:
 
 
 def wald_interaction(
-    estimates: Array, cov: Array, degrees: Array, others: pd.DataFrame | None, measure: str
+    estimates: Array,
+    cov: Array,
+    degrees: Array,
+    others: pd.DataFrame | None,
+    measure: str,
+    shared_degrees: float = np.inf,
 ) -> float:
     """The same test for a model's correlated estimates, and `others` that are independent of them.
 
     The others are conventional effects, which stand in for the levels that have an empty cell.
+    `shared_degrees` are those of the trial's clusters, if it has any.
     """
     others = None if others is None else others[has_statistic(others)]
     extra = np.array([]) if others is None else others["estimate"].to_numpy()
@@ -78,14 +84,39 @@ def wald_interaction(
         contrasts = np.diff(np.eye(len(estimates)), axis=0)
         gaps, spread = contrasts @ estimates, contrasts @ cov @ contrasts.T
         wald = float(gaps @ np.linalg.pinv(spread, hermitian=True) @ gaps)
-        return _p_of_equality(wald, np.diag(cov), degrees)
+        separate = _p_of_equality(wald, np.diag(cov), degrees)
+        if np.isinf(shared_degrees):
+            return separate
+        # Welch's test is right for levels that have clusters of their own, and Hotelling's for
+        # levels that share them. Either is the stricter where it is right.
+        return float(np.maximum(separate, _p_of_hotelling(wald, len(gaps), shared_degrees)))
     z, precision = statistic(others, measure), np.linalg.pinv(cov, hermitian=True)
 
     def misfit(value: float) -> float:
         return (estimates - value) @ precision @ (estimates - value) + (z(value) ** 2).sum()
 
     least = _least(misfit, np.concatenate([estimates, extra]))
-    return max(float(chdtrc(len(estimates) + len(extra) - 1, least)), SMALLEST_P)
+    return _p_of_hotelling(least, len(estimates) + len(extra) - 1, shared_degrees)
+
+
+def _p_of_hotelling(chi_square: float, contrasts: int, degrees: float) -> float:
+    """If one set of clusters gave all the levels' variances. It is NaN if they are too few."""
+    if np.isinf(degrees):
+        return max(float(chdtrc(contrasts, chi_square)), SMALLEST_P)
+    left = degrees - contrasts + 1
+    p_value = fdtrc(contrasts, left, chi_square * left / (degrees * contrasts))
+    return float(np.maximum(p_value, SMALLEST_P))
+
+
+def clustered_interaction(levels: list[Effect], overall: Effect, measure: str) -> float:
+    """Levels that share clusters are correlated."""
+    by_wald = [level for level in levels if level.errors is not None]
+    rest = [level for level in levels if level.errors is None]
+    others = pd.DataFrame(rest) if rest else None
+    errors = pd.DataFrame([pd.Series(level.errors) for level in by_wald]).fillna(0).to_numpy()
+    estimates, degrees = np.reshape([(each.estimate, each.degrees) for each in by_wald], (-1, 2)).T
+    cov = errors @ errors.T
+    return wald_interaction(estimates, cov, degrees, others, measure, overall.degrees)
 
 
 def _least(misfit: Callable[[float], float], estimates: Array) -> float:

@@ -17,31 +17,64 @@ from cutbayes.conventional.effect import (
     by_score,
     described,
 )
+from cutbayes.conventional.linear import Linear
 
 SCALES = {"difference": np.asarray, "ratio": np.log, "odds_ratio": logit}
 
 
 def effects(sample: Sample) -> dict[str, Effect]:
     events, sizes = sample.totals(sample.outcome), sample.totals()
-    if not sample.is_stratified:
-        risks = events[:, 0] / sizes[:, 0]
-        found = {measure: of_risks(measure, risks, sizes[:, 0]) for measure in SCALES}
-        return described(found, "Miettinen and Nurminen's score interval and test for proportions")
     has_both_arms = sizes.all(axis=0)
     events, sizes = events[:, has_both_arms], sizes[:, has_both_arms]
-    p_value = mantel_haenszel.p_value(events, sizes)
-    pooled = {
-        "difference": (_pooled_difference(events, sizes), "Sato's"),
-        "ratio": (_pooled_ratio(events, sizes), "Greenland and Robins's"),
-        "odds_ratio": (_pooled_odds_ratio(events, sizes), "Robins, Breslow and Greenland's"),
-    }
+    if sample.is_stratified:
+        estimator, p_value = "the Mantel-Haenszel estimate", mantel_haenszel.p_value(events, sizes)
+        found = {
+            measure: pooled(events, sizes)._replace(p_value=p_value)
+            for measure, (pooled, _) in _POOLED.items()
+        }
+        tests = {
+            measure: f"{whose} variance, with the Cochran-Mantel-Haenszel test"
+            for measure, (_, whose) in _POOLED.items()
+        }
+    else:
+        estimator, risks = "the arms' proportions", events[:, 0] / sizes[:, 0]
+        found = {measure: of_risks(measure, risks, sizes[:, 0]) for measure in SCALES}
+        tests = dict.fromkeys(SCALES, "Miettinen and Nurminen's score interval and test")
+    if sample.is_clustered:
+        found = _robust(found, sample, events, sizes)
+    return {m: described(found, sample, estimator, tests[m])[m] for m in SCALES}
+
+
+def slopes(chances: Array) -> dict[str, Array]:
+    """Of each measure's scale."""
     return {
-        measure: effect._replace(
-            p_value=p_value,
-            method=f"the Mantel-Haenszel estimate, {whose} variance and the "
-            "Cochran-Mantel-Haenszel test",
+        "difference": np.ones(2),
+        "ratio": 1 / chances,
+        "odds_ratio": 1 / (chances * (1 - chances)),
+    }
+
+
+def _robust(
+    found: dict[str, Effect], sample: Sample, events: Array, sizes: Array
+) -> dict[str, Effect]:
+    """Wald's intervals, unless a cell is empty."""
+    linear, (risks, _) = Linear.of(sample.unadjusted), mantel_haenszel.weighted_arms(events, sizes)
+    if not (risks * (1 - risks)).all():
+        return {measure: linear.robust(each, sample.outcome) for measure, each in found.items()}
+
+    def discordance(risks: Array) -> Array:
+        return (risks * (1 - risks[::-1])).sum(axis=0)
+
+    # An odds ratio within strata varies more than that of the arms' overall risks.
+    weights, scales = mantel_haenszel.weights(sizes), slopes(risks)
+    within = np.average(discordance(events / sizes), weights=weights)
+    scales["odds_ratio"] *= discordance(risks) / within
+    return {
+        measure: linear.robust(
+            Effect(each.estimate) if np.isfinite(each.estimate) else each,
+            sample.outcome * sample.of_own_arm(scales[measure]),
         )
-        for measure, (effect, whose) in pooled.items()
+        for measure, each in found.items()
     }
 
 
@@ -91,3 +124,10 @@ def _pooled_odds_ratio(events: Array, sizes: Array) -> Effect:
         return effect._replace(note=SEPARATED) if events.any(axis=1).all() else effect
     variance = (p @ r / above**2 + (p @ s + q @ r) / (above * below) + q @ s / below**2) / 2
     return Effect(np.log(above / below), np.sqrt(variance))
+
+
+_POOLED = {
+    "difference": (_pooled_difference, "Sato's"),
+    "ratio": (_pooled_ratio, "Greenland and Robins's"),
+    "odds_ratio": (_pooled_odds_ratio, "Robins, Breslow and Greenland's"),
+}

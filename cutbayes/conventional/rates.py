@@ -5,6 +5,7 @@ import numpy as np
 from cutbayes.arguments import Array
 from cutbayes.conventional import mantel_haenszel
 from cutbayes.conventional.effect import POISSON_SCORE, Effect, Sample, by_score, described
+from cutbayes.conventional.linear import Linear
 
 
 def effects(sample: Sample) -> dict[str, Effect]:
@@ -12,7 +13,7 @@ def effects(sample: Sample) -> dict[str, Effect]:
     has_both_arms = exposure.all(axis=0)
     table = events[:, has_both_arms], exposure[:, has_both_arms]
     rates, effective_exposure = mantel_haenszel.weighted_arms(*table)
-    of_difference, of_ratio = _dispersions(sample, rates)
+    of_difference, of_ratio = (1.0, 1.0) if sample.is_clustered else _dispersions(sample, rates)
     if rates.all():
         weights = mantel_haenszel.weights(table[1])
         poisson = (table[0] / table[1] ** 2).sum(axis=0) @ (weights / weights.sum()) ** 2
@@ -21,10 +22,20 @@ def effects(sample: Sample) -> dict[str, Effect]:
         sizes = effective_exposure / of_difference
         difference = by_score(rates[1] - rates[0], POISSON_SCORE, rates, sizes)
     found = {"difference": difference, "ratio": mantel_haenszel.rate_ratio(*table, of_ratio)}
-    method = "the arms' rates and Wald's test"
+    if sample.is_clustered:
+        linear, own = Linear.of(sample.unadjusted, sample.time), sample.outcome / sample.time
+        relative = own / sample.of_own_arm(rates) if rates.all() else own
+        found = {
+            "difference": linear.robust(found["difference"], own),
+            "ratio": linear.robust(found["ratio"], relative),
+        }
+    estimator, test = "the arms' rates", "Wald's test"
     if sample.is_stratified:
-        method = "Mantel-Haenszel weights of person-time and Greenland and Robins's variance"
-    return described(found, f"{method}, allowing for overdispersion")
+        estimator, test = (
+            "Mantel-Haenszel weights of person-time",
+            "Greenland and Robins's variance",
+        )
+    return described(found, sample, estimator, f"{test}, allowing for overdispersion")
 
 
 def _dispersions(sample: Sample, rates: Array) -> tuple[float, float]:

@@ -1,5 +1,7 @@
 """Times to an event: Cox's model with the log-rank test, and the arms' curves at a horizon."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
@@ -22,6 +24,7 @@ from cutbayes.conventional.effect import (
     described,
 )
 from cutbayes.conventional.follow_up import FollowUp
+from cutbayes.conventional.linear import Linear
 
 # A finite estimate lies within this, in any trial that fits in a computer.
 LARGEST_LOG_RATIO = 50.0
@@ -34,49 +37,69 @@ _OPPOSITE = {
 }
 
 
-def risk_table(sample: Sample) -> tuple[Array, Array]:
-    """The events and those at risk, (arm, moment), wherever an event has both arms at risk.
+class RiskTable(NamedTuple):
+    """The *moments* at which an event has both arms at risk. A moment is a time within a stratum.
 
-    A moment is a time within a stratum. The strata are laid end to end on one clock, which each
-    patient enters after the start of their own stratum.
+    The strata are laid end to end on one clock, which each patient enters after the start of their
+    own stratum.
     """
-    clock, ranks = np.unique([sample.time, sample.entry], return_inverse=True)
-    time, entry = ranks.reshape(2, -1) + 2
-    start = sample.stratum * (len(clock) + 2)
-    time, entry = start + time, start + np.where(sample.entry > 0, entry, 1)
-    is_event = (sample.outcome == 1) & (time > entry)
-    moments, events, at_risk = np.unique(time[is_event]), [], []
-    for arm in (~sample.treated, sample.treated):
-        moment = np.searchsorted(moments, time[arm & is_event])
-        events.append(np.bincount(moment, minlength=len(moments)))
-        patients = FollowUp(time[arm], is_event[arm], entry[arm], np.ones(arm.sum()))
-        at_risk.append(patients.at_risk(moments))
-    has_both_arms = np.all(at_risk, axis=0)
-    return np.array(events)[:, has_both_arms], np.array(at_risk)[:, has_both_arms]
+
+    events: Array  # (arm, moment)
+    at_risk: Array  # (arm, moment)
+    moments: Array
+    patients: FollowUp  # on that clock
+
+    @classmethod
+    def of(cls, sample: Sample) -> "RiskTable":
+        clock, ranks = np.unique([sample.time, sample.entry], return_inverse=True)
+        time, entry = ranks.reshape(2, -1) + 2
+        start = sample.stratum * (len(clock) + 2)
+        time, entry = start + time, start + np.where(sample.entry > 0, entry, 1)
+        is_event = (sample.outcome == 1) & (time > entry)
+        patients = FollowUp(time, is_event, entry, np.ones(len(time)))
+        moments, events, at_risk = np.unique(time[is_event]), [], []
+        for arm in (~sample.treated, sample.treated):
+            moment = np.searchsorted(moments, time[arm & is_event])
+            events.append(np.bincount(moment, minlength=len(moments)))
+            at_risk.append(FollowUp(*(values[arm] for values in patients)).at_risk(moments))
+        used = np.all(at_risk, axis=0)
+        return cls(np.array(events)[:, used], np.array(at_risk)[:, used], moments[used], patients)
+
+    def by_efron(self) -> tuple[Array, Array, Array]:
+        """Each event's moment, the share of that moment's events before it, and those at risk.
+
+        The j-th of d tied events sees those at risk less j/d of the d.
+        """
+        ties = self.events.sum(axis=0)
+        moment = np.repeat(np.arange(len(ties)), ties)
+        gone = (np.arange(len(moment)) - (np.cumsum(ties) - ties)[moment]) / ties[moment]
+        return moment, gone, self.at_risk[:, moment] - self.events[:, moment] * gone
 
 
-def hazard_ratio(sample: Sample) -> Effect:
+def hazard_ratio(sample: Sample) -> dict[str, Effect]:
     """Over all follow-up. A competing event censors."""
-    events, at_risk = risk_table(sample)
+    table = RiskTable.of(sample)
+    events, at_risk = table.events, table.at_risk
     if not events.any():
         effect = Effect(note=NOT_AT_RISK if (sample.outcome == 1).any() else NO_EVENTS)
     else:
         # If one arm has all the events, the partial likelihood has no maximum.
-        estimator = _cox if events.any(axis=1).all() else mantel_haenszel.rate_ratio
-        effect = estimator(events, at_risk)
+        has_maximum = events.any(axis=1).all()
+        effect = _cox(table) if has_maximum else mantel_haenszel.rate_ratio(events, at_risk)
         if effect.note and sample.totals(sample.outcome == 1).any(axis=1).all():
             effect = effect._replace(note=SEPARATED)  # in time
         effect = effect._replace(p_value=mantel_haenszel.p_value(events, at_risk))
-    return effect._replace(method="a Cox model (Efron's method for ties) and the log-rank test")
+        if sample.is_clustered and has_maximum:
+            effect = _robust_cox(effect, table, sample)
+        elif sample.is_clustered:
+            effect = Linear.of(sample.unadjusted).robust(effect, sample.outcome == 1)
+    estimator = "a Cox model (Efron's method for ties)"
+    return described({"hazard_ratio": effect}, sample, estimator, "the log-rank test")
 
 
-def _cox(events: Array, at_risk: Array) -> Effect:
-    """By Efron's method, the j-th of d tied events sees those at risk less j/d of the d."""
-    ties = events.sum(axis=0)
-    moment = np.repeat(np.arange(len(ties)), ties)
-    earlier = np.arange(len(moment)) - (np.cumsum(ties) - ties)[moment]
-    control, treated = at_risk[:, moment] - events[:, moment] * earlier / ties[moment]
-    offset, observed = np.log(treated / control), events[1].sum()
+def _cox(table: RiskTable) -> Effect:
+    control, treated = table.by_efron()[2]
+    offset, observed = np.log(treated / control), table.events[1].sum()
 
     def score(log_ratio: float) -> float:
         return observed - expit(log_ratio + offset).sum()
@@ -86,18 +109,39 @@ def _cox(events: Array, at_risk: Array) -> Effect:
     return Effect(estimate, (chance @ (1 - chance)) ** -0.5)
 
 
+def _robust_cox(effect: Effect, table: RiskTable, sample: Sample) -> Effect:
+    """From what each patient adds to the score. Lin and Wei (1989), JASA 84, 1074–1078.
+
+    Their leverage goes with the events that were expected of them, as in a Poisson regression.
+    """
+    moment, gone, at_risk = table.by_efron()
+    risk = np.exp([0, effect.estimate])[:, None]
+    total = (risk * at_risk).sum(axis=0)
+    surprise = np.array([[0], [1]]) - risk[1] * at_risk[1] / total  # of an event in each arm
+    expected, ties = surprise * risk / total, table.events.sum(axis=0)
+    patients, times, by_arm = table.patients, table.moments, []
+    for arm in (0, 1):
+        on_event = np.bincount(moment, surprise[arm] / ties[moment] + gone * expected[arm])
+        while_at_risk = patients.while_at_risk(times, np.bincount(moment, expected[arm]))
+        events = patients.while_at_risk(times, np.bincount(moment, risk[arm] / total))
+        by_arm.append([patients.on_event(times, on_event) - while_at_risk, events])
+    score, events = np.where(sample.treated, by_arm[1], by_arm[0])
+    linear = Linear.of(sample.unadjusted, np.maximum(events, 1e-6))
+    return linear.by_influence(effect, score * effect.se**2)
+
+
 def survival(sample: Sample, horizon: float) -> dict[str, Effect]:
     found = _of_chances(sample, horizon, is_incidence=False)
-    return described(found, "Kaplan-Meier estimates and Greenwood's variance")
+    return described(found, sample, "Kaplan-Meier estimates", "Greenwood's variance")
 
 
 def incidence(sample: Sample, horizon: float) -> dict[str, Effect]:
     found = _of_chances(sample, horizon, is_incidence=True)
-    return described(found, "Aalen-Johansen estimates and the delta method")
+    return described(found, sample, "Aalen-Johansen estimates", "the delta method")
 
 
 def restricted_mean(sample: Sample, horizon: float) -> dict[str, Effect]:
-    lost, variances = np.transpose([_lost(arm, horizon, in_time=True) for arm in _arms(sample)])
+    lost, variances, influence = _lost_by_arm(sample, horizon, in_time=True)
     means = (horizon - lost).clip(0)
     if np.isnan(means).any():
         difference = ratio = Effect(note=SHORT_FOLLOW_UP)
@@ -109,52 +153,78 @@ def restricted_mean(sample: Sample, horizon: float) -> dict[str, Effect]:
         if not means.all():
             ratio = Effect(note=NOT_POSITIVE)
     found = {"difference": difference, "ratio": ratio}
-    return described(found, "the areas under the Kaplan-Meier curves and Greenwood's variance")
-
-
-def _arms(sample: Sample) -> list[FollowUp]:
-    return [
-        FollowUp(sample.time[arm], sample.outcome[arm], sample.entry[arm], np.ones(arm.sum()))
-        for arm in (~sample.treated, sample.treated)
-    ]
+    found = _robust(found, sample, -influence, {"difference": np.ones(2), "ratio": 1 / means})
+    estimator = "the areas under the Kaplan-Meier curves"
+    return described(found, sample, estimator, "Greenwood's variance")
 
 
 def _of_chances(sample: Sample, horizon: float, is_incidence: bool) -> dict[str, Effect]:
-    arms = _arms(sample)
-    risks, variances = np.transpose([_lost(arm, horizon, in_time=False) for arm in arms])
+    risks, variances, influence = _lost_by_arm(sample, horizon, in_time=False)
     if np.isnan(risks).any():
         return dict.fromkeys(proportions.SCALES, Effect(note=SHORT_FOLLOW_UP))
     risks = risks.round(12)  # so that certainty is exactly 1
     chances, spread = risks if is_incidence else 1 - risks, risks * (1 - risks)
     if spread.all():
-        slopes = {"difference": 1.0, "ratio": 1 / chances, "odds_ratio": 1 / spread}
-        return {
+        slopes = proportions.slopes(chances)
+        found = {
             name: by_wald(scale(chances), variances * slopes[name] ** 2)
             for name, scale in proportions.SCALES.items()
         }
+        return _robust(found, sample, influence if is_incidence else -influence, slopes)
     # A chance of 0 or 1 shows no variance, so it counts as a proportion of those who were followed.
-    followed = [((arm.time >= horizon) | (arm.status > 0)).sum() for arm in arms]
+    followed = sample.totals((sample.time >= horizon) | (sample.outcome > 0)).sum(axis=1)
     sizes = np.where(spread > 0, spread / variances, followed)
     found = {name: proportions.of_risks(name, chances, sizes) for name in proportions.SCALES}
+    found = _robust(found, sample, influence, dict.fromkeys(found, np.ones(2)))
     if is_incidence:
         return found
-    return {name: each._replace(note=_OPPOSITE.get(each.note, "")) for name, each in found.items()}
+    return {
+        name: each._replace(note=_OPPOSITE.get(each.note, each.note))
+        for name, each in found.items()
+    }
 
 
-def _lost(patients: FollowUp, horizon: float, in_time: bool) -> tuple[float, float]:
+def _robust(
+    found: dict[str, Effect], sample: Sample, influence: Array, slopes: dict[str, Array]
+) -> dict[str, Effect]:
+    """`influence` is each patient's on their own arm's figure. The curves know no strata."""
+    if not sample.is_clustered:
+        return found
+    linear = Linear.of(sample.unadjusted._replace(stratum=0 * sample.stratum))
+    return {
+        name: linear.by_influence(effect, influence * sample.of_own_arm(slopes[name] * [-1, 1]))
+        for name, effect in found.items()
+    }
+
+
+def _lost_by_arm(sample: Sample, horizon: float, in_time: bool) -> tuple[Array, Array, Array]:
     """The chance of the event by the horizon, or the time that it costs, and its variance.
 
     These are Kaplan and Meier's or Aalen and Johansen's, with the delta method's variance, which
-    for survival is Greenwood's. Both are NaN past the end of follow-up.
+    for survival is Greenwood's. Both are NaN past the end of follow-up. Last comes each patient's
+    influence, if they are clustered.
     """
-    if np.isnan(patients.curve(np.array([horizon]), False)[0]):
-        return np.nan, np.nan
-    steps = patients.steps()
-    times, at_risk, hazard, of_any, before = (part[steps[0] <= horizon] for part in steps)
-    cost = horizon - times if in_time else 1.0
-    lost = before * hazard * cost
-    # The slopes of the total in each time's hazard: of the event, and of a competing one.
-    of_leaving = np.where(of_any < 1, (np.cumsum(lost) - lost.sum()) / (1 - of_any), 0)
-    slopes, chances = np.array([before * cost + of_leaving, of_leaving]), [hazard, of_any - hazard]
-    spread = (slopes**2 * chances).sum(axis=0) - (slopes * chances).sum(axis=0) ** 2
-    return lost.sum(), (spread.clip(0) / np.maximum(at_risk, 1)).sum()
+    totals, variances, influence = np.full(2, np.nan), np.full(2, np.nan), 0.0 * sample.time
+    for arm, own in enumerate((~sample.treated, sample.treated)):
+        patients = FollowUp(
+            sample.time[own], sample.outcome[own], sample.entry[own], np.ones(own.sum())
+        )
+        steps = patients.steps()
+        if patients.ends_before(horizon, steps):
+            continue
+        times, at_risk, hazard, of_any, before = (part[steps[0] <= horizon] for part in steps)
+        cost = horizon - times if in_time else 1.0
+        lost, at_risk = before * hazard * cost, np.maximum(at_risk, 1)
+        # The slopes of the total in each time's hazard: of the event, and of a competing one.
+        of_leaving = np.where(of_any < 1, (np.cumsum(lost) - lost.sum()) / (1 - of_any), 0)
+        slopes = np.array([before * cost + of_leaving, of_leaving])
+        changes = slopes * [hazard, of_any - hazard]
+        spread = (slopes * changes).sum(axis=0) - changes.sum(axis=0) ** 2
+        totals[arm], variances[arm] = lost.sum(), (spread.clip(0) / at_risk).sum()
+        if sample.is_clustered:
+            influence[own] = (
+                patients.on_event(times, slopes[0] / at_risk)
+                + patients.on_event(times, slopes[1] / at_risk, status=2)
+                - patients.while_at_risk(times, changes.sum(axis=0) / at_risk)
+            )
+    return totals, variances, influence

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from cutbayes.arguments import Array, positive
 from cutbayes.compat import Tensor
-from cutbayes.conventional import means
+from cutbayes.conventional import means, mixed_model
 from cutbayes.conventional.effect import Effect, Sample
 from cutbayes.families.base import OUTCOME, Family, Moments, Observed
 from cutbayes.families.generator import Finished, Generator, Given, Labels
@@ -42,7 +42,7 @@ class Continuous(Family):
     generator = NormalGenerator
 
     def conventional(self, sample: Sample) -> dict[str, Effect]:
-        return means.effects(sample)
+        return mixed_model.effects(sample) if sample.earlier.size else means.effects(sample)
 
     def link(self, mean: Array) -> Array:
         return mean

@@ -111,7 +111,7 @@ class Survival(Hazards):
         return {"events": (outcome == 1) & (time <= self.horizon)}
 
     def conventional(self, sample: Sample) -> dict[str, Effect]:
-        return {"hazard_ratio": by_time.hazard_ratio(sample), **self._at_horizon(sample)}
+        return by_time.hazard_ratio(sample) | self._at_horizon(sample)
 
     def _at_horizon(self, sample: Sample) -> dict[str, Effect]:
         analyse = by_time.restricted_mean if self.estimand == "rmst" else by_time.survival

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cutbayes.arguments import Array
+from cutbayes.conventional.linear import bell_mccaffrey_degrees, by_size
 from cutbayes.model.glm import Fit
 from cutbayes.study.patients import Patients
 
@@ -45,16 +46,15 @@ class ClusterLeverage:
     def _by_size(self) -> list[_Alike]:
         fit, patients = self.fit, self.fit.patients
         codes = patients.clusters.of_patient[0]
-        order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)[codes]
-        order = order[(sizes[order] > 1) | (order < patients.n_trial)]
+        used = np.flatnonzero((np.bincount(codes)[codes] > 1) | (patients.source == 0))
         scale = np.sqrt(np.diagonal(fit.covariance, 0, 1, 2).clip(1e-300))[..., None]
         variance, axes = np.linalg.eigh(fit.covariance / scale / scale.mT)
         root, groups = scale * axes * np.sqrt(variance.clip(0))[:, None], []
-        for size in np.unique(sizes[order]):
-            members = order[sizes[order] == size]
+        for alike in by_size(codes[used]):
+            members = used[alike.ravel()]
             z = replace(fit.glm, patients=patients.take(members)).predictor(root.mT)
             z *= np.sqrt(fit.working_weights[:, None][..., members])
-            local = np.arange(len(members)).reshape(-1, size)
+            local = np.arange(len(members)).reshape(alike.shape)
             z = _Alike(local, z, z, z).gathered(z)
             axes, singular, _ = np.linalg.svd(z, full_matrices=False)
             stretch = np.maximum(1 - singular**2, LEAST_ROOM) ** -0.5 - 1
@@ -73,19 +73,12 @@ class ClusterLeverage:
         return np.divide(scaled, unit, out=np.zeros_like(scaled), where=unit > 0)
 
     def degrees(self, loadings: Array) -> Array:
-        """Satterthwaite's for each effect's variance, (batch, effect), if the model were right.
-
-        It is ``tr(Ω)²/tr(Ω²)``, with ``Ω = diag(|a|²) − BB'``. a holds a cluster's adjusted weights
-        in the effect, and its row of B is Z'a.
-        """
+        """Satterthwaite's for each effect's variance, (batch, effect), if the model were right."""
         weights = self.fit.glm.predictor(loadings) * np.sqrt(self.fit.working_weights[:, None])
         adjusted = [(group, group.adjusted(group.gathered(weights))) for group in self._by_size]
         own = np.hstack([(a**2).sum(axis=2) for _, a in adjusted]).mT
         b = np.hstack([group.z.mT @ a for group, a in adjusted]).transpose(0, 3, 1, 2)
-        fitted = np.vecdot(b, b)
-        gram = b.mT @ b if b.shape[-1] < b.shape[-2] else b @ b.mT
-        squares = (own**2 - 2 * own * fitted).sum(axis=-1) + (gram**2).sum(axis=(-2, -1))
-        return np.maximum((own - fitted).sum(axis=-1) ** 2 / np.maximum(squares, 1e-300), 1)
+        return bell_mccaffrey_degrees(own, b)
 
 
 def robust_variance(patients: Patients, influence: Array, residuals: Array) -> Array:

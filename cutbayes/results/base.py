@@ -155,14 +155,14 @@ class Result(Conventional):
         is_level = self.assessed([pair]) & self._is_level & ~np.isnan(effects)
         is_finite = ~at_limit(effects, np.sqrt(np.diag(cov)), MEASURES[measure])
         is_normal = is_finite & ~self._has_empty_cell(analysis, measure, pair)
-        lines = []
+        lines, of_clusters = [], degrees[-1] if self.about and self.about["clusters"] else np.inf
         for rows in self.factors.values():
             members = self._rows.isin(rows) & is_level
             by_wald, by_score = members & is_normal, None
             if (members & ~is_normal).any() and self.has_conventional(measure, pair):
                 by_score = self.conventional_effects(measure, pair)[members & ~is_normal]
             moments = effects[by_wald], cov[np.ix_(by_wald, by_wald)], degrees[by_wald]
-            p_value = inference.wald_interaction(*moments, by_score, measure)
+            p_value = inference.wald_interaction(*moments, by_score, measure, of_clusters)
             finite = np.flatnonzero(members & is_finite)
             lines.append((p_value, _weighted_sd(effects[finite], np.take(self.shares, finite))))
         return lines

@@ -30,6 +30,7 @@ from cutbayes.study.columns import covariate_terms
 from cutbayes.study.records import Records, Study
 
 CONVENTIONAL, HAZARD_RATIO = "conventional", "hazard_ratio"
+INTERACTION = "p_interaction"
 _NEEDS_PATIENTS = "This conventional analysis needs the patients. Pass study=."
 
 
@@ -92,6 +93,8 @@ class Conventional(Tables):
     def conventional_interactions(self, measure: str, pair: Pair) -> dict[str, float]:
         """Each factor's p-value."""
         effects = self.conventional_effects(measure, pair)
+        if INTERACTION in effects:
+            return {factor: effects[INTERACTION][rows[0]] for factor, rows in self.factors.items()}
         return {
             factor: inference.interaction(effects[self._rows.isin(rows) & self._is_level], measure)
             for factor, rows in self.factors.items()
@@ -135,25 +138,50 @@ class Conventional(Tables):
 def conventional_effects(study: Study, control: int = 0) -> pd.DataFrame:
     """Every measure's `Effect` of each arm in each row, with each arm's patients and events."""
     family, trial, lines = study.outcome_family, study.records.of_source(0), {}
-    covariates = covariate_terms(trial.covariates, len(trial.arm), len(trial.arm)).values.T
-    entry = np.zeros(len(trial.arm)) if trial.entry is None else trial.entry
     for treated in (arm for arm in range(len(study.arms)) if arm != control):
-        is_compared = np.isin(trial.arm, (control, treated)) & trial.has_outcome
-        for row, members, strata in _rows(study, trial):
-            used = np.flatnonzero(members & is_compared)
-            sample = Sample(
-                treated=trial.arm[used] == treated,
-                outcome=trial.outcome[used],
-                time=trial.time[used],
-                entry=entry[used],
-                stratum=np.unique(strata[used], return_inverse=True)[1],
-                covariates=covariates[used],
-            )
-            for measure, effect in _effects(family, sample).items():
-                counts = _counts(family, sample, measure)
-                lines[measure, study.arm_keys[treated], row] = effect._asdict() | counts
+        everyone = _sample(trial, treated)
+        is_seen = trial.has_outcome | ~np.isnan(everyone.earlier).all(axis=1)
+        is_compared = np.isin(trial.arm, (control, treated)) & is_seen
+        samples = {
+            row: everyone._replace(stratum=strata).take(members & is_compared)
+            for row, members, strata in _rows(study, trial)
+        }
+        effects = {row: _effects(family, sample) for row, sample in samples.items()}
+        for measure in family.measures:
+            by_row = {row: each[measure] for row, each in effects.items()}
+            tests = _clustered_interactions(study, by_row, measure) if everyone.is_clustered else {}
+            for row, effect in by_row.items():
+                line = effect._asdict() | _counts(family, samples[row], measure)
+                lines[measure, study.arm_keys[treated], row] = line | tests.get(row, {})
     index = pd.MultiIndex.from_tuples(lines, names=["measure", "treated", "subgroup"])
-    return pd.DataFrame(list(lines.values()), index)
+    return pd.DataFrame(list(lines.values()), index).drop(columns="errors")
+
+
+def _sample(trial: Records, treated: int) -> Sample:
+    size = len(trial.arm)
+    is_clustered = trial.cluster is not None and len(np.unique(trial.cluster)) < size
+    return Sample(
+        treated=trial.arm == treated,
+        outcome=trial.outcome,
+        time=trial.time,
+        entry=np.zeros(size) if trial.entry is None else trial.entry,
+        stratum=np.zeros(size, int),
+        covariates=covariate_terms(trial.covariates, size, size).values.T,
+        earlier=np.zeros((size, 0)) if trial.earlier is None else trial.earlier,
+        clusters=np.asarray(trial.cluster) if is_clustered else np.zeros(0, int),
+    )
+
+
+def _clustered_interactions(
+    study: Study, effects: dict[str, Effect], measure: str
+) -> dict[str, dict[str, float]]:
+    """They are kept with each factor's rows, since nothing about a cluster is stored."""
+    tests: dict[str, dict[str, float]] = {}
+    for rows in study.factors.values():
+        levels = [effects[row] for row in rows if row not in study.missing_rows]
+        p_value = inference.clustered_interaction(levels, effects[OVERALL], measure)
+        tests |= {row: {INTERACTION: p_value} for row in rows}
+    return tests
 
 
 def _rows(study: Study, trial: Records) -> Iterator[tuple[str, Array, Array]]:
@@ -167,10 +195,10 @@ def _rows(study: Study, trial: Records) -> Iterator[tuple[str, Array, Array]]:
 
 @np.errstate(all="ignore")  # an arm with no events has an infinite log
 def _effects(family: Family, sample: Sample) -> dict[str, Effect]:
-    measures = family.measures
-    if sample.treated.all() or not sample.treated.any():
+    measures, last = family.measures, sample.take(~np.isnan(sample.outcome))
+    if last.treated.all() or not last.treated.any():
         return dict.fromkeys(measures, Effect(note=LACKS_AN_ARM))
-    if not sample.totals().all(axis=0).any():
+    if not last.totals().all(axis=0).any():
         return dict.fromkeys(measures, Effect(note=NO_SHARED_STRATUM))
     return family.conventional(sample)
 

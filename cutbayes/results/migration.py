@@ -65,7 +65,8 @@ def _from_version_3(metadata: Json, analyses: Collection[str]) -> Json:
     if CONVENTIONAL in tables:
         table = decode_table(tables[CONVENTIONAL])
         lines = [_effect_of_version_3(about, *each) for each in table.iterrows()]
-        effects = pd.DataFrame(lines, table.index).join(table.filter(regex="^(n|events)_"))
+        effects = pd.DataFrame(lines, table.index).drop(columns="errors")
+        effects = effects.join(table.filter(regex="^(n|events)_"))
         tables[CONVENTIONAL] = encode_table(effects)
     return metadata
 

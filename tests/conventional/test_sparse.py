@@ -175,7 +175,7 @@ def test_a_small_p_is_not_zero():
     arm = np.arange(400) // 200
     rows = sample(arm, 1.0, np.arange(400) % 200 + 150.0 * arm)
     statistic = sm.duration.survdiff(rows.time, rows.outcome, arm)[0]
-    assert times.hazard_ratio(rows).p_value == pytest.approx(
+    assert times.hazard_ratio(rows)["hazard_ratio"].p_value == pytest.approx(
         stats.chi2.sf(statistic, 1), abs=0, rel=1e-9
     )
 
