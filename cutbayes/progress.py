@@ -9,13 +9,20 @@ from tqdm import tqdm
 _TRIALS = "cutbayes {percentage:3.0f}%|{bar:20}| {n}/{total} trials [{elapsed}<{remaining}] {desc}"
 _STEPS = "cutbayes {percentage:3.0f}%|{bar:20}| [{elapsed}] {desc}"
 _LOG_PARTS = 4  # a log gets a line at each quarter of the work
+PATIENCE = 2.0  # seconds, for work that is usually over sooner
 
 
 class Progress:
-    """Counts `total` trials through `advance`, or about `steps` calls of `step`."""
+    """Counts `total` trials through `advance`, or about `steps` calls of `step`.
 
-    def __init__(self, shown: bool, total: int | None = None, *, steps: int | None = None) -> None:
+    Nothing is shown for the first `delay` seconds.
+    """
+
+    def __init__(
+        self, shown: bool, total: int | None = None, *, steps: int | None = None, delay: float = 0
+    ) -> None:
         self._trials = total
+        self._delay = delay
         self._total = total or steps or 1
         self._done = 0
         self._description = ""
@@ -29,6 +36,7 @@ class Progress:
             file=sys.stderr,
             bar_format=_TRIALS if total else _STEPS,
             dynamic_ncols=True,
+            delay=delay,
         )
 
     def step(self, description: str) -> None:
@@ -36,7 +44,7 @@ class Progress:
         if self._description and not self._trials:
             # `steps` is approximate, so only the end fills the bar.
             self._done = min(self._done + 1, self._total - 1)
-            self._bar.n = self._done
+            self._bar.update(self._done - self._bar.n)
         self._describe(description)
         self._log_if_due()
 
@@ -47,7 +55,8 @@ class Progress:
 
     def tick(self) -> None:
         """Show that a long step is still running."""
-        self._bar.refresh()
+        if self._is_due:
+            self._bar.refresh()
 
     def __enter__(self) -> Self:
         return self
@@ -61,16 +70,20 @@ class Progress:
 
     def _describe(self, description: str) -> None:
         self._description = description
-        self._bar.set_description_str(description)
+        self._bar.set_description_str(description, refresh=self._is_due)
+
+    @property
+    def _is_due(self) -> bool:
+        return not self._delay or monotonic() - self._start >= self._delay
 
     def _log_if_due(self) -> None:
         part = _LOG_PARTS * self._done // self._total
-        if self._next_part <= part < _LOG_PARTS:
+        if self._is_due and self._next_part <= part < _LOG_PARTS:
             self._next_part = part + 1
             self._log()
 
     def _log(self) -> None:
-        if self._is_logged:
+        if self._is_logged and self._is_due:
             elapsed = tqdm.format_interval(monotonic() - self._start)
             count = f"{self._done}/{self._trials} trials" if self._trials else ""
             state = ", ".join(filter(None, [count, self._description]))

@@ -232,6 +232,15 @@ class Family(ABC):
     ) -> tuple[Array, Array]:
         """New (outcome, time) by inversion of `uniform`, so that two draws can share it."""
 
+    @property
+    def shift_scale(self) -> str:
+        """On which `shifted` adds."""
+        return self.link_scale
+
+    def shifted(self, eta: Array, uniform: Array, delta: float) -> tuple[Array, Array]:
+        """What `redraw` takes, for outcomes that are higher by `delta`."""
+        return eta + delta, uniform
+
     def observed_mean(self, outcome: Array, time: Array) -> float:
         """The expected outcome in the population that these patients make up."""
         return float(outcome.sum() / time.sum())

@@ -7,6 +7,7 @@ levels are periods, and an arm's expected outcome is its chance of lying above e
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit, logit
 
 from cutbayes.arguments import Array
 from cutbayes.compat import Tensor
@@ -34,6 +35,7 @@ class Ordinal(Hazards):
     tally_label = "Mean position on the scale"
     outcome_label = "Position on the scale, from 0"
     shape_words = "distribution over the levels"
+    shift_scale = "log-odds"
     effect_name = "mean_difference"
     effect_label = "difference in mean level"
     measures = ("odds_ratio", "difference", "win_odds")
@@ -83,6 +85,10 @@ class Ordinal(Hazards):
     ) -> tuple[Array, Array]:
         above = np.exp(-np.cumsum(hazard_of(eta), axis=0))
         return (uniform < above).sum(axis=0).astype(float), observed.time
+
+    def shifted(self, eta: Array, uniform: Array, delta: float) -> tuple[Array, Array]:
+        """Lowering the draw's log-odds raises those of lying above every level alike."""
+        return eta, expit(logit(uniform) - delta)
 
     def observed_mean(self, outcome: Array, time: Array) -> float:
         return float(np.take(self.scores, outcome.astype(int)).mean())

@@ -96,19 +96,23 @@ class Conditioned:
             len(self.expected), -1
         )
 
-    def errors(self, contrast: Contrast) -> Errors:
-        design, trial = self.design, self.design.trial
-        if not self._moves:
-            return Derivative.of(self.rows, contrast).errors(self.overall.residuals)
+    def derivatives(self, contrast: Contrast) -> tuple[Derivative, Derivative]:
+        """In the regression of the rows, and in that of t₁."""
+        trial = self.design.trial
         slopes = contrast.slopes(trial.family, self.expected, trial.event_timing)
         slopes = slopes.reshape(*slopes.shape[:3], -1)
         in_gap = (slopes[..., None, :] @ self.steps[:, None])[..., 0, :]
         in_overall = -in_gap
         in_overall[:, :, -1] += slopes[:, :, -1]
         of_rows = Derivative(self.rows, in_overall, slopes[:, :, :-1])
-        errors = of_rows.errors(self._residuals, design if self.borrows else None)
-        of_overall = Derivative(self.overall.effects, in_gap).errors(self.overall.residuals)
-        return errors.plus_trial(of_overall)
+        return of_rows, Derivative(self.overall.effects, in_gap)
+
+    def errors(self, contrast: Contrast) -> Errors:
+        if not self._moves:
+            return Derivative.of(self.rows, contrast).errors(self.overall.residuals)
+        of_rows, of_overall = self.derivatives(contrast)
+        errors = of_rows.errors(self._residuals, self.design if self.borrows else None)
+        return errors.plus_trial(of_overall.errors(self.overall.residuals))
 
     def estimates(self, contrast: Contrast) -> Estimates:
         patients, trial_fit = self.rows.patients, self.design.trial_fit

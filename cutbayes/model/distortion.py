@@ -53,12 +53,19 @@ class Adapted(NamedTuple):
     prior_variance: Array
 
 
-def adapt(model: Regression, noise_sd: NoiseSd) -> Adapted:
-    """Give each departure the prior variance ``d²/2``, as a ridge penalty.
+def departure_variance(estimate: Array) -> Array:
+    """The prior variance ``d²/2``: from (batch, source, row) to (batch, source and row).
 
     So a row in line with the rest borrows nearly in full, and one far out hardly at all. Sources
     that depart together would still average out, so each variance is multiplied by how many do.
     """
+    squares, others = estimate[:, :, None] ** 2, estimate[:, None] ** 2
+    alike = np.minimum(squares, others) / np.maximum(others, 1e-300)
+    return (estimate**2 / 2 * alike.sum(axis=2)).reshape(len(estimate), -1)
+
+
+def adapt(model: Regression, noise_sd: NoiseSd) -> Adapted:
+    """Give each departure its `departure_variance`, as a ridge penalty."""
     glm, span = model.glm, model.slices[DEPARTURE]
     if model.patients.family.noise_name:  # with the departures free, or they would count as noise
         glm = _weighed(model.fit(), noise_sd)
@@ -66,9 +73,7 @@ def adapt(model: Regression, noise_sd: NoiseSd) -> Adapted:
     ridge[:, span] = PINNED
     none = model.solved(replace(glm, ridge=ridge)).fit
     estimate, variance, loadings = _departures_from(none, span, model.patients.n_sources)
-    squares, others = estimate[:, :, None] ** 2, estimate[:, None] ** 2
-    alike = np.minimum(squares, others) / np.maximum(others, 1e-300)
-    prior = (estimate**2 / 2 * alike.sum(axis=2)).reshape(len(estimate), -1)
+    prior = departure_variance(estimate)
     ridge = np.broadcast_to(none.glm.ridge, none.coefficients.shape).copy()
     ridge[:, span] = 1 / np.maximum(prior, 1 / PINNED)
     effects = Effects(model, replace(glm, ridge=ridge).fit(none.coefficients))

@@ -213,6 +213,8 @@ def _check_applies(step: Step, analysis: str, study: Study) -> None:
         raise InputError(f"{method} refits, so its analysis needs method = 'fit'.")
     if method == "censoring_path" and study.horizon is None:
         raise InputError("censoring_path needs family = 'survival'.")
+    if method == "missing_path" and study.records.has_outcome.all():
+        raise InputError("missing_path needs lost outcomes: visits, or missing = 'keep'.")
     if method in ("borrowing_path", "leave_one_source_out", "tipping_point") and not study.sources:
         raise InputError(f"{method} concerns external controls, and this study has none.")
     for label in as_values(step.arguments.get("subgroups", [])):

@@ -25,6 +25,7 @@ _AXIS_LABELS = {
     "sample": "Sampled prevalence",
     "left_out": "Source left out",
     "hazard_factor": "Multiple of the hazard after censoring",
+    "delta": "Shift in the unobserved outcomes",
 }
 _WORDS = {
     "trial_only": "Trial only",

@@ -7,6 +7,7 @@ a ratio. With several treated arms and no `treated`, the dataset has a first dim
 """
 
 from cutbayes.sensitivity.censoring import censoring_path
+from cutbayes.sensitivity.missing import missing_path
 from cutbayes.sensitivity.paths import (
     borrowing_path,
     harmonization_path,
@@ -22,6 +23,7 @@ __all__ = [
     "censoring_path",
     "harmonization_path",
     "leave_one_source_out",
+    "missing_path",
     "prevalence_uncertainty",
     "prior_path",
     "sweep",

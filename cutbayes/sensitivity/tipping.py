@@ -3,27 +3,31 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.optimize import brentq, minimize_scalar
+from scipy.special import ndtri
 
 from cutbayes.arguments import Array, choice
-from cutbayes.errors import CutBayesError, InputError, muted, rounded
-from cutbayes.frequentist.method import Method
+from cutbayes.errors import CutBayesError, InputError, rounded
 from cutbayes.io.table import as_values
 from cutbayes.labels import label_of
 from cutbayes.model.measures import DIFFERENCE, MEASURES
-from cutbayes.model.specification import VARYING, Primary
-from cutbayes.progress import Progress
+from cutbayes.progress import PATIENCE, Progress
 from cutbayes.results.base import Arms, Result
 from cutbayes.results.estimate import Estimate
+from cutbayes.sensitivity.counterpart import (
+    Response,
+    as_estimate,
+    can_estimate,
+    needs_sampling,
+    posterior_skew,
+)
 from cutbayes.sensitivity.question import Question, require_patients, warn_of_sampling
-from cutbayes.workflow.estimation import estimate_with
+from cutbayes.sensitivity.zeros import FIRST, guided_zero, nearest_zero
 from cutbayes.workflow.repeating import refittable, repeat
 
 # On a log scale the search stops here: odds or rates 150 times the others'.
@@ -32,12 +36,22 @@ WIDEST_LOG_DISTORTION = 5.0
 # outlying controls moves most near ±2, so the first four points, the outermost two and those, show
 # whether a row can come near its threshold.
 SCANNED = np.array([-1000, -2, 2, 1000, 0, -1, 1, -3.5, 3.5, -7, 7, -20, 20])
-FIRST = slice(4)
 # By this many, such a model is back at the trial's own effect. Far beyond, fits sample poorly.
 FURTHEST_DEPARTURE = 20
-MOST_REFITS = 8  # for one tipping point. About two are usual
-Curve = Callable[[float], float]
+# A row is let go if its sketch, unshrunk, stays from the threshold by this multiple of its whole
+# movement. On a dozen studies it fell short by 0.4 at worst, in a ratio, and mostly by under 0.1.
+DOUBT = 0.75
+# How near the threshold an end is put, as a share of the interval's width.
+EXACT, ROUGH = 1e-7, 2e-3
 Ends = Callable[[float], Array]
+
+
+class _Curves(NamedTuple):
+    """One row's ends as its distortion changes, from the cheapest curve to the one that decides."""
+
+    sketch: Ends
+    guide: Ends
+    truth: Ends
 
 
 def tipping_point(
@@ -64,7 +78,8 @@ def tipping_point(
     refit : bool
         Confirm each point by refitting, about twice a subgroup. Otherwise the fit's interval is
         moved as that of `estimate` moves, with no sampling. "robust" and "commensurate" borrowing
-        have no such counterpart, and take about 15 refits a subgroup.
+        have no such counterpart, and take about 15 refits a subgroup. Without it an estimate's end
+        is put within 0.2% of the interval's width from the threshold, and not exactly on it.
 
     Returns
     -------
@@ -94,8 +109,7 @@ def tipping_point(
     if not rows:
         raise InputError("subgroups must name at least one subgroup.")
     search, lines = _Search(question, refit), []
-    shown = progressbar and refit and not isinstance(result, Estimate)
-    with Progress(shown, steps=len(rows)) as progress:
+    with Progress(progressbar, steps=len(rows), delay=PATIENCE) as progress:
         for row in rows:
             progress.step(f"searching in {row}")
             lines += search.lines(row)
@@ -115,16 +129,8 @@ def tipping_point(
 def has_tipping_points(result: Result, measure: str = DIFFERENCE) -> bool:
     """Whether they can be had without refitting."""
     has_slopes = measure == DIFFERENCE and "distortion_slopes" in result.tables
-    can_extrapolate = has_slopes and not _needs_sampling(result)
-    return _varies_distortion(result) and (_can_estimate(result) or can_extrapolate)
-
-
-def _needs_sampling(result: Result) -> bool:
-    return result.model.borrowing in ("robust", "commensurate")
-
-
-def _can_estimate(result: Result) -> bool:
-    return not (result.study is None or getattr(result, "retired", None) or _needs_sampling(result))
+    can_extrapolate = has_slopes and not needs_sampling(result)
+    return _varies_distortion(result) and (can_estimate(result) or can_extrapolate)
 
 
 def _varies_distortion(result: Result) -> bool:
@@ -134,34 +140,18 @@ def _varies_distortion(result: Result) -> bool:
     return bool((is_built_in or result.source_terms) and is_modelled and has_sources)
 
 
-def _as_estimate(result: Result, **changes: Any) -> Estimate:
-    """The same model in `estimate`, with an interval that needs no resampling."""
-    model = replace(result.model, **changes)
-    if isinstance(result, Estimate):
-        method = result.method
-        if method.is_resampled:
-            method = replace(method, interval="sandwich")
-    else:
-        method = Method("variance", interval="cut") if model.is_papers else Method()
-    if isinstance(model.primary, Primary) and not model.is_papers:
-        model = replace(model, primary="stratified")
-    if model.is_papers:
-        model = replace(model, shrinkage=False)
-    if model.noise_sd == VARYING:
-        model = replace(model, noise_sd="by_source")
-    assert result.study is not None
-    with muted():
-        return estimate_with(result.study, model, method, data_checks=False)
-
-
 class _Search:
-    """Distortions are `extra` to those that the result assumed. Ends are less the threshold."""
+    """Distortions are `extra` to those that the result assumed. Ends are less the threshold.
+
+    The ends have three approximations, each far dearer than the last: `_sketched` from the linear
+    form of the model, `_approximated` from `estimate`, and `_refitted`.
+    """
 
     def __init__(self, question: Question, refit: bool) -> None:
         self.question = question
         self.result = result = question.result
-        self.is_exact = isinstance(result, Estimate) and not result.method.is_resampled
-        self.refit = refit and not self.is_exact
+        self.is_estimate = isinstance(result, Estimate) and not result.method.is_resampled
+        self.refit = refit
         self.known = pd.Series(result.model.distortion or 0.0, result.subgroups)
         self.start = self._ends_of(result)
         self.flagged: list[str] = []
@@ -174,33 +164,62 @@ class _Search:
     def _distortion(self, row: str, extra: float) -> dict[str, float]:
         return {**self.known.to_dict(), row: self.known[row] + extra}
 
-    @cached_property
-    def _unmoved(self) -> tuple[Array, Array | float]:
-        """The ends that `estimate` gives, and the share of their movement that the result makes.
+    def _share_of(self, other: Result, analysis: str) -> Array:
+        """The share of another analysis's movement that the result makes.
 
         A prior that shrinks a row toward the overall effect damps its movement as it does the
         variance of their difference.
         """
-        estimate, result = _as_estimate(self.result), self.result
-        if not (result.model.shrinkage or result.kind == "cut_models"):
-            return self._ends_of(estimate), 1.0
 
-        def variance(each: Result) -> Array:
+        def variance(each: Result, name: str) -> Array:
             measure, pairs = self.question.measure, self.question.comparisons.pairs
-            covs = [each.moments(each.analyses[0], measure, [pair])[1] for pair in pairs]
+            covs = [each.moments(name, measure, [pair])[1] for pair in pairs]
             return np.array([np.diag(cov) - 2 * cov[-1] + cov[-1, -1] for cov in covs])
 
-        share = variance(result) / np.maximum(variance(estimate), 1e-300)
-        return self._ends_of(estimate), share.clip(0, 1)
+        own = variance(self.result, self.result.analyses[0])
+        return np.nan_to_num(own / np.maximum(variance(other, analysis), 1e-300), nan=1).clip(0, 1)
+
+    @cached_property
+    def _estimate(self) -> Estimate:
+        return cast(Estimate, self.result) if self.is_estimate else as_estimate(self.result)
+
+    def _like_result(self, estimate: Estimate) -> Array:
+        skew = 0 if isinstance(self.result, Estimate) else posterior_skew(self.question, estimate)
+        return self._ends_of(estimate) + skew
+
+    @cached_property
+    def _unmoved(self) -> tuple[Array, Array | float]:
+        """The ends that `estimate` gives, and the share of their movement that the result makes."""
+        estimate, result = self._estimate, self.result
+        has_other_prior = result.kind == "cut_models" or (
+            result.model.shrinkage != estimate.model.shrinkage
+        )
+        share = self._share_of(estimate, estimate.analyses[0]) if has_other_prior else 1.0
+        return self._like_result(estimate), share
+
+    @cached_property
+    def _response(self) -> tuple[Response, Array]:
+        """With the share of it that the result makes."""
+        share = np.ones(self.start.shape[1:])
+        if self.result.model.shrinkage or self.result.kind == "cut_models":
+            share = self._share_of(self._estimate, self._estimate.unshrunk)
+        return Response(self.question), share
+
+    def _sketched(self, row: str, extra: float) -> Array:
+        response, share = self._response
+        move, variance = share * response.change(self.result.subgroups.index(row), extra)
+        z, half = ndtri((1 + self.question.ci_prob) / 2), (self.start[1] - self.start[0]) / 2
+        widening = np.sqrt(np.maximum(half**2 + z**2 * variance, 0)) - half
+        return self.start + move + np.array([-widening, widening])
 
     def _approximated(self, row: str, extra: float) -> Array:
-        if not _can_estimate(self.result):
+        if not can_estimate(self.result):
             return self.start + extra * self.result.tables["distortion_slopes"].at[row, "slope"]
         unmoved, share = self._unmoved
         # Far out, a regression may not converge, or a mean may turn negative and have no ratio.
         with suppress(CutBayesError), np.errstate(invalid="ignore"):
-            moved = _as_estimate(self.result, distortion=self._distortion(row, extra))
-            return self.start + share * (self._ends_of(moved) - unmoved)
+            moved = as_estimate(self.result, distortion=self._distortion(row, extra))
+            return self.start + share * (self._like_result(moved) - unmoved)
         return self.start * np.nan
 
     def _refitted(self, row: str, extra: float) -> Array:
@@ -211,10 +230,7 @@ class _Search:
     @np.errstate(invalid="ignore")  # an interval of a ratio may have no ends
     def lines(self, row: str) -> list[dict[str, object]]:
         """One for each comparison."""
-        approximated = cache(partial(self._approximated, row))
-        refitted = cache(partial(self._refitted, row))
-        if self.refit and not _can_estimate(self.result):
-            approximated = refitted
+        curves = self._curves(row)
         observed, se = _observed(self.result, row)
         grid, lines = self._grid(row, observed, se), []
         for pair, arm in enumerate(self.question.arms):
@@ -228,16 +244,16 @@ class _Search:
             elif np.isnan(grid).any() or not self.result.model.power_prior:
                 reading = f"{name} borrows nothing that a distortion of its own could move."
             else:
-                extra = self._solve(approximated, refitted, at, grid)
+                extra = self._solve(curves, at, grid)
                 if math.isnan(extra):
                     # Has the interval moved less at the widest distortions than at moderate ones?
-                    centres = (approximated(x)[at].mean() for x in grid[FIRST])
+                    centres = (curves.sketch(x)[at].mean() for x in grid[FIRST])
                     far_below, below, above, far_above = centres
                     returns = abs(far_above - far_below) < abs(above - below)
                     gives_way = bool(returns and self.result.model.gives_way)
                     reading = self.never("its", f"the interval for {name}", gives_way)
                 else:
-                    ends, reading = approximated(extra)[at], self._sentence(name, extra)
+                    ends, reading = curves.truth(extra)[at], self._sentence(name, extra)
             line = {
                 "tipping_point": self.known[row] + extra,
                 "end": ("lower", "upper")[np.abs(ends).argmin()],
@@ -256,7 +272,18 @@ class _Search:
         widest = FURTHEST_DEPARTURE if model.gives_way else np.inf
         return centre + se * SCANNED.clip(-widest, widest)
 
-    def _solve(self, approximated: Ends, refitted: Ends, at: tuple, grid: Array) -> float:
+    def _curves(self, row: str) -> _Curves:
+        approximated = cache(partial(self._approximated, row))
+        refitted = approximated if self.is_estimate else cache(partial(self._refitted, row))
+        if not can_estimate(self.result):
+            only = refitted if self.refit else approximated
+            return _Curves(only, only, only)
+        sketched = cache(partial(self._sketched, row))
+        if self.result.model.is_papers:
+            sketched = approximated
+        return _Curves(sketched, approximated, refitted if self.refit else approximated)
+
+    def _solve(self, curves: _Curves, at: tuple, grid: Array) -> float:
         lower, upper = start = self.start[at]
 
         def margin(ends_at: Ends, extra: float) -> float:
@@ -266,14 +293,20 @@ class _Search:
                 return float(ends[0])
             return float(-ends[1] if upper < 0 else np.maximum(ends[0], -ends[1]))
 
-        guide, truth = partial(margin, approximated), partial(margin, refitted)
+        sketch, guide, truth = (partial(margin, curve) for curve in curves)
+        if curves.sketch is not curves.guide and self.result.model.gives_way:
+            share = self._response[1][at[1:]]
+            heights = np.sign(sketch(0.0)) * np.array([sketch(x) for x in (0.0, *grid)])
+            if share * heights.min() > DOUBT * np.ptp(heights):
+                return math.nan
         if not self.refit:
-            tolerance = (upper - lower) * (1e-7 if self.is_exact else 1e-3)
-            extra, tips = _nearest_zero(guide, grid, tolerance)
-        elif approximated is refitted:
-            extra, tips = _nearest_zero(truth, grid, self._noise[at[1:]])
+            guide, tolerance = sketch, (upper - lower) * ROUGH
         else:
-            extra, tips = _guided_zero(truth, guide, grid, self._noise[at[1:]])
+            tolerance = (upper - lower) * EXACT if self.is_estimate else self._noise[at[1:]]
+        if curves.truth is (curves.guide if self.refit else curves.sketch):
+            extra, tips = nearest_zero(truth, grid, tolerance)
+        else:
+            extra, tips = guided_zero(truth, guide, grid, tolerance)
         return extra if tips else math.nan
 
     @cached_property
@@ -289,7 +322,7 @@ class _Search:
     def _sentence(self, name: str, extra: float) -> str:
         assert self.result.about is not None
         size = rounded(abs(extra), 2)
-        if not (self.refit or self.is_exact):
+        if not (self.refit or self.is_estimate):
             size = f"about {size}"
         return (
             f"The interval for {name} ends at {self.question.threshold:g} if its external "
@@ -305,60 +338,6 @@ class _Search:
             f"No distortion {rest} {self.question.threshold:g}: the model gives way first, and "
             "borrows less from controls the further they are out of line."
         )
-
-
-def _nearest_zero(curve: Curve, grid: Array, tolerance: float) -> tuple[float, bool]:
-    """The zero nearest to 0, and True. Or else where the curve comes closest to one, and False.
-
-    The curve may turn back, so the grid is scanned outward on both sides.
-    """
-    sign = math.copysign(1, curve(0.0))
-    seen = {0.0: sign * curve(0.0)}
-
-    def height(x: float) -> float:
-        if x not in seen:
-            seen[x] = np.nan_to_num(sign * curve(x), nan=seen[0.0])
-        return seen[x] if abs(seen[x]) > tolerance else 0.0
-
-    def zero_before(x: float) -> float:
-        inner = max((p for p in seen if 0 <= p / x < 1), key=abs)
-        return float(brentq(height, inner, x, xtol=tolerance / seen[0.0] * abs(x) / 10))
-
-    if not height(0.0):
-        return 0.0, True
-    first = [height(x) for x in (0.0, *grid[FIRST])]
-    if min(first) > np.ptp(first) / 2:  # it moves too little to get there
-        return min(seen, key=seen.__getitem__), False
-    beyond = next((x for x in sorted(grid.tolist(), key=abs) if height(x) <= 0), None)
-    if beyond is None:  # it may dip to 0 between two points
-        points = sorted(seen)
-        lowest = int(np.argmin([seen[x] for x in points]))
-        around = points[max(lowest - 1, 0) : lowest + 2]
-        if len(around) == 3 and seen[points[lowest]] < np.ptp([seen[x] for x in around]) / 2:
-            minimize_scalar(height, bounds=around[::2], options={"maxiter": 6})
-        beyond = min(seen, key=seen.__getitem__)
-        if height(beyond) > 0:
-            return beyond, False
-        beyond = min((x for x in seen if height(x) <= 0), key=abs)
-    zero = zero_before(beyond)
-    if height(-zero) < 0:  # the other side has a nearer one
-        zero = zero_before(-zero)
-    return zero, True
-
-
-def _guided_zero(curve: Curve, guide: Curve, grid: Array, tolerance: float) -> tuple[float, bool]:
-    """The same for a costly curve. A cheap one, bent through its known points, guides it."""
-    gaps = {0.0: 0.0}
-
-    def bent(x: float) -> float:
-        return guide(x) + float(np.interp(x, *np.transpose(sorted(gaps.items()))))
-
-    for _ in range(MOST_REFITS):
-        x, is_zero = _nearest_zero(bent, np.append(grid, list(gaps)), tolerance / 10)
-        if abs(curve(x) - bent(x)) <= tolerance or (not is_zero and curve(x) * curve(0.0) > 0):
-            break
-        gaps[x] = curve(x) - guide(x)
-    return x, is_zero
 
 
 def _observed(result: Result, row: str) -> tuple[float, float]:

@@ -90,6 +90,13 @@ def survival_estimate():
 
 
 @cache
+def incomplete_estimate():
+    column = inputs.OUTCOMES["binary"]["outcome"]
+    trial = THREE_ARMS.assign(**{column: TRIAL[column].mask(TRIAL.index % 5 == 0)})
+    return cb.estimate(inputs.load("binary", trial, missing="keep"))
+
+
+@cache
 def smooth_estimate():
     options = {"subgroup": None, "smooth": "age", "covariates": ()}
     return cb.estimate(inputs.load("continuous", THREE_ARMS, None, **options))
@@ -315,6 +322,7 @@ _SUMMARY = pd.DataFrame(
         "events": [10, 12, 14, 20, 15, 30, 11, 15, 13],
     }
 )
+_MISSING = {"deltas": [2.0], "imputations": 2, "progressbar": False}
 _CENSORING = {"factors": [2.0], "imputations": 2, "progressbar": False}
 
 
@@ -449,6 +457,10 @@ CONTRACTS = {
     sensitivity.censoring_path: Contract(
         {"result": survival_estimate, "group": "drug", **_CENSORING},
         {"group": Other("control"), "factors": Other([3.0]), "imputations": Other(3)},
+    ),
+    sensitivity.missing_path: Contract(
+        {"result": incomplete_estimate, "group": "drug", **_MISSING},
+        {"group": Other("control"), "deltas": Other([3.0]), "imputations": Other(3)},
     ),
     sensitivity.borrowing_path: of_fit({"powers": Other([0.5])}, powers=[1.0]),
     sensitivity.prior_path: of_fit({"factors": Other([0.1])}, factors=[1.0]),

@@ -48,6 +48,21 @@ def test_on_a_curve_that_turns_back_it_is_the_nearest_crossing_or_none(family, m
     assert "the model gives way" in beyond.attrs["reading"]
 
 
+@pytest.mark.parametrize("options", [{}, {"shrinkage": True}, {"borrowing": "shared_shift"}])
+def test_the_quick_search_finds_what_a_scan_of_estimates_does(example, options):
+    row, extras = example.subgroups[0], np.linspace(-5, 5, 41)
+    tables = [estimate(example, distortion={row: x}, **options) for x in extras]
+    ends = [table.summary(measure="ratio").loc[row, ["lower", "upper"]] for table in tables]
+    lower, upper = np.array(ends).T
+    find = partial(tipping_point, tables[20], subgroups=row, measure="ratio", refit=False)
+    for extreme in (lower.min(), lower.max()):
+        threshold = 0.2 * lower[20] + 0.8 * extreme
+        crosses = np.diff(lower > threshold) | np.diff(upper > threshold)
+        nearest = min(extras[1:][crosses] - 0.125, key=abs)
+        assert find(threshold=threshold)["tipping_point"] == pytest.approx(nearest, abs=0.15)
+    assert find(threshold=0.9 * lower.min())["tipping_point"].isnull()
+
+
 def test_several_arms_a_smooth_factor_and_a_row_that_lacks_an_arm():
     trial, external, roles = studies.frames("binary", n_treated=120)
     is_other = (trial.index % 2 == 1) & (trial["arm"] == "treated") & (trial["subgroup"] != "1")
@@ -69,9 +84,7 @@ def test_several_arms_a_smooth_factor_and_a_row_that_lacks_an_arm():
 
 @pytest.mark.parametrize("refit", [True, False])
 def test_a_fits_tipping_point_puts_the_end_at_the_threshold(example, example_fit, refit):
-    # Only a refit follows the skewed posterior of the smallest row, which has ten controls.
-    controls = example.counts["control"]
-    label = controls.idxmin() if refit else controls.idxmax()
+    label = example.counts["control"].idxmin()  # ten of them, so its posterior is skewed
     read = partial(cb.CutFit.summary, measure="ratio")
     start = read(example_fit).loc[label]
     threshold = start["lower"] - 0.1 * (start["median"] - start["lower"])
