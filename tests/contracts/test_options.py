@@ -5,6 +5,7 @@ its function's `Contract`, and a new function needs a `Contract`.
 """
 
 import inspect
+import itertools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -617,6 +618,9 @@ _by_default = {}
 @pytest.mark.parametrize(("route", "option"), list(cases()))
 def test_an_option_changes_the_result_or_is_refused(route, option, capfd, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(
+        "cutbayes.progress.monotonic", itertools.count(step=10).__next__
+    )  # slow work
     labelled_figure.cache_clear()
     contract = CONTRACTS[route]
     other = contract.others.get(option) or OTHER_VALUES.get(option)
