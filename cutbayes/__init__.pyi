@@ -13,12 +13,15 @@ from .plans.running import run_plan as run_plan
 from .reporting.dataset_plots import plot_sensitivity as plot_sensitivity
 from .reporting.dataset_plots import plot_simulation as plot_simulation
 from .reporting.forest import plot_forest as plot_forest
+from .reporting.methods import describe_methods as describe_methods
+from .reporting.outcome_plots import plot_levels as plot_levels
+from .reporting.outcome_plots import plot_survival as plot_survival
+from .reporting.outcome_plots import plot_visits as plot_visits
 from .reporting.report import write_report as write_report
 from .reporting.study_plots import plot_balance as plot_balance
 from .reporting.study_plots import plot_modifier as plot_modifier
 from .reporting.study_plots import plot_overlap as plot_overlap
 from .reporting.study_plots import plot_predictive as plot_predictive
-from .reporting.study_plots import plot_survival as plot_survival
 from .results.comparison import compare as compare
 from .results.estimate import Estimate as Estimate
 from .results.posterior import CutFit as CutFit

@@ -128,3 +128,8 @@ def by_source(name: str, value: object, sources: Sequence[str], default: object)
             f"{name} names {listing(unknown)}, but the sources are {listing(sources)}."
         )
     return [named.get(source, default) for source in sources]
+
+
+def joined(parts: Sequence[str], word: str = "and") -> str:
+    """As in "a, b and c"."""
+    return f" {word} ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))

@@ -40,7 +40,11 @@ def study(tmp_path, monkeypatch):
 
 
 def written(folder="out"):
-    return pd.read_csv(f"{folder}/summary.csv", index_col=0).to_numpy()
+    return (
+        pd.read_csv(f"{folder}/summary.csv", index_col=0)
+        .drop(columns=["measure", "ci_prob"])
+        .to_numpy()
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The common_distortion check")
@@ -190,7 +194,7 @@ def test_factors_labels_and_word_for_a_trial_alone(tmp_path, capsys):
     assert main([*command, "--measure", "hazard_ratio"]) == 2
     assert "hazard_ratio" in capsys.readouterr().err
     assert main([*command, "--word"]) == 0
-    assert "x1: -0.5 to < 0.5" in capsys.readouterr().out
+    assert "a=b: -0.5 to < 0.5" in capsys.readouterr().out
     assert "Subgroups by subgroup, a=b." in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert (tmp_path / "report.docx").exists()
 
@@ -203,6 +207,9 @@ def test_several_arms_are_printed_and_written(tmp_path, capsys):
         main(["estimate", str(tmp_path / "colon.csv"), *flags.split(), "--out", str(tmp_path)]) == 0
     )
     expected = cb.estimate(studies.colon()).summary(measure="hazard_ratio")
-    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "summary.csv", index_col=[0, 1]), expected)
-    printed = capsys.readouterr().out.split("Lev+5FU against Obs")[1]
-    assert f"{expected.iloc[-1, 0]:.2f} (" in printed.splitlines()[-1]
+    written = pd.read_csv(tmp_path / "summary.csv", index_col=[0, 1])
+    pd.testing.assert_frame_equal(written, expected.assign(measure="hazard_ratio", ci_prob=0.95))
+    printed = capsys.readouterr().out
+    table = printed.split("Average hazard ratio to time 1826, Lev+5FU against Obs")[1]
+    assert f"Overall {expected.iloc[-1, 0]:.3f}" in " ".join(table.split())
+    assert "Cox hazard ratio, Lev+5FU against Obs, is 0.69 (0.55 to 0.87)" in printed

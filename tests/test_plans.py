@@ -134,7 +134,7 @@ def test_the_command_writes_every_result(plan, tmp_path, capsys):
     assert main(["run", str(plan), "--out", str(out)]) == 0
     written = {path.relative_to(out).as_posix() for path in out.rglob("*.*")}
     assert {"section.docx", "both.csv", "tipping.csv", "adjusted/summary.csv"} <= written
-    assert "adjusted: Harmonized risk difference" in capsys.readouterr().out
+    assert "adjusted: Risk difference" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,6 @@ from matplotlib.text import Text
 
 import cutbayes as cb
 from cutbayes.errors import muted
-from cutbayes.reporting.document import Picture
 
 TIMES = {"family": "survival", "time": "time", "event": 1}
 OUTCOMES = {
@@ -158,7 +157,7 @@ def examine(result, seed, folder):
 @pytest.fixture(autouse=True)
 def _without_pictures(monkeypatch):
     """They take most of a report's time, and the forest plot is examined by itself."""
-    monkeypatch.setattr(Picture, "rendered", lambda *_, **__: (b"", 1.0))
+    monkeypatch.setattr("cutbayes.reporting.document._image", lambda picture: "")
 
 
 def examined(analyse, kind, seed, folder):

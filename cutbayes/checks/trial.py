@@ -93,10 +93,12 @@ def _shares(study: Study, lost: Array, arm: Array) -> str:
 
 def _kept(study: Study, trial: Records) -> Check:
     lost = ~trial.has_outcome
+    causes = "the arm and the baseline values"
+    if study.visits:
+        causes = "the arm, the baseline values and the earlier visits"
     message = (
         f"{lost.sum()} of {len(lost)} randomized patients have no outcome: "
-        f"{_shares(study, lost, trial.arm)}. The model allows for a loss that follows the arm and "
-        "the baseline values."
+        f"{_shares(study, lost, trial.arm)}. The model allows for a loss that follows {causes}."
     )
     largest = max(lost[trial.arm == code].mean() for code in range(len(study.arms)))
     advice = "With so many, the result rests on that being the only reason for the loss."

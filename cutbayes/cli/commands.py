@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import cutbayes as cb
-from cutbayes.arguments import choice
+from cutbayes.arguments import choice, probability
 from cutbayes.cli.parser import DEFAULT_FOLDERS
 from cutbayes.errors import InputError
 from cutbayes.files import RESULT_FILES, free_folder, rewriting
@@ -20,14 +20,15 @@ from cutbayes.plans.inputs import check_options, read_toml, source_of, table_of
 from cutbayes.results.about import checked_threshold
 from cutbayes.results.base import Result
 from cutbayes.results.printing import WIDTH
+from cutbayes.results.summaries import View
 from cutbayes.study.records import RESERVED_SOURCE_NAMES, TRIAL
 
 
 class Output(NamedTuple):
     folder: Path | None
     reports: list[str]
-    measure: str
-    threshold: float | None
+    view: View
+    progressbar: bool
 
 
 def _folder(options: dict[str, Any]) -> str | None:
@@ -49,15 +50,18 @@ def output_of(options: dict[str, Any]) -> Output:
     folder = None if out is None else free_folder(out, [*RESULT_FILES, *reports], overwrite)
     measure = options.pop("measure", DIFFERENCE)
     threshold = checked_threshold(options.pop("threshold", None), measure)
-    return Output(folder, reports, measure, threshold)
+    view = View(measure, threshold, probability("--ci-prob", options.pop("ci_prob", 0.95)))
+    return Output(folder, reports, view, options.get("progressbar", True))
 
 
 def run(options: dict[str, Any]) -> list[Result]:
+    from cutbayes.plans.running import carry_out
+
     folder = _folder(options)
-    del options["command"]
-    results = cb.run_plan(options.pop("plan"), out=folder, **options)
+    overwrite, progressbar = options.get("overwrite", False), options.get("progressbar", True)
+    results, views = carry_out(options["plan"], folder, overwrite, progressbar)
     for name, result in results.items():
-        text = _as_text(result) if isinstance(result, Result) else result.attrs["reading"]
+        text = _as_text(result, views[name]) if name in views else result.attrs["reading"]
         _print(f"{name}: {text}\n")
     print(f"cutbayes: wrote the results to {folder}", file=sys.stderr)
     return [result for result in results.values() if isinstance(result, Result)]
@@ -99,21 +103,21 @@ def _print(text: str) -> None:
 
 def deliver(result: Result, output: Output) -> None:
     """Print first, in case writing fails."""
-    _print(_as_text(result, output.measure, output.threshold))
+    _print(_as_text(result, output.view))
     if (folder := output.folder) is None:
         return
-    from cutbayes.reporting.report import write_results  # Matplotlib is slow to import
+    from cutbayes.reporting.folder import write_results  # Matplotlib is slow to import
 
     with rewriting(folder, ["report.html", "report.docx", *RESULT_FILES]):
-        write_results(result, folder, output.reports, output.measure, output.threshold)
+        write_results(result, folder, output.reports, output.view, output.progressbar)
     print(f"cutbayes: wrote the results to {folder}", file=sys.stderr)
 
 
-def _as_text(result: Result, measure: str = DIFFERENCE, threshold: float | None = None) -> str:
-    status = result.checks()["status"]
+def _as_text(result: Result, view: View) -> str:
+    status = result.reported_checks["status"]
     passed = ", ".join(status.index[status == "ok"]) or "none"
     passed = textwrap.fill(f"Checks passed: {passed}", WIDTH, subsequent_indent="  ")
-    return f"{result.printout(measure, threshold)}\n{passed}"
+    return f"{result.printout(view)}\n{passed}"
 
 
 def _inputs(

@@ -19,7 +19,7 @@ from cutbayes.errors import InputError
 
 DEFAULT_FOLDERS = {"fit": "cutbayes-results", "run": "cutbayes-results", "demo": "cutbayes-demo"}
 _COMMANDS = {
-    "fit": "Sample the cut posterior of the subgroup effects.",
+    "fit": "Sample the posterior of the subgroup effects.",
     "estimate": "Estimate the subgroup effects at once, without sampling.",
     "demo": "Fit the built-in synthetic glioblastoma trial.",
     "run": "Carry out a prespecified analysis.",
@@ -32,8 +32,8 @@ _EXAMPLE = """example:
 def parse(argv: Sequence[str]) -> dict[str, Any]:
     parser = argparse.ArgumentParser(
         prog="cutbayes",
-        description="Subgroup effects that borrow external controls and keep the trial's own "
-        "overall effect.",
+        description="Subgroup effects that agree with a trial's overall effect, from the trial "
+        "alone or with external controls.",
         epilog="Exit status: 0 with a result; 1 with a result whose check failed; 2 for bad input; "
         "130 on Ctrl-C.",
     )
@@ -76,8 +76,11 @@ def _add_arguments(parser: argparse.ArgumentParser, command: str) -> list[str]:
     if command != "run":
         function = cb.estimate if command == "estimate" else cb.fit
         lists += _add_flags(parser.add_argument_group("analysis"), function)
-        output("--measure", help="difference (default), ratio, odds_ratio, hazard_ratio and more")
+        output(
+            "--measure", help="difference (default), ratio, odds_ratio, win_odds or hazard_ratio"
+        )
         output("--threshold", type=float, help="a margin, as a value of the measure")
+        output("--ci-prob", type=float, metavar="N", help="the intervals' level (default: 0.95)")
         output("--word", action="store_true", help="also write the report as a Word file")
     default = f"a new {DEFAULT_FOLDERS[command]}" if command in DEFAULT_FOLDERS else "none"
     output("--out", metavar="DIR", help=f"folder for the results (default: {default})")

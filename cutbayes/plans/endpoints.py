@@ -11,12 +11,13 @@ from cutbayes.labels import label_of
 from cutbayes.plans.inputs import Arguments
 
 GROUPINGS = frozenset({"subgroup", "factors"})  # in an analysis, either replaces the other
-ROLES = ("outcome", "arm", "time", "exposure", "covariates", "strata", "smooth", *GROUPINGS)
+_OF_DESIGN = ("arm", "covariates", "strata", "smooth", "cluster", "visit", *GROUPINGS)
+ROLES = ("outcome", "time", "exposure", "earlier", *_OF_DESIGN)
 # What describes an outcome, and so never passes to another: its meaning, its codes, its columns.
 _MEANING = ("higher_is_better", "competing")
 _CODES = (*_MEANING, "event", "no_event")
-_COLUMNS = (*_CODES, "time", "exposure")
-_OF_FAMILY = (*_COLUMNS, "entry", "horizon", "estimand", "time_unit")
+_COLUMNS = (*_CODES, "time", "exposure", "earlier", "levels")
+_OF_FAMILY = (*_COLUMNS, "entry", "horizon", "estimand", "time_unit", "visit", "at")
 # Tables with an entry for each column. An analysis's entries join the shared ones.
 _BY_COLUMN = ("labels", "cuts", "categorical", "recode")
 

@@ -15,6 +15,7 @@ from cutbayes.io.table import as_values
 from cutbayes.model.specification import NAMED_PRIORS, Primary, Priors
 from cutbayes.plans import endpoints
 from cutbayes.plans.inputs import Arguments, keywords, read_toml, source_keys, source_of, table_of
+from cutbayes.reporting.report import write_report
 from cutbayes.results.comparison import compare
 from cutbayes.simulation.methods import Rule
 from cutbayes.simulation.scenario import Scenario
@@ -31,8 +32,9 @@ METHODS: Mapping[str, Callable[..., Any]] = {"fit": fit, "estimate": estimate}
 SENSITIVITY = {name: getattr(sensitivity, name) for name in sensitivity.__all__ if name != "sweep"}
 _INPUTS = (TRIAL, "external", "study", "fingerprints")
 _STEPS = ("analyses", "sensitivity", "sample_size", "report")
-_REPORT = ("files", "analysis", "title", "measure", "ci_prob", "show", "treated", "control")
-_OUTCOME = ("outcome", "time", "event", "family")
+_REPORT = {"files", "analysis", "show", *keywords(write_report)}
+_REPORT -= {"analyses", "sensitivity", "progressbar"}
+_OUTCOME = ("outcome", "time", "event", "family", "at")
 
 
 Sources = tuple[Source, dict[str, Source | Aggregates]]  # the trial, and the rest
@@ -199,7 +201,7 @@ def _report(table: object, analyses: Mapping[str, Step], study: Arguments) -> Ar
     for name, step in analyses.items():
         first.setdefault(repr([*map((step.study or study).get, _OUTCOME), step.sources]), name)
     options = {"files": ["report.html", "report.docx"], "analysis": list(first.values())}
-    options |= table_of("[report]", table, _REPORT)
+    options |= table_of("[report]", table, sorted(_REPORT))
     names = as_values(options["analysis"]) or [None]
     options["analysis"] = [choice("The analysis of [report]", name, analyses) for name in names]
     files = list(map(str, as_values(options["files"])))

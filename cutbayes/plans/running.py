@@ -18,8 +18,12 @@ from cutbayes.model.measures import DIFFERENCE
 from cutbayes.plans.endpoints import ROLES, named, without
 from cutbayes.plans.inputs import Arguments, check_options, keywords, table_of
 from cutbayes.plans.reading import METHODS, SENSITIVITY, Plan, Sources, Step, read_plan
-from cutbayes.reporting.report import write_report, write_results, write_table
+from cutbayes.reporting.folder import write_results, write_table
+from cutbayes.reporting.forest import checked_xlim
+from cutbayes.reporting.report import on_scale, write_report
+from cutbayes.results.about import checked_threshold, describe
 from cutbayes.results.comparison import compare
+from cutbayes.results.summaries import View
 from cutbayes.simulation.sizing import sample_size
 from cutbayes.study.loading import load_study
 from cutbayes.study.records import Study
@@ -50,6 +54,13 @@ def run_plan(
     dict
         Each analysis, sensitivity analysis and sample size, by its name in the plan.
     """
+    return carry_out(path, out, overwrite, progressbar)[0]
+
+
+def carry_out(
+    path: PathLike, out: PathLike | None, overwrite: bool, progressbar: bool
+) -> tuple[dict[str, Any], dict[str, View]]:
+    """`run_plan`'s results, and how each analysis is shown."""
     plan = read_plan(path)
     report = dict(plan.report)
     files, reported = report.pop("files", []), report.pop("analysis", [])
@@ -61,21 +72,21 @@ def run_plan(
         folder = free_folder(folder, written, overwrite)
     studies = _checked_studies(plan)
     with _within("report"):
-        measures = _reported_measures(plan, studies, reported, report)
+        views = _views(plan, studies, reported, report)
     with rewriting(folder, written):
         saved_in = None if out is None else folder
-        results = _results(plan, studies, measures, saved_in, progressbar)
-        shown, options = _contents_of_report(plan, results, reported, measures)
-        options["analyses"] = report.pop("show", None)
+        results = _results(plan, studies, views, saved_in, progressbar)
+        shown, options = _contents_of_report(plan, results, reported, views)
+        options |= {"analyses": report.pop("show", None), "progressbar": progressbar}
         for file in files:
             write_report(shown, folder / file, **report | options)
-    return results
+    return results, views
 
 
 def _results(
     plan: Plan,
     studies: Mapping[str, Study],
-    measures: Mapping[str, str],
+    views: Mapping[str, View],
     folder: Path | None,
     progressbar: bool,
 ) -> dict[str, Any]:
@@ -84,17 +95,15 @@ def _results(
     for name, step in plan.analyses.items():
         results[name] = _call(name, step, progressbar, studies[name])
         if folder is not None:
-            measure = measures.get(name, DIFFERENCE)
-            write_results(
-                results[name], folder / name, (), measure, None, plan.report.get("ci_prob", 0.95)
-            )
+            write_results(results[name], folder / name, (), views[name])
     for name, step in plan.sensitivity.items():
         read = {analysis: results[analysis] for analysis in step.of}
         subject = read if step.method == "compare" else read[step.of[0]]
         found = results[name] = _call(name, step, progressbar, subject)
         if folder is not None:
             table = found.to_dataframe() if isinstance(found, xr.Dataset) else found
-            write_table(table, folder / f"{name}.csv")
+            measure = found.attrs.get("measure", DIFFERENCE)
+            write_table(table.assign(measure=measure), folder / f"{name}.csv")
     for name, step in plan.sizes.items():
         sizes = results[name] = _call(name, step, progressbar)
         if folder is not None:
@@ -104,22 +113,26 @@ def _results(
 
 
 def _contents_of_report(
-    plan: Plan, results: Mapping[str, Any], reported: list[str], measures: Mapping[str, str]
+    plan: Plan, results: Mapping[str, Any], reported: list[str], views: Mapping[str, View]
 ) -> tuple[Any, Arguments]:
-    """What `write_report` shows, with its measures and sensitivity analyses."""
+    """What `write_report` shows, with its measures, margins and sensitivity analyses."""
     further: dict[str, list[Any]] = {}
     for name, step in plan.sensitivity.items():
         owners = [each for each in reported if each in step.of]
         for owner in (owners or reported * (step.method == "compare"))[:1]:
             further.setdefault(owner, []).append(results[name])
     shown = {name: results[name] for name in (*reported, *plan.sizes)}
-    if len(shown) != 1:
-        return shown, {"measure": measures, "sensitivity": further}
-    (only,) = shown  # whose name in the plan would be a needless heading
-    return shown[only], {
-        "measure": measures.get(only, DIFFERENCE),
-        "sensitivity": further.get(only),
+    options: dict[str, Any] = {
+        "measure": {name: views[name].measure for name in reported},
+        "threshold": {name: views[name].threshold for name in reported},
+        "sensitivity": further,
     }
+    if isinstance(xlim := plan.report.get("xlim"), dict):
+        options["xlim"] = xlim
+    if len(shown) != 1:
+        return shown, options
+    (only,) = shown  # whose name in the plan would be a needless heading
+    return shown[only], {key: by_name.get(only) for key, by_name in options.items()}
 
 
 @contextmanager
@@ -176,11 +189,28 @@ def _checked_studies(plan: Plan) -> dict[str, Study]:
     return studies
 
 
+def _views(
+    plan: Plan, studies: Mapping[str, Study], reported: list[str], report: Arguments
+) -> dict[str, View]:
+    """Of every analysis. One that is not reported is shown by its difference."""
+    ci_prob = probability("ci_prob", report.get("ci_prob", 0.95))
+    measures = dict.fromkeys(reported, DIFFERENCE) | _reported_measures(
+        plan, studies, reported, report
+    )
+    scales = {name: (describe(studies[name]), measure) for name, measure in measures.items()}
+    margins = on_scale("threshold", report.get("threshold"), scales)
+    for name, ends in on_scale("xlim", report.get("xlim"), scales).items():
+        checked_xlim(ends, measures[name])
+    views = dict.fromkeys(plan.analyses, View(ci_prob=ci_prob))
+    for name, measure in measures.items():
+        views[name] = View(measure, checked_threshold(margins.get(name), measure), ci_prob)
+    return views
+
+
 def _reported_measures(
     plan: Plan, studies: Mapping[str, Study], reported: list[str], report: Arguments
 ) -> dict[str, str]:
     """As in `write_report`, an analysis that lacks a measure which others have keeps its own."""
-    probability("ci_prob", report.get("ci_prob", 0.95))
     given: Any = report.get("measure", DIFFERENCE)
     measures, refusals = {}, []
     is_table = isinstance(given, dict)

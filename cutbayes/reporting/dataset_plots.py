@@ -28,7 +28,7 @@ _AXIS_LABELS = {
     "delta": "Shift in the unobserved outcomes",
 }
 _WORDS = {
-    "trial_only": "Trial only",
+    "trial_only": "Trial alone",
     "adaptive": "With external controls",
     "fit": "Bayesian fit",
     "bd": "Bias-directed",

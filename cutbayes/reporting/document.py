@@ -3,8 +3,9 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from datetime import UTC, datetime
+from functools import cache
 from typing import NamedTuple
 
 import docx
@@ -13,9 +14,9 @@ import matplotlib
 import numpy as np
 from docx.document import Document
 from docx.enum.style import WD_STYLE_TYPE
-from docx.enum.text import WD_ALIGN_PARAGRAPH
-from docx.oxml import OxmlElement
+from docx.oxml import parse_xml
 from docx.shared import Inches, Mm, Pt, RGBColor
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from cutbayes.arguments import Array
@@ -26,6 +27,7 @@ WIDTH, TALLEST = 6.9, 9.3  # inches, which fit both A4 and Letter paper
 # In points: the room beside a cell's text, and the widths past which a label and a sentence wrap.
 PADDING, LABEL, SENTENCE = 12, 150, 300
 LINES_PER_PAGE = 45
+DPI = 200  # of a picture as it is printed
 # Size and colour, by the style's name.
 _STYLES = {
     "Quiet": (8.5, "555555"),
@@ -64,28 +66,32 @@ class Picture(NamedTuple):
     draw: Callable[..., object]  # takes figure=
     description: str
 
-    def rendered(self, **options: object) -> tuple[bytes, float]:
-        """The file that `savefig` makes with these options, and its width in inches."""
-        figure, stream = Figure(), io.BytesIO()
-        self.draw(figure=figure)
-        figure.savefig(stream, **options)  # type: ignore[arg-type]
-        return stream.getvalue(), figure.get_figwidth()
+    def drawn(self) -> Figure:
+        self.draw(figure=(figure := Figure()))
+        return figure
 
 
 Block = Heading | Paragraph | Grid | Picture
 
 
-def as_html(title: str, blocks: Sequence[Block]) -> bytes:
-    environment = jinja2.Environment(
+def as_html(title: str, blocks: Iterable[Block]) -> bytes:
+    parts = ((type(block).__name__, block) for block in blocks)
+    return _filled("report.html", title=title, parts=parts, image=_image).encode()
+
+
+def _filled(template: str, **values: object) -> str:
+    return printable(_templates().get_template(template).render(**values))
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    return jinja2.Environment(
         loader=jinja2.PackageLoader("cutbayes.reporting"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    parts = [(type(block).__name__, block) for block in blocks]
-    page = environment.get_template("report.html").render(title=title, parts=parts, image=_image)
-    return printable(page).encode()
 
 
 def _image(picture: Picture) -> str:
@@ -96,11 +102,11 @@ def _image(picture: Picture) -> str:
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         unsigned = dict.fromkeys(("Date", "Creator", "Format", "Type"))
-        content, _ = picture.rendered(format="svg", metadata=unsigned)
-    return "data:image/svg+xml;base64," + base64.b64encode(content).decode()
+        picture.drawn().savefig(stream := io.BytesIO(), format="svg", metadata=unsigned)
+    return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
 
 
-def as_word(title: str, blocks: Sequence[Block]) -> bytes:
+def as_word(title: str, blocks: Iterable[Block]) -> bytes:
     document = _blank(printable(title))
     for block in blocks:
         match block:
@@ -142,11 +148,13 @@ def _blank(title: str) -> Document:
 
 
 def _picture(document: Document, picture: Picture) -> None:
-    content, width = picture.rendered(format="png", dpi=200)
-    shape = document.add_picture(io.BytesIO(content))
-    aspect = shape.height / shape.width
-    width = min(width, WIDTH, TALLEST / aspect)
-    shape.width, shape.height = Inches(width), Inches(width * aspect)
+    figure, stream = picture.drawn(), io.BytesIO()
+    width, height = figure.get_size_inches()
+    scale = min(1, WIDTH / width, TALLEST / height)
+    figure.set_dpi(DPI * scale)
+    # Directly, since savefig would draw a figure that has a layout twice.
+    FigureCanvasAgg(figure).print_png(stream, pil_kwargs={"compress_level": 2})
+    shape = document.add_picture(stream, Inches(width * scale), Inches(height * scale))
     shape._inline.docPr.set("descr", printable(picture.description))  # for screen readers
 
 
@@ -167,27 +175,16 @@ def _widths(table: Grid) -> tuple[Array, Array]:
 
 
 def _table(document: Document, table: Grid) -> None:
-    rows = [table.header, *table.rows]
+    """From a template, since python-docx takes a millisecond for each cell."""
     shares, is_narrow = _widths(table)
-    widths = [Inches(width) for width in WIDTH * shares]
-    is_short = table.fits_a_page
-    grid = document.add_table(0, len(widths), "Table Grid")
-    grid.autofit, style = False, document.styles["Cell"].style_id
-    for column, width in zip(grid.columns, widths, strict=True):
-        column.width = width
-    for number, texts in enumerate(rows, -1):
-        row, is_bold = grid.add_row(), number < 0 or number in table.bold
-        # Word repeats the header on each page, and keeps a row on one.
-        row._tr.get_or_add_trPr().append(
-            OxmlElement("w:tblHeader" if number < 0 else "w:cantSplit")
-        )
-        for at, (cell, text) in enumerate(zip(row.cells, texts, strict=True)):
-            paragraph = cell.paragraphs[0]
-            paragraph._p.style = style  # by name, each cell would search all the styles
-            shown = text.replace(" (", "\n(") if is_narrow[at] else text
-            paragraph.add_run(printable(shown)).bold = is_bold or None
-            if (is_bold or is_short) and number < len(table.rows) - 1:
-                paragraph.paragraph_format.keep_with_next = True
-            if at >= table.text_columns:
-                paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
+    rows = [
+        [
+            (text.replace(" (", "\n(") if is_narrow[at] else text).split("\n")
+            for at, text in enumerate(row)
+        ]
+        for row in (table.header, *table.rows)
+    ]
+    widths = [Inches(width).twips for width in WIDTH * shares]
+    xml = _filled("table.xml", table=table, rows=rows, widths=widths, is_short=table.fits_a_page)
     document.add_paragraph(style="Cell")
+    document.element.body.p_lst[-1].addprevious(parse_xml(xml))

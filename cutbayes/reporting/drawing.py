@@ -1,5 +1,6 @@
 """What the plots share: colours, axes, and showing users' text as it is."""
 
+import math
 import textwrap
 import unicodedata
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ import numpy as np
 from matplotlib import font_manager, rcParams
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.text import Text
 
 from cutbayes.results.words import printable
@@ -18,6 +19,7 @@ from cutbayes.results.words import printable
 # Okabe and Ito's palette, with markers so that series also differ in black and white.
 COLOURS = ("#0072B2", "#555555", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+ALERT = "#B00020"
 FONT = 9  # the largest, in points
 
 
@@ -59,13 +61,14 @@ def reference(ax: Axes, value: float, vertical: bool = False) -> None:
 def log_axis(ax: Axes, axis: str, low: float, high: float) -> None:
     """Ticks at 1, and then at the roundest numbers that have room, between these logs."""
     leading = (1, 2, 5, 3, 1.5, 7, 1.2, 8, 1.1, 9, 1.05, 9.5, 1.02, 9.8, 1.01, 9.9)
-    ticks = [1.0]
+    ticks = [1.0]  # which keeps the others at a distance, even if it is off the axis
     for tick in (first * 10.0**power for first in leading for power in range(-4, 5)):
         room = np.abs(np.log(np.divide(tick, ticks))).min()
-        if low < np.log(tick) < high and room > (high - low) / 7:
+        if low - 1e-9 < np.log(tick) < high + 1e-9 and room > (high - low) / 7:
             ticks.append(tick)
-    ax.set(**{f"{axis}scale": "log", f"{axis}lim": np.exp([low, high])})
+    ax.set(**{f"{axis}scale": "log"})
     getattr(ax, f"{axis}axis").set_ticks(sorted(ticks), [f"{tick:g}" for tick in sorted(ticks)])
+    ax.set(**{f"{axis}lim": np.exp([low, high])})
     ax.minorticks_off()
 
 
@@ -115,14 +118,21 @@ def title(ax: Axes, text: object, second_line: str = "") -> None:
     ax.set_title(f"{wrapped(text, 34, 3)}\n{second_line}".strip())
 
 
+def add_key(figure: Figure | SubFigure, key: Sequence[tuple[Any, str]], place: Any) -> float:
+    """In as many columns as fit. Returns the height that it needs, in points."""
+    handles, labels = [handle for handle, _ in key], [wrapped(text, 36, 2) for _, text in key]
+    widest = text_width("\n".join(labels), FONT) + 5 * FONT  # with its symbol and the gaps
+    columns = max(int(72 * figure.bbox.width / figure.figure.dpi / widest), 1)
+    figure.legend(handles, labels, loc=place, ncols=columns, frameon=False, fontsize=FONT)
+    lines = math.ceil(len(key) / columns) + sum(label.count("\n") for label in labels)
+    return FONT * (1 + 1.5 * lines)
+
+
 def finish(axes: list[Axes], key: Sequence[tuple[Any, str]] = ()) -> list[Axes]:
     """Put any key of (artist, label) above the panels, and give all text its size and fonts."""
     figure = axes[0].figure
     if key:
-        handles, labels = [handle for handle, _ in key], [wrapped(text, 36, 2) for _, text in key]
-        widest = text_width("\n".join(labels), FONT) + 5 * FONT  # with its symbol and the gaps
-        columns = max(int(72 * figure.bbox.width / figure.dpi / widest), 1)
-        figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
+        add_key(figure, key, "outside upper center")
     for text in figure.findobj(Text):
         text.set_fontsize(min(float(text.get_fontsize()), FONT))
     keep_text_literal(figure)

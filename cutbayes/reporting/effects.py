@@ -14,6 +14,8 @@ from cutbayes.errors import InputError
 from cutbayes.io.table import as_values
 from cutbayes.labels import OVERALL
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair
+from cutbayes.reporting.counts import count_columns
+from cutbayes.results.about import TRIAL_ONLY, UNSHRUNK, checked_threshold
 from cutbayes.results.base import Result
 from cutbayes.results.comparison import by_pair
 from cutbayes.results.conventional import CONVENTIONAL, HAZARD_RATIO
@@ -26,8 +28,8 @@ from cutbayes.results.words import (
     p_value,
     with_interval,
 )
-from cutbayes.study.records import TRIAL
 
+MODEL = "Model"  # the title of an analysis that has no external controls and no shrinkage
 # What it means to a reader when a check does not pass. Its own message is for the analyst.
 CONCERNS = {
     "convergence": "the computation may not have settled",
@@ -66,6 +68,7 @@ class EffectTable:
     ci_prob: float
     notes: Sequence[str]
     cautions: str
+    threshold: float | None = None
     counts: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # by title, then row
     tests: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # by title, then factor
 
@@ -77,19 +80,30 @@ class EffectTable:
         table = self.tables[title]
         return with_interval(table.loc[row], self.number) if row in table.index else ""
 
+    @property
+    def is_stacked(self) -> bool:
+        """Whether each analysis needs a line of its own in a row."""
+        own_counts = any("\n" in cell for cells in self.counts.values() for cell in cells.values())
+        return len(self.tables) > 2 or own_counts
+
     def pages(self, most: int) -> list[Self]:
-        """Each repeats the overall effect. A factor is split only if it fills a page alone."""
+        """As few as hold `most` lines each, evenly filled. Each repeats the overall effect."""
         blocks: list[list[Line]] = []
-        for line in self.lines[:-1]:
+        for line in self.lines[:-1]:  # a factor is split only if it fills a page alone
             if line.row is None or len(blocks[-1]) == most:
                 blocks.append([] if line.row is None else blocks[-1][:1])
             blocks[-1].append(line)
-        pages = blocks[:1]
-        for block in blocks[1:]:
-            if len(pages[-1]) + len(block) > most:
-                pages.append([])
-            pages[-1] += block
-        return [replace(self, lines=[*page, self.lines[-1]]) for page in pages]
+        layouts = [_filled(blocks, size) for size in range(max(map(len, blocks)), most + 1)]
+        return [replace(self, lines=[*page, self.lines[-1]]) for page in min(layouts, key=len)]
+
+
+def _filled(blocks: Sequence[list[Line]], size: int) -> list[list[Line]]:
+    pages: list[list[Line]] = [[]]
+    for block in blocks:
+        if len(pages[-1]) + len(block) > size:
+            pages.append([])
+        pages[-1] += block
+    return pages
 
 
 def lines_of(factors: Mapping[str, Sequence[str]], words: Words) -> list[Line]:
@@ -100,33 +114,50 @@ def lines_of(factors: Mapping[str, Sequence[str]], words: Words) -> list[Line]:
     return [*lines, Line("", OVERALL, OVERALL)]
 
 
-def borrows(result: Result) -> bool:
-    has_sources = result.about is None or bool(result.about["sources"])
-    return has_sources and result.model.power_prior > 0
-
-
 def titles(result: Result) -> dict[str, str]:
     """Of the analyses."""
-    main = "With shrinkage" if "unshrunk" in result.analyses else "Model"
-    if borrows(result):
-        main = "With external controls" if result.about else "Cut"
-    return {
-        "trial_only": "Trial only",
-        "unshrunk": "Trial only, no shrinkage",
-        "analyst2": "Borrowing, uncorrected",
+    is_shrunk, external = UNSHRUNK in result.analyses, "With external controls"
+    if result.about is None:
+        main = "Cut"
+    elif result.borrows:
+        main = f"{external} and shrinkage" if is_shrunk else external
+    else:
+        main = "With shrinkage" if is_shrunk else MODEL
+    names = {
+        TRIAL_ONLY: "Trial alone",
+        UNSHRUNK: f"{external}, no shrinkage" if result.borrows else "No shrinkage",
+        "analyst2": f"{external}, uncorrected" if result.borrows else "Subgroup model",
         "plug_in": "Overall effect held fixed",
         "pooled": "Pooled",
         "weighted": "Weighted",
         CONVENTIONAL: "Conventional",
         result.analyses[0]: main,
     }
+    if result.trial_alone == UNSHRUNK:  # as release 0.3 saved a fit with shrinkage
+        names |= {TRIAL_ONLY: "Trial alone, with shrinkage", UNSHRUNK: "Trial alone, no shrinkage"}
+    return names
 
 
 def usual_analyses(result: Result) -> list[str]:
-    """The main one, and then the trial's own if borrowing or shrinkage makes that differ."""
-    differs = borrows(result) or "unshrunk" in result.analyses
-    alone = [name for name in [result.trial_alone] if name in result.analyses and differs]
-    return [result.analyses[0], *alone[-1:]]
+    """The main one, then without any shrinkage, and then without any external controls."""
+    names = [result.analyses[0], result.unshrunk]
+    if result.borrows and result.trial_alone in result.analyses:
+        names.append(result.trial_alone)
+    return list(dict.fromkeys(names))
+
+
+def conventional_measure(
+    result: Result, pair: Pair, measure: str, threshold: float | None
+) -> str | None:
+    """That of the conventional analysis which a report shows beside the model, if it has one.
+
+    It is the one that a paper prints, such as Cox's hazard ratio, unless a margin is on another.
+    """
+    if result.about is None or not MEASURES[measure].compares:
+        return None
+    is_free = threshold is None and (measure == DIFFERENCE or Words(result.about).is_time_to_event)
+    usual = result.about["measures"][0] if is_free else measure
+    return usual if result.has_conventional(usual, pair) else None
 
 
 def concern(check: str) -> str:
@@ -140,10 +171,9 @@ def _cautions(flagged: str) -> str:
 
 def p_interaction(result: Result, analysis: str, measure: str, pair: Pair) -> dict[str, float]:
     """By factor."""
-    control, treated = (result.arms[arm] for arm in pair)
     if analysis == CONVENTIONAL:
-        tests = result.conventional(measure, treated=treated, control=control)["p_interaction"]
-        return {factor: tests[rows[0]] for factor, rows in result.factors.items()}
+        return result.conventional_interactions(measure, pair)
+    control, treated = (result.arms[arm] for arm in pair)
     table = result.heterogeneity(analysis, measure=measure, treated=treated, control=control)
     return table["p_value"].to_dict()
 
@@ -154,34 +184,47 @@ def of_result(
     measure: str | None,
     analyses: Sequence[str] | None = None,
     pairs: Sequence[Pair] = ((0, 1),),
+    threshold: float | None = None,
 ) -> EffectTable:
-    """The test of interaction is the trial's own, whichever of the model's analyses are shown."""
+    """With one test of interaction: the conventional one if that analysis is first, and otherwise
+    the model's, from the trial alone and with no shrinkage.
+    """
     known, usual, names = [*result.analyses, CONVENTIONAL], usual_analyses(result), titles(result)
     shown = [choice("analyses", name, known) for name in as_values(analyses or usual)]
-    is_cox = shown == [CONVENTIONAL] and Words(result.about).is_time_to_event
-    measure = choice("measure", measure or (HAZARD_RATIO if is_cox else DIFFERENCE), MEASURES)
+    shown = list(dict.fromkeys(shown))
+    usual_measure = DIFFERENCE
+    if shown == [CONVENTIONAL] and result.about:
+        usual_measure = result.about["measures"][0]
+    measure = choice("measure", measure or usual_measure, MEASURES)
+    threshold = checked_threshold(threshold, measure)
     words = Words(result.about, pairs[0] if len(pairs) == 1 else None)
-    found = {name: by_pair(result, name, ci_prob, measure, pairs) for name in shown}
-    tested = dict.fromkeys(name if name == CONVENTIONAL else usual[-1] for name in shown)
+    found = {name: by_pair(result, name, ci_prob, measure, pairs, threshold) for name in shown}
+    tested = CONVENTIONAL if shown[0] == CONVENTIONAL else usual[-1]
     tables, estimands, tests = {}, {}, {}
     for number, pair in enumerate(pairs):
-        arm = [words.arms[pair[1]]] * (len(pairs) > 1)
+        arm = [words.arms[pair[1]]] if len(pairs) > 1 else []
         for name in shown:
-            title = ": ".join(arm + [names[name]] * (names[name] != "Model" or not arm))
+            title = ": ".join(arm if arm and names[name] == MODEL else [*arm, names[name]])
             tables[title] = found[name][number]
             estimands[title] = words.measure(measure, name == CONVENTIONAL)
-        for name in tested if MEASURES[measure].compares else ():
-            whose = [names[name].lower()] * (names[name] != "Model" or len(tested) > 1)
-            p_values = p_interaction(result, name, measure, pair)
-            title = ", ".join(["p for interaction", *arm, *whose])
-            tests[title] = {
+        if MEASURES[measure].compares:
+            whose = [] if shown == [tested] else [names[tested].lower()]
+            tests[", ".join(["p for interaction", *arm, *whose])] = {
                 factor: "Too few levels" if isnan(p) else p_value(p)
-                for factor, p in p_values.items()
+                for factor, p in p_interaction(result, tested, measure, pair).items()
             }
-    lines, counts = lines_of(result.factors, words), _counts(result, pairs, shown, measure)
-    notes, cautions = _notes(result, pairs, shown, measure), _cautions(result.flagged)
     return EffectTable(
-        tables, estimands, lines, words, measure, ci_prob, notes, cautions, counts, tests
+        tables,
+        estimands,
+        lines_of(result.factors, words),
+        words,
+        measure,
+        ci_prob,
+        _notes(result, pairs, shown, measure),
+        _cautions(result.flagged),
+        threshold,
+        count_columns(result, pairs, shown, measure),
+        tests,
     )
 
 
@@ -195,11 +238,13 @@ def _notes(result: Result, pairs: Sequence[Pair], shown: Sequence[str], measure:
     what = words.measure(measure, not is_modelled) + f", {orders}" * MEASURES[measure].compares
     notes = [f"{words.outcome}: {what}."]
     if words.is_time_to_event and (is_modelled or measure != HAZARD_RATIO):
-        notes.append(f"Events are counted up to {words.horizon}.")
+        has_cox = CONVENTIONAL in shown and measure == HAZARD_RATIO
+        events = "The model's events" if has_cox else "Events"
+        notes.append(f"{events} are counted up to {words.horizon}.")
     if is_modelled and result.is_described and "randomized" in result.observed():
         notes.append(
-            "n counts the patients with an outcome. The model's rows are for all who were "
-            "randomized, whose number is in brackets."
+            f"n counts the patients with an outcome{words.at_visit}. The model's rows are for "
+            "all who were randomized, whose number is in brackets."
         )
     adjusted = ["the other factors"] * (len(result.factors) > 1)
     if is_modelled and (adjusted := adjusted + list(map(words, about["covariates"]))):
@@ -209,6 +254,8 @@ def _notes(result: Result, pairs: Sequence[Pair], shown: Sequence[str], measure:
         )
     if is_modelled:
         notes += result.remarks(words)
+    if about["cluster"]:
+        notes.append(f"The intervals allow for the clusters of {words(about['cluster'])}.")
     smooth = joined(list(map(words, about["smooth"])))
     if is_modelled and smooth:
         notes.append(
@@ -235,7 +282,9 @@ def stratified_by(result: Result, measure: str) -> str:
     return joined(list(map(Words(about), about["strata"])))
 
 
-def of_comparison(table: pd.DataFrame, ci_prob: float, measure: str | None = None) -> EffectTable:
+def of_comparison(
+    table: pd.DataFrame, ci_prob: float, measure: str | None = None, threshold: float | None = None
+) -> EffectTable:
     columns, levels = {"estimate", "lower", "upper", "flagged"}, list(table.index.names)
     if levels[-2:] != ["analysis", "subgroup"] or not columns <= set(table):
         raise InputError("Expected a fit, an estimate, or a table from compare.")
@@ -257,40 +306,7 @@ def of_comparison(table: pd.DataFrame, ci_prob: float, measure: str | None = Non
     notes += [table.attrs["reading"]] if table.attrs.get("differ") else []
     estimands = dict.fromkeys(tables, words.measure(held))
     ci_prob = table.attrs.get("ci_prob", ci_prob)
-    return EffectTable(tables, estimands, lines, words, held, ci_prob, notes, cautions)
-
-
-def _counts(
-    result: Result, pairs: Sequence[Pair], shown: Sequence[str], measure: str
-) -> dict[str, dict[str, str]]:
-    """Events and patients in each arm, and outside the trial, whose key is ""."""
-    if result.about is None:
-        return {}
-    if result.is_described:
-        observed = result.observed().filter(["events", "n", "randomized"]).reset_index()
-        groups = observed.groupby(observed["arm"].where(observed["source"] == TRIAL, ""))
-        sums = {group: part.groupby("subgroup").sum(numeric_only=True) for group, part in groups}
-    else:  # saved by the first release
-        counts = result.counts()
-        counts.loc[OVERALL] = counts.sum()
-        sums = {arm: counts[arm].to_frame("n") for arm in result.arms}
-    arms = [*(treated for _, treated in pairs), pairs[0][0]]
-    names = {result.arms[arm]: Words(result.about).arms[arm] for arm in arms}
-    if list(shown) == [CONVENTIONAL]:  # it has its own follow-up, and its own smooth rows
-        for pair in pairs:
-            rows = result.conventional_effects(measure, pair)
-            for arm, side in zip(pair, ("control", "treated"), strict=True):
-                sums[result.arms[arm]] = rows.filter([f"events_{side}", f"n_{side}"])
-    elif "" in sums:
-        names[""] = "External"
-    columns = {}
-    for group, name in names.items():
-        texts = sums[group].map("{:,.0f}".format)
-        of_outcomes = texts.drop(columns="randomized", errors="ignore")
-        unit = "events/n" if of_outcomes.shape[1] > 1 else "n"
-        counted = of_outcomes.agg("/".join, axis=1)
-        if group and "randomized" in texts:  # some outcomes were lost
-            unit, counted = f"{unit} (of all)", counted + " (" + texts["randomized"] + ")"
-        cells = counted.to_dict()
-        columns[f"{name}\n{unit}"] = cells | ({} if group else {OVERALL: "–"})
-    return columns
+    margin = checked_threshold(
+        table.attrs.get("threshold") if threshold is None else threshold, held
+    )
+    return EffectTable(tables, estimands, lines, words, held, ci_prob, notes, cautions, margin)

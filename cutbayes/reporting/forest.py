@@ -1,5 +1,6 @@
 """The forest plot: a table of text, with the intervals drawn in its middle."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,19 +12,23 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
-from cutbayes.arguments import Array
+from cutbayes.arguments import Array, number
 from cutbayes.errors import InputError
+from cutbayes.io.table import as_values
 from cutbayes.labels import OVERALL
 from cutbayes.model.measures import MEASURES
 from cutbayes.reporting import drawing
-from cutbayes.reporting.effects import EffectTable, of_comparison, of_result
+from cutbayes.reporting.effects import MODEL, EffectTable, of_comparison, of_result
 from cutbayes.results.base import Arms, Result, require_result
-from cutbayes.results.words import capitalized, has_interval
+from cutbayes.results.words import capitalized, exact, has_interval
 
 # In points.
 FONT, LEADING, GAP, AXIS, INDENT, WIDEST_PAGE = 8, 9.6, 9, 165, 7, 650
 # A ratio's axis ends this many times from the overall effect, or one empty cell would fill it.
 WIDEST_RATIO = 20
+# In points, before a report scales the plot down to the width of its page.
+TALLEST_TABLE = 620
+KEY_COLUMNS = 3
 
 
 class TextColumn(NamedTuple):
@@ -36,6 +41,8 @@ def plot_forest(
     *,
     ci_prob: float = 0.95,
     measure: str | None = None,
+    threshold: float | None = None,
+    xlim: Sequence[float] | None = None,
     analyses: Sequence[str] | None = None,
     treated: Arms = None,
     control: Arms = None,
@@ -43,6 +50,8 @@ def plot_forest(
     figure: Figure | None = None,
 ) -> Axes:
     """Each subgroup's events, estimate and interval, under the trial's own test of interaction.
+
+    A dashed line marks the overall effect.
 
     Parameters
     ----------
@@ -52,9 +61,13 @@ def plot_forest(
     measure : str
         As in `CutFit.summary`; by default the difference. Ratios get a log axis. A table from
         `compare` keeps its own `measure` and `ci_prob`.
+    threshold : float, optional
+        A margin to draw, as a value of the measure.
+    xlim : (float, float), optional
+        The ends of the axis, as values of the measure. An interval that runs off ends in an arrow.
     analyses : list of str, optional
-        Names that `summary` takes, and "conventional". The default is the main analysis and the
-        trial's own.
+        Names that `summary` takes, and "conventional". The default is the main analysis, with the
+        same beside it without any shrinkage, and from the trial alone.
     treated, control : arm, optional
         As in `CutFit.summary`. By default each row shows every treated arm.
     ax, figure : optional
@@ -62,29 +75,60 @@ def plot_forest(
     """
     if not isinstance(result, pd.DataFrame):
         pairs = require_result(result).comparisons(treated, control).pairs
-        effects = of_result(result, ci_prob, measure, analyses, pairs)
-        return draw_forest(effects, ax=ax, figure=figure)
-    if any(each is not None for each in (analyses, treated, control)):
+        effects = of_result(result, ci_prob, measure, analyses, pairs, threshold)
+    elif any(each is not None for each in (analyses, treated, control)):
         raise InputError("analyses= and the arms pick within a result. For a table, select rows.")
-    return draw_forest(of_comparison(result, ci_prob, measure), ax=ax, figure=figure)
+    else:
+        effects = of_comparison(result, ci_prob, measure, threshold)
+    return draw_forest(effects, checked_xlim(xlim, effects.measure), ax=ax, figure=figure)
 
 
-def draw_forest(
-    effects: EffectTable, *, ax: Axes | None = None, figure: Figure | None = None
-) -> Axes:
-    """The y axis counts points down the page, so that each line is as tall as its text."""
-    left, right = _columns(effects, stacked := len(effects.tables) > 2)
+def checked_xlim(xlim: Sequence[float] | None, measure: str) -> Array | None:
+    """On the scale where effects are compared."""
+    if xlim is None:
+        return None
+    ends = np.array([number("xlim", end) for end in as_values(xlim)])
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise InputError(f"xlim takes the axis's two ends, the lower first, and not {xlim!r}.")
+    if MEASURES[measure].is_ratio and ends[0] <= 0:
+        raise InputError(
+            f"The axis of measure={measure!r} is logarithmic, so xlim must be above 0."
+        )
+    return MEASURES[measure].scaled(ends)
+
+
+def pages(effects: EffectTable) -> list[EffectTable]:
+    """So that each stays legible on a sheet of paper."""
+    heights = _layout(effects)[-1]
+    return effects.pages(max(int(TALLEST_TABLE / heights.mean()), 4))
+
+
+def _layout(effects: EffectTable) -> tuple[list[TextColumn], list[TextColumn], bool, Array]:
+    """The columns left and right of the axis, whether they are stacked, and each line's height."""
+    left, right = _columns(effects, stacked := effects.is_stacked)
     if AXIS + sum(map(_width, (*left, *right))) > WIDEST_PAGE:
         left, right = _columns(effects, stacked := True)
     lines = [[_lines(cell) for cell in column.cells] for column in (*left, *right)]
     padding = [4 if line.row is None else 3 + len(effects.tables) for line in effects.lines]
-    edges = np.append(0, np.cumsum(LEADING * np.max(lines, axis=0) + padding))
+    return left, right, stacked, LEADING * np.max(lines, axis=0) + padding
+
+
+def draw_forest(
+    effects: EffectTable,
+    xlim: Array | None = None,
+    *,
+    ax: Axes | None = None,
+    figure: Figure | None = None,
+) -> Axes:
+    """The y axis counts points down the page, so that each line is as tall as its text."""
+    left, right, stacked, heights = _layout(effects)
+    edges = np.append(0, np.cumsum(heights))
     starts, ends = (np.cumsum([0, *map(_width, side)]) for side in (left[::-1], right))
     notes = _notes(effects, starts[-1] + AXIS + ends[-1])
     if ax is None:
         top = 10 + LEADING * max(_lines(column.title) for column in (*left, *right))
         bottom = 30 + LEADING * sum(_lines(note) + 0.4 for note in notes)
-        bottom += 2.2 * LEADING * -(-len(effects.tables) // 3)
+        bottom += 2.2 * LEADING * math.ceil((len(effects.tables) + 2) / KEY_COLUMNS)
         bottom += LEADING * max(map(_lines, _sides(effects)), default=0)
         size = np.array([starts[-1] + AXIS + ends[-1] + 2 * GAP, top + edges[-1] + bottom])
         figure = drawing.new_figure(figure, *size / 72)
@@ -104,9 +148,10 @@ def draw_forest(
     for column, end in zip(right, ends[1:], strict=True):
         _column(ax, column, middles, 1, end)
     _rules(ax, effects, edges, starts[-1], ends[-1])
-    _scale(ax, effects)
+    _scale(ax, effects, xlim)
     handles = _intervals(ax, effects, middles, LEADING if stacked else 5.5)
-    _footer(ax, effects, handles, notes, starts[-1])
+    key = list(zip(handles, effects.tables, strict=True)) if len(handles) > 1 else []
+    _footer(ax, effects, key + _references(ax, effects), notes, starts[-1])
     drawing.keep_text_literal(ax)
     return ax
 
@@ -132,8 +177,9 @@ def _columns(effects: EffectTable, stacked: bool) -> tuple[list[TextColumn], lis
     right = []
     for title, cells in texts.items():
         heading = f"{_heading([effects.estimands[title]])}\n({interval})"
-        has_title = list(texts) != ["Model"]
-        right.append(TextColumn(f"{drawing.wrapped(title, 22, 3)}\n" * has_title + heading, cells))
+        if list(texts) != [MODEL]:
+            heading = f"{drawing.wrapped(title, 22, 3)}\n{heading}"
+        right.append(TextColumn(heading, cells))
     if stacked:
         together = zip(rows, *texts.values(), strict=True)
         cells = ["\n".join(parts) if row else "" for row, *parts in together]
@@ -178,8 +224,8 @@ def _rules(ax: Axes, effects: EffectTable, edges: Array, left: float, right: flo
         ax.add_artist(band)
 
 
-def axis_ends(table: pd.DataFrame, name: str) -> Array:
-    """For these intervals and the null, on the scale where effects are compared."""
+def axis_ends(table: pd.DataFrame, name: str, threshold: float | None = None) -> Array:
+    """For these intervals, the null and any margin, on the scale where effects are compared."""
     measure = MEASURES[name]
     with np.errstate(divide="ignore"):
         values = measure.scaled(_drawable(table).to_numpy())
@@ -188,8 +234,10 @@ def axis_ends(table: pd.DataFrame, name: str) -> Array:
     if measure.is_ratio and len(estimates):
         middle = np.median(estimates)
         ends = ends.clip(middle - np.log(WIDEST_RATIO), middle + np.log(WIDEST_RATIO))
-    if measure.compares:
-        ends = np.array([min(ends[0], 0), max(ends[1], 0)])
+    marks = [0.0] if measure.compares else []
+    if threshold is not None:
+        marks.append(float(measure.scaled(np.array(threshold))))
+    ends = np.array([min([ends[0], *marks]), max([ends[1], *marks])])
     return ends + (np.ptp(ends) or 1) * np.array([-0.05, 0.05])
 
 
@@ -197,9 +245,11 @@ def _drawable(table: pd.DataFrame) -> pd.DataFrame:
     return table.loc[has_interval(table), ["estimate", "lower", "upper"]]
 
 
-def _scale(ax: Axes, effects: EffectTable) -> None:
+def _scale(ax: Axes, effects: EffectTable, xlim: Array | None) -> None:
     measure = MEASURES[effects.measure]
-    low, high = axis_ends(pd.concat(effects.tables.values()), effects.measure)
+    if xlim is None:
+        xlim = axis_ends(pd.concat(effects.tables.values()), effects.measure, effects.threshold)
+    low, high = xlim
     if measure.compares:
         ax.axvline(measure.null, color="0.2", linewidth=0.7)
     ax.tick_params(axis="x", labelsize=FONT)
@@ -232,39 +282,60 @@ def _intervals(ax: Axes, effects: EffectTable, middles: Array, step: float) -> l
     return handles
 
 
+def _references(ax: Axes, effects: EffectTable) -> list[tuple[Line2D, str]]:
+    """The lines at the overall effect and at any margin, with their names."""
+    key, drawn = [], set()
+    for index, (title, table) in enumerate(effects.tables.items()):
+        # The titles of several treated arms begin with the arm, and each has its overall effect.
+        arm = title.partition(": ")[0] if effects.words.pair is None else ""
+        overall = _drawable(table)["estimate"].get(OVERALL)
+        if arm not in drawn and overall is not None:
+            drawn.add(arm)
+            line = ax.axvline(overall, c=drawing.style(index)["color"], lw=0.7, ls="--", zorder=1)
+            key.append((line, "Overall effect"))
+    key = key[:1]
+    if (margin := effects.threshold) is not None:
+        name = f"{capitalized(effects.words.margin(effects.measure, margin))}, {exact(margin)}"
+        key.append((ax.axvline(margin, color=drawing.ALERT, lw=1.1, ls=":", zorder=1), name))
+    return key
+
+
 def _sides(effects: EffectTable) -> list[str]:
     return [drawing.wrapped(capitalized(s), 22, 3) for s in effects.words.sides(effects.measure)]
 
 
 def _notes(effects: EffectTable, width: float) -> list[str]:
-    notes = [" ".join(effects.notes), *[f"Caution: {effects.cautions}."] * bool(effects.cautions)]
+    notes = [" ".join(effects.notes)]
+    if effects.cautions:
+        notes.append(f"Caution: {effects.cautions}.")
     return [drawing.wrapped(note, int(width / (0.56 * FONT)), 12) for note in notes]
 
 
 def _footer(
-    ax: Axes, effects: EffectTable, handles: list[Line2D], notes: list[str], left: float
+    ax: Axes, effects: EffectTable, key: list[tuple[Line2D, str]], notes: list[str], left: float
 ) -> None:
     floor, down, sides = ax.get_ylim()[0], 20.0, _sides(effects)
     if sides:
         null, _ = (ax.transScale + ax.transLimits).transform((MEASURES[effects.measure].null, 0))
+        null = float(np.clip(null, 0, 1))
         _write(ax, sides[0], (null, floor), (-14, -down), ha="right", va="top")
         _write(ax, sides[1], (null, floor), (14, -down), ha="left", va="top")
         _write(ax, "← →", (null, floor), (0, -down), ha="center", va="top")
         down += LEADING * max(map(_lines, sides)) + 6
-    for note, colour in zip(notes, ("black", "#B00020"), strict=False):
+    for note, colour in zip(notes, ("black", drawing.ALERT), strict=False):
         _write(ax, note, (0, floor), (-left, -down), va="top", color=colour)
         down += LEADING * (_lines(note) + 0.4)
     corner = transforms.offset_copy(ax.transAxes, ax.figure.figure, -left, -down, "points")
     ax.legend(
-        handles,
-        [drawing.wrapped(title, 26, 2) for title in effects.tables],
+        [handle for handle, _ in key],
+        [drawing.wrapped(title, 30, 2) for _, title in key],
         loc="upper left",
         bbox_to_anchor=(0, 0),
         bbox_transform=corner,
-        ncols=3,
+        ncols=KEY_COLUMNS,
         frameon=False,
         fontsize=FONT,
         borderaxespad=0,
         borderpad=0,
-        handletextpad=0.1,
-    ).set_visible(len(handles) > 1)
+        handletextpad=0.4,
+    )

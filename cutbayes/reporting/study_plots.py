@@ -1,6 +1,5 @@
-"""Plots of the patients: their curves, a smooth factor, their covariates, and their replicates."""
+"""Plots of the patients: a smooth factor, their covariates, and their replicates."""
 
-from contextlib import suppress
 from itertools import product
 from typing import Any
 
@@ -8,13 +7,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from cutbayes.arguments import Array, choice, probability
 from cutbayes.errors import InputError
 from cutbayes.families.base import OUTCOME
-from cutbayes.io.table import as_values
-from cutbayes.labels import OVERALL, label_of
+from cutbayes.labels import OVERALL
 from cutbayes.model.measures import DIFFERENCE, MEASURES
 from cutbayes.reporting import drawing
 from cutbayes.reporting.effects import titles, usual_analyses
@@ -23,92 +20,12 @@ from cutbayes.results.base import Arms, Result, require_result
 from cutbayes.results.comparison import by_pair
 from cutbayes.results.posterior import CutFit
 from cutbayes.results.words import Words
-from cutbayes.study.records import TRIAL
 
 CONVENTIONAL_IMBALANCE = 0.1
 REPLICATES = 400
 # Replicates times patients, so that a large registry still fits in memory.
 MOST_REPLICATED = 40_000_000
 GRID = 100
-_OF_GROUPS = [drawing.COLOURS[index] for index in (2, 0, 3, 4, 5, 6, 1)]
-
-
-def has_curves(result: Result) -> bool:
-    is_survival = result.study is not None and result.study.horizon is not None
-    return is_survival or "kaplan_meier" in result.tables
-
-
-def plot_survival(
-    fit: Result, *, subgroups: object = None, ci_prob: float = 0.95, figure: Figure | None = None
-) -> list[Axes]:
-    """The Kaplan-Meier curves of each arm and source, with the numbers at risk.
-
-    With competing risks they are Aalen-Johansen curves of cumulative incidence. They are
-    unadjusted, and are read off at a hundred equal steps of time. A fit adds its own `curves()`.
-    Each of `subgroups` has a panel: by default every row, and "Overall". As in all the plots,
-    `figure` may be an empty Matplotlib figure to size and fill. Returns the axes.
-    """
-    if not has_curves(require_result(fit)):
-        raise InputError("plot_survival needs a result with family='survival', and its curves.")
-    words, rows, model = Words(fit.about), [*fit.subgroups, OVERALL], None
-    if subgroups is not None:
-        rows = [choice("subgroups", label_of(row), rows) for row in as_values(subgroups)]
-    if not rows:
-        raise InputError("subgroups names no row to draw.")
-    ci_prob, seen = probability("ci_prob", ci_prob), fit.table("kaplan_meier")
-    if isinstance(fit, CutFit):
-        with suppress(InputError):  # not every model gives each arm's outcome
-            model = fit.curves(ci_prob=ci_prob)
-    at_risk = fit.table("at_risk") if fit.study or "at_risk" in fit.tables else None
-    assert fit.about is not None
-    names = [*words.arms, *map(words, fit.about["sources"])]
-    estimator = "Aalen-Johansen" if words.has_competing else "Kaplan-Meier"
-    banded = f"model, {ci_prob * 100:g}% band"
-    grid = np.linspace(0, fit.about["times"][-1], seen.shape[1])
-    axes = drawing.panels(figure, len(rows), sharey=True, below=0.14 * len(names) + 0.2)
-    for ax, row in zip(axes, rows, strict=True):
-        key = []
-        for index, ((source, arm), steps) in enumerate(seen.xs(row).iterrows()):
-            colour, dashes = _OF_GROUPS[index % len(_OF_GROUPS)], "-" if source == TRIAL else "--"
-            (line,) = ax.step(grid, steps, dashes, where="post", c=colour, lw=0.8)
-            line.set_label(f"{names[index]}: {estimator}")
-            key.append((line, names[index]))
-            if source == TRIAL and model is not None:
-                curve = model.xs(row).xs(arm)
-                ax.fill_between(curve.index, curve["lower"], curve["upper"], fc=colour, alpha=0.12)
-                ax.plot(curve["mean"], color=colour, lw=1.8, label=f"{names[index]}: {banded}")
-        if at_risk is not None:
-            _numbers_at_risk(ax, at_risk.xs(row), names)
-        ax.set_xlim(-0.04 * grid[-1], 1.02 * grid[-1])
-        drawing.title(ax, words(row))
-        ax.set_xlabel("Time" + f" ({words.time_unit})" * bool(words.time_unit), size=8, labelpad=1)
-    axes[0].set_ylim(0, None if words.has_competing else 1.02)
-    what = "cumulative incidence" if words.has_competing else "share with no event"
-    axes[0].figure.supylabel(drawing.wrapped(f"{words.outcome}: {what}", 45))
-    key.append((Line2D([], [], c="black", lw=0.8), estimator))
-    if model is not None:
-        key.append((Line2D([], [], c="black", lw=1.8), banded.capitalize()))
-    return drawing.finish(axes, key)
-
-
-def _numbers_at_risk(ax: Axes, table: pd.DataFrame, names: list[str]) -> None:
-    times = table.columns.astype(float)
-    ax.set_xticks(times, table.columns)
-
-    def write(text: str, x: float, line: int, shift: float = 0, **style: Any) -> None:
-        place, offset = ax.get_xaxis_transform(), (shift, -38 - 10 * line)
-        ax.annotate(
-            text, (x, 0), offset, place, "offset points", annotation_clip=False, size=8, **style
-        )
-
-    is_first = ax.get_subplotspec().is_first_col()  # type: ignore[union-attr]
-    write("At risk" * is_first, 0, -1, -18, ha="right", style="italic")
-    for line, (name, counts) in enumerate(zip(names, table.to_numpy(), strict=True)):
-        colour = _OF_GROUPS[line % len(_OF_GROUPS)]
-        short = name if len(name) <= 24 else f"{name[:12]}…{name[-11:]}"
-        write(drawing.wrapped(short) * is_first, 0, line, -18, ha="right", color=colour)
-        for time, count in zip(times, counts, strict=True):
-            write(f"{count:,}", time, line, ha="center", color=colour)
 
 
 def plot_modifier(
@@ -262,7 +179,9 @@ def plot_predictive(
             _draw_distribution(row[1], *outcomes, tails)
     for ax, label in zip(axes[-1], (family.tally_label, family.outcome_label), strict=False):
         ax.set_xlabel(label)
-    band = f"{ci_prob * 100:g}% of Analyst {analyst}'s replicates"
+    band = (
+        f"{ci_prob * 100:g}% of the {'overall' if analyst == 1 else 'subgroup'} model's replicates"
+    )
     key = [(axes[0, 0].lines[0], "Observed"), (axes[0, 0].collections[0], band)]
     return drawing.finish(list(axes.flat), key)
 

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -12,7 +13,9 @@ from cutbayes.reporting.document import Grid
 from cutbayes.reporting.effects import EffectTable
 from cutbayes.results.about import About
 from cutbayes.results.base import Result
+from cutbayes.results.estimate import Estimate
 from cutbayes.results.notes import NOTE
+from cutbayes.results.summaries import View
 from cutbayes.results.words import Words, capitalized, figures
 from cutbayes.study.records import TRIAL
 
@@ -25,19 +28,26 @@ _STATUSES = {
 }
 _NOT_PATIENTS = ("not selected by", "labels or units")
 _MODELS = {"1": "overall", "2": "subgroup"}
+# Settings that act only with external controls, and the study's that quote values of the data.
+_OF_BORROWING = ("borrowing", "slopes", "shift_over_time", "power_prior", "weights_fingerprint")
+_QUOTING = ("event", "no_event", "competing", "labels")
 
 
-def effects(table: EffectTable, name: str = "", **more: Mapping[str, str]) -> Grid:
-    """`more` has further columns, by row, to follow the first estimate."""
-    rows, estimates = [line.row for line in table.lines], []
+def effects(
+    table: EffectTable,
+    name: str = "",
+    more: Mapping[str, Mapping[str, str]] | None = None,
+    after: int = 0,
+) -> Grid:
+    """`more` has further columns, by row. They follow the analysis at the position `after`."""
+    rows, estimates = [line.row for line in table.lines], list[tuple[str, Mapping[str, str]]]()
     for title in table.tables:
         estimand = table.estimands[title]
-        heading = f"{title}: {estimand}" if len(table.tables) > 1 else capitalized(estimand)
-        estimates.append(
-            (heading if name else title, {row: table.text(title, row) for row in rows if row})
-        )
+        heading = title if len(table.tables) > 1 or not name else capitalized(estimand)
+        estimates.append((heading, {row: table.text(title, row) for row in rows if row}))
+    estimates[after + 1 : after + 1] = (more or {}).items()
     columns = {"Subgroup": [line.label for line in table.lines]}
-    for title, cells in (*table.counts.items(), estimates[0], *more.items(), *estimates[1:]):
+    for title, cells in (*table.counts.items(), *estimates):
         columns[title.replace("\n", " ")] = [cells.get(row or "", "") for row in rows]
     for title, tests in table.tests.items():
         columns[title] = ["" if line.row else tests[line.factor] for line in table.lines]
@@ -62,7 +72,7 @@ def flow(result: Result, about: About) -> Grid:
         parts.insert(0, (name, sum(n for _, n in parts)))
         if source == TRIAL and result.is_described:
             lost = (_population(result) - result.observed()["n"])[OVERALL][TRIAL]
-            label = "Of those analysed, with no outcome in the arm"
+            label = f"Of those analysed, with no outcome{words.at_visit} in the arm"
             parts += [(f"{label} {name}", lost[arm]) for arm, name in _arms(result) if lost[arm]]
         parts += [(f"Rows of the file that are not counted above: {why}", n) for why, n in others]
         rows += [[label, f"{n:,.0f}"] for label, n in parts]
@@ -116,6 +126,44 @@ def baseline(result: Result) -> Grid:
     return Grid(header, rows, bold, name="baseline")
 
 
+def visits(result: Result) -> Grid:
+    table, words, columns = result.visits().xs(OVERALL, level="subgroup"), Words(result.about), {}
+    sizes = _population(result)[OVERALL][TRIAL]
+    for arm, name in _arms(result):
+        course = list(table.xs(arm).itertuples())
+        columns[f"{name}: still followed"] = [f"{sizes[arm]:,.0f}"] + [
+            f"{each.remaining:,.0f} ({each.remaining / sizes[arm]:.0%})" for each in course
+        ]
+        columns[f"{name}: seen"] = ["", *(f"{each.n:,.0f}" for each in course)]
+        means = (f"{figures(each.mean)} ({figures(each.sd)})" for each in course)
+        columns[f"{name}: mean (sd)"] = ["", *means]
+    labels = ["At the start", *(visit.replace("visit ", "Visit ") for visit in words.visits)]
+    return Grid(["", *columns], list(zip(labels, *columns.values(), strict=True)), name="visits")
+
+
+def clusters(result: Result) -> Grid:
+    table = result.clusters()
+    rows = []
+    for group, name in _groups(result, table.index).items():
+        count, patients, smallest, median, largest = table.loc[group]
+        sizes = f"{median:g} ({smallest:,.0f} to {largest:,.0f})"
+        rows.append([name, f"{count:,.0f}", f"{patients:,.0f}", sizes])
+    header = ["", "Clusters", "Patients", "Patients in a cluster: median (range)"]
+    return Grid(header, rows, name="clusters")
+
+
+def levels(result: Result) -> Grid:
+    """Of an ordinal outcome, overall."""
+    table, words = result.observed().xs(OVERALL), Words(result.about)
+    groups, rows = _groups(result, table.index), []
+    for column, counts in table.filter(regex="^level ").items():
+        shares = counts / table["n"].clip(lower=1)
+        cells = (f"{counts[group]:,.0f} ({shares[group]:.0%})" for group in groups)
+        rows.append([words(str(column).removeprefix("level ")), *cells])
+    rows.append(["All with an outcome", *(f"{table['n'][group]:,.0f}" for group in groups)])
+    return Grid(["Level", *groups.values()], rows, [len(rows) - 1], name="observed")
+
+
 def outcomes(result: Result) -> Grid:
     table, words = result.observed(), Words(result.about)
     groups, cells = _groups(result, table.index), table.to_dict("index")
@@ -137,7 +185,8 @@ def outcomes(result: Result) -> Grid:
         for row in table.index.unique("subgroup")
     ]
     corner = "Mean (sd)" if "mean" in table else "Events/patients"
-    corner += " (competing events)" * ("competing" in table)
+    if "competing" in table:
+        corner += " (competing events)"
     return Grid([corner, *groups.values()], rows, [len(rows) - 1], name="observed")
 
 
@@ -176,7 +225,7 @@ def checks(result: Result) -> Grid:
     words = Words(result.about)
     rows = [
         [name.replace("_", " "), _STATUSES[check["status"]], _plain(check["message"], words)]
-        for name, check in result.checks().iterrows()
+        for name, check in result.reported_checks.iterrows()
     ]
     return Grid(["Check", "Status", "Finding"], rows, text_columns=3, name="checks")
 
@@ -193,14 +242,50 @@ def priors(result: Result) -> Grid:
     return Grid(["Variable", "Prior", "Model"], rows, text_columns=3, name="priors")
 
 
-def provenance(result: Result) -> Grid:
-    given = {name: value for name, value in result.settings.items() if value is not None}
-    settings = (f"{name}={json.dumps(value, ensure_ascii=False)}" for name, value in given.items())
-    prints = result.about["fingerprints"] if result.about else {}
-    rows: list[Sequence[str]] = [
-        ["Seed", str(given.get("random_seed", "none: no step here was random"))],
-        ["Settings", ", ".join(settings)],
-        ["Versions", ", ".join(f"{name} {version}" for name, version in result.versions.items())],
-        *([f"Fingerprint of {name}", digest] for name, digest in prints.items()),
+def runs(result: Result) -> Grid:
+    rows = [
+        [capitalized(str(name)), f"{run['tune']:,.0f}", f"{run['target_accept']:g}"]
+        for name, run in result.tables["runs"].iterrows()
     ]
+    return Grid(["Sampled model", "Tuning steps", "Target acceptance"], rows, name="runs")
+
+
+def _used_settings(result: Result) -> dict[str, Any]:
+    """Without those that did nothing in this analysis."""
+    settings, about = result.settings, result.about
+    unused = {"cores", "random_seed"}
+    if about and not about["sources"]:
+        unused |= set(_OF_BORROWING) - ({"borrowing"} if result.model.is_papers else set())
+    if about and not about["noise"]:
+        unused.add("noise_sd")
+    if result.model.censoring != "impute":
+        unused |= {"censoring", "imputations"}
+    if isinstance(result, Estimate) and not result.method.is_resampled:
+        unused.add("n_bootstrap")
+    if not result.model.is_papers:
+        unused.add("lam")
+    if "runs" in result.tables:  # which has the values that each model took
+        unused |= {"tune", "target_accept"}
+    return {name: value for name, value in settings.items() if name not in unused}
+
+
+def _as_arguments(values: Mapping[str, Any]) -> str:
+    given = {name: value for name, value in values.items() if value is not None}
+    return ", ".join(f"{k}={json.dumps(v, ensure_ascii=False)}" for k, v in given.items())
+
+
+def provenance(result: Result, view: View) -> Grid:
+    about, seed = result.about, result.settings.get("random_seed")
+    rows: list[Sequence[str]] = []
+    if about and about["arguments"]:
+        study: Any = about["arguments"]["study"]
+        rows.append(["Study", _as_arguments({k: study[k] for k in study if k not in _QUOTING})])
+    rows += [
+        [f"Settings of {result.kind}", _as_arguments(_used_settings(result))],
+        ["Settings of the report", _as_arguments(view._asdict())],
+        ["Seed", "none: no step here was random" if seed is None else str(seed)],
+        ["Versions", ", ".join(f"{name} {version}" for name, version in result.versions.items())],
+    ]
+    if about:
+        rows += [[f"Fingerprint of {name}", each] for name, each in about["fingerprints"].items()]
     return Grid(["Item", "Value"], rows, text_columns=2)

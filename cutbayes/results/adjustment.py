@@ -1,17 +1,27 @@
-"""What the overall effect is adjusted for, as a table and as a sentence."""
+"""What the data decided in the model: the overall effect's adjustment, and the priors' unit."""
 
 from collections.abc import Callable
 
 import pandas as pd
 
+from cutbayes.labels import joined
 from cutbayes.model.design import Design
 from cutbayes.model.specification import Primary
+from cutbayes.model.terms import prior_unit
 from cutbayes.study.records import Gaps, Study
 
-ADJUSTMENT = "adjustment"
+ADJUSTMENT, PRIOR_UNIT = "adjustment", "prior_unit"
 
 
-def adjustment_table(study: Study, design: Design) -> dict[str, pd.DataFrame]:
+def model_tables(study: Study, design: Design) -> dict[str, pd.DataFrame]:
+    tables = _adjustment_table(study, design)
+    if design.model.shrinkage:
+        unit = prior_unit(design.patients, design.model.priors)
+        tables[PRIOR_UNIT] = pd.DataFrame({"value": [unit]})
+    return tables
+
+
+def _adjustment_table(study: Study, design: Design) -> dict[str, pd.DataFrame]:
     """Each column's `share` is 1 if it is adjusted for in full. A protocol's result has none."""
     model = design.model
     if isinstance(model.primary, Primary):
@@ -30,7 +40,7 @@ def adjustment_table(study: Study, design: Design) -> dict[str, pd.DataFrame]:
 
 def adjustment_sentence(table: pd.DataFrame, label: Callable[[str], str] = str) -> str:
     shares = table["share"]
-    full, partial = (", ".join(map(label, shares.index[is_])) for is_ in (shares == 1, shares < 1))
+    full, partial = (joined([*map(label, shares.index[is_])]) for is_ in (shares == 1, shares < 1))
     if not partial:
         return f"The overall effect is {f'adjusted for {full}' if full else 'unadjusted'}."
     in_full = f"for {full}, and " if full else ""

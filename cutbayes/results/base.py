@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from cutbayes.arguments import Array, choice, flag
 from cutbayes.conventional import inference
-from cutbayes.conventional.effect import EMPTY_CELLS, TOO_FEW_LEVELS
+from cutbayes.conventional.effect import EMPTY_CELLS, TOO_FEW_LEVELS, satterthwaite
 from cutbayes.errors import InputError
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Measure, Pair
 from cutbayes.results.about import TRIAL_ONLY, UNSHRUNK
@@ -24,7 +25,7 @@ from cutbayes.results.notes import LEVEL_HAS_NO_INTERVAL, NOTE, with_notes
 from cutbayes.results.printing import as_text
 from cutbayes.results.subject import Arms as Arms
 from cutbayes.results.subject import Comparisons as Comparisons
-from cutbayes.results.summaries import Request
+from cutbayes.results.summaries import Request, View, level_of_each
 from cutbayes.results.words import Words, capitalized, conventional_sentence
 
 # A log ratio past this is that of an arm with no events.
@@ -152,9 +153,7 @@ class Result(Conventional):
 
     def _heterogeneity(self, analysis: str, measure: str, pair: Pair) -> list[tuple[float, float]]:
         effects, cov, degrees = self.moments(analysis, measure, [pair])
-        is_level = self.assessed([pair]) & self._is_level & ~np.isnan(effects)
-        is_finite = ~at_limit(effects, np.sqrt(np.diag(cov)), MEASURES[measure])
-        is_normal = is_finite & ~self._has_empty_cell(analysis, measure, pair)
+        is_level, is_finite, is_normal = self._testable(analysis, measure, pair)
         lines, of_clusters = [], degrees[-1] if self.about and self.about["clusters"] else np.inf
         for rows in self.factors.values():
             members = self._rows.isin(rows) & is_level
@@ -167,36 +166,78 @@ class Result(Conventional):
             lines.append((p_value, _weighted_sd(effects[finite], np.take(self.shares, finite))))
         return lines
 
+    def standing_out(self, analysis: str, measure: str, pair: Pair, level: float) -> list[str]:
+        """The rows that differ from the overall effect, by tests that hold together at `level`.
+
+        A row is set against the prevalence-weighted mean of its factor's. For a difference that is
+        the overall effect. An overall ratio is no such mean, and can differ from rows that agree.
+        """
+        effects, cov, degrees = self.moments(analysis, measure, [pair])
+        is_level, _, is_normal = self._testable(analysis, measure, pair)
+        used = np.flatnonzero(is_level & is_normal)
+        factor = {row: name for name, rows in self.factors.items() for row in rows}
+        of_used = np.array([factor[row] for row in self._rows[used]])
+        shares = np.where(of_used[:, None] == of_used, np.take(self.shares, used), 0.0)
+        weights = np.eye(len(used)) - shares / shares.sum(axis=1, keepdims=True)
+        has_others = np.count_nonzero(shares, axis=1) > 1
+        if not has_others.any():
+            return []
+        weights, cov = weights[has_others], cov[np.ix_(used, used)]
+        of_contrasts = weights @ cov @ weights.T
+        z = np.abs(weights @ effects[used]) / np.sqrt(np.diag(of_contrasts))
+        degrees = satterthwaite(weights**2 * np.diag(cov), degrees[used])
+        limit = stdtrit(degrees, (1 + level_of_each(of_contrasts, level)) / 2)
+        return self._rows[used[has_others][z > limit]].tolist()
+
+    def _testable(self, analysis: str, measure: str, pair: Pair) -> tuple[Array, Array, Array]:
+        """For each row: whether it is a level with an estimate, a finite one, and a normal one."""
+        effects, cov, _ = self.moments(analysis, measure, [pair])
+        is_level = self.assessed([pair]) & self._is_level & ~np.isnan(effects)
+        is_finite = ~at_limit(effects, np.sqrt(np.diag(cov)), MEASURES[measure])
+        return is_level, is_finite, is_finite & ~self._has_empty_cell(analysis, measure, pair)
+
     def _has_empty_cell(self, analysis: str, measure: str, pair: Pair) -> Array:
         """For each row's ratio, unless external controls or shrinkage fill the cell."""
-        has_sources = bool(self.about and self.about["sources"])
-        is_unaided = analysis == self.trial_alone or (analysis == self.unshrunk and not has_sources)
+        is_unaided = analysis == self.trial_alone or (
+            analysis == self.unshrunk and not self.borrows
+        )
         if not (is_unaided and MEASURES[measure].is_ratio and self.has_conventional(measure, pair)):
             return np.zeros(len(self._rows), bool)
         return self.conventional_effects(measure, pair)[NOTE].isin(EMPTY_CELLS).to_numpy()
 
-    def printout(self, measure: str, threshold: float | None) -> str:
+    def printout(self, view: View) -> str:
         """The main analysis as a person reads it, with the checks that need attention."""
+        measure, threshold, ci_prob = view
         tables, remarks, scale = {}, [], MEASURES[measure]
         for pair in self.comparisons().pairs:
             words, arm = Words(self.about, pair), self.arms[pair[1]]
-            table = self.summary(
-                self.analyses[0], measure=measure, threshold=threshold, treated=arm
-            )
-            table = with_estimate(table, scale).assign(resolution=self._resolution(table, scale))
+            shown = [
+                self.summary(name, treated=arm, **view._asdict()).rename(index=words)
+                for name in dict.fromkeys([self.analyses[0], self.unshrunk])
+            ]
             what = words.comparison(measure) if self.about else words.measure(measure)
-            tables[capitalized(what)] = table.rename(index=words)
+            for how, table in zip(self._printed_as, shown, strict=True):
+                table = with_estimate(table, scale)
+                tables[capitalized(what) + how] = table.assign(
+                    resolution=self._resolution(table, scale)
+                )
             if words.is_time_to_event and self.has_conventional(HAZARD_RATIO, pair):
-                cox = self.conventional_intervals(HAZARD_RATIO, pair, 0.95, None)
+                cox = self.conventional_intervals(HAZARD_RATIO, pair, ci_prob, None)
                 remarks.append(conventional_sentence(cox, words))
-        if UNSHRUNK in self.analyses:
-            remarks.append(f"These rows have shrinkage. summary({UNSHRUNK!r}) has them without.")
         remarks += self.remarks(Words(self.about))
         above = scale.null if threshold is None else threshold
-        return as_text(tables, self.tables["checks"], remarks, above)
+        return as_text(tables, self.tables["checks"], remarks, above, ci_prob)
+
+    @property
+    def _printed_as(self) -> list[str]:
+        """What the titles add, for the main analysis and for any without its shrinkage."""
+        if UNSHRUNK not in self.analyses:
+            return [""]
+        is_alone = self.trial_alone == UNSHRUNK and self.borrows
+        return [": with shrinkage", ": trial alone" if is_alone else ": without shrinkage"]
 
     def __repr__(self) -> str:
-        return self.printout(DIFFERENCE, None)
+        return self.printout(View())
 
 
 def at_limit(effects: Array, se: Array, measure: Measure) -> Array:

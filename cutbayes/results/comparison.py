@@ -91,6 +91,7 @@ def compare(
         reading = f"The analyses differ in the trial's patients, or in their outcomes. {reading}"
     table.attrs = {"reading": reading, "ci_prob": ci_prob, "effect_label": shared.measure(measure)}
     table.attrs |= {"measure": measure, "about": about, "pair": shared.pair}
+    table.attrs["threshold"] = threshold
     table.attrs["differ"] = bool(differences) or len(totals) > 1
     return table
 

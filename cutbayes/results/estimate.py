@@ -25,10 +25,8 @@ from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast, Measure, Pai
 from cutbayes.results.about import measure_for
 from cutbayes.results.base import AT_LIMIT, Arms, Result, at_limit
 from cutbayes.results.notes import LEVEL_HAS_NO_INTERVAL, NOTE
-from cutbayes.results.summaries import Request, widening
+from cutbayes.results.summaries import Request, level_of_each
 
-# Normal draws that find the simultaneous level, to an error of about 0.001.
-DRAWS = 50_000
 # An outcome that can be negative has a ratio where both means lie this many standard errors above
 # 0, which is about where a fit's draws stop reaching it.
 CLEARLY_POSITIVE = 3.5
@@ -66,6 +64,7 @@ class Estimate(Result):
         Parameters
         ----------
         analysis : {"harmonized", "pooled", "weighted", "trial_only", "unshrunk"}
+            "trial_only" has no external controls and no shrinkage, and "unshrunk" no shrinkage.
             "pooled" takes the external controls for the trial's, and "weighted" does so with the
             weights. With a user's `estimator`, "pooled" is its own result.
         threshold : float, optional
@@ -94,7 +93,7 @@ class Estimate(Result):
         # In the order of their names, so that the order of the factors changes no draw.
         rows = np.array([at for at in table.index.argsort() if is_row[at]], int)
         cov = self.moments(request.analysis, request.measure, pairs)[1]
-        level = _level_of_each(cov[np.ix_(rows, rows)], request.ci_prob)
+        level = level_of_each(cov[np.ix_(rows, rows)], request.ci_prob)
         wider = self._of_rows(request._replace(ci_prob=level), pairs).set_axis(table.index)
         table.loc[is_row] = wider.loc[is_row]
         return table
@@ -211,14 +210,3 @@ def _margin_tests(result: Estimates, distance: Array) -> dict[str, Array]:
         [np.interp(abs(each), halves[:, at], levels) for at, each in enumerate(distance)]
     )
     return margin_tests(np.copysign(ndtri((1 + held) / 2), distance), np.inf)
-
-
-def _level_of_each(cov: Array, level: float) -> float:
-    """The level that each interval needs, for all of them to hold together at `level`."""
-    se = np.sqrt(np.diag(cov))
-    variance, axes = np.linalg.eigh(cov / se / se[:, None])
-    # The symmetric root, since round-off can turn the axes themselves.
-    root = (axes * np.sqrt(variance.clip(0))) @ axes.T
-    scores = np.random.default_rng(0).standard_normal((DRAWS, len(se))) @ root
-    z = ndtri((1 + level) / 2)
-    return float(2 * ndtr(z * widening(scores, -z, z, level)) - 1)

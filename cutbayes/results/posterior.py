@@ -91,8 +91,9 @@ class CutFit(Result):
         Parameters
         ----------
         analysis : {"cut", "plug_in", "analyst2", "trial_only", "unshrunk"}
-            "plug_in" fixes the overall effect at Analyst 1's mean, so its intervals leave out that
-            uncertainty. A fit with shrinkage has "unshrunk", the same analysis without it.
+            "trial_only" has no external controls and no shrinkage. A fit with shrinkage has
+            "unshrunk", the main analysis without it. "plug_in" fixes the overall effect at its
+            mean, so its intervals leave out that uncertainty.
         ci_prob : float
         ci_kind : {"eti", "hdi"}
             Equal-tailed, or the shortest interval.

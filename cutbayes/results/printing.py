@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from cutbayes.results.notes import NOTE
-from cutbayes.results.words import chance
+from cutbayes.results.words import chance, p_value
 
 WIDTH = 100
 
@@ -17,11 +17,12 @@ def as_text(
     checks: pd.DataFrame,
     remarks: Sequence[str] = (),
     threshold: float = 0.0,
+    ci_prob: float = 0.95,
 ) -> str:
     """By title. Each has `estimate`, `lower`, `upper`, `resolution` and perhaps `prob_above`."""
     lines = []
     for title, table in tables.items():
-        lines += [title, _aligned(table, threshold), ""]
+        lines += [title, _aligned(table, threshold, f"{ci_prob * 100:g}% interval"), ""]
     lines += [textwrap.fill(remark, WIDTH) for remark in remarks]
     flagged = checks[checks["status"].isin(["warn", "fail"])]
     lines.append("Checks needing attention: none" if flagged.empty else "Checks needing attention:")
@@ -31,17 +32,19 @@ def as_text(
     return "\n".join(lines)
 
 
-def _aligned(table: pd.DataFrame, threshold: float) -> str:
+def _aligned(table: pd.DataFrame, threshold: float, interval: str) -> str:
     lines = []
     for _, row in table.iterrows():
         estimate, lower, upper = (
             _to_resolution(row[name], row["resolution"]) for name in ("estimate", "lower", "upper")
         )
-        line = {"estimate": estimate, "95% interval": f"{lower} to {upper}"}
-        if "prob_above" in row:
+        line = {"estimate": estimate, interval: f"{lower} to {upper}"}
+        if "p_value" in row:  # of an estimate, whose `prob_above` is no probability
+            line[f"p against {threshold:g}"] = p_value(row["p_value"])
+        elif "prob_above" in row:
             line[f"P(above {threshold:g})"] = chance(row["prob_above"])
         if note := row.get(NOTE):
-            line = dict.fromkeys(line, "") | {"95% interval": note.lower()}
+            line = dict.fromkeys(line, "") | {interval: note.lower()}
             line["estimate"] = estimate if math.isfinite(row["estimate"]) else ""
         lines.append(line)
     return pd.DataFrame(lines, list(table.index)).to_string(col_space=12)

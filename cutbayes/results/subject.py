@@ -71,6 +71,16 @@ class Subject:
         return self.about["effect_label"] if self.about else "effect"
 
     @property
+    def borrows(self) -> bool:
+        """Whether external controls enter the main analysis, as they may in a user's own model."""
+        has_sources = self.about is None or bool(self.about["sources"])
+        return has_sources and self.model.power_prior > 0
+
+    @property
+    def is_built_in(self) -> bool:
+        return self.kind in ("fit", "estimate") and not self.settings.get("estimator")
+
+    @property
     def is_weighted(self) -> bool:
         return self.model.weights is not None
 
@@ -123,7 +133,7 @@ class Subject:
 
     def plan(self) -> str:
         """The text of a plan that repeats this result, seed included. See `run_plan`."""
-        if self.kind not in ("fit", "estimate") or self.settings.get("estimator"):
+        if not self.is_built_in:
             raise InputError(
                 "A plan holds no code, so it cannot repeat your own model or estimator."
             )

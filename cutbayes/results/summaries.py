@@ -5,16 +5,19 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 
 from cutbayes.arguments import Array, choice, number, probability
 from cutbayes.compat import Dataset
 from cutbayes.cut.precision import mean_error, quantile_error
-from cutbayes.model.measures import MEASURES
+from cutbayes.model.measures import DIFFERENCE, MEASURES
 from cutbayes.results.about import checked_threshold
 
 ERRORS = ("mcse_mean", "mcse_lower", "mcse_upper")
 COLUMNS = ("mean", "median", "sd", "lower", "upper", "prob_above", *ERRORS)
 BLOCKS = 10
+# Normal draws that find the simultaneous level, to an error of about 0.001.
+DRAWS = 50_000
 
 
 def _shortest(draws: Array, ci_prob: float) -> Array:
@@ -66,6 +69,14 @@ def checked_options(ci_prob: float, ci_kind: str, threshold: float) -> tuple[flo
     )
 
 
+class View(NamedTuple):
+    """How a printout, a table, a plot and a report all show one result."""
+
+    measure: str = DIFFERENCE
+    threshold: float | None = None
+    ci_prob: float = 0.95
+
+
 class Request(NamedTuple):
     """What a summary is asked for."""
 
@@ -91,3 +102,14 @@ def widening(deviations: Array, below: Array | float, above: Array | float, leve
     """
     reach = np.maximum(deviations / below, deviations / above).max(axis=1, initial=0)
     return max(float(np.quantile(reach, level)), 1.0)
+
+
+def level_of_each(cov: Array, level: float) -> float:
+    """The level that each normal interval needs, for all of them to hold together at `level`."""
+    se = np.sqrt(np.diag(cov))
+    variance, axes = np.linalg.eigh(cov / se / se[:, None])
+    # The symmetric root, since round-off can turn the axes themselves.
+    root = (axes * np.sqrt(variance.clip(0))) @ axes.T
+    scores = np.random.default_rng(0).standard_normal((DRAWS, len(se))) @ root
+    z = ndtri((1 + level) / 2)
+    return float(2 * ndtr(z * widening(scores, -z, z, level)) - 1)

@@ -12,6 +12,8 @@ from cutbayes.results.notes import explained
 from cutbayes.results.subject import Subject
 from cutbayes.study.descriptive import descriptive
 
+_OF_THE_CUT = ("conditioning", "closed_form")
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Tables(Subject):
@@ -151,6 +153,15 @@ class Tables(Subject):
                 "Such a row is an extrapolation, and the overall effect rests on it in part."
             )
         return remarks
+
+    @property
+    def reported_checks(self) -> pd.DataFrame:
+        """With no external controls, those of borrowing and of the cut show only if they flag."""
+        checks = self.tables["checks"]
+        if self.borrows or not self.is_built_in:
+            return checks
+        is_moot = (checks["status"] == "not_run") | checks.index.isin(_OF_THE_CUT)
+        return checks[~is_moot | checks["status"].isin(["warn", "fail"])]
 
     @property
     def flagged(self) -> str:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from cutbayes.io.values import is_number
 from cutbayes.labels import OVERALL
+from cutbayes.labels import joined as joined
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair
 from cutbayes.results.about import About
 from cutbayes.results.conventional import HAZARD_RATIO
@@ -98,9 +99,11 @@ class Words:
         if self.about is None or self.about["horizon"] is None:
             return ""
         time, unit = self.about["horizon"], self.time_unit
+        # One that was chosen from the data has more digits than a reader wants.
+        shown = f"{time:g}" if time == float(f"{time:.4g}") else figures(time)
         if not unit:
-            return f"time {time:g}"
-        return f"1 {unit.removesuffix('s')}" if time == 1 else f"{time:g} {unit}"
+            return f"time {shown}"
+        return f"1 {unit.removesuffix('s')}" if time == 1 else f"{shown} {unit}"
 
     def measure(self, measure: str = DIFFERENCE, is_conventional: bool = False) -> str:
         if self.about is None:
@@ -147,24 +150,41 @@ class Words:
             return self.measure(measure)
         return f"{self.measure(measure)}, {self.order(measure)}"
 
+    def benefit(self, measure: str) -> int:
+        """1 if a higher value favours the treated arm, −1 if a lower one does, and 0 if unknown."""
+        better = self.about["higher_is_better"] if self.about else None
+        if better is None or not MEASURES[measure].compares:
+            return 0
+        return self._direction(measure) if better else -self._direction(measure)
+
+    def _direction(self, measure: str) -> int:
+        """A hazard ratio falls as survival rises. Every other measure rises with the outcome."""
+        return -1 if measure == HAZARD_RATIO and not self.has_competing else 1
+
     def sides(self, measure: str) -> tuple[str, ...]:
         """What a value below the null means, and one above. An event need not be a bad thing."""
         if self.about is None or not MEASURES[measure].compares:
             return ()
-        is_survival = self.is_time_to_event and not self.has_competing
-        higher = self.compared[::-1] if measure == HAZARD_RATIO and is_survival else self.compared
-        better = self.about["higher_is_better"]
-        if better is not None:
+        if direction := self.benefit(measure):
             phrase = "favours {}"
         elif self.about["outcome_kind"] in ("number", "level"):
-            phrase, better = "higher with {}", True
+            phrase, direction = "higher with {}", 1
         else:
-            phrase, better = "fewer events with {}", is_survival
-        return tuple(phrase.format(arm) for arm in (higher if better else higher[::-1]))
+            is_survival = self.is_time_to_event and not self.has_competing
+            phrase = "fewer events with {}"
+            direction = self._direction(measure) if is_survival else -1
+        return tuple(phrase.format(arm) for arm in self.compared[::direction])
+
+    def margin(self, measure: str, threshold: float) -> str:
+        """What a margin is for. That depends on which side of the null it lies."""
+        side = self.benefit(measure) * np.sign(threshold - MEASURES[measure].null)
+        kind = {-1: "non-inferiority margin", 0: "margin", 1: "clinical importance margin"}
+        return kind[int(side)]
 
 
-def joined(parts: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+def exact(value: float) -> str:
+    """A number that the user gave, or a setting."""
+    return f"{value:.6g}".replace("-", "−")
 
 
 def formatter(table: pd.DataFrame, is_ratio: bool = False) -> Number:

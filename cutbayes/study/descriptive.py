@@ -123,7 +123,9 @@ def at_risk(study: Study) -> pd.DataFrame:
     horizon = study.outcome_family.horizon
     steps = [horizon / n for n in (5, 4, 6, 3)]
     even = [step for step in steps if np.isclose(_round_time(step), step) or step % 1 == 0]
-    step = min(even or [_round_time(horizon / 4)], key=lambda s: len(f"{s:g}".strip("0.")))
+    power = 10.0 ** np.floor(np.log10(horizon / 7))
+    plain = [power * each for each in (1, 2, 5, 2.5, 10) if 2.8 <= horizon / (power * each) < 7]
+    step = min(even or plain, key=lambda s: len(f"{s:g}".strip("0.")))
     times = np.array([float(f"{k * step:.12g}") for k in range(int(horizon / step + 1e-9) + 1)])
     counts = np.array([cell.at_risk(times) for cell in _patients_by_cell(study)])
     return pd.DataFrame(np.rint(counts).astype(int), _cells(study), [f"{t:g}" for t in times])

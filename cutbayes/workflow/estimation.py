@@ -42,7 +42,7 @@ from cutbayes.model.specification import (
     from_settings,
 )
 from cutbayes.results.about import describe, software_versions
-from cutbayes.results.adjustment import adjustment_table
+from cutbayes.results.adjustment import model_tables
 from cutbayes.results.estimate import Estimate
 from cutbayes.study.records import Study
 from cutbayes.threads import one_blas_thread
@@ -186,7 +186,7 @@ def estimate_with(
         about=describe(study),
         shares=tuple(study.shares.tolist()),
         source_terms=design.source_terms,
-        tables=adjustment_table(study, design),
+        tables=model_tables(study, design),
         method=method,
         names=names,
         compute=compute,

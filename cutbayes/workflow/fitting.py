@@ -28,7 +28,7 @@ from cutbayes.model.specification import (
 )
 from cutbayes.model.weights import weights_fingerprint
 from cutbayes.progress import Progress
-from cutbayes.results.adjustment import adjustment_table
+from cutbayes.results.adjustment import model_tables
 from cutbayes.results.posterior import CutFit
 from cutbayes.results.summaries import robust_departures
 from cutbayes.sampling.run import Run, Settings
@@ -216,7 +216,7 @@ def fit_with(
         result = replace(
             result,
             tables={"priors": sampled[0][0].priors, "runs": runs.rename_axis("model")}
-            | adjustment_table(study, analysts.design),
+            | model_tables(study, analysts.design),
             source_terms=analysts.design.source_terms,
             per_patient=dict.fromkeys(("idata", "analyst1", "analyst2"), _OF_CLUSTERS),
         )

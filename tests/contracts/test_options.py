@@ -21,6 +21,7 @@ from matplotlib.figure import Figure
 
 import cutbayes as cb
 from cutbayes import modular, sensitivity, theory
+from tests import studies
 from tests.contracts.shown import shown
 from tests.release import inputs
 
@@ -204,6 +205,16 @@ def analysed(**arguments):
     return [loaded, result, result.conventional(), cb.plot_forest(result)]
 
 
+@cache
+def estimate_with_visits():
+    return cb.estimate(studies.beat_the_blues())
+
+
+@cache
+def ordinal_estimate():
+    return cb.estimate(studies.streptomycin())
+
+
 def summarized(**arguments):
     result = cb.estimate(cb.study_from_summary(**arguments))
     return [result, cb.plot_forest(result)]
@@ -284,6 +295,7 @@ OTHER_VALUES = {
     "treated": Other("low"),
     "control": Other("low"),
     "threshold": Other(0.3),
+    "xlim": Other((-3, 4)),
     "simultaneous": Other(True),
     "var_names": Other(["phi"]),
     "figure": Other(labelled_figure),
@@ -427,6 +439,9 @@ CONTRACTS = {
     cb.CutFit.curves: Contract({"self": survival_fit}, costly=True),
     cb.compare: Contract({}, call=compared),
     cb.plot_forest: Contract({"result": estimate}),
+    cb.describe_methods: Contract({"result": estimate}),
+    cb.plot_visits: Contract({"result": estimate_with_visits}, {"subgroups": Other(None)}),
+    cb.plot_levels: Contract({"result": ordinal_estimate}, {"subgroups": Other(None)}),
     cb.plot_balance: Contract({"result": estimate}),
     cb.plot_overlap: Contract({"result": estimate}),
     cb.plot_modifier: Contract({"result": smooth_estimate, "name": "age"}),
@@ -437,7 +452,7 @@ CONTRACTS = {
     cb.plot_survival: Contract({"fit": survival_fit}, {"subgroups": Other(["a"])}, costly=True),
     cb.plot_predictive: Contract({"fit": two_arm_fit}, {"analyst": Other(1)}, costly=True),
     cb.write_report: Contract(
-        {"result": estimate, "sensitivity": []},
+        {"result": estimate, "sensitivity": [], "progressbar": False},
         {"title": Other("Another"), "sensitivity": Other(path)},
         reported,
         costly=True,

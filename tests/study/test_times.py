@@ -122,4 +122,5 @@ def test_the_command_line_takes_dates_durations_and_keep(tmp_path, monkeypatch):
     expected = cb.estimate(study).summary().to_numpy()
     for rest in ("300d t.csv e.csv --time start stop", "300 --time t t.csv e.csv"):
         assert main(["estimate", *flags.split(), *rest.split()]) == 0
-        assert pd.read_csv("out/summary.csv", index_col=0).to_numpy() == pytest.approx(expected)
+        written = pd.read_csv("out/summary.csv", index_col=0).drop(columns=["measure", "ci_prob"])
+        assert written.to_numpy() == pytest.approx(expected)
