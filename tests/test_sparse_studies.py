@@ -119,23 +119,26 @@ def assert_explained(name, table):
         assert not is_outside.any(), f"{name}\n{table.to_string()}"
 
 
-def assert_report_agrees(result, measure, page):
+def assert_report_agrees(result, measure, null, page):
     text = " ".join(page.get_text(" ").split())
     assert not (found := BARE.search(text)), text[found.start() - 80 : found.end() + 80]
     rows = result.summary(measure=measure, simultaneous=True).query("subgroup != 'Overall'")
-    null = 0 if measure == "difference" else 1
     for side, count in (
         ("below", (rows["upper"] < null).sum()),
         ("above", (rows["lower"] > null).sum()),
     ):
-        said = re.findall(rf"interval lies {side} {null}[^.]*? in (\d+) of", text)
+        said = re.findall(rf"simultaneous interval lies {side} it in (\d+) of", text)
         assert sum(map(int, said)) == count
     p_values = result.heterogeneity("trial_only", measure=measure)["p_value"]
-    assert ("test of interaction suggests" in text) == (p_values < 0.05).any()
-    assert ("no test of interaction" in text) == p_values.isna().any()
-    usual = "hazard_ratio" if "hazard_ratio" in result.measures else measure
-    if has_a_row(result, usual) and (result.conventional(usual)["p_interaction"] < 0.05).any():
-        assert "suggests that the effect differs" in text
+    by_arm = p_values.to_numpy().reshape(-1, len(result.factors))
+    corrected = by_arm * np.isfinite(by_arm).sum(axis=1, keepdims=True)
+    assert ("test of interaction shows" in text) == (corrected < 0.05).any()
+    if len(result.subgroups) > 1:
+        assert ("no test of interaction" in text) == p_values.isna().any()
+    if has_a_row(result, measure):
+        usual = result.conventional(measure)["p_interaction"]
+        if (usual < 0.05 / len(result.factors)).any():
+            assert re.search("shows a difference by|differs by", text)
 
 
 def examine(result, seed, folder):
@@ -149,9 +152,10 @@ def examine(result, seed, folder):
         result, measure=measure, analyses=[result.analyses[0], "conventional"], figure=Figure()
     )
     assert not [t for t in axes.figure.findobj(Text) if BARE.search(t.get_text())]
-    cb.write_report(result, folder / "report.html", measure=measure, sensitivity=[])
+    null = 0 if measure == "difference" else 1
+    cb.write_report(result, folder / "report.html", measure=measure, threshold=null, sensitivity=[])
     page = BeautifulSoup((folder / "report.html").read_text(encoding="utf-8"), "html.parser")
-    assert_report_agrees(result, measure, page.body)
+    assert_report_agrees(result, measure, null, page.body)
 
 
 @pytest.fixture(autouse=True)

@@ -53,9 +53,6 @@ from cutbayes.study.records import TRIAL
 Data: TypeAlias = xr.Dataset | pd.DataFrame  # from a sensitivity analysis, compare, or planning
 Sensitivity: TypeAlias = Sequence[Data] | Data | None
 LINES_PER_PAGE, PANELS_PER_PAGE, BARS_PER_PAGE = 34, 9, 24
-# A tipping point takes several regressions a row. Past this many rows, or rows times patients, the
-# report shows them only on request.
-MOST_ROWS, MOST_WORK = 30, 500_000
 
 
 @dataclass(frozen=True)
@@ -111,6 +108,7 @@ class Chapter:
     analyses: Sequence[str] | None
     xlim: Array | None
     sensitivity: Sensitivity
+    progressbar: bool
 
     @property
     def words(self) -> Words:
@@ -331,19 +329,12 @@ class Chapter:
         if self._has_harmonization_path:
             fractions = (0.0, 1.0) if is_slow else (0.0, 0.25, 0.5, 0.75, 1.0)
             yield harmonization_path(result, fractions=fractions, **arguments)
-        rows, patients = len(result.subgroups), len(result.study.groups if result.study else ())
-        if rows == 1:
+        if len(result.subgroups) == 1:
             return
-        if not has_tipping_points(result, self.view.measure):
-            yield Paragraph(narrative.why_no_tipping_points(result))
-        elif rows <= MOST_ROWS and rows * patients <= MOST_WORK:
-            yield tipping_point(result, refit=False, progressbar=False, **arguments)
+        if has_tipping_points(result, self.view.measure):
+            yield tipping_point(result, refit=False, progressbar=self.progressbar, **arguments)
         else:
-            yield Paragraph(
-                "Tipping points were not computed, since that is slow in a study of this size. "
-                "They show how much bias in one subgroup's external controls would change its "
-                "conclusion, and the analyst can add them to this report."
-            )
+            yield Paragraph(narrative.why_no_tipping_points(result))
 
     def appendix(self, suffix: str) -> Iterator[Block]:
         result = self.result

@@ -200,7 +200,7 @@ def _elsewhere(
         usual = _interactions(result, comparison, CONVENTIONAL, conventional.measure)[1]
         if others := {name: p for name, p in usual.items() if name not in clear}:
             (estimand,) = conventional.estimands.values()
-            yield f"In the conventional analysis, the {estimand} differs by {_tested(others)}."
+            yield f"But in the conventional analysis, the {estimand} differs by {_tested(others)}."
 
 
 def _lacking(result: Result, comparison: Comparison, tests: Mapping[str, float]) -> Iterator[str]:

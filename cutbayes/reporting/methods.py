@@ -150,7 +150,7 @@ def _tests(result: Result, measure: str, threshold: float | None, ci_prob: float
             f"{on if scale.is_ratio else 'differences'}."
         )
         if len(result.factors) > 1:
-            yield "The conclusion allows for the number of factors, by Bonferroni's correction."
+            yield "Each comparison of arms allows for the number of factors, by Bonferroni's rule."
         yield (
             "A subgroup is said to differ from the overall effect if it differs from the "
             "prevalence-weighted mean of its factor's subgroups, at a family-wise level of "

@@ -20,7 +20,7 @@ _ALONG = {
     "power_prior": "At 0 the external controls are ignored, and at 1 they count in full.",
     "prior_scale": "The priors are narrower to the left of 1, and wider to its right.",
     "hazard_factor": "At 1, censored patients go on to fare as those still followed did.",
-    "delta": "At 0, patients without an outcome fared as like patients who have one.",
+    "delta": "At 0, patients without an outcome fare as similar patients who have one did.",
 }
 
 

@@ -11,7 +11,7 @@ from cutbayes.errors import InputError
 from cutbayes.files import PathLike, replacing
 from cutbayes.labels import label_of
 from cutbayes.model.measures import DIFFERENCE, MEASURES
-from cutbayes.progress import Progress
+from cutbayes.progress import PATIENCE, Progress
 from cutbayes.reporting.chapter import Chapter, Data, Exhibit, Sensitivity
 from cutbayes.reporting.document import Block, Grid, Heading, Paragraph, as_html, as_word
 from cutbayes.reporting.forest import checked_xlim
@@ -69,6 +69,7 @@ def write_report(
     treated, control : arm, optional
         The default is each treated arm against the control.
     progressbar : bool
+        It shows once the report has taken two seconds.
     """
     if (render := FORMATS.get(Path(path).suffix.lower())) is None:
         raise InputError(f"A report's name must end in .docx or .html, and {path} does not.")
@@ -102,11 +103,12 @@ def write_report(
                 analyses,
                 checked_xlim(ends.get(name), measures[name]),
                 further.get(name),
+                progressbar,
             )
         else:
             chapters[name] = Exhibit(item, ci_prob)
     steps = STEPS_PER_CHAPTER * len(chapters)
-    with Progress(flag("progressbar", progressbar), steps=steps) as progress:
+    with Progress(flag("progressbar", progressbar), steps=steps, delay=PATIENCE) as progress:
         content = render(str(title), _followed(_blocks(chapters), progress))
         with replacing(path) as scratch:
             scratch.write_bytes(content)

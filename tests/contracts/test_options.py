@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -221,7 +222,8 @@ def summarized(**arguments):
 
 
 def reported(**arguments):
-    cb.write_report(path="report.html", **arguments)
+    with mock.patch("cutbayes.reporting.report.PATIENCE", 0):
+        cb.write_report(path="report.html", **arguments)
     return Path("report.html")
 
 

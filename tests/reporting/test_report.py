@@ -65,7 +65,7 @@ def test_the_report_is_self_contained_and_complete(example, example_fit, tmp_pat
         assert f"{result.summary().iloc[-1, 0]:.3f} (" in page.split("<h2>")[1]
         assert example.fingerprints["trial"] in page
         assert "Sensitivity analyses" in page
-        assert "not computed" not in page
+        assert "None were computed" not in page
         assert "/162" in svg_texts(page)[0]
 
 
@@ -127,12 +127,6 @@ def test_a_trial_alone_is_reported_as_such(family, tmp_path):
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     assert "Overall, the" in page
     assert not re.search(OF_BORROWING, readable(page))
-
-
-def test_a_report_says_when_it_leaves_out_the_tipping_points(example, tmp_path, monkeypatch):
-    monkeypatch.setattr("cutbayes.reporting.chapter.MOST_ROWS", len(example.subgroups) - 1)
-    cb.write_report(cb.estimate(example), tmp_path / "r.html")
-    assert "Tipping points were not computed" in (tmp_path / "r.html").read_text(encoding="utf-8")
 
 
 def test_only_a_report_s_name_is_written_to(example, tmp_path):
