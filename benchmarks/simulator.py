@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import cutbayes as cb
 from benchmarks.common import Table, cpu_seconds, medians
-from cutbayes.simulation.scenario import Population
+from cutbayes.simulation.scenario import population_of
 from cutbayes.threads import one_blas_thread
 
 FIGURE_5 = cb.Scenario(
@@ -67,7 +67,7 @@ def against_statsmodels(table: Table) -> None:
     simulate = partial(
         cb.simulate, FIGURE_5, methods=METHODS, cores=1, random_seed=0, progressbar=False
     )
-    trials = Population.checked(FIGURE_5).trials(2000, 0, 0)
+    trials = population_of(FIGURE_5).trials(2000, 0, 0)
     loop = partial(
         with_statsmodels,
         group=trials.group,

@@ -32,6 +32,7 @@ FAMILY_OPTIONS = {
     "binary": {"effect": 0.1},
     "count": {"effect": 0.3, "baseline": 0.5, "dispersion": 0.6, "exposure": (0.5, 2)},
     "survival": {"effect": 0.1, "horizon": 1, "baseline": -0.3, "censoring_rate": 0.3},
+    "ordinal": {"effect": 0.3, "control_shares": [0.2, 0.3, 0.3, 0.2]},
 }
 
 

@@ -41,10 +41,12 @@ class CountGenerator(Generator):
     def description(self) -> dict[str, object]:
         return super().description() | {"exposure": self.exposure}
 
-    def draw(self, eta: Array, arm: Array, source: int, rng: Rng) -> Outcomes:
+    def _times(self, shape: tuple[int, ...], rng: Rng) -> Array:
         low, high = self.exposure
-        time = np.full((1, eta.shape[1]), low) if low == high else rng.uniform(low, high, eta.shape)
-        rate = self.family.draw(self.patient_mean(eta, 0), time, self.noise[source], rng)
+        return np.full((1, shape[1]), low) if low == high else rng.uniform(low, high, shape)
+
+    def draw(self, eta: Array, arm: Array, source: int, rng: Rng) -> Outcomes:
+        rate, time = super().draw(eta, arm, source, rng)
         return np.rint(rate * time), time
 
     def arguments_like(self, study: Finished) -> dict[str, Any]:

@@ -13,6 +13,7 @@ import numpy as np
 from cutbayes.arguments import Array, Rng, finite_array
 from cutbayes.errors import InputError
 from cutbayes.families.base import Family, Observed
+from cutbayes.labels import by_subgroup
 
 Given = Mapping[str, Any]  # arguments by name, of which None is the default
 Labels = Sequence[str]
@@ -55,7 +56,7 @@ class Generator:
                 raise InputError(f"{name}= does not apply to family={self.family.name!r}.")
 
     def configured(self, given: Given, subgroups: Labels, sources: Labels) -> Self:
-        """With the values of its `arguments`. The trial is the first of the `sources`."""
+        """With the values of its `arguments`, and "patient_sd". The trial is the first source."""
         return type(self)(self.family, np.zeros(len(sources)))
 
     def description(self) -> dict[str, object]:
@@ -64,8 +65,17 @@ class Generator:
 
     def draw(self, eta: Array, arm: Array, source: int, rng: Rng) -> Outcomes:
         """The outcomes and times of one source's patients. `eta` is (trial, patient)."""
-        time = np.ones((1, eta.shape[1]))
+        time = self._times(eta.shape, rng)
         return self.family.draw(self.patient_mean(eta, 0), time, self.noise[source], rng), time
+
+    def at_quantiles(self, eta: Array, arm: Array, uniform: Array, rng: Rng) -> Outcomes:
+        """As `draw` gives them in the trial, by inversion of `uniform`."""
+        time = self._times(eta.shape, rng)
+        observed = Observed(np.zeros(0), time, np.zeros(0))
+        return self.family.redraw(eta[None], self.noise[0], observed, uniform)
+
+    def _times(self, shape: tuple[int, ...], rng: Rng) -> Array:
+        return np.ones((1, shape[1]))
 
     # The truth.
 
@@ -118,12 +128,17 @@ class Generator:
         """The arguments of a `Scenario` like it. An array holds a value for each source."""
         return {}
 
+    def distortions_like(self, study: Finished, shifts: Array) -> Array:
+        """From the sources' shifts in the regression."""
+        return shifts
+
     def patient_information(
         self, study: Finished, means: Array, measure: str, given: Given
     ) -> Array:
         """The variance of a new patient's outcome in arms with these means.
 
-        For a hazard ratio it is the chance of a seen event. `given` changes the follow-up.
+        For a measure of curves it is the inverse of that, on the measure's log scale: for a hazard
+        ratio, the chance of a seen event. `given` changes the follow-up.
         """
         family, time = self.family, study.sources[0].time
         moments = family.moments(family.link(means))
@@ -152,7 +167,18 @@ class Generator:
 
 def over_patients(function: Callable[[Array], Array], eta: Array, sd: float) -> Array:
     """``E[function(eta + sd · Z)]`` for a standard normal Z, by Gauss-Hermite quadrature."""
+    if sd == 0:
+        return function(eta)
     return function(eta[..., None] + sd * _NODES) @ _WEIGHTS / _WEIGHTS.sum()
+
+
+def positive_by_subgroup(name: str, given: Given, subgroups: Labels) -> Array | None:
+    if given[name] is None:
+        return None
+    values = by_subgroup(name, given[name], subgroups)
+    if (values <= 0).any():
+        raise InputError(f"{name} must be greater than 0.")
+    return values
 
 
 def positive_pair(name: str, value: object) -> Array:

@@ -4,22 +4,126 @@ The chance of stopping at a level, given that it was reached, is a hazard. So th
 levels are periods, and an arm's expected outcome is its chance of lying above each level.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import expit, logit
 
-from cutbayes.arguments import Array
+from cutbayes.arguments import Array, Rng, finite_array
 from cutbayes.compat import Tensor
 from cutbayes.conventional import ordinal
 from cutbayes.conventional.effect import Effect, Sample
 from cutbayes.errors import InputError
 from cutbayes.families.base import Observed, Responses
-from cutbayes.families.generator import Generator
+from cutbayes.families.generator import (
+    Finished,
+    Generator,
+    Given,
+    Labels,
+    Levels,
+    Outcomes,
+    over_patients,
+    positive_by_subgroup,
+)
 from cutbayes.families.hazards import Hazards, hazard_of
 
 # Each level adds a coefficient to every cell. A longer scale is as well taken for continuous.
 MOST_LEVELS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class OrdinalGenerator(Generator):
+    """Proportional odds: the log-odds of lying above a level are its threshold plus η."""
+
+    family: Any  # `Ordinal`
+    thresholds: Array = field(default_factory=lambda: np.zeros(0))
+
+    arguments = ("control_shares", "odds_ratio")
+
+    def configured(self, given: Given, subgroups: Labels, sources: Labels) -> Self:
+        """`control_shares` hold over all covariates, where the baseline is 0."""
+        shares = np.zeros(0) if given["control_shares"] is None else given["control_shares"]
+        shares, count = finite_array("control_shares", shares), len(self.family.levels)
+        if shares.shape != (count,) or shares.min() < 0 or np.count_nonzero(shares) < 2:
+            raise InputError(
+                f"control_shares needs the controls' share at each of the {count} levels, lowest "
+                "first. None may be negative, and at least two must be above 0."
+            )
+        above = (1 - shares.cumsum()[:-1] / shares.sum()).clip(1e-9, 1 - 1e-9)
+        averaged = partial(over_patients, expit, sd=given["patient_sd"])
+        ratio = positive_by_subgroup("odds_ratio", given, subgroups)
+        return replace(
+            self,
+            noise=np.zeros(len(sources)),
+            link_effect=None if ratio is None else np.log(ratio),
+            thresholds=self.link_for(averaged, above, "control_shares"),
+        )
+
+    def description(self) -> dict[str, object]:
+        return super().description() | {"levels": [self.thresholds, self.family.scores]}
+
+    def draw(self, eta: Array, arm: Array, source: int, rng: Rng) -> Outcomes:
+        return self.at_quantiles(eta, arm, rng.random(eta.shape), rng)
+
+    def at_quantiles(self, eta: Array, arm: Array, uniform: Array, rng: Rng) -> Outcomes:
+        position = np.searchsorted(-self.thresholds, eta + logit(uniform))
+        return position.astype(float), self._times(eta.shape, rng)
+
+    def patient_mean(self, eta: Array, arm: int) -> Array:
+        return self.family.outcome(expit(eta[..., None] + self.thresholds), None)
+
+    def curves(self, levels: Levels) -> Array:
+        return over_patients(expit, levels.eta[..., None] + self.thresholds, levels.sd)
+
+    def _shares(self, outcome: Array) -> Array:
+        return np.bincount(outcome.astype(int), minlength=len(self.family.levels)) / len(outcome)
+
+    def arguments_like(self, study: Finished) -> dict[str, Any]:
+        """The shape is that of the whole trial, and each subgroup's `control_mean` shifts it."""
+        shares = self._shares(study.sources[0].outcome)
+        return {"levels": self.family.levels, "control_shares": shares.tolist()}
+
+    def distortions_like(self, study: Finished, shifts: Array) -> Array:
+        """The mean change in the log-odds, when the hazards of stopping are multiplied."""
+        above = (1 - self._shares(study.sources[0].outcome).cumsum()[:-1]).clip(1e-3, 1 - 1e-3)
+        changes = logit(above ** np.exp(shifts[:, None])) - logit(above)
+        return np.average(changes, 1, above * (1 - above))
+
+    def patient_information(
+        self, study: Finished, means: Array, measure: str, given: Given
+    ) -> Array:
+        """From the trial's shares, shifted to each mean.
+
+        The ratios follow Whitehead (1993), Statistics in Medicine 12, 2257–2271.
+        """
+        of_trial = self._shares(study.sources[0].outcome)
+        above = (1 - of_trial.cumsum()[:-1]).clip(1e-9, 1 - 1e-9)
+        curves = expit(np.linspace(-10, 10, 401)[:, None] + logit(above))
+        shares, scores = -np.diff(curves, prepend=1, append=0), np.array(self.family.scores)
+        untied = 1 - (shares**3).sum(axis=1)
+        values = {"odds_ratio": untied / 3, "win_odds": 3 / (4 * untied)}
+        variance = shares @ scores**2 - (shares @ scores) ** 2
+        return np.asarray(np.interp(means, shares @ scores, values.get(measure, variance)))
+
+    def effect_size(self, controls: Observed, effect: float) -> tuple[float, float]:
+        """The share of patients to move up a level, or if negative, down."""
+        mean = partial(self.family.observed_mean, time=controls.time)
+        room = abs(mean(self._moved(controls.outcome, np.sign(effect))) - mean(controls.outcome))
+        return (effect / max(room, 1e-300), effect) if abs(effect) <= room else (np.nan, np.nan)
+
+    def _moved(self, outcome: Array, step: Array) -> Array:
+        return np.clip(outcome + step, 0, self.family.periods)
+
+    def with_effect(self, outcome: Array, time: Array, size: Array, rng: Rng) -> Outcomes:
+        moves = rng.random(outcome.shape) < np.abs(size)
+        return self._moved(outcome, np.where(moves, np.sign(size), 0)), time
+
+    def resampled_curves(self, controls: Observed, size: float) -> Array:
+        before = self._shares(controls.outcome)
+        moved = self._shares(self._moved(controls.outcome, np.sign(size)))
+        return 1 - np.cumsum([before, before + abs(size) * (moved - before)], axis=1)[:, :-1]
 
 
 @dataclass(frozen=True)
@@ -39,7 +143,7 @@ class Ordinal(Hazards):
     effect_name = "mean_difference"
     effect_label = "difference in mean level"
     measures = ("odds_ratio", "difference", "win_odds")
-    generator = Generator
+    generator = OrdinalGenerator
 
     def __post_init__(self) -> None:
         if not 3 <= len(self.levels) <= MOST_LEVELS:

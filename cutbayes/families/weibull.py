@@ -19,10 +19,11 @@ from cutbayes.families.generator import (
     Levels,
     Outcomes,
     over_patients,
+    positive_by_subgroup,
     positive_pair,
 )
 from cutbayes.families.periods import kaplan_meier
-from cutbayes.labels import by_source, by_subgroup
+from cutbayes.labels import by_source
 
 FOLLOW_UP_HORIZONS = 1.5  # by default, so that patients remain at risk at the horizon
 STEPS = 200  # of equal length, in an integral over follow-up
@@ -90,16 +91,8 @@ class WeibullGenerator(Generator):
         return self.midpoints + self.midpoints[0]
 
     def configured(self, given: Given, subgroups: Labels, sources: Labels) -> Self:
-        def positive_by_subgroup(name: str) -> Array | None:
-            if given[name] is None:
-                return None
-            values = by_subgroup(name, given[name], subgroups)
-            if (values <= 0).any():
-                raise InputError(f"{name} must be greater than 0.")
-            return values
-
         shapes = positive_pair("hazard_shape", given["hazard_shape"])
-        ratio = positive_by_subgroup("hazard_ratio")
+        ratio = positive_by_subgroup("hazard_ratio", given, subgroups)
         if ratio is not None and shapes[0] != shapes[1]:
             raise InputError(
                 "With two hazard_shape values the hazard ratio changes over time. Give effect "
@@ -117,7 +110,7 @@ class WeibullGenerator(Generator):
             link_effect=None if ratio is None else np.log(ratio),
             shapes=shapes,
             censoring=censoring,
-            control_median=positive_by_subgroup("control_median"),
+            control_median=positive_by_subgroup("control_median", given, subgroups),
         )
 
     def description(self) -> dict[str, object]:
@@ -126,7 +119,14 @@ class WeibullGenerator(Generator):
 
     def draw(self, eta: Array, arm: Array, source: int, rng: Rng) -> Outcomes:
         censored_at = self.censoring[source].draw(eta.shape, rng)
-        scaled = rng.standard_exponential(eta.shape) / (np.exp(eta) * self.horizon)
+        return self._seen(eta, arm, rng.standard_exponential(eta.shape), censored_at)
+
+    def at_quantiles(self, eta: Array, arm: Array, uniform: Array, rng: Rng) -> Outcomes:
+        return self._seen(eta, arm, -np.log(uniform), self.censoring[0].draw(eta.shape, rng))
+
+    def _seen(self, eta: Array, arm: Array, endured: Array, censored_at: Array) -> Outcomes:
+        """Each patient has the event when their cumulative hazard reaches `endured`."""
+        scaled = endured / (np.exp(eta) * self.horizon)
         event_at = self.horizon * scaled ** (1 / self.shapes[arm])
         return (event_at <= censored_at).astype(float), np.minimum(event_at, censored_at)
 
@@ -150,7 +150,9 @@ class WeibullGenerator(Generator):
         """Survival, by default at the ends of the steps up to the horizon."""
         times = self.step_ends if times is None else times
         of_time = self.shapes[:, None] * np.log(times / self.horizon) + np.log(self.horizon)
-        return over_patients(_survival, levels.eta[..., None] + of_time, levels.sd)
+        distinct, kind = np.unique(levels.eta, axis=0, return_inverse=True)
+        curves = [over_patients(_survival, eta[:, None] + of_time, levels.sd) for eta in distinct]
+        return np.array(curves)[kind.ravel()]
 
     def event_chances(self, levels: Levels) -> Array:
         """By the horizon."""

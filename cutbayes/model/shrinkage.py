@@ -50,13 +50,17 @@ class Shrunken(Effects):
             precision = precision - HOLDING * np.eye(len(self.contrasts))
         # The score has the mean `precision · u`, and the variance that the residuals give it.
         weights = precision @ np.linalg.pinv(self._score_variance(residuals, precision), 1e-10)
-        part = shrunken_part(model, (), prior_unit(patients, model.priors))
+        unit = np.ones((len(score), 1, 1))
+        if patients.family.linear:  # each study of a batch has its own
+            studies = (patients.select(np.array([study])) for study in range(len(score)))
+            unit[:, 0, 0] = [prior_unit(study, model.priors) for study in studies]
+        basis = unit * self.basis
         found = scales.posterior(
-            self.basis.T @ weights @ precision @ self.basis,
-            np.vecdot(weights, score[:, None]) @ self.basis,
-            part,
+            basis.mT @ weights @ precision @ basis,
+            np.vecdot(basis.mT @ weights, score[:, None]),
+            shrunken_part(model, (), 1.0),
         )
-        return scales.Normal(found.mean @ self.basis.T, self.basis @ found.cov @ self.basis.T)
+        return scales.Normal(np.vecdot(basis, found.mean[:, None]), basis @ found.cov @ basis.mT)
 
     def _score_variance(self, residuals: Residuals, modelled: Array) -> Array:
         errors = over_periods(self.fit.influence(self.following) * residuals.corrected[:, None])

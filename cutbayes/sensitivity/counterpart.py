@@ -1,4 +1,4 @@
-"""Cheap stand-ins for repeating an analysis: the same model in `estimate`, and its linear form."""
+"""Cheap stand-ins for repeating an analysis: `estimate` in batches, and its linear form."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,55 +9,21 @@ import numpy as np
 from scipy.special import expit, logit, ndtri
 
 from cutbayes.arguments import Array
-from cutbayes.errors import muted
 from cutbayes.frequentist.conditioned import Conditioned
 from cutbayes.frequentist.estimators import estimators_of
-from cutbayes.frequentist.method import Method
 from cutbayes.model.columns import over_periods
 from cutbayes.model.design import Design
 from cutbayes.model.distortion import departure_variance
 from cutbayes.model.glm import PINNED, solve
 from cutbayes.model.measures import MEASURES, Contrast
-from cutbayes.model.specification import NAMED_PRIORS, VARYING, Primary, Specification
+from cutbayes.model.specification import NAMED_PRIORS, Primary
 from cutbayes.model.terms import DEPARTURE
 from cutbayes.results.base import Result
 from cutbayes.results.estimate import Estimate
 from cutbayes.sensitivity.question import Question
 from cutbayes.study.records import Study
 from cutbayes.threads import one_blas_thread
-from cutbayes.workflow.estimation import estimate_with
-
-
-def needs_sampling(result: Result) -> bool:
-    return result.model.borrowing in ("robust", "commensurate")
-
-
-def can_estimate(result: Result) -> bool:
-    return not (result.study is None or getattr(result, "retired", None) or needs_sampling(result))
-
-
-def _estimable(model: Specification) -> Specification:
-    if model.is_papers:
-        model = replace(model, shrinkage=False)
-    elif isinstance(model.primary, Primary):
-        model = replace(model, primary="stratified")
-    return replace(model, noise_sd="by_source") if model.noise_sd == VARYING else model
-
-
-def _method(result: Result) -> Method:
-    """With an interval that needs no resampling."""
-    if not isinstance(result, Estimate):
-        return Method("variance", interval="cut") if result.model.is_papers else Method()
-    method = result.method
-    return replace(method, interval="sandwich") if method.is_resampled else method
-
-
-def as_estimate(result: Result, **changes: Any) -> Estimate:
-    """The same model in `estimate`."""
-    assert result.study is not None
-    model = _estimable(replace(result.model, **changes))
-    with muted():
-        return estimate_with(result.study, model, _method(result), data_checks=False)
+from cutbayes.workflow.repeating import can_estimate, direct_method, estimable
 
 
 def moves_as_estimate(result: Result) -> bool:
@@ -75,14 +41,14 @@ def moves_as_estimate(result: Result) -> bool:
 def estimated_together(question: Question, studies: Sequence[Study], with_ends: bool) -> Array:
     """`intervals` by `estimate`, for each of some studies that differ only in their outcomes."""
     result, pairs = question.result, question.comparisons.pairs
-    model = _estimable(result.model)
+    model = estimable(result.model)
     designs = [Design.of(study, model) for study in studies]
     outcomes: dict[str, Any] = {
         name: np.concatenate([getattr(design.patients, name) for design in designs])
         for name in ("response", "size", "event_timing")
     }
     batch = Design(replace(designs[0].patients, **outcomes), model, designs[0].rule)
-    analysis = ("harmonized", _method(result), Contrast(question.measure, pairs))
+    analysis = ("harmonized", direct_method(result), Contrast(question.measure, pairs))
     with np.errstate(all="ignore"):
         if with_ends:
             found = estimators_of(batch).estimates(*analysis)
@@ -134,10 +100,10 @@ class Response:
     def __init__(self, question: Question) -> None:
         result = question.result
         assert result.study is not None
-        self.design = design = Design.of(result.study, _estimable(result.model))
+        self.design = design = Design.of(result.study, estimable(result.model))
         self.fit, self.pairs = design.adapted.effects.fit, question.comparisons.pairs
         self.span = design.adapted.effects.regression.slices.get(DEPARTURE, slice(0))
-        fraction = _method(result).fraction
+        fraction = direct_method(result).fraction
         estimator = Conditioned(
             design, design.primary_fit, True, 1 if fraction is None else fraction
         )

@@ -21,14 +21,17 @@ from cutbayes.results.base import Arms, Result
 from cutbayes.results.estimate import Estimate
 from cutbayes.sensitivity.counterpart import (
     Response,
-    as_estimate,
-    can_estimate,
-    needs_sampling,
     posterior_skew,
 )
 from cutbayes.sensitivity.question import Question, require_patients, warn_of_sampling
 from cutbayes.sensitivity.zeros import FIRST, guided_zero, nearest_zero
-from cutbayes.workflow.repeating import refittable, repeat
+from cutbayes.workflow.repeating import (
+    as_estimate,
+    can_estimate,
+    needs_sampling,
+    refittable,
+    repeat,
+)
 
 # On a log scale the search stops here: odds or rates 150 times the others'.
 WIDEST_LOG_DISTORTION = 5.0

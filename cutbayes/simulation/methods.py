@@ -1,6 +1,6 @@
 """The methods that a simulation compares, and the `Rule` that judges them."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from inspect import signature
@@ -17,8 +17,8 @@ from cutbayes.frequentist.influence import with_average
 from cutbayes.frequentist.method import Estimates, Method, options_of
 from cutbayes.labels import OVERALL, by_subgroup
 from cutbayes.model.design import Design
-from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast, require_a_ratio
-from cutbayes.model.specification import PRIMARIES, Specification
+from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast, Measure, require_a_ratio
+from cutbayes.model.specification import PRIMARIES, Specification, has_one_difference
 from cutbayes.model.weights import ESTIMATED
 from cutbayes.results.about import describe, measure_for
 from cutbayes.results.base import AT_LIMIT, Result, interval_table
@@ -26,8 +26,9 @@ from cutbayes.simulation.trials import Trials
 from cutbayes.study.records import Study
 
 _PAPERS = {"borrowing": "pooled"}
-_NAMED: dict[str, dict[str, str]] = {
+_NAMED: dict[str, dict[str, Any]] = {
     "adaptive": {},
+    "shrunken": {"shrinkage": True},
     "trial_only": {"analysis": "trial_only"},
     "oracle": {"analysis": "oracle"},
     "pooled": _PAPERS | {"analysis": "pooled"},
@@ -39,7 +40,7 @@ _FITS: dict[str, Any] = {"fit": "adaptive", "pooled_fit": "pooled"} | {
     name: name for name in ("shared_shift", "commensurate", "robust")
 }
 _BATCHED = (
-    *("borrowing", "slopes", "shift_over_time", "weights", "primary", "noise_sd"),
+    *("borrowing", "slopes", "shift_over_time", "weights", "primary", "noise_sd", "shrinkage"),
     *("direction", "lam", "fraction", "interval", "n_bootstrap"),
 )
 
@@ -61,7 +62,7 @@ class Rule:
     direction : {"above", "below"}, optional
         The default is toward a benefit, by the study's or the scenario's `higher_is_better`. If
         that is not given, a higher mean, risk, rate or survival succeeds, as does a lower hazard.
-    measure : {"difference", "ratio", "odds_ratio", "hazard_ratio"}
+    measure : {"difference", "ratio", "odds_ratio", "hazard_ratio", "win_odds"}
         Of the treated arm against the control, as in `summary`.
 
     Examples
@@ -118,6 +119,9 @@ class Rule:
         """Of the interval that lies wholly beyond the threshold when the rule is met."""
         return 2 * self.prob - 1
 
+    def measure_in(self, study: Study) -> Measure:
+        return MEASURES[self.measure].for_kind(study.outcome_family.outcome_kind)
+
     def margin(self, effect: Array | float) -> Array:
         """How far beyond the threshold. An effect that misses it only by rounding lies on it."""
         above = np.subtract(effect, self.threshold)
@@ -159,7 +163,11 @@ def all_batched(methods: Mapping[str, Resolved]) -> bool:
     )
 
 
-def default_methods(rule: Rule | None) -> tuple[str, ...]:
+def default_methods(rule: Rule | None, studies: Sequence[Study]) -> tuple[str, ...]:
+    if any(study.records.overlapping for study in studies):
+        return ("trial_only", "adaptive", "shrunken")
+    if not all(has_one_difference(study) and not study.cluster for study in studies):
+        return ("trial_only", "adaptive")
     if rule and rule.measure != DIFFERENCE:  # which is all that the paper's methods give
         return ("trial_only", "adaptive")
     return ("trial_only", "pooled", "oracle", "bd", "vd", "adaptive")
@@ -224,7 +232,7 @@ def _resolve_one(method: object, template: Study) -> Resolved:
         raise InputError("With n_external=0, a batched method needs primary='stratified'.")
     if not template.sources:
         options["weights"] = None
-        if analysis != "oracle":
+        if analysis != "oracle" and not options.get("shrinkage"):
             analysis = "trial_only"
     if analysis not in ("harmonized", "trial_only"):  # these share the paper's regressions
         options.setdefault("borrowing", "pooled")
@@ -253,9 +261,11 @@ class Evaluation:
     def distortion_p_values(self, methods: Iterable[Resolved]) -> Array:
         """Of the `common_distortion` check, which never warns if every method lets a row depart."""
         departs = all(isinstance(m, Batched) and m.lets_rows_depart for m in methods)
-        if departs or not (self.ci_prob and self.patients.n_sources):
+        study = self.trials.template
+        has_test = has_one_difference(study) and not study.cluster
+        if departs or not (self.ci_prob and study.sources and has_test):
             return np.zeros(0)
-        pooled = Specification(borrowing="pooled").checked(self.trials.template)
+        pooled = Specification(borrowing="pooled").checked(study)
         return self.estimators(pooled).design.distortions.p_value
 
     def intervals(self, method: Resolved) -> Array:
@@ -263,17 +273,19 @@ class Evaluation:
         each = range(len(self.trials))
         if not isinstance(method, Batched):
             return np.stack([self._called(method, index) for index in each], axis=1)
+        if self.trials.has_strata and not method.model.is_papers:
+            return np.concatenate([self._by_itself(method, index) for index in each], axis=1)
         estimators = self.estimators(method.model)
         if method.analysis == "oracle":
             means = with_intervals(estimators, "trial_only", Method(), Contrast("treated"))
             known = np.broadcast_to(self.trials.control_mean, means.estimate[:, :-1].shape)
-            known = with_average(known, self.patients.prevalence)
+            known = with_average(known, self.trials.shares(self.patients))
             return self._ends(lambda _: replace(means, estimate=means.estimate - known))
         if not (self.ci_prob or self.rule):
             point = estimators.point(method.analysis, method.method, Contrast())
             return np.array([point, point * np.nan, point * np.nan])
         if "bootstrap" in method.method.interval:
-            return np.concatenate([self._bootstrap(method, index) for index in each], axis=1)
+            return np.concatenate([self._by_itself(method, index) for index in each], axis=1)
         return self._ends(partial(with_intervals, estimators, method.analysis, method.method))
 
     def _ends(self, estimates: Callable[[Contrast], Estimates]) -> Array:
@@ -295,11 +307,11 @@ class Evaluation:
         return np.where(usable, ends, np.nan)
 
     def _failure(self) -> Array:
-        return np.full((5 if self.rule else 3, self.patients.n_subgroups + 1), np.nan)
+        return np.full((5 if self.rule else 3, self.patients.n_rows + 1), np.nan)
 
-    def _bootstrap(self, method: Batched, index: int) -> Array:
-        design = Design(self.patients.select(np.array([index])), method.model, method.model.weights)
-        estimators = estimators_of(design)
+    def _by_itself(self, method: Batched, index: int) -> Array:
+        patients = self.trials.one(self.patients, index)
+        estimators = estimators_of(Design(patients, method.model, method.model.weights))
         point = estimators.point(method.analysis, method.method, Contrast())
         if not np.isfinite(point).all():
             return self._failure()[:, None]
@@ -336,7 +348,7 @@ def _read(result: object, study: Study, ci_prob: float) -> Array:
         if result.checks()["status"].get("convergence") == "fail":
             raise ArithmeticError("the convergence check failed")
         result = interval_table(result, None, ci_prob)
-    rows, prevalence = [*study.subgroups, OVERALL], study.prevalence.to_numpy()
+    rows, prevalence = [*study.subgroups, OVERALL], study.shares
     if isinstance(result, pd.DataFrame):
         table = result.rename(columns={"mean": "estimate"})[["estimate", "lower", "upper"]]
         if isinstance(table.index, pd.RangeIndex):

@@ -1,6 +1,8 @@
 """`next_trial`: the chance that a new trial succeeds, given a fit."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,12 +10,14 @@ from scipy.special import ndtr, stdtrit
 
 from cutbayes.arguments import Array, choice, probability, whole
 from cutbayes.cut.precision import mean_error
-from cutbayes.errors import InputError, listing, warn
+from cutbayes.errors import InputError, listing
+from cutbayes.frequentist.conditioned import Conditioned
 from cutbayes.io.table import as_values
 from cutbayes.labels import OVERALL, distinct_labels, label_of
 from cutbayes.model.design import Design
-from cutbayes.model.measures import DIFFERENCE, MEASURES
+from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast
 from cutbayes.model.specification import Specification
+from cutbayes.results.base import Result
 from cutbayes.results.posterior import CutFit
 from cutbayes.simulation.finished_trial import (
     as_finished,
@@ -25,19 +29,22 @@ from cutbayes.simulation.finished_trial import (
 from cutbayes.simulation.methods import Rule, directed
 from cutbayes.simulation.trials import generator_of
 from cutbayes.study.records import Study
+from cutbayes.workflow.repeating import for_prediction
 
 # A cell's residual variance takes this many degrees of freedom from the whole trial's, so that a
 # small cell's is not too low by chance.
 LENT_DEGREES = 10
+DRAWS = (4, 5000)  # of an estimate's effects
 
 
 def next_trial(
-    fit: CutFit,
+    fit: Result,
     *,
     n: int,
     enrol: Mapping[str, Iterable[object]] | None = None,
     rule: Rule | None = None,
     share_treated: float = 0.5,
+    shrinkage: bool | str | None = None,
     censoring_rate: float | None = None,
     accrual: float | None = None,
     follow_up: float | None = None,
@@ -46,8 +53,7 @@ def next_trial(
 
     Parameters
     ----------
-    fit : CutFit
-        Warns unless it has `shrinkage`, since the row that looks best is then partly lucky.
+    fit : CutFit or Estimate
     n : int
         The new trial's patients in all, whichever row it enrols.
     enrol : dict, optional
@@ -56,6 +62,10 @@ def next_trial(
     rule : Rule, optional
         By default a 95% interval that shows a benefit.
     share_treated : float
+    shrinkage : bool or "horseshoe", optional
+        The row that looks best is partly lucky, so the rows are shrunken as in `estimate`: by
+        default with the fit's own prior, or else with that of True. A model of your own is taken
+        as it is.
     censoring_rate, accrual, follow_up : float, optional
         Survival: as in `Scenario`. With none of them, the new trial is censored as this one was.
 
@@ -72,50 +82,49 @@ def next_trial(
     rule's critical value. The new trial is stratified by subgroup, and each arm's variance is that
     of its mean in the draw. Covariates and other factors lower it only for continuous outcomes and
     through a count's dispersion. A ratio's se is that of its log. For a hazard ratio it comes from
-    the number of events by the horizon, as in Schoenfeld's formula.
+    the number of events by the horizon, as in Schoenfeld's formula. Clusters and dropout between
+    visits cost the new trial as much of its precision as they cost this one.
     """
-    if not isinstance(fit, CutFit):
-        raise InputError(f"next_trial needs a posterior, from fit, not a {type(fit).__name__}.")
-    study = require_simulable(fit.study, "next_trial")
-    rule = directed(rule, study)
+    if not isinstance(fit, Result):
+        raise InputError(f"next_trial needs a fit or an estimate, not a {type(fit).__name__}.")
+    whole_study = require_simulable(fit.study, "next_trial")
+    study, rule = whole_study.with_outcomes, directed(rule, whole_study)
     n, share_treated = whole("n", n, 10), probability("share_treated", share_treated)
     members = row_members(study, group_of(study, 0, 1))
     smooth = [row for name in study.smooth for row in study.factors[name]]
     enrollable = {k: v for k, v in members.items() if k not in (*smooth, *study.unassessed)}
     unions = {label: [label] for label in enrollable} | _unions(enrol, enrollable)
-    effects, arms, cells = _arms_by_draw(fit, study, rule.measure)
+    shrunken, measure = for_prediction(fit, shrinkage), rule.measure_in(study)
+    effects, cells = _effects(fit, shrunken, rule.measure), _cells(study)
+    arms = _arms(shrunken, study, rule.measure, effects, cells)
     calendar = {"censoring_rate": censoring_rate, "accrual": accrual, "follow_up": follow_up}
     of_patient = _of_patient(fit, study, rule.measure, arms, cells, calendar)
-    allocation = np.array([1 - share_treated, share_treated])
+    allocation, worth = np.array([1 - share_treated, share_treated]), _worth(whole_study, n)
     rows = {}
     for name, labels in (unions | {OVERALL: list(fit.subgroups)}).items():
         weights = fit.prevalence.where(fit.prevalence.index.isin(labels), 0.0)
         shares = weights.to_numpy() / weights.sum()
-        if rule.measure == "hazard_ratio":
-            events = of_patient @ allocation * shares
-            effect = np.average(np.log(effects), -1, events)
-            variance = 1 / (events.sum(axis=-1) * allocation.prod())
+        if measure.needs == "curves":
+            information = of_patient @ allocation * shares
+            effect = effects @ information / information.sum()
+            variance = 1 / (information.sum() * allocation.prod())
         else:
-            means, measure = shares @ arms, MEASURES[rule.measure]
+            means = shares @ arms
+            # A ratio of the averaged arms is not quite the average of the rows' ratios.
+            gap = measure.scaled(measure.of(means)) - measure.scaled(measure.of(arms)) @ shares
+            effect = effects @ shares + gap
             # By the delta method: the change in a mean for one unit of the measure's scale.
             unit = {"ratio": means, "odds_ratio": means * (1 - means)}.get(rule.measure, 1.0)
-            effect = measure.scaled(measure.of(means))
             variance = (shares @ of_patient / unit**2) @ (1 / allocation)
-        chance = _power(rule, effect, np.sqrt(variance / n), n - 2)
+        chance = _power(rule, effect, np.sqrt(variance / worth.patients), worth.degrees)
         rows[name] = (chance.mean(), 1.0 if name == OVERALL else weights.sum(), mean_error(chance))
-    if len(fit.subgroups) > 1 and not fit.model.shrinkage:
-        warn(
-            "This fit has no shrinkage, so the row that looks best owes part of that to luck, and "
-            "its prob_success is too high. Choose between rows with fit(..., shrinkage=True) or "
-            "shrinkage='horseshoe', or with a model of your own that pools the effects."
-        )
     index = pd.Index(list(rows), name="subgroup")
     table = pd.DataFrame(list(rows.values()), index, ["prob_success", "share", "mcse"])
     table.attrs = {"n": n, "rule": str(rule)}
     return table
 
 
-def _power(rule: Rule, effect: Array, se: Array, degrees: int) -> Array:
+def _power(rule: Rule, effect: Array, se: Array, degrees: float) -> Array:
     """Of a t test, by the normal approximation to the noncentral t distribution."""
     critical = stdtrit(degrees, rule.prob)
     beyond = effect - MEASURES[rule.measure].scaled(np.array(rule.threshold))
@@ -140,31 +149,86 @@ def _unions(enrol: object, members: Mapping[str, Array]) -> dict[str, list[str]]
     return unions
 
 
-def _arms_by_draw(fit: CutFit, study: Study, measure: str) -> tuple[Array, Array, Array]:
-    """The effects, the arms' means, (chain, draw, row, arm), and this trial's patients in each."""
-    effects, trial = fit.effects("cut", measure, (0, 1))[0], group_of(study, 0, 1)
-    if np.isnan(effects).any():
+def _draws(result: Result, measure: str, size: tuple[int, ...] = DRAWS) -> Array:
+    """(chain, draw, row and overall). A ratio is its logarithm."""
+    if isinstance(result, CutFit):
+        rows, overall = result.effects("cut", measure, (0, 1))
+        return MEASURES[measure].scaled(np.dstack([rows, overall]))
+    mean, cov, _ = result.moments(result.analyses[0], measure, [(0, 1)])
+    variance, axes = np.linalg.eigh(np.nan_to_num(cov))
+    root = (axes * np.sqrt(variance.clip(0))) @ axes.T
+    return mean + np.random.default_rng(0).standard_normal((*size, len(mean))) @ root
+
+
+def _effects(fit: Result, shrunken: Result, measure: str) -> Array:
+    """Draws of the rows' effects. A fit keeps its own overall effect under another's shrinkage."""
+    if shrunken is fit or not isinstance(fit, CutFit):
+        effects = _draws(shrunken, measure)[..., :-1]
+    else:
+        overall = _draws(fit, measure)[..., -1:]
+        draws = _draws(shrunken, measure, overall.shape[:2])
+        effects = overall + draws[..., :-1] - draws[..., -1:]
+    if not np.isfinite(effects).all():
         raise InputError(
             "A prediction needs a ratio in every row, and in one a mean may not be positive. Use "
             "measure='difference'."
         )
+    return effects
+
+
+def _cells(study: Study) -> Array:
+    """(row, arm, trial patient). A row that lacks an arm takes all of that arm."""
+    trial = group_of(study, 0, 1)
     in_arm = trial.arm == np.arange(2)[:, None]
     cells = np.array(list(row_members(study, trial).values()))[:, None] & in_arm
-    cells = np.where(cells.any(axis=-1, keepdims=True), cells, in_arm)
-    if measure == DIFFERENCE:  # the arms' pooled mean says nothing of θ, and any fit has θ
-        means = [[observed_mean(study.outcome_family, trial, c) for c in row] for row in cells]
-        shares = cells.sum(axis=2) / cells.sum(axis=(1, 2))[:, None]
-        control = np.vecdot(shares, means) - effects * shares[:, 1]
-        arms = [control, control + effects]
-    else:
-        arms = [fit.effects("cut", arm, (0, 1))[0] for arm in ("control", "treated")]
-    return effects, np.stack(arms, axis=-1), cells
+    return np.where(cells.any(axis=-1, keepdims=True), cells, in_arm)
+
+
+def _arms(result: Result, study: Study, measure: str, effects: Array, cells: Array) -> Array:
+    """The means, (..., row, arm), that set the new trial's variance."""
+    if measure != DIFFERENCE:
+        name = result.analyses[0]
+        arms = [result.moments(name, arm, [(0, 1)])[0][:-1] for arm in ("control", "treated")]
+        return np.stack(arms, axis=-1)
+    # The arms' pooled mean says nothing of θ, and any fit has θ.
+    trial = group_of(study, 0, 1)
+    means = [[observed_mean(study.outcome_family, trial, cell) for cell in row] for row in cells]
+    shares = cells.sum(axis=2) / cells.sum(axis=(1, 2))[:, None]
+    control = np.vecdot(shares, means) - effects * shares[:, 1]
+    return np.stack([control, control + effects], axis=-1)
+
+
+class _Worth(NamedTuple):
+    patients: float
+    degrees: float
+
+
+def _worth(study: Study, n: int) -> _Worth:
+    """Of a new trial of n, in independent patients who all have an outcome."""
+    if not (study.cluster or study.visits):
+        return _Worth(n, n - 2)
+
+    def variance_of_one(each: Study) -> float:
+        design = Design.of(each, Specification())
+        se = Conditioned(design, design.stratified_fit, borrows=False).estimates(Contrast()).se
+        return float(se[0, -1] ** 2 * design.trial.n_trial)
+
+    study = study if study.visits else study.with_outcomes
+    trial, records = study.records.of_source(0), study.with_outcomes.records
+    plain = replace(study, records=replace(records, cluster=None, earlier=None))
+    # A design effect below 1 is chance, unless the arms are compared within clusters.
+    cost = variance_of_one(study) / variance_of_one(plain)
+    if trial.cluster is None:
+        return _Worth(n / max(cost, 1), n * trial.has_outcome.mean() - 2)
+    is_paired = np.intersect1d(*(trial.cluster[trial.arm == arm] for arm in (0, 1))).size
+    clusters = n * len(np.unique(trial.cluster)) / len(trial.cluster)
+    return _Worth(n / (cost if is_paired else max(cost, 1)), max(clusters - 2, 1))
 
 
 def _of_patient(
-    fit: CutFit, study: Study, measure: str, arms: Array, cells: Array, calendar: dict
+    fit: Result, study: Study, measure: str, arms: Array, cells: Array, calendar: dict
 ) -> Array:
-    """The variance of a patient's outcome, or for a hazard ratio their chance of a seen event."""
+    """The variance of a patient's outcome, or for a measure of curves their information."""
     family, generator = study.outcome_family, generator_of(study)
     generator.refuse_others(calendar)
     design = Design.of(study, Specification())

@@ -77,12 +77,17 @@ def resample_trials(
     """
     execution = Execution.of(executor, cores, checkpoint, progressbar)
     simulation = Simulation(methods, rule, n_sim, random_seed, ci_prob, keep_estimates, execution)
-    study = require_simulable(require_study(study), "resample_trials")
+    study = require_simulable(require_study(study), "resample_trials").with_outcomes
     if study.records.overlapping or not study.sources:
         raise InputError(
             "resample_trials adds an effect to each subgroup and resamples the sources, so it "
             "needs external controls, and subgroups that do not overlap: subgroup=, or one factor "
             "that is not smooth."
+        )
+    if study.cluster or study.visits:
+        raise InputError(
+            "resample_trials draws single patients with one outcome each, and this study has "
+            f"{'clusters' if study.cluster else 'visits'}. Simulate from Scenario.from_fit."
         )
     if study.published:
         raise InputError(
@@ -176,6 +181,7 @@ class Resampler:
         patients = np.array([len(cell.outcome) for cell in real])
         return np.array(chances) @ self.sizes[:2] * patients / patients.sum()
 
+    @property
     def true_curves(self) -> Array:
         generator, real = generator_of(self.template), _controls(self.template)
         return np.array([*map(generator.resampled_curves, real, self.effect_sizes)])

@@ -23,7 +23,7 @@ from cutbayes.simulation.methods import (
     directed,
     resolve,
 )
-from cutbayes.simulation.scenario import Population, Scenario
+from cutbayes.simulation.scenario import Scenario, population_of
 from cutbayes.simulation.tally import Task, characteristics
 from cutbayes.simulation.trials import TrialSource
 
@@ -96,7 +96,7 @@ def simulate(
     named = scenarios if isinstance(scenarios, Mapping) else {"scenario": scenarios}
     if not named or not all(isinstance(scenario, Scenario) for scenario in named.values()):
         raise InputError("scenarios must be a Scenario, or a dict of them by name.")
-    return simulation.run({name: Population.checked(each) for name, each in named.items()})
+    return simulation.run({name: population_of(each) for name, each in named.items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +120,9 @@ class Simulation:
         n_sim, seed, store = self.n_sim, resolve_seed(self.random_seed), self.execution.checkpoint
         templates = [source.template for source in sources.values()]
         rule = None if self.rule is None else directed(self.rule, *templates)
-        methods = by_name(default_methods(rule) if self.methods is None else self.methods)
+        methods = by_name(
+            default_methods(rule, templates) if self.methods is None else self.methods
+        )
         plans = [(source, resolve(methods, source.template, rule)) for source in sources.values()]
         if self.keep_estimates:
             _check_kept(plans, n_sim)
@@ -139,7 +141,10 @@ class Simulation:
         for source, tally in zip(sources.values(), tallies, strict=True):
             data = characteristics(tally, list(methods), source.template.subgroups, n_sim)
             if (events := source.expected_events()) is not None:
-                data["expected_events"] = ("subgroup", np.append(events, events.sum()))
+                data["expected_events"] = (
+                    "subgroup",
+                    np.append(events, events.sum() / len(source.template.factors)),
+                )
             datasets.append(data)
         result = _combined(datasets, list(sources))
         _report_failures(result, n_sim, next((tally.error for tally in tallies if tally.error), ""))

@@ -1,31 +1,34 @@
-"""`Scenario`, a model for a trial and its external controls, and the trials drawn from it."""
+"""`Scenario`, a model for a trial and its external controls, and the checks of its arguments."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cutbayes import arguments as check
-from cutbayes.arguments import Array, Seed, child_seed, resolve_seed
+from cutbayes.arguments import Array, Seed, resolve_seed
 from cutbayes.errors import InputError, listing, muted
 from cutbayes.families import FAMILIES
-from cutbayes.families.generator import Generator, Levels
+from cutbayes.families.generator import Generator, Given
 from cutbayes.io.table import check_rows
-from cutbayes.labels import by_source, by_subgroup, distinct_labels
+from cutbayes.labels import by_source, by_subgroup, distinct_labels, positions_of
 from cutbayes.results.base import Result
+from cutbayes.simulation.dependence import Clusters, Visits
 from cutbayes.simulation.finished_trial import scenario_arguments
-from cutbayes.simulation.trials import Trials, generator_of
-from cutbayes.study.patients import Columns
+from cutbayes.simulation.population import Population
+from cutbayes.simulation.profiles import Factors, Profiles
+from cutbayes.simulation.trials import generator_of
 from cutbayes.study.records import MAX_SUBGROUPS, TRIAL, Covariate, Records, Study
 from cutbayes.study.roles import make_family
 from cutbayes.study.validation import source_names
 
+ByLevel = ArrayLike | Mapping[str, float]
 _SIZES = ("n_control", "n_treated", "n_external")
-_CONTROL_LEVELS = ("baseline", "control_mean", "control_median")
-_PER_SUBGROUP = (*_SIZES, *_CONTROL_LEVELS, "effect", "hazard_ratio", "distortion", "subgroups")
+_RATIOS = ("hazard_ratio", "odds_ratio")
+_PER_KIND = ("baseline", "control_mean", "control_median", "effect", *_RATIOS)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,7 +41,7 @@ class Scenario:
 
     Parameters
     ----------
-    family : {"continuous", "binary", "count", "survival"}
+    family : {"continuous", "binary", "count", "survival", "ordinal"}
     n_control, n_treated, n_external
         Patients in each subgroup. With ``n_external=0`` every method is the trial alone.
     effect
@@ -51,6 +54,15 @@ class Scenario:
         restricted mean; or their median survival time.
     hazard_ratio
         Survival, in place of `effect`. With covariates, it compares patients who are alike.
+    control_shares, levels, odds_ratio
+        Ordinal: the controls' share at each level, lowest first; the levels' labels, by default 1,
+        2 and so on; and in place of `effect`, the odds ratio of lying above any level.
+    factors : dict or DataFrame, optional
+        Overlapping factors, whose levels are the rows: ``{"sex": {"F": 0.4, "M": 0.6}, ...}`` for
+        independent ones, or a table of patients to draw from. Sizes are then totals. A level, an
+        effect or a distortion is one value, or a dict of what "all" have and what some levels add:
+        ``{"all": 0.2, "sex: F": 0.1}``. Ratios and medians multiply. With a table it may also be a
+        value for each of its patients.
     n_subgroups : int, optional
         Needed only if every other argument is one value for all.
     subgroups : list of str, optional
@@ -76,6 +88,14 @@ class Scenario:
         `follow_up` after the last has entered.
     hazard_shape : float or (control, treated)
         Weibull shapes (default 1). Different ones make the hazards cross.
+    cluster_size, cluster_cv, icc : float
+        The trial randomizes clusters of this mean size, whose sizes have this coefficient of
+        variation (default 0). `icc` is the correlation of two like controls' outcomes in a cluster.
+    visits, visit_correlation, dropout
+        Continuous: the number of visits, of which the last is analysed; the correlation between
+        neighbouring ones; and the share who have left by the last, or (control, treated).
+    eligible : float
+        The share of screened patients whom the trial enrols, for `sample_size`.
     higher_is_better : bool, optional
         As in `load_study`. It sets the default direction of a `Rule`.
 
@@ -90,9 +110,9 @@ class Scenario:
     n_control: ArrayLike
     n_treated: ArrayLike
     n_external: ArrayLike | Mapping[str, ArrayLike] = 0
-    effect: ArrayLike = 0.0
-    baseline: ArrayLike = 0.0
-    distortion: ArrayLike | Mapping[str, ArrayLike] = 0.0
+    effect: ByLevel = 0.0
+    baseline: ByLevel = 0.0
+    distortion: ArrayLike | Mapping[str, ByLevel] = 0.0
     n_subgroups: int | None = None
     subgroups: Sequence[str] | None = None
     covariate_effect: ArrayLike = ()
@@ -106,197 +126,143 @@ class Scenario:
     estimand: str | None = None
     censoring_rate: float | Mapping[str, float] | None = None
     hazard_shape: float | Sequence[float] | None = None
-    control_mean: ArrayLike | None = None
-    control_median: ArrayLike | None = None
-    hazard_ratio: ArrayLike | None = None
+    control_mean: ByLevel | None = None
+    control_median: ByLevel | None = None
+    hazard_ratio: ByLevel | None = None
     accrual: float | None = None
     follow_up: float | None = None
     higher_is_better: bool | None = None
+    factors: Factors | None = None
+    levels: Sequence[object] | None = None
+    control_shares: ArrayLike | None = None
+    odds_ratio: ByLevel | None = None
+    cluster_size: float | None = None
+    cluster_cv: float | None = None
+    icc: float | None = None
+    visits: int | None = None
+    visit_correlation: float | None = None
+    dropout: float | Sequence[float] | None = None
+    eligible: float = 1.0
 
     def __post_init__(self) -> None:
-        Population.checked(self)
+        population_of(self)
 
     @classmethod
-    def from_fit(cls, fit: Result, *, factor: str | None = None, **changes: Any) -> Self:
-        """A finished trial's mix, control levels, noise, censoring and sources, and its effects.
+    def from_fit(
+        cls,
+        fit: Result,
+        *,
+        factor: str | None = None,
+        enrol: str | Iterable[object] | None = None,
+        shrinkage: bool | str | None = None,
+        **changes: Any,
+    ) -> Self:
+        """A finished trial's mix, control levels, noise, follow-up and sources, and its effects.
 
-        The effects are the fit's estimates, which flatter a subgroup chosen for its result. Give
-        `effect` or `hazard_ratio` among the `changes`, which replace any argument. Each source has
-        one distortion. Covariates are left out, and the noise is what they left unexplained. Of
-        several overlapping factors, name the `factor` whose levels become the subgroups: the others
-        then count as covariates. Patients whose outcome was lost are not counted.
+        Each source has one distortion. Covariates are left out, and the noise is what they left
+        unexplained. Clusters, and visits with their dropout, are as they were. Otherwise patients
+        whose outcome was lost are not counted.
+
+        Parameters
+        ----------
+        fit : CutFit or Estimate
+        factor : str, optional
+            Of several factors, the one whose levels become the subgroups. The others then count as
+            covariates. By default all are kept but the smooth ones.
+        enrol : label or list, optional
+            The levels of one factor that the new trial enrols.
+        shrinkage : bool or "horseshoe", optional
+            As in `next_trial`: by default the effects are shrunken.
+        **changes
+            They replace any argument. Give the smallest `effect` or ratio that is worth finding.
         """
-        return cls(**scenario_arguments(fit, factor, changes))
+        return cls(**scenario_arguments(fit, factor, enrol, shrinkage, changes))
 
     def draw(self, random_seed: Seed = None) -> Study:
         """One synthetic study."""
         with muted():
-            return Population.checked(self).trials(1, resolve_seed(random_seed), 0).study(0)
+            return population_of(self).trials(1, resolve_seed(random_seed), 0).study(0)
 
 
-class Truth(NamedTuple):
-    """By subgroup."""
-
-    control_mean: Array
-    treated_level: Array  # the linear predictor
-    effect: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Population:
-    """A checked `Scenario`, as arrays. A patient's linear predictor is the level of their subgroup
-    in their arm or source, plus their covariates' part. The family's `generator` does the rest.
-    """
-
-    template: Study
-    generator: Generator
-    counts: Array  # (group, subgroup), where the groups are the two arms and then the sources
-    baseline: Array
-    effect: Array
-    distortion: Array  # (source, subgroup)
-    slopes: Array
-    covariate_means: Array  # (source, covariate), trial first
-    simple_randomization: bool
-    fixed_covariates: bool
-
-    @classmethod
-    def checked(cls, scenario: Scenario) -> Self:
-        template = _template(scenario)
-        labels, sources = template.subgroups, template.sources
-        generator = _generator(scenario, template)
-        effect = by_subgroup("effect", scenario.effect, labels)
-        if generator.link_effect is not None and effect.any():
-            raise InputError("Give effect or hazard_ratio, not both.")
-        slopes = check.finite_array("covariate_effect", scenario.covariate_effect).ravel()
-        distortions = by_source("distortion", scenario.distortion, sources, 0)
-        kind = check.choice("randomization", scenario.randomization, ("stratified", "simple"))
-        population = cls(
-            template=template,
-            generator=generator,
-            counts=_counts(scenario, template),
-            baseline=_baseline(scenario, labels, generator, float(np.linalg.norm(slopes))),
-            effect=effect,
-            distortion=_by_subgroup("distortion", distortions, labels),
-            slopes=slopes,
-            covariate_means=_covariate_means(scenario, sources, len(slopes)),
-            simple_randomization=kind == "simple",
-            fixed_covariates=check.flag("fixed_covariates", scenario.fixed_covariates),
-        )
-        return replace(population, effect=population.truth().effect)
-
-    @property
-    def sizes(self) -> Array:
-        return self.counts.sum(axis=1)
-
-    @property
-    def patient_sd(self) -> float:
-        """Of the linear predictor, among the patients of one subgroup and arm."""
-        return float(np.linalg.norm(self.slopes))
-
-    def description(self) -> dict[str, object]:
-        """A new key must be left out while it has its default, or stored runs would not match."""
-        study = self.template
-        return {
-            "outcome": [study.family, study.estimand, study.horizon],
-            "labels": [study.subgroups, study.sources],
-            "counts": self.counts,
-            "baseline": self.baseline,
-            "effect": self.effect,
-            "distortion": self.distortion,
-            "covariates": [self.slopes, self.covariate_means, self.fixed_covariates],
-            "simple_randomization": self.simple_randomization,
-            "higher_is_better": study.higher_is_better,
-            # The format has these three for every family.
-            "hazard_shape": [1, 1],
-            "exposure": [1, 1],
-            "censoring": [],
-        } | self.generator.description()
-
-    def truth(self, subgroup: Array | None = None, of_covariates: Array | None = None) -> Truth:
-        """Over the population, or over trial patients with these subgroups and covariates."""
-        generator = self.generator
-
-        def mean(eta: Array, arm: int = 1) -> Array:
-            if subgroup is None:
-                return generator.mean(eta, arm, self.patient_sd)
-            means = generator.patient_mean(eta[subgroup] + of_covariates, arm)
-            return np.bincount(subgroup, means) / np.bincount(subgroup)
-
-        control = mean(self.baseline, arm=0)
-        if generator.link_effect is None:
-            treated = generator.link_for(mean, control + self.effect, "effect")
-            return Truth(control, treated, self.effect)
-        treated = self.baseline + generator.link_effect
-        return Truth(control, treated, mean(treated) - control)
-
-    def levels(self, treated: Array | None = None) -> Levels:
-        """Perhaps with other linear predictors for the treated."""
-        treated = self.truth().treated_level if treated is None else treated
-        return Levels(np.column_stack([self.baseline, treated]), self.patient_sd)
-
-    def means(self, treated: Array) -> Array:
-        """(subgroup, arm), at these linear predictors of the treated."""
-        arms = enumerate((self.baseline, treated))
-        return np.column_stack(
-            [self.generator.mean(eta, arm, self.patient_sd) for arm, eta in arms]
-        )
-
-    def true_curves(self, treated: Array | None = None) -> Array:
-        return self.generator.curves(self.levels(treated))
-
-    def expected_events(self) -> Array | None:
-        chances = self.generator.event_chances(self.levels())
-        return None if chances is None else np.vecdot(chances, self.counts[:2].T)
-
-    def trials(self, count: int, seed: int, index: int) -> Trials:
-        """Each source has its own random stream, so the trial does not depend on the others."""
-        cells = np.repeat(np.arange(self.counts.size), self.counts.ravel())
-        source_starts = self.sizes.cumsum()[1:-1]
-        parts = []
-        for source, members in enumerate(np.split(cells, source_starts)):
-            rng = np.random.default_rng(child_seed(seed, 0, index, source))
-            group, subgroup = np.divmod(members[None], len(self.baseline))
-            if self.simple_randomization and source == 0:
-                shares = self.counts[:2].sum(axis=0) / len(members)
-                subgroup = rng.choice(len(shares), (count, len(members)), p=shares)
-            if self.fixed_covariates:
-                fixed = np.random.default_rng(child_seed(seed, 1, source))
-                covariates = self._covariates(source, 1, len(members), fixed)
-            else:
-                covariates = self._covariates(source, count, len(members), rng)
-            of_covariates = self.slopes @ covariates
-            if source == 0:
-                is_fixed = self.fixed_covariates and not self.simple_randomization
-                truth = self.truth(subgroup[0], of_covariates[0]) if is_fixed else self.truth()
-            levels = np.vstack(
-                [self.baseline, truth.treated_level, self.baseline + self.distortion]
-            )
-            eta = np.broadcast_to(levels[group, subgroup] + of_covariates, (count, len(members)))
-            outcome, time = self.generator.draw(eta, (group[0] == 1).astype(int), source, rng)
-            parts.append((subgroup, outcome, time, covariates))
-        subgroup, outcome, time, covariates = map(_side_by_side, zip(*parts, strict=True))
-        names = tuple(f"x{term + 1}" for term in range(len(self.slopes)))
-        sd = covariates[..., : self.sizes[:2].sum()].std(axis=-1)
-        patients = (subgroup, outcome, time, Columns(names, covariates, np.zeros(len(names)), sd))
-        return Trials(self.template, self.sizes, *patients, truth.effect, truth.control_mean)
-
-    def _covariates(self, source: int, trials: int, size: int, rng: np.random.Generator) -> Array:
-        shape = (trials if len(self.slopes) else 1, len(self.slopes), size)
-        return rng.standard_normal(shape) + self.covariate_means[source, :, None]
+def population_of(scenario: Scenario) -> Population:
+    """Checked, and as arrays."""
+    profiles = None if scenario.factors is None else Profiles.checked(scenario.factors)
+    template = _template(scenario, profiles)
+    given = _by_kind(scenario, profiles, template.sources)
+    labels = positions_of(profiles.shares.tolist()) if profiles else template.subgroups
+    slopes = check.finite_array("covariate_effect", scenario.covariate_effect).ravel()
+    sd = float(np.linalg.norm(slopes))
+    generator = _generator(given, template, labels, sd)
+    effect = by_subgroup("effect", given["effect"], labels)
+    if generator.link_effect is not None and effect.any():
+        ratio = next(name for name in _RATIOS if given[name] is not None)
+        raise InputError(f"Give effect or {ratio}, not both.")
+    kind = check.choice("randomization", scenario.randomization, ("stratified", "simple"))
+    population = Population(
+        template=template,
+        generator=generator,
+        counts=_counts(scenario, template),
+        baseline=_baseline(given, labels, generator, sd),
+        effect=effect,
+        distortion=_by_subgroup("distortion", given["distortion"], labels),
+        slopes=slopes,
+        covariate_means=_covariate_means(scenario, template.sources, len(slopes)),
+        simple_randomization=kind == "simple" or bool(profiles),
+        fixed_covariates=check.flag("fixed_covariates", scenario.fixed_covariates),
+        profiles=profiles,
+    )
+    check.number("eligible", scenario.eligible, 1e-6, 1)
+    return _with_dependence(replace(population, effect=population.truth.effect), scenario)
 
 
-def _side_by_side(parts: Sequence[Array]) -> Array:
-    batch = max(len(part) for part in parts)
-    return np.concatenate(
-        [np.broadcast_to(part, (batch, *part.shape[1:])) for part in parts], axis=-1
+def _with_dependence(population: Population, scenario: Scenario) -> Population:
+    """The template shows its clusters and visits, so that a method can refuse them."""
+    study, generator, clusters, visits = population.template, population.generator, None, None
+    of_clusters = (scenario.cluster_size, scenario.cluster_cv, scenario.icc)
+    if any(value is not None for value in of_clusters):
+        typical = np.average(population.baseline, weights=population.mix[0])
+        clusters = Clusters.checked(*of_clusters, generator, typical)
+        records = replace(study.records, cluster=study.records.arm)
+        study = replace(study, records=records, cluster="cluster")
+    of_visits = (scenario.visits, scenario.visit_correlation, scenario.dropout)
+    if any(value is not None for value in of_visits):
+        visits = Visits.checked(*of_visits, generator)
+        records = replace(study.records, earlier=np.zeros((0, visits.count - 1)))
+        study = replace(study, records=records, visits=visits.labels)
+    return replace(population, template=study, clusters=clusters, visits=visits)
+
+
+def _template(scenario: Scenario, profiles: Profiles | None) -> Study:
+    """A study with the scenario's labels, and no patients."""
+    levels = scenario.levels
+    if levels is None and scenario.control_shares is not None:
+        levels = range(1, np.size(scenario.control_shares) + 1)
+    family = make_family(scenario.family, scenario.horizon, scenario.estimand, levels)
+    nobody, notes = np.zeros(0, dtype=int), ("These data are synthetic.",)
+    if profiles:
+        labels, factors = profiles.rows, tuple(f.take(nobody) for f in profiles.factors)
+    else:
+        labels = _subgroups(scenario)
+        factors = (Covariate("subgroup", nobody, labels),)
+    if isinstance(scenario.n_external, Mapping):
+        sources = source_names(scenario.n_external)
+    else:
+        borrows = by_subgroup("n_external", scenario.n_external, labels).any()
+        sources = ("external",) if borrows else ()
+    if (better := scenario.higher_is_better) is not None:
+        better = check.flag("higher_is_better", better)
+    records = Records(nobody, nobody, nobody, nobody, nobody, factors)
+    return Study(
+        *(family, labels, sources, records),
+        higher_is_better=better,
+        notes=notes,
+        as_factors=bool(profiles),
     )
 
 
-def _template(scenario: Scenario) -> Study:
-    """A study with the scenario's labels, and no patients."""
-    family = make_family(scenario.family, scenario.horizon, scenario.estimand, None)
+def _subgroups(scenario: Scenario) -> tuple[str, ...]:
     lengths = set()
-    for name in _PER_SUBGROUP:
+    for name in (*_SIZES, *_PER_KIND, "distortion", "subgroups"):
         value = getattr(scenario, name)
         parts = value.values() if isinstance(value, Mapping) else [value]
         lengths |= {len(part) for part in parts if np.ndim(part) > 0}
@@ -308,28 +274,30 @@ def _template(scenario: Scenario) -> Study:
             f"The arguments describe {listing(sorted(lengths))} subgroups. They must agree on one "
             f"number, from 1 to {MAX_SUBGROUPS}."
         )
-    labels = distinct_labels(
-        range(1, size + 1) if scenario.subgroups is None else scenario.subgroups
-    )
-    if isinstance(scenario.n_external, Mapping):
-        sources = source_names(scenario.n_external)
-    else:
-        borrows = by_subgroup("n_external", scenario.n_external, labels).any()
-        sources = ("external",) if borrows else ()
-    if (better := scenario.higher_is_better) is not None:
-        better = check.flag("higher_is_better", better)
-    nobody, notes = np.zeros(0, dtype=int), ("These data are synthetic.",)
-    factors = (Covariate("subgroup", nobody, labels),)
-    records = Records(nobody, nobody, nobody, nobody, nobody, factors)
-    return Study(family, labels, sources, records, higher_is_better=better, notes=notes)
+    return distinct_labels(range(1, size + 1) if scenario.subgroups is None else scenario.subgroups)
 
 
-def _generator(scenario: Scenario, template: Study) -> Generator:
+def _by_kind(scenario: Scenario, profiles: Profiles | None, sources: Sequence[str]) -> Given:
+    """The arguments, with a `distortion` for each source, and what levels add summed by profile."""
+    given, distortion = dict(vars(scenario)), scenario.distortion
+    if profiles is None:
+        return given | {"distortion": by_source("distortion", distortion, sources, 0)}
+    if scenario.subgroups is not None or scenario.n_subgroups is not None:
+        raise InputError("The levels of factors are the subgroups, so leave out their labels.")
+    for name in _PER_KIND:
+        given[name] = profiles.values(name, given[name], name in (*_RATIOS, "control_median"))
+    distortions: list[object] = [distortion] * len(sources)
+    if isinstance(distortion, Mapping) and distortion.keys() & set(sources):
+        distortions = by_source("distortion", distortion, sources, 0)
+    return given | {"distortion": [profiles.values("distortion", each) for each in distortions]}
+
+
+def _generator(arguments: Given, template: Study, labels: Sequence[str], sd: float) -> Generator:
     generator = generator_of(template)
     names = (name for family in FAMILIES.values() for name in family.generator.arguments)
-    given = {name: getattr(scenario, name) for name in names}
+    given = {name: arguments[name] for name in names}
     generator.refuse_others(given)
-    return generator.configured(given, template.subgroups, (TRIAL, *template.sources))
+    return generator.configured(given | {"patient_sd": sd}, labels, (TRIAL, *template.sources))
 
 
 def _by_subgroup(name: str, parts: Sequence[object], labels: Sequence[str]) -> Array:
@@ -340,7 +308,9 @@ def _by_subgroup(name: str, parts: Sequence[object], labels: Sequence[str]) -> A
 def _counts(scenario: Scenario, template: Study) -> Array:
     external = by_source("n_external", scenario.n_external, template.sources, 0)
     sizes = [scenario.n_control, scenario.n_treated, *external]
-    counts = _by_subgroup("A size", sizes, template.subgroups)
+    if template.as_factors and not all(map(np.isscalar, sizes)):
+        raise InputError("With factors, each arm and each source takes one size, its total.")
+    counts = _by_subgroup("A size", sizes, ["all"] if template.as_factors else template.subgroups)
     is_empty = counts[:2].min() < 1 or not counts.any(axis=1).all()
     if is_empty or (counts % 1).any() or counts.min() < 0:
         raise InputError(
@@ -351,13 +321,13 @@ def _counts(scenario: Scenario, template: Study) -> Array:
     return counts.astype(int)
 
 
-def _baseline(scenario: Scenario, labels: Sequence[str], generator: Generator, sd: float) -> Array:
-    baseline, own = by_subgroup("baseline", scenario.baseline, labels), generator.baseline(sd)
-    if sum([bool(baseline.any()), scenario.control_mean is not None, own is not None]) > 1:
+def _baseline(given: Given, labels: Sequence[str], generator: Generator, sd: float) -> Array:
+    baseline, own = by_subgroup("baseline", given["baseline"], labels), generator.baseline(sd)
+    if sum([bool(baseline.any()), given["control_mean"] is not None, own is not None]) > 1:
         raise InputError("Give only one of baseline, control_mean and control_median.")
-    if scenario.control_mean is None:
+    if given["control_mean"] is None:
         return baseline if own is None else own
-    target = by_subgroup("control_mean", scenario.control_mean, labels)
+    target = by_subgroup("control_mean", given["control_mean"], labels)
     return generator.link_for(partial(generator.mean, arm=0, sd=sd), target, "control_mean")
 
 

@@ -19,11 +19,14 @@ from cutbayes.files import PathLike
 from cutbayes.labels import OVERALL, label_of
 from cutbayes.model.measures import DIFFERENCE, MEASURES
 from cutbayes.progress import Progress
+from cutbayes.results.words import joined
 from cutbayes.simulation.checkpoint import Checkpoint
 from cutbayes.simulation.execution import Execution, Workers
 from cutbayes.simulation.methods import Given, Rule, directed, resolve
+from cutbayes.simulation.population import Population
 from cutbayes.simulation.running import MOST_TRIALS, Simulation
-from cutbayes.simulation.scenario import Population, Scenario
+from cutbayes.simulation.scenario import Scenario, population_of
+from cutbayes.study.clusters import FEWEST_IN_AN_ARM
 
 ALONE = "trial_only"
 CURVE_POINTS = 6
@@ -37,6 +40,7 @@ PILOT_ERROR = 1.3  # the factor by which a pilot of a tenth of the trials may mi
 _WORDS = {
     "adaptive": "borrowing",
     "fit": "borrowing",
+    "shrunken": "shrinkage",
     "bd": "the paper's bias-directed estimator",
     "vd": "the paper's variance-directed estimator",
     "pooled": "pooled controls",
@@ -89,15 +93,16 @@ def sample_size(
         `power` curves over (analysis, patients); and the `achieved_power` at `n`. With the
         subgroup's effect moved to the threshold, the chance of a success at `n` is
         `type_one_error`, and `false_success` under each `drift`. Each has an `mcse_`. `n_control`,
-        `n_treated` and for survival `expected_events` are by subgroup. `n_log_rank` is the size
-        that a log-rank test of the trial alone needs, or NaN if the rule has a margin.
+        `n_treated` and for survival `expected_events` are by subgroup. `n_screened`, and where
+        they apply `n_events` and `n_clusters`, are totals. `n_log_rank` is the size that a
+        log-rank test of the trial alone needs, or NaN if the rule has a margin.
         ``attrs["reading"]`` sums up, and `plot_simulation` draws it.
     """
     n_sim = check.whole("n_sim", n_sim, 20, MOST_TRIALS // CONFIRMING)
     execution = Execution.of(executor, cores, checkpoint, progressbar)
     if not isinstance(scenario, Scenario):
         raise InputError(f"sample_size needs one Scenario, not a {type(scenario).__name__}.")
-    population = Population.checked(scenario)
+    population = population_of(scenario)
     study, store = population.template, execution.checkpoint
     rule = directed(rule, study)
     label = check.choice("subgroup", label_of(subgroup), (*study.subgroups, OVERALL))
@@ -131,9 +136,13 @@ def sample_size(
         data[f"{prefix}achieved_power"] = confirmed[f"{prefix}success"].item()
         data[f"{prefix}type_one_error"] = errors[f"{prefix}success"].to_numpy()[0]
         data[f"{prefix}false_success"] = ("drift", errors[f"{prefix}success"].to_numpy()[1:])
-    data["n_control"], data["n_treated"] = (("subgroup", row) for row in planned.counts[:2])
+    data["n_control"], data["n_treated"] = (("subgroup", row) for row in planned.row_counts)
     if (events := planned.expected_events()) is not None:
         data["expected_events"] = ("subgroup", events)
+        data["n_events"] = round(events.sum() / len(study.factors))
+    if planned.clusters:
+        data["n_clusters"] = planned.clusters.count(planned.sizes[:2]).sum()
+    data["n_screened"] = math.ceil(round(n / scenario.eligible, 6))
     if (n_log_rank := goal.log_rank_size()) is not None:
         data["n_log_rank"] = n_log_rank
     level, found = 1 - rule.prob, data["type_one_error"].item()
@@ -150,7 +159,7 @@ def sample_size(
         power=goal.power,
         rule=str(rule),
         level=level,
-        link_scale=study.outcome_family.link_scale,
+        link_scale=study.outcome_family.shift_scale,
         n_sim=n_sim,
         random_seed=seed,
     )
@@ -168,9 +177,18 @@ def _reading(data: xr.Dataset, name: str, goal: str) -> str:
         rivals.append(int(log_rank))
         reading += f" A log-rank test of the trial alone, over all follow-up, needs {rivals[1]:,}."
     if borrows and min(rivals) <= n:
-        reading += " So the external controls save no patients."
+        saver = "shrinkage saves" if name == "shrunken" else "the external controls save"
+        reading += f" So {saver} no patients."
     elif borrows and min(rivals) <= n + 2 * data["mcse_n"].item():
         reading += " That saving is within Monte Carlo error."
+    needs = {
+        "n_clusters": "randomizes {:,} clusters",
+        "n_events": "sees {:,} events by the horizon",
+    }
+    if data.get("n_screened", n) > n:
+        needs["n_screened"] = "screens {:,} patients"
+    if parts := [text.format(data[key].item()) for key, text in needs.items() if key in data]:
+        reading += f" A trial of {n:,} {joined(parts)}."
     return reading
 
 
@@ -184,14 +202,14 @@ class Goal:
     rule: Rule
 
     def __post_init__(self) -> None:
-        rule, effect = self.rule, self._effect(self.population.truth().treated_level)
+        rule, effect = self.rule, self._effect(self.population.truth.treated_level)
         if abs(effect) <= 1e-12:  # round-off
             effect = 0.0
         if rule.margin(effect) <= 0:
             raise InputError(
                 f"The true effect in {self.label!r} is {effect:.3g}, which is not {rule.direction} "
                 f"{rule.threshold:g}, so no trial of any size has that power. Set the scenario's "
-                "effect or hazard_ratio, or the rule's direction."
+                "effect or its ratio, or the rule's direction."
             )
         if self.power <= (chance := 1 - rule.prob):
             raise InputError(f"power={self.power:g} is no more than chance gives, {chance:g}.")
@@ -201,11 +219,19 @@ class Goal:
 
     @property
     def rows(self) -> Array:
-        return np.array([self.label in (k, OVERALL) for k in self.population.template.subgroups])
+        """Which kinds of patient belong to the row."""
+        is_row = [self.label in (k, OVERALL) for k in self.population.template.subgroups]
+        return self.population.members[is_row].any(axis=0)
 
     def size_for(self, smallest_cell: int) -> int:
-        trial = self.population.counts[:2]
-        return math.ceil(smallest_cell * trial.sum() / trial.min())
+        population, arms = self.population, self.population.sizes[:2]
+        size = smallest_cell * arms.sum() / population.row_counts.min()
+        if population.profiles:  # whose rows have their sizes only on average
+            size *= 3
+        if population.clusters:
+            fewest = FEWEST_IN_AN_ARM * population.clusters.size + len(population.members)
+            size = max(size, fewest * arms.sum() / arms.min())
+        return math.ceil(size)
 
     def resized(self, n: int) -> Population:
         """With n trial patients. The cells with the largest remainders are rounded up."""
@@ -217,13 +243,14 @@ class Goal:
 
     def _effect(self, treated: Array, population: Population | None = None) -> float:
         """The true one on the rule's measure, given the treated arm's linear predictors."""
-        population, measure = population or self.population, MEASURES[self.rule.measure]
-        read = population.true_curves if measure.needs == "curves" else population.means
+        population = population or self.population
+        measure = self.rule.measure_in(population.template)
+        read = population.curves if measure.needs == "curves" else population.means
         return float(measure.of(self.average(read(treated), population)))
 
     def average(self, values: Array, population: Population) -> Array:
         """Of values by subgroup, over the row's trial patients."""
-        return np.average(values[self.rows], 0, population.counts[:2].sum(axis=0)[self.rows])
+        return np.average(values[self.rows], 0, population.mix.sum(axis=0)[self.rows])
 
     def at_threshold(self, population: Population, drift: float = 0) -> Population:
         """With the row's true effect on the rule's threshold."""
@@ -231,7 +258,7 @@ class Goal:
         if self.rule.measure == DIFFERENCE:
             effect = np.full(len(baseline), threshold)
         elif self.rule.measure == "ratio":
-            effect = population.truth().control_mean * (threshold - 1)
+            effect = population.truth.control_mean * (threshold - 1)
         else:  # these do not average over subgroups, so one shift on the link scale is sought
             shift = brentq(lambda x: self._effect(baseline + x, population) - threshold, -15, 15)
             effect = np.diff(population.means(baseline + shift))[:, 0]
@@ -243,8 +270,8 @@ class Goal:
     def log_rank_size(self) -> float | None:
         """``n = (z_α + z_β)² V / μ²``, for a score with mean μ and null variance V per patient."""
         population, rule = self.population, self.rule
-        score = population.generator.log_rank(population.levels(), population.counts[:2].T)
-        if score is None:
+        score = population.generator.log_rank(population.levels(), population.mix.T)
+        if score is None or population.clusters:
             return None
         excess, variance = (by_subgroup[self.rows].sum() for by_subgroup in score)
         if rule.threshold != MEASURES[rule.measure].null or (excess < 0) != rule.wants_higher:

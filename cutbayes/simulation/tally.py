@@ -10,7 +10,6 @@ from cutbayes.arguments import Array, child_seed
 from cutbayes.errors import muted
 from cutbayes.frequentist.influence import with_average
 from cutbayes.labels import OVERALL
-from cutbayes.model.measures import MEASURES
 from cutbayes.simulation.methods import Evaluation, Resolved, Rule
 from cutbayes.simulation.trials import Trials, TrialSource
 from cutbayes.threads import one_blas_thread
@@ -95,7 +94,7 @@ class Task:
         trials = self.source.trials(count, self.seed, index)
         evaluation = Evaluation(trials, self.ci_prob, self.rule, child_seed(self.seed, 2, index))
         effects = np.broadcast_to(trials.effect, (count, len(trials.effect)))
-        truth = with_average(effects, evaluation.patients.prevalence)[:, None]
+        truth = with_average(effects, trials.shares(evaluation.patients))[:, None]
         estimate, lower, upper, *of_rule = np.stack(
             [evaluation.intervals(m) for m in self.methods.values()], axis=2
         )
@@ -120,9 +119,9 @@ class Task:
 
     def _decisions(self, rule: Rule, ends: Array, trials: Trials) -> list[Array]:
         """The terms `_OF_RULE`, each (trial, method, subgroup + 1)."""
-        measure, truth = MEASURES[rule.measure], trials.effect
+        measure, truth = rule.measure_in(trials.template), trials.effect
         if measure.needs == "curves":
-            truth = measure.of(self.source.true_curves())
+            truth = measure.of(self.source.true_curves)
         elif measure.is_ratio:
             truth = measure.of(np.column_stack([trials.control_mean, trials.control_mean + truth]))
         beyond = rule.margin(ends).min(axis=0)

@@ -4,7 +4,8 @@ from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 from cutbayes.errors import InputError, muted
-from cutbayes.model.specification import Specification, from_settings
+from cutbayes.frequentist.method import Method
+from cutbayes.model.specification import VARYING, Primary, Specification, from_settings
 from cutbayes.results.base import Result
 from cutbayes.results.estimate import Estimate
 from cutbayes.study.records import Study
@@ -46,3 +47,54 @@ def repeat(result: R, study: Study | None = None, *, data_checks: bool = True, *
             data_checks=data_checks,
         )
         return cast(R, again)
+
+
+def needs_sampling(result: Result) -> bool:
+    return result.model.borrowing in ("robust", "commensurate")
+
+
+def can_estimate(result: Result) -> bool:
+    return not (result.study is None or getattr(result, "retired", None) or needs_sampling(result))
+
+
+def estimable(model: Specification) -> Specification:
+    """The nearest that `estimate` has."""
+    if model.is_papers:
+        model = replace(model, shrinkage=False)
+    elif isinstance(model.primary, Primary):
+        model = replace(model, primary="stratified")
+    return replace(model, noise_sd="by_source") if model.noise_sd == VARYING else model
+
+
+def direct_method(result: Result) -> Method:
+    """With an interval that needs no resampling."""
+    if not isinstance(result, Estimate):
+        return Method("variance", interval="cut") if result.model.is_papers else Method()
+    method = result.method
+    return replace(method, interval="sandwich") if method.is_resampled else method
+
+
+def as_estimate(result: Result, **changes: Any) -> Estimate:
+    """The same model in `estimate`."""
+    assert result.study is not None
+    model = estimable(replace(result.model, **changes))
+    with muted():
+        return estimate_with(result.study, model, direct_method(result), data_checks=False)
+
+
+def for_prediction(result: Result, shrinkage: bool | str | None) -> Result:
+    """With that shrinkage, by `estimate` if it has another. None asks for some.
+
+    A model of the user's own is taken as it is, since it may pool the rows already.
+    """
+    is_built_in = result.kind in ("fit", "estimate") and not result.settings.get("estimator")
+    if shrinkage is None:
+        shrinkage = result.model.shrinkage or (is_built_in and len(result.subgroups) > 1)
+    if shrinkage == result.model.shrinkage:
+        return result
+    model = replace(result.model, shrinkage=shrinkage)
+    if model.is_papers or needs_sampling(result):
+        model = Specification(shrinkage=shrinkage, distortion=model.distortion)
+    assert result.study is not None
+    with muted():
+        return estimate_with(result.study, estimable(model), Method(random_seed=0), False)

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
@@ -30,7 +29,6 @@ BORROWING = cb.Scenario(
     effect=[0.8, 0.2],
     distortion=0.5,
 )
-unshrunk = pytest.mark.filterwarnings("ignore:This fit has no shrinkage")
 
 
 def test_a_size_is_that_of_a_t_test():
@@ -184,8 +182,7 @@ def normal():
 
 
 def test_the_chance_of_success_is_the_textbook_assurance(normal):
-    with pytest.warns(cb.CutBayesWarning, match="no shrinkage"):
-        table = cb.next_trial(normal, n=600, enrol={"first two": [1, 2]}, share_treated=2 / 3)
+    table = cb.next_trial(normal, n=600, enrol={"first two": [1, 2]}, share_treated=2 / 3)
     assert table.index.tolist() == ["1", "2", "3", "first two", "Overall"]
     assert table["share"].tolist() == pytest.approx([0.2, 0.4, 0.4, 0.6, 1])
     weights = np.vstack([np.eye(3), [1 / 3, 2 / 3, 0], [0.2, 0.4, 0.4]])
@@ -197,13 +194,13 @@ def test_the_chance_of_success_is_the_textbook_assurance(normal):
     assert [bar.get_width() for bar in ax.patches] == table["prob_success"].tolist()
 
 
-@unshrunk
 @pytest.mark.filterwarnings("ignore:The (conflict|residual_bias|common_distortion) check")
 @pytest.mark.parametrize(
     ("family", "changes", "later"),
     [
         ("binary", {"effect": -0.15}, {}),
         ("count", {"effect": -0.4}, {}),
+        ("ordinal", {"effect": -0.25}, {}),
         ("survival", {"effect": -0.15, "censoring_rate": 1, "hazard_shape": 1.5}, {}),
         ("survival", {"effect": -0.1, "estimand": "rmst"}, {"accrual": 1.3, "censoring_rate": 1}),
     ],
@@ -222,7 +219,6 @@ def test_with_a_known_effect_the_chance_is_the_simulated_power(family, changes, 
     )
 
 
-@unshrunk
 @pytest.mark.parametrize("measure", ["difference", "ratio", "odds_ratio", "hazard_ratio"])
 def test_each_measure_has_its_simulated_power_where_less_is_better(measure, normal):
     sizes = {"n_control": [5000] * 2, "n_treated": 5000, "n_external": 0}
@@ -245,12 +241,11 @@ def test_each_measure_has_its_simulated_power_where_less_is_better(measure, norm
     assert_within(chance, *(found[name][0, 0, -1].item() for name in ("success", "mcse_success")))
 
 
-@unshrunk
 def test_a_level_of_an_overlapping_factor_has_the_power_of_two_proportions(normal):
     study = overlapping(0, "binary", external=False)
     draws = np.random.default_rng(0).normal(0.15, 1e-6, (4, 100, len(study.subgroups)))
     shares = {"subgroups": study.subgroups, "shares": tuple(study.shares), "about": describe(study)}
-    fit = replace(normal, study=study, draws=normal.draws | {"cut": draws}, **shares)
+    fit = replace(normal, study=study, draws={"cut": draws, "analyst1": draws[..., 0]}, **shares)
     table = cb.next_trial(fit, n=400, enrol={"any a": ["a: 0", "a: 1"]})
     level = study.trial.query("b == '1'")
     risks = level["outcome"].mean() + 0.15 * (np.arange(2) - (level["arm"] == "treated").mean())
@@ -261,17 +256,26 @@ def test_a_level_of_an_overlapping_factor_has_the_power_of_two_proportions(norma
         cb.next_trial(fit, n=400, enrol={"either": ["a: 0", "b: 1"]})
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The .* check")  # of so many short fits, some warn by chance
-def test_shrinkage_takes_luck_out_of_the_best_row():
-    sizes = {"n_subgroups": 8, "n_control": 25, "n_treated": 25, "n_external": 50}
-    planned, drops = cb.Scenario(family="continuous", effect=0.25, **sizes), pd.Series(dtype=float)
-    for seed in range(6):
-        fit = partial(studies.quiet_fit, planned.draw(seed), chains=1, draws=300, tune=200)
-        with pytest.warns(cb.CutBayesWarning, match="no shrinkage"):
-            lucky = cb.next_trial(fit(), n=200)["prob_success"].max()
-        drops[seed] = lucky - cb.next_trial(fit(shrinkage=True), n=200)["prob_success"].max()
-    assert drops.mean() > 3 * drops.sem()
+@pytest.mark.filterwarnings("ignore:The .* check")  # of so many trials, some warn by chance
+def test_a_prediction_is_shrunken_without_being_asked():
+    sizes = {"n_subgroups": 15, "n_control": 15, "n_treated": 15}
+    planned, leads = cb.Scenario(family="continuous", effect=0.3, **sizes), []
+    for seed in range(12):
+        result = cb.estimate(planned.draw(seed))
+        chances = [cb.next_trial(result, n=66, shrinkage=s)["prob_success"] for s in (None, False)]
+        leads.append([chance.max() - chance["Overall"] for chance in chances])
+    shrunken, lucky = np.mean(leads, axis=0)
+    assert shrunken < 0.15 < 0.4 < lucky
+    effects = cb.estimate(result.study, shrinkage=True).summary()["estimate"][:-1]
+    assert cb.Scenario.from_fit(result).effect == pytest.approx(effects.tolist())
+
+
+@pytest.mark.parametrize("measure", ["difference", "odds_ratio"])
+def test_a_default_fit_predicts_as_a_shrunken_estimate_does(example, example_fit, measure):
+    predict = partial(cb.next_trial, n=300, rule=cb.Rule(measure=measure))
+    of_fit, expected = predict(example_fit), predict(cb.estimate(example, shrinkage=True))
+    error = np.hypot(of_fit["mcse"], expected["mcse"])
+    assert_within(of_fit["prob_success"], expected["prob_success"], error)
 
 
 def test_next_trial_refuses(normal):
@@ -286,5 +290,5 @@ def test_next_trial_refuses(normal):
             cb.next_trial(normal, n=100, **options)
     with pytest.raises(cb.InputError, match="needs the patients"):
         cb.next_trial(replace(normal, study=None), n=100)
-    with pytest.raises(cb.InputError, match="needs a posterior"):
+    with pytest.raises(cb.InputError, match="needs a fit or an estimate"):
         cb.next_trial(normal.study, n=100)
