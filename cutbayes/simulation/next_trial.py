@@ -64,7 +64,7 @@ def next_trial(
     share_treated : float
     shrinkage : bool or "horseshoe", optional
         The row that looks best is partly lucky, so the rows are shrunken as in `estimate`: by
-        default with the fit's own prior, or else with that of True. A model of your own is taken
+        default with the fit's own prior, or else with the horseshoe. A model of your own is taken
         as it is.
     censoring_rate, accrual, follow_up : float, optional
         Survival: as in `Scenario`. With none of them, the new trial is censored as this one was.

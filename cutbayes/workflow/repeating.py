@@ -5,7 +5,7 @@ from typing import Any, TypeVar, cast
 
 from cutbayes.errors import InputError, muted
 from cutbayes.frequentist.method import Method
-from cutbayes.model.specification import VARYING, Primary, Specification, from_settings
+from cutbayes.model.specification import HORSESHOE, VARYING, Primary, Specification, from_settings
 from cutbayes.results.base import Result
 from cutbayes.results.estimate import Estimate
 from cutbayes.study.records import Study
@@ -89,7 +89,9 @@ def for_prediction(result: Result, shrinkage: bool | str | None) -> Result:
     """
     is_built_in = result.kind in ("fit", "estimate") and not result.settings.get("estimator")
     if shrinkage is None:
-        shrinkage = result.model.shrinkage or (is_built_in and len(result.subgroups) > 1)
+        # One spread leaves the best of 15 equal rows twice the lead that the horseshoe does.
+        can_shrink = is_built_in and len(result.subgroups) > 1
+        shrinkage = result.model.shrinkage or (HORSESHOE if can_shrink else False)
     if shrinkage == result.model.shrinkage:
         return result
     model = replace(result.model, shrinkage=shrinkage)

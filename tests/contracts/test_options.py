@@ -64,6 +64,7 @@ VISITED = pd.concat([TRIAL.assign(week=1, score=TRIAL["years"]), TRIAL.assign(we
 VISITS = {"trial": VISITED.assign(backwards=3 - VISITED["week"]), "id": "id", "visit": "week"}
 SHARES = {"a": 0.5, "b": 0.25, "c": 0.25}
 PLANNED = {"family": "continuous", "n_control": [20, 30], "n_treated": 30, "n_external": 40}
+PLANNED_LEVELS = {"family": "ordinal", "control_shares": [1, 1, 1]}
 PLANNED_TIMES = {"family": "survival", "horizon": 1.0}
 
 
@@ -234,6 +235,8 @@ def with_checks(function):
 def drawn_and_judged(**arguments):
     planned = cb.Scenario(**arguments)
     options = {"methods": "trial_only", "rule": cb.Rule(0.6), **SIMULATING}
+    if arguments.get("effect") == 2:  # large enough to size
+        return cb.sample_size(planned, subgroup=1, **SIMULATING | {"n_sim": 20})
     return [planned.draw(1), cb.simulate(planned, **options | {"n_sim": 25})]
 
 
@@ -511,6 +514,19 @@ CONTRACTS = {
             "hazard_ratio": Other(0.5, **PLANNED_TIMES),
             "accrual": Other(2.0, **PLANNED_TIMES),
             "follow_up": Other(1.2, **PLANNED_TIMES),
+            "factors": Other(dict.fromkeys("ab", {0: 1, 1: 1}), n_control=30),
+            "levels": Other([1, 2, 4], **PLANNED_LEVELS),
+            "control_shares": Other([1, 2, 1], **PLANNED_LEVELS),
+            "odds_ratio": Other(2.0, **PLANNED_LEVELS),
+            **{
+                name: Other(value, cluster_size=4, icc=0.1)
+                for name, value in {"cluster_size": 5, "cluster_cv": 0.5, "icc": 0.3}.items()
+            },
+            **{
+                name: Other(value, visits=2, visit_correlation=0.5)
+                for name, value in {"visits": 3, "visit_correlation": 0.8, "dropout": 0.2}.items()
+            },
+            "eligible": Other(0.5, effect=2.0),
         },
         drawn_and_judged,
     ),

@@ -37,6 +37,22 @@ CHANGES = {
     "accrual": ("survival", 3.0),
     "follow_up": ("survival", 1.2),
     "higher_is_better": ("binary", False),
+    "factors": ("binary", {"a": {0: 1, 1: 1}, "b": {0: 1, 1: 1}}),
+    "levels": ("ordinal", [1, 2, 4]),
+    "control_shares": ("ordinal", [1, 2, 1]),
+    "odds_ratio": ("ordinal", 2.0),
+    "cluster_size": ("count", 3),
+    "cluster_cv": ("count", 0.3),
+    "icc": ("count", 0.2),
+    "visits": ("continuous", 3),
+    "visit_correlation": ("continuous", 0.2),
+    "dropout": ("continuous", 0.2),
+}
+NEEDED = {
+    "survival": {"horizon": 1.0},
+    "ordinal": {"control_shares": [1, 1, 1]},
+    "count": {"cluster_size": 2, "icc": 0.1},
+    "continuous": {"visits": 2, "visit_correlation": 0.5},
 }
 
 
@@ -45,10 +61,12 @@ def simulate(tmp_path):
     return partial(cb.simulate, methods="bd", n_sim=2, checkpoint=tmp_path, progressbar=False)
 
 
-@pytest.mark.parametrize("name", [field.name for field in fields(cb.Scenario)])
+@pytest.mark.parametrize("name", [f.name for f in fields(cb.Scenario) if f.name != "eligible"])
 def test_a_checkpoint_notices_every_argument_of_a_scenario(name, simulate):
+    """But for the share who are eligible, which changes no trial."""
     family, value = CHANGES[name]
-    scenario = cb.Scenario(family=family, horizon=1.0 if family == "survival" else None, **SIZES)
+    scenario = cb.Scenario(family=family, **SIZES | NEEDED.get(family, {}))
+    simulate = partial(simulate, methods="trial_only")
     simulate(scenario)
     with pytest.raises(cb.InputError, match="belongs to a run with other"):
         simulate(replace(scenario, **{name: value}))

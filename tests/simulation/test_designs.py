@@ -91,7 +91,9 @@ def test_a_level_of_a_factor_needs_the_patients_of_a_t_test():
     assert_within(
         size["n"], 2 * TTestIndPower().solve_power(0.6, None, 0.05, 0.8) / 0.3, size["mcse_n"]
     )
-    assert size["n_control"].sel(subgroup="sex: F") == pytest.approx(0.15 * size["n"].item(), abs=0.2)
+    assert size["n_control"].sel(subgroup="sex: F") == pytest.approx(
+        0.15 * size["n"].item(), abs=0.2
+    )
 
 
 @pytest.mark.parametrize("family", studies.FAMILY_OPTIONS)

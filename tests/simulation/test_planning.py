@@ -266,14 +266,14 @@ def test_a_prediction_is_shrunken_without_being_asked():
         leads.append([chance.max() - chance["Overall"] for chance in chances])
     shrunken, lucky = np.mean(leads, axis=0)
     assert shrunken < 0.15 < 0.4 < lucky
-    effects = cb.estimate(result.study, shrinkage=True).summary()["estimate"][:-1]
+    effects = cb.estimate(result.study, shrinkage="horseshoe").summary()["estimate"][:-1]
     assert cb.Scenario.from_fit(result).effect == pytest.approx(effects.tolist())
 
 
 @pytest.mark.parametrize("measure", ["difference", "odds_ratio"])
 def test_a_default_fit_predicts_as_a_shrunken_estimate_does(example, example_fit, measure):
     predict = partial(cb.next_trial, n=300, rule=cb.Rule(measure=measure))
-    of_fit, expected = predict(example_fit), predict(cb.estimate(example, shrinkage=True))
+    of_fit, expected = predict(example_fit), predict(cb.estimate(example, shrinkage="horseshoe"))
     error = np.hypot(of_fit["mcse"], expected["mcse"])
     assert_within(of_fit["prob_success"], expected["prob_success"], error)
 

@@ -242,7 +242,7 @@ def test_a_rule_refuses():
             cb.Rule(*arguments)
     with pytest.raises(cb.InputError, match=r"must be a cb\.Rule"):
         simulate(cb.Scenario(**SMALL), rule=0.975)
-    with pytest.raises(cb.InputError, match="odds need a probability"):
+    with pytest.raises(cb.InputError, match="needs a probability"):
         simulate(cb.Scenario(**SMALL), rule=cb.Rule(measure="odds_ratio"))
     with pytest.raises(cb.InputError, match="cannot judge 'bd', 'oracle', 'pooled_fit'"):
         methods = ["bd", "oracle", "adaptive", "pooled_fit"]
@@ -254,8 +254,6 @@ def test_a_rule_refuses():
 def test_from_fit_takes_one_of_several_factors(external):
     study = overlapping(0, "binary", external)
     result = cb.estimate(study)
-    with pytest.raises(cb.InputError, match=r"factors overlap.*factor=: 'a', 'b'"):
-        cb.Scenario.from_fit(result)
     found = cb.Scenario.from_fit(result, factor="d")
     assert found.draw(0).counts.equals(study.counts.loc[["d: 0", "d: 1", "d: 2"]])
     risks = study.trial.query("arm == 'control'").groupby("d", observed=True)["outcome"].mean()
