@@ -315,6 +315,10 @@ class Chapter:
                 yield data
             else:
                 yield from (exhibit := Exhibit(data, self.view.ci_prob)).findings()
+                margin, own = self.view.threshold, data.attrs.get("threshold")
+                is_same = own == margin and data.attrs.get("measure") == self.view.measure
+                if margin is not None and not is_same:
+                    yield Paragraph("This analysis does not use the report's margin.", "warn")
                 yield from exhibit.details()
 
     @property

@@ -149,7 +149,7 @@ def _consistency(result: Result, comparison: Comparison) -> tuple[str, str]:
         sentences.append(
             f"Allowing for their number, these differ from the overall effect: {rows}."
         )
-    elif tests:
+    elif tests and not clear:
         sentences.append("No subgroup differs clearly from the overall effect.")
     conditions = ["in the trial alone"] if result.borrows and alone == result.trial_alone else []
     if result.unshrunk != result.analyses[0]:

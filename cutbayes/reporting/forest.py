@@ -199,8 +199,8 @@ def _write(
 ) -> None:
     """`at` is a share of the axis's width, and a height in the table."""
     if text.strip():
-        style = {"va": "center", "fontsize": FONT, "annotation_clip": False, **style}
-        ax.annotate(text, at, offset, ("axes fraction", "data"), "offset points", **style)
+        place = transforms.offset_copy(ax.get_yaxis_transform(), ax.figure.figure, *offset, "points")
+        ax.text(*at, text, transform=place, **{"va": "center", "fontsize": FONT, **style})
 
 
 def _column(ax: Axes, column: TextColumn, middles: Array, side: int, end: float) -> None:

@@ -70,11 +70,11 @@ def as_found(result: Result) -> str:
     if ADJUSTMENT in result.tables and (result.tables[ADJUSTMENT]["share"] == 1).all():
         parts.remove(adjustment_sentence(result.tables[ADJUSTMENT], words))  # as the rule said
     if about and words.is_time_to_event and about["times"] and result.model.censoring == "model":
-        ends = ", ".join(figures(time) for time in about["times"][1:])
+        ends = "; ".join(figures(time) for time in about["times"][1:])
         parts.append(f"The periods end at {ends} {words.time_unit or 'units of time'}.")
     if about and about["smooth"]:
         for name, peaks in about["smooth"].items():
-            parts.append(f"The knots of {words(name)} are at {', '.join(map(figures, peaks))}.")
+            parts.append(f"The knots of {words(name)} are at {'; '.join(map(figures, peaks))}.")
     if (
         about
         and about["is_linear"]

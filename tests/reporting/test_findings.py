@@ -105,6 +105,15 @@ def test_a_fit_gives_the_probability_of_the_margin_s_good_side(example_fit, tmp_
     assert f"The probability of an effect above it is {above:.3f}" in text
 
 
+def test_a_sensitivity_analysis_that_ignores_the_margin_is_marked(tmp_path):
+    result = cb.estimate(studies.beat_the_blues(higher_is_better=False))
+    for margin in (None, 3):
+        path = cb.sensitivity.missing_path(result, group="treated", deltas=[5], threshold=margin)
+        text = report_of(result, tmp_path, threshold=3, sensitivity=[path])
+        assert path.attrs["reading"] in text
+        assert ("does not use the report's margin" in text) == (margin is None)
+
+
 def test_a_margin_is_not_shared_between_outcomes(tmp_path):
     results = {"Score": estimate_of([0, 0]), "Death": cb.estimate(studies.colon(treated="Lev"))}
     with pytest.raises(cb.InputError, match="Say whose it is"):
