@@ -53,6 +53,7 @@ from cutbayes.study.records import TRIAL
 Data: TypeAlias = xr.Dataset | pd.DataFrame  # from a sensitivity analysis, compare, or planning
 Sensitivity: TypeAlias = Sequence[Data] | Data | None
 LINES_PER_PAGE, PANELS_PER_PAGE, BARS_PER_PAGE = 34, 9, 24
+MOST_ANALYSIS_COLUMNS = 3  # which fit a page beside the labels, the counts and a test
 
 
 @dataclass(frozen=True)
@@ -203,7 +204,7 @@ class Chapter:
 
     def _effects(self, comparison: Comparison) -> Iterator[Block]:
         result, (measure, threshold, ci_prob) = self.result, self.view
-        pair, effects, together, conventional = comparison
+        pair, effects, _, conventional = comparison
         level = f"With {ci_prob * 100:g}% intervals."
         yield Heading(f"Effects by subgroup: {effects.words.order('ratio')}")
         drawn = effects
@@ -211,21 +212,10 @@ class Chapter:
             drawn = of_result(result, ci_prob, measure, self.analyses, [pair], threshold)
         for page in pages(drawn):
             yield Picture(partial(draw_forest, page, self.xlim), f"Forest plot. {drawn.notes[0]}")
-        rows = together[result.unshrunk].drop(index=OVERALL).iterrows()
-        more = {"Simultaneous interval": {row: interval(v, effects.number) for row, v in rows}}
-        if threshold is not None:
-            unshrunk = comparison.table(result, result.unshrunk)
-            more |= self._margin_column(unshrunk, isinstance(result, Estimate))
-        caption = f"{effects.notes[0]} {level}"
-        if result.unshrunk != result.analyses[0]:
-            caption += " The simultaneous intervals and the tests have no shrinkage."
-        yield Paragraph(caption, "caption")
-        of_arms = replace(effects, counts=dict(list(effects.counts.items())[:2]))
-        yield tables.effects(
-            of_arms, "results", more, usual_analyses(result).index(result.unshrunk)
-        )
+        yield from self._model_tables(comparison, f"{effects.notes[0]} {level}")
         if conventional:
             (table,) = conventional.tables.values()
+            more: dict[str, dict[str, str]]
             if threshold is None:
                 name = name_of_test(result, conventional.measure).capitalize()
                 more = {f"{name}p": table["p_value"].map(p_value).to_dict()}
@@ -233,6 +223,28 @@ class Chapter:
                 more = self._margin_column(table, is_test=True)
             yield Paragraph(" ".join([*conventional.notes, level]), "caption")
             yield tables.effects(conventional, CONVENTIONAL, more)
+
+    def _model_tables(self, comparison: Comparison, caption: str) -> Iterator[Block]:
+        """The tests stand beside the analysis that they are of, or if that is too wide, apart."""
+        result, effects = self.result, comparison.effects
+        rows = comparison.together[result.unshrunk].drop(index=OVERALL).iterrows()
+        more = {"Simultaneous interval": {row: interval(v, effects.number) for row, v in rows}}
+        if self.view.threshold is not None:
+            unshrunk = comparison.table(result, result.unshrunk)
+            more |= self._margin_column(unshrunk, isinstance(result, Estimate))
+        of_arms = replace(effects, counts=dict(list(effects.counts.items())[:2]))
+        if len(effects.tables) + len(more) > MOST_ANALYSIS_COLUMNS:
+            yield Paragraph(caption, "caption")
+            yield tables.effects(replace(of_arms, tests={}), "results")
+            whose = titles(result)[result.unshrunk].lower()
+            yield Paragraph(f"The simultaneous intervals and tests: {whose}.", "caption")
+            yield tables.effects(replace(effects, tables={}, counts={}), "tests", more)
+            return
+        if result.unshrunk != result.analyses[0]:
+            caption += " The simultaneous intervals and the tests have no shrinkage."
+        yield Paragraph(caption, "caption")
+        after = usual_analyses(result).index(result.unshrunk)
+        yield tables.effects(of_arms, "results", more, after)
 
     def _margin_column(self, table: pd.DataFrame, is_test: bool) -> dict[str, dict[str, str]]:
         """For an effect on the margin's good side, or if that is not known, above it."""

@@ -4,7 +4,8 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from math import isnan
+from itertools import groupby
+from math import ceil, isnan
 from typing import NamedTuple, Self
 
 import pandas as pd
@@ -88,11 +89,11 @@ class EffectTable:
 
     def pages(self, most: int) -> list[Self]:
         """As few as hold `most` lines each, evenly filled. Each repeats the overall effect."""
-        blocks: list[list[Line]] = []
-        for line in self.lines[:-1]:  # a factor is split only if it fills a page alone
-            if line.row is None or len(blocks[-1]) == most:
-                blocks.append([] if line.row is None else blocks[-1][:1])
-            blocks[-1].append(line)
+        blocks = []
+        for _, lines in groupby(self.lines[:-1], lambda line: line.factor):
+            heading, *rows = lines  # a factor is split only if it fills a page alone
+            size = ceil(len(rows) / ceil(len(rows) / (most - 1)))
+            blocks += [[heading, *rows[at : at + size]] for at in range(0, len(rows), size)]
         layouts = [_filled(blocks, size) for size in range(max(map(len, blocks)), most + 1)]
         return [replace(self, lines=[*page, self.lines[-1]]) for page in min(layouts, key=len)]
 
@@ -116,7 +117,7 @@ def lines_of(factors: Mapping[str, Sequence[str]], words: Words) -> list[Line]:
 
 def titles(result: Result) -> dict[str, str]:
     """Of the analyses."""
-    is_shrunk, external = UNSHRUNK in result.analyses, "With external controls"
+    is_shrunk, external = bool(result.model.shrinkage), "With external controls"
     if result.about is None:
         main = "Cut"
     elif result.borrows:
@@ -133,7 +134,7 @@ def titles(result: Result) -> dict[str, str]:
         CONVENTIONAL: "Conventional",
         result.analyses[0]: main,
     }
-    if result.trial_alone == UNSHRUNK:  # as release 0.3 saved a fit with shrinkage
+    if result.trial_alone == UNSHRUNK or result.is_always_shrunk:  # as earlier releases saved it
         names |= {TRIAL_ONLY: "Trial alone, with shrinkage", UNSHRUNK: "Trial alone, no shrinkage"}
     return names
 

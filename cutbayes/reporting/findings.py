@@ -25,6 +25,7 @@ from cutbayes.results.words import (
 )
 
 MOST_NAMED = 4  # more rows or factors than this are counted, and left to the table
+UNTESTED = "Whether the effect is consistent between subgroups cannot be tested."
 
 
 class Comparison(NamedTuple):
@@ -136,13 +137,15 @@ def _interactions(
 def _consistency(result: Result, comparison: Comparison) -> tuple[str, str]:
     """The verdict and its reasons. It rests on the trial alone, with no shrinkage."""
     effects, alone = comparison.effects, usual_analyses(result)[-1]
+    if result.is_always_shrunk:
+        return UNTESTED, "This fit was saved with shrinkage alone, which hides any difference."
     tests, clear = _interactions(result, comparison, alone, effects.measure)
     apart = result.standing_out(alone, effects.measure, comparison.pair, effects.ci_prob)
     verdict = "The subgroups are consistent with the overall effect."
     if clear or apart:
         verdict = "The effect appears to differ between subgroups."
     elif not tests:
-        verdict = "Whether the effect is consistent between subgroups cannot be tested."
+        verdict = UNTESTED
     sentences = [*_of_factors(tests, clear, 1 - effects.ci_prob)]
     if apart:
         rows = _listed(effects, comparison.table(result, alone).loc[apart])

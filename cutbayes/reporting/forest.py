@@ -199,7 +199,9 @@ def _write(
 ) -> None:
     """`at` is a share of the axis's width, and a height in the table."""
     if text.strip():
-        place = transforms.offset_copy(ax.get_yaxis_transform(), ax.figure.figure, *offset, "points")
+        place = transforms.offset_copy(
+            ax.get_yaxis_transform(), ax.figure.figure, *offset, "points"
+        )
         ax.text(*at, text, transform=place, **{"va": "center", "fontsize": FONT, **style})
 
 

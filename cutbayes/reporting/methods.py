@@ -6,6 +6,8 @@ decided stands apart, in `as_found`.
 
 from collections.abc import Iterator
 
+import pandas as pd
+
 from cutbayes.arguments import choice, probability
 from cutbayes.labels import OVERALL
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair
@@ -18,6 +20,16 @@ from cutbayes.results.base import Result, require_result
 from cutbayes.results.conventional import HAZARD_RATIO
 from cutbayes.results.estimate import Estimate
 from cutbayes.results.words import Words, exact, figures, joined
+
+_SAMPLERS = {
+    "nuts": "the No-U-Turn sampler",
+    "split_hmc": "split Hamiltonian Monte Carlo, which is exact",
+    "quadratic": (
+        "the No-U-Turn sampler, on the subgroups' departures and their scales alone. It uses a "
+        "quadratic log-likelihood that matches the posterior without shrinkage, and the other "
+        "coefficients follow from their normal conditional distribution"
+    ),
+}
 
 
 def describe_methods(
@@ -83,6 +95,8 @@ def as_found(result: Result) -> str:
     ):
         unit = figures(result.tables[PRIOR_UNIT]["value"].item())
         parts.append(f"The standard deviation of the outcome, which scales the priors, is {unit}.")
+    if "runs" in result.tables:
+        parts.append(_samplers(result.tables["runs"]))
     if about and is_tempered(result, about) and "runs" in result.tables:
         runs = result.tables["runs"]
         powers = dict.fromkeys(
@@ -90,6 +104,15 @@ def as_found(result: Result) -> str:
         )
         parts.append(f"The power of the trial's likelihood is {' to '.join(powers)}.")
     return " ".join(parts)
+
+
+def _samplers(runs: pd.DataFrame) -> str:
+    models: dict[str, list[str]] = {}
+    for model, run in runs.iterrows():
+        models.setdefault(_SAMPLERS[run.get("sampler", "nuts")], []).append(str(model))
+    if len(models) == 1:
+        return f"Sampling is by {next(iter(models))}."
+    return " ".join(f"For {joined(names)}, sampling is by {how}." for how, names in models.items())
 
 
 def _estimand(result: Result, about: About, measure: str) -> Iterator[str]:

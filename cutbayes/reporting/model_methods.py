@@ -292,7 +292,8 @@ def _computation(result: Result, about: About) -> Iterator[str]:
             )
         return
     chains = "1 chain" if settings["chains"] == 1 else f"{settings['chains']} chains"
-    yield f"The No-U-Turn sampler draws {chains} of {settings['draws']:,} from each posterior."
+    sampler = "Hamiltonian Monte Carlo" if "runs" in result.tables else "The No-U-Turn sampler"
+    yield f"{sampler} draws {chains} of {settings['draws']:,} from each posterior."
     if is_tempered(result, about):
         yield (
             "As a small-sample correction, each trial patient's likelihood is raised to the power "

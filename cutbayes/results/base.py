@@ -104,6 +104,11 @@ class Result(Conventional):
         return UNSHRUNK if UNSHRUNK in self.analyses else self.analyses[0]
 
     @property
+    def is_always_shrunk(self) -> bool:
+        """The first release saved a fit with shrinkage with no analysis that lacks it."""
+        return bool(self.model.shrinkage) and UNSHRUNK not in self.analyses
+
+    @property
     def with_and_without_borrowing(self) -> tuple[str, str]:
         """Two analyses that differ in nothing else. Release 0.3 shrank its "trial_only" too."""
         return self.unshrunk if self.trial_alone == TRIAL_ONLY else self.analyses[0], TRIAL_ONLY
@@ -232,7 +237,7 @@ class Result(Conventional):
     def _printed_as(self) -> list[str]:
         """What the titles add, for the main analysis and for any without its shrinkage."""
         if UNSHRUNK not in self.analyses:
-            return [""]
+            return [": with shrinkage" if self.is_always_shrunk else ""]
         is_alone = self.trial_alone == UNSHRUNK and self.borrows
         return [": with shrinkage", ": trial alone" if is_alone else ": without shrinkage"]
 

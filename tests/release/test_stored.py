@@ -4,6 +4,7 @@ import pytest
 import cutbayes as cb
 from tests.release import inputs, sampled
 from tests.release.snapshots import STORED, assert_kept, released
+from tests.reporting.reading import report_of
 
 
 def reopened(name, **options):
@@ -28,6 +29,13 @@ def test_a_saved_fit_gives_a_report(name, tmp_path):
     cb.write_report(reopened(name), tmp_path / "report.html")
     text = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert all(print_[:12] in text for print_ in sampled.study_of(name).fingerprints.values())
+
+
+def test_rows_that_were_saved_with_shrinkage_are_never_shown_as_without(tmp_path):
+    text = report_of(fit := reopened("continuous"), tmp_path)
+    assert "Trial alone, with shrinkage" in text
+    assert "consistent between subgroups cannot be tested" in text
+    assert ": with shrinkage" in str(fit)
 
 
 @pytest.mark.parametrize("name", sampled.FITS)
