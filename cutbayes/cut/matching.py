@@ -12,8 +12,9 @@ from cutbayes.errors import InputError
 from cutbayes.harmonization import shift
 from cutbayes.sampling.run import Run
 
-# A draw has arrived when each element of t is this near its target, in the target's sds.
-ARRIVED = 1e-3
+# A step leaves about a fiftieth of the way. So a draw whose t is this near its target, in the
+# target's sds, takes its last step without being evaluated again.
+NEAR = 0.1
 NEWTON_STEPS, MOST_STEPS = 4, 50
 _OUR_NAMES = ("theta", "overall", "subgroup")
 
@@ -85,7 +86,7 @@ def moved(
     `rows_of` gives the outcomes, (draw, row, element), of which t is the average, from parameters
     and the draws that they belong to. All parameters first follow their regression on link(t). What
     is then left is made up along `steps`, (element, parameter), each of which raises one element's
-    link in every row alike. Returns the parameters and their outcomes.
+    link in every row alike. Returns the parameters, and their outcomes before the last step.
     """
     wanted, now = link(target), link(overall)
     parameters = parameters + (wanted - now) @ regression(parameters, now)
@@ -97,18 +98,17 @@ def moved(
     np.fill_diagonal(response, np.diag(response).clip(0.2, 1))
     active = np.arange(len(parameters))
     rows = rows_of(parameters, active)
-    tolerance = ARRIVED * target.std(axis=0) + 1e-12
+    tolerance = NEAR * target.std(axis=0) + 1e-12
     for step in range(MOST_STEPS):
         reached = prevalence @ rows[active]
         is_far = (np.abs(reached - target[active]) > tolerance).any(axis=1)
-        active = active[is_far]
-        if not len(active):
-            break
         # Plain steps never overshoot, so they take over from Newton's where those are slow.
-        miss = wanted[active] - link(reached[is_far])
+        miss = wanted[active] - link(reached)
         if step < NEWTON_STEPS:
             miss = miss @ np.linalg.inv(response)
         parameters[active] += miss @ steps
+        if not len(active := active[is_far]):
+            break
         rows[active] = rows_of(parameters[active], active)
     return parameters, rows
 
@@ -138,6 +138,7 @@ class Thinning(NamedTuple):
 class RunSettings(NamedTuple):
     """How a model was really sampled. The powers are those of the trial patients' likelihood."""
 
+    sampler: str
     tune: int
     target_accept: float
     least_power: float

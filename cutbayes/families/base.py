@@ -126,7 +126,7 @@ class Family(ABC):
     @property
     def period_positions(self) -> Array:
         """From −1 to 1: what a trend multiplies in each period."""
-        return np.linspace(-1, 1, self.periods)
+        return 2 * np.arange(self.periods) / max(self.periods - 1, 1) - 1
 
     @abstractmethod
     def link(self, mean: Array) -> Array:

@@ -11,10 +11,10 @@ from cutbayes.arguments import Array
 from cutbayes.compat import Tensor
 from cutbayes.families import Family
 from cutbayes.model import merging
-from cutbayes.model.glm import Glm
+from cutbayes.model.glm import Fit, Glm
 from cutbayes.model.population import Population
 from cutbayes.model.regression import Regression
-from cutbayes.model.sandwich import widened
+from cutbayes.model.sandwich import inflation_at, widened
 from cutbayes.model.terms import Part, Term
 from cutbayes.study.patients import Patients
 
@@ -29,6 +29,7 @@ class Analyst:
     known_noise: float | None = None
     is_for_population: bool = False  # its draws count the sampling of the patients' covariates
     is_widened: bool = False  # its draws allow for a noise that differs from the model's
+    threads: int = 1  # on which its draws are standardized
 
     @property
     def patients(self) -> Patients:
@@ -40,7 +41,7 @@ class Analyst:
 
     @cached_property
     def population(self) -> Population:
-        return Population(self.regression, self.is_for_population)
+        return Population(self.regression, self.is_for_population, self.threads)
 
     @cached_property
     def merged(self) -> Patients:
@@ -161,16 +162,22 @@ class Analyst:
         size = np.array(len(self.start))
         return self.data(patients) | {"prior_mean": mean, "prior_loadings": loadings, "size": size}
 
+    def fit_at(self, point: Array, patients: Patients) -> tuple[Fit, Array]:
+        """The likelihood at one draw of one cause, and each patient's sd or overdispersion."""
+        design = self.regression.cell_columns()
+        used = design.shape[-1] + patients.n_columns
+        fit = Glm(patients, design, np.zeros((1, used))).at(point[None, :used])
+        return fit, patients.cells.lookup(self.noise(point)[None, None])
+
     def widened(self, coefficients: Array) -> Array:
         """Draws, (chain, draw, cause, coefficient), that allow for the patients' real noise."""
-        patients, design = self.regression.with_columns, self.regression.cell_columns()
+        patients = self.regression.with_columns
         if not self.is_widened or (self.family.linear and not patients.n_columns):
             return coefficients
-        draws, used = coefficients.reshape(-1, coefficients.shape[-1]), design.shape[-1]
-        used += patients.n_columns
-        noise = patients.cells.lookup(self.noise(draws.mean(axis=0))[None, None])
-        glm = Glm(patients, design, np.zeros((1, used)))
-        wider = widened(draws[:, :used], glm, noise**2 if self.family.linear else noise)
+        draws = coefficients.reshape(-1, coefficients.shape[-1])
+        fit, noise = self.fit_at(draws.mean(axis=0), patients)
+        used = fit.coefficients.shape[1]
+        wider = widened(draws[:, :used], fit, inflation_at(fit, noise))
         return np.hstack([wider, draws[:, used:]]).reshape(coefficients.shape)
 
     def stacked_coefficients(self, posterior: xr.Dataset) -> Array:
@@ -183,11 +190,8 @@ class Analyst:
 
     def log_likelihood(self, patients: Patients, coefficients: Array) -> float:
         """At one draw, for an outcome with one cause, and without its constant terms."""
-        design = self.regression.cell_columns()
-        used = design.shape[-1] + patients.n_columns
-        eta = Glm(patients, design, np.zeros((1, used))).at(coefficients[None, :used]).eta
-        noise = patients.cells.lookup(self.noise(coefficients))
-        pointwise = self.family.log_density(eta, patients.response, patients.size, noise)
+        fit, noise = self.fit_at(coefficients, patients)
+        pointwise = self.family.log_density(fit.eta, patients.response, patients.size, noise)
         return float((patients.weight * pointwise).sum())
 
     def noise(self, coefficients: Array) -> Array:

@@ -66,17 +66,43 @@ def stacked_model(analyst: Analyst, patients: Patients, tilted: bool) -> Model:
     coords = analyst.regression.coords if learned else None
     with pm.Model(coords=coords, model=None, check_bounds=False) as model:
         data = _add_data(analyst.stacked_data(patients))
-        parts = [pm.Normal(STACKED, shape=(data["size"],))]
-        parts += [_learned(part, analyst.dims(part)).ravel() for part in learned]
-        flat = data["prior_mean"] + data["prior_loadings"] @ pt.concatenate(parts)
-        coefficients = flat[None] if analyst.family.causes == 1 else flat.reshape((2, -1))
-        _observe(analyst.family, coefficients, data)
+        flat, coefficients = _stack(analyst.family, data, [(p, analyst.dims(p)) for p in learned])
         if learned or tilted:
             pm.Deterministic(COEFFICIENTS, flat)
         if tilted:
             pm.Deterministic(
                 OVERALL_EXPECTED, _overall(analyst, _expected(analyst, coefficients, data))
             )
+    return model
+
+
+def plain_model(family: Family, data: Mapping[str, Array]) -> Model:
+    """The stacked model of any analyst whose priors are all normal, and who is not tilted."""
+    with pm.Model(model=None, check_bounds=False) as model:
+        _stack(family, _add_data(data), [])
+    return model
+
+
+def _stack(
+    family: Family, data: Mapping[str, Tensor], learned: Sequence[tuple[Part, tuple[str, ...]]]
+) -> tuple[Tensor, Tensor]:
+    """Adds the priors and the outcome. Returns the coefficients, flat and by cause."""
+    parts = [pm.Normal(STACKED, shape=(data["size"],))]
+    parts += [_learned(part, dims).ravel() for part, dims in learned]
+    flat = data["prior_mean"] + data["prior_loadings"] @ pt.concatenate(parts)
+    coefficients = flat[None] if family.causes == 1 else flat.reshape((2, -1))
+    _observe(family, coefficients, data)
+    return flat, coefficients
+
+
+def scales_model(
+    part: Part, dims: Mapping[str, Sequence[object]], likelihood: Mapping[str, Array]
+) -> Model:
+    """One learned part δ, whose log-likelihood is ``score'δ − δ' precision δ / 2``."""
+    with pm.Model(coords=dims, model=None, check_bounds=False) as model:
+        values = pm.Deterministic(COEFFICIENTS, _learned(part, tuple(dims)).ravel())
+        precision, score = (pm.Data(name, likelihood[name]) for name in ("precision", "score"))
+        pm.Potential(OUTCOME, values @ (score - precision @ values / 2))
     return model
 
 

@@ -1,5 +1,6 @@
 """The trial's distinct patients, over whom each posterior draw is standardized."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,13 +13,14 @@ from cutbayes.model.regression import Regression
 from cutbayes.model.standardizing import Profiles, averaged_to, cell_lookup, standardized
 from cutbayes.study.patients import Patients
 
-AT_ONCE = 100_000  # draws times patients times periods, which keeps the work in the cache
+AT_ONCE = 200_000  # draws times patients times periods, which keeps the work in the cache
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
     regression: Regression
     is_sampled: bool  # whether the draws count the sampling of the patients' covariates
+    threads: int = 1
 
     @property
     def patients(self) -> Patients:
@@ -80,14 +82,16 @@ class Population:
                 self.profiles, patients.event_timing[0], strict=True
             )
         ]
-        step, parts = max(AT_ONCE // (levels[0, ..., 0].size * shares.shape[-1]), 1), []
-        for part in (slice(start, start + step) for start in range(0, len(levels), step)):
+        step = max(AT_ONCE // (levels[0, ..., 0].size * shares.shape[-1]), 1)
+
+        @np.errstate(over="ignore")
+        def of_some(start: int) -> Array:
+            part = slice(start, start + step)
             weights = None if frequencies is None else frequencies[part]
-            with np.errstate(over="ignore"):
-                parts.append(
-                    standardized(self.family, levels[part], slopes[part], arms, np, weights)
-                )
-        expected = np.concatenate(parts)
+            return standardized(self.family, levels[part], slopes[part], arms, np, weights)
+
+        with ThreadPoolExecutor(self.threads) as pool:
+            expected = np.concatenate(list(pool.map(of_some, range(0, len(levels), step))))
         if not with_overall:
             return expected
         flat = expected.reshape(*expected.shape[:2], -1)

@@ -19,15 +19,19 @@ VARIANCE_PENALTY = 2 / 0.5**2
 LEAST_SHARE = 0.1
 
 
-def widened(draws: Array, glm: Glm, noise: Array) -> Array:
+def inflation_at(fit: Fit, noise: Array) -> Array:
+    """Each response's variance as a multiple of V/size, from its sd or overdispersion."""
+    family = fit.patients.family
+    noise = noise**2 if family.linear else noise
+    return np.asarray(family.inflation(noise, fit.moments.mean, fit.patients.size))
+
+
+def widened(draws: Array, fit: Fit, inflation: Array) -> Array:
     """Draws, (draw, coefficient), stretched from the covariance Σ to ``Σ + Σ (B − A) Σ``.
 
-    A is the likelihood's information, and B the variance of its score. `noise`, (1, 1, patient), is
-    the model's own variance or overdispersion.
+    A is the likelihood's information, and B the variance of its score. `fit` is at the draws' mean.
     """
-    centre = draws.mean(axis=0)
-    fit, patients = glm.at(centre[None]), glm.patients
-    inflation = np.asarray(patients.family.inflation(noise, fit.moments.mean, patients.size))
+    centre, glm = draws.mean(axis=0), fit.glm
     information = fit.working_weights / inflation
     # A count's weights were evened, which is no gain or loss of patients.
     share = (

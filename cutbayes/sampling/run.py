@@ -1,9 +1,10 @@
 """One run of the sampler: its settings, named as in `pm.sample`, and its draws."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 
@@ -38,6 +39,10 @@ class Settings:
             object.__setattr__(self, name, value)
         self.require_room(0)
 
+    @property
+    def threads(self) -> int:
+        return self.cores or os.cpu_count() or 1
+
     def require_room(self, size: int) -> None:
         """For a model with `size` numbers in each draw, beside the sampler's own statistics."""
         if (total := self.chains * (self.tune + self.draws) * (size + 40)) > MOST_VALUES:
@@ -58,6 +63,7 @@ class Run:
     sample_stats: Dataset = field(default_factory=dataset)
     monitored: tuple[str, ...] = ()
     reported: str = "theta"
+    sampler: Literal["nuts", "split_hmc", "quadratic"] = "nuts"
     scores: Array | None = None  # (chain, draw, any): where the draws lie in fixed normal priors
 
     @cached_property

@@ -11,7 +11,7 @@ import xarray as xr
 from cutbayes.arguments import Array
 from cutbayes.errors import CutBayesError
 from cutbayes.progress import Progress
-from cutbayes.sampling import nuts
+from cutbayes.sampling import nuts, rotation
 from cutbayes.sampling.compilation import Bound, Function
 from cutbayes.sampling.density import Density
 from cutbayes.sampling.run import Run, Settings
@@ -84,7 +84,10 @@ class Sampler:
         variables = None if self.is_direct else self.variables.bind(data)
         settings.require_room(sum(map(np.size, variables(origin))) if variables else len(origin))
         gradient = self.gradient.bind(data)
-        positions, stats = nuts.sample(gradient, start, settings, seed, progress)
+        rotated = None
+        if self.trusted and self.is_direct and not tilt:
+            rotated = rotation.sample(gradient, len(origin), settings, seed, progress)
+        positions, stats = rotated or nuts.sample(gradient, start, settings, seed, progress)
         if jumps:
             positions = jumps.applied(positions, gradient, seed)
         index = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
@@ -96,7 +99,13 @@ class Sampler:
             draws = {self.reported: values}
         posterior = self.density.labelled(draws).assign_coords(index)
         free = tuple(self.density.layout)
-        return Run(posterior, xr.Dataset(sample_stats, index), free, self.reported)
+        return Run(
+            posterior,
+            xr.Dataset(sample_stats, index),
+            free,
+            self.reported,
+            "split_hmc" if rotated else "nuts",
+        )
 
     @cached_property
     def _guides(self) -> tuple[dict[str, Array], Jumps | None]:

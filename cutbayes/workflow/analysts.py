@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from cutbayes.arguments import Array, child_seed
 from cutbayes.compat import Model
 from cutbayes.cut.matching import Cut, RunSettings, Thinning, paired, regression
 from cutbayes.cut.steering import Runner
+from cutbayes.families import Family
 from cutbayes.model import graph, posteriors
 from cutbayes.model.analyst import COEFFICIENTS, STACKED, Analyst
 from cutbayes.model.design import Design
@@ -29,7 +30,7 @@ from cutbayes.sampling.run import Run, Settings
 from cutbayes.sampling.sampler import Sampler
 from cutbayes.study.patients import Patients
 from cutbayes.study.records import Study
-from cutbayes.workflow import cutting
+from cutbayes.workflow import cutting, quadratic
 from cutbayes.workflow.cutting import ANALYST1, ANALYST2, TILTED, TRIAL_ONLY, Draws
 
 # Distinct external rows. Up to here, thinning would save less than it costs.
@@ -51,13 +52,29 @@ _RUNS = {
 }
 
 
-def sampler_of(analyst: Analyst, patients: Patients, tilted: bool = False) -> Sampler:
-    model = graph.stacked_model(analyst, patients, tilted)
+def _compiled(model: Model, t_size: int = 0) -> Sampler:
+    """Of a stacked model. With the size of t, it can be tilted."""
     density = Density.of(model, graph.weighted_logp(model))
-    if tilted:
-        density = tiltable(density, OVERALL_EXPECTED, len(analyst.population.level_steps))
-    sampler = Sampler.of(density, OVERALL_EXPECTED if tilted else STACKED, trusted=True)
+    if t_size:
+        density = tiltable(density, OVERALL_EXPECTED, t_size)
+    return Sampler.of(density, OVERALL_EXPECTED if t_size else STACKED, trusted=True)
+
+
+@lru_cache(16)
+def _plain_sampler(family: Family, layout: tuple[tuple[str, int, np.dtype], ...]) -> Sampler:
+    """On blank data, since the model takes longer to build than a small study does to sample."""
+    blank = {name: np.full((2,) * ndim, 2, dtype) for name, ndim, dtype in layout}
+    return _compiled(graph.plain_model(family, blank))
+
+
+def sampler_of(analyst: Analyst, patients: Patients, tilted: bool = False) -> Sampler:
     data = analyst.stacked_data(patients)
+    if analyst.is_normal and not tilted:
+        layout = tuple((name, values.ndim, values.dtype) for name, values in data.items())
+        sampler = _plain_sampler(analyst.family, layout)
+    else:
+        t_size = len(analyst.population.level_steps) if tilted else 0
+        sampler = _compiled(graph.stacked_model(analyst, patients, tilted), t_size)
     data["patient"] = np.array(len(data["weight"]))
     density = sampler.density.starting_at(STACKED, analyst.start)
     return replace(sampler, density=density.with_data(data))
@@ -114,7 +131,6 @@ class _Sampling:
 
     def draws(self, analyst: Analyst, stream: int) -> Draws:
         settings, seed = self._settings(analyst), child_seed(self.settings.random_seed, stream)
-        self._record(analyst, stream, settings)
 
         def run(sampler: Sampler, cause: int) -> Run:
             return sampler.run(settings, seed + cause, self.progress)
@@ -124,24 +140,35 @@ class _Sampling:
             for cause, each in enumerate(analyst.by_cause)
         ]
         whole = runs[0] if len(runs) == 1 else _of_all_causes(analyst, runs)
+        self._record(analyst, stream, settings, whole)
         return draws_of(analyst, whole, seed)
 
+    def shrunken(self, analyst: Analyst, plain: Draws, stream: int) -> Draws:
+        """`plain` has no shrinkage. If split HMC could sample it, it is large and near normal."""
+        if plain.run.sampler != "split_hmc" or analyst.family.causes > 1:
+            return self.draws(analyst, stream)
+        settings, seed = self._settings(analyst), child_seed(self.settings.random_seed, stream)
+        run = quadratic.sample(analyst, plain, settings, seed, self.progress)
+        self._record(analyst, stream, settings, run)
+        return draws_of(analyst, run, seed)
+
     def tilted(self, analyst: Analyst, weights: Array, search: Callable[[Runner], Run]) -> Draws:
+        settings = self._settings(analyst, tilted=True)
+
         def run(sampler: Sampler) -> Run:
-            settings = self._settings(analyst, tilted=True)
-            self._record(analyst, TILTED, settings)
             return search(cutting.runner_of(sampler, weights, settings, self.progress))
 
-        seed = child_seed(self.settings.random_seed, TILTED)
-        return draws_of(analyst, self._on_fewer_patients(analyst, run, tilted=True), seed)
+        whole = self._on_fewer_patients(analyst, run, tilted=True)
+        self._record(analyst, TILTED, settings, whole)
+        return draws_of(analyst, whole, child_seed(self.settings.random_seed, TILTED))
 
-    def _record(self, analyst: Analyst, stream: int, settings: Settings) -> None:
+    def _record(self, analyst: Analyst, stream: int, settings: Settings, run: Run) -> None:
         name = _RUNS[stream]
         if any(part.name == "effect" and part.kind != "normal" for _, part in analyst.parts):
             name += ", with shrinkage"
         powers = analyst.patients.weight[0, : analyst.patients.n_trial]
         self.used[name] = RunSettings(
-            settings.tune, settings.target_accept, powers.min(), powers.max()
+            run.sampler, settings.tune, settings.target_accept, powers.min(), powers.max()
         )
 
     def _settings(self, analyst: Analyst, tilted: bool = False) -> Settings:
@@ -200,6 +227,7 @@ def _thinning_error(analyst: Analyst, few: Patients, run: Run) -> float:
 class Analysts:
     study: Study
     model: Specification
+    threads: int = 1
 
     @cached_property
     def design(self) -> Design:
@@ -213,6 +241,7 @@ class Analysts:
             known_noise=None if isinstance(model.noise_sd, str) else model.noise_sd,
             is_for_population=not model.is_papers,
             is_widened=model.is_corrected and has_free_noise,
+            threads=self.threads,
         )
 
     @cached_property
@@ -252,15 +281,10 @@ class Analysts:
         design = self.design
         sampling = _Sampling(design, settings, tune, progress)
 
-        def alone(shrinkage: bool | str = False) -> Draws:
-            regression = posteriors.of_trial(design, design.trial_fit, shrinkage)
-            return sampling.draws(self._analyst(regression), TRIAL_ONLY)
+        def alone(shrinkage: bool | str = False) -> Analyst:
+            return self._analyst(posteriors.of_trial(design, design.trial_fit, shrinkage))
 
-        def cut_of(analysts: Analysts) -> Cut:
-            if self.study.sources:
-                second = sampling.draws(analysts.second, ANALYST2)
-            else:
-                second = alone(shrinkage) if (shrinkage := analysts.model.shrinkage) else trial_only
+        def cut_of(analysts: Analysts, second: Draws) -> Cut:
             tilted = partial(sampling.tilted, analysts.second)
             if self.model.cuts_each_arm(bool(self.study.sources)):
                 return cutting.cut_on_arms(analyst1, target, second, tilted)
@@ -268,7 +292,8 @@ class Analysts:
 
         progress.step("sampling the trial alone")
         first = sampling.draws(self.first, ANALYST1) if self.first else None
-        trial_only = first if first and design.primary_fit is design.trial_fit else alone()
+        is_same = design.primary_fit is design.trial_fit
+        trial_only = first if first and is_same else sampling.draws(alone(), TRIAL_ONLY)
         if first and self.model.primary == "stratified" and trial_only is not first:
             trial_only = cutting.moved_to(trial_only, first.overall)
         analyst1, target = (
@@ -277,11 +302,19 @@ class Analysts:
         derived = trial_only.readings("trial_only")
         derived |= trial_only.readings("analyst1", target[:, :, None])
         progress.step("sampling with external controls" if self.study.sources else "subgroups")
+        plain, second = self, trial_only
         if self.model.shrinkage:
-            plain = cut_of(Analysts(self.study, replace(self.model, shrinkage=False))).draws
-            of_cut = (name for name in plain if name.split("_")[0] == "cut")
-            derived |= {name.replace("cut", "unshrunk"): plain[name] for name in of_cut}
-        cut = cut_of(self)
+            plain = replace(self, model=replace(self.model, shrinkage=False))
+        if self.study.sources:
+            second = sampling.draws(plain.second, ANALYST2)
+        cut = cut_of(plain, second)
+        if shrinkage := self.model.shrinkage:
+            of_cut = {name: v for name, v in cut.draws.items() if name.split("_")[0] == "cut"}
+            derived |= {name.replace("cut", "unshrunk"): v for name, v in of_cut.items()}
+            if self.study.sources:
+                cut = cut_of(self, sampling.shrunken(self.second, second, ANALYST2))
+            else:
+                cut = cut_of(self, sampling.shrunken(alone(shrinkage), second, TRIAL_ONLY))
         derived |= cut.derived
         return replace(
             cut,

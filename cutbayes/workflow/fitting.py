@@ -197,13 +197,13 @@ def fit_with(
     tune = sampling.tune if is_tune_given else None
     settings = as_settings(sampling, model) | {"tune": tune}
     settings["weights_fingerprint"] = weights_fingerprint(study, model.weights)
-    analysts = Analysts(study, model)
+    analysts = Analysts(study, model, sampling.threads)
     sampled = [(analysts, sampling)]
     if model.censoring == "impute":
         seeds = (child_seed(seed, IMPUTATION, index) for index in range(model.imputations))
         sampled = [
             (
-                Analysts(imputed_study(study, child_seed(each, IMPUTATION)), model),
+                replace(analysts, study=imputed_study(study, child_seed(each, IMPUTATION))),
                 replace(sampling, random_seed=each),
             )
             for each in seeds
