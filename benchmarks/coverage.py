@@ -17,15 +17,20 @@ from joblib import Memory, Parallel, delayed
 import cutbayes as cb
 from benchmarks.common import publish
 from benchmarks.designs import DEPARTING, SOUND, UNTIDY
-from benchmarks.real_trials import REAL
+from benchmarks.real_trials import KINDS, REAL
 from cutbayes.study.records import Covariate
 
 BLOCK = 50  # trials in a task
-SHORT = {"chains": 1, "draws": 600, "tune": 60, "progressbar": False}
-RATIOS = {"binary": "odds_ratio", "count": "ratio", "survival": "hazard_ratio"}
-TABLES = {"sound": SOUND, "real": REAL, "untidy": UNTIDY, "departing": DEPARTING}
+SHORT = {"chains": 1, "cores": 1, "draws": 600, "tune": 60, "progressbar": False}
+RATIOS = {
+    "binary": "odds_ratio",
+    "count": "ratio",
+    "survival": "hazard_ratio",
+    "ordinal": "odds_ratio",
+}
+TABLES = {"sound": SOUND, "real": REAL, "kinds": KINDS, "untidy": UNTIDY, "departing": DEPARTING}
 DESIGNS = {name: design for table in TABLES.values() for name, design in table.items()}
-POPULATION = range(10**6, 10**6 + 200)  # the seeds whose patients stand for the population
+POPULATION = range(10**6, 10**6 + 400)  # the seeds whose patients stand for the population
 
 
 @lru_cache(1)
@@ -69,6 +74,12 @@ def true_effects(name: str, study: cb.Study) -> dict[str, np.ndarray]:
             "difference": sign * (treated - control)[..., -1],
             "hazard_ratio": first[0] / first[1],
             "treated": (sign < 0) + sign * treated[..., -1],
+        }
+    elif study.family == "ordinal":  # the means are the chances of lying above each level
+        effects = {
+            "difference": (treated - control).sum(axis=-1),
+            "odds_ratio": np.vecdot(treated, 1 - control) / np.vecdot(1 - treated, control),
+            "treated": treated.sum(axis=-1),
         }
     else:
         effects = {"difference": treated - control, "ratio": treated / control, "treated": treated}
@@ -131,7 +142,7 @@ def line(name: str, method: str, trials: pd.DataFrame) -> dict[str, str]:
         "analysis": f"`{method}`",
         "trials": f"{len(trials):,}",
         "differences": covers(["difference"]),
-        "ratios": covers(list(RATIOS.values())),
+        "ratios": covers(list(dict.fromkeys(RATIOS.values()))),
         "treated arm": covers(["treated"]),
         "width": f"{trials['width'].mean():.2f}",
         "warned": f"{trials['warned'].map(bool).mean():.0%}",
@@ -142,7 +153,7 @@ def line(name: str, method: str, trials: pd.DataFrame) -> dict[str, str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=TABLES, help=", ".join(TABLES))
-    parser.add_argument("--fits", type=int, default=1000)
+    parser.add_argument("--fits", type=int, default=200)
     parser.add_argument("--estimates", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--keep", type=Path, help="a folder from which a stopped run resumes")

@@ -139,6 +139,42 @@ def many_factors(seed, external=False, truth=False):
     return drawn(rows, "binary", shift - 1.7, gains, rng, truth, external=external, factors=names)
 
 
+def dropout(seed, external=False, truth=False):
+    """Those who do badly leave, and more of them from the control arm."""
+    rows, shift, rng = _patients(seed, 400, external)
+    level, stays = 4 + 0.5 * rows["x"] + 0.3 * rows["b"] + shift, np.ones(len(rows), bool)
+    own = level + rng.normal(size=len(rows))
+    for visit, name in enumerate(["first", "second", "third", "y"], 1):
+        score = own + 0.15 * visit * rows["arm"] + rng.normal(0, 0.6, len(rows))
+        rows[name] = score.where(stays | rows["outside"])
+        stays &= rng.random(len(rows)) > expit(2.6 - score - 0.7 * rows["arm"])
+    roles = {"family": "continuous", "earlier": ["first", "second", "third"], "covariates": "x"}
+    return loaded(rows, np.add.outer([0, 0.6], level.to_numpy()), truth, external, **roles, **BOTH)
+
+
+def practices(seed, family, external=False, truth=False):
+    """Twelve practices of 15 to 90 patients are randomized. A registry has practices of its own."""
+    rng = np.random.default_rng([seed, 1])
+    practice = np.repeat(range(12), rng.integers(15, 91, 12))
+    rows, shift, rng = _patients(seed, len(practice), external)
+    rows["practice"] = np.r_[practice, practice + 12][: len(rows)]
+    rows["arm"] = rows["practice"] % 2 * ~rows["outside"]
+    eta = (0.4 * rows["x"] + 0.3 * rows["a"] + shift - 0.3).to_numpy()
+    eta = eta + rng.normal(0, 0.35, 24)[rows["practice"]]
+    roles = {"external": external, "cluster": "practice", "covariates": "x", **BOTH}
+    return drawn(rows, family, eta, np.array([[0], [0.3]]), rng, truth, **roles)
+
+
+def seven_levels(seed, external=False, truth=False):
+    """The odds are not proportional: treatment helps most at the bottom of the scale."""
+    rows, shift, rng = _patients(seed, 500, external)
+    steps = np.array([-2.2, -1.2, -0.4, 0.4, 1.3, 2.6]) - np.outer([0, 1], np.linspace(0.8, 0.1, 6))
+    eta = (0.7 * rows["x"] + 0.4 * rows["a"] + shift).to_numpy()
+    above = expit(eta[:, None] - steps[:, None])
+    rows["y"] = (rng.random((len(rows), 1)) < above[rows["arm"], np.arange(len(rows))]).sum(axis=1)
+    return loaded(rows, above, truth, external, family="ordinal", covariates="x", **BOTH)
+
+
 _ALONE = {
     "a benefit that wanes": waning,
     "a covariate that fades": fading_covariate,
@@ -155,4 +191,25 @@ _ALONE = {
     "a noisy level": noisy_level,
     "fifteen factors": many_factors,
 }
-REAL = _ALONE | {f"{name}, registry": partial(draw, external=True) for name, draw in _ALONE.items()}
+_BORROWING = (
+    "a benefit that wanes",
+    "lost binary outcomes",
+    "six strata",
+    "a strong covariate",
+    "short exposure",
+    "fifteen factors",
+)
+_OTHER_KINDS = {
+    "four visits, 40% dropout": dropout,
+    "12 unequal clusters": partial(practices, family="continuous"),
+    "12 unequal clusters, binary": partial(practices, family="binary"),
+    "seven levels": seven_levels,
+}
+
+
+def _with_registries(designs, names):
+    return designs | {f"{name}, registry": partial(designs[name], external=True) for name in names}
+
+
+REAL = _with_registries(_ALONE, _BORROWING)
+KINDS = _with_registries(_OTHER_KINDS, _OTHER_KINDS)

@@ -20,6 +20,9 @@ GLOBAL_SHARE, SLAB_MULTIPLE = 0.05, 4.0
 # Grids on the log scale, over which τ and λ are integrated: τ from a hundredth of its scale to five
 # times that, and λ until even the least τ reaches the slab.
 _SPREADS, _LOCALS = np.geomspace(0.01, 5, 12), np.geomspace(0.03, 3e4, 24)
+# The density of log λ, and of log √(λ₁² + λ₂²), which is the scale of two levels' difference.
+_OF_ONE = _LOCALS / (1 + _LOCALS**2)
+_OF_TWO = _LOCALS**2 / (2 + _LOCALS**2) / np.sqrt(1 + _LOCALS**2)
 # Sweeps of expectation propagation, and the share of each update that is taken. Levels of one
 # factor compete for a departure, and undamped updates would pass it back and forth.
 SWEEPS, DAMPING = 12, 0.6
@@ -48,20 +51,39 @@ def posterior(precision: Array, score: Array, part: Part) -> Normal:
 
     Given τ the prior is a mixture of normals for each coefficient, which expectation propagation
     (Minka 2001) replaces by the one normal that leaves the same posterior moments. For one spread
-    that is exact.
+    that is exact. Of twins, only the combination that the data see is right.
     """
     is_horseshoe = part.kind == "horseshoe"
     multiples = _SPREADS if is_horseshoe else np.geomspace(0.002, 5, 40)
-    sd, of_local = spread_scale(part) * multiples[:, None, None], np.ones(1)
+    sd, chance = spread_scale(part) * multiples[:, None, None], np.ones((1, 1))
+    sharing = np.eye(score.shape[-1])
     if is_horseshoe:
-        sd, of_local = regularized(sd * _LOCALS, slab(part)), _LOCALS / (1 + _LOCALS**2)
-    given = _GivenSpread(precision[:, None], score[:, None], sd**2, of_local / of_local.sum())
+        sharing = _twins_as_one(precision)
+        is_twin = np.count_nonzero(sharing, axis=1)[:, None] > 1
+        sd, chance = regularized(sd * _LOCALS, slab(part)), np.where(is_twin, _OF_TWO, _OF_ONE)
+    precision, score = sharing @ precision @ sharing.T, score @ sharing.T
+    chance = chance / chance.sum(axis=1, keepdims=True)
+    given = _GivenSpread(precision[:, None], score[:, None], sd**2, chance)
     mean, cov, log_evidence = given.solved(SWEEPS if is_horseshoe else 0)
     weight = softmax(log_evidence + np.log(multiples) - multiples**2 / 2, axis=1)
     overall = np.einsum("bt,btc->bc", weight, mean)
     apart = mean - overall[:, None]
     cov = cov + apart[..., None] * apart[..., None, :]
-    return Normal(overall, np.einsum("bt,btcd->bcd", weight, cov))
+    return Normal(overall @ sharing, sharing.T @ np.einsum("bt,btcd->bcd", weight, cov) @ sharing)
+
+
+def _twins_as_one(precision: Array) -> Array:
+    """(unknown, coefficient): how each unknown is shared out.
+
+    The data see only the difference of a factor's two levels. Left apart, each of such *twins*
+    would take the evidence for a departure as its own, and it would count twice.
+    """
+    total = precision.sum(axis=0)
+    sd = np.sqrt(np.diag(total).clip(1e-300))
+    correlation = total / sd / sd[:, None]
+    sharing = np.where(np.abs(correlation) > 1 - 1e-9, np.sign(correlation), np.eye(len(sd)))
+    sharing = sharing[~np.tril(sharing, -1).any(axis=1)]
+    return sharing / np.abs(sharing).sum(axis=1, keepdims=True)
 
 
 class _GivenSpread(NamedTuple):
@@ -70,12 +92,12 @@ class _GivenSpread(NamedTuple):
     precision: Array
     score: Array
     variance: Array  # (τ, 1, component)
-    chance: Array  # of each component
+    chance: Array  # (coefficient, component)
 
     def solved(self, sweeps: int) -> tuple[Array, Array, Array]:
         """The posterior's mean and covariance, and the log of the evidence for each τ."""
         shape = (len(self.score), len(self.variance), self.score.shape[-1])
-        typical = np.exp(np.log(self.variance) @ self.chance)
+        typical = np.exp(np.vecdot(np.log(self.variance), self.chance))
         site_precision, site_score = np.broadcast_to(1 / typical, shape), np.zeros(shape)
         for sweep in range(sweeps + 1):
             total = self.precision + site_precision[..., None] * np.eye(shape[-1])

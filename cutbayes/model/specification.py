@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, get_args
+from typing import Any, Literal, Self, TypeVar, get_args
 
 import numpy as np
 
@@ -14,10 +14,7 @@ from cutbayes.labels import by_subgroup
 from cutbayes.study.records import Study
 from cutbayes.study.validation import require_study
 
-if TYPE_CHECKING:
-    from _typeshed import DataclassInstance
-
-Options = TypeVar("Options", bound="DataclassInstance")
+Options = TypeVar("Options", bound=Any)
 SCALES = ("baseline", "effect", "covariates", "distortion", "spread", "departure", "noise")
 Borrowing = Literal["adaptive", "shared_shift", "pooled", "commensurate", "robust"]
 Slopes = Literal["by_source", "common"]

@@ -74,7 +74,7 @@ def test_the_gradient_is_the_derivative_of_both_incidences():
     study = designs.competing(0)
     effects = Design.of(study, Specification().checked(study)).adapted.effects
     step = 1e-6 * np.random.default_rng(0).normal(size=effects.fit.coefficients.shape)
-    above, below = (effects.at(effects.fit.coefficients + by).course for by in (step, -step))
+    above, below = (effects.at(effects.fit.coefficients + by).expected for by in (step, -step))
     np.testing.assert_allclose(effects.jacobian @ step.ravel(), (above - below) / 2, atol=1e-12)
 
 

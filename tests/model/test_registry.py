@@ -47,7 +47,7 @@ def test_few_rows_have_the_likelihood_of_skewed_and_rare_covariates(family):
     errors = [log_likelihood(rows, point) - log_likelihood(few, point) for point in draws]
     assert np.std(errors) < registry.TOLERANCE
     assert few.weight.size < 1500
-    assert np.array_equal(few.weight[few.stratum < 7], rows.weight[rows.cell < 7])
+    assert np.array_equal(few.weight[few.cell < 7], rows.weight[rows.cell < 7])
 
 
 def every_tenth(rows, eta, growth):

@@ -1,5 +1,7 @@
 """Each transformation of a model leaves its posterior unchanged."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -40,13 +42,15 @@ def test_the_model_that_is_sampled_is_the_one_that_users_read(family):
     analysts = Analysts(
         study, checked_model(Specification(power_prior=0.4, noise_sd="varying"), study)
     )
-    analyst, named = analysts.second, Density.of(analysts.models[1])
+    # The named model has the posterior as it is sampled, before the draws are reweighted.
+    analyst = replace(analysts.second, is_for_population=False, is_widened=False)
+    named = Density.of(analysts.models[1])
     assert analyst.merged.weight.size < len(study.data)
     model = graph.stacked_model(analyst, analyst.merged, tilted=False)
     stacked, gaps = Density.of(model, graph.weighted_logp(model)), []
     for z in np.random.default_rng(0).normal(0, 0.05, (2, len(stacked.start))):
         run = Run(xr.Dataset({"z": (("chain", "draw", "element"), z[None, None])}))
-        draw = draws_of(analyst, run).run.posterior
+        draw = draws_of(analyst, run, 0).run.posterior
         position = np.concatenate([draw[name].to_numpy().ravel() for name in named.layout])
         logp, theta = at(named, position, "theta")
         assert theta == pytest.approx(draw["theta"].to_numpy().ravel(), rel=1e-10)

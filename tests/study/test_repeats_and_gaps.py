@@ -8,6 +8,7 @@ from scipy.special import expit
 import cutbayes as cb
 from cutbayes.errors import muted
 from cutbayes.study.patients import patients_of
+from tests import studies
 from tests.study.trials import BINARY, EXTERNAL, SURVIVAL, TRIAL, both, same
 
 
@@ -72,7 +73,7 @@ def test_a_join_says_what_did_not_match():
 @pytest.mark.parametrize(
     ("lost", "status", "message"),
     [
-        ({"x": TRIAL.id < 0}, "ok", "No randomized patient"),
+        ({"x": TRIAL.id < 0}, "ok", "Every randomized patient has"),
         ({"x": TRIAL.id % 15 == 0}, "ok", "8 of 120.*7% of the control arm and 7% of the treated"),
         ({"y": TRIAL.id % 3 == 0}, "warn", "40 of 120"),
         ({"y": (TRIAL.arm == "new") & (TRIAL.id < 25)}, "warn", "The arms differ"),
@@ -128,9 +129,8 @@ def test_keep_is_least_squares_with_an_indicator_per_subgroup():
         *terms,
     ]
     expected = np.linalg.lstsq(np.array(design, dtype=float).T, trial.t)[0][:2]
-    assert cb.estimate(study).summary("trial_only")["estimate"][:2].tolist() == pytest.approx(
-        expected
-    )
+    one_slope = studies.paper(study).summary("trial_only")
+    assert one_slope["estimate"][:2].tolist() == pytest.approx(expected)
     assert patients_of(study).n_columns == len(design) - 4
 
 
