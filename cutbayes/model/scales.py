@@ -97,7 +97,7 @@ class _GivenSpread(NamedTuple):
     def solved(self, sweeps: int) -> tuple[Array, Array, Array]:
         """The posterior's mean and covariance, and the log of the evidence for each τ."""
         shape = (len(self.score), len(self.variance), self.score.shape[-1])
-        typical = np.exp(np.vecdot(np.log(self.variance), self.chance))
+        typical = np.vecdot(self.variance, self.chance)
         site_precision, site_score = np.broadcast_to(1 / typical, shape), np.zeros(shape)
         for sweep in range(sweeps + 1):
             total = self.precision + site_precision[..., None] * np.eye(shape[-1])
@@ -113,6 +113,9 @@ class _GivenSpread(NamedTuple):
                 site_score += DAMPING * (own_mean * (wanted + precision) - score - site_score)
         of_sites = log_mass - (np.log(variance) + mean**2 / variance) / 2
         of_normal = (np.vecdot(self.score + site_score, mean) - np.linalg.slogdet(total)[1]) / 2
+        # A coefficient that may or may not depart is less sure than any site can make it.
+        following = cov / variance[..., None, :]
+        cov = cov + following * (own_variance - variance).clip(0)[..., None, :] @ following.mT
         return mean, cov, of_normal + of_sites.sum(axis=-1)
 
     def _with_true_prior(self, precision: Array, score: Array) -> tuple[Array, Array, Array]:

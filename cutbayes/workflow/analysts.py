@@ -144,8 +144,8 @@ class _Sampling:
         return draws_of(analyst, whole, seed)
 
     def shrunken(self, analyst: Analyst, plain: Draws, stream: int) -> Draws:
-        """`plain` has no shrinkage. If split HMC could sample it, it is large and near normal."""
-        if plain.run.sampler != "split_hmc" or analyst.family.causes > 1:
+        """`plain` is of the same model without shrinkage."""
+        if not quadratic.is_close(plain):
             return self.draws(analyst, stream)
         settings, seed = self._settings(analyst), child_seed(self.settings.random_seed, stream)
         run = quadratic.sample(analyst, plain, settings, seed, self.progress)

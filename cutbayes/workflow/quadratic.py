@@ -20,6 +20,19 @@ from cutbayes.sampling.run import Run, Settings
 from cutbayes.sampling.sampler import Sampler
 from cutbayes.workflow.cutting import Draws
 
+# In each arm of each row. It is about the number of events, or of patients for a measurement.
+LEAST_INFORMATION = 10
+
+
+def is_close(plain: Draws) -> bool:
+    """Split HMC takes only a posterior that is large and nearly normal, as a whole."""
+    if plain.run.sampler != "split_hmc" or plain.analyst.family.causes > 1:
+        return False
+    patients = plain.analyst.regression.with_columns
+    fit, _ = plain.analyst.fit_at(plain.coefficients.mean(axis=(0, 1))[0], patients)
+    by_row = patients.by_row(fit.working_weights.sum(axis=1))
+    return bool(by_row[0, : patients.n_arms].min() >= LEAST_INFORMATION)
+
 
 def sample(
     analyst: Analyst, plain: Draws, settings: Settings, seed: int, progress: Progress

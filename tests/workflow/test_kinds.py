@@ -34,7 +34,7 @@ def test_an_estimate_has_no_bias_and_is_not_too_sure(name, measure):
 def test_visits_agree_with_the_mixed_model():
     """By R's mmrm. Those who stayed to the end give −4.01."""
     study = studies.beat_the_blues()
-    overall = cb.estimate(study, primary="adjusted").summary().loc["Overall"]
+    overall = cb.estimate(study).summary().loc["Overall"]
     assert overall["estimate"] == pytest.approx(-1.5414, abs=0.2 * 2.0999)
     assert overall["se"] == pytest.approx(2.0999, rel=0.05)
 

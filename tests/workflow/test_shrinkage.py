@@ -1,5 +1,7 @@
 """Shrinkage without a sampler, and the quick samplers of a large trial, against sampling."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 
@@ -60,12 +62,17 @@ def test_shrinkage_leaves_the_overall_row_and_the_unshrunk_ones(family, external
 
 @pytest.fixture(scope="module")
 def study():
-    return designs.overlapping(1, "binary", further=1.0)
+    rows, rng = designs.overlapping_patients(1)
+    rows["outside"] = rows.index >= 800
+    rows["arm"] = rows.index % 2 * ~rows["outside"]
+    eta, gains = rows["eta"].to_numpy(), np.outer([0, 1], 0.3 + rows["a"])
+    return designs.drawn(rows, "binary", eta, gains, rng, factors=designs.FIVE)
 
 
 @pytest.fixture(scope="module")
 def by_nuts(study):
-    fit = studies.quiet_fit(study, shrinkage=True, chains=2, draws=1500)
+    with patch.object(rotation, "LEAST_DATA", np.inf):
+        fit = studies.quiet_fit(study, shrinkage=True, chains=2, draws=1500)
     assert set(fit.tables["runs"]["sampler"]) == {"nuts"}
     return fit
 
@@ -92,10 +99,10 @@ def test_split_hmc_gives_the_same_draws_on_any_cores(study, monkeypatch):
     assert one.summary().equals(two.summary())
 
 
-def test_a_posterior_that_is_far_from_normal_is_left_to_nuts(monkeypatch):
+def test_a_posterior_that_is_far_from_normal_is_sampled_whole(monkeypatch):
     monkeypatch.setattr(rotation, "LEAST_DATA", 0)
     events = np.tile([[0], [1], [0]], 8)
     study = studies.from_cells("binary", np.full((3, 8), 12), events=events)
     with pytest.warns(cb.CutBayesWarning):
-        fit = studies.quiet_fit(study, draws=200)
-    assert set(fit.tables["runs"]["sampler"]) == {"nuts"}
+        fit = studies.quiet_fit(study, shrinkage=True, draws=200)
+    assert fit.tables["runs"]["sampler"].iloc[-1] == "nuts"
