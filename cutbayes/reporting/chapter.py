@@ -15,17 +15,16 @@ from cutbayes.labels import OVERALL
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Pair
 from cutbayes.reporting import narrative, tables
 from cutbayes.reporting import study_plots as plots
-from cutbayes.reporting.dataset_plots import arm_by_arm, plot_sensitivity, plot_simulation
 from cutbayes.reporting.document import Block, Grid, Heading, Paragraph, Picture
 from cutbayes.reporting.effects import (
     MODEL,
     concern,
     conventional_measure,
-    of_comparison,
     of_result,
     titles,
     usual_analyses,
 )
+from cutbayes.reporting.exhibit import Data, Exhibit
 from cutbayes.reporting.findings import Comparison, findings, name_of_test, one_sided
 from cutbayes.reporting.forest import draw_forest, pages
 from cutbayes.reporting.methods import as_found, methods
@@ -50,53 +49,9 @@ from cutbayes.sensitivity import harmonization_path, tipping_point
 from cutbayes.sensitivity.tipping import has_tipping_points
 from cutbayes.study.records import TRIAL
 
-Data: TypeAlias = xr.Dataset | pd.DataFrame  # from a sensitivity analysis, compare, or planning
 Sensitivity: TypeAlias = Sequence[Data] | Data | None
-LINES_PER_PAGE, PANELS_PER_PAGE, BARS_PER_PAGE = 34, 9, 24
+PANELS_PER_PAGE, BARS_PER_PAGE = 9, 24
 MOST_ANALYSIS_COLUMNS = 3  # which fit a page beside the labels, the counts and a test
-
-
-@dataclass(frozen=True)
-class Exhibit:
-    """A result of planning, of `compare`, or of a sensitivity analysis."""
-
-    data: Data
-    ci_prob: float
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.data, xr.Dataset | pd.DataFrame):
-            raise InputError(
-                "A report takes the results of fit, estimate, compare, planning and sensitivity "
-                f"analyses, not a {type(self.data).__name__}."
-            )
-
-    def findings(self) -> Iterator[Block]:
-        facts = self.data.attrs
-        what = ", ".join(facts[key] for key in ("effect_label", "comparison") if key in facts)
-        lead = f"{capitalized(what)}." if what else ""
-        yield Paragraph(facts.get("reading") or narrative.planning(self.data), lead=lead)
-
-    def details(self) -> Iterator[Block]:
-        data = self.data
-        if "prob_success" in data or "n_sim" in data.attrs:
-            yield Picture(partial(plot_simulation, data), "The results of planning")
-            if isinstance(data, xr.Dataset) and "n_treated" in data:
-                yield tables.sizes(data)
-        elif isinstance(data, pd.DataFrame):
-            compared = of_comparison(data, self.ci_prob)
-            yield Paragraph(compared.notes[0], "caption")
-            for start in range(0, len(compared.tables), 4):
-                some = dict(list(compared.tables.items())[start : start + 4])
-                yield tables.effects(replace(compared, tables=some))
-            if compared.cautions:
-                yield Paragraph(f"{compared.cautions}.", "warn", "Caution:")
-        elif "tipping_point" not in data or data["tipping_point"].notnull().any():
-            if explanation := narrative.explanation(data):
-                yield Paragraph(explanation, "caption")
-            data, size = arm_by_arm(data), LINES_PER_PAGE if "tipping_point" in data else 12
-            for start in range(0, data.sizes.get("subgroup", 1), size):
-                page = data.isel(subgroup=slice(start, start + size), missing_dims="ignore")
-                yield Picture(partial(plot_sensitivity, page), data.attrs["reading"])
 
 
 @dataclass(frozen=True)

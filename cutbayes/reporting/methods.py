@@ -121,7 +121,7 @@ def _estimand(result: Result, about: About, measure: str) -> Iterator[str]:
     yield f"The effect is the {words.comparison(measure)}, for the outcome {words.outcome}."
     yield f"It is estimated overall, and in the subgroups by {by}."
     if about["levels"]:
-        yield f"The levels, lowest first, are {', '.join(about['levels'])}."
+        yield f"The levels, lowest first, are {'; '.join(words.levels)}."
         yield {
             DIFFERENCE: "Levels that are numbers count as such, and others as 1, 2, 3 and so on.",
             "win_odds": (

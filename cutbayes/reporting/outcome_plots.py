@@ -127,7 +127,7 @@ def plot_visits(
     titles = [*map(words, rows)]
     axes = _panels(figure, titles, words.arms, key, "Visit", f"{words.outcome}: mean")
     assert result.about is not None
-    visits = [drawing.wrapped(words(visit), 9, 1) for visit in result.about["visits"]]
+    visits = [_short(words.visit(visit)) for visit in result.about["visits"]]
     x, step = np.arange(len(visits)), 0.24 / len(result.arms)
     for ax, row in zip(axes, rows, strict=True):
         courses = [table.xs(arm).xs(row) for arm in result.arms]
@@ -178,11 +178,11 @@ def plot_levels(
     ax.set(yticks=y, yticklabels=labels, ylim=(y[-1] + 0.6, -0.6), xlim=(0, 100))
     shares = tallies / np.maximum(totals, 1e-12)[:, None]
     starts, key = np.cumsum(shares, axis=1) - shares, []
-    for at, level in enumerate(about["levels"]):
+    for at, level in enumerate(words.levels):
         depth = 0.08 + 0.87 * at / (len(about["levels"]) - 1)
         colour, share = colormaps["Blues"](depth), shares[:, at]
         bars = ax.barh(y, 100 * share, 0.8, left=100 * starts[:, at], fc=colour, ec="0.3", lw=0.4)
-        key.append((bars[0], words(level)))
+        key.append((bars[0], level))
         for line in np.flatnonzero(share >= LEAST_LABELLED):
             middle, ink = (
                 100 * (starts[line, at] + share[line] / 2),

@@ -12,8 +12,9 @@ from cutbayes.files import PathLike, replacing
 from cutbayes.labels import label_of
 from cutbayes.model.measures import DIFFERENCE, MEASURES
 from cutbayes.progress import PATIENCE, Progress
-from cutbayes.reporting.chapter import Chapter, Data, Exhibit, Sensitivity
+from cutbayes.reporting.chapter import Chapter, Sensitivity
 from cutbayes.reporting.document import Block, Grid, Heading, Paragraph, as_html, as_word
+from cutbayes.reporting.exhibit import Data, Exhibit
 from cutbayes.reporting.forest import checked_xlim
 from cutbayes.results.about import About, checked_threshold
 from cutbayes.results.base import Arms, Result, require_result

@@ -156,10 +156,10 @@ def levels(result: Result) -> Grid:
     """Of an ordinal outcome, overall."""
     table, words = result.observed().xs(OVERALL), Words(result.about)
     groups, rows = _groups(result, table.index), []
-    for column, counts in table.filter(regex="^level ").items():
+    for level, (_, counts) in zip(words.levels, table.filter(regex="^level ").items(), strict=True):
         shares = counts / table["n"].clip(lower=1)
         cells = (f"{counts[group]:,.0f} ({shares[group]:.0%})" for group in groups)
-        rows.append([words(str(column).removeprefix("level ")), *cells])
+        rows.append([level, *cells])
     rows.append(["All with an outcome", *(f"{table['n'][group]:,.0f}" for group in groups)])
     return Grid(["Level", *groups.values()], rows, [len(rows) - 1], name="observed")
 

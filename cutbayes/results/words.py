@@ -79,8 +79,17 @@ class Words:
     @property
     def visits(self) -> list[str]:
         """A visit that has only a number is called one."""
-        labels = [self._label(each, each) for each in self.about["visits"]] if self.about else []
+        labels = map(self.visit, self.about["visits"] if self.about else ())
         return [f"visit {label}" if is_number(label) else label for label in labels]
+
+    def visit(self, name: str) -> str:
+        return self._label(f"visit {name}", name)
+
+    @property
+    def levels(self) -> list[str]:
+        """Of an ordinal outcome, lowest first."""
+        names = self.about["levels"] if self.about else ()
+        return [self._label(f"level {name}", name) for name in names]
 
     @property
     def at_visit(self) -> str:

@@ -278,6 +278,9 @@ def resolved_labels(labels: object, study: Study, roles: Roles) -> dict[str, str
     names |= {f"{arm}: {name.removeprefix(f'{arm}=')}": f"arm {name}" for name in study.arms}
     levels = [f"{c.name}: {level}" for c in study.records.covariates for level in c.levels or ()]
     names |= {level: level for level in levels}
+    names |= {f"{study.outcome}: {level}": f"level {level}" for level in study.levels}
+    visit = "visit" if roles.visit is None else text_of(roles.visit)
+    names |= {f"{visit}: {each}": f"visit {each}" for each in study.visits}
     if unknown := [key for key in given if key not in names]:
         warn(
             f"labels names {listing(unknown)}, which the study does not use."

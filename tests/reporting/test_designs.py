@@ -53,6 +53,18 @@ def test_the_bars_of_a_scale_are_each_arm_s_percentages():
     assert ax.get_yticklabels()[1].get_text().split() == ["F,", "Control", "(n", "=", "28)"]
 
 
+def test_levels_and_visits_have_their_own_labels_and_never_a_subgroup_s(tmp_path):
+    rows = data("medicaldata", "strep_tb").assign(sex=lambda d: 1 + (d["gender"] == "M"))
+    roles = {"outcome": "rad_num", "family": "ordinal", "arm": "arm", "control": "Control"}
+    labels = {"sex: 2": "Men", "rad_num: 1": "Death"}
+    result = cb.estimate(cb.load_study(rows, **roles, subgroup="sex", labels=labels))
+    (key,) = cb.plot_levels(result, figure=Figure()).figure.legends
+    assert [text.get_text() for text in key.get_texts()] == ["Death", *"23456"]
+    labels = {"bdi.8m": "Depression", "visit: bdi.8m": "8 months"}
+    text = cb.describe_methods(cb.estimate(studies.beat_the_blues(labels=labels)))
+    assert "mean difference at 8 months, BtheB minus TAU, for the outcome Depression" in text
+
+
 @pytest.mark.parametrize("plot", [cb.plot_visits, cb.plot_levels])
 def test_another_design_is_refused(plot, example):
     with pytest.raises(cb.InputError, match="needs a study"):

@@ -113,6 +113,7 @@ def test_compare(example, example_fit):
     assert [text.get_text() for text in cb.plot_forest(table).get_legend().get_texts()] == [
         "cut",
         "quick",
+        "Overall effect",
     ]
 
 
