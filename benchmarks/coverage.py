@@ -30,7 +30,7 @@ RATIOS = {
 }
 TABLES = {"sound": SOUND, "real": REAL, "kinds": KINDS, "untidy": UNTIDY, "departing": DEPARTING}
 DESIGNS = {name: design for table in TABLES.values() for name, design in table.items()}
-POPULATION = range(10**6, 10**6 + 400)  # the seeds whose patients stand for the population
+POPULATION = range(10**6, 10**6 + 200)  # the seeds whose patients stand for the population
 
 
 @lru_cache(1)
@@ -150,6 +150,15 @@ def line(name: str, method: str, trials: pd.DataFrame) -> dict[str, str]:
     }
 
 
+def lines_of(name: str, totals: dict[str, int], keep: Path | None) -> list[dict[str, str]]:
+    kept, lines = Memory(keep, verbose=0).cache(block), []
+    for method, total in totals.items():
+        if trials := [t for first in range(0, total, BLOCK) for t in kept(name, method, first)]:
+            lines.append(line(name, method, pd.DataFrame(trials)))
+            print(*lines[-1].values(), sep=" | ", flush=True)
+    return lines
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=TABLES, help=", ".join(TABLES))
@@ -158,21 +167,13 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--keep", type=Path, help="a folder from which a stopped run resumes")
     args = parser.parse_args()
-    task = delayed(Memory(args.keep, verbose=0).cache(block))
+    totals = {"estimate": args.estimates, "fit": args.fits}
     for table in args.tables:
-        lines = []
-        for name in TABLES[table]:
-            for method, total in (("estimate", args.estimates), ("fit", args.fits)):
-                blocks = Parallel(args.jobs)(
-                    task(name, method, first) for first in range(0, total, BLOCK)
-                )
-                if blocks:
-                    lines.append(
-                        line(name, method, pd.DataFrame([t for each in blocks for t in each]))
-                    )
-                    print(*lines[-1].values(), sep=" | ", flush=True)
-        publish(f"coverage-{table}", lines)
+        tasks = (delayed(lines_of)(name, totals, args.keep) for name in TABLES[table])
+        publish(f"coverage-{table}", [each for lines in Parallel(args.jobs)(tasks) for each in lines])
 
 
 if __name__ == "__main__":
-    main()
+    from benchmarks import coverage  # under a name that the workers can import
+
+    coverage.main()
