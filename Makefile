@@ -39,6 +39,7 @@ docs: $(VENV)/.developer
 	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/site
 
 bench: $(VENV)/.developer
+	$(BIN)/python -m benchmarks.jobs
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.large
 	$(BIN)/python -m benchmarks.devices
@@ -47,6 +48,7 @@ bench: $(VENV)/.developer
 
 bench-coverage: $(VENV)/.developer
 	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.ten_factors
 	$(BIN)/python -m benchmarks.robust
 	$(BIN)/python -m benchmarks.best_row
 

@@ -170,7 +170,9 @@ def main() -> None:
     totals = {"estimate": args.estimates, "fit": args.fits}
     for table in args.tables:
         tasks = (delayed(lines_of)(name, totals, args.keep) for name in TABLES[table])
-        publish(f"coverage-{table}", [each for lines in Parallel(args.jobs)(tasks) for each in lines])
+        publish(
+            f"coverage-{table}", [each for lines in Parallel(args.jobs)(tasks) for each in lines]
+        )
 
 
 if __name__ == "__main__":

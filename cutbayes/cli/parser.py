@@ -16,6 +16,7 @@ from typing import Any, Literal, NamedTuple, get_args, get_origin
 import cutbayes as cb
 from cutbayes.arguments import choice
 from cutbayes.errors import InputError
+from cutbayes.model.measures import MEASURES
 
 DEFAULT_FOLDERS = {"fit": "cutbayes-results", "run": "cutbayes-results", "demo": "cutbayes-demo"}
 _COMMANDS = {
@@ -76,9 +77,7 @@ def _add_arguments(parser: argparse.ArgumentParser, command: str) -> list[str]:
     if command != "run":
         function = cb.estimate if command == "estimate" else cb.fit
         lists += _add_flags(parser.add_argument_group("analysis"), function)
-        output(
-            "--measure", help="difference (default), ratio, odds_ratio, win_odds or hazard_ratio"
-        )
+        output("--measure", help=f"{', '.join(MEASURES)}. The first is the default")
         output("--threshold", type=float, help="a margin, as a value of the measure")
         output("--ci-prob", type=float, metavar="N", help="the intervals' level (default: 0.95)")
         output("--word", action="store_true", help="also write the report as a Word file")

@@ -23,6 +23,7 @@ TOO_FEW_PATIENTS = "Too few patients"
 TOO_FEW_CLUSTERS = "Too few clusters"
 SHORT_FOLLOW_UP = "Follow-up is too short"
 NOT_AT_RISK = "No events to compare"
+NOT_CONVENTIONAL = "No conventional analysis"
 TOO_FEW_LEVELS = "Too few levels to test"
 EMPTY_CELLS = (NO_EVENTS, ONLY_EVENTS, ARM_HAS_NO_EVENTS, ARM_HAS_ONLY_EVENTS)
 

@@ -251,7 +251,7 @@ class Specification:
         }
         for name in (name for name, is_given in given.items() if is_given and not study.sources):
             raise InputError(f"{name}= concerns external controls, and this study has none.")
-        if not (not self.is_papers or has_one_difference(study)):
+        if self.is_papers and not has_one_difference(study):
             raise InputError(
                 "The paper's method, which pools the controls, is for one difference between two "
                 "arms, with no competing event. Leave out borrowing='pooled', and direction=, "

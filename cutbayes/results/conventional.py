@@ -12,6 +12,7 @@ from cutbayes.conventional import inference
 from cutbayes.conventional.effect import (
     LACKS_AN_ARM,
     NO_SHARED_STRATUM,
+    NOT_CONVENTIONAL,
     NOT_POSITIVE,
     TOO_FEW_LEVELS,
     TOO_FEW_PATIENTS,
@@ -200,7 +201,7 @@ def _effects(family: Family, sample: Sample) -> dict[str, Effect]:
         return dict.fromkeys(measures, Effect(note=LACKS_AN_ARM))
     if not last.totals().all(axis=0).any():
         return dict.fromkeys(measures, Effect(note=NO_SHARED_STRATUM))
-    return family.conventional(sample)
+    return dict.fromkeys(measures, Effect(note=NOT_CONVENTIONAL)) | family.conventional(sample)
 
 
 def _counts(family: Family, sample: Sample, measure: str) -> dict[str, float]:

@@ -136,8 +136,7 @@ class Words:
             "treated": f"{outcome}{self.at_visit} with {self.compared[1]}",
             "ratio": ratio + self.at_visit,
             "odds_ratio": self._odds_ratio(is_conventional),
-            "win_odds": "win odds",
-        }[measure]
+        }.get(measure, measure.replace("_", " "))
 
     def _odds_ratio(self, is_conventional: bool) -> str:
         if self.is_ordinal:

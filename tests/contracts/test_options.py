@@ -602,6 +602,7 @@ REFUSED = {
         *("direction", "lam", "estimator", "noise_sd"),
         *("distortion", "censoring", "imputations", "random_seed"),
     },
+    (cb.estimate, "paper"): {"shrinkage"},
     cb.sample_size: {"max_n"},
 }
 
