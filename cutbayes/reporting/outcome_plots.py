@@ -125,9 +125,12 @@ def plot_visits(
         diamond = Line2D([], [], c="black", marker="D", mfc="white", ls="")
         key.append((diamond, "All randomized, by the model"))
     titles = [*map(words, rows)]
-    axes = _panels(figure, titles, words.arms, key, "Visit", f"{words.outcome}: mean")
     assert result.about is not None
-    visits = [_short(words.visit(visit)) for visit in result.about["visits"]]
+    along, visits = _shared_word([*map(words.visit, result.about["visits"])])
+    # With a column for each visit, the outcome's own name is that of the last.
+    up = "Mean" if words.outcome == result.about["visits"][-1] else f"{words.outcome}: mean"
+    axes = _panels(figure, titles, words.arms, key, along, up)
+    room = 0.9 * 72 * axes[0].bbox.width / axes[0].figure.dpi / len(visits)
     x, step = np.arange(len(visits)), 0.24 / len(result.arms)
     for ax, row in zip(axes, rows, strict=True):
         courses = [table.xs(arm).xs(row) for arm in result.arms]
@@ -140,10 +143,13 @@ def plot_visits(
                 at, mean = x[-1] + 0.4 + shift, modelled[index].loc[row]
                 ax.vlines(at, mean["lower"], mean["upper"], _colour(index), lw=0.8)
                 ax.plot(at, mean["estimate"], "D", mfc="white", **style)
-        is_crowded = sum(map(len, visits)) > 34 and len(rows) > 1
-        ax.set_xticks(x, visits, size=6 if is_crowded else drawing.FONT)
+        ax.set_xticks(x, visits, size=_fitting(visits, room, drawing.FONT))
         ax.set_xlim(-0.3, x[-1] + 0.7)
-        _counts_below(ax, "Seen", words.arms, x, np.array([each["n"] for each in courses]))
+        seen, size = (
+            np.array([each["n"] for each in courses]),
+            _fitting([f"{table['n'].max():,.0f}"], room, 8),
+        )
+        _counts_below(ax, "Seen", words.arms, x, seen, size)
     drawing.keep_text_literal(axes[0].figure)
     return axes
 
@@ -193,6 +199,19 @@ def plot_levels(
     along = f"{words.outcome}: percent of patients, lowest level first"
     ax.set_xlabel(drawing.wrapped(along + better[about["higher_is_better"]], 80))
     return drawing.finish([ax], key)[0]
+
+
+def _shared_word(visits: Sequence[str]) -> tuple[str, list[str]]:
+    """The axis's label, and its ticks'. "Week 2" and "Week 4" are 2 and 4 along "Week"."""
+    first, _, rest = zip(*(visit.partition(" ") for visit in visits), strict=True)
+    if len(set(first)) == 1 and all(rest):
+        return _short(first[0]), [*map(_short, rest)]
+    return "Visit", [*map(_short, visits)]
+
+
+def _fitting(texts: Sequence[str], room: float, size: float) -> float:
+    """The size of type, up to this one, at which each text has room. All are in points."""
+    return min(size, room / max(drawing.text_width(text, 1) for text in texts))
 
 
 def _short(name: str) -> str:
@@ -248,7 +267,9 @@ def _panels(
     return axes
 
 
-def _counts_below(ax: Axes, title: str, names: Sequence[str], x: Any, counts: Array) -> None:
+def _counts_below(
+    ax: Axes, title: str, names: Sequence[str], x: Any, counts: Array, size: float = 8
+) -> None:
     """A line for each name, of which only the first column of panels has the names."""
 
     def place(line: int, transform: Any, shift: float = 0) -> Any:
@@ -271,4 +292,4 @@ def _counts_below(ax: Axes, title: str, names: Sequence[str], x: Any, counts: Ar
                 **named,
             )
         for at, number in zip(x, numbers, strict=True):
-            ax.text(at, 0, f"{number:,.0f}", transform=under, ha="center", c=colour, size=8)
+            ax.text(at, 0, f"{number:,.0f}", transform=under, ha="center", c=colour, size=size)
