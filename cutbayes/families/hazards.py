@@ -27,7 +27,7 @@ def hazard_of(eta: Tensor, xp: ModuleType = np) -> Tensor:
 
 def from_here_on(values: Array) -> Array:
     """Sums of (..., period, patient) over each period and those after it."""
-    return np.flip(np.cumsum(np.flip(values, -2), axis=-2), -2)
+    return np.tri(values.shape[-2]).T @ values
 
 
 @dataclass(frozen=True)

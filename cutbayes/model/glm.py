@@ -156,8 +156,11 @@ class Glm:
         Under separation the coefficients run toward infinity, but the fitted means and the effects
         converge to their finite limits.
         """
-        coefficients = self.start() if start is None else start.copy()
-        active, model = np.arange(len(coefficients)), self
+        model, patients = self, self.patients
+        if not (patients.n_columns or patients.family.linear or patients.offset.any()):
+            model = replace(self, patients=patients.by_cell)
+        coefficients = model.start() if start is None else start.copy()
+        active = np.arange(len(coefficients))
         for _ in range(MAX_ITERATIONS):
             point = model.at(coefficients[active])
             step, decrement = point.newton_step()

@@ -1,5 +1,6 @@
 """What may be reported of two arms' outcomes."""
 
+import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
@@ -146,8 +147,9 @@ class Contrast(NamedTuple):
 
         A small imaginary step gives it exactly, with no formula for each measure.
         """
-        steps = 1e-100j * np.eye(expected[0, 0].size).reshape(-1, *expected.shape[2:])
-        slopes = np.stack(
-            [self.of(family, expected + step, event_timing).imag for step in steps], axis=-1
-        )
+        studies, rows, *shape = expected.shape
+        steps = 1e-100j * np.eye(math.prod(shape)).reshape(-1, 1, *shape)
+        stepped = (expected[:, None] + steps).reshape(studies, -1, *shape)
+        slopes = self.of(family, stepped, event_timing).imag
+        slopes = slopes.reshape(studies, len(self.pairs), len(steps), rows).mT
         return 1e100 * slopes.reshape(*slopes.shape[:-1], *expected.shape[2:])

@@ -20,6 +20,7 @@ from cutbayes.study.records import TRIAL
 # only separation gives.
 SUSPECT, RUNAWAY = 3.0, 30.0
 WEAK_PRECISION = 1 / 5.0**2
+AT_ONCE = 200_000  # elements of an array that the processor's cache still holds
 
 
 def _coords(patients: Patients) -> dict[str, tuple[str | int, ...]]:
@@ -126,6 +127,14 @@ class Regression:
         weights = trial.membership * trial.weight[:: trial.family.causes, None]
         return weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300)
 
+    def representatives(self, arm: int) -> tuple[Patients, Array]:
+        """The `counterfactuals` with their `shares`, or one for each row if its patients are alike."""
+        in_arm = self.counterfactuals[arm]
+        if in_arm.n_columns or in_arm.overlaps:
+            return in_arm, self.shares
+        rows, is_occupied = np.arange(in_arm.n_rows), self.shares.any(axis=-1)
+        return in_arm.like(arm * len(rows) + rows), np.eye(len(rows)) * is_occupied[..., None]
+
     @cached_property
     def glm(self) -> Glm:
         """With only the narrow priors. A treated arm's coefficient there is its own level.
@@ -221,47 +230,38 @@ class Effects:
         usable = self._by_study(self.fit.converged & has_arms).all(axis=1)
         return np.where(usable[:, None, None, None], expected, np.nan)
 
-    @cached_property
-    def _counterfactual_eta(self) -> list[Array]:
-        """For each arm, (study, cause, period, trial patient)."""
-        glm, coefficients = self.fit.glm, self.coefficients[:, None]
-        return [
-            self._by_study(
-                Glm(in_arm, glm.design[: in_arm.n_cells], glm.ridge).predictor(coefficients)[:, 0]
-            )
-            for in_arm in self.regression.counterfactuals
-        ]
-
     def _pullback(self, arm: int, weights: Array) -> Array:
         """The gradient of each row's expected outcome in one arm, summed with `weights`.
 
-        Those are (study, cause and period), and it is (batch, row, coefficient).
+        Those are (any, study, cause and period), and it is (any, batch, row, coefficient).
         """
-        trial, in_arm = self.patients.trial, self.regression.counterfactuals[arm]
-        family, shares = trial.family, self.regression.shares
-        glm, eta = self.fit.glm, self._counterfactual_eta[arm]
-        weights = weights.reshape(-1, family.causes, family.periods, 1)
-        slope = family.expected_slope(eta, weights, trial.event_timing[0, arm]).reshape(
-            -1, *eta.shape[2:]
-        )
+        in_arm, shares = self.regression.representatives(arm)
+        family, glm = in_arm.family, self.fit.glm
+        in_its_cells = Glm(in_arm, glm.design[: in_arm.n_cells], glm.ridge)
+        eta = self._by_study(in_its_cells.predictor(self.coefficients[:, None])[:, 0])
+        weights = weights.reshape(len(weights), -1, family.causes, family.periods, 1)
         shares = np.repeat(shares, family.causes, axis=0) if len(shares) > 1 else shares
-        by_row = (slope @ shares.mT).mT  # (batch, row, period)
         cells = glm.design[arm * in_arm.n_subgroups :][
             np.arange(in_arm.n_rows) % in_arm.n_subgroups
         ]
-        on_cells = np.einsum("brp,rpc->brc", by_row, cells)
-        on_columns = [
-            shares @ (over_periods(slope, pattern)[:, None] * in_arm.covariates[:, span]).mT
-            for span, pattern in PatientColumns(in_arm).blocks
-        ]
-        return np.concatenate([on_cells, *on_columns], axis=-1)
+        parts = []
+        for some in np.array_split(weights, min(len(weights) * eta.size // AT_ONCE + 1, len(weights))):
+            slope = family.expected_slope(eta, some, in_arm.event_timing[0, arm])
+            slope = slope.reshape(len(some), -1, *eta.shape[2:])
+            by_row = (slope @ shares.mT).mT  # (any, batch, row, period)
+            on_columns = [
+                (shares * over_periods(slope, pattern)[..., None, :]) @ in_arm.covariates[:, span].mT
+                for span, pattern in PatientColumns(in_arm).blocks
+            ]
+            parts.append(np.concatenate([(by_row[..., None, :] @ cells)[..., 0, :], *on_columns], -1))
+        return np.concatenate(parts)
 
     @cached_property
     def jacobian(self) -> Array:
         """Of the expected outcome: (study, row, arm, cause and period, cause and coefficient)."""
         family, arms = self.patients.family, range(self.patients.n_arms)
-        units = np.eye(family.causes * family.periods)
-        parts = np.array([[self._by_study(self._pullback(a, u)) for u in units] for a in arms])
+        parts = np.array([self._pullback(a, np.eye(family.causes * family.periods)) for a in arms])
+        parts = parts.reshape(*parts.shape[:2], -1, family.causes, *parts.shape[3:])
         parts = parts.transpose(2, 4, 0, 1, 3, 5)
         return parts.reshape(*parts.shape[:4], -1)
 
@@ -286,8 +286,8 @@ class Effects:
     @cached_property
     def gradient(self) -> Array:
         """G, of θ: (batch, row, coefficient)."""
-        parts = [self._pullback(a, self._difference[:, a]) for a in range(self.patients.n_arms)]
-        return np.sum(parts, axis=0)
+        parts = [self._pullback(a, self._difference[None, :, a]) for a in range(self.patients.n_arms)]
+        return np.sum(parts, axis=0)[0]
 
     @cached_property
     def loadings(self) -> Array:

@@ -22,7 +22,7 @@ from cutbayes.simulation.tally import Tally, Task, differing, of_same_trials
 from cutbayes.version import __version__
 
 _MANIFEST = "cutbayes-checkpoint.json"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # The paper fixes these methods' estimates, so they identify a run that stored no settings.
 UNCHANGING_METHODS = ("pooled", "oracle", "bd", "vd")
 
@@ -38,6 +38,7 @@ class Checkpoint:
         # The stages of a search give one answer, so they must all be analysed in one way.
         self.run = search or self
         self.adds_trials = False
+        self.version = FORMAT_VERSION
         self.outdated = ""  # how the stored trials differ from today's, if they do
 
     def notes(self) -> dict[str, str]:
@@ -72,6 +73,7 @@ class Checkpoint:
                 f"The checkpoint {self.folder} has format version {version}, which cutbayes "
                 f"{__version__} cannot read. Upgrade cutbayes, or use a new folder."
             )
+        self.version = max(version, 3)  # to which resuming adds the settings
         changed = [key for key in self.settings | then if self.settings.get(key) != then.get(key)]
         if seed_was_given and seed != self.seed:
             changed.append("random_seed")
@@ -129,7 +131,7 @@ class Checkpoint:
 
     def _record(self, seed: int) -> None:
         record = {
-            "format_version": FORMAT_VERSION,
+            "format_version": self.version,
             "cutbayes": __version__,
             "seed": seed,
             "settings": self.settings,

@@ -281,12 +281,18 @@ class Evaluation:
             known = np.broadcast_to(self.trials.control_mean, means.estimate[:, :-1].shape)
             known = with_average(known, self.trials.shares(self.patients))
             return self._ends(lambda _: replace(means, estimate=means.estimate - known))
-        if not (self.ci_prob or self.rule):
-            point = estimators.point(method.analysis, method.method, Contrast())
-            return np.array([point, point * np.nan, point * np.nan])
-        if "bootstrap" in method.method.interval:
+        if "bootstrap" in method.method.interval and (self.ci_prob or self.rule):
             return np.concatenate([self._by_itself(method, index) for index in each], axis=1)
-        return self._ends(partial(with_intervals, estimators, method.analysis, method.method))
+        return self._ends(partial(self._estimates, estimators, method.analysis, method.method))
+
+    def _estimates(
+        self, estimators: Estimators, analysis: str, method: Method, contrast: Contrast
+    ) -> Estimates:
+        """With errors of 0 if nobody will read them."""
+        if self.ci_prob or (self.rule and self.rule.measure == contrast.measure):
+            return with_intervals(estimators, analysis, method, contrast)
+        point = estimators.point(analysis, method, contrast)
+        return Estimates(point, np.zeros_like(point))
 
     def _ends(self, estimates: Callable[[Contrast], Estimates]) -> Array:
         result = estimates(Contrast())
@@ -316,7 +322,7 @@ class Evaluation:
         if not np.isfinite(point).all():
             return self._failure()[:, None]
         seeded = replace(method.method, random_seed=child_seed(self.seed, index))
-        return self._ends(partial(with_intervals, estimators, method.analysis, seeded))
+        return self._ends(partial(self._estimates, estimators, method.analysis, seeded))
 
     def _called(self, function: Function, index: int) -> Array:
         ends, level = self._failure(), self.ci_prob or 0.95

@@ -30,6 +30,7 @@ from cutbayes.simulation.trials import TrialSource
 # Limits on the trial patients, and on all patients, in one batch. They keep its arrays to some MB.
 BATCH_TRIAL_ROWS = 25_000
 MOST_BATCH_ROWS = 600_000
+MOST_LAYERS = 40  # periods times rows, past which a batch has fewer patients
 MOST_TASKS = 400  # of each scenario, and so the most files in its checkpoint
 MOST_TRIALS = 10_000_000  # of each scenario
 MOST_KEPT_ESTIMATES = 50_000_000  # 400 MB
@@ -165,7 +166,11 @@ class Simulation:
         batch, sizes = 1, source.sizes.tolist()
         if all_batched(methods):
             batch = min(BATCH_TRIAL_ROWS // sum(sizes[:2]), MOST_BATCH_ROWS // sum(sizes))
-            batch = max(batch // source.template.outcome_family.periods, 1)
+            study, store = source.template, self.execution.checkpoint
+            periods = parts = study.outcome_family.periods
+            if not (store and store.version < 4):
+                parts = min(periods, math.ceil(periods * (len(study.subgroups) + 1) / MOST_LAYERS))
+            batch = max(batch // parts, 1)
         length = batch * math.ceil(self.n_sim / (batch * MOST_TASKS))
         starts = range(0, self.n_sim, length)
         spans = [range(start, min(start + length, self.n_sim), batch) for start in starts]

@@ -196,6 +196,28 @@ class Patients:
         arrays = {name: getattr(self, name)[..., index] for name in BY_PATIENT}
         return replace(self, source_sizes=tuple(source_sizes), **arrays)
 
+    def like(self, cells: Array) -> "Patients":
+        """One blank patient in each of these cells, for a model that has no columns."""
+        blank = np.zeros((1, self.size.shape[1], len(cells)))
+        return replace(
+            self,
+            source_sizes=(len(cells), *[0] * self.n_sources),
+            cell=cells[None],
+            covariates=blank[:, :0],
+            overlap=blank[:, :0],
+            response=blank,
+            size=blank,
+            weight=blank[:, 0] + 1,
+            offset=blank[:, 0],
+        )
+
+    @property
+    def by_cell(self) -> "Patients":
+        """Each cell as one patient, which leaves the likelihood of such a model as it is."""
+        size, total = (self.cells.sum(each) for each in (self.mass, self.mass * self.response))
+        response = np.divide(total, size, out=np.zeros(total.shape), where=size > 0)
+        return replace(self.like(np.arange(self.n_cells)), response=response, size=size)
+
     @cached_property
     def trial(self) -> "Patients":
         return self.take(slice(self.n_trial), self.source_sizes[:1])
