@@ -275,6 +275,11 @@ class Fit:
             products = (self.covariance[:, cells:, cells:][..., span] @ x) * patients.covariates
             for other, its_pattern in blocks:
                 total += products[:, other].sum(axis=1)[:, None] * summed * its_pattern[:, None]
+        if patients.cells.is_shared and weight.shape[1] > 1:
+            between_periods = loadings[:, :cells].transpose(0, 3, 2, 1) @ model.design.mT
+            for cell, members in enumerate(patients.cells.members):
+                total[..., members] += between_periods[:, cell] @ weight[..., members]
+            return total
         for period in range(weight.shape[1]):
             of_cells = np.einsum("bcjr,rc->bjr", loadings[:, :cells], model.design[:, period])
             total += self.patients.cells.lookup(of_cells) * weight[:, period, None]

@@ -128,7 +128,7 @@ class Regression:
         return weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300)
 
     def representatives(self, arm: int) -> tuple[Patients, Array]:
-        """The `counterfactuals` with their `shares`, or one for each row if its patients are alike."""
+        """The `counterfactuals` and their `shares`, or one a row if its patients are alike."""
         in_arm = self.counterfactuals[arm]
         if in_arm.n_columns or in_arm.overlaps:
             return in_arm, self.shares
@@ -245,15 +245,20 @@ class Effects:
             np.arange(in_arm.n_rows) % in_arm.n_subgroups
         ]
         parts = []
-        for some in np.array_split(weights, min(len(weights) * eta.size // AT_ONCE + 1, len(weights))):
+        for some in np.array_split(
+            weights, min(len(weights) * eta.size // AT_ONCE + 1, len(weights))
+        ):
             slope = family.expected_slope(eta, some, in_arm.event_timing[0, arm])
             slope = slope.reshape(len(some), -1, *eta.shape[2:])
             by_row = (slope @ shares.mT).mT  # (any, batch, row, period)
             on_columns = [
-                (shares * over_periods(slope, pattern)[..., None, :]) @ in_arm.covariates[:, span].mT
+                (shares * over_periods(slope, pattern)[..., None, :])
+                @ in_arm.covariates[:, span].mT
                 for span, pattern in PatientColumns(in_arm).blocks
             ]
-            parts.append(np.concatenate([(by_row[..., None, :] @ cells)[..., 0, :], *on_columns], -1))
+            parts.append(
+                np.concatenate([(by_row[..., None, :] @ cells)[..., 0, :], *on_columns], -1)
+            )
         return np.concatenate(parts)
 
     @cached_property
@@ -286,7 +291,9 @@ class Effects:
     @cached_property
     def gradient(self) -> Array:
         """G, of θ: (batch, row, coefficient)."""
-        parts = [self._pullback(a, self._difference[None, :, a]) for a in range(self.patients.n_arms)]
+        parts = [
+            self._pullback(a, self._difference[None, :, a]) for a in range(self.patients.n_arms)
+        ]
         return np.sum(parts, axis=0)[0]
 
     @cached_property

@@ -2,7 +2,8 @@
 
 One NUTS chain carries a batch of independent copies of the second module, each with its own φ,
 which never changes. A pilot finds coordinates in which the copies are close to standard normals, so
-that a short chain will do. Copies that have not mixed are run again in a longer one.
+that a short chain will do. If they are very close, that normal proposes the draws in place of NUTS.
+Copies that have not mixed are run again in a longer chain.
 
 A copy's chain is short, so it is judged alone only on a gross failure. Subtler ones are found by
 pooling the copies, which are independent. The tests are cutbayes's own.
@@ -24,10 +25,16 @@ from scipy.special import ndtri
 from cutbayes.arguments import Array, child_seed
 from cutbayes.checks.check import Check, grade, not_run
 from cutbayes.errors import CutBayesError
+from cutbayes.modular.chains import (
+    centres_of,
+    finite_near,
+    independence_chain,
+    is_nearly_normal,
+    nuts_chain,
+)
 from cutbayes.modular.joint import BATCH_VALUES, batched
 from cutbayes.modular.stages import Stage
 from cutbayes.progress import Progress
-from cutbayes.sampling import nuts
 from cutbayes.sampling.compilation import Bound, Function
 from cutbayes.sampling.run import Settings
 from cutbayes.sampling.sampler import LARGEST_WHITENED, WORST_MISFIT
@@ -46,11 +53,11 @@ GIVEN = "cutbayes__given"
 # More copies in a chain share its overhead, but need shorter steps.
 COORDINATES_PER_CHAIN = 256
 PILOT_COPIES, PILOT_CHAINS, PILOT_DRAWS = 4, 4, 150
+NORMAL_DRAWS = 40  # in the pilot of a module that looks normal
+SAME_MODE = 0.1  # sds
 SHORTEST = 20  # tuning steps, and draws, in the first round
 # Longer chains are slow, so they are tried on this many copies before the rest.
 PROBED = 200
-# Seven steps cross a standard normal. NUTS often takes fifteen to notice.
-SHORTEST_DOUBLINGS = 3
 # A pilot chain whose log mass falls this far short of another's sits in a negligible mode.
 NEGLIGIBLE = 15.0
 PILOT, BATCHES, DISCRETE = range(3)  # random streams
@@ -70,6 +77,7 @@ class Mixing:
         z, gradient = trace["z"], trace["gradient"]
         ratio = np.abs(gradient.mean(axis=1)) / gradient.std(axis=1)
         self.unmixed[copies] = ((ratio > LARGEST_GRADIENT) | (np.ptp(z, axis=1) == 0)).any(axis=1)
+        self.unmixed[copies] |= trace.get("refused", False)
         self.side[copies] = trace["side"] * np.sign(z[:, 0] - centres)
         series = np.concatenate([z, trace["logp"][..., None]], axis=-1)
         early, late = (half.mean(axis=1) for half in np.array_split(series, 2, axis=1))
@@ -180,6 +188,7 @@ class Pilot(NamedTuple):
     whitening: Whitening
     centres: Array  # of its copies, whitened
     rhat: float  # between chains with different starts
+    is_normal: bool = False
 
 
 class SecondStage:
@@ -223,15 +232,29 @@ class SecondStage:
         origins = np.tile(self.stage.joint.density.start[self.stage.columns], (len(given), 1))
         whitening, rng = self.unit, np.random.default_rng(seed)
         gradient = self._bound(given, whitening)
-        starts = np.array([_finite_near(origins, gradient, rng, 2) for _ in range(PILOT_CHAINS)])
+        starts = np.array([finite_near(origins, gradient, rng, 2) for _ in range(PILOT_CHAINS)])
         if whitening.root.ndim == 2:
             singles = [self._bound(state[None], whitening) for state in given]
             whitening, starts = _at_modes(singles, starts, whitening)
-        gradient, runs = self._bound(given, whitening), []
-        tuned = replace(settings, chains=1, draws=PILOT_DRAWS, tune=max(20, settings.tune // 2))
-        for chain, start in enumerate(whitening.whitened(starts)):
-            runs.append(_chain(gradient, start, tuned, child_seed(seed, chain), progress))
-        z, logp = (np.array([run[part] for run in runs]) for part in ("z", "logp"))
+        gradient, starts = self._bound(given, whitening), whitening.whitened(starts)
+
+        def chains(tune: int, draws: int, brief: bool) -> list[Array]:
+            """The positions, (chain, copy, draw, coordinate), and their log densities."""
+            each = replace(settings, chains=1, draws=draws, tune=tune)
+            runs = [
+                nuts_chain(gradient, start, each, child_seed(seed, chain), progress, brief)
+                for chain, start in enumerate(starts)
+            ]
+            return [np.array([run[part] for run in runs]) for part in ("z", "logp")]
+
+        # If every start leads to one mode, short chains show whether the module is normal there.
+        if whitening is not self.unit and np.ptp(starts, axis=0).max() < SAME_MODE:
+            z, logp = chains(SHORTEST, NORMAL_DRAWS, brief=True)
+            rhat = max(_gelman_rubin(z[:, copy]) for copy in range(PILOT_COPIES))
+            around_modes = np.concatenate(z, axis=1) - starts[0, :, None]
+            if rhat < 1.2 and is_nearly_normal(around_modes, np.concatenate(logp, axis=1)).all():
+                return Pilot(whitening, starts[0], rhat, is_normal=True)
+        z, logp = chains(max(SHORTEST, settings.tune // 2), PILOT_DRAWS, brief=False)
         mass = logp.mean(axis=2) + np.log(z.std(axis=2)).sum(axis=-1)
         matters = mass >= mass.max(axis=0) - NEGLIGIBLE - np.sqrt(z.shape[-1])
         draws = whitening.position(z)
@@ -262,8 +285,12 @@ class SecondStage:
             lengths = replace(chain, draws=max(chain.draws, keep))
             brief = chain.tune == SHORTEST
             with np.errstate(all="ignore"):
-                centres = _centres(gradient, pilot.centres, len(batch))
-                trace = _chain(gradient, centres, lengths, batch_seed, progress, brief)
+                centres = centres_of(gradient, pilot.centres, len(batch))
+                if brief and pilot.is_normal:
+                    trace = independence_chain(gradient, centres, lengths.draws, batch_seed)
+                    progress.tick()
+                else:
+                    trace = nuts_chain(gradient, centres, lengths, batch_seed, progress, brief)
                 mixing.record(batch, centres, trace)
             positions[batch] = pilot.whitening.position(trace["z"][:, -keep:])
 
@@ -288,29 +315,6 @@ def _in_threads(
     count = math.ceil(len(copies) / max(1, per_chain))
     with ThreadPoolExecutor(cores or os.cpu_count()) as pool:  # an error cancels what is waiting
         list(pool.map(run, np.array_split(copies, count) if count else []))
-
-
-def _at(gradient: Bound, z: Array) -> tuple[Array, Array]:
-    """Each copy's log density, which is −∞ where it cannot be used, and its gradient."""
-    value, slope = gradient(z.ravel())
-    slope = slope.reshape(z.shape)
-    return np.where(np.isfinite(value + slope.sum(axis=1)), value, -np.inf), slope
-
-
-def _finite_near(
-    origins: Array, gradient: Bound, rng: np.random.Generator, first_spread: float
-) -> Array:
-    """For each copy, a random point near its origin at which the density is positive."""
-    z, lost = origins.copy(), np.ones(len(origins), bool)
-    for spread in [first_spread, *np.tile([2.0, 0.1, 8.0, 32.0], 50)]:
-        z[lost] = (origins + rng.uniform(-spread, spread, z.shape))[lost]
-        if not (lost := np.isinf(_at(gradient, z)[0])).any():
-            return z
-    raise CutBayesError(
-        "At some draws of the shared variables, the suspect module's density is zero or undefined "
-        "wherever it was tried. If the suspect data rule those draws out, the cut does not exist. "
-        "Otherwise give the module's own variables an initval."
-    )
 
 
 def _at_modes(singles: list[Bound], starts: Array, unit: Whitening) -> tuple[Whitening, Array]:
@@ -342,49 +346,3 @@ def _whitening_of(draws: Array, unit: Whitening) -> Whitening:
     values, vectors = np.linalg.eigh((within / scale).T @ (within / scale) / len(within))
     # The symmetric root keeps the model's own axes, along which the sampler tunes each copy.
     return Whitening(centre, vectors * np.sqrt(np.maximum(values, 1e-12)) @ vectors.T * scale)
-
-
-def _centres(gradient: Bound, candidates: Array, count: int) -> Array:
-    """Climb from the best candidate until the gradient is as small as a typical draw's.
-
-    Going on to the mode would lead a hierarchical model into the neck of its funnel.
-    """
-    heights = [_at(gradient, np.tile(candidate, (count, 1)))[0] for candidate in candidates]
-    z, length = candidates[np.argmax(heights, axis=0)], np.ones((count, 1))
-    z = _finite_near(z, gradient, np.random.default_rng(0), first_spread=0)
-    value, slope = _at(gradient, z)
-    for _ in range(100):
-        if not (far := (slope**2).mean(axis=1) > 0.5).any():
-            break
-        trial = z + length * slope
-        new_value, new_slope = _at(gradient, trial)
-        better = far & (new_value > value)
-        z[better] = trial[better]
-        value[better], slope[better] = new_value[better], new_slope[better]
-        length *= np.where(better, 1.2, 0.3)[:, None]  # bolder after a success, timid after none
-    return z
-
-
-def _chain(
-    gradient: Bound,
-    centres: Array,
-    settings: Settings,
-    seed: int,
-    progress: Progress,
-    brief: bool = False,
-) -> Mapping[str, Array]:
-    """One chain for the copies. Each starts an sd from its centre, on a side chosen at random."""
-    side = np.random.default_rng(seed).choice([-1.0, 1.0], centres.shape)
-    # A start is moved in if it lowers the log density ten times as much as it would a normal's.
-    floor, reach = _at(gradient, centres)[0] - 5 * centres.shape[1], np.ones((len(centres), 1))
-    for _ in range(40):
-        if not (too_far := _at(gradient, centres + reach * side)[0] < floor).any():
-            break
-        reach[too_far] /= 2
-    start = (centres + reach * side).ravel()
-    doublings = SHORTEST_DOUBLINGS if brief else nuts.MOST_DOUBLINGS
-    positions, stats = nuts.sample(gradient, lambda _: start, settings, seed, progress, doublings)
-    z = positions[0].reshape(-1, *centres.shape)
-    logp, slope = map(np.array, zip(*(_at(gradient, draw) for draw in z), strict=True))
-    by_copy = {"z": z.swapaxes(0, 1), "gradient": slope.swapaxes(0, 1), "logp": logp.T}
-    return by_copy | {"side": side, "diverging": stats["diverging"][0]}

@@ -514,7 +514,7 @@ CONTRACTS = {
             "hazard_ratio": Other(0.5, **PLANNED_TIMES),
             "accrual": Other(2.0, **PLANNED_TIMES),
             "follow_up": Other(1.2, **PLANNED_TIMES),
-            "factors": Other(dict.fromkeys("ab", {0: 1, 1: 1}), n_control=30),
+            "factors": Other({name: {0: 1, 1: 1} for name in "ab"}, n_control=30),
             "levels": Other([1, 2, 4], **PLANNED_LEVELS),
             "control_shares": Other([1, 2, 1], **PLANNED_LEVELS),
             "odds_ratio": Other(2.0, **PLANNED_LEVELS),

@@ -1,8 +1,12 @@
 """The two standard examples, against closed forms and quadrature."""
 
 import numpy as np
+import pymc as pm
 import pytest
+from scipy import stats
 
+import cutbayes as cb
+from cutbayes.modular import second_stage
 from models.hpv import CASES, INFECTED, TESTED, hpv
 from tests.modular.cases import (
     LIMIT,
@@ -86,3 +90,20 @@ def test_the_model_is_unchanged():
     before = state(model)
     sample(model, eta=0.5, draws=50)
     assert state(model) == before
+
+
+@pytest.mark.parametrize(("events", "is_proposed"), [(12, True), (0, False)])
+def test_a_normal_proposal_keeps_the_skew_and_is_not_used_far_from_normal(
+    events, is_proposed, monkeypatch
+):
+    calls, chain = [], second_stage.independence_chain
+    monkeypatch.setattr(second_stage, "independence_chain", lambda *a: calls.append(1) or chain(*a))
+    with pm.Model() as model:
+        phi = pm.Normal("phi", 0, 1)
+        pm.Normal("z", phi, 0.2, observed=0.0)
+        pm.Poisson("y", pm.Gamma("rate", 0.5, 0.1) * pm.math.exp(phi), observed=events)
+    fit = cb.modular.sample(model, ["y"], random_seed=1, progressbar=False)
+    draws = fit.idata.posterior
+    uniform = stats.gamma.cdf(draws["rate"] * (0.1 + np.exp(draws["phi"])), 0.5 + events).ravel()
+    assert stats.kstest(uniform, "uniform").pvalue > 1e-4
+    assert bool(calls) == is_proposed

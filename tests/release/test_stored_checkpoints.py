@@ -69,6 +69,12 @@ def run(name, folder, **changes):
     return RUNS[name]()(checkpoint=folder, cores=1, progressbar=False, **changes)
 
 
+def run_in_old_batches(name, folder):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("cutbayes.simulation.checkpoint.FORMAT_VERSION", 3)
+        run(name, folder, random_seed=7)
+
+
 def half_finished(name, folder):
     return shutil.copytree(STORED / "checkpoints" / name, folder / name)
 
@@ -92,7 +98,7 @@ def test_resampled_trials_are_read_but_not_continued_by_another_trial_only(name,
     folder = half_finished(name, tmp_path)
     with pytest.raises(cb.InputError, match=r"'trial_only'.*analysed in two ways"):
         run(name, folder)
-    run(name, tmp_path / "today", random_seed=7)
+    run_in_old_batches(name, tmp_path / "today")
     # Finish it as its release might have: today's last task, with other sums for "trial_only".
     with np.load(tmp_path / "today/task-1.npz") as last:
         sums = last["sums"].copy()
@@ -109,7 +115,7 @@ def test_a_checkpoint_whose_intervals_were_since_refined_is_read_but_not_continu
     folder = half_finished("named", tmp_path)
     with pytest.raises(cb.InputError, match="analysed in two ways"):
         run("named", folder)
-    run("named", tmp_path / "today", random_seed=7)
+    run_in_old_batches("named", tmp_path / "today")
     for name in ("task-1.npz", "task-3.npz"):
         shutil.copy(tmp_path / "today" / name, folder)
     with pytest.warns(cb.CutBayesWarning, match="stored results"):

@@ -157,6 +157,6 @@ def test_the_stages_of_a_search_are_not_analysed_in_two_ways(tmp_path):
 def test_a_checkpoint_from_a_later_release_is_refused(simulate, tmp_path):
     scenario = cb.Scenario(family="binary", **SIZES)
     simulate(scenario)
-    rewrite_manifest(tmp_path, format_version=4)
-    with pytest.raises(cb.InputError, match=r"format version 4.* Upgrade"):
+    rewrite_manifest(tmp_path, format_version=5)
+    with pytest.raises(cb.InputError, match=r"format version 5.* Upgrade"):
         simulate(scenario)
