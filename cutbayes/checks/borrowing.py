@@ -66,13 +66,19 @@ def _by_source_and_row(study: Study, columns: dict[str, Array]) -> pd.DataFrame:
     return pd.DataFrame(columns, index)
 
 
-def common_distortion(evidence: Evidence) -> Check:
-    """It only informs, unless the model lets no row depart. Its table is the distortions."""
-    distortions, study = evidence.design.distortions, evidence.study
+def distortions_table(design: Design, study: Study) -> pd.DataFrame:
+    distortions = design.distortions
     shift, se = np.where(distortions.occupied[0].ravel(), distortions.of_rows, np.nan)
     half = stdtrit(max(distortions.noise.degrees[0, 0], 1), 0.975) * se
     columns = {"estimate": shift, "se": se, "lower": shift - half, "upper": shift + half}
-    tables = {"distortions": _by_source_and_row(study, columns)}
+    return _by_source_and_row(study, columns)
+
+
+def common_distortion(evidence: Evidence) -> Check:
+    """It only informs, unless the model lets no row depart. Its table is the distortions."""
+    distortions, study, tables = evidence.design.distortions, evidence.study, {}
+    if not (evidence.is_estimate and evidence.result.model.lets_rows_depart):
+        tables["distortions"] = distortions_table(evidence.design, study)
     name, where, model = "common_distortion", "different subgroups", evidence.result.model
     if not distortions.patients.overlaps:
         p_value, tests = float(distortions.p_value[0]), int(distortions.degrees[0])
@@ -87,11 +93,12 @@ def common_distortion(evidence: Evidence) -> Check:
         status = "not_run" if model.lets_rows_depart else "warn"
         return Check(name, p_value, status, message, tables)
     test = f"The test that the distortion is the same in {where} gives p = {p_value:.2g}."
-    precision = f"a subgroup's distortion is known only to about ±{rounded(2 * np.nanmedian(se))}"
     if model.lets_rows_depart:
         message = f"{test} The model does not assume it: a subgroup that departs borrows less."
         return Check(name, p_value, "info", message, tables)
     if p_value >= 0.05:
+        margin = rounded(2 * tables["distortions"]["se"].median())
+        precision = f"a subgroup's distortion is known only to about ±{margin}"
         message = f"{test} That is weak evidence for it in a small trial: {precision}."
         return Check(name, p_value, "ok", message, tables)
     message = f"The external controls are distorted differently in {where} (p = {p_value:.2g}). "

@@ -75,7 +75,7 @@ def sparse_cells(evidence: Evidence) -> Check:
 def attrition(evidence: Evidence) -> Check | None:
     """The randomized patients who were left out, for whom the model cannot allow.
 
-    It does allow for those who were kept without an outcome, unless they are most of an arm.
+    It does allow for those who were kept without an outcome, unless most of an arm has none at all.
     """
     if (study := evidence.result.study) is None:
         return None
@@ -100,7 +100,8 @@ def _kept(study: Study, trial: Records) -> Check:
         f"{lost.sum()} of {len(lost)} randomized patients have no outcome: "
         f"{_shares(study, lost, trial.arm)}. The model allows for a loss that follows {causes}."
     )
-    largest = max(lost[trial.arm == code].mean() for code in range(len(study.arms)))
+    unseen = lost if trial.earlier is None else lost & np.isnan(trial.earlier).all(axis=1)
+    largest = max(unseen[trial.arm == code].mean() for code in range(len(study.arms)))
     advice = "With so many, the result rests on that being the only reason for the loss."
     return graded("attrition", float(lost.mean()), message, advice, largest > MOST_OF_AN_ARM)
 

@@ -11,7 +11,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.model.columns import over_periods
 from cutbayes.model.design import Design
 from cutbayes.model.measures import Contrast
 from cutbayes.model.noise import Residuals
@@ -118,18 +117,17 @@ class Derivative:
 
     def errors(self, residuals: Residuals, design: Design | None = None) -> Errors:
         """By the sandwich. With the `design`, they include the error of its estimated weights."""
-        influence = self.effects.fit.influence(self.loadings)
-        errors = summed_errors(influence, residuals, self.effects.patients.family.causes)
+        errors = self.effects.fit.errors(self.loadings, residuals.corrected)
+        errors = over_causes(errors, self.effects.patients.family.causes)
         if design is not None:
             errors = with_estimated_weights(design, errors)
         errors[..., 0, : self.effects.patients.n_trial] += self.sampling_errors
         return Errors(errors, self.prior_errors)
 
 
-def summed_errors(influence: Array, residuals: Residuals, causes: int) -> Array:
-    """(study, effect, 1, patient), over a patient's periods and causes. Overwrites `influence`."""
-    influence *= residuals.corrected[:, None]
-    errors = over_periods(influence)[:, :, None]
+def over_causes(errors: Array, causes: int) -> Array:
+    """From (batch, effect, patient) to (study, effect, 1, patient)."""
+    errors = errors[:, :, None]
     return errors.reshape(-1, causes, *errors.shape[1:]).sum(axis=1) if causes > 1 else errors
 
 

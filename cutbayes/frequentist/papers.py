@@ -13,14 +13,15 @@ from cutbayes.arguments import Array
 from cutbayes.frequentist.influence import (
     Derivative,
     Errors,
+    over_causes,
     overall_of,
-    summed_errors,
     with_average,
     with_estimated_weights,
 )
 from cutbayes.frequentist.method import Estimates, Method
 from cutbayes.frequentist.variance import normal_estimates, t_estimates
 from cutbayes.harmonization import cut_covariance, harmonizing_step, shift
+from cutbayes.model.columns import over_periods
 from cutbayes.model.design import Design
 from cutbayes.model.glm import solve
 from cutbayes.model.measures import Contrast
@@ -166,7 +167,7 @@ def _errors(influence: Array, residuals: Residuals, method: Method, causes: int 
     """Independent error terms, (study, effect, period or 1, patient). Overwrites `influence`."""
     if method.interval != "sandwich":
         return np.multiply(influence, residuals.sd[:, None], out=influence)
-    return summed_errors(influence, residuals, causes)
+    return over_causes(over_periods(influence * residuals.corrected[:, None]), causes)
 
 
 def _own_errors(

@@ -12,7 +12,6 @@ import numpy as np
 from cutbayes.arguments import Array
 from cutbayes.conventional.linear import bell_mccaffrey_degrees, by_size
 from cutbayes.model.glm import Fit
-from cutbayes.study.patients import Patients
 
 # A cluster that alone decides a coefficient has no residual left to scale up.
 LEAST_ROOM = 0.01
@@ -81,7 +80,7 @@ class ClusterLeverage:
         return bell_mccaffrey_degrees(own, b)
 
 
-def robust_variance(patients: Patients, influence: Array, residuals: Array) -> Array:
-    """(batch, any), from `influence` (batch, any, period, patient), with no correction."""
-    errors = patients.clusters.sum((influence * residuals[:, None]).sum(axis=2))
+def robust_variance(fit: Fit, loadings: Array, residuals: Array) -> Array:
+    """(batch, any), from `loadings` (batch, any, coefficient), with no correction."""
+    errors = fit.patients.clusters.sum(fit.errors(loadings, residuals))
     return np.vecdot(errors, errors)

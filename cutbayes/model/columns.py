@@ -6,6 +6,7 @@ The last are *trends*, which are multiplied by each period's position. The rest 
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,15 @@ def over_periods(values: Array, pattern: Array | None = None) -> Array:
     if values.shape[-2] == 1:
         return values[..., 0, :]
     return values.sum(axis=-2) if pattern is None else pattern @ values
+
+
+class _Some(NamedTuple):
+    """Some patients, with only the columns that are not 0 for all of them."""
+
+    members: Array | slice
+    used: Array
+    x: Array
+    blocks: list[tuple[slice, Array]]  # among the used columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +63,17 @@ class PatientColumns:
             total = total + (slopes[..., span] @ self.x[:, span])[:, :, None] * position[:, None]
         return total
 
+    def times_summed(self, slopes: Array, values: Array) -> Array:
+        """Xβ times `values`, summed over each patient's periods: (batch, any, patient)."""
+        batch = max(len(slopes), len(values), len(self.x))
+        total = np.zeros((batch, slopes.shape[1], self.x.shape[-1]))
+        for members, used, x, blocks in self._groups:
+            own = values[..., members]
+            for span, pattern in blocks:
+                summed = over_periods(own, pattern)[:, None]
+                total[..., members] += slopes[..., used[span]] @ x[:, span] * summed
+        return total
+
     def project(self, values: Array) -> Array:
         """X'v: from (batch, any, period, patient) to (batch, any, column)."""
         parts = [
@@ -63,28 +84,49 @@ class PatientColumns:
     def gram(self, weight: Array) -> Array:
         """X'WX, for `weight` (batch, period, patient)."""
         size = self.patients.n_columns
-        matrix = np.empty((max(len(weight), len(self.x)), size, size))
-        for (left, one), (right, other) in combinations_with_replacement(self.blocks, 2):
-            weighted = over_periods(weight, one * other)[:, None] * self.x[:, right]
-            matrix[:, left, right] = self.x[:, left] @ weighted.mT
-            matrix[:, right, left] = matrix[:, left, right].mT
+        matrix = np.zeros((max(len(weight), len(self.x)), size, size))
+        for members, used, x, blocks in self._groups:
+            own, part = weight[..., members], np.empty((len(matrix), len(used), len(used)))
+            for (left, one), (right, other) in combinations_with_replacement(blocks, 2):
+                weighted = over_periods(own, one * other)[:, None] * x[:, right]
+                part[:, left, right] = x[:, left] @ weighted.mT
+                part[:, right, left] = part[:, left, right].mT
+            matrix[:, used[:, None], used] += part
         return matrix
 
     @cached_property
-    def _by_cell(self) -> list[tuple[Array, Array]] | None:
-        """Each cell's patients and their columns, where that is the quicker way."""
-        patients = self.patients
+    def _groups(self) -> list[_Some]:
+        """With overlapping factors a cell is an arm or a source, and has few of the columns."""
+        if self.patients.n_subgroups == 1 and self._by_cell:
+            return self._by_cell
+        return [_Some(slice(None), np.arange(self.patients.n_columns), self.x, self.blocks)]
+
+    @cached_property
+    def _by_cell(self) -> list[_Some] | None:
+        """Where that is the quicker way."""
+        patients, cells = self.patients, []
         is_large = patients.size.shape[1] * patients.n_columns >= FEWEST_FOR_PRODUCTS
         if not (is_large and patients.cells.is_shared):
             return None
-        return [(members, self.x[..., members]) for members in patients.cells.members]
+        for members in patients.cells.members:
+            x = np.take(self.x, members, axis=-1)
+            used = np.flatnonzero(x.any(axis=(0, 2)))
+            blocks = [
+                (slice(*np.searchsorted(used, [span.start, span.stop])), pattern)
+                for span, pattern in self.blocks
+            ]
+            cells.append(_Some(members, used, x[:, used], blocks))
+        return cells
 
     def cell_totals(self, weight: Array) -> Array:
         """ΣWX over each cell's patients: (batch, column, period, cell)."""
         if self._by_cell is None:
             totals = self.patients.cells.sum(self.x[:, :, None] * weight[:, None])
         else:
-            totals = np.stack([x @ weight[..., each].mT for each, x in self._by_cell], axis=-1)
+            shape = (self.x.shape[1], weight.shape[1], len(self._by_cell))
+            totals = np.zeros((max(len(weight), len(self.x)), *shape))
+            for cell, (members, used, x, _) in enumerate(self._by_cell):
+                totals[..., cell][:, used] = x @ weight[..., members].mT
         for span, position in self.blocks[1:]:
             totals[:, span] *= position[:, None]
         return totals
@@ -94,6 +136,7 @@ class PatientColumns:
         if self._by_cell is None:
             return (self.patients.cells.lookup(slopes[:, span]) * self.x[:, span, None]).sum(axis=1)
         dotted = np.empty((max(len(slopes), len(self.x)), slopes.shape[2], self.x.shape[-1]))
-        for cell, (members, x) in enumerate(self._by_cell):
-            dotted[..., members] = slopes[:, span, :, cell].mT @ x[:, span]
+        for cell, (members, used, x, _) in enumerate(self._by_cell):
+            own = slice(*np.searchsorted(used, [span.start, span.stop]))
+            dotted[..., members] = slopes[..., cell][:, used[own]].mT @ x[:, own]
         return dotted

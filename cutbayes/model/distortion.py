@@ -80,7 +80,7 @@ def adapt(model: Regression, noise_sd: NoiseSd) -> Adapted:
     variance = variance.reshape(prior.shape)
     if glm.patients.is_clustered:
         residuals = glm.patients.response - effects.fit.moments.mean
-        robust = robust_variance(glm.patients, none.influence(loadings), residuals)
+        robust = robust_variance(none, loadings, residuals)
         variance = np.where(np.isfinite(variance), robust, variance)
     return Adapted(effects, estimate.reshape(prior.shape), variance, prior)
 
@@ -153,7 +153,7 @@ class Distortions:
         """Each source's, and its standard error: (2, batch, source)."""
         return _coefficients(self.by_source, "distortion")
 
-    @property
+    @cached_property
     def of_rows(self) -> Array:
         """One study's shifts and their errors, (2, source and row). Factors are fitted in turn."""
         patients, term = self.patients, departures(self.patients)
@@ -229,8 +229,6 @@ def _coefficients(effects: Effects, term: str) -> Array:
     fit, span = effects.fit, effects.regression.slices[term]
     variance = np.diagonal(fit.covariance, 0, 1, 2)[:, span]
     if fit.patients.is_clustered:
-        influence = fit.influence(fit.covariance[:, span])
-        variance = robust_variance(
-            fit.patients, influence, fit.patients.response - fit.moments.mean
-        )
+        residuals = fit.patients.response - fit.moments.mean
+        variance = robust_variance(fit, fit.covariance[:, span], residuals)
     return np.array([fit.coefficients[:, span], np.sqrt(variance)])

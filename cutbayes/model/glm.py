@@ -257,6 +257,15 @@ class Fit:
         values *= self.score_weight[:, None]
         return values
 
+    def errors(self, loadings: Array, residuals: Array) -> Array:
+        """`influence` times the residuals, over each patient's periods: (batch, any, patient)."""
+        glm, values = self.glm, self.score_weight * residuals
+        on_cells = glm.on_cells(loadings)
+        total = glm.columns.times_summed(loadings[..., glm.n_cell_terms :], values)
+        for period in range(values.shape[1]):  # in turn, to spare memory
+            total += self.patients.cells.lookup(on_cells[:, :, period]) * values[:, None, period]
+        return total
+
     @property
     def leverage(self) -> Array:
         """How far each fitted η follows, if all its patient's working responses rise by 1.

@@ -13,7 +13,6 @@ from scipy.linalg import block_diag, helmert
 
 from cutbayes.arguments import Array
 from cutbayes.model import scales
-from cutbayes.model.columns import over_periods
 from cutbayes.model.glm import Fit, Ties
 from cutbayes.model.noise import Residuals
 from cutbayes.model.regression import Effects, Regression
@@ -63,7 +62,7 @@ class Shrunken(Effects):
         return scales.Normal(np.vecdot(basis, found.mean[:, None]), basis @ found.cov @ basis.mT)
 
     def _score_variance(self, residuals: Residuals, modelled: Array) -> Array:
-        errors = over_periods(self.fit.influence(self.following) * residuals.corrected[:, None])
+        errors = self.fit.errors(self.following, residuals.corrected)
         units = self.patients.n_trial
         if self.patients.is_clustered:
             errors, units = self.patients.clusters.sum(errors), self.patients.trial.clusters.count

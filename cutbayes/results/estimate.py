@@ -39,11 +39,17 @@ class Estimate(Result):
     method: Method
     names: tuple[str, ...]
     compute: Callable[[str, Contrast], Estimates]
+    distortions_table: Callable[[], pd.DataFrame] | None = None  # which takes a fit for each factor
     _computed: dict[tuple[str, Contrast], Estimates] = field(default_factory=dict)
 
     @property
     def analyses(self) -> tuple[str, ...]:
         return self.names
+
+    def table(self, name: str) -> pd.DataFrame:
+        if name == "distortions" and self.distortions_table:
+            return self.distortions_table()
+        return super().table(name)
 
     def summary(
         self,

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cutbayes.arguments import Seed, child_seed, resolve_seed
-from cutbayes.checks.borrowing import borrowing_tables
+from cutbayes.checks.borrowing import borrowing_tables, distortions_table
 from cutbayes.checks.check import Evidence, raise_warnings
 from cutbayes.checks.checklist import checked
 from cutbayes.errors import CutBayesError, InputError
@@ -190,6 +190,7 @@ def estimate_with(
         method=method,
         names=names,
         compute=compute,
+        distortions_table=partial(distortions_table, design, study) if study.sources else None,
     )
     evidence = Evidence(result, design, bias=bias)
     if not data_checks:

@@ -10,8 +10,6 @@ from benchmarks.coverage import DESIGNS, true_effects
 from tests import studies
 from tests.oracles import assert_within
 
-pytestmark = pytest.mark.filterwarnings("ignore:The attrition check")
-
 
 @pytest.mark.parametrize(
     ("name", "measure"),
