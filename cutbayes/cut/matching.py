@@ -12,9 +12,9 @@ from cutbayes.errors import InputError
 from cutbayes.harmonization import shift
 from cutbayes.sampling.run import Run
 
-# A step leaves about a fiftieth of the way. So a draw whose t is this near its target, in the
-# target's sds, takes its last step without being evaluated again.
-NEAR = 0.1
+# A draw whose t is this near its target, in the target's sds, takes one last step, which leaves
+# about a fiftieth of the way. Its outcomes are not evaluated again.
+ARRIVED, NEARLY_ARRIVED = 1e-3, 0.1
 NEWTON_STEPS, MOST_STEPS = 4, 50
 _OUR_NAMES = ("theta", "overall", "subgroup")
 
@@ -80,6 +80,7 @@ def moved(
     prevalence: Array,
     link: Callable[[Array], Array],
     steps: Array,
+    near: float = ARRIVED,
 ) -> tuple[Array, Array]:
     """Move each draw's parameters until its vector t, now `overall`, is its `target`.
 
@@ -98,7 +99,7 @@ def moved(
     np.fill_diagonal(response, np.diag(response).clip(0.2, 1))
     active = np.arange(len(parameters))
     rows = rows_of(parameters, active)
-    tolerance = NEAR * target.std(axis=0) + 1e-12
+    tolerance = near * target.std(axis=0) + 1e-12
     for step in range(MOST_STEPS):
         reached = prevalence @ rows[active]
         is_far = (np.abs(reached - target[active]) > tolerance).any(axis=1)

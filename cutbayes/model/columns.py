@@ -94,6 +94,19 @@ class PatientColumns:
             matrix[:, used[:, None], used] += part
         return matrix
 
+    def leverage(self, covariance: Array, weight: Array) -> Array:
+        """``x' covariance Σ W x``, with the sum over a patient's periods: as `weight`."""
+        total = np.zeros((len(covariance), *weight.shape[1:]))
+        for members, used, x, blocks in self._groups:
+            own = covariance[:, used[:, None], used]
+            for span, pattern in blocks:
+                products = own[..., span] @ x[:, span] * x
+                summed = over_periods(weight[..., members], pattern)[:, None]
+                for other, its_pattern in blocks:
+                    of_patient = products[:, other].sum(axis=1, keepdims=True) * summed
+                    total[..., members] += of_patient * its_pattern[:, None]
+        return total
+
     @cached_property
     def _groups(self) -> list[_Some]:
         """With overlapping factors a cell is an arm or a source, and has few of the columns."""

@@ -276,19 +276,14 @@ class Fit:
         model, patients, cells = self.glm, self.patients, self.glm.n_cell_terms
         loadings, weight = model.on_cells(self.covariance), self.working_weights
         total = np.zeros((len(loadings), *weight.shape[1:]))
-        blocks = model.columns.blocks if patients.n_columns else []
-        for span, pattern in blocks:
-            x, summed = patients.covariates[:, span], over_periods(weight, pattern)[:, None]
-            crossed = model.columns.dotted(loadings[:, cells:], span)
-            total += crossed * summed + over_periods(weight * crossed)[:, None] * pattern[:, None]
-            products = (self.covariance[:, cells:, cells:][..., span] @ x) * patients.covariates
-            for other, its_pattern in blocks:
-                total += products[:, other].sum(axis=1)[:, None] * summed * its_pattern[:, None]
-        if patients.cells.is_shared and weight.shape[1] > 1:
-            between_periods = loadings[:, :cells].transpose(0, 3, 2, 1) @ model.design.mT
-            for cell, members in enumerate(patients.cells.members):
-                total[..., members] += between_periods[:, cell] @ weight[..., members]
-            return total
+        if patients.n_columns:
+            total += model.columns.leverage(self.covariance[:, cells:, cells:], weight)
+            for span, pattern in model.columns.blocks:
+                summed = over_periods(weight, pattern)[:, None]
+                crossed = model.columns.dotted(loadings[:, cells:], span)
+                total += (
+                    crossed * summed + over_periods(weight * crossed)[:, None] * pattern[:, None]
+                )
         for period in range(weight.shape[1]):
             of_cells = np.einsum("bcjr,rc->bjr", loadings[:, :cells], model.design[:, period])
             total += self.patients.cells.lookup(of_cells) * weight[:, period, None]

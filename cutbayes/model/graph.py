@@ -20,7 +20,7 @@ from cutbayes.families.base import OUTCOME
 from cutbayes.model import scales
 from cutbayes.model.analyst import COEFFICIENTS, STACKED, Analyst
 from cutbayes.model.specification import Primary
-from cutbayes.model.standardizing import Profiles, cell_lookup, standardized
+from cutbayes.model.standardizing import CellLookup, Profiles, standardized
 from cutbayes.model.terms import Part, Term
 from cutbayes.sampling.inspection import span_of
 from cutbayes.sampling.spike import spike_and_slab
@@ -212,20 +212,26 @@ def _observe(family: Family, coefficients: Tensor, data: Mapping[str, Tensor]) -
 
 def _expected(analyst: Analyst, coefficients: Tensor, data: Mapping[str, Tensor]) -> Tensor:
     """(row, arm, cause and period). The profiles are data, but no variables of the model."""
-    family, patients = analyst.family, analyst.patients
+    family = analyst.family
     first = data["cell_columns"].shape[1]
     levels = coefficients[..., :first] @ data["cell_columns"].T
     levels = levels.reshape((family.causes, -1, family.periods)).swapaxes(1, 2)
     arms = []
-    for arm, arrays in enumerate(analyst.population.profiles):
-        names = ("columns", "strata", "shares", "event_timing")
-        columns, cells, shares, event_timing = (  # nutpie wants a name of its own for each
+    for arm, own in enumerate(analyst.population.profiles):
+        assert isinstance(own.lookup, CellLookup)
+        arrays = {
+            "columns": own.columns[0],
+            "cells": np.broadcast_to(own.lookup.cells, own.shares.shape[-1]),
+            "shares": own.shares[0],
+            "event_timing": own.event_timing,
+            "used": own.used,
+        }
+        columns, cells, *rest = (  # nutpie wants a name of its own for each
             pytensor.shared(np.array(values), f"arm_{arm}_{name}")
-            for name, values in zip(names, (*arrays, patients.event_timing[0, arm]), strict=True)
+            for name, values in arrays.items()
         )
-        lookup, n_trends = cell_lookup(cells, 2), analyst.regression.n_trends
-        arms.append(Profiles(columns[0], lookup, shares[0], event_timing, n_trends))
-    slopes = coefficients[..., first : first + columns.shape[1]]
+        arms.append(Profiles(columns, CellLookup(cells), *rest)._replace(n_trends=own.n_trends))
+    slopes = coefficients[..., first:]
     return standardized(family, levels[None], slopes[None], arms, pt)[0]
 
 

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from cutbayes.arguments import Array
 from cutbayes.families import Family
 from cutbayes.model.regression import Regression
-from cutbayes.model.standardizing import Profiles, averaged_to, cell_lookup, standardized
+from cutbayes.model.standardizing import CellLookup, Profiles, averaged_to, standardized
 from cutbayes.study.patients import Patients
 
 AT_ONCE = 200_000  # draws times patients times periods, which keeps the work in the cache
@@ -33,20 +33,34 @@ class Population:
     @cached_property
     def _distinct(self) -> tuple[Array, Array]:
         """One of each kind of trial patient, and how many there are of that kind."""
-        trial, treated = self.patients.trial, self.regression.counterfactuals[-1]
+        trial, treated = (
+            self.patients.trial,
+            self.regression.in_arm(self.patients.n_arms - 1).patients,
+        )
         table = np.vstack([treated.cell, trial.overlap[0], treated.covariates[0]])
         if trial.is_clustered:
             table = np.vstack([table, trial.clusters.of_patient])
         return np.unique(table, axis=1, return_index=True, return_counts=True)[1:]
 
     @cached_property
-    def profiles(self) -> list[tuple[Array, Array, Array]]:
-        """For each arm: the columns, cells and shares of the trial's distinct patients."""
+    def profiles(self) -> list[Profiles]:
+        """The trial's distinct patients, in each arm."""
         first, counts = self._distinct
         members = self.patients.trial.membership[..., first] * counts
         shares = members / members.sum(axis=-1, keepdims=True)
-        arms = self.regression.counterfactuals
-        return [(arm.covariates[..., first], arm.cell[0, first], shares) for arm in arms]
+        return [
+            Profiles(
+                arm.covariates[..., first],
+                CellLookup(arm.cell[0, first if arm.n_subgroups > 1 else first[:1]]),
+                shares,
+                event_timing,
+                used,
+                arm.n_trends,
+            )
+            for (arm, used), event_timing in zip(
+                self.regression.counterfactuals(), self.patients.event_timing[0], strict=True
+            )
+        ]
 
     def frequencies(self, n_draws: int, seed: int) -> Array | None:
         """Rubin's Bayesian bootstrap, (draw, distinct patient). None if a row's are all alike."""
@@ -65,23 +79,12 @@ class Population:
         design = design[: patients.trial.n_cells].transpose(2, 1, 0)
         levels = np.tensordot(coefficients[..., : len(design)], design, 1)
         slopes = coefficients[..., len(design) :][..., : self.regression.with_columns.n_columns]
-        shares = self.profiles[0][2]
+        shares = self.profiles[0].shares
         # Reweighted patients change the levels' shares too, so the whole trial is one more row.
         with_overall = patients.overlaps and frequencies is not None
         if with_overall:
             shares = np.hstack([shares, patients.prevalence[:, None] @ shares])
-        arms = [
-            Profiles(
-                columns,
-                cell_lookup(cells, patients.n_subgroups),
-                shares,
-                event_timing,
-                self.regression.n_trends,
-            )
-            for (columns, cells, _), event_timing in zip(
-                self.profiles, patients.event_timing[0], strict=True
-            )
-        ]
+        arms = [arm._replace(shares=shares) for arm in self.profiles]
         step = max(AT_ONCE // (levels[0, ..., 0].size * shares.shape[-1]), 1)
 
         @np.errstate(over="ignore")

@@ -1,9 +1,10 @@
 """A list of terms as a regression, and the outcomes by row, arm and period that it implies."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,6 +49,13 @@ def side_by_side(blocks: Sequence[Array]) -> Array:
     return np.hstack([np.broadcast_to(block, (batch, *block.shape[1:])) for block in blocks])
 
 
+class Counterfactual(NamedTuple):
+    """The trial's patients if all had one arm, with only the columns that this arm has."""
+
+    patients: Patients
+    used: Array  # where those lie among the columns by patient
+
+
 @dataclass(frozen=True, eq=False)
 class Regression:
     """Coefficients run over the terms by cell, by patient, with trends, and on the noise."""
@@ -74,18 +82,23 @@ class Regression:
         empty = np.zeros((0, self.patients.n_cells, 1))
         return np.concatenate(blocks or [empty]).transpose(1, 2, 0)
 
-    def patient_columns(self, arm: int | None = None) -> Array:
-        """(batch, column, patient): of everybody, or of the trial's patients if all had `arm`."""
-        patients = self.patients if arm is None else self.patients.trial
-        group = patients.cell // patients.n_subgroups if arm is None else np.full((1, 1), arm)
-        size = patients.cell.shape[1]
-        blocks = [np.zeros((1, 0, size))]
-        for term in self.ordered:
-            if term.groups is not None:
-                groups = np.broadcast_to(term.groups, (*term.shape, self.patients.n_groups))
-                values = term.columns[..., :size] * np.moveaxis(groups[..., group], -2, 0)
-                blocks.append(values.reshape(len(values), term.size, size))
+    def patient_columns(self) -> Array:
+        """(batch, column, patient)."""
+        group = self.patients.cell // self.patients.n_subgroups
+        blocks = [np.zeros((1, 0, group.shape[1]))]
+        for term, groups in self._by_patient:
+            values = term.columns * np.moveaxis(groups[..., group], -2, 0)
+            blocks.append(values.reshape(len(values), term.size, -1))
         return side_by_side(blocks)
+
+    @property
+    def _by_patient(self) -> list[tuple[Term, Array]]:
+        """The terms that are not by cell, with the groups that have each column."""
+        return [
+            (term, np.broadcast_to(term.groups, (*term.shape, self.patients.n_groups)))
+            for term in self.ordered
+            if term.groups is not None
+        ]
 
     @cached_property
     def with_columns(self) -> Patients:
@@ -110,15 +123,26 @@ class Regression:
         """(batch, coefficient): of the terms whose priors are narrow."""
         return side_by_side([term.penalty for term in self.ordered if not term.on_noise])
 
-    def in_arm(self, arm: int) -> Patients:
-        trial = self.patients.trial
-        cell = arm * trial.n_subgroups + trial.cell % trial.n_subgroups
-        columns = self.patient_columns(arm)
-        return replace(trial, cell=cell, covariates=columns, n_trends=self.n_trends)
+    def in_arm(self, arm: int) -> Counterfactual:
+        """It is quick to make, and keeping one for each of many arms would fill the memory."""
+        trial, blocks, used = self.patients.trial, [], [np.zeros(0, bool)]
+        for term, groups in self._by_patient:
+            columns = term.columns[..., : trial.n_trial]
+            columns = np.broadcast_to(columns, (len(columns), *term.shape, trial.n_trial))
+            has = groups[..., arm] != 0
+            blocks.append(columns[:, has] * groups[..., arm][has][:, None])
+            used.append(has.ravel())
+        is_used = np.concatenate(used)
+        patients = replace(
+            trial,
+            cell=arm * trial.n_subgroups + trial.cell % trial.n_subgroups,
+            covariates=side_by_side([np.zeros((1, 0, trial.n_trial)), *blocks]),
+            n_trends=int(is_used[len(is_used) - self.n_trends :].sum()),
+        )
+        return Counterfactual(patients, np.flatnonzero(is_used))
 
-    @cached_property
-    def counterfactuals(self) -> list[Patients]:
-        return [self.in_arm(arm) for arm in range(self.patients.n_arms)]
+    def counterfactuals(self) -> Iterator[Counterfactual]:
+        return map(self.in_arm, range(self.patients.n_arms))
 
     @cached_property
     def shares(self) -> Array:
@@ -127,9 +151,8 @@ class Regression:
         weights = trial.membership * trial.weight[:: trial.family.causes, None]
         return weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300)
 
-    def representatives(self, arm: int) -> tuple[Patients, Array]:
-        """The `counterfactuals` and their `shares`, or one a row if its patients are alike."""
-        in_arm = self.counterfactuals[arm]
+    def representatives(self, in_arm: Patients, arm: int) -> tuple[Patients, Array]:
+        """Its patients and their `shares`, or one a row if they are alike."""
         if in_arm.n_columns or in_arm.overlaps:
             return in_arm, self.shares
         rows, is_occupied = np.arange(in_arm.n_rows), self.shares.any(axis=-1)
@@ -208,16 +231,17 @@ class Effects:
         glm, trial, shares = self.fit.glm, self.patients.trial, self.regression.shares
         levels = self._by_study(glm.on_cells(self.coefficients))
         slopes = self._by_study(self.coefficients[:, glm.n_cell_terms :])
-        arms = [
+        arms = (
             Profiles(
                 in_arm.covariates,
                 in_arm.cells.lookup,
                 shares,
                 trial.event_timing[0, arm],
+                used,
                 in_arm.n_trends,
             )
-            for arm, in_arm in enumerate(self.regression.counterfactuals)
-        ]
+            for arm, (in_arm, used) in enumerate(self.regression.counterfactuals())
+        )
         with np.errstate(over="ignore"):
             return np.stack([arm.expected(trial.family, levels, slopes) for arm in arms], axis=1)
 
@@ -235,10 +259,12 @@ class Effects:
 
         Those are (any, study, cause and period), and it is (any, batch, row, coefficient).
         """
-        in_arm, shares = self.regression.representatives(arm)
+        patients, columns = self.regression.in_arm(arm)
+        in_arm, shares = self.regression.representatives(patients, arm)
         family, glm = in_arm.family, self.fit.glm
         in_its_cells = Glm(in_arm, glm.design[: in_arm.n_cells], glm.ridge)
-        eta = self._by_study(in_its_cells.predictor(self.coefficients[:, None])[:, 0])
+        used = np.r_[: glm.n_cell_terms, glm.n_cell_terms + columns]
+        eta = self._by_study(in_its_cells.predictor(self.coefficients[:, None, used])[:, 0])
         weights = weights.reshape(len(weights), -1, family.causes, family.periods, 1)
         shares = np.repeat(shares, family.causes, axis=0) if len(shares) > 1 else shares
         cells = glm.design[arm * in_arm.n_subgroups :][
@@ -259,7 +285,9 @@ class Effects:
             parts.append(
                 np.concatenate([(by_row[..., None, :] @ cells)[..., 0, :], *on_columns], -1)
             )
-        return np.concatenate(parts)
+        gradient = np.zeros((len(weights), *parts[0].shape[1:-1], self.coefficients.shape[1]))
+        gradient[..., used] = np.concatenate(parts)
+        return gradient
 
     @cached_property
     def jacobian(self) -> Array:

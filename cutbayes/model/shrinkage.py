@@ -111,7 +111,8 @@ def _contrasts(regression: Regression) -> tuple[Array, Array, Array]:
     for arm, is_assessed in enumerate(assessed, 1):
         if patients.overlaps:
             span = np.r_[regression.slices["level_effect"]].reshape(-1, rows)[arm - 1]
-            columns = regression.counterfactuals[arm].covariates[0, span - regression.n_cell_terms]
+            in_arm, used = regression.in_arm(arm)
+            columns = in_arm.covariates[0, np.isin(used + regression.n_cell_terms, span)]
             spread, axes = np.linalg.eigh(columns @ columns.T)
             basis = axes[:, spread > 1e-9 * spread[-1]].T
             contrasts.append(basis @ unit[span])

@@ -1,6 +1,7 @@
 """From a model's coefficients to each row's outcome, had all its patients been in one arm."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from types import ModuleType
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ class Profiles(NamedTuple):
     lookup: Callable[[Tensor], Tensor]  # from cells to these patients
     shares: Tensor  # (batch, row, patient), summing to 1 in each row
     event_timing: Tensor
+    used: Tensor  # where the columns lie among the slopes
     n_trends: int = 0  # of the columns, as in `Patients`
 
     def expected(
@@ -28,7 +30,7 @@ class Profiles(NamedTuple):
 
         `levels` are (batch, cause, period, cell), and `slopes` are (batch, cause, column).
         """
-        lookup, columns = self.lookup, self.columns
+        lookup, columns, slopes = self.lookup, self.columns, slopes[..., self.used]
         if count := self.n_trends:
             trend = (slopes[..., -count:] @ columns[..., -count:, :])[..., None, :]
             levels = lookup(levels) + trend * family.period_positions[:, None]
@@ -67,10 +69,14 @@ def _as_they_are(values: Tensor) -> Tensor:
     return values
 
 
-def cell_lookup(cells: Tensor, n_subgroups: int) -> Callable[[Tensor], Tensor]:
-    """Where an arm is one cell, its level is broadcast and not copied."""
-    index = cells if n_subgroups > 1 else cells[:1]
-    return lambda values: values[..., index]
+@dataclass(frozen=True)
+class CellLookup:
+    """Where an arm is one cell, it need be listed only once, and its level is broadcast."""
+
+    cells: Tensor
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return values[..., self.cells]
 
 
 def averaged_to(patients: Patients, rows: Array, overall: Array) -> Array:

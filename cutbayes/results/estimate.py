@@ -87,7 +87,11 @@ class Estimate(Result):
     def _of_rows(self, request: Request, pairs: Sequence[Pair]) -> pd.DataFrame:
         analysis, measure = request.analysis, request.measure
         result = self.estimates(analysis, measure, pairs)
-        notes = np.concatenate([self._notes(analysis, measure, pair) for pair in pairs])
+        points, errors = (np.split(each[0], len(pairs)) for each in (result.estimate, result.se))
+        by_pair = zip(points, errors, pairs, strict=True)
+        notes = np.concatenate(
+            [self._notes(point, se, measure, pair) for point, se, pair in by_pair]
+        )
         table = _table(result, request, notes)
         ends = table[["lower", "upper"]].clip(*self._limits(MEASURES[measure]))
         return table.assign(**ends)
@@ -104,11 +108,9 @@ class Estimate(Result):
         table.loc[is_row] = wider.loc[is_row]
         return table
 
-    def _notes(self, analysis: str, measure: str, pair: Pair) -> Array:
+    def _notes(self, point: Array, se: Array, measure: str, pair: Pair) -> Array:
         """For each row, why it has no interval."""
-        result, scale = self.estimates(analysis, measure, [pair]), MEASURES[measure]
-        point, se = result.estimate[0], result.se[0]
-        notes = np.full(len(point), "", object)
+        scale, notes = MEASURES[measure], np.full(len(point), "", object)
         if (is_irregular := at_limit(point, se, scale)).any():
             is_infinite = scale.is_ratio & (np.fmax(np.abs(point), se) > AT_LIMIT)
             is_measured = self.about is None or self.about["outcome_kind"] == "number"
@@ -141,7 +143,8 @@ class Estimate(Result):
     def _of_contrasts(self, request: Request, pair: Pair, weights: Array) -> pd.DataFrame:
         effects, cov, degrees = self.moments(request.analysis, request.measure, [pair])
         # A row that has no interval must spoil only its own contrasts.
-        is_known = self._notes(request.analysis, request.measure, pair) == ""
+        own = self.estimates(request.analysis, request.measure, [pair])
+        is_known = self._notes(effects, own.se[0], request.measure, pair) == ""
         notes = np.where(weights[:, ~is_known].any(axis=1), LEVEL_HAS_NO_INTERVAL, "")
         weights, cov = weights[:, is_known], cov[np.ix_(is_known, is_known)]
         se = np.sqrt(np.vecdot(weights @ cov, weights).clip(0))

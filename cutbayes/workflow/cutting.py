@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cutbayes.arguments import Array, child_seed
-from cutbayes.cut.matching import Cut, moved, paired, require_spread
+from cutbayes.cut.matching import ARRIVED, NEARLY_ARRIVED, Cut, moved, paired, require_spread
 from cutbayes.cut.steering import Runner, aim, steer
 from cutbayes.model.analyst import Analyst
 from cutbayes.model.measures import readings
@@ -191,6 +191,8 @@ def moved_to(draws: Draws, target: Array) -> Draws:
         prevalence,
         link,
         steps.reshape(len(steps), -1),
+        # Overlapping rows have nearly one shape of curve, so sharing out more keeps each falling.
+        NEARLY_ARRIVED if patients.overlaps else ARRIVED,
     )
     # What the search left is shared out, so that each factor averages to t exactly.
     expected = averaged_to(patients, rows, wanted).reshape(count, *draws.expected.shape[2:])
