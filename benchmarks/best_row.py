@@ -1,41 +1,37 @@
 """How much luck is in the row that looks best: ``python -m benchmarks.best_row [trials]``."""
 
-import gc
 import sys
 import warnings
-from itertools import product
 
 import pandas as pd
 from scipy import stats
 
 import cutbayes as cb
 from benchmarks.coverage import SHORT
-from benchmarks.designs import LINK_EFFECTS, overlapping, overlapping_members
 
-PATIENTS = 66
+PATIENTS, EFFECT = 66, 0.3
+FACTORS = {name: dict.fromkeys("123", 1) for name in "abcde"}
+SIZES = {"n_control": 150, "n_treated": 150, "n_external": 900}
 
 
-def chances(seed: int, further: float, shrinkage: bool | str) -> dict[str, float]:
-    """Of five overlapping factors, only the first may change the effect, by `further`."""
-    study = overlapping(seed, "continuous", further=further)
-    fit = cb.fit(study, shrinkage=shrinkage, random_seed=seed, **SHORT)
-    chance, table = cb.next_trial(fit, n=PATIENTS)["prob_success"], fit.summary()
-    rows, weights = overlapping_members(seed)
-    true = pd.Series(LINK_EFFECTS["continuous"] + further * weights @ rows["a"], table.index)
-    degrees, shift = PATIENTS - 2, true[chance.idxmax()] * PATIENTS**0.5 / 2
-    if not seed:
-        gc.freeze()
-    return {
-        "best row": chance.max(),
-        "its power": stats.nct.sf(stats.t.ppf(0.975, degrees), degrees, shift),
-        "overall row": chance["Overall"],
-        "rows cover": true.between(table["lower"], table["upper"]).mean(),
-    }
+def chances(seed: int, further: float) -> dict[tuple[str, str], float]:
+    """On a default fit of 15 rows, of which only "a: 1" changes the effect, by `further`."""
+    effect = {"all": EFFECT, "a: 1": further}
+    study = cb.Scenario(family="continuous", factors=FACTORS, effect=effect, **SIZES).draw(seed)
+    fit, found = cb.fit(study, random_seed=seed, **SHORT), {}
+    for name, shrinkage in {"default": None, "one spread": True, "none": False}.items():
+        chance = cb.next_trial(fit, n=PATIENTS, shrinkage=shrinkage)["prob_success"]
+        share = {"a: 1": 1, "a: 2": 0, "a: 3": 0}.get(chance.idxmax(), 1 / 3)
+        degrees, shift = PATIENTS - 2, (EFFECT + further * share) * PATIENTS**0.5 / 2
+        found[name, "best row"] = chance.max()
+        found[name, "its power"] = stats.nct.sf(stats.t.ppf(0.975, degrees), degrees, shift)
+        found[name, "lead"] = chance.max() - chance["Overall"]
+    return found
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     trials = int(sys.argv[1]) if sys.argv[1:] else 100
-    for further, shrinkage in product((0, 0.4, 0.8), (False, True, "horseshoe")):
-        table = pd.DataFrame([chances(seed, further, shrinkage) for seed in range(trials)])
-        print(f"\n{further=}, {shrinkage=}\n{table.agg(['mean', 'sem']).round(3)}", flush=True)
+    for further in (0, 0.4, 0.8):
+        table = pd.DataFrame([chances(seed, further) for seed in range(trials)])
+        print(f"\n{further=}\n{table.agg(['mean', 'sem']).T.round(3)}", flush=True)

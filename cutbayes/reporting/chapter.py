@@ -299,7 +299,7 @@ class Chapter:
         is_slow = result.settings.get("random_seed") is not None
         if self._has_harmonization_path:
             fractions = (0.0, 1.0) if is_slow else (0.0, 0.25, 0.5, 0.75, 1.0)
-            yield harmonization_path(result, fractions=fractions, **arguments)
+            yield harmonization_path(result, fractions=fractions, progressbar=False, **arguments)
         if len(result.subgroups) == 1:
             return
         if has_tipping_points(result, self.view.measure):

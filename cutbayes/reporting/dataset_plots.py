@@ -204,6 +204,8 @@ def _size_panels(data: xr.Dataset, figure: Figure | None) -> list[Axes]:
     """The power curves, and beside them any false successes."""
     axes = drawing.panels(figure, 1 + bool(data.sizes["drift"]))
     names = data["analysis"].to_numpy().tolist()
+    if names[-1] == "adaptive" and not data.attrs["n_sources"]:  # it is the trial alone
+        names = names[:1]
     for index, (name, size) in enumerate(zip(names[::-1], ("n", "n_trial_only"), strict=False)):
         curve, n = data.sel(analysis=name), data[size].item()
         style, x = drawing.style(index), curve["patients"]

@@ -208,7 +208,7 @@ def sizes(data: xr.Dataset) -> Grid:
     """Of the trial that `sample_size` found."""
     names = {"n_treated": "Treated", "n_control": "Control", "expected_events": "Expected events"}
     table = pd.DataFrame({names[name]: data[name].to_series() for name in names if name in data})
-    table.loc[OVERALL] = table.sum()
+    table.loc[OVERALL] = table.sum() / data.attrs["n_factors"]
     rows = [[str(row), *map("{:,.0f}".format, values)] for row, values in table.iterrows()]
     return Grid(["Subgroup", *table], rows, [len(rows) - 1], name="sizes")
 

@@ -4,7 +4,6 @@ Each returns `estimate`, `lower` and `upper` over that assumption and `subgroup`
 also return the checks that were `flagged` at each value.
 """
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, product
@@ -20,7 +19,7 @@ from cutbayes.results.estimate import Estimate
 from cutbayes.results.posterior import CutFit
 from cutbayes.sensitivity.question import COLUMNS, Question, require_fit
 from cutbayes.study.records import without_source
-from cutbayes.workflow.repeating import repeat
+from cutbayes.workflow.repeating import at_fractions, repeat
 
 MOST_REFITS = 10_000
 STREAM = 100  # of random numbers, apart from those of the fit itself
@@ -35,6 +34,7 @@ def harmonization_path(
     control: Arms = None,
     ci_prob: float = 0.95,
     threshold: float | None = None,
+    progressbar: bool = True,
 ) -> xr.Dataset:
     """From the analysis that borrows, at fraction 0, to the one that agrees with the trial, at 1.
 
@@ -45,8 +45,7 @@ def harmonization_path(
     fractions = numbers_in("fractions", fractions, number, 0, 1)
     coords, across = {"fraction": fractions}, "degrees of harmonization"
     if isinstance(result, Estimate):
-        results = (repeat(result, lam=math.inf, fraction=f) for f in fractions)
-        return question.refits(coords, results, across, progressbar=False)
+        return question.refits(coords, at_fractions(result, fractions), across, progressbar)
     uncut, cut = (question.intervals(result, name) for name in ("analyst2", "cut"))
     return question.path(coords, [(1 - f) * uncut + f * cut for f in fractions], across)
 

@@ -14,9 +14,10 @@ from cutbayes.errors import InputError, warn
 from cutbayes.labels import OVERALL
 from cutbayes.model.measures import MEASURES
 from cutbayes.model.specification import Specification
-from cutbayes.progress import Progress
+from cutbayes.progress import PATIENCE, Progress
 from cutbayes.results.base import Arms, Comparisons, Result, interval_table, require_result
 from cutbayes.results.comparison import reading_of
+from cutbayes.results.estimate import Estimate
 from cutbayes.results.words import Words
 from cutbayes.study.records import Study
 from cutbayes.workflow.repeating import refittable
@@ -85,7 +86,8 @@ class Question:
     ) -> tuple[list[Array], list[str]]:
         """The intervals and the flagged checks of refits, which are made in turn and not kept."""
         intervals, flagged = [], []
-        with Progress(progressbar, steps=count) as progress:
+        delay = PATIENCE if isinstance(self.result, Estimate) else 0
+        with Progress(progressbar, steps=count, delay=delay) as progress:
             for done in range(count):
                 progress.step(f"refitting, {done + 1} of {count}")
                 result = next(results)

@@ -132,6 +132,7 @@ def sample_size(
     data["n"], data["mcse_n"] = n, sizes[name].mcse
     data["n_trial_only"] = n if is_alone else sizes[ALONE].n
     data["mcse_n_trial_only"] = sizes[ALONE].mcse
+    data.attrs["n_sources"] = len(study.sources)
     for prefix in ("", "mcse_"):
         data[f"{prefix}achieved_power"] = confirmed[f"{prefix}success"].item()
         data[f"{prefix}type_one_error"] = errors[f"{prefix}success"].to_numpy()[0]
@@ -159,6 +160,7 @@ def sample_size(
         power=goal.power,
         rule=str(rule),
         level=level,
+        n_factors=len(study.factors),
         link_scale=study.outcome_family.shift_scale,
         n_sim=n_sim,
         random_seed=seed,
@@ -171,8 +173,10 @@ def _reading(data: xr.Dataset, name: str, goal: str) -> str:
     borrows = name != ALONE and n != rivals[0]
     if borrows:
         reading = f"With {_WORDS.get(name, name)}, {goal}. The trial alone needs {rivals[0]:,}."
-    else:
+    elif data.attrs["n_sources"]:
         reading = f"{goal}, as they do with no external data."
+    else:
+        reading = f"{goal}."
     if np.isfinite(log_rank := data.get("n_log_rank", np.nan)):
         rivals.append(int(log_rank))
         reading += f" A log-rank test of the trial alone, over all follow-up, needs {rivals[1]:,}."

@@ -173,9 +173,9 @@ def estimate_with(
             )
             for index in range(model.imputations)
         ]
-        compute = partial(_computed, copies)
+        compute = partial(computed, copies)
     else:
-        compute = partial(_computed, [(_usable(design, method), method)])
+        compute = partial(computed, [(_usable(design, method), method)])
     result = Estimate(
         kind="estimate",
         subgroups=study.subgroups,
@@ -208,7 +208,7 @@ def specification_for(kind: str, arguments: Mapping[str, Any], study: Study) -> 
 
 
 @one_blas_thread()
-def _computed(
+def computed(
     copies: Sequence[tuple[Estimators, Method]], name: str, contrast: Contrast
 ) -> Estimates:
     """Of one study, or of its imputed copies."""

@@ -1,15 +1,20 @@
 """Repeat an analysis with something changed. PyMC is imported only for a fit."""
 
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar, cast
 
 from cutbayes.errors import InputError, muted
+from cutbayes.frequentist.estimators import estimators_of
 from cutbayes.frequentist.method import Method
+from cutbayes.model.design import Design
 from cutbayes.model.specification import HORSESHOE, VARYING, Primary, Specification, from_settings
 from cutbayes.results.base import Result
 from cutbayes.results.estimate import Estimate
 from cutbayes.study.records import Study
-from cutbayes.workflow.estimation import estimate_with
+from cutbayes.workflow.estimation import computed, estimate_with
 
 R = TypeVar("R", bound=Result)
 
@@ -47,6 +52,19 @@ def repeat(result: R, study: Study | None = None, *, data_checks: bool = True, *
             data_checks=data_checks,
         )
         return cast(R, again)
+
+
+def at_fractions(result: Estimate, fractions: Iterable[float]) -> Iterator[Estimate]:
+    """Harmonized by each. The default estimator's regressions are the same for all of them."""
+    if result.model.is_papers or result.model.censoring != "model":
+        yield from (repeat(result, lam=math.inf, fraction=fraction) for fraction in fractions)
+        return
+    assert result.study is not None
+    estimators = estimators_of(Design.of(result.study, result.model))
+    for fraction in fractions:
+        method = replace(result.method, fraction=fraction)
+        compute = partial(computed, [(estimators, method)])
+        yield replace(result, method=method, compute=compute, _computed={})
 
 
 def needs_sampling(result: Result) -> bool:

@@ -464,7 +464,7 @@ CONTRACTS = {
     ),
     # Sensitivity analyses.
     sensitivity.harmonization_path: Contract(
-        {"result": estimate, "fractions": [0, 1]}, {"fractions": Other([0.5])}
+        {"result": estimate, "fractions": [0, 1], "progressbar": False}, {"fractions": Other([0.5])}
     ),
     sensitivity.tipping_point: Contract(
         {"result": shifted_estimate, "subgroups": "b", "progressbar": False, "refit": False},

@@ -1,6 +1,7 @@
 """Synthetic trials that lose outcomes, against arithmetic and a tipping analysis by hand."""
 
 from functools import partial
+from io import StringIO
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,41 @@ from tests.oracles import assert_within
 pytestmark = pytest.mark.filterwarnings("ignore::cutbayes.errors.CutBayesWarning")
 missing_path = partial(cb.sensitivity.missing_path, progressbar=False)
 ROLES = {"outcome": "y", "arm": "arm", "control": "control", "subgroup": "g"}
+PLAN = """
+[trial]
+data = "trial.csv"
+
+[study]
+family = "binary"
+outcome = "y"
+event = 1
+arm = "arm"
+control = "control"
+subgroup = "g"
+missing = "keep"
+
+[analyses.main]
+method = "estimate"
+
+[report]
+files = ["report.html"]
+
+[sensitivity.lost]
+method = "missing_path"
+deltas = [-1]
+
+[sample_size.next]
+subgroup = "Overall"
+n_sim = 20
+random_seed = 1
+
+[sample_size.next.scenario]
+family = "continuous"
+n_control = 1
+n_treated = 1
+effect = 0.5
+factors = { a = { x = 1, y = 1 }, b = { x = 1, y = 1 } }
+"""
 
 
 def trial_of(family, size=600):
@@ -101,6 +137,19 @@ def test_a_fit_moves_alike_whether_or_not_it_is_sampled_again():
     for name in ("lower", "upper"):
         assert_within(quick[name], sampled[name].values, 2 * fits[0].summary()[f"mcse_{name}"])
     assert quick["upper"][-1] < fits[0].summary()["lower"].iloc[-1]
+
+
+def test_a_plan_runs_it_and_sizes_a_trial_with_factors(tmp_path):
+    trial = trial_of("binary", 100)
+    trial.to_csv(tmp_path / "trial.csv", index=False)
+    (tmp_path / "plan.toml").write_text(PLAN, encoding="utf-8")
+    results = cb.run_plan(tmp_path / "plan.toml", out=tmp_path / "out", progressbar=False)
+    expected = missing_path(cb.estimate(loaded(trial, "binary")), deltas=[-1])
+    assert results["lost"]["lower"].values == pytest.approx(expected["lower"].values)
+    report = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert "unobserved outcomes of the treated arm" in report
+    sizes = pd.read_html(StringIO(report), match="Treated", index_col=0)[-1]
+    assert sizes.loc["Overall"].sum() == results["next"]["n"]
 
 
 def test_refusals():

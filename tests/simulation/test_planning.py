@@ -120,7 +120,7 @@ def test_false_successes_follow_the_exact_bias():
     ("alone", "ending"), [(90, "no patients."), (105, "error."), (150, "150.")]
 )
 def test_a_saving_is_denied_only_if_there_is_none(alone, ending):
-    data = xr.Dataset({"n": 100, "mcse_n": 5.0, "n_trial_only": alone})
+    data = xr.Dataset({"n": 100, "mcse_n": 5.0, "n_trial_only": alone}, attrs={"n_sources": 1})
     assert _reading(data, "adaptive", "a goal").endswith(ending)
 
 
