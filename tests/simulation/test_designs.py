@@ -113,6 +113,7 @@ def test_clusters_have_their_sizes_and_correlation_and_leave_the_means(family):
     assert (counts.mean(), counts.std()) == pytest.approx((10, 6), rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_cluster_trial_needs_its_design_effect():
     design = {"cluster_size": 8, "icc": 0.1, "n_control": 1, "n_treated": 1}
     size = sample_size(cb.Scenario(family="continuous", effect=0.4, **design))
@@ -122,6 +123,7 @@ def test_a_cluster_trial_needs_its_design_effect():
     assert f"randomizes {size['n_clusters'].item()} clusters" in size.attrs["reading"]
 
 
+@pytest.mark.slow
 def test_earlier_visits_win_back_what_the_mixed_model_does():
     design = {"visits": 2, "visit_correlation": 0.8, "dropout": 0.5, "n_control": 1, "n_treated": 1}
     size = sample_size(cb.Scenario(family="continuous", effect=0.3, **design))
