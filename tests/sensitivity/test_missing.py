@@ -132,7 +132,7 @@ def test_with_visits_it_tips_where_multiple_imputation_does():
 @pytest.mark.slow
 def test_a_fit_moves_alike_whether_or_not_it_is_sampled_again():
     study = loaded(trial_of("continuous", 150), "continuous", earlier=["first"])
-    fits = [studies.quiet_fit(study, priors=p) for p in ("default", cb.Priors(effect=9))]
+    fits = [studies.quiet_fit(study, priors=p) for p in (cb.Priors(), cb.Priors(effect=9))]
     quick, sampled = (missing_path(fit, deltas=[-2]).isel(delta=0) for fit in fits)
     for name in ("lower", "upper"):
         assert_within(quick[name], sampled[name].values, 2 * fits[0].summary()[f"mcse_{name}"])
