@@ -122,6 +122,8 @@ def truth(scenario: str) -> np.ndarray:
 
 def line(scenario: str, external: int, trials: int) -> dict[str, str]:
     warnings.simplefilter("ignore", cb.CutBayesWarning)
+    # Where few rows differ, each trial has nearly one error, so their mean settles slowly.
+    trials *= 4 if scenario == "equal effects" and not external else 1
     found = []
     for seed in range(trials):
         result = cb.estimate(study(scenario, seed, external=external), shrinkage="horseshoe")
@@ -135,6 +137,7 @@ def line(scenario: str, external: int, trials: int) -> dict[str, str]:
     figures = {
         "scenario": scenario,
         "registry": f"{external:,}" if external else "none",
+        "trials": f"{trials:,}",
         "unshrunk": f"{np.sqrt((unshrunk**2).mean()):.3f}",
         "horseshoe": f"{rmse:.3f} ± {squares.std() / np.sqrt(trials) / 2 / rmse:.3f}",
         "published": f"{PUBLISHED[scenario]:.3f}",

@@ -143,6 +143,10 @@ def _term(analyst: Analyst, term: Term) -> Tensor:
     return pm.Deterministic(term.name, total + 0 * mean, dims=analyst.dims(term))
 
 
+def _spread_prior(part: Part) -> type:
+    return pm.HalfCauchy if part.kind == "horseshoe" else pm.HalfNormal
+
+
 def _learned(part: Part, dims: tuple[str, ...]) -> Tensor:
     """``spread · z``, a spike and slab, or a horseshoe: see `scales`."""
     name = part.name
@@ -150,7 +154,7 @@ def _learned(part: Part, dims: tuple[str, ...]) -> Tensor:
         values = pm.Data(f"{name}_sd", part.sd) * spike_and_slab(name, 0.5, dims)
         return pm.Deterministic(name, values, dims=dims)
     scale = pm.Data(f"{name}_spread_scale", scales.spread_scale(part))
-    spread = pm.HalfNormal(f"{name}_spread", scale)
+    spread = _spread_prior(part)(f"{name}_spread", scale)
     if part.kind == "horseshoe":
         local = spread * pm.HalfCauchy(f"{name}_local", 1, dims=dims)
         slab = pm.Data(f"{name}_slab", scales.slab(part))
@@ -171,7 +175,9 @@ def described(analyst: Analyst) -> Iterator[tuple[str, str, str]]:
                 slab = f"{normal(0, part.sd)}, a tenth of it five times as wide"
                 yield f"{name}_latent", part.meaning, f"0 with probability 1/2, otherwise {slab}"
             else:
-                scale = f"HalfNormal(scale {rounded(scales.spread_scale(part))})"
+                scale = (
+                    f"{_spread_prior(part).__name__}(scale {rounded(scales.spread_scale(part))})"
+                )
                 yield f"{name}_spread", f"Spread of the {name}s" + _among(part), scale
                 if part.kind == "horseshoe":
                     yield f"{name}_local", "A subgroup's multiple of the spread", "HalfCauchy(0, 1)"

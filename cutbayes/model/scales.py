@@ -1,8 +1,8 @@
 """Priors with a learned scale, and their posterior under a normal likelihood, with no sampler.
 
-Under "spread" each coefficient is normal with sd τ. Under the regularized "horseshoe" its sd is
-``τλ/√(1 + (τλ/slab)²)``, with a half-Cauchy λ of its own. τ is half-normal in both. Piironen and
-Vehtari (2017), Electronic Journal of Statistics 11, 5018–5051.
+Under "spread" each coefficient is normal with a half-normal sd τ. Under the regularized "horseshoe"
+its sd is ``τλ/√(1 + (τλ/slab)²)``, with a half-Cauchy τ, and a half-Cauchy λ of its own. Piironen
+and Vehtari (2017), Electronic Journal of Statistics 11, 5018–5051.
 """
 
 from typing import NamedTuple
@@ -15,11 +15,12 @@ from cutbayes.compat import Tensor
 from cutbayes.model.terms import Part
 
 # The horseshoe's global scale, and its widest departure's sd, in units of `Priors.spread`.
-# The first is Piironen and Vehtari's, if one row in eleven departs and each has an error of 0.25.
-GLOBAL_SHARE, SLAB_MULTIPLE = 0.05, 4.0
-# Grids on the log scale, over which τ and λ are integrated: τ from a hundredth of its scale to five
-# times that, and λ until even the least τ reaches the slab.
-_SPREADS, _LOCALS = np.geomspace(0.01, 5, 12), np.geomspace(0.03, 3e4, 24)
+# The first is Piironen and Vehtari's, if one row in nine departs and each has an error of 0.25. The
+# second is a departure of one sd of the outcome, or a ratio of e, which few trials exceed.
+GLOBAL_SHARE, SLAB_MULTIPLE = 0.06, 2.0
+# Grids on the log scale, over which τ and λ are integrated. Each holds 98% of its prior, and λ goes
+# on until even the least τ reaches the slab.
+_SPREADS, _LOCALS = np.geomspace(0.025, 100, 13), np.geomspace(0.03, 1e4, 22)
 # The density of log λ, and of log √(λ₁² + λ₂²), which is the scale of two levels' difference.
 _OF_ONE = _LOCALS / (1 + _LOCALS**2)
 _OF_TWO = _LOCALS**2 / (2 + _LOCALS**2) / np.sqrt(1 + _LOCALS**2)
@@ -29,7 +30,7 @@ SWEEPS, DAMPING = 12, 0.6
 
 
 def spread_scale(part: Part) -> float:
-    """Of τ's half-normal prior."""
+    """Of τ's prior."""
     return float(part.sd) * (GLOBAL_SHARE if part.kind == "horseshoe" else 1.0)
 
 
@@ -55,6 +56,7 @@ def posterior(precision: Array, score: Array, part: Part) -> Normal:
     """
     is_horseshoe = part.kind == "horseshoe"
     multiples = _SPREADS if is_horseshoe else np.geomspace(0.002, 5, 40)
+    log_prior = -np.log1p(multiples**2) if is_horseshoe else -(multiples**2) / 2
     sd, chance = spread_scale(part) * multiples[:, None, None], np.ones((1, 1))
     sharing = np.eye(score.shape[-1])
     if is_horseshoe:
@@ -65,7 +67,7 @@ def posterior(precision: Array, score: Array, part: Part) -> Normal:
     chance = chance / chance.sum(axis=1, keepdims=True)
     given = _GivenSpread(precision[:, None], score[:, None], sd**2, chance)
     mean, cov, log_evidence = given.solved(SWEEPS if is_horseshoe else 0)
-    weight = softmax(log_evidence + np.log(multiples) - multiples**2 / 2, axis=1)
+    weight = softmax(log_evidence + np.log(multiples) + log_prior, axis=1)
     overall = np.einsum("bt,btc->bc", weight, mean)
     apart = mean - overall[:, None]
     cov = cov + apart[..., None] * apart[..., None, :]

@@ -45,7 +45,7 @@ class Priors:
         The sd of a source's shift, unless it is pooled.
     spread : float
         The half-normal scale of a learned spread: of the effects under `shrinkage`, and of the
-        distortions under "commensurate" borrowing.
+        distortions under "commensurate" borrowing. The horseshoe's scales are multiples of it.
     departure : float
         Under "robust" borrowing, the usual sd of a subgroup's departure from its source's shift, if
         it has one. The presets leave it at 1, since a vague departure is never found.

@@ -64,7 +64,6 @@ class Chapter:
     analyses: Sequence[str] | None
     xlim: Array | None
     sensitivity: Sensitivity
-    progressbar: bool
 
     @property
     def words(self) -> Words:
@@ -303,7 +302,7 @@ class Chapter:
         if len(result.subgroups) == 1:
             return
         if has_tipping_points(result, self.view.measure):
-            yield tipping_point(result, refit=False, progressbar=self.progressbar, **arguments)
+            yield tipping_point(result, refit=False, progressbar=False, **arguments)
         else:
             yield Paragraph(narrative.why_no_tipping_points(result))
 

@@ -232,7 +232,8 @@ def _harmonization(result: Result) -> str:
 def _in_unit(scale: float, about: About, raw_units: bool = False) -> str:
     """A prior's scale. Only a linear model's has a unit."""
     if about["is_linear"] and not raw_units:
-        return f"{exact(scale)} times the outcome's standard deviation"
+        times = "" if scale == 1 else f"{exact(scale)} times "
+        return f"{times}the outcome's standard deviation"
     return exact(scale)
 
 
@@ -254,7 +255,7 @@ def _shrinkage(result: Result, about: About) -> Iterator[str]:
         yield (
             "Its mean is 0, and its standard deviation is τλ/√(1 + (τλ/c)²): the regularized "
             "horseshoe of Piironen and Vehtari (Electronic Journal of Statistics 2017; 11: "
-            f"5018–5051). The common τ is half-normal with scale {scale(GLOBAL_SHARE)}, each "
+            f"5018–5051). The common τ is half-Cauchy with scale {scale(GLOBAL_SHARE)}, each "
             f"subgroup's λ is half-Cauchy with scale 1, and c is {scale(SLAB_MULTIPLE)}."
         )
     else:

@@ -104,7 +104,6 @@ def write_report(
                 analyses,
                 checked_xlim(ends.get(name), measures[name]),
                 further.get(name),
-                progressbar,
             )
         else:
             chapters[name] = Exhibit(item, ci_prob)

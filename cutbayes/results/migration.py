@@ -84,6 +84,7 @@ def _gone_since_version_3(metadata: Json) -> str | None:
         "fixed shares of the factors' levels": is_default
         and (len(about["factors"]) > 1 or about["smooth"]),
         "less weight for long exposures": is_default and "exposure" in arguments,
+        "a horseshoe with a lighter tail": metadata["settings"].get("shrinkage") == "horseshoe",
     }
     return next((words for words, had in gone.items() if had), None)
 
