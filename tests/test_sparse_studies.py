@@ -20,6 +20,9 @@ OUTCOMES = {
     "survival": TIMES,
     "restricted mean": TIMES | {"estimand": "rmst"},
     "competing": TIMES | {"competing": 2},
+    "visits": {"family": "continuous", "earlier": ["first", "second"]},
+    "clustered ordinal": {"family": "ordinal", "cluster": "practice"},
+    "clustered competing": TIMES | {"competing": 2, "cluster": "practice"},
 }
 TABLES = (
     "observed",
@@ -41,15 +44,25 @@ def patients(kind, rng, sizes):
     n, risk = len(cell), rng.choice([0, 0.1, 0.4, 0.6, 1], sizes.size)[cell]
     longest = rng.choice([0.2, 3, 3, 3], len(sizes))[level]
     outcome = (rng.random(n) < risk).astype(float)
-    if kind == "continuous":
+    if kind.endswith(("continuous", "visits")):
         outcome = outcome * rng.normal(2, 1, n).round() + rng.choice([-1, 0, 5])
     elif kind == "count":
         outcome = rng.poisson(3 * risk).astype(float)
-    elif kind == "competing":
+    elif kind.endswith("competing"):
         outcome *= rng.choice([1, 1, 2], n)
+    elif kind.endswith("ordinal"):
+        outcome = rng.binomial(4, risk)
     columns = {"arm": arm, "level": level, "outcome": outcome, "x": rng.normal(size=n)}
     columns |= {"sex": rng.choice(["F", "M"], n), "site": rng.integers(1 + n // 5, size=n)}
-    return pd.DataFrame(columns | {"time": np.ceil(10 * rng.uniform(0, longest)) / 10})
+    table = pd.DataFrame(columns | {"time": np.ceil(10 * rng.uniform(0, longest)) / 10})
+    if kind.startswith("clustered"):
+        table["practice"] = rng.integers(8, size=n) + rng.choice([0, 8]) * arm
+    if kind.endswith("visits"):
+        for visit in ("first", "second"):  # which a whole level may miss
+            is_seen = rng.random(n) < np.append(0.9, rng.choice([0, 0.9], len(sizes) - 1))[level]
+            table[visit] = np.where(is_seen, outcome + rng.normal(size=n), np.nan)
+        table["outcome"] = table["outcome"].mask(rng.random(n) < 0.3)
+    return table
 
 
 def study_of(kind, seed):
@@ -122,7 +135,8 @@ def assert_explained(name, table):
 def assert_report_agrees(result, measure, null, page):
     text = " ".join(page.get_text(" ").split())
     assert not (found := BARE.search(text)), text[found.start() - 80 : found.end() + 80]
-    rows = result.summary(measure=measure, simultaneous=True).query("subgroup != 'Overall'")
+    rows = result.summary(result.unshrunk, measure=measure, simultaneous=True)
+    rows = rows.query("subgroup != 'Overall'")
     for side, count in (
         ("below", (rows["upper"] < null).sum()),
         ("above", (rows["lower"] > null).sum()),

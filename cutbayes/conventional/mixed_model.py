@@ -10,15 +10,20 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import block_diag, cho_factor, cho_solve
 
 from cutbayes.arguments import Array
 from cutbayes.conventional import means
-from cutbayes.conventional.effect import NOT_POSITIVE, TOO_FEW_PATIENTS, Effect, Sample, described
+from cutbayes.conventional.effect import (
+    NOT_POSITIVE,
+    SINGULAR_VISITS,
+    TOO_FEW_PATIENTS,
+    Effect,
+    Sample,
+    described,
+)
 from cutbayes.conventional.linear import ROUND_OFF, Linear
 
-# In patients. It settles a coefficient that nobody at a visit informs, and moves no other.
-RIDGE = 1e-8
 MOST_STEPS = 200
 # Twice the gain in log-likelihood that one more step promises. It leaves about six digits.
 TOLERANCE = 1e-11
@@ -27,17 +32,37 @@ TOLERANCE = 1e-11
 def effects(sample: Sample) -> dict[str, Effect]:
     """At the last visit."""
     at_last = means.effects(sample.take(~np.isnan(sample.outcome)))
-    earlier = [visit for visit in sample.earlier.T if _has_residuals(sample, visit)]
+    earlier = _informative(sample)
     if at_last["difference"].note or not earlier:
         return at_last
     fit = _fitted(_Patterns.of(_columns(sample), np.column_stack([*earlier, sample.outcome])))
     if fit is None:
-        return dict.fromkeys(at_last, Effect(note=TOO_FEW_PATIENTS))
+        return dict.fromkeys(at_last, Effect(note=SINGULAR_VISITS))
     found = _at_last_visit(fit, sample)
     estimator = "a mixed model for repeated measures (REML, with an unstructured covariance)"
     found = described(found, sample, estimator, "Satterthwaite's degrees of freedom")
     is_adjusted = sample.covariates.shape[1] > 0
     return {name: effect._replace(is_adjusted=is_adjusted) for name, effect in found.items()}
+
+
+def _informative(sample: Sample) -> list[Array]:
+    """The earlier visits that add something. Two copies of one would make Σ singular."""
+    kept: list[Array] = []
+    for visit in sample.earlier.T:
+        for position, other in enumerate(kept):
+            if _are_copies(visit, other):
+                kept[position] = np.fmax(visit, other)
+                break
+        else:
+            kept.append(visit)
+    # The last visit is never filled in from a copy, which may have been carried forward.
+    adds = [visit for visit in kept if np.any((visit != sample.outcome) & ~np.isnan(visit))]
+    return [visit for visit in adds if _has_residuals(sample, visit)]
+
+
+def _are_copies(first: Array, second: Array) -> bool:
+    gaps = (first - second)[~np.isnan(first - second)]
+    return bool(gaps.size and not gaps.any())
 
 
 def _has_residuals(sample: Sample, visit: Array) -> bool:
@@ -80,6 +105,7 @@ class _Patterns(NamedTuple):
     xx: Array  # (pattern, term, term)
     yx: Array  # (pattern, visit, term)
     yy: Array  # (pattern, visit, visit)
+    uninformed: Array  # the projection on the coefficients that nobody at their visit informs
 
     @classmethod
     def of(cls, x: Array, outcomes: Array) -> "_Patterns":
@@ -93,7 +119,10 @@ class _Patterns(NamedTuple):
         both = np.split(np.hstack([x, y])[np.argsort(pattern)], np.cumsum(sizes)[:-1])
         sums, terms = np.array([each.T @ each for each in both]), x.shape[1]
         blocks = sums[:, :terms, :terms], sums[:, terms:, :terms], sums[:, terms:, terms:]
-        return cls(x, y, centre[-1], unit[-1], pattern, is_seen[first], sizes, *blocks)
+        spans, axes = np.linalg.eigh(np.tensordot(is_seen[first].T, blocks[0], 1))
+        axes *= (spans < ROUND_OFF * spans[:, -1:])[:, None]
+        uninformed = block_diag(*axes @ axes.mT)
+        return cls(x, y, centre[-1], unit[-1], pattern, is_seen[first], sizes, *blocks, uninformed)
 
 
 class _Fit:
@@ -111,8 +140,9 @@ class _Fit:
         self.precision = np.linalg.inv(padded) * pairs  # (pattern, visit, visit)
         information = np.tensordot(self.precision, data.xx, (0, 0)).transpose(0, 2, 1, 3)
         identity = np.eye(visits * terms)
-        factor = cho_factor(information.reshape(identity.shape) + RIDGE * identity)
-        self.cov = cho_solve(factor, identity).reshape(information.shape)
+        # The pseudo-inverse. A small ridge would leave round-off that swamps `sigma_cov`.
+        factor = cho_factor(information.reshape(identity.shape) + data.uninformed)
+        self.cov = cho_solve(factor, identity - data.uninformed).reshape(information.shape)
         self.beta = np.tensordot(self.cov, (self.precision @ data.yx).sum(axis=0))  # (visit, term)
         cross = data.yx @ self.beta.T
         self.squares = data.yy - cross - cross.mT + self.beta @ data.xx @ self.beta.T

@@ -64,11 +64,11 @@ def test_with_every_visit_complete_the_mixed_model_is_ancova(measure):
     trial, rng = synthetic(40, 2)
     trial[["first", "last"]] = rng.normal(size=(40, 2)).cumsum(axis=1) + 5
     options = {"family": "continuous", "outcome": "last", "covariates": ["x"], **ARMS}
-    mixed, plain = (
+    with_visits, plain = (
         effects(cb.load_study(trial, **options, **visits), measure)[["estimate", "se", "degrees"]]
         for visits in ({"earlier": ["first"]}, {})
     )
-    pd.testing.assert_frame_equal(mixed, plain, rtol=1e-3)
+    pd.testing.assert_frame_equal(with_visits, plain, rtol=1e-3)
 
 
 def test_a_row_too_small_for_the_mixed_model_says_so():
@@ -76,7 +76,54 @@ def test_a_row_too_small_for_the_mixed_model_says_so():
     trial["group"] = np.where(trial.index < 4, "a", "b")
     trial[[*"pqrs"]] = rng.normal(size=(60, 4))
     study = cb.load_study(trial, family="continuous", outcome="s", earlier=[*"pqr"], **ARMS)
-    assert effects(study, "difference")["note"].tolist() == ["Too few patients", "", ""]
+    assert effects(study, "difference")["note"].tolist() == ["Visits too sparse or alike", "", ""]
+
+
+def with_dropout(seed):
+    trial, rng = synthetic(80, seed)
+    trial[["first", "last"]] = rng.normal(size=(80, 2)).cumsum(axis=1) + 9
+    return trial.assign(last=trial["last"].mask(rng.random(80) < 0.3)), rng
+
+
+def mixed(trial, earlier, **options):
+    options |= {"family": "continuous", "outcome": "last", "earlier": earlier}
+    table = effects(cb.load_study(trial, **options, **ARMS), "difference")
+    return table[["estimate", "se", "degrees"]]
+
+
+def test_a_stratum_that_nobody_attended_leaves_the_degrees_of_freedom_alone():
+    trial, rng = with_dropout(4)
+    trial["last"] = trial["last"].mask(trial.site == 0)
+    trial["first"] = trial["first"].mask(trial["last"].isna() & (trial.site != 0))
+    trial = trial.dropna(subset="first")
+    # Whoever has the first visit alone is in a stratum whose first visit is fitted exactly.
+    trial["site"] = np.where(trial.site == 0, 10 + np.arange(len(trial)), trial.site)
+    complete = trial.dropna(subset="last")
+    expected = mixed(complete, None, strata=["site"]).loc["Overall"]
+    assert expected.degrees == len(complete) - 3
+    for _ in range(3):
+        found = mixed(trial.sample(frac=1, random_state=rng), ["first"], strata=["site"])
+        pd.testing.assert_series_equal(found.loc["Overall"], expected, rtol=1e-3)
+
+
+def test_small_strata_give_the_mixed_model_one_answer_in_any_order():
+    trial, rng = with_dropout(6)
+    trial["site"], trial["first"] = trial.index // 4, trial["first"].mask(trial.index < 24)
+    trial["second"] = trial["last"].fillna(9) + rng.normal(size=80)
+    first, second = (
+        mixed(trial.sample(frac=1, random_state=rng), ["first", "second"], strata=["site"])
+        for _ in range(2)
+    )
+    pd.testing.assert_frame_equal(first, second, rtol=1e-4, check_like=True)
+
+
+def test_a_visit_that_repeats_another_changes_nothing():
+    trial, _ = with_dropout(5)
+    expected = mixed(trial, ["first"])
+    trial["early"], trial["late"] = (trial["first"].mask(trial.site == site) for site in (0, 1))
+    trial["copy"] = trial["last"]
+    for earlier in (["early", "late"], ["first", "copy"]):
+        pd.testing.assert_frame_equal(mixed(trial, earlier), expected)
 
 
 def test_paired_eyes_have_the_robust_errors_of_coxph():
