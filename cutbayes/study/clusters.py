@@ -45,14 +45,15 @@ def read_clusters(cohorts: list[Cohort], roles: Roles) -> Array | None:
         codes = np.arange(len(cohort.table.rows))
         if column is None:
             cohort.notes.append(
-                f"In {cohort.name}, there is no {roles.cluster}, so patients are independent."
+                f"In {cohort.in_prose}, there is no column {roles.cluster}, so patients are taken "
+                "to be independent."
             )
         else:
             named = pd.factorize(keys_of(column).map(key_of))[0]
             codes = pd.factorize(np.where(missing_values(column, words=False), ~codes, named))[0]
             cohort.notes.append(
-                f"In {cohort.name}, patients are in {codes.max() + 1:,} clusters of "
-                f"{roles.cluster}."
+                f"In {cohort.in_prose}, the column {roles.cluster} puts the patients in "
+                f"{codes.max() + 1:,} clusters."
             )
         parts.append(start + codes)
         start += int(codes.max()) + 1

@@ -233,8 +233,8 @@ def _study(inputs: Mapping[str, Input | Aggregates], request: Request) -> Study:
             chosen["horizon"] = outcomes.default_horizon(records.of_source(0).with_outcomes)
             outcome_family = replace(outcome_family, horizon=chosen["horizon"])
             notes.append(
-                f"The horizon, {outcome_family.horizon:g}, was chosen as the last time at which "
-                "every arm still has a tenth of its patients at risk."
+                "The horizon was chosen as the last time at which every arm still has a tenth of "
+                f"its patients at risk, which is about {rounded(outcome_family.horizon)}."
             )
         elif isinstance(request.horizon, Duration):
             chosen["horizon"] = {"days": outcome_family.horizon}
@@ -399,39 +399,44 @@ def _notes(cohorts: Cohorts, roles: Roles, records: Records) -> Iterator[str]:
     for curved in (covariate for covariate in records.covariates if covariate.knots):
         knots = ", ".join(map(rounded, curved.knots))
         yield f"The covariate {curved.name} is a natural cubic spline, with knots at {knots}."
-    for code, (name, cohort) in enumerate(cohorts.items()):
-        part = records.of_source(code)
+    for code, cohort in enumerate(cohorts.values()):
+        name, part = cohort.in_prose, records.of_source(code)
         yield from cohort.notes
         if cohort.table.find(roles.arm) is None:
             yield f"In {name}, there is no arm column, so everyone is taken as a control."
         if outcomes.is_in_days(cohort.table, roles):
             yield f"In {name}, dates and durations are counted in days."
         if part.entry is not None and (late := np.count_nonzero(part.entry)):
-            yield f"In {name}, {late:,} patients enter late, and count from the next period on."
+            yield f"In {name}, {_patients(late)} entered late, counting from the next period on."
         elif roles.entry is not None:
             lack = "" if outcomes.entry_column(cohort, roles) else f"there is no {roles.entry}, so "
             yield f"In {name}, {lack}everyone enters at 0."
         if lost := np.count_nonzero(~part.has_outcome):
             alike = "baseline values" if part.earlier is None else "baseline and earlier visits"
             yield (
-                f"In {name}, {lost:,} patients have no outcome. They stay in the population, and "
-                f"are taken to fare like others of their arm who have the same {alike}."
+                f"In {name}, {_patients(lost)} had no outcome. Such patients stay in the "
+                "population, and are taken to fare like others of their arm who have the same "
+                f"{alike}."
             )
         for covariate in part.covariates:
             if covariate.known is not None and (count := (~covariate.known).sum()):
-                yield f"In {name}, {count:,} patients lack {covariate.name} and were kept."
+                yield f"In {name}, {_patients(count)} lacked {covariate.name}, and stayed in."
         if spare := cohort.unjoined:
-            yield f"In {name}, {len(spare.rows):,} patients are only in the joined table."
+            yield f"In {name}, {_patients(len(spare.rows))} appeared only in the joined table."
+
+
+def _patients(count: int | np.integer) -> str:
+    return "1 patient" if count == 1 else f"{count:,} patients"
 
 
 def _private_notes(cohorts: Cohorts, roles: Roles, records: Records) -> Iterator[str]:
     """Those that quote the data."""
-    for code, (name, cohort) in enumerate(cohorts.items()):
+    for code, cohort in enumerate(cohorts.values()):
         if roles.family.outcome_kind == "event":
             column = cohort.table.column(roles.outcome, "outcome")
             status = records.of_source(code).outcome
             no, yes, rival = (column.counted(status == kind) or "nobody" for kind in range(3))
             rivals = f", a competing event is {rival}," if roles.family.causes > 1 else ""
-            yield f"In {name}, an event is {yes}{rivals} and no event is {no}."
+            yield f"In {cohort.in_prose}, an event is {yes}{rivals} and no event is {no}."
         if spare := cohort.unjoined:
             yield f"Only in {spare.name}: {spare.column(str(roles.id), 'id').shown()}."

@@ -21,7 +21,7 @@ from cutbayes.io.values import (
     natural_order,
 )
 from cutbayes.study.identifiers import identifiers, keys_of, positions
-from cutbayes.study.records import LeftOut
+from cutbayes.study.records import TRIAL, LeftOut
 
 MOST_CODES = 20  # a column with more values holds measurements or identifiers
 _NEGATIVE_CODES = (-9999, -999, -99, -98, -88, -77, -9)
@@ -132,6 +132,10 @@ class Cohort:
     unjoined: Table | None = None  # patients that only the joined table holds
     earlier: tuple[str, ...] = ()  # the columns of the visits before the one analysed
     notes: list[str] = field(default_factory=list)  # on how it was read
+
+    @property
+    def in_prose(self) -> str:
+        return "the trial" if self.name == TRIAL else f"the source “{self.name}”"
 
     def remove(self, mask: Array, reason: str, detail: str = "", advice: str = "") -> None:
         if mask.all():

@@ -101,8 +101,8 @@ def _widen_trial(trial: Cohort, roles: Roles, patient: Array) -> tuple[str, ...]
     trial.earlier = tuple(names)
     if unused := np.count_nonzero(~np.any(list(columns.values()), axis=0)):
         trial.notes.append(
-            f"In {trial.name}, {unused:,} rows are not used as outcomes: those at baseline, "
-            f"unscheduled, imputed, or after {visits[-1]}. Their patients stay."
+            f"In the trial, rows that are at baseline, unscheduled, imputed or after {visits[-1]} "
+            f"are not used as outcomes ({unused:,} in all). Their patients stay."
         )
     return tuple(visits)
 

@@ -100,7 +100,7 @@ def test_the_default_horizon_leaves_a_tenth_at_risk():
     study = cb.load_study(trial, **SURVIVAL | {"horizon": None})
     # The sixth longest of the 60 treated times is 484.
     assert study.horizon == study.arguments["study"]["horizon"] == pytest.approx(484)
-    assert "The horizon, 484," in str(study)
+    assert "at risk, which is about 484." in str(study)
 
 
 def test_incidence_and_numbers_at_risk():

@@ -88,7 +88,7 @@ def test_a_fit_takes_entry_and_splines_through_to_its_file(tmp_path):
     fit.save(tmp_path / "fit.nc")
     cb.write_report(cb.load_fit(tmp_path / "fit.nc", study=study), tmp_path / "report.html")
     text = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "patients enter late" in text
+    assert "patients entered late" in text
     assert "natural cubic spline" in text
     for other in ({"splines": "x"}, {"entry": "since", "covariates": "x"}):
         with pytest.raises(cb.InputError, match="not the study"):
@@ -98,7 +98,7 @@ def test_a_fit_takes_entry_and_splines_through_to_its_file(tmp_path):
 def test_entry_is_read_from_numbers_dates_and_other_units():
     study = cb.load_study(TRIAL, LATE, **SURVIVAL, entry="since")
     assert study.external["entry"].tolist() == LATE["since"].tolist()
-    assert "In trial, there is no since, so everyone enters at 0" in str(study)
+    assert "In the trial, there is no since, so everyone enters at 0" in str(study)
     assert study.fingerprints["trial"] == both(roles=SURVIVAL).fingerprints["trial"]
     halved = cb.Source(LATE.assign(t=LATE["t"] / 2, since=LATE["since"] / 2), time_scale=2)
     assert same(study, cb.load_study(TRIAL.assign(since=np.nan), halved, **SURVIVAL, entry="since"))
