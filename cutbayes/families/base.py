@@ -102,7 +102,7 @@ class Family(ABC):
 
     @abstractmethod
     def conventional(self, sample: Sample) -> dict[str, Effect]:
-        """The protocol's analysis of one row, for each of the `measures`."""
+        """The protocol's analysis of one row, for those of the `measures` that have one."""
 
     # The regression.
 
