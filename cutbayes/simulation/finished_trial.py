@@ -12,9 +12,9 @@ from cutbayes.families import Family
 from cutbayes.families.base import Observed
 from cutbayes.families.generator import Finished
 from cutbayes.io.table import as_values
-from cutbayes.labels import label_of
+from cutbayes.labels import OVERALL, label_of
 from cutbayes.model.design import Design
-from cutbayes.model.specification import Specification
+from cutbayes.model.specification import Primary, Specification
 from cutbayes.results.base import Result, interval_table, require_result
 from cutbayes.simulation.dependence import HIGHEST_CORRELATION
 from cutbayes.simulation.trials import generator_of
@@ -118,6 +118,8 @@ def scenario_arguments(
     study, planned = whole.with_outcomes, _planned_rows(whole, factor, enrol)
     rows = [row for levels in planned.values() for row in levels]
     effects = interval_table(for_prediction(result, shrinkage), None, 0.95)["estimate"]
+    if isinstance(primary := result.model.primary, Primary):  # which a shrunken estimate lacks
+        effects += primary.estimate - effects[OVERALL]
     family, controls = study.outcome_family, group_of(study, 0)
     members = row_members(study, controls)
     control = np.array([observed_mean(family, controls, members[k]) for k in rows])

@@ -161,8 +161,9 @@ def _draws(result: Result, measure: str, size: tuple[int, ...] = DRAWS) -> Array
 
 
 def _effects(fit: Result, shrunken: Result, measure: str) -> Array:
-    """Draws of the rows' effects. A fit keeps its own overall effect under another's shrinkage."""
-    if shrunken is fit or not isinstance(fit, CutFit):
+    """Draws of the rows' effects. A result keeps its overall effect under another's shrinkage."""
+    has_same_overall = not isinstance(fit, CutFit) and fit.model.primary == shrunken.model.primary
+    if shrunken is fit or has_same_overall:
         effects = _draws(shrunken, measure)[..., :-1]
     else:
         overall = _draws(fit, measure)[..., -1:]

@@ -209,6 +209,16 @@ def test_a_version_3_file_opens_whole(tmp_path):
     assert cb.plot_modifier(fit, "x", treated=1) is not None
 
 
+def test_a_version_4_file_opens_whole():
+    """Of synthetic data with visits, a registry and the horseshoe."""
+    fit = cb.load_fit(STORED / "version-4.nc")
+    expected = json.loads((STORED / "version-4.json").read_text())
+    assert fit.conventional()["estimate"].tolist() == pytest.approx(expected.pop("conventional"))
+    assert fit.visits()["n"].tolist() == expected.pop("seen")
+    for analysis, means in expected.items():
+        assert fit.summary(analysis)["mean"].tolist() == pytest.approx(means, rel=1e-12)
+
+
 @pytest.mark.parametrize(
     "labels",
     [
