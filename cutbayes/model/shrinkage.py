@@ -68,7 +68,7 @@ class Shrunken(Effects):
             errors, units = self.patients.clusters.sum(errors), self.patients.trial.clusters.count
         errors = np.concatenate([errors, super().prior_errors(self.following, False)], axis=-1)
         sandwich = errors @ errors.mT
-        dispersion = np.trace(sandwich, 0, 1, 2) / np.trace(modelled, 0, 1, 2)
+        dispersion = np.trace(sandwich, 0, 1, 2) / np.trace(modelled, 0, 1, 2).clip(1e-300)
         trust = units / (units + LENT_UNITS * len(self.contrasts))
         return trust * sandwich + (1 - trust) * dispersion[:, None, None] * modelled
 
@@ -115,6 +115,7 @@ def _contrasts(regression: Regression) -> tuple[Array, Array, Array]:
             columns = in_arm.covariates[0, np.isin(used + regression.n_cell_terms, span)]
             spread, axes = np.linalg.eigh(columns @ columns.T)
             basis = axes[:, spread > 1e-9 * spread[-1]].T
+            basis[np.abs(basis) < 1e-12] = 0  # a level that lacks an arm has no coefficient
             contrasts.append(basis @ unit[span])
             if "level_trend" in regression.slices:
                 trends = unit[regression.slices["level_trend"]].reshape(arms, rows, size)

@@ -227,6 +227,7 @@ def _levels_and_effects(patients: Patients, model: Specification, unit: float) -
     modifiers = centred[:, None]
     if patients.layout.lacking.any():
         modifiers = donors.mT @ modifiers
+        modifiers[np.abs(modifiers) < 1e-12] = 0  # or round-off would pass for a column
     apart, dims = unit * np.sqrt(1 - priors.correlation), ("treated", "subgroup")
     adds = "What a factor's level adds to the"
     of_baseline = _normal(

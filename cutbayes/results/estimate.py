@@ -14,6 +14,7 @@ from cutbayes.conventional.effect import (
     LACKS_AN_ARM,
     NO_SPREAD,
     NOT_POSITIVE,
+    SHORT_FOLLOW_UP,
     TOO_FEW_PATIENTS,
     satterthwaite,
 )
@@ -122,7 +123,12 @@ class Estimate(Result):
                 reasons = np.where(is_infinite & np.isin(known, EMPTY_CELLS), known, reasons)
             notes[is_irregular] = reasons[is_irregular]
         notes[np.isnan(se)] = "Too few replicates succeeded"
-        notes[np.isnan(point)] = NOT_POSITIVE if measure == "ratio" else "The model has no estimate"
+        unknown = (
+            SHORT_FOLLOW_UP
+            if self.about and self.about["extrapolated"]
+            else "The model has no estimate"
+        )
+        notes[np.isnan(point)] = NOT_POSITIVE if measure == "ratio" else unknown
         notes[~self.assessed([pair])] = LACKS_AN_ARM
         return notes
 
@@ -156,7 +162,7 @@ class Estimate(Result):
         measure_for(measure, self.model, self.about, choice("analysis", analysis, self.analyses))
         contrast = Contrast(measure, tuple(pairs))
         if (analysis, contrast) not in self._computed:
-            result = self.compute(analysis, contrast)
+            result = self._without_unknowable(self.compute(analysis, contrast), MEASURES[measure])
             if measure == "ratio" and self.about and self.about["has_negative_outcomes"]:
                 arms = [self.estimates(analysis, arm, pairs) for arm in ("control", "treated")]
                 has_ratio = np.all([a.estimate > CLEARLY_POSITIVE * a.se for a in arms], axis=0)
@@ -167,6 +173,18 @@ class Estimate(Result):
                 require_a_ratio(~np.isnan(result.estimate) & self.assessed(pairs))
             self._computed[analysis, contrast] = result
         return self._computed[analysis, contrast]
+
+    def _without_unknowable(self, result: Estimates, measure: Measure) -> Estimates:
+        """If no event came while a row was followed, nothing says how it follows the others.
+
+        Its extrapolation is then arbitrary, and its error far beyond the measure's range.
+        """
+        low, high = self._limits(measure)
+        is_known = ~(result.se > AT_LIMIT * (high - low))
+        if is_known.all() or result.cov is None:
+            return result
+        estimate, se = (np.where(is_known, each, np.nan) for each in (result.estimate, result.se))
+        return replace(result, estimate=estimate, se=se, cov=result.cov * is_known * is_known.T)
 
     def moments(
         self, analysis: str, measure: str, pairs: Sequence[Pair]

@@ -294,10 +294,10 @@ def test_next_trial_refuses(normal):
         cb.next_trial(normal.study, n=100)
 
 
-@pytest.mark.filterwarnings("ignore:The primary check")
+@pytest.mark.filterwarnings("ignore::cutbayes.CutBayesWarning")
 def test_a_shrunken_prediction_keeps_the_protocols_overall_effect():
     study = studies.scenario("continuous", effect=0.0).draw(0)
     primary = cb.Primary(0.5, 0.1, estimand=study.estimand)
-    result = studies.paper(study, primary=primary, interval="cut", direction="variance")
+    result = studies.paper(study, primary=primary, interval="cut")
     assert cb.Scenario.from_fit(result).effect @ study.shares == pytest.approx(0.5)
     assert cb.next_trial(result, n=400).loc["Overall", "prob_success"] > 0.9

@@ -193,3 +193,17 @@ def test_an_arms_curve_counts_the_sampling_of_covariates():
     variance = (chances * (1 - chances)).mean() / 300 + chances.var() / 600
     sd = (band["upper"] - band["lower"]) / (2 * stats.norm.ppf(0.975))
     assert sd == pytest.approx(np.sqrt(variance), rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::cutbayes.CutBayesWarning")
+def test_a_row_with_no_event_while_it_was_followed_cannot_be_extrapolated(tmp_path):
+    early = pd.DataFrame({"a": 0, "time": np.linspace(0.05, 0.2, 50), "y": 0})
+    late = pd.DataFrame({"a": 1, "time": [0.58, 2, 2, 2, 2, 2, 2, 0.59], "y": [1, *[0] * 6, 1]})
+    rows = pd.concat([early, late], ignore_index=True)
+    roles = ROLES | {"family": "survival", "time": "time", "event": 1, "horizon": 0.6}
+    study = cb.load_study(rows.assign(arm=rows.index % 2), **roles, subgroup="a")
+    table = (result := cb.estimate(study)).summary()
+    assert table["note"].tolist() == ["Follow-up is too short", "", "Follow-up is too short"]
+    assert table.loc["1", "se"] == pytest.approx(np.sqrt(2 * 0.25 * 0.75 / 3), rel=0.2)
+    cb.write_report(result, tmp_path / "report.html")
+    assert "nan" not in (tmp_path / "report.html").read_text(encoding="utf-8").lower().split()

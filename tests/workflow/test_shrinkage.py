@@ -3,6 +3,7 @@
 from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import cutbayes as cb
@@ -106,3 +107,19 @@ def test_a_posterior_that_is_far_from_normal_is_sampled_whole(monkeypatch):
     with pytest.warns(cb.CutBayesWarning):
         fit = studies.quiet_fit(study, shrinkage=True, draws=200)
     assert fit.tables["runs"]["sampler"].iloc[-1] == "nuts"
+
+
+@pytest.mark.filterwarnings("ignore::cutbayes.CutBayesWarning", "error::RuntimeWarning")
+@pytest.mark.parametrize("rows_by", [{"factors": ["a", "b"]}, {"subgroup": "a"}])
+@pytest.mark.parametrize("levels", [2, 4])
+def test_a_level_that_lacks_an_arm_leaves_no_trace_of_the_patients_order(levels, rows_by):
+    rng = np.random.default_rng(levels)
+    columns = {"a": rng.integers(levels, size=150), "b": rng.integers(3, size=150)}
+    trial = pd.DataFrame(columns | {"y": rng.poisson(2, 150)})
+    trial["arm"] = trial.index % 2 * (trial["a"] != 1)
+    roles = {"family": "count", "outcome": "y", "arm": "arm", "control": 0, **rows_by}
+    first, second = (
+        cb.estimate(cb.load_study(rows, **roles), shrinkage=True).summary()[["estimate", "se"]]
+        for rows in (trial, trial[::-1])
+    )
+    pd.testing.assert_frame_equal(first, second, atol=1e-8)
