@@ -63,6 +63,7 @@ def test_slopes_by_source_are_a_regression_with_that_interaction():
 
 
 @pytest.mark.parametrize("name", ["half the slope", "early hazard"])
+@pytest.mark.slow
 def test_the_default_has_none_of_the_papers_bias(name):
     errors = []
     for study in map(DESIGNS[name], range(60)):

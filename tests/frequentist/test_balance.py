@@ -66,6 +66,7 @@ def test_weights_balance_each_subgroup(rule):
     assert table["weighted"].abs().max() < 0.15 < 0.4 < table["unweighted"].abs().min()
 
 
+@pytest.mark.slow
 def test_the_terms_are_added_by_chance_in_one_study_of_twenty():
     sound = cb.Scenario(
         family="continuous",

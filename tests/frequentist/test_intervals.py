@@ -79,6 +79,7 @@ def test_trial_only_sandwich_is_hc2():
     )
 
 
+@pytest.mark.slow
 def test_survival_intervals_allow_for_many_slopes():
     sizes = {"n_control": [50], "n_treated": [50], "n_external": 0}
     scenario = cb.Scenario(
@@ -181,6 +182,7 @@ def difference_of_means(study):
 
 @pytest.mark.filterwarnings("ignore:The residual_bias check")
 @pytest.mark.parametrize("direction", ["bias", "variance"])
+@pytest.mark.slow
 def test_a_users_estimator_matches_the_built_in_one(direction):
     study = cb.Scenario(family="continuous", distortion=0.3, **studies.LOPSIDED).draw(0)
     own = studies.paper(

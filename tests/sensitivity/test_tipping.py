@@ -32,6 +32,7 @@ def test_an_estimates_tipping_point_puts_the_end_at_the_threshold(family, borrow
 
 
 @pytest.mark.parametrize(("family", "measure"), [("continuous", "difference"), ("count", "ratio")])
+@pytest.mark.slow
 def test_on_a_curve_that_turns_back_it_is_the_nearest_crossing_or_none(family, measure):
     study, extras = studies.scenario(family).draw(0), np.linspace(-2, 2, 101)
     tables = [estimate(study, distortion={"3": x}).summary(measure=measure) for x in extras]

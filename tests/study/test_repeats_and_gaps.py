@@ -91,6 +91,7 @@ def test_attrition(lost, status, message):
     assert check["value"].item() == pytest.approx(next(iter(lost.values())).mean())
 
 
+@pytest.mark.slow
 def test_loss_at_random_seldom_warns():
     rng = np.random.default_rng(0)
     trials = (without(TRIAL, x=rng.random(120) < 0.08) for _ in range(100))

@@ -93,7 +93,7 @@ def test_strata_give_the_error_of_a_regression_on_them(sites):
     row = result.summary().loc["Overall"]
     assert row["estimate"] == pytest.approx(model.params["arm"], abs=0.25 * row["se"])
     assert row["se"] == pytest.approx(model.bse["arm"], rel=0.06)
-    assert "adjusted for a, site." in str(result)
+    assert "adjusted for a and site." in str(result)
 
 
 def test_a_stratum_that_is_a_subgroup_takes_nothing_from_borrowing():
