@@ -1,6 +1,7 @@
 """Progress on standard error: a bar for someone watching, and a few plain lines for a log."""
 
 import sys
+from threading import Timer
 from time import monotonic
 from typing import Self
 
@@ -28,6 +29,8 @@ class Progress:
         self._description = ""
         self._start = monotonic()
         self._next_part = 0
+        # So that one long step, which calls nothing here, is still announced.
+        self._alarm = Timer(delay, self._announce) if shown and delay else None
         shown = shown and sys.stderr is not None  # pythonw has none
         self._is_logged = shown and not _is_watched()
         self._bar = tqdm(
@@ -58,10 +61,19 @@ class Progress:
         if self._is_due:
             self._bar.refresh()
 
+    def _announce(self) -> None:
+        self.tick()
+        self._log_if_due()
+
     def __enter__(self) -> Self:
+        if self._alarm:
+            self._alarm.start()
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if self._alarm:
+            self._alarm.cancel()
+            self._alarm.join()
         if kind is None:
             self._bar.n = self._total
         self._describe("done" if kind is None else "stopped")

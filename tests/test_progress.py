@@ -78,3 +78,11 @@ def test_a_notebook_has_a_bar():
     NotebookClient(notebook, coalesce_streams=True).execute()
     (output,) = notebook.cells[0].outputs
     assert re.fullmatch(r"cutbayes 100%\|\S{20}\| 4/4 trials \[.*\] done\s*", output.text)
+
+
+def test_one_long_step_is_announced_while_it_runs(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", io.StringIO())
+    with Progress(True, steps=1, delay=0.01) as slow:
+        slow.step("estimating")
+        slow._alarm.join()
+        assert sys.stderr.getvalue().endswith("estimating\n")

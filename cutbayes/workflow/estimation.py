@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cutbayes.arguments import Seed, child_seed, resolve_seed
+from cutbayes.arguments import Seed, child_seed, flag, resolve_seed
 from cutbayes.checks.borrowing import borrowing_tables, distortions_table
 from cutbayes.checks.check import Evidence, raise_warnings
 from cutbayes.checks.checklist import checked
@@ -41,6 +41,7 @@ from cutbayes.model.specification import (
     as_settings,
     from_settings,
 )
+from cutbayes.progress import PATIENCE, Progress
 from cutbayes.results.about import describe, software_versions
 from cutbayes.results.adjustment import model_tables
 from cutbayes.results.estimate import Estimate
@@ -70,6 +71,7 @@ def estimate(
     imputations: int = Specification.imputations,
     n_bootstrap: int = Method.n_bootstrap,
     random_seed: Seed = None,
+    progressbar: bool = True,
 ) -> Estimate:
     """The frequentist counterpart of `fit`, with the same model, in a fraction of a second.
 
@@ -107,6 +109,8 @@ def estimate(
     n_bootstrap : int
     random_seed : int, optional
         Only bootstraps and imputations are random.
+    progressbar : bool
+        Whether to show progress, once it has taken two seconds.
 
     References
     ----------
@@ -141,7 +145,9 @@ def estimate(
         n_bootstrap=n_bootstrap,
         random_seed=resolve_seed(random_seed),
     )
-    result = estimate_with(study, model, method)
+    with Progress(flag("progressbar", progressbar), steps=1, delay=PATIENCE) as progress:
+        progress.step("estimating")
+        result = estimate_with(study, model, method)
     raise_warnings(result.checks())
     return result
 

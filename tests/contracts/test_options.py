@@ -312,6 +312,7 @@ WITHOUT_EFFECT = ("cores", "executor")
 _POOLED = {"study": study, "borrowing": "pooled"}
 _OF_POOLED = {"slopes": Other("by_source"), "shift_over_time": Other(True, study=survival_study)}
 _OF_ESTIMATE = {
+    "progressbar": Other(False),
     "interval": Other("bootstrap", n_bootstrap=50),
     "n_bootstrap": Other(60, interval="bootstrap", n_bootstrap=50),
     "random_seed": Other(2, interval="bootstrap", n_bootstrap=50),
@@ -600,7 +601,7 @@ REFUSED = {
     cb.estimate: {"direction", "lam", "estimator", "noise_sd"},
     (cb.estimate, "simulated"): {
         *("direction", "lam", "estimator", "noise_sd"),
-        *("distortion", "censoring", "imputations", "random_seed"),
+        *("distortion", "censoring", "imputations", "random_seed", "progressbar"),
     },
     (cb.estimate, "paper"): {"shrinkage"},
     cb.sample_size: {"max_n"},
