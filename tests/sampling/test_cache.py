@@ -28,7 +28,10 @@ def run(program, *arguments, **environment):
 
 def cached_doubling():
     source = "def doubled(x): return 2 * x"
-    function = pytensors_cache.compile_numba_function_src(source, "doubled", cache_key="test")
+    # numba stores a module's globals by its name, as it does for PyTensor's own functions.
+    function = pytensors_cache.compile_numba_function_src(
+        source, "doubled", {"__name__": "numpy"}, cache_key="test"
+    )
     return numba.njit(function, cache=True)
 
 
