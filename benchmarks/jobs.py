@@ -56,7 +56,7 @@ def jobs(folder: Path) -> None:
         "`fit`": partial(fit, study),
         "`fit` with the horseshoe": partial(fit, study, shrinkage="horseshoe"),
     }
-    unit, *times = medians(by_hand, *works.values(), repeats=1)
+    unit, *times = medians(by_hand, *works.values(), repeats=3)
     with Table("jobs") as table:
         for work, time in zip(works, times, strict=True):
             table.add(work, "a statsmodels Cox model for each row", time, unit)
@@ -87,11 +87,13 @@ def of_kind(kind: str, n: int) -> cb.Study:
         "ordinal": {"family": "ordinal", "outcome": "grade"},
     }
     rows = patients(n).eval("high = y > 0")
+    if kind == "clusters":
+        rows["arm"] = rows["practice"] % 2
     return cb.load_study(rows, **roles | changes[kind], factors=list(FACTORS))
 
 
 def analysed(study: cb.Study) -> None:
-    cb.estimate(study).summary()
+    cb.estimate(study, progressbar=False).summary()
 
 
 def growth(kind: str) -> list[float]:
@@ -117,9 +119,6 @@ def designs(folder: Path) -> None:
             works = (partial(fit, of_kind(each, 1000)) for each in (kind, plain))
             baseline = "one complete outcome" if plain == "plain" else "the scale cut in two"
             table.add(f"`fit`, {kind}", baseline, *medians(*works, repeats=1))
-        for kind in ("visits", "clusters", "ordinal"):
-            work = f"loading, `estimate` and `conventional()`, {kind}, 10,000 patients"
-            table.add(work, "1,000", *in_new_process(HERE, "growth", kind))
 
 
 def larger(factors: int, arms: int) -> list[float]:
@@ -142,10 +141,14 @@ def sizes(_: Path) -> None:
     with Table("sizes") as table:
         table.add("`estimate`, 100 rows", "25", *in_new_process(HERE, "larger", 20, 2))
         table.add("`estimate`, 20 arms", "2", *in_new_process(HERE, "larger", 5, 20))
+        for kind in ("visits", "clusters", "ordinal"):
+            work = f"loading, `estimate` and `conventional()`, {kind}, 10,000 patients"
+            table.add(work, "1,000", *in_new_process(HERE, "growth", kind))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as scratch:
-        for name in sys.argv[1:] or ("jobs", "designs", "sizes"):
+        # The sizes come first, since a new process starts with its parent's peak memory.
+        for name in sys.argv[1:] or ("sizes", "jobs", "designs"):
             {"jobs": jobs, "designs": designs, "sizes": sizes}[name](Path(scratch))

@@ -22,7 +22,7 @@ LARGEST_HAZARD = -np.log(BOUNDARY)
 
 
 def hazard_of(eta: Tensor, xp: ModuleType = np) -> Tensor:
-    return xp.exp(xp.clip(eta, -100, 100))
+    return xp.exp(xp.clip(eta, -80, 80))  # which single precision can hold
 
 
 def from_here_on(values: Array) -> Array:
@@ -64,7 +64,8 @@ class Hazards(Family):
         xp: ModuleType = np,
     ) -> Tensor:
         """``S_j = exp(−Σ exp(η_i))``, over the periods i up to j."""
-        up_to = -np.tri(self.periods)  # NumPy's cumsum takes five times as long as this product
+        # NumPy's cumsum takes five times as long as this product.
+        up_to = -np.tri(self.periods, dtype=levels.dtype)
         return xp.exp(lookup(up_to @ hazard_of(levels, xp)) * hazard_of(linear, xp))
 
     def expected_slope(self, eta: Array, weights: Array, event_timing: Array) -> Array:
@@ -134,7 +135,5 @@ def _period_logp(
     last = pt.minimum(period, pt.minimum(pt.floor(follow_up), periods - 1)).astype("int64")
     start, share = cell * periods, (follow_up - last).clip(0, 1)
     before = (earlier[start + last] - earlier[start + pt.minimum(first, last)]) * risk
-    during = hazard[start + last] * risk
-    # Both branches are differentiated, so the unused one must not see a share of 0.
-    ended = pt.log1mexp(-during * pt.switch(event, share, 1))
-    return pt.switch(event, ended, -during * share) - before
+    during, (events,) = hazard[start + last] * risk * share, pt.nonzero(event)
+    return pt.set_subtensor((-during)[events], pt.log1mexp(-during[events])) - before

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import xarray as xr
+from scipy.linalg import block_diag
 
 from cutbayes.arguments import Array
 from cutbayes.compat import Tensor
@@ -233,6 +234,24 @@ class Analyst:
             values = np.broadcast_to(values, (*shape, *self.shape(term)))
             blocks.append(values.reshape(*shape, self.family.causes, -1))
         return np.concatenate(blocks, axis=-1)
+
+
+def compressed(data: dict[str, Array]) -> dict[str, Array]:
+    """A stacked model's data, with the same likelihood of z from fewer columns by patient.
+
+    A factor's levels add up to 1, so many of their columns are redundant.
+    """
+    start, changed = data["cell_columns"].shape[1], {}
+    bases = [np.eye(start)]
+    for name in (name for name in ("x", "class_trends") if name in data):
+        columns = data[name]
+        lengths, axes = np.linalg.eigh(columns.T @ columns)
+        bases.append(axes[:, lengths > 1e-13 * lengths.max(initial=0)])
+        changed[name], start = columns @ bases[-1], start + columns.shape[1]
+    basis = block_diag(*bases, np.eye(len(data["prior_mean"]) - start))
+    return (
+        data | changed | {name: basis.T @ data[name] for name in ("prior_mean", "prior_loadings")}
+    )
 
 
 def _hazard_classes(patients: Patients) -> tuple[Array, dict[str, Array]]:

@@ -14,6 +14,8 @@ from cutbayes.model.standardizing import CellLookup, Profiles, averaged_to, stan
 from cutbayes.study.patients import Patients
 
 AT_ONCE = 200_000  # draws times patients times periods, which keeps the work in the cache
+# With more, curves take much of a fit's time. Single precision halves it, and errs by about 1e-7.
+MANY_PATIENTS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +86,12 @@ class Population:
         with_overall = patients.overlaps and frequencies is not None
         if with_overall:
             shares = np.hstack([shares, patients.prevalence[:, None] @ shares])
-        arms = [arm._replace(shares=shares) for arm in self.profiles]
+        is_large = self.family.has_periods and shares.shape[-1] > MANY_PATIENTS
+        digits = np.float32 if is_large else float
+        levels, slopes, shares = (each.astype(digits) for each in (levels, slopes, shares))
+        arms = [
+            arm._replace(columns=arm.columns.astype(digits), shares=shares) for arm in self.profiles
+        ]
         step = max(AT_ONCE // (levels[0, ..., 0].size * shares.shape[-1]), 1)
 
         @np.errstate(over="ignore")
@@ -94,7 +101,9 @@ class Population:
             return standardized(self.family, levels[part], slopes[part], arms, np, weights)
 
         with ThreadPoolExecutor(self.threads) as pool:
-            expected = np.concatenate(list(pool.map(of_some, range(0, len(levels), step))))
+            expected = np.concatenate(
+                list(pool.map(of_some, range(0, len(levels), step))), dtype=float
+            )
         if not with_overall:
             return expected
         flat = expected.reshape(*expected.shape[:2], -1)

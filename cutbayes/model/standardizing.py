@@ -33,7 +33,8 @@ class Profiles(NamedTuple):
         lookup, columns, slopes = self.lookup, self.columns, slopes[..., self.used]
         if count := self.n_trends:
             trend = (slopes[..., -count:] @ columns[..., -count:, :])[..., None, :]
-            levels = lookup(levels) + trend * family.period_positions[:, None]
+            positions = family.period_positions.astype(trend.dtype)
+            levels = lookup(levels) + trend * positions[:, None]
             slopes, columns = slopes[..., :-count], columns[..., :-count, :]
             lookup = _as_they_are
         expected = family.expected(

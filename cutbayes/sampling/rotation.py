@@ -20,7 +20,9 @@ from cutbayes.threads import one_blas_thread
 # Numbers in the data. With fewer, a step in Python costs more than the gradients that it saves.
 LEAST_DATA = 40_000
 MOST_STEPS = 3
-TRIAL_DRAWS = 60  # which find the centre, and then the number of steps
+TRIAL_DRAWS = 40  # which find the centre, and then the number of steps
+# A chain starts at a draw from the normal approximation, and has nothing to tune.
+WARM_UP = 20
 AT_ONCE = 100  # draws of each chain, between which Ctrl-C is heard
 # As in NUTS, an error in the energy past this means that the steps are far too long somewhere.
 DIVERGENCE = 1000.0
@@ -37,7 +39,7 @@ def sample(
         Native.of(gradient),
         np.random.default_rng(seed).spawn(settings.chains + 1),
     )
-    total, parts = settings.tune + settings.draws, []
+    total, parts = WARM_UP + settings.draws, []
     with one_blas_thread(), ThreadPoolExecutor(settings.threads) as pool:
         centre = _mean(density, size, rng)
         for steps in range(1, MOST_STEPS + 1):
@@ -51,7 +53,7 @@ def sample(
             count = min(AT_ONCE, total - done)
             parts.append(list(pool.map(_Chain.draws, chains, [count] * len(chains))))
             progress.tick()
-    kept: Array = np.concatenate(parts, axis=1)[:, settings.tune :]
+    kept: Array = np.concatenate(parts, axis=1)[:, WARM_UP:]
     energy, error = kept[..., size], kept[..., size + 1]
     if not (error < DIVERGENCE).all():
         return None

@@ -15,7 +15,7 @@ from cutbayes.cut.matching import Cut, RunSettings, Thinning, paired, regression
 from cutbayes.cut.steering import Runner
 from cutbayes.families import Family
 from cutbayes.model import graph, posteriors
-from cutbayes.model.analyst import COEFFICIENTS, STACKED, Analyst
+from cutbayes.model.analyst import COEFFICIENTS, STACKED, Analyst, compressed
 from cutbayes.model.design import Design
 from cutbayes.model.distortion import by_precision
 from cutbayes.model.graph import OVERALL_EXPECTED
@@ -26,6 +26,7 @@ from cutbayes.model.terms import DEPARTURE
 from cutbayes.progress import Progress
 from cutbayes.sampling.density import Density, tiltable
 from cutbayes.sampling.inspection import as_prior_table
+from cutbayes.sampling.rotation import WARM_UP
 from cutbayes.sampling.run import Run, Settings
 from cutbayes.sampling.sampler import Sampler
 from cutbayes.study.patients import Patients
@@ -70,6 +71,7 @@ def _plain_sampler(family: Family, layout: tuple[tuple[str, int, np.dtype], ...]
 def sampler_of(analyst: Analyst, patients: Patients, tilted: bool = False) -> Sampler:
     data = analyst.stacked_data(patients)
     if analyst.is_normal and not tilted:
+        data = compressed(data) if analyst.family.causes == 1 else data
         layout = tuple((name, values.ndim, values.dtype) for name, values in data.items())
         sampler = _plain_sampler(analyst.family, layout)
     else:
@@ -167,8 +169,9 @@ class _Sampling:
         if any(part.name == "effect" and part.kind != "normal" for _, part in analyst.parts):
             name += ", with shrinkage"
         powers = analyst.patients.weight[0, : analyst.patients.n_trial]
+        tune = WARM_UP if run.sampler == "split_hmc" else settings.tune
         self.used[name] = RunSettings(
-            run.sampler, settings.tune, settings.target_accept, powers.min(), powers.max()
+            run.sampler, tune, settings.target_accept, powers.min(), powers.max()
         )
 
     def _settings(self, analyst: Analyst, tilted: bool = False) -> Settings:

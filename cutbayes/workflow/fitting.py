@@ -100,7 +100,8 @@ def fit(
         their posteriors, one chain each.
     draws, tune, chains, cores, target_accept, random_seed, progressbar
         As in `pm.sample`. One seed gives the same draws whatever `cores` is. By default a run
-        tunes for 150 steps, or for 500 if it is tilted or learns a spread.
+        tunes for 150 steps, or for 500 if it is tilted or learns a spread. A large study's run
+        may need no tuning: docs/models.md says when.
 
     Returns
     -------
