@@ -77,9 +77,11 @@ def lost_outcomes(seed, family, external=False, truth=False):
 
 
 def stratified(seed, family, sites, external=False, truth=False):
-    """Randomized in pairs within sites, whose levels have an sd of 1."""
+    """The arms alternate within sites, whose levels have an sd of 1."""
     rows, shift, rng = _patients(seed, 360, external)
-    rows["site"] = np.repeat(rng.integers(sites, size=len(rows) // 2), 2)
+    rows["site"] = rng.integers(sites, size=len(rows))
+    first = rng.integers(2, size=sites)[rows["site"]]
+    rows["arm"] = (first + rows.groupby("site").cumcount()) % 2 * ~rows["outside"]
     levels = np.sqrt(3) * np.linspace(-1, 1, sites)[rows["site"]]
     roles = {"external": external, "strata": "site", **BOTH}
     return drawn(rows, family, levels + shift, np.array([[0], [0.3]]), rng, truth, **roles)
