@@ -10,7 +10,6 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize_scalar
 from scipy.special import chdtrc, fdtrc, stdtr, stdtrit
 
 from cutbayes.arguments import Array
@@ -121,6 +120,8 @@ def clustered_interaction(levels: list[Effect], overall: Effect, measure: str) -
 
 def _least(misfit: Callable[[float], float], estimates: Array) -> float:
     """The best common effect lies between the levels' own."""
+    from scipy.optimize import minimize_scalar
+
     estimates = np.nan_to_num(estimates, posinf=WIDEST_LOG_RATIO, neginf=-WIDEST_LOG_RATIO)
     low, width = estimates.min(), np.ptp(estimates)
     if width == 0:

@@ -1,7 +1,6 @@
 """Ordered levels: proportional odds, the win odds, and the difference in the mean level."""
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import expit, logit
 
 from cutbayes.arguments import Array
@@ -67,6 +66,8 @@ def _of_small_strata(sample: Sample, counts: Array, below: Array, above: Array) 
 
 def _proportional_odds(sample: Sample, counts: Array) -> Effect:
     """``logit P(level ≤ j) = step[j] − stratum[s] − β · treated``, by maximum likelihood."""
+    from scipy.optimize import minimize
+
     is_informative = (counts.sum(axis=0) > 0).sum(axis=-1) > 1
     is_informative |= counts[..., 1:-1].any(axis=(0, 2))  # else its coefficient is infinite
     likelihood = _Cumulative(counts * is_informative[:, None])

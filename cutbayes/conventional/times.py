@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import expit
 
 from cutbayes.arguments import Array
@@ -98,6 +97,8 @@ def hazard_ratio(sample: Sample) -> dict[str, Effect]:
 
 
 def _cox(table: RiskTable) -> Effect:
+    from scipy.optimize import brentq
+
     control, treated = table.by_efron()[2]
     offset, observed = np.log(treated / control), table.events[1].sum()
 

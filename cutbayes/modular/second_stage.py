@@ -54,6 +54,7 @@ GIVEN = "cutbayes__given"
 COORDINATES_PER_CHAIN = 256
 PILOT_COPIES, PILOT_CHAINS, PILOT_DRAWS = 4, 4, 150
 NORMAL_DRAWS = 40  # in the pilot of a module that looks normal
+LEAST_DATA = 5000  # numbers. With fewer, NUTS is quicker than proposals that may be refused
 SAME_MODE = 0.1  # sds
 SHORTEST = 20  # tuning steps, and draws, in the first round
 # Longer chains are slow, so they are tried on this many copies before the rest.
@@ -248,7 +249,9 @@ class SecondStage:
             return [np.array([run[part] for run in runs]) for part in ("z", "logp")]
 
         # If every start leads to one mode, short chains show whether the module is normal there.
-        if whitening is not self.unit and np.ptp(starts, axis=0).max() < SAME_MODE:
+        is_costly = sum(data.size for data in gradient.arguments) >= LEAST_DATA
+        has_one_mode = whitening is not self.unit and np.ptp(starts, axis=0).max() < SAME_MODE
+        if is_costly and has_one_mode:
             z, logp = chains(SHORTEST, NORMAL_DRAWS, brief=True)
             rhat = max(_gelman_rubin(z[:, copy]) for copy in range(PILOT_COPIES))
             around_modes = np.concatenate(z, axis=1) - starts[0, :, None]

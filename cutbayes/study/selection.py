@@ -69,10 +69,12 @@ def differing_columns(
     before: Table, after: Table, roles: Roles, numeric: Collection[str]
 ) -> tuple[str, ...]:
     """The baseline columns in which the trial patients who were left out differ from the rest."""
-    from scipy.stats import chi2_contingency
-
     is_lost, found = ~np.isin(before.positions, after.positions), []
-    for name in (*roles.subgroup, *roles.covariates) if is_lost.any() else ():
+    if not is_lost.any():
+        return ()
+    from scipy.stats import chi2_contingency  # which takes half a second
+
+    for name in (*roles.subgroup, *roles.covariates):
         column, is_measured = before.column(name), name in (*numeric, *roles.measured_factors)
         known = ~missing_values(column, words=is_measured)
         with suppress(InputError):  # a fault in the column is reported when it is read

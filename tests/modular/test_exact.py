@@ -96,6 +96,7 @@ def test_the_model_is_unchanged():
 def test_a_normal_proposal_keeps_the_skew_and_is_not_used_far_from_normal(
     events, is_proposed, monkeypatch
 ):
+    monkeypatch.setattr(second_stage, "LEAST_DATA", 0)
     calls, chain = [], second_stage.independence_chain
     monkeypatch.setattr(second_stage, "independence_chain", lambda *a: calls.append(1) or chain(*a))
     with pm.Model() as model:
