@@ -13,8 +13,9 @@ from cutbayes.families import Count
 from cutbayes.model.glm import Fit, Glm
 from cutbayes.model.noise import typical
 
-# A prior sd of 0.5 on each term of the log variance. A squared normal residual has variance 2.
-VARIANCE_PENALTY = 2 / 0.5**2
+# A prior sd of 0.75 on each term of the log variance: a tighter one left a quiet level's interval a
+# fifth too wide beside a noisy one. A squared normal residual has variance 2.
+VARIANCE_PENALTY = 2 / 0.75**2
 # No direction shrinks to less of its variance, which only round-off could ask for.
 LEAST_SHARE = 0.1
 

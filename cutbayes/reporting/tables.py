@@ -196,7 +196,8 @@ def numbers(table: pd.DataFrame, columns: Mapping[str, str], words: Words) -> Gr
     texts = [flat[name].map(words) for name in index]
     for name in columns:
         is_count = name in ("external", "weighted", "effective", "borrowed") and "borrowed" in flat
-        texts.append(flat[name].map("{:,.0f}".format if is_count else figures))
+        shown = flat[name].map("{:,.0f}".format if is_count else figures)
+        texts.append(shown.where(flat[name].notna(), "–"))
     header = [*map(capitalized, index), *columns.values()]
     if (lacks_one := flat[list(columns)].isna().any(axis=1)).any():
         header.append("Why a figure is missing")

@@ -122,13 +122,9 @@ class Estimate(Result):
                 known = self.conventional_effects(measure, pair)[NOTE].to_numpy()
                 reasons = np.where(is_infinite & np.isin(known, EMPTY_CELLS), known, reasons)
             notes[is_irregular] = reasons[is_irregular]
-        notes[np.isnan(se)] = "Too few replicates succeeded"
-        unknown = (
-            SHORT_FOLLOW_UP
-            if self.about and self.about["extrapolated"]
-            else "The model has no estimate"
-        )
-        notes[np.isnan(point)] = NOT_POSITIVE if measure == "ratio" else unknown
+        is_resampled = self.method.is_resampled
+        notes[np.isnan(se)] = "Too few replicates succeeded" if is_resampled else SHORT_FOLLOW_UP
+        notes[np.isnan(point)] = NOT_POSITIVE if measure == "ratio" else "The model has no estimate"
         notes[~self.assessed([pair])] = LACKS_AN_ARM
         return notes
 
@@ -177,14 +173,14 @@ class Estimate(Result):
     def _without_unknowable(self, result: Estimates, measure: Measure) -> Estimates:
         """If no event came while a row was followed, nothing says how it follows the others.
 
-        Its extrapolation is then arbitrary, and its error far beyond the measure's range.
+        Its extrapolation then has no interval: its error is far beyond the measure's range.
         """
         low, high = self._limits(measure)
         is_known = ~(result.se > AT_LIMIT * (high - low))
         if is_known.all() or result.cov is None:
             return result
-        estimate, se = (np.where(is_known, each, np.nan) for each in (result.estimate, result.se))
-        return replace(result, estimate=estimate, se=se, cov=result.cov * is_known * is_known.T)
+        se = np.where(is_known, result.se, np.nan)
+        return replace(result, se=se, cov=result.cov * is_known * is_known.T)
 
     def moments(
         self, analysis: str, measure: str, pairs: Sequence[Pair]
@@ -209,7 +205,8 @@ def _table(result: Estimates, request: Request, notes: Array) -> pd.DataFrame:
     measure, half = MEASURES[request.measure], result.half_width(request.ci_prob)[0]
     point, se = result.estimate[0], np.where(notes == "", result.se[0], np.nan)
     values = np.where(notes == "", [point, point - half, point + half], np.nan)
-    values[0, notes == NO_SPREAD] = point[notes == NO_SPREAD]
+    has_point = np.isin(notes, (NO_SPREAD, SHORT_FOLLOW_UP))
+    values[0, has_point] = point[has_point]
     if measure.is_ratio:
         empty = np.isin(notes, EMPTY_CELLS)
         limit = np.where(np.abs(point) > AT_LIMIT, np.copysign(np.inf, point), np.nan)

@@ -196,7 +196,7 @@ def test_an_arms_curve_counts_the_sampling_of_covariates():
 
 
 @pytest.mark.filterwarnings("ignore::cutbayes.CutBayesWarning")
-def test_a_row_with_no_event_while_it_was_followed_cannot_be_extrapolated(tmp_path):
+def test_a_row_with_no_event_while_it_was_followed_has_no_interval(tmp_path):
     early = pd.DataFrame({"a": 0, "time": np.linspace(0.05, 0.2, 50), "y": 0})
     late = pd.DataFrame({"a": 1, "time": [0.58, 2, 2, 2, 2, 2, 2, 0.59], "y": [1, *[0] * 6, 1]})
     rows = pd.concat([early, late], ignore_index=True)
