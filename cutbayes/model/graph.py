@@ -232,11 +232,12 @@ def _expected(analyst: Analyst, coefficients: Tensor, data: Mapping[str, Tensor]
             "event_timing": own.event_timing,
             "used": own.used,
         }
-        columns, cells, *rest = (  # nutpie wants a name of its own for each
+        # nutpie wants a name of its own for each.
+        columns, cells, shares, event_timing, used = (
             pytensor.shared(np.array(values), f"arm_{arm}_{name}")
             for name, values in arrays.items()
         )
-        arms.append(Profiles(columns, CellLookup(cells), *rest)._replace(n_trends=own.n_trends))
+        arms.append(Profiles(columns, CellLookup(cells), shares, event_timing, used, own.n_trends))
     slopes = coefficients[..., first:]
     return standardized(family, levels[None], slopes[None], arms, pt)[0]
 

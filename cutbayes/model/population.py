@@ -35,10 +35,8 @@ class Population:
     @cached_property
     def _distinct(self) -> tuple[Array, Array]:
         """One of each kind of trial patient, and how many there are of that kind."""
-        trial, treated = (
-            self.patients.trial,
-            self.regression.in_arm(self.patients.n_arms - 1).patients,
-        )
+        trial = self.patients.trial
+        treated = self.regression.in_arm(trial.n_arms - 1).patients
         table = np.vstack([treated.cell, trial.overlap[0], treated.covariates[0]])
         if trial.is_clustered:
             table = np.vstack([table, trial.clusters.of_patient])
@@ -87,10 +85,10 @@ class Population:
         if with_overall:
             shares = np.hstack([shares, patients.prevalence[:, None] @ shares])
         is_large = self.family.has_periods and shares.shape[-1] > MANY_PATIENTS
-        digits = np.float32 if is_large else float
-        levels, slopes, shares = (each.astype(digits) for each in (levels, slopes, shares))
+        dtype = np.float32 if is_large else float
+        levels, slopes, shares = (each.astype(dtype) for each in (levels, slopes, shares))
         arms = [
-            arm._replace(columns=arm.columns.astype(digits), shares=shares) for arm in self.profiles
+            arm._replace(columns=arm.columns.astype(dtype), shares=shares) for arm in self.profiles
         ]
         step = max(AT_ONCE // (levels[0, ..., 0].size * shares.shape[-1]), 1)
 
