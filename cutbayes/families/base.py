@@ -243,4 +243,8 @@ class Family(ABC):
 
     def observed_mean(self, outcome: Array, time: Array) -> float:
         """The expected outcome in the population that these patients make up."""
-        return float(outcome.sum() / time.sum())
+        return float(self.scored(outcome).sum() / time.sum())
+
+    def scored(self, outcome: Array) -> Array:
+        """The numbers that coded outcomes stand for."""
+        return outcome

@@ -194,5 +194,5 @@ class Ordinal(Hazards):
         """Lowering the draw's log-odds raises those of lying above every level alike."""
         return eta, expit(logit(uniform) - delta)
 
-    def observed_mean(self, outcome: Array, time: Array) -> float:
-        return float(np.take(self.scores, outcome.astype(int)).mean())
+    def scored(self, outcome: Array) -> Array:
+        return np.take(self.scores, outcome.astype(int))

@@ -82,8 +82,12 @@ class Column:
     scale: float | None = None  # converts its numbers to the study's unit
 
     @property
+    def name_in_file(self) -> str:
+        return self.original_name or self.name
+
+    @property
     def place(self) -> str:
-        return f"{self.origin}, column {self.original_name or self.name!r}"
+        return f"{self.origin}, column {self.name_in_file!r}"
 
     @cached_property
     def key(self) -> str:

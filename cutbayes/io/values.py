@@ -90,24 +90,21 @@ def missing_values(column: Column, *, words: bool) -> Array:
 
 def decimal_marks(columns: Iterable[Column]) -> set[str]:
     """The decimal marks that some cell in these columns cannot be read without."""
-    return {mark for column in columns if (mark := _first_mark(column))}
-
-
-def _first_mark(column: Column) -> str | None:
-    if column.values.dtype.kind in "fiubMm":
-        return None
-    for value in column.take(slice(10 * VALUES_INSPECTED)).distinct[1][:VALUES_INSPECTED]:
-        if isinstance(value, str) and not value.isdigit():
-            readable = [mark for mark in _NUMBER if _NUMBER[mark].fullmatch(_tidy(value))]
-            if len(readable) == 1:
-                return readable[0]
-    return None
+    marks = set()
+    for column in (column for column in columns if column.values.dtype.kind not in "fiubMm"):
+        for value in column.take(slice(10 * VALUES_INSPECTED)).distinct[1][:VALUES_INSPECTED]:
+            if isinstance(value, str) and not value.isdigit():
+                readable = [mark for mark in _NUMBER if _NUMBER[mark].fullmatch(_tidy(value))]
+                if len(readable) == 1:
+                    marks.add(readable[0])
+                    break
+    return marks
 
 
 def numbers(column: Column, file_marks: Collection[str] = (), advice: str = "") -> Array:
     """The column as finite floats, a duration in days. Missing rows must have been removed."""
     if clock_kind(column) == "duration":
-        return durations(column)
+        return _durations(column)
     labels = column.value_labels.items()
     if any(key_of(text) != code for code, text in labels if is_number(text)):
         values = _labelled_numbers(column)
@@ -227,23 +224,19 @@ def levels(column: Column) -> tuple[Array, list[str]]:
     if column.is_categorical:
         ordered = [column.label(value) for value in column.values.cat.categories]
     else:
-        _refuse_variants(column, names)
+        spellings: dict[str, str] = {}
+        for name in names:
+            if (first := spellings.setdefault(key_of(name), name)) != name:
+                raise InputError(
+                    f"{column.place} holds both {first!r} and {name!r}, which differ only in case "
+                    "or spelling. Make them the same, or clearly different, in the file or with "
+                    "Source(..., recode=). A pandas categorical keeps them apart."
+                )
         ordered = [column.label(value) for value in sorted(uniques, key=natural_order)]
     present = set(names)
     kept = dict.fromkeys(name for name in (*ordered, MISSING) if name in present)
     position = {name: index for index, name in enumerate(kept)}
     return np.array([position[name] for name in names], dtype=int)[codes], list(position)
-
-
-def _refuse_variants(column: Column, names: Sequence[str]) -> None:
-    seen: dict[str, str] = {}
-    for name in names:
-        if seen.setdefault(key_of(name), name) != name:
-            raise InputError(
-                f"{column.place} holds both {seen[key_of(name)]!r} and {name!r}, which differ only "
-                "in case or spelling. Make them the same, or clearly different, in the file or "
-                "with Source(..., recode=). A pandas categorical keeps them apart."
-            )
 
 
 def match_levels(column: Column, known: Sequence[str], reference: Column) -> Array:
@@ -286,7 +279,7 @@ def clock_kind(column: Column) -> str | None:
     return next(filter(None, map(_clock_kind, column.distinct[1][:VALUES_INSPECTED])), None)
 
 
-def durations(column: Column) -> Array:
+def _durations(column: Column) -> Array:
     """Days. Missing rows must have been removed."""
     if column.values.dtype.kind == "m":
         return column.values.to_numpy(dtype="timedelta64[us]") / _DAY

@@ -13,8 +13,8 @@ from cutbayes.arguments import Array, Rng, finite_array, number, whole
 from cutbayes.errors import InputError
 from cutbayes.families.generator import Generator
 from cutbayes.study.clusters import FEWEST_IN_AN_ARM
+from cutbayes.study.visits import MOST_VISITS
 
-MOST_VISITS = 30
 # Patients on a grid of quantiles, and the terms of the series that they give. Together they put
 # an intracluster correlation within about 2% of that wanted.
 QUANTILES, DEGREE = 20_000, 12
@@ -108,10 +108,6 @@ class Visits:
         control, treated = np.broadcast_to(shares, 2).tolist()
         correlation = number("visit_correlation", correlation, 0, HIGHEST_CORRELATION)
         return cls(whole("visits", count, 2, MOST_VISITS), correlation, (control, treated))
-
-    @property
-    def labels(self) -> tuple[str, ...]:
-        return tuple(f"visit {visit + 1}" for visit in range(self.count))
 
     def outcomes(self, last: Array, mean: Array, sd: float, arm: Array, rng: Rng) -> Array:
         """(trial, patient, visit), from those of the last visit. NaN once a patient has left."""

@@ -9,7 +9,6 @@ import pandas as pd
 from cutbayes.arguments import Array, choice, finite_array
 from cutbayes.errors import InputError, listing
 from cutbayes.families import Family
-from cutbayes.families.base import Observed
 from cutbayes.families.generator import Finished
 from cutbayes.io.table import as_values
 from cutbayes.labels import OVERALL, label_of
@@ -49,24 +48,20 @@ def require_simulable(study: Study | None, name: str) -> Study:
     return study
 
 
-def group_of(study: Study, *codes: int) -> Records:
-    return study.records.take(np.flatnonzero(np.isin(study.groups, codes)))
-
-
-def observed_of(records: Records) -> Observed:
-    return Observed(records.outcome, records.time, records.source, records.entry)
+def controls_of(study: Study) -> Records:
+    """The trial's."""
+    return study.records.take(study.groups == 0)
 
 
 def as_finished(study: Study, noise: Array) -> Finished:
-    trial, *external = map(study.records.of_source, range(1 + len(study.sources)))
+    trial, *_ = sources = [study.records.of_source(k) for k in range(1 + len(study.sources))]
     subgroup = 0 if trial.overlapping else trial.factors[0].values
-    return Finished([*map(observed_of, (trial, *external))], 2 * subgroup + trial.arm, noise)
+    return Finished([source.observed for source in sources], 2 * subgroup + trial.arm, noise)
 
 
 def row_members(study: Study, records: Records) -> dict[str, Array]:
     """Who, of these patients, belongs to each row: of a smooth factor, the nearest."""
-    rows = (row >= 0.5 for factor in records.factors for row in factor.indicators)
-    return dict(zip(study.subgroups, rows, strict=True))
+    return dict(zip(study.subgroups, records.membership >= 0.5, strict=True))
 
 
 def observed_mean(family: Family, patients: Records, members: Array, plus: float = 0) -> float:
@@ -120,7 +115,7 @@ def scenario_arguments(
     effects = interval_table(for_prediction(result, shrinkage), None, 0.95)["estimate"]
     if isinstance(primary := result.model.primary, Primary):  # which a shrunken estimate lacks
         effects += primary.estimate - effects[OVERALL]
-    family, controls = study.outcome_family, group_of(study, 0)
+    family, controls = study.outcome_family, controls_of(study)
     members = row_members(study, controls)
     control = np.array([observed_mean(family, controls, members[k]) for k in rows])
     treated = np.array([observed_mean(family, controls, members[k], effects[k]) for k in rows])
@@ -153,7 +148,7 @@ def _by_patient(
     study: Study, planned: Mapping[str, list[str]], *by_row: Array
 ) -> tuple[pd.DataFrame, Array, Array]:
     """The trial's factors, and each patient's means, to which every level adds its part."""
-    factors = [factor for factor in group_of(study, 0, 1).factors if factor.name in planned]
+    factors = [factor for factor in study.records.of_source(0).factors if factor.name in planned]
     table = pd.DataFrame({f.name: pd.Categorical.from_codes(f.values, f.levels) for f in factors})
     members = np.vstack([factor.indicators for factor in factors])
     averaging = members / members.sum(axis=1, keepdims=True)
@@ -180,10 +175,15 @@ def _noise_and_sources(study: Study, n_external: object) -> dict[str, object]:
 
 def _residuals(trial: Records, outcome: Array) -> Array:
     """From a linear regression on the rows in each arm, and the covariates. NaN stays so."""
-    rows, seen = np.vstack([factor.indicators for factor in trial.factors]), ~np.isnan(outcome)
+    rows, seen = trial.membership, ~np.isnan(outcome)
     covariates = covariate_terms(trial.covariates, len(seen), len(seen)).values
     columns = np.vstack([rows, rows * trial.arm, covariates]).T
     return outcome - columns @ np.linalg.lstsq(columns[seen], outcome[seen])[0]
+
+
+def arms_share_clusters(trial: Records) -> bool:
+    assert trial.cluster is not None
+    return bool(np.isin(trial.cluster[trial.arm == 0], trial.cluster[trial.arm == 1]).any())
 
 
 def _clusters_like(study: Study) -> dict[str, float]:
@@ -191,7 +191,7 @@ def _clusters_like(study: Study) -> dict[str, float]:
     trial = study.records.of_source(0)
     if trial.cluster is None or len(sizes := np.bincount(trial.cluster)) == len(trial.arm):
         return {}
-    if np.intersect1d(trial.cluster[trial.arm == 0], trial.cluster[trial.arm == 1]).size:
+    if arms_share_clusters(trial):
         raise InputError(
             "A scenario randomizes whole clusters, and in this trial the arms differ within them. "
             "Use next_trial, which allows for any clusters."

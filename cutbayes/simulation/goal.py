@@ -69,8 +69,11 @@ class Goal:
         """The true one on the rule's measure, given the treated arm's linear predictors."""
         population = population or self.population
         measure = self.rule.measure_in(population.template)
-        read = population.curves if measure.needs == "curves" else population.means
-        return float(measure.of(self.average(read(treated), population)))
+        if measure.needs == "curves":
+            outcomes = population.generator.curves(population.levels(treated))
+        else:
+            outcomes = population.means(treated)
+        return float(measure.of(self.average(outcomes, population)))
 
     def average(self, values: Array, population: Population) -> Array:
         """Of values by subgroup, over the row's trial patients."""

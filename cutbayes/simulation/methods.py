@@ -95,24 +95,18 @@ class Rule:
 
     def __str__(self) -> str:
         effect = "effect" if self.measure == DIFFERENCE else self.measure.replace("_", " ")
-        sign = ">" if self._direction(None) == "above" else "<"
+        sign = ">" if (self.direction or self._toward(higher=True)) == "above" else "<"
         return f"P({effect} {sign} {self.threshold:g}) ≥ {self.prob:g}"
 
-    def _direction(self, higher_is_better: bool | None) -> str:
-        if self.direction:
-            return self.direction
-        for_higher, for_lower = self._sides
-        return for_lower if higher_is_better is False else for_higher
-
-    @property
-    def _sides(self) -> tuple[str, str]:
-        """Where the measure lies if the treated arm's outcome is higher, and if it is lower."""
-        return ("below", "above") if self.measure == "hazard_ratio" else ("above", "below")
+    def _toward(self, higher: bool) -> str:
+        """Where the measure lies if the treated arm's outcome is higher, or if it is lower."""
+        falls = self.measure == "hazard_ratio"
+        return "below" if higher == falls else "above"
 
     @property
     def wants_higher(self) -> bool:
         """Whether a higher outcome in the treated arm, such as longer survival, succeeds."""
-        return self.direction == self._sides[0]
+        return self.direction == self._toward(higher=True)
 
     @property
     def ci_prob(self) -> float:
@@ -135,7 +129,7 @@ def directed(rule: object, *studies: Study) -> Rule:
         raise InputError(f"rule must be a cb.Rule, such as Rule(prob=0.975), not {rule!r}.")
     for study in studies:
         measure_for(rule.measure, Specification(), describe(study))
-    directions = {rule._direction(study.higher_is_better) for study in studies}
+    directions = {rule.direction or rule._toward(s.higher_is_better is not False) for s in studies}
     if len(directions) > 1:
         raise InputError("The scenarios differ in higher_is_better, so give the Rule a direction.")
     return replace(rule, direction=directions.pop())
@@ -149,10 +143,6 @@ class Batched:
     model: Specification
     method: Method
 
-    @property
-    def lets_rows_depart(self) -> bool:
-        return self.analysis == "harmonized" and self.model.lets_rows_depart
-
 
 Resolved = Batched | Function
 
@@ -163,12 +153,15 @@ def all_batched(methods: Mapping[str, Resolved]) -> bool:
     )
 
 
+def _suits_papers(study: Study) -> bool:
+    return has_one_difference(study) and not study.cluster
+
+
 def default_methods(rule: Rule | None, studies: Sequence[Study]) -> tuple[str, ...]:
     if any(study.records.overlapping for study in studies):
         return ("trial_only", "adaptive", "shrunken")
-    if not all(has_one_difference(study) and not study.cluster for study in studies):
-        return ("trial_only", "adaptive")
-    if rule and rule.measure != DIFFERENCE:  # which is all that the paper's methods give
+    wants_difference = rule is None or rule.measure == DIFFERENCE  # all that the paper's give
+    if not (wants_difference and all(map(_suits_papers, studies))):
         return ("trial_only", "adaptive")
     return ("trial_only", "pooled", "oracle", "bd", "vd", "adaptive")
 
@@ -253,17 +246,18 @@ class Evaluation:
 
     def estimators(self, model: Specification) -> Estimators:
         if repr(model) not in self._estimators:
-            self._estimators[repr(model)] = estimators_of(
-                Design(self.patients, model, model.weights)
-            )
+            design = Design(self.patients, model, model.weights)
+            self._estimators[repr(model)] = estimators_of(design)
         return self._estimators[repr(model)]
 
     def distortion_p_values(self, methods: Iterable[Resolved]) -> Array:
         """Of the `common_distortion` check, which never warns if every method lets a row depart."""
-        departs = all(isinstance(m, Batched) and m.lets_rows_depart for m in methods)
+        departs = all(
+            isinstance(m, Batched) and m.analysis == "harmonized" and m.model.lets_rows_depart
+            for m in methods
+        )
         study = self.trials.template
-        has_test = has_one_difference(study) and not study.cluster
-        if departs or not (self.ci_prob and study.sources and has_test):
+        if departs or not (self.ci_prob and study.sources and _suits_papers(study)):
             return np.zeros(0)
         pooled = Specification(borrowing="pooled").checked(study)
         return self.estimators(pooled).design.distortions.p_value
@@ -273,7 +267,8 @@ class Evaluation:
         each = range(len(self.trials))
         if not isinstance(method, Batched):
             return np.stack([self._called(method, index) for index in each], axis=1)
-        if self.trials.has_strata and not method.model.is_papers:
+        # A batch cannot share its strata, so each of its trials needs a design of its own.
+        if self.trials.template.strata and not method.model.is_papers:
             return np.concatenate([self._by_itself(method, index) for index in each], axis=1)
         estimators = self.estimators(method.model)
         if method.analysis == "oracle":

@@ -1,7 +1,6 @@
 """`next_trial`: the chance that a new trial succeeds, given a fit."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +19,8 @@ from cutbayes.model.specification import Specification
 from cutbayes.results.base import Result
 from cutbayes.results.posterior import CutFit
 from cutbayes.simulation.finished_trial import (
+    arms_share_clusters,
     as_finished,
-    group_of,
     observed_mean,
     require_simulable,
     row_members,
@@ -90,12 +89,15 @@ def next_trial(
     whole_study = require_simulable(fit.study, "next_trial")
     study, rule = whole_study.with_outcomes, directed(rule, whole_study)
     n, share_treated = whole("n", n, 10), probability("share_treated", share_treated)
-    members = row_members(study, group_of(study, 0, 1))
+    members = row_members(study, study.records.of_source(0))
     smooth = [row for name in study.smooth for row in study.factors[name]]
     enrollable = {k: v for k, v in members.items() if k not in (*smooth, *study.unassessed)}
     unions = {label: [label] for label in enrollable} | _unions(enrol, enrollable)
     shrunken, measure = for_prediction(fit, shrinkage), rule.measure_in(study)
-    effects, cells = _effects(fit, shrunken, rule.measure), _cells(study)
+    effects = _effects(fit, shrunken, rule.measure)
+    in_arm = study.records.of_source(0).arm == np.arange(2)[:, None]
+    cells = np.array(list(members.values()))[:, None] & in_arm  # (row, arm, trial patient)
+    cells = np.where(cells.any(axis=-1, keepdims=True), cells, in_arm)  # if a row lacks the arm
     arms = _arms(shrunken, study, rule.measure, effects, cells)
     calendar = {"censoring_rate": censoring_rate, "accrual": accrual, "follow_up": follow_up}
     of_patient = _of_patient(fit, study, rule.measure, arms, cells, calendar)
@@ -177,14 +179,6 @@ def _effects(fit: Result, shrunken: Result, measure: str) -> Array:
     return effects
 
 
-def _cells(study: Study) -> Array:
-    """(row, arm, trial patient). A row that lacks an arm takes all of that arm."""
-    trial = group_of(study, 0, 1)
-    in_arm = trial.arm == np.arange(2)[:, None]
-    cells = np.array(list(row_members(study, trial).values()))[:, None] & in_arm
-    return np.where(cells.any(axis=-1, keepdims=True), cells, in_arm)
-
-
 def _arms(result: Result, study: Study, measure: str, effects: Array, cells: Array) -> Array:
     """The means, (..., row, arm), that set the new trial's variance."""
     if measure != DIFFERENCE:
@@ -192,7 +186,7 @@ def _arms(result: Result, study: Study, measure: str, effects: Array, cells: Arr
         arms = [result.moments(name, arm, [(0, 1)])[0][:-1] for arm in ("control", "treated")]
         return np.stack(arms, axis=-1)
     # The arms' pooled mean says nothing of θ, and any fit has θ.
-    trial = group_of(study, 0, 1)
+    trial = study.records.of_source(0)
     means = [[observed_mean(study.outcome_family, trial, cell) for cell in row] for row in cells]
     shares = cells.sum(axis=2) / cells.sum(axis=(1, 2))[:, None]
     control = np.vecdot(shares, means) - effects * shares[:, 1]
@@ -215,15 +209,14 @@ def _worth(study: Study, n: int) -> _Worth:
         return float(se[0, -1] ** 2 * design.trial.n_trial)
 
     study = study if study.visits else study.with_outcomes
-    trial, records = study.records.of_source(0), study.with_outcomes.records
-    plain = replace(study, records=replace(records, cluster=None, earlier=None))
+    trial = study.records.of_source(0)
+    plain = study.with_outcomes.with_records(cluster=None, earlier=None)
     # A design effect below 1 is chance, unless the arms are compared within clusters.
     cost = variance_of_one(study) / variance_of_one(plain)
     if trial.cluster is None:
         return _Worth(n / max(cost, 1), n * trial.has_outcome.mean() - 2)
-    is_paired = np.intersect1d(*(trial.cluster[trial.arm == arm] for arm in (0, 1))).size
     clusters = n * len(np.unique(trial.cluster)) / len(trial.cluster)
-    return _Worth(n / (cost if is_paired else max(cost, 1)), max(clusters - 2, 1))
+    return _Worth(n / (cost if arms_share_clusters(trial) else max(cost, 1)), max(clusters - 2, 1))
 
 
 def _of_patient(
@@ -239,7 +232,7 @@ def _of_patient(
     if isinstance(known := fit.model.noise_sd, float):
         return np.full(arms.shape, known**2)
     regression = design.trial_fit.effects.fit
-    squares = cells @ (group_of(study, 0, 1).outcome - regression.moments.mean[0, 0]) ** 2
+    squares = cells @ (study.records.of_source(0).outcome - regression.moments.mean[0, 0]) ** 2
     degrees = cells @ (1 - regression.leverage[0, 0])
     moderated = (squares + LENT_DEGREES * noise[0]) / (degrees + LENT_DEGREES)
     return np.broadcast_to(moderated, arms.shape)

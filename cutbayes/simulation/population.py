@@ -130,18 +130,12 @@ class Population:
 
     def means(self, treated: Array) -> Array:
         """(kind, arm), at these linear predictors of the treated."""
-        arms = enumerate((self.baseline, treated))
-        return np.column_stack(
-            [self.generator.mean(eta, arm, self.patient_sd) for arm, eta in arms]
-        )
-
-    def curves(self, treated: Array | None = None) -> Array:
-        """(kind, arm, point)."""
-        return self.generator.curves(self.levels(treated))
+        mean, sd = self.generator.mean, self.patient_sd
+        return np.column_stack([mean(self.baseline, 0, sd), mean(treated, 1, sd)])
 
     @cached_property
     def true_curves(self) -> Array:
-        return self.by_row(self.curves())
+        return self.by_row(self.generator.curves(self.levels()))
 
     def expected_events(self) -> Array | None:
         chances = self.generator.event_chances(self.levels())
@@ -166,9 +160,8 @@ class Population:
             of_covariates = self.slopes @ covariates
             if source == 0 and self.fixed_covariates and not self.simple_randomization:
                 truth = self._truth_among(kind[0], of_covariates[0])
-            levels = np.vstack(
-                [self.baseline, truth.treated_level, self.baseline + self.distortion]
-            )
+            external = self.baseline + self.distortion
+            levels = np.vstack([self.baseline, truth.treated_level, external])
             eta = np.broadcast_to(levels[group, kind] + of_covariates, (count, len(members)))
             arm = (group[0] == 1).astype(int)
             if self.clusters and source == 0:
@@ -202,6 +195,5 @@ class Population:
 
 def _side_by_side(parts: Sequence[Array]) -> Array:
     batch = max(len(part) for part in parts)
-    return np.concatenate(
-        [np.broadcast_to(part, (batch, *part.shape[1:])) for part in parts], axis=-1
-    )
+    filled = [np.broadcast_to(part, (batch, *part.shape[1:])) for part in parts]
+    return np.concatenate(filled, axis=-1)

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress
 
 import numpy as np
@@ -18,7 +19,7 @@ from cutbayes.model.design import Design
 from cutbayes.model.distortion import Distortions
 from cutbayes.model.specification import Specification
 from cutbayes.simulation.execution import Execution, Workers
-from cutbayes.simulation.finished_trial import group_of, observed_of, require_simulable
+from cutbayes.simulation.finished_trial import controls_of, require_simulable
 from cutbayes.simulation.methods import Methods, Rule
 from cutbayes.simulation.running import Simulation
 from cutbayes.simulation.trials import Trials, generator_of
@@ -98,29 +99,23 @@ def resample_trials(
     wanted = zip(study.counts.sum().items(), [n_control, n_treated, *external], strict=True)
     sizes = [int(real) if n is None else whole(f"The size of {k}", n, 1) for (k, real), n in wanted]
     check_rows("Each resampled trial", sum(sizes))
-    family, effects = study.outcome_family, by_subgroup("effect", effect, study.subgroups, fill=0.0)
+    effects = by_subgroup("effect", effect, study.subgroups, fill=0.0)
     if empty := [row for row, arms in study.unassessed.items() if "control" in arms]:
         raise InputError(f"The trial has no controls to resample in {listing(empty)}.")
-    generator, real = generator_of(study), _controls(study)
-    effect_sizes, truth = np.array([*map(generator.effect_size, real, effects)]).T
+    controls = controls_of(study)
+    real = [controls.take(row).observed for row in controls.membership]
+    effect_sizes, truth = np.array([*map(generator_of(study).effect_size, real, effects)]).T
     if beyond := list(compress(study.subgroups, np.isnan(truth))):
         raise InputError(
             f"The control arm's outcomes leave no room for that effect in {listing(beyond)}."
         )
-    means = np.array([family.observed_mean(cell.outcome, cell.time) for cell in real])
     if departures is not None:
         departures = flag("departures", departures)
     model = None if departures else _external_model(study, keeps_excess=departures is None)
     template = replace(study, removed=(), notes=("Resampled from a real study.",))
-    resampler = Resampler(template, np.array(sizes), effect_sizes, truth, means, departures, model)
+    resampler = Resampler(template, np.array(sizes), real, effect_sizes, truth, departures, model)
     result = simulation.run({"resampled": resampler})
     return result.assign_attrs(note=f"{_NOTES[departures]} {result.attrs.get('note', '')}".strip())
-
-
-def _controls(study: Study) -> list[Observed]:
-    """The trial's, by subgroup."""
-    controls = group_of(study, 0)
-    return [observed_of(controls.take(row)) for row in controls.factors[0].indicators]
 
 
 def _external_model(study: Study, keeps_excess: bool) -> tuple[Array, Array]:
@@ -155,11 +150,16 @@ def _excess_departures(distortions: Distortions) -> Array:
 class Resampler:
     template: Study
     sizes: Array
+    controls: list[Observed]  # the real trial's, by subgroup
     effect_sizes: Array  # what the generator needs to achieve `effect`
     effect: Array
-    control_mean: Array
     departures: bool | None
     external_model: tuple[Array, Array] | None  # None keeps the real outcomes
+
+    @cached_property
+    def control_mean(self) -> Array:
+        family = self.template.outcome_family
+        return np.array([family.observed_mean(cell.outcome, cell.time) for cell in self.controls])
 
     def description(self) -> dict[str, object]:
         study = self.template
@@ -174,17 +174,17 @@ class Resampler:
         }
 
     def expected_events(self) -> Array | None:
-        generator, real = generator_of(self.template), _controls(self.template)
-        chances = [*map(generator.resampled_event_chances, real, self.effect_sizes)]
+        generator = generator_of(self.template)
+        chances = [*map(generator.resampled_event_chances, self.controls, self.effect_sizes)]
         if chances[0] is None:
             return None
-        patients = np.array([len(cell.outcome) for cell in real])
+        patients = np.array([len(cell.outcome) for cell in self.controls])
         return np.array(chances) @ self.sizes[:2] * patients / patients.sum()
 
     @property
     def true_curves(self) -> Array:
-        generator, real = generator_of(self.template), _controls(self.template)
-        return np.array([*map(generator.resampled_curves, real, self.effect_sizes)])
+        generator = generator_of(self.template)
+        return np.array([*map(generator.resampled_curves, self.controls, self.effect_sizes)])
 
     def trials(self, count: int, seed: int, index: int) -> Trials:
         study, rng = self.template, np.random.default_rng(child_seed(seed, 0, index))
@@ -204,7 +204,7 @@ class Resampler:
         if self.external_model:
             # The trial's patients go first, since their events set a survival outcome's periods.
             chosen = np.r_[real_trial, rows[external].ravel()]
-            observed, (eta, noise) = observed_of(records.take(chosen)), self.external_model
+            observed, (eta, noise) = records.take(chosen).observed, self.external_model
             uniform = rng.uniform(1e-300, 1, len(chosen))
             drawn = np.array(family.redraw(eta[:, chosen], noise[chosen], observed, uniform))
             outcome[external], time[external] = drawn[:, len(real_trial) :].reshape(2, count, -1)

@@ -121,9 +121,8 @@ class Simulation:
         n_sim, seed, store = self.n_sim, resolve_seed(self.random_seed), self.execution.checkpoint
         templates = [source.template for source in sources.values()]
         rule = None if self.rule is None else directed(self.rule, *templates)
-        methods = by_name(
-            default_methods(rule, templates) if self.methods is None else self.methods
-        )
+        given = default_methods(rule, templates) if self.methods is None else self.methods
+        methods = by_name(given)
         plans = [(source, resolve(methods, source.template, rule)) for source in sources.values()]
         if self.keep_estimates:
             _check_kept(plans, n_sim)
@@ -142,10 +141,8 @@ class Simulation:
         for source, tally in zip(sources.values(), tallies, strict=True):
             data = characteristics(tally, list(methods), source.template.subgroups, n_sim)
             if (events := source.expected_events()) is not None:
-                data["expected_events"] = (
-                    "subgroup",
-                    np.append(events, events.sum() / len(source.template.factors)),
-                )
+                overall = events.sum() / len(source.template.factors)
+                data["expected_events"] = ("subgroup", np.append(events, overall))
             datasets.append(data)
         result = _combined(datasets, list(sources))
         _report_failures(result, n_sim, next((tally.error for tally in tallies if tally.error), ""))

@@ -21,9 +21,9 @@ from cutbayes.simulation.finished_trial import scenario_arguments
 from cutbayes.simulation.population import Population
 from cutbayes.simulation.profiles import Factors, Profiles
 from cutbayes.simulation.trials import generator_of
-from cutbayes.study.records import MAX_SUBGROUPS, TRIAL, Covariate, Records, Study
+from cutbayes.study.records import MAX_SUBGROUPS, SYNTHETIC, TRIAL, Covariate, Records, Study
 from cutbayes.study.roles import make_family
-from cutbayes.study.validation import source_names
+from cutbayes.study.validation import source_names, with_target
 
 ByLevel = ArrayLike | Mapping[str, float]
 _SIZES = ("n_control", "n_treated", "n_external")
@@ -192,7 +192,10 @@ def population_of(scenario: Scenario) -> Population:
     labels = positions_of(profiles.shares.tolist()) if profiles else template.subgroups
     slopes = check.finite_array("covariate_effect", scenario.covariate_effect).ravel()
     sd = float(np.linalg.norm(slopes))
-    generator = _generator(given, template, labels, sd)
+    own = {name: given[name] for each in FAMILIES.values() for name in each.generator.arguments}
+    generator = generator_of(template)
+    generator.refuse_others(own)
+    generator = generator.configured(own | {"patient_sd": sd}, labels, (TRIAL, *template.sources))
     effect = by_subgroup("effect", given["effect"], labels)
     if generator.link_effect is not None and effect.any():
         ratio = next(name for name in _RATIOS if given[name] is not None)
@@ -222,13 +225,12 @@ def _with_dependence(population: Population, scenario: Scenario) -> Population:
     if any(value is not None for value in of_clusters):
         typical = np.average(population.baseline, weights=population.mix[0])
         clusters = Clusters.checked(*of_clusters, generator, typical)
-        records = replace(study.records, cluster=study.records.arm)
-        study = replace(study, records=records, cluster="cluster")
+        study = replace(study.with_records(cluster=study.records.arm), cluster="cluster")
     of_visits = (scenario.visits, scenario.visit_correlation, scenario.dropout)
     if any(value is not None for value in of_visits):
         visits = Visits.checked(*of_visits, generator)
-        records = replace(study.records, earlier=np.zeros((0, visits.count - 1)))
-        study = replace(study, records=records, visits=visits.labels)
+        study = study.with_records(earlier=np.zeros((0, visits.count - 1)))
+        study = replace(study, visits=tuple(f"visit {k + 1}" for k in range(visits.count)))
     return replace(population, template=study, clusters=clusters, visits=visits)
 
 
@@ -237,8 +239,8 @@ def _template(scenario: Scenario, profiles: Profiles | None) -> Study:
     levels = scenario.levels
     if levels is None and scenario.control_shares is not None:
         levels = range(1, np.size(scenario.control_shares) + 1)
-    family = make_family(scenario.family, scenario.horizon, scenario.estimand, levels)
-    nobody, notes = np.zeros(0, dtype=int), ("These data are synthetic.",)
+    family = make_family(vars(scenario) | {"levels": levels})
+    nobody = np.zeros(0, dtype=int)
     if profiles:
         labels, factors = profiles.rows, tuple(f.take(nobody) for f in profiles.factors)
     else:
@@ -249,15 +251,9 @@ def _template(scenario: Scenario, profiles: Profiles | None) -> Study:
     else:
         borrows = by_subgroup("n_external", scenario.n_external, labels).any()
         sources = ("external",) if borrows else ()
-    if (better := scenario.higher_is_better) is not None:
-        better = check.flag("higher_is_better", better)
     records = Records(nobody, nobody, nobody, nobody, nobody, factors)
-    return Study(
-        *(family, labels, sources, records),
-        higher_is_better=better,
-        notes=notes,
-        as_factors=bool(profiles),
-    )
+    study = Study(family, labels, sources, records, notes=(SYNTHETIC,), as_factors=bool(profiles))
+    return with_target(study, None, scenario.higher_is_better)
 
 
 def _subgroups(scenario: Scenario) -> tuple[str, ...]:
@@ -290,14 +286,6 @@ def _by_kind(scenario: Scenario, profiles: Profiles | None, sources: Sequence[st
     if isinstance(distortion, Mapping) and distortion.keys() & set(sources):
         distortions = by_source("distortion", distortion, sources, 0)
     return given | {"distortion": [profiles.values("distortion", each) for each in distortions]}
-
-
-def _generator(arguments: Given, template: Study, labels: Sequence[str], sd: float) -> Generator:
-    generator = generator_of(template)
-    names = (name for family in FAMILIES.values() for name in family.generator.arguments)
-    given = {name: arguments[name] for name in names}
-    generator.refuse_others(given)
-    return generator.configured(given | {"patient_sd": sd}, labels, (TRIAL, *template.sources))
 
 
 def _by_subgroup(name: str, parts: Sequence[object], labels: Sequence[str]) -> Array:

@@ -102,14 +102,8 @@ class Task:
         usable = np.isfinite(error)
         covered, excluded = (lower <= truth) & (truth <= upper), (lower > 0) | (upper < 0)
         terms = [usable, error, error**2, error**3, error**4]
-        terms += [
-            np.isfinite(width),
-            covered,
-            excluded,
-            width,
-            width**2,
-            np.where(usable, truth, 0),
-        ]
+        terms += [np.isfinite(width), covered, excluded, width, width**2]
+        terms.append(np.where(usable, truth, 0))
         if self.rule:
             terms += self._decisions(self.rule, np.array(of_rule), trials)
         p_value = evaluation.distortion_p_values(self.methods.values())

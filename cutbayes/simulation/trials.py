@@ -50,11 +50,6 @@ class Trials:
             return None
         return np.r_[self.cluster, self.cluster.max() + 1 + np.arange(self.sizes[2:].sum())]
 
-    @property
-    def has_strata(self) -> bool:
-        """A batch cannot share them, so each of its trials needs a design of its own."""
-        return self.template.records.strata is not None
-
     def shares(self, patients: Patients) -> Array:
         """(trial, row): what averages the rows' true effects to the overall one."""
         if self.profiles is None:
@@ -126,9 +121,7 @@ class Trials:
         arm, source = self._arm_and_source
         if self.resampled is None:
             covariates = tuple(map(Covariate, self.covariates.names, terms))
-            factors: tuple[Covariate, ...] = (
-                Covariate("subgroup", subgroup, self.template.subgroups),
-            )
+            factors = tuple(replace(f, values=subgroup) for f in self.template.records.factors)
             if self.profiles:
                 factors = tuple(factor.take(subgroup) for factor in self.profiles.factors)
             time = np.where(np.isnan(outcome), 0, time)

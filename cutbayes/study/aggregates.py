@@ -22,13 +22,11 @@ from cutbayes.study.source import Source, as_source, open_source
 _STATISTICS = {"event": ("events",), "number": ("mean", "sd")}  # by the kind of outcome
 _KEYBOARD = str.maketrans({"≥": ">=", "≤": "<=", "\u2212": "-", "\u2013": "-", " ": ""})
 _TOTALS = ("overall", "total", "all")
-_NEEDS_PATIENTS = {
+# Why totals cannot stand in for patients, by the kind of outcome.
+_TOTALS_LACK = {
     "count": "Totals of events do not say how overdispersed the patients' counts are",
-    "level": "Give a table of counts by level as an ordinary source, with a row for each patient",
-    "event": (
-        "Totals of events do not say when they happened, or who was censored. Patients can be "
-        "reconstructed from published Kaplan-Meier curves, and given as an ordinary source"
-    ),
+    "event": "Totals of events do not say when they happened, or who was censored. Patients can be "
+    "reconstructed from published Kaplan-Meier curves, and given as an ordinary source",
 }
 
 
@@ -106,7 +104,10 @@ def study_from_summary(
 def with_published(study: Study, name: str, source: Source, code: int) -> Study:
     """Add stand-in patients with a table's statistics, as the source numbered `code`."""
     if _needs_patients(type(study.outcome_family)):
-        reason = _NEEDS_PATIENTS[study.outcome_family.outcome_kind]
+        advice = (
+            "Give a table of counts by level as an ordinary source, with a row for each patient"
+        )
+        reason = _TOTALS_LACK.get(study.outcome_family.outcome_kind, advice)
         raise InputError(f"Aggregates serves binary and continuous outcomes. {reason}.")
     if (records := study.records).overlapping:
         raise InputError(
@@ -147,7 +148,8 @@ def with_published(study: Study, name: str, source: Source, code: int) -> Study:
 
 
 def _needs_patients(family: type[Family]) -> bool:
-    return family.is_censored or family.outcome_kind not in _STATISTICS
+    """Unless the outcome is normal, or yes or no, its totals are not sufficient statistics."""
+    return not (family.linear or (family.outcome_kind == "event" and not family.time_argument))
 
 
 def _unknown_at(at: Array, covariate: Covariate) -> Covariate:
@@ -173,9 +175,7 @@ def _published_controls(
     row, outcome = _patients_like(cells, kind)
     column, prefix = cells.column("subgroup", "subgroup"), f"{study.grouped_by}: "
     bare = [label.removeprefix(prefix) for label in study.subgroups]
-    typed = replace(
-        column, values=column.values.map(lambda v: column.label(v).translate(_KEYBOARD))
-    )
+    typed = replace(column, values=column.values.map(column.label).str.translate(_KEYBOARD))
     subgroup = np.full(len(cells.rows), -1)
     for labels in (study.subgroups, bare):
         exact = match_levels(column, labels, column)

@@ -1,7 +1,7 @@
 """Patients whose outcomes go together: reading their clusters, and noticing undeclared ones."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from cutbayes.arguments import Array
 from cutbayes.errors import InputError
 from cutbayes.io.table import Column, Table, key_of
 from cutbayes.io.values import clock_kind, missing_values
-from cutbayes.study.identifiers import is_named_as_identifier, keys_of
+from cutbayes.study.identifiers import is_named_as_identifier, keys_of, n_distinct
 from cutbayes.study.records import Records, Study
 from cutbayes.study.roles import Roles
 from cutbayes.study.source import Cohort
@@ -32,7 +32,7 @@ def cluster_column(cohort: Cohort, roles: Roles) -> Column | None:
     return None if column is None or missing_values(column, words=False).all() else column
 
 
-def read_clusters(cohorts: list[Cohort], roles: Roles) -> Array | None:
+def read_clusters(cohorts: Sequence[Cohort], roles: Roles) -> Array | None:
     """`Records.cluster`."""
     if roles.cluster is None:
         return None
@@ -104,7 +104,9 @@ def refuse_undeclared(table: Table, trial: Records, roles: Roles) -> None:
     for stored in table.stored:
         if stored.key in measured or _OF_TREATMENT.search(stored.key):
             continue
-        if is_named_as_identifier(stored) or _is_measurement(stored):
+        first = stored.values.iloc[:SAMPLED_ROWS]
+        is_measurement = first.dtype.kind == "f" and (first % 1 > 0).any()
+        if is_measurement or is_named_as_identifier(stored):
             continue
         try:  # a sample rules out most columns at a small part of the cost
             if _is_mixed(stored.take(table.positions[sample]), trial.arm[sample]):
@@ -123,18 +125,13 @@ def refuse_undeclared(table: Table, trial: Records, roles: Roles) -> None:
             )
 
 
-def _is_measurement(column: Column) -> bool:
-    values = column.values
-    return values.dtype.kind == "f" and bool((values.iloc[:SAMPLED_ROWS] % 1 > 0).any())
-
-
 def _is_mixed(column: Column, arm: Array) -> bool:
     """Whether patients of different arms share a value."""
     codes, uniques = column.distinct
-    if _n_combinations([codes, arm]) == len(uniques):
+    if n_distinct(codes, arm) == len(uniques):
         return False
     known = ~missing_values(column, words=False)
-    return _n_combinations([codes[known], arm[known]]) > _n_combinations([codes[known]])
+    return n_distinct(codes[known], arm[known]) > n_distinct(codes[known])
 
 
 def _was_randomized(column: Column, trial: Records) -> bool:
@@ -150,15 +147,7 @@ def _was_randomized(column: Column, trial: Records) -> bool:
         return False
     for factor in trial.factors:  # a code for each arm and subgroup
         level = factor.values[known]
-        if _n_combinations([level, arm]) == _n_combinations([level, codes]) == len(sizes):
-            return _n_combinations([level]) == len(sizes)
+        if n_distinct(level, arm) == n_distinct(level, codes) == len(sizes):
+            return n_distinct(level) == len(sizes)
     shares = np.bincount(arm) / len(arm)
     return bool(np.prod((shares ** sizes[:, None]).sum(axis=1)) < BY_CHANCE)
-
-
-def _n_combinations(columns: Iterable[Array]) -> int:
-    combined = 0
-    for values in columns:
-        codes, uniques = pd.factorize(values, use_na_sentinel=False)
-        combined = combined * len(uniques) + codes
-    return len(np.unique(combined))

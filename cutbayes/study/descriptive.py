@@ -9,7 +9,6 @@ import pandas as pd
 
 from cutbayes.arguments import Array
 from cutbayes.conventional.follow_up import FollowUp
-from cutbayes.families.survival import Survival
 from cutbayes.labels import OVERALL
 from cutbayes.study.records import TRIAL, Covariate, Gaps, Study
 
@@ -26,11 +25,14 @@ def _cells(study: Study) -> pd.MultiIndex:
     return pd.MultiIndex.from_tuples(cells, names=["subgroup", "source", "arm"])
 
 
-def _mean_and_sd(n: Array, total: Array, squares: Array, centre: float) -> dict[str, Array]:
-    """From sums of deviations from `centre`."""
+def _mean_and_sd(values: Array, total: Callable[[Array], Array]) -> dict[str, Array]:
+    """With `n`, in each of the groups over which `total` sums. NaN is left out."""
+    n, centre = total(~np.isnan(values)), np.nanmean(values)
+    deviation = np.nan_to_num(values - centre)
+    sums, squares = total(deviation), total(deviation**2)
     with np.errstate(all="ignore"):
-        variance = np.maximum(squares - total**2 / n, 0) / np.where(n > 1, n - 1, np.nan)
-        return {"mean": centre + total / n, "sd": np.sqrt(variance)}
+        variance = np.maximum(squares - sums**2 / n, 0) / np.where(n > 1, n - 1, np.nan)
+        return {"n": n, "mean": centre + sums / n, "sd": np.sqrt(variance)}
 
 
 def _totals(study: Study, values: Array | None = None) -> Array:
@@ -48,8 +50,7 @@ def observed(study: Study) -> pd.DataFrame:
     for name, values in counted.items():
         columns[name] = total(values).astype(float if name == "exposure" else columns["n"].dtype)
     if not counted:
-        deviation = records.outcome - (centre := records.outcome.mean())
-        columns |= _mean_and_sd(columns["n"], total(deviation), total(deviation**2), centre)
+        columns = _mean_and_sd(records.outcome, total) | columns
     if complete is not study:
         columns["randomized"] = _totals(study)
     return pd.DataFrame(columns, _cells(study))
@@ -57,37 +58,29 @@ def observed(study: Study) -> pd.DataFrame:
 
 def baseline(study: Study) -> pd.DataFrame:
     """A number has the level "", and a category's `mean` is its share."""
-    records, groups, rows = study.records, _groups(study), {}
-    sizes = np.bincount(study.groups, minlength=len(groups))
-
-    def add(variable: str, level: str, columns: dict[str, Array]) -> None:
-        for index, group in enumerate(groups):
-            rows[variable, level, *group] = {key: columns[key][index] for key in columns}
-
-    def add_level(variable: str, level: str, n: Array, of: Array = sizes) -> None:
-        add(variable, level, {"n": n, "mean": n / of, "sd": np.full(len(n), np.nan)})
-
-    counts, numbers = study.counts, []
+    records, groups, counts = study.records, _groups(study), study.counts
+    total = partial(np.bincount, study.groups, minlength=len(groups))
+    sizes, parts = np.where(study.is_published, np.nan, total()), {}
+    numbers = []
     for factor, labels in zip(records.factors, study.factors.values(), strict=True):
         if factor.knots:
-            numbers.append(Covariate(factor.name, factor.values, known=~np.isnan(factor.values)))
+            numbers.append(Covariate(factor.name, factor.values))
         for label in () if factor.knots else labels:
-            add_level(factor.name, label, counts.loc[label].to_numpy())
+            n = counts.loc[label].to_numpy()
+            parts[factor.name, label] = {"n": n, "mean": n / total(), "sd": np.nan}
     for covariate in (c for c in (*numbers, *records.covariates) if not isinstance(c, Gaps)):
-        name = covariate.name
+        name, known = covariate.name, covariate.known
         for level, members in zip(covariate.levels or (), covariate.indicators, strict=True):
-            held = np.bincount(study.groups[members], None, len(sizes)) * ~study.is_published
-            add_level(name, f"{name}: {level}", held, np.where(study.is_published, np.nan, sizes))
+            n = np.where(study.is_published, 0, total(members))
+            parts[name, f"{name}: {level}"] = {"n": n, "mean": n / sizes, "sd": np.nan}
         if covariate.levels is None:
-            known = slice(None) if covariate.known is None else covariate.known
-            deviation = covariate.values[known] - (centre := covariate.values[known].mean())
-            n, total, squares = (
-                np.bincount(study.groups[known], values, len(sizes))
-                for values in (None, deviation, deviation**2)
+            values = (
+                covariate.values if known is None else np.where(known, covariate.values, np.nan)
             )
-            add(name, "", {"n": n} | _mean_and_sd(n, total, squares, centre))
-    index = pd.MultiIndex.from_tuples(rows, names=["variable", "level", "source", "arm"])
-    return pd.DataFrame(list(rows.values()), index)
+            parts[name, ""] = _mean_and_sd(values, total)
+    cells = [(*part, *group) for part in parts for group in groups]
+    index = pd.MultiIndex.from_tuples(cells, names=["variable", "level", "source", "arm"])
+    return pd.concat(map(pd.DataFrame, parts.values())).astype({"n": int}).set_axis(index)
 
 
 def _patients_by_cell(study: Study) -> Iterator[FollowUp]:
@@ -102,10 +95,9 @@ def _patients_by_cell(study: Study) -> Iterator[FollowUp]:
 
 def survival(study: Study) -> pd.DataFrame:
     """Curves on a grid, which keeps single patients' times out of saved fits."""
-    family = study.outcome_family
-    assert isinstance(family, Survival)
-    grid = np.linspace(0, family.horizon, GRID)
-    curves = [cell.curve(grid, family.causes > 1) for cell in _patients_by_cell(study)]
+    assert study.horizon is not None
+    grid, has_rivals = np.linspace(0, study.horizon, GRID), study.outcome_family.causes > 1
+    curves = [cell.curve(grid, has_rivals) for cell in _patients_by_cell(study)]
     return pd.DataFrame(curves, _cells(study), list(map(str, range(GRID))))
 
 
@@ -119,8 +111,8 @@ def _round_time(limit: float) -> float:
 
 def at_risk(study: Study) -> pd.DataFrame:
     """At three to seven round times, the last of them the horizon if it has a round fraction."""
-    assert isinstance(study.outcome_family, Survival)
-    horizon = study.outcome_family.horizon
+    horizon = study.horizon
+    assert horizon is not None
     steps = [horizon / n for n in (5, 4, 6, 3)]
     even = [step for step in steps if np.isclose(_round_time(step), step) or step % 1 == 0]
     power = 10.0 ** np.floor(np.log10(horizon / 7))
@@ -147,18 +139,14 @@ def visits(study: Study) -> pd.DataFrame:
     trial, parts = study.records.of_source(0), {}
     assert trial.earlier is not None
     outcomes = np.column_stack([trial.earlier, trial.outcome])
-    is_seen, centre = ~np.isnan(outcomes), np.nanmean(outcomes)
-    remains = np.logical_or.accumulate(is_seen[:, ::-1], axis=1)[:, ::-1]
-    deviation, everyone = np.nan_to_num(outcomes - centre), np.ones(len(outcomes))
-    rows = np.vstack([*(factor.indicators for factor in trial.factors), everyone])
+    remains = np.logical_or.accumulate(~np.isnan(outcomes)[:, ::-1], axis=1)[:, ::-1]
+    rows = np.vstack([trial.membership, np.ones(len(outcomes))])
     for code, arm in enumerate(study.arm_keys):
-        members = rows * (trial.arm == code)
-        n, total, squares, remaining = (
-            (members @ values).ravel() for values in (is_seen, deviation, deviation**2, remains)
-        )
-        columns = {"n": n, "remaining": remaining} | _mean_and_sd(n, total, squares, centre)
+        total = partial(np.matmul, rows * (trial.arm == code))
+        summary = _mean_and_sd(outcomes, total)
+        columns = {"n": summary["n"], "remaining": total(remains)} | summary
         index = pd.MultiIndex.from_product([[*study.subgroups, OVERALL], study.visits])
-        parts[arm] = pd.DataFrame(columns, index)
+        parts[arm] = pd.DataFrame({key: columns[key].ravel() for key in columns}, index)
     return pd.concat(parts, names=["arm", "subgroup", "visit"])
 
 

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from cutbayes.arguments import Seed, resolve_seed
 from cutbayes.study.loading import load_study
-from cutbayes.study.records import Study
+from cutbayes.study.records import SYNTHETIC, Study
 
 # Sizes and prevalences follow the paper's case study. The rest is invented.
 _CONTROLS = np.array([20, 47, 10, 23])
@@ -49,7 +49,7 @@ def example_study(*, random_seed: Seed = 0) -> Study:
         covariates=["age", "sex", "resection"],
         higher_is_better=True,
     )
-    return replace(study, notes=("These data are synthetic.",))
+    return replace(study, notes=(SYNTHETIC,))
 
 
 def _patients(

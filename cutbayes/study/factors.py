@@ -38,7 +38,7 @@ class Subgroups:
 
     def __init__(self, trial: Table, names: Sequence[str], cuts: Cuts) -> None:
         self._names, self._cuts = names, cuts
-        self._columns = [self._column(trial, name) for name in names]
+        self._columns = [_grouped(trial, name, cuts) for name in names]
         for name, column in zip(names, self._columns, strict=True):
             (_refuse_empty_bins if name in cuts else _refuse_continuous)(column)
         codes, self._levels = zip(*map(levels, self._columns), strict=True)
@@ -48,7 +48,7 @@ class Subgroups:
                 f"Crossing {listing(names)} makes {len(cells)} subgroups, and the limit is "
                 f"{MAX_SUBGROUPS}. Use fewer columns or coarser categories, or factors=."
             )
-        self._position = {tuple(cell): k for k, cell in enumerate(cells.tolist())}
+        self._cells = pd.MultiIndex.from_arrays(cells.T)
         self.of_trial: Array = index.ravel()
         self.levels = tuple(
             label_of(tuple(names[code] for names, code in zip(self._levels, cell, strict=True)))
@@ -57,22 +57,15 @@ class Subgroups:
         absent = [missing_values(c, words=False) | c.matches(_UNKNOWN) for c in self._columns]
         self.missing = np.bincount(self.of_trial, np.any(absent, axis=0)) > 0  # by level
 
-    def _column(self, table: Table, name: str) -> Column:
-        column = table.column(name, "subgroup")
-        return _binned(column, self._cuts[name]) if name in self._cuts else column
-
     def match(self, table: Table) -> tuple[Array, Array, str]:
         """Each external patient's subgroup, who has none, and the values that matched none."""
         codes, strays = [], []
         for name, known, reference in zip(self._names, self._levels, self._columns, strict=True):
-            column = self._column(table, name)
+            column = _grouped(table, name, self._cuts)
             codes.append(match_levels(column, known, reference))
             if (unknown := codes[-1] < 0).any():
                 strays.append(f"{name} is {column.shown(unknown)}, not {listing(known)}")
-        position = np.full(len(table.rows), -1)
-        for cell, k in self._position.items():
-            members = [values == code for values, code in zip(codes, cell, strict=True)]
-            position[np.logical_and.reduce(members)] = k
+        position = self._cells.get_indexer(pd.MultiIndex.from_arrays(codes))
         return position, position < 0, "; ".join(strays) or "a combination absent from the trial"
 
 
@@ -149,14 +142,12 @@ def _groupings(trial: Table, roles: Roles) -> dict[str, Grouping]:
 
 def strata_of(trial: Table, roles: Roles) -> Array:
     """A code for each combination. A column that has cuts is stratified by them."""
-    columns = [trial.column(name, "stratum") for name in roles.strata]
-    for index, name in enumerate(roles.strata):
-        if name in roles.cuts:
-            columns[index] = _binned(columns[index], roles.cuts[name])
-        elif len(columns[index].distinct[1]) > max(len(trial.rows) / 2, 4):
+    columns = [_grouped(trial, name, roles.cuts, "stratum") for name in roles.strata]
+    for name, column in zip(roles.strata, columns, strict=True):
+        if name not in roles.cuts and len(column.distinct[1]) > max(len(trial.rows) / 2, 4):
             raise InputError(
-                f"{columns[index].place} has a value for every one or two patients, so it is no "
-                "stratum. Give strata= the categories by which patients were randomized."
+                f"{column.place} has a value for every one or two patients, so it is no stratum. "
+                "Give strata= the categories by which patients were randomized."
             )
     codes = np.column_stack([levels(column)[0] for column in columns])
     return np.unique(codes, axis=0, return_inverse=True)[1].ravel()
@@ -178,10 +169,14 @@ def refuse_measurements(trial: Table, roles: Roles, arm: Array) -> None:
             )
 
 
-def _binned(column: Column, points: Sequence[float]) -> Column:
-    """A value on a cut goes above it, even if single precision stored it a little below."""
-    values = measurements(column, " cuts= needs numbers.")
+def _grouped(table: Table, name: str, cuts: Cuts, role: str = "subgroup") -> Column:
+    """The column, in bins if it has cuts."""
+    column = table.column(name, role)
+    if name not in cuts:
+        return column
+    values, points = measurements(column, " cuts= needs numbers."), cuts[name]
     ends = [f"{point:.10g}" for point in points]
+    # A value on a cut goes above it, even if single precision stored it a little below.
     lowest = np.minimum(points, np.array(points, np.float32))
     codes = np.where(np.isnan(values), -1, np.searchsorted(lowest, values, "right"))
     names = [f"< {ends[0]}", *(f"{a} to < {b}" for a, b in pairwise(ends)), f"≥ {ends[-1]}"]

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from itertools import combinations
+from itertools import chain, combinations
 
 import numpy as np
 import pandas as pd
@@ -54,6 +54,15 @@ def positions(keys: pd.Index, among: pd.Index) -> Array:
     return found.fill_null(-1).to_numpy()
 
 
+def n_distinct(*columns: Array) -> int:
+    """The combinations of their values that occur."""
+    combined = 0
+    for values in columns:
+        codes, uniques = pd.factorize(values, use_na_sentinel=False)
+        combined = combined * len(uniques) + codes
+    return len(np.unique(combined))
+
+
 def is_named_as_identifier(column: Column) -> bool:
     return any(name.fullmatch(column.key) for name in _ID_NAMES)
 
@@ -78,12 +87,10 @@ def _likely_identifiers(table: Table, cell: Array | None, cluster: Array | None)
 
     `cell` is each row's arm and subgroup, if the source is randomized.
     """
-    named = (c for name in _ID_NAMES for c in table.stored if name.fullmatch(c.key))
-    column = next((c for c in map(table.view, named) if not _names_clusters(c, cluster)), None)
-    if column is None and cell is not None:
-        leading = map(table.view, table.stored[:LEADING_COLUMNS])
-        repeating = (c for c in leading if _repeats_patients(c, cell))
-        column = next((c for c in repeating if not _names_clusters(c, cluster)), None)
+    named = (table.view(c) for name in _ID_NAMES for c in table.stored if name.fullmatch(c.key))
+    leading = map(table.view, table.stored[:LEADING_COLUMNS])
+    repeating = () if cell is None else (c for c in leading if _repeats_patients(c, cell))
+    column = next((c for c in chain(named, repeating) if not _names_clusters(c, cluster)), None)
     if column is None:
         return None
     ids = keys_of(column)
@@ -107,8 +114,7 @@ def _names_clusters(column: Column, cluster: Array | None) -> bool:
     """Whether there are clusters, and the column is constant within each."""
     if cluster is None:
         return False
-    pairs = pd.MultiIndex.from_arrays([cluster, column.distinct[0]])
-    return pairs.nunique() == len(np.unique(cluster)) < len(cluster)
+    return n_distinct(cluster, column.distinct[0]) == n_distinct(cluster) < len(cluster)
 
 
 def _repeats_patients(column: Column, cell: Array) -> bool:
@@ -118,10 +124,8 @@ def _repeats_patients(column: Column, cell: Array) -> bool:
     except InputError:
         return False
     sizes = np.bincount(codes)
-    many = 2 * max(FEWEST, len(np.unique(cell)))
-    if len(sizes) <= many or (sizes > 1).sum() < 2 * FEWEST:
-        return False
-    return len(np.unique(codes * (cell.max() + 1) + cell)) == len(sizes)
+    are_many = len(sizes) > 2 * max(FEWEST, n_distinct(cell)) and (sizes > 1).sum() >= 2 * FEWEST
+    return bool(are_many and n_distinct(codes, cell) == len(sizes))
 
 
 def refuse_repeats(

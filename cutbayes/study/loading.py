@@ -12,7 +12,6 @@ import numpy as np
 from cutbayes.errors import InputError, listing, rounded
 from cutbayes.io.readers import Data
 from cutbayes.io.table import as_values, text_of
-from cutbayes.io.values import decimal_marks
 from cutbayes.io.values import levels as levels_of
 from cutbayes.study import clusters, outcomes, selection, validation, visits
 from cutbayes.study.aggregates import with_published
@@ -26,13 +25,13 @@ from cutbayes.study.factors import read_factors, refuse_measurements, strata_of,
 from cutbayes.study.identifiers import refuse_repeats
 from cutbayes.study.plausibility import inspect_sources
 from cutbayes.study.records import TRIAL, Covariate, Records, Study
-from cutbayes.study.roles import Cuts, Duration, Names, Request, Roles, recorded, resolved_labels
-from cutbayes.study.scale import scale_of
-from cutbayes.study.source import Aggregates, Cohort, Source, as_source, check_names, open_source
+from cutbayes.study.roles import Cuts, Duration, Names, Roles, recorded, resolved_labels
+from cutbayes.study.scale import with_scale
+from cutbayes.study.source import Aggregates, Cohort, Source, as_source, open_source
 
 Input: TypeAlias = Data | Source
 External: TypeAlias = Input | Aggregates | Mapping[str, Input | Aggregates] | None
-Cohorts = Mapping[str, Cohort]  # the trial first
+Cohorts = Sequence[Cohort]  # the trial first
 
 
 def load_study(
@@ -157,92 +156,97 @@ def load_study(
     time_unit : str, optional
         The word for the unit of time, such as "years".
     """
-    request = Request(
-        outcome=outcome,
-        family=family,
-        arm=arm,
-        control=control,
-        subgroup=subgroup,
-        factors=factors,
-        cuts=cuts,
-        treated=treated,
-        covariates=covariates,
-        categorical=categorical,
-        splines=splines,
-        event=event,
-        time=time,
-        entry=entry,
-        horizon=horizon,
-        estimand=estimand,
-        exposure=exposure,
-        higher_is_better=higher_is_better,
-        prevalence=prevalence,
-        id=id,
-        missing=missing,
-        labels=labels,
-        time_unit=time_unit,
-        smooth=smooth,
-        strata=strata,
-        competing=competing,
-        no_event=no_event,
-        visit=visit,
-        at=at,
-        earlier=earlier,
-        cluster=cluster,
-        levels=levels,
-    )
-    return _study(_inputs(trial, external), request)
+    given = {
+        "outcome": outcome,
+        "family": family,
+        "arm": arm,
+        "control": control,
+        "subgroup": subgroup,
+        "factors": factors,
+        "cuts": cuts,
+        "treated": treated,
+        "covariates": covariates,
+        "categorical": categorical,
+        "splines": splines,
+        "event": event,
+        "time": time,
+        "entry": entry,
+        "horizon": horizon,
+        "estimand": estimand,
+        "exposure": exposure,
+        "higher_is_better": higher_is_better,
+        "prevalence": prevalence,
+        "id": id,
+        "missing": missing,
+        "labels": labels,
+        "time_unit": time_unit,
+        "smooth": smooth,
+        "strata": strata,
+        "competing": competing,
+        "no_event": no_event,
+        "visit": visit,
+        "at": at,
+        "earlier": earlier,
+        "cluster": cluster,
+        "levels": levels,
+    }
+    return _study(_inputs(trial, external), Roles(given))
 
 
-def _study(inputs: Mapping[str, Input | Aggregates], request: Request) -> Study:
-    roles = Roles(request)
-    cohorts = {
-        name: _open(name, as_source(data), roles)
+def _study(inputs: Mapping[str, Input | Aggregates], roles: Roles) -> Study:
+    given, chosen = roles.given, dict[str, object]()  # the second is what the data decide
+    cohorts = [
+        _open(name, as_source(data), roles)
         for name, data in inputs.items()
         if not isinstance(data, Aggregates)
-    }
-    randomized = cohorts[TRIAL]
-    if isinstance(request.categorical, Mapping):
-        for name, order in request.categorical.items():
-            randomized.table = with_order(randomized.table, name, as_values(order))
+    ]
+    trial = cohorts[0]
+    if isinstance(given["categorical"], Mapping):
+        for name, order in given["categorical"].items():
+            trial.table = with_order(trial.table, name, as_values(order))
     visit_labels = visits.by_patient(cohorts, roles)
-    chosen: dict[str, object] = {}  # what the data decided, as a plan states it
     if roles.visit is not None:
         chosen["at"] = visit_labels[-1]
+
+    # Who is analysed.
     compared = selection.select_arms(cohorts, roles)
     _refuse_shared_rows(cohorts)
-    numeric = _numeric_covariates(randomized, roles)
-    outcomes.check_entry_columns(list(cohorts.values()), roles)
-    if roles.family.outcome_kind == "level" and request.levels is None:
-        chosen |= _choose_scale(cohorts, roles)
-    everyone = randomized.table
-    lost = selection.apply_missing_policy(list(cohorts.values()), roles, numeric, compared)
-    factors_read, rows = read_factors(list(cohorts.values()), roles)
-    records = _records(cohorts, roles, numeric, factors_read, compared)
-    records = replace(records, earlier=visits.read_earlier(cohorts, visit_labels, records.arm))
-    tables = {name: cohort.table for name, cohort in cohorts.items()}
-    refuse_measurements(randomized.table, roles, records.of_source(0).arm)
-    if request.id is not False:
-        refuse_repeats(tables, records, request.id, request.cluster)
-    if request.cluster is None:
-        clusters.refuse_undeclared(randomized.table, records.of_source(0), roles)
+    numeric = _numeric_covariates(trial, roles)
+    outcomes.check_entry_columns(cohorts, roles)
+    if hasattr(roles.family, "levels") and given["levels"] is None:
+        columns = [cohort.table.column(roles.outcome, "outcome") for cohort in cohorts]
+        roles.family = with_scale(roles.family, columns)
+        chosen["levels"] = roles.family.levels if columns[0].is_categorical else None
+    everyone = trial.table
+    lost = selection.apply_missing_policy(cohorts, roles, numeric, compared)
+    factors, rows = read_factors(cohorts, roles)
+
+    # Their values.
+    records = _records(cohorts, roles, numeric, factors, compared)
+    records = replace(records, earlier=visits.read_earlier(trial, visit_labels, records.arm))
+    tables = {cohort.name: cohort.table for cohort in cohorts}
+    refuse_measurements(trial.table, roles, records.of_source(0).arm)
+    if given["id"] is not False:
+        refuse_repeats(tables, records, given["id"], given["cluster"])
+    if given["cluster"] is None:
+        clusters.refuse_undeclared(trial.table, records.of_source(0), roles)
     notes = list(_notes(cohorts, roles, records))
-    outcome_family: Any = roles.family
-    if outcome_family.is_censored:
-        if request.horizon is None:
+    family: Any = roles.family
+    if family.is_censored:
+        if given["horizon"] is None:
             chosen["horizon"] = outcomes.default_horizon(records.of_source(0).with_outcomes)
-            outcome_family = replace(outcome_family, horizon=chosen["horizon"])
+            family = replace(family, horizon=chosen["horizon"])
             notes.append(
                 "The horizon was chosen as the last time at which every arm still has a tenth of "
-                f"its patients at risk, which is about {rounded(outcome_family.horizon)}."
+                f"its patients at risk, which is about {rounded(family.horizon)}."
             )
-        elif isinstance(request.horizon, Duration):
-            chosen["horizon"] = {"days": outcome_family.horizon}
-        records = outcomes.rounded_to(outcome_family.horizon, records)
-    gaps = gap_indicators(records, list(cohorts), roles.as_factors)
+        elif isinstance(given["horizon"], Duration):
+            chosen["horizon"] = {"days": family.horizon}
+        records = outcomes.rounded_to(family.horizon, records)
+    gaps = gap_indicators(records, list(tables), roles.as_factors)
     arm_column = tables.pop(TRIAL).column(roles.arm)
     study = Study(
-        outcome_family=outcome_family,
+        outcome_family=family,
         subgroups=tuple(rows),
         sources=tuple(tables),
         records=replace(records, covariates=records.covariates + gaps),
@@ -252,24 +256,24 @@ def _study(inputs: Mapping[str, Input | Aggregates], request: Request) -> Study:
         arm_labels=tuple(" + ".join(map(arm_column.label, codes)) for codes in compared),
         strata=roles.strata,
         missing_rows=tuple(filter(rows.get, rows)),
-        removed=tuple(part for cohort in cohorts.values() for part in cohort.left_out),
+        removed=tuple(part for cohort in cohorts for part in cohort.left_out),
         notes=tuple(notes),
         private_notes=tuple(_private_notes(cohorts, roles, records)),
         tables=tables,
         lost=lost,
-        lost_differ_in=selection.differing_columns(everyone, randomized.table, roles, numeric),
+        lost_differ_in=selection.differing_columns(everyone, trial.table, roles, numeric),
         as_factors=roles.as_factors,
-        time_unit=None if request.time_unit is None else str(request.time_unit),
-        arguments=recorded(inputs, vars(request) | chosen | _implied(randomized, roles, compared)),
+        time_unit=None if given["time_unit"] is None else str(given["time_unit"]),
+        arguments=recorded(inputs, {**given, **chosen, **_implied(trial, roles, compared)}),
         cluster=None if roles.cluster is None else text_of(roles.cluster),
         visits=visit_labels if records.earlier is not None else (),
     )
     for code, (name, data) in enumerate(inputs.items()):
         if isinstance(data, Aggregates):
             study = with_published(study, name, as_source(data.table), code)
-    study = replace(study, labels=resolved_labels(request.labels, study, roles))
-    study = validation.with_target(study, request.prevalence, request.higher_is_better)
-    inspect_sources(study, cohorts, roles, isinstance(request.horizon, Duration))
+    study = replace(study, labels=resolved_labels(given["labels"], study, roles))
+    study = validation.with_target(study, given["prevalence"], given["higher_is_better"])
+    inspect_sources(study, cohorts, roles)
     clusters.require_enough_clusters(study)
     return validation.validate(study)
 
@@ -294,7 +298,7 @@ def _open(name: str, source: Source, roles: Roles) -> Cohort:
 
 def _refuse_shared_rows(cohorts: Cohorts) -> None:
     """Two sources that take the same rows of one file or data frame."""
-    for first, second in combinations(cohorts.values(), 2):
+    for first, second in combinations(cohorts, 2):
         if _origin(first.source) != _origin(second.source):
             continue
         if shared := len(np.intersect1d(first.table.positions, second.table.positions)):
@@ -308,14 +312,6 @@ def _refuse_shared_rows(cohorts: Cohorts) -> None:
 def _origin(source: Source) -> tuple[object, str | None]:
     is_path = isinstance(source.data, str | os.PathLike)
     return Path(source.data).expanduser().resolve() if is_path else id(source.data), source.sheet
-
-
-def _choose_scale(cohorts: Cohorts, roles: Roles) -> dict[str, object]:
-    """Give the family the levels that the data imply. Returns what a plan needs to find them."""
-    columns = [cohort.table.column(roles.outcome, "outcome") for cohort in cohorts.values()]
-    levels, scores = scale_of(columns)
-    roles.family = replace(roles.family, levels=levels, scores=scores)  # type: ignore[call-arg]
-    return {"levels": levels} if columns[0].is_categorical else {}
 
 
 def _numeric_covariates(trial: Cohort, roles: Roles) -> list[str]:
@@ -333,28 +329,14 @@ def _records(
     factors: tuple[Covariate, ...],
     compared: selection.Arms,
 ) -> Records:
-    trial = cohorts[TRIAL].table
-    has_outcome = outcomes.has_outcome(cohorts[TRIAL], roles)
-    followed = replace(cohorts[TRIAL], table=trial.keep(has_outcome))
-    marks, read, inheriting = [], [], []
-    for cohort in (followed, *list(cohorts.values())[1:]):
-        column, *measured = map(cohort.table.column, (roles.outcome, *numeric, *roles.time))
-        entry = outcomes.entry_column(cohort, roles)
-        marks.append(decimal_marks(filter(None, [column, *measured, entry])))
-        reference = None if cohort.name == TRIAL else followed.table.column(roles.outcome)
-        outcome = outcomes.read_outcome(column, cohort.source, roles, marks[-1], reference)
-        time = outcomes.read_time(cohort, roles, marks[-1])
-        read.append((outcome, time, outcomes.read_entry(cohort, roles, marks[-1], time)))
-        if cohort.source.event is None:
-            inheriting.append(column)
-        else:
-            check_names("event=", cohort.source.event, [column])
-    if roles.status_codes["event"] is not None and inheriting:
-        check_names("event=", roles.status_codes["event"], inheriting)
-    sizes = [len(cohort.table.rows) for cohort in cohorts.values()]
+    trial, *others = cohorts
+    has_outcome = outcomes.has_outcome(trial, roles)
+    followed = [replace(trial, table=trial.table.keep(has_outcome)), *others]
+    marks, read = outcomes.read_outcomes(followed, roles, numeric)
+    sizes = [len(cohort.table.rows) for cohort in cohorts]
     covariates = []
     for name in roles.covariates:
-        parts = [cohort.table.column(name, "covariate") for cohort in cohorts.values()]
+        parts = [cohort.table.column(name, "covariate") for cohort in cohorts]
         if name in numeric:
             is_spline = name in roles.splines
             covariates.append(numeric_covariate(name, parts, marks, is_spline, has_outcome))
@@ -363,9 +345,9 @@ def _records(
     padding = (0, sum(sizes[1:]))
     is_read = np.pad(has_outcome, padding, constant_values=True)
     outcome, time, entries = np.full(len(is_read), np.nan), *np.zeros((2, len(is_read)))
-    outcome[is_read], time[is_read], entries[is_read] = np.hstack(read)
+    outcome[is_read], time[is_read], entries[is_read] = read
     return Records(
-        arm=np.pad(selection.arm_numbers(trial.column(roles.arm, "arm"), compared), padding),
+        arm=np.pad(selection.arm_numbers(trial.table.column(roles.arm), compared), padding),
         source=np.repeat(np.arange(len(sizes)), sizes),
         outcome=outcome,
         time=time,
@@ -373,8 +355,8 @@ def _records(
         factors=factors,
         covariates=tuple(covariates),
         entry=entries if entries.any() else None,
-        strata=np.pad(strata_of(trial, roles), padding) if roles.strata else None,
-        cluster=clusters.read_clusters(list(cohorts.values()), roles),
+        strata=np.pad(strata_of(trial.table, roles), padding) if roles.strata else None,
+        cluster=clusters.read_clusters(cohorts, roles),
     )
 
 
@@ -399,7 +381,7 @@ def _notes(cohorts: Cohorts, roles: Roles, records: Records) -> Iterator[str]:
     for curved in (covariate for covariate in records.covariates if covariate.knots):
         knots = ", ".join(map(rounded, curved.knots))
         yield f"The covariate {curved.name} is a natural cubic spline, with knots at {knots}."
-    for code, cohort in enumerate(cohorts.values()):
+    for code, cohort in enumerate(cohorts):
         name, part = cohort.in_prose, records.of_source(code)
         yield from cohort.notes
         if cohort.table.find(roles.arm) is None:
@@ -431,7 +413,7 @@ def _patients(count: int | np.integer) -> str:
 
 def _private_notes(cohorts: Cohorts, roles: Roles, records: Records) -> Iterator[str]:
     """Those that quote the data."""
-    for code, cohort in enumerate(cohorts.values()):
+    for code, cohort in enumerate(cohorts):
         if roles.family.outcome_kind == "event":
             column = cohort.table.column(roles.outcome, "outcome")
             status = records.of_source(code).outcome

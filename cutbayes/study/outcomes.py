@@ -11,7 +11,15 @@ from cutbayes.arguments import Array
 from cutbayes.conventional.follow_up import tied
 from cutbayes.errors import InputError, listing, suggestion
 from cutbayes.io.table import Column, Table, as_values, key_of, text_of
-from cutbayes.io.values import clock_kind, dates, days_between, is_number, missing_values, numbers
+from cutbayes.io.values import (
+    clock_kind,
+    dates,
+    days_between,
+    decimal_marks,
+    is_number,
+    missing_values,
+    numbers,
+)
 from cutbayes.study.records import Records
 from cutbayes.study.roles import Roles
 from cutbayes.study.scale import positions_on
@@ -20,6 +28,7 @@ from cutbayes.study.source import (
     MOST_CODES,
     Cohort,
     Source,
+    check_names,
     means_unknown,
     translated,
 )
@@ -39,6 +48,27 @@ _ANOTHER_EVENT = re.compile(
 _NEGATED = re.compile(r"(?:no[nt]?|without)[ _-]?(.+)")
 _RESPONSES = re.compile(r"[cp]r|[sp]d|(complete|partial) response|(stable|progressive) disease")
 _CENSORING_NAME = re.compile(r"cnsr|(?<!un)(?<!not_)(?<!not)(?<!non_)censor|^(is.?)?alive$")
+
+
+def read_outcomes(
+    cohorts: Sequence[Cohort], roles: Roles, numeric: Sequence[str]
+) -> tuple[list[set[str]], Array]:
+    """Each source's decimal marks, and (outcome, time and entry, patient). The trial is first."""
+    marks, read, inheriting = [], [], []
+    for cohort in cohorts:
+        column, *measured = map(cohort.table.column, (roles.outcome, *numeric, *roles.time))
+        marks.append(decimal_marks(filter(None, [column, *measured, entry_column(cohort, roles)])))
+        reference = None if cohort is cohorts[0] else cohorts[0].table.column(roles.outcome)
+        outcome = read_outcome(column, cohort.source, roles, marks[-1], reference)
+        time = _read_time(cohort, roles, marks[-1])
+        read.append((outcome, time, _read_entry(cohort, roles, marks[-1], time)))
+        if cohort.source.event is None:
+            inheriting.append(column)
+        else:
+            check_names("event=", cohort.source.event, [column])
+    if roles.status_codes["event"] is not None and inheriting:
+        check_names("event=", roles.status_codes["event"], inheriting)
+    return marks, np.hstack(read)
 
 
 def read_outcome(
@@ -85,7 +115,7 @@ def has_outcome(cohort: Cohort, roles: Roles) -> Array:
 
 
 def _name(column: Column) -> str:
-    return key_of(column.original_name or column.name)
+    return key_of(column.name_in_file)
 
 
 def _codes(argument: str, source: Source, roles: Roles) -> list[object]:
@@ -232,7 +262,7 @@ def is_in_days(table: Table, roles: Roles) -> bool:
     return len(columns) == 2 or any(clock_kind(column) == "duration" for column in columns)
 
 
-def read_time(cohort: Cohort, roles: Roles, marks: Collection[str]) -> Array:
+def _read_time(cohort: Cohort, roles: Roles, marks: Collection[str]) -> Array:
     """Follow-up or exposure in the study's unit, and 1 where the family has neither."""
     table, source = cohort.table, cohort.source
     if not roles.time:
@@ -317,7 +347,7 @@ def check_entry_columns(cohorts: Sequence[Cohort], roles: Roles) -> None:
             )
 
 
-def read_entry(cohort: Cohort, roles: Roles, marks: Collection[str], time: Array) -> Array:
+def _read_entry(cohort: Cohort, roles: Roles, marks: Collection[str], time: Array) -> Array:
     """On the scale of `time`. A date before the start of follow-up is an entry at 0."""
     table, source = cohort.table, cohort.source
     if (column := entry_column(cohort, roles)) is None:

@@ -232,8 +232,7 @@ def patients_of(study: Study, *, external: bool = True) -> Patients:
     columns = covariate_terms(records.covariates, sizes[0], total)
     overlap, subgroup = np.zeros((0, total)), records.factors[0].values
     if records.overlapping:
-        overlap = np.vstack([factor.indicators for factor in records.factors], dtype=float)
-        subgroup = np.zeros(total, int)
+        overlap, subgroup = records.membership.astype(float), np.zeros(total, int)
     n_subgroups = 1 if records.overlapping else len(study.subgroups)
     rows = _outcomes(study.outcome_family, records)
     layout = Layout(

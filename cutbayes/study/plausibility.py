@@ -23,7 +23,7 @@ from cutbayes.io.values import (
 )
 from cutbayes.study.outcomes import is_in_days
 from cutbayes.study.records import TRIAL, Records, Study
-from cutbayes.study.roles import Roles
+from cutbayes.study.roles import Duration, Roles
 from cutbayes.study.source import MISSING_CODES, Cohort, means_unknown
 
 _PLACE_NAME = re.compile(r"region|continent|country|geo")  # where NA is North America or Namibia
@@ -34,34 +34,32 @@ _TIME_UNIT_COLUMNS = ("time_unit", "time_units", "avalu", "unit", "units")
 _SAME_UNIT = 1.1
 
 
-def inspect_sources(
-    study: Study, cohorts: Mapping[str, Cohort], roles: Roles, in_days: bool
-) -> None:
-    """`in_days` is whether the horizon was given as a duration."""
+def inspect_sources(study: Study, cohorts: Sequence[Cohort], roles: Roles) -> None:
+    trial = cohorts[0]
     measured = [c.name for c in study.records.covariates if c.levels is None]
     measured += [name for name in roles.measured_factors if name not in measured]
     outcome = [roles.outcome] if roles.family.outcome_kind != "event" else []
     time = roles.time if len(roles.time) == 1 else ()
     categories = [n for n in (*roles.subgroup, *roles.covariates) if n not in measured]
     if roles.time:
-        _check_time_units(cohorts.values(), roles, in_days)
-    for name, cohort in product(categories, cohorts.values()):
-        if not cohorts[TRIAL].table.column(name).is_categorical:
+        _check_time_units(cohorts, roles)
+    for name, cohort in product(categories, cohorts):
+        if not trial.table.column(name).is_categorical:
             _check_missing_words(cohort.table.column(name))
     for name in (*outcome, *measured, *time):
-        columns = [cohort.table.column(name) for cohort in cohorts.values()]
+        columns = [cohort.table.column(name) for cohort in cohorts]
         if any(map(clock_kind, columns)):
             continue
         values = [_as_written(column) for column in columns]
         for column, numbers in zip(columns, values, strict=True):
             _check_missing_codes(column, numbers)
         if name not in time:
-            _check_stated_units(cohorts.values(), name)
+            _check_stated_units(cohorts, name)
         if name in measured:
             _check_magnitudes(columns, values)
-    for column in map(cohorts[TRIAL].table.column, cohorts[TRIAL].earlier):
+    for column in map(trial.table.column, trial.earlier):
         _check_missing_codes(column, _as_written(column))
-    compare_with_trial(study, cohorts)
+    compare_with_trial(study, {cohort.name: cohort for cohort in cohorts})
 
 
 def _as_written(column: Column) -> Array:
@@ -100,7 +98,7 @@ def _check_missing_codes(column: Column, values: Array) -> None:
 
 def _refuse_code(column: Column, rows: Array, reading: str) -> None:
     if rows.any() and (rows := rows & ~column.matches(column.confirmed)).any():
-        name, code = column.original_name or column.name, next(iter(column.counts(rows)))
+        name, code = column.name_in_file, next(iter(column.counts(rows)))
         raise InputError(
             f"{column.where(rows)}: {column.shown(rows)} may mean missing, and would be read as "
             f"{reading}. Pass Source(..., recode={ {name: {code: None}} }) if it is missing, or "
@@ -204,9 +202,9 @@ def _apart(first: float, second: float, factor: float) -> bool:
     return bool(first > factor * second or second > factor * first)
 
 
-def _check_time_units(cohorts: Collection[Cohort], roles: Roles, horizon_in_days: bool) -> None:
+def _check_time_units(cohorts: Collection[Cohort], roles: Roles) -> None:
     """The units that the files state: in a column such as AVALU, in a name, or by holding dates."""
-    stated = {"horizon= is in days": 1.0} if horizon_in_days else {}
+    stated = {"horizon= is in days": 1.0} if isinstance(roles.given["horizon"], Duration) else {}
     for cohort in (cohort for cohort in cohorts if cohort.source.time_scale != 1):
         name, table, scale = cohort.name, cohort.table, cohort.source.time_scale or 1.0
         scaled = f" times {scale:g}" if scale != 1 else ""
@@ -242,7 +240,7 @@ def _check_stated_units(cohorts: Collection[Cohort], name: str) -> None:
 
 
 def _unit_column(table: Table, column: Column, others: tuple[str, ...] = ()) -> Column | None:
-    name = key_of(column.original_name or column.name)
+    name = key_of(column.name_in_file)
     names = (f"{name}u", f"{name}_unit", f"{name}_units", f"{name} unit", *others)
     found = (stored for key in names for stored in table.stored if stored.key == key)
     return next(map(table.view, found), None)

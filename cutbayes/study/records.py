@@ -13,11 +13,12 @@ import pandas as pd
 
 from cutbayes.arguments import Array
 from cutbayes.errors import listing
-from cutbayes.families import Family
+from cutbayes.families.base import Family, Observed
 from cutbayes.io.table import Table
 
 TRIAL = "trial"
 RESERVED_SOURCE_NAMES = (TRIAL, "control", "treated", "prevalence")
+SYNTHETIC = "These data are synthetic."
 WITHHELD = "withheld"  # stands for a filter or a recode in `Study.shareable_arguments`
 # Past these sizes an input is far more likely a mistake than a study.
 MAX_SUBGROUPS = 100
@@ -93,6 +94,15 @@ class Records:
     def overlapping(self) -> bool:
         """Whether a patient belongs to more than one row."""
         return len(self.factors) > 1 or bool(self.factors[0].knots)
+
+    @property
+    def membership(self) -> Array:
+        """(row, patient), over all the factors."""
+        return np.vstack([factor.indicators for factor in self.factors])
+
+    @property
+    def observed(self) -> Observed:
+        return Observed(self.outcome, self.time, self.source, self.entry)
 
     @property
     def has_outcome(self) -> Array:
@@ -217,6 +227,9 @@ class Study:
         records = self.records.with_outcomes
         return self if records is self.records else replace(self, records=records)
 
+    def with_records(self, **changes: Any) -> Self:
+        return replace(self, records=replace(self.records, **changes))
+
     @property
     def covariates(self) -> tuple[str, ...]:
         return tuple(covariate.name for covariate in self.records.covariates)
@@ -236,8 +249,7 @@ class Study:
 
     @property
     def membership(self) -> Array:
-        """(row, patient), over all the factors."""
-        return np.vstack([factor.indicators for factor in self.records.factors])
+        return self.records.membership
 
     @cached_property
     def groups(self) -> Array:
@@ -363,9 +375,7 @@ class Study:
     def fingerprints(self) -> dict[str, str]:
         """SHA-256 of each source's patients with outcomes, whatever file format they came from."""
         records = self.records if self.visits else self.records.with_outcomes
-        if self.levels:
-            scores = np.array(self.outcome_family.scores)  # type: ignore[attr-defined]
-            records = replace(records, outcome=scores[records.outcome.astype(int)])
+        records = replace(records, outcome=self.outcome_family.scored(records.outcome))
         names = enumerate((TRIAL, *self.sources))
         return {name: _fingerprint(records.of_source(code)) for code, name in names}
 
@@ -400,13 +410,8 @@ def _fingerprint(records: Records) -> str:
     factors = [np.nan_to_num(factor.values, nan=np.inf) for factor in records.factors]
     # Saved fits and plans hold fingerprints, so this order is fixed.
     subgroup = np.zeros(len(records.arm)) if records.overlapping else factors.pop()
-    arrays = [
-        records.arm,
-        subgroup,
-        np.nan_to_num(records.outcome, nan=np.inf),
-        records.time,
-        *factors,
-    ]
+    outcome = np.nan_to_num(records.outcome, nan=np.inf)
+    arrays = [records.arm, subgroup, outcome, records.time, *factors]
     arrays += [c.values for c in records.covariates if not isinstance(c, Gaps)]
     gaps = [c.values > 0 for c in records.covariates if isinstance(c, Gaps)]
     arrays += [v for v in (*gaps, records.entry, records.strata) if v is not None and v.any()]

@@ -4,8 +4,8 @@ import datetime
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Any, Literal
+from dataclasses import fields
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,78 +21,44 @@ from cutbayes.study.source import Aggregates, Source, as_source
 Cuts = Mapping[str, Sequence[float]]
 PLAN_VERSION = 2  # the first plans carry no number
 Duration = datetime.timedelta | np.timedelta64
-
-
 Names = str | Sequence[str]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Request:
-    """The keyword arguments of `load_study` as they were given, which is how a plan holds them."""
-
-    outcome: str
-    family: str
-    arm: str
-    control: object
-    subgroup: Names | None
-    factors: Names | None
-    cuts: Cuts | None
-    treated: object
-    covariates: Names
-    categorical: Names | Mapping[str, Sequence[object]]
-    splines: Names
-    event: object
-    time: Names | None
-    entry: str | None
-    horizon: float | Duration | None
-    estimand: str | None
-    exposure: Names | None
-    higher_is_better: bool | None
-    prevalence: Mapping[str, float] | None
-    id: str | Literal[False] | None
-    missing: str
-    labels: Mapping[str, str] | None
-    time_unit: str | None
-    smooth: Names
-    strata: Names
-    competing: object
-    no_event: object
-    visit: str | None
-    at: object
-    earlier: Names
-    cluster: str | Literal[False] | None
-    levels: Sequence[object] | None
+# The arguments that make a family, with the meaning of those that have no default.
+_FAMILY_OPTIONS = {
+    "horizon": "the time at which to compare the arms",
+    "estimand": None,
+    "levels": "those of its scale, lowest first",
+}
 
 
 class Roles:
-    """The columns and codes of a `Request`, checked and in one form."""
+    """The columns and codes of `load_study`, checked and in one form.
 
-    def __init__(self, given: Request) -> None:
-        crossed, factors = _names(given.subgroup), _names(given.factors)
+    `given` has its keyword arguments as they were written, which is how a plan holds them.
+    """
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        crossed, factors = _names(given["subgroup"]), _names(given["factors"])
+        self.given = given
         self.family = _family(given)
-        self.outcome, self.arm = given.outcome, given.arm
-        self.control, self.treated = given.control, given.treated
-        self.status_codes = {
-            "event": given.event,
-            "competing": given.competing,
-            "no_event": given.no_event,
-        }
+        self.outcome, self.arm = given["outcome"], given["arm"]
+        self.control, self.treated = given["control"], given["treated"]
+        self.status_codes = {name: given[name] for name in ("event", "competing", "no_event")}
         self.time = _time_columns(self.family, given)  # none, one, or a start and an end
-        self.entry = given.entry
-        self.smooth = _names(given.smooth)
-        self.cuts = _checked_cuts(given.cuts)
+        self.entry = given["entry"]
+        self.smooth = _names(given["smooth"])
+        self.cuts = _checked_cuts(given["cuts"])
         self.measured_factors = (*self.cuts, *self.smooth)
         self.subgroup = crossed or _joined(factors, self.smooth)
         self.as_factors = not crossed
-        self.strata = _names(given.strata)
-        self.splines = _names(given.splines)
-        self.covariates = _joined(_names(given.covariates), self.splines)
-        self.categorical = _names(given.categorical)
-        self.id = None if given.id is False else given.id
-        self.cluster = None if given.cluster is False else given.cluster
-        self.visit, self.at, self.earlier = given.visit, given.at, _names(given.earlier)
+        self.strata = _names(given["strata"])
+        self.splines = _names(given["splines"])
+        self.covariates = _joined(_names(given["covariates"]), self.splines)
+        self.categorical = _names(given["categorical"])
+        self.id = None if given["id"] is False else given["id"]
+        self.cluster = None if given["cluster"] is False else given["cluster"]
+        self.visit, self.at, self.earlier = given["visit"], given["at"], _names(given["earlier"])
         self.has_visits = self.visit is not None or bool(self.earlier)
-        self.missing = choice("missing", given.missing, ("error", "drop", "keep"))
+        self.missing = choice("missing", given["missing"], ("error", "drop", "keep"))
         if crossed and (factors or self.smooth):
             raise InputError(
                 "Give subgroup=, whose columns cross, or factors= and smooth=, which overlap; not "
@@ -150,12 +116,6 @@ class Roles:
             names.append(self.cluster)
         return [name for name in names if name is not None]
 
-    @property
-    def baseline_columns(self) -> list[str]:
-        """Those that have one value for a patient, whatever the visit."""
-        names = (self.arm, *self.subgroup, *self.covariates, *self.strata, self.cluster)
-        return [name for name in names if name is not None]
-
 
 def _names(columns: object) -> tuple[str, ...]:
     return () if columns is None else tuple(text_of(name) for name in as_values(columns))
@@ -165,52 +125,45 @@ def _joined(names: tuple[str, ...], more: tuple[str, ...]) -> tuple[str, ...]:
     return names + tuple(name for name in more if name not in names)
 
 
-def make_family(name: str, horizon: object, estimand: object, levels: object) -> Family:
-    """The family of that name. An option that it does not take is refused."""
-    options = {"horizon": horizon, "estimand": estimand, "levels": levels}
-    given = {key: value for key, value in options.items() if value is not None}
-    accepted = _options_of(name)
-    if unused := [key for key in given if key not in accepted]:
+def make_family(given: Mapping[str, Any], pending: Mapping[str, object] | None = None) -> Family:
+    """From the arguments of `load_study` or a `Scenario`. One that it does not take is refused.
+
+    `pending` has placeholders for the options that the data will decide.
+    """
+    name = choice("family", given["family"], FAMILIES)
+    accepted = [field.name for field in fields(FAMILIES[name])]
+    options = {key: given[key] for key in _FAMILY_OPTIONS if given[key] is not None}
+    if unused := [key for key in options if key not in accepted]:
         raise InputError(f"{unused[0]}= does not apply to family={name!r}.")
-    if "horizon" in accepted and horizon is None:
-        raise InputError(f"family={name!r} needs horizon=, the time at which to compare the arms.")
-    if "levels" in accepted:
-        if levels is None:
-            raise InputError(f"family={name!r} needs levels=, those of its scale, lowest first.")
-        given["levels"], given["scores"] = listed_scale(levels)
-    return FAMILIES[name](**given)
+    options = {key: value for key, value in (pending or {}).items() if key in accepted} | options
+    for key, meaning in _FAMILY_OPTIONS.items():
+        if meaning and key in accepted and key not in options:
+            raise InputError(f"family={name!r} needs {key}=, {meaning}.")
+    if "levels" in options:
+        options |= listed_scale(options["levels"])
+    return FAMILIES[name](**options)
 
 
-def _options_of(family: str) -> list[str]:
-    return [field.name for field in fields(FAMILIES[choice("family", family, FAMILIES)])]
-
-
-def _family(given: Request) -> Family:
-    """A horizon or levels that the data will decide have a placeholder until they are read."""
-    horizon, levels, accepted = given.horizon, given.levels, _options_of(given.family)
-    if isinstance(horizon, Duration):
+def _family(given: Mapping[str, Any]) -> Family:
+    if isinstance(horizon := given["horizon"], Duration):
         try:
             horizon = pd.Timedelta(horizon) / pd.Timedelta(days=1)
         except ValueError:
             raise InputError(f"horizon={horizon!r} has no fixed length. Give it in days.") from None
-    if horizon is None and "horizon" in accepted:
-        horizon = 1.0
-    if levels is None and "levels" in accepted:
-        levels = range(3)
-    family = make_family(given.family, horizon, given.estimand, levels)
-    if not _names(given.competing):
+    family = make_family({**given, "horizon": horizon}, {"horizon": 1.0, "levels": range(3)})
+    if not _names(given["competing"]):
         return family
     if not family.is_censored:
-        raise InputError(f"competing= does not apply to family={given.family!r}.")
+        raise InputError(f"competing= does not apply to family={family.name!r}.")
     return CompetingRisks(**vars(family))
 
 
-def _time_columns(family: Family, given: Request) -> tuple[str, ...]:
+def _time_columns(family: Family, given: Mapping[str, Any]) -> tuple[str, ...]:
     argument = family.time_argument
     for key, needs in (("time", "time"), ("entry", "time"), ("exposure", "exposure")):
-        if getattr(given, key) is not None and argument != needs:
+        if given[key] is not None and argument != needs:
             raise InputError(f"{key}= does not apply to family={family.name!r}.")
-    columns = _names(getattr(given, argument)) if argument else ()
+    columns = _names(given[argument]) if argument else ()
     if argument == "time" and not columns:
         raise InputError(f"family={family.name!r} needs time=, the column of follow-up times.")
     if len(columns) > 2:

@@ -1,7 +1,7 @@
 """Who is analysed: the compared arms, the external controls, and those who lack a value."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from difflib import get_close_matches
 from itertools import chain
@@ -33,14 +33,14 @@ SURE_DIFFERENCE = 0.001
 Arms = Sequence[list[object]]  # the labels of each arm, control first
 
 
-def select_arms(cohorts: Mapping[str, Cohort], roles: Roles) -> Arms:
+def select_arms(cohorts: Sequence[Cohort], roles: Roles) -> Arms:
     """Remove the patients who are in no compared arm, and external ones who are not controls."""
-    trial = cohorts[TRIAL]
+    trial, *others = cohorts
     if roles.control is None and trial.source.control is None:
         raise InputError("control must be the label of the control arm. It is never guessed.")
     arms = _select_trial_arms(trial, roles)
     column = trial.table.column(roles.arm, "arm")
-    for cohort in list(cohorts.values())[1:]:
+    for cohort in others:
         inherited = arms[0] if roles.control is None else roles.control
         if trial.source.control is None:
             inherited = translated(arms[0], column, cohort.table.find(roles.arm) or column)
@@ -288,7 +288,7 @@ def _remove_missing(
 def _flag_advice(column: Column, absent: Array) -> str:
     if len(column.counts(~absent)) != 1:
         return ""
-    recode = {column.original_name or column.name: {"": "N"}}
+    recode = {column.name_in_file: {"": "N"}}
     return (
         f" Every other row holds {column.shown(~absent)}. If a blank means no, say so with "
         f"Source(..., recode={recode})."

@@ -82,18 +82,14 @@ def validate(study: Study) -> Study:
     arms = {key: trial.arm == code for code, key in enumerate(study.arm_keys)}
     if problem := study.outcome_family.trial_problem(trial.outcome, trial.time, arms):
         raise InputError(f"The trial's outcome {study.outcome!r} cannot be analysed: {problem}.")
-    _require_storable_labels(study)
+    require_storable("the arms", study.arm_labels)
+    require_storable("the sources' names", study.sources)
+    for column in (*trial.factors, *trial.covariates):
+        require_storable(f"the column {column.name!r}", (column.name, *(column.levels or ())))
     _require_shared_strata(study, trial)
     _require_risk_sets(complete)
     _require_identifiable(trial)
     return study
-
-
-def _require_storable_labels(study: Study) -> None:
-    require_storable("the arms", study.arm_labels)
-    require_storable("the sources' names", study.sources)
-    for column in (*study.records.factors, *study.records.covariates):
-        require_storable(f"the column {column.name!r}", (column.name, *(column.levels or ())))
 
 
 def _require_shared_strata(study: Study, trial: Records) -> None:

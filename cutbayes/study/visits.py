@@ -13,7 +13,6 @@ from cutbayes.errors import InputError, listing, suggestion
 from cutbayes.io.table import Column, Table, key_of, text_of
 from cutbayes.io.values import days_in, level_names, measurements, missing_values
 from cutbayes.study.identifiers import present_keys
-from cutbayes.study.records import TRIAL
 from cutbayes.study.roles import Roles
 from cutbayes.study.source import Cohort, translated
 
@@ -27,16 +26,15 @@ _CARRIED = re.compile(r"[a-z]+ocf|lov|wc|bc|mi|.*imput.*")  # ADaM's DTYPE, for 
 _NUMBER = re.compile(r"(?<!\w)-\d+(?:\.\d+)?|\d+(?:\.\d+)?")
 
 
-def by_patient(cohorts: Mapping[str, Cohort], roles: Roles) -> tuple[str, ...]:
+def by_patient(cohorts: Sequence[Cohort], roles: Roles) -> tuple[str, ...]:
     """Give each source one row a patient. Returns the visits' labels, ending with the analysed."""
-    trial, *others = cohorts.values()
+    trial, *others = cohorts
     if roles.visit is None:
         trial.earlier = roles.earlier
         visits = (*roles.earlier, text_of(roles.outcome)) if roles.earlier else ()
     else:
         reference = trial.table.column(roles.visit, "visit")
-        patient = _patients(trial.table, roles)
-        visits = _widen_trial(trial, roles, patient)
+        visits = _widen_trial(trial, roles, reference)
         for cohort in others:
             if column := cohort.table.find(roles.visit):
                 _keep_visit(cohort, roles, column, translated(visits[-1], reference, column))
@@ -45,9 +43,8 @@ def by_patient(cohorts: Mapping[str, Cohort], roles: Roles) -> tuple[str, ...]:
     return visits
 
 
-def read_earlier(cohorts: Mapping[str, Cohort], visits: Sequence[str], arm: Array) -> Array | None:
+def read_earlier(trial: Cohort, visits: Sequence[str], arm: Array) -> Array | None:
     """`Records.earlier`. `arm` is that of every patient, the trial's first."""
-    trial = cohorts[TRIAL]
     if not trial.earlier:
         return None
     n_trial = len(trial.table.rows)
@@ -71,9 +68,9 @@ def _patients(table: Table, roles: Roles) -> Array:
     return pd.factorize(present_keys(table.column(str(roles.id), "id")))[0]
 
 
-def _widen_trial(trial: Cohort, roles: Roles, patient: Array) -> tuple[str, ...]:
-    table = trial.table
-    column = table.column(str(roles.visit))
+def _widen_trial(trial: Cohort, roles: Roles, column: Column) -> tuple[str, ...]:
+    """`column` has the visits."""
+    table, patient = trial.table, _patients(trial.table, roles)
     label = np.array(level_names(column), dtype=object)[column.distinct[0]]
     label = pd.Series(label).groupby(column.each(key_of, object)).transform("first").to_numpy()
     outcome = table.column(roles.outcome, "outcome")
@@ -222,8 +219,9 @@ def _widened(table: Table, roles: Roles, patient: Array, visits: Mapping[str, Ar
     """Each patient's first row, with a column for each of `visits`, which marks its rows."""
     first = np.unique(patient, return_index=True)[1]
     stored = list(table.stored)
-    for name in dict.fromkeys(roles.baseline_columns):
-        if column := table.find_stored(name):
+    baseline = (roles.arm, *roles.subgroup, *roles.covariates, *roles.strata, roles.cluster)
+    for name in dict.fromkeys(baseline):
+        if name is not None and (column := table.find_stored(name)):
             row = _row_with_value(table.view(column), patient, first)
             stored[stored.index(column)] = _gathered(table, column, first, row)
     outcome = table.find_stored(roles.outcome)
@@ -234,9 +232,7 @@ def _widened(table: Table, roles: Roles, patient: Array, visits: Mapping[str, Ar
         row = np.full(len(first), -1)
         row[patient[rows]] = np.flatnonzero(rows)
         gathered = _gathered(table, outcome, first, row)
-        stored.append(
-            replace(gathered, name=name, original_name=outcome.original_name or outcome.name)
-        )
+        stored.append(replace(gathered, name=name, original_name=outcome.name_in_file))
     return replace(table, stored=stored).keep(np.isin(np.arange(len(patient)), first))
 
 
@@ -245,9 +241,8 @@ def _gathered(table: Table, stored: Column, first: Array, row: Array) -> Column:
     source = np.arange(len(stored.rows))
     source[table.positions[first]] = np.where(row < 0, -1, table.positions[row])
     values = stored.values.reset_index(drop=True).reindex(source).reset_index(drop=True)
-    return replace(
-        stored, values=values, rows=np.where(source < 0, stored.rows, stored.rows[source])
-    )
+    rows = np.where(source < 0, stored.rows, stored.rows[source])
+    return replace(stored, values=values, rows=rows)
 
 
 def _row_with_value(column: Column, patient: Array, first: Array) -> Array:
