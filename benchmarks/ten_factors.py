@@ -122,8 +122,9 @@ def truth(scenario: str) -> np.ndarray:
 
 def line(scenario: str, external: int, trials: int) -> dict[str, str]:
     warnings.simplefilter("ignore", cb.CutBayesWarning)
-    # Where few rows differ, each trial has nearly one error, so their mean settles slowly.
-    trials *= 4 if scenario == "equal effects" and not external else 1
+    if not external:  # as published, and so worth a Monte Carlo error near 1%
+        # Where no row differs, each trial has nearly one error, so their mean settles slowly.
+        trials *= 10 if scenario == "equal effects" else 3
     found = []
     for seed in range(trials):
         result = cb.estimate(study(scenario, seed, external=external), shrinkage="horseshoe")

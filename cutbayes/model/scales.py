@@ -15,12 +15,13 @@ from cutbayes.compat import Tensor
 from cutbayes.model.terms import Part
 
 # The horseshoe's global scale, and its widest departure's sd, in units of `Priors.spread`.
-# The first is Piironen and Vehtari's, if one row in nine departs and each has an error of 0.25. The
-# second is a departure of one sd of the outcome, or a ratio of e, which few trials exceed.
-GLOBAL_SHARE, SLAB_MULTIPLE = 0.06, 2.0
+# The first is Piironen and Vehtari's, if one row in twenty departs and each has an error of 0.25.
+# The second is a ratio of about 2. In the trials of benchmarks/ten_factors.py, larger values left
+# more noise in equal rows, and smaller ones shrank real departures too far.
+GLOBAL_SHARE, SLAB_MULTIPLE = 0.025, 1.5
 # Grids on the log scale, over which τ and λ are integrated. Each holds 98% of its prior, and λ goes
 # on until even the least τ reaches the slab.
-_SPREADS, _LOCALS = np.geomspace(0.025, 100, 13), np.geomspace(0.03, 1e4, 22)
+_SPREADS, _LOCALS = np.geomspace(0.025, 200, 14), np.geomspace(0.03, 1e4, 22)
 # The density of log λ, and of log √(λ₁² + λ₂²), which is the scale of two levels' difference.
 _OF_ONE = _LOCALS / (1 + _LOCALS**2)
 _OF_TWO = _LOCALS**2 / (2 + _LOCALS**2) / np.sqrt(1 + _LOCALS**2)

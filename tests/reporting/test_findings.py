@@ -146,7 +146,7 @@ def test_the_command_and_a_plan_show_one_measure_and_margin_everywhere(tmp_path,
     ("shrinkage", "prior"),
     [
         (True, "half-normal with scale 0.5 times the outcome's"),
-        ("horseshoe", r"half-Cauchy with scale 0.03 times .* and c is the outcome's"),
+        ("horseshoe", r"half-Cauchy with scale 0.0125 times .* and c is 0.75 times the outcome's"),
     ],
 )
 def test_the_methods_give_the_prior_in_numbers_and_a_plan_can_quote_them(

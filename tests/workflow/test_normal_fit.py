@@ -238,8 +238,8 @@ def test_the_horseshoe_converges_to_the_mixture_over_its_scales(standing_out):
     x, y = design(study.data), study.data["outcome"].to_numpy()
     full = np.column_stack([x[:, :3], x[:, 3:].sum(axis=1), x[:, 3:]])
     rng, spread = np.random.default_rng(0), 0.5 * study.trial["outcome"].std(ddof=0)
-    own = 0.06 * spread * rng.standard_cauchy((400_000, 1)) * rng.standard_cauchy((400_000, 3))
-    prior = np.pad(own**-2 + (2 * spread) ** -2, [(0, 0), (4, 0)])
+    own = 0.025 * spread * rng.standard_cauchy((400_000, 1)) * rng.standard_cauchy((400_000, 3))
+    prior = np.pad(own**-2 + (1.5 * spread) ** -2, [(0, 0), (4, 0)])
     precision = full.T @ full + prior[:, None] * np.eye(7)
     modes = np.linalg.solve(precision, (full.T @ y)[:, None])[..., 0]
     evidence = modes @ full.T @ y - np.linalg.slogdet(precision)[1] + np.log(prior[:, 4:]).sum(1)

@@ -32,8 +32,8 @@ def test_the_posterior_is_the_mixture_over_the_scales(kind, departure):
     (precision, score), rng = likelihood(departure, departure), np.random.default_rng(0)
     sd = np.abs(rng.normal(size=(30_000, 1))) * np.full(len(score), 0.5)
     if kind == "horseshoe":
-        sd = 0.03 * np.abs(rng.standard_cauchy((len(sd), 1)) * rng.standard_cauchy(sd.shape))
-        sd = sd / np.hypot(sd, 1)
+        sd = 0.0125 * np.abs(rng.standard_cauchy((len(sd), 1)) * rng.standard_cauchy(sd.shape))
+        sd = sd / np.hypot(sd / 0.75, 1)
     scaled = np.eye(len(score)) + sd[:, :, None] * precision * sd[:, None]
     covs = sd[:, :, None] * np.linalg.inv(scaled) * sd[:, None]
     means = covs @ score
