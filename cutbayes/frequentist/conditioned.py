@@ -57,12 +57,12 @@ class Conditioned:
     @cached_property
     def steps(self) -> Array:
         """U: (study, row and overall, t, t), where t runs over the arms, causes and periods."""
-        jacobian = with_average(self.rows.jacobian, self.design.trial.prevalence)
-        jacobian = jacobian.reshape(*jacobian.shape[:2], -1, jacobian.shape[-1])
-        studies, _, size, _ = jacobian.shape
-        loadings = self.rows.loadings_of(by_cause(self.rows, jacobian[:, -1]))
-        loadings = loadings.reshape(studies, -1, *loadings.shape[1:]).swapaxes(1, 2)
-        covariance = jacobian @ loadings.reshape(studies, 1, size, -1).mT
+        jacobian, prevalence = self.rows.jacobian, self.design.trial.prevalence
+        overall = jacobian.overall(prevalence)
+        studies, size, _ = overall.shape
+        loadings = self.rows.loadings_of(by_cause(self.rows, overall))
+        of_causes = loadings.mT.reshape(studies, -1, size)
+        covariance = with_average(jacobian.times(of_causes), prevalence)
         # A period without events has no variance, and must not divide another's.
         floor = 1e-12 * np.trace(covariance[:, -1], axis1=1, axis2=2)[:, None, None] * np.eye(size)
         steps = solve((covariance[:, -1] + floor)[:, None], covariance.mT).mT
@@ -92,9 +92,8 @@ class Conditioned:
 
     def point(self, contrast: Contrast) -> Array:
         trial = self.design.trial
-        return contrast.of(trial.family, self.expected, trial.event_timing).reshape(
-            len(self.expected), -1
-        )
+        effects = contrast.of(trial.family, self.expected, trial.event_timing)
+        return effects.reshape(len(effects), -1)
 
     def derivatives(self, contrast: Contrast) -> tuple[Derivative, Derivative]:
         """In the regression of the rows, and in that of t₁."""

@@ -35,9 +35,9 @@ class DefaultEstimators:
         if name not in ("harmonized", UNSHRUNK):
             return self._alone if name == "trial_only" or not self._unshrunk.borrows else None
         estimator = self._unshrunk if name == UNSHRUNK else self._harmonized
-        return (
-            estimator if method.fraction is None else replace(estimator, fraction=method.fraction)
-        )
+        if method.fraction is None:
+            return estimator
+        return replace(estimator, fraction=method.fraction)
 
     @cached_property
     def _unshrunk(self) -> Conditioned:
@@ -45,9 +45,9 @@ class DefaultEstimators:
 
     @cached_property
     def _harmonized(self) -> Conditioned:
-        return (
-            replace(self._unshrunk, shrinks=True) if self.design.model.shrinkage else self._unshrunk
-        )
+        if self.design.model.shrinkage:
+            return replace(self._unshrunk, shrinks=True)
+        return self._unshrunk
 
     @cached_property
     def _alone(self) -> Conditioned:

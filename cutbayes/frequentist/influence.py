@@ -17,14 +17,18 @@ from cutbayes.model.noise import Residuals
 from cutbayes.model.regression import Effects
 
 
+def _average(values: Array, prevalence: Array) -> Array:
+    flat = prevalence[:, None] @ values.reshape(*values.shape[:2], -1)
+    return flat.reshape(len(flat), *values.shape[2:])
+
+
 def with_average(values: Array, prevalence: Array) -> Array:
     """(study, row, ...), with the rows' weighted average as one more."""
-    flat = prevalence[:, None] @ values.reshape(*values.shape[:2], -1)
-    return np.concatenate([values, flat.reshape(len(flat), 1, *values.shape[2:])], axis=1)
+    return np.concatenate([values, _average(values, prevalence)[:, None]], axis=1)
 
 
 def overall_of(effects: Effects, values: Array) -> Array:
-    return with_average(values, effects.patients.prevalence)[:, -1]
+    return _average(values, effects.patients.prevalence)
 
 
 def by_cause(effects: Effects, gradient: Array) -> Array:
@@ -56,9 +60,7 @@ class Derivative:
 
     effects: Effects
     in_overall: Array  # (study, pair, effect, t): in the regression's overall expected outcome
-    in_row: Array | None = (
-        None  # (study, pair, row, t): in the expected outcome of the effect's own row
-    )
+    in_row: Array | None = None  # (study, pair, row, t): in that of the effect's own row
 
     @classmethod
     def of(cls, effects: Effects, contrast: Contrast) -> Self:
@@ -75,10 +77,9 @@ class Derivative:
     def gradient(self) -> Array:
         """(batch, effect, coefficient)."""
         jacobian = self.effects.jacobian
-        jacobian = jacobian.reshape(*jacobian.shape[:2], -1, jacobian.shape[-1])
-        gradient = self.in_overall @ overall_of(self.effects, jacobian)[:, None]
+        gradient = self.in_overall @ jacobian.overall(self.effects.patients.prevalence)[:, None]
         if self.in_row is not None:
-            gradient[:, :, :-1] += (self.in_row[..., None, :] @ jacobian[:, None])[..., 0, :]
+            jacobian.add_to(gradient[:, :, :-1], self.in_row)
         return by_cause(self.effects, gradient.reshape(len(gradient), -1, gradient.shape[-1]))
 
     @cached_property

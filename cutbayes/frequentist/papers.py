@@ -82,13 +82,10 @@ class PapersEstimators:
         trial, prevalence = self.design.trial, self.design.trial.prevalence
         if name != "harmonized":
             expected = with_average(component(self.design, name).expected, prevalence)
-            return contrast.of(trial.family, expected, trial.event_timing).reshape(
-                len(expected), -1
-            )
-        overall = overall_effect(self.design)
-        effects = shift(
-            initial(self.design, method).estimate, overall, prevalence, step(self.design, method)
-        )
+            effects = contrast.of(trial.family, expected, trial.event_timing)
+            return effects.reshape(len(effects), -1)
+        start, overall = initial(self.design, method), overall_effect(self.design)
+        effects = shift(start.estimate, overall, prevalence, step(self.design, method))
         rows = with_average(effects, prevalence)
         if method.is_full:
             rows[:, -1] = np.where(np.isnan(rows[:, -1]), np.nan, overall)
@@ -98,10 +95,8 @@ class PapersEstimators:
         """One analysis with "sandwich", "analytic" or "cut" standard errors."""
         values, patients = self.point(name, method, contrast), self.design.patients
         if name == "trial_only":
-            errors, patients = (
-                self._trial_errors(self.design.trial_fit, method, contrast),
-                self.design.trial,
-            )
+            errors = self._trial_errors(self.design.trial_fit, method, contrast)
+            patients = self.design.trial
         elif name != "harmonized":
             errors = self._regression_errors(component(self.design, name), method, contrast)
         elif method.interval == "cut":
@@ -119,24 +114,17 @@ class PapersEstimators:
 
     def harmonized_errors(self, method: Method) -> Array:
         """Those of ``initial + u · gap``."""
-        start, trial, primary = (
-            initial(self.design, method),
-            self.design.trial,
-            self.design.primary_fit,
-        )
+        design = self.design
+        start, trial, primary = initial(design, method), design.trial, design.primary_fit
         errors = self._regression_errors(start, method, Contrast())
         of_gap = -errors[:, -1:]
         of_gap[..., : trial.n_trial] += self._trial_errors(primary, method, Contrast())[:, -1:]
-        steps = with_average(step(self.design, method), trial.prevalence)
+        steps = with_average(step(design, method), trial.prevalence)
         errors = errors + steps[..., None, None] * of_gap
-        if step_is_estimated(self.design, method):
+        if step_is_estimated(design, method):
             gap = primary.overall - overall_of(start, start.estimate)
-            rows = (
-                self.design.trial_fit.residuals
-                if method.is_bias_directed
-                else self.design.residuals
-            )
-            of_rows = _errors(step_influence(self.design, method), rows, method)
+            residuals = design.trial_fit.residuals if method.is_bias_directed else design.residuals
+            of_rows = _errors(step_influence(design, method), residuals, method)
             of_step = with_average(of_rows, trial.prevalence)
             errors[..., : of_step.shape[-1]] += gap[:, None, None, None] * of_step
         return errors

@@ -49,10 +49,8 @@ def _by_cluster(
     normal = normal_estimates(point, errors._replace(of_patients=sums))
     shares = sums[:, :, 0] ** 2 / np.maximum(normal.se**2, 1e-300)[..., None]
     in_trial = patients.trial.clusters.count
-    of_trial = ClusterLeverage(trial.stabilised.fit).degrees(own.loadings)[
-        :: patients.family.causes
-    ]
-    inverse = shares[..., :in_trial].sum(axis=-1) ** 2 / of_trial
+    degrees = ClusterLeverage(trial.stabilised.fit).degrees(own.loadings)
+    inverse = shares[..., :in_trial].sum(axis=-1) ** 2 / degrees[:: patients.family.causes]
     if (others := patients.clusters.count - in_trial) > 0:
         inverse += shares[..., in_trial:].sum(axis=-1) ** 2 / max(others - patients.n_sources, 1)
     return Estimates(point, normal.se, 1 / np.maximum(inverse, 1e-12), cov=normal.cov)

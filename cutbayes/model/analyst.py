@@ -67,14 +67,11 @@ class Analyst:
         if self.family.causes == 1 or not self.is_normal:
             return [self]
         patients = replace(self.patients, family=self.family.of_one_cause)
-        return [
-            Analyst(
-                Regression(
-                    patients.select(np.r_[c]), [t.of_cause(c) for t in self.regression.terms]
-                )
-            )
-            for c in range(self.family.causes)
-        ]
+        analysts = []
+        for cause in range(self.family.causes):
+            terms = [term.of_cause(cause) for term in self.regression.terms]
+            analysts.append(Analyst(Regression(patients.select(np.r_[cause]), terms)))
+        return analysts
 
     def dims(self, of: Term | Part) -> tuple[str, ...]:
         return tuple(dim for dim in ("cause", *of.dims) if dim in self.regression.coords)
@@ -138,10 +135,8 @@ class Analyst:
             self.family.data(response, size, cell // patients.n_subgroups)
             for response, size in zip(patients.response, patients.size, strict=True)
         ]
-        design, constant = (
-            self.regression.cell_columns(),
-            slice(patients.n_columns - patients.n_trends),
-        )
+        design = self.regression.cell_columns()
+        constant = slice(patients.n_columns - patients.n_trends)
         trends: dict[str, Array] = {}
         if self.family.has_periods:
             cell, trends = _hazard_classes(patients)
@@ -249,9 +244,8 @@ def compressed(data: dict[str, Array]) -> dict[str, Array]:
         bases.append(axes[:, lengths > 1e-13 * lengths.max(initial=0)])
         changed[name], start = columns @ bases[-1], start + columns.shape[1]
     basis = block_diag(*bases, np.eye(len(data["prior_mean"]) - start))
-    return (
-        data | changed | {name: basis.T @ data[name] for name in ("prior_mean", "prior_loadings")}
-    )
+    prior = {name: basis.T @ data[name] for name in ("prior_mean", "prior_loadings")}
+    return data | changed | prior
 
 
 def _hazard_classes(patients: Patients) -> tuple[Array, dict[str, Array]]:
@@ -260,10 +254,8 @@ def _hazard_classes(patients: Patients) -> tuple[Array, dict[str, Array]]:
     The patients of a class share a cell and their trends, so their hazards are proportional, and
     the likelihood need not visit each of a patient's periods.
     """
-    periods, trends = (
-        patients.family.periods,
-        patients.covariates[0, patients.n_columns - patients.n_trends :],
-    )
+    periods = patients.family.periods
+    trends = patients.covariates[0, patients.n_columns - patients.n_trends :]
     table = np.vstack([patients.cell, trends])
     _, first, of_patient = np.unique(table, axis=1, return_index=True, return_inverse=True)
     levels = periods * patients.cell[0, first, None].astype(int) + np.arange(periods)

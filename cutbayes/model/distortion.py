@@ -140,10 +140,8 @@ class Distortions:
         if self.patients.overlaps:
             return self.by_subgroup
         model, free = self.weighted.plus(shift(self.patients)), self.by_subgroup
-        start, shifts = (
-            model.start_from(free),
-            free.fit.coefficients[:, free.regression.slices[DEPARTURE]],
-        )
+        start = model.start_from(free)
+        shifts = free.fit.coefficients[:, free.regression.slices[DEPARTURE]]
         by_source = shifts.reshape(len(start), *self.occupied.shape[1:])
         start[:, model.slices["distortion"]] = np.median(by_source, axis=-1)
         return model.solved(model.glm, start)

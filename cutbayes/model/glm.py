@@ -281,9 +281,8 @@ class Fit:
             for span, pattern in model.columns.blocks:
                 summed = over_periods(weight, pattern)[:, None]
                 crossed = model.columns.dotted(loadings[:, cells:], span)
-                total += (
-                    crossed * summed + over_periods(weight * crossed)[:, None] * pattern[:, None]
-                )
+                total += crossed * summed
+                total += over_periods(weight * crossed)[:, None] * pattern[:, None]
         for period in range(weight.shape[1]):
             of_cells = np.einsum("bcjr,rc->bjr", loadings[:, :cells], model.design[:, period])
             total += self.patients.cells.lookup(of_cells) * weight[:, period, None]

@@ -70,9 +70,8 @@ def stacked_model(analyst: Analyst, patients: Patients, tilted: bool) -> Model:
         if learned or tilted:
             pm.Deterministic(COEFFICIENTS, flat)
         if tilted:
-            pm.Deterministic(
-                OVERALL_EXPECTED, _overall(analyst, _expected(analyst, coefficients, data))
-            )
+            expected = _expected(analyst, coefficients, data)
+            pm.Deterministic(OVERALL_EXPECTED, _overall(analyst, expected))
     return model
 
 
@@ -175,17 +174,12 @@ def described(analyst: Analyst) -> Iterator[tuple[str, str, str]]:
                 slab = f"{normal(0, part.sd)}, a tenth of it five times as wide"
                 yield f"{name}_latent", part.meaning, f"0 with probability 1/2, otherwise {slab}"
             else:
-                scale = (
-                    f"{_spread_prior(part).__name__}(scale {rounded(scales.spread_scale(part))})"
-                )
-                yield f"{name}_spread", f"Spread of the {name}s" + _among(part), scale
+                among = " among subgroups" if "subgroup" in part.dims else ""
+                kind, scale = _spread_prior(part).__name__, rounded(scales.spread_scale(part))
+                yield f"{name}_spread", f"Spread of the {name}s{among}", f"{kind}(scale {scale})"
                 if part.kind == "horseshoe":
                     yield f"{name}_local", "A subgroup's multiple of the spread", "HalfCauchy(0, 1)"
                 yield f"{name}_z", f"{part.meaning}, in spreads", standard
-
-
-def _among(part: Part) -> str:
-    return " among subgroups" if "subgroup" in part.dims else ""
 
 
 def normal(mean: Array | float, sd: Array | float, around: Sequence[str] = ()) -> str:

@@ -99,9 +99,8 @@ class Population:
             return standardized(self.family, levels[part], slopes[part], arms, np, weights)
 
         with ThreadPoolExecutor(self.threads) as pool:
-            expected = np.concatenate(
-                list(pool.map(of_some, range(0, len(levels), step))), dtype=float
-            )
+            parts = list(pool.map(of_some, range(0, len(levels), step)))
+        expected = np.concatenate(parts, dtype=float)
         if not with_overall:
             return expected
         flat = expected.reshape(*expected.shape[:2], -1)

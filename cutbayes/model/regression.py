@@ -209,6 +209,35 @@ class Regression:
         return np.concatenate(mine), np.concatenate(theirs)
 
 
+class Jacobian(NamedTuple):
+    """Of the rows' expected outcomes, which run over t: the arms, causes and periods.
+
+    An arm has few of the coefficients, so it keeps only those, as (study, row, outcome, used).
+    """
+
+    blocks: list[tuple[Array, Array]]
+    size: int  # of the causes' coefficients together
+
+    def times(self, vectors: Array) -> Array:
+        """From (study, coefficient, any) to (study, row, t, any)."""
+        products = [block @ vectors[:, None, used] for used, block in self.blocks]
+        return np.concatenate(products, axis=2)
+
+    def overall(self, prevalence: Array) -> Array:
+        """The rows' average, (study, t, coefficient)."""
+        studies, _, outcomes, _ = self.blocks[0][1].shape
+        total = np.zeros((len(self.blocks), studies, outcomes, self.size))
+        for of_arm, (used, block) in zip(total, self.blocks, strict=True):
+            of_arm[..., used] = np.einsum("...r,...rou->...ou", prevalence, block)
+        return np.concatenate(total, axis=1)
+
+    def add_to(self, gradient: Array, weights: Array) -> None:
+        """To (study, any, row, coefficient), summed over t with `weights`, (study, any, row, t)."""
+        by_arm = np.split(weights[..., None, :], len(self.blocks), axis=-1)
+        for of_arm, (used, block) in zip(by_arm, self.blocks, strict=True):
+            gradient[..., used] += (of_arm @ block[:, None])[..., 0, :]
+
+
 class Effects:
     """A fitted model's standardized outcomes, and how the data move them."""
 
@@ -254,10 +283,10 @@ class Effects:
         usable = self._by_study(self.fit.converged & has_arms).all(axis=1)
         return np.where(usable[:, None, None, None], expected, np.nan)
 
-    def _pullback(self, arm: int, weights: Array) -> Array:
-        """The gradient of each row's expected outcome in one arm, summed with `weights`.
+    def _pullback(self, arm: int, weights: Array) -> tuple[Array, Array]:
+        """The coefficients that an arm has, and the gradient in them of its rows' outcomes.
 
-        Those are (any, study, cause and period), and it is (any, batch, row, coefficient).
+        That is summed with `weights`, (any, study, cause and period), to (any, batch, row, used).
         """
         patients, columns = self.regression.in_arm(arm)
         in_arm, shares = self.regression.representatives(patients, arm)
@@ -267,13 +296,10 @@ class Effects:
         eta = self._by_study(in_its_cells.predictor(self.coefficients[:, None, used])[:, 0])
         weights = weights.reshape(len(weights), -1, family.causes, family.periods, 1)
         shares = np.repeat(shares, family.causes, axis=0) if len(shares) > 1 else shares
-        cells = glm.design[arm * in_arm.n_subgroups :][
-            np.arange(in_arm.n_rows) % in_arm.n_subgroups
-        ]
+        cells = glm.design[arm * in_arm.n_subgroups + np.arange(in_arm.n_rows) % in_arm.n_subgroups]
+        n_parts = min(len(weights) * eta.size // AT_ONCE + 1, len(weights))
         parts = []
-        for some in np.array_split(
-            weights, min(len(weights) * eta.size // AT_ONCE + 1, len(weights))
-        ):
+        for some in np.array_split(weights, n_parts):
             slope = family.expected_slope(eta, some, in_arm.event_timing[0, arm])
             slope = slope.reshape(len(some), -1, *eta.shape[2:])
             by_row = (slope @ shares.mT).mT  # (any, batch, row, period)
@@ -282,30 +308,27 @@ class Effects:
                 @ in_arm.covariates[:, span].mT
                 for span, pattern in PatientColumns(in_arm).blocks
             ]
-            parts.append(
-                np.concatenate([(by_row[..., None, :] @ cells)[..., 0, :], *on_columns], -1)
-            )
-        gradient = np.zeros((len(weights), *parts[0].shape[1:-1], self.coefficients.shape[1]))
-        gradient[..., used] = np.concatenate(parts)
-        return gradient
+            on_cells = (by_row[..., None, :] @ cells)[..., 0, :]
+            parts.append(np.concatenate([on_cells, *on_columns], -1))
+        return used, np.concatenate(parts)
 
     @cached_property
-    def jacobian(self) -> Array:
-        """Of the expected outcome: (study, row, arm, cause and period, cause and coefficient)."""
-        family, arms = self.patients.family, range(self.patients.n_arms)
-        parts = np.array([self._pullback(a, np.eye(family.causes * family.periods)) for a in arms])
-        parts = parts.reshape(*parts.shape[:2], -1, family.causes, *parts.shape[3:])
-        parts = parts.transpose(2, 4, 0, 1, 3, 5)
-        return parts.reshape(*parts.shape[:4], -1)
+    def jacobian(self) -> Jacobian:
+        studies, rows, arms, size = self.expected.shape
+        causes, count = self.patients.family.causes, self.coefficients.shape[1]
+        blocks = []
+        for arm in range(arms):
+            used, gradient = self._pullback(arm, np.eye(size))
+            gradient = gradient.reshape(size, studies, causes, rows, -1).transpose(1, 3, 0, 2, 4)
+            of_causes = (count * np.arange(causes)[:, None] + used).ravel()
+            blocks.append((of_causes, gradient.reshape(studies, rows, size, -1)))
+        return Jacobian(blocks, causes * count)
 
     @cached_property
     def _difference(self) -> Array:
         """(study, arm, cause and period): the weights of the treated arms' mean less control."""
-        family, arms, event_timing = (
-            self.patients.family,
-            self.patients.n_arms,
-            self.patients.event_timing,
-        )
+        family, arms = self.patients.family, self.patients.n_arms
+        event_timing = self.patients.event_timing
         units = np.eye(family.causes * family.periods)[:, None, None]
         weights = family.outcome(units, event_timing) - family.outcome(0 * units, event_timing)
         return np.moveaxis(weights * np.r_[-1, np.full(arms - 1, 1 / (arms - 1))], 0, -1)
@@ -319,10 +342,12 @@ class Effects:
     @cached_property
     def gradient(self) -> Array:
         """G, of θ: (batch, row, coefficient)."""
-        parts = [
-            self._pullback(a, self._difference[None, :, a]) for a in range(self.patients.n_arms)
-        ]
-        return np.sum(parts, axis=0)[0]
+        batch, count = self.coefficients.shape
+        gradient = np.zeros((batch, self.patients.n_rows, count))
+        for arm in range(self.patients.n_arms):
+            used, of_arm = self._pullback(arm, self._difference[None, :, arm])
+            gradient[..., used] += of_arm[0]
+        return gradient
 
     @cached_property
     def loadings(self) -> Array:

@@ -35,9 +35,8 @@ def widened(draws: Array, fit: Fit, inflation: Array) -> Array:
     centre, glm = draws.mean(axis=0), fit.glm
     information = fit.working_weights / inflation
     # A count's weights were evened, which is no gain or loss of patients.
-    share = (
-        _variance_ratio(fit, inflation, information, draws) * inflation / typical(fit, inflation)
-    )
+    evening = inflation / typical(fit, inflation)
+    share = _variance_ratio(fit, inflation, information, draws) * evening
     excess = glm.information(information * (share - 1))[0]
     variance, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(draws.T)))
     axes, sd = axes[:, variance > 1e-10], np.sqrt(variance[variance > 1e-10])

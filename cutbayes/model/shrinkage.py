@@ -93,9 +93,8 @@ def _held(fit: Fit, contrasts: Array, over_time: Array, sd: float) -> Fit:
     ties = Ties(np.vstack([contrasts, over_time]), np.tile(precision, (batch, 1)))
     if glm.ties:
         ties = Ties(np.vstack([ties[0], glm.ties[0]]), np.hstack([ties[1], glm.ties[1]]))
-    start = (
-        fit.coefficients if glm.patients.n_subgroups == 1 else None
-    )  # a cell may be at its limit
+    # With several subgroups a cell may be at its limit, which is no place to start from.
+    start = fit.coefficients if glm.patients.n_subgroups == 1 else None
     return replace(glm, ties=ties).fit(start)
 
 

@@ -103,7 +103,7 @@ class Term:
 
 
 def terms_of(patients: Patients, model: Specification) -> list[Term]:
-    """A departure that adapts to the data has no prior yet: `Design.second` gives it one."""
+    """A departure that adapts to the data has no prior yet: `of_everybody` gives it one."""
     priors, unit = model.priors, prior_unit(patients, model.priors)
     terms = [*_levels_and_effects(patients, model, unit), *_slopes(patients, priors, unit)]
     if not model.is_papers:
@@ -313,14 +313,10 @@ def _slopes_by_arm(patients: Patients) -> list[Term]:
     if not patients.family.has_periods:
         return terms
     dims, meaning = ("arm", "covariate"), "The trend of a covariate's slope over the periods"
-    prior, labels = (
-        narrow("beta_trend", meaning, dims, TREND_SD * each),
-        {"arm": patients.layout.arms},
-    )
-    return [
-        *terms,
-        Term("beta_trend", dims, values[:, None], arms, prior, is_trend=True, labels=labels),
-    ]
+    prior = narrow("beta_trend", meaning, dims, TREND_SD * each)
+    labels = {"arm": patients.layout.arms}
+    trends = Term("beta_trend", dims, values[:, None], arms, prior, is_trend=True, labels=labels)
+    return [*terms, trends]
 
 
 def level_trends(patients: Patients, sd: Array | float = TREND_SD) -> list[Term]:

@@ -64,6 +64,7 @@ class Run:
     monitored: tuple[str, ...] = ()
     reported: str = "theta"
     sampler: Literal["nuts", "split_hmc", "quadratic"] = "nuts"
+    tune: int = 0  # the steps that it took before the draws
     scores: Array | None = None  # (chain, draw, any): where the draws lie in fixed normal priors
 
     @cached_property

@@ -99,13 +99,10 @@ class Sampler:
             draws = {self.reported: values}
         posterior = self.density.labelled(draws).assign_coords(index)
         free = tuple(self.density.layout)
-        return Run(
-            posterior,
-            xr.Dataset(sample_stats, index),
-            free,
-            self.reported,
-            "split_hmc" if rotated else "nuts",
-        )
+        run = Run(posterior, xr.Dataset(sample_stats, index), free, self.reported)
+        if rotated:
+            return replace(run, sampler="split_hmc", tune=rotation.WARM_UP)
+        return replace(run, tune=settings.tune)
 
     @cached_property
     def _guides(self) -> tuple[dict[str, Array], Jumps | None]:

@@ -26,7 +26,6 @@ from cutbayes.model.terms import DEPARTURE
 from cutbayes.progress import Progress
 from cutbayes.sampling.density import Density, tiltable
 from cutbayes.sampling.inspection import as_prior_table
-from cutbayes.sampling.rotation import WARM_UP
 from cutbayes.sampling.run import Run, Settings
 from cutbayes.sampling.sampler import Sampler
 from cutbayes.study.patients import Patients
@@ -169,9 +168,8 @@ class _Sampling:
         if any(part.name == "effect" and part.kind != "normal" for _, part in analyst.parts):
             name += ", with shrinkage"
         powers = analyst.patients.weight[0, : analyst.patients.n_trial]
-        tune = WARM_UP if run.sampler == "split_hmc" else settings.tune
         self.used[name] = RunSettings(
-            run.sampler, tune, settings.target_accept, powers.min(), powers.max()
+            run.sampler, run.tune, settings.target_accept, powers.min(), powers.max()
         )
 
     def _settings(self, analyst: Analyst, tilted: bool = False) -> Settings:
@@ -188,11 +186,8 @@ class _Sampling:
         """On a large registry thinned, then less thinned, and failing both on all its rows."""
         patients, error = analyst.merged, None
         total = patients.weight.size
-        if (
-            not patients.family.linear
-            and patients.family.causes == 1
-            and total - patients.n_trial > LARGE
-        ):
+        can_thin = not patients.family.linear and patients.family.causes == 1
+        if can_thin and total - patients.n_trial > LARGE:
             near = _borrowing_fit(self.design)
             point = analyst.regression.start_from(near)[[cause]]
             of_cells = slice(near.fit.glm.n_cell_terms)  # whose terms may have other names

@@ -66,9 +66,8 @@ class Draws(NamedTuple):
         coefficients = analyst.widened(coefficients)
         flat = np.concatenate(coefficients)
         frequencies = analyst.population.frequencies(len(flat), child_seed(seed, PATIENTS))
-        return cls.of(
-            analyst, run, coefficients, analyst.population.expected(flat, frequencies), frequencies
-        )
+        expected = analyst.population.expected(flat, frequencies)
+        return cls.of(analyst, run, coefficients, expected, frequencies)
 
     @classmethod
     def of(
@@ -93,9 +92,8 @@ class Draws(NamedTuple):
 
     def readings(self, analysis: str, expected: Array | None = None) -> dict[str, Array]:
         event_timing = self.analyst.patients.event_timing[0]
-        values = readings(
-            self.analyst.family, self.expected if expected is None else expected, event_timing
-        )
+        expected = self.expected if expected is None else expected
+        values = readings(self.analyst.family, expected, event_timing)
         return {f"{analysis}_{name}": each for name, each in values.items()}
 
     def as_first(self) -> Run:

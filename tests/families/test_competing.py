@@ -75,7 +75,8 @@ def test_the_gradient_is_the_derivative_of_both_incidences():
     effects = Design.of(study, Specification().checked(study)).adapted.effects
     step = 1e-6 * np.random.default_rng(0).normal(size=effects.fit.coefficients.shape)
     above, below = (effects.at(effects.fit.coefficients + by).expected for by in (step, -step))
-    np.testing.assert_allclose(effects.jacobian @ step.ravel(), (above - below) / 2, atol=1e-12)
+    change = effects.jacobian.times(step.reshape(1, -1, 1)).reshape(above.shape)
+    np.testing.assert_allclose(change, (above - below) / 2, atol=1e-12)
 
 
 def test_the_cut_holds_for_every_cause(tmp_path):
