@@ -9,7 +9,9 @@ from cutbayes.errors import InputError, listing
 from cutbayes.io.table import as_values
 from cutbayes.labels import label_of
 from cutbayes.plans.inputs import Arguments
+from cutbayes.study.records import TRIAL
 
+Tables = Mapping[str, Arguments]  # [study] and the sources', by heading
 GROUPINGS = frozenset({"subgroup", "factors"})  # in an analysis, either replaces the other
 _OF_DESIGN = ("arm", "covariates", "strata", "smooth", "cluster", "visit", *GROUPINGS)
 ROLES = ("outcome", "time", "exposure", "earlier", *_OF_DESIGN)
@@ -18,37 +20,31 @@ _MEANING = ("higher_is_better", "competing")
 _CODES = (*_MEANING, "event", "no_event")
 _COLUMNS = (*_CODES, "time", "exposure", "earlier", "levels")
 _OF_FAMILY = (*_COLUMNS, "entry", "horizon", "estimand", "time_unit", "visit", "at")
+# What must be said again, by what an analysis changes. None stands for the rows that it reads.
+_RESTATED = {"outcome": _COLUMNS, "event": _CODES, None: _MEANING}
 # Tables with an entry for each column. An analysis's entries join the shared ones.
 _BY_COLUMN = ("labels", "cuts", "categorical", "recode")
 
 
-def study_of(shared: Arguments, changes: Arguments, reads_other_rows: bool) -> Arguments:
-    """An analysis's study. What [study] says of a column lapses when the analysis drops it."""
-    if _differs("family", shared, changes):
-        shared = {key: value for key, value in shared.items() if key not in _OF_FAMILY}
-    elif _differs("outcome", shared, changes):
-        _require_restated("study", shared, changes, _COLUMNS)
-    elif _differs("event", shared, changes):
-        _require_restated("study", shared, changes, _CODES)
-    elif reads_other_rows:
-        _require_restated("study", shared, changes, _MEANING)
-    if reads_other_rows or _differs("event", shared, changes):
-        shared = without(shared, "labels", named(shared, "outcome"))
-    return _added(_without_dropped_columns(shared, changes), changes)
+def inherited(shared: Tables, changes: Tables) -> dict[str, Arguments]:
+    """An analysis's own tables. What [study] says of a column lapses when the analysis drops it."""
+    study, own = shared["study"], changes["study"]
+    new = next((key for key in ("family", "outcome", "event") if _differs(key, study, own)), None)
+    reads_other_rows = _picks_other_rows(shared[TRIAL], changes[TRIAL])
+    if new == "family":
+        study = {key: value for key, value in study.items() if key not in _OF_FAMILY}
+    elif new or reads_other_rows:
+        _require_restated("study", study, own, _RESTATED[new])
+    if reads_other_rows or _differs("event", study, own):
+        study = without(study, "labels", named(study, "outcome"))
+    tables = {"study": _added(_without_dropped_columns(study, own), own)}
+    for name in (name for name in shared if name != "study"):
+        _require_restated(name, shared[name], changes[name], _CODES if new else ())
+        tables[name] = _added(shared[name], changes[name])
+    return tables
 
 
-def source_table(name: str, shared: Arguments, changes: Arguments, is_new: bool) -> Arguments:
-    """A source's table for an analysis. `is_new` says that the study's outcome has changed."""
-    if is_new:
-        _require_restated(name, shared, changes, _CODES)
-    return _added(shared, changes)
-
-
-def changes_outcome(shared: Arguments, changes: Arguments) -> bool:
-    return any(_differs(key, shared, changes) for key in ("family", "outcome", "event"))
-
-
-def picks_other_rows(shared: Arguments, changes: Arguments) -> bool:
+def _picks_other_rows(shared: Arguments, changes: Arguments) -> bool:
     """Of [trial]: another file, or another value of a filtered column such as ADaM's PARAMCD.
 
     A filter on a further column picks a population, and keeps the outcome.
@@ -69,10 +65,10 @@ def _require_restated(
     table: str, shared: Arguments, changes: Arguments, keys: Collection[str]
 ) -> None:
     """Neither guess is safe: to inherit can reverse a benefit, and to forget can change a code."""
-    if inherited := [key for key in keys if key in shared and key not in changes]:
-        lines = [f"{table}.{tomli_w.dumps({key: shared[key]})}" for key in inherited]
+    if silent := [key for key in keys if key in shared and key not in changes]:
+        lines = [f"{table}.{tomli_w.dumps({key: shared[key]})}" for key in silent]
         raise InputError(
-            f"This analysis has another outcome, which does not inherit {listing(inherited)} from "
+            f"This analysis has another outcome, which does not inherit {listing(silent)} from "
             f"[{table}]. Add to it, with the values that are right for that outcome, or [] for "
             "none:\n" + "\n".join(" ".join(line.split()) for line in lines)
         )

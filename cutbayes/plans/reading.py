@@ -2,7 +2,8 @@
 
 import inspect
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -73,13 +74,12 @@ def read_plan(path: PathLike) -> Plan:
     def steps(kind: str, read: Callable[..., Step], *context: object) -> dict[str, Step]:
         return {name: read(f"[{kind}.{name}]", t, *context) for name, t in section(kind).items()}
 
-    tables = {f"external.{name}": table for name, table in section("external").items()}
-    tables = {
-        name: source_keys(f"[{name}]", t) for name, t in ({TRIAL: plan[TRIAL]} | tables).items()
-    }
+    tables = {TRIAL: source_keys(f"[{TRIAL}]", plan[TRIAL])}
+    for name, table in section("external").items():
+        tables[f"external.{name}"] = source_keys(f"[external.{name}]", table)
     study = _study("[study]", plan["study"], ("outcome", "family", "arm", "control"))
     sources = _sources(tables, folder)
-    if not (analyses := steps("analyses", _analysis, study, tables, folder)):
+    if not (analyses := steps("analyses", _analysis, tables | {"study": study}, folder)):
         raise InputError("The plan has no analysis. Add a table such as [analyses.main].")
     further = steps("sensitivity", _sensitivity, list(analyses))
     sizes = steps("sample_size", _sample_size)
@@ -140,6 +140,14 @@ def _study(where: str, table: object, needed: Collection[str] = ()) -> Arguments
     return options
 
 
+@contextmanager
+def within(where: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"In {where}: {error}") from error
+
+
 def _method(where: str, table: object, methods: Collection[str]) -> tuple[str, Arguments]:
     """And the other keys. A misspelling of the key itself is named too."""
     keys = table_of(where, table)
@@ -149,10 +157,7 @@ def _method(where: str, table: object, methods: Collection[str]) -> tuple[str, A
     return choice(f"The method of {where}", keys.pop("method"), methods), keys
 
 
-def _analysis(
-    where: str, table: object, study: Arguments, sources: Mapping[str, Arguments], folder: Path
-) -> Step:
-    """`study` and `sources` are the tables that the analyses share."""
+def _analysis(where: str, table: object, shared: endpoints.Tables, folder: Path) -> Step:
     method, options = _method(where, table, METHODS)
     table_of(where, options, ["study", TRIAL, "external", *keywords(METHODS[method])])
     if isinstance(priors := options.get("priors"), str):
@@ -164,17 +169,14 @@ def _analysis(
     changes = _study(f"{where}'s study", options.pop("study", {}))
     external = table_of(f"{where}'s external", options.pop("external", {}))
     given = {f"external.{source}": table for source, table in external.items()}
+    sources = [name for name in shared if name != "study"]
     given = table_of(where, given | {TRIAL: options.pop(TRIAL, {})}, sources)
     given = {name: table_of(f"{where}'s {name}", given.get(name, {})) for name in sources}
-    is_new = endpoints.changes_outcome(study, changes)
-    try:
-        reads_other_rows = endpoints.picks_other_rows(sources[TRIAL], given[TRIAL])
-        own = endpoints.study_of(study, changes, reads_other_rows)
-        tables = {n: endpoints.source_table(n, sources[n], given[n], is_new) for n in sources}
-    except InputError as error:
-        raise InputError(f"In {where}: {error}") from error
+    with within(where):
+        tables = endpoints.inherited(shared, given | {"study": changes})
+    study = tables.pop("study")
     own_sources = _sources(tables, folder) if any(given.values()) else None
-    return Step(method, options, (), own if own != study else None, own_sources)
+    return Step(method, options, (), study if study != shared["study"] else None, own_sources)
 
 
 def _sample_size(where: str, table: object) -> Step:

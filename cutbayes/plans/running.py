@@ -1,8 +1,7 @@
 """`run_plan`: check all that can be checked without sampling, then run each step."""
 
 import inspect
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,7 @@ from cutbayes.labels import label_of
 from cutbayes.model.measures import DIFFERENCE
 from cutbayes.plans.endpoints import ROLES, named, without
 from cutbayes.plans.inputs import Arguments, check_options, keywords, table_of
-from cutbayes.plans.reading import METHODS, SENSITIVITY, Plan, Sources, Step, read_plan
+from cutbayes.plans.reading import METHODS, SENSITIVITY, Plan, Sources, Step, read_plan, within
 from cutbayes.reporting.folder import write_results, write_table
 from cutbayes.reporting.forest import checked_xlim
 from cutbayes.reporting.report import on_scale, write_report
@@ -71,7 +70,7 @@ def carry_out(
     if written:
         folder = free_folder(folder, written, overwrite)
     studies = _checked_studies(plan)
-    with _within("report"):
+    with within("the plan's 'report'"):
         views = _views(plan, studies, reported, report)
     with rewriting(folder, written):
         saved_in = None if out is None else folder
@@ -119,8 +118,10 @@ def _contents_of_report(
     further: dict[str, list[Any]] = {}
     for name, step in plan.sensitivity.items():
         owners = [each for each in reported if each in step.of]
-        for owner in (owners or reported * (step.method == "compare"))[:1]:
-            further.setdefault(owner, []).append(results[name])
+        if step.method == "compare":  # which is shown even if none of its analyses is
+            owners += reported
+        if owners:
+            further.setdefault(owners[0], []).append(results[name])
     shown = {name: results[name] for name in (*reported, *plan.sizes)}
     options: dict[str, Any] = {
         "measure": {name: views[name].measure for name in reported},
@@ -135,19 +136,11 @@ def _contents_of_report(
     return shown[only], {key: by_name.get(only) for key, by_name in options.items()}
 
 
-@contextmanager
-def _within(name: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"In the plan's {name!r}: {error}") from error
-
-
 def _call(name: str, step: Step, progressbar: bool, *subject: object) -> Any:
     functions = {**METHODS, **SENSITIVITY, "compare": compare, "sample_size": sample_size}
     function = functions[step.method]
     shown = {"progressbar": progressbar} if "progressbar" in keywords(function) else {}
-    with _within(name):
+    with within(f"the plan's {name!r}"):
         return function(*subject, **shown | step.arguments)
 
 
@@ -171,14 +164,14 @@ def _checked_studies(plan: Plan) -> dict[str, Study]:
         )
         warn(notes[0])
     for name, step in plan.analyses.items():
-        with _within(name):
+        with within(f"the plan's {name!r}"):
             loaded = study
             if step.study or step.sources:
                 loaded = load(step.study or plan.study, step.sources)
             studies[name] = replace(loaded, notes=(*notes, *loaded.notes))
             check_options(step.method, step.arguments, loaded, [])
     for name, step in plan.sensitivity.items():
-        with _within(name):
+        with within(f"the plan's {name!r}"):
             probability("ci_prob", step.arguments.get("ci_prob", 0.95))
             for each in step.of:
                 method, options, *_ = plan.analyses[each]
@@ -194,9 +187,9 @@ def _views(
 ) -> dict[str, View]:
     """Of every analysis. One that is not reported is shown by its difference."""
     ci_prob = probability("ci_prob", report.get("ci_prob", 0.95))
-    measures = dict.fromkeys(reported, DIFFERENCE) | _reported_measures(
-        plan, studies, reported, report
-    )
+    measures = _reported_measures(plan, studies, reported, report.get("measure", DIFFERENCE))
+    for name in reported:
+        _check_arms(report, studies[name])
     scales = {name: (describe(studies[name]), measure) for name, measure in measures.items()}
     margins = on_scale("threshold", report.get("threshold"), scales)
     for name, ends in on_scale("xlim", report.get("xlim"), scales).items():
@@ -208,10 +201,9 @@ def _views(
 
 
 def _reported_measures(
-    plan: Plan, studies: Mapping[str, Study], reported: list[str], report: Arguments
+    plan: Plan, studies: Mapping[str, Study], reported: list[str], given: Any
 ) -> dict[str, str]:
     """As in `write_report`, an analysis that lacks a measure which others have keeps its own."""
-    given: Any = report.get("measure", DIFFERENCE)
     measures, refusals = {}, []
     is_table = isinstance(given, dict)
     wanted = table_of("measure", given, reported) if is_table else dict.fromkeys(reported, given)
@@ -224,9 +216,7 @@ def _reported_measures(
             refusals.append(error)
     if refusals and (is_table or not measures):
         raise refusals[0]
-    for name in reported:
-        _check_arms(report, studies[name])
-    return measures
+    return dict.fromkeys(reported, DIFFERENCE) | measures
 
 
 def _check_arms(options: Arguments, study: Study) -> None:

@@ -6,8 +6,6 @@ which `cutbayes.plot_sensitivity` draws. All take `measure`, `treated`, `control
 a ratio. With several treated arms and no `treated`, the dataset has a first dimension, `treated`.
 """
 
-from cutbayes.sensitivity.censoring import censoring_path
-from cutbayes.sensitivity.missing import missing_path
 from cutbayes.sensitivity.paths import (
     borrowing_path,
     harmonization_path,
@@ -17,6 +15,7 @@ from cutbayes.sensitivity.paths import (
     sweep,
 )
 from cutbayes.sensitivity.tipping import tipping_point
+from cutbayes.sensitivity.unobserved import censoring_path, missing_path
 
 __all__ = [
     "borrowing_path",

@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit, ndtri
+from scipy.special import expit, logit
 
 from cutbayes.arguments import Array
 from cutbayes.frequentist.conditioned import Conditioned
@@ -15,7 +14,7 @@ from cutbayes.model.columns import over_periods
 from cutbayes.model.design import Design
 from cutbayes.model.distortion import departure_variance
 from cutbayes.model.glm import PINNED, solve
-from cutbayes.model.measures import MEASURES, Contrast
+from cutbayes.model.measures import Contrast
 from cutbayes.model.specification import NAMED_PRIORS, Primary
 from cutbayes.model.terms import DEPARTURE
 from cutbayes.results.base import Result
@@ -40,7 +39,7 @@ def moves_as_estimate(result: Result) -> bool:
 @one_blas_thread()
 def estimated_together(question: Question, studies: Sequence[Study], with_ends: bool) -> Array:
     """`intervals` by `estimate`, for each of some studies that differ only in their outcomes."""
-    result, pairs = question.result, question.comparisons.pairs
+    result, pairs = question.result, question.pairs
     model = estimable(result.model)
     designs = [Design.of(study, model) for study in studies]
     outcomes: dict[str, Any] = {
@@ -66,10 +65,10 @@ def posterior_skew(question: Question, estimate: Estimate) -> Array | float:
     """
     assert estimate.about is not None
     low, high = estimate.about["outcome_range"]
-    measure = MEASURES[question.measure].for_kind(estimate.about["outcome_kind"])
+    measure = question.scale.for_kind(estimate.about["outcome_kind"])
     if measure.needs != "arms" or np.isinf(low):
         return 0.0
-    pairs, z = question.comparisons.pairs, ndtri((1 + question.ci_prob) / 2)
+    pairs, z = question.pairs, question.z
     arms = [estimate.estimates("harmonized", arm, pairs) for arm in ("control", "treated")]
     means, errors = np.transpose([[arm.estimate[0], arm.se[0]] for arm in arms], (1, 2, 0))
     reach = np.multiply.outer([-z, z], errors)
@@ -101,38 +100,27 @@ class Response:
         result = question.result
         assert result.study is not None
         self.design = design = Design.of(result.study, estimable(result.model))
-        self.fit, self.pairs = design.adapted.effects.fit, question.comparisons.pairs
+        self.fit, self.pairs = design.adapted.effects.fit, question.pairs
         self.span = design.adapted.effects.regression.slices.get(DEPARTURE, slice(0))
         fraction = direct_method(result).fraction
-        estimator = Conditioned(
-            design, design.primary_fit, True, 1 if fraction is None else fraction
-        )
+        harmonized = 1 if fraction is None else fraction
+        estimator = Conditioned(design, design.primary_fit, True, harmonized)
         of_rows, _ = estimator.derivatives(Contrast(question.measure, self.pairs))
-        self.gradient = np.nan_to_num(of_rows.gradient)
+        held = self._information(PINNED)
+        loadings = solve(held, np.nan_to_num(of_rows.gradient).mT).mT
+        carried = over_periods(self.fit.glm.predictor(loadings) * self.fit.working_weights[:, None])
+        external = design.patients.by_row(carried)[..., design.patients.n_arms :, :]
+        self._slopes = -external.reshape(*external.shape[:2], -1)  # h: (cause, effect, departure)
+        if self.span.stop:
+            columns = self._information(0)[..., self.span]
+            self._net = columns[:, self.span] - columns.mT @ solve(held, columns)  # N
+            self._undistorted = self._departures(np.zeros(self._slopes.shape[-1]))
 
     def _information(self, precision: float) -> Array:
         """Of all the coefficients, with this prior precision on the departures."""
         ridge = self.fit.glm.ridge.copy()
         ridge[:, self.span] = precision
         return replace(self.fit.glm, ridge=ridge).information(self.fit.working_weights)
-
-    @cached_property
-    def _held(self) -> Array:
-        return self._information(PINNED)
-
-    @cached_property
-    def _slopes(self) -> Array:
-        """h: (cause, effect, source and row)."""
-        patients, loadings = self.design.patients, solve(self._held, self.gradient.mT).mT
-        carried = over_periods(self.fit.glm.predictor(loadings) * self.fit.working_weights[:, None])
-        external = patients.by_row(carried)[..., patients.n_arms :, :]
-        return -external.reshape(*external.shape[:2], -1)
-
-    @cached_property
-    def _net(self) -> Array:
-        """N."""
-        columns = self._information(0)[..., self.span]
-        return columns[:, self.span] - columns.mT @ solve(self._held, columns)
 
     def _departures(self, shift: Array) -> tuple[Array, Array]:
         """u and ``(N + R)⁻¹``, after the distortion ``shift = e x``."""
@@ -158,7 +146,3 @@ class Response:
             moved += np.vecdot(slopes, (after - before)[:, None])
             variance = np.vecdot(slopes @ (cov - was), slopes)
         return np.sum([moved, variance], axis=1).reshape(2, len(self.pairs), -1)
-
-    @cached_property
-    def _undistorted(self) -> tuple[Array, Array]:
-        return self._departures(np.zeros(self._slopes.shape[-1]))

@@ -14,12 +14,13 @@ import xarray as xr
 from cutbayes.arguments import child_seed, number, numbers_in, positive, whole
 from cutbayes.errors import InputError
 from cutbayes.model.measures import DIFFERENCE
+from cutbayes.model.specification import Specification
 from cutbayes.results.base import Arms, Result
 from cutbayes.results.estimate import Estimate
 from cutbayes.results.posterior import CutFit
-from cutbayes.sensitivity.question import COLUMNS, Question, require_fit
-from cutbayes.study.records import without_source
-from cutbayes.workflow.repeating import at_fractions, repeat
+from cutbayes.sensitivity.question import COLUMNS, Question, require_patients
+from cutbayes.study.records import Study, without_source
+from cutbayes.workflow.repeating import at_fractions, refittable, repeat
 
 MOST_REFITS = 10_000
 STREAM = 100  # of random numbers, apart from those of the fit itself
@@ -41,7 +42,7 @@ def harmonization_path(
     At 0 the external controls may move the overall effect. An estimate is computed again at each
     fraction. For a fit, means and quantiles are interpolated between Analyst 2 and the cut.
     """
-    question = Question.of(result, measure, treated, control, ci_prob, threshold)
+    question = Question(result, measure, treated, control, ci_prob, threshold)
     fractions = numbers_in("fractions", fractions, number, 0, 1)
     coords, across = {"fraction": fractions}, "degrees of harmonization"
     if isinstance(result, Estimate):
@@ -62,8 +63,8 @@ def borrowing_path(
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Refit with `power_prior` from 0, the trial alone, to 1, full borrowing."""
-    _, model = require_fit(fit, "borrowing_path", external=True)
-    question = Question.of(fit, measure, treated, control, ci_prob, threshold)
+    _, model = _require_fit(fit, "borrowing_path", external=True)
+    question = Question(fit, measure, treated, control, ci_prob, threshold)
     powers = numbers_in("powers", powers, number, 0, 1)
     fits = (fit if p == model.power_prior else repeat(fit, power_prior=p) for p in powers)
     return question.refits({"power_prior": powers}, fits, "amounts of borrowing", progressbar)
@@ -81,8 +82,8 @@ def prior_path(
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Refit both analysts with every prior scale multiplied by each factor."""
-    _, model = require_fit(fit, "prior_path")
-    question = Question.of(fit, measure, treated, control, ci_prob, threshold)
+    _, model = _require_fit(fit, "prior_path")
+    question = Question(fit, measure, treated, control, ci_prob, threshold)
     factors = numbers_in("factors", factors, positive)
     fits = (fit if f == 1 else repeat(fit, priors=model.priors.scaled(f)) for f in factors)
     return question.refits({"prior_scale": factors}, fits, "prior scales", progressbar)
@@ -103,8 +104,8 @@ def prevalence_uncertainty(
 
     The result also holds each sample's `prevalence`.
     """
-    study, model = require_fit(fit, "prevalence_uncertainty")
-    question = Question.of(fit, measure, treated, control, ci_prob, threshold)
+    study, model = _require_fit(fit, "prevalence_uncertainty")
+    question = Question(fit, measure, treated, control, ci_prob, threshold)
     if study.records.overlapping:
         raise InputError(
             "prevalence_uncertainty varies the subgroups' shares, which for overlapping or smooth "
@@ -134,8 +135,8 @@ def leave_one_source_out(
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Refit without each external source in turn. "(none)" is the fit itself."""
-    study, _ = require_fit(fit, "leave_one_source_out", external=True)
-    question = Question.of(fit, measure, treated, control, ci_prob, threshold)
+    study, _ = _require_fit(fit, "leave_one_source_out", external=True)
+    question = Question(fit, measure, treated, control, ci_prob, threshold)
     if len(study.sources) == 1:
         fits = (repeat(fit, power_prior=0) for _ in study.sources)
     else:
@@ -162,7 +163,7 @@ def sweep(
     """
     from cutbayes.workflow.custom_models import cut_again  # which imports PyMC
 
-    question = Question.of(fit, measure, treated, control, ci_prob, threshold)
+    question = Question(fit, measure, treated, control, ci_prob, threshold)
     if not (isinstance(fit, CutFit) and (pair := fit.models)):
         raise InputError(
             "sweep needs a result of cut_models from this process: a saved fit holds no models."
@@ -180,3 +181,14 @@ def sweep(
         dim = f"{name}_value" if name in ("treated", "subgroup", "flagged", *COLUMNS) else name
         coords[dim] = range(len(given)) if any(np.asarray(v).ndim for v in given) else given
     return question.refits(coords, fits, f"values of {', '.join(options)}", progressbar)
+
+
+def _require_fit(result: object, name: str, external: bool = False) -> tuple[Study, Specification]:
+    if not isinstance(result, Result) or result.kind != "fit":
+        raise InputError(
+            f"{name} needs a result of fit. For your own models, use sensitivity.sweep."
+        )
+    study = require_patients(result, name)
+    if external and not study.sources:
+        raise InputError(f"{name} concerns external controls, and this study has none.")
+    return study, refittable(result)

@@ -2,84 +2,65 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtri
 
 from cutbayes.arguments import Array, number
 from cutbayes.errors import InputError, warn
 from cutbayes.labels import OVERALL
 from cutbayes.model.measures import MEASURES
-from cutbayes.model.specification import Specification
 from cutbayes.progress import PATIENCE, Progress
-from cutbayes.results.base import Arms, Comparisons, Result, interval_table, require_result
+from cutbayes.results.base import Arms, Result, interval_table, require_result
 from cutbayes.results.comparison import reading_of
 from cutbayes.results.estimate import Estimate
 from cutbayes.results.words import Words
 from cutbayes.study.records import Study
-from cutbayes.workflow.repeating import refittable
 
 COLUMNS = ("estimate", "lower", "upper")
 Coords = Mapping[str, Sequence[object]]
 
 
-@dataclass(frozen=True, eq=False)
 class Question:
-    """Where the intervals of one measure, between some arms, lie against a threshold."""
+    """Where the intervals of one measure, between some arms, lie against a threshold.
 
-    result: Result
-    measure: str
-    treated: Arms
-    control: Arms
-    ci_prob: float
-    threshold: float
+    Bad arguments are refused here, before anything is refitted.
+    """
 
-    @classmethod
-    def of(
-        cls,
-        result: object,
+    def __init__(
+        self,
+        result: Result,
         measure: str,
         treated: Arms,
         control: Arms,
         ci_prob: float,
         threshold: float | None,
-    ) -> Self:
-        """Bad arguments are refused here, before anything is refitted."""
-        checked = require_result(result)
-        interval_table(checked, None, ci_prob, measure, treated=treated, control=control)
-        threshold = MEASURES[measure].null if threshold is None else number("threshold", threshold)
-        if MEASURES[measure].is_ratio and threshold <= 0:
+    ) -> None:
+        self.result, self.measure, self.ci_prob = require_result(result), measure, ci_prob
+        self.options: dict[str, Any] = {"measure": measure, "treated": treated, "control": control}
+        interval_table(result, None, ci_prob, **self.options)
+        self.scale = MEASURES[measure]
+        self.threshold = self.scale.null if threshold is None else number("threshold", threshold)
+        if self.scale.is_ratio and self.threshold <= 0:
             raise InputError(f"A ratio is never {threshold:g}. Its threshold of no effect is 1.")
-        return cls(checked, measure, treated, control, ci_prob, threshold)
-
-    @property
-    def options(self) -> dict[str, Any]:
-        """Those of `summary`."""
-        return {name: getattr(self, name) for name in ("measure", "treated", "control", "ci_prob")}
-
-    @cached_property
-    def comparisons(self) -> Comparisons:
-        return self.result.comparisons(self.treated, self.control)
+        self.z = ndtri((1 + ci_prob) / 2)
+        comparisons = result.comparisons(treated, control)
+        self.pairs, self.names = comparisons.pairs, comparisons.names  # names only if several
+        self.words = Words(result.about, self.pairs[0] if len(self.pairs) == 1 else None)
+        self.arms = [self.words.arms[treated] for _, treated in self.pairs]  # as in a sentence
 
     def intervals(self, result: Result, analysis: str | None = None) -> Array:
         """(estimate and ends, comparison, row and overall). A ratio is its logarithm."""
-        table = interval_table(result, analysis, **self.options)
+        table = interval_table(result, analysis, self.ci_prob, **self.options)
         with np.errstate(divide="ignore"):
-            values = MEASURES[self.measure].scaled(table.to_numpy().T)
-        return values.reshape(len(COLUMNS), len(self.comparisons.pairs), -1)
+            values = self.scale.scaled(table.to_numpy().T)
+        return values.reshape(len(COLUMNS), len(self.pairs), -1)
 
-    @cached_property
-    def words(self) -> Words:
-        pairs = self.comparisons.pairs
-        return Words(self.result.about, pairs[0] if len(pairs) == 1 else None)
-
-    @property
-    def arms(self) -> list[str]:
-        """The treated arm of each comparison, as a sentence calls it."""
-        return [self.words.arms[arm] for _, arm in self.comparisons.pairs]
+    def margins(self, intervals: Array) -> Array:
+        """Their ends, less the threshold."""
+        return intervals[1:] - self.scale.scaled(np.array(self.threshold))
 
     def of_each(
         self, results: Iterator[Result], count: int, progressbar: bool
@@ -109,14 +90,14 @@ class Question:
         self, coords: Coords, intervals: Sequence[Array], across: str, **others: Array
     ) -> xr.Dataset:
         """From the `intervals` at each point. `others` are (point, comparison, row and overall)."""
-        values = MEASURES[self.measure].unscaled(np.stack(intervals, axis=1))
+        values = self.scale.unscaled(np.stack(intervals, axis=1))
         shape = (len(self.arms), *map(len, coords.values()), -1)
         variables = {
             name: array.swapaxes(0, 1).reshape(shape)
             for name, array in (dict(zip(COLUMNS, values, strict=True)) | others).items()
         }
         data = self.dataset(variables, coords, [*self.result.subgroups, OVERALL])
-        named = data.assign_coords(treated=self.arms) if self.comparisons.names else data
+        named = data.assign_coords(treated=self.arms) if self.names else data
         reading = reading_of(named.to_dataframe(), across, self.threshold, self.words)
         return data.assign_attrs(reading=reading)
 
@@ -129,11 +110,10 @@ class Question:
         )
         if (labels := list(map(self.words, rows))) != rows:
             data = data.assign_coords(label=("subgroup", labels))
-        if self.comparisons.names is None:
-            data = data.squeeze("treated")
-        else:
-            data = data.assign_coords(treated=list(self.comparisons.names))
-        control = self.words.arms[self.comparisons.pairs[0][0]]
+        data = (
+            data.assign_coords(treated=list(self.names)) if self.names else data.squeeze("treated")
+        )
+        control = self.words.arms[self.pairs[0][0]]
         return data.assign_attrs(
             ci_prob=self.ci_prob,
             threshold=self.threshold,
@@ -149,17 +129,6 @@ def require_patients(result: Result, name: str) -> Study:
             f"{name} refits, so it needs the patients: use load_fit(path, study=study)."
         )
     return result.study
-
-
-def require_fit(result: object, name: str, external: bool = False) -> tuple[Study, Specification]:
-    if not isinstance(result, Result) or result.kind != "fit":
-        raise InputError(
-            f"{name} needs a result of fit. For your own models, use sensitivity.sweep."
-        )
-    study = require_patients(result, name)
-    if external and not study.sources:
-        raise InputError(f"{name} concerns external controls, and this study has none.")
-    return study, refittable(result)
 
 
 def warn_of_sampling(flagged: Sequence[str]) -> None:

@@ -9,20 +9,16 @@ from typing import NamedTuple, cast
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtri
 
 from cutbayes.arguments import Array, choice
 from cutbayes.errors import CutBayesError, InputError, rounded
 from cutbayes.io.table import as_values
 from cutbayes.labels import label_of
-from cutbayes.model.measures import DIFFERENCE, MEASURES
+from cutbayes.model.measures import DIFFERENCE
 from cutbayes.progress import PATIENCE, Progress
 from cutbayes.results.base import Arms, Result
 from cutbayes.results.estimate import Estimate
-from cutbayes.sensitivity.counterpart import (
-    Response,
-    posterior_skew,
-)
+from cutbayes.sensitivity.counterpart import Response, posterior_skew
 from cutbayes.sensitivity.question import Question, require_patients, warn_of_sampling
 from cutbayes.sensitivity.zeros import FIRST, guided_zero, nearest_zero
 from cutbayes.workflow.repeating import (
@@ -91,7 +87,7 @@ def tipping_point(
         no distortion gets there; the `end` that moves; the departure from the other subgroups that
         the data show, `observed`, with `observed_se`; and a sentence, `reading`.
     """
-    question = Question.of(result, measure, treated, control, ci_prob, threshold)
+    question = Question(result, measure, treated, control, ci_prob, threshold)
     if not _varies_distortion(result):
         raise InputError(
             "tipping_point varies distortion=, so it needs fit or estimate, with external "
@@ -161,26 +157,26 @@ class _Search:
 
     def _ends_of(self, result: Result) -> Array:
         """(end, comparison, row and overall)."""
-        threshold = MEASURES[self.question.measure].scaled(np.array(self.question.threshold))
-        return self.question.intervals(result)[1:] - threshold
+        return self.question.margins(self.question.intervals(result))
 
     def _distortion(self, row: str, extra: float) -> dict[str, float]:
         return {**self.known.to_dict(), row: self.known[row] + extra}
 
-    def _share_of(self, other: Result, analysis: str) -> Array:
-        """The share of another analysis's movement that the result makes.
+    def _share_of(self, analysis: str) -> Array:
+        """The share that the result makes of the movement of one of `estimate`'s analyses.
 
         A prior that shrinks a row toward the overall effect damps its movement as it does the
         variance of their difference.
         """
 
         def variance(each: Result, name: str) -> Array:
-            measure, pairs = self.question.measure, self.question.comparisons.pairs
+            measure, pairs = self.question.measure, self.question.pairs
             covs = [each.moments(name, measure, [pair])[1] for pair in pairs]
             return np.array([np.diag(cov) - 2 * cov[-1] + cov[-1, -1] for cov in covs])
 
         own = variance(self.result, self.result.analyses[0])
-        return np.nan_to_num(own / np.maximum(variance(other, analysis), 1e-300), nan=1).clip(0, 1)
+        other = np.maximum(variance(self._estimate, analysis), 1e-300)
+        return np.nan_to_num(own / other, nan=1).clip(0, 1)
 
     @cached_property
     def _estimate(self) -> Estimate:
@@ -197,7 +193,7 @@ class _Search:
         has_other_prior = result.kind == "cut_models" or (
             result.model.shrinkage != estimate.model.shrinkage
         )
-        share = self._share_of(estimate, estimate.analyses[0]) if has_other_prior else 1.0
+        share = self._share_of(estimate.analyses[0]) if has_other_prior else 1.0
         return self._like_result(estimate), share
 
     @cached_property
@@ -205,13 +201,13 @@ class _Search:
         """With the share of it that the result makes."""
         share = np.ones(self.start.shape[1:])
         if self.result.model.shrinkage or self.result.kind == "cut_models":
-            share = self._share_of(self._estimate, self._estimate.unshrunk)
+            share = self._share_of(self._estimate.unshrunk)
         return Response(self.question), share
 
     def _sketched(self, row: str, extra: float) -> Array:
         response, share = self._response
         move, variance = share * response.change(self.result.subgroups.index(row), extra)
-        z, half = ndtri((1 + self.question.ci_prob) / 2), (self.start[1] - self.start[0]) / 2
+        z, half = self.question.z, (self.start[1] - self.start[0]) / 2
         widening = np.sqrt(np.maximum(half**2 + z**2 * variance, 0)) - half
         return self.start + move + np.array([-widening, widening])
 
@@ -238,7 +234,7 @@ class _Search:
         grid, lines = self._grid(row, observed, se), []
         for pair, arm in enumerate(self.question.arms):
             name = f"“{self.question.words(row)}”"
-            if self.question.comparisons.names:
+            if self.question.names:
                 name += f" with {arm}"
             at = (slice(None), pair, self.result.subgroups.index(row))
             extra, ends, gives_way = math.nan, self.start[at], None
@@ -278,13 +274,12 @@ class _Search:
     def _curves(self, row: str) -> _Curves:
         approximated = cache(partial(self._approximated, row))
         refitted = approximated if self.is_estimate else cache(partial(self._refitted, row))
+        truth = refitted if self.refit else approximated
         if not can_estimate(self.result):
-            only = refitted if self.refit else approximated
-            return _Curves(only, only, only)
-        sketched = cache(partial(self._sketched, row))
-        if self.result.model.is_papers:
-            sketched = approximated
-        return _Curves(sketched, approximated, refitted if self.refit else approximated)
+            return _Curves(truth, truth, truth)
+        is_papers = self.result.model.is_papers
+        sketched = approximated if is_papers else cache(partial(self._sketched, row))
+        return _Curves(sketched, approximated if self.refit else sketched, truth)
 
     def _solve(self, curves: _Curves, at: tuple, grid: Array) -> float:
         lower, upper = start = self.start[at]
@@ -297,29 +292,28 @@ class _Search:
             return float(-ends[1] if upper < 0 else np.maximum(ends[0], -ends[1]))
 
         sketch, guide, truth = (partial(margin, curve) for curve in curves)
-        if curves.sketch is not curves.guide and self.result.model.gives_way:
+        if can_estimate(self.result) and self.result.model.gives_way:
             share = self._response[1][at[1:]]
             heights = np.sign(sketch(0.0)) * np.array([sketch(x) for x in (0.0, *grid)])
             if share * heights.min() > DOUBT * np.ptp(heights):
                 return math.nan
-        if not self.refit:
-            guide, tolerance = sketch, (upper - lower) * ROUGH
-        else:
-            tolerance = (upper - lower) * EXACT if self.is_estimate else self._noise[at[1:]]
-        if curves.truth is (curves.guide if self.refit else curves.sketch):
+        tolerance = self._tolerance[at[1:]]
+        if curves.truth is curves.guide:
             extra, tips = nearest_zero(truth, grid, tolerance)
         else:
             extra, tips = guided_zero(truth, guide, grid, tolerance)
         return extra if tips else math.nan
 
     @cached_property
-    def _noise(self) -> Array:
-        """The Monte Carlo error of an end, (comparison, row and overall)."""
+    def _tolerance(self) -> Array:
+        """Of an end, (comparison, row and overall): for a refit, its Monte Carlo error."""
         question, width = self.question, self.start[1] - self.start[0]
+        if self.is_estimate or not self.refit:
+            return width * (EXACT if self.refit else ROUGH)
         if isinstance(self.result, Estimate):  # a normal's 2.5% point has an error of 2.7 sd/√n
             return width * 0.7 / math.sqrt(self.result.method.n_bootstrap)
-        table = self.result.summary(self.result.analyses[0], **question.options)
-        unit = table["lower"] if MEASURES[question.measure].is_ratio else 1.0
+        table = self.result.summary(ci_prob=question.ci_prob, **question.options)
+        unit = table["lower"] if question.scale.is_ratio else 1.0
         return (table["mcse_lower"] / unit).to_numpy().reshape(width.shape)
 
     def _sentence(self, name: str, extra: float) -> str:

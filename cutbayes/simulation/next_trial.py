@@ -115,9 +115,9 @@ def next_trial(
             # A ratio of the averaged arms is not quite the average of the rows' ratios.
             gap = measure.scaled(measure.of(means)) - measure.scaled(measure.of(arms)) @ shares
             effect = effects @ shares + gap
-            # By the delta method: the change in a mean for one unit of the measure's scale.
-            unit = {"ratio": means, "odds_ratio": means * (1 - means)}.get(rule.measure, 1.0)
-            variance = (shares @ of_patient / unit**2) @ (1 / allocation)
+            # The delta method. A small imaginary step gives the measure's slope in each arm's mean.
+            stepped = measure.scaled(measure.of(means[..., None, :] + 1e-100j * np.eye(2)))
+            variance = (shares @ of_patient * (1e100 * stepped.imag) ** 2) @ (1 / allocation)
         chance = _power(rule, effect, np.sqrt(variance / worth.patients), worth.degrees)
         rows[name] = (chance.mean(), 1.0 if name == OVERALL else weights.sum(), mean_error(chance))
     index = pd.Index(list(rows), name="subgroup")

@@ -10,6 +10,7 @@ from cutbayes.arguments import Array, child_seed
 from cutbayes.errors import muted
 from cutbayes.frequentist.influence import with_average
 from cutbayes.labels import OVERALL
+from cutbayes.model.measures import DIFFERENCE
 from cutbayes.simulation.methods import Evaluation, Resolved, Rule
 from cutbayes.simulation.trials import Trials, TrialSource
 from cutbayes.threads import one_blas_thread
@@ -116,7 +117,7 @@ class Task:
         measure, truth = rule.measure_in(trials.template), trials.effect
         if measure.needs == "curves":
             truth = measure.of(self.source.true_curves)
-        elif measure.is_ratio:
+        elif rule.measure != DIFFERENCE:
             truth = measure.of(np.column_stack([trials.control_mean, trials.control_mean + truth]))
         beyond = rule.margin(ends).min(axis=0)
         false = ((beyond[..., :-1] > 0) & (rule.margin(truth) <= 0)).any(axis=-1, keepdims=True)

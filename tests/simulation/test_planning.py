@@ -12,6 +12,8 @@ from statsmodels.stats.power import TTestIndPower
 
 import cutbayes as cb
 from benchmarks.designs import overlapping
+from cutbayes.families import Binary
+from cutbayes.model.measures import MEASURES, Measure
 from cutbayes.results.about import describe
 from cutbayes.simulation.checkpoint import Checkpoint
 from cutbayes.simulation.sizing import _reading
@@ -78,6 +80,21 @@ def test_a_size_for_an_odds_ratio_with_a_margin():
     exact = 2 * stats.norm.ppf([0.975, 0.8]).sum() ** 2 * (1 / 0.24 + 1 / 0.21) / gap**2
     assert_within(result["n"], exact, result["mcse_n"])
     assert_within(result["type_one_error"], 0.025, result["mcse_type_one_error"])
+
+
+def test_a_new_measure_is_planned_for_on_its_own_scale(monkeypatch):
+    """Percentage points are the difference in another unit, so the same margin judges alike."""
+    monkeypatch.setitem(MEASURES, "points", Measure(lambda a: 100 * (a[..., 1] - a[..., 0])))
+    monkeypatch.setattr(Binary, "measures", (*Binary.measures, "points"))
+    planned = studies.scenario("binary", effect=[0.1, 0.2, 0.3])
+    result = cb.estimate(planned.draw(1))
+    rules = cb.Rule(0.8, 0.15), cb.Rule(0.8, 15, measure="points")
+    options = {"methods": "adaptive", "n_sim": 50} | QUIET
+    difference, points = (cb.simulate(planned, rule=rule, **options) for rule in rules)
+    xr.testing.assert_allclose(points, difference)
+    difference, points = (cb.next_trial(result, n=400, rule=rule) for rule in rules)
+    # The two take the arms' variances at slightly different means.
+    assert_within(points["prob_success"], difference["prob_success"], difference["mcse"])
 
 
 def test_the_log_rank_test_has_the_power_at_its_size():
