@@ -66,6 +66,24 @@ def test_a_population_keeps_the_outcome_and_other_rows_lose_its_label(plan):
     assert reading.read_plan(other).analyses["Second"].study["labels"] == {"sex": "Sex"}
 
 
+def test_the_order_of_visits_passes_to_an_analysis(plan, tmp_path):
+    patients = pd.read_csv(tmp_path / "trial.csv").reset_index(names="id")
+    order = ["early", "midway", "final"]
+    visits = zip(order, ("age", "weight", "t"), strict=True)
+    rows = pd.concat(patients.assign(when=name, score=patients[column]) for name, column in visits)
+    rows.to_csv(tmp_path / "trial.csv", index=False)
+    study = 'family = "continuous"\noutcome = "score"\nid = "id"\nvisit = "when"\nat = "final"\n'
+    result = cb.run_plan(plan(f"{study}categorical.when = {order}", ""))["Second"]
+    assert result.study.visits == tuple(order)
+
+
+def test_a_stratum_keeps_its_cuts_when_it_is_no_longer_a_factor(plan, tmp_path):
+    path = plan(BINARY + 'strata = ["age"]\ncuts = { age = [50] }', 'study.factors = ["dead"]')
+    path.write_text(path.read_text().replace('factors = ["sex"]', 'factors = ["age"]'))
+    strata = cb.run_plan(path)["Second"].study.records.strata
+    assert strata.tolist() == (pd.read_csv(tmp_path / "trial.csv")["age"] >= 50).tolist()
+
+
 def test_tables_add_up(plan):
     shared = BINARY + 'labels = { sex = "Sex" }\ncuts = { age = [50] }\ncategorical.sex = [1, 0]'
     path = plan(

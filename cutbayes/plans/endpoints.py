@@ -94,10 +94,11 @@ def _without_dropped_columns(shared: Arguments, changes: Arguments) -> Arguments
         unsmoothed |= named(shared, "smooth") - named(changes, "factors")
     kept = without(kept, "smooth", unsmoothed)
     used = kept | changes
+    may_be_cut = named(used, *GROUPINGS, "strata") - named(changes, "smooth")
+    may_have_levels = named(used, *GROUPINGS, "covariates", "visit")
     lapsed = {
-        "cuts": named(shared, "cuts") - named(used, *GROUPINGS, "strata")
-        | named(changes, "smooth"),
-        "categorical": named(shared, "categorical") - named(used, "covariates", *GROUPINGS),
+        "cuts": named(shared, "cuts") - may_be_cut,
+        "categorical": named(shared, "categorical") - may_have_levels,
         "splines": named(shared, *ROLES) - named(used, *ROLES),
     }
     for key, names in lapsed.items():

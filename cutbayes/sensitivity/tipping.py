@@ -39,7 +39,7 @@ SCANNED = np.array([-1000, -2, 2, 1000, 0, -1, 1, -3.5, 3.5, -7, 7, -20, 20])
 FURTHEST_DEPARTURE = 20
 # A row is let go if its sketch, unshrunk, stays from the threshold by this multiple of its whole
 # movement. On a dozen studies it fell short by 0.4 at worst, in a ratio, and mostly by under 0.1.
-DOUBT = 0.75
+SKETCH_ERROR = 0.75
 # How near the threshold an end is put, as a share of the interval's width.
 EXACT, ROUGH = 1e-7, 2e-3
 Ends = Callable[[float], Array]
@@ -295,7 +295,7 @@ class _Search:
         if can_estimate(self.result) and self.result.model.gives_way:
             share = self._response[1][at[1:]]
             heights = np.sign(sketch(0.0)) * np.array([sketch(x) for x in (0.0, *grid)])
-            if share * heights.min() > DOUBT * np.ptp(heights):
+            if share * heights.min() > SKETCH_ERROR * np.ptp(heights):
                 return math.nan
         tolerance = self._tolerance[at[1:]]
         if curves.truth is curves.guide:

@@ -1,7 +1,6 @@
 """`next_trial`: the chance that a new trial succeeds, given a fit."""
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -101,7 +100,8 @@ def next_trial(
     arms = _arms(shrunken, study, rule.measure, effects, cells)
     calendar = {"censoring_rate": censoring_rate, "accrual": accrual, "follow_up": follow_up}
     of_patient = _of_patient(fit, study, rule.measure, arms, cells, calendar)
-    allocation, worth = np.array([1 - share_treated, share_treated]), _worth(whole_study, n)
+    allocation = np.array([1 - share_treated, share_treated])
+    size, degrees = _effective_size(whole_study, n)
     rows = {}
     for name, labels in (unions | {OVERALL: list(fit.subgroups)}).items():
         weights = fit.prevalence.where(fit.prevalence.index.isin(labels), 0.0)
@@ -118,7 +118,7 @@ def next_trial(
             # The delta method. A small imaginary step gives the measure's slope in each arm's mean.
             stepped = measure.scaled(measure.of(means[..., None, :] + 1e-100j * np.eye(2)))
             variance = (shares @ of_patient * (1e100 * stepped.imag) ** 2) @ (1 / allocation)
-        chance = _power(rule, effect, np.sqrt(variance / worth.patients), worth.degrees)
+        chance = _power(rule, effect, np.sqrt(variance / size), degrees)
         rows[name] = (chance.mean(), 1.0 if name == OVERALL else weights.sum(), mean_error(chance))
     index = pd.Index(list(rows), name="subgroup")
     table = pd.DataFrame(list(rows.values()), index, ["prob_success", "share", "mcse"])
@@ -193,15 +193,10 @@ def _arms(result: Result, study: Study, measure: str, effects: Array, cells: Arr
     return np.stack([control, control + effects], axis=-1)
 
 
-class _Worth(NamedTuple):
-    patients: float
-    degrees: float
-
-
-def _worth(study: Study, n: int) -> _Worth:
-    """Of a new trial of n, in independent patients who all have an outcome."""
+def _effective_size(study: Study, n: int) -> tuple[float, float]:
+    """Of a new trial of n, in independent patients with outcomes, and its degrees of freedom."""
     if not (study.cluster or study.visits):
-        return _Worth(n, n - 2)
+        return n, n - 2
 
     def variance_of_one(each: Study) -> float:
         design = Design.of(each, Specification())
@@ -214,9 +209,9 @@ def _worth(study: Study, n: int) -> _Worth:
     # A design effect below 1 is chance, unless the arms are compared within clusters.
     cost = variance_of_one(study) / variance_of_one(plain)
     if trial.cluster is None:
-        return _Worth(n / max(cost, 1), n * trial.has_outcome.mean() - 2)
+        return n / max(cost, 1), n * trial.has_outcome.mean() - 2
     clusters = n * len(np.unique(trial.cluster)) / len(trial.cluster)
-    return _Worth(n / (cost if arms_share_clusters(trial) else max(cost, 1)), max(clusters - 2, 1))
+    return n / (cost if arms_share_clusters(trial) else max(cost, 1)), max(clusters - 2, 1)
 
 
 def _of_patient(

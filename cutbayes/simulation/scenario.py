@@ -236,10 +236,9 @@ def _with_dependence(population: Population, scenario: Scenario) -> Population:
 
 def _template(scenario: Scenario, profiles: Profiles | None) -> Study:
     """A study with the scenario's labels, and no patients."""
-    levels = scenario.levels
-    if levels is None and scenario.control_shares is not None:
-        levels = range(1, np.size(scenario.control_shares) + 1)
-    family = make_family(vars(scenario) | {"levels": levels})
+    shares = scenario.control_shares
+    numbered = {} if shares is None else {"levels": range(1, np.size(shares) + 1)}
+    family = make_family(vars(scenario), numbered)
     nobody = np.zeros(0, dtype=int)
     if profiles:
         labels, factors = profiles.rows, tuple(f.take(nobody) for f in profiles.factors)

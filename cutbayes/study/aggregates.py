@@ -104,9 +104,7 @@ def study_from_summary(
 def with_published(study: Study, name: str, source: Source, code: int) -> Study:
     """Add stand-in patients with a table's statistics, as the source numbered `code`."""
     if _needs_patients(type(study.outcome_family)):
-        advice = (
-            "Give a table of counts by level as an ordinary source, with a row for each patient"
-        )
+        advice = "Give the table as an ordinary source, with a row for each patient"
         reason = _TOTALS_LACK.get(study.outcome_family.outcome_kind, advice)
         raise InputError(f"Aggregates serves binary and continuous outcomes. {reason}.")
     if (records := study.records).overlapping:

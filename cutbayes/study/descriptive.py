@@ -69,15 +69,12 @@ def baseline(study: Study) -> pd.DataFrame:
             n = counts.loc[label].to_numpy()
             parts[factor.name, label] = {"n": n, "mean": n / total(), "sd": np.nan}
     for covariate in (c for c in (*numbers, *records.covariates) if not isinstance(c, Gaps)):
-        name, known = covariate.name, covariate.known
+        name, known = covariate.name, True if covariate.known is None else covariate.known
         for level, members in zip(covariate.levels or (), covariate.indicators, strict=True):
             n = np.where(study.is_published, 0, total(members))
             parts[name, f"{name}: {level}"] = {"n": n, "mean": n / sizes, "sd": np.nan}
         if covariate.levels is None:
-            values = (
-                covariate.values if known is None else np.where(known, covariate.values, np.nan)
-            )
-            parts[name, ""] = _mean_and_sd(values, total)
+            parts[name, ""] = _mean_and_sd(np.where(known, covariate.values, np.nan), total)
     cells = [(*part, *group) for part in parts for group in groups]
     index = pd.MultiIndex.from_tuples(cells, names=["variable", "level", "source", "arm"])
     return pd.concat(map(pd.DataFrame, parts.values())).astype({"n": int}).set_axis(index)

@@ -40,7 +40,7 @@ class Subgroups:
         self._names, self._cuts = names, cuts
         self._columns = [_grouped(trial, name, cuts) for name in names]
         for name, column in zip(names, self._columns, strict=True):
-            (_refuse_empty_bins if name in cuts else _refuse_continuous)(column)
+            _require_groups(column, is_cut=name in cuts)
         codes, self._levels = zip(*map(levels, self._columns), strict=True)
         cells, index = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
         if len(cells) > MAX_SUBGROUPS:
@@ -92,7 +92,7 @@ class Smooth:
         decimals = max(0, 1 - int(np.floor(np.log10(np.diff(self.knots).min()))))
         peaks = (round(peak, decimals) + 0.0 for peak in self.knots)
         labels = (f"at {np.format_float_positional(peak, trim='-')}" for peak in peaks)
-        self.levels = (*labels, *[MISSING] * (len(known) < len(self.of_trial)))
+        self.levels = (*labels, MISSING) if len(known) < len(self.of_trial) else tuple(labels)
         self.missing = np.array(self.levels) == MISSING
 
     def match(self, table: Table) -> tuple[Array, Array, str]:
@@ -184,17 +184,13 @@ def _grouped(table: Table, name: str, cuts: Cuts, role: str = "subgroup") -> Col
     return replace(column, values=bins, value_labels={})
 
 
-def _refuse_empty_bins(column: Column) -> None:
-    counts = column.values.value_counts(sort=False)
-    if empty := list(counts.index[counts == 0]):
+def _require_groups(column: Column, is_cut: bool) -> None:
+    values = column.distinct[1]
+    if is_cut and (empty := [name for name in column.values.cat.categories if name not in values]):
         raise InputError(
             f"{column.place}: no trial patient is {listing(empty)}. Check the units of cuts=."
         )
-
-
-def _refuse_continuous(column: Column) -> None:
-    values = column.distinct[1]
-    if len(values) > MAX_SUBGROUPS or len(values) > max(len(column.rows) / 2, 4):
+    if not is_cut and len(values) > min(MAX_SUBGROUPS, max(len(column.rows) / 2, 4)):
         raise InputError(
             f"{column.place} has {len(values):,} different values among {len(column.rows):,} "
             "patients, so it looks like a continuous measurement or an identifier, not a subgroup. "

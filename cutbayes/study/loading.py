@@ -93,8 +93,8 @@ def load_study(
     factors : list of str
         Columns whose levels are overlapping subgroups, in place of `subgroup`.
     cuts : dict, optional
-        Limits that group a numeric subgroup or factor, as in ``{"age": [50, 65]}``. As a covariate
-        it stays a number.
+        Limits that group a numeric subgroup, factor or stratum, as in ``{"age": [50, 65]}``. As a
+        covariate it stays a number.
     smooth : list of str
         Numeric factors that are not cut. Their rows overlap, and peak at quantiles of the trial.
     strata : list of str

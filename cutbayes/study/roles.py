@@ -47,8 +47,8 @@ class Roles:
         self.entry = given["entry"]
         self.smooth = _names(given["smooth"])
         self.cuts = _checked_cuts(given["cuts"])
-        self.measured_factors = (*self.cuts, *self.smooth)
         self.subgroup = crossed or _joined(factors, self.smooth)
+        self.measured_factors = [n for n in (*self.cuts, *self.smooth) if n in self.subgroup]
         self.as_factors = not crossed
         self.strata = _names(given["strata"])
         self.splines = _names(given["splines"])
@@ -75,8 +75,10 @@ class Roles:
         for name, column in {"outcome": self.outcome, "arm": self.arm, **single}.items():
             if not isinstance(column, str | int) or column is True:
                 raise InputError(f"{name} must name one column, not {column!r}.")
-        if stray := [name for name in self.cuts if name not in self.subgroup]:
-            raise InputError(f"cuts names {listing(stray)}, which is not a subgroup or a factor.")
+        if stray := [name for name in self.cuts if name not in (*self.subgroup, *self.strata)]:
+            raise InputError(
+                f"cuts names {listing(stray)}, which is not a subgroup or a factor, nor a stratum."
+            )
         if both := [name for name in self.smooth if name in (*self.cuts, *self.categorical)]:
             raise InputError(f"smooth names {listing(both)}, which is also cut or categorical.")
         if taken := [name for name in self.strata if name in (self.outcome, self.arm, *self.time)]:
@@ -125,17 +127,14 @@ def _joined(names: tuple[str, ...], more: tuple[str, ...]) -> tuple[str, ...]:
     return names + tuple(name for name in more if name not in names)
 
 
-def make_family(given: Mapping[str, Any], pending: Mapping[str, object] | None = None) -> Family:
-    """From the arguments of `load_study` or a `Scenario`. One that it does not take is refused.
-
-    `pending` has placeholders for the options that the data will decide.
-    """
+def make_family(given: Mapping[str, Any], defaults: Mapping[str, object]) -> Family:
+    """From the arguments of `load_study` or a `Scenario`. One that it does not take is refused."""
     name = choice("family", given["family"], FAMILIES)
     accepted = [field.name for field in fields(FAMILIES[name])]
     options = {key: given[key] for key in _FAMILY_OPTIONS if given[key] is not None}
     if unused := [key for key in options if key not in accepted]:
         raise InputError(f"{unused[0]}= does not apply to family={name!r}.")
-    options = {key: value for key, value in (pending or {}).items() if key in accepted} | options
+    options = {key: value for key, value in defaults.items() if key in accepted} | options
     for key, meaning in _FAMILY_OPTIONS.items():
         if meaning and key in accepted and key not in options:
             raise InputError(f"family={name!r} needs {key}=, {meaning}.")
@@ -145,6 +144,7 @@ def make_family(given: Mapping[str, Any], pending: Mapping[str, object] | None =
 
 
 def _family(given: Mapping[str, Any]) -> Family:
+    """A horizon or levels that the data will decide have a placeholder until they are read."""
     if isinstance(horizon := given["horizon"], Duration):
         try:
             horizon = pd.Timedelta(horizon) / pd.Timedelta(days=1)

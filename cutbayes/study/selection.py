@@ -309,7 +309,7 @@ def _remove_incomplete(
         needs |= dict.fromkeys(roles.covariates, "covariate")
     columns = {name: table.column(name, role) for name, role in needs.items()}
     baseline = {*roles.subgroup, *roles.covariates, *roles.strata, roles.cluster} - set(roles.time)
-    categories = baseline - {*numeric, *roles.measured_factors}
+    categories = baseline - {*numeric, *roles.cuts, *roles.smooth}
     absent = {name: missing_values(columns[name], words=name not in categories) for name in needs}
     removed = np.zeros(len(table.rows), dtype=bool)
     if not any(rows.any() for rows in absent.values()):

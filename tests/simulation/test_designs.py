@@ -194,6 +194,7 @@ def test_a_fit_with_overlapping_factors_is_simulated_whole():
         ({"cluster_size": 50, "icc": 0.1}, "too few clusters"),
         ({"dropout": 0.2}, "needs both visits and visit_correlation"),
         ({"family": "binary", **VISITS}, "is for continuous outcomes"),
+        ({"control_shares": [0.2, 0.3, 0.5]}, "control_shares= does not apply"),
         ({"family": "ordinal", "levels": "abc"}, "levels"),
         ({"family": "ordinal", "levels": [1, 2, 3]}, "control_shares needs"),
         ({"factors": ["sex", "age"]}, "each factor's shares by level"),

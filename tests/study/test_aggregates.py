@@ -145,6 +145,7 @@ def test_a_table_may_hold_totals_other_arms_and_other_sources():
     [
         ("count", TABLE, {}, "how overdispersed"),
         ("survival", TABLE, {}, "who was censored"),
+        ("ordinal", TABLE, {}, "a row for each patient"),
         ("continuous", TABLE, {}, "no column 'mean'"),
         ("binary", TABLE.assign(subgroup=["Total", "I", "II"]), {}, "Totals alone add nothing"),
         ("binary", TABLE.assign(subgroup=1), {}, "same subgroup is repeated"),
