@@ -95,13 +95,13 @@ def _stack(
 
 
 def scales_model(
-    part: Part, dims: Mapping[str, Sequence[object]], likelihood: Mapping[str, Array]
+    part: Part, dims: Mapping[str, Sequence[object]], precision: Array, score: Array
 ) -> Model:
     """One learned part δ, whose log-likelihood is ``score'δ − δ' precision δ / 2``."""
     with pm.Model(coords=dims, model=None, check_bounds=False) as model:
         values = pm.Deterministic(COEFFICIENTS, _learned(part, tuple(dims)).ravel())
-        precision, score = (pm.Data(name, likelihood[name]) for name in ("precision", "score"))
-        pm.Potential(OUTCOME, values @ (score - precision @ values / 2))
+        pull = pm.Data("precision", precision) @ values
+        pm.Potential(OUTCOME, values @ (pm.Data("score", score) - pull / 2))
     return model
 
 

@@ -21,8 +21,8 @@ from cutbayes.model.terms import prior_unit, shrunken_part, shrunken_period_sd
 
 # A prior precision on u that keeps it finite in a row without events. It is divided out again.
 HOLDING = 1.0
-# The sandwich covariance of u is blended with the model's, which counts as this many patients or
-# clusters for each contrast. Alone it would let a small row's chance precision decide.
+# Where the noise is unknown, the sandwich covariance of u is blended with the model's, which counts
+# as this many patients or clusters for each contrast. Alone it would let chance precision decide.
 LENT_UNITS = 4
 
 
@@ -69,7 +69,9 @@ class Shrunken(Effects):
         errors = np.concatenate([errors, super().prior_errors(self.following, False)], axis=-1)
         sandwich = errors @ errors.mT
         dispersion = np.trace(sandwich, 0, 1, 2) / np.trace(modelled, 0, 1, 2).clip(1e-300)
-        trust = units / (units + LENT_UNITS * len(self.contrasts))
+        trust = 0.0  # an event's variance follows from its chance, as `fit` too has it
+        if self.patients.family.noise_name or self.patients.is_clustered:
+            trust = units / (units + LENT_UNITS * len(self.contrasts))
         return trust * sandwich + (1 - trust) * dispersion[:, None, None] * modelled
 
     def loadings_of(self, gradient: Array) -> Array:

@@ -7,10 +7,11 @@ import pandas as pd
 import pytest
 
 import cutbayes as cb
-from benchmarks import designs
+from benchmarks import designs, ten_factors
 from cutbayes.model import scales
 from cutbayes.model.terms import Part
 from cutbayes.sampling import rotation
+from cutbayes.workflow import quadratic
 from tests import studies
 from tests.oracles import assert_within
 
@@ -92,6 +93,24 @@ def test_the_quick_samplers_agree_with_nuts(study, by_nuts, monkeypatch):
         for column in ("mean", "lower", "upper"):
             error = np.hypot(ours[f"mcse_{column}"], theirs[f"mcse_{column}"])
             assert_within(ours[column], theirs[column], error)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scenario", ["large scatter", "one row without benefit"])
+def test_the_shortcuts_hold_with_few_events_for_each_term(scenario, monkeypatch):
+    study = ten_factors.study(scenario, 4)
+
+    def log_ratios(least_information, sampler):
+        monkeypatch.setattr(quadratic, "LEAST_INFORMATION", least_information)
+        fit = studies.quiet_fit(study, shrinkage="horseshoe", chains=4, draws=1000)
+        assert fit.tables["runs"]["sampler"].iloc[-1] == sampler
+        return np.log(np.vstack(np.dstack(fit.effects("cut", "hazard_ratio", (0, 1)))))
+
+    whole, quick = log_ratios(np.inf, "nuts"), log_ratios(0, "quadratic")
+    table = cb.estimate(study, shrinkage="horseshoe").summary(measure="hazard_ratio")
+    for means in (quick.mean(axis=0), np.log(table["estimate"])):
+        assert (np.abs(means - whole.mean(axis=0)) < 0.15 * whole.std(axis=0)).all()
+    assert quick.std(axis=0) == pytest.approx(whole.std(axis=0), rel=0.1)
 
 
 def test_split_hmc_gives_the_same_draws_on_any_cores(study, monkeypatch):
