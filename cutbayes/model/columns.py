@@ -24,6 +24,13 @@ def over_periods(values: Array, pattern: Array | None = None) -> Array:
     return values.sum(axis=-2) if pattern is None else pattern @ values
 
 
+def _weighted_products(left: Array, weight: Array, right: Array) -> Array:
+    """Of (batch, column, patient) with another, summed with `weight`, (batch, patient)."""
+    if len(left) == 1 and left.shape[1] < len(weight):  # as in a bootstrap, which shares them
+        return np.tensordot(weight, left[0, :, None] * right[0], (1, 2))
+    return left @ (weight[:, None] * right).mT
+
+
 class _Some(NamedTuple):
     """Some patients, with only the columns that are not 0 for all of them."""
 
@@ -88,8 +95,8 @@ class PatientColumns:
         for members, used, x, blocks in self._groups:
             own, part = weight[..., members], np.empty((len(matrix), len(used), len(used)))
             for (left, one), (right, other) in combinations_with_replacement(blocks, 2):
-                weighted = over_periods(own, one * other)[:, None] * x[:, right]
-                part[:, left, right] = x[:, left] @ weighted.mT
+                summed = over_periods(own, one * other)
+                part[:, left, right] = _weighted_products(x[:, left], summed, x[:, right])
                 part[:, right, left] = part[:, left, right].mT
             matrix[:, used[:, None], used] += part
         return matrix
