@@ -5,28 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cutbayes.arguments import Array
+from cutbayes.conventional import reasons
 
 # The statistic that an effect's interval inverts.
 WALD, BINOMIAL_SCORE, POISSON_SCORE = "wald", "binomial_score", "poisson_score"
-
-# Why a figure cannot be had. Each is short enough to stand in its place in a forest plot.
-LACKS_AN_ARM = "Lacks an arm"
-NO_SHARED_STRATUM = "No stratum has both arms"
-NO_EVENTS = "No events"
-ONLY_EVENTS = "All had the event"
-ARM_HAS_NO_EVENTS = "An arm has no events"
-ARM_HAS_ONLY_EVENTS = "An arm has only events"
-SEPARATED = "The arms do not overlap"
-NOT_POSITIVE = "A mean is not positive"
-NO_SPREAD = "Outcomes do not vary"
-TOO_FEW_PATIENTS = "Too few patients"
-SINGULAR_VISITS = "Visits too sparse or alike"
-TOO_FEW_CLUSTERS = "Too few clusters"
-SHORT_FOLLOW_UP = "Follow-up is too short"
-NOT_AT_RISK = "No events to compare"
-NOT_CONVENTIONAL = "No conventional analysis"
-TOO_FEW_LEVELS = "Too few levels to test"
-EMPTY_CELLS = (NO_EVENTS, ONLY_EVENTS, ARM_HAS_NO_EVENTS, ARM_HAS_ONLY_EVENTS)
 
 
 class Sample(NamedTuple):
@@ -98,7 +80,7 @@ def by_score(estimate: float, statistic: str, means: Array, sizes: Array) -> Eff
         treated=means[1],
         control_size=sizes[0],
         treated_size=sizes[1],
-        note="" if np.isfinite(estimate) else ARM_HAS_NO_EVENTS,
+        note="" if np.isfinite(estimate) else reasons.ARM_HAS_NO_EVENTS,
     )
 
 

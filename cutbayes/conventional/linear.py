@@ -11,7 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.conventional.effect import NO_SPREAD, TOO_FEW_CLUSTERS, WALD, Effect, Sample
+from cutbayes.conventional import reasons
+from cutbayes.conventional.effect import WALD, Effect, Sample
 
 # What is left of a column, as a share of it, when other columns determine it.
 ROUND_OFF = 1e-10
@@ -77,13 +78,13 @@ class Linear:
             return effect
         plain = Effect(effect.estimate)
         if self.arm @ self.arm < ROUND_OFF or self._adjusted is None:
-            return plain._replace(note=TOO_FEW_CLUSTERS)
+            return plain._replace(note=reasons.TOO_FEW_CLUSTERS)
         (weights, degrees), residuals = self._adjusted, self.fit(pseudo_outcome)[1]
         if effect.statistic != WALD:
             return self._with_fewer_patients(effect, residuals)
         errors = np.bincount(self.sample.clusters, weights * residuals)
         if np.abs(errors).max() <= ROUND_OFF * np.abs(weights * self.root * pseudo_outcome).max():
-            return plain._replace(note=effect.note or NO_SPREAD)
+            return plain._replace(note=effect.note or reasons.NO_SPREAD)
         return plain._replace(se=np.linalg.norm(errors), degrees=degrees, errors=errors)
 
     def _with_fewer_patients(self, effect: Effect, residuals: Array) -> Effect:

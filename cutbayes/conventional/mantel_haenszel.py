@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from cutbayes.arguments import Array
-from cutbayes.conventional.effect import NO_EVENTS, POISSON_SCORE, Effect, by_score
+from cutbayes.conventional import reasons
+from cutbayes.conventional.effect import POISSON_SCORE, Effect, by_score
 
 
 def weights(sizes: Array) -> Array:
@@ -30,7 +31,7 @@ def ratio(above: float, below: float, spread: float) -> Effect:
     if above > 0 and below > 0:
         return Effect(np.log(above / below), np.sqrt(spread / (above * below)))
     if above == below == 0:
-        return Effect(note=NO_EVENTS)
+        return Effect(note=reasons.NO_EVENTS)
     sizes = np.full(2, (above + below) / spread)
     return by_score(np.inf if above else -np.inf, POISSON_SCORE, np.array([below, above]), sizes)
 

@@ -3,15 +3,8 @@
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.conventional.effect import (
-    NO_SPREAD,
-    NOT_POSITIVE,
-    TOO_FEW_PATIENTS,
-    Effect,
-    Sample,
-    by_wald,
-    described,
-)
+from cutbayes.conventional import reasons
+from cutbayes.conventional.effect import Effect, Sample, by_wald, described
 from cutbayes.conventional.linear import ROUND_OFF, Linear
 
 
@@ -33,10 +26,10 @@ def _welch(sample: Sample) -> dict[str, Effect]:
     arms = sample.outcome[~sample.treated], sample.outcome[sample.treated]
     means = np.array([arm.mean() for arm in arms])
     if not any(map(np.ptp, arms)):
-        return _without_intervals(means, NO_SPREAD)
+        return _without_intervals(means, reasons.NO_SPREAD)
     variances = np.array([arm.var(ddof=1) / len(arm) for arm in arms])
     degrees = np.array([len(arm) - 1 for arm in arms])
-    ratio = Effect(note=NOT_POSITIVE)
+    ratio = Effect(note=reasons.NOT_POSITIVE)
     if are_positive(means):
         ratio = by_wald(np.log(means), variances / means**2, degrees)
     return {"difference": by_wald(means, variances, degrees), "ratio": ratio}
@@ -50,17 +43,17 @@ def _regression(sample: Sample) -> dict[str, Effect]:
     linear = Linear.of(sample)
     arm = linear.arm
     if arm @ arm < ROUND_OFF:
-        return dict.fromkeys(("difference", "ratio"), Effect(note=TOO_FEW_PATIENTS))
+        return dict.fromkeys(("difference", "ratio"), Effect(note=reasons.TOO_FEW_PATIENTS))
     (difference, residuals), size = linear.fit(sample.outcome), len(arm)
     offsets = np.array([0, 1]) - sample.treated.mean()
     means = sample.outcome.mean() + difference * offsets
     degrees = float(size - linear.n_terms)
     if degrees < 1:
-        return _without_intervals(means, TOO_FEW_PATIENTS)
+        return _without_intervals(means, reasons.TOO_FEW_PATIENTS)
     if np.abs(residuals).max() <= 1e-13 * np.abs(sample.outcome).max():
-        return _without_intervals(means, NO_SPREAD)
+        return _without_intervals(means, reasons.NO_SPREAD)
     noise = residuals @ residuals / degrees
-    variance, ratio = noise / (arm @ arm), Effect(note=NOT_POSITIVE)
+    variance, ratio = noise / (arm @ arm), Effect(note=reasons.NOT_POSITIVE)
     in_units = Effect(difference, np.sqrt(variance), degrees)
     if sample.is_clustered:
         in_units = linear.robust(in_units, sample.outcome)
@@ -78,7 +71,7 @@ def are_positive(means: Array) -> bool:
 
 
 def _without_intervals(means: Array, note: str) -> dict[str, Effect]:
-    ratio = Effect(note=NOT_POSITIVE)
+    ratio = Effect(note=reasons.NOT_POSITIVE)
     if are_positive(means):
         ratio = Effect(np.log(means[1] / means[0]), note=note)
     return {"difference": Effect(means[1] - means[0], note=note), "ratio": ratio}

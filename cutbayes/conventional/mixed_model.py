@@ -13,15 +13,8 @@ import numpy as np
 from scipy.linalg import block_diag, cho_factor, cho_solve
 
 from cutbayes.arguments import Array
-from cutbayes.conventional import means
-from cutbayes.conventional.effect import (
-    NOT_POSITIVE,
-    SINGULAR_VISITS,
-    TOO_FEW_PATIENTS,
-    Effect,
-    Sample,
-    described,
-)
+from cutbayes.conventional import means, reasons
+from cutbayes.conventional.effect import Effect, Sample, described
 from cutbayes.conventional.linear import ROUND_OFF, Linear
 
 MOST_STEPS = 200
@@ -37,7 +30,7 @@ def effects(sample: Sample) -> dict[str, Effect]:
         return at_last
     fit = _fitted(_Patterns.of(_columns(sample), np.column_stack([*earlier, sample.outcome])))
     if fit is None:
-        return dict.fromkeys(at_last, Effect(note=SINGULAR_VISITS))
+        return dict.fromkeys(at_last, Effect(note=reasons.SINGULAR_VISITS))
     found = _at_last_visit(fit, sample)
     estimator = "a mixed model for repeated measures (REML, with an unstructured covariance)"
     found = described(found, sample, estimator, "Satterthwaite's degrees of freedom")
@@ -229,11 +222,11 @@ def _at_last_visit(fit: _Fit, sample: Sample) -> dict[str, Effect]:
     def effect(estimate: float, slopes: Array) -> Effect:
         variance, degrees, influence = fit.variance(data.unit * slopes @ arms)
         if not degrees > 0:
-            return Effect(estimate, note=TOO_FEW_PATIENTS)
+            return Effect(estimate, note=reasons.TOO_FEW_PATIENTS)
         found = Effect(estimate, np.sqrt(variance), degrees)
         return Linear.of(sample).by_influence(found, influence) if sample.is_clustered else found
 
-    signs, ratio = np.array([-1, 1]), Effect(note=NOT_POSITIVE)
+    signs, ratio = np.array([-1, 1]), Effect(note=reasons.NOT_POSITIVE)
     if means.are_positive(adjusted):
         ratio = effect(signs @ np.log(adjusted), signs / adjusted)
     return {"difference": effect(signs @ adjusted, signs), "ratio": ratio}

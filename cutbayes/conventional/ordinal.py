@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import expit, logit
 
 from cutbayes.arguments import Array
-from cutbayes.conventional import mantel_haenszel, means, proportions
-from cutbayes.conventional.effect import NO_SPREAD, SEPARATED, Effect, Sample, described
+from cutbayes.conventional import mantel_haenszel, means, proportions, reasons
+from cutbayes.conventional.effect import Effect, Sample, described
 from cutbayes.conventional.linear import Linear
 
 # A coefficient for each stratum of n patients inflates the log odds ratio by about 1/n.
@@ -43,12 +43,14 @@ def _odds_ratio(sample: Sample, counts: Array) -> dict[str, Effect]:
 def _separated(sample: Sample, counts: Array, higher: Array) -> Effect:
     """The likelihood has no maximum. The scale is cut where the arms differ most."""
     if counts.shape[-1] == 1:
-        return Effect(note=NO_SPREAD)
+        return Effect(note=reasons.NO_SPREAD)
     shares = higher.sum(axis=1) / counts.sum(axis=(1, 2))[:, None]
     step = np.argmax(np.abs(shares[1] - shares[0])[:-1])
     cut = sample._replace(outcome=1.0 * (sample.outcome > step))
     effect = proportions.effects(cut)["odds_ratio"]
-    return effect._replace(note=SEPARATED if np.isinf(effect.estimate) else NO_SPREAD)
+    return effect._replace(
+        note=reasons.SEPARATED if np.isinf(effect.estimate) else reasons.NO_SPREAD
+    )
 
 
 def _of_small_strata(sample: Sample, counts: Array, below: Array, above: Array) -> Effect:
@@ -145,5 +147,5 @@ def _win_odds(sample: Sample, counts: Array) -> dict[str, Effect]:
     errors = None if spread.errors is None else slope * spread.errors
     effect = spread._replace(estimate=logit(chance), se=slope * spread.se, errors=errors)
     if not 1e-12 < chance < 1 - 1e-12:
-        effect = Effect(np.inf if chance > 0.5 else -np.inf, note=SEPARATED)
+        effect = Effect(np.inf if chance > 0.5 else -np.inf, note=reasons.SEPARATED)
     return described({"win_odds": effect}, sample, "the Mann-Whitney odds", test)

@@ -4,19 +4,8 @@ import numpy as np
 from scipy.special import logit
 
 from cutbayes.arguments import Array
-from cutbayes.conventional import mantel_haenszel
-from cutbayes.conventional.effect import (
-    ARM_HAS_ONLY_EVENTS,
-    BINOMIAL_SCORE,
-    NO_EVENTS,
-    NO_SPREAD,
-    ONLY_EVENTS,
-    SEPARATED,
-    Effect,
-    Sample,
-    by_score,
-    described,
-)
+from cutbayes.conventional import mantel_haenszel, reasons
+from cutbayes.conventional.effect import BINOMIAL_SCORE, Effect, Sample, by_score, described
 from cutbayes.conventional.linear import Linear
 
 SCALES = {"difference": np.asarray, "ratio": np.log, "odds_ratio": logit}
@@ -82,9 +71,11 @@ def of_risks(measure: str, risks: Array, sizes: Array) -> Effect:
     """Of two independent proportions, the control's first."""
     control, treated = SCALES[measure](risks)
     if np.isinf(control) and control == treated:
-        return Effect(note=ONLY_EVENTS if risks[0] else NO_EVENTS)
+        return Effect(note=reasons.ONLY_EVENTS if risks[0] else reasons.NO_EVENTS)
     effect = by_score(treated - control, BINOMIAL_SCORE, risks, sizes)
-    return effect._replace(note=ARM_HAS_ONLY_EVENTS) if effect.note and risks.all() else effect
+    return (
+        effect._replace(note=reasons.ARM_HAS_ONLY_EVENTS) if effect.note and risks.all() else effect
+    )
 
 
 def _pooled_difference(events: Array, sizes: Array) -> Effect:
@@ -118,10 +109,10 @@ def _pooled_odds_ratio(events: Array, sizes: Array) -> Effect:
     p, q = (x1 + y0) / total, (x0 + y1) / total
     above, below = r.sum(), s.sum()
     if above == below == 0 and events.any():
-        return Effect(note=NO_SPREAD)
+        return Effect(note=reasons.NO_SPREAD)
     if above == 0 or below == 0:
         effect = mantel_haenszel.ratio(above, below, (q + 1 / total) @ r + (p + 1 / total) @ s)
-        return effect._replace(note=SEPARATED) if events.any(axis=1).all() else effect
+        return effect._replace(note=reasons.SEPARATED) if events.any(axis=1).all() else effect
     variance = (p @ r / above**2 + (p @ s + q @ r) / (above * below) + q @ s / below**2) / 2
     return Effect(np.log(above / below), np.sqrt(variance))
 

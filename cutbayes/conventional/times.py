@@ -6,22 +6,8 @@ import numpy as np
 from scipy.special import expit
 
 from cutbayes.arguments import Array
-from cutbayes.conventional import mantel_haenszel, proportions
-from cutbayes.conventional.effect import (
-    ARM_HAS_NO_EVENTS,
-    ARM_HAS_ONLY_EVENTS,
-    NO_EVENTS,
-    NO_SPREAD,
-    NOT_AT_RISK,
-    NOT_POSITIVE,
-    ONLY_EVENTS,
-    SEPARATED,
-    SHORT_FOLLOW_UP,
-    Effect,
-    Sample,
-    by_wald,
-    described,
-)
+from cutbayes.conventional import mantel_haenszel, proportions, reasons
+from cutbayes.conventional.effect import Effect, Sample, by_wald, described
 from cutbayes.conventional.follow_up import FollowUp
 from cutbayes.conventional.linear import Linear
 
@@ -29,10 +15,10 @@ from cutbayes.conventional.linear import Linear
 LARGEST_LOG_RATIO = 50.0
 # To survive is to have no event, so what is said of a proportion of survivors is turned around.
 _OPPOSITE = {
-    NO_EVENTS: ONLY_EVENTS,
-    ONLY_EVENTS: NO_EVENTS,
-    ARM_HAS_NO_EVENTS: ARM_HAS_ONLY_EVENTS,
-    ARM_HAS_ONLY_EVENTS: ARM_HAS_NO_EVENTS,
+    reasons.NO_EVENTS: reasons.ONLY_EVENTS,
+    reasons.ONLY_EVENTS: reasons.NO_EVENTS,
+    reasons.ARM_HAS_NO_EVENTS: reasons.ARM_HAS_ONLY_EVENTS,
+    reasons.ARM_HAS_ONLY_EVENTS: reasons.ARM_HAS_NO_EVENTS,
 }
 
 
@@ -80,13 +66,15 @@ def hazard_ratio(sample: Sample) -> dict[str, Effect]:
     table = RiskTable.of(sample)
     events, at_risk = table.events, table.at_risk
     if not events.any():
-        effect = Effect(note=NOT_AT_RISK if (sample.outcome == 1).any() else NO_EVENTS)
+        effect = Effect(
+            note=reasons.NOT_AT_RISK if (sample.outcome == 1).any() else reasons.NO_EVENTS
+        )
     else:
         # If one arm has all the events, the partial likelihood has no maximum.
         has_maximum = events.any(axis=1).all()
         effect = _cox(table) if has_maximum else mantel_haenszel.rate_ratio(events, at_risk)
         if effect.note and sample.totals(sample.outcome == 1).any(axis=1).all():
-            effect = effect._replace(note=SEPARATED)  # in time
+            effect = effect._replace(note=reasons.SEPARATED)  # in time
         effect = effect._replace(p_value=mantel_haenszel.p_value(events, at_risk))
         if sample.is_clustered and has_maximum:
             effect = _robust_cox(effect, table, sample)
@@ -145,14 +133,14 @@ def restricted_mean(sample: Sample, horizon: float) -> dict[str, Effect]:
     lost, variances, influence = _lost_by_arm(sample, horizon, in_time=True)
     means = (horizon - lost).clip(0)
     if np.isnan(means).any():
-        difference = ratio = Effect(note=SHORT_FOLLOW_UP)
+        difference = ratio = Effect(note=reasons.SHORT_FOLLOW_UP)
     else:
         difference, ratio = by_wald(means, variances), by_wald(np.log(means), variances / means**2)
         if not variances.any():
-            note = NO_SPREAD if lost.any() else NO_EVENTS
+            note = reasons.NO_SPREAD if lost.any() else reasons.NO_EVENTS
             difference, ratio = (Effect(each.estimate, note=note) for each in (difference, ratio))
         if not means.all():
-            ratio = Effect(note=NOT_POSITIVE)
+            ratio = Effect(note=reasons.NOT_POSITIVE)
     found = {"difference": difference, "ratio": ratio}
     found = _robust(found, sample, -influence, {"difference": np.ones(2), "ratio": 1 / means})
     estimator = "the areas under the Kaplan-Meier curves"
@@ -162,7 +150,7 @@ def restricted_mean(sample: Sample, horizon: float) -> dict[str, Effect]:
 def _of_chances(sample: Sample, horizon: float, is_incidence: bool) -> dict[str, Effect]:
     risks, variances, influence = _lost_by_arm(sample, horizon, in_time=False)
     if np.isnan(risks).any():
-        return dict.fromkeys(proportions.SCALES, Effect(note=SHORT_FOLLOW_UP))
+        return dict.fromkeys(proportions.SCALES, Effect(note=reasons.SHORT_FOLLOW_UP))
     risks = risks.round(12)  # so that certainty is exactly 1
     chances, spread = risks if is_incidence else 1 - risks, risks * (1 - risks)
     if spread.all():

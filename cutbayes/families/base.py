@@ -19,6 +19,7 @@ import numpy as np
 from cutbayes.arguments import Array
 from cutbayes.compat import Tensor
 from cutbayes.conventional.effect import Effect, Sample
+from cutbayes.families.wording import Wording
 
 OUTCOME = "outcome"
 # Stands in for a mean of exactly 0 or 1, whose link is infinite.
@@ -74,6 +75,10 @@ class Family(ABC):
     @abstractmethod
     def effect_name(self) -> str:
         """The estimand, as `Primary` names it."""
+
+    @property
+    @abstractmethod
+    def wording(self) -> Wording: ...
 
     @property
     def effect_label(self) -> str:

@@ -13,6 +13,7 @@ from cutbayes.conventional import proportions
 from cutbayes.conventional.effect import Effect, Sample
 from cutbayes.families.base import BOUNDARY, OUTCOME, Family, Moments, Observed
 from cutbayes.families.generator import Generator, Outcomes
+from cutbayes.families.wording import Wording
 
 
 class BinaryGenerator(Generator):
@@ -35,6 +36,7 @@ class Binary(Family):
     mean_range = (0.0, 1.0)
     effect_name = "risk_difference"
     measures = ("difference", "ratio", "odds_ratio")
+    wording = Wording("risk", {"ratio": "risk ratio"}, side="fewer events", side_sign=-1)
     generator = BinaryGenerator
 
     def counted(self, outcome: Array, time: Array) -> dict[str, Array]:

@@ -21,6 +21,7 @@ from cutbayes.families import periods
 from cutbayes.families.base import BOUNDARY, Lookup, Observed, Responses
 from cutbayes.families.hazards import LARGEST_HAZARD, from_here_on, hazard_of
 from cutbayes.families.survival import Survival
+from cutbayes.families.wording import Wording
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,29 @@ class CompetingRisks(Survival):
     @property
     def effect_label(self) -> str:
         return f"difference in cumulative incidence at time {self.horizon:g}"
+
+    @property
+    def wording(self) -> Wording:
+        of_survival = super().wording
+        return Wording(
+            "cumulative incidence at {horizon}",
+            {
+                "ratio": "ratio of cumulative incidences at {horizon}",
+                "odds_ratio": "odds ratio of the event by {horizon}",
+                "hazard_ratio": "average subdistribution hazard ratio to {horizon}",
+            },
+            {"hazard_ratio": "cause-specific Cox hazard ratio"},
+            side="fewer events",
+            side_sign=-1,
+            definition=f"{of_survival.definition} The cumulative incidence is the chance of having "
+            "the event before any competing one, and the subdistribution hazard is that of its "
+            "curve.",
+            conventional_definitions={
+                "hazard_ratio": "Competing events are censored there, so it is cause-specific."
+            },
+            periods=of_survival.periods,
+            periods_model=of_survival.periods_model,
+        )
 
     @property
     def of_one_cause(self) -> Survival:

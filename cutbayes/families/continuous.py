@@ -14,6 +14,7 @@ from cutbayes.conventional import means, mixed_model
 from cutbayes.conventional.effect import Effect, Sample
 from cutbayes.families.base import OUTCOME, Family, Moments, Observed
 from cutbayes.families.generator import Finished, Generator, Given, Labels
+from cutbayes.families.wording import Wording
 from cutbayes.labels import by_source
 
 
@@ -39,6 +40,7 @@ class Continuous(Family):
     noise_name = "noise_sd"
     linear = True
     effect_name = "mean_difference"
+    wording = Wording("mean", {"ratio": "ratio of means"})
     generator = NormalGenerator
 
     def conventional(self, sample: Sample) -> dict[str, Effect]:

@@ -18,6 +18,7 @@ from cutbayes.conventional import rates
 from cutbayes.conventional.effect import Effect, Sample
 from cutbayes.families.base import BOUNDARY, OUTCOME, Family, Moments, Observed
 from cutbayes.families.generator import Finished, Generator, Given, Labels, Outcomes, positive_pair
+from cutbayes.families.wording import Wording
 from cutbayes.labels import by_source
 
 TYPICAL_DISPERSION = 0.3
@@ -80,6 +81,7 @@ class Count(Family):
     noise_name = "dispersion"
     mean_range = (0.0, np.inf)
     effect_name = "rate_difference"
+    wording = Wording("rate", {"ratio": "rate ratio"}, side="fewer events", side_sign=-1)
     generator = CountGenerator
 
     def counted(self, outcome: Array, time: Array) -> dict[str, Array]:

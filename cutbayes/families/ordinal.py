@@ -28,9 +28,29 @@ from cutbayes.families.generator import (
     positive_by_subgroup,
 )
 from cutbayes.families.hazards import Hazards, hazard_of
+from cutbayes.families.wording import Wording
 
 # Each level adds a coefficient to every cell. A longer scale is as well taken for continuous.
 MOST_LEVELS = 30
+_WORDING = Wording(
+    "mean level",
+    {"odds_ratio": "cumulative odds ratio of a higher level"},
+    {"odds_ratio": "proportional odds ratio of a higher level"},
+    definition="The levels, lowest first, are {levels}.",
+    definitions={
+        "difference": "Levels that are numbers count as such, and others as 1, 2, 3 and so on.",
+        "control": "Each arm's outcome is its mean level.",
+        "treated": "Each arm's outcome is its mean level.",
+        "win_odds": "The win odds are the odds that a treated patient has a higher level than a "
+        "control, with ties split evenly.",
+        "odds_ratio": "The cumulative odds ratio pools the odds ratios of all the splits of the "
+        "scale, as Mantel and Haenszel's does. It does not assume proportional odds, and equals "
+        "the common odds ratio if they hold.",
+    },
+    periods="levels",
+    periods_model="It models the chance of stopping at each level, having reached it, with a "
+    "complementary log-log link. Each arm has its own chance at each level.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +163,7 @@ class Ordinal(Hazards):
     effect_name = "mean_difference"
     effect_label = "difference in mean level"
     measures = ("odds_ratio", "difference", "win_odds")
+    wording = _WORDING
     generator = OrdinalGenerator
 
     def __post_init__(self) -> None:

@@ -6,7 +6,7 @@ subgroups or covariates, the likelihood's maximum is the Kaplan-Meier estimate.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,26 @@ from cutbayes.families.base import Observed, Responses
 from cutbayes.families.hazards import Hazards, hazard_of
 from cutbayes.families.periods import PERIODS, kaplan_meier
 from cutbayes.families.weibull import WeibullGenerator
+from cutbayes.families.wording import Wording
+
+_WORDING = Wording(
+    "survival probability at {horizon}",
+    {
+        "ratio": "ratio of survival probabilities at {horizon}",
+        "odds_ratio": "odds ratio of survival at {horizon}",
+        "hazard_ratio": "average hazard ratio to {horizon}",
+    },
+    {"hazard_ratio": "Cox hazard ratio"},
+    side="fewer events",
+    falling=["hazard_ratio"],
+    definition="An average hazard ratio (Kalbfleisch and Prentice, Biometrika 1981; 68: 105–112) "
+    "is the odds that, of a treated and a control patient, the treated one has the event first, if "
+    "either has it by {horizon}. It does not assume proportional hazards, and equals the hazard "
+    "ratio if they are proportional.",
+    periods="periods",
+    periods_model=f"Follow-up to {{horizon}} is split into {PERIODS} periods, halfway between "
+    "equal lengths and equal numbers of the trial's events. Each arm has its own hazard in each.",
+)
 
 
 @dataclass(frozen=True)
@@ -49,6 +69,13 @@ class Survival(Hazards):
         if self.estimand == "rmst":
             return f"difference in restricted mean survival time to {self.horizon:g}"
         return f"difference in survival probability at time {self.horizon:g}"
+
+    @property
+    def wording(self) -> Wording:
+        if self.estimand == "survival":
+            return _WORDING
+        names = {**_WORDING.names, "ratio": "ratio of restricted mean survival times to {horizon}"}
+        return replace(_WORDING, outcome="restricted mean survival time to {horizon}", names=names)
 
     @property
     def outcome_range(self) -> tuple[float, float]:

@@ -105,6 +105,10 @@ def _with_adapted_prior(design: Design, term: Term) -> Term:
     return replace(term, prior=(term.prior[0]._replace(sd=sd),))
 
 
+def is_tempered(design: Design) -> bool:
+    return design.trial.family.noise_name is None and design.model.priors.correlation > 0
+
+
 def _tempering(design: Design, regression: Regression) -> Array:
     """The power of each trial patient's likelihood: ``(1 − h)/(1 + h)``, and at least 1/3.
 
@@ -114,7 +118,7 @@ def _tempering(design: Design, regression: Regression) -> Array:
     narrow prior causes none.
     """
     trial = regression.patients
-    if trial.family.noise_name or not design.model.priors.correlation:
+    if not is_tempered(design):
         return trial.weight
     wide = Regression(trial, [term for term in regression.terms if not term.penalty.any()])
     observed = 1.0 * trial.size[:1].any(axis=1, keepdims=True)

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cutbayes.arguments import Array, choice, flag
+from cutbayes.arguments import Array, choice, flag, number
 from cutbayes.compat import InferenceData, groups_of, inference_data
 from cutbayes.cut.precision import mean_error
 from cutbayes.errors import listing, warn
 from cutbayes.files import PathLike
 from cutbayes.io.table import as_values
 from cutbayes.results.printing import as_text
-from cutbayes.results.saving import KEPT_GROUPS, decode_table, encode_table, write
-from cutbayes.results.summaries import COLUMNS, checked_options, summarize
+from cutbayes.results.saving import KEPT_GROUPS, decode_table, encode_table, kept_groups, write
+from cutbayes.results.summaries import COLUMNS, Request, View, summarize
 
 ROWS_PRINTED = 30
 
@@ -78,7 +78,8 @@ class ModularFit:
         ci_prob, ci_kind, threshold
             As in `CutFit.summary`.
         """
-        return self._table(self._scalars(var_names), checked_options(ci_prob, ci_kind, threshold))
+        view = View(threshold=number("threshold", threshold), ci_prob=ci_prob)
+        return self._table(self._scalars(var_names), Request("", view, ci_kind).checked())
 
     def _scalars(self, var_names: str | Iterable[str] | None) -> Iterator[tuple[str, Array]]:
         posterior = groups_of(self.idata)["posterior"]
@@ -90,14 +91,12 @@ class ModularFit:
                 suffix = f"[{', '.join(map(str, label))}]" if label else ""
                 yield name + suffix, values[:, :, *index]
 
-    def _table(
-        self, scalars: Iterable[tuple[str, Array]], options: tuple[float, str, float]
-    ) -> pd.DataFrame:
+    def _table(self, scalars: Iterable[tuple[str, Array]], request: Request) -> pd.DataFrame:
         labels, rows, unknown = [], [], [np.nan] * len(COLUMNS)
         for label, draws in scalars:
             labels.append(label)
             is_finite = np.isfinite(draws).all()
-            rows.append(summarize(draws, self._error, *options) if is_finite else unknown)
+            rows.append(summarize(draws, self._error, request) if is_finite else unknown)
         return pd.DataFrame(rows, pd.Index(labels, name="variable"), list(COLUMNS), dtype=float)
 
     def _error(self, draws: Array) -> float:
@@ -114,11 +113,7 @@ class ModularFit:
         out unless `per_patient` is True.
         """
         private = () if flag("per_patient", per_patient) else self.per_patient
-        groups = {
-            f"idata/{name}": group[[key for key in group.data_vars if key not in private]]
-            for name, group in groups_of(self.idata).items()
-            if name in KEPT_GROUPS
-        }
+        groups, _ = kept_groups({"idata": self.idata}, {"idata": private})
         if self.repeats is not None:
             groups["repeats"] = xr.Dataset({"values": (("chain", "draw"), self.repeats)})
         metadata = {
@@ -144,7 +139,7 @@ class ModularFit:
         first = list(islice(self._scalars(None), ROWS_PRINTED + 1))
         if len(first) > ROWS_PRINTED:
             title += f"\nThe first {ROWS_PRINTED} rows of summary()"
-        table = self._table(first[:ROWS_PRINTED], checked_options(0.95, "eti", 0))
+        table = self._table(first[:ROWS_PRINTED], Request("", View()))
         resolution = table.filter(like="mcse").max(axis=1)
         table = table.assign(estimate=table["mean"], resolution=resolution)
         return as_text({title: table.drop(columns="prob_above")}, self.findings)

@@ -1,14 +1,14 @@
 """The events and patients that stand beside the estimates of a forest plot or a table."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import pandas as pd
 
 from cutbayes.labels import OVERALL
 from cutbayes.model.measures import Pair
+from cutbayes.results.about import CONVENTIONAL
 from cutbayes.results.base import Result
-from cutbayes.results.conventional import CONVENTIONAL
-from cutbayes.results.words import Words
 from cutbayes.study.records import TRIAL
 
 EXTERNAL = ""  # the key of all the sources together, which no arm can have
@@ -22,22 +22,17 @@ def count_columns(
     The conventional analysis has its own follow-up, and its own rows of a smooth factor. If that
     changes a count, every cell has a line for each analysis of each pair, in the order shown.
     """
-    if result.about is None:
+    if not result.about.is_known:
         return {}
-    modelled = _of_model(result)
-    by_analysis = [
-        _of_conventional(result, pair, measure)
-        if name == CONVENTIONAL
-        else {
-            key: modelled[key]
-            for key in (*(result.arms[arm] for arm in pair), EXTERNAL)
-            if key in modelled
-        }
-        for pair in pairs
-        for name in shown
-    ]
+    modelled, by_analysis = _of_model(result), []
+    for pair, name in product(pairs, shown):
+        if name == CONVENTIONAL:
+            by_analysis.append(_of_conventional(result, pair, measure))
+        else:
+            keys = (result.arms[pair[0]], result.arms[pair[1]], EXTERNAL)
+            by_analysis.append({key: table for key, table in modelled.items() if key in keys})
     arms = [*(treated for _, treated in pairs), pairs[0][0]]
-    names = {result.arms[arm]: Words(result.about).arms[arm] for arm in arms}
+    names = {result.arms[arm]: result.words.arms[arm] for arm in arms}
     if result.borrows and any(EXTERNAL in each for each in by_analysis):
         names[EXTERNAL] = "External"
     tables = {key: [each[key] for each in by_analysis if key in each] for key in names}
@@ -73,8 +68,8 @@ def _of_model(result: Result) -> dict[str, pd.DataFrame]:
 def _of_conventional(result: Result, pair: Pair, measure: str) -> dict[str, pd.DataFrame]:
     rows = result.conventional_effects(measure, pair)
     return {
-        result.arms[arm]: rows.filter([f"events_{side}", f"n_{side}"]).rename(
-            columns={f"events_{side}": "events", f"n_{side}": "n"}
+        result.arms[arm]: rows.filter(like=f"_{side}").rename(
+            columns=lambda name: name.split("_")[0]
         )
         for arm, side in zip(pair, ("control", "treated"), strict=True)
     }
@@ -89,9 +84,7 @@ def _texts(table: pd.DataFrame, key: str) -> dict[str, str]:
     texts = {}
     for row, counts in table.to_dict("index").items():
         text = "/".join(f"{counts[name]:,.0f}" for name in ("events", "n") if name in counts)
-        texts[str(row)] = (
-            f"{text} ({counts['randomized']:,.0f})" if "randomized" in counts else text
-        )
+        texts[row] = f"{text} ({counts['randomized']:,.0f})" if "randomized" in counts else text
     if key == EXTERNAL:  # they have no part in the overall effect
         texts[OVERALL] = "–"
     return texts

@@ -13,6 +13,7 @@ from cutbayes.errors import InputError
 from cutbayes.labels import label_of
 from cutbayes.model.measures import MEASURES
 from cutbayes.reporting import drawing
+from cutbayes.results.printing import percent
 from cutbayes.results.words import capitalized
 
 MOST_VARIABLES = 6  # in the plot of `modular.path`
@@ -96,7 +97,7 @@ def _paths(data: xr.Dataset, figure: Figure | None) -> list[Axes]:
         drawing.log_axis(axes[0], "y", np.nanmin(ends) - 0.05, np.nanmax(ends) + 0.05)
     along = " / ".join(_AXIS_LABELS.get(dim, dim) for dim in dims)
     axes[0].figure.supxlabel(f"{along} ({data.attrs['group']})" if "group" in data.attrs else along)
-    effect = f"{data.attrs['effect_label']}, with {data.attrs['ci_prob'] * 100:g}% interval"
+    effect = f"{data.attrs['effect_label']}, with {percent(data.attrs['ci_prob'])} interval"
     axes[0].figure.supylabel(drawing.wrapped(capitalized(effect), 45))
     return drawing.finish(axes)
 
@@ -120,7 +121,7 @@ def _influence(data: xr.Dataset, figure: Figure | None) -> list[Axes]:
     shown = np.sort(np.argsort(-moves, kind="stable")[:MOST_VARIABLES])
     count = len(shown) + data.sizes["module"]
     axes = drawing.panels(figure, count, {4: 2, 5: 3, 6: 3}.get(count, 4))
-    x, level = np.arange(data.sizes["eta"]), f"mean and {data.attrs['ci_prob'] * 100:g}% interval"
+    x, level = np.arange(data.sizes["eta"]), f"mean and {percent(data.attrs['ci_prob'])} interval"
     for ax, index in zip(axes, shown, strict=False):
         path = data.isel(variable=index)
         ax.plot(x, path["estimate"], **drawing.style(0))
@@ -134,11 +135,10 @@ def _influence(data: xr.Dataset, figure: Figure | None) -> list[Axes]:
         ax.errorbar(x, elpd - elpd.max(), 2 * se, **drawing.style(2))
         ax.yaxis.set_visible(bool(elpd.count()))
         drawing.title(ax, f"The {module} module", "elpd less its best, ± 2 standard errors")
+    ticks = [f"{eta:g}" for eta in data["eta"].to_numpy()]
     for ax in axes:
         # Evenly spaced, since most of the change is often near 0.
-        ax.set_xticks(
-            x, [f"{eta:g}" for eta in data["eta"].to_numpy()], rotation=90 if len(x) > 7 else 0
-        )
+        ax.set_xticks(x, ticks, rotation=90 if len(x) > 7 else 0)
         ax.set_xlim(-0.5, len(x) - 0.5)
     axes[0].figure.supxlabel("η (0 is the cut, and 1 is ordinary Bayes)")
     return drawing.finish(axes)
@@ -191,7 +191,7 @@ def _characteristics(
             values, errors = part[choice("metrics", metric, METRICS)], 2 * part[f"mcse_{metric}"]
             key[method] = ax.errorbar(x, values, errors, linestyle=line, **drawing.style(index))
         if not is_curve:
-            ax.set_xticks(range(len(names)), ticks, rotation=90 * (sum(map(len, ticks)) > 32))
+            ax.set_xticks(range(len(names)), ticks, rotation=90 if len("".join(ticks)) > 32 else 0)
         if metric in ("bias", "coverage"):
             drawing.reference(ax, 0 if metric == "bias" else data.attrs["ci_prob"])
         ax.set_title(_WORDS.get(metric, metric))

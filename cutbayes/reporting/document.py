@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from functools import cache
 from typing import NamedTuple
@@ -55,6 +55,12 @@ class Grid(NamedTuple):
     bold: Collection[int] = ()  # the rows that are headings or totals
     text_columns: int = 1  # the rest are numbers
     name: str = ""
+
+    @staticmethod
+    def of_columns(
+        columns: Mapping[str, Iterable[str]], bold: Collection[int] = (), name: str = ""
+    ) -> "Grid":
+        return Grid(list(columns), list(zip(*columns.values(), strict=True)), bold, name=name)
 
     @property
     def fits_a_page(self) -> bool:

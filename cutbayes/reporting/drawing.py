@@ -13,6 +13,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.text import Text
+from matplotlib.transforms import Transform, offset_copy
 
 from cutbayes.results.words import printable
 
@@ -56,6 +57,11 @@ def panels(
 
 def reference(ax: Axes, value: float, vertical: bool = False) -> None:
     (ax.axvline if vertical else ax.axhline)(value, color="0.3", linewidth=0.8, linestyle=":")
+
+
+def moved(ax: Axes, transform: Transform, right: float, up: float) -> Transform:
+    """By so many points."""
+    return offset_copy(transform, ax.figure.figure, right, up, "points")
 
 
 def log_axis(ax: Axes, axis: str, low: float, high: float) -> None:

@@ -1,80 +1,82 @@
 """A report's opening: the overall effect, whether the subgroups agree with it, and any margin."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cutbayes.labels import OVERALL
-from cutbayes.model.measures import MEASURES, Pair
+from cutbayes.labels import OVERALL, joined
+from cutbayes.model.measures import Pair
 from cutbayes.reporting.document import Paragraph
-from cutbayes.reporting.effects import EffectTable, p_interaction, stratified_by, usual_analyses
+from cutbayes.reporting.effects import EffectTable, stratified_by
+from cutbayes.results.about import CONVENTIONAL, HAZARD_RATIO
 from cutbayes.results.base import Result
-from cutbayes.results.conventional import CONVENTIONAL, HAZARD_RATIO
 from cutbayes.results.estimate import Estimate
-from cutbayes.results.words import (
-    capitalized,
-    chance,
-    exact,
-    has_interval,
-    in_a_sentence,
-    interval,
-    joined,
-    p_equals,
-)
+from cutbayes.results.printing import chance, exact, has_interval, in_a_sentence, interval, p_equals
+from cutbayes.results.summaries import View
+from cutbayes.results.words import capitalized
 
 MOST_NAMED = 4  # more rows or factors than this are counted, and left to the table
 UNTESTED = "Whether the effect is consistent between subgroups cannot be tested."
+Tests = Mapping[str, float]  # p-values, by the factor's label
 
 
 class Comparison(NamedTuple):
     """One pair of arms in a report."""
 
+    result: Result
     pair: Pair
     effects: EffectTable  # of the `usual_analyses`
-    together: Mapping[str, pd.DataFrame]  # simultaneous intervals, by analysis, with no shrinkage
+    together: Mapping[str, pd.DataFrame]  # the rows' simultaneous intervals, by analysis
     conventional: EffectTable | None
 
-    def table(self, result: Result, analysis: str) -> pd.DataFrame:
-        return list(self.effects.tables.values())[usual_analyses(result).index(analysis)]
+    def table(self, analysis: str) -> pd.DataFrame:
+        return self.effects.analyses[self.result.usual_analyses.index(analysis)].table
+
+    def interactions(self, analysis: str, measure: str) -> tuple[Tests, Tests]:
+        """The factors that have a test, and those whose test holds after Bonferroni's rule."""
+        found = self.result.interactions(analysis, measure, self.pair)
+        tests = {self.result.words(name): p for name, p in found.items() if not np.isnan(p)}
+        alpha = 1 - self.effects.view.ci_prob
+        return tests, {name: p for name, p in tests.items() if p * len(tests) < alpha}
+
+    def standing_out(self, analysis: str) -> pd.DataFrame:
+        measure, _, ci_prob = self.effects.view
+        rows = self.result.standing_out(analysis, measure, self.pair, ci_prob)
+        return self.table(analysis).loc[rows]
 
 
-def findings(result: Result, comparisons: Sequence[Comparison]) -> Iterator[Paragraph]:
-    effects = comparisons[0].effects
-    has_rows = MEASURES[effects.measure].compares and len(result.subgroups) > 1
+def findings(result: Result, view: View, comparisons: Sequence[Comparison]) -> Iterator[Paragraph]:
+    has_rows = view.scale.compares and len(result.subgroups) > 1
     for each in comparisons:
-        verdict, reasons = _consistency(result, each) if has_rows else ("", "")
+        verdict, reasons = _consistency(each) if has_rows else ("", "")
         if len(comparisons) > 1:
             verdict = f"{each.effects.words.order('ratio')}. {verdict}".strip()
-        yield Paragraph(_overall_effect(result, each), lead=verdict)
+        yield Paragraph(" ".join(_overall_effect(each)), lead=verdict)
         if reasons:
             yield Paragraph(reasons)
-        if effects.threshold is not None:
-            yield _against_the_margin(result, each, effects.threshold)
-    yield Paragraph(" ".join(_how_to_read(result, comparisons, has_rows)), "quiet")
-
-
-def _how_to_read(
-    result: Result, comparisons: Sequence[Comparison], has_rows: bool
-) -> Iterator[str]:
-    level = f"{comparisons[0].effects.ci_prob * 100:g}%"
-    kind = "confidence intervals" if isinstance(result, Estimate) else "credible intervals"
-    if not isinstance(result, Estimate) and comparisons[0].conventional:
-        kind += ", or confidence intervals for the conventional analysis"
-    if isinstance(result, Estimate) and result.model.shrinkage:
-        kind += ", or credible intervals where there is shrinkage"
-    yield f"Ranges in brackets are {level} {kind}."
+        if view.threshold is not None:
+            yield _against_the_margin(each, view.threshold)
+    notes = [f"Ranges in brackets are {view.level} {_kind_of_intervals(comparisons[0])}."]
     if has_rows:
-        tables = (each.together[result.unshrunk].drop(OVERALL) for each in comparisons)
-        count = sum(has_interval(table).sum() for table in tables)
-        yield (
-            f"Simultaneous intervals are widened so that the {count} subgroups' intervals "
-            f"hold together, at {level}. Tests of interaction often miss a real difference, so "
+        count = sum(has_interval(each.together[result.unshrunk]).sum() for each in comparisons)
+        notes.append(
+            f"Simultaneous intervals are widened so that the {count} subgroups' intervals hold "
+            f"together, at {view.level}. Tests of interaction often miss a real difference, so "
             "consistency is no proof that the effects are equal."
         )
     if result.borrows:
-        yield _basis(result)
+        notes.append(_basis(result))
+    yield Paragraph(" ".join(notes), "quiet")
+
+
+def _kind_of_intervals(comparison: Comparison) -> str:
+    if isinstance(comparison.result, Estimate):
+        kind, other = "confidence intervals", ", or credible intervals where there is shrinkage"
+        return kind + other if comparison.result.model.shrinkage else kind
+    kind, other = "credible intervals", ", or confidence intervals for the conventional analysis"
+    return kind + other if comparison.conventional else kind
 
 
 def _side(table: pd.DataFrame | pd.Series, value: float) -> np.ndarray:
@@ -82,35 +84,30 @@ def _side(table: pd.DataFrame | pd.Series, value: float) -> np.ndarray:
     return np.select([table["lower"] > value, table["upper"] < value], [1, -1])
 
 
-def _overall_effect(result: Result, comparison: Comparison) -> str:
-    effects, conventional = comparison.effects, comparison.conventional
-    words, overall = effects.words, comparison.table(result, result.analyses[0]).loc[OVERALL]
-    what = words.comparison(effects.measure)
-    if MEASURES[effects.measure].compares:
-        what += ","
+def _overall_effect(comparison: Comparison) -> Iterator[str]:
+    result, pair, effects, _, conventional = comparison
+    words, view, overall = effects.words, effects.view, comparison.table(result.main).loc[OVERALL]
+    what = words.comparison(view.measure) + ("," if view.scale.compares else "")
     text = f"Overall, the {what} is {in_a_sentence(overall, effects.number)}"
-    side = _side(overall, MEASURES[effects.measure].null)
-    if side and (meanings := words.sides(effects.measure)):
+    if (side := _side(overall, view.scale.null)) and (meanings := words.sides(view.measure)):
         meaning = meanings[int(side > 0)]
-        text += f", which {meaning}" if words.benefit(effects.measure) else f": {meaning}"
-    if conventional is None:
-        return f"{text}."
-    ((title, estimand),), measure = conventional.estimands.items(), conventional.measure
-    usual = conventional.tables[title].loc[OVERALL]
-    p = result.conventional_intervals(measure, comparison.pair, 0.95, None)["p_value"][OVERALL]
-    if measure == HAZARD_RATIO:
-        estimand += " over all follow-up"
-    if strata := stratified_by(result, measure):
-        estimand += f", stratified by {strata},"
-    test = "" if np.isnan(p) else f", with {name_of_test(result, measure)}{p_equals(p)}"
-    figures = in_a_sentence(usual, conventional.number)
-    return f"{text}. In the conventional analysis, the {estimand} is {figures}{test}."
+        text += f", which {meaning}" if words.benefit(view.measure) else f": {meaning}"
+    yield f"{text}."
+    if conventional:
+        (_, estimand, table, _), measure = conventional.analyses[0], conventional.view.measure
+        p = result.conventional_intervals(View(measure), pair)["p_value"][OVERALL]
+        if measure == HAZARD_RATIO:
+            estimand += " over all follow-up"
+        if strata := stratified_by(words, measure):
+            estimand += f", stratified by {strata},"
+        test = "" if np.isnan(p) else f", with {name_of_test(result, measure)}{p_equals(p)}"
+        figures = in_a_sentence(table.loc[OVERALL], conventional.number)
+        yield f"In the conventional analysis, the {estimand} is {figures}{test}."
 
 
 def name_of_test(result: Result, measure: str) -> str:
     """What stands before the conventional analysis's "p". With clusters it is Wald's."""
-    is_clustered = bool(result.about and result.about["clusters"])
-    return "log-rank " if measure == HAZARD_RATIO and not is_clustered else ""
+    return "log-rank " if measure == HAZARD_RATIO and not result.about.clusters else ""
 
 
 def _listed(effects: EffectTable, table: pd.DataFrame) -> str:
@@ -120,54 +117,38 @@ def _listed(effects: EffectTable, table: pd.DataFrame) -> str:
     return "; ".join(f"“{words(k)}”, at {in_a_sentence(v, number)}" for k, v in table.iterrows())
 
 
-def _tested(p_values: Mapping[str, float], word: str = "and") -> str:
+def _tested(p_values: Tests, word: str = "and") -> str:
     return joined([f"{name} ({p_equals(p)})" for name, p in p_values.items()], word)
 
 
-def _interactions(
-    result: Result, comparison: Comparison, analysis: str, measure: str
-) -> tuple[dict[str, float], dict[str, float]]:
-    """The factors that have a test, and those whose test holds after Bonferroni's correction."""
-    found = p_interaction(result, analysis, measure, comparison.pair)
-    words, alpha = comparison.effects.words, 1 - comparison.effects.ci_prob
-    tests = {words(name): p for name, p in found.items() if not np.isnan(p)}
-    return tests, {name: p for name, p in tests.items() if p * len(tests) < alpha}
-
-
-def _consistency(result: Result, comparison: Comparison) -> tuple[str, str]:
+def _consistency(comparison: Comparison) -> tuple[str, str]:
     """The verdict and its reasons. It rests on the trial alone, with no shrinkage."""
-    effects, alone = comparison.effects, usual_analyses(result)[-1]
+    result, effects = comparison.result, comparison.effects
     if result.is_always_shrunk:
         return UNTESTED, "This fit was saved with shrinkage alone, which hides any difference."
-    tests, clear = _interactions(result, comparison, alone, effects.measure)
-    apart = result.standing_out(alone, effects.measure, comparison.pair, effects.ci_prob)
-    verdict = "The subgroups are consistent with the overall effect."
-    if clear or apart:
+    tests, clear = comparison.interactions(result.unaided, effects.view.measure)
+    apart = comparison.standing_out(result.unaided)
+    verdict = "The subgroups are consistent with the overall effect." if tests else UNTESTED
+    if clear or len(apart):
         verdict = "The effect appears to differ between subgroups."
-    elif not tests:
-        verdict = UNTESTED
-    sentences = [*_of_factors(tests, clear, 1 - effects.ci_prob)]
-    if apart:
-        rows = _listed(effects, comparison.table(result, alone).loc[apart])
-        sentences.append(
-            f"Allowing for their number, these differ from the overall effect: {rows}."
-        )
+    sentences = [*_of_factors(tests, clear, 1 - effects.view.ci_prob)]
+    if len(apart):
+        rows = _listed(effects, apart)
+        sentences += [f"Allowing for their number, these differ from the overall effect: {rows}."]
     elif tests and not clear:
         sentences.append("No subgroup differs clearly from the overall effect.")
-    conditions = ["in the trial alone"] if result.borrows and alone == result.trial_alone else []
-    if result.unshrunk != result.analyses[0]:
+    is_alone = result.borrows and result.unaided == result.trial_alone
+    conditions = ["in the trial alone"] if is_alone else []
+    if result.unshrunk != result.main:
         conditions.append("without shrinkage")
     if sentences and conditions:
         first = sentences[0]
         sentences[0] = f"{capitalized(joined(conditions))}, {first[0].lower()}{first[1:]}"
-    sentences += _elsewhere(result, comparison, apart, clear)
-    sentences += _lacking(result, comparison, tests)
-    return verdict, " ".join(sentences)
+    sentences += _elsewhere(comparison, apart.index, clear)
+    return verdict, " ".join([*sentences, *_lacking(comparison, tests)])
 
 
-def _of_factors(
-    tests: Mapping[str, float], clear: Mapping[str, float], alpha: float
-) -> Iterator[str]:
+def _of_factors(tests: Tests, clear: Tests, alpha: float) -> Iterator[str]:
     allowing = f"allowing for the {len(tests)} factors that were tested"
     nominal = {name: p for name, p in tests.items() if p < alpha and name not in clear}
     if clear:
@@ -187,28 +168,23 @@ def _of_factors(
         )
 
 
-def _elsewhere(
-    result: Result, comparison: Comparison, apart: Sequence[str], clear: Mapping[str, float]
-) -> Iterator[str]:
+def _elsewhere(comparison: Comparison, apart: pd.Index, clear: Tests) -> Iterator[str]:
     """What another analysis in the report finds, and the trial's own does not."""
-    effects = comparison.effects
-    if result.unshrunk != usual_analyses(result)[-1]:
-        found = result.standing_out(
-            result.unshrunk, effects.measure, comparison.pair, effects.ci_prob
-        )
-        if further := [row for row in found if row not in apart]:
-            rows = _listed(effects, comparison.table(result, result.unshrunk).loc[further])
+    result, _, effects, _, conventional = comparison
+    if result.unshrunk != result.unaided:
+        further = comparison.standing_out(result.unshrunk).drop(apart, errors="ignore")
+        if rows := _listed(effects, further):
             yield f"These differ from the overall effect only with the external controls: {rows}."
-    if conventional := comparison.conventional:
-        usual = _interactions(result, comparison, CONVENTIONAL, conventional.measure)[1]
+    if conventional:
+        usual = comparison.interactions(CONVENTIONAL, conventional.view.measure)[1]
         if others := {name: p for name, p in usual.items() if name not in clear}:
-            (estimand,) = conventional.estimands.values()
+            estimand = conventional.analyses[0].estimand
             yield f"But in the conventional analysis, the {estimand} differs by {_tested(others)}."
 
 
-def _lacking(result: Result, comparison: Comparison, tests: Mapping[str, float]) -> Iterator[str]:
-    effects, words = comparison.effects, comparison.effects.words
-    rows = comparison.table(result, result.analyses[0]).drop(index=OVERALL)
+def _lacking(comparison: Comparison, tests: Tests) -> Iterator[str]:
+    result, effects, words = comparison.result, comparison.effects, comparison.result.words
+    rows = comparison.table(result.main).drop(index=OVERALL)
     reasons: dict[str, list[str]] = {}
     for row, values in rows[~has_interval(rows)].iterrows():
         reasons.setdefault(interval(values, effects.number).lower(), []).append(f"“{words(row)}”")
@@ -221,79 +197,62 @@ def _lacking(result: Result, comparison: Comparison, tests: Mapping[str, float])
         )
 
 
-def _against_the_margin(result: Result, comparison: Comparison, margin: float) -> Paragraph:
-    effects, words = comparison.effects, comparison.effects.words
-    overall = comparison.table(result, result.analyses[0]).loc[OVERALL]
-    side, benefit = int(_side(overall, margin)), words.benefit(effects.measure)
-    name = f"the {words.margin(effects.measure, margin)} of {exact(margin)}"
+def _against_the_margin(comparison: Comparison, margin: float) -> Paragraph:
+    result, _, effects, _, conventional = comparison
+    words, measure = effects.words, effects.view.measure
+    overall, benefit = comparison.table(result.main).loc[OVERALL], words.benefit(measure)
+    side, name = (
+        int(_side(overall, margin)),
+        f"the {words.margin(measure, margin)} of {exact(margin)}",
+    )
     if not has_interval(overall):
         return Paragraph(f"The overall effect has no interval to compare with {name}.")
     relation = {1: "lies above", 0: "includes", -1: "lies below"}
     text = f"The overall interval {relation[side]} {name}"
-    if benefit and isinstance(result, Estimate):
-        text += f" (one-sided {p_equals(one_sided(overall['prob_above'], -benefit))})"
-    elif not isinstance(result, Estimate):
-        above = benefit >= 0
-        text += (
-            f". The probability of an effect {'above' if above else 'below'} it is "
-            f"{chance(one_sided(overall['prob_above'], 1 if above else -1))}"
-        )
+    direction, share = good_side(overall["prob_above"], benefit)
+    if not isinstance(result, Estimate):
+        text += f". The probability of an effect {direction} it is {chance(share)}"
+    elif benefit:
+        text += f" (one-sided {p_equals(1 - share)})"
     sentences = [f"{text}."]
-    if conventional := comparison.conventional:
-        (usual,) = conventional.tables.values()
-        if has_interval(usual.loc[OVERALL]):
-            its_side = int(_side(usual.loc[OVERALL], margin))
-            sentences.append(
-                "The conventional analysis agrees."
-                if its_side == side
-                else f"But the conventional analysis's interval {relation[its_side]} it."
-            )
+    if conventional and has_interval(usual := conventional.analyses[0].table.loc[OVERALL]):
+        its_side = int(_side(usual, margin))
+        differs = f"But the conventional analysis's interval {relation[its_side]} it."
+        sentences.append("The conventional analysis agrees." if its_side == side else differs)
     if len(result.subgroups) > 1:
-        sentences += _rows_against(result, comparison, margin)
-    if not benefit and MEASURES[effects.measure].compares:
+        sentences += _rows_against(comparison, margin)
+    if not benefit and effects.view.scale.compares:
         sentences.append(
             "The study does not say which direction is better, so this is not read as "
             "non-inferiority or as clinical importance."
         )
-    beyond_null = benefit * np.sign(margin - MEASURES[effects.measure].null)
-    return Paragraph(" ".join(sentences), lead=_conclusion(beyond_null, side * benefit, benefit))
+    claims = {-1: "Non-inferiority", 0: "Superiority", 1: "A clinically important benefit"}
+    verdicts = {1: "is shown", 0: "is not shown", -1: "is ruled out"}
+    lead = f"{claims[words.side_of_margin(measure, margin)]} {verdicts[side * benefit]} overall."
+    return Paragraph(" ".join(sentences), lead=lead if benefit else "")
 
 
-def one_sided(prob_above: float, side: int) -> float:
-    """The share that lies above a margin if `side` is 1, and below it if −1."""
-    return prob_above if side > 0 else 1 - prob_above
+def good_side(prob_above: Any, benefit: int) -> tuple[str, Any]:
+    """A margin's side of benefit, or if that is not known its upper side, and the share there."""
+    return ("above", prob_above) if benefit >= 0 else ("below", 1 - prob_above)
 
 
-def _conclusion(beyond_null: float, outcome: int, benefit: int) -> str:
-    """`outcome` is 1 if the interval is on the margin's good side, and −1 if on its bad side."""
-    if not benefit:
-        return ""
-    claim = {-1: "Non-inferiority", 0: "Superiority", 1: "A clinically important benefit"}
-    verdict = {1: "is shown overall", 0: "is not shown overall", -1: "is ruled out overall"}
-    return f"{claim[int(beyond_null)]} {verdict[outcome]}."
-
-
-def _rows_against(result: Result, comparison: Comparison, margin: float) -> Iterator[str]:
+def _rows_against(comparison: Comparison, margin: float) -> Iterator[str]:
     """By their simultaneous intervals with no shrinkage, and with what that rests on."""
-    words = comparison.effects.words
-    rows, alone = (
-        comparison.together[name].drop(index=OVERALL)
-        for name in (result.unshrunk, usual_analyses(result)[-1])
-    )
-    side, unaided = _side(rows, margin), _side(alone, margin)
+    result, together = comparison.result, comparison.together
+    rows = together[result.unshrunk]
+    side, unaided = _side(rows, margin), _side(together[result.unaided], margin)
     whose = "The simultaneous interval"
-    if result.unshrunk != result.analyses[0]:
+    if result.unshrunk != result.main:
         whose = "Without shrinkage, the simultaneous interval"
 
     def named(chosen: np.ndarray) -> str:
-        names = [f"“{words(row)}”" for row in rows.index[chosen]]
+        names = [f"“{result.words(row)}”" for row in rows.index[chosen]]
         return f": {joined(names)}" if len(names) <= MOST_NAMED and not chosen.all() else ""
 
-    for sign, word in ((-1, "below"), (1, "above")):
-        if (chosen := side == sign).any():
-            yield (
-                f"{whose} lies {word} it in {chosen.sum()} of {len(rows)} subgroups{named(chosen)}."
-            )
+    for word, there in (("below", side < 0), ("above", side > 0)):
+        if there.any():
+            yield f"{whose} lies {word} it in {there.sum()} of {len(rows)} subgroups{named(there)}."
     if not side.any():
         yield f"{whose} excludes it in no subgroup."
     if (helped := (side != 0) & (side != unaided)).any():
@@ -304,7 +263,7 @@ def _rows_against(result: Result, comparison: Comparison, margin: float) -> Iter
 
 
 def _basis(result: Result) -> str:
-    if result.kind not in ("fit", "estimate"):
+    if result.has_own_models:
         return "The overall figure comes from the first of the analyst's own two models."
     overall = "The overall figures come from the randomized trial alone."
     if isinstance(result, Estimate) and not result.method.is_full:

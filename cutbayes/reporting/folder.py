@@ -39,7 +39,7 @@ def write_results(
     if isinstance(result, CutFit):
         result.save(folder / "fit.nc")
     options = view._asdict()
-    summary = result.summary(result.analyses[0], **options)
+    summary = result.summary(result.main, **options)
     given = {name: value for name, value in options.items() if value is not None}
     write_table(summary.assign(**given), folder / "summary.csv")
     figure = Figure()

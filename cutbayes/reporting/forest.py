@@ -16,11 +16,14 @@ from cutbayes.arguments import Array, number
 from cutbayes.errors import InputError
 from cutbayes.io.table import as_values
 from cutbayes.labels import OVERALL
-from cutbayes.model.measures import MEASURES
+from cutbayes.model.measures import DIFFERENCE, MEASURES
 from cutbayes.reporting import drawing
-from cutbayes.reporting.effects import MODEL, EffectTable, of_comparison, of_result
+from cutbayes.reporting.effects import MODEL, Analysis, EffectTable, of_comparison, of_result
+from cutbayes.results.about import CONVENTIONAL
 from cutbayes.results.base import Arms, Result, require_result
-from cutbayes.results.words import capitalized, exact, has_interval
+from cutbayes.results.printing import exact, has_interval
+from cutbayes.results.summaries import View
+from cutbayes.results.words import capitalized
 
 # In points.
 FONT, LEADING, GAP, AXIS, INDENT, WIDEST_PAGE = 8, 9.6, 9, 165, 7, 650
@@ -75,12 +78,15 @@ def plot_forest(
     """
     if not isinstance(result, pd.DataFrame):
         pairs = require_result(result).comparisons(treated, control).pairs
-        effects = of_result(result, ci_prob, measure, analyses, pairs, threshold)
+        is_conventional = set(as_values(analyses or ())) == {CONVENTIONAL} and result.about.is_known
+        usual = result.about.measures[0] if is_conventional else DIFFERENCE
+        view = View(measure or usual, threshold, ci_prob).checked()
+        effects = of_result(result, view, analyses, pairs)
     elif any(each is not None for each in (analyses, treated, control)):
         raise InputError("analyses= and the arms pick within a result. For a table, select rows.")
     else:
         effects = of_comparison(result, ci_prob, measure, threshold)
-    return draw_forest(effects, checked_xlim(xlim, effects.measure), ax=ax, figure=figure)
+    return draw_forest(effects, checked_xlim(xlim, effects.view.measure), ax=ax, figure=figure)
 
 
 def checked_xlim(xlim: Sequence[float] | None, measure: str) -> Array | None:
@@ -105,11 +111,12 @@ def pages(effects: EffectTable) -> list[EffectTable]:
 
 def _layout(effects: EffectTable) -> tuple[list[TextColumn], list[TextColumn], bool, Array]:
     """The columns left and right of the axis, whether they are stacked, and each line's height."""
-    left, right = _columns(effects, stacked := effects.is_stacked)
+    own_counts = any("\n" in cell for cells in effects.counts.values() for cell in cells.values())
+    left, right = _columns(effects, stacked := len(effects.analyses) > 2 or own_counts)
     if AXIS + sum(map(_width, (*left, *right))) > WIDEST_PAGE:
         left, right = _columns(effects, stacked := True)
     lines = [[_lines(cell) for cell in column.cells] for column in (*left, *right)]
-    padding = [4 if line.row is None else 3 + len(effects.tables) for line in effects.lines]
+    padding = [4 if line.row is None else 3 + len(effects.analyses) for line in effects.lines]
     return left, right, stacked, LEADING * np.max(lines, axis=0) + padding
 
 
@@ -128,7 +135,7 @@ def draw_forest(
     if ax is None:
         top = 10 + LEADING * max(_lines(column.title) for column in (*left, *right))
         bottom = 30 + LEADING * sum(_lines(note) + 0.4 for note in notes)
-        bottom += 2.2 * LEADING * math.ceil((len(effects.tables) + 2) / KEY_COLUMNS)
+        bottom += 2.2 * LEADING * math.ceil((len(effects.analyses) + 2) / KEY_COLUMNS)
         bottom += LEADING * max(map(_lines, _sides(effects)), default=0)
         size = np.array([starts[-1] + AXIS + ends[-1] + 2 * GAP, top + edges[-1] + bottom])
         figure = drawing.new_figure(figure, *size / 72)
@@ -150,7 +157,8 @@ def draw_forest(
     _rules(ax, effects, edges, starts[-1], ends[-1])
     _scale(ax, effects, xlim)
     handles = _intervals(ax, effects, middles, LEADING if stacked else 5.5)
-    key = list(zip(handles, effects.tables, strict=True)) if len(handles) > 1 else []
+    key = list(zip(handles, (each.title for each in effects.analyses), strict=True))
+    key = key if len(key) > 1 else []
     _footer(ax, effects, key + _references(ax, effects), notes, starts[-1])
     drawing.keep_text_literal(ax)
     return ax
@@ -166,32 +174,29 @@ def _width(column: TextColumn) -> float:
 
 def _columns(effects: EffectTable, stacked: bool) -> tuple[list[TextColumn], list[TextColumn]]:
     """Those left of the axis, and right of it. Stacked analyses share a column, a line each."""
-    rows, interval = [line.row for line in effects.lines], f"{effects.ci_prob * 100:g}% interval"
     labels = [drawing.wrapped(line.label, 30) for line in effects.lines]
     left = [TextColumn("Subgroup", [label + "   " for label in labels])]  # room for the indent
     for title, counts in effects.counts.items():
         name, _, unit = title.rpartition("\n")
-        cells_by_line = [counts.get(row or "", "") for row in rows]
-        left.append(TextColumn(f"{drawing.wrapped(name, 12, 3)}\n{unit}", cells_by_line))
-    texts = {title: [effects.text(title, row) for row in rows] for title in effects.tables}
-    right = []
-    for title, cells in texts.items():
-        heading = f"{_heading([effects.estimands[title]])}\n({interval})"
-        if list(texts) != [MODEL]:
-            heading = f"{drawing.wrapped(title, 22, 3)}\n{heading}"
-        right.append(TextColumn(heading, cells))
+        left.append(TextColumn(f"{drawing.wrapped(name, 12, 3)}\n{unit}", effects.by_line(counts)))
+    analyses, right = effects.analyses, []
     if stacked:
-        together = zip(rows, *texts.values(), strict=True)
-        cells = ["\n".join(parts) if row else "" for row, *parts in together]
-        right = [TextColumn(f"{_heading(effects.estimands.values())}\n({interval})", cells)]
+        together = zip(effects.lines, *map(effects.texts, analyses), strict=True)
+        cells = ["\n".join(parts) if line.row else "" for line, *parts in together]
+        right.append(TextColumn(_heading(analyses, effects.view), cells))
+    for each in () if stacked else analyses:
+        heading = _heading([each], effects.view)
+        if len(analyses) > 1 or each.title != MODEL:
+            heading = f"{drawing.wrapped(each.title, 22, 3)}\n{heading}"
+        right.append(TextColumn(heading, effects.texts(each)))
     for title, tests in effects.tests.items():
-        cells = ["" if line.row else tests[line.factor] for line in effects.lines]
-        right.append(TextColumn(drawing.wrapped(title, 12, 6), cells))
+        right.append(TextColumn(drawing.wrapped(title, 12, 6), effects.by_heading(tests)))
     return left, right
 
 
-def _heading(estimands: Iterable[str]) -> str:
-    return drawing.wrapped(capitalized(", or ".join(dict.fromkeys(estimands))), 21, 6)
+def _heading(analyses: Iterable[Analysis], view: View) -> str:
+    estimands = ", or ".join(dict.fromkeys(each.estimand for each in analyses))
+    return f"{drawing.wrapped(capitalized(estimands), 21, 6)}\n({view.level} interval)"
 
 
 def _write(
@@ -199,9 +204,7 @@ def _write(
 ) -> None:
     """`at` is a share of the axis's width, and a height in the table."""
     if text.strip():
-        place = transforms.offset_copy(
-            ax.get_yaxis_transform(), ax.figure.figure, *offset, "points"
-        )
+        place = drawing.moved(ax, ax.get_yaxis_transform(), *offset)
         ax.text(*at, text, transform=place, **{"va": "center", "fontsize": FONT, **style})
 
 
@@ -226,9 +229,9 @@ def _rules(ax: Axes, effects: EffectTable, edges: Array, left: float, right: flo
         ax.add_artist(band)
 
 
-def axis_ends(table: pd.DataFrame, name: str, threshold: float | None = None) -> Array:
+def axis_ends(table: pd.DataFrame, view: View) -> Array:
     """For these intervals, the null and any margin, on the scale where effects are compared."""
-    measure = MEASURES[name]
+    measure, threshold = view.scale, view.threshold
     with np.errstate(divide="ignore"):
         values = measure.scaled(_drawable(table).to_numpy())
     estimates, values = (each[np.isfinite(each)] for each in (values[:, 0], values))
@@ -248,9 +251,9 @@ def _drawable(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _scale(ax: Axes, effects: EffectTable, xlim: Array | None) -> None:
-    measure = MEASURES[effects.measure]
+    measure = effects.view.scale
     if xlim is None:
-        xlim = axis_ends(pd.concat(effects.tables.values()), effects.measure, effects.threshold)
+        xlim = axis_ends(effects.all_intervals, effects.view)
     low, high = xlim
     if measure.compares:
         ax.axvline(measure.null, color="0.2", linewidth=0.7)
@@ -264,18 +267,13 @@ def _scale(ax: Axes, effects: EffectTable, xlim: Array | None) -> None:
 
 def _intervals(ax: Axes, effects: EffectTable, middles: Array, step: float) -> list[Line2D]:
     handles, (low, high) = [], ax.get_xlim()
-    for index, table in enumerate(map(_drawable, effects.tables.values())):
+    for index, table in enumerate(_drawable(each.table) for each in effects.analyses):
         shown = [at for at, line in enumerate(effects.lines) if line.row in table.index]
         estimate, lower, upper = table.loc[[effects.lines[at].row for at in shown]].to_numpy().T
-        y = middles[shown] + step * (index - (len(effects.tables) - 1) / 2)
+        y = middles[shown] + step * (index - (len(effects.analyses) - 1) / 2)
         style = drawing.style(index, 3 if index else 4.5)
-        ax.hlines(
-            y,
-            lower.clip(low, high),
-            upper.clip(low, high),
-            style["color"],
-            linewidth=0.9 if index else 1.6,
-        )
+        ends = lower.clip(low, high), upper.clip(low, high)
+        ax.hlines(y, *ends, style["color"], linewidth=0.9 if index else 1.6)
         on_axis = np.where((low <= estimate) & (estimate <= high), estimate, np.nan)
         handles += ax.plot(on_axis, y, ls="", **style)
         for beyond, end, arrow in ((lower < low, low, "<"), (upper > high, high, ">")):
@@ -287,23 +285,23 @@ def _intervals(ax: Axes, effects: EffectTable, middles: Array, step: float) -> l
 def _references(ax: Axes, effects: EffectTable) -> list[tuple[Line2D, str]]:
     """The lines at the overall effect and at any margin, with their names."""
     key, drawn = [], set()
-    for index, (title, table) in enumerate(effects.tables.items()):
-        # The titles of several treated arms begin with the arm, and each has its overall effect.
-        arm = title.partition(": ")[0] if effects.words.pair is None else ""
+    for index, (_, _, table, arm) in enumerate(effects.analyses):
         overall = _drawable(table)["estimate"].get(OVERALL)
         if arm not in drawn and overall is not None:
             drawn.add(arm)
             line = ax.axvline(overall, c=drawing.style(index)["color"], lw=0.7, ls="--", zorder=1)
             key.append((line, "Overall effect"))
     key = key[:1]
-    if (margin := effects.threshold) is not None:
-        name = f"{capitalized(effects.words.margin(effects.measure, margin))}, {exact(margin)}"
+    if (margin := effects.view.threshold) is not None:
+        name = f"{capitalized(effects.words.margin(effects.view.measure, margin))}, {exact(margin)}"
         key.append((ax.axvline(margin, color=drawing.ALERT, lw=1.1, ls=":", zorder=1), name))
     return key
 
 
 def _sides(effects: EffectTable) -> list[str]:
-    return [drawing.wrapped(capitalized(s), 22, 3) for s in effects.words.sides(effects.measure)]
+    return [
+        drawing.wrapped(capitalized(s), 22, 3) for s in effects.words.sides(effects.view.measure)
+    ]
 
 
 def _notes(effects: EffectTable, width: float) -> list[str]:
@@ -318,7 +316,7 @@ def _footer(
 ) -> None:
     floor, down, sides = ax.get_ylim()[0], 20.0, _sides(effects)
     if sides:
-        null, _ = (ax.transScale + ax.transLimits).transform((MEASURES[effects.measure].null, 0))
+        null, _ = (ax.transScale + ax.transLimits).transform((effects.view.scale.null, 0))
         null = float(np.clip(null, 0, 1))
         _write(ax, sides[0], (null, floor), (-14, -down), ha="right", va="top")
         _write(ax, sides[1], (null, floor), (14, -down), ha="left", va="top")
@@ -327,7 +325,7 @@ def _footer(
     for note, colour in zip(notes, ("black", drawing.ALERT), strict=False):
         _write(ax, note, (0, floor), (-left, -down), va="top", color=colour)
         down += LEADING * (_lines(note) + 0.4)
-    corner = transforms.offset_copy(ax.transAxes, ax.figure.figure, -left, -down, "points")
+    corner = drawing.moved(ax, ax.transAxes, -left, -down)
     ax.legend(
         [handle for handle, _ in key],
         [drawing.wrapped(title, 30, 2) for _, title in key],

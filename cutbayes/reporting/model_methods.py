@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from cutbayes.families.periods import PERIODS
+from cutbayes.labels import joined
 from cutbayes.model.adjustment import EVENTS_PER_TERM, PATIENTS_PER_TERM
 from cutbayes.model.posteriors import CLUSTER_SPREAD
 from cutbayes.model.scales import GLOBAL_SHARE, SLAB_MULTIPLE
@@ -13,7 +13,7 @@ from cutbayes.results.adjustment import PRIOR_UNIT
 from cutbayes.results.base import Result
 from cutbayes.results.estimate import Estimate
 from cutbayes.results.posterior import CutFit
-from cutbayes.results.words import Words, exact, joined
+from cutbayes.results.printing import exact
 
 _WEIGHTS = {
     "propensity": (
@@ -40,14 +40,14 @@ _INTERVALS = {
 }
 
 
-def model_topics(result: Result, about: About) -> dict[str, Iterator[str]]:
+def model_topics(result: Result) -> dict[str, Iterator[str]]:
     """The sentences of each paragraph, of which some have none."""
     return {
-        "Model": _model(result, about),
-        "Overall effect": _overall(result, about),
+        "Model": _model(result),
+        "Overall effect": _overall(result),
         "External controls": _sources(result),
-        "Shrinkage": _shrinkage(result, about),
-        "Computation": _computation(result, about),
+        "Shrinkage": _shrinkage(result),
+        "Computation": _computation(result),
     }
 
 
@@ -56,91 +56,78 @@ def _is_current(result: Result) -> bool:
     return not result.model.is_papers and (isinstance(result, Estimate) or "runs" in result.tables)
 
 
-def is_tempered(result: Result, about: About) -> bool:
-    is_early = result.versions["cutbayes"].startswith(("0.1.", "0.2."))
-    has_it = isinstance(result, CutFit) and ("analyst1_course" in result.draws or not is_early)
-    return has_it and bool(result.model.priors.correlation) and not about["noise"]
+def _periods(result: Result) -> str:
+    """What the model's curves run over, if it has any."""
+    return result.about.wording.periods if result.model.censoring == "model" else ""
 
 
-def _model(result: Result, about: About) -> Iterator[str]:
-    model, words = result.model, Words(about)
+def _model(result: Result) -> Iterator[str]:
+    model, about, words = result.model, result.about, result.words
     if estimator := result.settings.get("estimator"):
         yield f"The subgroups' effects come from the analyst's own estimator ({estimator})."
         return
-    kind = "logistic regression" if model.censoring == "impute" else about["likelihood"]
+    kind = "logistic regression" if model.censoring == "impute" else about.likelihood
     if isinstance(result, CutFit):
         kind = f"Bayesian {kind}"
-    overlaps = len(about["factors"]) > 1 or bool(about["smooth"])
     terms = "a term for each subgroup in each arm"
-    if overlaps:
+    if about.overlaps:
         terms = "additive terms for the factors, and for their interactions with treatment"
     yield f"The subgroups' effects come from a {kind}, with {terms}."
-    if smooth := joined([*map(words, about["smooth"])]):
+    if smooth := words.listed(about.smooth):
         yield f"The terms of {smooth} are piecewise linear."
-    if covariates := joined([*map(words, about["covariates"])]):
+    if covariates := words.listed(about.covariates):
         yield f"It is adjusted for {covariates}."
     if _is_current(result):
-        yield from _flexible_terms(result, about, overlaps)
+        yield from _flexible_terms(result)
     yield "Each arm's outcome is standardized over the trial's patients in the subgroup."
     if model.censoring == "impute":
         yield (
             f"Survival at the horizon is imputed {model.imputations} times for censored patients, "
             "from Cox models. The intervals include that uncertainty."
         )
-    if isinstance(result, CutFit) and about["noise"] and model.noise_sd == VARYING:
-        noise = "residual sd" if about["is_linear"] else "overdispersion"
+    if isinstance(result, CutFit) and about.noise and model.noise_sd == VARYING:
+        noise = "residual sd" if about.is_linear else "overdispersion"
         by = "source, arm and subgroup" if result.borrows else "arm and subgroup"
         yield (
             f"The {noise} may differ by {by}, partially pooled."
-            if model.cuts_each_arm(bool(about["sources"]))
+            if model.cuts_each_arm(bool(about.sources))
             else f"The {noise} may differ by source."
         )
-    yield from _missing_outcomes(result, about)
-    if about["cluster"] and isinstance(result, CutFit):
+    yield from _missing_outcomes(result)
+    if about.cluster and isinstance(result, CutFit):
         yield (
-            f"Each cluster of {words(about['cluster'])} has a normal random level, and a random "
+            f"Each cluster of {words(about.cluster)} has a normal random level, and a random "
             "effect of treatment if it has several patients in each of two arms. Their standard "
             f"deviations are half-normal with scale {_in_unit(CLUSTER_SPREAD, about)}."
         )
 
 
-def _flexible_terms(result: Result, about: About, overlaps: bool) -> Iterator[str]:
-    words = Words(about)
-    if about["covariates"]:
+def _flexible_terms(result: Result) -> Iterator[str]:
+    about, words = result.about, result.words
+    if about.covariates:
         yield (
             "A covariate's slope may differ between the arms, by a normal amount. For a "
             f"standardized covariate its scale is {_in_unit(MODIFICATION_SD, about)}, divided by "
             "the root of the number of slopes."
         )
-    if about["strata"]:
+    if about.strata:
         yield (
-            f"The strata of {joined([*map(words, about['strata'])])} have normal random levels, "
+            f"The strata of {words.listed(about.strata)} have normal random levels, "
             "whose variance is estimated by the method of moments."
         )
-    if about["levels"]:
-        steps = "levels"
-        yield (
-            "It models the chance of stopping at each level, having reached it, with a "
-            "complementary log-log link. Each arm has its own chance at each level."
-        )
-    elif words.is_time_to_event and result.model.censoring == "model":
-        steps = "periods"
-        yield (
-            f"Follow-up to {words.horizon} is split into {PERIODS} periods, halfway between equal "
-            "lengths and equal numbers of the trial's events. Each arm has its own hazard in each."
-        )
-    else:
+    if not (steps := _periods(result)):
         return
-    if overlaps or about["covariates"]:
+    yield words.filled(about.wording.periods_model)
+    if about.overlaps or about.covariates:
+        terms = "factors and covariates" if about.overlaps else "covariates"
         yield (
-            f"In each arm, the terms for {'factors and covariates' if overlaps else 'covariates'} "
-            f"may follow a linear trend over the {steps}, with a normal prior whose standard "
-            f"deviation is at most {exact(TREND_SD)}."
+            f"In each arm, the terms for {terms} may follow a linear trend over the {steps}, with "
+            f"a normal prior whose standard deviation is at most {exact(TREND_SD)}."
         )
 
 
-def _missing_outcomes(result: Result, about: About) -> Iterator[str]:
-    if visits := Words(about).visits:
+def _missing_outcomes(result: Result) -> Iterator[str]:
+    if visits := result.words.visits:
         yield (
             f"The outcome is measured at {joined(visits)}. Every randomized patient counts. "
             "Outcomes are taken to be missing at random, given the arm, the baseline variables and "
@@ -148,28 +135,27 @@ def _missing_outcomes(result: Result, about: About) -> Iterator[str]:
             "model by the augmented estimate of their last outcome (Robins, Rotnitzky and Zhao, "
             "JASA 1995; 90: 106–121), so that the intervals allow for the dropout."
         )
-    elif _is_current(result) and result.is_described and "randomized" in result.observed():
+    elif _is_current(result) and result.has_lost_outcomes:
         yield (
             "Patients without an outcome stay in the population. Their outcomes are taken to be "
             "missing at random, given the model's terms."
         )
 
 
-def _overall(result: Result, about: About) -> Iterator[str]:
-    primary, words = result.model.primary, Words(about)
+def _overall(result: Result) -> Iterator[str]:
+    primary, about, words = result.model.primary, result.about, result.words
     if isinstance(primary, Primary):
         yield "It is the protocol's own estimate, with its standard error."
         return
-    columns = [*about["covariates"], *(about["strata"] if _is_current(result) else ())]
+    columns = [*about.covariates, *(about.strata if _is_current(result) else ())]
     if primary == "stratified" and len(result.subgroups) > 1:
         columns = [*result.factors, *columns]
-    names = joined([*map(words, dict.fromkeys(columns))]) if primary != "unadjusted" else ""
+    names = words.listed(dict.fromkeys(columns)) if primary != "unadjusted" else ""
     how = f"adjusted for {names}" if names else "with no adjustment"
     yield f"It comes from the randomized trial alone, {how}."
-    has_many = len(about["factors"]) > 1 or bool(about["smooth"])
-    if primary == "stratified" and has_many and _is_current(result):
+    if primary == "stratified" and about.overlaps and _is_current(result):
         needs = f"{PATIENTS_PER_TERM} patients"
-        if not about["is_linear"]:
+        if not about.is_linear:
             needs += f" or {EVENTS_PER_TERM} events"
         yield (
             f"If the factors' terms have fewer than {needs} each, they are shrunk toward 0 in "
@@ -181,13 +167,12 @@ def _overall(result: Result, about: About) -> Iterator[str]:
 
 def _sources(result: Result) -> Iterator[str]:
     model = result.model
-    if not (result.about and result.about["sources"]):
+    if not result.about.sources:
         return
     if model.is_papers:
         yield "They are pooled with the trial's controls."
     if result.source_terms:
-        terms = "; ".join(result.source_terms)
-        yield f"Each external source has {terms}."
+        yield f"Each external source has {'; '.join(result.source_terms)}."
     if model.borrowing == "adaptive":
         yield (
             "That prior is normal. Its variance is half the squared estimate of the departure, "
@@ -209,8 +194,7 @@ def _harmonization(result: Result) -> str:
     if isinstance(result, CutFit):
         target = "the prevalence-weighted average effect"
         if "analyst1_course" in result.draws:
-            has_curve = result.about and result.about["times"]
-            target = f"each arm's overall {'curve' if has_curve else 'outcome'}"
+            target = f"each arm's overall {'curve' if result.about.times else 'outcome'}"
         return (
             f"The posterior is conditioned on {target}, which is given its posterior from the "
             "trial alone (a cut distribution)."
@@ -231,14 +215,14 @@ def _harmonization(result: Result) -> str:
 
 def _in_unit(scale: float, about: About, raw_units: bool = False) -> str:
     """A prior's scale. Only a linear model's has a unit."""
-    if about["is_linear"] and not raw_units:
+    if about.is_linear and not raw_units:
         times = "" if scale == 1 else f"{exact(scale)} times "
         return f"{times}the outcome's standard deviation"
     return exact(scale)
 
 
-def _shrinkage(result: Result, about: About) -> Iterator[str]:
-    model, priors = result.model, result.model.priors
+def _shrinkage(result: Result) -> Iterator[str]:
+    model, priors, about = result.model, result.model.priors, result.about
     if not model.shrinkage:
         return
     if PRIOR_UNIT not in result.tables:  # saved by an earlier release
@@ -249,7 +233,7 @@ def _shrinkage(result: Result, about: About) -> Iterator[str]:
     def scale(multiple: float) -> str:
         return _in_unit(multiple * priors.spread, about, priors.raw_units)
 
-    link = "log-odds" if model.censoring == "impute" else about["link_scale"]
+    link = "log-odds" if model.censoring == "impute" else about.link_scale
     yield f"On the {link} scale, each subgroup departs from a shared effect by a normal amount."
     if model.shrinkage == HORSESHOE:
         yield (
@@ -260,10 +244,10 @@ def _shrinkage(result: Result, about: About) -> Iterator[str]:
         )
     else:
         yield f"Its mean is 0, and its standard deviation is half-normal with scale {scale(1)}."
-    if about["levels"] or (about["horizon"] is not None and model.censoring == "model"):
+    if steps := _periods(result):
         yield (
-            f"How that departure changes over the {'levels' if about['levels'] else 'periods'} is "
-            f"normal, with standard deviation {exact(shrunken_period_sd(priors))}."
+            f"How that departure changes over the {steps} is normal, with standard deviation "
+            f"{exact(shrunken_period_sd(priors))}."
         )
     if isinstance(result, Estimate):
         yield (
@@ -276,15 +260,15 @@ def _shrinkage(result: Result, about: About) -> Iterator[str]:
     )
 
 
-def _computation(result: Result, about: About) -> Iterator[str]:
-    settings = result.settings
+def _computation(result: Result) -> Iterator[str]:
+    settings, about = result.settings, result.about
     if isinstance(result, Estimate):
         interval = _INTERVALS[result.method.interval]
         if result.method.is_resampled:
             interval += f", with {settings['n_bootstrap']:,} replicates"
         yield f"Intervals are from {interval}."
-        if about["cluster"]:
-            unit = f"the clusters of {Words(about)(about['cluster'])}"
+        if about.cluster:
+            unit = f"the clusters of {result.words(about.cluster)}"
             yield (
                 f"They take {unit} as the independent units."
                 if result.method.is_resampled
@@ -295,13 +279,13 @@ def _computation(result: Result, about: About) -> Iterator[str]:
     chains = "1 chain" if settings["chains"] == 1 else f"{settings['chains']} chains"
     sampler = "Hamiltonian Monte Carlo" if "runs" in result.tables else "The No-U-Turn sampler"
     yield f"{sampler} draws {chains} of {settings['draws']:,} from each posterior."
-    if is_tempered(result, about):
+    if result.is_tempered:
         yield (
             "As a small-sample correction, each trial patient's likelihood is raised to the power "
             "(1 − h)/(1 + h), and at least 1/3, where h is the mean leverage in their cell of the "
             "design."
         )
-    if _is_current(result) and (about["covariates"] or len(about["factors"]) > 1):
+    if _is_current(result) and (about.covariates or len(about.factors) > 1):
         yield "Each draw reweights the trial's patients by a Bayesian bootstrap."
-    if _is_current(result) and about["noise"] and result.model.is_corrected:
+    if _is_current(result) and about.noise and result.model.is_corrected:
         yield "Where residuals vary more than modelled, a sandwich variance widens the draws."

@@ -10,7 +10,6 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.transforms import offset_copy
 from scipy.special import stdtrit
 
 from cutbayes.arguments import Array, choice, probability
@@ -18,10 +17,10 @@ from cutbayes.errors import InputError
 from cutbayes.io.table import as_values
 from cutbayes.labels import OVERALL, label_of
 from cutbayes.reporting import drawing
-from cutbayes.results.base import Result, require_result
-from cutbayes.results.comparison import by_pair
+from cutbayes.results.base import Result, by_pair, require_result
 from cutbayes.results.posterior import CutFit
-from cutbayes.results.words import Words
+from cutbayes.results.printing import percent
+from cutbayes.results.summaries import View
 from cutbayes.study.records import TRIAL
 
 # By arm, with the control first, and then by source.
@@ -57,31 +56,27 @@ def plot_survival(
     """
     if not require_result(fit).has_table("kaplan_meier"):
         raise InputError("plot_survival needs a result with family='survival', and its curves.")
-    words, rows, model = Words(fit.about), _rows(fit, subgroups), None
+    about, words, rows, model = fit.about, fit.words, _rows(fit, subgroups), None
     ci_prob, seen = probability("ci_prob", ci_prob), fit.table("kaplan_meier")
     if isinstance(fit, CutFit):
         with suppress(InputError):  # not every model gives each arm's outcome
             model = fit.curves(ci_prob=ci_prob)
     at_risk = fit.table("at_risk") if fit.has_table("at_risk") else None
-    assert fit.about is not None
-    names = [*words.arms, *map(words, fit.about["sources"])]
-    estimator = "Aalen-Johansen" if words.has_competing else "Kaplan-Meier"
-    banded = f"model, {ci_prob * 100:g}% band"
+    names = [*words.arms, *map(words, about.sources)]
+    estimator, what = "Kaplan-Meier", "share with no event"
+    if about.causes > 1:
+        estimator, what = "Aalen-Johansen", "cumulative incidence"
+    banded = f"model, {percent(ci_prob)} band"
     dashes = ["-" if index < len(words.arms) else "--" for index in range(len(names))]
     key = [(Line2D([], [], c=_colour(at), ls=dashes[at]), name) for at, name in enumerate(names)]
     key.append((Line2D([], [], c="black", lw=0.8), estimator))
     if model is not None:
         key.append((Line2D([], [], c="black", lw=1.8), banded.capitalize()))
-    what = "cumulative incidence" if words.has_competing else "share with no event"
-    along = f"Time ({words.time_unit})" if words.time_unit else "Time"
-    titles = [*map(words, rows)]
-    axes = _panels(figure, titles, names, key, along, f"{words.outcome}: {what}")
-    grid = np.linspace(0, fit.about["times"][-1], seen.shape[1])
+    along = f"Time ({about.time_unit})" if about.time_unit else "Time"
+    axes = _panels(figure, [*map(words, rows)], names, key, along, f"{words.outcome}: {what}")
+    grid = np.linspace(0, about.times[-1], seen.shape[1])
     for ax, row in zip(axes, rows, strict=True):
-        curves = seen.xs(row)
-        for index, ((source, arm), steps) in enumerate(
-            zip(curves.index, curves.to_numpy(), strict=True)
-        ):
+        for index, ((source, arm), steps) in enumerate(seen.xs(row).iterrows()):
             colour, label = _colour(index), f"{names[index]}: {estimator}"
             ax.step(grid, steps, dashes[index], where="post", c=colour, lw=0.8, label=label)
             if source == TRIAL and model is not None:
@@ -93,7 +88,7 @@ def plot_survival(
             ax.set_xticks(times, at_risk.columns)
             _counts_below(ax, "At risk", names, times, at_risk.xs(row).to_numpy())
         ax.set_xlim(-0.04 * grid[-1], 1.02 * grid[-1])
-    axes[0].set_ylim(0, None if words.has_competing else 1.02)
+    axes[0].set_ylim(0, None if about.causes > 1 else 1.02)
     drawing.keep_text_literal(axes[0].figure)
     return axes
 
@@ -111,25 +106,23 @@ def plot_visits(
     for all who were randomized. Each of `subgroups` has a panel, and None gives every row one.
     Returns the axes.
     """
-    table, words = require_result(result).visits(), Words(result.about)
+    table, words = require_result(result).visits(), result.words
     rows, ci_prob = _rows(result, subgroups), probability("ci_prob", ci_prob)
     modelled: list[pd.DataFrame] = []
     with suppress(InputError):  # not every model gives each arm's outcome
         pairs = result.comparisons().pairs
-        modelled = by_pair(result, result.unshrunk, ci_prob, "control", pairs[:1])
-        modelled += by_pair(result, result.unshrunk, ci_prob, "treated", pairs)
-    level = f"{ci_prob * 100:g}% interval"
+        modelled = by_pair(result, result.unshrunk, View("control", None, ci_prob), pairs[:1])
+        modelled += by_pair(result, result.unshrunk, View("treated", None, ci_prob), pairs)
+    level = f"{percent(ci_prob)} interval"
     key = [(Line2D([], [], c=_colour(at)), name) for at, name in enumerate(words.arms)]
     key.append((Line2D([], [], c="black", marker="o", ms=4), f"Those seen, {level}"))
     if modelled:
         diamond = Line2D([], [], c="black", marker="D", mfc="white", ls="")
         key.append((diamond, "All randomized, by the model"))
-    titles = [*map(words, rows)]
-    assert result.about is not None
-    along, visits = _shared_word([*map(words.visit, result.about["visits"])])
+    along, visits = _shared_word(words.labelled("visit", result.about.visits))
     # With a column for each visit, the outcome's own name is that of the last.
-    up = "Mean" if words.outcome == result.about["visits"][-1] else f"{words.outcome}: mean"
-    axes = _panels(figure, titles, words.arms, key, along, up)
+    up = "Mean" if words.outcome == result.about.visits[-1] else f"{words.outcome}: mean"
+    axes = _panels(figure, [*map(words, rows)], words.arms, key, along, up)
     room = 0.9 * 72 * axes[0].bbox.width / axes[0].figure.dpi / len(visits)
     x, step = np.arange(len(visits)), 0.24 / len(result.arms)
     for ax, row in zip(axes, rows, strict=True):
@@ -145,11 +138,8 @@ def plot_visits(
                 ax.plot(at, mean["estimate"], "D", mfc="white", **style)
         ax.set_xticks(x, visits, size=_fitting(visits, room, drawing.FONT))
         ax.set_xlim(-0.3, x[-1] + 0.7)
-        seen, size = (
-            np.array([each["n"] for each in courses]),
-            _fitting([f"{table['n'].max():,.0f}"], room, 8),
-        )
-        _counts_below(ax, "Seen", words.arms, x, seen, size)
+        size = _fitting([f"{table['n'].max():,.0f}"], room, 8)
+        _counts_below(ax, "Seen", words.arms, x, np.array([each["n"] for each in courses]), size)
     drawing.keep_text_literal(axes[0].figure)
     return axes
 
@@ -162,11 +152,11 @@ def plot_levels(
     Each of `subgroups` has a bar for each arm and source, and None gives every row its bars.
     Returns the axes.
     """
-    about, words = require_result(result).about, Words(result.about)
-    if not (about and about["levels"]):
+    about, words = require_result(result).about, result.words
+    if not about.levels:
         raise InputError("plot_levels needs a study with family='ordinal'.")
     rows, counts = _rows(result, subgroups), result.observed().filter(regex="^level ")
-    names = [*words.arms, *map(words, about["sources"])]
+    names = [*words.arms, *map(words, about.sources)]
     order = [*range(1, len(words.arms)), 0, *range(len(words.arms), len(names))]  # control last
     tallies = np.vstack([counts.xs(row).to_numpy(float)[order] for row in rows])
     totals = tallies.sum(axis=1)
@@ -185,19 +175,17 @@ def plot_levels(
     shares = tallies / np.maximum(totals, 1e-12)[:, None]
     starts, key = np.cumsum(shares, axis=1) - shares, []
     for at, level in enumerate(words.levels):
-        depth = 0.08 + 0.87 * at / (len(about["levels"]) - 1)
+        depth = 0.08 + 0.87 * at / (len(about.levels) - 1)
         colour, share = colormaps["Blues"](depth), shares[:, at]
         bars = ax.barh(y, 100 * share, 0.8, left=100 * starts[:, at], fc=colour, ec="0.3", lw=0.4)
         key.append((bars[0], level))
+        middles, ink = 100 * (starts[:, at] + share / 2), "white" if depth > 0.6 else "k"
         for line in np.flatnonzero(share >= LEAST_LABELLED):
-            middle, ink = (
-                100 * (starts[line, at] + share[line] / 2),
-                "white" if depth > 0.6 else "k",
-            )
-            ax.text(middle, y[line], f"{100 * share[line]:.0f}", c=ink, ha="center", va="center")
+            x = middles[line]
+            ax.text(x, y[line], f"{100 * share[line]:.0f}", c=ink, ha="center", va="center")
     better = {None: "", True: "; higher is better", False: "; lower is better"}
     along = f"{words.outcome}: percent of patients, lowest level first"
-    ax.set_xlabel(drawing.wrapped(along + better[about["higher_is_better"]], 80))
+    ax.set_xlabel(drawing.wrapped(along + better[about.higher_is_better], 80))
     return drawing.finish([ax], key)[0]
 
 
@@ -271,25 +259,17 @@ def _counts_below(
     ax: Axes, title: str, names: Sequence[str], x: Any, counts: Array, size: float = 8
 ) -> None:
     """A line for each name, of which only the first column of panels has the names."""
-
-    def place(line: int, transform: Any, shift: float = 0) -> Any:
-        down = -COUNTS_BELOW - LEADING * line
-        return offset_copy(transform, ax.figure.figure, shift, down, "points")
-
+    depths = [-COUNTS_BELOW - LEADING * line for line in range(-1, len(names))]
     is_first = ax.get_subplotspec().is_first_col()  # type: ignore[union-attr]
-    named: dict[str, Any] = {"ha": "right", "size": 8}
+    beside = [drawing.moved(ax, ax.transAxes, -NAME_GAP, depth) for depth in depths]
     if is_first:
-        ax.text(0, 0, title, transform=place(-1, ax.transAxes, -NAME_GAP), style="italic", **named)
+        ax.text(0, 0, title, transform=beside[0], style="italic", ha="right", size=8)
     for line, (name, numbers) in enumerate(zip(names, counts, strict=True)):
-        colour, under = _colour(line), place(line, ax.get_xaxis_transform())
+        colour, under = (
+            _colour(line),
+            drawing.moved(ax, ax.get_xaxis_transform(), 0, depths[line + 1]),
+        )
         if is_first:
-            ax.text(
-                0,
-                0,
-                _short(name),
-                transform=place(line, ax.transAxes, -NAME_GAP),
-                c=colour,
-                **named,
-            )
+            ax.text(0, 0, _short(name), transform=beside[line + 1], c=colour, ha="right", size=8)
         for at, number in zip(x, numbers, strict=True):
             ax.text(at, 0, f"{number:,.0f}", transform=under, ha="center", c=colour, size=size)

@@ -2,28 +2,27 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import xarray as xr
 
-from cutbayes.arguments import choice, flag, probability
+from cutbayes.arguments import choice, flag
 from cutbayes.errors import InputError
 from cutbayes.files import PathLike, replacing
 from cutbayes.labels import label_of
-from cutbayes.model.measures import DIFFERENCE, MEASURES
+from cutbayes.model.measures import DIFFERENCE
 from cutbayes.progress import PATIENCE, Progress
-from cutbayes.reporting.chapter import Chapter, Sensitivity
+from cutbayes.reporting.appendix import appendix
+from cutbayes.reporting.chapter import Chapter
 from cutbayes.reporting.document import Block, Grid, Heading, Paragraph, as_html, as_word
 from cutbayes.reporting.exhibit import Data, Exhibit
 from cutbayes.reporting.forest import checked_xlim
-from cutbayes.results.about import About, checked_threshold
+from cutbayes.results.about import About
 from cutbayes.results.base import Arms, Result, require_result
 from cutbayes.results.summaries import View
-from cutbayes.results.words import (
-    Words,
-    printable,
-)
+from cutbayes.results.words import Words, printable
 
+Sensitivity: TypeAlias = Sequence[Data] | Data | None
 FORMATS = {".docx": as_word, ".html": as_html, ".htm": as_html}
 STEPS_PER_CHAPTER = 12  # about as many as it has headings
 
@@ -93,20 +92,18 @@ def write_report(
     margins, ends = on_scale("threshold", threshold, scales), on_scale("xlim", xlim, scales)
     chapters: dict[str, Chapter | Exhibit] = {}
     for name, item in items.items():
-        if isinstance(item, Result):
-            margin = checked_threshold(
-                margins.get(name), choice("measure", measures[name], MEASURES)
-            )
-            chapters[name] = Chapter(
-                item,
-                View(measures[name], margin, probability("ci_prob", ci_prob)),
-                item.comparisons(treated, control).pairs,
-                analyses,
-                checked_xlim(ends.get(name), measures[name]),
-                further.get(name),
-            )
-        else:
+        if not isinstance(item, Result):
             chapters[name] = Exhibit(item, ci_prob)
+            continue
+        view = View(measures[name], margins.get(name), ci_prob).checked()
+        pairs, axis = (
+            item.comparisons(treated, control).pairs,
+            checked_xlim(ends.get(name), view.measure),
+        )
+        given = further.get(name)
+        if given is not None:
+            given = [given] if isinstance(given, Data) else list(given)
+        chapters[name] = Chapter(item, view, pairs, analyses, axis, given)
     steps = STEPS_PER_CHAPTER * len(chapters)
     with Progress(flag("progressbar", progressbar), steps=steps, delay=PATIENCE) as progress:
         content = render(str(title), _followed(_blocks(chapters), progress))
@@ -114,18 +111,13 @@ def write_report(
             scratch.write_bytes(content)
 
 
-def on_scale(
-    option: str, given: Any, scales: Mapping[str, tuple[About | None, str]]
-) -> dict[str, Any]:
+def on_scale(option: str, given: Any, scales: Mapping[str, tuple[About, str]]) -> dict[str, Any]:
     """An option in a measure's units, by result. `scales` has each one's study and measure."""
     if given is None:
         return {}
     if isinstance(given, Mapping):
         return {choice(f"A name in {option}", k, scales): v for k, v in _by_name(given).items()}
-    kinds = {
-        (about and about["outcome"], Words(about).measure(measure))
-        for about, measure in scales.values()
-    }
+    kinds = {(about.outcome, Words(about).measure(measure)) for about, measure in scales.values()}
     if len(kinds) != 1:
         raise InputError(
             f"{option} is a value of one outcome's measure, and this report has "
@@ -147,7 +139,7 @@ def _by_name(values: Mapping[Any, Any]) -> dict[str, Any]:
     return {label_of(name): value for name, value in values.items()}
 
 
-def _blocks(chapters: Mapping[str, "Chapter | Exhibit"]) -> Iterator[Block]:
+def _blocks(chapters: Mapping[str, Chapter | Exhibit]) -> Iterator[Block]:
     """Every result's findings come first, and all that is for the analyst comes last."""
     is_single, seen = list(chapters) == [""], list[tuple[Block, str]]()
     yield Heading("Result" if is_single else "Results")
@@ -170,7 +162,7 @@ def _blocks(chapters: Mapping[str, "Chapter | Exhibit"]) -> Iterator[Block]:
     if analysed:
         yield Heading("Appendix, for the analyst")
     for name, each in analysed.items():
-        yield from each.appendix("" if is_single else f": {name}")
+        yield from appendix(each.result, each.view, "" if is_single else f": {name}")
     yield Paragraph(
         "This report supports a statistician's judgement, and makes no claim of regulatory "
         "compliance.",

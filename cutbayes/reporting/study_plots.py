@@ -14,11 +14,12 @@ from cutbayes.families.base import OUTCOME
 from cutbayes.labels import OVERALL
 from cutbayes.model.measures import DIFFERENCE, MEASURES
 from cutbayes.reporting import drawing
-from cutbayes.reporting.effects import titles, usual_analyses
+from cutbayes.reporting.effects import titles
 from cutbayes.reporting.forest import axis_ends
-from cutbayes.results.base import Arms, Result, require_result
-from cutbayes.results.comparison import by_pair
+from cutbayes.results.base import Arms, Result, by_pair, require_result
 from cutbayes.results.posterior import CutFit
+from cutbayes.results.printing import percent
+from cutbayes.results.summaries import View
 from cutbayes.results.words import Words
 
 CONVENTIONAL_IMBALANCE = 0.1
@@ -44,19 +45,20 @@ def plot_modifier(
     its pointwise band, the trial's own curve, the overall effect, and where the patients lie.
     """
     about = require_result(result).about
-    if not (about and about["smooth"]):
+    if not about.smooth:
         raise InputError("plot_modifier needs a study that was loaded with smooth=.")
-    peaks = about["smooth"][choice("name", name, about["smooth"])]
+    peaks = about.smooth[choice("name", name, about.smooth)]
     rows, spread = list(result.factors[name][: len(peaks)]), result.table("spread").xs(name)
-    pairs, analyses = result.comparisons(treated, control).pairs, usual_analyses(result)
-    curves = [by_pair(result, analysis, ci_prob, measure, pairs) for analysis in analyses]
+    pairs, analyses = result.comparisons(treated, control).pairs, result.usual_analyses
+    view = View(measure, None, ci_prob)
+    curves = [by_pair(result, analysis, view, pairs) for analysis in analyses]
     axes = drawing.panels(figure, len(pairs), sharey=True, below=0.6)
     for ax, pair, tables in zip(axes, pairs, zip(*curves, strict=True), strict=True):
         words, key = Words(about, pair), list[tuple[object, str]]()
         for index, (analysis, table) in enumerate(zip(analyses, tables, strict=True)):
             curve, style = table.loc[rows], drawing.style(index)
             (line,) = ax.plot(peaks, curve["estimate"], ls="--" if index else "-", **style)
-            key.append((line, f"{titles(result)[analysis]}, with {ci_prob * 100:g}% band"))
+            key.append((line, f"{titles(result)[analysis]}, with {view.level} band"))
             if index:
                 ax.plot(peaks, curve[["lower", "upper"]], color=style["color"], lw=0.6, ls="--")
             else:
@@ -72,13 +74,13 @@ def plot_modifier(
         if MEASURES[measure].compares:
             drawing.reference(ax, MEASURES[measure].null)
     shown = pd.concat([table.loc[[*rows, OVERALL]] for tables in curves for table in tables])
-    low, high = axis_ends(shown, measure)
+    low, high = axis_ends(shown, view)
     low -= 0.14 * (high - low)  # room for the patients
     if MEASURES[measure].is_ratio:
         drawing.log_axis(axes[0], "y", low, high)
     else:
         axes[0].set_ylim(low, high)
-    what = Words(about, pairs[0] if len(pairs) == 1 else None).measure(measure)
+    what = words.between(pairs).measure(measure)
     axes[0].set_ylabel(drawing.wrapped(f"{words.outcome}: {what}", 40))
     return drawing.finish(axes, key)
 
@@ -92,8 +94,10 @@ def plot_balance(result: Result, *, figure: Figure | None = None) -> Axes:
     table = table[table["unweighted"].notna().groupby("source").transform("any")]
     if table.empty:
         raise InputError("This study has no external covariates, so there is no balance to plot.")
-    words, several = Words(result.about), len(table.index.unique("source")) > 1
-    labels = [words(name) + f" ({words(source)})" * several for source, name in table.index]
+    words, several = result.words, len(table.index.unique("source")) > 1
+    labels = [
+        f"{words(name)} ({words(of)})" if several else words(name) for of, name in table.index
+    ]
     ax, key = drawing.rows(figure, [drawing.wrapped(label, 40) for label in labels]), []
     ax.axvspan(-CONVENTIONAL_IMBALANCE, CONVENTIONAL_IMBALANCE, color="0.93", zorder=0)
     drawing.reference(ax, 0, vertical=True)
@@ -119,14 +123,14 @@ def plot_overlap(result: Result, *, figure: Figure | None = None) -> list[Axes]:
         raise InputError("This study has no external covariates, so there is no overlap to plot.")
     sources = table.groupby("source", sort=False)
     axes = drawing.panels(figure, sources.ngroups)
-    series = [("external", 2, "-"), ("weighted", 0, "--")][: 1 + result.is_weighted]
+    series = [("external", 2, "-")] + ([("weighted", 0, "--")] if result.is_weighted else [])
     for ax, (name, bins) in zip(axes, sources, strict=True):
         edges = np.append(bins["low"], bins["high"].iloc[-1])
         key = [(ax.stairs(bins["trial"], edges, fill=True, color="0.8"), "Trial")]
         for column, look, dashes in series:
             steps = ax.stairs(bins[column], edges, color=drawing.COLOURS[look], ls=dashes, lw=1.5)
             key.append((steps, column.capitalize()))
-        drawing.title(ax, Words(result.about)(name))
+        drawing.title(ax, result.words(name))
     axes[0].set_ylabel("Share of patients")
     axes[0].figure.supxlabel("Propensity score's log-odds, in sds from the trial's mean")
     return drawing.finish(axes, key)
@@ -158,10 +162,10 @@ def plot_predictive(
     assert fit.study is not None
     study, family = fit.study.with_outcomes, fit.study.outcome_family
     # With competing risks, the patients stand once for each cause.
-    size, words = len(observed) // family.causes, Words(fit.about)
+    size, words = len(observed) // family.causes, fit.words
     rows, groups = study.membership[:, :size], study.groups[:size]
     names = [*(f"Trial: {arm}" for arm in words.arms), *map(words, study.sources)]
-    causes = [", the event", ", competing events"] if words.has_competing else [""]
+    causes = [", the event", ", competing events"] if family.causes > 1 else [""]
     codes = np.flatnonzero(~study.is_published[: groups.max() + 1])
     parts = list(product(codes, enumerate(causes)))
     labels = [drawing.wrapped(words(label), 30, 2) for label in study.subgroups]
@@ -180,7 +184,7 @@ def plot_predictive(
     for ax, label in zip(axes[-1], (family.tally_label, family.outcome_label), strict=False):
         ax.set_xlabel(label)
     band = (
-        f"{ci_prob * 100:g}% of the {'overall' if analyst == 1 else 'subgroup'} model's replicates"
+        f"{percent(ci_prob)} of the {'overall' if analyst == 1 else 'subgroup'} model's replicates"
     )
     key = [(axes[0, 0].lines[0], "Observed"), (axes[0, 0].collections[0], band)]
     return drawing.finish(list(axes.flat), key)

@@ -1,66 +1,56 @@
-"""The report's tables, as text."""
+"""The report's tables of effects and of the patients, as text."""
 
-import json
-import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping
 
 import pandas as pd
-import xarray as xr
 
 from cutbayes.labels import OVERALL
-from cutbayes.reporting.document import Grid
-from cutbayes.reporting.effects import EffectTable
-from cutbayes.results.about import About
+from cutbayes.reporting.document import Block, Grid, Heading, Paragraph
+from cutbayes.reporting.effects import Columns, EffectTable
 from cutbayes.results.base import Result
-from cutbayes.results.estimate import Estimate
 from cutbayes.results.notes import NOTE
-from cutbayes.results.summaries import View
-from cutbayes.results.words import Words, capitalized, figures
+from cutbayes.results.printing import figures
+from cutbayes.results.words import Words, capitalized
 from cutbayes.study.records import TRIAL
 
-_STATUSES = {
-    "ok": "ok",
-    "info": "for information",
-    "warn": "caution",
-    "fail": "failed",
-    "not_run": "not run",
-}
 _NOT_PATIENTS = ("not selected by", "labels or units")
-_MODELS = {"1": "overall", "2": "subgroup"}
-# Settings that act only with external controls, and the study's that quote values of the data.
-_OF_BORROWING = ("borrowing", "slopes", "shift_over_time", "power_prior", "weights_fingerprint")
-_QUOTING = ("event", "no_event", "competing", "labels")
 
 
 def effects(
-    table: EffectTable,
-    name: str = "",
-    more: Mapping[str, Mapping[str, str]] | None = None,
-    after: int = 0,
+    table: EffectTable, name: str = "", more: Columns | None = None, after: int = 0
 ) -> Grid:
-    """`more` has further columns, by row. They follow the analysis at the position `after`."""
-    rows, estimates = [line.row for line in table.lines], list[tuple[str, Mapping[str, str]]]()
-    for title in table.tables:
-        estimand = table.estimands[title]
-        heading = title if len(table.tables) > 1 or not name else capitalized(estimand)
-        estimates.append((heading, {row: table.text(title, row) for row in rows if row}))
-    estimates[after + 1 : after + 1] = (more or {}).items()
+    """`more` has further columns, which follow the analysis at the position `after`."""
+    estimates = [(each.title, table.texts(each)) for each in table.analyses]
+    if name and len(estimates) == 1:
+        estimates = [(capitalized(table.analyses[0].estimand), estimates[0][1])]
+    further = [(title, table.by_line(cells)) for title, cells in (more or {}).items()]
+    estimates[after + 1 : after + 1] = further
     columns = {"Subgroup": [line.label for line in table.lines]}
-    for title, cells in (*table.counts.items(), *estimates):
-        columns[title.replace("\n", " ")] = [cells.get(row or "", "") for row in rows]
-    for title, tests in table.tests.items():
-        columns[title] = ["" if line.row else tests[line.factor] for line in table.lines]
-    bold = [at for at, row in enumerate(rows) if row in (None, OVERALL)]
-    return Grid(list(columns), list(zip(*columns.values(), strict=True)), bold, name=name)
+    columns |= {title.replace("\n", " "): table.by_line(n) for title, n in table.counts.items()}
+    columns |= dict(estimates)
+    columns |= {title: table.by_heading(tests) for title, tests in table.tests.items()}
+    bold = [at for at, line in enumerate(table.lines) if line.row in (None, OVERALL)]
+    return Grid.of_columns(columns, bold, name)
 
 
-def flow(result: Result, about: About) -> Grid:
+def patients(result: Result) -> Iterator[Block]:
+    yield Heading("Flow of patients")
+    yield _flow(result)
+    if result.about.visits:
+        yield from _visits(result)
+    if result.about.cluster:
+        yield from _clusters(result, result.about.cluster)
+    if result.has_table("baseline"):
+        yield Heading("Baseline characteristics")
+        yield _baseline(result)
+
+
+def _flow(result: Result) -> Grid:
     """A file may have several rows for a patient, so those that a filter passed over are apart."""
-    words, rows, bold = Words(about), list[list[str]](), []
+    about, words, rows, bold = result.about, result.words, list[list[str]](), []
     sizes = result.counts().loc[list(next(iter(result.factors.values())))].sum()
-    for source in (TRIAL, *about["sources"]):
-        reasons = [(str(why), int(n)) for of, why, n in about["left_out"] if of == source]
+    for source in (TRIAL, *about.sources):
+        reasons = [(why, n) for of, why, n in about.left_out if of == source]
         others = [(why, n) for why, n in reasons if why.startswith(_NOT_PATIENTS)]
         parts = [(f"Left out: {why}", n) for why, n in reasons if (why, n) not in others]
         if source == TRIAL:
@@ -81,16 +71,17 @@ def flow(result: Result, about: About) -> Grid:
 
 def _arms(result: Result) -> list[tuple[str, str]]:
     """Keys and names, with the control last, as in the forest plot."""
-    control, *treated = zip(result.arms, Words(result.about).arms, strict=True)
+    control, *treated = zip(result.arms, result.words.arms, strict=True)
     return [*treated, control]
 
 
-def _groups(result: Result, cells: pd.Index) -> dict[tuple[str, str], str]:
-    sources = {key: Words(result.about)(key) for key in cells.unique("source") if key != TRIAL}
-    return {(TRIAL, arm): name for arm, name in _arms(result)} | {
-        (key, "control"): "External" if name == "external" else f"External: {name}"
-        for key, name in sources.items()
-    }
+def _groups(result: Result) -> dict[tuple[str, str], str]:
+    """By source and arm."""
+    groups = {(TRIAL, arm): name for arm, name in _arms(result)}
+    for source in result.about.sources:
+        name = result.words(source)
+        groups[source, "control"] = "External" if name == "external" else f"External: {name}"
+    return groups
 
 
 def _described(cell: Mapping[str, float]) -> str:
@@ -109,9 +100,9 @@ def _population(result: Result) -> pd.Series:
     return observed.get("randomized", observed["n"])
 
 
-def baseline(result: Result) -> Grid:
-    table, words, rows, bold = result.baseline(), Words(result.about), list[list[str]](), []
-    groups, totals = _groups(result, table.index), _population(result)[OVERALL]
+def _baseline(result: Result) -> Grid:
+    table, words, rows, bold = result.baseline(), result.words, list[list[str]](), []
+    groups, totals = _groups(result), _population(result)[OVERALL]
     cells = table.assign(is_number=table.index.get_level_values("level") == "").to_dict("index")
     for variable, part in table.groupby("variable", sort=False):
         bold.append(len(rows))
@@ -126,36 +117,51 @@ def baseline(result: Result) -> Grid:
     return Grid(header, rows, bold, name="baseline")
 
 
-def visits(result: Result) -> Grid:
-    table, words, columns = result.visits().xs(OVERALL, level="subgroup"), Words(result.about), {}
-    sizes = _population(result)[OVERALL][TRIAL]
+def _visits(result: Result) -> Iterator[Block]:
+    table, sizes = (
+        result.visits().xs(OVERALL, level="subgroup"),
+        _population(result)[OVERALL][TRIAL],
+    )
+    labels = (visit.replace("visit ", "Visit ") for visit in result.words.visits)
+    columns = {"": ["At the start", *labels]}
     for arm, name in _arms(result):
         course = list(table.xs(arm).itertuples())
-        columns[f"{name}: still followed"] = [f"{sizes[arm]:,.0f}"] + [
-            f"{each.remaining:,.0f} ({each.remaining / sizes[arm]:.0%})" for each in course
-        ]
-        columns[f"{name}: seen"] = ["", *(f"{each.n:,.0f}" for each in course)]
+        followed = (f"{each.remaining:,.0f} ({each.remaining / sizes[arm]:.0%})" for each in course)
         means = (f"{figures(each.mean)} ({figures(each.sd)})" for each in course)
+        columns[f"{name}: still followed"] = [f"{sizes[arm]:,.0f}", *followed]
+        columns[f"{name}: seen"] = ["", *(f"{each.n:,.0f}" for each in course)]
         columns[f"{name}: mean (sd)"] = ["", *means]
-    labels = ["At the start", *(visit.replace("visit ", "Visit ") for visit in words.visits)]
-    return Grid(["", *columns], list(zip(labels, *columns.values(), strict=True)), name="visits")
+    caption = "Who was left at each visit. Those still followed were seen then or later."
+    yield Paragraph(caption, "caption")
+    yield Grid.of_columns(columns, name="visits")
 
 
-def clusters(result: Result) -> Grid:
-    table = result.clusters()
-    rows = []
-    for group, name in _groups(result, table.index).items():
+def _clusters(result: Result, column: str) -> Iterator[Block]:
+    table, in_trial, rows = result.clusters(), result.about.clusters, []
+    caption = f"Clusters of {result.words(column)}. The trial has {in_trial:,}"
+    if not in_trial:
+        caption = "No two of the trial's patients share a cluster"
+    elif table.xs(TRIAL)["clusters"].sum() > in_trial:
+        caption += ", and one that holds several arms counts in each"
+    yield Paragraph(f"{caption}.", "caption")
+    for group, name in _groups(result).items():
         count, patients, smallest, median, largest = table.loc[group]
         sizes = f"{median:g} ({smallest:,.0f} to {largest:,.0f})"
         rows.append([name, f"{count:,.0f}", f"{patients:,.0f}", sizes])
     header = ["", "Clusters", "Patients", "Patients in a cluster: median (range)"]
-    return Grid(header, rows, name="clusters")
+    yield Grid(header, rows, name="clusters")
 
 
-def levels(result: Result) -> Grid:
-    """Of an ordinal outcome, overall."""
-    table, words = result.observed().xs(OVERALL), Words(result.about)
-    groups, rows = _groups(result, table.index), []
+def observed(result: Result) -> Iterator[Block]:
+    until = f", up to {result.words.horizon}" if result.words.horizon else result.words.at_visit
+    yield Paragraph(f"As observed{until}.", "caption")
+    yield _levels(result) if result.about.levels else _outcomes(result)
+
+
+def _levels(result: Result) -> Grid:
+    """Of an ordered scale, overall."""
+    table, words = result.observed().xs(OVERALL), result.words
+    groups, rows = _groups(result), []
     for level, (_, counts) in zip(words.levels, table.filter(regex="^level ").items(), strict=True):
         shares = counts / table["n"].clip(lower=1)
         cells = (f"{counts[group]:,.0f} ({shares[group]:.0%})" for group in groups)
@@ -164,9 +170,9 @@ def levels(result: Result) -> Grid:
     return Grid(["Level", *groups.values()], rows, [len(rows) - 1], name="observed")
 
 
-def outcomes(result: Result) -> Grid:
-    table, words = result.observed(), Words(result.about)
-    groups, cells = _groups(result, table.index), table.to_dict("index")
+def _outcomes(result: Result) -> Grid:
+    table, words = result.observed(), result.words
+    groups, cells = _groups(result), table.to_dict("index")
 
     def text(cell: Mapping[str, float]) -> str:
         if not cell["n"]:
@@ -175,7 +181,7 @@ def outcomes(result: Result) -> Grid:
             return f"{figures(cell['mean'])}, n = 1"
         if "mean" in cell:
             return f"{figures(cell['mean'])} ({figures(cell['sd'])}), n = {cell['n']:,.0f}"
-        unit = words.time_unit or "units of exposure"
+        unit = result.about.time_unit or "units of exposure"
         time = f" in {figures(cell['exposure'])} {unit}" if "exposure" in cell else ""
         competing = f" ({cell['competing']:,.0f})" if "competing" in cell else ""
         return f"{cell['events']:,.0f}/{cell['n']:,.0f}{time}{competing}"
@@ -203,90 +209,3 @@ def numbers(table: pd.DataFrame, columns: Mapping[str, str], words: Words) -> Gr
         header.append("Why a figure is missing")
         texts.append(flat[NOTE].where(lacks_one, ""))
     return Grid(header, list(zip(*texts, strict=True)), text_columns=len(index))
-
-
-def sizes(data: xr.Dataset) -> Grid:
-    """Of the trial that `sample_size` found."""
-    names = {"n_treated": "Treated", "n_control": "Control", "expected_events": "Expected events"}
-    table = pd.DataFrame({names[name]: data[name].to_series() for name in names if name in data})
-    table.loc[OVERALL] = table.sum() / data.attrs["n_factors"]
-    rows = [[str(row), *map("{:,.0f}".format, values)] for row, values in table.iterrows()]
-    return Grid(["Subgroup", *table], rows, [len(rows) - 1], name="sizes")
-
-
-def _plain(message: str, words: Words) -> str:
-    """With the report's names for the models, the rows and the columns."""
-    message = re.sub(r"Analyst ([12])", lambda found: f"the {_MODELS[found[1]]} model", message)
-    message = re.sub(r"(^|\. )the ", r"\1The ", message)
-    quoted = r"(?<![\w=\[])'([^']+?)( \((?:control|treated)\))?'"
-    return re.sub(quoted, lambda found: f"'{words(found[1])}{found[2] or ''}'", message)
-
-
-def checks(result: Result) -> Grid:
-    words = Words(result.about)
-    rows = [
-        [name.replace("_", " "), _STATUSES[check["status"]], _plain(check["message"], words)]
-        for name, check in result.reported_checks.iterrows()
-    ]
-    return Grid(["Check", "Status", "Finding"], rows, text_columns=3, name="checks")
-
-
-def priors(result: Result) -> Grid:
-    """A row for each distinct prior, with the models that have it."""
-    table = result.tables["priors"].reset_index()
-    table["model"] = table["analyst"].astype(str).map(_MODELS)
-    models = table.groupby(["variable", "meaning", "prior"], sort=False)["model"].agg(", ".join)
-    rows = [
-        [f"{meaning} ({variable})" if meaning else variable, prior, which]
-        for (variable, meaning, prior), which in models.items()
-    ]
-    return Grid(["Variable", "Prior", "Model"], rows, text_columns=3, name="priors")
-
-
-def runs(result: Result) -> Grid:
-    rows = [
-        [capitalized(str(name)), f"{run['tune']:,.0f}", f"{run['target_accept']:g}"]
-        for name, run in result.tables["runs"].iterrows()
-    ]
-    return Grid(["Sampled model", "Tuning steps", "Target acceptance"], rows, name="runs")
-
-
-def _used_settings(result: Result) -> dict[str, Any]:
-    """Without those that did nothing in this analysis."""
-    settings, about = result.settings, result.about
-    unused = {"cores", "random_seed"}
-    if about and not about["sources"]:
-        unused |= set(_OF_BORROWING) - ({"borrowing"} if result.model.is_papers else set())
-    if about and not about["noise"]:
-        unused.add("noise_sd")
-    if result.model.censoring != "impute":
-        unused |= {"censoring", "imputations"}
-    if isinstance(result, Estimate) and not result.method.is_resampled:
-        unused.add("n_bootstrap")
-    if not result.model.is_papers:
-        unused.add("lam")
-    if "runs" in result.tables:  # which has the values that each model took
-        unused |= {"tune", "target_accept"}
-    return {name: value for name, value in settings.items() if name not in unused}
-
-
-def _as_arguments(values: Mapping[str, Any]) -> str:
-    given = {name: value for name, value in values.items() if value is not None}
-    return ", ".join(f"{k}={json.dumps(v, ensure_ascii=False)}" for k, v in given.items())
-
-
-def provenance(result: Result, view: View) -> Grid:
-    about, seed = result.about, result.settings.get("random_seed")
-    rows: list[Sequence[str]] = []
-    if about and about["arguments"]:
-        study: Any = about["arguments"]["study"]
-        rows.append(["Study", _as_arguments({k: study[k] for k in study if k not in _QUOTING})])
-    rows += [
-        [f"Settings of {result.kind}", _as_arguments(_used_settings(result))],
-        ["Settings of the report", _as_arguments(view._asdict())],
-        ["Seed", "none: no step here was random" if seed is None else str(seed)],
-        ["Versions", ", ".join(f"{name} {version}" for name, version in result.versions.items())],
-    ]
-    if about:
-        rows += [[f"Fingerprint of {name}", each] for name, each in about["fingerprints"].items()]
-    return Grid(["Item", "Value"], rows, text_columns=2)

@@ -15,18 +15,19 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from cutbayes.arguments import Array, choice, flag
-from cutbayes.conventional import inference
-from cutbayes.conventional.effect import EMPTY_CELLS, TOO_FEW_LEVELS, satterthwaite
+from cutbayes.conventional import inference, reasons
+from cutbayes.conventional.effect import satterthwaite
 from cutbayes.errors import InputError
+from cutbayes.labels import OVERALL
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Measure, Pair
-from cutbayes.results.about import TRIAL_ONLY, UNSHRUNK
-from cutbayes.results.conventional import HAZARD_RATIO, Conventional
-from cutbayes.results.notes import LEVEL_HAS_NO_INTERVAL, NOTE, with_notes
-from cutbayes.results.printing import as_text
+from cutbayes.results import printing
+from cutbayes.results.about import CONVENTIONAL, HAZARD_RATIO, TRIAL_ONLY, UNSHRUNK
+from cutbayes.results.conventional import Conventional
+from cutbayes.results.notes import NOTE, with_notes
 from cutbayes.results.subject import Arms as Arms
 from cutbayes.results.subject import Comparisons as Comparisons
 from cutbayes.results.summaries import Request, View, level_of_each
-from cutbayes.results.words import Words, capitalized, conventional_sentence
+from cutbayes.results.words import capitalized
 
 # A log ratio past this is that of an arm with no events.
 AT_LIMIT = 20.0
@@ -41,17 +42,7 @@ class Result(Conventional):
         """The names that `summary` takes. The first is the main analysis."""
         raise NotImplementedError
 
-    def summary(
-        self,
-        analysis: str = "",
-        *,
-        ci_prob: float = 0.95,
-        threshold: float | None = None,
-        measure: str = DIFFERENCE,
-        treated: Arms = None,
-        control: Arms = None,
-        simultaneous: bool = False,
-    ) -> pd.DataFrame:
+    def summary(self, *analysis: Any, **options: Any) -> pd.DataFrame:
         raise NotImplementedError
 
     def moments(
@@ -91,7 +82,7 @@ class Result(Conventional):
 
         def has(measure: str) -> bool:
             try:
-                self.moments(self.analyses[0], measure, self.comparisons().pairs)
+                self.moments(self.main, measure, self.comparisons().pairs)
             except InputError:
                 return False
             return True
@@ -99,9 +90,24 @@ class Result(Conventional):
         return tuple(filter(has, MEASURES))
 
     @property
+    def main(self) -> str:
+        return self.analyses[0]
+
+    @property
     def unshrunk(self) -> str:
         """The name of the main analysis, or of the one without its shrinkage."""
-        return UNSHRUNK if UNSHRUNK in self.analyses else self.analyses[0]
+        return UNSHRUNK if UNSHRUNK in self.analyses else self.main
+
+    @property
+    def unaided(self) -> str:
+        """The same without any external controls too, if the result has such an analysis."""
+        has_it = self.borrows and self.trial_alone in self.analyses
+        return self.trial_alone if has_it else self.unshrunk
+
+    @property
+    def usual_analyses(self) -> list[str]:
+        """Those that plots and reports show, unless they are asked for others."""
+        return list(dict.fromkeys([self.main, self.unshrunk, self.unaided]))
 
     @property
     def is_always_shrunk(self) -> bool:
@@ -111,7 +117,7 @@ class Result(Conventional):
     @property
     def with_and_without_borrowing(self) -> tuple[str, str]:
         """Two analyses that differ in nothing else. Release 0.3 shrank its "trial_only" too."""
-        return self.unshrunk if self.trial_alone == TRIAL_ONLY else self.analyses[0], TRIAL_ONLY
+        return self.unshrunk if self.trial_alone == TRIAL_ONLY else self.main, TRIAL_ONLY
 
     def _summary(self, request: Request, compared: Comparisons, simultaneous: bool) -> pd.DataFrame:
         table = self._of_rows(request, compared.pairs).set_axis(compared.index(self._rows))
@@ -125,10 +131,10 @@ class Result(Conventional):
         weights = np.zeros((len(levels), len(self._rows)))
         for line, rows in zip(weights, levels, strict=True):
             line[self._rows.get_indexer(rows)] = 1, -1
-        sign = " / " if MEASURES[request.measure].is_ratio else " - "
+        sign = " / " if request.view.scale.is_ratio else " - "
         labels = pd.Index([sign.join(rows) for rows in levels], name="contrast")
         table = pd.concat(self._of_contrasts(request, pair, weights) for pair in compared.pairs)
-        notes = np.where(table["upper"].isna(), LEVEL_HAS_NO_INTERVAL, table.pop(NOTE))
+        notes = np.where(table["upper"].isna(), reasons.LEVEL_HAS_NO_INTERVAL, table.pop(NOTE))
         return with_notes(table.set_axis(compared.index(labels)), notes)
 
     def heterogeneity(
@@ -154,12 +160,19 @@ class Result(Conventional):
         index = compared.index(pd.Index(list(self.factors), name="factor"))
         table = pd.DataFrame(lines, index, ["p_value", "sd"])
         notes = np.where(table["sd"].isna(), "Too few finite effects for an sd", "")
-        return with_notes(table, np.where(table["p_value"].isna(), TOO_FEW_LEVELS, notes))
+        return with_notes(table, np.where(table["p_value"].isna(), reasons.TOO_FEW_LEVELS, notes))
+
+    def interactions(self, analysis: str, measure: str, pair: Pair) -> dict[str, float]:
+        """Each factor's p-value, in any of the `analyses` or in the conventional one."""
+        if analysis == CONVENTIONAL:
+            return self.conventional_interactions(measure, pair)
+        lines = self._heterogeneity(analysis, measure, pair)
+        return {factor: p_value for factor, (p_value, _) in zip(self.factors, lines, strict=True)}
 
     def _heterogeneity(self, analysis: str, measure: str, pair: Pair) -> list[tuple[float, float]]:
         effects, cov, degrees = self.moments(analysis, measure, [pair])
         is_level, is_finite, is_normal = self._testable(analysis, measure, pair)
-        lines, of_clusters = [], degrees[-1] if self.about and self.about["clusters"] else np.inf
+        lines, of_clusters = [], degrees[-1] if self.about.clusters else np.inf
         for rows in self.factors.values():
             members = self._rows.isin(rows) & is_level
             by_wald, by_score = members & is_normal, None
@@ -208,38 +221,41 @@ class Result(Conventional):
         )
         if not (is_unaided and MEASURES[measure].is_ratio and self.has_conventional(measure, pair)):
             return np.zeros(len(self._rows), bool)
-        return self.conventional_effects(measure, pair)[NOTE].isin(EMPTY_CELLS).to_numpy()
+        return self.conventional_effects(measure, pair)[NOTE].isin(reasons.EMPTY_CELLS).to_numpy()
 
     def printout(self, view: View) -> str:
         """The main analysis as a person reads it, with the checks that need attention."""
-        measure, threshold, ci_prob = view
-        tables, remarks, scale = {}, [], MEASURES[measure]
+        tables, remarks = {}, []
         for pair in self.comparisons().pairs:
-            words, arm = Words(self.about, pair), self.arms[pair[1]]
-            shown = [
-                self.summary(name, treated=arm, **view._asdict()).rename(index=words)
-                for name in dict.fromkeys([self.analyses[0], self.unshrunk])
-            ]
-            what = words.comparison(measure) if self.about else words.measure(measure)
-            for how, table in zip(self._printed_as, shown, strict=True):
-                table = with_estimate(table, scale)
-                tables[capitalized(what) + how] = table.assign(
-                    resolution=self._resolution(table, scale)
-                )
-            if words.is_time_to_event and self.has_conventional(HAZARD_RATIO, pair):
-                cox = self.conventional_intervals(HAZARD_RATIO, pair, ci_prob, None)
-                remarks.append(conventional_sentence(cox, words))
-        remarks += self.remarks(Words(self.about))
-        above = scale.null if threshold is None else threshold
-        return as_text(tables, self.tables["checks"], remarks, above, ci_prob)
+            words = self.words.between([pair])
+            what = words.comparison(view.measure) if self.about.is_known else "effect"
+            for analysis, how in self._printed_as.items():
+                (table,) = by_pair(self, analysis, view, [pair])
+                table["resolution"] = self._resolution(table, view.scale)
+                tables[capitalized(what) + how] = table.rename(index=words)
+            if self.has_conventional(HAZARD_RATIO, pair):
+                remarks.append(self._overall_hazard_ratio(pair, view.ci_prob))
+        remarks += self.remarks()
+        return printing.as_text(
+            tables, self.tables["checks"], remarks, view.reference, view.ci_prob
+        )
+
+    def _overall_hazard_ratio(self, pair: Pair, ci_prob: float) -> str:
+        overall = self.conventional_intervals(View(HAZARD_RATIO, None, ci_prob), pair).loc[OVERALL]
+        text = printing.in_a_sentence(overall, printing.ratio)
+        if not np.isnan(overall["p_value"]):
+            text += f", {printing.p_equals(overall['p_value'])}"
+        what = self.words.between([pair]).comparison(HAZARD_RATIO, is_conventional=True)
+        return f"Overall, the {what}, is {text}."
 
     @property
-    def _printed_as(self) -> list[str]:
+    def _printed_as(self) -> dict[str, str]:
         """What the titles add, for the main analysis and for any without its shrinkage."""
         if UNSHRUNK not in self.analyses:
-            return [": with shrinkage" if self.is_always_shrunk else ""]
+            return {self.main: ": with shrinkage" if self.is_always_shrunk else ""}
         is_alone = self.trial_alone == UNSHRUNK and self.borrows
-        return [": with shrinkage", ": trial alone" if is_alone else ": without shrinkage"]
+        without = ": trial alone" if is_alone else ": without shrinkage"
+        return {self.main: ": with shrinkage", UNSHRUNK: without}
 
     def __repr__(self) -> str:
         return self.printout(View())
@@ -270,28 +286,26 @@ def require_result(result: object) -> Result:
     return result
 
 
-def with_estimate(summary: pd.DataFrame, measure: Measure) -> pd.DataFrame:
+def _with_estimate(summary: pd.DataFrame, measure: str) -> pd.DataFrame:
     """A fit's `estimate` is its mean, or for a ratio its median, which inverts with the arms."""
-    return summary.rename(columns={"median" if measure.is_ratio else "mean": "estimate"})
-
-
-def noted_intervals(
-    result: Result, analysis: str | None, ci_prob: float, measure: str = DIFFERENCE, **options: Any
-) -> pd.DataFrame:
-    """`estimate`, `lower`, `upper` and `note` of an analysis, by default the main one.
-
-    With a `threshold` among the options, it also has `prob_above`.
-    """
-    name = analysis or result.analyses[0]
-    table = result.summary(name, ci_prob=ci_prob, measure=measure, **options)
-    columns = ["estimate", "lower", "upper"]
-    if options.get("threshold") is not None:
-        columns.append("prob_above")
-    return with_estimate(table, MEASURES[measure])[columns].assign(note=table.get(NOTE, ""))
+    return summary.rename(columns={"median" if MEASURES[measure].is_ratio else "mean": "estimate"})
 
 
 def interval_table(
-    result: Result, analysis: str | None, ci_prob: float, measure: str = DIFFERENCE, **options: Any
+    result: Result, analysis: str | None, ci_prob: float, measure: str = DIFFERENCE, **arms: Arms
 ) -> pd.DataFrame:
-    """The numbers of `noted_intervals`."""
-    return noted_intervals(result, analysis, ci_prob, measure, **options).drop(columns=NOTE)
+    """`estimate`, `lower` and `upper` of an analysis, by default the main one."""
+    table = result.summary(analysis or result.main, ci_prob=ci_prob, measure=measure, **arms)
+    return _with_estimate(table, measure)[["estimate", "lower", "upper"]]
+
+
+def by_pair(
+    result: Result, analysis: str, view: View, pairs: Sequence[Pair], simultaneous: bool = False
+) -> list[pd.DataFrame]:
+    """A summary for each of some pairs that share a control arm, with `estimate` and `note`."""
+    if analysis == CONVENTIONAL:
+        return [result.conventional_intervals(view, pair) for pair in pairs]
+    arms = {"control": result.arms[pairs[0][0]], "treated": [result.arms[arm] for _, arm in pairs]}
+    table = result.summary(analysis, simultaneous=simultaneous, **arms, **view._asdict())
+    table = _with_estimate(table, view.measure).assign(note=table.get(NOTE, ""))
+    return [table] if table.index.nlevels == 1 else [table.xs(arm) for arm in arms["treated"]]

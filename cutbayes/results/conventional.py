@@ -7,30 +7,21 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from cutbayes.arguments import Array, choice, probability
-from cutbayes.conventional import inference
-from cutbayes.conventional.effect import (
-    LACKS_AN_ARM,
-    NO_SHARED_STRATUM,
-    NOT_CONVENTIONAL,
-    NOT_POSITIVE,
-    TOO_FEW_LEVELS,
-    TOO_FEW_PATIENTS,
-    Effect,
-    Sample,
-)
+from cutbayes.arguments import Array, choice
+from cutbayes.conventional import inference, reasons
+from cutbayes.conventional.effect import Effect, Sample
 from cutbayes.errors import InputError
 from cutbayes.families import Family
 from cutbayes.labels import OVERALL
-from cutbayes.model.measures import MEASURES, Pair, require_a_ratio
-from cutbayes.results.about import checked_threshold
+from cutbayes.model.measures import Pair, require_a_ratio
+from cutbayes.results.about import CONVENTIONAL, HAZARD_RATIO, count_clusters
 from cutbayes.results.notes import NOTE, with_notes
 from cutbayes.results.subject import Arms
+from cutbayes.results.summaries import View
 from cutbayes.results.tables import Tables
 from cutbayes.study.columns import covariate_terms
 from cutbayes.study.records import Records, Study
 
-CONVENTIONAL, HAZARD_RATIO = "conventional", "hazard_ratio"
 INTERACTION = "p_interaction"
 _NEEDS_PATIENTS = "This conventional analysis needs the patients. Pass study=."
 
@@ -60,36 +51,34 @@ class Conventional(Tables):
         `prob_above` is as in `Estimate.summary`.
         """
         comparisons, tables = self.comparisons(treated, control), []
-        measure = self._conventional_measure(measure)
-        threshold = checked_threshold(threshold, measure)
+        view = View(self._conventional_measure(measure), threshold, ci_prob).checked()
         for pair in comparisons.pairs:
-            table = self.conventional_intervals(measure, pair, ci_prob, threshold)
-            by_factor = self.conventional_interactions(measure, pair)
+            table = self.conventional_intervals(view, pair)
+            by_factor = self.conventional_interactions(view.measure, pair)
             tests = {row: by_factor[name] for name, rows in self.factors.items() for row in rows}
-            untested = {row: TOO_FEW_LEVELS for row, p_value in tests.items() if np.isnan(p_value)}
+            untested = {row: reasons.TOO_FEW_LEVELS for row, p in tests.items() if np.isnan(p)}
             notes = [
                 ". ".join(filter(None, [note, untested.get(row)]))
                 for row, note in table.pop(NOTE).items()
             ]
             tables.append(table.assign(p_interaction=pd.Series(tests), note=notes))
         table = pd.concat(tables).set_axis(comparisons.index(self._rows))
-        if table[NOTE].str.startswith(NOT_POSITIVE).any():
+        if table[NOTE].str.startswith(reasons.NOT_POSITIVE).any():
             require_a_ratio(table["estimate"].notna().to_numpy())
         return with_notes(table, table.pop(NOTE))
 
-    def conventional_intervals(
-        self, measure: str, pair: Pair, ci_prob: float, threshold: float | None
-    ) -> pd.DataFrame:
+    def conventional_intervals(self, view: View, pair: Pair) -> pd.DataFrame:
         """`conventional` for one pair, with a `note` and with no test of interaction."""
-        effects, scale = self.conventional_effects(measure, pair), MEASURES[measure]
-        table = inference.intervals(effects, measure, probability("ci_prob", ci_prob))
+        (measure, threshold, ci_prob), scale = view, view.scale
+        effects = self.conventional_effects(measure, pair)
+        table = inference.intervals(effects, measure, ci_prob)
         for column in ("estimate", "lower", "upper"):
             table[column] = scale.unscaled(table[column].to_numpy()).clip(*self._limits(scale))
         if threshold is not None:
             z = inference.statistic(effects, measure)(scale.scaled(np.array(threshold)))
             table = table.assign(**inference.margin_tests(z, effects["degrees"].to_numpy()))
         is_unbounded = (effects[NOTE] == "") & np.isinf(table["upper"])
-        return table.assign(note=effects[NOTE].mask(is_unbounded, TOO_FEW_PATIENTS))
+        return table.assign(note=effects[NOTE].mask(is_unbounded, reasons.TOO_FEW_PATIENTS))
 
     def conventional_interactions(self, measure: str, pair: Pair) -> dict[str, float]:
         """Each factor's p-value."""
@@ -104,7 +93,7 @@ class Conventional(Tables):
     def has_conventional(self, measure: str, pair: Pair) -> bool:
         """A saved fit has it only against the control arm, and the earliest ones not at all."""
         is_known = self.study is not None or pair[0] in self._conventional
-        return bool(is_known and self.about and measure in self.about["measures"])
+        return is_known and measure in self.about.measures
 
     def conventional_effects(self, measure: str, pair: Pair) -> pd.DataFrame:
         """Each row's `Effect`, with its counts."""
@@ -112,9 +101,8 @@ class Conventional(Tables):
         return table.xs(self.arms[pair[1]]).loc[self._rows]
 
     def _conventional_measure(self, measure: str | None) -> str:
-        if self.about is None:
+        if not (known := self.about.measures):
             raise InputError(_NEEDS_PATIENTS)
-        known = self.about["measures"]
         return choice("The conventional measure", measure or known[0], known)
 
     def _conventional_against(self, control: int) -> pd.DataFrame:
@@ -160,7 +148,6 @@ def conventional_effects(study: Study, control: int = 0) -> pd.DataFrame:
 
 def _sample(trial: Records, treated: int) -> Sample:
     size = len(trial.arm)
-    is_clustered = trial.cluster is not None and len(np.unique(trial.cluster)) < size
     return Sample(
         treated=trial.arm == treated,
         outcome=trial.outcome,
@@ -169,7 +156,7 @@ def _sample(trial: Records, treated: int) -> Sample:
         stratum=np.zeros(size, int),
         covariates=covariate_terms(trial.covariates, size, size).values.T,
         earlier=np.zeros((size, 0)) if trial.earlier is None else trial.earlier,
-        clusters=np.asarray(trial.cluster) if is_clustered else np.zeros(0, int),
+        clusters=np.asarray(trial.cluster) if count_clusters(trial) else np.zeros(0, int),
     )
 
 
@@ -198,10 +185,12 @@ def _rows(study: Study, trial: Records) -> Iterator[tuple[str, Array, Array]]:
 def _effects(family: Family, sample: Sample) -> dict[str, Effect]:
     measures, last = family.measures, sample.take(~np.isnan(sample.outcome))
     if last.treated.all() or not last.treated.any():
-        return dict.fromkeys(measures, Effect(note=LACKS_AN_ARM))
+        return dict.fromkeys(measures, Effect(note=reasons.LACKS_AN_ARM))
     if not last.totals().all(axis=0).any():
-        return dict.fromkeys(measures, Effect(note=NO_SHARED_STRATUM))
-    return dict.fromkeys(measures, Effect(note=NOT_CONVENTIONAL)) | family.conventional(sample)
+        return dict.fromkeys(measures, Effect(note=reasons.NO_SHARED_STRATUM))
+    return dict.fromkeys(measures, Effect(note=reasons.NOT_CONVENTIONAL)) | family.conventional(
+        sample
+    )
 
 
 def _counts(family: Family, sample: Sample, measure: str) -> dict[str, float]:

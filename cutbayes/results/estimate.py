@@ -8,16 +8,8 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from cutbayes.arguments import Array, choice
-from cutbayes.conventional.effect import (
-    ARM_HAS_NO_EVENTS,
-    EMPTY_CELLS,
-    LACKS_AN_ARM,
-    NO_SPREAD,
-    NOT_POSITIVE,
-    SHORT_FOLLOW_UP,
-    TOO_FEW_PATIENTS,
-    satterthwaite,
-)
+from cutbayes.conventional import reasons
+from cutbayes.conventional.effect import satterthwaite
 from cutbayes.conventional.inference import margin_tests
 from cutbayes.errors import InputError
 from cutbayes.frequentist.method import Estimates, Method
@@ -25,8 +17,8 @@ from cutbayes.labels import OVERALL
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast, Measure, Pair, require_a_ratio
 from cutbayes.results.about import measure_for
 from cutbayes.results.base import AT_LIMIT, Arms, Result, at_limit
-from cutbayes.results.notes import LEVEL_HAS_NO_INTERVAL, NOTE
-from cutbayes.results.summaries import Request, level_of_each
+from cutbayes.results.notes import NOTE
+from cutbayes.results.summaries import Request, View, level_of_each
 
 # An outcome that can be negative has a ratio where both means lie this many standard errors above
 # 0, which is about where a fit's draws stop reaching it.
@@ -82,20 +74,16 @@ class Estimate(Result):
         ci_prob, measure, treated, control, simultaneous
             As in `CutFit.summary`.
         """
-        request = Request(analysis, measure, ci_prob, threshold).checked()
+        request = Request(analysis, View(measure, threshold, ci_prob)).checked()
         return self._summary(request, self.comparisons(treated, control), simultaneous)
 
     def _of_rows(self, request: Request, pairs: Sequence[Pair]) -> pd.DataFrame:
-        analysis, measure = request.analysis, request.measure
+        analysis, measure = request.analysis, request.view.measure
         result = self.estimates(analysis, measure, pairs)
         points, errors = (np.split(each[0], len(pairs)) for each in (result.estimate, result.se))
-        by_pair = zip(points, errors, pairs, strict=True)
-        notes = np.concatenate(
-            [self._notes(point, se, measure, pair) for point, se, pair in by_pair]
-        )
-        table = _table(result, request, notes)
-        ends = table[["lower", "upper"]].clip(*self._limits(MEASURES[measure]))
-        return table.assign(**ends)
+        notes = [self._notes(measure, *each) for each in zip(pairs, points, errors, strict=True)]
+        table = _table(result, request.view, np.concatenate(notes))
+        return table.assign(**table[["lower", "upper"]].clip(*self._limits(MEASURES[measure])))
 
     def _simultaneous(
         self, request: Request, pairs: Sequence[Pair], table: pd.DataFrame
@@ -103,29 +91,26 @@ class Estimate(Result):
         is_row = (table.index.get_level_values(-1) != OVERALL) & np.isfinite(table["se"].to_numpy())
         # In the order of their names, so that the order of the factors changes no draw.
         rows = np.array([at for at in table.index.argsort() if is_row[at]], int)
-        cov = self.moments(request.analysis, request.measure, pairs)[1]
-        level = level_of_each(cov[np.ix_(rows, rows)], request.ci_prob)
-        wider = self._of_rows(request._replace(ci_prob=level), pairs).set_axis(table.index)
-        table.loc[is_row] = wider.loc[is_row]
+        cov = self.moments(request.analysis, request.view.measure, pairs)[1]
+        level = level_of_each(cov[np.ix_(rows, rows)], request.view.ci_prob)
+        wider = self._of_rows(request._replace(view=request.view._replace(ci_prob=level)), pairs)
+        table.loc[is_row] = wider.set_axis(table.index).loc[is_row]
         return table
 
-    def _notes(self, point: Array, se: Array, measure: str, pair: Pair) -> Array:
+    def _notes(self, measure: str, pair: Pair, point: Array, se: Array) -> Array:
         """For each row, why it has no interval."""
         scale, notes = MEASURES[measure], np.full(len(point), "", object)
-        if (is_irregular := at_limit(point, se, scale)).any():
-            is_infinite = scale.is_ratio & (np.fmax(np.abs(point), se) > AT_LIMIT)
-            is_measured = self.about is None or self.about["outcome_kind"] == "number"
-            reasons = np.where(
-                is_infinite, NOT_POSITIVE if is_measured else ARM_HAS_NO_EVENTS, NO_SPREAD
-            )
-            if is_infinite.any() and self.has_conventional(measure, pair):  # it knows which cell
+        notes[at_limit(point, se, scale)] = reasons.NO_SPREAD
+        if scale.is_ratio and (is_infinite := np.fmax(np.abs(point), se) > AT_LIMIT).any():
+            is_measured = self.about.outcome_kind == "number"
+            notes[is_infinite] = reasons.NOT_POSITIVE if is_measured else reasons.ARM_HAS_NO_EVENTS
+            if self.has_conventional(measure, pair):  # it knows which cell is empty
                 known = self.conventional_effects(measure, pair)[NOTE].to_numpy()
-                reasons = np.where(is_infinite & np.isin(known, EMPTY_CELLS), known, reasons)
-            notes[is_irregular] = reasons[is_irregular]
+                notes = np.where(is_infinite & np.isin(known, reasons.EMPTY_CELLS), known, notes)
         is_resampled = self.method.is_resampled
-        notes[np.isnan(se)] = "Too few replicates succeeded" if is_resampled else SHORT_FOLLOW_UP
-        notes[np.isnan(point)] = NOT_POSITIVE if measure == "ratio" else "The model has no estimate"
-        notes[~self.assessed([pair])] = LACKS_AN_ARM
+        notes[np.isnan(se)] = reasons.FEW_REPLICATES if is_resampled else reasons.SHORT_FOLLOW_UP
+        notes[np.isnan(point)] = reasons.NOT_POSITIVE if measure == "ratio" else reasons.NO_ESTIMATE
+        notes[~self.assessed([pair])] = reasons.LACKS_AN_ARM
         return notes
 
     def contrasts(
@@ -139,32 +124,32 @@ class Estimate(Result):
         control: Arms = None,
     ) -> pd.DataFrame:
         """`summary` for each pair of a factor's levels: "A - B", or for a ratio "A / B"."""
-        request = Request(analysis, measure, ci_prob, threshold).checked()
+        request = Request(analysis, View(measure, threshold, ci_prob)).checked()
         return self._contrasts(request, self.comparisons(treated, control))
 
     def _of_contrasts(self, request: Request, pair: Pair, weights: Array) -> pd.DataFrame:
-        effects, cov, degrees = self.moments(request.analysis, request.measure, [pair])
+        effects, cov, degrees = self.moments(request.analysis, request.view.measure, [pair])
         # A row that has no interval must spoil only its own contrasts.
-        own = self.estimates(request.analysis, request.measure, [pair])
-        is_known = self._notes(effects, own.se[0], request.measure, pair) == ""
-        notes = np.where(weights[:, ~is_known].any(axis=1), LEVEL_HAS_NO_INTERVAL, "")
+        own = self.estimates(request.analysis, request.view.measure, [pair])
+        is_known = self._notes(request.view.measure, pair, effects, own.se[0]) == ""
+        notes = np.where(weights[:, ~is_known].any(axis=1), reasons.LEVEL_HAS_NO_INTERVAL, "")
         weights, cov = weights[:, is_known], cov[np.ix_(is_known, is_known)]
         se = np.sqrt(np.vecdot(weights @ cov, weights).clip(0))
         degrees = satterthwaite(weights**2 * np.diag(cov), degrees[is_known])
         contrasts = Estimates((weights @ effects[is_known])[None], se[None], degrees)
-        return _table(contrasts, request, notes)
+        return _table(contrasts, request.view, notes)
 
     def estimates(self, analysis: str, measure: str, pairs: Sequence[Pair]) -> Estimates:
         measure_for(measure, self.model, self.about, choice("analysis", analysis, self.analyses))
         contrast = Contrast(measure, tuple(pairs))
         if (analysis, contrast) not in self._computed:
             result = self._without_unknowable(self.compute(analysis, contrast), MEASURES[measure])
-            if measure == "ratio" and self.about and self.about["has_negative_outcomes"]:
+            if measure == "ratio" and self.about.has_negative_outcomes:
                 arms = [self.estimates(analysis, arm, pairs) for arm in ("control", "treated")]
                 has_ratio = np.all([a.estimate > CLEARLY_POSITIVE * a.se for a in arms], axis=0)
                 result = replace(result, estimate=np.where(has_ratio, result.estimate, np.nan))
             # Another analysis, or one arm of several, stands beside the rest with its notes.
-            is_whole = analysis == self.analyses[0] and contrast.pairs == self.comparisons().pairs
+            is_whole = analysis == self.main and contrast.pairs == self.comparisons().pairs
             if measure == "ratio" and is_whole:
                 require_a_ratio(~np.isnan(result.estimate) & self.assessed(pairs))
             self._computed[analysis, contrast] = result
@@ -200,25 +185,23 @@ class Estimate(Result):
         return table["se"] * table["estimate"] / 10 if measure.is_ratio else table["se"] / 10
 
 
-def _table(result: Estimates, request: Request, notes: Array) -> pd.DataFrame:
+def _table(result: Estimates, view: View, notes: Array) -> pd.DataFrame:
     """A ratio that an empty cell makes 0 or infinite is unbounded. Other noted rows are NaN."""
-    measure, half = MEASURES[request.measure], result.half_width(request.ci_prob)[0]
+    measure, half = view.scale, result.half_width(view.ci_prob)[0]
     point, se = result.estimate[0], np.where(notes == "", result.se[0], np.nan)
     values = np.where(notes == "", [point, point - half, point + half], np.nan)
-    has_point = np.isin(notes, (NO_SPREAD, SHORT_FOLLOW_UP))
+    has_point = np.isin(notes, (reasons.NO_SPREAD, reasons.SHORT_FOLLOW_UP))
     values[0, has_point] = point[has_point]
     if measure.is_ratio:
-        empty = np.isin(notes, EMPTY_CELLS)
+        empty = np.isin(notes, reasons.EMPTY_CELLS)
         limit = np.where(np.abs(point) > AT_LIMIT, np.copysign(np.inf, point), np.nan)
         values[:, empty], se[empty] = np.broadcast_arrays(limit[empty], -np.inf, np.inf), np.inf
     estimate, lower, upper = measure.unscaled(values)
     # With next to no degrees of freedom, a ratio's limit can overflow.
-    notes = np.where((notes == "") & np.isinf(upper), TOO_FEW_PATIENTS, notes)
+    notes = np.where((notes == "") & np.isinf(upper), reasons.TOO_FEW_PATIENTS, notes)
     table = pd.DataFrame({"estimate": estimate, "se": se, "lower": lower, "upper": upper})
-    if request.threshold is not None:
-        distance = np.where(
-            notes == "", point - measure.scaled(np.array(request.threshold)), np.nan
-        )
+    if view.threshold is not None:
+        distance = np.where(notes == "", point - measure.scaled(np.array(view.threshold)), np.nan)
         table = table.assign(**_margin_tests(result, distance))
     return table.assign(note=notes)
 
@@ -230,7 +213,5 @@ def _margin_tests(result: Estimates, distance: Array) -> dict[str, Array]:
         return margin_tests(distance / result.se[0], degrees)
     levels = 2 * ndtr(np.linspace(0, ndtri(1 - 1 / (len(result.replicates) + 1)), 200)) - 1
     halves = np.vstack([result.half_width(level) for level in levels])
-    held = np.array(
-        [np.interp(abs(each), halves[:, at], levels) for at, each in enumerate(distance)]
-    )
-    return margin_tests(np.copysign(ndtri((1 + held) / 2), distance), np.inf)
+    held = [np.interp(abs(each), halves[:, at], levels) for at, each in enumerate(distance)]
+    return margin_tests(np.copysign(ndtri((1 + np.array(held)) / 2), distance), np.inf)

@@ -1,30 +1,26 @@
 """Bring the metadata of a fit that an earlier release saved up to the present format."""
 
 from collections.abc import Collection
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cutbayes.conventional.effect import LACKS_AN_ARM, Effect
+from cutbayes.conventional import reasons
+from cutbayes.conventional.effect import Effect
 from cutbayes.conventional.proportions import of_risks
+from cutbayes.families import FAMILIES, CompetingRisks, Family
+from cutbayes.families.ordinal import Ordinal
+from cutbayes.families.survival import Survival
 from cutbayes.labels import OVERALL
-from cutbayes.results.about import TRIAL_ONLY, UNSHRUNK
-from cutbayes.results.conventional import CONVENTIONAL, HAZARD_RATIO
+from cutbayes.results.about import CONVENTIONAL, HAZARD_RATIO, TRIAL_ONLY, UNSHRUNK, facts_of
 from cutbayes.results.saving import decode_table, encode_table
 from cutbayes.results.summaries import robust_departures
 
 Json = dict[str, Any]
-_OF_ANY, _OF_RISKS = ["difference", "ratio"], ["difference", "ratio", "odds_ratio"]
-_MEASURES_OF_VERSION_3 = {
-    "mean_difference": _OF_ANY,
-    "rate_difference": _OF_ANY,
-    "risk_difference": _OF_RISKS,
-    "rmst_difference": [HAZARD_RATIO, *_OF_ANY],
-    "survival_difference": [HAZARD_RATIO, *_OF_RISKS],
-    "incidence_difference": [HAZARD_RATIO, *_OF_RISKS],
-}
+_MEASURES_OF_VERSION_3 = (HAZARD_RATIO, "difference", "ratio", "odds_ratio")
 _METHODS_OF_VERSION_3 = {
     "survival": "a Cox model (Efron's method for ties) and the log-rank test",
     "continuous": "the arms' means and Welch's t test",
@@ -41,7 +37,19 @@ def migrated(
         metadata = _from_version_1(metadata)
     if version < 3:
         metadata = _from_version_2(metadata, posterior)
-    return _from_version_3(metadata, analyses) if version < 4 else metadata
+    if version < 4:
+        metadata = _from_version_3(metadata, analyses)
+    return _from_version_4(metadata, analyses) if version < 5 else metadata
+
+
+def _from_version_4(metadata: Json, analyses: Collection[str]) -> Json:
+    """It had no words of its family, and did not say whether its likelihood was tempered."""
+    if about := metadata["about"]:
+        about["wording"] = asdict(_family(about).wording)
+    is_early = metadata["versions"]["cutbayes"].startswith(("0.1.", "0.2."))
+    may_be = metadata["kind"] == "fit" and ("analyst1_course" in analyses or not is_early)
+    is_tempered = may_be and metadata["settings"]["priors"]["correlation"] and not about["noise"]
+    return metadata | {"is_tempered": bool(is_tempered)}
 
 
 def _from_version_3(metadata: Json, analyses: Collection[str]) -> Json:
@@ -51,14 +59,13 @@ def _from_version_3(metadata: Json, analyses: Collection[str]) -> Json:
     """
     about, tables = metadata["about"], metadata["tables"]
     if about is not None:
-        lacking: Json = {
-            "extrapolated": {},
-            "levels": [],
-            "visits": [],
-            "cluster": None,
-            "clusters": 0,
+        family = _family(about)
+        lacking = facts_of(family) | {
+            "measures": [name for name in family.measures if name in _MEASURES_OF_VERSION_3],
+            "has_negative_outcomes": family.linear,
+            "horizon": getattr(family, "horizon", None),
         }
-        metadata["about"] = _facts_of_family(about) | lacking | about
+        metadata["about"] = lacking | about
     metadata["trial_alone"] = UNSHRUNK if UNSHRUNK in analyses else TRIAL_ONLY
     if metadata["kind"] == "fit":
         metadata["retired"] = metadata["retired"] or _gone_since_version_3(metadata)
@@ -73,7 +80,7 @@ def _from_version_3(metadata: Json, analyses: Collection[str]) -> Json:
 
 def _gone_since_version_3(metadata: Json) -> str | None:
     about = metadata["about"]
-    arguments = (about["arguments"] or {}).get("study", {})
+    arguments = (about.get("arguments") or {}).get("study", {})
     is_default = metadata["settings"]["borrowing"] != "pooled"
     lost = [reason for source, reason, _ in about["left_out"] if source == "trial"]
     gone = {
@@ -82,56 +89,47 @@ def _gone_since_version_3(metadata: Json) -> str | None:
         "one slope for all arms": is_default and about["covariates"],
         "no term for the strata": is_default and about["strata"],
         "fixed shares of the factors' levels": is_default
-        and (len(about["factors"]) > 1 or about["smooth"]),
+        and (len(about.get("factors", ())) > 1 or about["smooth"]),
         "less weight for long exposures": is_default and "exposure" in arguments,
         "a horseshoe with a lighter tail": metadata["settings"].get("shrinkage") == "horseshoe",
     }
     return next((words for words, had in gone.items() if had), None)
 
 
-def _facts_of_family(about: Json) -> Json:
-    """What those releases inferred from its name. The first had the horizon only in a label."""
-    family, horizon = about["family"], None
-    if family == "survival":
-        horizon = about["times"][-1] if about["times"] else float(about["effect_label"].split()[-1])
-    kind, low, high = {
-        "continuous": ("number", -np.inf, np.inf),
-        "binary": ("event", 0.0, 1.0),
-        "count": ("count", 0.0, np.inf),
-        "survival": ("event", 0.0, horizon if about["estimand"] == "rmst_difference" else 1.0),
-    }[family]
-    return {
-        "outcome_kind": kind,
-        "outcome_range": [low, high],
-        "measures": _MEASURES_OF_VERSION_3[about["estimand"]],
-        "is_linear": family == "continuous",
-        "has_negative_outcomes": family == "continuous",
-        "causes": 2 if about["estimand"] == "incidence_difference" else 1,
-        "horizon": horizon,
-    }
+def _family(about: Json) -> Family:
+    """Those releases knew it by its name. The first had the horizon only in a label."""
+    if about["family"] == "ordinal":
+        return Ordinal(about["levels"], tuple(range(len(about["levels"]))))
+    if about["family"] != "survival":
+        return FAMILIES[about["family"]]()
+    horizon = about["times"][-1] if about.get("times") else float(about["effect_label"].split()[-1])
+    if about["estimand"] == "incidence_difference":
+        return CompetingRisks(horizon)
+    return Survival(horizon, about["estimand"].removesuffix("_difference"))
 
 
 def _effect_of_version_3(about: Json, key: tuple[str, str, str], stored: pd.Series) -> Effect:
     """A row of proportions that had no interval gets its score interval, from its counts."""
     measure, _, row = key
-    method = _METHODS_OF_VERSION_3[about["family"]]
+    method, is_stratified = (
+        _METHODS_OF_VERSION_3[about["family"]],
+        about["strata"] and row == OVERALL,
+    )
     if about["family"] == "survival" and measure != HAZARD_RATIO:
         method = "the arms' curves at the horizon"
-    elif about["family"] != "survival" and about["strata"] and row == OVERALL:
+    elif about["family"] != "survival" and is_stratified:
         method += ", with Mantel and Haenszel's weights"
     effect = Effect(**stored[["estimate", "se", "degrees", "p_value"]], method=method)
     sizes = stored[["n_control", "n_treated"]].to_numpy()
     if not sizes.all():
-        return Effect(note=LACKS_AN_ARM)
+        return Effect(note=reasons.LACKS_AN_ARM)
     if np.isfinite(effect.estimate) and 0 < effect.se < np.inf:
         return effect
-    if about["family"] == "binary" and not (about["strata"] and row == OVERALL):
-        with np.errstate(divide="ignore"):
-            risks = stored[["events_control", "events_treated"]].to_numpy() / sizes
-            return of_risks(measure, risks, sizes)._replace(
-                method="a score test if a cell was empty"
-            )
-    return effect._replace(note="Saved with no interval")
+    if about["family"] != "binary" or is_stratified:
+        return effect._replace(note="Saved with no interval")
+    risks = stored[["events_control", "events_treated"]].to_numpy() / sizes
+    with np.errstate(divide="ignore"):
+        return of_risks(measure, risks, sizes)._replace(method="a score test if a cell was empty")
 
 
 def _from_version_2(metadata: Json, posterior: xr.Dataset) -> Json:
@@ -140,7 +138,7 @@ def _from_version_2(metadata: Json, posterior: xr.Dataset) -> Json:
     if about is not None:
         arms = {"arm_keys": ["control", "treated"], "arm_labels": about["arms"], "strata": []}
         missing = [row for row in metadata["subgroups"] if row.split(": ")[-1] == "Missing"]
-        about |= arms | {"smooth": {}, "unassessed": {}, "missing_rows": missing}
+        about |= arms | {"smooth": {}, "missing_rows": missing}
     if metadata["kind"] != "fit":
         return metadata | {"source_terms": [], "retired": None}
     borrowing, family, weights = settings["borrowing"], about["family"], settings["weights"]
@@ -151,7 +149,7 @@ def _from_version_2(metadata: Json, posterior: xr.Dataset) -> Json:
         "a normal slab under robust borrowing": borrowing == "robust",
         "shrinkage in each period": family == "survival"
         and settings["shrinkage"]
-        and len(about["factors"]) < 2,
+        and len(about.get("factors", ())) < 2,
     }
     terms = {
         "its own overall level": borrowing != "pooled",
@@ -175,15 +173,6 @@ def _from_version_2(metadata: Json, posterior: xr.Dataset) -> Json:
 def _from_version_1(metadata: Json) -> Json:
     """It recorded neither which function made the fit, nor the priors as a table."""
     settings = metadata["settings"]
-    if metadata["about"] is not None:
-        lacking: Json = {
-            "grouped_by": "",
-            "factors": {},
-            "labels": {},
-            "time_unit": None,
-            "times": [],
-        }
-        metadata["about"] = lacking | {"arguments": None} | metadata["about"]
     if "priors" not in settings:
         return metadata | {"kind": "cut_models" if "draws" in settings else "cut_draws"}
     settings |= {"slopes": "common", "shift_over_time": False}

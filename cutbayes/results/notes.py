@@ -1,4 +1,4 @@
-"""Where a table lacks a figure, a column `note` says why."""
+"""What a table says beside its figures: why one is missing, and which checks need attention."""
 
 from collections.abc import Callable, Mapping
 
@@ -7,13 +7,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 NOTE = "note"
-LEVEL_HAS_NO_INTERVAL = "A level has no interval"
 
 
 def with_notes(table: pd.DataFrame, notes: ArrayLike) -> pd.DataFrame:
     """A table that needs no note stays one of numbers alone."""
     texts = np.asarray(notes, dtype=str)
     return table.assign(note=texts.tolist()) if (texts != "").any() else table
+
+
+def needing_attention(checks: pd.DataFrame) -> pd.DataFrame:
+    return checks[checks["status"].isin(["warn", "fail"])]
+
+
+def flags(checks: pd.DataFrame) -> str:
+    statuses = needing_attention(checks)["status"]
+    return ", ".join(f"{name} ({status})" for name, status in statuses.items())
 
 
 def _of_cells(table: pd.DataFrame) -> ArrayLike:

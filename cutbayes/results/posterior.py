@@ -10,7 +10,7 @@ import pandas as pd
 
 from cutbayes.arguments import Array, choice, probability
 from cutbayes.compat import InferenceData
-from cutbayes.conventional.effect import LACKS_AN_ARM, NOT_POSITIVE
+from cutbayes.conventional import reasons
 from cutbayes.cut.closed_form import normal_cut
 from cutbayes.cut.matching import plug_in, regression_step
 from cutbayes.cut.precision import cut_mean_error, mean_error
@@ -18,11 +18,11 @@ from cutbayes.errors import CutBayesError, InputError
 from cutbayes.files import PathLike
 from cutbayes.labels import OVERALL
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Measure, Pair, require_a_ratio
-from cutbayes.results.about import TRIAL_ONLY, UNSHRUNK, measure_for
+from cutbayes.results.about import TRIAL_ONLY, UNSHRUNK, About, measure_for
 from cutbayes.results.base import Arms, Result
 from cutbayes.results.notes import with_notes
 from cutbayes.results.saving import save
-from cutbayes.results.summaries import COLUMNS, Request, checked_options, summarize, widening
+from cutbayes.results.summaries import COLUMNS, Request, View, summarize, widening
 
 # A draw of an empty cell's ratio can be so large that its square overflows.
 LARGEST_RATIO = 1e30
@@ -59,7 +59,6 @@ class CutFit(Result):
     # The variables that are not saved, by attribute.
     per_patient: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     models: Any = None  # the `ModelPair` of `cut_models`, for sweeps and predictive checks
-    retired: str | None = None  # what a saved fit's model had that this release's lacks
 
     @property
     def analyses(self) -> tuple[str, ...]:
@@ -115,20 +114,20 @@ class CutFit(Result):
             `mean`, `median`, `sd`, `lower`, `upper`, `prob_above`, and the Monte Carlo errors
             `mcse_mean`, `mcse_lower` and `mcse_upper`. Report a ratio by its median.
         """
-        request = Request(analysis, measure, ci_prob, threshold, ci_kind).checked()
+        request = Request(analysis, View(measure, threshold, ci_prob), ci_kind).checked()
         return self._summary(request, self.comparisons(treated, control), simultaneous)
 
     def _of_rows(self, request: Request, pairs: Sequence[Pair]) -> pd.DataFrame:
         lines = []
         for pair in pairs:
-            overall, shared = self.effects(request.analysis, request.measure, pair)[1], 0.0
+            overall, shared = self.effects(request.analysis, request.view.measure, pair)[1], 0.0
             if request.analysis == "plug_in":
-                shared = mean_error(self.effects("cut", request.measure, pair)[1])
+                shared = mean_error(self.effects("cut", request.view.measure, pair)[1])
             lines += self._summaries(request, pair, np.eye(len(self.subgroups)))
-            lines.append(summarize(overall, mean_error, *_options(request), shared))
+            lines.append(summarize(overall, mean_error, request, shared))
         table = pd.DataFrame(lines, columns=list(COLUMNS))
-        notes = np.where(table["mean"].isna(), NOT_POSITIVE, "")
-        notes = np.where(self.assessed(pairs), notes, LACKS_AN_ARM)
+        notes = np.where(table["mean"].isna(), reasons.NOT_POSITIVE, "")
+        notes = np.where(self.assessed(pairs), notes, reasons.LACKS_AN_ARM)
         table[notes != ""] = np.nan
         return table.assign(note=notes)
 
@@ -136,12 +135,12 @@ class CutFit(Result):
         self, request: Request, pairs: Sequence[Pair], table: pd.DataFrame
     ) -> pd.DataFrame:
         """The intervals are stretched from their medians."""
-        measure = MEASURES[request.measure]
+        measure = request.view.scale
         rows = (table.index.get_level_values(-1) != OVERALL) & (table["sd"] > 0).to_numpy()
         centre, *ends = measure.scaled(table.loc[rows, ["median", "lower", "upper"]].to_numpy().T)
         below, above = reach = np.array(ends) - centre
-        draws = self._scaled_draws(request.analysis, request.measure, pairs)[:, rows]
-        factor = widening(draws - centre, below, above, request.ci_prob)
+        draws = self._scaled_draws(request.analysis, request.view.measure, pairs)[:, rows]
+        factor = widening(draws - centre, below, above, request.view.ci_prob)
         wider = measure.unscaled(centre + factor * reach)
         table.loc[rows, ["lower", "upper"]] = np.clip(wider, *self._limits(measure)).T
         table.loc[rows, ["mcse_lower", "mcse_upper"]] *= factor
@@ -159,7 +158,7 @@ class CutFit(Result):
         control: Arms = None,
     ) -> pd.DataFrame:
         """`summary` for each pair of a factor's levels: "A - B", or for a ratio "A / B"."""
-        request = Request(analysis, measure, ci_prob, threshold, ci_kind).checked()
+        request = Request(analysis, View(measure, threshold, ci_prob), ci_kind).checked()
         return self._contrasts(request, self.comparisons(treated, control))
 
     def _of_contrasts(self, request: Request, pair: Pair, weights: Array) -> pd.DataFrame:
@@ -176,17 +175,16 @@ class CutFit(Result):
         """
         curves = np.concatenate(self._outcomes(analysis, "hazard_ratio"))
         curves = np.insert(curves, 0, 1.0, axis=-1)
-        assert self.about is not None
-        if self.about["causes"] > 1:
+        if self.about.causes > 1:
             curves = 1 - curves
         tails = (1 + probability("ci_prob", ci_prob) * np.array([-1, 1])) / 2
         columns = np.array([curves.mean(axis=0), *np.quantile(curves, tails, axis=0)])
         known = [self.assessed([(0, arm)]) for arm in range(len(self.arms))]
         columns[:, ~np.transpose(known)] = np.nan
-        levels = [self._rows, self.arms, self.about["times"]]
+        levels = [self._rows, self.arms, self.about.times]
         index = pd.MultiIndex.from_product(levels, names=["subgroup", "arm", "time"])
         table = pd.DataFrame(columns.reshape(3, -1).T, index, ["mean", "lower", "upper"])
-        return with_notes(table, np.where(table["mean"].isna(), LACKS_AN_ARM, ""))
+        return with_notes(table, np.where(table["mean"].isna(), reasons.LACKS_AN_ARM, ""))
 
     def effects(self, analysis: str, measure: str, pair: Pair) -> tuple[Array, Array]:
         """The rows' draws, (chain, draw, row), and the overall ones: in the cut, Analyst 1's."""
@@ -220,14 +218,14 @@ class CutFit(Result):
         values = scale.between(outcomes, pair)
         if not scale.is_ratio:
             return values
-        is_positive = not (self.about and self.about["has_negative_outcomes"])
+        is_positive = not self.about.has_negative_outcomes
         return _given_a_ratio(values, is_positive).clip(1 / LARGEST_RATIO, LARGEST_RATIO)
 
     def _measure(self, analysis: str, name: str) -> Measure:
         is_built_in = self.kind == "fit" or "cut_arms" in self.draws
         if choice("analysis", analysis, self.analyses) == self.trial_alone:
             analysis = TRIAL_ONLY
-        return measure_for(name, self.model, self.about if is_built_in else None, analysis)
+        return measure_for(name, self.model, self.about if is_built_in else About(), analysis)
 
     def _outcomes(self, analysis: str, measure: str) -> Array:
         """What a measure needs, (chain, draw, row and overall, arm, ...)."""
@@ -258,8 +256,11 @@ class CutFit(Result):
 
     def _summaries(self, request: Request, pair: Pair, weights: Array) -> list[list[float]]:
         """Of weighted sums of the rows, on the scale where effects are compared."""
-        analysis, measure = request.analysis, MEASURES[request.measure]
-        effects, shares = self.effects(analysis, request.measure, pair)[0], np.array(self.shares)
+        analysis, measure = request.analysis, request.view.scale
+        effects, shares = (
+            self.effects(analysis, request.view.measure, pair)[0],
+            np.array(self.shares),
+        )
         error: Callable[[Array], float] = mean_error
         shared, scaled = np.zeros(len(weights)), measure.scaled(effects)
         if analysis in ("cut", "plug_in"):
@@ -268,16 +269,16 @@ class CutFit(Result):
                 shared = np.abs(weights @ regression_step(rows, shares)) * mean_error(first)
             else:
                 error = partial(cut_mean_error, averages=rows @ shares, analyst1=first)
-        options, lines = _options(request), []
+        lines = []
         for row, extra in zip(weights, shared, strict=True):
             draws = measure.unscaled(scaled[..., row != 0] @ row[row != 0])
-            lines.append(summarize(draws, error, *options, extra))
+            lines.append(summarize(draws, error, request, extra))
         return lines
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file for `load_fit`, atomically and with no per-patient variable."""
         groups = {name: getattr(self, name) for name in ("idata", "analyst1", "analyst2")}
-        save(path, self, self.draws, groups, self.per_patient, self.retired)
+        save(path, self, self.draws, groups, self.per_patient)
 
     def priors(self) -> pd.DataFrame:
         """The `prior` of each analyst's variables, and its `meaning`."""
@@ -287,11 +288,6 @@ class CutFit(Result):
 
     def _resolution(self, table: pd.DataFrame, measure: Measure) -> pd.Series:
         return table.filter(like="mcse").max(axis=1)
-
-
-def _options(request: Request) -> tuple[float, str, float]:
-    threshold = MEASURES[request.measure].null if request.threshold is None else request.threshold
-    return checked_options(request.ci_prob, request.ci_kind, threshold)
 
 
 def _given_a_ratio(ratios: Array, is_positive: bool) -> Array:

@@ -15,13 +15,13 @@ from cutbayes.arguments import Array
 from cutbayes.compat import InferenceData, groups_of
 from cutbayes.errors import InputError, listing, suggestion, warn
 from cutbayes.files import PathLike, replacing
+from cutbayes.results.about import CONVENTIONAL
 from cutbayes.results.base import Result
-from cutbayes.results.conventional import CONVENTIONAL
 from cutbayes.study.descriptive import descriptive
 
 KEPT_GROUPS = ("posterior", "sample_stats")
 FORMAT = "cutbayes.fit"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def save(
@@ -30,18 +30,8 @@ def save(
     draws: Mapping[str, Array],
     containers: Mapping[str, InferenceData],
     per_patient: Mapping[str, tuple[str, ...]],
-    retired: str | None,
 ) -> None:
-    groups, dropped = {}, set()
-    for field, container in containers.items():
-        for name, group in groups_of(container).items():
-            if name not in KEPT_GROUPS:
-                dropped.add(name)
-                continue
-            dropped.update(private := [key for key in per_patient.get(field, ()) if key in group])
-            # Coordinates go with their variables, since they may be patient identifiers.
-            public = [v for v in group.data_vars if v not in private]
-            groups[f"{field}/{name}"] = _storable(group[public])
+    groups, dropped = kept_groups(containers, per_patient)
     for name, values in draws.items():
         dims = ("chain", "draw", *(f"axis_{number}" for number in range(values.ndim - 2)))
         groups[f"draws/{name}"] = xr.Dataset({"values": (dims, values)})
@@ -53,9 +43,10 @@ def save(
         "settings": fit.settings,
         "source_terms": fit.source_terms,
         "trial_alone": fit.trial_alone,
-        "retired": retired,
+        "is_tempered": fit.is_tempered,
+        "retired": fit.retired,
         "versions": fit.versions,
-        "about": fit.about,
+        "about": fit.about.stored(),
         "tables": tables,
     }
     write(path, metadata, groups)
@@ -78,6 +69,23 @@ def _tables(fit: Result) -> tuple[dict[str, Any], list[str]]:
         except Exception as error:  # the draws took long to make, and no table is worth them
             failures.append(f"its table {name!r}, which raised {error!r}")
     return tables, failures
+
+
+def kept_groups(
+    containers: Mapping[str, InferenceData], private: Mapping[str, tuple[str, ...]]
+) -> tuple[dict[str, xr.Dataset], set[str]]:
+    """Those of ArviZ objects that `write` takes, and the groups and variables that are left out."""
+    groups, dropped = {}, set()
+    for field, container in containers.items():
+        for name, group in groups_of(container).items():
+            if name not in KEPT_GROUPS:
+                dropped.add(name)
+                continue
+            dropped.update(hidden := [key for key in private.get(field, ()) if key in group])
+            # Coordinates go with their variables, since they may be patient identifiers.
+            public = [key for key in group.data_vars if key not in hidden]
+            groups[f"{field}/{name}"] = _storable(group[public])
+    return groups, dropped
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:

@@ -15,6 +15,7 @@ from cutbayes.labels import OVERALL, label_of
 from cutbayes.model.measures import Measure, Pair
 from cutbayes.model.specification import Specification
 from cutbayes.results.about import TRIAL_ONLY, About
+from cutbayes.results.words import Words
 from cutbayes.study.records import Study
 
 Arms = str | int | Iterable[str | int] | None
@@ -44,11 +45,17 @@ class Subject:
     settings: dict[str, Any]  # the arguments, as plain data
     versions: Mapping[str, str]
     study: Study | None
-    about: About | None
+    about: About
     shares: tuple[float, ...]  # the prevalence, over the number of factors
     # Its analysis with no borrowing and no shrinkage. Shrunken fits of release 0.3 have "unshrunk".
     trial_alone: str = TRIAL_ONLY
     source_terms: tuple[str, ...] = ()  # what the model lets each external source have, in words
+    is_tempered: bool = False  # whether the trial's likelihood had the small-sample correction
+    retired: str | None = None  # what a saved fit's model had that this release's lacks
+
+    @property
+    def words(self) -> Words:
+        return Words(self.about)
 
     @property
     def prevalence(self) -> pd.Series:
@@ -57,28 +64,32 @@ class Subject:
     @property
     def factors(self) -> dict[str, tuple[str, ...]]:
         """Each factor's rows. Crossed columns count as one factor."""
-        if self.about and self.about["factors"]:
-            return {name: tuple(rows) for name, rows in self.about["factors"].items()}
-        return {(self.about and self.about["grouped_by"]) or "subgroup": self.subgroups}
+        if self.about.factors:
+            return {name: tuple(rows) for name, rows in self.about.factors.items()}
+        return {self.about.grouped_by or "subgroup": self.subgroups}
 
     @property
     def arms(self) -> tuple[str, ...]:
         """The names that `treated=` and `control=` take, with the control first."""
-        return tuple(self.about["arm_keys"]) if self.about else ("control", "treated")
+        return tuple(self.about.arm_keys)
 
     @property
     def effect_label(self) -> str:
-        return self.about["effect_label"] if self.about else "effect"
+        return self.about.effect_label
 
     @property
     def borrows(self) -> bool:
         """Whether external controls enter the main analysis, as they may in a user's own model."""
-        has_sources = self.about is None or bool(self.about["sources"])
+        has_sources = bool(self.about.sources) or not self.about.is_known
         return has_sources and self.model.power_prior > 0
 
     @property
+    def has_own_models(self) -> bool:
+        return self.kind not in ("fit", "estimate")
+
+    @property
     def is_built_in(self) -> bool:
-        return self.kind in ("fit", "estimate") and not self.settings.get("estimator")
+        return not (self.has_own_models or self.settings.get("estimator"))
 
     @property
     def is_weighted(self) -> bool:
@@ -91,7 +102,7 @@ class Subject:
     @property
     def _is_level(self) -> Array:
         """A row for missing values is no level of its factor, and nor is the overall row."""
-        return ~self._rows.isin([OVERALL, *(self.about["missing_rows"] if self.about else ())])
+        return ~self._rows.isin([OVERALL, *self.about.missing_rows])
 
     def comparisons(self, treated: Arms = None, control: Arms = None) -> Comparisons:
         """By default, each treated arm against the control."""
@@ -107,14 +118,10 @@ class Subject:
         return Comparisons(tuple((against, arm) for arm in arms), names)
 
     def _arm(self, name: object, role: str) -> int:
-        spellings = [
-            self.arms,
-            *([self.about["arm_labels"], self.about["arms"]] if self.about else []),
-        ]
-        for names in spellings:
+        known = self.about.arm_labels
+        for names in (self.arms, known, self.about.arms):
             if label_of(name) in names:
                 return names.index(label_of(name))
-        known = spellings[min(1, len(spellings) - 1)]
         raise InputError(
             f"{role}={name!r} is not an arm of this result.{suggestion(name, known)} It has "
             f"{listing(known)}."
@@ -122,14 +129,13 @@ class Subject:
 
     def assessed(self, pairs: Sequence[Pair]) -> Array:
         """For each pair's rows, and then its overall one: whether the trial has the arms there."""
-        lacking = self.about["unassessed"] if self.about else {}
+        lacking = self.about.unassessed
         needed = [{self.arms[arm] for arm in (0, *pair)} for pair in pairs]
         known = [arms.isdisjoint(lacking.get(r, ())) for arms in needed for r in self._rows]
         return np.array(known)
 
     def _limits(self, measure: Measure) -> tuple[float, float]:
-        low, high = self.about["outcome_range"] if self.about else (-np.inf, np.inf)
-        return measure.limits(low, high)
+        return measure.limits(*self.about.outcome_range)
 
     def plan(self) -> str:
         """The text of a plan that repeats this result, seed included. See `run_plan`."""
@@ -137,8 +143,8 @@ class Subject:
             raise InputError(
                 "A plan holds no code, so it cannot repeat your own model or estimator."
             )
-        arguments = self.study.arguments if self.study else self.about and self.about["arguments"]
-        if not (self.about and arguments):
+        arguments = self.study.arguments if self.study else self.about.arguments
+        if not arguments:
             raise InputError(
                 "A plan names files, and this result does not know any. That needs a study from "
                 "load_study."
@@ -147,4 +153,4 @@ class Subject:
         settings = {k: v for k, v in self.settings.items() if v is not None and k not in unused}
         plan = {key: part for key, part in arguments.items() if part}
         plan |= {"analyses": {"main": {"method": self.kind, **settings}}}
-        return _PLAN_HEADER + tomli_w.dumps(plan | {"fingerprints": self.about["fingerprints"]})
+        return _PLAN_HEADER + tomli_w.dumps(plan | {"fingerprints": self.about.fingerprints})

@@ -1,23 +1,62 @@
 """Posterior summaries with their Monte Carlo errors."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from cutbayes.arguments import Array, choice, number, probability
+from cutbayes.arguments import Array, choice, probability
 from cutbayes.compat import Dataset
 from cutbayes.cut.precision import mean_error, quantile_error
-from cutbayes.model.measures import DIFFERENCE, MEASURES
+from cutbayes.model.measures import DIFFERENCE, MEASURES, Measure
 from cutbayes.results.about import checked_threshold
+from cutbayes.results.printing import percent
 
 ERRORS = ("mcse_mean", "mcse_lower", "mcse_upper")
 COLUMNS = ("mean", "median", "sd", "lower", "upper", "prob_above", *ERRORS)
 BLOCKS = 10
 # Normal draws that find the simultaneous level, to an error of about 0.001.
 DRAWS = 50_000
+
+
+class View(NamedTuple):
+    """How a printout, a table, a plot and a report all show one result."""
+
+    measure: str = DIFFERENCE
+    threshold: float | None = None
+    ci_prob: float = 0.95
+
+    def checked(self) -> "View":
+        measure = choice("measure", self.measure, MEASURES)
+        threshold = checked_threshold(self.threshold, measure)
+        return View(measure, threshold, probability("ci_prob", self.ci_prob))
+
+    @property
+    def scale(self) -> Measure:
+        return MEASURES[self.measure]
+
+    @property
+    def reference(self) -> float:
+        """The margin, or else the value of no effect."""
+        return self.scale.null if self.threshold is None else self.threshold
+
+    @property
+    def level(self) -> str:
+        return percent(self.ci_prob)
+
+
+class Request(NamedTuple):
+    """What a summary is asked for."""
+
+    analysis: str
+    view: View
+    ci_kind: str = "eti"
+
+    def checked(self) -> "Request":
+        ci_kind = choice("ci_kind", self.ci_kind, ("eti", "hdi"))
+        return Request(self.analysis, self.view.checked(), ci_kind)
 
 
 def _shortest(draws: Array, ci_prob: float) -> Array:
@@ -28,17 +67,13 @@ def _shortest(draws: Array, ci_prob: float) -> Array:
 
 
 def summarize(
-    draws: Array,
-    error_of_mean: Callable[[Array], float],
-    ci_prob: float,
-    ci_kind: str,
-    threshold: float,
-    shared_error: float = 0.0,
+    draws: Array, error_of_mean: Callable[[Array], float], request: Request, shared_error: float = 0
 ) -> list[float]:
     """One row of `COLUMNS` for (chain, draw). `shared_error` moves every draw together."""
     if np.isnan(draws).any():
         return [np.nan] * len(COLUMNS)
-    if ci_kind == "eti":
+    ci_prob, threshold = request.view.ci_prob, request.view.reference
+    if request.ci_kind == "eti":
         ends, floor = np.quantile(draws, [(1 - ci_prob) / 2, (1 + ci_prob) / 2]), np.zeros(2)
     else:
         # The shortest interval's position settles only at the cube-root rate.
@@ -59,39 +94,6 @@ def robust_departures(posterior: Dataset, distortions: Mapping[Any, float]) -> p
     table = pd.DataFrame(rows, departs.indexes["cell"], ["probability", "mcse"])
     table[np.isnan([distortions.get(cell, 0.0) for cell in table.index])] = np.nan
     return table
-
-
-def checked_options(ci_prob: float, ci_kind: str, threshold: float) -> tuple[float, str, float]:
-    return (
-        probability("ci_prob", ci_prob),
-        choice("ci_kind", ci_kind, ("eti", "hdi")),
-        number("threshold", threshold),
-    )
-
-
-class View(NamedTuple):
-    """How a printout, a table, a plot and a report all show one result."""
-
-    measure: str = DIFFERENCE
-    threshold: float | None = None
-    ci_prob: float = 0.95
-
-
-class Request(NamedTuple):
-    """What a summary is asked for."""
-
-    analysis: str
-    measure: str
-    ci_prob: float
-    threshold: float | None
-    ci_kind: str = "eti"
-
-    def checked(self) -> Self:
-        return self._replace(
-            measure=choice("measure", self.measure, MEASURES),
-            ci_prob=probability("ci_prob", self.ci_prob),
-            threshold=checked_threshold(self.threshold, self.measure),
-        )
 
 
 def widening(deviations: Array, below: Array | float, above: Array | float, level: float) -> float:

@@ -1,6 +1,6 @@
 """The tables that a result holds: of its patients, its borrowing and its checks."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -8,7 +8,7 @@ import pandas as pd
 
 from cutbayes.errors import CutBayesError, InputError
 from cutbayes.results.adjustment import ADJUSTMENT, adjustment_sentence
-from cutbayes.results.notes import explained
+from cutbayes.results.notes import explained, flags, needing_attention
 from cutbayes.results.subject import Subject
 from cutbayes.study.descriptive import descriptive
 
@@ -28,6 +28,10 @@ class Tables(Subject):
         """Whether it has `observed`, which a fit lacks if the first release saved it."""
         return self.has_table("observed")
 
+    @property
+    def has_lost_outcomes(self) -> bool:
+        return self.is_described and "randomized" in self.table("observed")
+
     def baseline(self) -> pd.DataFrame:
         """`n`, `mean` and `sd` of each factor and covariate, by source and arm.
 
@@ -40,7 +44,7 @@ class Tables(Subject):
 
         `remaining` counts those who were seen at that visit or a later one.
         """
-        if not (self.about and self.about["visits"]):
+        if not self.about.visits:
             raise InputError("visits() needs a study that was loaded with visit= or earlier=.")
         return self._explained("visits")
 
@@ -49,7 +53,7 @@ class Tables(Subject):
 
         A cluster that holds several arms counts in each, with its patients of that arm.
         """
-        if not (self.about and self.about["cluster"]):
+        if not self.about.cluster:
             raise InputError("clusters() needs a study that was loaded with cluster=.")
         return self.table("clusters")
 
@@ -129,11 +133,11 @@ class Tables(Subject):
             if name not in self._described:
                 self._described[name] = make(self.study)
             return self._described[name].copy()
-        if self.about is None:
+        if not self.about.is_known:
             raise CutBayesError(
                 f"{name}() needs the patients. Pass study= when making this result."
             )
-        if not self.about["sources"]:
+        if not self.about.sources:
             raise CutBayesError(f"{name}() concerns external controls, and there are none.")
         raise CutBayesError(f"This result was made without {name}(). Use fit or estimate again.")
 
@@ -142,15 +146,15 @@ class Tables(Subject):
         """Each is computed once, on demand."""
         return {}
 
-    def remarks(self, label: Callable[[str], str] = str) -> list[str]:
+    def remarks(self) -> list[str]:
         """What the overall effect is adjusted for, and which rows are extrapolations."""
         remarks = []
         if ADJUSTMENT in self.tables:
-            remarks.append(adjustment_sentence(self.tables[ADJUSTMENT], label))
-        if self.about and (rows := self.about["extrapolated"]):
+            remarks.append(adjustment_sentence(self.tables[ADJUSTMENT], self.words))
+        if rows := "; ".join(map(self.words, self.about.extrapolated)):
             remarks.append(
-                f"In {'; '.join(map(label, rows))}, an arm has nobody left at risk at the horizon. "
-                "Such a row is an extrapolation, and the overall effect rests on it in part."
+                f"In {rows}, an arm has nobody left at risk at the horizon. Such a row is an "
+                "extrapolation, and the overall effect rests on it in part."
             )
         return remarks
 
@@ -161,11 +165,8 @@ class Tables(Subject):
         if self.borrows or not self.is_built_in:
             return checks
         is_moot = (checks["status"] == "not_run") | checks.index.isin(_OF_THE_CUT)
-        return checks[~is_moot | checks["status"].isin(["warn", "fail"])]
+        return checks[~is_moot | checks.index.isin(needing_attention(checks).index)]
 
     @property
     def flagged(self) -> str:
-        status = self.tables["checks"]["status"]
-        return ", ".join(
-            f"{name} ({word})" for name, word in status.items() if word in ("warn", "fail")
-        )
+        return flags(self.tables["checks"])

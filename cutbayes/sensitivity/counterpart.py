@@ -63,9 +63,8 @@ def posterior_skew(question: Question, estimate: Estimate) -> Array | float:
     An arm's posterior is nearly symmetric in its log-odds, or in its log if it has no upper bound.
     Third cumulants add, so each arm's asymmetry counts by its share of the variance.
     """
-    assert estimate.about is not None
-    low, high = estimate.about["outcome_range"]
-    measure = question.scale.for_kind(estimate.about["outcome_kind"])
+    low, high = estimate.about.outcome_range
+    measure = question.scale.for_kind(estimate.about.outcome_kind)
     if measure.needs != "arms" or np.isinf(low):
         return 0.0
     pairs, z = question.pairs, question.z

@@ -102,7 +102,6 @@ def tipping_point(
                 f"Only sampling shows how borrowing={borrowing!r} responds to a distortion. Use "
                 "refit=True."
             )
-    assert result.about is not None
     wanted = result.subgroups if subgroups is None else map(label_of, as_values(subgroups))
     rows = [choice("subgroups", row, result.subgroups) for row in wanted]
     if not rows:
@@ -122,7 +121,7 @@ def tipping_point(
         reading = search.never("one subgroup's", "its interval", all_give_way)
     variables = {name: np.reshape(table[name].tolist(), (len(rows), -1)).T for name in table}
     data = question.dataset(variables, {}, rows).assign_attrs(reading=str(reading))
-    return data.assign_attrs(link_scale=result.about["link_scale"], refit=int(refit))
+    return data.assign_attrs(link_scale=result.about.link_scale, refit=int(refit))
 
 
 def has_tipping_points(result: Result, measure: str = DIFFERENCE) -> bool:
@@ -135,7 +134,7 @@ def has_tipping_points(result: Result, measure: str = DIFFERENCE) -> bool:
 def _varies_distortion(result: Result) -> bool:
     is_built_in = result.kind in ("fit", "estimate") or "borrowed" in result.tables
     is_modelled = result.model.censoring == "model" and not result.settings.get("estimator")
-    has_sources = result.about and result.about["sources"]
+    has_sources = result.about.sources
     return bool((is_built_in or result.source_terms) and is_modelled and has_sources)
 
 
@@ -266,7 +265,7 @@ class _Search:
         model, about = self.result.model, self.result.about
         if math.isnan(se) and model.is_papers:  # it alone borrows, and no shift absorbs it
             centre, se = 0.0, self.result.distortions()["se"].xs(row, level="subgroup").min()
-        if about and not about["is_linear"]:
+        if about.is_known and not about.is_linear:
             return np.clip(centre + se * SCANNED, -WIDEST_LOG_DISTORTION, WIDEST_LOG_DISTORTION)
         widest = FURTHEST_DEPARTURE if model.gives_way else np.inf
         return centre + se * SCANNED.clip(-widest, widest)
@@ -317,14 +316,13 @@ class _Search:
         return (table["mcse_lower"] / unit).to_numpy().reshape(width.shape)
 
     def _sentence(self, name: str, extra: float) -> str:
-        assert self.result.about is not None
         size = rounded(abs(extra), 2)
         if not (self.refit or self.is_estimate):
             size = f"about {size}"
         return (
             f"The interval for {name} ends at {self.question.threshold:g} if its external "
             f"controls are distorted by {size} {'more' if extra > 0 else 'less'} than the "
-            f"others', on the {self.result.about['link_scale']} scale."
+            f"others', on the {self.result.about.link_scale} scale."
         )
 
     def never(self, whose: str, interval: str, gives_way: bool) -> str:

@@ -15,9 +15,8 @@ from cutbayes import arguments as check
 from cutbayes.arguments import Array, Seed, child_seed, resolve_seed
 from cutbayes.errors import CutBayesError, InputError, muted, rounded, warn
 from cutbayes.files import PathLike
-from cutbayes.labels import OVERALL, label_of
+from cutbayes.labels import OVERALL, joined, label_of
 from cutbayes.progress import Progress
-from cutbayes.results.words import joined
 from cutbayes.simulation.checkpoint import Checkpoint
 from cutbayes.simulation.execution import Execution, Workers
 from cutbayes.simulation.goal import Goal

@@ -14,7 +14,7 @@ from cutbayes.model.measures import readings
 from cutbayes.model.specification import Specification
 from cutbayes.model.standardizing import averaged_to
 from cutbayes.progress import Progress
-from cutbayes.results.about import describe, software_versions
+from cutbayes.results.about import About, describe, software_versions
 from cutbayes.results.posterior import CutFit
 from cutbayes.sampling.run import Run, Settings
 from cutbayes.sampling.sampler import Sampler
@@ -208,7 +208,7 @@ def as_fit(
         settings=dict(settings),
         versions=software_versions("pymc", "pytensor", "nutpie", "arviz"),
         study=study,
-        about=None if study is None else describe(study),
+        about=About() if study is None else describe(study),
         shares=tuple(cut.prevalence.tolist()),
         idata=cut.cut.to_arviz(),
         analyst1=cut.analyst1.to_arviz(),

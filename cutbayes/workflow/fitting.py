@@ -14,7 +14,7 @@ from cutbayes.cut.matching import Cut
 from cutbayes.errors import InputError
 from cutbayes.frequentist.imputation import imputed_study
 from cutbayes.labels import BySubgroup
-from cutbayes.model.posteriors import CLUSTER_TERMS
+from cutbayes.model.posteriors import CLUSTER_TERMS, is_tempered
 from cutbayes.model.specification import (
     VARYING,
     Borrowing,
@@ -219,6 +219,7 @@ def fit_with(
             tables={"priors": sampled[0][0].priors, "runs": runs.rename_axis("model")}
             | model_tables(study, analysts.design),
             source_terms=analysts.design.source_terms,
+            is_tempered=is_tempered(analysts.design),
             per_patient=dict.fromkeys(("idata", "analyst1", "analyst2"), _OF_CLUSTERS),
         )
         if not data_checks:

@@ -12,7 +12,7 @@ from cutbayes.errors import InputError, listing
 from cutbayes.files import PathLike
 from cutbayes.model.specification import Primary, Priors, Specification, from_settings
 from cutbayes.model.weights import weights_fingerprint
-from cutbayes.results.about import describe
+from cutbayes.results.about import About, describe
 from cutbayes.results.migration import migrated
 from cutbayes.results.posterior import CutFit
 from cutbayes.results.saving import decode_table, read
@@ -46,12 +46,12 @@ def load_fit(path: PathLike, *, study: Study | None = None) -> Any:
         ) from error
     if study is None:
         return fit
-    if fit.about is None:
+    if not fit.about.is_known:
         raise InputError(
             f"{path} was made without a study, so there is nothing to compare study= with."
         )
     now, then = describe(require_study(study)), fit.about
-    prints = now["fingerprints"], then["fingerprints"]
+    prints = dict(now.fingerprints), dict(then.fingerprints)
     differences = [
         f"the data of {name}"
         for name in prints[0] | prints[1]
@@ -60,7 +60,7 @@ def load_fit(path: PathLike, *, study: Study | None = None) -> Any:
     differences += [
         f"the {key}"
         for key in ("family", "effect_label", "covariates", "sources", "arm_keys")
-        if now.get(key) != then.get(key)
+        if getattr(now, key) != getattr(then, key)
     ]
     if set(study.subgroups) != set(fit.subgroups):
         differences.append("the subgroups")
@@ -70,7 +70,7 @@ def load_fit(path: PathLike, *, study: Study | None = None) -> Any:
     if stored and stored != weights_fingerprint(study, fit.model.weights):
         differences.append("the weights")
     if differences:
-        horizon = "" if now["horizon"] == then["horizon"] else f", and horizon={then['horizon']!r}"
+        horizon = "" if now.horizon == then.horizon else f", and horizon={then.horizon!r}"
         raise InputError(
             f"This is not the study that {path} was fitted to: its fingerprint differs in "
             f"{listing(differences)}. Load the same files with the same arguments{horizon}."
@@ -99,7 +99,7 @@ def _cut_fit(version: int, metadata: dict[str, Any], groups: Mapping[str, xr.Dat
         settings=metadata["settings"],
         versions=metadata["versions"],
         study=None,
-        about=metadata["about"],
+        about=About.of(metadata["about"]),
         shares=tuple(metadata["prevalence"]),
         trial_alone=metadata["trial_alone"],
         source_terms=tuple(metadata["source_terms"]),
@@ -108,6 +108,7 @@ def _cut_fit(version: int, metadata: dict[str, Any], groups: Mapping[str, xr.Dat
         idata=inference_data(under("idata/")),
         analyst1=inference_data(under("analyst1/")),
         analyst2=inference_data(under("analyst2/")),
+        is_tempered=metadata["is_tempered"],
         retired=metadata["retired"],
     )
     _check_against_draws(fit, groups["idata/posterior"])

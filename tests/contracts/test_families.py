@@ -7,6 +7,7 @@ import pytest
 
 import cutbayes as cb
 from cutbayes.families import FAMILIES
+from cutbayes.families.wording import Wording
 from tests import studies
 from tests.contracts.shown import shown
 
@@ -92,6 +93,16 @@ COSTLY_USES = {
     "next_trial": lambda trial, _: cb.next_trial(trial.fit(), n=200),
     "saved": lambda trial, folder: reopened(trial.fit(), folder),
 }
+
+
+def test_a_family_brings_its_own_words(monkeypatch, tmp_path):
+    wording = Wording("response rate", {"ratio": "relative response"}, definition="By RECIST.")
+    own = {"name": "response", "effect_name": "response_difference", "wording": wording}
+    monkeypatch.setitem(FAMILIES, "response", type("Response", (FAMILIES["binary"],), own))
+    cb.write_report(Trial("binary", "response").estimate, tmp_path / "report.html", measure="ratio")
+    text = " ".join(shown(tmp_path / "report.html"))
+    for words in ("the relative response, ", "Response rate with ", "By RECIST."):
+        assert words in text
 
 
 # Where the name still decides something.

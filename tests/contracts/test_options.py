@@ -436,7 +436,6 @@ CONTRACTS = {
     cb.Estimate.contrasts: Contract({"self": estimate}),
     cb.Estimate.heterogeneity: Contract({"self": estimate}),
     cb.Estimate.conventional: Contract({"self": estimate}),
-    cb.Estimate.remarks: Contract({"self": estimate}, {"label": Other(str.upper)}),
     cb.Estimate.comparisons: Contract(
         {"self": estimate}, call=lambda self, **arms: self.comparisons(**arms).pairs
     ),

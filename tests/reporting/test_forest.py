@@ -12,6 +12,7 @@ import cutbayes as cb
 from benchmarks.designs import FIVE, overlapping_patients
 from cutbayes.reporting.effects import of_result
 from cutbayes.reporting.forest import pages
+from cutbayes.results.summaries import View
 from tests import studies
 from tests.reporting.reading import texts
 
@@ -69,7 +70,7 @@ def test_no_text_overlaps_or_leaves_the_page(forty, compared):
 
 def test_pages_hold_every_row_once_under_its_heading(forty):
     for most in (5, 20):
-        parts = of_result(forty, 0.95, None).pages(most)
+        parts = of_result(forty, View()).pages(most)
         rows = [line.row for page in parts for line in page.lines[:-1] if line.row]
         assert rows == list(forty.subgroups)
         assert all(page.lines[0].row is None and len(page.lines) <= most + 1 for page in parts)
@@ -83,7 +84,7 @@ def test_ten_factors_fit_one_page_and_more_are_shared_evenly():
         roles = {"outcome": "y", "family": "continuous", "arm": "arm", "control": 0}
         data = rows.assign(y=rng.normal(size=600), arm=np.arange(600) % 2)
         result = cb.estimate(cb.load_study(data, **roles, factors=list(rows)), shrinkage=True)
-        return [len(page.lines) for page in pages(of_result(result, 0.95, None))]
+        return [len(page.lines) for page in pages(of_result(result, View()))]
 
     assert lines_by_page([2, 2, 2, 3, 4, 2, 2, 3, 2, 3]) == [36]
     assert lines_by_page([2] * 16) == [25, 25]

@@ -219,6 +219,16 @@ def test_a_version_4_file_opens_whole():
         assert fit.summary(analysis)["mean"].tolist() == pytest.approx(means, rel=1e-12)
 
 
+def test_a_version_5_file_opens_whole():
+    """Of a synthetic ordinal outcome, whose words it holds."""
+    fit = cb.load_fit(STORED / "version-5.nc")
+    expected = json.loads((STORED / "version-5.json").read_text())
+    assert fit.summary(measure="win_odds")["median"].tolist() == pytest.approx(expected["win_odds"])
+    methods = cb.describe_methods(fit, measure="odds_ratio")
+    assert "The effect is the cumulative odds ratio of a higher level" in methods
+    assert "each trial patient's likelihood is raised to the power" in methods
+
+
 @pytest.mark.parametrize(
     "labels",
     [
