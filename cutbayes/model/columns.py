@@ -31,6 +31,11 @@ def _weighted_products(left: Array, weight: Array, right: Array) -> Array:
     return left @ (weight[:, None] * right).mT
 
 
+def _of(values: Array, members: Array | slice) -> Array:
+    """Indexing by an array would put the patient axis first in memory, where sums are slow."""
+    return values[..., members] if isinstance(members, slice) else np.take(values, members, -1)
+
+
 class _Some(NamedTuple):
     """Some patients, with only the columns that are not 0 for all of them."""
 
@@ -75,7 +80,7 @@ class PatientColumns:
         batch = max(len(slopes), len(values), len(self.x))
         total = np.zeros((batch, slopes.shape[1], self.x.shape[-1]))
         for members, used, x, blocks in self._groups:
-            own = values[..., members]
+            own = _of(values, members)
             for span, pattern in blocks:
                 summed = over_periods(own, pattern)[:, None]
                 total[..., members] += slopes[..., used[span]] @ x[:, span] * summed
@@ -93,7 +98,7 @@ class PatientColumns:
         size = self.patients.n_columns
         matrix = np.zeros((max(len(weight), len(self.x)), size, size))
         for members, used, x, blocks in self._groups:
-            own, part = weight[..., members], np.empty((len(matrix), len(used), len(used)))
+            own, part = _of(weight, members), np.empty((len(matrix), len(used), len(used)))
             for (left, one), (right, other) in combinations_with_replacement(blocks, 2):
                 summed = over_periods(own, one * other)
                 part[:, left, right] = _weighted_products(x[:, left], summed, x[:, right])
@@ -105,10 +110,10 @@ class PatientColumns:
         """``x' covariance Σ W x``, with the sum over a patient's periods: as `weight`."""
         total = np.zeros((len(covariance), *weight.shape[1:]))
         for members, used, x, blocks in self._groups:
-            own = covariance[:, used[:, None], used]
+            own, its_weight = covariance[:, used[:, None], used], _of(weight, members)
             for span, pattern in blocks:
                 products = own[..., span] @ x[:, span] * x
-                summed = over_periods(weight[..., members], pattern)[:, None]
+                summed = over_periods(its_weight, pattern)[:, None]
                 for other, its_pattern in blocks:
                     of_patient = products[:, other].sum(axis=1, keepdims=True) * summed
                     total[..., members] += of_patient * its_pattern[:, None]
@@ -129,7 +134,7 @@ class PatientColumns:
         if not (is_large and patients.cells.is_shared):
             return None
         for members in patients.cells.members:
-            x = np.take(self.x, members, axis=-1)
+            x = _of(self.x, members)
             used = np.flatnonzero(x.any(axis=(0, 2)))
             blocks = [
                 (slice(*np.searchsorted(used, [span.start, span.stop])), pattern)
@@ -146,7 +151,7 @@ class PatientColumns:
             shape = (self.x.shape[1], weight.shape[1], len(self._by_cell))
             totals = np.zeros((max(len(weight), len(self.x)), *shape))
             for cell, (members, used, x, _) in enumerate(self._by_cell):
-                totals[..., cell][:, used] = x @ weight[..., members].mT
+                totals[..., cell][:, used] = x @ _of(weight, members).mT
         for span, position in self.blocks[1:]:
             totals[:, span] *= position[:, None]
         return totals
