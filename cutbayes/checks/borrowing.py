@@ -77,9 +77,9 @@ def distortions_table(design: Design, study: Study) -> pd.DataFrame:
 def common_distortion(evidence: Evidence) -> Check:
     """It only informs, unless the model lets no row depart. Its table is the distortions."""
     distortions, study, tables = evidence.design.distortions, evidence.study, {}
-    if not (evidence.is_estimate and evidence.result.model.lets_rows_depart):
+    if not (evidence.is_estimate and evidence.model.lets_rows_depart):
         tables["distortions"] = distortions_table(evidence.design, study)
-    name, where, model = "common_distortion", "different subgroups", evidence.result.model
+    name, where, model = "common_distortion", "different subgroups", evidence.model
     if not distortions.patients.overlaps:
         p_value, tests = float(distortions.p_value[0]), int(distortions.degrees[0])
     elif tests := int(np.isfinite(p_values := distortions.by_factor).sum()):
@@ -111,7 +111,7 @@ def common_distortion(evidence: Evidence) -> Check:
 
 def residual_bias(evidence: Evidence) -> Check | None:
     """What pooling leaves of a distortion that is common to the subgroups."""
-    if not evidence.result.model.is_papers:
+    if not evidence.model.is_papers:
         return None
     name, study, method = "residual_bias", evidence.study, evidence.method
     index = pd.Index(study.subgroups, name="subgroup")
@@ -129,7 +129,7 @@ def residual_bias(evidence: Evidence) -> Check | None:
     )
     if not (biased := abs(ratio[k]) > TOLERATED_BIAS):
         remedy = ""
-    elif evidence.result.kind not in ("fit", "estimate"):
+    elif evidence.result.has_own_models:
         remedy = (
             " That assumes Analyst 2 pools the controls. Give it one shift per external source, "
             "and say so with borrowing='shared_shift'."
@@ -183,14 +183,13 @@ def borrowing_tables(evidence: Evidence) -> dict[str, pd.DataFrame]:
     except Exception as error:
         if not evidence.is_costly:
             raise
-        warn(
-            f"The fit lacks its tables of what was borrowed, which raised {error!r}. Report a bug."
-        )
+        what = "its tables of what was borrowed"
+        warn(f"The fit lacks {what}, which raised {error!r}. Report a bug.")
         return {}
 
 
 def _borrowing_tables(evidence: Evidence) -> dict[str, pd.DataFrame]:
-    design, study, model = evidence.design, evidence.study, evidence.result.model
+    design, study, model = evidence.design, evidence.study, evidence.model
     if not study.sources:
         return {}
     tables = {"borrowed": _borrowed(evidence)} if "trial_only" in evidence.result.analyses else {}

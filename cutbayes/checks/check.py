@@ -18,8 +18,10 @@ from cutbayes.frequentist.method import Method
 from cutbayes.model.design import Design
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast
 from cutbayes.model.regression import Effects
+from cutbayes.model.specification import Specification
 from cutbayes.results.base import Result
 from cutbayes.results.estimate import Estimate
+from cutbayes.results.notes import needing_attention
 from cutbayes.study.records import Study
 
 SEVERITY = ("not_run", "info", "ok", "warn", "fail")
@@ -43,6 +45,10 @@ class Evidence:
         return self.result.study
 
     @property
+    def model(self) -> Specification:
+        return self.result.model
+
+    @property
     def is_estimate(self) -> bool:
         return isinstance(self.result, Estimate)
 
@@ -56,7 +62,7 @@ class Evidence:
         """An estimate's own, or that of the estimate which is nearest to a fit."""
         if isinstance(self.result, Estimate):
             return self.result.method
-        return Method(None if not self.result.model.is_papers else "variance")
+        return Method("variance" if self.result.model.is_papers else None)
 
     def contrast(self, measure: str = DIFFERENCE) -> Contrast:
         return Contrast(measure, self.result.comparisons().pairs)
@@ -64,23 +70,20 @@ class Evidence:
     def sd(self, measure: str = DIFFERENCE) -> Array:
         """Of the main analysis, (pair, row), in the study's order. NaN where a row lacks an arm."""
         result, pairs = self.result, self.contrast().pairs
-        variance = np.diag(result.moments(result.analyses[0], measure, pairs)[1])
+        variance = np.diag(result.moments(result.main, measure, pairs)[1])
         sd = np.where(result.assessed(pairs) & (variance > 0), variance, np.nan) ** 0.5
         return sd.reshape(len(pairs), -1)[:, [*map(result.subgroups.index, self.study.subgroups)]]
 
     def moves(self, before: Effects, after: Effects) -> Array:
         """How far each row moves beside the overall effect: the most, in sds, on any measure."""
         trial, moves = self.design.trial, []
+        both = [with_average(effects.expected, trial.prevalence) for effects in (before, after)]
         # A normal mean can reach 0, where its ratio means nothing.
         measures = [DIFFERENCE] if trial.family.linear else self.result.measures
         for measure in (name for name in measures if MEASURES[name].compares):
+            contrast = self.contrast(measure)
             first, second = (
-                self.contrast(measure).of(
-                    trial.family,
-                    with_average(effects.expected, trial.prevalence),
-                    trial.event_timing,
-                )[0]
-                for effects in (before, after)
+                contrast.of(trial.family, each, trial.event_timing)[0] for each in both
             )
             change = second - first
             moves.append(np.abs(change[:, :-1] - change[:, -1:]) / self.sd(measure))
@@ -110,6 +113,15 @@ def graded(
     return Check(name, value, grade(warns, fails), f"{message} {advice}" if warns else message)
 
 
+def of_problems(
+    name: str, value: float, problems: Sequence[str], advice: str, sound: str, fails: bool = False
+) -> Check:
+    """It warns or fails with the problems and the advice, and with no problem it says `sound`."""
+    if not problems:
+        return Check(name, value, "ok", sound)
+    return Check(name, value, grade(True, fails), " ".join([*problems, advice]))
+
+
 def worst(checks: Iterable[Check]) -> Check | None:
     return max(checks, key=lambda check: (SEVERITY.index(check.status), check.value), default=None)
 
@@ -120,5 +132,5 @@ def as_table(checks: Iterable[Check]) -> pd.DataFrame:
 
 
 def raise_warnings(table: pd.DataFrame) -> None:
-    for name, row in table[table["status"].isin(["warn", "fail"])].iterrows():
+    for name, row in needing_attention(table).iterrows():
         warn(f"The {name} check {row['status']}s. {row['message']}")

@@ -22,17 +22,9 @@ def _of_patients(check: Checker, external: bool = False, borrowed: bool = False)
         if (external or borrowed) and not evidence.study.sources:
             return not_run(check.__name__, "There are no external controls.")
         found = check(evidence)
-        if found and borrowed and evidence.result.model.power_prior == 0:
+        if found and borrowed and evidence.model.power_prior == 0:
             return not_run(found.name, "Nothing is borrowed.")._replace(tables=found.tables)
         return found
-
-    return run
-
-
-def _of_papers_estimate(check: Checker) -> Checker:
-    @wraps(check)
-    def run(evidence: Evidence) -> Check | None:
-        return check(evidence) if evidence.is_estimate and evidence.result.model.is_papers else None
 
     return run
 
@@ -48,8 +40,8 @@ CHECKS: Sequence[Checker] = (
     trial.attrition,
     trial.primary,
     intervals.interval,
-    _of_papers_estimate(intervals.within_range),
-    _of_papers_estimate(intervals.skewness),
+    intervals.within_range,
+    intervals.skewness,
     intervals.calibration,
     intervals.priors,
     _of_patients(specification.covariate_model, borrowed=True),

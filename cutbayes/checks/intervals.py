@@ -34,26 +34,31 @@ def interval(evidence: Evidence) -> Check | None:
         return graded("interval", failed, message, advice, failed > 0.01, failed > 0.1)
     if method.interval != "cut" or method.estimator:
         return None
-    errors = PapersEstimators(evidence.design).harmonized_errors(
-        replace(method, interval="analytic")
-    )
-    ratio = float((result.se[0] / np.sqrt((errors[0] ** 2).sum(axis=(1, 2))))[:-1].min())
+    ratio = float((result.se[0, :-1] / np.sqrt((_errors(evidence) ** 2).sum(axis=(1, 2)))).min())
     message = f"At its narrowest, the cut interval's se is {ratio:.2f} times the estimator's own."
-    is_protocols = isinstance(evidence.result.model.primary, Primary)
+    is_protocols = isinstance(evidence.model.primary, Primary)
     other = "" if is_protocols else "; otherwise use interval='sandwich'"
     advice = f"It belongs to direction='variance'{other}."
     return graded("interval", ratio, message, advice, ratio < NARROWEST)
 
 
+def _errors(evidence: Evidence) -> Array:
+    """What each patient adds to the error of each row, under the paper's model."""
+    method = replace(evidence.method, interval="analytic")
+    return PapersEstimators(evidence.design).harmonized_errors(method)[0, :-1]
+
+
 def skewness(evidence: Evidence) -> Check | None:
     """The paper's intervals are all symmetric, which a few skewed counts are not."""
-    if evidence.method.estimator or evidence.study.outcome_family.outcome_kind != "count":
+    is_built_in = (
+        evidence.is_estimate and evidence.model.is_papers and not evidence.method.estimator
+    )
+    if not (is_built_in and evidence.result.about.outcome_kind == "count"):
         return None
-    design, method = evidence.design, replace(evidence.method, interval="analytic")
-    patients, distortions = design.patients, design.distortions
+    patients, distortions = evidence.design.patients, evidence.design.distortions
     noise, mean = distortions.noise.by_patient(patients), distortions.saturated.fit.moments.mean
     of_rows = patients.family.skewness(noise, mean, np.where(patients.size > 0, patients.size, 1))
-    errors = PapersEstimators(design).harmonized_errors(method)[0, :-1]
+    errors = _errors(evidence)
     values = np.abs((errors**3 * of_rows).sum(axis=(1, 2))) / (errors**2).sum(axis=(1, 2)) ** 1.5
     value, row = float(values.max()), evidence.study.subgroups[values.argmax()]
     message = f"The most skewed estimate, in {row!r}, has a skewness of {value:.2f}."
@@ -63,6 +68,8 @@ def skewness(evidence: Evidence) -> Check | None:
 
 def within_range(evidence: Evidence) -> Check | None:
     """The paper's harmonization is a linear shift, which can carry an effect past its bound."""
+    if not (evidence.is_estimate and evidence.model.is_papers):
+        return None
     family = evidence.study.outcome_family
     if np.isinf(family.largest_effect):
         return None
@@ -124,7 +131,8 @@ def priors(evidence: Evidence) -> Check | None:
     value = float(shift.max())
     if cut.analyst1.scores is not None:
         shift, share = _influence(cut.analyst1)
-        affected += ["the overall effect"] * bool(shift.max() > 0.5 or share.max() > 0.25)
+        if shift.max() > 0.5 or share.max() > 0.25:
+            affected.append("the overall effect")
         value = max(value, float(shift.max()))
     if not affected:
         message = f"The priors move no effect by more than {value:.2f} sds."

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from cutbayes.arguments import Array
-from cutbayes.checks.check import Check, Evidence, grade, not_run
+from cutbayes.checks.check import Check, Evidence, not_run, of_problems
 from cutbayes.model.design import Design
 from cutbayes.model.weights import membership, predictors
 from cutbayes.study.patients import Patients
@@ -40,27 +40,19 @@ def overlap(evidence: Evidence) -> Check:
             )
         histograms.append(_histogram(name, ours, theirs, weight))
     columns = ["source", "low", "high", "trial", "external", "weighted"]
-    table = (
-        pd.concat(histograms, ignore_index=True) if histograms else pd.DataFrame(columns=columns)
-    )
-    tables = {"overlap": table, **_balance(design)}
-    if not has_predictors and design.rule is None:
-        reason = "The study has no covariates and no weights."
-        return not_run("overlap", reason)._replace(tables=tables)
-    if study.published == study.sources:
-        reason = "A published table has no covariates to compare."
-        return not_run("overlap", reason)._replace(tables=tables)
-    value = float(max(shares))
-    if not problems:
-        return Check(
-            "overlap", value, "ok", "The covariates overlap, and no weight is extreme.", tables
-        )
+    table = pd.concat(histograms or [pd.DataFrame(columns=columns)], ignore_index=True)
     advice = (
         "The result leans on the regression model or on a few patients. Keep only external "
         "patients who were eligible for the trial, and compare with and without "
         "weights='propensity'."
     )
-    return Check("overlap", value, grade(True, value > 0.9), " ".join([*problems, advice]), tables)
+    sound, value = "The covariates overlap, and no weight is extreme.", float(max(shares))
+    check = of_problems("overlap", value, problems, advice, sound, fails=value > 0.9)
+    if not has_predictors and design.rule is None:
+        check = not_run("overlap", "The study has no covariates and no weights.")
+    elif study.published == study.sources:
+        check = not_run("overlap", "A published table has no covariates to compare.")
+    return check._replace(tables={"overlap": table, **_balance(design)})
 
 
 def _share_outside(values: Array, weight: Array | None, reference: Array, tail: float) -> float:
@@ -112,11 +104,8 @@ def _histogram(name: str, ours: Array, theirs: Array, weight: Array) -> pd.DataF
     low = np.floor(min(np.quantile(theirs, 0.01), -3))
     edges = np.linspace(low, np.ceil(max(np.quantile(theirs, 0.99), 3)), BINS + 1)
     table = pd.DataFrame({"source": name, "low": edges[:-1], "high": edges[1:]})
-    for column, score, weights in (
-        ("trial", ours, None),
-        ("external", theirs, None),
-        ("weighted", theirs, weight),
-    ):
+    scores = {"trial": (ours, None), "external": (theirs, None), "weighted": (theirs, weight)}
+    for column, (score, weights) in scores.items():
         index = np.clip((score - edges[0]) // (edges[1] - edges[0]), 0, BINS - 1).astype(int)
         counts = np.bincount(index, weights, BINS)
         table[column] = counts / counts.sum()
@@ -130,23 +119,16 @@ def _balance(design: Design) -> dict[str, pd.DataFrame]:
     """
     patients, layout = design.patients, design.patients.layout
     rows = [np.ones(patients.cell.shape[1], bool), *(patients.membership[0] >= 0.5)]
-    values = [
-        [_differences(design, source, row) for row in rows] for source in patients.source_slices[1:]
-    ]
-    levels = {
-        "source": layout.sources,
-        "subgroup": layout.rows,
-        "covariate": layout.covariates.names,
-    }
-    by_row = pd.MultiIndex.from_product(levels.values(), names=levels)
-    whole = pd.MultiIndex.from_product(
-        [layout.sources, layout.covariates.names], names=["source", "covariate"]
+    sources, names = patients.source_slices[1:], layout.covariates.names
+    values = np.array([[_differences(design, source, row) for row in rows] for source in sources])
+    by_row = pd.MultiIndex.from_product(
+        [layout.sources, layout.rows, names], names=["source", "subgroup", "covariate"]
     )
+    whole = pd.MultiIndex.from_product([layout.sources, names], names=["source", "covariate"])
     columns = ["unweighted", "weighted", "se"]
-    array: Array = np.array(values)
     return {
-        "balance": pd.DataFrame(array[:, 0, :, :2].reshape(-1, 2), whole, columns[:2]),
-        "subgroup_balance": pd.DataFrame(array[:, 1:].reshape(-1, 3), by_row, columns),
+        "balance": pd.DataFrame(values[:, 0, :, :2].reshape(-1, 2), whole, columns[:2]),
+        "subgroup_balance": pd.DataFrame(values[:, 1:].reshape(-1, 3), by_row, columns),
     }
 
 

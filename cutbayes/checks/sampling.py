@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.checks.check import Check, Evidence, grade, graded, worst
+from cutbayes.checks.check import Check, Evidence, graded, of_problems, worst
 from cutbayes.cut.closed_form import NormalCut, normal_cut
 from cutbayes.cut.matching import Cut, gap
 from cutbayes.cut.precision import effective_size, mean_error, rhat
@@ -29,11 +29,10 @@ def conditioning(evidence: Evidence) -> Check | None:
 
 
 def closed_form(evidence: Evidence) -> Check | None:
-    model = evidence.result.model
+    model = evidence.model
     is_learned = model.shrinkage or model.borrowing in ("commensurate", "robust")
-    conjugate = evidence.result.kind == "fit" and not (
-        isinstance(model.noise_sd, str) or is_learned
-    )
+    is_fixed = not (is_learned or isinstance(model.noise_sd, str))
+    conjugate = evidence.result.kind == "fit" and is_fixed
     return worst(
         against_closed_form(cut.cut.values, normal_cut(cut.draws, cut.prevalence), conjugate)
         for cut in evidence.cuts
@@ -78,13 +77,9 @@ def mixing(runs: Mapping[str, Run]) -> Check:
     largest, smallest, problems, failed = 1.0, np.inf, [], False
     for label, run in runs.items():
         reported = list(_series(run.values))
-        others = (
-            run.posterior[other].to_numpy() for other in run.monitored if other != run.reported
-        )
-        r_hat = max(map(rhat, reported), default=1.0)
-        elsewhere = max(
-            (rhat(s) for v in others for s in _series(v, ELEMENTS_CHECKED)), default=1.0
-        )
+        others = (run.posterior[name].to_numpy() for name in run.monitored if name != run.reported)
+        unreported = [series for values in others for series in _series(values, ELEMENTS_CHECKED)]
+        r_hat, elsewhere = (max(map(rhat, each), default=1.0) for each in (reported, unreported))
         size = min(map(effective_size, reported), default=np.inf)
         stuck = any((np.ptp(series, axis=1) == 0).any() for series in reported)
         diverging = run.sample_stats.get("diverging")
@@ -100,14 +95,12 @@ def mixing(runs: Mapping[str, Run]) -> Check:
             problems.append(f"{label} has {', '.join(found)}.")
         failed |= stuck or r_hat > 1.05 or size < 100 or divergences > total / 100
         largest, smallest = max(largest, r_hat), min(smallest, size)
-    if problems:
-        advice = "Raise draws and tune, and for divergences raise target_accept toward 0.99."
-        return Check("convergence", largest, grade(True, failed), " ".join([*problems, advice]))
-    message = (
+    advice = "Raise draws and tune, and for divergences raise target_accept toward 0.99."
+    sound = (
         f"R-hat is at most {largest:.3f}, with {smallest:.0f} or more effective draws and no "
         "divergences."
     )
-    return Check("convergence", largest, "ok", message)
+    return of_problems("convergence", largest, problems, advice, sound, failed)
 
 
 def _on_arms(distance: float, is_tilted: bool) -> Check:

@@ -3,7 +3,7 @@
 Each tests for terms that the model leaves out, and warns only if adding them matters.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
@@ -30,6 +30,10 @@ class Omission(NamedTuple):
     term: Term
 
 
+def _scores(fit: Fit, columns: Iterable[Array]) -> Array:
+    return np.array([patient_scores(fit, column) for column in columns], ndmin=2)
+
+
 def _of_everybody(columns: Array) -> Term:
     return Term("omitted", ("covariate",), columns[None], np.ones((1, 1)))
 
@@ -37,15 +41,13 @@ def _of_everybody(columns: Array) -> Term:
 def covariate_model(evidence: Evidence) -> Check | None:
     """What the regression misses makes some rows' controls depart, which the default allows."""
     study, patients = evidence.study, evidence.design.patients
-    if evidence.result.model.borrowing == "adaptive":
-        return None
-    if not (patients.n_columns or patients.overlaps):
+    if evidence.model.borrowing == "adaptive" or not (patients.n_columns or patients.overlaps):
         return None
     fit, omissions = evidence.design.distortions.by_subgroup.fit, []
     names, values = patients.layout.covariates.names, patients.covariates[0]
 
     def test(labels: Sequence[str], columns: Array, term: Term, problem: str, remedy: str) -> None:
-        scores = np.array([patient_scores(fit, row[None]) for row in columns], ndmin=2)
+        scores = _scores(fit, columns[:, None])
         if np.isfinite(p_value := score_test(scores)):
             each = np.nan_to_num([score_test(row[None]) for row in scores], nan=1.0)
             limit = max(each.min(), 0.01)
@@ -63,7 +65,7 @@ def covariate_model(evidence: Evidence) -> Check | None:
     labels, remedy = [names[column] for column in curved], "load_study(..., splines={0})"
     test(labels, squares, _of_everybody(squares), "The effect of {0} is curved", remedy)
     sound = "No sign that a covariate's effect is curved"
-    if evidence.result.model.slopes != "by_source":
+    if evidence.model.slopes != "by_source":
         sound += " or differs by source"
         for term in terms.source_slopes(patients, evidence.design.model.priors) if names else ():
             columns = replace(evidence.design.pooling(patients), terms=[term]).patient_columns()[0]
@@ -81,7 +83,7 @@ def _interaction(fit: Fit, study: Study) -> list[Omission]:
     tests = []
     for one, other in combinations(study.records.factors, 2):
         columns = (one.indicators[1:, None] * other.indicators[1:]).reshape(-1, len(one.values))
-        if np.isfinite(p := score_test(np.array([patient_scores(fit, c[None]) for c in columns]))):
+        if np.isfinite(p := score_test(_scores(fit, columns[:, None]))):
             tests.append((p, [one.name, other.name], columns))
     if not tests:
         return []
@@ -93,23 +95,21 @@ def _interaction(fit: Fit, study: Study) -> list[Omission]:
 
 def constant_distortion(evidence: Evidence) -> Check | None:
     """A test for a trend over the periods in each source's shift, if the model allows none."""
-    patients, model = evidence.design.patients, evidence.result.model
+    patients, model = evidence.design.patients, evidence.model
     if not patients.family.is_censored or model.shift_over_time:
         return None
     fit = evidence.design.distortions.by_subgroup.fit
     trend = np.arange(patients.family.periods)[:, None]
-    scores = [
-        patient_scores(fit, trend * (patients.source == s + 1)) for s in range(patients.n_sources)
-    ]
-    omission = Omission(
-        score_test(np.array(scores)),
-        "A source's hazard ratio to the trial's controls changes over time",
+    sources = range(1, patients.n_sources + 1)
+    p_value = score_test(_scores(fit, (trend * (patients.source == code) for code in sources)))
+    problem = "A source's hazard ratio to the trial's controls changes over time"
+    first = "censoring='model' with " if model.censoring == "impute" else ""
+    remedy = (
         "load_study(..., entry=) if its patients came under observation late, and otherwise "
-        + "censoring='model' with " * (model.censoring == "impute")
-        + "shift_over_time=True",
-        terms.shift_over_time(patients, model.priors),
+        f"{first}shift_over_time=True"
     )
-    found = [omission] if np.isfinite(omission.p_value) else []
+    omission = Omission(p_value, problem, remedy, terms.shift_over_time(patients, model.priors))
+    found = [omission] if np.isfinite(p_value) else []
     sound = "No sign that a source's shift changes over time"
     return _verdict("constant_distortion", evidence, found, sound)
 
@@ -134,8 +134,8 @@ def _verdict(name: str, evidence: Evidence, omissions: list[Omission], sound: st
             f"{move.max():.2f} sds, in {evidence.study.subgroups[move.argmax()]!r}"
         )
         if move.max() > TOLERATED_MOVE:
-            is_ours = evidence.result.kind in ("fit", "estimate") and not evidence.method.estimator
-            lead = "Use" if is_ours else "Your own model should allow for it, as fit does with"
+            own = "Your own model should allow for it, as fit does with"
+            lead = "Use" if evidence.result.is_built_in else own
             return Check(name, value, "warn", f"{message}. {lead} {remedy}.")
         message += ", which is harmless."
     return Check(name, value, "ok", message)

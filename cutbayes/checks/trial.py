@@ -3,7 +3,7 @@
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.checks.check import Check, Evidence, grade, graded, worst
+from cutbayes.checks.check import Check, Evidence, grade, graded, of_problems, worst
 from cutbayes.errors import listing, rounded
 from cutbayes.frequentist.conditioned import Conditioned
 from cutbayes.model.measures import Contrast
@@ -60,16 +60,13 @@ def sparse_cells(evidence: Evidence) -> Check:
         ridge = stable.fit.glm.ridge[0, stable.regression.slices["beta"]]
         separates = np.flatnonzero(ridge == WEAK_PRECISION)
         if separating := [trial.layout.covariates.names[i] for i in separates]:
-            problems.append(
-                f"In the trial, {listing(separating)} separates events from non-events."
-            )
+            names = listing(separating)
+            problems.append(f"In the trial, {names} separates events from non-events.")
             count += len(separating)
-    tables = {"counts": study.counts}
-    if not problems:
-        message = "Every trial cell has enough patients and outcomes."
-        return Check("sparse_cells", 0, "ok", message, tables)
-    consequence = _WHEN_SPARSE.get(evidence.result.kind, "Your priors matter there.")
-    return Check("sparse_cells", count, "warn", " ".join([*problems, consequence]), tables)
+    advice = _WHEN_SPARSE.get(evidence.result.kind, "Your priors matter there.")
+    sound = "Every trial cell has enough patients and outcomes."
+    check = of_problems("sparse_cells", count, problems, advice, sound)
+    return check._replace(tables={"counts": study.counts})
 
 
 def attrition(evidence: Evidence) -> Check | None:
@@ -147,7 +144,7 @@ def _p_value(first: Array, second: Array) -> float:
 
 def primary(evidence: Evidence) -> Check | None:
     """Two analyses of one trial should agree to well within their standard error."""
-    if not isinstance(primary := evidence.result.model.primary, Primary):
+    if not isinstance(primary := evidence.model.primary, Primary):
         return None
     design = evidence.design
     own = Conditioned(design, design.stratified_fit, borrows=False).estimates(Contrast())

@@ -1,14 +1,22 @@
 """What a conventional analysis takes, and what it gives."""
 
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logit
 
 from cutbayes.arguments import Array
 from cutbayes.conventional import reasons
 
 # The statistic that an effect's interval inverts.
 WALD, BINOMIAL_SCORE, POISSON_SCORE = "wald", "binomial_score", "poisson_score"
+# By measure: the scale on which it is the arms' difference, and the slope of that scale.
+SCALES: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
+    "difference": (np.asarray, np.ones_like),
+    "ratio": (np.log, np.reciprocal),
+    "odds_ratio": (logit, lambda chance: 1 / (chance * (1 - chance))),
+}
 
 
 class Sample(NamedTuple):
@@ -91,16 +99,33 @@ def satterthwaite(variances: Array, degrees: Array | float) -> Array:
         return 1 / (shares**2 / degrees).sum(axis=-1)
 
 
-def by_wald(values: Array, variances: Array, degrees: Array | float = np.inf) -> Effect:
-    """The difference of two independent values."""
-    pooled_degrees = float(satterthwaite(variances, degrees))
-    return Effect(values[1] - values[0], np.sqrt(variances.sum()), pooled_degrees)
+def by_wald(estimate: float, variances: Array, degrees: Array | float = np.inf) -> Effect:
+    """`variances` are of the estimate's independent parts."""
+    return Effect(estimate, np.sqrt(variances.sum()), float(satterthwaite(variances, degrees)))
+
+
+def by_delta(
+    arms: Array, effect: Callable[[float, Array], Effect], measures: Iterable[str] = SCALES
+) -> dict[str, Effect]:
+    """Each measure's `effect`, from its estimate and its slopes in the two arms' figures."""
+    found = {}
+    for measure in measures:
+        scale, slope = SCALES[measure]
+        found[measure] = effect(np.diff(scale(arms))[0], slope(arms) * [-1, 1])
+    return found
 
 
 def described(
-    effects: dict[str, Effect], sample: Sample, estimator: str, inference: str
+    effects: dict[str, Effect],
+    sample: Sample,
+    estimator: str,
+    inference: str,
+    is_adjusted: bool = False,
 ) -> dict[str, Effect]:
     if sample.is_clustered:
         inference = "Bell and McCaffrey's cluster-robust variance"
     method = f"{estimator} and {inference}" if inference else estimator
-    return {measure: effect._replace(method=method) for measure, effect in effects.items()}
+    return {
+        measure: each._replace(method=method, is_adjusted=is_adjusted)
+        for measure, each in effects.items()
+    }

@@ -23,6 +23,9 @@ class FollowUp(NamedTuple):
     entry: Array
     weight: Array  # membership of the row
 
+    def take(self, chosen: Array) -> "FollowUp":
+        return FollowUp(*(values[chosen] for values in self))
+
     def at_risk(self, times: Array) -> Array:
         """After entry, and up to the patient's time."""
         start = np.where(self.entry > 0, self.entry, -np.inf)

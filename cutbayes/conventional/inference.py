@@ -192,9 +192,8 @@ def _binomial_score(
         return p1 - p0 - value, correction * (r0 * (1 - r0) / n0 + r1 * (1 - r1) / n1)
     ratio = np.exp(value)
     if measure == "ratio":
-        r0 = _first_root(-total * ratio, n1 * (ratio + p1) + n0 * (1 + ratio * p0), cases).clip(
-            0, 1
-        )
+        slope = n1 * (ratio + p1) + n0 * (1 + ratio * p0)
+        r0 = _first_root(-total * ratio, slope, cases).clip(0, 1)
         r1 = (ratio * r0).clip(0, 1)
         return p1 - ratio * p0, correction * (ratio**2 * r0 * (1 - r0) / n0 + r1 * (1 - r1) / n1)
     r0 = _first_root(n0 * (ratio - 1), n1 * ratio + n0 - cases * (ratio - 1), cases)

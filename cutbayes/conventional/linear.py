@@ -5,8 +5,10 @@ To first order every effect errs as the arm's coefficient does in such a regress
 (2002), Survey Methodology 28, 169–181, with its degrees of freedom.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from cutbayes.conventional.effect import WALD, Effect, Sample
 
 # What is left of a column, as a share of it, when other columns determine it.
 ROUND_OFF = 1e-10
+NO_ROOM = 1e-8  # a leverage this close to 1 leaves a cluster no residual
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,12 +72,14 @@ class Linear:
 
     def by_influence(self, effect: Effect, influence: Array) -> Effect:
         """`robust`, for the pseudo-outcome that gives each patient this influence on the effect."""
+        if not self.sample.is_clustered:
+            return effect
         weight = self.root * self.arm / (self.arm @ self.arm)
         return self.robust(effect, np.where(np.abs(self.arm) > ROUND_OFF, influence / weight, 0))
 
     def robust(self, effect: Effect, pseudo_outcome: Array) -> Effect:
-        """The effect with the variance that its clusters give it."""
-        if np.isnan(effect.estimate):
+        """The effect with the variance that its clusters give it, if it has any."""
+        if np.isnan(effect.estimate) or not self.sample.is_clustered:
             return effect
         plain = Effect(effect.estimate)
         if self.arm @ self.arm < ROUND_OFF or self._adjusted is None:
@@ -112,18 +117,33 @@ class Linear:
         sample, length = self.sample, np.linalg.norm(self.arm)
         strata = np.eye(sample.stratum.max() + 1)[sample.stratum] * self._in_stratum[:, None]
         z = np.column_stack([strata, *self.covariates, self.arm / length])
-        weights, own, fitted = self.arm / length**2, [], []
+        weights, groups, adjusted = self.arm[:, None] / length**2, [], []
         for members in by_size(sample.clusters):
-            axes, singular, _ = np.linalg.svd(z[members], full_matrices=False)
-            room, along = 1 - singular**2, np.vecdot(axes.mT, weights[members][:, None])
-            has_room = room > 1e-8
-            if np.abs(along[~has_room]).max(initial=0) > 1e-6 / length:
+            groups.append(blocks := Blocks.of(z[members], NO_ROOM))
+            along = blocks.axes.mT @ weights[members]
+            if np.abs(along[blocks.room <= NO_ROOM]).max(initial=0) > 1e-6 / length:
                 return None
-            stretch = np.where(has_room, room, 1) ** -0.5 - 1
-            weights[members] += np.vecdot(axes, (stretch * along)[:, None])
-            own.append(np.vecdot(weights[members], weights[members]))
-            fitted.append(np.vecdot(z[members].mT, weights[members][:, None]))
-        return weights, float(bell_mccaffrey_degrees(np.concatenate(own), np.concatenate(fitted)))
+            adjusted.append(blocks.adjusted(weights[members]))
+            weights[members] = adjusted[-1]
+        return weights[:, 0], bell_mccaffrey_degrees(groups, adjusted).item()
+
+
+class Blocks(NamedTuple):
+    """The blocks of the hat matrix H = ZZ' that belong to the clusters of one size."""
+
+    z: Array  # (..., cluster, line of the design, coefficient)
+    axes: Array
+    room: Array  # 1 − h, along each axis
+
+    @classmethod
+    def of(cls, z: Array, least_room: float) -> "Blocks":
+        axes, singular, _ = np.linalg.svd(z, full_matrices=False)
+        return cls(z, axes, np.maximum(1 - singular**2, least_room))
+
+    def adjusted(self, values: Array) -> Array:
+        """``(I − H)^(−1/2)`` times values, (..., cluster, line, any)."""
+        stretch = self.room[..., None] ** -0.5 - 1
+        return values + self.axes @ (stretch * (self.axes.mT @ values))
 
 
 def by_size(cluster: Array) -> list[Array]:
@@ -133,13 +153,15 @@ def by_size(cluster: Array) -> list[Array]:
     return [order[sizes == size].reshape(-1, size) for size in np.unique(sizes)]
 
 
-def bell_mccaffrey_degrees(own: Array, b: Array) -> Array:
-    """Satterthwaite's for a cluster-robust variance, if the working model were right.
+def bell_mccaffrey_degrees(groups: Sequence[Blocks], adjusted: Sequence[Array]) -> Array:
+    """Satterthwaite's for each effect's cluster-robust variance, if the working model were right.
 
-    It is ``tr(Ω)²/tr(Ω²)``, with ``Ω = diag(own) − BB'``. If a holds a cluster's adjusted weights
-    in the effect, `own`, (..., cluster), is a'a, and its row of `b` is Z'a, where ZZ' is the hat
-    matrix.
+    It is ``tr(Ω)²/tr(Ω²)``, with ``Ω = diag(own) − BB'``. If a holds a cluster's `adjusted` weights
+    in the effect, its `own` is a'a, and its row of B is Z'a.
     """
+    own = np.concatenate([(a**2).sum(axis=-2) for a in adjusted], axis=-2).mT
+    rows = [blocks.z.mT @ a for blocks, a in zip(groups, adjusted, strict=True)]
+    b = np.moveaxis(np.concatenate(rows, axis=-3), -1, -3)  # (..., effect, cluster, coefficient)
     fitted = np.vecdot(b, b)
     gram = b.mT @ b if b.shape[-1] < b.shape[-2] else b @ b.mT
     squares = (own**2 - 2 * own * fitted).sum(axis=-1) + (gram**2).sum(axis=(-2, -1))

@@ -1,10 +1,12 @@
 """A measured outcome: Welch's t test, or a linear regression on the strata and covariates."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.conventional import reasons
-from cutbayes.conventional.effect import Effect, Sample, by_wald, described
+from cutbayes.conventional.effect import Effect, Sample, by_delta, by_wald, described
 from cutbayes.conventional.linear import ROUND_OFF, Linear
 
 
@@ -18,8 +20,18 @@ def effects(sample: Sample) -> dict[str, Effect]:
         estimator, test = "the arms' means", "Student's t test, if an arm had one patient"
     else:
         estimator, test, analyse = "the arms' means", "Welch's t test", _welch
-    found = described(analyse(sample), sample, estimator, test)
-    return {name: effect._replace(is_adjusted=is_adjusted) for name, effect in found.items()}
+    return described(analyse(sample), sample, estimator, test, is_adjusted)
+
+
+def compared(means: Array, effect: Callable[[float, Array], Effect]) -> dict[str, Effect]:
+    """As `by_delta`, with the ratio only if both means are positive."""
+    if means.min() > ROUND_OFF * np.abs(means).max():
+        return by_delta(means, effect, ["difference", "ratio"])
+    return by_delta(means, effect, ["difference"]) | {"ratio": Effect(note=reasons.NOT_POSITIVE)}
+
+
+def _without_intervals(means: Array, note: str) -> dict[str, Effect]:
+    return compared(means, lambda estimate, _: Effect(estimate, note=note))
 
 
 def _welch(sample: Sample) -> dict[str, Effect]:
@@ -29,16 +41,13 @@ def _welch(sample: Sample) -> dict[str, Effect]:
         return _without_intervals(means, reasons.NO_SPREAD)
     variances = np.array([arm.var(ddof=1) / len(arm) for arm in arms])
     degrees = np.array([len(arm) - 1 for arm in arms])
-    ratio = Effect(note=reasons.NOT_POSITIVE)
-    if are_positive(means):
-        ratio = by_wald(np.log(means), variances / means**2, degrees)
-    return {"difference": by_wald(means, variances, degrees), "ratio": ratio}
+    return compared(means, lambda value, slopes: by_wald(value, variances * slopes**2, degrees))
 
 
 def _regression(sample: Sample) -> dict[str, Effect]:
     """``outcome ~ arm + strata + covariates``, by least squares with one residual variance.
 
-    The ratio is of the arms' adjusted means, ``ȳ + β (a − ā)``, in which ȳ and β are independent.
+    The arms' adjusted means are ``ȳ + β (a − ā)``, in which ȳ and β are independent.
     """
     linear = Linear.of(sample)
     arm = linear.arm
@@ -53,25 +62,10 @@ def _regression(sample: Sample) -> dict[str, Effect]:
     if np.abs(residuals).max() <= 1e-13 * np.abs(sample.outcome).max():
         return _without_intervals(means, reasons.NO_SPREAD)
     noise = residuals @ residuals / degrees
-    variance, ratio = noise / (arm @ arm), Effect(note=reasons.NOT_POSITIVE)
-    in_units = Effect(difference, np.sqrt(variance), degrees)
-    if sample.is_clustered:
-        in_units = linear.robust(in_units, sample.outcome)
-    if are_positive(means):
-        of_level, of_difference = np.diff(1 / means)[0], np.diff(offsets / means)[0]
-        se = np.sqrt(of_level**2 * noise / size + of_difference**2 * variance)
-        ratio = Effect(np.log(means[1] / means[0]), se, degrees)
-        if sample.is_clustered:
-            ratio = linear.robust(ratio, sample.outcome / sample.of_own_arm(means))
-    return {"difference": in_units, "ratio": ratio}
 
+    def effect(estimate: float, slopes: Array) -> Effect:
+        variance = noise * (slopes.sum() ** 2 / size + (slopes @ offsets) ** 2 / (arm @ arm))
+        pseudo_outcome = sample.outcome * sample.of_own_arm(np.abs(slopes))
+        return linear.robust(Effect(estimate, np.sqrt(variance), degrees), pseudo_outcome)
 
-def are_positive(means: Array) -> bool:
-    return bool(means.min() > ROUND_OFF * np.abs(means).max())
-
-
-def _without_intervals(means: Array, note: str) -> dict[str, Effect]:
-    ratio = Effect(note=reasons.NOT_POSITIVE)
-    if are_positive(means):
-        ratio = Effect(np.log(means[1] / means[0]), note=note)
-    return {"difference": Effect(means[1] - means[0], note=note), "ratio": ratio}
+    return compared(means, effect)

@@ -31,11 +31,9 @@ def effects(sample: Sample) -> dict[str, Effect]:
     fit = _fitted(_Patterns.of(_columns(sample), np.column_stack([*earlier, sample.outcome])))
     if fit is None:
         return dict.fromkeys(at_last, Effect(note=reasons.SINGULAR_VISITS))
-    found = _at_last_visit(fit, sample)
     estimator = "a mixed model for repeated measures (REML, with an unstructured covariance)"
-    found = described(found, sample, estimator, "Satterthwaite's degrees of freedom")
-    is_adjusted = sample.covariates.shape[1] > 0
-    return {name: effect._replace(is_adjusted=is_adjusted) for name, effect in found.items()}
+    test, is_adjusted = "Satterthwaite's degrees of freedom", sample.covariates.shape[1] > 0
+    return described(_at_last_visit(fit, sample), sample, estimator, test, is_adjusted)
 
 
 def _informative(sample: Sample) -> list[Array]:
@@ -217,16 +215,11 @@ def _along(fit: _Fit, step: Array) -> _Fit | None:
 def _at_last_visit(fit: _Fit, sample: Sample) -> dict[str, Effect]:
     data, (level, arm) = fit.data, np.eye(fit.beta.shape[1])[:2]
     arms = np.array([level, level + arm])
-    adjusted = data.centre + data.unit * arms @ fit.beta[-1]
 
     def effect(estimate: float, slopes: Array) -> Effect:
         variance, degrees, influence = fit.variance(data.unit * slopes @ arms)
         if not degrees > 0:
             return Effect(estimate, note=reasons.TOO_FEW_PATIENTS)
-        found = Effect(estimate, np.sqrt(variance), degrees)
-        return Linear.of(sample).by_influence(found, influence) if sample.is_clustered else found
+        return Linear.of(sample).by_influence(Effect(estimate, variance**0.5, degrees), influence)
 
-    signs, ratio = np.array([-1, 1]), Effect(note=reasons.NOT_POSITIVE)
-    if means.are_positive(adjusted):
-        ratio = effect(signs @ np.log(adjusted), signs / adjusted)
-    return {"difference": effect(signs @ adjusted, signs), "ratio": ratio}
+    return means.compared(data.centre + data.unit * arms @ fit.beta[-1], effect)

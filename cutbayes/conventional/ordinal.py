@@ -58,9 +58,7 @@ def _of_small_strata(sample: Sample, counts: Array, below: Array, above: Array) 
     ratio, strata = above.sum() / below.sum(), len(above)
     errors = (above - ratio * below) / above.sum() * np.sqrt(strata / (strata - 1))
     effect = Effect(np.log(ratio), np.linalg.norm(errors), strata - 1)
-    if not sample.is_clustered:
-        return effect
-    # The stratum's error is shared among its patients, by their weight in the arms' difference.
+    # With clusters, a stratum's error is shared among its patients by their weight in the effect.
     linear = Linear.of(sample)
     share = linear.arm**2 / mantel_haenszel.weights(counts.sum(axis=-1))[sample.stratum]
     return linear.by_influence(effect, share * errors[sample.stratum])
@@ -83,8 +81,6 @@ def _proportional_odds(sample: Sample, counts: Array) -> Effect:
     )
     loadings = np.linalg.pinv(likelihood.information(found.x), hermitian=True)[-1]
     effect = Effect(found.x[-1], np.sqrt(loadings[-1]))
-    if not sample.is_clustered:
-        return effect
     influence = np.zeros(counts.shape)
     influence[likelihood.cells] = likelihood.parts(found.x)[1] @ loadings
     own = influence[sample.treated.astype(int), sample.stratum, sample.outcome]

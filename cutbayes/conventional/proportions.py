@@ -1,46 +1,32 @@
 """A yes-or-no outcome: score intervals, or Mantel and Haenszel's estimates over strata."""
 
 import numpy as np
-from scipy.special import logit
 
 from cutbayes.arguments import Array
 from cutbayes.conventional import mantel_haenszel, reasons
-from cutbayes.conventional.effect import BINOMIAL_SCORE, Effect, Sample, by_score, described
+from cutbayes.conventional.effect import BINOMIAL_SCORE, SCALES, Effect, Sample, by_score, described
 from cutbayes.conventional.linear import Linear
-
-SCALES = {"difference": np.asarray, "ratio": np.log, "odds_ratio": logit}
 
 
 def effects(sample: Sample) -> dict[str, Effect]:
     events, sizes = sample.totals(sample.outcome), sample.totals()
     has_both_arms = sizes.all(axis=0)
     events, sizes = events[:, has_both_arms], sizes[:, has_both_arms]
-    if sample.is_stratified:
-        estimator, p_value = "the Mantel-Haenszel estimate", mantel_haenszel.p_value(events, sizes)
-        found = {
-            measure: pooled(events, sizes)._replace(p_value=p_value)
-            for measure, (pooled, _) in _POOLED.items()
-        }
-        tests = {
-            measure: f"{whose} variance, with the Cochran-Mantel-Haenszel test"
-            for measure, (_, whose) in _POOLED.items()
-        }
-    else:
-        estimator, risks = "the arms' proportions", events[:, 0] / sizes[:, 0]
-        found = {measure: of_risks(measure, risks, sizes[:, 0]) for measure in SCALES}
-        tests = dict.fromkeys(SCALES, "Miettinen and Nurminen's score interval and test")
+    estimator, found, tests = "the arms' proportions", {}, {}
+    for measure, (pooled, whose) in _POOLED.items():
+        if sample.is_stratified:
+            estimator, p_value = (
+                "the Mantel-Haenszel estimate",
+                mantel_haenszel.p_value(events, sizes),
+            )
+            found[measure] = pooled(events, sizes)._replace(p_value=p_value)
+            tests[measure] = f"{whose} variance, with the Cochran-Mantel-Haenszel test"
+        else:
+            found[measure] = of_risks(measure, events[:, 0] / sizes[:, 0], sizes[:, 0])
+            tests[measure] = "Miettinen and Nurminen's score interval and test"
     if sample.is_clustered:
         found = _robust(found, sample, events, sizes)
     return {m: described(found, sample, estimator, tests[m])[m] for m in SCALES}
-
-
-def slopes(chances: Array) -> dict[str, Array]:
-    """Of each measure's scale."""
-    return {
-        "difference": np.ones(2),
-        "ratio": 1 / chances,
-        "odds_ratio": 1 / (chances * (1 - chances)),
-    }
 
 
 def _robust(
@@ -55,8 +41,8 @@ def _robust(
         return (risks * (1 - risks[::-1])).sum(axis=0)
 
     # An odds ratio within strata varies more than that of the arms' overall risks.
-    weights, scales = mantel_haenszel.weights(sizes), slopes(risks)
-    within = np.average(discordance(events / sizes), weights=weights)
+    scales = {measure: slope(risks) for measure, (_, slope) in SCALES.items()}
+    within = np.average(discordance(events / sizes), weights=mantel_haenszel.weights(sizes))
     scales["odds_ratio"] *= discordance(risks) / within
     return {
         measure: linear.robust(
@@ -69,7 +55,8 @@ def _robust(
 
 def of_risks(measure: str, risks: Array, sizes: Array) -> Effect:
     """Of two independent proportions, the control's first."""
-    control, treated = SCALES[measure](risks)
+    scale, _ = SCALES[measure]
+    control, treated = scale(risks)
     if np.isinf(control) and control == treated:
         return Effect(note=reasons.ONLY_EVENTS if risks[0] else reasons.NO_EVENTS)
     effect = by_score(treated - control, BINOMIAL_SCORE, risks, sizes)

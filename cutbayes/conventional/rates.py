@@ -21,20 +21,14 @@ def effects(sample: Sample) -> dict[str, Effect]:
     else:
         sizes = effective_exposure / of_difference
         difference = by_score(rates[1] - rates[0], POISSON_SCORE, rates, sizes)
-    found = {"difference": difference, "ratio": mantel_haenszel.rate_ratio(*table, of_ratio)}
-    if sample.is_clustered:
-        linear, own = Linear.of(sample.unadjusted, sample.time), sample.outcome / sample.time
-        relative = own / sample.of_own_arm(rates) if rates.all() else own
-        found = {
-            "difference": linear.robust(found["difference"], own),
-            "ratio": linear.robust(found["ratio"], relative),
-        }
+    linear, own = Linear.of(sample.unadjusted, sample.time), sample.outcome / sample.time
+    relative = own / sample.of_own_arm(rates) if rates.all() else own
+    ratio = mantel_haenszel.rate_ratio(*table, of_ratio)
+    found = {"difference": linear.robust(difference, own), "ratio": linear.robust(ratio, relative)}
     estimator, test = "the arms' rates", "Wald's test"
     if sample.is_stratified:
-        estimator, test = (
-            "Mantel-Haenszel weights of person-time",
-            "Greenland and Robins's variance",
-        )
+        estimator = "Mantel-Haenszel weights of person-time"
+        test = "Greenland and Robins's variance"
     return described(found, sample, estimator, f"{test}, allowing for overdispersion")
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import expit
 
 from cutbayes.arguments import Array
-from cutbayes.conventional import mantel_haenszel, proportions, reasons
-from cutbayes.conventional.effect import Effect, Sample, by_wald, described
+from cutbayes.conventional import mantel_haenszel, means, proportions, reasons
+from cutbayes.conventional.effect import SCALES, Effect, Sample, by_delta, by_wald, described
 from cutbayes.conventional.follow_up import FollowUp
 from cutbayes.conventional.linear import Linear
 
@@ -46,7 +46,7 @@ class RiskTable(NamedTuple):
         for arm in (~sample.treated, sample.treated):
             moment = np.searchsorted(moments, time[arm & is_event])
             events.append(np.bincount(moment, minlength=len(moments)))
-            at_risk.append(FollowUp(*(values[arm] for values in patients)).at_risk(moments))
+            at_risk.append(patients.take(arm).at_risk(moments))
         used = np.all(at_risk, axis=0)
         return cls(np.array(events)[:, used], np.array(at_risk)[:, used], moments[used], patients)
 
@@ -78,7 +78,7 @@ def hazard_ratio(sample: Sample) -> dict[str, Effect]:
         effect = effect._replace(p_value=mantel_haenszel.p_value(events, at_risk))
         if sample.is_clustered and has_maximum:
             effect = _robust_cox(effect, table, sample)
-        elif sample.is_clustered:
+        else:
             effect = Linear.of(sample.unadjusted).robust(effect, sample.outcome == 1)
     estimator = "a Cox model (Efron's method for ties)"
     return described({"hazard_ratio": effect}, sample, estimator, "the log-rank test")
@@ -130,74 +130,60 @@ def incidence(sample: Sample, horizon: float) -> dict[str, Effect]:
 
 
 def restricted_mean(sample: Sample, horizon: float) -> dict[str, Effect]:
-    lost, variances, influence = _lost_by_arm(sample, horizon, in_time=True)
-    means = (horizon - lost).clip(0)
-    if np.isnan(means).any():
-        difference = ratio = Effect(note=reasons.SHORT_FOLLOW_UP)
-    else:
-        difference, ratio = by_wald(means, variances), by_wald(np.log(means), variances / means**2)
-        if not variances.any():
-            note = reasons.NO_SPREAD if lost.any() else reasons.NO_EVENTS
-            difference, ratio = (Effect(each.estimate, note=note) for each in (difference, ratio))
-        if not means.all():
-            ratio = Effect(note=reasons.NOT_POSITIVE)
-    found = {"difference": difference, "ratio": ratio}
-    found = _robust(found, sample, -influence, {"difference": np.ones(2), "ratio": 1 / means})
+    lost = _lost_by_arm(sample, horizon, in_time=True)
+    found = dict.fromkeys(("difference", "ratio"), Effect(note=reasons.SHORT_FOLLOW_UP))
+    if not np.isnan(lost.totals).any():
+        found = means.compared((horizon - lost.totals).clip(0), lost.effect)
     estimator = "the areas under the Kaplan-Meier curves"
     return described(found, sample, estimator, "Greenwood's variance")
 
 
 def _of_chances(sample: Sample, horizon: float, is_incidence: bool) -> dict[str, Effect]:
-    risks, variances, influence = _lost_by_arm(sample, horizon, in_time=False)
-    if np.isnan(risks).any():
-        return dict.fromkeys(proportions.SCALES, Effect(note=reasons.SHORT_FOLLOW_UP))
-    risks = risks.round(12)  # so that certainty is exactly 1
+    lost = _lost_by_arm(sample, horizon, in_time=False)
+    if np.isnan(lost.totals).any():
+        return dict.fromkeys(SCALES, Effect(note=reasons.SHORT_FOLLOW_UP))
+    risks = lost.totals.round(12)  # so that certainty is exactly 1
     chances, spread = risks if is_incidence else 1 - risks, risks * (1 - risks)
     if spread.all():
-        slopes = proportions.slopes(chances)
-        found = {
-            name: by_wald(scale(chances), variances * slopes[name] ** 2)
-            for name, scale in proportions.SCALES.items()
-        }
-        return _robust(found, sample, influence if is_incidence else -influence, slopes)
+        return by_delta(chances, lost.effect)
     # A chance of 0 or 1 shows no variance, so it counts as a proportion of those who were followed.
     followed = sample.totals((sample.time >= horizon) | (sample.outcome > 0)).sum(axis=1)
-    sizes = np.where(spread > 0, spread / variances, followed)
-    found = {name: proportions.of_risks(name, chances, sizes) for name in proportions.SCALES}
-    found = _robust(found, sample, influence, dict.fromkeys(found, np.ones(2)))
-    if is_incidence:
-        return found
-    return {
-        name: each._replace(note=_OPPOSITE.get(each.note, each.note))
-        for name, each in found.items()
-    }
+    sizes, found = np.where(spread > 0, spread / lost.variances, followed), {}
+    for measure in SCALES:
+        effect = lost.robust(proportions.of_risks(measure, chances, sizes), np.array([-1, 1]))
+        note = effect.note if is_incidence else _OPPOSITE.get(effect.note, effect.note)
+        found[measure] = effect._replace(note=note)
+    return found
 
 
-def _robust(
-    found: dict[str, Effect], sample: Sample, influence: Array, slopes: dict[str, Array]
-) -> dict[str, Effect]:
-    """`influence` is each patient's on their own arm's figure. The curves know no strata."""
-    if not sample.is_clustered:
-        return found
-    linear = Linear.of(sample.unadjusted._replace(stratum=0 * sample.stratum))
-    return {
-        name: linear.by_influence(effect, influence * sample.of_own_arm(slopes[name] * [-1, 1]))
-        for name, effect in found.items()
-    }
+class _Lost(NamedTuple):
+    """Each arm's chance of the event by the horizon, or the time that it costs."""
+
+    totals: Array
+    variances: Array
+    influence: Array  # of each patient on their arm's total, if they are clustered
+    linear: Linear  # on the arm alone, since the curves know no strata
+
+    def effect(self, estimate: float, slopes: Array) -> Effect:
+        """Of the totals or of what they leave, whose variance is the same."""
+        if self.variances.any():
+            return self.robust(by_wald(estimate, self.variances * slopes**2), slopes)
+        note = reasons.NO_SPREAD if self.totals.any() else reasons.NO_EVENTS
+        return self.robust(Effect(estimate, note=note), slopes)
+
+    def robust(self, effect: Effect, slopes: Array) -> Effect:
+        influence = self.influence * self.linear.sample.of_own_arm(slopes)
+        return self.linear.by_influence(effect, influence)
 
 
-def _lost_by_arm(sample: Sample, horizon: float, in_time: bool) -> tuple[Array, Array, Array]:
-    """The chance of the event by the horizon, or the time that it costs, and its variance.
-
-    These are Kaplan and Meier's or Aalen and Johansen's, with the delta method's variance, which
-    for survival is Greenwood's. Both are NaN past the end of follow-up. Last comes each patient's
-    influence, if they are clustered.
+def _lost_by_arm(sample: Sample, horizon: float, in_time: bool) -> _Lost:
+    """Kaplan and Meier's or Aalen and Johansen's, with the delta method's variance, which for
+    survival is Greenwood's. Both are NaN past the end of follow-up.
     """
     totals, variances, influence = np.full(2, np.nan), np.full(2, np.nan), 0.0 * sample.time
+    everyone = FollowUp(sample.time, sample.outcome, sample.entry, np.ones(len(sample.time)))
     for arm, own in enumerate((~sample.treated, sample.treated)):
-        patients = FollowUp(
-            sample.time[own], sample.outcome[own], sample.entry[own], np.ones(own.sum())
-        )
+        patients = everyone.take(own)
         steps = patients.steps()
         if patients.ends_before(horizon, steps):
             continue
@@ -216,4 +202,5 @@ def _lost_by_arm(sample: Sample, horizon: float, in_time: bool) -> tuple[Array, 
                 + patients.on_event(times, slopes[1] / at_risk, status=2)
                 - patients.while_at_risk(times, changes.sum(axis=0) / at_risk)
             )
-    return totals, variances, influence
+    unstratified = sample.unadjusted._replace(stratum=0 * sample.stratum)
+    return _Lost(totals, variances, influence, Linear.of(unstratified))

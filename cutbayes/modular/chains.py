@@ -1,6 +1,7 @@
 """Chains that carry a batch of independent copies of a module, in whitened coordinates."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from cutbayes.errors import CutBayesError
 from cutbayes.progress import Progress
 from cutbayes.sampling import nuts
 from cutbayes.sampling.compilation import Bound
+from cutbayes.sampling.rotation import Chain
 from cutbayes.sampling.run import Settings
 
 # Seven steps cross a standard normal. NUTS often takes fifteen to notice.
@@ -16,6 +18,7 @@ SHORTEST_DOUBLINGS = 3
 # A module counts as normal if the log of its density over the normal's has a smaller sd than this,
 # at which two proposals in three are accepted, and nowhere exceeds its mean by more than that.
 WEIGHT_SD, LARGEST_WEIGHT = 0.6, 3.0
+LEAST_ACCEPTED = 0.4  # of a copy's proposals, which is what twice that sd gives
 NEWTON_STEPS, BURN_IN = 4, 10
 
 
@@ -95,35 +98,23 @@ def is_nearly_normal(z: Array, logp: Array) -> Array:
     return (weight.std(axis=1) < WEIGHT_SD) & (weight.max(axis=1) < LARGEST_WEIGHT)
 
 
-def independence_chain(
-    gradient: Bound, centres: Array, draws: int, seed: int
-) -> Mapping[str, Array]:
-    """Metropolis-Hastings, with proposals from the standard normal at each copy's mode.
+def rotating_chain(gradient: Bound, centres: Array, draws: int, seed: int) -> Mapping[str, Array]:
+    """Split Hamiltonian Monte Carlo, around each copy's mode.
 
     A draw costs one gradient, and not NUTS's seven. The trace is as in `nuts_chain`, and also says
     which copies are too far from normal for it to be trusted.
     """
-    rng, modes = np.random.default_rng(seed), centres.copy()
+    modes = centres.copy()
     height, slope = _at(gradient, modes)
     for _ in range(NEWTON_STEPS):
         new_height, new_slope = _at(gradient, modes + slope)
         better = new_height > height
         modes[better] += slope[better]
         height[better], slope[better] = new_height[better], new_slope[better]
-    steps = rng.standard_normal((BURN_IN + draws, *modes.shape))
-    side = np.sign(modes + steps[0] - centres)
-    logp, slopes = map(np.array, zip(*(_at(gradient, modes + step) for step in steps), strict=True))
-    weight, copies = logp + np.vecdot(steps, steps) / 2, np.arange(len(modes))
-    held = np.zeros(weight.shape, int)
-    for at in range(1, len(steps)):
-        moves = -rng.standard_exponential(len(modes)) < weight[at] - weight[held[at - 1], copies]
-        held[at] = np.where(moves, at, held[at - 1])
-    kept = held[BURN_IN:].T, copies[:, None]
-    return {
-        "z": modes[:, None] + steps[kept],
-        "gradient": slopes[kept],
-        "logp": logp[kept],
-        "side": side,
-        "diverging": np.zeros(1),
-        "refused": ~(np.std(weight, axis=0) < 2 * WEIGHT_SD),
-    }
+    chain = Chain(partial(_at, gradient), modes, 1, np.random.default_rng(seed))
+    # Of the mode, since the test of a start needs either side to be as likely.
+    side, found = np.sign(chain.offset), chain.draws(BURN_IN + draws)
+    by_draw = {"z": found.position, "gradient": found.slope, "logp": found.logp}
+    by_copy = {name: values[BURN_IN:].swapaxes(0, 1) for name, values in by_draw.items()}
+    refused = ~(found.chance.mean(axis=0) > LEAST_ACCEPTED)
+    return by_copy | {"side": side, "diverging": np.zeros(1), "refused": refused}

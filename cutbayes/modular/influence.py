@@ -31,6 +31,7 @@ from cutbayes.modular.result import chosen
 from cutbayes.modular.split import Names, Split
 from cutbayes.modular.workflow import Modules
 from cutbayes.progress import Progress
+from cutbayes.results.notes import flags, needing_attention
 from cutbayes.sampling.run import Settings
 
 MODULES = ("trusted", "suspect")
@@ -110,24 +111,21 @@ def path(
         modules = Modules(joint, split, settings, progress)
         for eta in etas:
             result, states = modules.at(eta)
-            tables.append(
-                result.summary(names, ci_prob=ci_prob).rename(columns={"mean": "estimate"})
-            )
-            status = result.checks()["status"]
-            flagged.append(status[status.isin(["warn", "fail"])])
+            tables.append(result.summary(names, ci_prob=ci_prob))
+            flagged.append(needing_attention(result.checks()))
             progress.step(f"leaving values out at η = {eta:g}")
             for module in MODULES:
                 predictions[module].append(
                     Prediction(reason=NOT_CONVERGED)
-                    if (status == "fail").any()
+                    if (flagged[-1]["status"] == "fail").any()
                     else _leave_one_out(modules, module == "suspect", eta, states)
                 )
     scores = {module: _scores(predictions[module], etas) for module in MODULES}
-    flags = [", ".join(f"{name} ({word})" for name, word in each.items()) for each in flagged]
     data = xr.Dataset(
         _stacked(tables, "eta", "variable") | _stacked(list(scores.values()), "module", "eta"),
         {"eta": etas, "variable": list(tables[0].index), "module": list(MODULES)},
     )
+    data = data.rename(mean="estimate")
     is_unsound = [any(each.index != "conflict") for each in flagged]
     if any(is_unsound):
         warn(
@@ -135,10 +133,10 @@ def path(
             "`flagged`, and run modular.sample there for the details."
         )
     reading = " ".join(_reading(module, table) for module, table in scores.items())
-    if "conflict" in flagged[0]:
+    if "conflict" in flagged[0].index:
         reading = f"The modules conflict. {reading}"
     data.attrs = {"reading": reading, "ci_prob": ci_prob, "random_seed": settings.random_seed}
-    return data.assign(flagged=("eta", flags)).transpose("eta", ...)
+    return data.assign(flagged=("eta", [*map(flags, flagged)])).transpose("eta", ...)
 
 
 def _stacked(tables: Sequence[pd.DataFrame], *dims: str) -> dict[str, object]:

@@ -2,7 +2,7 @@
 
 One NUTS chain carries a batch of independent copies of the second module, each with its own φ,
 which never changes. A pilot finds coordinates in which the copies are close to standard normals, so
-that a short chain will do. If they are very close, that normal proposes the draws in place of NUTS.
+that a short chain will do. If they are very close, split Hamiltonian Monte Carlo replaces NUTS.
 Copies that have not mixed are run again in a longer chain.
 
 A copy's chain is short, so it is judged alone only on a gross failure. Subtler ones are found by
@@ -28,9 +28,9 @@ from cutbayes.errors import CutBayesError
 from cutbayes.modular.chains import (
     centres_of,
     finite_near,
-    independence_chain,
     is_nearly_normal,
     nuts_chain,
+    rotating_chain,
 )
 from cutbayes.modular.joint import BATCH_VALUES, batched
 from cutbayes.modular.stages import Stage
@@ -290,7 +290,7 @@ class SecondStage:
             with np.errstate(all="ignore"):
                 centres = centres_of(gradient, pilot.centres, len(batch))
                 if brief and pilot.is_normal:
-                    trace = independence_chain(gradient, centres, lengths.draws, batch_seed)
+                    trace = rotating_chain(gradient, centres, lengths.draws, batch_seed)
                     progress.tick()
                 else:
                     trace = nuts_chain(gradient, centres, lengths, batch_seed, progress, brief)

@@ -115,12 +115,8 @@ class Modules:
             self.progress.step(f"sampling the first stage at η = {eta:g}")
             data, seed = {ETA: np.array(eta)}, self._seed(TEMPERED)
             first = tempered.draw(data, self._start, self.settings, seed, self.progress)
-        states, checks = (
-            first.states,
-            not_sampled("At η = 1 the first stage is the whole posterior."),
-        )
-        if stage is not None:
-            states, checks = self._second(first)
+        whole = first.states, not_sampled("At η = 1 the first stage is the whole posterior.")
+        states, checks = whole if stage is None else self._second(first)
         checks = [*first.checks(), *checks, self._conflict]
         return self._result(eta, first, states, checks), first.states
 
@@ -196,8 +192,8 @@ class Modules:
     def _result(
         self, eta: float, first: FirstDraws, states: Array, found: list[Check]
     ) -> ModularFit:
-        states = self.joint.with_predicted(states.reshape(first.states.shape), self._seed(GAPS))
-        posterior = self.joint.posterior(states)
+        joint, states = self.joint, states.reshape(first.states.shape)
+        posterior = joint.posterior(joint.with_predicted(states, self._seed(GAPS)))
         groups = {"posterior": posterior}
         if first.run is not None and first.run.sample_stats.data_vars:
             groups["sample_stats"] = first.run.sample_stats
@@ -207,7 +203,5 @@ class Modules:
             settings=asdict(self.settings) | names | {"eta": eta},
             versions=software_versions("pymc", "pytensor", "nutpie", "arviz"),
             findings=as_table(found),
-            per_patient=per_patient(
-                posterior, self.joint.data_lengths(posterior), self.joint.model
-            ),
+            per_patient=per_patient(posterior, joint.data_lengths(posterior), joint.model),
         )

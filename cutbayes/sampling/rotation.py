@@ -6,11 +6,13 @@ where NUTS takes seven. Metropolis's rule keeps the posterior exact. This is the
 Shahbaba, Lan, Johnson and Neal (2014), Statistics and Computing 24, 339–349.
 """
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cutbayes.arguments import Array
+from cutbayes.arguments import Array, Rng
 from cutbayes.progress import Progress
 from cutbayes.sampling.compilation import Bound
 from cutbayes.sampling.native import Native
@@ -26,6 +28,7 @@ WARM_UP = 20
 AT_ONCE = 100  # draws of each chain, between which Ctrl-C is heard
 # As in NUTS, an error in the energy past this means that the steps are far too long somewhere.
 DIVERGENCE = 1000.0
+Gradient = Callable[[Array], tuple[Any, Array]]  # the log density, and its slope
 
 
 def sample(
@@ -35,31 +38,33 @@ def sample(
     if not gradient.thread_safe or sum(data.size for data in gradient.arguments) < LEAST_DATA:
         return None
     gradient(np.zeros(size))
-    density, (rng, *rngs) = (
-        Native.of(gradient),
-        np.random.default_rng(seed).spawn(settings.chains + 1),
-    )
+    density = Native.of(gradient)
+    rng, *rngs = np.random.default_rng(seed).spawn(settings.chains + 1)
     total, parts = WARM_UP + settings.draws, []
     with one_blas_thread(), ThreadPoolExecutor(settings.threads) as pool:
         centre = _mean(density, size, rng)
         for steps in range(1, MOST_STEPS + 1):
-            accepted = _Chain(density, centre, steps, rng).draws(TRIAL_DRAWS)[:, -1]
-            if accepted.mean() >= settings.target_accept:
+            trial = Chain(density, centre, steps, rng).draws(TRIAL_DRAWS)
+            if trial.chance.mean() >= settings.target_accept:
                 break
         else:
             return None
-        chains = [_Chain(density, centre, steps, each) for each in rngs]
+        chains = [Chain(density, centre, steps, each) for each in rngs]
         for done in range(0, total, AT_ONCE):
             count = min(AT_ONCE, total - done)
-            parts.append(list(pool.map(_Chain.draws, chains, [count] * len(chains))))
+            parts.append(list(pool.map(Chain.draws, chains, [count] * len(chains))))
             progress.tick()
-    kept: Array = np.concatenate(parts, axis=1)[:, WARM_UP:]
-    energy, error = kept[..., size], kept[..., size + 1]
-    if not (error < DIVERGENCE).all():
+
+    def kept(name: str) -> Array:
+        by_part = [[getattr(chain, name) for chain in part] for part in parts]
+        return np.concatenate(by_part, axis=1)[:, WARM_UP:]
+
+    if not (kept("error") < DIVERGENCE).all():
         return None
     same = {"diverging": False, "tree_depth": 0, "n_steps": steps, "step_size": np.pi / 2 / steps}
+    energy = kept("energy")
     statistics = {name: np.full(energy.shape, value) for name, value in same.items()}
-    return kept[..., :size], statistics | {"energy": energy}
+    return kept("position"), statistics | {"energy": energy}
 
 
 def _mean(density: Native, size: int, rng: np.random.Generator) -> Array:
@@ -68,34 +73,49 @@ def _mean(density: Native, size: int, rng: np.random.Generator) -> Array:
     return np.mean([density(z)[1] for z in np.vstack([scores, -scores])], axis=0)
 
 
-class _Chain:
-    """`offset` is its position less the `centre`."""
+class Draws(NamedTuple):
+    """The first axis of each runs over the draws."""
 
-    def __init__(self, density: Native, centre: Array, steps: int, rng: np.random.Generator):
+    position: Array
+    logp: Array
+    slope: Array
+    energy: Array
+    error: Array  # in the energy
+    chance: Array  # of acceptance
+
+
+class Chain:
+    """`offset` is its position less the `centre`. With several centres it is as many chains."""
+
+    def __init__(self, density: Gradient, centre: Array, steps: int, rng: Rng) -> None:
         self.density, self.centre, self.steps, self.rng = density, centre, steps, rng
-        self.offset = rng.standard_normal(len(centre))
+        self.offset = rng.standard_normal(centre.shape)
         self.logp, self.force = self._at(self.offset)
 
-    def _at(self, offset: Array) -> tuple[float, Array]:
+    def _at(self, offset: Array) -> tuple[Array, Array]:
         """The log density, and what the normal leaves of its gradient."""
         logp, slope = self.density(self.centre + offset)
         return logp, slope + offset
 
     @np.errstate(all="ignore")
-    def draws(self, count: int) -> Array:
-        """A line for each: the position, the energy, its error and the chance of acceptance."""
+    def draws(self, count: int) -> Draws:
         angle, lines = np.pi / 2 / self.steps, []
         cos, sin = np.cos(angle), np.sin(angle)
-        for momentum in self.rng.standard_normal((count, len(self.centre))):
-            offset, force, energy = self.offset, self.force, momentum @ momentum / 2 - self.logp
+        for momentum in self.rng.standard_normal((count, *self.centre.shape)):
+            offset, force = self.offset, self.force
+            energy = np.vecdot(momentum, momentum) / 2 - self.logp
             for _ in range(self.steps):
                 momentum = momentum + force * angle / 2
                 offset, momentum = cos * offset + sin * momentum, cos * momentum - sin * offset
                 logp, force = self._at(offset)
                 momentum = momentum + force * angle / 2
-            error = momentum @ momentum / 2 - logp - energy
-            chance = np.exp(min(-error, 0))
-            if self.rng.random() < chance:
-                self.offset, self.logp, self.force = offset, logp, force
-            lines.append(np.append(self.centre + self.offset, (energy, error, chance)))
-        return np.array(lines)
+            error = np.vecdot(momentum, momentum) / 2 - logp - energy
+            chance = np.exp(np.minimum(-error, 0))
+            moves = self.rng.random(chance.shape) < chance
+            self.logp = np.where(moves, logp, self.logp)
+            self.offset, self.force = np.where(
+                moves[..., None], (offset, force), (self.offset, self.force)
+            )
+            position, slope = self.centre + self.offset, self.force - self.offset
+            lines.append((position, self.logp, slope, energy, error, chance))
+        return Draws(*map(np.array, zip(*lines, strict=True)))

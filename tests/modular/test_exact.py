@@ -97,8 +97,8 @@ def test_a_normal_proposal_keeps_the_skew_and_is_not_used_far_from_normal(
     events, is_proposed, monkeypatch
 ):
     monkeypatch.setattr(second_stage, "LEAST_DATA", 0)
-    calls, chain = [], second_stage.independence_chain
-    monkeypatch.setattr(second_stage, "independence_chain", lambda *a: calls.append(1) or chain(*a))
+    calls, chain = [], second_stage.rotating_chain
+    monkeypatch.setattr(second_stage, "rotating_chain", lambda *a: calls.append(1) or chain(*a))
     with pm.Model() as model:
         phi = pm.Normal("phi", 0, 1)
         pm.Normal("z", phi, 0.2, observed=0.0)
@@ -108,3 +108,12 @@ def test_a_normal_proposal_keeps_the_skew_and_is_not_used_far_from_normal(
     uniform = stats.gamma.cdf(draws["rate"] * (0.1 + np.exp(draws["phi"])), 0.5 + events).ravel()
     assert stats.kstest(uniform, "uniform").pvalue > 1e-4
     assert bool(calls) == is_proposed
+
+
+def test_exact_draws_are_not_taken_to_recall_their_starts_when_the_centre_is_off_the_mode():
+    def normal(z):
+        return -(z**2) / 2, -z
+
+    centres, mixing = np.full((2000, 1), 0.6), second_stage.Mixing(2000, 1)
+    mixing.record(np.arange(2000), centres, second_stage.rotating_chain(normal, centres, 20, 0))
+    assert not len(mixing.to_repeat())
