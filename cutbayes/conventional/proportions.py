@@ -15,10 +15,8 @@ def effects(sample: Sample) -> dict[str, Effect]:
     estimator, found, tests = "the arms' proportions", {}, {}
     for measure, (pooled, whose) in _POOLED.items():
         if sample.is_stratified:
-            estimator, p_value = (
-                "the Mantel-Haenszel estimate",
-                mantel_haenszel.p_value(events, sizes),
-            )
+            estimator = "the Mantel-Haenszel estimate"
+            p_value = mantel_haenszel.p_value(events, sizes)
             found[measure] = pooled(events, sizes)._replace(p_value=p_value)
             tests[measure] = f"{whose} variance, with the Cochran-Mantel-Haenszel test"
         else:

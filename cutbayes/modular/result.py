@@ -17,7 +17,7 @@ from cutbayes.files import PathLike
 from cutbayes.io.table import as_values
 from cutbayes.results.printing import as_text
 from cutbayes.results.saving import KEPT_GROUPS, decode_table, encode_table, kept_groups, write
-from cutbayes.results.summaries import COLUMNS, Request, View, summarize
+from cutbayes.results.summaries import COLUMNS, View, summarize
 
 ROWS_PRINTED = 30
 
@@ -79,7 +79,7 @@ class ModularFit:
             As in `CutFit.summary`.
         """
         view = View(threshold=number("threshold", threshold), ci_prob=ci_prob)
-        return self._table(self._scalars(var_names), Request("", view, ci_kind).checked())
+        return self._table(list(self._scalars(var_names)), view.checked(), ci_kind)
 
     def _scalars(self, var_names: str | Iterable[str] | None) -> Iterator[tuple[str, Array]]:
         posterior = groups_of(self.idata)["posterior"]
@@ -91,13 +91,10 @@ class ModularFit:
                 suffix = f"[{', '.join(map(str, label))}]" if label else ""
                 yield name + suffix, values[:, :, *index]
 
-    def _table(self, scalars: Iterable[tuple[str, Array]], request: Request) -> pd.DataFrame:
-        labels, rows, unknown = [], [], [np.nan] * len(COLUMNS)
-        for label, draws in scalars:
-            labels.append(label)
-            is_finite = np.isfinite(draws).all()
-            rows.append(summarize(draws, self._error, request) if is_finite else unknown)
-        return pd.DataFrame(rows, pd.Index(labels, name="variable"), list(COLUMNS), dtype=float)
+    def _table(self, scalars: list[tuple[str, Array]], view: View, ci_kind: str) -> pd.DataFrame:
+        rows = [summarize(draws, self._error, view, ci_kind) for _, draws in scalars]
+        index = pd.Index([label for label, _ in scalars], name="variable")
+        return pd.DataFrame(rows, index, list(COLUMNS), dtype=float)
 
     def _error(self, draws: Array) -> float:
         """Repeats of an upstream draw that lie far apart escape the autocorrelation."""
@@ -139,7 +136,7 @@ class ModularFit:
         first = list(islice(self._scalars(None), ROWS_PRINTED + 1))
         if len(first) > ROWS_PRINTED:
             title += f"\nThe first {ROWS_PRINTED} rows of summary()"
-        table = self._table(first[:ROWS_PRINTED], Request("", View()))
+        table = self._table(first[:ROWS_PRINTED], View(), "eti")
         resolution = table.filter(like="mcse").max(axis=1)
         table = table.assign(estimate=table["mean"], resolution=resolution)
         return as_text({title: table.drop(columns="prob_above")}, self.findings)

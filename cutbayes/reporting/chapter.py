@@ -56,9 +56,8 @@ class Chapter:
         for at, pair in enumerate(self.pairs):
             modelled, conventional = of_result(result, view, None, [pair]), None
             if usual := conventional_measure(result, view, pair):
-                conventional = of_result(
-                    result, view._replace(measure=usual), [CONVENTIONAL], [pair]
-                )
+                its_view = view._replace(measure=usual)
+                conventional = of_result(result, its_view, [CONVENTIONAL], [pair])
             together = {name: wider[name][at].drop(index=OVERALL) for name in judged}
             comparisons.append(Comparison(result, pair, modelled, together, conventional))
         return comparisons
@@ -139,9 +138,8 @@ class Chapter:
         if result.unshrunk != result.main:
             caption += " The simultaneous intervals and the tests have no shrinkage."
         yield Paragraph(caption, "caption")
-        yield tables.effects(
-            of_arms, "results", more, after=result.usual_analyses.index(result.unshrunk)
-        )
+        after = result.usual_analyses.index(result.unshrunk)
+        yield tables.effects(of_arms, "results", more, after)
 
     def _margin_column(self, table: pd.DataFrame, is_test: bool) -> dict[str, pd.Series]:
         measure, margin, _ = self.view
@@ -174,10 +172,8 @@ class Chapter:
         if columns or result.is_described:
             yield Heading("Each arm's outcome")
         if columns:
-            main, rows = (
-                titles(result)[result.main],
-                [*map(result.words, result.subgroups), OVERALL],
-            )
+            main = titles(result)[result.main]
+            rows = [*map(result.words, result.subgroups), OVERALL]
             how = "" if main == MODEL else f" {main.lower()}"
             caption = f"By the model{how}, for the trial's patients in each subgroup."
             yield Paragraph(caption, "caption")
@@ -207,10 +203,8 @@ class Chapter:
 
     def _sensitivities(self) -> Iterator[Block]:
         result, (measure, margin, ci_prob) = self.result, self.view
-        has_path, has_rows = (
-            result.has_own_models or result.model.is_papers,
-            len(result.subgroups) > 1,
-        )
+        has_path = result.has_own_models or result.model.is_papers
+        has_rows = len(result.subgroups) > 1
         has_usual = result.borrows and self.view.scale.compares and (has_path or has_rows)
         if not (has_usual if self.sensitivity is None else self.sensitivity):
             return

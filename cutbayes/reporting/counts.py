@@ -66,13 +66,11 @@ def _of_model(result: Result) -> dict[str, pd.DataFrame]:
 
 
 def _of_conventional(result: Result, pair: Pair, measure: str) -> dict[str, pd.DataFrame]:
-    rows = result.conventional_effects(measure, pair)
-    return {
-        result.arms[arm]: rows.filter(like=f"_{side}").rename(
-            columns=lambda name: name.split("_")[0]
-        )
-        for arm, side in zip(pair, ("control", "treated"), strict=True)
-    }
+    rows, tables = result.conventional_effects(measure, pair), {}
+    for arm, side in zip(pair, ("control", "treated"), strict=True):
+        names = {f"events_{side}": "events", f"n_{side}": "n"}
+        tables[result.arms[arm]] = rows.filter(names).rename(columns=names)
+    return tables
 
 
 def _agree(tables: Sequence[pd.DataFrame]) -> bool:

@@ -201,10 +201,8 @@ def _against_the_margin(comparison: Comparison, margin: float) -> Paragraph:
     result, _, effects, _, conventional = comparison
     words, measure = effects.words, effects.view.measure
     overall, benefit = comparison.table(result.main).loc[OVERALL], words.benefit(measure)
-    side, name = (
-        int(_side(overall, margin)),
-        f"the {words.margin(measure, margin)} of {exact(margin)}",
-    )
+    side = int(_side(overall, margin))
+    name = f"the {words.margin(measure, margin)} of {exact(margin)}"
     if not has_interval(overall):
         return Paragraph(f"The overall effect has no interval to compare with {name}.")
     relation = {1: "lies above", 0: "includes", -1: "lies below"}

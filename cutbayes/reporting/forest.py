@@ -32,6 +32,7 @@ WIDEST_RATIO = 20
 # In points, before a report scales the plot down to the width of its page.
 TALLEST_TABLE = 620
 KEY_COLUMNS = 3
+Key = list[tuple[Line2D, str]]
 
 
 class TextColumn(NamedTuple):
@@ -121,11 +122,7 @@ def _layout(effects: EffectTable) -> tuple[list[TextColumn], list[TextColumn], b
 
 
 def draw_forest(
-    effects: EffectTable,
-    xlim: Array | None = None,
-    *,
-    ax: Axes | None = None,
-    figure: Figure | None = None,
+    effects: EffectTable, xlim: Array | None, ax: Axes | None = None, figure: Figure | None = None
 ) -> Axes:
     """The y axis counts points down the page, so that each line is as tall as its text."""
     left, right, stacked, heights = _layout(effects)
@@ -156,9 +153,7 @@ def draw_forest(
         _column(ax, column, middles, 1, end)
     _rules(ax, effects, edges, starts[-1], ends[-1])
     _scale(ax, effects, xlim)
-    handles = _intervals(ax, effects, middles, LEADING if stacked else 5.5)
-    key = list(zip(handles, (each.title for each in effects.analyses), strict=True))
-    key = key if len(key) > 1 else []
+    key = _intervals(ax, effects, middles, LEADING if stacked else 5.5)
     _footer(ax, effects, key + _references(ax, effects), notes, starts[-1])
     drawing.keep_text_literal(ax)
     return ax
@@ -184,11 +179,12 @@ def _columns(effects: EffectTable, stacked: bool) -> tuple[list[TextColumn], lis
         together = zip(effects.lines, *map(effects.texts, analyses), strict=True)
         cells = ["\n".join(parts) if line.row else "" for line, *parts in together]
         right.append(TextColumn(_heading(analyses, effects.view), cells))
-    for each in () if stacked else analyses:
-        heading = _heading([each], effects.view)
-        if len(analyses) > 1 or each.title != MODEL:
-            heading = f"{drawing.wrapped(each.title, 22, 3)}\n{heading}"
-        right.append(TextColumn(heading, effects.texts(each)))
+    else:
+        for each in analyses:
+            heading = _heading([each], effects.view)
+            if len(analyses) > 1 or each.title != MODEL:
+                heading = f"{drawing.wrapped(each.title, 22, 3)}\n{heading}"
+            right.append(TextColumn(heading, effects.texts(each)))
     for title, tests in effects.tests.items():
         right.append(TextColumn(drawing.wrapped(title, 12, 6), effects.by_heading(tests)))
     return left, right
@@ -265,9 +261,10 @@ def _scale(ax: Axes, effects: EffectTable, xlim: Array | None) -> None:
         ax.set_xlim(low, high)
 
 
-def _intervals(ax: Axes, effects: EffectTable, middles: Array, step: float) -> list[Line2D]:
-    handles, (low, high) = [], ax.get_xlim()
-    for index, table in enumerate(_drawable(each.table) for each in effects.analyses):
+def _intervals(ax: Axes, effects: EffectTable, middles: Array, step: float) -> Key:
+    key, (low, high) = [], ax.get_xlim()
+    for index, analysis in enumerate(effects.analyses):
+        table = _drawable(analysis.table)
         shown = [at for at, line in enumerate(effects.lines) if line.row in table.index]
         estimate, lower, upper = table.loc[[effects.lines[at].row for at in shown]].to_numpy().T
         y = middles[shown] + step * (index - (len(effects.analyses) - 1) / 2)
@@ -275,14 +272,14 @@ def _intervals(ax: Axes, effects: EffectTable, middles: Array, step: float) -> l
         ends = lower.clip(low, high), upper.clip(low, high)
         ax.hlines(y, *ends, style["color"], linewidth=0.9 if index else 1.6)
         on_axis = np.where((low <= estimate) & (estimate <= high), estimate, np.nan)
-        handles += ax.plot(on_axis, y, ls="", **style)
+        key.append((ax.plot(on_axis, y, ls="", **style)[0], analysis.title))
         for beyond, end, arrow in ((lower < low, low, "<"), (upper > high, high, ">")):
             x = np.full(beyond.sum(), end)
             ax.plot(x, y[beyond], arrow, color=style["color"], markersize=3.5, clip_on=False)
-    return handles
+    return key if len(key) > 1 else []
 
 
-def _references(ax: Axes, effects: EffectTable) -> list[tuple[Line2D, str]]:
+def _references(ax: Axes, effects: EffectTable) -> Key:
     """The lines at the overall effect and at any margin, with their names."""
     key, drawn = [], set()
     for index, (_, _, table, arm) in enumerate(effects.analyses):
@@ -299,9 +296,8 @@ def _references(ax: Axes, effects: EffectTable) -> list[tuple[Line2D, str]]:
 
 
 def _sides(effects: EffectTable) -> list[str]:
-    return [
-        drawing.wrapped(capitalized(s), 22, 3) for s in effects.words.sides(effects.view.measure)
-    ]
+    sides = effects.words.sides(effects.view.measure)
+    return [drawing.wrapped(capitalized(side), 22, 3) for side in sides]
 
 
 def _notes(effects: EffectTable, width: float) -> list[str]:
@@ -311,9 +307,7 @@ def _notes(effects: EffectTable, width: float) -> list[str]:
     return [drawing.wrapped(note, int(width / (0.56 * FONT)), 12) for note in notes]
 
 
-def _footer(
-    ax: Axes, effects: EffectTable, key: list[tuple[Line2D, str]], notes: list[str], left: float
-) -> None:
+def _footer(ax: Axes, effects: EffectTable, key: Key, notes: list[str], left: float) -> None:
     floor, down, sides = ax.get_ylim()[0], 20.0, _sides(effects)
     if sides:
         null, _ = (ax.transScale + ax.transLimits).transform((effects.view.scale.null, 0))

@@ -3,13 +3,9 @@
 from collections.abc import Iterator
 
 from cutbayes.labels import joined
-from cutbayes.model.adjustment import EVENTS_PER_TERM, PATIENTS_PER_TERM
-from cutbayes.model.posteriors import CLUSTER_SPREAD
-from cutbayes.model.scales import GLOBAL_SHARE, SLAB_MULTIPLE
 from cutbayes.model.specification import HORSESHOE, VARYING, Primary
-from cutbayes.model.terms import MODIFICATION_SD, TREND_SD, shrunken_period_sd
 from cutbayes.results.about import About
-from cutbayes.results.adjustment import PRIOR_UNIT
+from cutbayes.results.adjustment import CONSTANTS, PRIOR_UNIT
 from cutbayes.results.base import Result
 from cutbayes.results.estimate import Estimate
 from cutbayes.results.posterior import CutFit
@@ -56,6 +52,10 @@ def _is_current(result: Result) -> bool:
     return not result.model.is_papers and (isinstance(result, Estimate) or "runs" in result.tables)
 
 
+def _constant(result: Result, name: str) -> float:
+    return result.tables[CONSTANTS][name].item()
+
+
 def _periods(result: Result) -> str:
     """What the model's curves run over, if it has any."""
     return result.about.wording.periods if result.model.censoring == "model" else ""
@@ -95,20 +95,22 @@ def _model(result: Result) -> Iterator[str]:
         )
     yield from _missing_outcomes(result)
     if about.cluster and isinstance(result, CutFit):
+        spread = _in_unit(_constant(result, "cluster_spread"), about)
         yield (
             f"Each cluster of {words(about.cluster)} has a normal random level, and a random "
             "effect of treatment if it has several patients in each of two arms. Their standard "
-            f"deviations are half-normal with scale {_in_unit(CLUSTER_SPREAD, about)}."
+            f"deviations are half-normal with scale {spread}."
         )
 
 
 def _flexible_terms(result: Result) -> Iterator[str]:
     about, words = result.about, result.words
     if about.covariates:
+        scale = _in_unit(_constant(result, "modification_sd"), about)
         yield (
             "A covariate's slope may differ between the arms, by a normal amount. For a "
-            f"standardized covariate its scale is {_in_unit(MODIFICATION_SD, about)}, divided by "
-            "the root of the number of slopes."
+            f"standardized covariate its scale is {scale}, divided by the root of the number of "
+            "slopes."
         )
     if about.strata:
         yield (
@@ -120,9 +122,10 @@ def _flexible_terms(result: Result) -> Iterator[str]:
     yield words.filled(about.wording.periods_model)
     if about.overlaps or about.covariates:
         terms = "factors and covariates" if about.overlaps else "covariates"
+        sd = exact(_constant(result, "trend_sd"))
         yield (
             f"In each arm, the terms for {terms} may follow a linear trend over the {steps}, with "
-            f"a normal prior whose standard deviation is at most {exact(TREND_SD)}."
+            f"a normal prior whose standard deviation is at most {sd}."
         )
 
 
@@ -154,9 +157,9 @@ def _overall(result: Result) -> Iterator[str]:
     how = f"adjusted for {names}" if names else "with no adjustment"
     yield f"It comes from the randomized trial alone, {how}."
     if primary == "stratified" and about.overlaps and _is_current(result):
-        needs = f"{PATIENTS_PER_TERM} patients"
+        needs = f"{_constant(result, 'patients_per_term')} patients"
         if not about.is_linear:
-            needs += f" or {EVENTS_PER_TERM} events"
+            needs += f" or {_constant(result, 'events_per_term')} events"
         yield (
             f"If the factors' terms have fewer than {needs} each, they are shrunk toward 0 in "
             "that estimate, unless a factor predicts who is lost or censored."
@@ -236,18 +239,19 @@ def _shrinkage(result: Result) -> Iterator[str]:
     link = "log-odds" if model.censoring == "impute" else about.link_scale
     yield f"On the {link} scale, each subgroup departs from a shared effect by a normal amount."
     if model.shrinkage == HORSESHOE:
+        common, cap = (scale(_constant(result, name)) for name in ("global_share", "slab_multiple"))
         yield (
             "Its mean is 0, and its standard deviation is τλ/√(1 + (τλ/c)²): the regularized "
             "horseshoe of Piironen and Vehtari (Electronic Journal of Statistics 2017; 11: "
-            f"5018–5051). The common τ is half-Cauchy with scale {scale(GLOBAL_SHARE)}, each "
-            f"subgroup's λ is half-Cauchy with scale 1, and c is {scale(SLAB_MULTIPLE)}."
+            f"5018–5051). The common τ is half-Cauchy with scale {common}, each "
+            f"subgroup's λ is half-Cauchy with scale 1, and c is {cap}."
         )
     else:
         yield f"Its mean is 0, and its standard deviation is half-normal with scale {scale(1)}."
     if steps := _periods(result):
         yield (
             f"How that departure changes over the {steps} is normal, with standard deviation "
-            f"{exact(shrunken_period_sd(priors))}."
+            f"{exact(_constant(result, 'period_sd'))}."
         )
     if isinstance(result, Estimate):
         yield (

@@ -265,10 +265,8 @@ def _counts_below(
     if is_first:
         ax.text(0, 0, title, transform=beside[0], style="italic", ha="right", size=8)
     for line, (name, numbers) in enumerate(zip(names, counts, strict=True)):
-        colour, under = (
-            _colour(line),
-            drawing.moved(ax, ax.get_xaxis_transform(), 0, depths[line + 1]),
-        )
+        colour = _colour(line)
+        under = drawing.moved(ax, ax.get_xaxis_transform(), 0, depths[line + 1])
         if is_first:
             ax.text(0, 0, _short(name), transform=beside[line + 1], c=colour, ha="right", size=8)
         for at, number in zip(x, numbers, strict=True):

@@ -96,12 +96,9 @@ def write_report(
             chapters[name] = Exhibit(item, ci_prob)
             continue
         view = View(measures[name], margins.get(name), ci_prob).checked()
-        pairs, axis = (
-            item.comparisons(treated, control).pairs,
-            checked_xlim(ends.get(name), view.measure),
-        )
-        given = further.get(name)
-        if given is not None:
+        pairs = item.comparisons(treated, control).pairs
+        axis = checked_xlim(ends.get(name), view.measure)
+        if (given := further.get(name)) is not None:
             given = [given] if isinstance(given, Data) else list(given)
         chapters[name] = Chapter(item, view, pairs, analyses, axis, given)
     steps = STEPS_PER_CHAPTER * len(chapters)

@@ -118,10 +118,8 @@ def _baseline(result: Result) -> Grid:
 
 
 def _visits(result: Result) -> Iterator[Block]:
-    table, sizes = (
-        result.visits().xs(OVERALL, level="subgroup"),
-        _population(result)[OVERALL][TRIAL],
-    )
+    table = result.visits().xs(OVERALL, level="subgroup")
+    sizes = _population(result)[OVERALL][TRIAL]
     labels = (visit.replace("visit ", "Visit ") for visit in result.words.visits)
     columns = {"": ["At the start", *labels]}
     for arm, name in _arms(result):

@@ -1,22 +1,35 @@
-"""What the data decided in the model: the overall effect's adjustment, and the priors' unit."""
+"""What the settings leave unsaid of the model: its constants, and what the data decided in it."""
 
 import pandas as pd
 
+from cutbayes.model import adjustment, posteriors, scales, terms
 from cutbayes.model.design import Design
 from cutbayes.model.specification import Primary
-from cutbayes.model.terms import prior_unit
 from cutbayes.results.words import Words
 from cutbayes.study.records import Gaps, Study
 
-ADJUSTMENT, PRIOR_UNIT = "adjustment", "prior_unit"
+ADJUSTMENT, PRIOR_UNIT, CONSTANTS = "adjustment", "prior_unit", "constants"
 
 
 def model_tables(study: Study, design: Design) -> dict[str, pd.DataFrame]:
-    model, tables = design.model, {}
+    model = design.model
+    # The methods quote them, and a later release may have others.
+    constants = {
+        "global_share": scales.GLOBAL_SHARE,
+        "slab_multiple": scales.SLAB_MULTIPLE,
+        "period_sd": terms.shrunken_period_sd(model.priors),
+        "modification_sd": terms.MODIFICATION_SD,
+        "trend_sd": terms.TREND_SD,
+        "cluster_spread": posteriors.CLUSTER_SPREAD,
+        "patients_per_term": adjustment.PATIENTS_PER_TERM,
+        "events_per_term": adjustment.EVENTS_PER_TERM,
+    }
+    tables = {CONSTANTS: pd.DataFrame([constants])}
     if not isinstance(model.primary, Primary):
         tables[ADJUSTMENT] = _adjustment_table(study, design)
     if model.shrinkage:
-        tables[PRIOR_UNIT] = pd.DataFrame({"value": [prior_unit(design.patients, model.priors)]})
+        unit = terms.prior_unit(design.patients, model.priors)
+        tables[PRIOR_UNIT] = pd.DataFrame({"value": [unit]})
     return tables
 
 

@@ -5,7 +5,7 @@ here the model's effects. Draws and normal estimates each answer the questions t
 NotImplementedError below, and every summary is written from their answers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from cutbayes.arguments import Array, choice, flag
+from cutbayes.arguments import Array, choice
 from cutbayes.conventional import inference, reasons
 from cutbayes.conventional.effect import satterthwaite
 from cutbayes.errors import InputError
@@ -26,7 +26,7 @@ from cutbayes.results.conventional import Conventional
 from cutbayes.results.notes import NOTE, with_notes
 from cutbayes.results.subject import Arms as Arms
 from cutbayes.results.subject import Comparisons as Comparisons
-from cutbayes.results.summaries import Request, View, level_of_each
+from cutbayes.results.summaries import View, level_of_each
 from cutbayes.results.words import capitalized
 
 # A log ratio past this is that of an arm with no events.
@@ -56,20 +56,6 @@ class Result(Conventional):
 
     def widths(self, analysis: str) -> Array:
         """Of the 95% intervals of the differences, laid out as in `moments`."""
-        raise NotImplementedError
-
-    def _of_rows(self, request: Request, pairs: Sequence[Pair]) -> pd.DataFrame:
-        """A line for each effect of `moments`, with its `note`."""
-        raise NotImplementedError
-
-    def _of_contrasts(self, request: Request, pair: Pair, weights: Array) -> pd.DataFrame:
-        """A line for each weighted sum of the rows. It is NaN if one of them has no interval."""
-        raise NotImplementedError
-
-    def _simultaneous(
-        self, request: Request, pairs: Sequence[Pair], table: pd.DataFrame
-    ) -> pd.DataFrame:
-        """The table of `_of_rows`, with the subgroups' intervals widened to hold together."""
         raise NotImplementedError
 
     def _resolution(self, table: pd.DataFrame, measure: Measure) -> pd.Series:
@@ -119,21 +105,17 @@ class Result(Conventional):
         """Two analyses that differ in nothing else. Release 0.3 shrank its "trial_only" too."""
         return self.unshrunk if self.trial_alone == TRIAL_ONLY else self.main, TRIAL_ONLY
 
-    def _summary(self, request: Request, compared: Comparisons, simultaneous: bool) -> pd.DataFrame:
-        table = self._of_rows(request, compared.pairs).set_axis(compared.index(self._rows))
-        if flag("simultaneous", simultaneous):
-            table = self._simultaneous(request, compared.pairs, table)
-        return with_notes(table, table.pop(NOTE))
-
-    def _contrasts(self, request: Request, compared: Comparisons) -> pd.DataFrame:
-        """Of each two levels of a factor."""
+    def _contrasts(
+        self, view: View, compared: Comparisons, summarized: Callable[[Pair, Array], pd.DataFrame]
+    ) -> pd.DataFrame:
+        """Of each two levels of a factor. `summarized` takes weights, (contrast, row)."""
         levels = [each for rows in self.factors.values() for each in combinations(rows, 2)]
         weights = np.zeros((len(levels), len(self._rows)))
         for line, rows in zip(weights, levels, strict=True):
             line[self._rows.get_indexer(rows)] = 1, -1
-        sign = " / " if request.view.scale.is_ratio else " - "
+        sign = " / " if view.scale.is_ratio else " - "
         labels = pd.Index([sign.join(rows) for rows in levels], name="contrast")
-        table = pd.concat(self._of_contrasts(request, pair, weights) for pair in compared.pairs)
+        table = pd.concat(summarized(pair, weights) for pair in compared.pairs)
         notes = np.where(table["upper"].isna(), reasons.LEVEL_HAS_NO_INTERVAL, table.pop(NOTE))
         return with_notes(table.set_axis(compared.index(labels)), notes)
 
@@ -216,9 +198,8 @@ class Result(Conventional):
 
     def _has_empty_cell(self, analysis: str, measure: str, pair: Pair) -> Array:
         """For each row's ratio, unless external controls or shrinkage fill the cell."""
-        is_unaided = analysis == self.trial_alone or (
-            analysis == self.unshrunk and not self.borrows
-        )
+        unaided = [self.trial_alone] if self.borrows else [self.trial_alone, self.unshrunk]
+        is_unaided = analysis in unaided
         if not (is_unaided and MEASURES[measure].is_ratio and self.has_conventional(measure, pair)):
             return np.zeros(len(self._rows), bool)
         return self.conventional_effects(measure, pair)[NOTE].isin(reasons.EMPTY_CELLS).to_numpy()
@@ -236,9 +217,7 @@ class Result(Conventional):
             if self.has_conventional(HAZARD_RATIO, pair):
                 remarks.append(self._overall_hazard_ratio(pair, view.ci_prob))
         remarks += self.remarks()
-        return printing.as_text(
-            tables, self.tables["checks"], remarks, view.reference, view.ci_prob
-        )
+        return printing.as_text(tables, self.checks(), remarks, view.reference, view.ci_prob)
 
     def _overall_hazard_ratio(self, pair: Pair, ci_prob: float) -> str:
         overall = self.conventional_intervals(View(HAZARD_RATIO, None, ci_prob), pair).loc[OVERALL]

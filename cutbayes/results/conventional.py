@@ -188,9 +188,8 @@ def _effects(family: Family, sample: Sample) -> dict[str, Effect]:
         return dict.fromkeys(measures, Effect(note=reasons.LACKS_AN_ARM))
     if not last.totals().all(axis=0).any():
         return dict.fromkeys(measures, Effect(note=reasons.NO_SHARED_STRATUM))
-    return dict.fromkeys(measures, Effect(note=reasons.NOT_CONVENTIONAL)) | family.conventional(
-        sample
-    )
+    otherwise = dict.fromkeys(measures, Effect(note=reasons.NOT_CONVENTIONAL))
+    return otherwise | family.conventional(sample)
 
 
 def _counts(family: Family, sample: Sample, measure: str) -> dict[str, float]:

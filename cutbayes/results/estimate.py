@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from cutbayes.arguments import Array, choice
+from cutbayes.arguments import Array, choice, flag
 from cutbayes.conventional import reasons
 from cutbayes.conventional.effect import satterthwaite
 from cutbayes.conventional.inference import margin_tests
@@ -16,9 +17,9 @@ from cutbayes.frequentist.method import Estimates, Method
 from cutbayes.labels import OVERALL
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast, Measure, Pair, require_a_ratio
 from cutbayes.results.about import measure_for
-from cutbayes.results.base import AT_LIMIT, Arms, Result, at_limit
-from cutbayes.results.notes import NOTE
-from cutbayes.results.summaries import Request, View, level_of_each
+from cutbayes.results.base import AT_LIMIT, Arms, Comparisons, Result, at_limit
+from cutbayes.results.notes import NOTE, with_notes
+from cutbayes.results.summaries import View, level_of_each
 
 # An outcome that can be negative has a ratio where both means lie this many standard errors above
 # 0, which is about where a fit's draws stop reaching it.
@@ -74,28 +75,25 @@ class Estimate(Result):
         ci_prob, measure, treated, control, simultaneous
             As in `CutFit.summary`.
         """
-        request = Request(analysis, View(measure, threshold, ci_prob)).checked()
-        return self._summary(request, self.comparisons(treated, control), simultaneous)
+        view = View(measure, threshold, ci_prob).checked()
+        compared = self.comparisons(treated, control)
+        table = self._of_rows(analysis, view, compared)
+        if flag("simultaneous", simultaneous):
+            is_row = (table.index.get_level_values(-1) != OVERALL) & np.isfinite(table["se"].values)
+            # In the order of their names, so that the order of the factors changes no draw.
+            rows = np.array([at for at in table.index.argsort() if is_row[at]], int)
+            cov = self.moments(analysis, measure, compared.pairs)[1]
+            wider = view._replace(ci_prob=level_of_each(cov[np.ix_(rows, rows)], view.ci_prob))
+            table.loc[is_row] = self._of_rows(analysis, wider, compared).loc[is_row]
+        return with_notes(table, table.pop(NOTE))
 
-    def _of_rows(self, request: Request, pairs: Sequence[Pair]) -> pd.DataFrame:
-        analysis, measure = request.analysis, request.view.measure
+    def _of_rows(self, analysis: str, view: View, compared: Comparisons) -> pd.DataFrame:
+        measure, pairs = view.measure, compared.pairs
         result = self.estimates(analysis, measure, pairs)
         points, errors = (np.split(each[0], len(pairs)) for each in (result.estimate, result.se))
         notes = [self._notes(measure, *each) for each in zip(pairs, points, errors, strict=True)]
-        table = _table(result, request.view, np.concatenate(notes))
-        return table.assign(**table[["lower", "upper"]].clip(*self._limits(MEASURES[measure])))
-
-    def _simultaneous(
-        self, request: Request, pairs: Sequence[Pair], table: pd.DataFrame
-    ) -> pd.DataFrame:
-        is_row = (table.index.get_level_values(-1) != OVERALL) & np.isfinite(table["se"].to_numpy())
-        # In the order of their names, so that the order of the factors changes no draw.
-        rows = np.array([at for at in table.index.argsort() if is_row[at]], int)
-        cov = self.moments(request.analysis, request.view.measure, pairs)[1]
-        level = level_of_each(cov[np.ix_(rows, rows)], request.view.ci_prob)
-        wider = self._of_rows(request._replace(view=request.view._replace(ci_prob=level)), pairs)
-        table.loc[is_row] = wider.set_axis(table.index).loc[is_row]
-        return table
+        table = _table(result, view, np.concatenate(notes)).set_axis(compared.index(self._rows))
+        return table.assign(**table[["lower", "upper"]].clip(*self._limits(view.scale)))
 
     def _notes(self, measure: str, pair: Pair, point: Array, se: Array) -> Array:
         """For each row, why it has no interval."""
@@ -124,20 +122,21 @@ class Estimate(Result):
         control: Arms = None,
     ) -> pd.DataFrame:
         """`summary` for each pair of a factor's levels: "A - B", or for a ratio "A / B"."""
-        request = Request(analysis, View(measure, threshold, ci_prob)).checked()
-        return self._contrasts(request, self.comparisons(treated, control))
+        view = View(measure, threshold, ci_prob).checked()
+        summarized = partial(self._of_contrasts, analysis, view)
+        return self._contrasts(view, self.comparisons(treated, control), summarized)
 
-    def _of_contrasts(self, request: Request, pair: Pair, weights: Array) -> pd.DataFrame:
-        effects, cov, degrees = self.moments(request.analysis, request.view.measure, [pair])
+    def _of_contrasts(self, analysis: str, view: View, pair: Pair, weights: Array) -> pd.DataFrame:
+        effects, cov, degrees = self.moments(analysis, view.measure, [pair])
         # A row that has no interval must spoil only its own contrasts.
-        own = self.estimates(request.analysis, request.view.measure, [pair])
-        is_known = self._notes(request.view.measure, pair, effects, own.se[0]) == ""
+        own = self.estimates(analysis, view.measure, [pair])
+        is_known = self._notes(view.measure, pair, effects, own.se[0]) == ""
         notes = np.where(weights[:, ~is_known].any(axis=1), reasons.LEVEL_HAS_NO_INTERVAL, "")
         weights, cov = weights[:, is_known], cov[np.ix_(is_known, is_known)]
         se = np.sqrt(np.vecdot(weights @ cov, weights).clip(0))
         degrees = satterthwaite(weights**2 * np.diag(cov), degrees[is_known])
         contrasts = Estimates((weights @ effects[is_known])[None], se[None], degrees)
-        return _table(contrasts, request.view, notes)
+        return _table(contrasts, view, notes)
 
     def estimates(self, analysis: str, measure: str, pairs: Sequence[Pair]) -> Estimates:
         measure_for(measure, self.model, self.about, choice("analysis", analysis, self.analyses))

@@ -16,6 +16,7 @@ from cutbayes.families.ordinal import Ordinal
 from cutbayes.families.survival import Survival
 from cutbayes.labels import OVERALL
 from cutbayes.results.about import CONVENTIONAL, HAZARD_RATIO, TRIAL_ONLY, UNSHRUNK, facts_of
+from cutbayes.results.adjustment import CONSTANTS
 from cutbayes.results.saving import decode_table, encode_table
 from cutbayes.results.summaries import robust_departures
 
@@ -26,6 +27,15 @@ _METHODS_OF_VERSION_3 = {
     "continuous": "the arms' means and Welch's t test",
     "binary": "the arms' proportions and Wald's test",
     "count": "the arms' rates and Wald's test, allowing for overdispersion",
+}
+_CONSTANTS_OF_VERSION_4 = {
+    "global_share": 0.06,
+    "slab_multiple": 2.0,
+    "modification_sd": 0.7,
+    "trend_sd": 0.5,
+    "cluster_spread": 0.5,
+    "patients_per_term": 20,
+    "events_per_term": 10,
 }
 
 
@@ -43,13 +53,21 @@ def migrated(
 
 
 def _from_version_4(metadata: Json, analyses: Collection[str]) -> Json:
-    """It had no words of its family, and did not say whether its likelihood was tempered."""
-    if about := metadata["about"]:
+    """It had no words of its family, and said neither its constants nor whether it was tempered."""
+    about, settings = metadata["about"], metadata["settings"]
+    if about is not None:
         about["wording"] = asdict(_family(about).wording)
+    if metadata["kind"] != "fit":
+        return metadata | {"is_tempered": False}
+    period_sd = 0.3 * min(settings["priors"]["spread"], 8.0)
+    constants = pd.DataFrame([_CONSTANTS_OF_VERSION_4 | {"period_sd": period_sd}])
+    metadata["tables"][CONSTANTS] = encode_table(constants)
+    if settings.get("shrinkage") == "horseshoe":
+        metadata["retired"] = metadata["retired"] or "a horseshoe with wider scales"
     is_early = metadata["versions"]["cutbayes"].startswith(("0.1.", "0.2."))
-    may_be = metadata["kind"] == "fit" and ("analyst1_course" in analyses or not is_early)
-    is_tempered = may_be and metadata["settings"]["priors"]["correlation"] and not about["noise"]
-    return metadata | {"is_tempered": bool(is_tempered)}
+    could_be = "analyst1_course" in analyses or not is_early
+    is_tempered = could_be and settings["priors"]["correlation"] > 0 and not about["noise"]
+    return metadata | {"is_tempered": is_tempered}
 
 
 def _from_version_3(metadata: Json, analyses: Collection[str]) -> Json:
@@ -111,10 +129,8 @@ def _family(about: Json) -> Family:
 def _effect_of_version_3(about: Json, key: tuple[str, str, str], stored: pd.Series) -> Effect:
     """A row of proportions that had no interval gets its score interval, from its counts."""
     measure, _, row = key
-    method, is_stratified = (
-        _METHODS_OF_VERSION_3[about["family"]],
-        about["strata"] and row == OVERALL,
-    )
+    method = _METHODS_OF_VERSION_3[about["family"]]
+    is_stratified = about["strata"] and row == OVERALL
     if about["family"] == "survival" and measure != HAZARD_RATIO:
         method = "the arms' curves at the horizon"
     elif about["family"] != "survival" and is_stratified:

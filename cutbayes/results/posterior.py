@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cutbayes.arguments import Array, choice, probability
+from cutbayes.arguments import Array, choice, flag, probability
 from cutbayes.compat import InferenceData
 from cutbayes.conventional import reasons
 from cutbayes.cut.closed_form import normal_cut
@@ -22,7 +22,7 @@ from cutbayes.results.about import TRIAL_ONLY, UNSHRUNK, About, measure_for
 from cutbayes.results.base import Arms, Result
 from cutbayes.results.notes import with_notes
 from cutbayes.results.saving import save
-from cutbayes.results.summaries import COLUMNS, Request, View, summarize, widening
+from cutbayes.results.summaries import COLUMNS, View, summarize, widening
 
 # A draw of an empty cell's ratio can be so large that its square overflows.
 LARGEST_RATIO = 1e30
@@ -114,37 +114,32 @@ class CutFit(Result):
             `mean`, `median`, `sd`, `lower`, `upper`, `prob_above`, and the Monte Carlo errors
             `mcse_mean`, `mcse_lower` and `mcse_upper`. Report a ratio by its median.
         """
-        request = Request(analysis, View(measure, threshold, ci_prob), ci_kind).checked()
-        return self._summary(request, self.comparisons(treated, control), simultaneous)
-
-    def _of_rows(self, request: Request, pairs: Sequence[Pair]) -> pd.DataFrame:
-        lines = []
-        for pair in pairs:
-            overall, shared = self.effects(request.analysis, request.view.measure, pair)[1], 0.0
-            if request.analysis == "plug_in":
-                shared = mean_error(self.effects("cut", request.view.measure, pair)[1])
-            lines += self._summaries(request, pair, np.eye(len(self.subgroups)))
-            lines.append(summarize(overall, mean_error, request, shared))
-        table = pd.DataFrame(lines, columns=list(COLUMNS))
+        view, lines = View(measure, threshold, ci_prob).checked(), []
+        compared = self.comparisons(treated, control)
+        for pair in compared.pairs:
+            overall, shared = self.effects(analysis, measure, pair)[1], 0.0
+            if analysis == "plug_in":
+                shared = mean_error(self.effects("cut", measure, pair)[1])
+            lines += self._summaries(analysis, view, ci_kind, pair, np.eye(len(self.subgroups)))
+            lines.append(summarize(overall, mean_error, view, ci_kind, shared))
+        table = pd.DataFrame(lines, compared.index(self._rows), list(COLUMNS))
         notes = np.where(table["mean"].isna(), reasons.NOT_POSITIVE, "")
-        notes = np.where(self.assessed(pairs), notes, reasons.LACKS_AN_ARM)
+        notes = np.where(self.assessed(compared.pairs), notes, reasons.LACKS_AN_ARM)
         table[notes != ""] = np.nan
-        return table.assign(note=notes)
+        if flag("simultaneous", simultaneous):
+            self._stretch(table, self._scaled_draws(analysis, measure, compared.pairs), view)
+        return with_notes(table, notes)
 
-    def _simultaneous(
-        self, request: Request, pairs: Sequence[Pair], table: pd.DataFrame
-    ) -> pd.DataFrame:
-        """The intervals are stretched from their medians."""
-        measure = request.view.scale
+    def _stretch(self, table: pd.DataFrame, draws: Array, view: View) -> None:
+        """The subgroups' intervals, from their medians, until they hold together."""
+        measure = view.scale
         rows = (table.index.get_level_values(-1) != OVERALL) & (table["sd"] > 0).to_numpy()
         centre, *ends = measure.scaled(table.loc[rows, ["median", "lower", "upper"]].to_numpy().T)
         below, above = reach = np.array(ends) - centre
-        draws = self._scaled_draws(request.analysis, request.view.measure, pairs)[:, rows]
-        factor = widening(draws - centre, below, above, request.view.ci_prob)
+        factor = widening(draws[:, rows] - centre, below, above, view.ci_prob)
         wider = measure.unscaled(centre + factor * reach)
         table.loc[rows, ["lower", "upper"]] = np.clip(wider, *self._limits(measure)).T
         table.loc[rows, ["mcse_lower", "mcse_upper"]] *= factor
-        return table
 
     def contrasts(
         self,
@@ -158,14 +153,15 @@ class CutFit(Result):
         control: Arms = None,
     ) -> pd.DataFrame:
         """`summary` for each pair of a factor's levels: "A - B", or for a ratio "A / B"."""
-        request = Request(analysis, View(measure, threshold, ci_prob), ci_kind).checked()
-        return self._contrasts(request, self.comparisons(treated, control))
+        view = View(measure, threshold, ci_prob).checked()
 
-    def _of_contrasts(self, request: Request, pair: Pair, weights: Array) -> pd.DataFrame:
-        lines = self._summaries(request, pair, weights[:, :-1])
-        table = pd.DataFrame(lines, columns=list(COLUMNS), dtype=float)
-        table[weights[:, ~self.assessed([pair])].any(axis=1)] = np.nan
-        return table.assign(note="")
+        def summarized(pair: Pair, weights: Array) -> pd.DataFrame:
+            lines = self._summaries(analysis, view, ci_kind, pair, weights[:, :-1])
+            table = pd.DataFrame(lines, columns=list(COLUMNS), dtype=float)
+            table[weights[:, ~self.assessed([pair])].any(axis=1)] = np.nan
+            return table.assign(note="")
+
+        return self._contrasts(view, self.comparisons(treated, control), summarized)
 
     def curves(self, analysis: str = "cut", *, ci_prob: float = 0.95) -> pd.DataFrame:
         """Each arm's standardized survival: `mean`, `lower` and `upper` by subgroup, arm and time.
@@ -254,13 +250,13 @@ class CutFit(Result):
             parts += [rows, np.resize(overall, rows.shape[:2])]
         return MEASURES[measure].scaled(np.concatenate(np.dstack(parts)))
 
-    def _summaries(self, request: Request, pair: Pair, weights: Array) -> list[list[float]]:
+    def _summaries(
+        self, analysis: str, view: View, ci_kind: str, pair: Pair, weights: Array
+    ) -> list[list[float]]:
         """Of weighted sums of the rows, on the scale where effects are compared."""
-        analysis, measure = request.analysis, request.view.scale
-        effects, shares = (
-            self.effects(analysis, request.view.measure, pair)[0],
-            np.array(self.shares),
-        )
+        measure = view.scale
+        effects = self.effects(analysis, view.measure, pair)[0]
+        shares = np.array(self.shares)
         error: Callable[[Array], float] = mean_error
         shared, scaled = np.zeros(len(weights)), measure.scaled(effects)
         if analysis in ("cut", "plug_in"):
@@ -272,7 +268,7 @@ class CutFit(Result):
         lines = []
         for row, extra in zip(weights, shared, strict=True):
             draws = measure.unscaled(scaled[..., row != 0] @ row[row != 0])
-            lines.append(summarize(draws, error, request, extra))
+            lines.append(summarize(draws, error, view, ci_kind, extra))
         return lines
 
     def save(self, path: PathLike) -> None:

@@ -47,18 +47,6 @@ class View(NamedTuple):
         return percent(self.ci_prob)
 
 
-class Request(NamedTuple):
-    """What a summary is asked for."""
-
-    analysis: str
-    view: View
-    ci_kind: str = "eti"
-
-    def checked(self) -> "Request":
-        ci_kind = choice("ci_kind", self.ci_kind, ("eti", "hdi"))
-        return Request(self.analysis, self.view.checked(), ci_kind)
-
-
 def _shortest(draws: Array, ci_prob: float) -> Array:
     ordered = np.sort(draws, axis=None)
     span = min(int(ci_prob * len(ordered)), len(ordered) - 1)
@@ -67,23 +55,26 @@ def _shortest(draws: Array, ci_prob: float) -> Array:
 
 
 def summarize(
-    draws: Array, error_of_mean: Callable[[Array], float], request: Request, shared_error: float = 0
+    draws: Array, error_of: Callable[[Array], float], view: View, ci_kind: str, shared: float = 0
 ) -> list[float]:
-    """One row of `COLUMNS` for (chain, draw). `shared_error` moves every draw together."""
-    if np.isnan(draws).any():
+    """One row of `COLUMNS` for (chain, draw), given the Monte Carlo error of a series' mean.
+
+    The `shared` error moves every draw together.
+    """
+    ci_prob, ci_kind = view.ci_prob, choice("ci_kind", ci_kind, ("eti", "hdi"))
+    if not np.isfinite(draws).all():
         return [np.nan] * len(COLUMNS)
-    ci_prob, threshold = request.view.ci_prob, request.view.reference
-    if request.ci_kind == "eti":
+    if ci_kind == "eti":
         ends, floor = np.quantile(draws, [(1 - ci_prob) / 2, (1 + ci_prob) / 2]), np.zeros(2)
     else:
         # The shortest interval's position settles only at the cube-root rate.
         blocks = [_shortest(block, ci_prob) for block in np.array_split(draws.ravel(), BLOCKS)]
         ends, floor = _shortest(draws, ci_prob), np.std(blocks, axis=0, ddof=1) / BLOCKS ** (1 / 3)
     below = [(draws <= end).astype(float) for end in ends]
-    of_ends = np.maximum([quantile_error(draws, b.mean(), error_of_mean(b)) for b in below], floor)
-    errors = np.hypot([error_of_mean(draws), *of_ends], shared_error)
+    of_ends = np.maximum([quantile_error(draws, b.mean(), error_of(b)) for b in below], floor)
+    errors = np.hypot([error_of(draws), *of_ends], shared)
     mean, sd = (draws.mean(), draws.std(ddof=1)) if np.ptp(draws) else (draws.flat[0], 0.0)
-    return [mean, np.median(draws), sd, *ends, (draws > threshold).mean(), *errors]
+    return [mean, np.median(draws), sd, *ends, (draws > view.reference).mean(), *errors]
 
 
 def robust_departures(posterior: Dataset, distortions: Mapping[Any, float]) -> pd.DataFrame:

@@ -28,7 +28,7 @@ WARM_UP = 20
 AT_ONCE = 100  # draws of each chain, between which Ctrl-C is heard
 # As in NUTS, an error in the energy past this means that the steps are far too long somewhere.
 DIVERGENCE = 1000.0
-Gradient = Callable[[Array], tuple[Any, Array]]  # the log density, and its slope
+Gradient = Native | Callable[[Array], tuple[Array, Array]]  # the log density, and its slope
 
 
 def sample(
@@ -92,7 +92,7 @@ class Chain:
         self.offset = rng.standard_normal(centre.shape)
         self.logp, self.force = self._at(self.offset)
 
-    def _at(self, offset: Array) -> tuple[Array, Array]:
+    def _at(self, offset: Array) -> tuple[Any, Array]:
         """The log density, and what the normal leaves of its gradient."""
         logp, slope = self.density(self.centre + offset)
         return logp, slope + offset

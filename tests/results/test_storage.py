@@ -219,6 +219,14 @@ def test_a_version_4_file_opens_whole():
         assert fit.summary(analysis)["mean"].tolist() == pytest.approx(means, rel=1e-12)
 
 
+def test_a_saved_fit_s_methods_give_the_prior_that_it_was_fitted_with(saved, monkeypatch):
+    methods = cb.describe_methods(cb.load_fit(STORED / "version-4.nc"))
+    assert "half-Cauchy with scale 0.03 times" in methods
+    assert "whose model had a horseshoe with wider scales" in methods
+    monkeypatch.setattr("cutbayes.model.terms.MODIFICATION_SD", 9.0)
+    assert "covariate its scale is 0.7," in cb.describe_methods(cb.load_fit(saved))
+
+
 def test_a_version_5_file_opens_whole():
     """Of a synthetic ordinal outcome, whose words it holds."""
     fit = cb.load_fit(STORED / "version-5.nc")
