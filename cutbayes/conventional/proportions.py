@@ -58,9 +58,9 @@ def of_risks(measure: str, risks: Array, sizes: Array) -> Effect:
     if np.isinf(control) and control == treated:
         return Effect(note=reasons.ONLY_EVENTS if risks[0] else reasons.NO_EVENTS)
     effect = by_score(treated - control, BINOMIAL_SCORE, risks, sizes)
-    return (
-        effect._replace(note=reasons.ARM_HAS_ONLY_EVENTS) if effect.note and risks.all() else effect
-    )
+    if effect.note and risks.all():
+        return effect._replace(note=reasons.ARM_HAS_ONLY_EVENTS)
+    return effect
 
 
 def _pooled_difference(events: Array, sizes: Array) -> Effect:

@@ -49,11 +49,9 @@ class Chapter:
         result, view, comparisons = self.result, self.view, []
         # Only a margin asks whether a row's simultaneous interval holds in the trial alone.
         judged = {result.unshrunk} if view.threshold is None else {result.unshrunk, result.unaided}
-        plain = view._replace(threshold=None)
-        wider = {
-            name: by_pair(result, name, plain, self.pairs, simultaneous=True) for name in judged
-        }
-        for at, pair in enumerate(self.pairs):
+        plain, pairs = view._replace(threshold=None), self.pairs
+        wider = {name: by_pair(result, name, plain, pairs, simultaneous=True) for name in judged}
+        for at, pair in enumerate(pairs):
             modelled, conventional = of_result(result, view, None, [pair]), None
             if usual := conventional_measure(result, view, pair):
                 its_view = view._replace(measure=usual)
@@ -87,8 +85,8 @@ class Chapter:
         if result.about.is_known:
             yield from self._arms()
             yield from tables.patients(result)
-        if result.about.is_known and result.borrows:
-            yield from _borrowing(result)
+            if result.borrows:
+                yield from _borrowing(result)
         yield from self._sensitivities()
         yield Heading("Methods")
         yield from methods(result, self.view, self.pairs[0])
@@ -117,7 +115,8 @@ class Chapter:
         if conventional:
             table = conventional.analyses[0].table
             name = name_of_test(result, conventional.view.measure).capitalize()
-            tests = self._margin_column(table, True) or {f"{name}p": table["p_value"].map(p_value)}
+            of_no_effect = {f"{name}p": table["p_value"].map(p_value)}
+            tests = self._margin_column(table, is_test=True) or of_no_effect
             yield Paragraph(" ".join([*conventional.notes, level]), "caption")
             yield tables.effects(conventional, CONVENTIONAL, tests)
 

@@ -155,8 +155,8 @@ def conventional_measure(result: Result, view: View, pair: Pair) -> str | None:
 
 
 def concerns(checks: Sequence[str]) -> str:
-    otherwise = {name: f"the {name.replace('_', ' ')} check did not pass" for name in checks}
-    return "; ".join(CONCERNS.get(name, otherwise[name]) for name in checks)
+    otherwise = "the {} check did not pass".format
+    return "; ".join(CONCERNS.get(name) or otherwise(name.replace("_", " ")) for name in checks)
 
 
 def _cautions(flagged: str) -> str:

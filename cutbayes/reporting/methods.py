@@ -67,7 +67,8 @@ def as_found(result: Result) -> Iterator[str]:
     """What the rules of the methods came to, in these data."""
     about, tables = result.about, result.tables
     is_as_planned = ADJUSTMENT in tables and (tables[ADJUSTMENT]["share"] == 1).all()
-    yield from result.remarks()[1:] if is_as_planned else result.remarks()
+    remarks = result.remarks()  # of which the adjustment's is the first
+    yield from remarks[1:] if is_as_planned else remarks
     if about.times and result.model.censoring == "model":
         ends = "; ".join(map(figures, about.times[1:]))
         yield f"The periods end at {ends} {about.time_unit or 'units of time'}."
@@ -79,7 +80,8 @@ def as_found(result: Result) -> Iterator[str]:
     if (runs := tables.get("runs")) is not None:
         yield _samplers(runs)
         if result.is_tempered:
-            powers = {f"{p:.3f}": p for p in (runs["least_power"].min(), runs["most_power"].max())}
+            extremes = runs["least_power"].min(), runs["most_power"].max()
+            powers = dict.fromkeys(f"{power:.3f}" for power in extremes)
             yield f"The power of the trial's likelihood is {' to '.join(powers)}."
 
 
