@@ -1,11 +1,15 @@
 """Progress on standard error: a bar for someone watching, and a few plain lines for a log."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from threading import Timer
 from time import monotonic
 from typing import Self
 
 from tqdm import tqdm
+
+from cutbayes.arguments import flag
 
 _TRIALS = "cutbayes {percentage:3.0f}%|{bar:20}| {n}/{total} trials [{elapsed}<{remaining}] {desc}"
 _STEPS = "cutbayes {percentage:3.0f}%|{bar:20}| [{elapsed}] {desc}"
@@ -100,6 +104,14 @@ class Progress:
             count = f"{self._done}/{self._trials} trials" if self._trials else ""
             state = ", ".join(filter(None, [count, self._description]))
             print(f"cutbayes [{elapsed}] {state}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def announced(shown: bool, description: str) -> Iterator[None]:
+    """One step, which is shown only if it takes long."""
+    with Progress(flag("progressbar", shown), steps=1, delay=PATIENCE) as progress:
+        progress.step(description)
+        yield
 
 
 def _is_watched() -> bool:

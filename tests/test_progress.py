@@ -86,3 +86,14 @@ def test_one_long_step_is_announced_while_it_runs(monkeypatch):
         slow.step("estimating")
         slow._alarm.join()
         assert sys.stderr.getvalue().endswith("estimating\n")
+
+
+@pytest.mark.parametrize("shown", [True, False])
+def test_a_bootstrap_of_another_measure_is_announced(shown, capsys, monkeypatch):
+    result = cb.estimate(
+        cb.example_study(), interval="bootstrap", n_bootstrap=50, progressbar=shown
+    )
+    monkeypatch.setattr("cutbayes.progress.PATIENCE", 0)
+    capsys.readouterr()
+    result.summary(measure="ratio")
+    assert logged(capsys) == (["resampling", "done"] if shown else [])

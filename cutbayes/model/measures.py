@@ -65,6 +65,7 @@ class Measure(NamedTuple):
     needs: Literal["arms", "curves"] = "arms"
     compares: bool = True
     requires: str = "another kind of outcome"  # for a family that lacks it
+    falls: bool = False  # as the treated arm's mean or curve rises
     of_levels: Callable[[Array], Array] | None = None  # of an ordinal outcome's curves, if other
 
     def for_kind(self, outcome_kind: str) -> "Measure":
@@ -109,7 +110,11 @@ MEASURES: dict[str, Measure] = {
     ),
     "win_odds": Measure(win_odds, True, "curves", requires="family='ordinal'"),
     "hazard_ratio": Measure(
-        average_hazard_ratio, True, "curves", requires="family='survival' with censoring='model'"
+        average_hazard_ratio,
+        True,
+        "curves",
+        requires="family='survival' with censoring='model'",
+        falls=True,
     ),
 }
 

@@ -13,6 +13,7 @@ from cutbayes.errors import InputError
 from cutbayes.families.base import OUTCOME
 from cutbayes.labels import OVERALL
 from cutbayes.model.measures import DIFFERENCE, MEASURES
+from cutbayes.progress import announced
 from cutbayes.reporting import drawing
 from cutbayes.reporting.effects import titles
 from cutbayes.reporting.forest import axis_ends
@@ -137,7 +138,12 @@ def plot_overlap(result: Result, *, figure: Figure | None = None) -> list[Axes]:
 
 
 def plot_predictive(
-    fit: CutFit, analyst: int = 2, *, ci_prob: float = 0.95, figure: Figure | None = None
+    fit: CutFit,
+    analyst: int = 2,
+    *,
+    ci_prob: float = 0.95,
+    figure: Figure | None = None,
+    progressbar: bool = True,
 ) -> list[Axes]:
     """The data against an analyst's replicates of them, for each arm and source.
 
@@ -157,7 +163,8 @@ def plot_predictive(
     total = min(REPLICATES, MOST_REPLICATED // patients)
     model, posterior = model_and_posterior(fit, analyst, -(-total // fit.settings["chains"]))
     observed = model["observed"].get_value()
-    drawn = replicates(model, posterior, fit.settings["random_seed"])[OUTCOME]
+    with announced(progressbar, "predicting"):
+        drawn = replicates(model, posterior, fit.settings["random_seed"])[OUTCOME]
     drawn = drawn.reshape(-1, len(observed))
     assert fit.study is not None
     study, family = fit.study.with_outcomes, fit.study.outcome_family

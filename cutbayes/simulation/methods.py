@@ -100,8 +100,7 @@ class Rule:
 
     def _toward(self, higher: bool) -> str:
         """Where the measure lies if the treated arm's outcome is higher, or if it is lower."""
-        falls = self.measure == "hazard_ratio"
-        return "below" if higher == falls else "above"
+        return "below" if higher == MEASURES[self.measure].falls else "above"
 
     @property
     def wants_higher(self) -> bool:

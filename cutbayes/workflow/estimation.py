@@ -1,6 +1,6 @@
 """`estimate`: subgroup effects that agree with the trial's overall effect, without sampling."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cutbayes.arguments import Seed, child_seed, flag, resolve_seed
+from cutbayes.arguments import Seed, child_seed, resolve_seed
 from cutbayes.checks.borrowing import borrowing_tables, distortions_table
 from cutbayes.checks.check import Evidence, raise_warnings
 from cutbayes.checks.checklist import checked
@@ -41,7 +41,7 @@ from cutbayes.model.specification import (
     as_settings,
     from_settings,
 )
-from cutbayes.progress import PATIENCE, Progress
+from cutbayes.progress import announced
 from cutbayes.results.about import describe, software_versions
 from cutbayes.results.adjustment import model_tables
 from cutbayes.results.estimate import Estimate
@@ -145,10 +145,11 @@ def estimate(
         n_bootstrap=n_bootstrap,
         random_seed=resolve_seed(random_seed),
     )
-    with Progress(flag("progressbar", progressbar), steps=1, delay=PATIENCE) as progress:
-        progress.step("estimating")
+    with announced(progressbar, "estimating"):
         result = estimate_with(study, model, method)
     raise_warnings(result.checks())
+    if method.is_resampled:  # each other measure or analysis is resampled when it is asked for
+        return replace(result, compute=partial(_resampled, result.compute, progressbar))
     return result
 
 
@@ -220,6 +221,11 @@ def computed(
     """Of one study, or of its imputed copies."""
     results = [with_intervals(each, name, method, contrast) for each, method in copies]
     return combine(results) if len(results) > 1 else results[0]
+
+
+def _resampled(compute: Callable[..., Estimates], shown: bool, *analysis: object) -> Estimates:
+    with announced(shown, "resampling"):
+        return compute(*analysis)
 
 
 def _looked_up(results: Mapping[str, Estimates], name: str, contrast: Contrast) -> Estimates:

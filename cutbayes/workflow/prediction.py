@@ -12,6 +12,7 @@ import xarray as xr
 from cutbayes.arguments import Array, Seed, child_seed, resolve_seed, whole
 from cutbayes.compat import InferenceData, Model, groups_of, inference_data
 from cutbayes.errors import InputError, warn
+from cutbayes.progress import announced
 from cutbayes.results.posterior import CutFit
 from cutbayes.sampling.inspection import observed_lengths
 from cutbayes.sampling.run import MOST_VALUES
@@ -23,7 +24,12 @@ PRIOR_DRAWS = 500
 
 
 def predictive(
-    fit: CutFit, analyst: int = 2, *, draws: int | None = None, random_seed: Seed = None
+    fit: CutFit,
+    analyst: int = 2,
+    *,
+    draws: int | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
 ) -> InferenceData:
     """One analyst's own posterior, before any cut, with its predictions patient by patient.
 
@@ -35,6 +41,8 @@ def predictive(
     draws : int, optional
         Thins each chain to this many draws, to save memory.
     random_seed : int, optional
+    progressbar : bool
+        Whether to show progress, once it has taken two seconds.
 
     Returns
     -------
@@ -63,14 +71,15 @@ def predictive(
             "The model has weights or another potential. The replicates and the log-likelihood "
             "leave it out, so az.loo would take every patient to have had a weight of 1."
         )
-    with _quietly():
+    with announced(progressbar, "predicting"), _quietly():
         data = inference_data({"posterior": posterior})
         pointwise = groups_of(pm.compute_log_likelihood(data, model=model, progressbar=False))
         prior = pm.sample_prior_predictive(
             PRIOR_DRAWS, model=model, random_seed=child_seed(seed, 1)
         )
+        drawn = replicates(model, posterior, seed)
     groups = groups_of(prior) | {"posterior": posterior}
-    layout, drawn = groups["prior_predictive"], replicates(model, posterior, seed)
+    layout = groups["prior_predictive"]
     groups["posterior_predictive"] = xr.Dataset(
         {name: (layout[name].dims, values) for name, values in drawn.items()},
         {**layout.coords, "chain": posterior["chain"], "draw": posterior["draw"]},

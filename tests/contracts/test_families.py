@@ -12,6 +12,10 @@ from tests import studies
 from tests.contracts.shown import shown
 
 pytestmark = pytest.mark.filterwarnings("ignore::cutbayes.errors.CutBayesWarning")
+import numpy as np
+
+from cutbayes.model.measures import MEASURES
+
 QUIET = {"random_seed": 1, "progressbar": False}
 
 
@@ -119,3 +123,13 @@ def test_a_family_under_another_name_gives_the_same_results(family, use, tmp_pat
     expected = shown(look(trial_of(family, family), tmp_path))
     found = shown(look(trial_of(family, name), tmp_path))
     assert [line.replace(name, family) for line in found] == expected
+
+
+@pytest.mark.parametrize("name", [name for name, each in MEASURES.items() if each.compares])
+def test_a_measure_says_which_way_it_moves(name):
+    measure, control = MEASURES[name], np.array([0.8, 0.6, 0.4])
+    arms = np.array([[control, control], [control, control + 0.1]])
+    same, higher = measure.of(arms if measure.needs == "curves" else arms[..., -1])
+    assert (higher < same) == measure.falls
+    survival = FAMILIES["survival"](1.0)
+    assert (name in survival.wording.falling) == (measure.falls and name in survival.measures)

@@ -429,7 +429,9 @@ CONTRACTS = {
     ),
     cb.load_fit: Contract({}, {"study": Other(three_arms)}, reopened, costly=True),
     cb.predictive: Contract(
-        {"fit": two_arm_fit, "random_seed": 1}, {"analyst": Other(1)}, costly=True
+        {"fit": two_arm_fit, "random_seed": 1, "progressbar": False},
+        {"analyst": Other(1)},
+        costly=True,
     ),
     # Reading a result.
     cb.Estimate.summary: Contract({"self": estimate}),
@@ -455,7 +457,9 @@ CONTRACTS = {
         {"data": simulation}, {"subgroup": Other("2"), "metrics": Other(["width"])}
     ),
     cb.plot_survival: Contract({"fit": survival_fit}, {"subgroups": Other(["a"])}, costly=True),
-    cb.plot_predictive: Contract({"fit": two_arm_fit}, {"analyst": Other(1)}, costly=True),
+    cb.plot_predictive: Contract(
+        {"fit": two_arm_fit, "progressbar": False}, {"analyst": Other(1)}, costly=True
+    ),
     cb.write_report: Contract(
         {"result": estimate, "sensitivity": [], "progressbar": False},
         {"title": Other("Another"), "sensitivity": Other(path)},
