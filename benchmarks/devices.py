@@ -14,13 +14,13 @@ from unittest.mock import patch
 import numpy as np
 
 import cutbayes as cb
-from benchmarks import designs
+from benchmarks import designs, ten_factors
 from benchmarks.common import Table
 from benchmarks.speed import study
 from cutbayes.cut.precision import effective_size
 from cutbayes.model import analyst, merging
-from cutbayes.sampling import compilation, sampler, whitening
-from cutbayes.workflow import analysts
+from cutbayes.sampling import compilation, rotation, sampler, whitening
+from cutbayes.workflow import analysts, quadratic
 
 Switch = Callable[[], AbstractContextManager[Any]]
 
@@ -52,6 +52,7 @@ def nothing_compiled() -> Iterator[None]:
 
 def main() -> None:
     small, normal = designs.grouped(0, "binary"), designs.continuous(0, departure=1.0)
+    large = ten_factors.study("mild scatter", 1, n=2000, events=500)
     together = property(lambda each: [each])
     one_spread = replaced(whitening, "LocalBlock", lambda *names: whitening.Block(*names[:2]))
     cases = [
@@ -70,6 +71,20 @@ def main() -> None:
             designs.competing(0),
             replaced(analyst.Analyst, "by_cause", together),
             {},
+        ),
+        (
+            "split Hamiltonian Monte Carlo",
+            "survival with ten factors",
+            large,
+            replaced(rotation, "LEAST_DATA", np.inf),
+            {},
+        ),
+        (
+            "a quadratic likelihood",
+            "the same with the horseshoe",
+            large,
+            replaced(quadratic, "LEAST_INFORMATION", np.inf),
+            {"shrinkage": "horseshoe"},
         ),
         ("keeping compiled graphs", "shrinkage", normal, nothing_compiled, {"shrinkage": True}),
         (

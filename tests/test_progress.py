@@ -6,6 +6,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+import cutbayes as cb
 from cutbayes.progress import Progress
 
 

@@ -3,18 +3,18 @@
 from dataclasses import replace
 from functools import cache
 
+import numpy as np
 import pytest
 
 import cutbayes as cb
 from cutbayes.families import FAMILIES
 from cutbayes.families.wording import Wording
+from cutbayes.model.measures import MEASURES
 from tests import studies
 from tests.contracts.shown import shown
 
 pytestmark = pytest.mark.filterwarnings("ignore::cutbayes.errors.CutBayesWarning")
-import numpy as np
 
-from cutbayes.model.measures import MEASURES
 
 QUIET = {"random_seed": 1, "progressbar": False}
 
