@@ -41,13 +41,16 @@ def by_cause(effects: Effects, gradient: Array) -> Array:
 class Errors(NamedTuple):
     """Independent terms, whose squares sum to each effect's variance."""
 
-    of_patients: Array  # (study, effect, period or 1, patient)
+    of_patients: Array  # (study, effect, any, patient)
     of_priors: Array  # (study, effect, any): of what only a prior says, such as a departure
 
     def plus_trial(self, other: Self) -> "Errors":
         """With the errors of a regression of the trial alone. Overwrites its own."""
-        self.of_patients[..., : other.of_patients.shape[-1]] += other.of_patients
-        return Errors(self.of_patients, np.concatenate([self.of_priors, other.of_priors], axis=-1))
+        own, (*_, terms, size) = self.of_patients, other.of_patients.shape
+        if own.shape[2] < terms:
+            own = np.concatenate([own, np.zeros_like(own)], axis=2)
+        own[..., :terms, :size] += other.of_patients
+        return Errors(own, np.concatenate([self.of_priors, other.of_priors], axis=-1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,10 +121,17 @@ class Derivative:
 
     def errors(self, residuals: Residuals, design: Design | None = None) -> Errors:
         """By the sandwich. With the `design`, they include the error of its estimated weights."""
-        errors = self.effects.fit.errors(self.loadings, residuals.corrected)
-        errors = over_causes(errors, self.effects.patients.family.causes)
-        if design is not None:
-            errors = with_estimated_weights(design, errors)
+        fit, causes = self.effects.fit, self.effects.patients.family.causes
+
+        def of(values: Array) -> Array:
+            errors = over_causes(fit.errors(self.loadings, values), causes)
+            return errors if design is None else with_estimated_weights(design, errors)
+
+        errors = of(residuals.corrected)
+        if residuals.assumed.any():
+            # An sd is positive, so in one sum it would cancel part of a survivor's residuals.
+            assumed = of(residuals.corrected * (residuals.assumed > 0))
+            errors = np.concatenate([errors - assumed, assumed], axis=2)
         errors[..., 0, : self.effects.patients.n_trial] += self.sampling_errors
         return Errors(errors, self.prior_errors)
 

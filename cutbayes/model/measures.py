@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -13,13 +14,18 @@ from cutbayes.families import Family
 DIFFERENCE = "difference"
 Pair = tuple[int, int]  # the control arm and the treated arm of a comparison
 
+# Where an estimated curve falls to 0, that period's hazard is infinite, and so would the hazard
+# ratio's error be. It is held to this, which under 1% of those at risk survive.
+LARGEST_HAZARD = 5.0
 
-def average_hazard_ratio(curves: Array) -> Array:
+
+def average_hazard_ratio(curves: Array, largest_hazard: float = np.inf) -> Array:
     """``∫ S0 dF1 / ∫ S1 dF0`` for (..., arm, period), with proportional hazards within a period.
 
     Kalbfleisch and Prentice (1981), Biometrika 68, 105–112.
     """
     hazards = np.maximum(np.diff(-np.log(np.maximum(curves, 1e-300)), prepend=0), 1e-15)
+    hazards = np.minimum(hazards, largest_hazard)
     first = -np.diff(curves.prod(axis=-2), prepend=1) / hazards.sum(axis=-2)
     return _ratio(np.maximum((first[..., None, :] * hazards).sum(axis=-1), 1e-300))
 
@@ -144,6 +150,10 @@ class Contrast(NamedTuple):
         values = readings(family, expected, event_timing[:, None])[measure.needs]
         if measure.is_ratio and not family.linear:  # an arm with no events is at its limit
             values = np.where(values.real > 0, values, values - values.real + 1e-15)
+        if measure.of is average_hazard_ratio:
+            measure = measure._replace(
+                of=partial(average_hazard_ratio, largest_hazard=LARGEST_HAZARD)
+            )
         with np.errstate(invalid="ignore"):
             return np.stack([measure.scaled(measure.between(values, p)) for p in self.pairs], 1)
 

@@ -152,6 +152,7 @@ class Residuals(NamedTuple):
 
     sd: Array
     corrected: Array
+    assumed: Array  # above 0 where the sd stands in for some of a patient's periods, and not all
 
 
 def residuals(fit: Fit, noise: Noise | None, observed: Patients) -> Residuals:
@@ -168,7 +169,9 @@ def residuals(fit: Fit, noise: Noise | None, observed: Patients) -> Residuals:
     corrected = (observed.response - mean) / np.sqrt(np.maximum(room, 0.01))
     # A patient's periods are summed before they are squared.
     summed = 1.0 * (uninformative & (size > 0)).sum(axis=1, keepdims=True)
+    assumed = uninformative & (size > 0) & (summed < (size > 0).sum(axis=1, keepdims=True))
     if observed.is_clustered:  # and so are a cluster's patients
         corrected = ClusterLeverage(fit).corrected(observed.response - mean)
         summed = observed.clusters.lookup(observed.clusters.sum(summed))
-    return Residuals(sd, np.where(uninformative, sd / np.sqrt(np.maximum(summed, 1)), corrected))
+    corrected = np.where(uninformative, sd / np.sqrt(np.maximum(summed, 1)), corrected)
+    return Residuals(sd, corrected, assumed)

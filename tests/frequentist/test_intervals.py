@@ -228,3 +228,38 @@ def test_an_estimator_may_return_a_summary_column():
     )
     expected = studies.paper(study, direction="identity").summary()["estimate"]
     pd.testing.assert_series_equal(own.summary()["estimate"], expected)
+
+
+def two_factors(rng, n=300):
+    rows = pd.DataFrame({name: rng.integers(2, size=n) for name in ("a", "b")})
+    return rows.assign(arm=np.arange(n) % 2)
+
+
+@pytest.mark.parametrize("factors", [["a"], ["a", "b"]])
+def test_top_levels_that_nobody_reaches_do_not_narrow_an_interval(factors):
+    rng = np.random.default_rng(0)
+    rows = two_factors(rng).assign(y=rng.integers(5, size=300))
+    roles = {"family": "ordinal", "outcome": "y", "arm": "arm", "control": 0, "factors": factors}
+    se = cb.estimate(cb.load_study(rows, levels=list(range(7)), **roles)).summary()["se"]
+    welch = np.sqrt((rows.groupby(["a", "arm"])["y"].sem() ** 2).groupby("a").sum())
+    ratio = se[:2].to_numpy() / welch
+    assert 1 <= ratio.min() <= ratio.max() < 1.1
+
+
+@pytest.mark.parametrize("factors", [["a"], ["a", "b"]])
+def test_an_arm_in_which_everybody_has_the_event_has_a_hazard_ratio(factors):
+    rng = np.random.default_rng(0)
+    rows = two_factors(rng)
+    time = rng.uniform(1, np.where(rows["arm"], 27, 32))
+    rows = rows.assign(t=time.clip(max=28), y=1 * (time < 28))
+    roles = {"outcome": "y", "event": 1, "time": "t", "horizon": 28, "arm": "arm", "control": 0}
+    result = cb.estimate(cb.load_study(rows, family="survival", factors=factors, **roles))
+    table = result.summary(measure="hazard_ratio")
+    assert "note" not in table
+    # With no censoring it is the odds of Mann and Whitney's statistic, whose variance is DeLong's.
+    is_first = time[1::2, None] < time[::2]
+    share = is_first.mean()
+    variance = sum(is_first.mean(axis).var(ddof=1) for axis in (0, 1)) / 150
+    se = np.sqrt(variance) / (share * (1 - share))
+    assert abs(np.log(table["estimate"]["Overall"] * (1 - share) / share)) < 0.3 * se
+    assert table["se"]["Overall"] == pytest.approx(se, rel=0.05)
