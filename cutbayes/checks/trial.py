@@ -31,10 +31,10 @@ def sparse_cells(evidence: Evidence) -> Check:
     study, design, trial = evidence.study, evidence.design, evidence.design.trial
     by_row = np.array([[f"{row} ({arm})" for row in study.subgroups] for arm in study.arm_keys])
     none, every = (part[0] for part in extreme_rows(trial))
-    few = f"Fewer than {FEWEST_PATIENTS} patients"
+    few, is_scale = f"Fewer than {FEWEST_PATIENTS} patients", trial.family.outcome_kind == "level"
     kinds = {
-        "No events": by_row[none],
-        "Only events": by_row[every],
+        "Everybody is at the highest level" if is_scale else "No events": by_row[none],
+        "Everybody is at the lowest level" if is_scale else "Only events": by_row[every],
         few: by_row[trial.by_row(trial.observed)[0] < FEWEST_PATIENTS],
     }
     arms = np.array([f"the {arm} arm" for arm in study.arm_keys])

@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 if options["command"] == "run":
                     return CHECK_FAILED if commands.any_failed(commands.run(options)) else 0
                 output = commands.output_of(options)
-                result = commands.analyse(options, output.view.measure)
+                result = commands.analyse(options, output.view)
             commands.deliver(result, output)
         except CutBayesError as error:
             print(f"cutbayes: error: {error}", file=sys.stderr)

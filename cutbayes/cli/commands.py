@@ -17,7 +17,7 @@ from cutbayes.errors import InputError
 from cutbayes.files import RESULT_FILES, free_folder, rewriting
 from cutbayes.model.measures import DIFFERENCE
 from cutbayes.plans.inputs import check_options, read_toml, source_of, table_of
-from cutbayes.results.about import checked_threshold
+from cutbayes.results.about import checked_threshold, describe
 from cutbayes.results.base import Result
 from cutbayes.results.printing import WIDTH
 from cutbayes.results.summaries import View
@@ -71,7 +71,7 @@ def any_failed(results: Iterable[Result]) -> bool:
     return any((result.checks()["status"] == "fail").any() for result in results)
 
 
-def analyse(options: dict[str, Any], measure: str) -> Result:
+def analyse(options: dict[str, Any], view: View) -> Result:
     command = options.pop("command")
     if command == "demo":
         study = cb.example_study()
@@ -86,6 +86,7 @@ def analyse(options: dict[str, Any], measure: str) -> Result:
         names = [name for name in inspect.signature(cb.load_study).parameters if name in options]
         study = cb.load_study(trial, external, **{name: options.pop(name) for name in names})
     print(study, end="\n\n", file=sys.stderr)
+    measure = view.checked(describe(study)).measure
     if measure != DIFFERENCE:
         check_options("estimate" if command == "estimate" else "fit", options, study, [measure])
     return cb.estimate(study, **options) if command == "estimate" else cb.fit(study, **options)

@@ -20,7 +20,7 @@ from cutbayes.plans.reading import METHODS, SENSITIVITY, Plan, Sources, Step, re
 from cutbayes.reporting.folder import write_results, write_table
 from cutbayes.reporting.forest import checked_xlim
 from cutbayes.reporting.report import on_scale, write_report
-from cutbayes.results.about import checked_threshold, describe
+from cutbayes.results.about import describe
 from cutbayes.results.comparison import compare
 from cutbayes.results.summaries import View
 from cutbayes.simulation.sizing import sample_size
@@ -196,7 +196,7 @@ def _views(
         checked_xlim(ends, measures[name])
     views = dict.fromkeys(plan.analyses, View(ci_prob=ci_prob))
     for name, measure in measures.items():
-        views[name] = View(measure, checked_threshold(margins.get(name), measure), ci_prob)
+        views[name] = View(measure, margins.get(name), ci_prob).checked(scales[name][0])
     return views
 
 

@@ -59,8 +59,8 @@ def findings(result: Result, view: View, comparisons: Sequence[Comparison]) -> I
         if view.threshold is not None:
             yield _against_the_margin(each, view.threshold)
     notes = [f"Ranges in brackets are {view.level} {_kind_of_intervals(comparisons[0])}."]
-    if has_rows:
-        count = sum(has_interval(each.together[result.unshrunk]).sum() for each in comparisons)
+    count = sum(has_interval(each.together[result.unshrunk]).sum() for each in comparisons)
+    if has_rows and count:
         notes.append(
             f"Simultaneous intervals are widened so that the {count} subgroups' intervals hold "
             f"together, at {view.level}. Tests of interaction often miss a real difference, so "

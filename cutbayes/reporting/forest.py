@@ -81,7 +81,7 @@ def plot_forest(
         pairs = require_result(result).comparisons(treated, control).pairs
         is_conventional = set(as_values(analyses or ())) == {CONVENTIONAL} and result.about.is_known
         usual = result.about.measures[0] if is_conventional else DIFFERENCE
-        view = View(measure or usual, threshold, ci_prob).checked()
+        view = View(measure or usual, threshold, ci_prob).checked(result.about)
         effects = of_result(result, view, analyses, pairs)
     elif any(each is not None for each in (analyses, treated, control)):
         raise InputError("analyses= and the arms pick within a result. For a table, select rows.")

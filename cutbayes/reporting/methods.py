@@ -49,7 +49,7 @@ def describe_methods(
     Estimand. The effect is the risk difference...
     """
     pair, view = require_result(result).comparisons().pairs[0], View(measure, threshold, ci_prob)
-    result.moments(result.main, view.checked().measure, [pair])  # or refuse
+    result.moments(result.main, view.checked(result.about).measure, [pair])  # or refuse
     return "\n\n".join(f"{each.lead} {each.text}" for each in methods(result, view, pair))
 
 
@@ -76,7 +76,8 @@ def as_found(result: Result) -> Iterator[str]:
         yield f"The knots of {result.words(name)} are at {'; '.join(map(figures, peaks))}."
     if about.is_linear and PRIOR_UNIT in tables and not result.model.priors.raw_units:
         unit = figures(tables[PRIOR_UNIT]["value"].item())
-        yield f"The standard deviation of the outcome, which scales the priors, is {unit}."
+        of = "outcome's augmented estimates" if len(about.visits) > 1 else "outcome"
+        yield f"The standard deviation of the {of}, which scales the priors, is {unit}."
     if (runs := tables.get("runs")) is not None:
         yield _samplers(runs)
         if result.is_tempered:

@@ -95,7 +95,7 @@ def write_report(
         if not isinstance(item, Result):
             chapters[name] = Exhibit(item, ci_prob)
             continue
-        view = View(measures[name], margins.get(name), ci_prob).checked()
+        view = View(measures[name], margins.get(name), ci_prob).checked(item.about)
         pairs = item.comparisons(treated, control).pairs
         axis = checked_xlim(ends.get(name), view.measure)
         if (given := further.get(name)) is not None:

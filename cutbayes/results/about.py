@@ -161,14 +161,17 @@ def measure_for(name: str, model: Specification, about: About, analysis: str = "
     raise InputError(f"Each arm's outcome, as measure={name!r} needs it, is not known: {reason}.")
 
 
-def checked_threshold(threshold: float | None, measure: str) -> float | None:
-    """A margin is a value of the measure, so that of a ratio is positive."""
+def checked_threshold(
+    threshold: float | None, measure: str, about: About | None = None
+) -> float | None:
+    """A margin is a value of the measure. Every interval would clear one beyond its range."""
     if threshold is None:
         return None
-    value = number("threshold", threshold)
-    if MEASURES[choice("measure", measure, MEASURES)].is_ratio and value <= 0:
-        raise InputError(
-            f"threshold={value:g} cannot be a value of measure={measure!r}. Give the ratio itself, "
-            "such as 1.3, and not its logarithm."
-        )
-    return value
+    value, scale = number("threshold", threshold), MEASURES[choice("measure", measure, MEASURES)]
+    low, high = scale.limits(*(about or About()).outcome_range)
+    if low < value < high or value == scale.null:
+        return value
+    advice = f"It lies between {low:g} and {high:g}. A percentage is given as a share, such as 0.1."
+    if scale.is_ratio:
+        advice = "Give the ratio itself, such as 1.3, and not its logarithm."
+    raise InputError(f"threshold={value:g} cannot be a value of measure={measure!r}. {advice}")

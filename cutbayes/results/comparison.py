@@ -58,6 +58,7 @@ def compare(
     comparisons = {label: each.comparisons(treated, control) for label, each in named.items()}
     tables, words = {}, dict[str, list[Words]]()
     for label, result in named.items():
+        view.checked(result.about)
         names, pairs = _with_column(result) if is_mixed else {}, comparisons[label].pairs
         words[label] = [Words(result.about, pair) for pair in pairs]
         parts = by_pair(result, result.main, View(measure, None, ci_prob), pairs)

@@ -51,7 +51,7 @@ class Conventional(Tables):
         `prob_above` is as in `Estimate.summary`.
         """
         comparisons, tables = self.comparisons(treated, control), []
-        view = View(self._conventional_measure(measure), threshold, ci_prob).checked()
+        view = View(self._conventional_measure(measure), threshold, ci_prob).checked(self.about)
         for pair in comparisons.pairs:
             table = self.conventional_intervals(view, pair)
             by_factor = self.conventional_interactions(view.measure, pair)

@@ -75,7 +75,7 @@ class Estimate(Result):
         ci_prob, measure, treated, control, simultaneous
             As in `CutFit.summary`.
         """
-        view = View(measure, threshold, ci_prob).checked()
+        view = View(measure, threshold, ci_prob).checked(self.about)
         compared = self.comparisons(treated, control)
         table = self._of_rows(analysis, view, compared)
         if flag("simultaneous", simultaneous):
@@ -100,8 +100,8 @@ class Estimate(Result):
         scale, notes = MEASURES[measure], np.full(len(point), "", object)
         notes[at_limit(point, se, scale)] = reasons.NO_SPREAD
         if scale.is_ratio and (is_infinite := np.fmax(np.abs(point), se) > AT_LIMIT).any():
-            is_measured = self.about.outcome_kind == "number"
-            notes[is_infinite] = reasons.NOT_POSITIVE if is_measured else reasons.ARM_HAS_NO_EVENTS
+            by_kind = {"number": reasons.NOT_POSITIVE, "level": reasons.SEPARATED}
+            notes[is_infinite] = by_kind.get(self.about.outcome_kind, reasons.ARM_HAS_NO_EVENTS)
             if self.has_conventional(measure, pair):  # it knows which cell is empty
                 known = self.conventional_effects(measure, pair)[NOTE].to_numpy()
                 notes = np.where(is_infinite & np.isin(known, reasons.EMPTY_CELLS), known, notes)
@@ -122,7 +122,7 @@ class Estimate(Result):
         control: Arms = None,
     ) -> pd.DataFrame:
         """`summary` for each pair of a factor's levels: "A - B", or for a ratio "A / B"."""
-        view = View(measure, threshold, ci_prob).checked()
+        view = View(measure, threshold, ci_prob).checked(self.about)
         summarized = partial(self._of_contrasts, analysis, view)
         return self._contrasts(view, self.comparisons(treated, control), summarized)
 
@@ -192,7 +192,7 @@ def _table(result: Estimates, view: View, notes: Array) -> pd.DataFrame:
     has_point = np.isin(notes, (reasons.NO_SPREAD, reasons.SHORT_FOLLOW_UP))
     values[0, has_point] = point[has_point]
     if measure.is_ratio:
-        empty = np.isin(notes, reasons.EMPTY_CELLS)
+        empty = np.isin(notes, (*reasons.EMPTY_CELLS, reasons.SEPARATED))
         limit = np.where(np.abs(point) > AT_LIMIT, np.copysign(np.inf, point), np.nan)
         values[:, empty], se[empty] = np.broadcast_arrays(limit[empty], -np.inf, np.inf), np.inf
     estimate, lower, upper = measure.unscaled(values)

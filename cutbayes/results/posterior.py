@@ -114,7 +114,7 @@ class CutFit(Result):
             `mean`, `median`, `sd`, `lower`, `upper`, `prob_above`, and the Monte Carlo errors
             `mcse_mean`, `mcse_lower` and `mcse_upper`. Report a ratio by its median.
         """
-        view, lines = View(measure, threshold, ci_prob).checked(), []
+        view, lines = View(measure, threshold, ci_prob).checked(self.about), []
         compared = self.comparisons(treated, control)
         for pair in compared.pairs:
             overall, shared = self.effects(analysis, measure, pair)[1], 0.0
@@ -153,7 +153,7 @@ class CutFit(Result):
         control: Arms = None,
     ) -> pd.DataFrame:
         """`summary` for each pair of a factor's levels: "A - B", or for a ratio "A / B"."""
-        view = View(measure, threshold, ci_prob).checked()
+        view = View(measure, threshold, ci_prob).checked(self.about)
 
         def summarized(pair: Pair, weights: Array) -> pd.DataFrame:
             lines = self._summaries(analysis, view, ci_kind, pair, weights[:, :-1])

@@ -11,7 +11,7 @@ from cutbayes.arguments import Array, choice, probability
 from cutbayes.compat import Dataset
 from cutbayes.cut.precision import mean_error, quantile_error
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Measure
-from cutbayes.results.about import checked_threshold
+from cutbayes.results.about import About, checked_threshold
 from cutbayes.results.printing import percent
 
 ERRORS = ("mcse_mean", "mcse_lower", "mcse_upper")
@@ -28,9 +28,9 @@ class View(NamedTuple):
     threshold: float | None = None
     ci_prob: float = 0.95
 
-    def checked(self) -> "View":
+    def checked(self, about: About | None = None) -> "View":
         measure = choice("measure", self.measure, MEASURES)
-        threshold = checked_threshold(self.threshold, measure)
+        threshold = checked_threshold(self.threshold, measure, about)
         return View(measure, threshold, probability("ci_prob", self.ci_prob))
 
     @property

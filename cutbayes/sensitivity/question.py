@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from cutbayes.arguments import Array, number
+from cutbayes.arguments import Array
 from cutbayes.errors import InputError, warn
 from cutbayes.labels import OVERALL
 from cutbayes.model.measures import MEASURES
@@ -16,6 +16,7 @@ from cutbayes.progress import PATIENCE, Progress
 from cutbayes.results.base import Arms, Result, interval_table, require_result
 from cutbayes.results.comparison import reading_of
 from cutbayes.results.estimate import Estimate
+from cutbayes.results.summaries import View
 from cutbayes.results.words import Words
 from cutbayes.study.records import Study
 
@@ -42,9 +43,7 @@ class Question:
         self.options: dict[str, Any] = {"measure": measure, "treated": treated, "control": control}
         interval_table(result, None, ci_prob, **self.options)
         self.scale = MEASURES[measure]
-        self.threshold = self.scale.null if threshold is None else number("threshold", threshold)
-        if self.scale.is_ratio and self.threshold <= 0:
-            raise InputError(f"A ratio is never {threshold:g}. Its threshold of no effect is 1.")
+        self.threshold = View(measure, threshold).checked(result.about).reference
         self.z = ndtri((1 + ci_prob) / 2)
         comparisons = result.comparisons(treated, control)
         self.pairs, self.names = comparisons.pairs, comparisons.names  # names only if several

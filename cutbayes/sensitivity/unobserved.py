@@ -95,7 +95,7 @@ def censoring_path(
         )
     wanted = numbers_in("factors", factors, positive)
     censored, imputer = _after_censoring(doubted, _imputations(question, imputations), random_seed)
-    across = f"{min(wanted):g} to {max(wanted):g} times the hazard after censoring in {doubted}"
+    across = f"{_span(1, *wanted)} times the hazard after censoring in {doubted}"
     data = _path(question, imputer, "hazard_factor", wanted, across, progressbar)
     return data.assign(censored=censored[doubted.members].mean()).assign_attrs(group=doubted.name)
 
@@ -157,12 +157,16 @@ def missing_path(
     else:
         imputer = _of_lost(doubted, is_lost, count, random_seed)
     across = (
-        f"shifts of {min(wanted):g} to {max(wanted):g} in the unobserved outcomes of {doubted}, on "
-        f"the {family.shift_scale} scale"
+        f"shifts of {_span(0, *wanted)} in the unobserved outcomes of {doubted}, on the "
+        f"{family.shift_scale} scale"
     )
     data = _path(question, imputer, "delta", wanted, across, progressbar)
     data = data.assign(missing=is_lost[doubted.members].mean())
     return data.assign_attrs(group=doubted.name, shift_scale=family.shift_scale)
+
+
+def _span(*values: float) -> str:
+    return f"{min(values):g} to {max(values):g}"
 
 
 class _Imputer(NamedTuple):
@@ -305,14 +309,15 @@ def _path(
         if count > 1:  # evenly spread draws already add the 1/imputations of Rubin's rules
             variances[value] += points[value].var(axis=0, ddof=1)
     original, intervals = question.intervals(question.result), []
-    changes = np.array([points[value] - points[assumed] for value in wanted])
+    changes = np.array([points[value] - points[assumed] for value in values])
     with np.errstate(invalid="ignore"):  # a ratio's interval may have no ends
-        for value, change in zip(wanted, changes.mean(axis=1), strict=True):
+        for value, change in zip(values, changes.mean(axis=1), strict=True):
             widening = np.sqrt(variances[value] / variances[assumed])
             intervals.append(original[0] + change + widening * (original - original[0]))
     mcse = changes.std(axis=1) / np.sqrt(max(count - 1, 1))
-    data = question.path({dim: wanted}, intervals, across, mcse=mcse)
-    known = dict(zip(wanted, intervals, strict=True)) | {assumed: original}
+    # The reading starts from the result itself, whether or not its own value is wanted.
+    data = question.path({dim: values}, intervals, across, mcse=mcse).sel({dim: wanted})
+    known = dict(zip(values, intervals, strict=True)) | {assumed: original}
     tips = _tipping_values(question, known, assumed)
     data["tips_at"] = (("treated", "subgroup"), tips) if question.names else ("subgroup", tips[0])
     for arm, tip in zip(question.arms, tips[:, -1], strict=True):

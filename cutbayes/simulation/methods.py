@@ -20,7 +20,7 @@ from cutbayes.model.design import Design
 from cutbayes.model.measures import DIFFERENCE, MEASURES, Contrast, Measure, require_a_ratio
 from cutbayes.model.specification import PRIMARIES, Specification, has_one_difference
 from cutbayes.model.weights import ESTIMATED
-from cutbayes.results.about import describe, measure_for
+from cutbayes.results.about import checked_threshold, describe, measure_for
 from cutbayes.results.base import AT_LIMIT, Result, interval_table
 from cutbayes.simulation.trials import Trials
 from cutbayes.study.records import Study
@@ -127,7 +127,8 @@ def directed(rule: object, *studies: Study) -> Rule:
     if not isinstance(rule := Rule() if rule is None else rule, Rule):
         raise InputError(f"rule must be a cb.Rule, such as Rule(prob=0.975), not {rule!r}.")
     for study in studies:
-        measure_for(rule.measure, Specification(), describe(study))
+        measure_for(rule.measure, Specification(), about := describe(study))
+        checked_threshold(rule.threshold, rule.measure, about)
     directions = {rule.direction or rule._toward(s.higher_is_better is not False) for s in studies}
     if len(directions) > 1:
         raise InputError("The scenarios differ in higher_is_better, so give the Rule a direction.")

@@ -53,7 +53,8 @@ def next_trial(
     ----------
     fit : CutFit or Estimate
     n : int
-        The new trial's patients in all, whichever row it enrols.
+        The new trial's patients in all, whichever row it enrols. Unless the study has visits,
+        they all have an outcome.
     enrol : dict, optional
         Further rows, each a named list of subgroups: ``{"early": ["I", "II"]}``. They must
         share no patient, as the levels of one factor do not.

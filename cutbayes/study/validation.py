@@ -71,6 +71,9 @@ def validate(study: Study) -> Study:
             f"An arm is called {taken[0]!r}, which already names the control arm, a source or a "
             "column of the counts. Rename it with Source(..., recode=)."
         )
+    if empty := [arm for code, arm in enumerate(study.arms) if code not in trial.arm]:
+        visit = f" at {study.visits[-1]!r}" if study.visits else ""
+        raise InputError(f"Nobody in the arm {empty[0]!r} has an outcome{visit}.")
     present = complete.counts > 0
     for code, key in enumerate(study.arm_keys[1:], 1):
         for factor, rows in study.factors.items():

@@ -90,6 +90,28 @@ def test_a_margin_is_read_by_the_direction_of_benefit(better, margin, conclusion
         assert f"(one-sided p = {stats.t.sf(1, 396):.2f})" in text
 
 
+def test_a_margin_in_percentage_points_is_refused(tmp_path):
+    result = cb.estimate(cb.example_study())
+    for use in (
+        lambda: result.summary(threshold=-10),
+        lambda: result.conventional(threshold=-10),
+        lambda: report_of(result, tmp_path, threshold=-10),
+        lambda: cb.sensitivity.tipping_point(result, threshold=-10),
+        lambda: cb.next_trial(result, n=100, rule=cb.Rule(threshold=-10)),
+    ):
+        with pytest.raises(cb.InputError, match="between -1 and 1"):
+            use()
+
+
+def test_arms_apart_on_a_scale_are_not_said_to_lack_events(tmp_path):
+    rows = trial_of([0, 0]).assign(y=lambda rows: np.where(rows["arm"], 3, 1 + (rows["y"] > 0)))
+    result = cb.estimate(cb.load_study(rows, **ROLES | {"family": "ordinal"}))
+    text = report_of(result, tmp_path, measure="odds_ratio")
+    assert "the arms do not overlap" in text
+    assert "Everybody is at the highest level in" in text
+    assert not re.search("(?i)no events|the 0 subgroups", text)
+
+
 def test_a_lower_hazard_is_the_benefit_where_longer_survival_is(tmp_path):
     result = cb.estimate(studies.colon(treated="Lev+5FU", higher_is_better=True))
     text = report_of(result, tmp_path, measure="hazard_ratio", threshold=1.2)

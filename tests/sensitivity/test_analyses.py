@@ -46,7 +46,7 @@ def test_a_fits_ratio_goes_by_medians_and_logs(example_fit):
     assert path["estimate"].values[0] == pytest.approx(np.sqrt(np.prod(ends, axis=0)), rel=1e-12)
     assert path.attrs["threshold"] == 1
     assert "ratio" in path.attrs["effect_label"]
-    with pytest.raises(cb.InputError, match="A ratio is never 0"):
+    with pytest.raises(cb.InputError, match="Give the ratio itself"):
         cb.sensitivity.prior_path(example_fit, measure="ratio", threshold=0)
 
 

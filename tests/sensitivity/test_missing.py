@@ -152,7 +152,18 @@ def test_a_plan_runs_it_and_sizes_a_trial_with_factors(tmp_path):
     assert sizes.loc["Overall"].sum() == results["next"]["n"]
 
 
+def test_the_reading_starts_from_the_result_even_if_the_deltas_do_not():
+    result = cb.estimate(loaded(trial_of("continuous"), "continuous"))
+    far, whole = (missing_path(result, deltas=deltas) for deltas in ([-9, -8], [-9, -8, 0]))
+    assert far["delta"].values.tolist() == [-9, -8]
+    assert far.attrs["reading"] == whole.attrs["reading"]
+    assert "changes for “a”, “b”" in far.attrs["reading"]
+
+
 def test_refusals():
+    trial = trial_of("binary")
+    with pytest.raises(cb.InputError, match="Nobody in the arm 'treated' has an outcome"):
+        loaded(trial.assign(y=trial["y"].where(trial["arm"] == "control")), "binary")
     complete = loaded(trial_of("binary"), "binary", missing="drop")
     with pytest.raises(cb.InputError, match="missing='keep'"):
         missing_path(cb.estimate(complete))
