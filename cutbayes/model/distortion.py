@@ -10,7 +10,7 @@ from scipy.special import chdtrc, fdtrc
 from cutbayes.arguments import Array
 from cutbayes.model.clusters import robust_variance
 from cutbayes.model.glm import PINNED, Fit, Glm, patient_scores, score_test, solve
-from cutbayes.model.noise import estimate_noise, precision_weighted, stabilised
+from cutbayes.model.noise import estimate_noise, precision_weighted, residuals, stabilised
 from cutbayes.model.regression import Effects, Regression
 from cutbayes.model.specification import NoiseSd
 from cutbayes.model.terms import DEPARTURE, departures, shift
@@ -79,8 +79,7 @@ def adapt(model: Regression, noise_sd: NoiseSd) -> Adapted:
     effects = Effects(model, replace(glm, ridge=ridge).fit(none.coefficients))
     variance = variance.reshape(prior.shape)
     if glm.patients.is_clustered:
-        residuals = glm.patients.response - effects.fit.moments.mean
-        robust = robust_variance(none, loadings, residuals)
+        robust = robust_variance(none, loadings, glm.patients.response - effects.fit.moments.mean)
         variance = np.where(np.isfinite(variance), robust, variance)
     return Adapted(effects, estimate.reshape(prior.shape), variance, prior)
 
@@ -121,7 +120,7 @@ class Distortions:
         free = shift(self.patients) if self.patients.overlaps else departures(self.patients)
         self.saturated = self.pooled.plus(free).fit()
         self.noise = estimate_noise(self.saturated.fit, noise_sd)
-        self._unequal = self.patients.family.linear and noise_sd == "by_source"
+        self._noise_varies = bool(self.patients.family.noise_name) and noise_sd == "by_source"
 
     @cached_property
     def by_subgroup(self) -> Effects:
@@ -156,13 +155,23 @@ class Distortions:
         """One study's shifts and their errors, (2, source and row). Factors are fitted in turn."""
         patients, term = self.patients, departures(self.patients)
         if not patients.overlaps:
-            return _coefficients(self.by_subgroup, DEPARTURE)[:, 0]
+            return self._departures(self.by_subgroup)
         parts = []
         for factor in range(patients.n_factors):
             levels = replace(term, columns=term.columns[:, :, patients.layout.factor == factor])
             fit = self.weighted.plus(levels).fit(self.by_source)
-            parts.append(_coefficients(fit, DEPARTURE)[:, 0].reshape(2, patients.n_sources, -1))
+            parts.append(self._departures(fit).reshape(2, patients.n_sources, -1))
         return np.concatenate(parts, axis=-1).reshape(2, -1)
+
+    def _departures(self, effects: Effects) -> Array:
+        """A row may be noisier than its source, so it gets the sandwich's error if larger."""
+        (estimate, se), fit = _coefficients(effects, DEPARTURE)[:, 0], effects.fit
+        if not self._noise_varies or self.patients.is_clustered:
+            return np.array([estimate, se])
+        loadings = fit.covariance[:, effects.regression.slices[DEPARTURE]]
+        errors = fit.errors(loadings, residuals(fit, None, fit.patients).corrected)[0]
+        own = (errors**2 / np.maximum(fit.patients.weight, 1e-300)).sum(axis=1)
+        return np.array([estimate, np.maximum(np.sqrt(own), se)])
 
     @property
     def by_factor(self) -> Array:
@@ -194,7 +203,7 @@ class Distortions:
             return self.by_factor
         fits, degrees = (self.by_subgroup.fit, self.by_source.fit), np.maximum(self.degrees, 1)
         residual, divisor = np.maximum(self.noise.degrees[:, 0], 1), degrees
-        if self._unequal:
+        if self._noise_varies and self.patients.family.linear:
             fits, residual, divisor = self._welch(degrees)
         ratio = np.maximum(2 * (fits[0].objective - fits[1].objective), 0)
         known = np.isinf(residual).all()
@@ -227,6 +236,6 @@ def _coefficients(effects: Effects, term: str) -> Array:
     fit, span = effects.fit, effects.regression.slices[term]
     variance = np.diagonal(fit.covariance, 0, 1, 2)[:, span]
     if fit.patients.is_clustered:
-        residuals = fit.patients.response - fit.moments.mean
-        variance = robust_variance(fit, fit.covariance[:, span], residuals)
+        surprise = fit.patients.response - fit.moments.mean
+        variance = robust_variance(fit, fit.covariance[:, span], surprise)
     return np.array([fit.coefficients[:, span], np.sqrt(variance)])

@@ -90,9 +90,18 @@ def test_a_varying_sd_gives_each_subgroup_its_own_error():
         for noise_sd in ("varying", "by_source")
     )
     assert (varying.summary()["sd"] / sandwich).between(0.85, 1.2).all()
-    assert not varying.flagged
+    # This trial's noisy subgroup departs by chance, which is another check's business.
+    assert not varying.checks()["status"].drop("common_distortion").isin(["warn", "fail"]).any()
     assert rigid.checks().loc["calibration", "status"] == "warn"
     assert "noise_sd='varying'" in rigid.checks().loc["calibration", "message"]
+
+
+def test_a_noisy_subgroups_distortion_has_its_own_error():
+    sds = np.array([1, 1, 3, 1])
+    trials = [designs.continuous(seed, sd=sds[designs.GROUP]) for seed in range(60)]
+    tables = [quietly(cb.estimate, study).distortions() for study in trials]
+    scores = np.array([(table["estimate"] - 0.5) / table["se"] for table in tables])
+    assert_within((scores[:, 2] ** 2).mean(), 1, np.sqrt(2 / len(scores)))
 
 
 @pytest.mark.parametrize(("per_cell", "status"), [(5, "ok"), (30, "warn")])
