@@ -146,7 +146,7 @@ class Glm:
         start = np.zeros((patients.batch, self.n_cell_terms + patients.n_columns))
         start[:, : marks.shape[1]] = patients.family.link(events / np.where(mass > 0, mass, 1))
         if self.ties:  # a cell without events would drag the others from a start at its limit
-            is_tied = self.ties.precision.any(axis=1, keepdims=True)
+            is_tied = self.ties.precision @ np.abs(self.ties.contrasts) > 0
             start = np.where(is_tied, start.clip(-5, 1), start)
         return start * (self.ridge == 0)
 

@@ -14,6 +14,8 @@ from cutbayes.model.specification import NoiseSd
 # Below this many patients a cell's variance is moderated. With twelve a cell, that raised the
 # coverage of simultaneous intervals from 0.90 to 0.94.
 SMALL_CELL = 20
+# A curve that ends near 0 has next to no variance there, which its earlier errors cannot make up.
+MOST_RAISED = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,5 +70,6 @@ class TrialFit:
         typical = np.repeat(typical, trial.n_subgroups, axis=1)
         own = np.where(variance > 1e-6 * typical, variance, np.inf)
         shortfall = np.maximum(typical / own - 1, 0)
-        factor = np.sqrt(1 + np.maximum(1 - sizes / SMALL_CELL, 0) * shortfall)
+        raised = 1 + np.maximum(1 - sizes / SMALL_CELL, 0) * shortfall
+        factor = np.sqrt(raised.clip(max=MOST_RAISED) if trial.family.has_periods else raised)
         return corrected * trial.cells.lookup(factor)[:, None]

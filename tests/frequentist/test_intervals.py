@@ -263,3 +263,25 @@ def test_an_arm_in_which_everybody_has_the_event_has_a_hazard_ratio(factors):
     se = np.sqrt(variance) / (share * (1 - share))
     assert abs(np.log(table["estimate"]["Overall"] * (1 - share) / share)) < 0.3 * se
     assert table["se"]["Overall"] == pytest.approx(se, rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::cutbayes.CutBayesWarning")
+@pytest.mark.parametrize("treated", [[6, 7, 12, -15], [0.8, 1, 2, 3.6, 7]])
+def test_a_small_row_whose_last_patients_have_the_event_spoils_no_interval(treated):
+    rng = np.random.default_rng(0)
+    large = pd.DataFrame({"row": "large", "arm": np.arange(120) % 2, "x": rng.normal(size=120)})
+    large["t"] = rng.exponential(15 * np.exp(-large["x"]))
+    control = [2, 4, 7, 12, 15, 19.9]  # a negative time is a censored one
+    small = pd.DataFrame({"row": "small", "arm": 1, "x": 0.0, "t": control + treated})
+    small.loc[:5, "arm"], small.loc[5, "x"] = 0, 2
+    rows = pd.concat([large, small], ignore_index=True)
+    rows = rows.assign(y=1 * rows["t"].between(0, 20), t=rows["t"].abs().clip(upper=20))
+    roles = {"outcome": "y", "event": 1, "time": "t", "horizon": 20, "arm": "arm", "control": 0}
+    study = cb.load_study(rows, family="survival", subgroup="row", covariates=["x"], **roles)
+    result = cb.estimate(study)
+    for measure in ("difference", "hazard_ratio"):
+        ours, usual = result.summary(measure=measure), result.conventional(measure)
+        ends = [table.loc["Overall", ["lower", "upper"]].astype(float) for table in (ours, usual)]
+        widths = np.ptp(ends if measure == "difference" else np.log(ends), axis=1)
+        assert 0.7 < widths[0] / widths[1] < 1.2
+        assert ours["se"]["small"] < 2
