@@ -100,7 +100,10 @@ class Measure(NamedTuple):
         """Its range, from that of an arm's outcome."""
         if self.is_ratio:
             return 0.0, np.inf
-        return (low - high, high - low) if self.compares else (low, high)
+        if self.needs == "curves":
+            return -np.inf, np.inf
+        ends = self.of(np.array([[high, low], [low, high]], float))
+        return float(ends.min()), float(ends.max())
 
 
 MEASURES: dict[str, Measure] = {

@@ -151,6 +151,7 @@ def test_a_huge_effect_needs_the_smallest_trial():
     assert result["n_control"].values.tolist() == [2, 6]
 
 
+@pytest.mark.filterwarnings("ignore:At this size")  # which 100 unseeded trials can give by chance
 def test_a_search_resumes_with_no_task_left_to_save(tmp_path, monkeypatch):
     search = partial(
         cb.sample_size, BORROWING, subgroup=1, n_sim=100, checkpoint=tmp_path, progressbar=False
