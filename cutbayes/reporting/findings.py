@@ -203,8 +203,10 @@ def _against_the_margin(comparison: Comparison, margin: float) -> Paragraph:
     overall, benefit = comparison.table(result.main).loc[OVERALL], words.benefit(measure)
     side = int(_side(overall, margin))
     name = f"the {words.margin(measure, margin)} of {exact(margin)}"
+    of_rows = [*_rows_against(comparison, margin)] if len(result.subgroups) > 1 else []
     if not has_interval(overall):
-        return Paragraph(f"The overall effect has no interval to compare with {name}.")
+        lacking = f"The overall effect has no interval to compare with {name}."
+        return Paragraph(" ".join([lacking, *of_rows]))
     relation = {1: "lies above", 0: "includes", -1: "lies below"}
     text = f"The overall interval {relation[side]} {name}"
     direction, share = good_side(overall["prob_above"], benefit)
@@ -217,8 +219,7 @@ def _against_the_margin(comparison: Comparison, margin: float) -> Paragraph:
         its_side = int(_side(usual, margin))
         differs = f"But the conventional analysis's interval {relation[its_side]} it."
         sentences.append("The conventional analysis agrees." if its_side == side else differs)
-    if len(result.subgroups) > 1:
-        sentences += _rows_against(comparison, margin)
+    sentences += of_rows
     if not benefit and effects.view.scale.compares:
         sentences.append(
             "The study does not say which direction is better, so this is not read as "

@@ -114,20 +114,7 @@ def test_treated_minus_control_is_the_effect_in_every_draw(fit):
     np.testing.assert_allclose(treated - control, fit.summary()["mean"], atol=1e-10)
 
 
-def negative_binomial_effects(trial):
-    formula = f"outcome ~ arm * (C({') + C('.join(FIVE)})) + x"
-    model = sm.NegativeBinomial.from_formula(formula, trial).fit(disp=0, maxiter=300)
-    treated, control = (model.predict(trial.assign(arm=arm)) for arm in ("treated", "control"))
-    effect = treated - control
-    return np.concatenate([*(effect.groupby(trial[name]).mean() for name in FIVE), [effect.mean()]])
-
-
 def test_a_fit_is_near_maximum_likelihood(fit):
-    if fit.study.family == "count":  # `estimate` weighs patients as a Poisson regression does
-        alone = fit.summary("trial_only")
-        gap = alone["mean"] - negative_binomial_effects(fit.study.trial)
-        assert (gap.abs() < 0.3 * alone["sd"]).all()
-        return
     posterior, estimate = fit.summary(), quietly(cb.estimate, fit.study).summary()
     assert ((posterior["mean"] - estimate["estimate"]).abs() < 0.6 * estimate["se"]).all()
     assert (posterior["sd"] / estimate["se"]).between(0.75, 1.25).all()
@@ -222,9 +209,7 @@ def test_shrinkage_draws_the_levels_together(shrinkage):
     assert fit.checks().loc["convergence", "status"] == "ok"
     alone = quietly(cb.estimate, fit.study)
     spread = alone.heterogeneity()["sd"].sum()
-    assert (
-        fit.heterogeneity()["sd"].sum() < 0.7 * spread < fit.heterogeneity("unshrunk")["sd"].sum()
-    )
+    assert fit.heterogeneity("cut")["sd"].sum() < 0.7 * spread < fit.heterogeneity()["sd"].sum()
 
 
 def test_cuts_group_a_number_that_stays_a_covariate():

@@ -5,6 +5,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import cutbayes as cb
+from cutbayes.errors import muted
 from tests import studies
 from tests.oracles import assert_within, design, logistic_cut_on_grid
 from tests.studies import pooled_fit, quiet_fit
@@ -69,7 +70,8 @@ def test_count_posterior_is_near_the_negative_binomial_fit():
     ml = sm.NegativeBinomial(
         trial["outcome"].to_numpy(), design(trial), exposure=trial["exposure"].to_numpy()
     ).fit(disp=0, maxiter=200)
-    posterior = quiet_fit(study).analyst1.posterior
+    with muted():  # the paper's model, since the default weighs patients as Poisson's does
+        posterior = quiet_fit(study, borrowing="pooled").analyst1.posterior
     draws = np.dstack([posterior[name].values for name in ("effect", "beta", "dispersion")])
     assert np.abs((draws.mean(axis=(0, 1)) - ml.params[3:]) / ml.bse[3:]).max() < 0.25
     assert_within(draws.std(axis=(0, 1)) / ml.bse[3:], 1, 1 / np.sqrt(2 * 1000))
