@@ -1,4 +1,4 @@
-"""Terms whose priors the trial itself sets: its strata, and factors that are too many for it.
+"""Terms that the trial itself sets: its strata, its prognostic score, and too many factors.
 
 Each arm keeps a free level, so its standardized outcome is right however far these are shrunk.
 """
@@ -8,6 +8,7 @@ import numpy as np
 from cutbayes.arguments import Array
 from cutbayes.model.columns import over_periods
 from cutbayes.model.glm import Fit
+from cutbayes.model.regression import Regression
 from cutbayes.model.terms import TREND_SD, Term, centred_levels, level_trends, narrow
 from cutbayes.study.patients import Patients
 
@@ -18,6 +19,11 @@ LEAST_SPREAD, MOST_SPREAD = 0.2, 30.0
 # What a term of the overall effect's model needs. Ten events is the usual rule for a regression,
 # and twenty patients keep the cost of a useless term to the standard error near 1% in all.
 EVENTS_PER_TERM, PATIENTS_PER_TERM = 10, 20
+SCORE_SLOPE = "score_slope"
+# The prior sd of a row's relative change in the prognostic score's slope. A row of a hundred
+# overrules it. The bias that this term removes grows with the score's variance: with an sd of 0.8
+# it reached one standard error in 4,000 patients, so below the least sd it is under a quarter.
+SCORE_SLOPE_SD, LEAST_SCORE_SD = 0.3, 0.4
 
 
 def strata_terms(plain: Fit, trial: Patients) -> list[Term]:
@@ -28,9 +34,8 @@ def strata_terms(plain: Fit, trial: Patients) -> list[Term]:
     """
     if (codes := trial.layout.strata) is None:
         return []
-    others = np.vstack([trial.membership[0], trial.covariates[0]]).T
-    columns = 1.0 * (codes[:, None] == np.unique(codes))
-    columns = (columns - others @ np.linalg.lstsq(others, columns)[0]).T
+    others = np.vstack([trial.membership[0], trial.covariates[0]])
+    columns = _left_by(others, 1.0 * (np.unique(codes)[:, None] == codes))
     if np.abs(columns).max() < 1e-8:
         return []
     dispersion, variance = _variance_components(plain, columns)
@@ -40,6 +45,54 @@ def strata_terms(plain: Fit, trial: Patients) -> list[Term]:
     prior = narrow(STRATA, meaning, dims, sd[:, None], dispersion[:, None])
     labels = {"stratum": tuple(map(str, range(len(columns))))}
     return [Term(STRATA, dims, columns[None], np.ones((1, 1)), prior, labels=labels)]
+
+
+def _left_by(others: Array, columns: Array) -> Array:
+    """What a linear regression on the others leaves of the columns, each (column, patient)."""
+    return columns - np.linalg.lstsq(others.T, columns.T)[0].T @ others
+
+
+def score_terms(plain: Regression) -> list[Term]:
+    """A slope for each row and arm along the prognostic score, if that is strong.
+
+    An arm's curve is a product over periods, so hazards that fit a row on average can still miss
+    its curve, if they are too high for its frail patients and too low for the others. `plain` is
+    the paper's regression of the trial. The columns leave out the rows and the covariates.
+    """
+    trial, causes = plain.patients, plain.patients.family.causes
+    if not (trial.family.has_periods and trial.n_rows > 1 and (trial.overlaps or trial.n_columns)):
+        return []
+    scores, variances = _prognostic_scores(plain)
+    columns = np.zeros((len(scores), trial.n_rows, trial.n_trial))
+    for study in np.flatnonzero(variances > LEAST_SCORE_SD**2):
+        one = trial.select(np.array([causes * study]))
+        others = np.vstack([one.membership[0], one.covariates[0]])
+        columns[study] = _left_by(others, one.membership[0] * scores[study])
+    columns[np.abs(columns) < 1e-8] = 0  # or round-off would pass for a column
+    if not columns.any():
+        return []
+    if len(columns) > 1:
+        columns = np.repeat(columns, causes, axis=0)
+    dims, meaning = ("arm", "level"), "How the prognostic score's slope differs in a row and arm"
+    prior = narrow(SCORE_SLOPE, meaning, dims, SCORE_SLOPE_SD)
+    labels = {"arm": trial.layout.arms, "level": trial.layout.rows}
+    arms = np.eye(trial.n_groups)[: trial.n_arms, None]
+    return [Term(SCORE_SLOPE, dims, columns[:, None], arms, prior, labels=labels)]
+
+
+def _prognostic_scores(plain: Regression) -> tuple[Array, Array]:
+    """What levels and covariates add to the event's log hazard, in all arms: (study, patient).
+
+    With each study's variance of that, less three times what its coefficients' errors add on
+    average, so that a small trial's chance score does not count as strong.
+    """
+    terms = [term for term in plain.terms if term.name != "level_effect"]
+    fit, causes = Regression(plain.patients, terms).fit().fit, plain.patients.family.causes
+    x, slopes = fit.patients.covariates, slice(fit.glm.n_cell_terms, None)
+    x = x - x.mean(axis=-1, keepdims=True)
+    scores = (fit.coefficients[:, None, slopes] @ x)[:, 0]
+    noise = (fit.covariance[:, slopes, slopes] * (x @ x.mT)).sum(axis=(1, 2)) / x.shape[-1]
+    return scores[::causes], (scores.var(axis=-1) - 3 * noise)[::causes]
 
 
 def _pearson(fit: Fit) -> tuple[Array, Array]:

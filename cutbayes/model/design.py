@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from cutbayes.arguments import Array
-from cutbayes.model.adjustment import factor_shares, shrunken_factors, strata_terms
+from cutbayes.model.adjustment import factor_shares, score_terms, shrunken_factors, strata_terms
 from cutbayes.model.distortion import Adapted, Distortions, adapt, by_precision
 from cutbayes.model.noise import Noise, Residuals, residuals
 from cutbayes.model.published import with_published_means
@@ -74,8 +74,7 @@ class Design:
         model = replace(self.model, **changes)
         terms = terms_of(patients, model)
         if not model.is_papers:
-            external = ((0, 0), (0, 0), (0, patients.cell.shape[1] - patients.n_trial))
-            terms += [replace(t, columns=np.pad(t.columns, external)) for t in self._strata_terms]
+            terms += [_beside_sources(term, patients) for term in self.trials_terms]
         return Regression(patients, terms)
 
     def pooling(self, patients: Patients) -> Regression:
@@ -85,8 +84,11 @@ class Design:
     # The trial alone.
 
     @cached_property
-    def _strata_terms(self) -> list[Term]:
-        return self._strata_beside(self.trial)
+    def trials_terms(self) -> list[Term]:
+        """Those that only the trial's patients have."""
+        if self.model.is_papers:
+            return []
+        return self._strata_beside(self.trial) + score_terms(self.pooling(self.trial))
 
     def _strata_beside(self, trial: Patients) -> list[Term]:
         if trial.layout.strata is None or self.model.is_papers:
@@ -195,6 +197,15 @@ class Design:
             everyone = Residuals(*(part / np.sqrt(patients.weight) for part in everyone))
         external = (part[..., patients.n_trial :] for part in everyone)
         return Residuals(*map(np.dstack, zip(of_trial, external, strict=True)))
+
+
+def _beside_sources(term: Term, patients: Patients) -> Term:
+    """A term of the trial alone, with columns of 0 for the external patients."""
+    assert term.groups is not None
+    external = [(0, 0)] * (term.columns.ndim - 1) + [(0, sum(patients.source_sizes[1:]))]
+    sources = [(0, 0)] * (term.groups.ndim - 1) + [(0, patients.n_sources)]
+    groups = term.groups if term.groups.shape[-1] == 1 else np.pad(term.groups, sources)
+    return replace(term, columns=np.pad(term.columns, external), groups=groups)
 
 
 def _as_one_row(trial: Patients, primary: str) -> Patients:

@@ -262,7 +262,7 @@ class Effects:
         slopes = self._by_study(self.coefficients[:, glm.n_cell_terms :])
         arms = (
             Profiles(
-                in_arm.covariates,
+                in_arm.covariates[:: trial.family.causes],
                 in_arm.cells.lookup,
                 shares,
                 trial.event_timing[0, arm],

@@ -6,11 +6,12 @@ For a patient of arm a or source s, in period j, the linear predictor is the sum
     Σ (level_baseline[m] + level_effect[a, m]) · w[m]    if the rows m overlap; w is membership
     x'beta + x'effect_beta[a]
     (Σ level_trend[a, m] · w[m] + x'beta_trend[a]) · t[j]      t runs from −1 to 1
+    Σ score_slope[a, m] · w[m] · h                       h is their prognostic score
     stratum_level[r]                                     r is their stratum of randomization
     distortion[s] + distortion_by_period[s, j] + x'source_beta[s] + Σ departure[s, m] · w[m]
 
 The last line is the sources' terms. The trial alone is the same list without them. The paper's
-model has no effect_beta, no trends and no stratum_level.
+model has no effect_beta, no trends, no score_slope and no stratum_level.
 """
 
 from collections.abc import Mapping

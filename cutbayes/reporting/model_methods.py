@@ -127,6 +127,13 @@ def _flexible_terms(result: Result) -> Iterator[str]:
             f"In each arm, the terms for {terms} may follow a linear trend over the {steps}, with "
             f"a normal prior whose standard deviation is at most {sd}."
         )
+    if "score_slope_sd" in result.tables[CONSTANTS]:
+        yield (
+            "The baseline variables were strongly prognostic. So the slope of their fitted log "
+            "hazard, taken from a regression of the trial without interactions, may differ in each "
+            "subgroup and arm, with a normal prior whose standard deviation is "
+            f"{exact(_constant(result, 'score_slope_sd'))}."
+        )
 
 
 def _missing_outcomes(result: Result) -> Iterator[str]:

@@ -207,3 +207,37 @@ def test_a_row_with_no_event_while_it_was_followed_has_no_interval(tmp_path):
     assert table.loc["1", "se"] == pytest.approx(np.sqrt(2 * 0.25 * 0.75 / 3), rel=0.2)
     cb.write_report(result, tmp_path / "report.html")
     assert "nan" not in (tmp_path / "report.html").read_text(encoding="utf-8").lower().split()
+
+
+def with_strong_prognosis(family, **roles):
+    """A population in which odds are proportional, and hazards are not. With the true effects."""
+    luck = stats.logistic.ppf((np.arange(330) + 0.5) / 330)
+    rows = pd.DataFrame(
+        product(range(3), range(2), range(2), luck), columns=["x", "a", "arm", "luck"]
+    )
+    latent = 1.8 * (rows["x"] - 1) + rows["luck"] - rows["arm"] * (0.3 + rows["a"])
+    rows["y"] = counted = np.digitize(latent, [-2.5, -1.3, -0.5, 0.3, 1.3, 1.8])
+    if family == "survival":
+        rows = rows.assign(y=1, time=np.exp(latent / 2))
+        counted, roles = rows["time"] > 1.5, roles | {"time": "time", "event": 1, "horizon": 1.5}
+    means = rows.assign(y=counted).pivot_table("y", "a", "arm")
+    return cb.load_study(rows, family=family, id=False, **ROLES, **roles), (
+        means[1] - means[0]
+    ).to_numpy()
+
+
+@pytest.mark.parametrize("family", ["ordinal", "survival"])
+@pytest.mark.parametrize("roles", [{"subgroup": "a", "covariates": "x"}, {"factors": ["x", "a"]}])
+def test_a_strong_prognosis_does_not_bias_a_rows_curve(family, roles):
+    study, truth = with_strong_prognosis(family, **roles)
+    result = cb.estimate(study)
+    rows = result.summary().iloc[-3:-1]
+    # There is no sampling error here. With one slope for both rows the bias is half an se.
+    assert ((rows["estimate"] - truth).abs() < 0.15 * rows["se"]).all()
+    assert "strongly prognostic" in cb.describe_methods(result)
+
+
+def test_a_fit_has_the_prognostic_scores_slopes_too():
+    study, truth = with_strong_prognosis("ordinal", subgroup="a", covariates="x")
+    rows = studies.quiet_fit(study, **SHORT).summary()[:-1]
+    assert ((rows["mean"] - truth).abs() < 0.15 * rows["sd"] + 4.5 * rows["mcse_mean"]).all()
