@@ -162,6 +162,8 @@ def bell_mccaffrey_degrees(groups: Sequence[Blocks], adjusted: Sequence[Array]) 
     own = np.concatenate([(a**2).sum(axis=-2) for a in adjusted], axis=-2).mT
     rows = [blocks.z.mT @ a for blocks, a in zip(groups, adjusted, strict=True)]
     b = np.moveaxis(np.concatenate(rows, axis=-3), -1, -3)  # (..., effect, cluster, coefficient)
+    unit = own.max(axis=-1, keepdims=True) + 1e-300  # an effect at its limit has enormous weights
+    own, b = own / unit, b / np.sqrt(unit)[..., None]
     fitted = np.vecdot(b, b)
     gram = b.mT @ b if b.shape[-1] < b.shape[-2] else b @ b.mT
     squares = (own**2 - 2 * own * fitted).sum(axis=-1) + (gram**2).sum(axis=(-2, -1))

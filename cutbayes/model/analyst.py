@@ -174,6 +174,10 @@ class Analyst:
         fit, noise = self.fit_at(draws.mean(axis=0), patients)
         used = fit.coefficients.shape[1]
         wider = widened(draws[:, :used], fit, inflation_at(fit, noise))
+        for term, part in self.parts:
+            if part.kind == "spike":  # whose exact zeros say that a row does not depart
+                span = self.regression.slices[term.name]
+                wider[:, span] = draws[:, span]
         return np.hstack([wider, draws[:, used:]]).reshape(coefficients.shape)
 
     def stacked_coefficients(self, posterior: xr.Dataset) -> Array:

@@ -244,7 +244,7 @@ def at_limit(effects: Array, se: Array, measure: Measure) -> Array:
     """Where a normal approximation says nothing, as for the ratio of an arm with no events."""
     if measure.is_ratio:
         return (np.abs(effects) > AT_LIMIT) | (se > AT_LIMIT) | (se < NO_ERROR)
-    return se <= NO_ERROR * np.nanmax(se)
+    return se <= NO_ERROR * np.nan_to_num(se, posinf=np.inf).max()
 
 
 def _weighted_sd(values: Array, weights: Array) -> float:

@@ -167,3 +167,9 @@ def test_nsw_with_four_subgroups_keeps_the_trials_own_estimates():
     assert cut.loc["0 / True", "lower"] < 1937 < cut.loc["0 / True", "upper"]
     # Those with no earnings look quite unlike those with some, and either camp may be departing.
     assert fit.departures()["probability"].max() > 0.75
+
+
+def test_a_row_in_line_need_not_depart_where_the_draws_are_widened():
+    fit = robust_fit(departing(3, covariate_effect=[0.3]))
+    probability = fit.departures()["probability"].to_numpy()
+    assert probability[0] > 0.9 > probability[1:].max()
