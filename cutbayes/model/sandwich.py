@@ -38,10 +38,12 @@ def widened(draws: Array, fit: Fit, inflation: Array) -> Array:
     evening = inflation / typical(fit, inflation)
     share = _variance_ratio(fit, inflation, information, draws) * evening
     excess = glm.information(information * (share - 1))[0]
-    variance, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(draws.T)))
+    scale = np.where(np.ptp(draws, axis=0) > 0, draws.std(axis=0), 1)  # a spike may never leave 0
+    standard = (draws - centre) / scale
+    variance, axes = np.linalg.eigh(standard.T @ standard / len(draws))
     axes, sd = axes[:, variance > 1e-10], np.sqrt(variance[variance > 1e-10])
-    root = draws.std(axis=0)[:, None] * axes * sd
-    scores = (draws - centre) / draws.std(axis=0) @ axes / sd
+    root = scale[:, None] * axes * sd
+    scores = standard @ axes / sd
     change, turn = np.linalg.eigh(root.T @ excess @ root)
     stretch = np.sqrt(np.maximum(1 + change, LEAST_SHARE)) - 1
     return draws + scores @ (turn * stretch) @ (root @ turn).T

@@ -8,7 +8,9 @@ import pytest
 from scipy import stats
 
 import cutbayes as cb
+from cutbayes.model.specification import Specification
 from cutbayes.sampling import spike
+from cutbayes.workflow.analysts import Analysts
 from tests import studies
 from tests.mixture import RobustCut, cell_means
 from tests.oracles import assert_within
@@ -173,3 +175,17 @@ def test_a_row_in_line_need_not_depart_where_the_draws_are_widened():
     fit = robust_fit(departing(3, covariate_effect=[0.3]))
     probability = fit.departures()["probability"].to_numpy()
     assert probability[0] > 0.9 > probability[1:].max()
+
+
+def test_draws_are_widened_though_a_departure_never_leaves_zero():
+    study = departing(0, covariate_effect=[0.3])
+    analyst = Analysts(
+        study, Specification(borrowing="robust", noise_sd="varying").checked(study)
+    ).second
+    size = sum(term.size for term in analyst.regression.terms)
+    draws = np.random.default_rng(0).normal(0, 0.1, (1, 200, 1, size))
+    span = analyst.regression.slices["departure"]
+    draws[..., span] = 0
+    wider = analyst.widened(draws)
+    assert np.isfinite(wider).all()
+    assert not wider[..., span].any()
