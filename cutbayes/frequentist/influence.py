@@ -17,18 +17,14 @@ from cutbayes.model.noise import Residuals
 from cutbayes.model.regression import Effects
 
 
-def _average(values: Array, prevalence: Array) -> Array:
-    flat = prevalence[:, None] @ values.reshape(*values.shape[:2], -1)
-    return flat.reshape(len(flat), *values.shape[2:])
-
-
 def with_average(values: Array, prevalence: Array) -> Array:
     """(study, row, ...), with the rows' weighted average as one more."""
-    return np.concatenate([values, _average(values, prevalence)[:, None]], axis=1)
+    flat = prevalence[:, None] @ values.reshape(*values.shape[:2], -1)
+    return np.concatenate([values, flat.reshape(len(flat), 1, *values.shape[2:])], axis=1)
 
 
 def overall_of(effects: Effects, values: Array) -> Array:
-    return _average(values, effects.patients.prevalence)
+    return with_average(values, effects.patients.prevalence)[:, -1]
 
 
 def by_cause(effects: Effects, gradient: Array) -> Array:
@@ -147,6 +143,5 @@ def with_estimated_weights(design: Design, errors: Array) -> Array:
     stacked = errors.copy() if design.weighting.memberships else errors
     for members, fit in design.weighting.memberships:
         slope = fit.glm.project(errors[..., members] * (members >= design.trial.n_trial))
-        surprise = (fit.patients.response - fit.moments.mean)[:, None]
-        stacked[..., members] += fit.glm.predictor(slope @ fit.covariance) * surprise
+        stacked[..., members] += fit.glm.predictor(slope @ fit.covariance) * fit.residuals[:, None]
     return stacked

@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
+from bs4 import UnicodeDammit
 
 from cutbayes.arguments import Array
 from cutbayes.errors import InputError
@@ -21,10 +22,6 @@ from cutbayes.io.table import SEARCH_ROWS, Column, check_rows, header_row, heade
 def decoded(content: bytes, encoding: str | None) -> str:
     if encoding:
         return content.decode(encoding)
-    if content.isascii() and b"\0" not in content:
-        return content.decode("ascii")
-    from bs4 import UnicodeDammit  # which is slow to import
-
     likely = [detect_encoding(content), "cp1252"]
     return UnicodeDammit(content, user_encodings=likely).unicode_markup or ""
 

@@ -3,13 +3,16 @@
 Each arm keeps a free level, so its standardized outcome is right however far these are shrunk.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from cutbayes.arguments import Array
 from cutbayes.model.columns import over_periods
 from cutbayes.model.glm import Fit
 from cutbayes.model.regression import Regression
-from cutbayes.model.terms import TREND_SD, Term, centred_levels, level_trends, narrow
+from cutbayes.model.specification import Specification
+from cutbayes.model.terms import TREND_SD, Term, centred_levels, level_trends, narrow, terms_of
 from cutbayes.study.patients import Patients
 
 STRATA = "stratum_level"
@@ -34,8 +37,7 @@ def strata_terms(plain: Fit, trial: Patients) -> list[Term]:
     """
     if (codes := trial.layout.strata) is None:
         return []
-    others = np.vstack([trial.membership[0], trial.covariates[0]])
-    columns = _left_by(others, 1.0 * (np.unique(codes)[:, None] == codes))
+    columns = _residualized(1.0 * (np.unique(codes)[:, None] == codes), trial)
     if np.abs(columns).max() < 1e-8:
         return []
     dispersion, variance = _variance_components(plain, columns)
@@ -47,27 +49,27 @@ def strata_terms(plain: Fit, trial: Patients) -> list[Term]:
     return [Term(STRATA, dims, columns[None], np.ones((1, 1)), prior, labels=labels)]
 
 
-def _left_by(others: Array, columns: Array) -> Array:
-    """What a linear regression on the others leaves of the columns, each (column, patient)."""
+def _residualized(columns: Array, trial: Patients) -> Array:
+    """What a linear regression on the rows and covariates leaves of (column, patient)."""
+    others = np.vstack([trial.membership[0], trial.covariates[0]])
     return columns - np.linalg.lstsq(others.T, columns.T)[0].T @ others
 
 
-def score_terms(plain: Regression) -> list[Term]:
+def score_terms(trial: Patients, model: Specification) -> list[Term]:
     """A slope for each row and arm along the prognostic score, if that is strong.
 
     An arm's curve is a product over periods, so hazards that fit a row on average can still miss
-    its curve, if they are too high for its frail patients and too low for the others. `plain` is
-    the paper's regression of the trial. The columns leave out the rows and the covariates.
+    its curve, if they are too high for its frail patients and too low for the others. The columns
+    leave out the rows and the covariates.
     """
-    trial, causes = plain.patients, plain.patients.family.causes
+    causes = trial.family.causes
     if not (trial.family.has_periods and trial.n_rows > 1 and (trial.overlaps or trial.n_columns)):
         return []
-    scores, variances = _prognostic_scores(plain)
+    scores, variances = _prognostic_scores(trial, model)
     columns = np.zeros((len(scores), trial.n_rows, trial.n_trial))
     for study in np.flatnonzero(variances > LEAST_SCORE_SD**2):
         one = trial.select(np.array([causes * study]))
-        others = np.vstack([one.membership[0], one.covariates[0]])
-        columns[study] = _left_by(others, one.membership[0] * scores[study])
+        columns[study] = _residualized(one.membership[0] * scores[study], one)
     columns[np.abs(columns) < 1e-8] = 0  # or round-off would pass for a column
     if not columns.any():
         return []
@@ -76,18 +78,19 @@ def score_terms(plain: Regression) -> list[Term]:
     dims, meaning = ("arm", "level"), "How the prognostic score's slope differs in a row and arm"
     prior = narrow(SCORE_SLOPE, meaning, dims, SCORE_SLOPE_SD)
     labels = {"arm": trial.layout.arms, "level": trial.layout.rows}
-    arms = np.eye(trial.n_groups)[: trial.n_arms, None]
+    arms = trial.arm_of_groups[:, None]
     return [Term(SCORE_SLOPE, dims, columns[:, None], arms, prior, labels=labels)]
 
 
-def _prognostic_scores(plain: Regression) -> tuple[Array, Array]:
+def _prognostic_scores(trial: Patients, model: Specification) -> tuple[Array, Array]:
     """What levels and covariates add to the event's log hazard, in all arms: (study, patient).
 
     With each study's variance of that, less three times what its coefficients' errors add on
     average, so that a small trial's chance score does not count as strong.
     """
-    terms = [term for term in plain.terms if term.name != "level_effect"]
-    fit, causes = Regression(plain.patients, terms).fit().fit, plain.patients.family.causes
+    of_paper = terms_of(trial, replace(model, borrowing="pooled"))
+    terms = [term for term in of_paper if term.name != "level_effect"]
+    fit, causes = Regression(trial, terms).fit().fit, trial.family.causes
     x, slopes = fit.patients.covariates, slice(fit.glm.n_cell_terms, None)
     x = x - x.mean(axis=-1, keepdims=True)
     scores = (fit.coefficients[:, None, slopes] @ x)[:, 0]
@@ -98,7 +101,7 @@ def _prognostic_scores(plain: Regression) -> tuple[Array, Array]:
 def _pearson(fit: Fit) -> tuple[Array, Array]:
     """Pearson's statistic and its degrees of freedom, each (batch,)."""
     patients, moments = fit.patients, fit.moments
-    squares = patients.mass * (patients.response - moments.mean) ** 2 / moments.variance
+    squares = patients.mass * fit.residuals**2 / moments.variance
     degrees = patients.observed.sum(axis=1) - (fit.glm.ridge == 0).sum(axis=1)
     return squares.sum(axis=(1, 2)), np.maximum(degrees, 1)
 
@@ -109,7 +112,7 @@ def _variance_components(fit: Fit, columns: Array) -> tuple[Array, Array]:
     With scores U and information I, ``E|U|² = φ tr(I) + τ² |I|²``. A family with a noise also has
     ``E[Pearson's statistic] = φ · degrees + τ² tr(I)``.
     """
-    residuals = over_periods(fit.score_weight * (fit.patients.response - fit.moments.mean))
+    residuals = over_periods(fit.score_weight * fit.residuals)
     squares = ((residuals @ columns.T) ** 2).sum(axis=1)
     information = (columns * over_periods(fit.working_weights)[:, None]) @ columns.T
     trace = np.trace(information, axis1=1, axis2=2)

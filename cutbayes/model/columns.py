@@ -31,7 +31,7 @@ def _weighted_products(left: Array, weight: Array, right: Array) -> Array:
     return left @ (weight[:, None] * right).mT
 
 
-def _of(values: Array, members: Array | slice) -> Array:
+def _of_members(values: Array, members: Array | slice) -> Array:
     """Indexing by an array would put the patient axis first in memory, where sums are slow."""
     return values[..., members] if isinstance(members, slice) else np.take(values, members, -1)
 
@@ -80,7 +80,7 @@ class PatientColumns:
         batch = max(len(slopes), len(values), len(self.x))
         total = np.zeros((batch, slopes.shape[1], self.x.shape[-1]))
         for members, used, x, blocks in self._groups:
-            own = _of(values, members)
+            own = _of_members(values, members)
             for span, pattern in blocks:
                 summed = over_periods(own, pattern)[:, None]
                 total[..., members] += slopes[..., used[span]] @ x[:, span] * summed
@@ -98,7 +98,7 @@ class PatientColumns:
         size = self.patients.n_columns
         matrix = np.zeros((max(len(weight), len(self.x)), size, size))
         for members, used, x, blocks in self._groups:
-            own, part = _of(weight, members), np.empty((len(matrix), len(used), len(used)))
+            own, part = _of_members(weight, members), np.empty((len(matrix), len(used), len(used)))
             for (left, one), (right, other) in combinations_with_replacement(blocks, 2):
                 summed = over_periods(own, one * other)
                 part[:, left, right] = _weighted_products(x[:, left], summed, x[:, right])
@@ -110,7 +110,7 @@ class PatientColumns:
         """``x' covariance Σ W x``, with the sum over a patient's periods: as `weight`."""
         total = np.zeros((len(covariance), *weight.shape[1:]))
         for members, used, x, blocks in self._groups:
-            own, its_weight = covariance[:, used[:, None], used], _of(weight, members)
+            own, its_weight = covariance[:, used[:, None], used], _of_members(weight, members)
             for span, pattern in blocks:
                 products = own[..., span] @ x[:, span] * x
                 summed = over_periods(its_weight, pattern)[:, None]
@@ -134,7 +134,7 @@ class PatientColumns:
         if not (is_large and patients.cells.is_shared):
             return None
         for members in patients.cells.members:
-            x = _of(self.x, members)
+            x = _of_members(self.x, members)
             used = np.flatnonzero(x.any(axis=(0, 2)))
             blocks = [
                 (slice(*np.searchsorted(used, [span.start, span.stop])), pattern)
@@ -151,7 +151,7 @@ class PatientColumns:
             shape = (self.x.shape[1], weight.shape[1], len(self._by_cell))
             totals = np.zeros((max(len(weight), len(self.x)), *shape))
             for cell, (members, used, x, _) in enumerate(self._by_cell):
-                totals[..., cell][:, used] = x @ _of(weight, members).mT
+                totals[..., cell][:, used] = x @ _of_members(weight, members).mT
         for span, position in self.blocks[1:]:
             totals[:, span] *= position[:, None]
         return totals

@@ -74,7 +74,7 @@ class Design:
         model = replace(self.model, **changes)
         terms = terms_of(patients, model)
         if not model.is_papers:
-            terms += [_beside_sources(term, patients) for term in self.trials_terms]
+            terms += [_beside_sources(term, patients) for term in self.trial_only_terms]
         return Regression(patients, terms)
 
     def pooling(self, patients: Patients) -> Regression:
@@ -84,11 +84,11 @@ class Design:
     # The trial alone.
 
     @cached_property
-    def trials_terms(self) -> list[Term]:
+    def trial_only_terms(self) -> list[Term]:
         """Those that only the trial's patients have."""
         if self.model.is_papers:
             return []
-        return self._strata_beside(self.trial) + score_terms(self.pooling(self.trial))
+        return self._strata_beside(self.trial) + score_terms(self.trial, self.model)
 
     def _strata_beside(self, trial: Patients) -> list[Term]:
         if trial.layout.strata is None or self.model.is_papers:

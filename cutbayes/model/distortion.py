@@ -236,6 +236,5 @@ def _coefficients(effects: Effects, term: str) -> Array:
     fit, span = effects.fit, effects.regression.slices[term]
     variance = np.diagonal(fit.covariance, 0, 1, 2)[:, span]
     if fit.patients.is_clustered:
-        surprise = fit.patients.response - fit.moments.mean
-        variance = robust_variance(fit, fit.covariance[:, span], surprise)
+        variance = robust_variance(fit, fit.covariance[:, span], fit.residuals)
     return np.array([fit.coefficients[:, span], np.sqrt(variance)])

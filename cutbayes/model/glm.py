@@ -215,6 +215,11 @@ class Fit:
         return self.patients.family.moments(self.eta)
 
     @property
+    def residuals(self) -> Array:
+        """Each response less its fitted mean."""
+        return self.patients.response - self.moments.mean
+
+    @property
     def objective(self) -> Array:
         """The log-likelihood plus the log prior."""
         kernel = self.patients.family.log_kernel(self.eta, self.patients.response)
@@ -229,7 +234,7 @@ class Fit:
 
     @property
     def score(self) -> Array:
-        values = self.score_weight * (self.patients.response - self.moments.mean)
+        values = self.score_weight * self.residuals
         return self.glm.project(values[:, None])[:, 0] - self.glm.pull(self.coefficients)
 
     def newton_step(self) -> tuple[Array, Array]:
@@ -298,7 +303,7 @@ def patient_scores(fit: Fit, column: Array) -> Array:
     totals = model.project((weight * column)[:, None])
     rest = column - model.predictor(solve(fit.information, totals.mT).mT)[0, 0]
     is_new = (weight[0] * rest**2).sum() > 1e-8 * (weight[0] * column**2).sum()
-    surprise = fit.score_weight * (fit.patients.response - fit.moments.mean)
+    surprise = fit.score_weight * fit.residuals
     scores = (rest * surprise[0]).sum(axis=0) if is_new else np.zeros(rest.shape[1])
     return fit.patients.clusters.sum(scores[None])[0] if fit.patients.is_clustered else scores
 

@@ -16,7 +16,7 @@ Pair = tuple[int, int]  # the control arm and the treated arm of a comparison
 
 # Where an estimated curve falls to 0, that period's hazard is infinite, and so would the hazard
 # ratio's error be. It is held to this, which under 1% of those at risk survive.
-LARGEST_HAZARD = 5.0
+LARGEST_ESTIMATED_HAZARD = 5.0
 
 
 def average_hazard_ratio(curves: Array, largest_hazard: float = np.inf) -> Array:
@@ -72,6 +72,7 @@ class Measure(NamedTuple):
     compares: bool = True
     requires: str = "another kind of outcome"  # for a family that lacks it
     falls: bool = False  # as the treated arm's mean or curve rises
+    of_estimates: Callable[[Array], Array] | None = None  # if `estimate` needs another than `of`
     of_levels: Callable[[Array], Array] | None = None  # of an ordinal outcome's curves, if other
 
     def for_kind(self, outcome_kind: str) -> "Measure":
@@ -124,6 +125,7 @@ MEASURES: dict[str, Measure] = {
         "curves",
         requires="family='survival' with censoring='model'",
         falls=True,
+        of_estimates=partial(average_hazard_ratio, largest_hazard=LARGEST_ESTIMATED_HAZARD),
     ),
 }
 
@@ -153,10 +155,7 @@ class Contrast(NamedTuple):
         values = readings(family, expected, event_timing[:, None])[measure.needs]
         if measure.is_ratio and not family.linear:  # an arm with no events is at its limit
             values = np.where(values.real > 0, values, values - values.real + 1e-15)
-        if measure.of is average_hazard_ratio:
-            measure = measure._replace(
-                of=partial(average_hazard_ratio, largest_hazard=LARGEST_HAZARD)
-            )
+        measure = measure._replace(of=measure.of_estimates or measure.of)
         with np.errstate(invalid="ignore"):
             return np.stack([measure.scaled(measure.between(values, p)) for p in self.pairs], 1)
 

@@ -55,7 +55,7 @@ def _variance_ratio(fit: Fit, inflation: Array, information: Array, draws: Array
     The residuals alone would make a small row's interval as erratic as a t statistic's error.
     """
     patients, moments = fit.patients, fit.moments
-    squares = patients.size * (patients.response - moments.mean) ** 2 / moments.variance / inflation
+    squares = patients.size * fit.residuals**2 / moments.variance / inflation
     fitted = np.sum(np.cov(draws.T) * fit.glm.information(information)[0])
     squares /= max(1 - fitted / patients.observed.sum(), 0.5)
     observed = 1.0 * (patients.size > 0)

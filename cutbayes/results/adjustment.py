@@ -24,7 +24,7 @@ def model_tables(study: Study, design: Design) -> dict[str, pd.DataFrame]:
         "patients_per_term": adjustment.PATIENTS_PER_TERM,
         "events_per_term": adjustment.EVENTS_PER_TERM,
     }
-    if any(term.name == adjustment.SCORE_SLOPE for term in design.trials_terms):
+    if any(term.name == adjustment.SCORE_SLOPE for term in design.trial_only_terms):
         constants["score_slope_sd"] = adjustment.SCORE_SLOPE_SD
     tables = {CONSTANTS: pd.DataFrame([constants])}
     if not isinstance(model.primary, Primary):

@@ -73,7 +73,7 @@ def _mean(density: Native, size: int, rng: np.random.Generator) -> Array:
     return np.mean([density(z)[1] for z in np.vstack([scores, -scores])], axis=0)
 
 
-class Draws(NamedTuple):
+class Trace(NamedTuple):
     """The first axis of each runs over the draws."""
 
     position: Array
@@ -98,7 +98,7 @@ class Chain:
         return logp, slope + offset
 
     @np.errstate(all="ignore")
-    def draws(self, count: int) -> Draws:
+    def draws(self, count: int) -> Trace:
         angle, lines = np.pi / 2 / self.steps, []
         cos, sin = np.cos(angle), np.sin(angle)
         for momentum in self.rng.standard_normal((count, *self.centre.shape)):
@@ -118,4 +118,4 @@ class Chain:
             )
             position, slope = self.centre + self.offset, self.force - self.offset
             lines.append((position, self.logp, slope, energy, error, chance))
-        return Draws(*map(np.array, zip(*lines, strict=True)))
+        return Trace(*map(np.array, zip(*lines, strict=True)))

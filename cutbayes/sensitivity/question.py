@@ -17,7 +17,6 @@ from cutbayes.results.base import Arms, Result, interval_table, require_result
 from cutbayes.results.comparison import reading_of
 from cutbayes.results.estimate import Estimate
 from cutbayes.results.summaries import View
-from cutbayes.results.words import Words
 from cutbayes.study.records import Study
 
 COLUMNS = ("estimate", "lower", "upper")
@@ -47,7 +46,7 @@ class Question:
         self.z = ndtri((1 + ci_prob) / 2)
         comparisons = result.comparisons(treated, control)
         self.pairs, self.names = comparisons.pairs, comparisons.names  # names only if several
-        self.words = Words(result.about, self.pairs[0] if len(self.pairs) == 1 else None)
+        self.words = result.words.between(self.pairs)
         self.arms = [self.words.arms[treated] for _, treated in self.pairs]  # as in a sentence
 
     def intervals(self, result: Result, analysis: str | None = None) -> Array:

@@ -192,7 +192,7 @@ class _Search:
         has_other_prior = result.kind == "cut_models" or (
             result.model.shrinkage != estimate.model.shrinkage
         )
-        share = self._share_of(estimate.analyses[0]) if has_other_prior else 1.0
+        share = self._share_of(estimate.main) if has_other_prior else 1.0
         return self._like_result(estimate), share
 
     @cached_property

@@ -180,7 +180,7 @@ class _Group:
 
     def __init__(self, question: Question, name: str, function: str) -> None:
         result, pairs = question.result, question.pairs
-        if result.kind not in ("fit", "estimate"):
+        if result.has_own_models:
             raise InputError(f"{function} repeats the analysis, so it needs fit or estimate.")
         self.study = study = require_patients(result, function)
         groups = (*study.arm_keys, *study.sources)

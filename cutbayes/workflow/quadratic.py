@@ -98,6 +98,6 @@ def _derivatives(analyst: Analyst, points: Array) -> tuple[Array, Array]:
     for point in points:
         fit, noise = analyst.fit_at(point, patients)
         divisor = len(points) * inflation_at(fit, noise)
-        residuals += fit.score_weight * (patients.response - fit.moments.mean) / divisor
+        residuals += fit.score_weight * fit.residuals / divisor
         weights += fit.working_weights / divisor
     return fit.glm.project(residuals[:, None])[0, 0], fit.glm.information(weights)[0]
